@@ -1,0 +1,127 @@
+package aodv
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// discovery is one search for a route (§6.3), in expanding rings (§6.4).
+type discovery struct {
+	destination     netip.Addr
+	ttl             int // of the next request
+	widest          int // requests sent to the whole network
+	due             time.Time
+	sent            bool
+	destinationOnly bool
+	// repair puts off the route error until the first ring has failed (§6.12).
+	// While it works, the source keeps its route and its packets keep their order.
+	repair bool
+}
+
+// NeedRoute starts a search for a destination that packets wait for. They are
+// in transit if a neighbour sent them here.
+func (r *Router) NeedRoute(now time.Time, destination netip.Addr, transit bool) {
+	if !r.inMesh(destination) || r.isOwn(destination) {
+		return
+	}
+	e := r.routes[destination]
+	if e != nil && e.valid {
+		// The kernel drops routes by itself when an interface goes down.
+		r.changed(e)
+		return
+	}
+	if r.discovery(destination) != nil {
+		return
+	}
+	d := r.discover(now, destination)
+	if !transit {
+		return
+	}
+	// A neighbour routes through us, and must stop (§6.11, case ii). If we have
+	// forgotten the sequence number, its stale route would pass for an answer.
+	lost := unreachable{destination: destination}
+	if e != nil && e.hasSeq {
+		lost.seq = e.seq
+		r.extend(e, now.Add(deletePeriod))
+	} else if d != nil {
+		d.destinationOnly = true
+	}
+	r.queueError(lost, Neighbour{})
+}
+
+func (r *Router) discovery(destination netip.Addr) *discovery {
+	if i := slices.IndexFunc(r.discoveries, func(d *discovery) bool { return d.destination == destination }); i >= 0 {
+		return r.discoveries[i]
+	}
+	return nil
+}
+
+func (r *Router) discover(now time.Time, destination netip.Addr) *discovery {
+	if len(r.discoveries) >= MaxDiscoveries {
+		r.stats.Overflowed++
+		r.work.Unreachable = append(r.work.Unreachable, destination)
+		return nil
+	}
+	d := &discovery{destination: destination, ttl: ttlStart, due: now}
+	if e := r.routes[destination]; e != nil {
+		d.ttl = min(e.hops+ttlIncrement, netDiameter)
+	}
+	r.stats.Discoveries++
+	r.discoveries = append(r.discoveries, d)
+	return d
+}
+
+// found ends the search that a valid route answers.
+func (r *Router) found(e *route) {
+	if d := r.discovery(e.destination); d != nil {
+		e.used = d.due
+		r.discoveries = slices.DeleteFunc(r.discoveries, func(other *discovery) bool { return other == d })
+	}
+}
+
+func (r *Router) search(now time.Time) {
+	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool {
+		if now.Before(d.due) {
+			return false
+		}
+		if d.repair && d.sent {
+			d.repair = false
+			r.report(r.routes[d.destination])
+		}
+		if d.widest >= rreqRetries {
+			r.stats.FailedDiscoveries++
+			r.work.Unreachable = append(r.work.Unreachable, d.destination)
+			return true
+		}
+		if r.rreqLimit.allow(now) {
+			r.ask(now, d)
+		} else {
+			d.due = r.rreqLimit.freeAt()
+		}
+		return false
+	})
+}
+
+func (r *Router) ask(now time.Time, d *discovery) {
+	r.seq++
+	r.requestID++
+	m := rreq{
+		gratuitous: true, destinationOnly: d.destinationOnly, unknown: true, id: r.requestID,
+		destination: d.destination, originator: r.addresses[0], originatorSeq: r.seq,
+	}
+	if e := r.routes[d.destination]; e != nil && e.hasSeq {
+		m.unknown, m.destinationSeq = false, e.seq
+	}
+	r.send(Neighbour{}, d.ttl, m)
+	d.sent = true
+	if d.ttl == netDiameter {
+		d.due = now.Add(netTraversalTime << d.widest)
+		d.widest++
+		return
+	}
+	d.due = now.Add(ringTraversalTime(d.ttl))
+	if d.ttl += ttlIncrement; d.ttl > ttlThreshold {
+		d.ttl = netDiameter
+	}
+}

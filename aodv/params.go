@@ -1,0 +1,63 @@
+package aodv
+
+import "time"
+
+// The defaults of RFC 3561 §10.
+const (
+	activeRouteTimeout = 3 * time.Second
+	myRouteTimeout     = 2 * activeRouteTimeout
+	deletePeriod       = 5 * activeRouteTimeout
+	nodeTraversalTime  = 40 * time.Millisecond
+	netDiameter        = 35
+	netTraversalTime   = 2 * nodeTraversalTime * netDiameter
+	pathDiscoveryTime  = 2 * netTraversalTime
+	localAddTTL        = 2
+	rreqRetries        = 2
+	rreqRateLimit      = 10
+	rerrRateLimit      = 10
+	timeoutBuffer      = 2
+	ttlStart           = 1
+	ttlIncrement       = 2
+	ttlThreshold       = 7
+)
+
+// maxJitter delays a forwarded request, so that neighbours who heard it at the
+// same instant do not collide (RFC 5148).
+const maxJitter = 10 * time.Millisecond
+
+// maxLifetime caps what a reply may promise, so that a neighbour cannot pin a route.
+const maxLifetime = deletePeriod
+
+// holdTime is how long packets wait: the whole of a search, with a margin.
+const holdTime = 12 * time.Second
+
+// Limits of the router's tables. Past one, what is new is refused and counted.
+const (
+	MaxRoutes      = 16384
+	MaxDiscoveries = 256
+	MaxRequests    = 8192 // remembered, to tell a duplicate
+	maxDelayed     = 256  // requests that wait out their jitter
+	maxPrecursors  = 8    // of one route; more than one gets a broadcast anyway
+)
+
+func ringTraversalTime(ttl int) time.Duration {
+	return 2 * nodeTraversalTime * time.Duration(ttl+timeoutBuffer)
+}
+
+// limiter allows a number of events in any one second.
+type limiter struct {
+	times []time.Time
+	next  int
+}
+
+func newLimiter(perSecond int) limiter { return limiter{times: make([]time.Time, perSecond)} }
+
+func (l *limiter) freeAt() time.Time { return l.times[l.next].Add(time.Second) }
+
+func (l *limiter) allow(now time.Time) bool {
+	if now.Before(l.freeAt()) {
+		return false
+	}
+	l.times[l.next], l.next = now, (l.next+1)%len(l.times)
+	return true
+}

@@ -1,0 +1,208 @@
+// Package aodv is Ad hoc On-Demand Distance Vector routing (RFC 3561, whose
+// sections the comments cite).
+//
+// Router is the protocol as a value: messages and time go in, and Work comes
+// out. Runner gives it a UDP socket, the kernel's routing table and the plugin
+// bus, from which alone it learns of failed links.
+package aodv
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+)
+
+// ErrForeign marks a message that names an address outside the mesh's prefixes.
+var ErrForeign = errors.New("AODV message from outside the mesh")
+
+// Config describes a node.
+type Config struct {
+	// Addresses are the node's own. Requests are sent in the name of the first.
+	Addresses []netip.Addr
+	// Prefixes hold every address that may be routed to.
+	Prefixes []netip.Prefix
+	// Sequence is the node's first sequence number.
+	Sequence uint32
+	// Seed sets the request IDs and the jitter.
+	Seed uint64
+}
+
+// Send is one datagram. With no address in To, it is a broadcast on every interface.
+type Send struct {
+	To   Neighbour
+	TTL  int
+	Data []byte
+}
+
+// Work is what the router wants done, in the order of the fields: a route must
+// be in the kernel before a neighbour is told of it.
+type Work struct {
+	// Routes are to be installed if valid, and otherwise removed.
+	Routes []Route
+	Sends  []Send
+	// Unreachable are destinations that a search did not find.
+	Unreachable []netip.Addr
+}
+
+// Messages counts by type.
+type Messages struct{ RREQ, RREP, RERR uint64 }
+
+// Stats are the router's counters.
+type Stats struct {
+	Sent, Received                 Messages
+	Discoveries, FailedDiscoveries uint64
+	Malformed                      uint64
+	Foreign                        uint64
+	Overflowed                     uint64 // refused by a full table
+}
+
+func (c *Messages) add(m message) {
+	switch m.(type) {
+	case rreq:
+		c.RREQ++
+	case rrep:
+		c.RREP++
+	case rerr:
+		c.RERR++
+	}
+}
+
+// Router is one node's protocol state. One goroutine must own it.
+type Router struct {
+	addresses []netip.Addr
+	prefixes  []netip.Prefix
+	random    *rand.Rand
+	seq       sequence
+	requestID uint32
+
+	routes      map[netip.Addr]*route
+	nextExpiry  time.Time
+	discoveries []*discovery
+	requests    requests
+	delayed     []delayedRequest
+	errors      []pendingError
+
+	rreqLimit, rerrLimit limiter
+	work                 Work
+	stats                Stats
+}
+
+// NewRouter returns a router with no routes. The config needs at least one address.
+func NewRouter(c Config) *Router {
+	random := rand.New(rand.NewPCG(c.Seed, 0))
+	return &Router{
+		addresses: c.Addresses, prefixes: c.Prefixes, random: random,
+		seq: sequence(c.Sequence), requestID: random.Uint32(),
+		routes:    map[netip.Addr]*route{},
+		requests:  requests{seen: map[requestKey]struct{}{}},
+		rreqLimit: newLimiter(rreqRateLimit), rerrLimit: newLimiter(rerrRateLimit),
+	}
+}
+
+// Stats returns the counters.
+func (r *Router) Stats() Stats { return r.stats }
+
+// Receive takes a datagram, and the TTL that it came with. One that gives an
+// error has been counted, and has changed nothing else.
+func (r *Router) Receive(now time.Time, from Neighbour, ttl int, data []byte) error {
+	if r.isOwn(from.Address) {
+		return nil // the kernel loops our broadcasts back
+	}
+	m, err := parse(data)
+	if err == nil {
+		err = r.check(from, m)
+	}
+	switch {
+	case errors.Is(err, ErrForeign):
+		r.stats.Foreign++
+		return err
+	case err != nil:
+		r.stats.Malformed++
+		return err
+	}
+	r.stats.Received.add(m)
+	switch m := m.(type) {
+	case rreq:
+		r.request(now, from, ttl, m)
+	case rrep:
+		r.reply(now, from, m)
+	case rerr:
+		r.routeError(now, from, m)
+	}
+	return nil
+}
+
+func (r *Router) check(from Neighbour, m message) error {
+	named, hops := []netip.Addr{from.Address}, uint8(0)
+	switch m := m.(type) {
+	case rreq:
+		named, hops = append(named, m.destination, m.originator), m.hops
+	case rrep:
+		named, hops = append(named, m.destination, m.originator), m.hops
+	}
+	if hops == 255 {
+		return fmt.Errorf("%w: hop count 255", ErrMalformed)
+	}
+	for _, addr := range named {
+		if !r.inMesh(addr) {
+			return fmt.Errorf("%w: %v", ErrForeign, addr)
+		}
+	}
+	return nil
+}
+
+// Used records that packets have just been sent to the destination (§6.2).
+func (r *Router) Used(now time.Time, destination netip.Addr) {
+	e := r.validRoute(destination)
+	if e == nil {
+		return
+	}
+	e.used = now
+	r.extend(e, now.Add(activeRouteTimeout))
+	if hop := r.validRoute(e.next.Address); hop != nil && hop.next == e.next {
+		r.extend(hop, now.Add(activeRouteTimeout))
+	}
+}
+
+// Step runs the timers that are due, and returns all work since the last Step.
+func (r *Router) Step(now time.Time) Work {
+	r.expire(now)
+	r.search(now)
+	r.forwardDelayed(now)
+	r.sendErrors(now)
+	work := r.work
+	r.work = Work{}
+	return work
+}
+
+// Deadline returns when Step is next due, or zero.
+func (r *Router) Deadline() time.Time {
+	at := r.nextExpiry
+	for _, d := range r.discoveries {
+		at = deadline.Earliest(at, d.due)
+	}
+	for _, d := range r.delayed {
+		at = deadline.Earliest(at, d.due)
+	}
+	if len(r.errors) > 0 {
+		at = deadline.Earliest(at, r.rerrLimit.freeAt())
+	}
+	return at
+}
+
+func (r *Router) isOwn(addr netip.Addr) bool { return slices.Contains(r.addresses, addr) }
+
+func (r *Router) inMesh(addr netip.Addr) bool {
+	return (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast()) &&
+		slices.ContainsFunc(r.prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+func (r *Router) send(to Neighbour, ttl int, m message) {
+	r.stats.Sent.add(m)
+	r.work.Sends = append(r.work.Sends, Send{to, ttl, m.marshal()})
+}

@@ -1,0 +1,116 @@
+// Command ulfractl shows and sets the state of a running ulfrad.
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+)
+
+func flags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringFlag{Name: "socket", Usage: "find the daemon at `PATH`", Value: config.DefaultSocket},
+		&cli.BoolFlag{Name: "json", Usage: "print JSON, for scripts", DisableDefaultText: true},
+	}
+}
+
+func main() {
+	query := func(name control.Command, usage string) *cli.Command {
+		return &cli.Command{Name: string(name), Usage: usage, Before: command.NoArguments, Action: func(c *cli.Context) error {
+			return ask(c, control.Request{Command: name})
+		}}
+	}
+	app := &cli.App{
+		Name: "ulfractl", Usage: "show and set the state of ulfrad", Flags: flags(),
+		Commands: []*cli.Command{
+			query(control.GetStatus, "the daemon, and how each interface is watched"),
+			query(control.GetLinks, "the neighbours, and the state of each link"),
+			query(control.GetRoutes, "the routes that lead through a neighbour"),
+			query(control.GetStats, "the counters"),
+			{Name: "watch", Usage: "each failure, veto and release as it happens", Before: command.NoArguments, Action: watch},
+			{Name: "get", Usage: "print a setting: get lfn", ArgsUsage: "lfn", Action: get},
+			{Name: "set", Usage: "change a setting until the daemon stops: set lfn 120ms", ArgsUsage: "lfn DURATION", Action: set},
+		},
+	}
+	command.Main(app, flagsFirst(os.Args))
+}
+
+// flagsFirst lets the flags stand anywhere: "stats --json" is "--json stats".
+func flagsFirst(args []string) []string {
+	front, back := []string{args[0]}, []string{}
+	for i := 1; i < len(args); i++ {
+		name, _, hasValue := strings.Cut(strings.TrimLeft(args[i], "-"), "=")
+		if !strings.HasPrefix(args[i], "-") || (name != "json" && name != "socket") {
+			back = append(back, args[i])
+			continue
+		}
+		if name == "socket" && !hasValue {
+			if i++; i == len(args) {
+				return append(front, args[i-1]) // the parser will say what it lacks
+			}
+			front = append(front, args[i-1])
+		}
+		front = append(front, args[i])
+	}
+	return append(front, back...)
+}
+
+func get(c *cli.Context) error {
+	if c.NArg() != 1 || c.Args().First() != "lfn" {
+		return command.UsageError{Err: errors.New("the one setting is lfn: ulfractl get lfn")}
+	}
+	return ask(c, control.Request{Command: control.GetLFN})
+}
+
+func set(c *cli.Context) error {
+	if c.NArg() < 2 || c.Args().First() != "lfn" {
+		return command.UsageError{Err: errors.New("the one setting is lfn: ulfractl set lfn 120ms")}
+	}
+	return ask(c, control.Request{Command: control.SetLFN, Value: strings.Join(c.Args().Tail(), " ")})
+}
+
+func ask(c *cli.Context, request control.Request) error {
+	reply, err := control.Ask(c.Context, c.String("socket"), request)
+	if err != nil {
+		return err
+	}
+	if !c.Bool("json") {
+		return printTables(os.Stdout, reply)
+	}
+	out := json.NewEncoder(os.Stdout)
+	out.SetIndent("", "  ")
+	switch {
+	case reply.Status != nil:
+		return out.Encode(reply.Status)
+	case reply.Stats != nil:
+		return out.Encode(reply.Stats)
+	case reply.LFN != nil:
+		return out.Encode(reply.LFN)
+	case reply.Links != nil:
+		return out.Encode(reply.Links)
+	}
+	return out.Encode(reply.Routes)
+}
+
+func watch(c *cli.Context) error {
+	session, err := control.Open(c.Context, c.String("socket"), control.Request{Command: control.Watch})
+	if err != nil {
+		return err
+	}
+	defer session.Close()
+	return session.Follow(c.Context, func(e control.Event) error {
+		if c.Bool("json") {
+			return json.NewEncoder(os.Stdout).Encode(e)
+		}
+		_, err := fmt.Println(e.Time.Local().Format("15:04:05.000"), command.OneLine(e.String()))
+		return err
+	})
+}

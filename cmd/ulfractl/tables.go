@@ -1,0 +1,113 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/table"
+)
+
+func printTables(w io.Writer, reply control.Reply) error {
+	var t table.Table
+	switch {
+	case reply.Status != nil:
+		t = statusTable(reply.Status)
+	case reply.Stats != nil:
+		t = statsTable(reply.Stats)
+	case reply.LFN != nil:
+		t.Add(reply.LFN.Text)
+	case reply.Links != nil:
+		t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
+		for _, l := range reply.Links {
+			t.Add(l.Interface, l.MAC, list(l.Addresses), l.State, l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
+		}
+	default:
+		t.Add("DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES")
+		for _, r := range reply.Routes {
+			hops, expires := "-", "-"
+			if r.Hops > 0 {
+				hops, expires = number(r.Hops), r.Expires.String()
+			}
+			t.Add(r.Destination.String(), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires)
+		}
+	}
+	return t.Print(w)
+}
+
+func number[T int | uint64](n T) string { return fmt.Sprint(n) }
+
+func list[T netip.Addr | netip.Prefix](items []T) string {
+	if len(items) == 0 {
+		return "-"
+	}
+	return strings.ReplaceAll(strings.Trim(fmt.Sprint(items), "[]"), " ", ",")
+}
+
+func either(is bool, yes, no string) string {
+	if is {
+		return yes
+	}
+	return no
+}
+
+func statusTable(s *control.Status) table.Table {
+	t := table.Table{
+		{"process", fmt.Sprintf("%d, running for %v", s.PID, s.Uptime)},
+		{"routing", s.Routing},
+		{"prefixes", list(s.Prefixes)},
+		{"lfn", s.Text},
+		{"salvage", either(s.Salvage, "on", "off")},
+		{"packets held", number(s.Held)},
+		{"bus clients", number(s.BusClients)},
+		{},
+		{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "REASON"},
+	}
+	for _, i := range s.Interfaces {
+		t.Add(i.Name, either(i.Running, "up", "down"), number(i.Links), i.Feedback, i.Reason)
+	}
+	return t
+}
+
+func statsTable(s *control.Stats) table.Table {
+	t := table.Table{
+		{"links suspected", number(s.Suspected)},
+		{"  vetoed", number(s.Vetoed)},
+		{"links declared down", number(s.DeclaredDown)},
+		{"  recovered", number(s.Recovered)},
+		{"probes sent", number(s.Probes)},
+		{"hellos sent", number(s.Hellos)},
+		{"packets taken", number(s.Taken)},
+		{"  as failed frames", number(s.FailedFrames)},
+		{"packets released", number(s.Released)},
+		{"packets held", number(s.Held)},
+		{"packets dropped", number(s.Dropped)},
+	}
+	for _, why := range slices.Sorted(maps.Keys(s.DroppedBy)) {
+		if s.DroppedBy[why] > 0 {
+			t.Add("  "+strings.ReplaceAll(why, "_", " "), number(s.DroppedBy[why]))
+		}
+	}
+	a := s.AODV
+	return append(t, table.Table{
+		{"packets lost by the kernel", number(s.Vanished)},
+		{"malformed frames", number(s.MalformedFrames)},
+		{"malformed AODV messages", number(a.Malformed)},
+		{"foreign AODV messages", number(a.Foreign)},
+		{"malformed bus messages", number(s.Bus.Malformed)},
+		{"denied bus messages", number(s.Bus.Denied)},
+		{"bus resyncs", number(s.Bus.Resyncs)},
+		{"refused by a full table", number(s.LinksRefused + s.RoutesIgnored + a.Overflowed)},
+		{"route discoveries", number(a.Discoveries)},
+		{"  failed", number(a.FailedDiscoveries)},
+		{},
+		{"AODV", "SENT", "RECEIVED"},
+		{"RREQ", number(a.RREQSent), number(a.RREQReceived)},
+		{"RREP", number(a.RREPSent), number(a.RREPReceived)},
+		{"RERR", number(a.RERRSent), number(a.RERRReceived)},
+	}...)
+}

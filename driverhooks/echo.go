@@ -1,0 +1,114 @@
+package driverhooks
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/mdlayher/socket"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/plugin"
+)
+
+// maxSolicited bounds the IPv6 probes that await an answer.
+const maxSolicited = 1024
+
+const typeSolicit, typeAdvert = 135, 136
+
+// echo asks a neighbour's kernel to answer, by ARP or neighbour discovery. It
+// needs nothing of the driver, and no daemon on the other side.
+type echo struct {
+	arp  *wire
+	icmp *socket.Conn // nil on a kernel without IPv6
+
+	mu        sync.Mutex
+	solicited map[netip.Addr]MAC
+}
+
+func openEcho(iface *net.Interface) (*echo, error) {
+	arp, err := openWire(iface, dot11.ARP, true)
+	if err != nil {
+		return nil, err
+	}
+	e := &echo{arp: arp, solicited: map[netip.Addr]MAC{}}
+	e.icmp, _ = listenForAdverts(iface)
+	return e, nil
+}
+
+func listenForAdverts(iface *net.Interface) (*socket.Conn, error) {
+	conn, err := socket.Socket(unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ICMPV6, "neighbour discovery", nil)
+	if err != nil {
+		return nil, err
+	}
+	// A set bit blocks its type.
+	filter := bytes.Repeat([]byte{0xff}, unix.SizeofICMPv6Filter)
+	binary.NativeEndian.PutUint32(filter[typeAdvert/32*4:], ^uint32(1<<(typeAdvert%32)))
+	err = errors.Join(
+		conn.SetsockoptString(unix.SOL_SOCKET, unix.SO_BINDTODEVICE, iface.Name),
+		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
+		conn.SetsockoptInt(unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255),
+		conn.SetsockoptString(unix.IPPROTO_ICMPV6, unix.ICMPV6_FILTER, string(filter)))
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
+}
+
+var errNoAddress = errors.New("the neighbour has no address to probe")
+
+func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
+	if i := slices.IndexFunc(addresses, netip.Addr.Is4); i >= 0 {
+		// With no sender address this is RFC 5227's probe, which changes no cache
+		// and passes any reverse-path filter.
+		return e.arp.send(to, slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, own[:], make([]byte, 10), addresses[i].AsSlice()))
+	}
+	if e.icmp == nil || len(addresses) == 0 {
+		return errNoAddress
+	}
+	target := addresses[max(0, slices.IndexFunc(addresses, netip.Addr.IsLinkLocalUnicast))]
+	e.mu.Lock()
+	if len(e.solicited) >= maxSolicited {
+		clear(e.solicited)
+	}
+	e.solicited[target] = to
+	e.mu.Unlock()
+	solicitation := slices.Concat([]byte{typeSolicit, 0, 0, 0, 0, 0, 0, 0}, target.AsSlice(), []byte{1, 1}, own[:])
+	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: target.As16(), ZoneId: uint32(e.arp.iface)})
+}
+
+func (e *echo) readARP(own MAC, emit func(Event)) error {
+	return readFrames(e.arp.Conn, 64, func(from MAC, b []byte) {
+		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && MAC(b[18:]) == own {
+			emit(Event{Neighbour: from, Kind: Acked})
+		}
+	})
+}
+
+func (e *echo) readAdverts(emit func(Event)) error {
+	buffer := make([]byte, 64)
+	for {
+		n, _, err := e.icmp.Recvfrom(context.Background(), buffer, 0)
+		if err != nil {
+			return err
+		}
+		if n < 24 {
+			continue
+		}
+		target := netip.AddrFrom16([16]byte(buffer[8:]))
+		e.mu.Lock()
+		mac, asked := e.solicited[target]
+		delete(e.solicited, target)
+		e.mu.Unlock()
+		if asked {
+			emit(Event{Neighbour: mac, Kind: Acked})
+		}
+	}
+}

@@ -1,0 +1,62 @@
+package driverhooks
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/mdlayher/packet"
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/nowait"
+)
+
+// wire is a packet socket for one EtherType on one interface.
+type wire struct {
+	*packet.Conn
+	iface     int
+	etherType uint16
+}
+
+// openWire opens a socket that sends frames of the type and, if listening, receives them.
+func openWire(iface *net.Interface, etherType uint16, listening bool) (*wire, error) {
+	var config packet.Config
+	if !listening {
+		config.Filter, _ = bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
+	}
+	conn, err := packet.Listen(iface, packet.Datagram, int(etherType), &config)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
+	}
+	return &wire{conn, iface.Index, etherType}, nil
+}
+
+func (w *wire) send(to MAC, payload []byte) error {
+	address := unix.SockaddrLinklayer{
+		Ifindex: w.iface, Halen: uint8(len(to)),
+		Protocol: binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, w.etherType)),
+	}
+	copy(address.Addr[:], to[:])
+	return nowait.Send(w, payload, nil, &address)
+}
+
+// readFrames passes each frame to handle, until the socket is closed.
+func readFrames(conn *packet.Conn, size int, handle func(from MAC, frame []byte)) error {
+	buffer := make([]byte, size)
+	for {
+		n, address, err := conn.ReadFrom(buffer)
+		if errors.Is(err, unix.ENETDOWN) {
+			continue // reported once; the socket works again when the interface is up
+		}
+		if err != nil {
+			return err
+		}
+		var from MAC
+		if a, ok := address.(*packet.Addr); ok {
+			copy(from[:], a.HardwareAddr)
+		}
+		handle(from, buffer[:n])
+	}
+}

@@ -1,0 +1,94 @@
+// Package command is what the three programs share: how they start and how they fail.
+package command
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"unicode"
+
+	"github.com/urfave/cli/v2"
+)
+
+// Exit statuses.
+const (
+	Failed      = 1
+	Misused     = 2
+	Interrupted = 130
+)
+
+// UsageError is a mistake in a flag, an argument or a file.
+type UsageError struct{ Err error }
+
+func (e UsageError) Error() string { return e.Err.Error() }
+
+// ExitStatus ends the program with no message, where one has been given already.
+type ExitStatus int
+
+func (s ExitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
+
+// Main runs the program with a context that a signal ends. An error becomes one line.
+func Main(app *cli.App, args []string) {
+	misused := func(c *cli.Context, err error, _ bool) error {
+		return UsageError{fmt.Errorf("%w; see %s --help", err, c.Command.HelpName)}
+	}
+	var guard func([]*cli.Command)
+	guard = func(commands []*cli.Command) {
+		for _, c := range commands {
+			c.OnUsageError = misused
+			guard(c.Subcommands)
+		}
+	}
+	guard(app.Commands)
+	app.OnUsageError, app.ExitErrHandler, app.HelpName = misused, func(*cli.Context, error) {}, app.Name
+	if app.Action == nil {
+		app.Action = func(c *cli.Context) error {
+			if c.NArg() == 0 {
+				_ = cli.ShowAppHelp(c)
+				return ExitStatus(Misused)
+			}
+			return misused(c, fmt.Errorf("unknown command %q", c.Args().First()), false)
+		}
+	}
+
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	err := app.RunContext(ctx, args)
+	interrupted := ctx.Err() != nil
+	stop()
+	if err == nil {
+		return
+	}
+	if status, ok := errors.AsType[ExitStatus](err); ok {
+		os.Exit(int(status))
+	}
+	if interrupted && errors.Is(err, context.Canceled) {
+		os.Exit(Interrupted)
+	}
+	fmt.Fprintf(os.Stderr, "%s: %s\n", app.Name, OneLine(err.Error()))
+	if _, ok := errors.AsType[UsageError](err); ok {
+		os.Exit(Misused)
+	}
+	os.Exit(Failed)
+}
+
+// NoArguments refuses words that no flag takes.
+func NoArguments(c *cli.Context) error {
+	if c.NArg() > 0 {
+		return UsageError{fmt.Errorf("unexpected argument %q; see %s --help", c.Args().First(), c.Command.HelpName)}
+	}
+	return nil
+}
+
+// OneLine keeps text from ending a line or steering a terminal.
+func OneLine(text string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) {
+			return '?'
+		}
+		return r
+	}, strings.ReplaceAll(text, "\n", "; "))
+}

@@ -1,0 +1,173 @@
+// Package config turns flags and a TOML file into checked settings. A key of
+// the file has the name of its flag.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os/user"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// DefaultSocket is where ulfractl finds the daemon.
+const DefaultSocket = "/run/ulfra/ulfrad.sock"
+
+// Limits of the settings.
+const (
+	MaxLFN        = 10 * time.Second
+	MaxInterfaces = 32
+	MaxPrefixes   = 32
+)
+
+// Routing says who finds routes.
+type Routing string
+
+// The choices of routing.
+const (
+	AODV     Routing = "aodv"
+	External Routing = "external" // another daemon, which may use the bus
+)
+
+// Group is a group of users. With no name, it is none.
+type Group struct {
+	Name string
+	ID   uint32
+}
+
+// Config is the daemon's settings.
+type Config struct {
+	Interfaces []string
+	Prefixes   []netip.Prefix
+	Socket     string
+	Group      Group
+	LFN        time.Duration
+	Feedback   driverhooks.Source
+	Routing    Routing
+	Salvage    bool
+	Verbose    bool
+
+	HelloInterval     time.Duration
+	MonitorInterfaces map[string]string // by the interface that each reports on
+}
+
+// Default returns the settings of a daemon that is given none.
+func Default() Config {
+	return Config{
+		Socket: DefaultSocket, LFN: veto.DefaultLFN, Feedback: driverhooks.Auto, Routing: AODV,
+		Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
+	}
+}
+
+// Validate checks what no one setting can show.
+func (c *Config) Validate() error {
+	if len(c.Interfaces) == 0 {
+		return errors.New("no interface to watch: give --interface NAME")
+	}
+	for iface := range c.MonitorInterfaces {
+		if !slices.Contains(c.Interfaces, iface) {
+			return fmt.Errorf("monitor-interface names %s, which is not an interface to watch", iface)
+		}
+	}
+	return nil
+}
+
+// ParseLFN reads an lfn timeout.
+func ParseLFN(text string) (time.Duration, error) { return ParseDuration(text, 0, MaxLFN) }
+
+var bareNumber = regexp.MustCompile(`^[0-9.]+$`)
+
+// ParseDuration reads a duration as people write it: "200ms" or "200 ms".
+func ParseDuration(text string, least, most time.Duration) (time.Duration, error) {
+	tidy := strings.ToLower(text)
+	if i := strings.IndexFunc(tidy, unicode.IsLetter); i > 0 {
+		tidy = strings.TrimSpace(tidy[:i]) + tidy[i:]
+	}
+	d, err := time.ParseDuration(strings.TrimSpace(tidy))
+	switch {
+	case err != nil && bareNumber.MatchString(tidy):
+		return 0, fmt.Errorf("%s has no unit; write \"%sms\" for milliseconds", tidy, tidy)
+	case err != nil:
+		return 0, fmt.Errorf("%q is not a duration such as \"200ms\"", text)
+	case d < least || d > most:
+		return 0, fmt.Errorf("%v is not between %v and %v", d, least, most)
+	}
+	return d, nil
+}
+
+func parseChoice[T ~string](text string, choices ...T) (T, error) {
+	names := make([]string, len(choices))
+	for i, choice := range choices {
+		if names[i] = string(choice); strings.EqualFold(text, names[i]) {
+			return choice, nil
+		}
+	}
+	return "", fmt.Errorf("%q is not one of %s", text, strings.Join(names, ", "))
+}
+
+func parseSwitch(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "on", "true", "yes", "1":
+		return true, nil
+	case "off", "false", "no", "0":
+		return false, nil
+	}
+	return false, fmt.Errorf("%q is neither on nor off", text)
+}
+
+// parseInterface follows the kernel's dev_valid_name.
+func parseInterface(name string) (string, error) {
+	odd := func(r rune) bool { return r == '/' || r == ':' || unicode.IsSpace(r) || !unicode.IsPrint(r) }
+	if name == "" || name == "." || name == ".." || len(name) > 15 || strings.ContainsFunc(name, odd) {
+		return "", fmt.Errorf("%q is not the name of an interface", name)
+	}
+	return name, nil
+}
+
+func parsePrefix(text string) (netip.Prefix, error) {
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil || !prefix.Addr().Is4() || prefix.IsSingleIP() {
+		return netip.Prefix{}, fmt.Errorf("%q is not an IPv4 prefix such as 10.0.0.0/24", text)
+	}
+	return prefix.Masked(), nil
+}
+
+func parseGroup(name string) (Group, error) {
+	if name == "" {
+		return Group{}, nil
+	}
+	id := name
+	if found, err := user.LookupGroup(name); err == nil {
+		id = found.Gid
+	}
+	number, err := strconv.ParseUint(id, 10, 32)
+	if err != nil {
+		return Group{}, fmt.Errorf("there is no group %q", name)
+	}
+	return Group{name, uint32(number)}, nil
+}
+
+// parseList drops repeats.
+func parseList[T comparable](texts []string, most int, parse func(string) (T, error)) (list []T, err error) {
+	for _, text := range texts {
+		item, err := parse(text)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.Contains(list, item) {
+			list = append(list, item)
+		}
+		if len(list) > most {
+			return nil, fmt.Errorf("the limit is %d", most)
+		}
+	}
+	return list, nil
+}

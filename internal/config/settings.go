@@ -1,0 +1,149 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/ulfra/ulfra/driverhooks"
+)
+
+// Kind is the shape of a setting's value.
+type Kind uint8
+
+// The kinds.
+const (
+	Text Kind = iota
+	List
+	Switch // its flag takes no value
+)
+
+// Setting is one flag, and one key of the file.
+type Setting struct {
+	Name, Usage string
+	Kind        Kind
+	set         func(*Config, []string) error
+	get         func(*Config) []string
+}
+
+// Set gives the setting its value, or for a list its values.
+func (s Setting) Set(c *Config, values []string) error {
+	if s.Kind != List && len(values) != 1 {
+		return errors.New("it takes one value")
+	}
+	tidy := make([]string, len(values))
+	for i, v := range values {
+		tidy[i] = strings.TrimSpace(v)
+	}
+	return s.set(c, tidy)
+}
+
+// Get returns the setting's value.
+func (s Setting) Get(c *Config) []string { return s.get(c) }
+
+func one(value string) []string { return []string{value} }
+
+// Settings lists them all.
+var Settings = []Setting{
+	{
+		"interface", "watch the mesh interface `NAME`; repeat for more", List,
+		func(c *Config, v []string) (err error) {
+			c.Interfaces, err = parseList(v, MaxInterfaces, parseInterface)
+			return err
+		},
+		func(c *Config) []string { return c.Interfaces },
+	},
+	{
+		"prefix", "find routes to addresses in `CIDR` (default: the subnets of the interfaces)", List,
+		func(c *Config, v []string) (err error) {
+			c.Prefixes, err = parseList(v, MaxPrefixes, parsePrefix)
+			return err
+		},
+		func(c *Config) (v []string) {
+			for _, p := range c.Prefixes {
+				v = append(v, p.String())
+			}
+			return v
+		},
+	},
+	{
+		"socket", "listen for ulfractl at `PATH`", Text,
+		func(c *Config, v []string) error {
+			if c.Socket = v[0]; v[0] == "" || len(v[0]) > 107 || v[0][0] == '@' || strings.ContainsRune(v[0], 0) {
+				return errors.New("it takes the path of a file, of at most 107 bytes")
+			}
+			return nil
+		},
+		func(c *Config) []string { return one(c.Socket) },
+	},
+	{
+		"group", "let members of `GROUP` use ulfractl and the plugin bus, as root can", Text,
+		func(c *Config, v []string) (err error) { c.Group, err = parseGroup(v[0]); return err },
+		func(c *Config) []string { return one(c.Group.Name) },
+	},
+	{
+		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback", Text,
+		func(c *Config, v []string) (err error) { c.LFN, err = ParseLFN(v[0]); return err },
+		func(c *Config) []string { return one(c.LFN.String()) },
+	},
+	{
+		"feedback", "learn of failures from `SOURCE`: auto, monitor, nl80211 or hello", Text,
+		func(c *Config, v []string) (err error) {
+			c.Feedback, err = parseChoice(v[0], driverhooks.Auto, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Hello)
+			return err
+		},
+		func(c *Config) []string { return one(string(c.Feedback)) },
+	},
+	{
+		"routing", "find routes by `PROTOCOL`: aodv, or external to leave it to another daemon", Text,
+		func(c *Config, v []string) (err error) {
+			c.Routing, err = parseChoice(v[0], AODV, External)
+			return err
+		},
+		func(c *Config) []string { return one(string(c.Routing)) },
+	},
+	{
+		"salvage", "hold and release the packets that a failure catches: `on` or off", Text,
+		func(c *Config, v []string) (err error) { c.Salvage, err = parseSwitch(v[0]); return err },
+		func(c *Config) []string { return one(map[bool]string{true: "on", false: "off"}[c.Salvage]) },
+	},
+	{
+		"hello-interval", "where hellos are used, send one each `DURATION`", Text,
+		func(c *Config, v []string) (err error) {
+			c.HelloInterval, err = ParseDuration(v[0], driverhooks.MinHelloInterval, driverhooks.MaxHelloInterval)
+			return err
+		},
+		func(c *Config) []string { return one(c.HelloInterval.String()) },
+	},
+	{"monitor-interface", "read a monitor interface that exists, and make none: `NAME=MONITOR`", List, setMonitors, getMonitors},
+	{
+		"verbose", "log each suspect link, veto and route too", Switch,
+		func(c *Config, v []string) (err error) { c.Verbose, err = parseSwitch(v[0]); return err },
+		func(c *Config) []string { return one(strconv.FormatBool(c.Verbose)) },
+	},
+}
+
+func setMonitors(c *Config, pairs []string) error {
+	c.MonitorInterfaces = nil
+	for _, pair := range pairs {
+		iface, monitor, _ := strings.Cut(pair, "=")
+		if _, err := parseList([]string{iface, monitor}, 2, parseInterface); err != nil {
+			return fmt.Errorf("%q is not a pair such as w0=mon0", pair)
+		}
+		if c.MonitorInterfaces == nil {
+			c.MonitorInterfaces = map[string]string{}
+		}
+		c.MonitorInterfaces[iface] = monitor
+	}
+	return nil
+}
+
+func getMonitors(c *Config) (pairs []string) {
+	for _, iface := range slices.Sorted(maps.Keys(c.MonitorInterfaces)) {
+		pairs = append(pairs, iface+"="+c.MonitorInterfaces[iface])
+	}
+	return pairs
+}

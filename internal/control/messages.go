@@ -1,0 +1,183 @@
+// Package control is the protocol between ulfractl and ulfrad: one JSON request
+// on a Unix socket, and one JSON reply, or for watch a line for each event.
+package control
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Command names a request.
+type Command string
+
+// The commands.
+const (
+	GetStatus Command = "status"
+	GetLinks  Command = "links"
+	GetRoutes Command = "routes"
+	GetStats  Command = "stats"
+	GetLFN    Command = "get-lfn"
+	SetLFN    Command = "set-lfn"
+	Watch     Command = "watch"
+)
+
+// Request is what a client sends.
+type Request struct {
+	Command Command `json:"command"`
+	Value   string  `json:"value,omitempty"`
+}
+
+// Reply holds an error, or the one field that answers the request. The first
+// reply to Watch is empty.
+type Reply struct {
+	Error  string  `json:"error,omitempty"`
+	Status *Status `json:"status,omitempty"`
+	Links  []Link  `json:"links,omitzero"`
+	Routes []Route `json:"routes,omitzero"`
+	Stats  *Stats  `json:"stats,omitempty"`
+	LFN    *LFN    `json:"lfn,omitempty"`
+	Event  *Event  `json:"event,omitempty"`
+}
+
+// Milliseconds is a duration in JSON.
+type Milliseconds float64
+
+// InMilliseconds converts a duration.
+func InMilliseconds(d time.Duration) Milliseconds { return Milliseconds(d.Microseconds()) / 1000 }
+
+// Duration converts back.
+func (m Milliseconds) Duration() time.Duration { return time.Duration(m*1000+0.5) * time.Microsecond }
+
+// LFN is the timeout, for people and for programs.
+type LFN struct {
+	Text  string       `json:"lfn"`
+	Value Milliseconds `json:"lfn_ms"`
+}
+
+// Status describes the daemon.
+type Status struct {
+	PID    int          `json:"pid"`
+	Uptime Milliseconds `json:"uptime_ms"`
+	LFN
+	Routing    string         `json:"routing"`
+	Prefixes   []netip.Prefix `json:"prefixes"`
+	Salvage    bool           `json:"salvage"`
+	Held       int            `json:"held"`
+	BusClients int            `json:"bus_clients"`
+	Interfaces []Interface    `json:"interfaces"`
+}
+
+// Interface says how one is watched.
+type Interface struct {
+	Name     string `json:"name"`
+	Running  bool   `json:"running"`
+	Feedback string `json:"feedback"`
+	Reason   string `json:"reason"`
+	Links    int    `json:"links"`
+}
+
+// Neighbour names a link.
+type Neighbour struct {
+	Interface string       `json:"interface,omitempty"`
+	MAC       string       `json:"mac,omitempty"`
+	Addresses []netip.Addr `json:"addresses,omitzero"`
+}
+
+// Verdicts counts what became of links.
+type Verdicts struct {
+	Suspected    uint64 `json:"suspected"`
+	Vetoed       uint64 `json:"vetoed"`
+	DeclaredDown uint64 `json:"declared_down"`
+	Recovered    uint64 `json:"recovered"`
+}
+
+// Link is a row of the link table.
+type Link struct {
+	Neighbour
+	State string       `json:"state"`
+	For   Milliseconds `json:"for_ms"`
+	Verdicts
+}
+
+// Route is a route through a neighbour. The last fields are AODV's.
+type Route struct {
+	Destination netip.Prefix `json:"destination"`
+	NextHop     netip.Addr   `json:"next_hop"`
+	Interface   string       `json:"interface"`
+	Link        string       `json:"link"` // the state of the next hop's link
+	Held        int          `json:"held"`
+	Hops        int          `json:"hops,omitempty"`
+	Sequence    uint32       `json:"sequence,omitempty"`
+	Expires     Milliseconds `json:"expires_ms,omitempty"`
+}
+
+// Stats are the counters since the daemon started.
+type Stats struct {
+	Verdicts
+	Probes uint64 `json:"probes"`
+	Hellos uint64 `json:"hellos"`
+
+	// Taken = Released + Dropped + Held.
+	Taken        uint64            `json:"taken"`
+	Released     uint64            `json:"released"`
+	Dropped      uint64            `json:"dropped"`
+	Held         int               `json:"held"`
+	HeldBytes    int               `json:"held_bytes"`
+	DroppedBy    map[string]uint64 `json:"dropped_by"`
+	FailedFrames uint64            `json:"failed_frames"`
+	Vanished     uint64            `json:"vanished"`
+
+	MalformedFrames uint64 `json:"malformed_frames"`
+	LinksRefused    uint64 `json:"links_refused"`
+	RoutesIgnored   uint64 `json:"routes_ignored"`
+
+	Bus  BusStats  `json:"bus"`
+	AODV AODVStats `json:"aodv"`
+}
+
+// BusStats are the plugin bus's counters.
+type BusStats struct {
+	Denied    uint64 `json:"denied"`
+	Malformed uint64 `json:"malformed"`
+	Resyncs   uint64 `json:"resyncs"`
+}
+
+// AODVStats are zero under another routing protocol.
+type AODVStats struct {
+	RREQSent          uint64 `json:"rreq_sent"`
+	RREPSent          uint64 `json:"rrep_sent"`
+	RERRSent          uint64 `json:"rerr_sent"`
+	RREQReceived      uint64 `json:"rreq_received"`
+	RREPReceived      uint64 `json:"rrep_received"`
+	RERRReceived      uint64 `json:"rerr_received"`
+	Discoveries       uint64 `json:"discoveries"`
+	FailedDiscoveries uint64 `json:"failed_discoveries"`
+	Malformed         uint64 `json:"malformed"`
+	Foreign           uint64 `json:"foreign"`
+	Overflowed        uint64 `json:"overflowed"`
+}
+
+// EventKind is what watch reports.
+type EventKind string
+
+// The kinds of event.
+const (
+	Suspect EventKind = "suspect"
+	Veto    EventKind = "veto"
+	Down    EventKind = "down"
+	Up      EventKind = "up"
+	Release EventKind = "release"
+	Drop    EventKind = "drop"
+	Missed  EventKind = "missed" // the watcher was too slow for Count events
+)
+
+// Event is one line of watch.
+type Event struct {
+	Time time.Time `json:"time"`
+	Kind EventKind `json:"event"`
+	Neighbour
+	Destination netip.Addr   `json:"destination,omitzero"`
+	Count       int          `json:"count,omitempty"`
+	Reason      string       `json:"reason,omitempty"`
+	After       Milliseconds `json:"after_ms,omitempty"`
+}

@@ -1,0 +1,159 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"os"
+	"time"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// answer serves a request of ulfractl, from a goroutine of the control socket.
+func (d *daemon) answer(ctx context.Context, request control.Request) control.Reply {
+	stopping := control.Reply{Error: "ulfrad is stopping"}
+	var routes []aodv.Route
+	var stats aodv.Stats
+	if d.router != nil && (request.Command == control.GetRoutes || request.Command == control.GetStats) {
+		var err error
+		if routes, stats, err = d.router.Inspect(ctx); err != nil {
+			return stopping
+		}
+	}
+	replies := make(chan control.Reply, 1)
+	d.post(func(now time.Time) {
+		var reply control.Reply
+		switch request.Command {
+		case control.GetStatus:
+			reply.Status = d.status(now)
+		case control.GetLinks:
+			reply.Links = d.links(now)
+		case control.GetRoutes:
+			reply.Routes = d.routes(now, routes)
+		case control.GetStats:
+			reply.Stats = d.stats(stats)
+		case control.GetLFN:
+			reply.LFN = d.lfn()
+		case control.SetLFN:
+			reply = d.setLFN(request.Value)
+		default:
+			reply.Error = fmt.Sprintf("unknown command %q", request.Command)
+		}
+		replies <- reply
+	})
+	select {
+	case reply := <-replies:
+		return reply
+	case <-ctx.Done():
+		return stopping
+	}
+}
+
+func (d *daemon) lfn() *control.LFN {
+	lfn := d.node.Monitor.LFN()
+	return &control.LFN{Text: lfn.String(), Value: control.InMilliseconds(lfn)}
+}
+
+func (d *daemon) setLFN(text string) control.Reply {
+	lfn, err := config.ParseLFN(text)
+	if err != nil {
+		return control.Reply{Error: "lfn: " + err.Error()}
+	}
+	d.node.Monitor.SetLFN(lfn)
+	d.log.Info("lfn changed", "lfn", lfn)
+	return control.Reply{LFN: d.lfn()}
+}
+
+func (d *daemon) status(now time.Time) *control.Status {
+	s := &control.Status{
+		PID: os.Getpid(), Uptime: control.InMilliseconds(now.Sub(d.started)), LFN: *d.lfn(),
+		Routing: string(d.config.Routing), Prefixes: append([]netip.Prefix{}, d.node.Salvage.Claims()...),
+		Salvage: d.config.Salvage && d.outlet != nil, Held: d.node.Salvage.Accounts().Held, BusClients: d.bus.Stats().Clients,
+	}
+	links := map[int]int{}
+	for _, l := range d.node.Monitor.Links() {
+		links[l.Interface]++
+	}
+	for _, dev := range d.devices {
+		hooks := dev.Status()
+		s.Interfaces = append(s.Interfaces, control.Interface{
+			Name: dev.name, Running: dev.running, Feedback: string(hooks.Source), Reason: hooks.Reason, Links: links[dev.Index()],
+		})
+	}
+	return s
+}
+
+func (d *daemon) links(now time.Time) []control.Link {
+	links := []control.Link{}
+	for _, l := range d.node.Monitor.Links() {
+		links = append(links, control.Link{
+			Neighbour: d.neighbour(l), State: l.State.String(), For: control.InMilliseconds(now.Sub(l.Since)), Verdicts: control.Verdicts(l.Counts),
+		})
+	}
+	return links
+}
+
+func (d *daemon) routes(now time.Time, found []aodv.Route) []control.Route {
+	states := map[monitor.Hop]string{}
+	for _, l := range d.node.Monitor.Links() {
+		for _, address := range l.Addresses {
+			states[monitor.Hop{Interface: l.Interface, Address: address}] = l.State.String()
+		}
+	}
+	details := map[netip.Prefix]aodv.Route{}
+	for _, r := range found {
+		details[netip.PrefixFrom(r.Destination, r.Destination.BitLen())] = r
+	}
+	routes := []control.Route{}
+	for _, r := range d.node.Salvage.MeshRoutes() {
+		hop, _ := r.NextHop()
+		row := control.Route{
+			Destination: r.Prefix, NextHop: hop.Address, Interface: d.device(hop.Interface).name,
+			Link: "unknown", Held: d.node.Salvage.Held(r.Prefix),
+		}
+		if state, known := states[monitor.Hop(hop)]; known {
+			row.Link = state
+		}
+		if detail := details[r.Prefix]; detail.Valid && salvage.Hop(detail.NextHop) == hop {
+			row.Hops, row.Sequence, row.Expires = detail.Hops, detail.Sequence, control.InMilliseconds(max(detail.Expires.Sub(now), 0))
+		}
+		routes = append(routes, row)
+	}
+	return routes
+}
+
+func (d *daemon) stats(routing aodv.Stats) *control.Stats {
+	accounts, bus := d.node.Salvage.Accounts(), d.bus.Stats()
+	s := &control.Stats{
+		Verdicts: control.Verdicts(d.node.Monitor.Counts()),
+		Taken:    accounts.Taken, Released: accounts.Released, Held: accounts.Held, HeldBytes: accounts.HeldBytes,
+		DroppedBy: map[string]uint64{}, FailedFrames: accounts.FailedFrames,
+		LinksRefused: d.node.Monitor.Refused(), RoutesIgnored: d.node.Salvage.RoutesIgnored(),
+		Bus: control.BusStats{Denied: bus.Denied, Malformed: bus.Malformed, Resyncs: bus.Resyncs},
+		AODV: control.AODVStats{
+			RREQSent: routing.Sent.RREQ, RREPSent: routing.Sent.RREP, RERRSent: routing.Sent.RERR,
+			RREQReceived: routing.Received.RREQ, RREPReceived: routing.Received.RREP, RERRReceived: routing.Received.RERR,
+			Discoveries: routing.Discoveries, FailedDiscoveries: routing.FailedDiscoveries,
+			Malformed: routing.Malformed, Foreign: routing.Foreign, Overflowed: routing.Overflowed,
+		},
+	}
+	for why, count := range accounts.Dropped {
+		s.Dropped += count
+		s.DroppedBy[why.String()] = count
+	}
+	if d.queue != nil {
+		s.Vanished = uint64(d.queue.Vanished())
+	}
+	for _, dev := range d.devices {
+		hooks := dev.Status()
+		s.Probes += uint64(hooks.Probes)
+		s.Hellos += uint64(hooks.Hellos)
+		s.MalformedFrames += uint64(hooks.Malformed)
+	}
+	return s
+}

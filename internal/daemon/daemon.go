@@ -1,0 +1,262 @@
+// Package daemon is ulfrad: it opens the sockets, runs the loop that owns the
+// node, and leaves the network as it found it.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// device is a watched interface.
+type device struct {
+	*driverhooks.Device
+	name    string
+	running bool
+}
+
+type daemon struct {
+	config  config.Config
+	mesh    Mesh
+	log     *slog.Logger
+	started time.Time
+	undo    []func() error // run last to first
+
+	devices []*device
+	bus     *plugin.Server
+	control *control.Server
+	router  *aodv.Runner // nil under another protocol
+	// These are nil if the kernel cannot queue packets.
+	table   *kernel.Table
+	queue   *kernel.Queue
+	outlet  *kernel.Outlet
+	sysctls kernel.Sysctls
+
+	inbox   chan func(now time.Time)
+	stopped chan struct{} // closed when the inbox is no longer read
+	ready   chan struct{} // closed when the first packet would be served
+
+	// The loop owns the rest.
+	node        *node.Node
+	hold        []salvage.Range
+	knowsRoutes bool
+	nextCensus  time.Time
+	nextRepair  time.Time
+}
+
+// Run serves until the context ends. Whatever it returns, it has undone its changes.
+func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
+	d := &daemon{
+		config: c, log: log, started: time.Now(),
+		inbox: make(chan func(time.Time), 256), stopped: make(chan struct{}), ready: make(chan struct{}),
+	}
+	defer func() {
+		close(d.stopped)
+		for _, undo := range slices.Backward(d.undo) {
+			err = errors.Join(err, undo())
+		}
+	}()
+	if d.mesh, err = Survey(c); err != nil {
+		return err
+	}
+	if !kernel.HasCapabilities(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW) {
+		return errors.New("no privilege: run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE")
+	}
+	// What can be refused comes first, and what changes the network last.
+	for _, step := range []func() error{d.openSockets, d.openDevices, d.openQueue, d.openRouting} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	d.node = node.New(c.LFN, c.Salvage && d.outlet != nil)
+	for _, dev := range d.devices {
+		if dev.Status().Source == driverhooks.Hello {
+			d.node.Monitor.UseHellos(dev.Index(), c.HelloInterval)
+		}
+	}
+	return d.serve(ctx)
+}
+
+func (d *daemon) onExit(undo func()) {
+	d.undo = append(d.undo, func() error { undo(); return nil })
+}
+
+func (d *daemon) openSockets() error {
+	unlock, err := kernel.Lock()
+	if err != nil {
+		return fmt.Errorf("%s: %w", d.config.Interfaces[0], err)
+	}
+	d.onExit(unlock)
+	if d.control, err = control.Listen(d.config.Socket, d.config.Group); err != nil {
+		return err
+	}
+	d.onExit(d.control.Close)
+	if d.bus, err = plugin.Listen(plugin.ServerConfig{Group: d.config.Group.ID, HasGroup: d.config.Group.Name != ""}); err != nil {
+		return err
+	}
+	d.undo = append(d.undo, d.bus.Close)
+	return nil
+}
+
+func (d *daemon) openDevices() error {
+	for _, name := range d.config.Interfaces {
+		hooks, err := driverhooks.Open(driverhooks.Config{
+			Interface: name, Source: d.config.Feedback, MonitorInterface: d.config.MonitorInterfaces[name],
+			HelloInterval: d.config.HelloInterval, Log: d.log,
+		})
+		if err != nil {
+			return err
+		}
+		d.onExit(hooks.Close)
+		d.devices = append(d.devices, &device{Device: hooks, name: name})
+	}
+	return nil
+}
+
+// openQueue may fail beside another routing daemon, which needs no queue to route.
+func (d *daemon) openQueue() error {
+	err := d.divertPackets()
+	switch {
+	case !errors.Is(err, kernel.ErrNoQueue):
+		return err
+	case d.config.Routing == config.AODV:
+		return fmt.Errorf("%w; AODV cannot find routes without it", err)
+	}
+	d.log.Warn(err.Error() + "; detection goes on without salvage")
+	return nil
+}
+
+func (d *daemon) divertPackets() (err error) {
+	if d.queue, err = kernel.OpenQueue(d.mesh.Interfaces, func(p salvage.Packet) {
+		d.post(func(now time.Time) { d.node.Salvage.Take(now, d.outlet.Admit(p)) })
+	}); err != nil {
+		return err
+	}
+	d.onExit(d.queue.Close)
+	table, err := kernel.OpenTable()
+	if err != nil {
+		return err
+	}
+	d.onExit(table.Close)
+	// A daemon that was killed left its routes forwarding, and its sysctls set.
+	if err := errors.Join(kernel.SweepRoutes(), table.LeftSysctls().Restore()); err != nil {
+		return err
+	}
+	d.undo = append(d.undo, table.Remove)
+	if err := table.Install(d.queue.Number()); err != nil {
+		return err
+	}
+	if d.outlet, err = kernel.OpenOutlet(d.queue, table, d.mesh.MTU); err != nil {
+		return err
+	}
+	d.onExit(d.outlet.Close)
+	d.table = table
+	return nil
+}
+
+func (d *daemon) openRouting() (err error) {
+	if d.config.Routing != config.AODV {
+		return nil
+	}
+	d.router, err = aodv.NewRunner(aodv.RunnerConfig{Addresses: d.mesh.Addresses, Prefixes: d.mesh.Prefixes, Interfaces: d.mesh.Interfaces, Log: d.log})
+	if err != nil {
+		return err
+	}
+	d.undo = append(d.undo, d.router.Close)
+	d.sysctls, err = d.table.EnableRelaying(d.config.Interfaces)
+	d.undo = append(d.undo, d.sysctls.Restore)
+	return err
+}
+
+// serve runs the goroutines that read sockets, around the loop.
+func (d *daemon) serve(ctx context.Context) error {
+	// The loop stops first, so that held packets leave while their routes stand.
+	edges, stopEdges := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopEdges()
+	tasks, running := errgroup.WithContext(edges)
+	for _, dev := range d.devices {
+		tasks.Go(func() error {
+			return dev.Run(running, func(e driverhooks.Event) { d.post(func(time.Time) { d.node.Feedback(e) }) })
+		})
+	}
+	tasks.Go(func() error { return d.watcher().Run(running) })
+	tasks.Go(func() error {
+		return d.bus.Serve(running, func(o plugin.Order) { d.post(func(now time.Time) { d.order(now, o) }) })
+	})
+	if d.router != nil {
+		tasks.Go(func() error { return d.router.Run(running) })
+	}
+	tasks.Go(func() error {
+		select {
+		case <-d.ready:
+			d.control.Serve(running, d.answer)
+		case <-running.Done():
+		}
+		return nil
+	})
+	d.loop(ctx.Done(), running.Done())
+	stopEdges()
+	finished := make(chan error)
+	go func() { finished <- tasks.Wait() }()
+	for {
+		select {
+		case err := <-finished:
+			return err
+		case <-d.inbox: // keeps the readers from blocking
+		}
+	}
+}
+
+// post hands a call to the loop.
+func (d *daemon) post(call func(now time.Time)) {
+	select {
+	case d.inbox <- call:
+	case <-d.stopped:
+	}
+}
+
+func (d *daemon) watcher() *kernel.Watcher {
+	return &kernel.Watcher{
+		Interfaces: d.mesh.Interfaces,
+		Routes: func(routes []salvage.Route) {
+			d.post(func(now time.Time) {
+				d.node.SetRoutes(now, routes)
+				d.knowsRoutes = true
+			})
+		},
+		RouteAdded: func(r salvage.Route, replaces bool) {
+			d.post(func(now time.Time) { d.node.AddRoute(now, r, replaces) })
+		},
+		RouteDeleted: func(r salvage.Route) { d.post(func(time.Time) { d.node.Salvage.DeleteRoute(r) }) },
+		Neighbour: func(n kernel.Neighbour) {
+			d.post(func(now time.Time) {
+				if hop := (monitor.Hop{Interface: n.Interface, Address: n.Address}); n.Failed {
+					d.node.Monitor.Unresolved(now, hop)
+				} else {
+					d.node.Monitor.Resolved(now, hop, n.MAC, n.Confirmed)
+				}
+			})
+		},
+		Carrier: func(iface int, running bool) {
+			d.post(func(now time.Time) { d.carrier(now, d.device(iface), running) })
+		},
+	}
+}
+
+func (d *daemon) device(iface int) *device { return d.devices[slices.Index(d.mesh.Interfaces, iface)] }

@@ -1,0 +1,162 @@
+package daemon
+
+import (
+	"errors"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+const (
+	// censusInterval is how often routing is told which destinations are in use.
+	censusInterval = time.Second
+	// repairInterval is the pause between attempts to put our table back.
+	repairInterval = time.Second
+	// maxBatch is how many calls may share one step.
+	maxBatch = 64
+)
+
+// loop owns the node, until one of the channels closes.
+func (d *daemon) loop(stop, failed <-chan struct{}) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-stop:
+			d.carryOut(time.Now(), node.Work{Work: d.node.Salvage.Flush(time.Now())})
+			return
+		case <-failed:
+			return
+		case <-timer.C:
+		case call := <-d.inbox:
+			call(time.Now())
+		}
+		// An ACK that is already here must be seen before its link's timer.
+		for i := 0; i < maxBatch && len(d.inbox) > 0; i++ {
+			(<-d.inbox)(time.Now())
+		}
+		now := time.Now()
+		d.carryOut(now, d.node.Step(now))
+		d.census(now)
+		d.repair(now)
+		d.checkReady()
+		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), deadline.Earliest(d.nextCensus, d.nextRepair)))
+	}
+}
+
+// carryOut does the work in an order that matters. Packets are released before
+// live ones are let past them; the hold is in force before routing removes a
+// route; and acknowledgements are listened for before probes ask for them.
+func (d *daemon) carryOut(now time.Time, work node.Work) {
+	for _, r := range work.Releases {
+		if err := d.outlet.Release(r); err != nil {
+			d.node.Salvage.Unsent()
+			d.log.Debug("cannot release a packet", "destination", r.Destination, "error", err)
+		}
+	}
+	for _, drop := range work.Drops {
+		if d.outlet != nil {
+			d.outlet.Drop(now, drop)
+		}
+	}
+	if work.HoldChanged && d.table != nil {
+		d.hold = work.Hold
+		d.checkTable(now, d.table.Hold(d.hold))
+	}
+	for _, event := range work.Events() {
+		d.bus.Publish(event)
+	}
+	if work.Troubled != nil {
+		for _, dev := range d.devices {
+			if err := dev.Watch(work.Troubled[dev.Index()]); err != nil {
+				d.log.Warn("cannot listen for acknowledgements", "interface", dev.name, "error", err)
+			}
+		}
+	}
+	for _, p := range work.Probes {
+		// A probe that cannot be sent gets no answer, which is the right result.
+		_ = d.device(p.Interface).Probe(p.MAC, p.Addresses)
+	}
+	d.report(now, work)
+}
+
+func (d *daemon) order(now time.Time, o plugin.Order) {
+	if err := d.node.Order(o); err != nil {
+		d.log.Warn("an order from the bus was refused", "error", err)
+	}
+	switch o.(type) {
+	case plugin.Claim, plugin.Unclaim:
+		if d.table != nil {
+			d.checkTable(now, d.table.Claim(salvage.Cover(d.node.Salvage.Claims())))
+		}
+	}
+}
+
+func (d *daemon) carrier(now time.Time, dev *device, running bool) {
+	if dev.running = running; !running {
+		d.log.Warn("the interface is down; its links are too", "interface", dev.name)
+		d.node.Monitor.InterfaceDown(now, dev.Index())
+		return
+	}
+	if d.router != nil {
+		if err := d.router.InterfaceUp(dev.Index()); err != nil {
+			d.log.Warn("cannot route the mesh's prefix", "interface", dev.name, "error", err)
+		}
+	}
+}
+
+// census reads from the kernel which routes carry packets. With no routes it rests.
+func (d *daemon) census(now time.Time) {
+	switch {
+	case d.table == nil || !d.node.Salvage.HasNextHops() || len(d.node.Salvage.Claims()) == 0:
+		d.nextCensus = time.Time{}
+	case d.nextCensus.IsZero():
+		d.nextCensus = now.Add(censusInterval)
+	case deadline.Due(d.nextCensus, now):
+		d.nextCensus = now.Add(censusInterval)
+		used, err := d.table.Used()
+		d.checkTable(now, err)
+		d.bus.Publish(plugin.Used{Destinations: used})
+	}
+}
+
+// checkTable takes an error to mean that our table is gone, as after a firewall reload.
+func (d *daemon) checkTable(now time.Time, err error) {
+	if err != nil && d.nextRepair.IsZero() {
+		d.log.Warn("our nftables table is gone or changed; putting it back")
+		d.nextRepair = now
+	}
+}
+
+func (d *daemon) repair(now time.Time) {
+	if !deadline.Due(d.nextRepair, now) {
+		return
+	}
+	d.nextRepair = time.Time{}
+	err := d.table.Install(d.queue.Number())
+	if err == nil {
+		err = errors.Join(d.table.Remember(d.sysctls), d.table.Claim(salvage.Cover(d.node.Salvage.Claims())), d.table.Hold(d.hold))
+	}
+	if err != nil {
+		d.log.Debug("cannot put our nftables table back", "error", err)
+		d.nextRepair = now.Add(repairInterval)
+	}
+}
+
+// checkReady opens the control socket once a packet would find its route, so
+// that a script may wait on `ulfractl status`.
+func (d *daemon) checkReady() {
+	select {
+	case <-d.ready:
+	default:
+		if d.knowsRoutes && (d.router == nil || len(d.node.Salvage.Claims()) >= len(d.mesh.Prefixes)) {
+			for _, dev := range d.devices {
+				d.log.Info("watching", "interface", dev.name, "feedback", dev.Status().Source, "lfn", d.node.Monitor.LFN(), "routing", d.config.Routing)
+			}
+			close(d.ready)
+		}
+	}
+}

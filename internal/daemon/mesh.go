@@ -1,0 +1,72 @@
+package daemon
+
+import (
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/ulfra/ulfra/internal/config"
+)
+
+// Mesh is what the settings come to on this machine.
+type Mesh struct {
+	Interfaces []int
+	Addresses  []netip.Addr // set for AODV
+	Prefixes   []netip.Prefix
+	MTU        int // the smallest
+}
+
+// Survey looks up the interfaces and their addresses. It changes nothing.
+func Survey(c config.Config) (Mesh, error) {
+	m := Mesh{Prefixes: c.Prefixes, MTU: math.MaxUint16}
+	for _, name := range c.Interfaces {
+		iface, err := net.InterfaceByName(name)
+		if err != nil {
+			return m, fmt.Errorf("%s: no such interface", name)
+		}
+		m.Interfaces, m.MTU = append(m.Interfaces, iface.Index), min(m.MTU, iface.MTU)
+		if c.Routing == config.AODV {
+			if err := m.addAddresses(iface, len(c.Prefixes) == 0); err != nil {
+				return m, fmt.Errorf("%s: %w", name, err)
+			}
+		}
+	}
+	return m, nil
+}
+
+func (m *Mesh) addAddresses(iface *net.Interface, inferPrefix bool) error {
+	assigned, err := iface.Addrs()
+	if err != nil {
+		return err
+	}
+	var own []netip.Prefix
+	for _, a := range assigned {
+		if p, err := netip.ParsePrefix(a.String()); err == nil && p.Addr().Is4() {
+			own = append(own, p)
+		}
+	}
+	if len(own) == 0 {
+		return fmt.Errorf("AODV needs an IPv4 address here, such as: ip address add 10.0.0.1/24 dev %s", iface.Name)
+	}
+	if subnet := own[0].Masked(); inferPrefix && !subnet.IsSingleIP() && !slices.Contains(m.Prefixes, subnet) {
+		m.Prefixes = append(m.Prefixes, subnet)
+	}
+	// The kernel sends from the first address, and neighbours know the node by it.
+	if !m.contains(own[0].Addr()) && inferPrefix {
+		return fmt.Errorf("its address %v does not show the mesh's prefix; give --prefix", own[0])
+	} else if !m.contains(own[0].Addr()) {
+		return fmt.Errorf("its address %v is outside the mesh's prefix %v", own[0].Addr(), m.Prefixes)
+	}
+	for _, p := range own {
+		if m.contains(p.Addr()) && !slices.Contains(m.Addresses, p.Addr()) {
+			m.Addresses = append(m.Addresses, p.Addr())
+		}
+	}
+	return nil
+}
+
+func (m *Mesh) contains(address netip.Addr) bool {
+	return slices.ContainsFunc(m.Prefixes, func(p netip.Prefix) bool { return p.Contains(address) })
+}

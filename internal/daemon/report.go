@@ -1,0 +1,59 @@
+package daemon
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+var eventKinds = map[veto.Verdict]control.EventKind{
+	veto.Suspected: control.Suspect, veto.Vetoed: control.Veto, veto.Declared: control.Down, veto.Recovered: control.Up,
+}
+
+// report tells watchers and the log what the work was.
+func (d *daemon) report(now time.Time, work node.Work) {
+	for _, e := range work.Links {
+		kind, told := eventKinds[e.Verdict]
+		if !told {
+			continue
+		}
+		event := control.Event{Time: now, Kind: kind, Neighbour: d.neighbour(e.Link)}
+		if e.Was != veto.Up {
+			event.After = control.InMilliseconds(e.Lasted)
+		}
+		d.control.Publish(event)
+		level := slog.LevelDebug
+		if kind == control.Down || kind == control.Up {
+			level = slog.LevelInfo
+		}
+		d.log.Log(context.Background(), level, "link "+string(kind), "interface", event.Interface, "neighbour", event.MAC, "addresses", event.Addresses)
+	}
+	for _, q := range work.Drained {
+		d.control.Publish(control.Event{Time: now, Kind: control.Release, Destination: q.Destination, Count: q.Packets, After: control.InMilliseconds(q.Lasted)})
+	}
+	dropped := map[salvage.Reason]int{}
+	for _, drop := range work.Drops {
+		dropped[drop.Reason]++
+	}
+	for _, why := range slices.Sorted(maps.Keys(dropped)) {
+		d.control.Publish(control.Event{Time: now, Kind: control.Drop, Count: dropped[why], Reason: why.String()})
+	}
+}
+
+func (d *daemon) neighbour(l monitor.Link) control.Neighbour {
+	n := control.Neighbour{Interface: d.device(l.Interface).name, Addresses: append([]netip.Addr{}, l.Addresses...)}
+	slices.SortFunc(n.Addresses, netip.Addr.Compare)
+	if l.MAC.IsUnicast() {
+		n.MAC = l.MAC.String()
+	}
+	return n
+}

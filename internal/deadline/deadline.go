@@ -1,0 +1,25 @@
+// Package deadline joins the deadlines of pure cores to a timer. The zero time
+// means that nothing is due.
+package deadline
+
+import "time"
+
+// Earliest returns the earlier of two deadlines.
+func Earliest(a, b time.Time) time.Time {
+	if a.IsZero() || (!b.IsZero() && b.Before(a)) {
+		return b
+	}
+	return a
+}
+
+// Due reports whether the deadline is set and has come.
+func Due(at, now time.Time) bool { return !at.IsZero() && !now.Before(at) }
+
+// Arm makes the timer fire at the deadline, or never.
+func Arm(t *time.Timer, at time.Time) {
+	if at.IsZero() {
+		t.Stop()
+		return
+	}
+	t.Reset(time.Until(at))
+}

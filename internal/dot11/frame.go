@@ -1,0 +1,84 @@
+package dot11
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"slices"
+)
+
+// EtherTypes.
+const (
+	IPv4 = 0x0800
+	ARP  = 0x0806
+	IPv6 = 0x86dd
+	// Ulfra is IEEE 802's first local experimental type. It carries hellos and probes.
+	Ulfra = 0x88b5
+)
+
+var snap = []byte{0xaa, 0xaa, 3, 0, 0, 0}
+
+// probeBody is a vendor-specific public action, under a locally administered
+// OUI. A public action needs neither a station entry nor a key.
+var probeBody = []byte{4, 9, 0x02, 'u', 'l', 1}
+
+// Frame is what matters of an 802.11 frame.
+type Frame struct {
+	Receiver, Transmitter [6]byte
+	IsData                bool
+	IsProbe               bool // it is what NewProbe makes
+	NoAck                 bool
+	// EtherType and Payload are set if the frame holds one whole packet in the clear.
+	EtherType uint16
+	Payload   []byte
+}
+
+// ParseFrame reads a frame. Of a control frame it reads nothing.
+func ParseFrame(b []byte) (Frame, error) {
+	const control, data = 1, 2
+	if len(b) >= 10 && b[0]>>2&3 == control {
+		return Frame{}, nil
+	}
+	if len(b) < 24 || b[0]&3 != 0 {
+		return Frame{}, fmt.Errorf("%w: no 802.11 header", ErrMalformed)
+	}
+	f := Frame{Receiver: [6]byte(b[4:]), Transmitter: [6]byte(b[10:]), IsData: b[0]>>2&3 == data}
+	if !f.IsData {
+		f.IsProbe = b[0] == 0xd0 && bytes.Equal(b[24:], probeBody)
+		return f, nil
+	}
+	at, hasQoS := 24, b[0]&0x80 != 0
+	if b[1]&3 == 3 {
+		at += 6 // a fourth address
+	}
+	var qos uint16
+	if hasQoS {
+		if len(b) < at+2 {
+			return Frame{}, fmt.Errorf("%w: no QoS field", ErrMalformed)
+		}
+		qos = le.Uint16(b[at:])
+		at += 2 + int(b[1]>>7)*4 // and the HT control field
+	}
+	f.NoAck = qos&0x60 == 0x20
+	protected, fragment, aggregate := b[1]&0x40 != 0, b[1]&0x04 != 0 || b[22]&0x0f != 0, qos&0x80 != 0
+	if protected || fragment || aggregate {
+		return f, nil
+	}
+	if meshControl := qos&0x100 != 0 && b[1]&2 != 0; meshControl && at < len(b) {
+		at += 6 + 6*int(b[at]&3)
+	}
+	if len(b) >= at+8 && bytes.HasPrefix(b[at:], snap) {
+		f.EtherType, f.Payload = binary.BigEndian.Uint16(b[at+6:]), b[at+8:]
+	}
+	return f, nil
+}
+
+// NewProbe builds a management frame that the receiver's radio will acknowledge.
+func NewProbe(from, to [6]byte) []byte {
+	return slices.Concat([]byte{0xd0, 0, 0, 0}, to[:], from[:], from[:], []byte{0, 0}, probeBody)
+}
+
+// FromEthernet gives an Ethernet frame the form that it has in an IBSS.
+func FromEthernet(frame []byte, bssid [6]byte) []byte {
+	return slices.Concat([]byte{0x08, 0, 0, 0}, frame[:12], bssid[:], []byte{0, 0}, snap, frame[12:])
+}

@@ -1,0 +1,95 @@
+// Package ippacket reads the few fields of IPv4 and IPv6 packets that salvage
+// needs, and writes the ICMP errors that it returns.
+package ippacket
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+)
+
+// ErrMalformed marks bytes that are not one whole IP packet.
+var ErrMalformed = errors.New("malformed IP packet")
+
+// Protocol numbers.
+const (
+	ICMP   = 1
+	TCP    = 6
+	UDP    = 17
+	ICMPv6 = 58
+)
+
+// Header describes a packet.
+type Header struct {
+	Source, Destination netip.Addr
+	TTL                 uint8
+	Protocol            uint8 // for IPv6, the first next header
+	Offset              int   // where the header ends
+	Length              int   // where the packet ends; a frame may have padding after it
+	LaterFragment       bool  // IPv4 only: the packet has no transport header
+}
+
+// Parse reads the header, and checks that the whole packet is there.
+func Parse(b []byte) (Header, error) {
+	var h Header
+	switch {
+	case len(b) >= 20 && b[0]>>4 == 4:
+		h = Header{
+			Source:        netip.AddrFrom4([4]byte(b[12:])),
+			Destination:   netip.AddrFrom4([4]byte(b[16:])),
+			TTL:           b[8],
+			Protocol:      b[9],
+			Offset:        int(b[0]&0xf) * 4,
+			Length:        int(binary.BigEndian.Uint16(b[2:])),
+			LaterFragment: binary.BigEndian.Uint16(b[6:])&0x1fff != 0,
+		}
+	case len(b) >= 40 && b[0]>>4 == 6:
+		h = Header{
+			Source:      netip.AddrFrom16([16]byte(b[8:])),
+			Destination: netip.AddrFrom16([16]byte(b[24:])),
+			TTL:         b[7],
+			Protocol:    b[6],
+			Offset:      40,
+			Length:      40 + int(binary.BigEndian.Uint16(b[4:])),
+		}
+	}
+	if h.Offset < 20 || h.Length < h.Offset || h.Length > len(b) {
+		return Header{}, ErrMalformed
+	}
+	return h, nil
+}
+
+// Checksum is the Internet checksum of RFC 1071.
+func Checksum(b []byte) uint16 {
+	var sum uint32
+	for ; len(b) >= 2; b = b[2:] {
+		sum += uint32(binary.BigEndian.Uint16(b))
+	}
+	if len(b) == 1 {
+		sum += uint32(b[0]) << 8
+	}
+	for sum > 0xffff {
+		sum = sum>>16 + sum&0xffff
+	}
+	return ^uint16(sum)
+}
+
+// NewUDP builds a UDP packet with no UDP checksum, which IPv4 allows.
+func NewUDP(from, to netip.AddrPort, ttl uint8, payload []byte) []byte {
+	be := binary.BigEndian
+	var b []byte
+	if to.Addr().Is4() {
+		b = be.AppendUint16([]byte{0x45, 0}, uint16(28+len(payload)))
+		b = append(b, 0, 0, 0x40, 0, ttl, UDP, 0, 0)
+	} else {
+		b = be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(8+len(payload)))
+		b = append(b, UDP, ttl)
+	}
+	b = append(append(b, from.Addr().AsSlice()...), to.Addr().AsSlice()...)
+	if to.Addr().Is4() {
+		be.PutUint16(b[10:], Checksum(b))
+	}
+	b = be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
+	b = be.AppendUint16(be.AppendUint16(b, uint16(8+len(payload))), 0)
+	return append(b, payload...)
+}

@@ -1,0 +1,136 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/binaryutil"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/xt"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/plugin"
+)
+
+// TableName is the name of our nftables table, in the ip and ip6 families.
+const TableName = "ulfra"
+
+// Our mark bits. A released packet sheds them in our output chain, and the
+// change makes the kernel route it afresh.
+const (
+	markReleased = 0x08000000
+	// markResent is for a failed frame. It has been through NAT already, so
+	// connection tracking must not see it again.
+	markResent = markReleased | plugin.PassMark
+)
+
+// Sizes and timeouts of the sets that the packet path writes.
+const (
+	passSize    = 4096
+	passTimeout = 500 * time.Millisecond
+	usedSize    = 16384
+	usedTimeout = 2 * time.Second
+)
+
+// family is our table for one version of IP.
+type family struct {
+	table                     *nftables.Table
+	destination               *expr.Payload
+	hold, claimed, pass, used *nftables.Set
+}
+
+func newFamily(ipv6 bool) *family {
+	f := &family{
+		table:       &nftables.Table{Name: TableName, Family: nftables.TableFamilyIPv4},
+		destination: &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: 16, Len: 4},
+	}
+	key := nftables.TypeIPAddr
+	if ipv6 {
+		f.table.Family, f.destination.Offset, f.destination.Len, key = nftables.TableFamilyIPv6, 24, 16, nftables.TypeIP6Addr
+	}
+	f.hold = &nftables.Set{Table: f.table, Name: "hold", KeyType: key, Interval: true}
+	f.claimed = &nftables.Set{Table: f.table, Name: "claimed", KeyType: key, Interval: true}
+	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout, Size: passSize}
+	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout, Size: usedSize}
+	return f
+}
+
+// build adds the sets and chains. A packet on a healthy route meets one hash
+// lookup, in pass; the rest is decided twice a second for each destination:
+//
+//	prerouting: daddr @pass accept; goto decide
+//	output:     released: unmark, accept; marked to pass: accept; then as above
+//	decide:     daddr @claimed update @used; daddr @hold queue; add @pass
+//
+// Forwarded packets are queued before routing, because one queued after it
+// vanishes if its route is replaced meanwhile. Both hooks come after
+// destination NAT, and output comes after the firewall.
+func (f *family) build(c *nftables.Conn, queue expr.Any) error {
+	for _, set := range []*nftables.Set{f.hold, f.claimed, f.pass, f.used} {
+		if err := c.AddSet(set, nil); err != nil {
+			return err
+		}
+	}
+	in := func(s *nftables.Set) expr.Any { return &expr.Lookup{SourceRegister: 1, SetName: s.Name, SetID: s.ID} }
+	note := func(s *nftables.Set) expr.Any {
+		return &expr.Dynset{SrcRegKey: 1, SetName: s.Name, SetID: s.ID, Operation: unix.NFT_DYNSET_OP_UPDATE}
+	}
+	accept := &expr.Verdict{Kind: expr.VerdictAccept}
+
+	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
+	addRule(c, decide, f.destination, in(f.claimed), note(f.used))
+	addRule(c, decide, f.destination, in(f.hold), queue)
+	addRule(c, decide, f.destination, note(f.pass))
+
+	prerouting := f.hook(c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110)
+	output := f.hook(c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110)
+	addRule(c, output, append(marked(markReleased),
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(^uint32(markResent)),
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true}, accept)...)
+	addRule(c, output, append(marked(plugin.PassMark), accept)...)
+	for _, chain := range []*nftables.Chain{prerouting, output} {
+		addRule(c, chain, f.destination, in(f.pass), accept)
+		addRule(c, chain, &expr.Verdict{Kind: expr.VerdictGoto, Chain: decide.Name})
+	}
+	return nil
+}
+
+// buildUntracking comes before reassembly too, which would keep a lone fragment.
+func (f *family) buildUntracking(c *nftables.Conn) {
+	chain := f.hook(c, "untrack", nftables.ChainTypeFilter, nftables.ChainHookOutput, -450)
+	addRule(c, chain, append(marked(markResent), &expr.Notrack{})...)
+}
+
+func (f *family) hook(c *nftables.Conn, name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
+	return c.AddChain(&nftables.Chain{Table: f.table, Name: name, Type: kind, Hooknum: hook, Priority: &priority})
+}
+
+func addRule(c *nftables.Conn, chain *nftables.Chain, exprs ...expr.Any) {
+	c.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: exprs})
+}
+
+func mask(bits uint32) expr.Any {
+	return &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: binaryutil.NativeEndian.PutUint32(bits), Xor: make([]byte, 4)}
+}
+
+func marked(bits uint32) []expr.Any {
+	return []expr.Any{
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(bits),
+		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(bits)},
+	}
+}
+
+// queueStatements are the two ways to queue; a kernel may have either. Both let
+// packets pass when no daemon listens.
+func queueStatements(number uint16) []expr.Any {
+	const bypass = 1
+	info := make(xt.Unknown, 8) // struct xt_NFQ_info_v3, padded
+	for i, field := range []uint16{number, 1, bypass} {
+		binary.NativeEndian.PutUint16(info[2*i:], field)
+	}
+	return []expr.Any{
+		&expr.Queue{Num: number, Flag: expr.QueueFlagBypass},
+		&expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info},
+	}
+}

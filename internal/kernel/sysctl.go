@@ -1,0 +1,120 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/userdata"
+)
+
+const confDirectory = "/proc/sys/net/ipv4/conf"
+
+// sysctl is an IPv4 setting of one interface, or of "all".
+type sysctl struct{ iface, name, value string }
+
+func (s sysctl) String() string { return s.iface + "/" + s.name + "=" + s.value }
+
+func (s sysctl) read() (string, error) {
+	b, err := os.ReadFile(filepath.Join(confDirectory, s.iface, s.name))
+	return strings.TrimSpace(string(b)), err
+}
+
+func (s sysctl) write() error {
+	return os.WriteFile(filepath.Join(confDirectory, s.iface, s.name), []byte(s.value), 0)
+}
+
+func parseSysctl(text string) (s sysctl, ok bool) {
+	iface, rest, _ := strings.Cut(text, "/")
+	s.iface = iface
+	s.name, s.value, ok = strings.Cut(rest, "=")
+	return s, ok && filepath.IsLocal(s.iface) && filepath.IsLocal(s.name) && !strings.Contains(s.name, "/")
+}
+
+// Sysctls are the settings that the daemon has changed, with their old values.
+type Sysctls []sysctl
+
+// relaying is what an interface needs to send a packet back out where it came in.
+func relaying(interfaces []string) []sysctl {
+	// The kernel sends redirects if either "all" or the interface says so.
+	wanted := []sysctl{{"all", "send_redirects", "0"}}
+	all, _ := sysctl{iface: "all", name: "rp_filter"}.read()
+	for _, iface := range interfaces {
+		wanted = append(wanted, sysctl{iface, "forwarding", "1"}, sysctl{iface, "send_redirects", "0"}, sysctl{iface, "accept_redirects", "0"})
+		// With two interfaces the way back may be the other one. The larger of the
+		// two values counts, and 2 is the loose check.
+		if own, _ := (sysctl{iface: iface, name: "rp_filter"}).read(); len(interfaces) > 1 && max(all, own) == "1" {
+			wanted = append(wanted, sysctl{iface, "rp_filter", "2"})
+		}
+	}
+	return wanted
+}
+
+func memoChain() *nftables.Chain {
+	return &nftables.Chain{Table: newFamily(false).table, Name: "sysctls"}
+}
+
+// EnableRelaying sets the sysctls that a mesh router needs. It first writes the
+// old values into the table, as comments in a chain that no packet enters. They
+// then outlive a crash, and end with the namespace or a reboot as the sysctls do.
+func (t *Table) EnableRelaying(interfaces []string) (Sysctls, error) {
+	var old Sysctls
+	var changes []sysctl
+	for _, s := range relaying(interfaces) {
+		value, err := s.read()
+		if err != nil {
+			return nil, fmt.Errorf("cannot read a sysctl: %w", err)
+		}
+		if value != s.value {
+			old, changes = append(old, sysctl{s.iface, s.name, value}), append(changes, s)
+		}
+	}
+	if err := t.Remember(old); err != nil {
+		return nil, err
+	}
+	for i, s := range changes {
+		if err := s.write(); err != nil {
+			return nil, errors.Join(fmt.Errorf("cannot set a sysctl: %w", err), old[:i].Restore())
+		}
+	}
+	return old, nil
+}
+
+// Remember writes old values into a newly installed table.
+func (t *Table) Remember(old Sysctls) error {
+	chain := t.conn.AddChain(memoChain())
+	for _, s := range old {
+		t.conn.AddRule(&nftables.Rule{
+			Table: chain.Table, Chain: chain, Exprs: []expr.Any{&expr.Verdict{Kind: expr.VerdictReturn}},
+			UserData: userdata.AppendString(nil, userdata.TypeComment, s.String()),
+		})
+	}
+	return t.commit()
+}
+
+// LeftSysctls returns what a daemon that crashed had changed.
+func (t *Table) LeftSysctls() (left Sysctls) {
+	chain := memoChain()
+	rules, _ := t.conn.GetRules(chain.Table, chain) // with no table, nothing was left
+	for _, rule := range rules {
+		comment, _ := userdata.GetString(rule.UserData, userdata.TypeComment)
+		if s, ok := parseSysctl(comment); ok {
+			left = append(left, s)
+		}
+	}
+	return left
+}
+
+// Restore puts back the old values, of the interfaces that still exist.
+func (old Sysctls) Restore() (err error) {
+	for _, s := range old {
+		if failure := s.write(); failure != nil && !errors.Is(failure, os.ErrNotExist) {
+			err = errors.Join(err, fmt.Errorf("cannot restore a sysctl: %w", failure))
+		}
+	}
+	return err
+}

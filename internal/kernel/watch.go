@@ -1,0 +1,222 @@
+// Package kernel is ulfra's plumbing in the network stack: it follows routes
+// and neighbours, diverts packets to a queue, sends them on, and puts back
+// everything that it changed.
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// settle is how long after a change of link or address the routes are read
+// again. IPv4 removes routes then without a word, and after telling of the change.
+const settle = 50 * time.Millisecond
+
+// Neighbour is an entry of the kernel's neighbour table.
+type Neighbour struct {
+	Interface int
+	Address   netip.Addr
+	MAC       [6]byte
+	Confirmed bool // it has just answered
+	Failed    bool // it did not, and MAC is not set
+}
+
+// Watcher follows the routing and neighbour tables. It calls its functions
+// from one goroutine.
+type Watcher struct {
+	Interfaces []int // those of the mesh
+
+	Routes       func([]salvage.Route) // the whole table
+	RouteAdded   func(r salvage.Route, replaces bool)
+	RouteDeleted func(salvage.Route)
+	Neighbour    func(Neighbour)
+	// Carrier tells whether a mesh interface can send: at the start, and on each change.
+	Carrier func(iface int, running bool)
+
+	running map[int]bool
+}
+
+// Run follows the kernel until the context ends. If it falls behind, it reads
+// the tables afresh.
+func (w *Watcher) Run(ctx context.Context) error {
+	w.running = map[int]bool{}
+	for ctx.Err() == nil {
+		if err := w.follow(ctx); err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return fmt.Errorf("cannot follow the routing table: %w", err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(settle):
+		}
+	}
+	return nil
+}
+
+// subscribe starts a subscription. Its goroutine ends only when drained, which
+// the returned function does once done is closed.
+func subscribe[T netlink.RouteUpdate | netlink.NeighUpdate | netlink.LinkUpdate | netlink.AddrUpdate](
+	start func(chan<- T, <-chan struct{}) error, done <-chan struct{}, failure *error,
+) (updates chan T, drain func()) {
+	updates = make(chan T, 16)
+	if err := start(updates, done); err != nil {
+		*failure = err
+		return nil, func() {}
+	}
+	return updates, func() {
+		for range updates {
+		}
+	}
+}
+
+// follow returns nil when a subscription overflows.
+func (w *Watcher) follow(ctx context.Context) (err error) {
+	done := make(chan struct{})
+	routes, drainRoutes := subscribe(netlink.RouteSubscribe, done, &err)
+	defer drainRoutes()
+	neighbours, drainNeighbours := subscribe(netlink.NeighSubscribe, done, &err)
+	defer drainNeighbours()
+	links, drainLinks := subscribe(netlink.LinkSubscribe, done, &err)
+	defer drainLinks()
+	addresses, drainAddresses := subscribe(netlink.AddrSubscribe, done, &err)
+	defer drainAddresses()
+	defer close(done)
+	if err == nil {
+		err = w.dump()
+	}
+	var reread <-chan time.Time
+	for open := true; open && err == nil; {
+		changed := false
+		select {
+		case <-ctx.Done():
+			return nil
+		case u, ok := <-routes:
+			open = ok
+			w.routeChanged(u)
+		case u, ok := <-neighbours:
+			if open = ok; u.Type == unix.RTM_NEWNEIGH {
+				w.neighbourChanged(u.Neigh)
+			}
+		case u, ok := <-links:
+			if open, changed = ok, u.Change != 0; ok && u.Family != unix.AF_BRIDGE {
+				w.linkChanged(int(u.Index), u.Header.Type == unix.RTM_NEWLINK && u.Flags&unix.IFF_RUNNING != 0)
+			}
+		case u, ok := <-addresses:
+			open, changed = ok, !u.NewAddr
+		case <-reread:
+			reread, err = nil, w.dumpRoutes()
+		}
+		if changed && reread == nil {
+			reread = time.After(settle)
+		}
+	}
+	return err
+}
+
+func (w *Watcher) dump() error {
+	for _, index := range w.Interfaces {
+		link, err := netlink.LinkByIndex(index)
+		w.linkChanged(index, err == nil && link.Attrs().RawFlags&unix.IFF_RUNNING != 0)
+		entries, err := netlink.NeighList(index, netlink.FAMILY_ALL)
+		if err != nil {
+			return err
+		}
+		for _, n := range entries {
+			w.neighbourChanged(n)
+		}
+	}
+	return w.dumpRoutes()
+}
+
+func (w *Watcher) dumpRoutes() error {
+	var routes []salvage.Route
+	err := netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
+		if route, ok := w.convert(r); ok {
+			routes = append(routes, route)
+		}
+		return len(routes) <= salvage.MaxRoutes
+	})
+	if err == nil {
+		w.Routes(routes)
+	}
+	return err
+}
+
+func (w *Watcher) linkChanged(index int, running bool) {
+	if was, known := w.running[index]; slices.Contains(w.Interfaces, index) && (!known || was != running) {
+		w.running[index] = running
+		w.Carrier(index, running)
+	}
+}
+
+func (w *Watcher) routeChanged(u netlink.RouteUpdate) {
+	switch route, ok := w.convert(u.Route); {
+	case !ok:
+	case u.Type == unix.RTM_NEWROUTE:
+		w.RouteAdded(route, u.NlFlags&unix.NLM_F_REPLACE != 0)
+	default:
+		w.RouteDeleted(route)
+	}
+}
+
+func (w *Watcher) neighbourChanged(n netlink.Neigh) {
+	address := toAddr(n.IP)
+	if !slices.Contains(w.Interfaces, n.LinkIndex) || !address.IsValid() {
+		return
+	}
+	entry := Neighbour{Interface: n.LinkIndex, Address: address, Confirmed: n.State == netlink.NUD_REACHABLE}
+	switch {
+	case n.State == netlink.NUD_FAILED:
+		entry.Failed = true
+	case len(n.HardwareAddr) == len(entry.MAC) && n.State != netlink.NUD_NOARP:
+		entry.MAC = [6]byte(n.HardwareAddr)
+	default:
+		return
+	}
+	w.Neighbour(entry)
+}
+
+// convert keeps the routes that an ordinary lookup can meet: the main and local tables.
+func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
+	isIP := r.Family == netlink.FAMILY_V4 || r.Family == netlink.FAMILY_V6
+	if !isIP || r.Dst == nil || r.Tos != 0 || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
+		return salvage.Route{}, false
+	}
+	bits, _ := r.Dst.Mask.Size()
+	address, _ := netip.AddrFromSlice(r.Dst.IP)
+	if r.Family == netlink.FAMILY_V4 {
+		address = address.Unmap()
+	}
+	route := salvage.Route{
+		Prefix: netip.PrefixFrom(address, bits).Masked(), Kind: salvage.Elsewhere,
+		Interface: r.LinkIndex, Gateway: toAddr(r.Gw), Metric: uint32(r.Priority),
+	}
+	if via, ok := r.Via.(*netlink.Via); ok {
+		route.Gateway = toAddr(via.Addr)
+	}
+	switch r.Type {
+	case unix.RTN_UNICAST:
+		if slices.Contains(w.Interfaces, r.LinkIndex) {
+			route.Kind = salvage.Mesh
+		}
+	case unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT, unix.RTN_BLACKHOLE, unix.RTN_THROW:
+		route.Kind = salvage.Reject
+	default:
+		route.Kind = salvage.Own
+	}
+	return route, route.Prefix.IsValid()
+}
+
+func toAddr(ip net.IP) netip.Addr {
+	address, _ := netip.AddrFromSlice(ip)
+	return address.Unmap()
+}

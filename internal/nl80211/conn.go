@@ -1,0 +1,98 @@
+// Package nl80211 speaks the commands of the kernel's wireless API that ulfra uses.
+package nl80211
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/mdlayher/genetlink"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// ErrNotWireless means that nl80211 is absent, or does not know the interface.
+var ErrNotWireless = errors.New("not a wireless device")
+
+// Conn is one nl80211 socket. Use one for commands and another for events.
+type Conn struct {
+	conn   *genetlink.Conn
+	family genetlink.Family
+}
+
+// Dial opens a socket in the caller's network namespace.
+func Dial() (*Conn, error) {
+	conn, err := genetlink.Dial(nil)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrNotWireless, err)
+	}
+	family, err := conn.GetFamily(unix.NL80211_GENL_NAME)
+	if err != nil {
+		_ = conn.Close()
+		if errors.Is(err, os.ErrNotExist) {
+			return nil, ErrNotWireless
+		}
+		return nil, err
+	}
+	return &Conn{conn, family}, nil
+}
+
+// Close closes the socket. The kernel removes the interfaces that AddMonitor made on it.
+func (c *Conn) Close() error { return c.conn.Close() }
+
+// Do sends a command about an interface, and returns the replies. Flags must
+// hold Acknowledge if the command has no reply of its own.
+func (c *Conn) Do(command uint8, iface int, flags netlink.HeaderFlags, attributes func(*netlink.AttributeEncoder)) ([]genetlink.Message, error) {
+	e := netlink.NewAttributeEncoder()
+	e.Uint32(unix.NL80211_ATTR_IFINDEX, uint32(iface))
+	if attributes != nil {
+		attributes(e)
+	}
+	data, err := e.Encode()
+	if err != nil {
+		return nil, err
+	}
+	request := genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data}
+	return c.conn.Execute(request, c.family.ID, netlink.Request|flags)
+}
+
+// IsMesh reports whether a wireless interface is an 802.11s mesh point.
+func (c *Conn) IsMesh(iface int) (bool, error) {
+	replies, err := c.Do(unix.NL80211_CMD_GET_INTERFACE, iface, 0, nil)
+	if errors.Is(err, unix.ENODEV) || errors.Is(err, unix.EINVAL) {
+		return false, ErrNotWireless
+	}
+	mode, _ := first(replies).uint32(unix.NL80211_ATTR_IFTYPE)
+	return mode == unix.NL80211_IFTYPE_MESH_POINT, err
+}
+
+// Forwards reports whether a mesh point forwards frames by itself.
+func (c *Conn) Forwards(iface int) (bool, error) {
+	replies, err := c.Do(unix.NL80211_CMD_GET_MESH_CONFIG, iface, 0, nil)
+	value := parse(first(replies)[unix.NL80211_ATTR_MESH_CONFIG])[unix.NL80211_MESHCONF_FORWARDING]
+	return len(value) == 1 && value[0] != 0, err
+}
+
+// AddMonitor adds a monitor interface to the radio of another. It asks for no
+// extra frames, and lasts only as long as this socket, even after a crash.
+func (c *Conn) AddMonitor(iface int, name string) error {
+	_, err := c.Do(unix.NL80211_CMD_NEW_INTERFACE, iface, 0, func(e *netlink.AttributeEncoder) {
+		e.String(unix.NL80211_ATTR_IFNAME, name)
+		e.Uint32(unix.NL80211_ATTR_IFTYPE, unix.NL80211_IFTYPE_MONITOR)
+		e.Nested(unix.NL80211_ATTR_MNTR_FLAGS, func(*netlink.AttributeEncoder) error { return nil })
+		e.Flag(unix.NL80211_ATTR_SOCKET_OWNER, true)
+	})
+	return err
+}
+
+// DeleteInterface removes a wireless interface.
+func (c *Conn) DeleteInterface(iface int) error {
+	_, err := c.Do(unix.NL80211_CMD_DEL_INTERFACE, iface, netlink.Acknowledge, nil)
+	return err
+}
+
+// SendFrame sends a management frame. The fate of a probe comes as an Event.
+func (c *Conn) SendFrame(iface int, frame []byte) error {
+	_, err := c.Do(unix.NL80211_CMD_FRAME, iface, 0, func(e *netlink.AttributeEncoder) { e.Bytes(unix.NL80211_ATTR_FRAME, frame) })
+	return err
+}

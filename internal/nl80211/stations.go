@@ -1,0 +1,48 @@
+package nl80211
+
+import (
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Counter is a station counter, which a driver may leave out.
+type Counter struct {
+	Value uint32
+	Known bool
+}
+
+// Since returns how far the counter has risen. One that was reset has not.
+func (c Counter) Since(earlier Counter) uint32 {
+	if rise := c.Value - earlier.Value; c.Known && earlier.Known && int32(rise) > 0 {
+		return rise
+	}
+	return 0
+}
+
+// Station is a neighbour's transmit counters.
+type Station struct {
+	MAC                      [6]byte
+	Packets, Retries, Failed Counter
+}
+
+// Stations lists the stations of an interface.
+func (c *Conn) Stations(iface int) ([]Station, error) {
+	replies, err := c.Do(unix.NL80211_CMD_GET_STATION, iface, netlink.Dump, nil)
+	var stations []Station
+	for _, reply := range replies {
+		if s, ok := parseStation(reply.Data); ok {
+			stations = append(stations, s)
+		}
+	}
+	return stations, err
+}
+
+func parseStation(b []byte) (s Station, ok bool) {
+	a := parse(b)
+	info := parse(a[unix.NL80211_ATTR_STA_INFO])
+	s.Packets.Value, s.Packets.Known = info.uint32(unix.NL80211_STA_INFO_TX_PACKETS)
+	s.Retries.Value, s.Retries.Known = info.uint32(unix.NL80211_STA_INFO_TX_RETRIES)
+	s.Failed.Value, s.Failed.Known = info.uint32(unix.NL80211_STA_INFO_TX_FAILED)
+	s.MAC, ok = a.mac()
+	return s, ok
+}

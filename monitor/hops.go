@@ -1,0 +1,93 @@
+package monitor
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Hop names a neighbour as routes do.
+type Hop struct {
+	Interface int
+	Address   netip.Addr
+}
+
+// Resolved records an entry of the kernel's neighbour table. It is confirmed
+// if the neighbour has just answered ARP or neighbour discovery.
+//
+// The mapping outlives the kernel's entry, which loses its hardware address
+// just when the link fails and the mapping is needed.
+func (m *Monitor) Resolved(now time.Time, hop Hop, mac driverhooks.MAC, confirmed bool) {
+	l := m.find(now, Key{hop.Interface, mac})
+	if l == nil {
+		return
+	}
+	if old := m.byHop[hop]; old != l {
+		if old != nil {
+			old.Addresses = slices.DeleteFunc(old.Addresses, func(a netip.Addr) bool { return a == hop.Address })
+			m.work.Events = append(m.work.Events, Event{Link: old.row()})
+		}
+		m.addAddress(l, hop)
+	}
+	if confirmed {
+		m.recheck(now, l)
+	}
+	m.Routed(now, hop)
+}
+
+func (m *Monitor) addAddress(l *link, hop Hop) {
+	if len(l.Addresses) >= MaxAddresses {
+		unused := func(a netip.Addr) bool { return !m.isNextHop(Hop{l.Interface, a}) }
+		i := max(0, slices.IndexFunc(l.Addresses, unused))
+		delete(m.byHop, Hop{l.Interface, l.Addresses[i]})
+		l.Addresses = slices.Delete(l.Addresses, i, i+1)
+	}
+	l.Addresses, m.byHop[hop] = append(l.Addresses, hop.Address), l
+	m.work.Events = append(m.work.Events, Event{Link: l.row()})
+}
+
+// Unresolved records that ARP or neighbour discovery gave up. The kernel then
+// drops packets before the radio sees them, and no other feedback will come.
+func (m *Monitor) Unresolved(now time.Time, hop Hop) {
+	if l := m.byHop[hop]; l != nil {
+		m.failed(now, l)
+		return
+	}
+	if m.isNextHop(hop) {
+		// With no hardware address there is nothing to probe, and no row to keep.
+		m.counts.add(veto.Declared)
+		m.work.Events = append(m.work.Events, Event{
+			Link:    Link{Key: Key{Interface: hop.Interface}, Addresses: []netip.Addr{hop.Address}, State: veto.Down, Since: now},
+			Verdict: veto.Declared,
+		})
+	}
+}
+
+// Routed records that a route leads through the hop. If its link is down it is
+// checked again. Where links are watched by hellos, a next hop that sends none
+// is probed in their place.
+func (m *Monitor) Routed(now time.Time, hop Hop) {
+	l := m.byHop[hop]
+	if l == nil || !m.isNextHop(hop) {
+		return
+	}
+	m.recheck(now, l)
+	if l.State == veto.Up && l.interval > 0 && l.lastHeard.IsZero() {
+		l.expect(now)
+	}
+}
+
+// Wanted records that packets wait for the hop. If its link is down it is
+// probed, and then either recovers or is reported down again.
+func (m *Monitor) Wanted(now time.Time, hop Hop) {
+	if l := m.byHop[hop]; l != nil && now.Sub(l.Since) >= Settle {
+		m.recheck(now, l)
+	}
+}
+
+func (m *Monitor) carriesRoutes(l *link) bool {
+	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(Hop{l.Interface, a}) })
+}

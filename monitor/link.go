@@ -1,0 +1,108 @@
+package monitor
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Key names a link: one neighbour on one interface.
+type Key struct {
+	Interface int
+	MAC       driverhooks.MAC
+}
+
+// Counts are the verdicts given so far.
+type Counts struct {
+	Suspected, Vetoed, DeclaredDown, Recovered uint64
+}
+
+func (c *Counts) add(v veto.Verdict) {
+	switch v {
+	case veto.Suspected:
+		c.Suspected++
+	case veto.Vetoed:
+		c.Vetoed++
+	case veto.Declared:
+		c.DeclaredDown++
+	case veto.Recovered:
+		c.Recovered++
+	case veto.Unchanged, veto.StillDown:
+	}
+}
+
+// Link is a row of the link table.
+type Link struct {
+	Key
+	Addresses []netip.Addr
+	State     veto.State
+	Since     time.Time // when State last changed
+	Counts
+}
+
+// Event reports a link. Its Verdict is Unchanged when the link is new, its
+// addresses have changed or it is Forgotten.
+type Event struct {
+	Link
+	Verdict   veto.Verdict
+	Was       veto.State    // the state before the verdict
+	Lasted    time.Duration // how long that held
+	Forgotten bool
+}
+
+// Probe asks for a frame that the neighbour must answer.
+type Probe struct {
+	Key
+	Addresses []netip.Addr
+}
+
+type link struct {
+	Link
+	timer     veto.Link
+	touched   time.Time
+	lastProbe time.Time
+	nextProbe time.Time
+
+	// With hellos, silence is evidence too.
+	interval   time.Duration
+	lastHeard  time.Time // zero while nothing is expected of the neighbour
+	sendsHello bool
+}
+
+func (l *link) row() Link {
+	row := l.Link
+	row.Addresses = slices.Clone(row.Addresses)
+	return row
+}
+
+// silentAt is when a second hello has been missed, with room for its jitter.
+func (l *link) silentAt() time.Time {
+	if l.lastHeard.IsZero() {
+		return time.Time{}
+	}
+	return l.lastHeard.Add(2*l.interval + l.interval/10)
+}
+
+// expect waits for the next hello. Before the second is missed, probes ask the
+// neighbour's kernel, which goes on forwarding when its daemon has died.
+func (l *link) expect(now time.Time) {
+	l.lastHeard = now
+	l.nextProbe = now.Add(l.interval * 3 / 2)
+}
+
+func (l *link) forgetAt() time.Time {
+	if l.State != veto.Down {
+		return time.Time{}
+	}
+	return l.touched.Add(ForgetAfter)
+}
+
+func (l *link) deadline() time.Time {
+	return deadline.Earliest(
+		deadline.Earliest(l.timer.Deadline(), l.nextProbe),
+		deadline.Earliest(l.silentAt(), l.forgetAt()))
+}

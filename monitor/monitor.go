@@ -1,0 +1,252 @@
+// Package monitor keeps the link table of all devices. It gives each link a
+// veto timer, maps hardware addresses to IP addresses, decides when to probe,
+// and emits link events. It reads no clock and opens no socket: feed it, call
+// Step, and carry out the Work.
+package monitor
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Limits of the link table.
+const (
+	MaxLinks     = 1024
+	MaxAddresses = 8                // of one link; the oldest goes first
+	ForgetAfter  = 10 * time.Minute // for a link that is down and unused
+)
+
+// A probe to a dead neighbour holds up the radio for all its retries, so only
+// one is under way at a time.
+const (
+	probePause   = 10 * time.Millisecond // after a failure
+	probeTimeout = 50 * time.Millisecond // when no status comes
+)
+
+// probeEcho is how long after a probe a failure may be that probe's own. Taken
+// for new traffic, it would keep a dead link probed for ever.
+const probeEcho = 500 * time.Millisecond
+
+// Settle is how long routing gets to move off a link that has gone down, before
+// waiting packets have it probed again. A probe would delay the route request.
+const Settle = 100 * time.Millisecond
+
+// Work is what the monitor wants done.
+type Work struct {
+	Events []Event
+	Probes []Probe
+}
+
+// Monitor is the link table. One goroutine must own it.
+type Monitor struct {
+	lfn       time.Duration
+	isNextHop func(Hop) bool
+	links     []*link // in the order found, which makes runs repeatable
+	byKey     map[Key]*link
+	byHop     map[Hop]*link
+	hellos    map[int]time.Duration
+	work      Work
+	counts    Counts
+	refused   uint64
+}
+
+// New returns an empty table. isNextHop tells which neighbours carry routes.
+func New(lfn time.Duration, isNextHop func(Hop) bool) *Monitor {
+	return &Monitor{
+		lfn: lfn, isNextHop: isNextHop,
+		byKey: map[Key]*link{}, byHop: map[Hop]*link{}, hellos: map[int]time.Duration{},
+	}
+}
+
+// LFN returns the timeout that a newly suspect link gets.
+func (m *Monitor) LFN() time.Duration { return m.lfn }
+
+// SetLFN changes the timeout. Timers that already run keep theirs.
+func (m *Monitor) SetLFN(lfn time.Duration) { m.lfn = lfn }
+
+// UseHellos marks an interface as one with no feedback, where a neighbour that
+// is silent for two intervals is down.
+func (m *Monitor) UseHellos(iface int, interval time.Duration) { m.hellos[iface] = interval }
+
+// Counts returns the verdicts given on all links, forgotten ones too.
+func (m *Monitor) Counts() Counts { return m.counts }
+
+// Refused counts the links that a full table had no room for.
+func (m *Monitor) Refused() uint64 { return m.refused }
+
+// Links returns the table.
+func (m *Monitor) Links() []Link {
+	rows := make([]Link, len(m.links))
+	for i, l := range m.links {
+		rows[i] = l.row()
+	}
+	return rows
+}
+
+// Feedback takes one event from a device.
+func (m *Monitor) Feedback(e driverhooks.Event) {
+	key, now := Key{e.Interface, e.Neighbour}, e.Time
+	if e.Kind == driverhooks.Left && m.byKey[key] == nil {
+		return
+	}
+	l := m.find(now, key)
+	if l == nil {
+		return
+	}
+	switch e.Kind {
+	case driverhooks.Heard:
+		l.interval, l.sendsHello = e.Interval, true
+		m.alive(now, l)
+	case driverhooks.Acked:
+		m.alive(now, l)
+	case driverhooks.Failed:
+		m.failed(now, l)
+	case driverhooks.Left:
+		// A station may be back in a moment, as after a new handshake.
+		if l.State == veto.Up {
+			m.failed(now, l)
+		}
+	case driverhooks.Joined:
+		m.recheck(now, l)
+	}
+}
+
+// InterfaceDown declares every link of an interface down.
+func (m *Monitor) InterfaceDown(now time.Time, iface int) {
+	for _, l := range m.links {
+		if l.Interface == iface {
+			m.decide(now, l, l.timer.Lost())
+		}
+	}
+}
+
+// Step runs the timers that are due, and returns all work since the last Step.
+func (m *Monitor) Step(now time.Time) Work {
+	var forgotten []*link
+	for _, l := range m.links {
+		m.decide(now, l, l.timer.Tick(now))
+		if !l.lastHeard.IsZero() && !l.sendsHello && !m.carriesRoutes(l) && l.State == veto.Up {
+			l.lastHeard, l.nextProbe = time.Time{}, time.Time{}
+		}
+		if deadline.Due(l.silentAt(), now) {
+			m.decide(now, l, l.timer.Lost())
+		}
+		if deadline.Due(l.nextProbe, now) {
+			m.probe(now, l)
+		}
+		if deadline.Due(l.forgetAt(), now) {
+			forgotten = append(forgotten, l)
+		}
+	}
+	for _, l := range forgotten {
+		m.forget(l)
+	}
+	work := m.work
+	m.work = Work{}
+	return work
+}
+
+// Deadline returns when Step is next due, or zero.
+func (m *Monitor) Deadline() (at time.Time) {
+	for _, l := range m.links {
+		at = deadline.Earliest(at, l.deadline())
+	}
+	return at
+}
+
+func (m *Monitor) probe(now time.Time, l *link) {
+	wait := probeTimeout
+	if l.State == veto.Up {
+		wait = l.interval / 4
+	}
+	l.lastProbe, l.nextProbe = now, now.Add(wait)
+	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses)})
+}
+
+func (m *Monitor) alive(now time.Time, l *link) {
+	m.decide(now, l, l.timer.Acked())
+	if l.interval > 0 {
+		l.expect(now)
+	}
+}
+
+func (m *Monitor) failed(now time.Time, l *link) {
+	waiting := !l.timer.Deadline().IsZero()
+	if l.State == veto.Down && !waiting && (now.Sub(l.lastProbe) < probeEcho || now.Sub(l.Since) < probeEcho) {
+		return
+	}
+	m.decide(now, l, l.timer.Failed(now, m.lfn))
+	switch {
+	case waiting:
+		l.nextProbe = now.Add(probePause)
+	case !l.timer.Deadline().IsZero():
+		l.nextProbe = now
+	}
+}
+
+func (m *Monitor) recheck(now time.Time, l *link) {
+	if l.State == veto.Down && l.timer.Deadline().IsZero() {
+		l.timer.Recheck(now, m.lfn)
+		l.nextProbe, l.touched = now, now
+	}
+}
+
+func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
+	if v == veto.Unchanged {
+		return
+	}
+	was, lasted := l.State, now.Sub(l.Since)
+	if state := l.timer.State(); state != l.State {
+		l.State, l.Since = state, now
+	}
+	l.nextProbe, l.lastHeard, l.touched = time.Time{}, time.Time{}, now
+	l.add(v)
+	m.counts.add(v)
+	m.work.Events = append(m.work.Events, Event{Link: l.row(), Verdict: v, Was: was, Lasted: lasted})
+}
+
+// find returns the link, adding it if it is new and there is room.
+func (m *Monitor) find(now time.Time, key Key) *link {
+	l := m.byKey[key]
+	if l == nil {
+		if !key.MAC.IsUnicast() {
+			return nil
+		}
+		if len(m.links) >= MaxLinks && !m.evict() {
+			m.refused++
+			return nil
+		}
+		l = &link{Link: Link{Key: key, Since: now}, interval: m.hellos[key.Interface]}
+		m.links, m.byKey[key] = append(m.links, l), l
+		m.work.Events = append(m.work.Events, Event{Link: l.row()})
+	}
+	l.touched = now
+	return l
+}
+
+// evict forgets the stalest link that no route needs.
+func (m *Monitor) evict() bool {
+	var stalest *link
+	for _, l := range m.links {
+		if (stalest == nil || l.touched.Before(stalest.touched)) && !m.carriesRoutes(l) {
+			stalest = l
+		}
+	}
+	if stalest != nil {
+		m.forget(stalest)
+	}
+	return stalest != nil
+}
+
+func (m *Monitor) forget(l *link) {
+	for _, addr := range l.Addresses {
+		delete(m.byHop, Hop{l.Interface, addr})
+	}
+	delete(m.byKey, l.Key)
+	m.links = slices.DeleteFunc(m.links, func(other *link) bool { return other == l })
+	m.work.Events = append(m.work.Events, Event{Link: l.row(), Forgotten: true})
+}

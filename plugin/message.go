@@ -1,0 +1,112 @@
+// Package plugin is the netlink bus between ulfrad and a routing daemon: link
+// events go out, and orders about held packets come in. docs/bus.md gives the
+// wire format.
+//
+// Both ends check the credentials that the kernel attaches to each message,
+// because any local user may send on NETLINK_USERSOCK.
+package plugin
+
+import (
+	"net"
+	"net/netip"
+	"time"
+)
+
+// Version is the version of the protocol.
+const Version = 1
+
+// PassMark is the packet mark (SO_MARK) of traffic that must never be held,
+// such as a routing protocol's own messages.
+const PassMark = 0x04000000
+
+// An Event is a message to a client: State, Link, Need or Used.
+type Event interface{ isEvent() }
+
+// An Order is a message to the daemon: Purge, Lifetime, Claim or Unclaim.
+type Order interface {
+	message
+	isOrder()
+}
+
+// LinkState is what the daemon believes of a link.
+type LinkState uint8
+
+// The states of a link.
+const (
+	Up        LinkState = iota + 1
+	Suspect             // packets are held; do not reroute, it may be a fade
+	Down                // repeated if a route is made through the link and it is still down
+	Forgotten           // the link has left the table
+)
+
+func (s LinkState) String() string {
+	if s < Up || s > Forgotten {
+		return "unknown"
+	}
+	return [...]string{Up: "up", Suspect: "suspect", Down: "down", Forgotten: "forgotten"}[s]
+}
+
+// State replaces all that the client knew. It is the first event, and comes
+// again after the client has fallen behind or the daemon has restarted. Repeat
+// standing orders (Claim, Lifetime) on each one.
+type State struct {
+	Links []Link
+	Needs []Need
+}
+
+// Link reports a link whose state or addresses have changed.
+type Link struct {
+	Interface int
+	MAC       net.HardwareAddr // nil for a next hop that never answered ARP
+	Addresses []netip.Addr
+	State     LinkState
+}
+
+// Need says that packets wait for a route, or with Ended that they no longer do.
+type Need struct {
+	Destination netip.Addr
+	Transit     bool // a neighbour believes that this node has a route
+	Ended       bool
+}
+
+// Used names claimed destinations that were sent packets in the last two
+// seconds. It comes once a second while there are any.
+type Used struct{ Destinations []netip.Addr }
+
+// Purge drops the packets that wait for a route into the prefix. Their senders
+// get an ICMP error.
+type Purge struct{ Prefix netip.Prefix }
+
+// Lifetime sets how long packets for the prefix are held, up to a minute. Zero
+// restores the default.
+type Lifetime struct {
+	Prefix   netip.Prefix
+	Duration time.Duration
+}
+
+// Claim says that the client finds routes into the prefix on demand. Packets
+// with no route are held, and announced by a Need. It ends when the client goes.
+type Claim struct{ Prefix netip.Prefix }
+
+// Unclaim ends a Claim.
+type Unclaim struct{ Prefix netip.Prefix }
+
+func (State) isEvent()    {}
+func (Link) isEvent()     {}
+func (Need) isEvent()     {}
+func (Used) isEvent()     {}
+func (Purge) isOrder()    {}
+func (Lifetime) isOrder() {}
+func (Claim) isOrder()    {}
+func (Unclaim) isOrder()  {}
+
+// The messages that keep a client and the daemon together.
+type (
+	// hello joins the bus, or renews the lease of a client that names the session it has.
+	hello struct{ version, session uint32 }
+	bye   struct{}
+	// stateBegin and stateEnd enclose the Links and Needs of a State.
+	stateBegin struct{ session uint32 }
+	stateEnd   struct{}
+	refusal    struct{ reason string }
+)

@@ -1,0 +1,224 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Limits of the bus.
+const (
+	MaxClients = 32
+	MaxClaims  = 64  // of one client
+	MaxBacklog = 256 // events that a client may fall behind, before it gets a State in their place
+)
+
+const (
+	keepalive = 5 * time.Second
+	lease     = 3 * keepalive
+)
+
+// ServerConfig says who may use the bus, besides root and the daemon's own user.
+type ServerConfig struct {
+	Group    uint32
+	HasGroup bool
+}
+
+// ServerStats are the bus's counters.
+type ServerStats struct {
+	Clients   int
+	Denied    uint64
+	Malformed uint64
+	Resyncs   uint64 // times that a client fell behind
+}
+
+type linkKey struct {
+	iface int
+	mac   string
+}
+
+// Server is the daemon's end of the bus. Its methods are safe for concurrent use.
+type Server struct {
+	conn   *conn
+	config ServerConfig
+	wake   chan struct{}
+
+	mu      sync.Mutex
+	clients map[uint32]*subscriber
+	links   map[linkKey]Link
+	needs   map[netip.Addr]Need
+	stats   ServerStats
+}
+
+// Listen opens the bus of the caller's network namespace.
+func Listen(config ServerConfig) (*Server, error) {
+	c, err := listen(1 << (helloGroup - 1))
+	if err != nil {
+		return nil, err
+	}
+	return &Server{
+		conn: c, config: config, wake: make(chan struct{}, 1),
+		clients: map[uint32]*subscriber{}, links: map[linkKey]Link{}, needs: map[netip.Addr]Need{},
+	}, nil
+}
+
+// Close ends the bus.
+func (s *Server) Close() error { return s.conn.Close() }
+
+// Stats returns the counters.
+func (s *Server) Stats() ServerStats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	stats := s.stats
+	stats.Clients = len(s.clients)
+	return stats
+}
+
+// Publish sends a Link, Need or Used to every client, and never waits for one.
+func (s *Server) Publish(event Event) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var messages []message
+	switch e := event.(type) {
+	case Link:
+		key := linkKey{e.Interface, string(e.MAC)}
+		if s.links[key] = e; e.State == Forgotten || e.MAC == nil {
+			delete(s.links, key)
+		}
+		messages = append(messages, e)
+	case Need:
+		if s.needs[e.Destination] = e; e.Ended {
+			delete(s.needs, e.Destination)
+		}
+		messages = append(messages, e)
+	case Used:
+		for part := range slices.Chunk(e.Destinations, maxUsed) {
+			messages = append(messages, Used{part})
+		}
+	}
+	for _, c := range s.clients {
+		s.enqueue(c, messages)
+		s.flush(c)
+	}
+}
+
+// Serve passes each order to handle until the context ends. Calls of handle
+// do not overlap.
+func (s *Server) Serve(ctx context.Context, handle func(Order)) error {
+	ctx, stop := context.WithCancel(ctx)
+	var tending sync.WaitGroup
+	defer tending.Wait()
+	defer stop()
+	var turn sync.Mutex
+	carryOut := func(decide func() []Order) {
+		turn.Lock()
+		defer turn.Unlock()
+		s.mu.Lock()
+		orders := decide()
+		s.mu.Unlock()
+		for _, o := range orders {
+			handle(o)
+		}
+	}
+	tending.Go(func() { s.tend(ctx, carryOut) })
+	for {
+		data, from, err := s.conn.receive(ctx)
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("plugin bus: %w", err)
+		}
+		allowed := from.Uid == 0 || from.Uid == uint32(os.Geteuid()) || (s.config.HasGroup && from.inGroup(s.config.Group))
+		carryOut(func() []Order { return s.take(from.port, allowed, data) })
+	}
+}
+
+func (s *Server) take(port uint32, allowed bool, data []byte) []Order {
+	if !allowed {
+		s.stats.Denied++
+		s.refuse(port, "only root, or the group that ulfrad's config names, may use the bus")
+		return nil
+	}
+	m, _ := unmarshal(data) // nil if it is malformed
+	c := s.clients[port]
+	switch m := m.(type) {
+	case hello:
+		return s.greet(port, m)
+	case bye:
+		return s.remove(c)
+	case Claim:
+		if c == nil || (len(c.claims) >= MaxClaims && !c.claims[m.Prefix]) {
+			s.refuse(port, fmt.Sprintf("a claim needs a hello first, and a client may have %d", MaxClaims))
+			return nil
+		}
+		c.claims[m.Prefix] = true
+		return []Order{m}
+	case Unclaim:
+		return s.unclaim(c, m.Prefix)
+	case Order:
+		return []Order{m}
+	}
+	s.stats.Malformed++
+	return nil
+}
+
+func (s *Server) greet(port uint32, m hello) (ended []Order) {
+	c := s.clients[port]
+	if c != nil && c.session == m.session {
+		c.renewed = time.Now()
+		return nil
+	}
+	ended = s.remove(c)
+	switch {
+	case m.version != Version:
+		s.refuse(port, fmt.Sprintf("bus version %d is unknown: this daemon speaks version %d", m.version, Version))
+	case len(s.clients) >= MaxClients:
+		s.refuse(port, fmt.Sprintf("the bus is full: it takes %d clients", MaxClients))
+	default:
+		c = newSubscriber(port)
+		s.clients[port] = c
+		s.flush(c)
+		s.wakeTender()
+	}
+	return ended
+}
+
+// refuse tells a sender why. One that cannot be told has gone, or is not reading.
+func (s *Server) refuse(port uint32, reason string) {
+	_ = s.conn.send(unix.SockaddrNetlink{Pid: port}, refusal{reason})
+}
+
+func (s *Server) remove(c *subscriber) (ended []Order) {
+	if c == nil {
+		return nil
+	}
+	for prefix := range c.claims {
+		ended = append(ended, s.unclaim(c, prefix)...)
+	}
+	delete(s.clients, c.port)
+	return ended
+}
+
+// unclaim reaches the daemon only when no client is left that claims the prefix.
+func (s *Server) unclaim(c *subscriber, prefix netip.Prefix) []Order {
+	if c == nil || !c.claims[prefix] {
+		return nil
+	}
+	delete(c.claims, prefix)
+	for _, other := range s.clients {
+		if other.claims[prefix] {
+			return nil
+		}
+	}
+	return []Order{Unclaim{prefix}}
+}
+
+func isFull(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS) }

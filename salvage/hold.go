@@ -1,0 +1,132 @@
+package salvage
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Range is the addresses from First to Last, both included.
+type Range struct{ First, Last netip.Addr }
+
+// path is what stands between this node and a destination.
+type path uint8
+
+const (
+	open     path = iota
+	suspect       // the route's link is suspect
+	broken        // the route's link is down
+	unrouted      // a claimed destination has no route yet
+	nowhere       // no route, and nobody has promised one
+)
+
+// neverHeld are destinations that are not routed from link to link.
+var neverHeld = []netip.Prefix{
+	netip.MustParsePrefix("0.0.0.0/8"),
+	netip.MustParsePrefix("127.0.0.0/8"),
+	netip.MustParsePrefix("224.0.0.0/3"),
+	netip.MustParsePrefix("::/8"),
+	netip.MustParsePrefix("fe80::/10"),
+	netip.MustParsePrefix("ff00::/8"),
+}
+
+func holdable(addr netip.Addr) bool {
+	return !slices.ContainsFunc(neverHeld, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
+	r, found := m.table.lookup(destination)
+	if found && r.Kind == Own {
+		return open, r
+	}
+	_, hasHop := r.NextHop()
+	for _, claim := range m.claims {
+		// The subnet route of a mesh interface promises a reach that radios lack.
+		if claim.Contains(destination) && (!found || r.Prefix.Bits() <= claim.Bits() || (r.Kind == Mesh && !hasHop)) {
+			return unrouted, r
+		}
+	}
+	if !found || r.Kind == Reject {
+		return nowhere, r
+	}
+	if r.Kind == Elsewhere || m.disabled {
+		return open, r
+	}
+	return [...]path{veto.Up: open, veto.Suspect: suspect, veto.Down: broken}[m.troubled[r.hop(destination)]], r
+}
+
+// holds reports whether new packets for the destination must come to the cache.
+// They must while it has any, or they would overtake them.
+func (m *Manager) holds(destination netip.Addr) bool {
+	if !holdable(destination) {
+		return false
+	}
+	p, _ := m.pathTo(destination)
+	return (p != open && p != nowhere) || m.cache.byDestination[destination] != nil
+}
+
+// ranges returns all destinations that holds is true of. Its answer can change
+// only at the edge of a prefix, so only edges are tried.
+func (m *Manager) ranges() []Range {
+	if len(m.claims) == 0 && len(m.troubled) == 0 && len(m.cache.queues) == 0 {
+		return nil
+	}
+	var edges []netip.Addr
+	around := func(first, last netip.Addr) {
+		edges = append(edges, first)
+		if next := last.Next(); next.IsValid() {
+			edges = append(edges, next)
+		}
+	}
+	for _, p := range slices.Concat(neverHeld, m.claims) {
+		around(p.Addr(), lastAddr(p))
+	}
+	for p := range m.table.routes {
+		around(p.Addr(), lastAddr(p))
+	}
+	for hop := range m.troubled {
+		around(hop.Address, hop.Address)
+	}
+	for _, q := range m.cache.queues {
+		around(q.destination, q.destination)
+	}
+	slices.SortFunc(edges, netip.Addr.Compare)
+
+	// The top of each family is never held, so every range is closed.
+	var ranges []Range
+	var first netip.Addr
+	for _, edge := range slices.Compact(edges) {
+		switch holds := m.holds(edge); {
+		case holds && !first.IsValid():
+			first = edge
+		case !holds && first.IsValid():
+			ranges, first = append(ranges, Range{first, edge.Prev()}), netip.Addr{}
+		}
+	}
+	return ranges
+}
+
+func lastAddr(p netip.Prefix) netip.Addr {
+	b := p.Addr().AsSlice()
+	for bit := p.Bits(); bit < len(b)*8; bit++ {
+		b[bit/8] |= 0x80 >> (bit % 8)
+	}
+	last, _ := netip.AddrFromSlice(b)
+	return last
+}
+
+// Cover returns the addresses of the prefixes, as ranges that neither overlap nor touch.
+func Cover(prefixes []netip.Prefix) []Range {
+	var ranges []Range
+	for _, p := range slices.SortedFunc(slices.Values(prefixes), func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) }) {
+		next, last := Range{p.Addr(), lastAddr(p)}, len(ranges)-1
+		switch {
+		case last < 0 || (ranges[last].Last.Less(next.First) && ranges[last].Last.Next() != next.First):
+			ranges = append(ranges, next)
+		case ranges[last].Last.Less(next.Last):
+			ranges[last].Last = next.Last
+		}
+	}
+	return ranges
+}

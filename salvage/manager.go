@@ -1,0 +1,261 @@
+// Package salvage is the recovery manager and its cache. It holds the packets
+// that a link failure catches, follows the routing table, and releases them in
+// order once they have a working route. It reads no clock and opens no socket:
+// feed it, call Step, and carry out the Work.
+package salvage
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Pace spaces out a backlog, since a burst on a new route loses packets of its
+// own. Each live packet that joins the queue lets one more out, so a backlog
+// shrinks at this pace however fast the flow is.
+const Pace = 2 * time.Millisecond
+
+// Work is what the manager wants done. Carry out Releases before Hold, or live
+// packets overtake them.
+type Work struct {
+	Releases []Release
+	Drops    []Drop
+	// Hold replaces the destinations whose packets are to be taken, if HoldChanged.
+	Hold        []Range
+	HoldChanged bool
+	Needs       []Need
+	// Wanted are hops that are down, and yet the route of held packets.
+	Wanted  []Hop
+	Drained []Drained
+}
+
+// Release sends a packet on. Interface is where its route now leads.
+type Release struct {
+	Packet
+	Destination netip.Addr
+	Interface   int
+}
+
+// Drop ends a packet.
+type Drop struct {
+	Packet
+	Reason Reason
+}
+
+// Need says that packets wait for a route, or with Ended that they no longer do.
+type Need struct {
+	Destination netip.Addr
+	Transit     bool // a neighbour believes that this node has a route
+	Ended       bool
+}
+
+// Drained sums up a backlog that has been released.
+type Drained struct {
+	Destination netip.Addr
+	Packets     int
+	Lasted      time.Duration
+}
+
+// Manager is the recovery manager. One goroutine must own it.
+type Manager struct {
+	disabled  bool
+	table     table
+	troubled  map[Hop]veto.State
+	claims    []netip.Prefix
+	lifetimes map[netip.Prefix]time.Duration
+	cache     cache
+	ledger    ledger
+
+	hold  []Range
+	stale bool // hold may be out of date
+	work  Work
+
+	taken, released, failedFrames, routesIgnored uint64
+	dropped                                      [reasons]uint64
+}
+
+// New returns a manager with no routes. One that is not enabled holds only
+// what RFC 3561 §6.3 has a source hold: packets that await their first hop.
+func New(enabled bool) *Manager {
+	m := &Manager{disabled: !enabled, table: newTable(), lifetimes: map[netip.Prefix]time.Duration{}}
+	m.cache = cache{byDestination: map[netip.Addr]*queue{}, drop: m.drop}
+	return m
+}
+
+// SetTroubled replaces the hops that are suspect or down. The manager keeps the map.
+func (m *Manager) SetTroubled(hops map[Hop]veto.State) {
+	if !maps.Equal(hops, m.troubled) {
+		m.troubled, m.stale = hops, true
+	}
+}
+
+// Take gives the manager a packet. Every packet from the kernel's queue comes
+// back in a Release or a Drop. A failed frame that no route could help is ignored.
+func (m *Manager) Take(now time.Time, packet Packet) {
+	h, err := ippacket.Parse(packet.Data)
+	if packet.Origin == Failed && err == nil && (m.disabled || !holdable(h.Destination)) {
+		return
+	}
+	m.taken++
+	p := held{Packet: packet, taken: now, order: m.taken, transit: packet.Origin == Transit}
+	if err != nil {
+		m.drop(p, Malformed)
+		return
+	}
+	if p.Origin == Failed {
+		m.failedFrames++
+		from, _ := m.table.lookup(h.Source)
+		p.Data, p.oneHop, p.transit = p.Data[:h.Length], h.TTL <= 1, from.Kind != Own
+		m.ledger.recall(now, &p)
+		if p.salvages++; p.salvages > MaxSalvages {
+			m.drop(p, Exhausted)
+			return
+		}
+	}
+	m.cache.add(now, h.Destination, p)
+}
+
+// Unsent corrects the accounts for a Release that could not be sent.
+func (m *Manager) Unsent() {
+	m.released--
+	m.dropped[Refused]++
+}
+
+// Step releases and expires what is due, and returns all work since the last Step.
+func (m *Manager) Step(now time.Time) Work {
+	for _, q := range m.cache.queues {
+		m.serve(now, q)
+	}
+	m.cache.sweep(func(q *queue) { m.closed(now, q) })
+	for _, q := range m.cache.queues {
+		m.stale, q.waited = m.stale || !q.waited, true
+	}
+	if m.stale {
+		m.stale = false
+		if hold := m.ranges(); !slices.Equal(hold, m.hold) {
+			m.hold, m.work.Hold, m.work.HoldChanged = hold, hold, true
+		}
+	}
+	work := m.work
+	m.work = Work{}
+	return work
+}
+
+// Flush empties the cache at once, for a daemon that is stopping: what has a
+// route is released, and the rest is purged.
+func (m *Manager) Flush(now time.Time) Work {
+	m.SetTroubled(nil)
+	for _, q := range m.cache.queues {
+		q.arrivals = len(q.packets)
+	}
+	m.Purge(netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+	m.Purge(netip.PrefixFrom(netip.IPv6Unspecified(), 0))
+	return m.Step(now)
+}
+
+// Deadline returns when Step is next due, or zero.
+func (m *Manager) Deadline() (at time.Time) {
+	for _, q := range m.cache.queues {
+		at = deadline.Earliest(deadline.Earliest(at, q.nextRelease), q.oldest.Add(m.lifetime(q.destination)))
+	}
+	return at
+}
+
+// Held counts the packets that wait for destinations in the prefix.
+func (m *Manager) Held(prefix netip.Prefix) (packets int) {
+	for _, q := range m.cache.queues {
+		if prefix.Contains(q.destination) {
+			packets += len(q.packets)
+		}
+	}
+	return packets
+}
+
+// Accounts returns the counters.
+func (m *Manager) Accounts() Accounts {
+	a := Accounts{
+		Taken: m.taken, Released: m.released, FailedFrames: m.failedFrames,
+		Held: m.cache.packets, HeldBytes: m.cache.bytes, Dropped: map[Reason]uint64{},
+	}
+	for why, n := range m.dropped {
+		a.Dropped[Reason(why)] = n
+	}
+	return a
+}
+
+func (m *Manager) serve(now time.Time, q *queue) {
+	if born := now.Add(-m.lifetime(q.destination)); !q.oldest.After(born) {
+		m.cache.dropIf(q, Expired, func(p held) bool { return !p.taken.After(born) })
+	}
+	way, route := m.pathTo(q.destination)
+	if direct := route.hop(q.destination).Address == q.destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
+		m.cache.dropIf(q, OneHop, func(p held) bool { return p.oneHop })
+	}
+	arrivals := q.arrivals
+	q.arrivals = 0
+	if len(q.packets) == 0 {
+		return
+	}
+	m.announce(q, way == unrouted || way == nowhere)
+	if way == open {
+		m.release(now, q, route, arrivals)
+		return
+	}
+	q.nextRelease = time.Time{}
+	if way == broken {
+		m.work.Wanted = append(m.work.Wanted, route.hop(q.destination))
+	}
+	if m.disabled {
+		m.cache.dropIf(q, Disabled, func(p held) bool { return p.transit })
+	}
+}
+
+func (m *Manager) release(now time.Time, q *queue, route Route, count int) {
+	if q.nextRelease.IsZero() {
+		q.nextRelease = now
+	}
+	if !now.Before(q.nextRelease) {
+		// A late step makes up no lost time: that would be the burst.
+		count++
+		q.nextRelease = now.Add(Pace)
+	}
+	for ; count > 0 && len(q.packets) > 0; count-- {
+		p := m.cache.pop(q)
+		if p.Origin == Failed {
+			m.ledger.note(now, p)
+		}
+		m.released++
+		q.released++
+		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.destination, route.Interface})
+	}
+}
+
+func (m *Manager) announce(q *queue, needed bool) {
+	if needed == q.announced {
+		return
+	}
+	q.announced = needed
+	transit := needed && slices.ContainsFunc(q.packets, func(p held) bool { return p.transit })
+	m.work.Needs = append(m.work.Needs, Need{q.destination, transit, !needed})
+}
+
+func (m *Manager) closed(now time.Time, q *queue) {
+	m.announce(q, false)
+	if !q.waited {
+		return
+	}
+	m.stale = true
+	if q.released > 0 {
+		m.work.Drained = append(m.work.Drained, Drained{q.destination, q.released, now.Sub(q.opened)})
+	}
+}
+
+func (m *Manager) drop(p held, why Reason) {
+	m.dropped[why]++
+	m.work.Drops = append(m.work.Drops, Drop{p.Packet, why})
+}

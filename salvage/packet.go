@@ -1,0 +1,61 @@
+package salvage
+
+// Origin says how a packet came to be taken.
+type Origin uint8
+
+// The origins.
+const (
+	Local   Origin = iota // this node sent it
+	Ingress               // it is entering the mesh from another interface
+	Transit               // a neighbour sent it through this node
+	Failed                // the radio gave up on it, and it has left the kernel
+)
+
+// Packet is an IP packet that salvage has taken.
+type Packet struct {
+	Data   []byte
+	Origin Origin
+	// Interface is the one that a Local or Failed packet was to leave by.
+	Interface int
+	// Original is the caller's own note. It comes back with the packet.
+	Original Original
+}
+
+// Original says what the kernel still has of a packet.
+type Original struct {
+	Queued  bool // the packet waits in the kernel, and Data is only a view of it
+	Pinned  bool // no copy could stand in for it
+	QueueID uint32
+	Mark    uint32
+}
+
+// Reason says why a packet was dropped.
+type Reason uint8
+
+// The reasons.
+const (
+	Expired    Reason = iota // its lifetime ended
+	Purged                   // routing gave up
+	Overflowed               // the cache was full
+	Exhausted                // it failed more than MaxSalvages times
+	OneHop                   // its TTL let it go to no other neighbour
+	Disabled                 // salvage is off
+	Refused                  // the kernel, or its firewall, would not send it
+	Malformed
+	reasons
+)
+
+func (r Reason) String() string {
+	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed"}[r]
+}
+
+// Unreachable reports whether the packet's sender is owed an ICMP error.
+func (r Reason) Unreachable() bool { return r == Expired || r == Purged }
+
+// Accounts always balance: Taken = Released + all of Dropped + Held.
+type Accounts struct {
+	Taken, Released uint64
+	Dropped         map[Reason]uint64 // has every reason
+	Held, HeldBytes int
+	FailedFrames    uint64 // the part of Taken that the radio had given up on
+}
