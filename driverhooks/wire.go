@@ -13,6 +13,10 @@ import (
 	"github.com/ulfra/ulfra/internal/nowait"
 )
 
+// voicePriority puts a frame in the radio's most urgent queue: cfg80211 takes
+// a priority of 256 and up as an 802.1D class.
+const voicePriority = 256 + 6
+
 // wire is a packet socket for one EtherType on one interface.
 type wire struct {
 	*packet.Conn
@@ -30,6 +34,12 @@ func openWire(iface *net.Interface, etherType uint16, listening bool) (*wire, er
 	if err != nil {
 		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
 	}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	// Without it, frames wait behind data: slower, but no worse than that.
+	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, voicePriority) })
 	return &wire{conn, iface.Index, etherType}, nil
 }
 

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/table"
+)
+
+const maxRate = 10_000
+
+func durationFlag(value time.Duration) cli.Flag {
+	return &cli.DurationFlag{Name: "duration", Value: value, Usage: "send for `DURATION`"}
+}
+
+func checkDuration(c *cli.Context) error {
+	return within("duration", c.Duration("duration"), time.Second, time.Hour)
+}
+
+var (
+	seedFlag = &cli.Uint64Flag{Name: "seed", Value: 1, Usage: "draw the scene from `SEED`"}
+	jsonFlag = &cli.BoolFlag{Name: "json", Usage: "print JSON, for scripts", DisableDefaultText: true}
+)
+
+func runCommand() *cli.Command {
+	return &cli.Command{
+		Name: "run", Usage: "the ladder, once, with settings of your own", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: run,
+		Flags: tierFlags(
+			&cli.IntFlag{Name: "rate", Value: 25, Usage: "send `N` packets a second"},
+			&cli.Float64Flag{Name: "failures", Value: 4, Usage: "silence each relay `N` times a minute"},
+			&cli.StringFlag{Name: "phy", Value: string(scene.OFDM), Usage: "the radios' `PHY`: g (802.11g) or b (802.11b)"},
+			durationFlag(20*time.Second), seedFlag, jsonFlag),
+	}
+}
+
+func run(c *cli.Context) error {
+	phy, err := choice(c, "phy", scene.OFDM, scene.DSSS)
+	if err := errors.Join(err, within("rate", c.Int("rate"), 1, maxRate), within("failures", c.Float64("failures"), 0, 30), checkDuration(c)); err != nil {
+		return err
+	}
+	bench, err := openBench(c)
+	if err != nil {
+		return err
+	}
+	if !c.Bool("json") {
+		bench.Tell = printLine
+	}
+	s := scene.Ladder(c.Int("rate"), c.Float64("failures"), c.Duration("duration"), c.Uint64("seed"))
+	s.PHY = phy
+	outcome, err := bench.Run(c.Context, lab.Trial{Scene: s, Flags: c.Args().Slice()})
+	if err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		return json.NewEncoder(os.Stdout).Encode(outcome.Result)
+	}
+	return table.Table{{}, outcomeHeading, outcomeRow(s.Name, outcome)}.Print(os.Stdout)
+}
+
+var outcomeHeading = []string{"", "SENT", "DELIVERED", "", "LONGEST GAP", "DUPLICATED", "REORDERED", "VETOES", "LINKS DOWN"}
+
+func outcomeRow(name string, o lab.Outcome) []string {
+	return []string{
+		name, fmt.Sprint(o.Sent), fmt.Sprint(o.Delivered), lab.Percent(o.Share(o.Delivered)), o.LongestGap.Round(time.Millisecond).String(),
+		fmt.Sprint(o.Duplicated), fmt.Sprint(o.Reordered), fmt.Sprint(o.Vetoed), fmt.Sprint(o.DeclaredDown),
+	}
+}
+
+func benchCommand() *cli.Command {
+	return &cli.Command{
+		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", Before: command.NoArguments, Action: bench,
+		Flags: tierFlags(
+			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
+			durationFlag(2*time.Minute), seedFlag, jsonFlag),
+	}
+}
+
+func bench(c *cli.Context) error {
+	err := checkDuration(c)
+	for _, rate := range c.IntSlice("rate") {
+		err = errors.Join(err, within("rate", rate, 1, maxRate))
+	}
+	if err != nil {
+		return err
+	}
+	bench, err := openBench(c)
+	if err != nil {
+		return err
+	}
+	figures, err := bench.Benchmark(c.Context, c.IntSlice("rate"), c.Duration("duration"), c.Uint64("seed"))
+	if err != nil {
+		return err
+	}
+	return printFigures(c, figures)
+}
+
+func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
+	results, missed := table.Table{{"", "MEASURED", "TARGET", ""}}, false
+	for _, f := range figures {
+		results.Add(f.Name, f.Measured, f.Target, map[bool]string{true: "met", false: "MISSED"}[f.Met])
+		missed = missed || !f.Met
+	}
+	if c.Bool("json") {
+		err = json.NewEncoder(os.Stdout).Encode(figures)
+	} else {
+		err = results.Print(os.Stdout)
+	}
+	if err == nil && missed {
+		return command.ExitStatus(command.Failed)
+	}
+	return err
+}

@@ -1,0 +1,135 @@
+// Package air is the lab's tier of network namespaces. A node's radio is a tap
+// device, and a tun of radiotap link type on which the medium reports each
+// frame's fate as a monitor interface would.
+package air
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// Tun is the device that makes taps and tuns. The tier needs to open it.
+const Tun = "/dev/net/tun"
+
+const (
+	monitor        = "mon0"
+	ethernetHeader = 14
+)
+
+var bssid = [6]byte{2, 0x11, 0x22, 0x33, 0x44, 0x55}
+
+type radio struct{ tap, status *os.File }
+
+// Radios are the devices of all nodes. The zero value is ready.
+type Radios struct {
+	mu      sync.RWMutex
+	radios  map[int]radio
+	readers sync.WaitGroup
+}
+
+// Attach implements testbed.Radios.
+func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
+	var devices radio
+	err := ns.Do(func() (err error) {
+		if devices.tap, err = open(testbed.Interface, unix.IFF_TAP|unix.IFF_NO_PI, unix.ARPHRD_ETHER); err != nil {
+			return err
+		}
+		devices.status, err = open(monitor, unix.IFF_TUN, unix.ARPHRD_IEEE80211_RADIOTAP)
+		return err
+	})
+	r.mu.Lock()
+	if r.radios == nil {
+		r.radios = map[int]radio{}
+	}
+	r.radios[node] = devices
+	r.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	r.readers.Go(func() { transmit(node, devices.tap, air) })
+	mac := scene.MAC(node)
+	tap := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: testbed.Interface}}
+	return errors.Join(ns.Netlink.LinkSetHardwareAddr(tap, mac[:]), ns.Up(monitor), ns.Up(testbed.Interface))
+}
+
+func open(name string, flags uint16, linkType int) (*os.File, error) {
+	fd, err := unix.Open(Tun, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", Tun, err)
+	}
+	request, err := unix.NewIfreq(name)
+	if err == nil {
+		request.SetUint16(flags)
+		err = errors.Join(unix.IoctlIfreq(fd, unix.TUNSETIFF, request), unix.IoctlSetInt(fd, unix.TUNSETLINK, linkType))
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot make %s: %w", name, err), unix.Close(fd))
+	}
+	return os.NewFile(uintptr(fd), name), nil
+}
+
+func transmit(node int, tap *os.File, air *medium.Live) {
+	buffer := make([]byte, 1<<16)
+	for {
+		n, err := tap.Read(buffer)
+		if err != nil {
+			return
+		}
+		if n >= ethernetHeader {
+			data := bytes.Clone(buffer[:n])
+			frame := medium.Frame{From: node, To: medium.Receiver([6]byte(data)), Size: n - ethernetHeader, Data: data}
+			air.Send(frame, medium.Classify(binary.BigEndian.Uint16(data[12:]), data[ethernetHeader:]))
+		}
+	}
+}
+
+func (r *Radios) radio(node int) radio {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.radios[node]
+}
+
+// Deliver implements medium.Radios. A device that is down hears nothing.
+func (r *Radios) Deliver(to int, f medium.Frame) { _, _ = r.radio(to).tap.Write(f.Data) }
+
+// Report implements medium.Radios.
+func (r *Radios) Report(f medium.Frame, acked bool, attempts int) {
+	r.Monitor(f.From, dot11.NewReport(dot11.FromEthernet(f.Data, bssid), !acked && f.To != medium.Broadcast, attempts-1))
+}
+
+// Monitor shows bytes on a node's monitor interface.
+func (r *Radios) Monitor(node int, report []byte) {
+	packetInfo := []byte{0, 0, 0, unix.ETH_P_802_2}
+	_, _ = r.radio(node).status.Write(slices.Concat(packetInfo, report))
+}
+
+// Ready implements testbed.Radios. Taps need not find each other.
+func (*Radios) Ready(context.Context, scene.Scene) error { return nil }
+
+// DaemonFlags implements testbed.Radios.
+func (*Radios) DaemonFlags() []string {
+	return []string{"--monitor-interface", testbed.Interface + "=" + monitor}
+}
+
+// Close removes the devices.
+func (r *Radios) Close() {
+	for _, devices := range r.radios {
+		_, _ = devices.tap.Close(), devices.status.Close()
+	}
+	r.readers.Wait()
+}

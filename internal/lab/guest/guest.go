@@ -1,0 +1,170 @@
+// Package guest runs this very program in a QEMU guest with Debian's kernel.
+// The guest is self-contained: it has no disk, no network device and no view
+// of the host's files, and speaks only through a serial port.
+package guest
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	qemu     = "qemu-system-x86_64"
+	planFile = "/plan.json"
+	// exitLine ends the guest's output, and is followed by the exit status.
+	exitLine = "\x01exit "
+)
+
+// Machine describes a guest. The program that boots it must call Init first in main.
+type Machine struct {
+	Kernel  string   // a series such as 6.12, or DefaultKernel
+	Modules []string // each a name, and then any parameters
+	// Programs are copied from this machine into the guest's PATH.
+	Programs []string
+	Files    map[string][]byte
+	Args     []string // of this program, in the guest
+	Limit    time.Duration
+	Note     func(string) // is told of a slow step
+}
+
+// plan is what the guest's init is to do.
+type plan struct {
+	Modules []plannedModule
+	Args    []string
+}
+
+type plannedModule struct{ Path, Parameters string }
+
+func (m Machine) initramfs(ctx context.Context, k kernel) ([]byte, error) {
+	a := &archive{has: map[string]bool{}}
+	p := plan{Args: m.Args}
+	var modules []module
+	parameters := map[string]string{}
+	for _, line := range m.Modules {
+		name, rest, _ := strings.Cut(line, " ")
+		parameters[name] = rest
+		var err error
+		if modules, err = k.load(ctx, modules, name); err != nil {
+			return nil, err
+		}
+	}
+	for _, module := range modules {
+		p.Modules = append(p.Modules, plannedModule{"/modules/" + module.name, parameters[module.name]})
+		a.addFile("/modules/"+module.name, module.code)
+	}
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	if err := a.addProgram(ctx, "/init", self); err != nil {
+		return nil, err
+	}
+	for _, program := range m.Programs {
+		path, err := findProgram(program)
+		if err == nil {
+			err = a.addProgram(ctx, "/bin/"+filepath.Base(program), path)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	for name, data := range m.Files {
+		a.addFile(name, data)
+	}
+	encoded, err := json.Marshal(p)
+	a.addFile(planFile, encoded)
+	return a.finish(), err
+}
+
+// findProgram looks in /usr/sbin too, which a user's PATH may lack.
+func findProgram(name string) (string, error) {
+	for _, candidate := range []string{name, "/usr/sbin/" + name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path, nil
+		}
+	}
+	return "", fmt.Errorf("%s is not installed; ./run hwsim installs all that the guest needs", name)
+}
+
+// Run boots the guest, and passes on each line that the program prints there.
+// It fails if the program does.
+func (m Machine) Run(ctx context.Context, line func(string)) error {
+	if _, err := findProgram(qemu); err != nil {
+		return err
+	}
+	k, err := fetchKernel(ctx, m.Kernel, m.Note)
+	if err != nil {
+		return err
+	}
+	image, err := m.initramfs(ctx, k)
+	if err != nil {
+		return err
+	}
+	work, err := os.MkdirTemp("", "ulfralab")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(work) }()
+	if err := os.WriteFile(filepath.Join(work, "initramfs"), image, 0o600); err != nil {
+		return err
+	}
+	limited, stop := context.WithTimeout(ctx, m.Limit)
+	defer stop()
+	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg,thread=multi", "-cpu", "qemu64", "-smp", "2", "-m", "1024",
+		"-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
+		"-kernel", k.image, "-initrd", "initramfs",
+		"-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable cryptomgr.notests")
+	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	var complaints strings.Builder
+	cmd.Stderr = &complaints
+	serial, err := cmd.StdoutPipe()
+	if err != nil {
+		return err
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	status, finished := relay(serial, line)
+	_ = cmd.Wait() // the guest's own status is the one that counts
+	switch {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case finished && status != 0:
+		return fmt.Errorf("%w with status %d", ErrFailed, status)
+	case finished:
+		return nil
+	case limited.Err() != nil:
+		return fmt.Errorf("the guest did not finish in %v", m.Limit)
+	}
+	console, _ := os.ReadFile(filepath.Join(work, "console"))
+	return fmt.Errorf("the guest stopped: %s%s", &complaints, console[max(0, len(console)-2000):])
+}
+
+// ErrFailed means that the guest ran, and its program failed.
+var ErrFailed = errors.New("the program in the guest ended")
+
+func relay(serial io.Reader, line func(string)) (status int, finished bool) {
+	lines := bufio.NewScanner(serial)
+	lines.Buffer(nil, 1<<20)
+	for lines.Scan() {
+		text := strings.TrimRight(lines.Text(), "\r")
+		if _, number, ok := strings.Cut(text, exitLine); ok {
+			status, _ = strconv.Atoi(number)
+			finished = true
+		} else {
+			line(text)
+		}
+	}
+	return status, finished
+}

@@ -1,0 +1,73 @@
+package guest
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+
+	"golang.org/x/sys/unix"
+)
+
+const insideVariable = "ULFRALAB_GUEST"
+
+// Inside reports whether this process runs in a guest.
+func Inside() bool { return os.Getenv(insideVariable) != "" }
+
+// Init returns at once, unless this process is a guest's init. Then it readies
+// the machine, runs the program again with the planned arguments, and powers off.
+func Init() {
+	if _, err := os.Stat(planFile); os.Getpid() != 1 || os.Args[0] != "/init" || err != nil {
+		return
+	}
+	serial, err := mountAll()
+	if err != nil {
+		panic(err) // the host shows the console
+	}
+	status := 0
+	if err := runPlan(serial); err != nil {
+		if status = 1; !errors.As(err, new(*exec.ExitError)) {
+			_, _ = fmt.Fprintln(serial, err)
+		}
+	}
+	_, _ = fmt.Fprintf(serial, "%s%d\n", exitLine, status)
+	_ = unix.IoctlSetInt(int(serial.Fd()), unix.TCSBRK, 1) // waits until all is sent
+	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_POWER_OFF)
+	os.Exit(1)
+}
+
+func mountAll() (serial *os.File, err error) {
+	for _, m := range [][2]string{
+		{"devtmpfs", "/dev"}, {"proc", "/proc"}, {"sysfs", "/sys"}, {"tmpfs", "/tmp"}, {"tmpfs", "/run"},
+		{"debugfs", "/sys/kernel/debug"}, {"tracefs", "/sys/kernel/tracing"},
+	} {
+		if err := errors.Join(os.MkdirAll(m[1], 0o755), unix.Mount(m[0], m[1], m[0], 0, "")); err != nil {
+			return nil, fmt.Errorf("cannot mount %s: %w", m[1], err)
+		}
+	}
+	return os.OpenFile("/dev/ttyS1", os.O_WRONLY|unix.O_NOCTTY, 0)
+}
+
+func runPlan(serial *os.File) error {
+	data, err := os.ReadFile(planFile)
+	if err != nil {
+		return err
+	}
+	var p plan
+	if err := json.Unmarshal(data, &p); err != nil {
+		return err
+	}
+	for _, m := range p.Modules {
+		code, err := os.ReadFile(m.Path)
+		if err == nil {
+			err = unix.InitModule(code, m.Parameters)
+		}
+		if err != nil {
+			return fmt.Errorf("cannot load %s: %w", m.Path, err)
+		}
+	}
+	cmd := exec.Command("/init", p.Args...)
+	cmd.Stdout, cmd.Stderr, cmd.Env = serial, serial, []string{"PATH=/bin", insideVariable + "=1"}
+	return cmd.Run()
+}

@@ -1,0 +1,146 @@
+package guest
+
+import (
+	"bytes"
+	"context"
+	"debug/elf"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// DefaultKernel is the kernel that Debian's linux-image-amd64 stands for.
+const DefaultKernel = "default"
+
+var (
+	kernelSeries  = regexp.MustCompile(`^[0-9]+\.[0-9]+$`)
+	kernelPackage = regexp.MustCompile(`Depends: (linux-image-[0-9][a-z0-9.+-]*-amd64)`)
+)
+
+// kernel is an unpacked Debian package.
+type kernel struct {
+	image   string
+	modules map[string]string // paths, by name
+}
+
+func output(ctx context.Context, directory, program string, args ...string) ([]byte, error) {
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Dir, cmd.Env = directory, append(os.Environ(), "LC_ALL=C")
+	out, err := cmd.Output()
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
+		return nil, fmt.Errorf("%s %s: %s", program, strings.Join(args, " "), bytes.TrimSpace(exit.Stderr))
+	}
+	return out, err
+}
+
+// findPackage asks apt for the current package of a series, such as 6.12.
+func findPackage(ctx context.Context, series string) (string, error) {
+	if series != DefaultKernel && !kernelSeries.MatchString(series) {
+		return "", fmt.Errorf("%q is not a kernel series such as 6.12", series)
+	}
+	for _, meta := range []string{"linux-image-amd64", "linux-image-" + series + "-amd64"} {
+		depends, _ := output(ctx, "", "apt-cache", "depends", meta)
+		found := kernelPackage.FindSubmatch(depends)
+		if found != nil && (series == DefaultKernel || bytes.HasPrefix(found[1], []byte("linux-image-"+series+"."))) {
+			return string(found[1]), nil
+		}
+	}
+	return "", fmt.Errorf("apt offers no amd64 kernel of series %q; this tier needs Debian's packages (try apt-get update)", series)
+}
+
+// fetchKernel unpacks the package into the user's cache, once. It is never installed.
+func fetchKernel(ctx context.Context, series string, note func(string)) (kernel, error) {
+	name, err := findPackage(ctx, series)
+	if err != nil {
+		return kernel{}, err
+	}
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		cache = "/var/cache"
+	}
+	root := filepath.Join(cache, "ulfra", name)
+	if _, err := os.Stat(root); err != nil {
+		note("fetching " + name + " into " + filepath.Dir(root))
+		if err := unpack(ctx, name, root); err != nil {
+			return kernel{}, err
+		}
+	}
+	k := kernel{modules: map[string]string{}}
+	return k, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		if module, _, ok := strings.Cut(entry.Name(), ".ko"); ok {
+			k.modules[strings.ReplaceAll(module, "-", "_")] = path
+		} else if strings.HasPrefix(entry.Name(), "vmlinuz-") {
+			k.image = path
+		}
+		return nil
+	})
+}
+
+func unpack(ctx context.Context, name, root string) error {
+	if err := os.MkdirAll(filepath.Dir(root), 0o755); err != nil {
+		return err
+	}
+	work, err := os.MkdirTemp(filepath.Dir(root), "partial")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(work) }()
+	if _, err := output(ctx, work, "apt-get", "download", name); err != nil {
+		return err
+	}
+	debs, _ := filepath.Glob(filepath.Join(work, "*.deb"))
+	if _, err := output(ctx, work, "dpkg-deb", slices.Concat([]string{"-x"}, debs, []string{"root"})...); err != nil {
+		return err
+	}
+	return os.Rename(filepath.Join(work, "root"), root)
+}
+
+// module is a module's code, uncompressed.
+type module struct {
+	name string
+	code []byte
+}
+
+// load appends a module after those that it depends on. One that the package
+// lacks is built in, or its absence will show in the guest.
+func (k kernel) load(ctx context.Context, loaded []module, name string) ([]module, error) {
+	name = strings.ReplaceAll(name, "-", "_")
+	path, exists := k.modules[name]
+	if !exists || slices.ContainsFunc(loaded, func(m module) bool { return m.name == name }) {
+		return loaded, nil
+	}
+	code, err := os.ReadFile(path)
+	if strings.HasSuffix(path, ".xz") {
+		code, err = output(ctx, "", "xz", "-dc", path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	file, err := elf.NewFile(bytes.NewReader(code))
+	if err != nil || file.Section(".modinfo") == nil {
+		return nil, fmt.Errorf("%s is not a kernel module", path)
+	}
+	info, err := file.Section(".modinfo").Data()
+	if err != nil {
+		return nil, err
+	}
+	for field := range strings.SplitSeq(string(info), "\x00") {
+		if list, ok := strings.CutPrefix(field, "depends="); ok {
+			for dependency := range strings.SplitSeq(list, ",") {
+				if loaded, err = k.load(ctx, loaded, dependency); err != nil {
+					return nil, err
+				}
+			}
+		}
+	}
+	return append(loaded, module{name, code}), nil
+}

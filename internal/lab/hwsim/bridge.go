@@ -1,0 +1,160 @@
+package hwsim
+
+import (
+	"encoding/binary"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/mdlayher/genetlink"
+	"github.com/mdlayher/netlink"
+
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+)
+
+// From the kernel's mac80211_hwsim.h.
+const (
+	commandRegister = 1
+	commandFrame    = 2
+	commandTXInfo   = 3
+
+	attrReceiver    = 1
+	attrTransmitter = 2
+	attrFrame       = 3
+	attrFlags       = 4
+	attrRXRate      = 5
+	attrSignal      = 6
+	attrTXInfo      = 7
+	attrCookie      = 8
+
+	flagNoAck = 1 << 1
+	flagAck   = 1 << 2
+)
+
+const (
+	signal     = -50 // dBm
+	dot11Bytes = 32  // that the medium adds to a frame's size by itself
+)
+
+// bridge takes every frame from the module, and gives it to the lab's medium.
+type bridge struct {
+	conn    *genetlink.Conn
+	family  genetlink.Family
+	air     atomic.Pointer[medium.Live]
+	closing atomic.Bool
+	done    chan struct{}
+}
+
+func openBridge() (*bridge, error) {
+	conn, err := genetlink.Dial(nil)
+	if err != nil {
+		return nil, err
+	}
+	b := &bridge{conn: conn, done: make(chan struct{})}
+	if b.family, err = conn.GetFamily("MAC80211_HWSIM"); err == nil {
+		_, err = conn.Execute(genetlink.Message{Header: genetlink.Header{Command: commandRegister}}, b.family.ID, netlink.Request|netlink.Acknowledge)
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, fmt.Errorf("cannot become mac80211_hwsim's medium: %w", err)
+	}
+	_ = conn.SetReadBuffer(8 << 20)
+	go b.read()
+	return b, nil
+}
+
+func (b *bridge) close() {
+	b.closing.Store(true)
+	_ = b.conn.Close()
+	<-b.done
+}
+
+// radioAddress is the module's own name for a node's radio.
+func radioAddress(node int) []byte {
+	return []byte{0x42, 0, 0, byte((node - 1) >> 8), byte(node - 1), 0}
+}
+
+func (b *bridge) read() {
+	defer close(b.done)
+	for !b.closing.Load() {
+		// The errors are those of frames given to a radio that was off.
+		messages, _, _ := b.conn.Receive()
+		for _, m := range messages {
+			if m.Header.Command == commandFrame {
+				b.transmit(m.Data)
+			}
+		}
+	}
+}
+
+func (b *bridge) transmit(attributes []byte) {
+	d, err := netlink.NewAttributeDecoder(attributes)
+	if err != nil {
+		return
+	}
+	var f medium.Frame
+	var rate byte
+	for d.Next() {
+		switch value := d.Bytes(); d.Type() {
+		case attrTransmitter:
+			f.From = int(binary.BigEndian.Uint16(value[3:])) + 1
+		case attrFrame:
+			f.Data = value
+		case attrTXInfo:
+			rate = value[0]
+		case attrCookie:
+			f.Cookie = binary.NativeEndian.Uint64(value)
+		}
+	}
+	// The cookie is a counter; its top byte carries the rate to the report.
+	f.Cookie |= uint64(rate) << 56
+	frame, _ := dot11.ParseFrame(f.Data)
+	f.To, f.Size = medium.Receiver(frame.Receiver), max(len(f.Data)-dot11Bytes, 0)
+	class := medium.Classify(frame.EtherType, frame.Payload)
+	if frame.IsProbe {
+		class = medium.Hook
+	}
+	if air := b.air.Load(); air == nil || !air.Send(f, class) {
+		// The module must get every frame back. This one was never tried, so it has not failed.
+		b.status(f, flagAck, 1)
+	}
+}
+
+// Deliver implements medium.Radios.
+func (b *bridge) Deliver(to int, f medium.Frame) {
+	b.send(commandFrame, func(e *netlink.AttributeEncoder) {
+		e.Bytes(attrReceiver, radioAddress(to))
+		e.Bytes(attrFrame, f.Data)
+		e.Uint32(attrRXRate, 0)
+	})
+}
+
+// Report implements medium.Radios.
+func (b *bridge) Report(f medium.Frame, acked bool, attempts int) {
+	var flags uint32
+	if acked {
+		flags = flagAck
+	} else if f.To == medium.Broadcast {
+		flags = flagNoAck
+	}
+	b.status(f, flags, attempts)
+}
+
+func (b *bridge) status(f medium.Frame, flags uint32, attempts int) {
+	b.send(commandTXInfo, func(e *netlink.AttributeEncoder) {
+		e.Bytes(attrTransmitter, radioAddress(f.From))
+		e.Uint32(attrFlags, flags)
+		e.Uint64(attrCookie, f.Cookie<<8>>8)
+		e.Bytes(attrTXInfo, []byte{byte(f.Cookie >> 56), byte(attempts), 0xff, 0, 0xff, 0, 0xff, 0})
+	})
+}
+
+func (b *bridge) send(command uint8, attributes func(*netlink.AttributeEncoder)) {
+	e := netlink.NewAttributeEncoder()
+	e.Int32(attrSignal, signal)
+	attributes(e)
+	if data, err := e.Encode(); err == nil {
+		// It fails only once the socket is closed.
+		_, _ = b.conn.Send(genetlink.Message{Header: genetlink.Header{Command: command}, Data: data}, b.family.ID, netlink.Request)
+	}
+}

@@ -1,0 +1,117 @@
+// Package hwsim is the lab's tier on Linux's own 802.11 stack: the radios of
+// mac80211_hwsim. It runs inside the guest, where that module is loaded.
+package hwsim
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// Mode is how the radios join.
+type Mode string
+
+// The modes.
+const (
+	IBSS Mode = "ibss"
+	Mesh Mode = "mesh" // 802.11s, with its own forwarding off
+)
+
+// Radios are the module's radios: node 1 has phy0.
+type Radios struct {
+	*bridge // nil where the module's own medium carries frames
+	mode    Mode
+	nodes   []*netns.Namespace
+}
+
+// Open joins the radios to the lab's medium.
+func Open(mode Mode) (*Radios, error) {
+	b, err := openBridge()
+	return &Radios{bridge: b, mode: mode}, err
+}
+
+// OpenDirect leaves frames to the module, which carries them at once between
+// the scene's neighbours. It shows the cost of the stack, and knows no outages.
+func OpenDirect(mode Mode, s scene.Scene) (*Radios, error) {
+	// Two radios hear each other where their masks share a bit.
+	masks := make([]uint64, s.Nodes+1)
+	for bit, l := range s.Links {
+		masks[l.A] |= 1 << bit
+		masks[l.B] |= 1 << bit
+	}
+	for node := 1; node <= s.Nodes; node++ {
+		path := fmt.Sprintf("/sys/kernel/debug/ieee80211/phy%d/hwsim/group", node-1)
+		if err := os.WriteFile(path, fmt.Append(nil, masks[node]), 0); err != nil {
+			return nil, err
+		}
+	}
+	return &Radios{mode: mode}, nil
+}
+
+// Attach implements testbed.Radios.
+func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
+	if r.bridge != nil {
+		r.air.Store(air)
+	}
+	r.nodes = append(r.nodes, ns)
+	phy := fmt.Sprintf("phy%d", node-1)
+	if output, err := exec.Command("iw", "phy", phy, "set", "netns", "name", ns.Path()).CombinedOutput(); err != nil {
+		return fmt.Errorf("cannot move %s: %w: %s", phy, err, output)
+	}
+	mac, kind := scene.MAC(node), "ibss"
+	join := "ibss join lab 2412 fixed-freq 02:11:22:33:44:55"
+	if r.mode == Mesh {
+		kind, join = "mp", "mesh join lab freq 2412 mesh_fwding=0 mesh_nolearn=1"
+	}
+	if _, err := ns.Run("iw", "dev", fmt.Sprintf("wlan%d", node-1), "del"); err != nil {
+		return err
+	}
+	if _, err := ns.Run("iw", "phy", phy, "interface", "add", testbed.Interface, "type", kind, "addr", net.HardwareAddr(mac[:]).String()); err != nil {
+		return err
+	}
+	if err := ns.Up(testbed.Interface); err != nil {
+		return err
+	}
+	_, err := ns.Run("iw", append([]string{"dev", testbed.Interface}, strings.Fields(join)...)...)
+	return err
+}
+
+// Ready implements testbed.Radios.
+func (r *Radios) Ready(ctx context.Context, s scene.Scene) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for _, l := range s.Links {
+		for !r.knows(l.A, l.B) || !r.knows(l.B, l.A) {
+			if !testbed.Sleep(ctx, 250*time.Millisecond) {
+				return fmt.Errorf("the radios of nodes %d and %d did not find each other", l.A, l.B)
+			}
+		}
+	}
+	return nil
+}
+
+func (r *Radios) knows(node, peer int) bool {
+	mac := scene.MAC(peer)
+	station, err := r.nodes[node-1].Run("iw", "dev", testbed.Interface, "station", "get", net.HardwareAddr(mac[:]).String())
+	return err == nil && (r.mode == IBSS || slices.Contains(strings.Fields(station), "ESTAB"))
+}
+
+// DaemonFlags implements testbed.Radios. Real radios need none.
+func (*Radios) DaemonFlags() []string { return nil }
+
+// Close implements testbed.Radios.
+func (r *Radios) Close() {
+	if r.bridge != nil {
+		r.close()
+	}
+}

@@ -1,0 +1,89 @@
+// Package judge scores a flow by the numbered packets that reach its receiver.
+// It knows nothing of any daemon's own counters.
+package judge
+
+import (
+	"encoding/binary"
+	"time"
+)
+
+// MinSize is the smallest payload that holds a number and a time.
+const MinSize = 12
+
+// Payload returns a packet's contents.
+func Payload(number int, sent time.Duration, size int) []byte {
+	b := make([]byte, max(size, MinSize))
+	binary.BigEndian.PutUint32(b, uint32(number))
+	binary.BigEndian.PutUint64(b[4:], uint64(sent))
+	return b
+}
+
+// Score is what became of a flow.
+type Score struct {
+	Sent       int           `json:"sent"`
+	Delivered  int           `json:"delivered"`
+	Duplicated int           `json:"duplicated"`
+	Reordered  int           `json:"reordered"` // came after a packet that was sent later
+	LongestGap time.Duration `json:"longest_gap_ns"`
+	TotalDelay time.Duration `json:"total_delay_ns"`
+}
+
+// Share returns a count as a percentage of the packets sent.
+func (s Score) Share(count int) float64 { return 100 * float64(count) / float64(max(s.Sent, 1)) }
+
+// MeanDelay returns the mean time from sender to receiver.
+func (s Score) MeanDelay() time.Duration { return s.TotalDelay / time.Duration(max(s.Delivered, 1)) }
+
+// Add joins the score of another flow.
+func (s *Score) Add(o Score) {
+	*s = Score{
+		s.Sent + o.Sent, s.Delivered + o.Delivered, s.Duplicated + o.Duplicated, s.Reordered + o.Reordered,
+		max(s.LongestGap, o.LongestGap), s.TotalDelay + o.TotalDelay,
+	}
+}
+
+// Judge stands at the receiver of one flow.
+type Judge struct {
+	score   Score
+	seen    []bool
+	highest int
+	last    time.Duration // the last arrival that moved the flow on
+}
+
+// New returns the judge of a flow of so many packets.
+func New(packets int) *Judge {
+	return &Judge{score: Score{Sent: packets}, seen: make([]bool, packets), highest: -1}
+}
+
+// Receive takes a packet. A late or repeated one does not end a gap.
+func (j *Judge) Receive(now time.Duration, payload []byte) {
+	if len(payload) < MinSize || binary.BigEndian.Uint32(payload) >= uint32(len(j.seen)) {
+		return
+	}
+	number := int(binary.BigEndian.Uint32(payload))
+	if j.seen[number] {
+		j.score.Duplicated++
+		return
+	}
+	j.seen[number] = true
+	j.score.Delivered++
+	j.score.TotalDelay += now - time.Duration(binary.BigEndian.Uint64(payload[4:]))
+	if number < j.highest {
+		j.score.Reordered++
+		return
+	}
+	if j.highest >= 0 {
+		j.score.LongestGap = max(j.score.LongestGap, now-j.last)
+	}
+	j.highest, j.last = number, now
+}
+
+// Score returns the result. If the flow's last packets never came, the time from
+// the last arrival until its end is a gap too.
+func (j *Judge) Score(end time.Duration) Score {
+	score := j.score
+	if j.highest < len(j.seen)-1 {
+		score.LongestGap = max(score.LongestGap, end-j.last)
+	}
+	return score
+}

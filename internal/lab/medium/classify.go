@@ -1,0 +1,49 @@
+package medium
+
+import (
+	"encoding/binary"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// Class is what a frame is for.
+type Class uint8
+
+// The classes.
+const (
+	Data    Class = iota
+	System        // the kernel's own: ARP, beacons
+	Routing       // AODV
+	Hook          // ulfra's hellos and probes
+	Classes
+)
+
+// Classify tells a frame's class from its payload.
+func Classify(etherType uint16, payload []byte) Class {
+	if etherType == dot11.Ulfra {
+		return Hook
+	}
+	h, err := ippacket.Parse(payload)
+	switch {
+	case etherType == dot11.ARP && len(payload) >= 18 && [4]byte(payload[14:]) == [4]byte{}:
+		return Hook // only ulfra's probes have no sender address
+	case (etherType != dot11.IPv4 && etherType != dot11.IPv6) || err != nil:
+		return System
+	case h.Protocol == ippacket.UDP && h.Length >= h.Offset+4 && binary.BigEndian.Uint16(payload[h.Offset+2:]) == aodv.Port:
+		return Routing
+	case !h.Destination.IsGlobalUnicast():
+		return System
+	}
+	return Data
+}
+
+// Receiver returns the node that a hardware address names.
+func Receiver(mac [6]byte) int {
+	if mac[0]&1 != 0 {
+		return Broadcast
+	}
+	return scene.NodeOf(mac)
+}

@@ -1,0 +1,76 @@
+package medium
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// Live runs a medium in real time. Its methods are safe for concurrent use.
+type Live struct {
+	epoch time.Time
+	wake  chan struct{}
+
+	mu     sync.Mutex
+	medium *Medium
+	counts [Classes]int
+}
+
+// NewLive returns the scene's medium. Radios must not call back into it.
+func NewLive(s scene.Scene, radios Radios) *Live {
+	return &Live{epoch: time.Now(), wake: make(chan struct{}, 1), medium: New(s, radios)}
+}
+
+// Send queues a frame. It reports false if the queue was full.
+func (l *Live) Send(f Frame, class Class) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	now := time.Since(l.epoch)
+	l.medium.Advance(now)
+	l.counts[class]++
+	f.Urgent = class != Data
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+	return l.medium.Send(now, f)
+}
+
+// Add schedules outages, whose times count from start.
+func (l *Live) Add(start time.Time, outages ...scene.Outage) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, o := range outages {
+		o.At += start.Sub(l.epoch)
+		l.medium.Add(o)
+	}
+}
+
+// Counts returns how many frames of each class have been sent.
+func (l *Live) Counts() [Classes]int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.counts
+}
+
+// Run plays the air until the context ends.
+func (l *Live) Run(ctx context.Context) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		l.mu.Lock()
+		l.medium.Advance(time.Since(l.epoch))
+		if due, pending := l.medium.Due(); pending {
+			timer.Reset(due - time.Since(l.epoch))
+		}
+		l.mu.Unlock()
+		select {
+		case <-ctx.Done():
+			return
+		case <-l.wake:
+		case <-timer.C:
+		}
+	}
+}

@@ -1,0 +1,188 @@
+// Package medium is the lab's one model of the air: queues, backoff, shared
+// airtime, retries and acknowledgements. It runs in whatever time it is told.
+// Stations defer to each other perfectly, so it has no collisions.
+package medium
+
+import (
+	"container/heap"
+	"math/rand/v2"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// Receivers that are not one node.
+const (
+	Broadcast = -1
+	Nobody    = 0
+)
+
+// QueueLimit is how many frames a radio keeps in each of its two queues.
+const QueueLimit = 128
+
+// Frame is one frame. The medium does not look into Data or Cookie.
+type Frame struct {
+	From, To int
+	Size     int  // bytes above the 802.11 header
+	Urgent   bool // it goes ahead of data, as a voice queue does
+	Data     []byte
+	Cookie   uint64
+}
+
+// Radios is where frames end.
+type Radios interface {
+	Deliver(to int, f Frame)
+	// Report gives a frame's fate. A broadcast is never acknowledged.
+	Report(f Frame, acked bool, attempts int)
+}
+
+// station is one radio.
+type station struct {
+	node         int
+	urgent, data []Frame
+	current      *Frame
+	attempt      int
+	delivered    bool // an earlier attempt arrived, and only its ACK was lost
+	onAir        bool
+	due          time.Duration
+	busyUntil    time.Duration
+}
+
+// Medium is the air between the nodes of a scene.
+type Medium struct {
+	world    *world
+	phy      phy
+	random   *rand.Rand
+	radios   Radios
+	stations []station
+	agenda   agenda
+}
+
+// New returns the scene's medium, with none of its outages yet.
+func New(s scene.Scene, radios Radios) *Medium {
+	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2)), radios: radios, stations: make([]station, s.Nodes+1)}
+	for node := range m.stations {
+		m.stations[node].node = node
+	}
+	return m
+}
+
+// Add schedules an outage, in the medium's time.
+func (m *Medium) Add(o scene.Outage) { m.world.add(o) }
+
+// Send queues a frame. It reports false if the queue was full.
+func (m *Medium) Send(now time.Duration, f Frame) bool {
+	s := &m.stations[f.From]
+	queue := &s.data
+	if f.Urgent {
+		queue = &s.urgent
+	}
+	if len(*queue) >= QueueLimit {
+		return false
+	}
+	if f.To >= len(m.stations) {
+		f.To = Nobody
+	}
+	*queue = append(*queue, f)
+	m.next(now, s)
+	return true
+}
+
+// Due returns when Advance next has something to do.
+func (m *Medium) Due() (at time.Duration, pending bool) {
+	if len(m.agenda) == 0 {
+		return 0, false
+	}
+	return m.agenda[0].due, true
+}
+
+// Advance plays the air up to now. Radios may call Send meanwhile.
+func (m *Medium) Advance(now time.Duration) {
+	for len(m.agenda) > 0 && m.agenda[0].due <= now {
+		if s := heap.Pop(&m.agenda).(*station); s.onAir {
+			m.finish(s.due, s)
+		} else {
+			m.start(s.due, s)
+		}
+	}
+}
+
+func (m *Medium) next(now time.Duration, s *station) {
+	queue := &s.urgent
+	if len(*queue) == 0 {
+		queue = &s.data
+	}
+	if s.current != nil || len(*queue) == 0 {
+		return
+	}
+	frame := (*queue)[0]
+	s.current, s.attempt, s.delivered, *queue = &frame, 0, false, (*queue)[1:]
+	m.backOff(now, s, m.phy.window(0))
+}
+
+func (m *Medium) backOff(from time.Duration, s *station, window int) {
+	s.onAir, s.due = false, from+m.phy.difs()+time.Duration(m.random.IntN(window+1))*m.phy.slot
+	heap.Push(&m.agenda, s)
+}
+
+// start takes the air from all who hear the sender or its receiver.
+func (m *Medium) start(now time.Duration, s *station) {
+	ends := []int{s.node}
+	if to := s.current.To; to > 0 && m.world.hears(s.node, to, now) {
+		ends = append(ends, to)
+	}
+	for _, end := range ends {
+		if busy := m.stations[end].busyUntil; busy > now {
+			m.backOff(busy, s, m.phy.cwMin)
+			return
+		}
+	}
+	s.onAir, s.due = true, now+m.phy.airtime(*s.current, s.attempt)
+	for _, end := range ends {
+		m.stations[end].busyUntil = s.due
+		for _, n := range m.world.neighbours[end] {
+			if m.world.hears(end, n, now) {
+				m.stations[n].busyUntil = max(m.stations[n].busyUntil, s.due)
+			}
+		}
+	}
+	heap.Push(&m.agenda, s)
+}
+
+func (m *Medium) finish(now time.Duration, s *station) {
+	f, acked := *s.current, false
+	if f.To == Broadcast {
+		for _, n := range m.world.neighbours[s.node] {
+			if m.world.hears(s.node, n, now) {
+				m.radios.Deliver(n, f)
+			}
+		}
+	} else if m.world.hears(s.node, f.To, now) {
+		if !s.delivered {
+			s.delivered = true
+			m.radios.Deliver(f.To, f)
+		}
+		acked = m.world.hears(f.To, s.node, now)
+	}
+	if s.attempt++; !acked && f.To != Broadcast && s.attempt <= Retries {
+		m.backOff(now, s, m.phy.window(s.attempt))
+		return
+	}
+	m.radios.Report(f, acked, s.attempt)
+	s.current = nil
+	m.next(now, s)
+}
+
+// agenda is a heap of the stations that have a frame.
+type agenda []*station
+
+func (a agenda) Len() int           { return len(a) }
+func (a agenda) Less(i, j int) bool { return a[i].due < a[j].due }
+func (a agenda) Swap(i, j int)      { a[i], a[j] = a[j], a[i] }
+func (a *agenda) Push(s any)        { *a = append(*a, s.(*station)) }
+
+func (a *agenda) Pop() any {
+	last := (*a)[len(*a)-1]
+	*a = (*a)[:len(*a)-1]
+	return last
+}

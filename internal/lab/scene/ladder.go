@@ -1,0 +1,43 @@
+package scene
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// longestSilence outlasts two missed hellos, so that every scheme must reroute.
+const longestSilence = 3 * time.Second
+
+// Ladder is the paper's scene: six nodes, 1-{2,3}-{4,5}-6, with node 1 sending
+// 1400-byte packets to node 6. Relays 2 to 5 go silent in turn, each as often
+// in a minute as failures says, and never two at once.
+func Ladder(rate int, failures float64, duration time.Duration, seed uint64) Scene {
+	s := Scene{
+		Name: "ladder", Nodes: 6, Seed: seed, Duration: duration, PHY: OFDM,
+		Links: []Link{{1, 2}, {1, 3}, {2, 4}, {2, 5}, {3, 4}, {3, 5}, {4, 6}, {5, 6}},
+		Flows: []Flow{{From: 1, To: 6, Rate: rate, Size: 1400}},
+	}
+	if failures <= 0 {
+		return s
+	}
+	random := rand.New(rand.NewPCG(seed, 1))
+	turn := time.Duration(float64(time.Minute) / (4 * failures))
+	silence := min(longestSilence, turn*4/5)
+	for i := 0; ; i++ {
+		// The jitter keeps failures out of step with packets and hellos.
+		at := time.Second + time.Duration(i)*turn + time.Duration(random.Int64N(int64(turn/15)))
+		if at+time.Second > duration {
+			return s
+		}
+		s.Outages = append(s.Outages, Outage{Node: 2 + i%4, At: at, For: silence})
+	}
+}
+
+// Line is nodes in a row, with no traffic.
+func Line(nodes int) Scene {
+	s := Scene{Name: "line", Nodes: nodes, PHY: OFDM}
+	for n := 1; n < nodes; n++ {
+		s.Links = append(s.Links, Link{n, n + 1})
+	}
+	return s
+}

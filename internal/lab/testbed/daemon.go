@@ -1,0 +1,148 @@
+package testbed
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/netns"
+)
+
+// patience is how long a program may take to start or stop, under emulation too.
+const patience = 30 * time.Second
+
+// FindUlfrad returns the ulfrad beside this program, or else the one on the PATH.
+func FindUlfrad() (string, error) {
+	if self, err := os.Executable(); err == nil {
+		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), "ulfrad")); err == nil {
+			return path, nil
+		}
+	}
+	path, err := exec.LookPath("ulfrad")
+	if err != nil {
+		return "", fmt.Errorf("no ulfrad beside this program or on the PATH; build both with: go build -o bin/ ./cmd/...")
+	}
+	return path, nil
+}
+
+// Process is a program that runs in a namespace.
+type Process struct {
+	cmd    *exec.Cmd
+	output tail
+	exited chan struct{}
+}
+
+// StartProcess starts a program.
+func StartProcess(ns *netns.Namespace, cmd *exec.Cmd) (*Process, error) {
+	p := &Process{cmd: cmd, exited: make(chan struct{})}
+	cmd.Stdout, cmd.Stderr = &p.output, &p.output
+	if err := ns.Start(cmd); err != nil {
+		return nil, err
+	}
+	go func() {
+		_ = cmd.Wait() // Wait below gives the status
+		close(p.exited)
+	}()
+	return p, nil
+}
+
+// Signal sends a signal, if the process still runs.
+func (p *Process) Signal(s syscall.Signal) { _ = p.cmd.Process.Signal(s) }
+
+// Wait returns the exit status. A process that takes too long is killed.
+func (p *Process) Wait() int {
+	select {
+	case <-p.exited:
+	case <-time.After(patience):
+		p.Signal(syscall.SIGKILL)
+		<-p.exited
+	}
+	return p.cmd.ProcessState.ExitCode()
+}
+
+// Stop ends the process with a signal, and returns its exit status.
+func (p *Process) Stop(s syscall.Signal) int {
+	p.Signal(s)
+	p.Signal(syscall.SIGCONT)
+	return p.Wait()
+}
+
+// Output returns the end of what the process has printed.
+func (p *Process) Output() string { return p.output.String() }
+
+// PeakMemory returns the most that has been resident, in bytes.
+func (p *Process) PeakMemory() (int, error) { return p.memory("VmHWM:") }
+
+func (p *Process) memory(label string) (bytes int, err error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
+	if err != nil {
+		return 0, err
+	}
+	_, rest, _ := strings.Cut(string(status), label)
+	_, err = fmt.Sscan(rest, &bytes)
+	return bytes << 10, err
+}
+
+// Daemon is a running ulfrad.
+type Daemon struct {
+	*Process
+	Socket string
+}
+
+// StartDaemon starts ulfrad, and waits until it serves.
+func StartDaemon(ctx context.Context, ns *netns.Namespace, ulfrad, socket string, args ...string) (*Daemon, error) {
+	process, err := StartProcess(ns, exec.Command(ulfrad, append([]string{"--socket", socket}, args...)...))
+	if err != nil {
+		return nil, err
+	}
+	d := &Daemon{process, socket}
+	for limit := time.After(patience); ; {
+		if _, err = d.Ask(ctx, control.GetStatus); err == nil {
+			return d, nil
+		}
+		select {
+		case <-time.After(10 * time.Millisecond):
+			continue
+		case <-d.exited:
+			return nil, fmt.Errorf("%s", strings.TrimSpace(d.Output()))
+		case <-ctx.Done():
+			err = ctx.Err()
+		case <-limit:
+		}
+		d.Stop(syscall.SIGTERM)
+		return nil, err
+	}
+}
+
+// Ask puts a question to the daemon.
+func (d *Daemon) Ask(ctx context.Context, command control.Command) (control.Reply, error) {
+	return control.Ask(ctx, d.Socket, control.Request{Command: command})
+}
+
+// tail keeps the last of a program's output.
+type tail struct {
+	mu   sync.Mutex
+	text []byte
+}
+
+func (t *tail) Write(b []byte) (int, error) {
+	const kept = 64 << 10
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.text = append(t.text, b...)
+	t.text = t.text[max(0, len(t.text)-kept):]
+	return len(b), nil
+}
+
+func (t *tail) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return string(t.text)
+}

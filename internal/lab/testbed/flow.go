@@ -1,0 +1,87 @@
+package testbed
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// grace is how long after its end a flow's packets still count.
+const grace = 1500 * time.Millisecond
+
+// ListenUDP opens a socket in a namespace.
+func ListenUDP(ns *netns.Namespace, address netip.Addr) (conn *net.UDPConn, err error) {
+	err = ns.Do(func() (err error) {
+		conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, 0)))
+		return err
+	})
+	return conn, err
+}
+
+// Stream is a flow between two namespaces.
+type Stream struct {
+	From, To            *netns.Namespace
+	Source, Destination netip.Addr
+	scene.Flow
+}
+
+// Stream returns the stream of a flow between two nodes.
+func (m *Mesh) Stream(f scene.Flow) Stream {
+	return Stream{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.From), scene.Address(f.To), f}
+}
+
+// Run sends from start for the duration, and returns what the receiver saw.
+func (s Stream) Run(ctx context.Context, start time.Time, duration time.Duration) (judge.Score, error) {
+	receiver, err := ListenUDP(s.To, s.Destination)
+	if err != nil {
+		return judge.Score{}, err
+	}
+	defer func() { _ = receiver.Close() }()
+	_ = receiver.SetReadBuffer(4 << 20)
+	sender, err := ListenUDP(s.From, s.Source)
+	if err != nil {
+		return judge.Score{}, err
+	}
+	defer func() { _ = sender.Close() }()
+
+	packets := int(duration / s.Interval())
+	j, heard := judge.New(packets), make(chan struct{})
+	go func() {
+		defer close(heard)
+		buffer := make([]byte, 1<<16)
+		for {
+			n, err := receiver.Read(buffer)
+			if err != nil {
+				return
+			}
+			j.Receive(time.Since(start), buffer[:n])
+		}
+	}()
+	_ = sender.SetWriteDeadline(start.Add(duration + grace))
+	for number := range packets {
+		if !Sleep(ctx, time.Until(start.Add(time.Duration(number)*s.Interval()))) {
+			break
+		}
+		// A packet that the kernel refuses is lost, and the judge will say so.
+		_, _ = sender.WriteTo(judge.Payload(number, time.Since(start), s.Size), receiver.LocalAddr())
+	}
+	Sleep(ctx, time.Until(start.Add(duration+grace)))
+	_ = receiver.Close()
+	<-heard
+	return j.Score(duration), ctx.Err()
+}
+
+// Sleep reports false if the context ended first.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}

@@ -1,0 +1,127 @@
+// Package testbed runs real ulfrad processes on the kernel's IP stack, each in
+// a network namespace, over the radios of one tier.
+package testbed
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"syscall"
+
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// Interface is the name of every node's radio.
+const Interface = "w0"
+
+// Radios is a tier: what gives a node its interface, and joins that to the medium.
+type Radios interface {
+	medium.Radios
+	// Attach gives the node its Interface, up and with its MAC, and sends its frames to the air.
+	Attach(node int, ns *netns.Namespace, air *medium.Live) error
+	// Ready waits until neighbours can exchange frames.
+	Ready(ctx context.Context, s scene.Scene) error
+	// DaemonFlags are what an operator of such radios would have to tell ulfrad.
+	DaemonFlags() []string
+	Close()
+}
+
+// Node is one node of a mesh.
+type Node struct {
+	*netns.Namespace
+	Daemon *Daemon // nil if it runs none
+}
+
+// Mesh is the nodes of a scene, and the air between them.
+type Mesh struct {
+	Scene scene.Scene
+	Air   *medium.Live
+
+	nodes     []*Node
+	radios    Radios
+	ulfrad    string
+	directory string
+	stopAir   context.CancelFunc
+	airing    sync.WaitGroup
+}
+
+// Build makes the nodes, with no daemons yet. The mesh takes over the radios.
+func Build(ctx context.Context, s scene.Scene, radios Radios, ulfrad string) (_ *Mesh, err error) {
+	m := &Mesh{Scene: s, Air: medium.NewLive(s, radios), radios: radios, ulfrad: ulfrad}
+	airing, stop := context.WithCancel(context.Background())
+	m.stopAir = stop
+	m.airing.Go(func() { m.Air.Run(airing) })
+	defer func() {
+		if err != nil {
+			m.Close()
+		}
+	}()
+	if m.directory, err = os.MkdirTemp("", "ulfralab"); err != nil {
+		return nil, err
+	}
+	for number := 1; number <= s.Nodes; number++ {
+		ns, err := netns.New()
+		if err != nil {
+			return nil, err
+		}
+		m.nodes = append(m.nodes, &Node{Namespace: ns})
+		if err := radios.Attach(number, ns, m.Air); err != nil {
+			return nil, err
+		}
+		if err := ns.Up(Interface, fmt.Sprintf("%v/%d", scene.Address(number), scene.Prefix.Bits())); err != nil {
+			return nil, err
+		}
+	}
+	if err := radios.Ready(ctx, s); err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+// Node returns a node by its number.
+func (m *Mesh) Node(number int) *Node { return m.nodes[number-1] }
+
+// Start starts ulfrad on a node.
+func (m *Mesh) Start(ctx context.Context, number int, flags ...string) (err error) {
+	n := m.Node(number)
+	args := slices.Concat([]string{"--interface", Interface}, m.radios.DaemonFlags(), flags)
+	if n.Daemon, err = StartDaemon(ctx, n.Namespace, m.ulfrad, filepath.Join(m.directory, fmt.Sprint(number)), args...); err != nil {
+		return fmt.Errorf("node %d: %w", number, err)
+	}
+	return nil
+}
+
+// StartAll starts ulfrad on every node.
+func (m *Mesh) StartAll(ctx context.Context, flags ...string) error {
+	for number := 1; number <= len(m.nodes); number++ {
+		if err := m.Start(ctx, number, flags...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Close stops the daemons, and leaves nothing behind.
+func (m *Mesh) Close() {
+	var stopping sync.WaitGroup
+	for _, n := range m.nodes {
+		if n.Daemon != nil {
+			stopping.Go(func() { n.Daemon.Stop(syscall.SIGTERM) })
+		}
+	}
+	stopping.Wait()
+	m.stopAir()
+	m.airing.Wait()
+	m.radios.Close()
+	for _, n := range m.nodes {
+		n.Close()
+	}
+	if m.directory != "" {
+		_ = os.RemoveAll(m.directory)
+	}
+}

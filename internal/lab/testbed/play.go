@@ -1,0 +1,150 @@
+package testbed
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// Line is one thing that happened, for people.
+type Line struct {
+	At   time.Duration
+	Node int
+	Text string
+}
+
+// Result is the outcome of a scene. Only Score comes from the judge; the
+// verdicts are the daemons' own account of how.
+type Result struct {
+	judge.Score
+	control.Verdicts
+	Failures      int    `json:"failures"` // nodes that went silent
+	RouteErrors   uint64 `json:"route_errors"`
+	RoutingFrames int    `json:"routing_frames"`
+	HookFrames    int    `json:"hook_frames"` // hellos and probes
+	PeakMemory    int    `json:"peak_memory_bytes"`
+}
+
+// Play runs the scene's outages and flows. tell may be nil; its calls do not overlap.
+func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
+	var result Result
+	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
+	m.Air.Add(start, m.Scene.Outages...)
+	if tell != nil {
+		stop, err := m.narrate(ctx, start, tell)
+		defer stop()
+		if err != nil {
+			return result, err
+		}
+	}
+	var flows errgroup.Group
+	scores := make([]judge.Score, len(m.Scene.Flows))
+	for i, f := range m.Scene.Flows {
+		flows.Go(func() (err error) {
+			scores[i], err = m.Stream(f).Run(ctx, start, m.Scene.Duration)
+			return err
+		})
+	}
+	if err := flows.Wait(); err != nil {
+		return result, err
+	}
+	for _, score := range scores {
+		result.Add(score)
+	}
+	for _, o := range m.Scene.Outages {
+		if o.Peer == 0 {
+			result.Failures++
+		}
+	}
+	after := m.Air.Counts()
+	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
+	return result, m.tally(ctx, &result)
+}
+
+func (m *Mesh) tally(ctx context.Context, r *Result) error {
+	for i, n := range m.nodes {
+		if n.Daemon == nil {
+			continue
+		}
+		reply, err := n.Daemon.Ask(ctx, control.GetStats)
+		if err != nil {
+			return fmt.Errorf("node %d: %w: %s", i+1, err, n.Daemon.Output())
+		}
+		memory, err := n.Daemon.PeakMemory()
+		if err != nil {
+			return err
+		}
+		s := reply.Stats
+		r.Suspected += s.Suspected
+		r.Vetoed += s.Vetoed
+		r.DeclaredDown += s.DeclaredDown
+		r.Recovered += s.Recovered
+		r.RouteErrors += s.AODV.RERRSent
+		r.PeakMemory = max(r.PeakMemory, memory)
+	}
+	return nil
+}
+
+// IdleFrames counts the frames that ulfra sends in the time given.
+func (m *Mesh) IdleFrames(ctx context.Context, d time.Duration) int {
+	before := m.Air.Counts()
+	Sleep(ctx, d)
+	after := m.Air.Counts()
+	return after[medium.Routing] + after[medium.Hook] - before[medium.Routing] - before[medium.Hook]
+}
+
+// narrate tells of each outage as it begins, and of what each daemon does.
+func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (stop func(), err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	var voices sync.WaitGroup
+	var turn sync.Mutex
+	say := func(l Line) {
+		turn.Lock()
+		defer turn.Unlock()
+		tell(l)
+	}
+	stop = func() {
+		cancel()
+		voices.Wait()
+	}
+	for i, n := range m.nodes {
+		if n.Daemon == nil {
+			continue
+		}
+		session, err := control.Open(ctx, n.Daemon.Socket, control.Request{Command: control.Watch})
+		if err != nil {
+			return stop, err
+		}
+		voices.Go(func() {
+			defer session.Close()
+			// A daemon that dies is noticed by the tally.
+			_ = session.Follow(ctx, func(e control.Event) error {
+				say(Line{e.Time.Sub(start), i + 1, e.String()})
+				return nil
+			})
+		})
+	}
+	for _, o := range m.Scene.Outages {
+		voices.Go(func() {
+			if Sleep(ctx, time.Until(start.Add(o.At))) {
+				say(Line{o.At, o.Node, describe(o)})
+			}
+		})
+	}
+	return stop, nil
+}
+
+func describe(o scene.Outage) string {
+	if o.Peer == 0 {
+		return fmt.Sprintf("FAILURE  goes silent for %v", o.For)
+	}
+	return fmt.Sprintf("FADE     its link to node %d fades for %v", o.Peer, o.For)
+}

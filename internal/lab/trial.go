@@ -1,0 +1,85 @@
+// Package lab runs trials of ulfra on its tiers, and holds the demo and the benchmark.
+package lab
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/air"
+	"github.com/ulfra/ulfra/internal/lab/guest"
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// Tier says how much is real.
+type Tier string
+
+// The tiers.
+const (
+	Air   Tier = "air"   // the binaries and the kernel's IP stack
+	Hwsim Tier = "hwsim" // and Linux's 802.11 stack, in a guest
+)
+
+// Bench is where trials run.
+type Bench struct {
+	Tier   Tier
+	Mode   hwsim.Mode // for Hwsim
+	Kernel string     // for Hwsim
+	Ulfrad string     `json:"-"`
+	// Tell, if set, hears what happens as it does. Note hears of slow steps.
+	Tell func(testbed.Line) `json:"-"`
+	Note func(string)       `json:"-"`
+}
+
+// Trial is a scene, or with Forwarding set a measurement of the forwarding rate.
+type Trial struct {
+	Scene scene.Scene
+	Flags []string // of every ulfrad
+	// Idle is how long frames are counted before the traffic, and again after it.
+	Idle       time.Duration
+	Forwarding *ForwardingTrial
+}
+
+// Outcome is what a trial measured.
+type Outcome struct {
+	testbed.Result
+	IdleFrames int              `json:"idle_frames"`
+	Forwarding *ForwardingRates `json:"forwarding,omitempty"`
+}
+
+// afterglow outlasts a search that a silent relay began, and the search for the
+// sender of the packets that it then gives up.
+const afterglow = 22 * time.Second
+
+// Run runs one trial.
+func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
+	switch {
+	case b.Tier == Hwsim && !guest.Inside():
+		return b.runInGuest(ctx, t)
+	case t.Forwarding != nil:
+		rates, err := b.measureForwarding(ctx, t)
+		return Outcome{Forwarding: &rates}, err
+	}
+	var radios testbed.Radios = &air.Radios{}
+	if b.Tier == Hwsim {
+		var err error
+		if radios, err = hwsim.Open(b.Mode); err != nil {
+			return Outcome{}, err
+		}
+	}
+	mesh, err := testbed.Build(ctx, t.Scene, radios, b.Ulfrad)
+	if err != nil {
+		return Outcome{}, err
+	}
+	defer mesh.Close()
+	if err := mesh.StartAll(ctx, t.Flags...); err != nil {
+		return Outcome{}, err
+	}
+	o := Outcome{IdleFrames: mesh.IdleFrames(ctx, t.Idle)}
+	if o.Result, err = mesh.Play(ctx, b.Tell); err == nil && t.Idle > 0 && testbed.Sleep(ctx, afterglow) {
+		o.IdleFrames += mesh.IdleFrames(ctx, t.Idle)
+	}
+	return o, errors.Join(ctx.Err(), err)
+}
