@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
 	"github.com/ulfra/ulfra/internal/table"
 )
 
@@ -47,7 +48,11 @@ func demo(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	bench.Tell = printLine
+	bench.Tell = func(l testbed.Line) {
+		if !l.Aside {
+			printLine(l)
+		}
+	}
 	s := demoScene()
 	fmt.Printf(introduction, s.Flows[0].Rate)
 	results := table.Table{{}, outcomeHeading}

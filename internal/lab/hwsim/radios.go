@@ -64,8 +64,8 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 		r.air.Store(air)
 	}
 	r.nodes = append(r.nodes, ns)
-	phy := fmt.Sprintf("phy%d", node-1)
-	if output, err := exec.Command("iw", "phy", phy, "set", "netns", "name", ns.Path()).CombinedOutput(); err != nil {
+	phy := fmt.Sprintf("phy#%d", node-1) // by index: sysfs shows only this namespace's names
+	if output, err := exec.Command("iw", phy, "set", "netns", "name", ns.Path()).CombinedOutput(); err != nil {
 		return fmt.Errorf("cannot move %s: %w: %s", phy, err, output)
 	}
 	mac, kind := scene.MAC(node), "ibss"
@@ -76,7 +76,7 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	if _, err := ns.Run("iw", "dev", fmt.Sprintf("wlan%d", node-1), "del"); err != nil {
 		return err
 	}
-	if _, err := ns.Run("iw", "phy", phy, "interface", "add", testbed.Interface, "type", kind, "addr", net.HardwareAddr(mac[:]).String()); err != nil {
+	if _, err := ns.Run("iw", phy, "interface", "add", testbed.Interface, "type", kind, "addr", net.HardwareAddr(mac[:]).String()); err != nil {
 		return err
 	}
 	if err := ns.Up(testbed.Interface); err != nil {

@@ -5,6 +5,7 @@ package scene
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -36,6 +37,13 @@ type Link struct{ A, B int }
 type Outage struct {
 	Node, Peer int
 	At, For    time.Duration
+}
+
+// Silent reports whether a node is cut off from all others.
+func (s Scene) Silent(node int, at time.Duration) bool {
+	return slices.ContainsFunc(s.Outages, func(o Outage) bool {
+		return o.Node == node && o.Peer == 0 && o.At <= at && at < o.At+o.For
+	})
 }
 
 // Flow is UDP at a constant rate.

@@ -19,6 +19,9 @@ type Line struct {
 	At   time.Duration
 	Node int
 	Text string
+	// Aside marks what has no bearing on the traffic: a link that comes back, or
+	// the view of a node that is cut off.
+	Aside bool
 }
 
 // Result is the outcome of a scene. Only Score comes from the judge; the
@@ -127,7 +130,8 @@ func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (s
 			defer session.Close()
 			// A daemon that dies is noticed by the tally.
 			_ = session.Follow(ctx, func(e control.Event) error {
-				say(Line{e.Time.Sub(start), i + 1, e.String()})
+				at := e.Time.Sub(start)
+				say(Line{at, i + 1, e.String(), e.Kind == control.Up || m.Scene.Silent(i+1, at)})
 				return nil
 			})
 		})
@@ -135,7 +139,7 @@ func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (s
 	for _, o := range m.Scene.Outages {
 		voices.Go(func() {
 			if Sleep(ctx, time.Until(start.Add(o.At))) {
-				say(Line{o.At, o.Node, describe(o)})
+				say(Line{At: o.At, Node: o.Node, Text: describe(o)})
 			}
 		})
 	}
