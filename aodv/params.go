@@ -23,7 +23,7 @@ const (
 
 // maxJitter delays a forwarded request, so that neighbours who heard it at the
 // same instant do not collide (RFC 5148).
-const maxJitter = 10 * time.Millisecond
+const maxJitter = 5 * time.Millisecond
 
 // maxLifetime caps what a reply may promise, so that a neighbour cannot pin a route.
 const maxLifetime = deletePeriod

@@ -35,9 +35,10 @@ const (
 
 // family is our table for one version of IP.
 type family struct {
-	table                     *nftables.Table
-	destination               *expr.Payload
-	hold, claimed, pass, used *nftables.Set
+	table         *nftables.Table
+	destination   *expr.Payload
+	hold, claimed rangeSet
+	pass, used    *nftables.Set
 }
 
 func newFamily(ipv6 bool) *family {
@@ -49,8 +50,8 @@ func newFamily(ipv6 bool) *family {
 	if ipv6 {
 		f.table.Family, f.destination.Offset, f.destination.Len, key = nftables.TableFamilyIPv6, 24, 16, nftables.TypeIP6Addr
 	}
-	f.hold = &nftables.Set{Table: f.table, Name: "hold", KeyType: key, Interval: true}
-	f.claimed = &nftables.Set{Table: f.table, Name: "claimed", KeyType: key, Interval: true}
+	f.hold.Set = &nftables.Set{Table: f.table, Name: "hold", KeyType: key, Interval: true}
+	f.claimed.Set = &nftables.Set{Table: f.table, Name: "claimed", KeyType: key, Interval: true}
 	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout, Size: passSize}
 	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout, Size: usedSize}
 	return f
@@ -67,7 +68,7 @@ func newFamily(ipv6 bool) *family {
 // vanishes if its route is replaced meanwhile. Both hooks come after
 // destination NAT, and output comes after the firewall.
 func (f *family) build(c *nftables.Conn, queue expr.Any) error {
-	for _, set := range []*nftables.Set{f.hold, f.claimed, f.pass, f.used} {
+	for _, set := range []*nftables.Set{f.hold.Set, f.claimed.Set, f.pass, f.used} {
 		if err := c.AddSet(set, nil); err != nil {
 			return err
 		}
@@ -79,8 +80,8 @@ func (f *family) build(c *nftables.Conn, queue expr.Any) error {
 	accept := &expr.Verdict{Kind: expr.VerdictAccept}
 
 	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
-	addRule(c, decide, f.destination, in(f.claimed), note(f.used))
-	addRule(c, decide, f.destination, in(f.hold), queue)
+	addRule(c, decide, f.destination, in(f.claimed.Set), note(f.used))
+	addRule(c, decide, f.destination, in(f.hold.Set), queue)
 	addRule(c, decide, f.destination, note(f.pass))
 
 	prerouting := f.hook(c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110)

@@ -11,8 +11,6 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
-
-	"github.com/ulfra/ulfra/salvage"
 )
 
 // Table is our part of nftables. One goroutine must own it.
@@ -109,44 +107,6 @@ func (t *Table) Remove() error {
 		return fmt.Errorf("cannot remove nftables table %s: %w", TableName, err)
 	}
 	return nil
-}
-
-// Hold sets the destinations whose packets go to the queue.
-func (t *Table) Hold(ranges []salvage.Range) error {
-	return t.replace(func(f *family) *nftables.Set { return f.hold }, ranges)
-}
-
-// Claim sets the destinations whose use is noted.
-func (t *Table) Claim(ranges []salvage.Range) error {
-	return t.replace(func(f *family) *nftables.Set { return f.claimed }, ranges)
-}
-
-// replace takes ranges that neither overlap nor touch.
-func (t *Table) replace(pick func(*family) *nftables.Set, ranges []salvage.Range) (err error) {
-	for _, f := range t.families {
-		var elements []nftables.SetElement
-		for _, r := range ranges {
-			if r.First.BitLen() != int(f.destination.Len)*8 {
-				continue
-			}
-			elements = append(elements, nftables.SetElement{Key: r.First.AsSlice()})
-			if end := r.Last.Next(); end.IsValid() {
-				elements = append(elements, nftables.SetElement{Key: end.AsSlice(), IntervalEnd: true})
-			}
-		}
-		t.conn.FlushSet(pick(f))
-		for part := range slices.Chunk(elements, 1024) { // an attribute holds 64 KiB
-			err = errors.Join(err, t.conn.SetAddElements(pick(f), part))
-		}
-	}
-	if err = errors.Join(err, t.commit()); err != nil {
-		return err
-	}
-	// A batch of its own: until the first is in force, packets refill pass by the old rules.
-	for _, f := range t.families {
-		t.conn.FlushSet(f.pass)
-	}
-	return t.commit()
 }
 
 // Used returns the claimed destinations that were lately sent a packet.
