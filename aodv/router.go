@@ -39,12 +39,12 @@ type Send struct {
 	Data []byte
 }
 
-// Work is what the router wants done, in the order of the fields: a route must
-// be in the kernel before a neighbour is told of it.
+// Work is what the router wants done. Sends may go first, which speeds a search:
+// a packet that arrives ahead of its route is held.
 type Work struct {
+	Sends []Send
 	// Routes are to be installed if valid, and otherwise removed.
 	Routes []Route
-	Sends  []Send
 	// Unreachable are destinations that a search did not find.
 	Unreachable []netip.Addr
 }

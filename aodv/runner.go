@@ -154,15 +154,6 @@ func (r *Runner) order(orders []plugin.Order) {
 }
 
 func (r *Runner) carryOut(work Work) {
-	for _, route := range work.Routes {
-		var err error
-		if route.Valid {
-			err = r.routes.SetHost(route.Destination, route.NextHop.Interface, route.NextHop.Address)
-		} else {
-			err = r.routes.DeleteHost(route.Destination)
-		}
-		r.config.Log.Debug("route", "destination", route.Destination, "via", route.NextHop.Address, "valid", route.Valid, "error", err)
-	}
 	for _, s := range work.Sends {
 		for _, iface := range r.config.Interfaces {
 			if s.To.Address.IsValid() && s.To.Interface != iface {
@@ -173,6 +164,15 @@ func (r *Runner) carryOut(work Work) {
 				r.config.Log.Debug("cannot send an AODV message", "error", err)
 			}
 		}
+	}
+	for _, route := range work.Routes {
+		var err error
+		if route.Valid {
+			err = r.routes.SetHost(route.Destination, route.NextHop.Interface, route.NextHop.Address)
+		} else {
+			err = r.routes.DeleteHost(route.Destination)
+		}
+		r.config.Log.Debug("route", "destination", route.Destination, "via", route.NextHop.Address, "valid", route.Valid, "error", err)
 	}
 	r.order(work.Orders())
 }
