@@ -39,8 +39,7 @@ type Send struct {
 	Data []byte
 }
 
-// Work is what the router wants done. Sends may go first, which speeds a search:
-// a packet that arrives ahead of its route is held.
+// Work is what the router wants done.
 type Work struct {
 	Sends []Send
 	// Routes are to be installed if valid, and otherwise removed.

@@ -153,15 +153,13 @@ func (r *Runner) order(orders []plugin.Order) {
 	}
 }
 
+// carryOut lets a flood go on before the routes are written, which speeds a
+// search. A reply waits for them, since data follows it at once.
 func (r *Runner) carryOut(work Work) {
 	for _, s := range work.Sends {
-		for _, iface := range r.config.Interfaces {
-			if s.To.Address.IsValid() && s.To.Interface != iface {
-				continue
-			}
-			// AODV expects to lose messages, and an interface may be down.
-			if err := r.socket.send(Neighbour{iface, s.To.Address}, s.TTL, s.Data); err != nil {
-				r.config.Log.Debug("cannot send an AODV message", "error", err)
+		if !s.To.Address.IsValid() {
+			for _, iface := range r.config.Interfaces {
+				r.send(Neighbour{Interface: iface}, s)
 			}
 		}
 	}
@@ -174,5 +172,17 @@ func (r *Runner) carryOut(work Work) {
 		}
 		r.config.Log.Debug("route", "destination", route.Destination, "via", route.NextHop.Address, "valid", route.Valid, "error", err)
 	}
+	for _, s := range work.Sends {
+		if s.To.Address.IsValid() {
+			r.send(s.To, s)
+		}
+	}
 	r.order(work.Orders())
+}
+
+// send goes on after an error: AODV expects to lose messages, and an interface may be down.
+func (r *Runner) send(to Neighbour, s Send) {
+	if err := r.socket.send(to, s.TTL, s.Data); err != nil {
+		r.config.Log.Debug("cannot send an AODV message", "error", err)
+	}
 }

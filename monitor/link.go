@@ -94,6 +94,19 @@ func (l *link) expect(now time.Time) {
 	l.nextProbe = now.Add(l.interval * 3 / 2)
 }
 
+// probeAfterFailure times the last probe to end with the timer. One that ran
+// past it could veto nothing, and would keep the route request off the air.
+func (l *link) probeAfterFailure(now time.Time) time.Time {
+	next, takes, left := now.Add(probePause), min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now)
+	switch {
+	case left >= probePause+takes:
+		return next
+	case left >= takes:
+		return now.Add(left - takes)
+	}
+	return time.Time{}
+}
+
 func (l *link) forgetAt() time.Time {
 	if l.State != veto.Down {
 		return time.Time{}

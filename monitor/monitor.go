@@ -182,7 +182,7 @@ func (m *Monitor) failed(now time.Time, l *link) {
 	m.decide(now, l, l.timer.Failed(now, m.lfn))
 	switch {
 	case waiting:
-		l.nextProbe = now.Add(probePause)
+		l.nextProbe = l.probeAfterFailure(now)
 	case !l.timer.Deadline().IsZero():
 		l.nextProbe = now
 	}

@@ -99,9 +99,9 @@ func run(c *cli.Context) error {
 		return err
 	}
 
-	// One loop does the work. More processors and a lazier collector would only cost memory.
-	runtime.GOMAXPROCS(1)
-	debug.SetGCPercent(100)
+	// Two loops do the work. More processors and a lazier collector would only cost memory.
+	runtime.GOMAXPROCS(min(2, runtime.GOMAXPROCS(0)))
+	debug.SetGCPercent(50)
 	// A closed log pipe must not kill the daemon before it has put things back.
 	signal.Ignore(syscall.SIGPIPE)
 	level := slog.LevelInfo

@@ -38,7 +38,6 @@ type Result struct {
 
 // Play runs the scene's outages and flows. tell may be nil; its calls do not overlap.
 func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
-	defer outrank()()
 	var result Result
 	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
 	m.Air.Add(start, m.Scene.Outages...)
