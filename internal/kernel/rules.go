@@ -25,11 +25,11 @@ const (
 	markResent = markReleased | plugin.PassMark
 )
 
-// Sizes and timeouts of the sets that the packet path writes.
+// Timeouts of the sets that the packet path writes. They keep the kernel's own
+// limit of 65,535 elements: a stated size would be allocated at once, and
+// walked every second.
 const (
-	passSize    = 4096
 	passTimeout = 500 * time.Millisecond
-	usedSize    = 16384
 	usedTimeout = 2 * time.Second
 )
 
@@ -52,8 +52,8 @@ func newFamily(ipv6 bool) *family {
 	}
 	f.hold.Set = &nftables.Set{Table: f.table, Name: "hold", KeyType: key, Interval: true}
 	f.claimed.Set = &nftables.Set{Table: f.table, Name: "claimed", KeyType: key, Interval: true}
-	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout, Size: passSize}
-	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout, Size: usedSize}
+	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout}
+	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout}
 	return f
 }
 

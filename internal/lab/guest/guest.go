@@ -124,7 +124,7 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg,thread=multi", "-cpu", "qemu64", "-smp", "2", "-m", "1024",
 		"-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
 		"-kernel", k.image, "-initrd", "initramfs",
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable cryptomgr.notests")
+		"-append", "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_on_alloc=0 audit=0 apparmor=0 cgroup_disable=memory hardened_usercopy=off randomize_kstack_offset=off tsc=reliable cryptomgr.notests")
 	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	var complaints strings.Builder
 	cmd.Stderr = &complaints
