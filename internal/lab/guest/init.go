@@ -68,6 +68,6 @@ func runPlan(serial *os.File) error {
 		}
 	}
 	cmd := exec.Command("/init", p.Args...)
-	cmd.Stdout, cmd.Stderr, cmd.Env = serial, serial, []string{"PATH=/bin", insideVariable + "=1", "GOMAXPROCS=1"}
+	cmd.Stdout, cmd.Stderr, cmd.Env = serial, serial, []string{"PATH=/bin", insideVariable + "=1"}
 	return cmd.Run()
 }
