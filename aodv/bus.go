@@ -8,7 +8,6 @@ import (
 )
 
 // Notify takes an event from the bus, and returns the orders that answer it.
-// A suspect link changes nothing: that is the point of the veto.
 func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Order) {
 	switch e := event.(type) {
 	case plugin.State:
@@ -22,18 +21,23 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 			orders = append(orders, plugin.Lifetime{Prefix: prefix, Duration: holdTime}, plugin.Claim{Prefix: prefix})
 		}
 	case plugin.Link:
-		if e.State == plugin.Down {
-			for _, address := range e.Addresses {
-				r.LinkDown(now, Neighbour{e.Interface, address})
+		for _, address := range e.Addresses {
+			switch n := (Neighbour{e.Interface, address}); e.State {
+			case plugin.Suspect:
+				r.linkSuspect(now, n, e.Timeout)
+			case plugin.Down:
+				r.linkDown(now, n)
+			case plugin.Up, plugin.Forgotten:
+				r.linkUp(n)
 			}
 		}
 	case plugin.Need:
 		if !e.Ended {
-			r.NeedRoute(now, e.Destination, e.Transit)
+			r.needRoute(now, e.Destination, e.Transit)
 		}
 	case plugin.Used:
 		for _, destination := range e.Destinations {
-			r.Used(now, destination)
+			r.used(now, destination)
 		}
 	}
 	return orders

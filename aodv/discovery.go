@@ -17,11 +17,13 @@ type discovery struct {
 	// repair puts off the route error until the first ring has failed (§6.12).
 	// While it works, the source keeps its route and its packets keep their order.
 	repair bool
+	// early is set while the route to be replaced is still valid.
+	early bool
 }
 
-// NeedRoute starts a search for a destination that packets wait for. They are
+// needRoute starts a search for a destination that packets wait for. They are
 // in transit if a neighbour sent them here.
-func (r *Router) NeedRoute(now time.Time, destination netip.Addr, transit bool) {
+func (r *Router) needRoute(now time.Time, destination netip.Addr, transit bool) {
 	if !r.inMesh(destination) || r.isOwn(destination) {
 		return
 	}
@@ -67,15 +69,14 @@ func (r *Router) discover(now time.Time, destination netip.Addr) *discovery {
 	if e := r.routes[destination]; e != nil {
 		d.ttl = min(e.hops+ttlIncrement, netDiameter)
 	}
-	r.stats.Discoveries++
 	r.discoveries = append(r.discoveries, d)
 	return d
 }
 
 // found ends the search that a valid route answers.
-func (r *Router) found(e *route) {
+func (r *Router) found(now time.Time, e *route) {
 	if d := r.discovery(e.destination); d != nil {
-		e.used = d.due
+		e.used = now
 		r.discoveries = slices.DeleteFunc(r.discoveries, func(other *discovery) bool { return other == d })
 	}
 }
@@ -84,6 +85,9 @@ func (r *Router) search(now time.Time) {
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool {
 		if now.Before(d.due) {
 			return false
+		}
+		if d.early && d.sent {
+			return true // no verdict came, so the route stands
 		}
 		if d.repair && d.sent {
 			d.repair = false
@@ -111,10 +115,15 @@ func (r *Router) ask(now time.Time, d *discovery) {
 		destination: d.destination, originator: r.addresses[0], originatorSeq: r.seq,
 	}
 	if e := r.routes[d.destination]; e != nil && e.hasSeq {
-		m.unknown, m.destinationSeq = false, e.seq
+		if m.unknown, m.destinationSeq = false, e.seq; e.valid && e.vouched {
+			m.destinationSeq++ // as the break would
+		}
 	}
 	r.send(Neighbour{}, d.ttl, m)
-	d.sent = true
+	if !d.sent {
+		d.sent = true
+		r.stats.Discoveries++
+	}
 	if d.ttl == netDiameter {
 		d.due = now.Add(netTraversalTime << d.widest)
 		d.widest++

@@ -11,7 +11,6 @@ const (
 	netDiameter        = 35
 	netTraversalTime   = 2 * nodeTraversalTime * netDiameter
 	pathDiscoveryTime  = 2 * netTraversalTime
-	localAddTTL        = 2
 	rreqRetries        = 2
 	rreqRateLimit      = 10
 	rerrRateLimit      = 10

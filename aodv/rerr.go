@@ -11,21 +11,6 @@ type pendingError struct {
 	to Neighbour
 }
 
-// LinkDown ends every route through a neighbour (§6.11, case i). Those that
-// carry traffic are sought again at once.
-func (r *Router) LinkDown(now time.Time, n Neighbour) {
-	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n }) {
-		r.invalidate(now, e)
-		if now.Sub(e.used) < activeRouteTimeout {
-			if d := r.discover(now, e.destination); d != nil {
-				d.repair, d.ttl = true, min(e.hops+localAddTTL, netDiameter)
-				continue
-			}
-		}
-		r.report(e)
-	}
-}
-
 // Leave ends every route, and tells the neighbours. Without this they would go
 // on sending to a node whose radio answers but which no longer forwards.
 func (r *Router) Leave(now time.Time) Work {

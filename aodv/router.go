@@ -155,8 +155,8 @@ func (r *Router) check(from Neighbour, m message) error {
 	return nil
 }
 
-// Used records that packets have just been sent to the destination (§6.2).
-func (r *Router) Used(now time.Time, destination netip.Addr) {
+// used records that packets have just been sent to the destination (§6.2).
+func (r *Router) used(now time.Time, destination netip.Addr) {
 	e := r.validRoute(destination)
 	if e == nil {
 		return

@@ -12,13 +12,14 @@ func (r *Router) reply(now time.Time, from Neighbour, m rrep) {
 		return // a route to oneself can close a loop
 	}
 	lifetime := min(max(m.lifetime, nodeTraversalTime), maxLifetime)
-	e := r.offer(m.destination, from, int(m.hops)+1, m.destinationSeq, now.Add(lifetime))
+	e := r.offer(now, m.destination, from, int(m.hops)+1, m.destinationSeq, now.Add(lifetime))
 	if e == nil || m.originator == m.destination { // the second is a hello (§6.9)
 		return
 	}
 	// The RFC drops a reply that does not improve our route, and so fails the
 	// second of two nodes that seek one destination. We pass on the route we have.
 	if back := r.validRoute(m.originator); back != nil && back.next.Address != e.next.Address {
+		e.used = now
 		r.advertise(now, e, back)
 	}
 }

@@ -59,7 +59,7 @@ func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
 	}
 	m.hops++
 	lifetime := max(2*netTraversalTime-2*time.Duration(m.hops)*nodeTraversalTime, activeRouteTimeout)
-	back := r.offer(m.originator, from, int(m.hops), m.originatorSeq, now.Add(lifetime))
+	back := r.offer(now, m.originator, from, int(m.hops), m.originatorSeq, now.Add(lifetime))
 	if back == nil {
 		return // no reply could find its way
 	}
@@ -71,6 +71,7 @@ func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
 		}
 		r.send(back.next, 1, rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout})
 	case canAnswer(now, e, back, m):
+		e.used = now
 		r.advertise(now, e, back)
 		if m.gratuitous {
 			r.advertise(now, back, e)

@@ -103,7 +103,7 @@ func (r *Router) heard(now time.Time, n Neighbour) {
 	}
 	// A neighbour on two interfaces keeps the one that it has.
 	if !e.valid || e.next.Address != n.Address {
-		r.point(e, n, 1)
+		r.point(now, e, n, 1)
 	}
 	if e.next == n {
 		r.extend(e, now.Add(activeRouteTimeout))
@@ -112,7 +112,7 @@ func (r *Router) heard(now time.Time, n Neighbour) {
 
 // offer takes a route if it is fresher or shorter than ours (§6.2). It returns
 // the valid route that we then have, if that may be passed on.
-func (r *Router) offer(destination netip.Addr, via Neighbour, hops int, seq sequence, until time.Time) *route {
+func (r *Router) offer(now time.Time, destination netip.Addr, via Neighbour, hops int, seq sequence, until time.Time) *route {
 	e := r.entry(destination)
 	if e == nil {
 		return nil
@@ -120,7 +120,7 @@ func (r *Router) offer(destination netip.Addr, via Neighbour, hops int, seq sequ
 	if !e.hasSeq || !e.seq.after(seq) {
 		fresher := !e.hasSeq || seq.after(e.seq)
 		if !e.valid || hops < e.hops || (fresher && (e.hasSeq || e.hops > 1)) {
-			r.point(e, via, hops)
+			r.point(now, e, via, hops)
 		}
 		e.seq, e.hasSeq, e.vouched = seq, true, true
 		if e.next == via {
@@ -133,7 +133,7 @@ func (r *Router) offer(destination netip.Addr, via Neighbour, hops int, seq sequ
 	return e
 }
 
-func (r *Router) point(e *route, via Neighbour, hops int) {
+func (r *Router) point(now time.Time, e *route, via Neighbour, hops int) {
 	changed := !e.valid || e.next != via
 	if !e.valid {
 		e.expires = time.Time{}
@@ -142,7 +142,7 @@ func (r *Router) point(e *route, via Neighbour, hops int) {
 	if changed {
 		r.changed(e)
 	}
-	r.found(e)
+	r.found(now, e)
 }
 
 func (r *Router) extend(e *route, until time.Time) {
@@ -157,6 +157,11 @@ func (r *Router) invalidate(now time.Time, e *route) {
 		e.seq++
 	}
 	e.valid, e.vouched = false, false
+	if d := r.discovery(e.destination); d != nil {
+		if d.early = false; !d.sent {
+			d.due = now
+		}
+	}
 	r.extend(e, now.Add(deletePeriod))
 	r.changed(e)
 }

@@ -41,6 +41,7 @@ type Link struct {
 	Addresses []netip.Addr
 	State     veto.State
 	Since     time.Time // when State last changed
+	Deadline  time.Time // of its lfn timer, if that runs
 	Counts
 }
 
@@ -75,7 +76,7 @@ type link struct {
 
 func (l *link) row() Link {
 	row := l.Link
-	row.Addresses = slices.Clone(row.Addresses)
+	row.Addresses, row.Deadline = slices.Clone(row.Addresses), l.timer.Deadline()
 	return row
 }
 

@@ -75,7 +75,7 @@ func (m Purge) encode(e *netlink.AttributeEncoder) messageType {
 
 func (m Lifetime) encode(e *netlink.AttributeEncoder) messageType {
 	encodePrefix(e, m.Prefix)
-	e.Uint32(attrMilliseconds, uint32(min(max(m.Duration.Milliseconds(), 0), math.MaxUint32)))
+	encodeDuration(e, m.Duration)
 	return typeLifetime
 }
 
@@ -100,6 +100,9 @@ func (stateEnd) encode(*netlink.AttributeEncoder) messageType { return typeState
 func (m Link) encode(e *netlink.AttributeEncoder) messageType {
 	e.Uint32(attrInterface, uint32(m.Interface))
 	e.Uint8(attrState, uint8(m.State))
+	if m.Timeout > 0 {
+		encodeDuration(e, m.Timeout)
+	}
 	if m.MAC != nil {
 		e.Bytes(attrMAC, m.MAC)
 	}
@@ -130,6 +133,10 @@ func encodeAddresses(e *netlink.AttributeEncoder, addrs ...netip.Addr) {
 	}
 }
 
+func encodeDuration(e *netlink.AttributeEncoder, d time.Duration) {
+	e.Uint32(attrMilliseconds, uint32(min(max(d.Milliseconds(), 0), math.MaxUint32)))
+}
+
 func encodePrefix(e *netlink.AttributeEncoder, p netip.Prefix) {
 	encodeAddresses(e, p.Addr())
 	e.Uint8(attrPrefixLength, uint8(p.Bits()))
@@ -153,7 +160,6 @@ type fields struct {
 	version, session uint32
 	link             Link
 	bits             uint8
-	milliseconds     uint32
 	reason           string
 }
 
@@ -187,7 +193,7 @@ func readFields(b []byte) (fields, error) {
 		case attrPrefixLength:
 			f.bits = d.Uint8()
 		case attrMilliseconds:
-			f.milliseconds = d.Uint32()
+			f.link.Timeout = time.Duration(d.Uint32()) * time.Millisecond
 		case attrReason:
 			f.reason = d.String()
 		}
@@ -227,7 +233,7 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 	case typePurge:
 		return Purge{prefix}, hasPrefix
 	case typeLifetime:
-		return Lifetime{prefix, time.Duration(f.milliseconds) * time.Millisecond}, hasPrefix && f.seen[attrMilliseconds]
+		return Lifetime{prefix, f.link.Timeout}, hasPrefix && f.seen[attrMilliseconds]
 	case typeClaim:
 		return Claim{prefix}, hasPrefix
 	case typeUnclaim:

@@ -60,6 +60,8 @@ type Link struct {
 	MAC       net.HardwareAddr // nil for a next hop that never answered ARP
 	Addresses []netip.Addr
 	State     LinkState
+	// Timeout is how long a Suspect link had left for a veto, when it was reported.
+	Timeout time.Duration
 }
 
 // Need says that packets wait for a route, or with Ended that they no longer do.

@@ -66,7 +66,7 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 		d.hold = work.Hold
 		d.checkTable(now, d.table.Hold(d.hold))
 	}
-	for _, event := range work.Events() {
+	for _, event := range work.Events(now) {
 		d.bus.Publish(event)
 	}
 	if work.Troubled != nil {

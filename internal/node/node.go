@@ -118,12 +118,15 @@ func (n *Node) Deadline() time.Time {
 }
 
 // Events returns what the bus is to be told of the work.
-func (w Work) Events() []plugin.Event {
+func (w Work) Events(now time.Time) []plugin.Event {
 	var events []plugin.Event
 	for _, e := range w.Links {
 		link := plugin.Link{Interface: e.Interface, Addresses: e.Addresses, State: plugin.Forgotten}
 		if !e.Forgotten {
 			link.State = [...]plugin.LinkState{veto.Up: plugin.Up, veto.Suspect: plugin.Suspect, veto.Down: plugin.Down}[e.State]
+		}
+		if e.State == veto.Suspect {
+			link.Timeout = e.Deadline.Sub(now)
 		}
 		if e.MAC.IsUnicast() {
 			link.MAC = net.HardwareAddr(e.MAC[:])

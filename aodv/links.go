@@ -1,0 +1,46 @@
+package aodv
+
+import (
+	"slices"
+	"time"
+)
+
+// searchLead is about what a search over a few hops takes on slow routers.
+const searchLead = 80 * time.Millisecond
+
+// inUse reports whether a route carries packets, or has just been asked for.
+func (e *route) inUse(now time.Time) bool { return now.Sub(e.used) < activeRouteTimeout }
+
+// linkSuspect ends no route and tells no neighbour. But few fades last most of
+// the lfn, so a search then starts early, to have a route by the verdict.
+func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) {
+	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
+		if timeout <= 0 || r.discovery(e.destination) != nil || len(r.discoveries) >= MaxDiscoveries {
+			continue
+		}
+		d := r.discover(now, e.destination)
+		d.early, d.due = true, now.Add(timeout-min(searchLead, timeout/2))
+	}
+}
+
+// linkUp calls off the searches of linkSuspect.
+func (r *Router) linkUp(n Neighbour) {
+	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && r.routes[d.destination].next == n })
+}
+
+// linkDown ends every route through a neighbour (§6.11, case i). Those in use
+// are repaired if they can be (§6.12).
+func (r *Router) linkDown(now time.Time, n Neighbour) {
+	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n }) {
+		r.invalidate(now, e)
+		d := r.discovery(e.destination)
+		if d == nil && e.inUse(now) {
+			d = r.discover(now, e.destination)
+		}
+		if d == nil {
+			r.report(e)
+		} else {
+			d.repair = true
+		}
+	}
+}
