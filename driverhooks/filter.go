@@ -30,9 +30,10 @@ func statusFilter(watched []MAC, all bool) []bpf.Instruction {
 		return append(program, pass)
 	}
 	returnIf(present, bpf.JumpBitsSet, beforeTXFlags&^rate|extended, pass)
+	returnIf(byteAt(3), bpf.JumpNotEqual, 0, pass) // a header of over 255 bytes
 
 	// The TX flags are at 8, or at 10 after a rate.
-	program = append(program, bpf.LoadConstant{Dst: bpf.RegX, Val: 8},
+	program = append(program, present, bpf.LoadConstant{Dst: bpf.RegX, Val: 8},
 		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: rate, SkipFalse: 1}, bpf.LoadConstant{Dst: bpf.RegX, Val: 10})
 	returnIf(bpf.LoadIndirect{Size: 1}, bpf.JumpBitsSet, 1, pass)
 

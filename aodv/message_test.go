@@ -1,0 +1,77 @@
+package aodv
+
+import (
+	"encoding/hex"
+	"errors"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+)
+
+func unhex(text string) []byte {
+	b, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
+	if err != nil {
+		panic(err)
+	}
+	return b
+}
+
+// The words are laid out as in the diagrams of §5.
+var wireFormats = map[string]message{
+	"01 38 00 02  00000007  0a000006 00000009  0a000001 00000003": rreq{
+		gratuitous: true, destinationOnly: true, unknown: true, hops: 2, id: 7,
+		destination: at(6), destinationSeq: 9, originator: at(1), originatorSeq: 3,
+	},
+	"02 40 00 01  0a000006 00000009  0a000001 00001770": rrep{
+		wantsAck: true, hops: 1, destination: at(6), destinationSeq: 9, originator: at(1), lifetime: 6 * time.Second,
+	},
+	"03 80 00 02  0a000006 00000009  0a000004 ffffffff": rerr{true, []unreachable{{at(6), 9}, {at(4), 1<<32 - 1}}},
+	"04 00": rrepAck{},
+}
+
+func TestWireFormat(t *testing.T) {
+	for text, m := range wireFormats {
+		if got := m.marshal(); !reflect.DeepEqual(got, unhex(text)) {
+			t.Errorf("%+v is %x, want %s", m, got, text)
+		}
+		for _, extension := range []string{"", "01 04 000003e8"} {
+			if got, err := parse(unhex(text + extension)); err != nil || !reflect.DeepEqual(got, m) {
+				t.Errorf("%s %s is %+v, %v", text, extension, got, err)
+			}
+		}
+		bad := [][]byte{unhex(text + "01 04 00"), unhex(text + "80 00")}
+		for cut := range len(unhex(text)) {
+			bad = append(bad, unhex(text)[:cut])
+		}
+		for _, b := range bad {
+			if _, err := parse(b); !errors.Is(err, ErrMalformed) {
+				t.Errorf("%x gives %v", b, err)
+			}
+		}
+	}
+}
+
+func FuzzReceive(f *testing.F) {
+	for text := range wireFormats {
+		f.Add(unhex(text))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		r := newRouter(4)
+		err := r.Receive(epoch, Neighbour{1, at(2)}, 5, data)
+		work, stats := r.Step(epoch.Add(maxJitter)), r.Stats()
+		if (err != nil) != (stats.Malformed+stats.Foreign == 1) || (err != nil && len(work.Routes)+len(work.Sends) > 0) {
+			t.Fatalf("error %v, stats %+v, work %+v", err, stats, work)
+		}
+		for _, route := range work.Routes {
+			if route.Destination == at(4) || !meshPrefix.Contains(route.Destination) {
+				t.Fatalf("a route to %v", route.Destination)
+			}
+		}
+		for _, s := range work.Sends {
+			if _, err := parse(s.Data); err != nil {
+				t.Fatalf("sent %x: %v", s.Data, err)
+			}
+		}
+	})
+}

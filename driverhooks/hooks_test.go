@@ -1,0 +1,93 @@
+package driverhooks
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+	"time"
+
+	"golang.org/x/net/bpf"
+
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/nl80211"
+)
+
+var own, watched, other = MAC{2, 0, 0, 0, 0, 1}, MAC{2, 0, 0, 0, 0, 2}, MAC{2, 0, 0, 0, 0, 3}
+
+func report(from, to MAC, failed bool) []byte {
+	return dot11.NewReport(dot11.FromEthernet(slices.Concat(to[:], from[:], []byte{8, 0, 'i', 'p'}), [6]byte{}), failed, 0)
+}
+
+func passes(t *testing.T, neighbours []MAC, b []byte) bool {
+	vm, err := bpf.NewVM(statusFilter(neighbours, false))
+	if err != nil {
+		t.Fatal(err)
+	}
+	kept, _ := vm.Run(b)
+	return kept > 0
+}
+
+func TestTheFilterKeepsHealthyReportsInTheKernel(t *testing.T) {
+	received := slices.Concat([]byte{0, 0, 8, 0, 0, 0, 0, 0}, report(other, own, false)[13:])
+	noRate := func(b []byte) []byte { return slices.Concat([]byte{0, 0, 11, 0, 0, 0x80, 2, 0}, b[10:]) }
+	for name, c := range map[string]struct {
+		bytes []byte
+		want  bool
+	}{
+		"failed": {report(own, other, true), true}, "failed, with no rate": {noRate(report(own, other, true)), true},
+		"watched": {report(own, watched, false), true}, "watched, with no rate": {noRate(report(own, watched, false)), true},
+		"healthy": {report(own, other, false), false}, "received": {received, false}, "junk": {[]byte{1}, true},
+	} {
+		if got := passes(t, []MAC{{6, 0, 0, 0, 0, 3}, watched}, c.bytes); got != c.want {
+			t.Errorf("%s: passes is %v", name, got)
+		}
+	}
+	if !passes(t, make([]MAC, maxWatched+1), report(own, other, false)) {
+		t.Error("past the filter's limit, an acknowledgement is lost")
+	}
+}
+
+func TestOnlyOurOwnFailedFramesAreEvidence(t *testing.T) {
+	if e, err := statusEvent(report(own, other, true), own); err != nil || e.Kind != Failed || e.Neighbour != other || string(e.Packet) != "ip" {
+		t.Errorf("%+v, %v", e, err)
+	}
+	for _, b := range [][]byte{report(watched, other, true), dot11.NewReport(dot11.NewProbe(own, other), true, 0)} {
+		if e, err := statusEvent(b, own); err == nil {
+			t.Errorf("%x gives %+v", b, e)
+		}
+	}
+}
+
+// The filter may pass too much, but never hold back what the parser would act on.
+func FuzzFilterAgreesWithParser(f *testing.F) {
+	f.Add(report(own, watched, false))
+	f.Add(report(own, other, true))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		e, err := statusEvent(data, own)
+		if err == nil && (e.Kind == Failed || e.Neighbour == watched) && !passes(t, []MAC{watched}, data) {
+			t.Fatalf("the filter dropped %+v", e)
+		}
+	})
+}
+
+func FuzzHello(f *testing.F) {
+	f.Add(newHello(time.Second))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if interval, err := parseHello(data); err == nil && (interval < MinHelloInterval || !bytes.HasPrefix(data, newHello(interval))) {
+			t.Fatalf("interval %v", interval)
+		}
+	})
+}
+
+func TestStationCountersBecomeEvents(t *testing.T) {
+	var counters stationCounters
+	var kinds []Kind
+	var busy []bool
+	for _, dump := range [][2]uint32{{10, 5}, {10, 5}, {12, 5}, {13, 6}, {0, 0}} {
+		s := nl80211.Station{MAC: other, Packets: nl80211.Counter{Value: dump[0], Known: true}, Failed: nl80211.Counter{Value: dump[1], Known: true}}
+		busy = append(busy, counters.update([]nl80211.Station{s}, func(e Event) { kinds = append(kinds, e.Kind) }))
+	}
+	if !slices.Equal(kinds, []Kind{Joined, Failed}) || !slices.Equal(busy, []bool{false, false, true, true, false}) {
+		t.Errorf("events %v, busy %v", kinds, busy)
+	}
+}

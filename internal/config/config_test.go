@@ -1,0 +1,88 @@
+package config
+
+import (
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+const sample = `# a roof
+interface = ["w0", "w1"]
+prefix = "10.0.0.7/24"
+lfn = "120ms"
+salvage = false
+monitor-interface = "w0=mon0"
+group = "0"
+`
+
+func parsed(t *testing.T, text string) Config {
+	t.Helper()
+	c := Default()
+	if err := c.parse([]byte(text)); err != nil {
+		t.Fatal(err)
+	}
+	return c
+}
+
+func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
+	want := parsed(t, sample)
+	if want.LFN != 120*time.Millisecond || want.Salvage || len(want.Interfaces) != 2 || want.Prefixes[0].String() != "10.0.0.0/24" || want.Validate() != nil {
+		t.Fatalf("%+v", want)
+	}
+	var little, big []byte
+	for _, unit := range utf16.Encode([]rune("\ufeff" + sample)) {
+		little, big = append(little, byte(unit), byte(unit>>8)), append(big, byte(unit>>8), byte(unit))
+	}
+	for _, text := range []string{
+		want.TOML(), "\ufeff" + sample, strings.ReplaceAll(sample, "\n", "\r\n"), string(little), string(big), string(little[2:]),
+		strings.NewReplacer("lfn", "LFN", "120ms", " 120 MS", "monitor-", "Monitor_", "false", `"Off"`).Replace(sample),
+	} {
+		if got := parsed(t, text); got.TOML() != want.TOML() {
+			t.Errorf("%q reads as\n%s", text, got.TOML())
+		}
+	}
+}
+
+func TestAMistakeGetsItsLineAndCause(t *testing.T) {
+	for text, want := range map[string]string{
+		`lfm = "1s"`:                `line 2: unknown key "lfm"; did you mean "lfn"?`,
+		`colour = 1`:                `line 2: unknown key "colour"; the keys are interface,`,
+		`lfn = 200`:                 `line 2: lfn: 200 has no unit; write "200ms"`,
+		`lfn = 200ms`:               `line 2: not TOML`,
+		`lfn = "2 0ms"`:             `is not a duration`,
+		`lfn = "-1s"`:               `not between 0s and 10s`,
+		`lfn = ["1s", "2s"]`:        `it takes one value`,
+		`lfn = {a = 1}`:             `takes a value or a list`,
+		"lfn = 0\nLFN = 0":          `line 3: "lfn" was already set on line 2`,
+		`feedback = "psychic"`:      `"psychic" is not one of auto,`,
+		`interface = "../x"`:        `is not the name of an interface`,
+		`prefix = "fd00::/8"`:       `is not an IPv4 prefix`,
+		`group = "no such group"`:   `there is no group`,
+		`monitor-interface = "w0"`:  `is not a pair`,
+		"[daemon]\nlfn = 0":         `line 2: unknown section "daemon"`,
+		`socket = "@abstract"`:      `the path of a file`,
+		`hello-interval = "1ms"`:    `not between 20ms`,
+		"verbose = \"\\u001b[31m\"": `"\x1b[31m" is neither`,
+	} {
+		c := Default()
+		if err := c.parse([]byte("# first\n" + text + "\n")); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s gives %v, want %s", text, err, want)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add(sample)
+	f.Fuzz(func(t *testing.T, text string) {
+		c := Default()
+		if err := c.parse([]byte(text)); err != nil {
+			if !strings.HasPrefix(err.Error(), "line ") || strings.Contains(err.Error(), "\n") {
+				t.Fatalf("error %q", err)
+			}
+		} else if again := parsed(t, c.TOML()); again.TOML() != c.TOML() || !utf8.ValidString(c.TOML()) {
+			t.Fatalf("%s reads back as %s", c.TOML(), again.TOML())
+		}
+	})
+}

@@ -1,0 +1,93 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+)
+
+func serve(t *testing.T, path string) *Server {
+	s, err := Listen(path, config.Group{})
+	labtest.Check(t, err)
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		s.Serve(t.Context(), func(_ context.Context, r Request) Reply { return Reply{LFN: &LFN{Text: r.Value}} })
+	}()
+	t.Cleanup(func() {
+		<-done
+		s.Close()
+	})
+	return s
+}
+
+func TestOnlyADeadSocketIsReplaced(t *testing.T) {
+	directory := t.TempDir()
+	file, stale := filepath.Join(directory, "file"), filepath.Join(directory, "stale")
+	dead, err := net.ListenUnix("unix", &net.UnixAddr{Name: stale})
+	labtest.Check(t, err, os.WriteFile(file, []byte("precious"), 0o600))
+	dead.SetUnlinkOnClose(false)
+	labtest.Check(t, dead.Close())
+	serve(t, stale)
+	for _, path := range []string{file, stale} {
+		if _, err := Listen(path, config.Group{}); err == nil {
+			t.Errorf("%s was taken over", path)
+		}
+	}
+	reply, err := Ask(t.Context(), stale, Request{Value: "alive"})
+	kept, _ := os.ReadFile(file)
+	info, _ := os.Stat(stale)
+	if err != nil || reply.LFN.Text != "alive" || string(kept) != "precious" || info.Mode().Perm() != 0o600 {
+		t.Errorf("reply %+v, %v; file %q; mode %v", reply, err, kept, info.Mode())
+	}
+}
+
+func TestAMalformedRequestIsAnswered(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "s")
+	serve(t, path)
+	conn, err := net.Dial("unix", path)
+	labtest.Check(t, err)
+	_, err = conn.Write([]byte("status\n"))
+	answer, _ := io.ReadAll(conn)
+	if labtest.Check(t, err, conn.Close()); !strings.Contains(string(answer), "malformed request") {
+		t.Errorf("answer %q", answer)
+	}
+}
+
+func TestASlowWatcherIsToldWhatItMissed(t *testing.T) {
+	const events = 20000
+	path := filepath.Join(t.TempDir(), "s")
+	s := serve(t, path)
+	session, err := Open(t.Context(), path, Request{Command: Watch})
+	labtest.Check(t, err)
+	defer session.Close()
+	for range events {
+		s.Publish(Event{Kind: Veto})
+	}
+	sent, seen, missed, enough := events, 0, 0, errors.New("enough")
+	err = session.Follow(t.Context(), func(e Event) error {
+		if e.Kind == Missed {
+			missed += e.Count
+		} else {
+			seen++
+		}
+		if missed == 0 {
+			sent++
+			s.Publish(Event{Kind: Veto}) // the notice comes with the next event that has room
+		} else if seen+missed >= events {
+			return enough
+		}
+		return nil
+	})
+	if !errors.Is(err, enough) || seen+missed > sent {
+		t.Errorf("%d seen and %d missed of %d: %v", seen, missed, sent, err)
+	}
+}

@@ -1,0 +1,85 @@
+package e2e
+
+import (
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+var hostAddress = netip.MustParseAddr("192.168.7.2")
+
+// labHost returns a host on a wired LAN behind a node.
+func labHost(t *testing.T, m mesh, node int) *netns.Namespace {
+	host, router := labtest.Namespace(t), m.Node(node)
+	check(t, router.Wire("lan", host, "eth0"), router.Up("lan", "192.168.7.1/24"), host.Up("eth0", "192.168.7.2/24"), router.Sysctl("ipv4/conf/lan/forwarding", "1"))
+	run(t, host, "ip route add default via 192.168.7.1")
+	return host
+}
+
+func TestSalvageThroughNATAndADefaultDropFirewall(t *testing.T) {
+	m := start(t, scene.Line(3), "--lfn", "2s")
+	host := labHost(t, m, 1)
+	m.run(1, `nft add table ip fw ;
+		add chain ip fw forward { type filter hook forward priority 0 ; policy drop ; } ;
+		add rule ip fw forward ct state established accept ; add rule ip fw forward iifname lan udp dport != 7 accept ;
+		add chain ip fw out { type nat hook postrouting priority 100 ; } ; add rule ip fw out oifname w0 udp dport != 654 masquerade random`)
+	server, err := testbed.ListenUDP(m.Node(3).Namespace, scene.Address(3))
+	check(t, err)
+	var forbidden net.PacketConn
+	check(t, m.Node(3).Do(func() (err error) { forbidden, err = net.ListenPacket("udp", "10.0.0.3:7"); return err }))
+	client, err := testbed.ListenUDP(host, hostAddress)
+	check(t, err)
+	defer func() { _, _, _ = server.Close(), forbidden.Close(), client.Close() }()
+
+	// The first packet waits for a route, and the second fails on the air. Each is
+	// answered only if it was translated once, as part of the one connection.
+	peers, buffer := map[netip.AddrPort]bool{}, make([]byte, 10)
+	check(t, server.SetDeadline(time.Now().Add(time.Minute)), client.SetDeadline(time.Now().Add(time.Minute)))
+	for round := range 2 {
+		m.cut(1, 2, time.Duration(round)*700*ms)
+		_, err := client.WriteTo(buffer, server.LocalAddr())
+		_, err2 := client.WriteTo(buffer, forbidden.LocalAddr())
+		_, peer, err3 := server.ReadFromUDPAddrPort(buffer)
+		_, err4 := server.WriteToUDPAddrPort(buffer, peer)
+		_, err5 := client.Read(buffer)
+		check(t, err, err2, err3, err4, err5)
+		peers[peer] = true
+	}
+	check(t, forbidden.SetDeadline(time.Now().Add(300*ms)))
+	if _, _, err := forbidden.ReadFrom(buffer); err == nil || len(peers) != 1 || m.stats(1).FailedFrames == 0 {
+		t.Errorf("forbidden packet: %v; peers %v; %+v", err, peers, m.stats(1))
+	}
+}
+
+func TestAPacketRoutedToAnotherInterfaceMeetsItsRules(t *testing.T) {
+	m := start(t, scene.Line(2), "--routing", "external")
+	host := labHost(t, m, 1)
+	run(t, host, "ip address add 10.0.0.2/32 dev eth0")
+	m.run(1, `nft add table ip fw ; add chain ip fw forward { type filter hook forward priority 0 ; } ;
+		add chain ip fw output { type filter hook output priority 0 ; } ; add rule ip fw output oifname lan ip protocol udp drop`)
+	m.ping(1, 2)
+	m.cut(1, 2, time.Hour)
+	stream := m.Stream(scene.Flow{From: 1, To: 2, Rate: 20, Size: 100})
+	stream.To = host
+	score := flow(t, stream, 500*ms)
+	eventually(t, "all packets are held", func() bool { return m.stats(1).Held == 10 })
+	m.run(1, "ip route add 10.0.0.2 via 192.168.7.2")
+	if s, stats := score(), m.stats(1); s.Delivered != 0 || stats.DroppedBy["refused"] != 10 {
+		t.Errorf("%+v, %+v", s, stats)
+	}
+}
+
+func TestTheTableComesBackAfterAFirewallReload(t *testing.T) {
+	m := start(t, scene.Line(3))
+	m.ping(1, 2)
+	m.run(1, "nft flush ruleset")
+	eventually(t, "the table is back", func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "10.0.255.254") })
+	m.ping(1, 3)
+}

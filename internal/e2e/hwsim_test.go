@@ -1,0 +1,128 @@
+package e2e
+
+import (
+	"os/exec"
+	"runtime"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/guest"
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// inGuest reports whether the test is to go on. On the host it runs this same
+// test in a guest, and gives its verdict. No such test is parallel: one guest
+// runs at a time, with nothing beside it.
+func inGuest(t *testing.T, modules []string, programs ...string) bool {
+	if guest.Inside() {
+		return true
+	}
+	if runtime.GOARCH != "amd64" {
+		t.Skip("the guest runs this machine's programs, which must be amd64")
+	}
+	programs = append(programs, "iw", "ping")
+	labtest.NeedPrograms(t, append(programs, "qemu-system-x86_64", "apt-get")...)
+	machine := guest.Machine{
+		Kernel: guest.DefaultKernel, Modules: modules, Programs: append(programs, binary("ulfrad")), Limit: 4 * time.Minute,
+		Args: []string{"-test.v", "-test.run", "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"}, Note: func(text string) { t.Log(text) },
+	}
+	passed := false
+	check(t, machine.Run(t.Context(), func(line string) {
+		passed = passed || strings.Contains(line, "--- PASS: "+t.Name()+" ")
+		t.Log("guest:", strings.NewReplacer("--- ", "", "=== ", "").Replace(line))
+	}))
+	if !passed {
+		t.Error("the guest did not run the test")
+	}
+	return false
+}
+
+func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
+	radios, err := hwsim.Open(mode)
+	check(t, err)
+	m, err := testbed.Build(t.Context(), s, radios, binary("ulfrad"))
+	check(t, err)
+	t.Cleanup(m.Close)
+	return mesh{Mesh: m, t: t}
+}
+
+func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
+	for _, c := range []struct {
+		name     string
+		mode     hwsim.Mode
+		feedback string
+		mayLose  int
+	}{
+		// A relay takes with it a packet that it had acknowledged, if it has one.
+		{"ibss", hwsim.IBSS, "auto", 2},
+		{"mesh", hwsim.Mesh, "auto", 2},
+		// Counters do not give the failed frames back.
+		{"nl80211", hwsim.IBSS, "nl80211", 30},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			if !inGuest(t, lab.GuestModules(6)) {
+				return
+			}
+			m := onRadios(t, scene.Ladder(25, 4, 15*time.Second, 1), c.mode)
+			check(t, m.StartAll(t.Context(), "--feedback", c.feedback))
+			r, err := m.Play(t.Context(), nil)
+			check(t, err)
+			if t.Logf("%+v", r); r.Sent-r.Delivered > c.mayLose || r.Duplicated > 0 || r.DeclaredDown < 2 {
+				t.Error("the ladder did not hold")
+			}
+		})
+	}
+}
+
+func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
+	if !inGuest(t, lab.GuestModules(2)) {
+		return
+	}
+	m := onRadios(t, scene.Line(2), hwsim.IBSS)
+	hasMonitor := func() bool { return strings.Contains(m.run(1, "iw dev"), "type monitor") }
+	check(t, m.Start(t.Context(), 2))
+	for _, c := range []struct {
+		feedback string
+		end      syscall.Signal
+	}{{"nl80211", syscall.SIGTERM}, {"monitor", syscall.SIGKILL}, {"monitor", syscall.SIGTERM}} {
+		check(t, m.Start(t.Context(), 1, "--lfn", "3s", "--feedback", c.feedback))
+		m.ping(1, 2)
+		score := m.flow(1, 2, 3*time.Second)
+		m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 1525 * ms, For: 700 * ms})
+		if s := score(); c.feedback == "monitor" {
+			wantAll(t, s)
+		}
+		reply, err := m.Node(1).Daemon.Ask(t.Context(), control.GetStatus)
+		check(t, err)
+		if s := m.stats(1); s.Vetoed == 0 || s.DeclaredDown > 0 || reply.Status.Interfaces[0].Feedback != c.feedback || hasMonitor() != (c.feedback == "monitor") {
+			t.Errorf("%s: %+v, %+v", c.feedback, s, reply.Status)
+		}
+		m.Node(1).Daemon.Stop(c.end)
+		eventually(t, "the monitor interface is gone", func() bool { return !hasMonitor() })
+	}
+
+	// The driver drops the station, and the link with it.
+	m.cut(1, 2, time.Hour)
+	m.run(2, "iw dev w0 ibss leave")
+	eventually(t, "the link is down", func() bool { return m.stats(2).DeclaredDown > 0 })
+}
+
+func TestAKernelWithoutTheQueueStatement(t *testing.T) {
+	if !inGuest(t, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth"}, "nft") {
+		return
+	}
+	ns := labtest.Namespace(t)
+	check(t, ns.Wire("e0", ns, "e1"), ns.Up("e0", "10.0.0.1/24"))
+	status, output := finish(t, ns, exec.Command(binary("ulfrad"), "--interface", "e0"))
+	wantOneLine(t, status, output, "install kmod-nft-queue")
+	if rules := run(t, ns, "nft list ruleset"); rules != "" {
+		t.Errorf("it left %s", rules)
+	}
+}

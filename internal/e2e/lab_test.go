@@ -1,0 +1,85 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// startLab starts ulfralab. The function that it returns checks that nothing is left.
+func startLab(t *testing.T, args ...string) (*testbed.Process, func()) {
+	t.Parallel()
+	ns, scratch := labtest.Namespace(t), filepath.Dir(socketPath(t))
+	before, cmd := network(t, ns), exec.Command(binary("ulfralab"), args...)
+	cmd.Env = append(os.Environ(), "TMPDIR="+scratch)
+	p, err := testbed.StartProcess(ns, cmd)
+	check(t, err)
+	t.Cleanup(func() { p.Stop(syscall.SIGTERM) })
+	return p, func() {
+		wantNetwork(t, ns, before)
+		if files, _ := os.ReadDir(scratch); len(files) > 0 {
+			t.Errorf("it left %v", files)
+		}
+		processes, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+		for _, path := range processes {
+			if line, _ := os.ReadFile(path); strings.Contains(string(line), scratch+"/") {
+				t.Errorf("it left %q running", line)
+			}
+		}
+	}
+}
+
+func TestTheDemo(t *testing.T) {
+	p, wantNothingLeft := startLab(t, "demo")
+	for _, stage := range []string{"== ulfra", "DELIVERED"} {
+		eventually(t, "it prints "+stage, func() bool { return strings.Contains(p.Output(), stage) })
+	}
+	status, output := p.Wait(), p.Output()
+	wantNothingLeft()
+	delivered := func(scheme string) int {
+		found := regexp.MustCompile(fmt.Sprintf(`(?m)^%s +500 +(\d+)`, scheme)).FindStringSubmatch(output)
+		if found == nil {
+			t.Fatalf("no row for %s:\n%s", scheme, output)
+		}
+		count, _ := strconv.Atoi(found[1])
+		return count
+	}
+	for _, line := range []string{"FAILURE", "FADE", "suspect", "veto", "down", "release"} {
+		if !strings.Contains(output, "  "+line+" ") {
+			t.Errorf("no line for %s", line)
+		}
+	}
+	// A relay takes with it a packet that it had acknowledged, if it has one.
+	if status != 0 || delivered("ulfra") < 495 || delivered("hellos, no salvage") > 480 {
+		t.Errorf("exit status %d:\n%s", status, output)
+	}
+}
+
+func TestCtrlCLeavesNothing(t *testing.T) {
+	p, wantNothingLeft := startLab(t, "demo")
+	eventually(t, "it is under way", func() bool { return strings.Contains(p.Output(), "FAILURE") })
+	if status := p.Stop(syscall.SIGINT); status != 130 {
+		t.Errorf("exit status %d:\n%s", status, p.Output())
+	}
+	wantNothingLeft()
+}
+
+func TestWithoutRightsTheLabRunsOrSaysWhatToRun(t *testing.T) {
+	t.Parallel()
+	status, output := finish(t, labtest.Namespace(t), labtest.AsNobody(exec.Command(binary("ulfralab"), "run", "--duration", "1s")))
+	// Which, depends on the machine's user namespaces and on the mode of its tun device.
+	if status != 0 {
+		wantOneLine(t, status, output, "run: sudo "+binary("ulfralab")+" run --duration 1s")
+	} else if !strings.Contains(output, "100.000%") {
+		t.Error(output)
+	}
+}

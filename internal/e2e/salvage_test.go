@@ -1,0 +1,206 @@
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+func idleLadder() scene.Scene { return scene.Ladder(1, 0, 0, 1) }
+
+func (m mesh) nextHop(node, destination int) int {
+	m.t.Helper()
+	reply, err := m.Node(node).Daemon.Ask(m.t.Context(), control.GetRoutes)
+	check(m.t, err)
+	for _, r := range reply.Routes {
+		if r.Destination.Addr() == scene.Address(destination) {
+			return int(r.NextHop.As4()[3])
+		}
+	}
+	m.t.Fatalf("node %d has no route to %d: %+v", node, destination, reply.Routes)
+	return 0
+}
+
+func TestTheFirstPacketArrives(t *testing.T) {
+	m := start(t, idleLadder())
+	if frames := m.IdleFrames(t.Context(), 2*time.Second); frames != 0 {
+		t.Errorf("an idle mesh sent %d frames", frames)
+	}
+	m.ping(1, 6)
+	m.run(6, "ping -n -c 1 -W 20 -s 4000 10.0.0.2") // larger than the MTU
+	taken := m.stats(1).Taken
+	wantAll(t, m.flow(1, 6, 8*time.Second)())
+	if s := m.stats(1); taken != 1 || s.Taken != taken || s.AODV.Discoveries != 1 {
+		t.Errorf("a route in use must live on, and its packets stay in the kernel: %+v", s)
+	}
+}
+
+func TestAFadeLosesNothingAndRoutingNeverHears(t *testing.T) {
+	m := start(t, scene.Line(3), "--lfn", "2s")
+	m.ping(1, 3)
+	for sender := 1; sender <= 2; sender++ { // local packets, then forwarded ones
+		score := m.flow(1, 3, 2*time.Second)
+		m.Air.Add(time.Now(), scene.Outage{Node: sender, Peer: sender + 1, At: 525 * ms, For: 500 * ms})
+		wantAll(t, score())
+		if s := m.stats(sender); s.Vetoed == 0 || s.FailedFrames == 0 || s.Taken <= s.FailedFrames+1 {
+			t.Errorf("node %d: %+v", sender, s)
+		}
+	}
+	for node := 1; node <= 3; node++ {
+		if s := m.stats(node); s.DeclaredDown+s.AODV.RERRSent+s.Dropped > 0 {
+			t.Errorf("node %d: %+v", node, s)
+		}
+	}
+}
+
+func TestRawFeedbackTakesAFadeForAFailure(t *testing.T) {
+	m := start(t, scene.Line(3))
+	m.run(1, binary("ulfractl")+" --socket "+m.Node(1).Daemon.Socket+" set lfn 0")
+	m.ping(1, 3)
+	score := m.flow(1, 3, 3*time.Second)
+	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 525 * ms, For: 150 * ms})
+	wantAll(t, score())
+	if s := m.stats(1); s.DeclaredDown == 0 || s.Vetoed > 0 {
+		t.Errorf("%+v", s)
+	}
+}
+
+// The link is cut before the relay, so that no packet is inside it when it goes.
+func TestPacketsOutliveTheirRelay(t *testing.T) {
+	m := start(t, idleLadder())
+	m.ping(1, 6)
+	for node := 1; node <= 3; node = m.nextHop(node, 6) { // the source, then the first relay
+		relay := m.nextHop(node, 6)
+		score := m.flow(1, 6, 3*time.Second)
+		m.Air.Add(time.Now(), scene.Outage{Node: node, Peer: relay, At: 525 * ms, For: time.Hour}, scene.Outage{Node: relay, At: 625 * ms, For: time.Hour})
+		wantAll(t, score())
+		if s := m.stats(node); m.nextHop(node, 6) == relay || s.FailedFrames == 0 || s.DeclaredDown == 0 {
+			t.Errorf("node %d: %+v", node, s)
+		}
+	}
+}
+
+func TestATCPTransferEndsIntact(t *testing.T) {
+	m := start(t, idleLadder())
+	var listener net.Listener
+	var conn net.Conn
+	check(t, m.Node(6).Do(func() (err error) { listener, err = net.Listen("tcp", "10.0.0.6:80"); return err }))
+	defer func() { _ = listener.Close() }()
+	check(t, m.Node(1).Do(func() (err error) { conn, err = net.DialTimeout("tcp", "10.0.0.6:80", 30*time.Second); return err }))
+	m.Air.Add(time.Now(), scene.Ladder(1, 10, time.Minute, 1).Outages...)
+
+	sent := make([]byte, 5<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
+	go func() {
+		_, _ = conn.Write(sent)
+		_ = conn.Close()
+	}()
+	peer, err := listener.Accept()
+	check(t, err, peer.SetDeadline(time.Now().Add(2*time.Minute)))
+	received, err := io.ReadAll(peer)
+	check(t, err, peer.Close())
+	var failures uint64
+	for node := 1; node <= 6; node++ {
+		failures += m.stats(node).DeclaredDown
+	}
+	if !bytes.Equal(received, sent) || failures < 2 {
+		t.Errorf("%d of %d bytes came, across %d failures", len(received), len(sent), failures)
+	}
+}
+
+func TestAnUnreachableDestinationGetsAnICMPError(t *testing.T) {
+	m := start(t, scene.Line(2))
+	// A host behind node 1, whose packets are forwarded.
+	host := labHost(t, m, 1)
+	failures := make(chan error, 2)
+	for _, do := range []func(func() error) error{m.Node(1).Do, host.Do} {
+		go func() {
+			failures <- do(func() error {
+				_, err := (&net.Dialer{Timeout: time.Minute}).Dial("tcp", "10.0.0.99:80")
+				return err
+			})
+		}()
+	}
+	for range 2 {
+		if err := <-failures; !errors.Is(err, syscall.EHOSTUNREACH) {
+			t.Errorf("the sender got %v", err)
+		}
+	}
+	eventually(t, "the cache is empty", func() bool { return m.stats(1).Held == 0 })
+	if s := m.stats(1); s.DroppedBy["purged"] < 2 || s.DroppedBy["purged"] != s.Taken || s.HeldBytes != 0 {
+		t.Errorf("%+v", s)
+	}
+}
+
+func TestADeadDestinationBlocksNoSocket(t *testing.T) {
+	m := start(t, scene.Line(2))
+	conn, err := testbed.ListenUDP(m.Node(1).Namespace, scene.Address(1))
+	check(t, err, conn.SetWriteDeadline(time.Now().Add(9*time.Second)))
+	defer func() { _ = conn.Close() }()
+	for range 300 { // three times what the socket may have in the kernel
+		_, err := conn.WriteToUDPAddrPort(make([]byte, 1400), netip.AddrPortFrom(scene.Address(99), 9))
+		check(t, err)
+	}
+	// The budget for originals is spent, so these are held as copies.
+	wantAll(t, m.flow(1, 2, 500*ms)())
+	if s := m.stats(1); s.Held != 300 {
+		t.Errorf("%+v", s)
+	}
+}
+
+func TestIPv6IsSalvagedBesideAnotherRoutingDaemon(t *testing.T) {
+	m := build(t, idleLadder())
+	for _, node := range []int{1, 2, 3, 4} {
+		check(t, m.Node(node).Up("w0", netip.PrefixFrom(v6(node), 128).String(), "fe80::"+v6(node).String()[6:]+"/64"), m.Node(node).Sysctl("ipv6/conf/all/forwarding", "1"))
+	}
+	m.run(1, "ip route add fd00::/64 via fe80::2 dev w0")
+	m.run(2, "ip route add fd00::4 dev w0")
+	m.run(3, "ip route add fd00::4 dev w0")
+	check(t, m.StartAll(t.Context(), "--routing", "external"))
+	stream := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
+	stream.Source, stream.Destination = v6(1), v6(4)
+	score := flow(t, stream, 4*time.Second)
+	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 1525 * ms, For: time.Hour})
+	eventually(t, "the link is down", func() bool { return m.stats(1).DeclaredDown > 0 })
+	m.run(1, "ip route del fd00::/64 via fe80::2 dev w0 metric 1024", "ip route add fd00::/64 via fe80::3 dev w0")
+	// While there was no route at all, the kernel may have refused a packet or two.
+	if s, stats := score(), m.stats(1); s.Delivered < s.Sent-2 || s.Reordered > 0 || stats.FailedFrames == 0 || stats.Released != stats.Taken || stats.Taken < 4 {
+		t.Errorf("%+v, %+v", s, stats)
+	}
+}
+
+func v6(node int) netip.Addr { return netip.AddrFrom16([16]byte{0: 0xfd, 15: byte(node)}) }
+
+func TestWatchTellsTheStoryInOrder(t *testing.T) {
+	m := start(t, scene.Line(2), "--lfn", "2s")
+	m.ping(1, 2)
+	session, err := control.Open(t.Context(), m.Node(1).Daemon.Socket, control.Request{Command: control.Watch})
+	check(t, err)
+	defer session.Close()
+	m.cut(1, 2, 700*ms)
+	m.ping(1, 2)
+	ctx, stop := context.WithTimeout(t.Context(), 30*time.Second)
+	defer stop()
+	var story []string
+	check(t, session.Follow(ctx, func(e control.Event) error {
+		if story = append(story, string(e.Kind)); e.Kind == control.Release {
+			stop()
+		}
+		return nil
+	}))
+	if got := strings.Join(story, " "); got != "suspect veto release" {
+		t.Errorf("the story is %q", got)
+	}
+}

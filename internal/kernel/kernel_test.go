@@ -1,0 +1,42 @@
+package kernel
+
+import (
+	"net/netip"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/ulfra/ulfra/salvage"
+)
+
+func TestCovers(t *testing.T) {
+	ranges := func(edges ...byte) (r []salvage.Range) {
+		for i := 0; i < len(edges); i += 2 {
+			r = append(r, salvage.Range{First: netip.AddrFrom4([4]byte{3: edges[i]}), Last: netip.AddrFrom4([4]byte{3: edges[i+1]})})
+		}
+		return r
+	}
+	outer := ranges(2, 5, 8, 9)
+	for _, inner := range [][]salvage.Range{nil, outer, ranges(2, 2, 4, 5, 9, 9)} {
+		if !covers(outer, inner) {
+			t.Errorf("%v is not covered", inner)
+		}
+	}
+	for _, inner := range [][]salvage.Range{ranges(1, 2), ranges(5, 8), ranges(2, 5, 6, 6), ranges(10, 10)} {
+		if covers(outer, inner) {
+			t.Errorf("%v is covered", inner)
+		}
+	}
+}
+
+// A comment in our table must never name a file outside the sysctls.
+func FuzzParseSysctl(f *testing.F) {
+	f.Add("w0.5/forwarding=0")
+	f.Add("../ip_forward=1")
+	f.Fuzz(func(t *testing.T, text string) {
+		s, ok := parseSysctl(text)
+		if ok && (s.String() != text || !strings.HasPrefix(filepath.Join(confDirectory, s.iface, s.name), confDirectory)) {
+			t.Fatalf("%q is %#v", text, s)
+		}
+	})
+}

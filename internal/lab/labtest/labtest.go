@@ -1,0 +1,79 @@
+// Package labtest gives tests real network namespaces.
+package labtest
+
+import (
+	"os"
+	"os/exec"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/netns"
+)
+
+// Nobody is the user that tests run unprivileged programs as.
+const Nobody = 65534
+
+// Skip skips a test for want of something. In CI, where nothing may be wanting, it fails.
+func Skip(t testing.TB, reason string) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatal(reason)
+	}
+	t.Skip(reason + "; ./run test provides it")
+}
+
+// NeedRoot skips a test that cannot make namespaces.
+func NeedRoot(t testing.TB) {
+	t.Helper()
+	if os.Geteuid() != 0 || !netns.Possible() {
+		Skip(t, "this test needs root")
+	}
+}
+
+// NeedPrograms skips a test unless all are installed.
+func NeedPrograms(t testing.TB, names ...string) {
+	t.Helper()
+	for _, name := range names {
+		if _, err := exec.LookPath(name); err != nil {
+			Skip(t, "this test needs "+name)
+		}
+	}
+}
+
+// Namespace returns a namespace that ends with the test.
+func Namespace(t testing.TB) *netns.Namespace {
+	t.Helper()
+	NeedRoot(t)
+	ns, err := netns.New()
+	Check(t, err)
+	t.Cleanup(ns.Close)
+	return ns
+}
+
+// Check ends the test on any error.
+func Check(t testing.TB, errs ...error) {
+	t.Helper()
+	for _, err := range errs {
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// Eventually waits for a state. Its limit only ends a hang, and is no measure of speed.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for limit := time.Now().Add(40 * time.Second); !holds(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(limit) {
+			t.Fatalf("waited in vain until %s", what)
+		}
+	}
+}
+
+// AsNobody makes a command run without privilege, in the further groups given.
+func AsNobody(cmd *exec.Cmd, groups ...uint32) *exec.Cmd {
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: Nobody, Gid: Nobody, Groups: groups}}
+	cmd.Dir = "/"
+	return cmd
+}

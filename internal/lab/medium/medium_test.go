@@ -1,0 +1,52 @@
+package medium
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+type log []string
+
+func (l *log) Deliver(to int, f Frame) { *l = append(*l, fmt.Sprintf("%s to %d", f.Data, to)) }
+
+func (l *log) Report(f Frame, acked bool, attempts int) {
+	*l = append(*l, fmt.Sprintf("%s %v after %d", f.Data, acked, attempts))
+}
+
+func TestTheFatesOfFrames(t *testing.T) {
+	var got log
+	m := New(scene.Line(4), &got)
+	m.Add(scene.Outage{Node: 3, At: time.Second, For: time.Second})
+	for _, f := range []Frame{{To: 3, Data: []byte("a")}, {To: 4, Data: []byte("b")}, {To: Broadcast, Data: []byte("c"), Urgent: true}} {
+		f.From = 2
+		m.Send(0, f)
+	}
+	m.Advance(time.Second)
+	m.Send(time.Second, Frame{From: 2, To: 3, Data: []byte("d")})
+	m.Advance(2 * time.Second)
+	if want := (log{"a to 3", "a true after 1", "c to 1", "c to 3", "c false after 1", "b false after 8", "d false after 8"}); !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestNeighboursShareTheAirAndStrangersDoNot(t *testing.T) {
+	finish := func(senders ...int) (end time.Duration) {
+		m := New(scene.Line(7), new(log))
+		for _, from := range senders {
+			for m.Send(0, Frame{From: from, To: from + 1, Size: 1400}) {
+			}
+		}
+		for due, pending := m.Due(); pending; due, pending = m.Due() {
+			end = due
+			m.Advance(due)
+		}
+		return end
+	}
+	if alone, near, apart := finish(1), finish(1, 2), finish(1, 6); near < alone*18/10 || apart > alone*11/10 {
+		t.Errorf("alone %v, beside another %v, far from another %v", alone, near, apart)
+	}
+}

@@ -1,0 +1,238 @@
+package monitor_test
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
+)
+
+const ms = time.Millisecond
+
+var (
+	epoch = time.Unix(1000, 0)
+	mac   = driverhooks.MAC{2, 0, 0, 0, 0, 2}
+	hop   = monitor.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.2")}
+)
+
+func Example() {
+	m := monitor.New(veto.DefaultLFN, func(monitor.Hop) bool { return true })
+	m.Resolved(epoch, hop, mac, true)
+	m.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: epoch})
+	fmt.Println(len(m.Step(epoch).Probes), "probe")
+	for _, e := range m.Step(epoch.Add(veto.DefaultLFN)).Events {
+		fmt.Println(e.Addresses, e.State)
+	}
+	// Output:
+	// 1 probe
+	// [10.0.0.2] down
+}
+
+// rig runs a monitor by its own deadlines, and writes down what it does.
+type rig struct {
+	*monitor.Monitor
+	now      time.Time
+	routed   bool
+	verdicts []string
+	probes   []time.Duration
+	// failAfter, if set, makes each probe fail after that long.
+	failAfter time.Duration
+	failing   []time.Time
+}
+
+func newRig(lfn time.Duration, helloInterval time.Duration) *rig {
+	r := &rig{now: epoch, routed: true}
+	r.Monitor = monitor.New(lfn, func(h monitor.Hop) bool { return r.routed && h == hop })
+	if helloInterval > 0 {
+		r.UseHellos(1, helloInterval)
+	}
+	r.Resolved(r.now, hop, mac, false)
+	r.step()
+	return r
+}
+
+func (r *rig) step() {
+	work := r.Step(r.now)
+	names := map[veto.Verdict]string{veto.Suspected: "suspect", veto.Vetoed: "veto", veto.Declared: "down", veto.StillDown: "still down", veto.Recovered: "up"}
+	for _, e := range work.Events {
+		if name, ok := names[e.Verdict]; ok {
+			r.verdicts = append(r.verdicts, fmt.Sprint(r.now.Sub(epoch), " ", name))
+		}
+	}
+	for range work.Probes {
+		if r.probes = append(r.probes, r.now.Sub(epoch)); r.failAfter > 0 {
+			r.failing = append(r.failing, r.now.Add(r.failAfter))
+		}
+	}
+}
+
+func (r *rig) feed(kind driverhooks.Kind) {
+	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: kind, Time: r.now, Interval: time.Second})
+	r.step()
+}
+
+func (r *rig) until(at time.Duration) {
+	for end := epoch.Add(at); r.now.Before(end); {
+		r.now = r.now.Add(ms)
+		if len(r.failing) > 0 && !r.failing[0].After(r.now) {
+			r.failing = r.failing[1:]
+			r.feed(driverhooks.Failed)
+		}
+		if due := r.Deadline(); !due.IsZero() && !due.After(r.now) {
+			r.step()
+		}
+	}
+}
+
+func (r *rig) want(t *testing.T, verdicts ...string) {
+	t.Helper()
+	if diff := cmp.Diff(verdicts, r.verdicts); diff != "" {
+		t.Errorf("verdicts (-want +got):\n%s", diff)
+	}
+}
+
+func TestAHealthyLinkIsLeftAlone(t *testing.T) {
+	if r := newRig(200*ms, 0); !r.Deadline().IsZero() {
+		t.Errorf("a timer runs, until %v", r.Deadline())
+	}
+}
+
+func TestProbesGoOneAtATimeAndEndWithTheTimer(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.failAfter = 35 * ms
+	r.feed(driverhooks.Failed)
+	r.until(time.Minute)
+	r.want(t, "0s suspect", "200ms down")
+	if want := []time.Duration{0, 45 * ms, 90 * ms, 135 * ms}; !slices.Equal(r.probes, want) {
+		t.Errorf("probes at %v, want %v", r.probes, want)
+	}
+}
+
+func TestAVetoEndsTheProbes(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.feed(driverhooks.Failed)
+	r.until(70 * ms)
+	r.feed(driverhooks.Acked)
+	r.until(time.Second)
+	r.want(t, "0s suspect", "70ms veto")
+	if len(r.probes) != 2 || r.Counts() != (monitor.Counts{Suspected: 1, Vetoed: 1}) {
+		t.Errorf("probes at %v, counts %+v", r.probes, r.Counts())
+	}
+}
+
+func TestALateFailureOfOurOwnProbeStartsNoMore(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.failAfter = 300 * ms
+	r.feed(driverhooks.Failed)
+	r.until(time.Minute)
+	r.want(t, "0s suspect", "200ms down")
+}
+
+func TestARouteThroughADownLinkGetsAVerdict(t *testing.T) {
+	r := newRig(0, 0)
+	r.feed(driverhooks.Failed)
+	r.Wanted(r.now, hop) // routing has had no time to move yet
+	r.until(time.Second)
+	r.Routed(r.now, hop)
+	r.until(2 * time.Second)
+	r.Wanted(r.now, hop)
+	r.until(2010 * ms)
+	r.feed(driverhooks.Acked)
+	r.want(t, "0s down", "1.1s still down", "2.01s up")
+	if r.Counts().DeclaredDown != 1 {
+		t.Errorf("counts %+v: one failure must count once", r.Counts())
+	}
+}
+
+func TestTwoMissedHellosAreDown(t *testing.T) {
+	r := newRig(200*ms, time.Second)
+	r.feed(driverhooks.Heard)
+	r.until(2 * time.Second) // one is missed
+	r.feed(driverhooks.Heard)
+	r.until(9 * time.Second)
+	r.feed(driverhooks.Heard)
+	r.want(t, "4.1s down", "9s up")
+}
+
+func TestANextHopWithoutHellosLivesByItsAnswers(t *testing.T) {
+	r := newRig(200*ms, time.Second)
+	r.until(1500 * ms)
+	r.feed(driverhooks.Acked)
+	r.until(time.Minute)
+	r.want(t, "3.6s down")
+
+	bystander := newRig(200*ms, time.Second)
+	bystander.routed = false
+	bystander.until(time.Minute)
+	if bystander.want(t); len(bystander.probes) > 0 {
+		t.Errorf("a neighbour that carries no route was probed at %v", bystander.probes)
+	}
+}
+
+func TestOtherEvidence(t *testing.T) {
+	left := newRig(200*ms, 0)
+	left.feed(driverhooks.Left)
+	left.until(time.Second)
+	left.want(t, "0s suspect", "200ms down")
+
+	arp := newRig(200*ms, 0)
+	arp.Unresolved(arp.now, hop)
+	arp.step()
+	arp.want(t, "0s suspect")
+
+	carrier := newRig(200*ms, 0)
+	carrier.InterfaceDown(carrier.now, 2)
+	carrier.until(ms)
+	carrier.InterfaceDown(carrier.now, 1)
+	carrier.step()
+	carrier.want(t, "1ms down")
+}
+
+func TestANextHopThatNeverResolvedIsDown(t *testing.T) {
+	m := monitor.New(200*ms, func(h monitor.Hop) bool { return h == hop })
+	m.Unresolved(epoch, monitor.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.99")})
+	m.Unresolved(epoch, hop)
+	events := m.Step(epoch).Events
+	if len(events) != 1 || events[0].State != veto.Down || events[0].Addresses[0] != hop.Address || len(m.Links()) != 0 {
+		t.Errorf("events %+v, links %+v", events, m.Links())
+	}
+}
+
+func TestAnAddressFollowsItsMAC(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.Resolved(r.now, hop, driverhooks.MAC{2, 0, 0, 0, 0, 3}, false)
+	if links := r.Links(); len(links[0].Addresses) != 0 || len(links[1].Addresses) != 1 {
+		t.Errorf("links %+v", links)
+	}
+}
+
+func TestLimitsSpareWhatRoutesUse(t *testing.T) {
+	r := newRig(200*ms, 0)
+	for i := range 2 * monitor.MaxLinks {
+		r.now = r.now.Add(ms)
+		r.Feedback(driverhooks.Event{Interface: 1, Neighbour: driverhooks.MAC{6, 0, 0, 0, byte(i >> 8), byte(i)}, Kind: driverhooks.Joined, Time: r.now})
+	}
+	for i := range 20 {
+		r.Resolved(epoch, monitor.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 9, 0, byte(i)})}, mac, false)
+	}
+	links := r.Links()
+	if first := links[0]; len(links) != monitor.MaxLinks || first.MAC != mac || len(first.Addresses) != monitor.MaxAddresses || first.Addresses[0] != hop.Address {
+		t.Errorf("%d links, the first %+v", len(links), first)
+	}
+}
+
+func TestADeadLinkIsForgotten(t *testing.T) {
+	r := newRig(0, 0)
+	r.feed(driverhooks.Failed)
+	events := r.Step(r.Deadline()).Events
+	if len(events) != 1 || !events[0].Forgotten || len(r.Links()) != 0 {
+		t.Errorf("events %+v", events)
+	}
+}
