@@ -186,6 +186,7 @@ func v6(node int) netip.Addr { return netip.AddrFrom16([16]byte{0: 0xfd, 15: byt
 func TestWatchTellsTheStoryInOrder(t *testing.T) {
 	m := start(t, scene.Line(2), "--lfn", "2s")
 	m.ping(1, 2)
+	m.stats(1) // answered only once that packet's own release has been told
 	session, err := control.Open(t.Context(), m.Node(1).Daemon.Socket, control.Request{Command: control.Watch})
 	check(t, err)
 	defer session.Close()
