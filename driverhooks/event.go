@@ -34,6 +34,8 @@ type Event struct {
 	Neighbour MAC
 	Kind      Kind
 	Time      time.Time
+	// Probe is set if the frame that failed was a probe.
+	Probe bool
 	// Interval is set when Kind is Heard.
 	Interval time.Duration
 	// Packet is the IP packet of a failed frame, where the source has it in the clear.

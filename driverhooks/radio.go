@@ -68,7 +68,7 @@ func (d *Device) readRadio(emit func(Event)) error {
 		}
 		for _, e := range events {
 			if e.Interface == d.iface.Index {
-				emit(Event{Neighbour: e.MAC, Kind: kinds[e.Kind]})
+				emit(Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed})
 			}
 		}
 	}

@@ -124,7 +124,7 @@ func statusEvent(b []byte, own MAC) (Event, error) {
 	}
 	e := Event{Neighbour: frame.Receiver, Kind: Acked}
 	if report.Failed {
-		e.Kind = Failed
+		e.Kind, e.Probe = Failed, frame.EtherType == dot11.Ulfra
 		if frame.EtherType == dot11.IPv4 || frame.EtherType == dot11.IPv6 {
 			e.Packet = bytes.Clone(frame.Payload)
 		}

@@ -95,17 +95,20 @@ func (l *link) expect(now time.Time) {
 	l.nextProbe = now.Add(l.interval * 3 / 2)
 }
 
-// probeAfterFailure times the last probe to end with the timer. One that ran
-// past it could veto nothing, and would keep the route request off the air.
-func (l *link) probeAfterFailure(now time.Time) time.Time {
-	next, takes, left := now.Add(probePause), min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now)
-	switch {
-	case left >= probePause+takes:
-		return next
-	case left >= takes:
-		return now.Add(left - takes)
+// probeFailed sets the next probe, and times the last to end with the timer. One
+// that ran past it could veto nothing, and would keep other frames off the air.
+func (l *link) probeFailed(now time.Time) {
+	if l.timer.Deadline().IsZero() {
+		return
 	}
-	return time.Time{}
+	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {
+	case left >= probePause+takes:
+		l.nextProbe = now.Add(probePause)
+	case left >= takes:
+		l.nextProbe = now.Add(left - takes)
+	default:
+		l.nextProbe = time.Time{}
+	}
 }
 
 func (l *link) forgetAt() time.Time {

@@ -27,8 +27,8 @@ const (
 	probeTimeout = 50 * time.Millisecond // when no status comes
 )
 
-// probeEcho is how long after a probe a failure may be that probe's own. Taken
-// for new traffic, it would keep a dead link probed for ever.
+// probeEcho is how long after a probe a driver's counter may still rise for it.
+// Taken for new traffic, that would keep a dead link probed for ever.
 const probeEcho = 500 * time.Millisecond
 
 // Settle is how long routing gets to move off a link that has gone down, before
@@ -104,7 +104,11 @@ func (m *Monitor) Feedback(e driverhooks.Event) {
 	case driverhooks.Acked:
 		m.alive(now, l)
 	case driverhooks.Failed:
-		m.failed(now, l)
+		if e.Probe {
+			l.probeFailed(now)
+		} else {
+			m.failed(now, l)
+		}
 	case driverhooks.Left:
 		// A station may be back in a moment, as after a new handshake.
 		if l.State == veto.Up {
@@ -180,10 +184,7 @@ func (m *Monitor) failed(now time.Time, l *link) {
 		return
 	}
 	m.decide(now, l, l.timer.Failed(now, m.lfn))
-	switch {
-	case waiting:
-		l.nextProbe = l.probeAfterFailure(now)
-	case !l.timer.Deadline().IsZero():
+	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now
 	}
 }

@@ -45,6 +45,7 @@ type rig struct {
 	// failAfter, if set, makes each probe fail after that long.
 	failAfter time.Duration
 	failing   []time.Time
+	anonymous bool // as in a counter, a failed probe looks like any frame
 }
 
 func newRig(lfn time.Duration, helloInterval time.Duration) *rig {
@@ -83,7 +84,8 @@ func (r *rig) until(at time.Duration) {
 		r.now = r.now.Add(ms)
 		if len(r.failing) > 0 && !r.failing[0].After(r.now) {
 			r.failing = r.failing[1:]
-			r.feed(driverhooks.Failed)
+			r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Probe: !r.anonymous})
+			r.step()
 		}
 		if due := r.Deadline(); !due.IsZero() && !due.After(r.now) {
 			r.step()
@@ -108,6 +110,8 @@ func TestProbesGoOneAtATimeAndEndWithTheTimer(t *testing.T) {
 	r := newRig(200*ms, 0)
 	r.failAfter = 35 * ms
 	r.feed(driverhooks.Failed)
+	r.until(20 * ms)
+	r.feed(driverhooks.Failed) // a data frame that was already queued
 	r.until(time.Minute)
 	r.want(t, "0s suspect", "200ms down")
 	if want := []time.Duration{0, 45 * ms, 90 * ms, 135 * ms}; !slices.Equal(r.probes, want) {
@@ -129,7 +133,7 @@ func TestAVetoEndsTheProbes(t *testing.T) {
 
 func TestALateFailureOfOurOwnProbeStartsNoMore(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.failAfter = 300 * ms
+	r.failAfter, r.anonymous = 300*ms, true
 	r.feed(driverhooks.Failed)
 	r.until(time.Minute)
 	r.want(t, "0s suspect", "200ms down")
