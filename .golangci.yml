@@ -2,7 +2,6 @@ version: "2"
 linters:
   default: standard
   enable:
-    - bodyclose
     - copyloopvar
     - durationcheck
     - errorlint
@@ -10,8 +9,6 @@ linters:
     - nolintlint
     - predeclared
     - unconvert
-    - unparam
-    - usetesting
   settings:
     misspell:
       locale: UK

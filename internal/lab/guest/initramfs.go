@@ -26,7 +26,7 @@ func (a *archive) add(name string, mode uint32, data []byte) {
 	}
 	a.add(path.Dir(name), unix.S_IFDIR|0o755, nil)
 	a.has[name] = true
-	fmt.Fprintf(a, "070701%08x%08x%016x%08x%08x%08x%032x%08x%08x%s\x00", len(a.has), mode, 0, 1, 0, len(data), 0, len(name)+1, 0, name)
+	fmt.Fprintf(&a.Buffer, "070701%08x%08x%016x%08x%08x%08x%032x%08x%08x%s\x00", len(a.has), mode, 0, 1, 0, len(data), 0, len(name)+1, 0, name)
 	a.pad()
 	a.Write(data)
 	a.pad()

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -27,7 +28,7 @@ func FindUlfrad() (string, error) {
 	}
 	path, err := exec.LookPath("ulfrad")
 	if err != nil {
-		return "", fmt.Errorf("no ulfrad beside this program or on the PATH; build both with: go build -o bin/ ./cmd/...")
+		return "", errors.New("no ulfrad beside this program or on the PATH; ./run build makes both")
 	}
 	return path, nil
 }
