@@ -76,15 +76,17 @@ func outcomeRow(name string, o lab.Outcome) []string {
 
 func benchCommand() *cli.Command {
 	return &cli.Command{
-		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", Before: command.NoArguments, Action: bench,
+		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: bench,
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
+			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure only `PART`: ladder or forwarding"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }
 
 func bench(c *cli.Context) error {
-	err := checkDuration(c)
+	only, err := choice(c, "only", "all", "ladder", "forwarding")
+	err = errors.Join(err, checkDuration(c))
 	for _, rate := range c.IntSlice("rate") {
 		err = errors.Join(err, within("rate", rate, 1, maxRate))
 	}
@@ -95,11 +97,17 @@ func bench(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	figures, err := bench.Benchmark(c.Context, c.IntSlice("rate"), c.Duration("duration"), c.Uint64("seed"))
+	var ladder, forwarding []lab.Figure
+	if only != "forwarding" {
+		ladder, err = bench.MeasureLadder(c.Context, c.IntSlice("rate"), c.Duration("duration"), c.Uint64("seed"), c.Args().Slice())
+	}
+	if only != "ladder" && err == nil {
+		forwarding, err = bench.MeasureForwarding(c.Context, c.Args().Slice())
+	}
 	if err != nil {
 		return err
 	}
-	return printFigures(c, figures)
+	return printFigures(c, append(ladder, forwarding...))
 }
 
 func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
