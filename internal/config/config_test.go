@@ -37,6 +37,7 @@ func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 	}
 	for _, text := range []string{
 		want.TOML(), "\ufeff" + sample, strings.ReplaceAll(sample, "\n", "\r\n"), string(little), string(big), string(little[2:]),
+		strings.ReplaceAll(sample, " = ", "\u00a0=\u00a0"),
 		strings.NewReplacer("lfn", "LFN", "120ms", " 120 MS", "monitor-", "Monitor_", "false", `"Off"`).Replace(sample),
 	} {
 		if got := parsed(t, text); got.TOML() != want.TOML() {
@@ -51,6 +52,7 @@ func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 		`colour = 1`:                `line 2: unknown key "colour"; the keys are interface,`,
 		`lfn = 200`:                 `line 2: lfn: 200 has no unit; write "200ms"`,
 		`lfn = 200ms`:               `line 2: not TOML`,
+		"# caf\xe9":                 `line 2: not UTF-8`,
 		`lfn = "2 0ms"`:             `is not a duration`,
 		`lfn = "-1s"`:               `not between 0s and 10s`,
 		`lfn = ["1s", "2s"]`:        `it takes one value`,

@@ -66,7 +66,7 @@ func (c *Config) TOML() string {
 func quote(text string) string {
 	var b strings.Builder
 	for _, r := range text {
-		if r < ' ' || r == 0x7f || r == '"' || r == '\\' {
+		if r < ' ' || r == 0x7f || r == 0xa0 || r == '"' || r == '\\' {
 			fmt.Fprintf(&b, `\u%04x`, r)
 		} else {
 			b.WriteRune(r)

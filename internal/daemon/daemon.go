@@ -56,6 +56,7 @@ type daemon struct {
 	node        *node.Node
 	hold        []salvage.Range
 	knowsRoutes bool
+	lastCensus  time.Time
 	nextCensus  time.Time
 	nextRepair  time.Time
 }

@@ -12,7 +12,8 @@ import (
 
 const (
 	// censusInterval is how often routing is told which destinations are in use.
-	censusInterval = time.Second
+	censusInterval     = time.Second
+	idleCensusInterval = 5 * time.Second
 	// repairInterval is the pause between attempts to put our table back.
 	repairInterval = time.Second
 	// maxBatch is how many calls may share one step.
@@ -108,19 +109,23 @@ func (d *daemon) carrier(now time.Time, dev *device, running bool) {
 	}
 }
 
-// census reads from the kernel which routes carry packets. With no routes it rests.
+// census reads from the kernel which routes carry packets. It goes on, slowly,
+// with no routes: a table that is gone would never bring a packet to show it.
 func (d *daemon) census(now time.Time) {
-	switch {
-	case d.table == nil || !d.node.Salvage.HasNextHops() || len(d.node.Salvage.Claims()) == 0:
-		d.nextCensus = time.Time{}
-	case d.nextCensus.IsZero():
-		d.nextCensus = now.Add(censusInterval)
-	case deadline.Due(d.nextCensus, now):
-		d.nextCensus = now.Add(censusInterval)
+	if d.table == nil {
+		return
+	}
+	interval := idleCensusInterval
+	if d.node.Salvage.HasNextHops() && len(d.node.Salvage.Claims()) > 0 {
+		interval = censusInterval
+	}
+	if !now.Before(d.lastCensus.Add(interval)) {
+		d.lastCensus = now
 		used, err := d.table.Used()
 		d.checkTable(now, err)
 		d.bus.Publish(plugin.Used{Destinations: used})
 	}
+	d.nextCensus = d.lastCensus.Add(interval)
 }
 
 // checkTable takes an error to mean that our table is gone, as after a firewall reload.

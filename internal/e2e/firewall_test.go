@@ -78,7 +78,6 @@ func TestAPacketRoutedToAnotherInterfaceMeetsItsRules(t *testing.T) {
 
 func TestTheTableComesBackAfterAFirewallReload(t *testing.T) {
 	m := start(t, scene.Line(3))
-	m.ping(1, 2)
 	m.run(1, "nft flush ruleset")
 	eventually(t, "the table is back", func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "10.0.255.254") })
 	m.ping(1, 3)

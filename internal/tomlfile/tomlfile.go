@@ -11,6 +11,7 @@ import (
 	"os"
 	"strings"
 	"unicode/utf16"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 )
@@ -50,6 +51,11 @@ func Read(path string) ([]byte, error) {
 func Parse(data []byte) ([]Section, error) {
 	var p unstable.Parser
 	p.Reset(toUTF8(data))
+	for i, line := range bytes.Split(p.Data(), []byte("\n")) {
+		if !utf8.Valid(line) {
+			return nil, fmt.Errorf("line %d: not UTF-8; save the file in that encoding", i+1)
+		}
+	}
 	sections := []Section{{}}
 	for p.NextExpression() {
 		node := p.Expression()
@@ -99,7 +105,8 @@ func valuesOf(node *unstable.Node, outermost bool) (values []string, ok bool) {
 	return values, outermost
 }
 
-// toUTF8 undoes what editors add: UTF-16, a byte-order mark, and other line ends.
+// toUTF8 undoes what editors add: UTF-16, a byte-order mark, other line
+// ends, and the no-break spaces of pasted text.
 func toUTF8(data []byte) []byte {
 	var order binary.ByteOrder
 	switch {
@@ -117,7 +124,7 @@ func toUTF8(data []byte) []byte {
 		}
 		text = string(utf16.Decode(units))
 	}
-	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimPrefix(text, "\ufeff")))
+	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(strings.TrimPrefix(text, "\ufeff")))
 }
 
 // Unknown returns the error for a name that is none of the known ones.
