@@ -19,6 +19,9 @@ type discovery struct {
 	repair bool
 	// early is set while the route to be replaced is still valid.
 	early bool
+	// hurried counts the requests that are yet to be repeated soon, in the same ring.
+	hurried int
+	rings   int // that have been waited out in full, or are being
 }
 
 // needRoute starts a search for a destination that packets wait for. They are
@@ -86,10 +89,10 @@ func (r *Router) search(now time.Time) {
 		if now.Before(d.due) {
 			return false
 		}
-		if d.early && d.sent {
+		if d.early && d.rings > 0 {
 			return true // no verdict came, so the route stands
 		}
-		if d.repair && d.sent {
+		if d.repair && d.rings > 0 {
 			d.repair = false
 			r.report(r.routes[d.destination])
 		}
@@ -124,7 +127,12 @@ func (r *Router) ask(now time.Time, d *discovery) {
 		d.sent = true
 		r.stats.Discoveries++
 	}
-	if d.ttl == netDiameter {
+	if d.hurried > 0 {
+		d.hurried--
+		d.due = now.Add(hurriedWait)
+		return
+	}
+	if d.rings++; d.ttl == netDiameter {
 		d.due = now.Add(netTraversalTime << d.widest)
 		d.widest++
 		return

@@ -8,6 +8,13 @@ import (
 // searchLead is about what a search over a few hops takes on slow routers.
 const searchLead = 80 * time.Millisecond
 
+// A broadcast is never retried by the radio, and one lost to a fade would stall
+// a running flow for a whole ring's timeout. So a repair repeats its first request.
+const (
+	hurriedRequests = 2
+	hurriedWait     = 2 * searchLead
+)
+
 // inUse reports whether a route carries packets, or has just been asked for.
 func (e *route) inUse(now time.Time) bool { return now.Sub(e.used) < activeRouteTimeout }
 
@@ -19,7 +26,7 @@ func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) 
 			continue
 		}
 		d := r.discover(now, e.destination)
-		d.early, d.due = true, now.Add(timeout-min(searchLead, timeout/2))
+		d.early, d.hurried, d.due = true, hurriedRequests, now.Add(timeout-min(searchLead, timeout/2))
 	}
 }
 
@@ -35,7 +42,9 @@ func (r *Router) linkDown(now time.Time, n Neighbour) {
 		r.invalidate(now, e)
 		d := r.discovery(e.destination)
 		if d == nil && e.inUse(now) {
-			d = r.discover(now, e.destination)
+			if d = r.discover(now, e.destination); d != nil {
+				d.hurried = hurriedRequests
+			}
 		}
 		if d == nil {
 			r.report(e)

@@ -64,6 +64,8 @@ type Probe struct {
 type link struct {
 	Link
 	timer     veto.Link
+	history   veto.History
+	failedAt  time.Time // when the present silence began, if with a failed frame
 	touched   time.Time
 	lastProbe time.Time
 	nextProbe time.Time
@@ -108,6 +110,29 @@ func (l *link) probeFailed(now time.Time) {
 		l.nextProbe = now.Add(left - takes)
 	default:
 		l.nextProbe = time.Time{}
+	}
+}
+
+// learn measures each silence to its end.
+func (l *link) learn(now time.Time, v veto.Verdict) {
+	switch {
+	case l.failedAt.IsZero():
+	case v == veto.Vetoed || v == veto.Recovered:
+		l.history.Add(now.Sub(l.failedAt))
+		l.failedAt = time.Time{}
+	case v == veto.Declared || v == veto.StillDown:
+		l.followUp(now)
+	}
+}
+
+// followUp probes a down link a few more times, ever more seldom, for as long
+// as this could still be a fade. Only so does a false alarm become known.
+func (l *link) followUp(now time.Time) {
+	l.nextProbe = time.Time{}
+	if silent := now.Sub(l.failedAt); !l.failedAt.IsZero() && silent < veto.LongestFade {
+		if wait := max(silent/2, Settle/2); silent+wait < veto.LongestFade {
+			l.nextProbe = now.Add(wait)
+		}
 	}
 }
 

@@ -43,7 +43,7 @@ type Work struct {
 
 // Monitor is the link table. One goroutine must own it.
 type Monitor struct {
-	lfn       time.Duration
+	lfn       veto.Timeout
 	isNextHop func(Hop) bool
 	links     []*link // in the order found, which makes runs repeatable
 	byKey     map[Key]*link
@@ -55,7 +55,7 @@ type Monitor struct {
 }
 
 // New returns an empty table. isNextHop tells which neighbours carry routes.
-func New(lfn time.Duration, isNextHop func(Hop) bool) *Monitor {
+func New(lfn veto.Timeout, isNextHop func(Hop) bool) *Monitor {
 	return &Monitor{
 		lfn: lfn, isNextHop: isNextHop,
 		byKey: map[Key]*link{}, byHop: map[Hop]*link{}, hellos: map[int]time.Duration{},
@@ -63,10 +63,10 @@ func New(lfn time.Duration, isNextHop func(Hop) bool) *Monitor {
 }
 
 // LFN returns the timeout that a newly suspect link gets.
-func (m *Monitor) LFN() time.Duration { return m.lfn }
+func (m *Monitor) LFN() veto.Timeout { return m.lfn }
 
 // SetLFN changes the timeout. Timers that already run keep theirs.
-func (m *Monitor) SetLFN(lfn time.Duration) { m.lfn = lfn }
+func (m *Monitor) SetLFN(lfn veto.Timeout) { m.lfn = lfn }
 
 // UseHellos marks an interface as one with no feedback, where a neighbour that
 // is silent for two intervals is down.
@@ -85,6 +85,14 @@ func (m *Monitor) Links() []Link {
 		rows[i] = l.row()
 	}
 	return rows
+}
+
+// Fades returns the fades that a link remembers, oldest first.
+func (m *Monitor) Fades(key Key) []time.Duration {
+	if l := m.byKey[key]; l != nil {
+		return l.history.Fades()
+	}
+	return nil
 }
 
 // Feedback takes one event from a device.
@@ -168,6 +176,9 @@ func (m *Monitor) probe(now time.Time, l *link) {
 		wait = l.interval / 4
 	}
 	l.lastProbe, l.nextProbe = now, now.Add(wait)
+	if l.State == veto.Down && l.timer.Deadline().IsZero() {
+		l.followUp(now)
+	}
 	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses)})
 }
 
@@ -183,7 +194,10 @@ func (m *Monitor) failed(now time.Time, l *link) {
 	if l.State == veto.Down && !waiting && (now.Sub(l.lastProbe) < probeEcho || now.Sub(l.Since) < probeEcho) {
 		return
 	}
-	m.decide(now, l, l.timer.Failed(now, m.lfn))
+	if l.State == veto.Up {
+		l.failedAt = now
+	}
+	m.decide(now, l, l.timer.Failed(now, m.lfn.For(&l.history)))
 	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now
 	}
@@ -191,7 +205,7 @@ func (m *Monitor) failed(now time.Time, l *link) {
 
 func (m *Monitor) recheck(now time.Time, l *link) {
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
-		l.timer.Recheck(now, m.lfn)
+		l.timer.Recheck(now, m.lfn.For(&l.history))
 		l.nextProbe, l.touched = now, now
 	}
 }
@@ -205,6 +219,7 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 		l.State, l.Since = state, now
 	}
 	l.nextProbe, l.lastHeard, l.touched = time.Time{}, time.Time{}, now
+	l.learn(now, v)
 	l.add(v)
 	m.counts.add(v)
 	m.work.Events = append(m.work.Events, Event{Link: l.row(), Verdict: v, Was: was, Lasted: lasted})

@@ -23,7 +23,7 @@ var (
 )
 
 func Example() {
-	m := monitor.New(veto.DefaultLFN, func(monitor.Hop) bool { return true })
+	m := monitor.New(veto.Timeout(veto.DefaultLFN), func(monitor.Hop) bool { return true })
 	m.Resolved(epoch, hop, mac, true)
 	m.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: epoch})
 	fmt.Println(len(m.Step(epoch).Probes), "probe")
@@ -50,7 +50,7 @@ type rig struct {
 
 func newRig(lfn time.Duration, helloInterval time.Duration) *rig {
 	r := &rig{now: epoch, routed: true}
-	r.Monitor = monitor.New(lfn, func(h monitor.Hop) bool { return r.routed && h == hop })
+	r.Monitor = monitor.New(veto.Timeout(lfn), func(h monitor.Hop) bool { return r.routed && h == hop })
 	if helloInterval > 0 {
 		r.UseHellos(1, helloInterval)
 	}
@@ -114,9 +114,20 @@ func TestProbesGoOneAtATimeAndEndWithTheTimer(t *testing.T) {
 	r.feed(driverhooks.Failed) // a data frame that was already queued
 	r.until(time.Minute)
 	r.want(t, "0s suspect", "200ms down")
-	if want := []time.Duration{0, 45 * ms, 90 * ms, 135 * ms}; !slices.Equal(r.probes, want) {
+	if want := []time.Duration{0, 45 * ms, 90 * ms, 135 * ms, 300 * ms, 450 * ms, 675 * ms}; !slices.Equal(r.probes, want) {
 		t.Errorf("probes at %v, want %v", r.probes, want)
 	}
+}
+
+func TestAFalseAlarmIsLearntFrom(t *testing.T) {
+	r := newRig(time.Duration(veto.Auto), 0)
+	for _, start := range []time.Duration{0, 5 * time.Second} {
+		r.until(start)
+		r.feed(driverhooks.Failed)
+		r.until(start + 150*ms)
+		r.feed(driverhooks.Acked)
+	}
+	r.want(t, "0s suspect", "100ms down", "150ms up", "5s suspect", "5.15s veto")
 }
 
 func TestAVetoEndsTheProbes(t *testing.T) {
@@ -200,7 +211,7 @@ func TestOtherEvidence(t *testing.T) {
 }
 
 func TestANextHopThatNeverResolvedIsDown(t *testing.T) {
-	m := monitor.New(200*ms, func(h monitor.Hop) bool { return h == hop })
+	m := monitor.New(veto.Auto, func(h monitor.Hop) bool { return h == hop })
 	m.Unresolved(epoch, monitor.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.99")})
 	m.Unresolved(epoch, hop)
 	events := m.Step(epoch).Events
@@ -235,6 +246,7 @@ func TestLimitsSpareWhatRoutesUse(t *testing.T) {
 func TestADeadLinkIsForgotten(t *testing.T) {
 	r := newRig(0, 0)
 	r.feed(driverhooks.Failed)
+	r.until(time.Second)
 	events := r.Step(r.Deadline()).Events
 	if len(events) != 1 || !events[0].Forgotten || len(r.Links()) != 0 {
 		t.Errorf("events %+v", events)

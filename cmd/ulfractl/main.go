@@ -36,6 +36,10 @@ func main() {
 			query(control.GetRoutes, "the routes that lead through a neighbour"),
 			query(control.GetStats, "the counters"),
 			{Name: "watch", Usage: "each failure, veto and release as it happens", Before: command.NoArguments, Action: watch},
+			{
+				Name: "tune", Usage: "the fades seen, and what each lfn would have made of them", Before: command.NoArguments, Action: tune,
+				Flags: []cli.Flag{&cli.BoolFlag{Name: "apply", Usage: "set lfn to the advice", DisableDefaultText: true}},
+			},
 			{Name: "get", Usage: "print a setting: get lfn", ArgsUsage: "lfn", Action: get},
 			{Name: "set", Usage: "change a setting until the daemon stops: set lfn 120ms", ArgsUsage: "lfn DURATION", Action: set},
 		},
@@ -82,6 +86,28 @@ func ask(c *cli.Context, request control.Request) error {
 	if err != nil {
 		return err
 	}
+	return show(c, reply)
+}
+
+func tune(c *cli.Context) error {
+	reply, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.Tune})
+	if err != nil {
+		return err
+	}
+	if t := reply.Tuning; c.Bool("apply") {
+		if t.Fades == 0 {
+			return errors.New("no fade has been seen yet, so there is no advice to apply")
+		}
+		set, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetLFN, Value: t.Advice.String()})
+		if err != nil {
+			return err
+		}
+		t.LFN = *set.LFN
+	}
+	return show(c, reply)
+}
+
+func show(c *cli.Context, reply control.Reply) error {
 	if !c.Bool("json") {
 		return printTables(os.Stdout, reply)
 	}
@@ -94,6 +120,8 @@ func ask(c *cli.Context, request control.Request) error {
 		return out.Encode(reply.Stats)
 	case reply.LFN != nil:
 		return out.Encode(reply.LFN)
+	case reply.Tuning != nil:
+		return out.Encode(reply.Tuning)
 	case reply.Links != nil:
 		return out.Encode(reply.Links)
 	}

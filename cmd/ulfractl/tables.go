@@ -21,6 +21,8 @@ func printTables(w io.Writer, reply control.Reply) error {
 		t = statsTable(reply.Stats)
 	case reply.LFN != nil:
 		t.Add(reply.LFN.Text)
+	case reply.Tuning != nil:
+		t = tuningTable(reply.Tuning)
 	case reply.Links != nil:
 		t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
 		for _, l := range reply.Links {
@@ -110,4 +112,19 @@ func statsTable(s *control.Stats) table.Table {
 		{"RREP", number(a.RREPSent), number(a.RREPReceived)},
 		{"RERR", number(a.RERRSent), number(a.RERRReceived)},
 	}...)
+}
+
+func tuningTable(tuning *control.Tuning) table.Table {
+	if tuning.Fades == 0 {
+		return table.Table{{"No fade has been seen yet. lfn is " + tuning.Text + "."}}
+	}
+	t := table.Table{{"LINK", "FADES", "MEDIAN", "LONGEST", "ADVICE"}}
+	for _, l := range tuning.Links {
+		t.Add(l.String(), number(l.Fades), l.Median.String(), l.Longest.String(), l.Advice.String())
+	}
+	t = append(t, nil, []string{"LFN, AND SO THE DELAY", "FALSE ALARMS", ""})
+	for _, timeout := range tuning.Timeouts {
+		t.Add(timeout.LFN.String(), fmt.Sprintf("%d of %d", timeout.FalseAlarms, tuning.Fades), either(timeout.LFN == tuning.Advice, "advised", ""))
+	}
+	return append(t, nil, []string{"lfn is " + tuning.Text + "."})
 }

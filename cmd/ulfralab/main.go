@@ -28,7 +28,7 @@ func main() {
 	command.Main(&cli.App{
 		Name: "ulfralab", Usage: "run ulfra on emulated radios",
 		Commands: []*cli.Command{
-			demoCommand(), runCommand(), benchCommand(),
+			demoCommand(), runCommand(), benchCommand(), paperCommand(),
 			{Name: lab.GuestCommand, Hidden: true, Action: func(c *cli.Context) error { return lab.RunJob(c.Context) }},
 		},
 	}, os.Args)
@@ -36,7 +36,7 @@ func main() {
 
 func tierFlags(more ...cli.Flag) []cli.Flag {
 	return append([]cli.Flag{
-		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: air (network namespaces), or hwsim (Linux's 802.11 stack, in a guest)"},
+		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: sim (virtual time), air (network namespaces), or hwsim (Linux's 802.11 stack, in a guest)"},
 		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "on hwsim, the radios' `MODE`: ibss, or mesh (802.11s)"},
 		&cli.StringFlag{Name: "kernel", Value: guest.DefaultKernel, Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12"},
 	}, more...)
@@ -59,10 +59,10 @@ func within[T int | float64 | time.Duration](flag string, value, least, most T) 
 // openBench reads the tier's flags, and gets the rights that the tier needs.
 func openBench(c *cli.Context) (b lab.Bench, err error) {
 	b = lab.Bench{Kernel: c.String("kernel"), Note: func(text string) { fmt.Fprintln(os.Stderr, text) }}
-	if b.Tier, err = choice(c, "tier", lab.Air, lab.Hwsim); err != nil {
+	if b.Tier, err = choice(c, "tier", lab.Sim, lab.Air, lab.Hwsim); err != nil {
 		return b, err
 	}
-	if b.Mode, err = choice(c, "mode", hwsim.IBSS, hwsim.Mesh); err != nil {
+	if b.Mode, err = choice(c, "mode", hwsim.IBSS, hwsim.Mesh); err != nil || b.Tier == lab.Sim {
 		return b, err
 	}
 	if b.Ulfrad, err = testbed.FindUlfrad(); err != nil || b.Tier != lab.Air {

@@ -15,14 +15,12 @@ import (
 	"github.com/ulfra/ulfra/internal/table"
 )
 
-const maxRate = 10_000
-
 func durationFlag(value time.Duration) cli.Flag {
 	return &cli.DurationFlag{Name: "duration", Value: value, Usage: "send for `DURATION`"}
 }
 
 func checkDuration(c *cli.Context) error {
-	return within("duration", c.Duration("duration"), time.Second, time.Hour)
+	return within("duration", c.Duration("duration"), time.Second, scene.MaxDuration)
 }
 
 var (
@@ -32,18 +30,48 @@ var (
 
 func runCommand() *cli.Command {
 	return &cli.Command{
-		Name: "run", Usage: "the ladder, once, with settings of your own", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: run,
+		Name: "run", Usage: "the ladder or a scene file, once, with settings of your own", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: run,
 		Flags: tierFlags(
 			&cli.IntFlag{Name: "rate", Value: 25, Usage: "send `N` packets a second"},
 			&cli.Float64Flag{Name: "failures", Value: 4, Usage: "silence each relay `N` times a minute"},
 			&cli.StringFlag{Name: "phy", Value: string(scene.OFDM), Usage: "the radios' `PHY`: g (802.11g) or b (802.11b)"},
+			&cli.BoolFlag{Name: "fades", Usage: "add the fades fitted to the paper", DisableDefaultText: true},
+			&cli.StringFlag{Name: "scene", Usage: "play the TOML `FILE` in place of the ladder"},
 			durationFlag(20*time.Second), seedFlag, jsonFlag),
 	}
 }
 
-func run(c *cli.Context) error {
+// chooseScene returns the file's scene, or else the ladder, as the flags change it.
+func chooseScene(c *cli.Context) (scene.Scene, error) {
 	phy, err := choice(c, "phy", scene.OFDM, scene.DSSS)
-	if err := errors.Join(err, within("rate", c.Int("rate"), 1, maxRate), within("failures", c.Float64("failures"), 0, 30), checkDuration(c)); err != nil {
+	if err := errors.Join(err, within("rate", c.Int("rate"), 1, scene.MaxRate), within("failures", c.Float64("failures"), 0, 30), checkDuration(c)); err != nil {
+		return scene.Scene{}, err
+	}
+	if !c.IsSet("scene") {
+		s := scene.Ladder(c.Int("rate"), c.Float64("failures"), c.Duration("duration"), c.Uint64("seed"))
+		if s.PHY = phy; c.Bool("fades") {
+			s.Fades = scene.Fitted
+		}
+		return s, nil
+	}
+	s, err := scene.Load(c.String("scene"))
+	for _, flag := range []string{"rate", "failures", "phy", "fades", "duration"} {
+		if c.IsSet(flag) {
+			err = fmt.Errorf("--%s is for the ladder; a scene file sets its own", flag)
+		}
+	}
+	if err != nil {
+		return s, command.UsageError{Err: err}
+	}
+	if c.IsSet("seed") {
+		s.Seed = c.Uint64("seed")
+	}
+	return s, nil
+}
+
+func run(c *cli.Context) error {
+	s, err := chooseScene(c)
+	if err != nil {
 		return err
 	}
 	bench, err := openBench(c)
@@ -53,8 +81,6 @@ func run(c *cli.Context) error {
 	if !c.Bool("json") {
 		bench.Tell = printLine
 	}
-	s := scene.Ladder(c.Int("rate"), c.Float64("failures"), c.Duration("duration"), c.Uint64("seed"))
-	s.PHY = phy
 	outcome, err := bench.Run(c.Context, lab.Trial{Scene: s, Flags: c.Args().Slice()})
 	if err != nil {
 		return err
@@ -88,7 +114,7 @@ func bench(c *cli.Context) error {
 	only, err := choice(c, "only", "all", "ladder", "forwarding")
 	err = errors.Join(err, checkDuration(c))
 	for _, rate := range c.IntSlice("rate") {
-		err = errors.Join(err, within("rate", rate, 1, maxRate))
+		err = errors.Join(err, within("rate", rate, 1, scene.MaxRate))
 	}
 	if err != nil {
 		return err
@@ -96,6 +122,9 @@ func bench(c *cli.Context) error {
 	bench, err := openBench(c)
 	if err != nil {
 		return err
+	}
+	if bench.Tier == lab.Sim {
+		return command.UsageError{Err: errors.New("bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
 	}
 	var ladder, forwarding []lab.Figure
 	if only != "forwarding" {

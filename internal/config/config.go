@@ -49,7 +49,7 @@ type Config struct {
 	Prefixes   []netip.Prefix
 	Socket     string
 	Group      Group
-	LFN        time.Duration
+	LFN        veto.Timeout
 	Feedback   driverhooks.Source
 	Routing    Routing
 	Salvage    bool
@@ -62,7 +62,7 @@ type Config struct {
 // Default returns the settings of a daemon that is given none.
 func Default() Config {
 	return Config{
-		Socket: DefaultSocket, LFN: veto.DefaultLFN, Feedback: driverhooks.Auto, Routing: AODV,
+		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
 		Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
 	}
 }
@@ -81,7 +81,13 @@ func (c *Config) Validate() error {
 }
 
 // ParseLFN reads an lfn timeout.
-func ParseLFN(text string) (time.Duration, error) { return ParseDuration(text, 0, MaxLFN) }
+func ParseLFN(text string) (veto.Timeout, error) {
+	if strings.EqualFold(text, veto.Auto.String()) {
+		return veto.Auto, nil
+	}
+	lfn, err := ParseDuration(text, 0, MaxLFN)
+	return veto.Timeout(lfn), err
+}
 
 var bareNumber = regexp.MustCompile(`^[0-9.]+$`)
 

@@ -3,7 +3,6 @@ package config
 import (
 	"strings"
 	"testing"
-	"time"
 	"unicode/utf16"
 	"unicode/utf8"
 )
@@ -28,7 +27,7 @@ func parsed(t *testing.T, text string) Config {
 
 func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 	want := parsed(t, sample)
-	if want.LFN != 120*time.Millisecond || want.Salvage || len(want.Interfaces) != 2 || want.Prefixes[0].String() != "10.0.0.0/24" || want.Validate() != nil {
+	if want.LFN.String() != "120ms" || want.Salvage || len(want.Interfaces) != 2 || want.Prefixes[0].String() != "10.0.0.0/24" || want.Validate() != nil {
 		t.Fatalf("%+v", want)
 	}
 	var little, big []byte

@@ -85,7 +85,7 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.Group.Name) },
 	},
 	{
-		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback", Text,
+		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback, and auto learns it for each link", Text,
 		func(c *Config, v []string) (err error) { c.LFN, err = ParseLFN(v[0]); return err },
 		func(c *Config) []string { return one(c.LFN.String()) },
 	},

@@ -18,6 +18,7 @@ const (
 	GetStats  Command = "stats"
 	GetLFN    Command = "get-lfn"
 	SetLFN    Command = "set-lfn"
+	Tune      Command = "tune"
 	Watch     Command = "watch"
 )
 
@@ -36,6 +37,7 @@ type Reply struct {
 	Routes []Route `json:"routes,omitzero"`
 	Stats  *Stats  `json:"stats,omitempty"`
 	LFN    *LFN    `json:"lfn,omitempty"`
+	Tuning *Tuning `json:"tuning,omitempty"`
 	Event  *Event  `json:"event,omitempty"`
 }
 
@@ -50,8 +52,32 @@ func (m Milliseconds) Duration() time.Duration { return time.Duration(m*1000+0.5
 
 // LFN is the timeout, for people and for programs.
 type LFN struct {
-	Text  string       `json:"lfn"`
-	Value Milliseconds `json:"lfn_ms"`
+	Text  string        `json:"lfn"`
+	Value *Milliseconds `json:"lfn_ms,omitempty"` // absent with auto
+}
+
+// Tuning is what the fades of all links say of the timeout.
+type Tuning struct {
+	LFN
+	Fades    int          `json:"fades"`
+	Advice   Milliseconds `json:"advice_ms"`
+	Timeouts []Timeout    `json:"timeouts"`
+	Links    []LinkFades  `json:"links"`
+}
+
+// Timeout is what one lfn would have done. It is also the delay of a real failure's verdict.
+type Timeout struct {
+	LFN         Milliseconds `json:"lfn_ms"`
+	FalseAlarms int          `json:"false_alarms"`
+}
+
+// LinkFades sums up the fades of one link.
+type LinkFades struct {
+	Neighbour
+	Fades   int          `json:"fades"`
+	Median  Milliseconds `json:"median_ms"`
+	Longest Milliseconds `json:"longest_ms"`
+	Advice  Milliseconds `json:"advice_ms"`
 }
 
 // Status describes the daemon.
@@ -89,6 +115,11 @@ type Verdicts struct {
 	Vetoed       uint64 `json:"vetoed"`
 	DeclaredDown uint64 `json:"declared_down"`
 	Recovered    uint64 `json:"recovered"`
+}
+
+// Add joins the counts of another node.
+func (v *Verdicts) Add(o Verdicts) {
+	*v = Verdicts{v.Suspected + o.Suspected, v.Vetoed + o.Vetoed, v.DeclaredDown + o.DeclaredDown, v.Recovered + o.Recovered}
 }
 
 // Link is a row of the link table.

@@ -12,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // answer serves a request of ulfractl, from a goroutine of the control socket.
@@ -39,6 +40,8 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 			reply.Stats = d.stats(stats)
 		case control.GetLFN:
 			reply.LFN = d.lfn()
+		case control.Tune:
+			reply.Tuning = d.tuning()
 		case control.SetLFN:
 			reply = d.setLFN(request.Value)
 		default:
@@ -56,7 +59,10 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 
 func (d *daemon) lfn() *control.LFN {
 	lfn := d.node.Monitor.LFN()
-	return &control.LFN{Text: lfn.String(), Value: control.InMilliseconds(lfn)}
+	if lfn == veto.Auto {
+		return &control.LFN{Text: lfn.String()}
+	}
+	return &control.LFN{Text: lfn.String(), Value: new(control.InMilliseconds(time.Duration(lfn)))}
 }
 
 func (d *daemon) setLFN(text string) control.Reply {

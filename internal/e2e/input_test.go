@@ -186,7 +186,7 @@ func TestUlfractl(t *testing.T) {
 	}
 	status, output := ulfractl("set lfn 1s")
 	wantOneLine(t, status, output, "no permission")
-	if reply, err := d.Ask(t.Context(), control.GetLFN); err != nil || reply.LFN.Value != 120 {
+	if reply, err := d.Ask(t.Context(), control.GetLFN); err != nil || *reply.LFN.Value != 120 {
 		t.Errorf("lfn is %+v, %v", reply.LFN, err)
 	}
 }

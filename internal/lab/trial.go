@@ -4,6 +4,7 @@ package lab
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/air"
@@ -18,9 +19,12 @@ type Tier string
 
 // The tiers.
 const (
+	Sim   Tier = "sim"   // the pure cores, in virtual time
 	Air   Tier = "air"   // the binaries and the kernel's IP stack
 	Hwsim Tier = "hwsim" // and Linux's 802.11 stack, in a guest
 )
+
+var maxNodes = map[Tier]int{Sim: scene.MaxNodes, Air: 100, Hwsim: 16}
 
 // Bench is where trials run.
 type Bench struct {
@@ -56,6 +60,10 @@ const afterglow = 22 * time.Second
 // Run runs one trial.
 func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 	switch {
+	case t.Scene.Nodes > maxNodes[b.Tier]:
+		return Outcome{}, fmt.Errorf("the scene has %d nodes, and tier %s takes %d", t.Scene.Nodes, b.Tier, maxNodes[b.Tier])
+	case b.Tier == Sim:
+		return simulate(ctx, t)
 	case b.Tier == Hwsim && !guest.Inside():
 		return b.runInGuest(ctx, t)
 	case t.Forwarding != nil:

@@ -31,7 +31,7 @@ type Node struct {
 }
 
 // New returns a node that knows no links and no routes.
-func New(lfn time.Duration, salvaging bool) *Node {
+func New(lfn veto.Timeout, salvaging bool) *Node {
 	manager := salvage.New(salvaging)
 	isNextHop := func(hop monitor.Hop) bool { return manager.IsNextHop(salvage.Hop(hop)) }
 	return &Node{Monitor: monitor.New(lfn, isNextHop), Salvage: manager}

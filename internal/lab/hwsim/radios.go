@@ -91,6 +91,9 @@ func (r *Radios) Ready(ctx context.Context, s scene.Scene) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for _, l := range s.Links {
+		if l.OneWay || l.UnicastLoss > 0 {
+			continue // they may never
+		}
 		for !r.knows(l.A, l.B) || !r.knows(l.B, l.A) {
 			if !testbed.Sleep(ctx, 250*time.Millisecond) {
 				return fmt.Errorf("the radios of nodes %d and %d did not find each other", l.A, l.B)

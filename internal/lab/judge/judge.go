@@ -10,6 +10,9 @@ import (
 // MinSize is the smallest payload that holds a number and a time.
 const MinSize = 12
 
+// Grace is how long after its end a flow's packets still count.
+const Grace = 1500 * time.Millisecond
+
 // Payload returns a packet's contents.
 func Payload(number int, sent time.Duration, size int) []byte {
 	b := make([]byte, max(size, MinSize))

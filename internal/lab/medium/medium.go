@@ -70,6 +70,11 @@ func New(s scene.Scene, radios Radios) *Medium {
 // Add schedules an outage, in the medium's time.
 func (m *Medium) Add(o scene.Outage) { m.world.add(o) }
 
+// Joined reports whether two nodes hear each other, but for a fade.
+func (m *Medium) Joined(a, b int, now time.Duration) bool {
+	return m.world.joined(a, b, now) && m.world.joined(b, a, now)
+}
+
 // Send queues a frame. It reports false if the queue was full.
 func (m *Medium) Send(now time.Duration, f Frame) bool {
 	s := &m.stations[f.From]
@@ -140,7 +145,7 @@ func (m *Medium) start(now time.Duration, s *station) {
 	s.onAir, s.due = true, now+m.phy.airtime(*s.current, s.attempt)
 	for _, end := range ends {
 		m.stations[end].busyUntil = s.due
-		for _, n := range m.world.neighbours[end] {
+		for _, n := range m.world.inRange(end, now) {
 			if m.world.hears(end, n, now) {
 				m.stations[n].busyUntil = max(m.stations[n].busyUntil, s.due)
 			}
@@ -149,20 +154,22 @@ func (m *Medium) start(now time.Duration, s *station) {
 	heap.Push(&m.agenda, s)
 }
 
+func (m *Medium) survives(loss float64) bool { return loss == 0 || m.random.Float64() >= loss }
+
 func (m *Medium) finish(now time.Duration, s *station) {
 	f, acked := *s.current, false
 	if f.To == Broadcast {
-		for _, n := range m.world.neighbours[s.node] {
-			if m.world.hears(s.node, n, now) {
+		for _, n := range m.world.inRange(s.node, now) {
+			if m.world.hears(s.node, n, now) && m.survives(m.world.links[[2]int{s.node, n}].Loss) {
 				m.radios.Deliver(n, f)
 			}
 		}
-	} else if m.world.hears(s.node, f.To, now) {
+	} else if l := m.world.links[[2]int{s.node, f.To}]; m.world.hears(s.node, f.To, now) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
 		if !s.delivered {
 			s.delivered = true
 			m.radios.Deliver(f.To, f)
 		}
-		acked = m.world.hears(f.To, s.node, now)
+		acked = m.world.hears(f.To, s.node, now) && m.survives(l.AckLoss)
 	}
 	if s.attempt++; !acked && f.To != Broadcast && s.attempt <= Retries {
 		m.backOff(now, s, m.phy.window(s.attempt))

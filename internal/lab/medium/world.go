@@ -1,35 +1,94 @@
 package medium
 
 import (
+	"math"
+	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// world says who hears whom, and when.
+// world says who hears whom, and when. It must be asked in the order of time.
 type world struct {
-	neighbours [][]int
-	outages    [][]scene.Outage // by node
+	scene    scene.Scene
+	audience [][]int               // by sender
+	links    map[[2]int]scene.Link // by sender and receiver
+	outages  [][]scene.Outage      // by node
+	fades    map[[2]int]*fader
+	crowd    *crowd // nil if nothing moves
 }
 
 func newWorld(s scene.Scene) *world {
-	w := &world{neighbours: make([][]int, s.Nodes+1), outages: make([][]scene.Outage, s.Nodes+1)}
+	w := &world{
+		scene: s, audience: make([][]int, s.Nodes+1), links: map[[2]int]scene.Link{},
+		outages: make([][]scene.Outage, s.Nodes+1), fades: map[[2]int]*fader{},
+	}
 	for _, l := range s.Links {
-		w.neighbours[l.A] = append(w.neighbours[l.A], l.B)
-		w.neighbours[l.B] = append(w.neighbours[l.B], l.A)
+		w.audience[l.A], w.links[[2]int{l.A, l.B}] = append(w.audience[l.A], l.B), l
+		if !l.OneWay {
+			w.audience[l.B], w.links[[2]int{l.B, l.A}] = append(w.audience[l.B], l.A), l
+		}
+	}
+	if s.Movement.Range > 0 {
+		w.crowd = newCrowd(s)
 	}
 	return w
 }
 
 func (w *world) add(o scene.Outage) { w.outages[o.Node] = append(w.outages[o.Node], o) }
 
+// inRange returns the nodes that can hear one, outages and fades aside.
+func (w *world) inRange(node int, at time.Duration) []int {
+	if w.crowd != nil {
+		return w.crowd.near(node, at)
+	}
+	return w.audience[node]
+}
+
 func (w *world) cuts(node, peer int, at time.Duration) bool {
-	return slices.ContainsFunc(w.outages[node], func(o scene.Outage) bool {
-		return (o.Peer == 0 || o.Peer == peer) && o.At <= at && at < o.At+o.For
-	})
+	w.outages[node] = slices.DeleteFunc(w.outages[node], func(o scene.Outage) bool { return at-o.At >= o.For })
+	return slices.ContainsFunc(w.outages[node], func(o scene.Outage) bool { return (o.Peer == 0 || o.Peer == peer) && o.Covers(at) })
+}
+
+// joined is the truth about a link: it is there, though it may be fading.
+func (w *world) joined(from, to int, at time.Duration) bool {
+	return slices.Contains(w.inRange(from, at), to) && !w.cuts(from, to, at) && !w.cuts(to, from, at)
 }
 
 func (w *world) hears(from, to int, at time.Duration) bool {
-	return slices.Contains(w.neighbours[from], to) && !w.cuts(from, to, at) && !w.cuts(to, from, at)
+	return w.joined(from, to, at) && !w.fading(from, to, at)
+}
+
+func (w *world) fading(a, b int, at time.Duration) bool {
+	if w.scene.Fades.Every == 0 {
+		return false
+	}
+	// Each link draws by itself, so its fades are the same whatever is sent over it.
+	key := [2]int{min(a, b), max(a, b)}
+	f := w.fades[key]
+	if f == nil {
+		f = &fader{Fades: w.scene.Fades, random: rand.New(rand.NewPCG(w.scene.Seed, uint64(key[0])<<32|uint64(key[1])))}
+		w.fades[key] = f
+	}
+	return f.covers(at)
+}
+
+// fader is the current, or next, fade of one link.
+type fader struct {
+	scene.Fades
+	random     *rand.Rand
+	start, end time.Duration
+}
+
+func (f *fader) covers(at time.Duration) bool {
+	for at >= f.end {
+		pause := f.Every
+		if f.random.Float64() < f.Again {
+			pause = f.Pause
+		}
+		f.start = f.end + time.Duration(f.random.ExpFloat64()*float64(pause))
+		f.end = f.start + 1 + time.Duration(float64(f.Median)*math.Exp(f.Spread*f.random.NormFloat64()))
+	}
+	return at >= f.start
 }

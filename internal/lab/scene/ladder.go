@@ -14,7 +14,7 @@ const longestSilence = 3 * time.Second
 func Ladder(rate int, failures float64, duration time.Duration, seed uint64) Scene {
 	s := Scene{
 		Name: "ladder", Nodes: 6, Seed: seed, Duration: duration, PHY: OFDM,
-		Links: []Link{{1, 2}, {1, 3}, {2, 4}, {2, 5}, {3, 4}, {3, 5}, {4, 6}, {5, 6}},
+		Links: []Link{{A: 1, B: 2}, {A: 1, B: 3}, {A: 2, B: 4}, {A: 2, B: 5}, {A: 3, B: 4}, {A: 3, B: 5}, {A: 4, B: 6}, {A: 5, B: 6}},
 		Flows: []Flow{{From: 1, To: 6, Rate: rate, Size: 1400}},
 	}
 	if failures <= 0 {
@@ -37,7 +37,7 @@ func Ladder(rate int, failures float64, duration time.Duration, seed uint64) Sce
 func Line(nodes int) Scene {
 	s := Scene{Name: "line", Nodes: nodes, PHY: OFDM}
 	for n := 1; n < nodes; n++ {
-		s.Links = append(s.Links, Link{n, n + 1})
+		s.Links = append(s.Links, Link{A: n, B: n + 1})
 	}
 	return s
 }

@@ -17,6 +17,8 @@ type Scene struct {
 	Duration time.Duration
 	PHY      PHY
 	Links    []Link
+	Movement Movement // in place of Links
+	Fades    Fades
 	Outages  []Outage
 	Flows    []Flow
 }
@@ -31,7 +33,35 @@ const (
 )
 
 // Link joins two nodes that hear each other.
-type Link struct{ A, B int }
+type Link struct {
+	A, B   int
+	OneWay bool // B hears A, and A does not hear B
+	// Each of these is the chance that one attempt is lost.
+	Loss        float64 // any frame
+	UnicastLoss float64 // a frame that is not a broadcast
+	AckLoss     float64 // the ACK of a frame that arrived
+}
+
+// Movement is the random waypoint model, with no pauses.
+type Movement struct {
+	Width, Height float64 // metres
+	Range         float64 // nodes closer than this hear each other; zero for no movement
+	Speed         float64 // metres a second
+}
+
+// Fades cut each link for moments, in both directions. Their lengths are
+// log-normal, and they come in bursts.
+type Fades struct {
+	Every  time.Duration // the mean pause between bursts; zero for no fades
+	Median time.Duration // of a fade's length
+	Spread float64       // the standard deviation of its logarithm
+	Again  float64       // the chance that another fade follows in the burst
+	Pause  time.Duration // the mean pause before it
+}
+
+// Fitted are fades fitted to the false detections of the paper's §IV-B. They
+// were not measured on any radio. docs/figures.md says how well they fit.
+var Fitted = Fades{Every: 450 * time.Millisecond, Median: 34 * time.Millisecond, Spread: 0.35, Again: 0.3, Pause: 10 * time.Millisecond}
 
 // Outage silences a node, or with a Peer only the link between the two.
 type Outage struct {
@@ -39,11 +69,22 @@ type Outage struct {
 	At, For    time.Duration
 }
 
+// Covers reports whether the outage is in force.
+func (o Outage) Covers(at time.Duration) bool { return o.At <= at && at-o.At < o.For }
+
 // Silent reports whether a node is cut off from all others.
 func (s Scene) Silent(node int, at time.Duration) bool {
-	return slices.ContainsFunc(s.Outages, func(o Outage) bool {
-		return o.Node == node && o.Peer == 0 && o.At <= at && at < o.At+o.For
-	})
+	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Node == node && o.Peer == 0 && o.Covers(at) })
+}
+
+// Failures counts the times that a node goes silent.
+func (s Scene) Failures() (count int) {
+	for _, o := range s.Outages {
+		if o.Peer == 0 {
+			count++
+		}
+	}
+	return count
 }
 
 // Flow is UDP at a constant rate.
@@ -63,6 +104,9 @@ var Prefix = netip.MustParsePrefix("10.0.0.0/16")
 func Address(node int) netip.Addr {
 	return netip.AddrFrom4([4]byte{10, 0, byte(node >> 8), byte(node)})
 }
+
+// NodeAt undoes Address.
+func NodeAt(address netip.Addr) int { return int(address.As4()[2])<<8 | int(address.As4()[3]) }
 
 // MAC returns a node's hardware address.
 func MAC(node int) [6]byte { return [6]byte{2, 0, 0, 0, byte(node >> 8), byte(node)} }

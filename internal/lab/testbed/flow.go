@@ -11,9 +11,6 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// grace is how long after its end a flow's packets still count.
-const grace = 1500 * time.Millisecond
-
 // ListenUDP opens a socket in a namespace.
 func ListenUDP(ns *netns.Namespace, address netip.Addr) (conn *net.UDPConn, err error) {
 	err = ns.Do(func() (err error) {
@@ -62,7 +59,7 @@ func (s Stream) Run(ctx context.Context, start time.Time, duration time.Duration
 			j.Receive(time.Since(start), buffer[:n])
 		}
 	}()
-	_ = sender.SetWriteDeadline(start.Add(duration + grace))
+	_ = sender.SetWriteDeadline(start.Add(duration + judge.Grace))
 	for number := range packets {
 		if !Sleep(ctx, time.Until(start.Add(time.Duration(number)*s.Interval()))) {
 			break
@@ -70,7 +67,7 @@ func (s Stream) Run(ctx context.Context, start time.Time, duration time.Duration
 		// A packet that the kernel refuses is lost, and the judge will say so.
 		_, _ = sender.WriteTo(judge.Payload(number, time.Since(start), s.Size), receiver.LocalAddr())
 	}
-	Sleep(ctx, time.Until(start.Add(duration+grace)))
+	Sleep(ctx, time.Until(start.Add(duration+judge.Grace)))
 	_ = receiver.Close()
 	<-heard
 	return j.Score(duration), ctx.Err()

@@ -33,7 +33,7 @@ type Result struct {
 	RouteErrors   uint64 `json:"route_errors"`
 	RoutingFrames int    `json:"routing_frames"`
 	HookFrames    int    `json:"hook_frames"` // hellos and probes
-	PeakMemory    int    `json:"peak_memory_bytes"`
+	PeakMemory    int    `json:"peak_memory_bytes,omitempty"`
 }
 
 // Play runs the scene's outages and flows. tell may be nil; its calls do not overlap.
@@ -60,13 +60,9 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 		return result, err
 	}
 	for _, score := range scores {
-		result.Add(score)
+		result.Score.Add(score)
 	}
-	for _, o := range m.Scene.Outages {
-		if o.Peer == 0 {
-			result.Failures++
-		}
-	}
+	result.Failures = m.Scene.Failures()
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
 	return result, m.tally(ctx, &result)
@@ -86,10 +82,7 @@ func (m *Mesh) tally(ctx context.Context, r *Result) error {
 			return err
 		}
 		s := reply.Stats
-		r.Suspected += s.Suspected
-		r.Vetoed += s.Vetoed
-		r.DeclaredDown += s.DeclaredDown
-		r.Recovered += s.Recovered
+		r.Verdicts.Add(s.Verdicts)
 		r.RouteErrors += s.AODV.RERRSent
 		r.PeakMemory = max(r.PeakMemory, memory)
 	}

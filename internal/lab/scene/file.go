@@ -1,0 +1,188 @@
+package scene
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/tomlfile"
+)
+
+// Limits of a scene.
+const (
+	MaxNodes    = 2000
+	MaxRate     = 10_000
+	MaxDuration = time.Hour
+	maxSize     = 1472 // fills a 1500-byte packet
+	maxFlows    = 256
+)
+
+// Load reads a scene from a TOML file.
+func Load(path string) (Scene, error) {
+	data, err := tomlfile.Read(path)
+	if err != nil {
+		return Scene{}, fmt.Errorf("cannot read the scene: %w", err)
+	}
+	s, err := parse(data)
+	if err != nil {
+		return s, fmt.Errorf("%s, %w", path, err)
+	}
+	s.Name = strings.TrimSuffix(filepath.Base(path), ".toml")
+	return s, nil
+}
+
+// field reads the values of one key.
+type field func([]string) error
+
+func single(read func(string) error) field {
+	return func(values []string) error {
+		if len(values) != 1 {
+			return errors.New("it takes one value")
+		}
+		return read(strings.TrimSpace(values[0]))
+	}
+}
+
+func number[T int | uint64 | float64](into *T, least, most T) field {
+	return single(func(text string) error {
+		value, err := strconv.ParseFloat(text, 64)
+		if *into = T(value); err != nil || float64(*into) != value || *into < least || *into > most {
+			return fmt.Errorf("%q is not a number from %v to %v", text, least, most)
+		}
+		return nil
+	})
+}
+
+func duration(into *time.Duration, least time.Duration) field {
+	return single(func(text string) (err error) {
+		*into, err = config.ParseDuration(text, least, MaxDuration)
+		return err
+	})
+}
+
+// read applies a section's entries, and checks that the required keys are among them.
+func read(section tomlfile.Section, fields map[string]field, required ...string) error {
+	for _, e := range section.Entries {
+		set, known := fields[e.Key]
+		if !known {
+			return fmt.Errorf("line %d: %w", e.Line, tomlfile.Unknown("key", e.Key, slices.Sorted(maps.Keys(fields))))
+		}
+		if err := set(e.Values); err != nil {
+			return fmt.Errorf("line %d: %s: %w", e.Line, e.Key, err)
+		}
+		required = slices.DeleteFunc(required, func(key string) bool { return key == e.Key })
+	}
+	if len(required) > 0 {
+		return fmt.Errorf("line %d: %s is missing", max(section.Line, 1), required[0])
+	}
+	return nil
+}
+
+func parse(data []byte) (Scene, error) {
+	sections, err := tomlfile.Parse(data)
+	if err != nil {
+		return Scene{}, err
+	}
+	s := Scene{Seed: 1, Duration: 20 * time.Second, PHY: OFDM}
+	err = read(sections[0], map[string]field{
+		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
+		"phy": single(func(text string) error {
+			if s.PHY = PHY(strings.ToLower(text)); s.PHY != OFDM && s.PHY != DSSS {
+				return fmt.Errorf("%q is neither g nor b", text)
+			}
+			return nil
+		}),
+	}, "nodes")
+	readers := map[string]func(tomlfile.Section) error{
+		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "flow": s.readFlow,
+	}
+	for _, section := range sections[1:] {
+		switch reader := readers[section.Name]; {
+		case err != nil:
+		case reader == nil:
+			err = fmt.Errorf("line %d: %w", section.Line, tomlfile.Unknown("section", section.Name, slices.Sorted(maps.Keys(readers))))
+		default:
+			err = reader(section)
+		}
+	}
+	switch {
+	case err != nil:
+		return s, err
+	case (len(s.Links) > 0) == (s.Movement.Range > 0):
+		return s, errors.New("line 1: a scene has either [[links]] or [movement]")
+	case len(s.Flows) == 0 || len(s.Flows) > maxFlows:
+		return s, fmt.Errorf("line 1: a scene has from 1 to %d of [[flow]]", maxFlows)
+	}
+	return s, nil
+}
+
+func (s *Scene) readLinks(section tomlfile.Section) error {
+	var quality Link
+	first := len(s.Links)
+	err := read(section, map[string]field{
+		"between": s.addLinks, "loss": number(&quality.Loss, 0, 1),
+		"unicast-loss": number(&quality.UnicastLoss, 0, 1), "ack-loss": number(&quality.AckLoss, 0, 1),
+	}, "between")
+	for i := first; i < len(s.Links); i++ {
+		s.Links[i].Loss, s.Links[i].UnicastLoss, s.Links[i].AckLoss = quality.Loss, quality.UnicastLoss, quality.AckLoss
+	}
+	return err
+}
+
+func (s *Scene) addLinks(pairs []string) error {
+	for _, pair := range pairs {
+		l := Link{OneWay: strings.Contains(pair, ">")}
+		a, b, _ := strings.Cut(strings.Replace(pair, ">", "-", 1), "-")
+		if errors.Join(number(&l.A, 1, s.Nodes)([]string{a}), number(&l.B, 1, s.Nodes)([]string{b})) != nil || l.A == l.B {
+			return fmt.Errorf("%q is not two of the nodes 1 to %d, such as \"1-2\", or \"1>2\" for one way", pair, s.Nodes)
+		}
+		if slices.ContainsFunc(s.Links, func(o Link) bool { return min(o.A, o.B) == min(l.A, l.B) && max(o.A, o.B) == max(l.A, l.B) }) {
+			return fmt.Errorf("nodes %d and %d are already linked", l.A, l.B)
+		}
+		s.Links = append(s.Links, l)
+	}
+	return nil
+}
+
+func (s *Scene) readMovement(section tomlfile.Section) error {
+	m := &s.Movement
+	return read(section, map[string]field{
+		"width": number(&m.Width, 10, 1e5), "height": number(&m.Height, 10, 1e5), "range": number(&m.Range, 1, 1e5), "speed": number(&m.Speed, 0, 100),
+	}, "width", "height", "range", "speed")
+}
+
+func (s *Scene) readFades(section tomlfile.Section) error {
+	s.Fades = Fitted
+	f := &s.Fades
+	return read(section, map[string]field{
+		"every": duration(&f.Every, 10*time.Millisecond), "median": duration(&f.Median, time.Millisecond), "spread": number(&f.Spread, 0, 3),
+		"again": number(&f.Again, 0, 0.99), "pause": duration(&f.Pause, time.Millisecond),
+	})
+}
+
+func (s *Scene) readOutage(section tomlfile.Section) error {
+	o := Outage{For: MaxDuration}
+	err := read(section, map[string]field{
+		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes), "at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond),
+	}, "node", "at")
+	s.Outages = append(s.Outages, o)
+	return err
+}
+
+func (s *Scene) readFlow(section tomlfile.Section) error {
+	f := Flow{Rate: 25, Size: 1400}
+	err := read(section, map[string]field{
+		"from": number(&f.From, 1, s.Nodes), "to": number(&f.To, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize),
+	}, "from", "to")
+	if s.Flows = append(s.Flows, f); err == nil && f.From == f.To {
+		return fmt.Errorf("line %d: the flow ends where it starts", section.Line)
+	}
+	return err
+}

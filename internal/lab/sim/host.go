@@ -1,0 +1,150 @@
+package sim
+
+import (
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// radio is the index of each host's one interface.
+const radio = 1
+
+// host is one node: ulfrad's cores, joined as the daemon and the bus join them.
+type host struct {
+	*world
+	number int
+	node   *node.Node
+	router *aodv.Router
+	wakeAt time.Time
+
+	// What the kernel would keep.
+	routes   map[netip.Addr]salvage.Route
+	hold     []salvage.Range
+	used     map[netip.Addr]struct{}
+	resolved map[int]bool
+	troubled []driverhooks.MAC
+}
+
+func newHost(w *world, number int) *host {
+	h := &host{
+		world: w, number: number, node: node.New(w.scheme.LFN, w.scheme.Salvage),
+		router: aodv.NewRouter(aodv.Config{Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Sequence: 1, Seed: w.random.Uint64()}),
+		routes: map[netip.Addr]salvage.Route{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
+	}
+	h.node.AddRoute(w.clock(), salvage.Route{Prefix: netip.PrefixFrom(scene.Address(number), 32), Kind: salvage.Own}, false)
+	h.order(h.router.Notify(w.clock(), plugin.State{}))
+	h.step()
+	w.repeat(h.within(time.Second), math.MaxInt, func() time.Duration { return time.Second }, func(int) { h.census() })
+	if interval := w.scheme.Hello; interval > 0 {
+		h.node.Monitor.UseHellos(radio, interval)
+		w.repeat(h.within(interval), math.MaxInt, func() time.Duration { return interval - h.within(interval/20) },
+			func(int) { h.transmit(medium.Broadcast, hello, nil) })
+	}
+	return h
+}
+
+func (h *host) within(d time.Duration) time.Duration { return time.Duration(h.random.Int64N(int64(d))) }
+
+func (h *host) census() {
+	if len(h.used) > 0 {
+		h.router.Notify(h.clock(), plugin.Used{Destinations: slices.SortedFunc(maps.Keys(h.used), netip.Addr.Compare)})
+		clear(h.used)
+		h.step()
+	}
+}
+
+func (h *host) order(orders []plugin.Order) {
+	for _, o := range orders {
+		_ = h.node.Order(o) // AODV's few orders are within every limit
+	}
+}
+
+// step lets the cores answer each other until they rest.
+func (h *host) step() {
+	for busy := true; busy; {
+		work := h.node.Step(h.clock())
+		h.carryOut(work)
+		events := work.Events(h.clock())
+		for _, e := range events {
+			if link, ok := e.(plugin.Link); ok && h.scheme.Passive {
+				link.Timeout = 0 // the paper's AODV hears nothing before the verdict
+				e = link
+			}
+			h.router.Notify(h.clock(), e)
+		}
+		routing := h.router.Step(h.clock())
+		h.route(routing)
+		busy = len(events)+len(routing.Routes)+len(routing.Unreachable) > 0
+	}
+	if due := deadline.Earliest(h.node.Deadline(), h.router.Deadline()); !due.IsZero() && (h.wakeAt.IsZero() || due.Before(h.wakeAt)) {
+		h.wakeAt = due
+		h.post(due.Sub(epoch), func() {
+			if h.wakeAt.Equal(due) {
+				h.wakeAt = time.Time{}
+				h.step()
+			}
+		})
+	}
+}
+
+func (h *host) carryOut(work node.Work) {
+	for _, r := range work.Releases {
+		h.forward(r.Destination, r.Data)
+	}
+	if work.HoldChanged {
+		h.hold = work.Hold
+	}
+	if work.Troubled != nil {
+		h.troubled = work.Troubled[radio]
+	}
+	for _, p := range work.Probes {
+		if !h.scheme.Passive {
+			h.transmit(scene.NodeOf(p.MAC), probe, nil)
+		}
+	}
+	for _, e := range work.Links {
+		if e.Verdict == veto.Declared {
+			h.judgeAlarm(e)
+		}
+	}
+}
+
+func (h *host) judgeAlarm(e monitor.Event) {
+	if h.air.Joined(h.number, scene.NodeOf(e.MAC), h.now) {
+		h.result.FalseAlarms++
+		return
+	}
+	if h.result.TrueAlarms++; e.Was == veto.Suspect {
+		h.result.TimeToDeclare += e.Lasted
+	}
+}
+
+func (h *host) route(work aodv.Work) {
+	for _, r := range work.Routes {
+		if old, had := h.routes[r.Destination]; had {
+			h.node.Salvage.DeleteRoute(old)
+			delete(h.routes, r.Destination)
+		}
+		if r.Valid {
+			h.routes[r.Destination] = salvage.Route{Prefix: netip.PrefixFrom(r.Destination, 32), Interface: radio, Gateway: r.NextHop.Address}
+			h.node.AddRoute(h.clock(), h.routes[r.Destination], false)
+		}
+	}
+	for _, s := range work.Sends {
+		h.sendRouting(s)
+	}
+	h.order(work.Orders())
+}

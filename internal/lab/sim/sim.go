@@ -1,0 +1,155 @@
+// Package sim is the lab's tier in virtual time. It runs the pure cores of
+// ulfrad on the lab's medium, with a small model in the kernel's place. A seed
+// gives the same run every time.
+package sim
+
+import (
+	"container/heap"
+	"context"
+	"math/rand/v2"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Scheme is how every node detects and responds.
+type Scheme struct {
+	LFN     veto.Timeout
+	Hello   time.Duration // if set, the interval of hellos, and there is no feedback
+	Salvage bool
+	// Passive is the paper's design: no probes, and no hold on a suspect link,
+	// so that only later traffic can bring a veto.
+	Passive bool
+}
+
+// Result is the outcome of a run. Unlike a daemon, the lab knows which
+// detections were false: those of a link that was only fading.
+type Result struct {
+	judge.Score
+	control.Verdicts
+	RouteErrors   uint64
+	Frames        [medium.Classes]int
+	Unicasts      int             // data frames
+	FailedFrames  []time.Duration // when a data frame failed on a link that was there
+	FalseAlarms   int
+	TrueAlarms    int
+	TimeToDeclare time.Duration // from the first failed frame, summed over TrueAlarms
+}
+
+var epoch = time.Unix(1_000_000, 0)
+
+type world struct {
+	scene  scene.Scene
+	scheme Scheme
+	random *rand.Rand
+	now    time.Duration
+	air    *medium.Medium
+	hosts  []*host
+	judges []*judge.Judge
+	agenda agenda
+	posted int
+	result Result
+}
+
+// Run plays a scene.
+func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
+	w := &world{scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4)), hosts: make([]*host, s.Nodes+1)}
+	w.air = medium.New(s, w)
+	for _, o := range s.Outages {
+		w.air.Add(o)
+	}
+	for number := 1; number <= s.Nodes; number++ {
+		w.hosts[number] = newHost(w, number)
+	}
+	for i, f := range s.Flows {
+		packets := int(s.Duration / f.Interval())
+		w.judges = append(w.judges, judge.New(packets))
+		w.repeat(0, packets, f.Interval, func(number int) { w.hosts[f.From].originate(i, f, number) })
+	}
+	for turn := 0; w.advance(s.Duration + judge.Grace); turn++ {
+		if turn%4096 == 0 && ctx.Err() != nil {
+			return Result{}, ctx.Err()
+		}
+	}
+	for _, j := range w.judges {
+		w.result.Score.Add(j.Score(s.Duration))
+	}
+	for _, h := range w.hosts[1:] {
+		w.result.Verdicts.Add(control.Verdicts(h.node.Monitor.Counts()))
+		w.result.RouteErrors += h.router.Stats().Sent.RERR
+	}
+	return w.result, nil
+}
+
+// advance does the next thing, if that comes by the end.
+func (w *world) advance(end time.Duration) bool {
+	due, onAir := w.air.Due()
+	switch {
+	case onAir && due <= end && (len(w.agenda) == 0 || due < w.agenda[0].at):
+		w.now = due
+		w.air.Advance(due)
+	case len(w.agenda) > 0 && w.agenda[0].at <= end:
+		next := heap.Pop(&w.agenda).(appointment)
+		w.now = next.at
+		next.do()
+	default:
+		return false
+	}
+	return true
+}
+
+func (w *world) clock() time.Time { return epoch.Add(w.now) }
+
+func (w *world) post(at time.Duration, do func()) {
+	w.posted++
+	heap.Push(&w.agenda, appointment{max(at, w.now), w.posted, do})
+}
+
+func (w *world) repeat(first time.Duration, times int, pause func() time.Duration, do func(turn int)) {
+	turn := 0
+	var again func()
+	again = func() {
+		if turn < times {
+			do(turn)
+			turn++
+			w.post(w.now+pause(), again)
+		}
+	}
+	w.post(first, again)
+}
+
+// Deliver implements medium.Radios.
+func (w *world) Deliver(to int, f medium.Frame) { w.hosts[to].receive(f) }
+
+// Report implements medium.Radios.
+func (w *world) Report(f medium.Frame, acked bool, _ int) {
+	if f.To != medium.Broadcast {
+		w.hosts[f.From].report(f, acked)
+	}
+}
+
+type appointment struct {
+	at    time.Duration
+	order int
+	do    func()
+}
+
+type agenda []appointment
+
+func (a agenda) Len() int      { return len(a) }
+func (a agenda) Swap(i, j int) { a[i], a[j] = a[j], a[i] }
+func (a *agenda) Push(x any)   { *a = append(*a, x.(appointment)) }
+
+func (a agenda) Less(i, j int) bool {
+	return a[i].at < a[j].at || (a[i].at == a[j].at && a[i].order < a[j].order)
+}
+
+func (a *agenda) Pop() any {
+	last := (*a)[len(*a)-1]
+	*a = (*a)[:len(*a)-1]
+	return last
+}

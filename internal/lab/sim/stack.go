@@ -1,0 +1,137 @@
+package sim
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// This file stands in for the kernel and the driver. It takes no time, and
+// needs no ARP.
+
+// kind is what a frame holds, and travels as its cookie.
+type kind uint64
+
+const (
+	ip kind = iota
+	hello
+	probe
+	answer // to a probe, where there is no feedback
+)
+
+const (
+	firstPort = 10_000 // that of the first flow
+	hookSize  = 28
+	ttlOffset = 8
+	headers   = 28
+)
+
+func port(packet []byte) int { return int(binary.BigEndian.Uint16(packet[22:])) }
+
+func (h *host) transmit(to int, k kind, packet []byte) {
+	class := medium.Hook
+	switch {
+	case k == ip && port(packet) == aodv.Port:
+		class = medium.Routing
+	case k == ip:
+		class = medium.Data
+	}
+	if to != medium.Broadcast && !h.resolved[to] {
+		h.resolved[to] = true
+		h.node.Monitor.Resolved(h.clock(), monitor.Hop{Interface: radio, Address: scene.Address(to)}, scene.MAC(to), false)
+	}
+	h.result.Frames[class]++
+	h.air.Send(h.now, medium.Frame{From: h.number, To: to, Size: max(len(packet), hookSize), Urgent: class != medium.Data, Data: packet, Cookie: uint64(k)})
+}
+
+func (h *host) sendRouting(s aodv.Send) {
+	to, address := medium.Broadcast, netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	if s.To.Address.IsValid() {
+		to, address = scene.NodeAt(s.To.Address), s.To.Address
+	}
+	h.transmit(to, ip, ippacket.NewUDP(netip.AddrPortFrom(scene.Address(h.number), aodv.Port), netip.AddrPortFrom(address, aodv.Port), uint8(s.TTL), s.Data))
+}
+
+func (h *host) originate(index int, f scene.Flow, number int) {
+	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(scene.Address(f.To), uint16(firstPort+index))
+	h.output(salvage.Local, to.Addr(), ippacket.NewUDP(from, to, 64, judge.Payload(number, h.now, f.Size)))
+}
+
+// output is the nftables rule: a packet is queued if its destination is held.
+func (h *host) output(origin salvage.Origin, to netip.Addr, packet []byte) {
+	h.used[to] = struct{}{}
+	held := slices.ContainsFunc(h.hold, func(r salvage.Range) bool { return !to.Less(r.First) && !r.Last.Less(to) })
+	if _, routed := h.routes[to]; !held || (routed && h.scheme.Passive) {
+		h.forward(to, packet)
+		return
+	}
+	h.node.Salvage.Take(h.clock(), salvage.Packet{Data: packet, Origin: origin, Interface: radio})
+	h.step()
+}
+
+func (h *host) forward(to netip.Addr, packet []byte) {
+	if route, routed := h.routes[to]; routed {
+		h.transmit(scene.NodeAt(route.Gateway), ip, packet)
+	}
+}
+
+func (h *host) feedback(neighbour int, e driverhooks.Event) {
+	e.Interface, e.Neighbour, e.Time = radio, scene.MAC(neighbour), h.clock()
+	h.node.Feedback(e)
+	h.step()
+}
+
+func (h *host) receive(f medium.Frame) {
+	switch kind(f.Cookie) {
+	case hello:
+		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Heard, Interval: h.scheme.Hello})
+	case answer:
+		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Acked})
+	case probe:
+		if h.scheme.Hello > 0 {
+			h.transmit(f.From, answer, nil)
+		}
+	case ip:
+		h.input(f.From, f.Data)
+	}
+}
+
+func (h *host) input(from int, packet []byte) {
+	header, _ := ippacket.Parse(packet)
+	switch {
+	case port(packet) == aodv.Port:
+		_ = h.router.Receive(h.clock(), aodv.Neighbour{Interface: radio, Address: scene.Address(from)}, int(header.TTL), packet[headers:])
+		h.step()
+	case header.Destination == scene.Address(h.number):
+		h.judges[port(packet)-firstPort].Receive(h.now, packet[headers:])
+	case header.TTL > 1:
+		packet = slices.Clone(packet) // the sender may yet salvage its own
+		packet[ttlOffset]--
+		h.output(salvage.Transit, header.Destination, packet)
+	}
+}
+
+// report is the monitor interface, and its filter.
+func (h *host) report(f medium.Frame, acked bool) {
+	if kind(f.Cookie) == ip && port(f.Data) != aodv.Port {
+		if h.result.Unicasts++; !acked && h.air.Joined(h.number, f.To, h.now) {
+			h.result.FailedFrames = append(h.result.FailedFrames, h.now)
+		}
+	}
+	switch {
+	case h.scheme.Hello > 0:
+	case !acked:
+		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Failed, Probe: kind(f.Cookie) == probe, Packet: f.Data})
+	case slices.Contains(h.troubled, scene.MAC(f.To)):
+		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Acked})
+	}
+}

@@ -1,0 +1,51 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/sim"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+func simulate(ctx context.Context, t Trial) (Outcome, error) {
+	scheme, err := schemeOf(t.Flags)
+	if err != nil {
+		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --feedback and --hello-interval: %w", err)
+	}
+	r, err := sim.Run(ctx, t.Scene, scheme)
+	return Outcome{Result: testbed.Result{
+		Score: r.Score, Verdicts: r.Verdicts, Failures: t.Scene.Failures(), RouteErrors: r.RouteErrors,
+		RoutingFrames: r.Frames[medium.Routing], HookFrames: r.Frames[medium.Hook],
+	}}, err
+}
+
+// schemeOf reads the flags of ulfrad that mean something without a kernel.
+func schemeOf(args []string) (sim.Scheme, error) {
+	c, flags := config.Default(), flag.NewFlagSet("", flag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	for _, s := range config.Settings {
+		if slices.Contains([]string{"lfn", "salvage", "feedback", "hello-interval"}, s.Name) {
+			flags.Func(s.Name, "", func(value string) error { return s.Set(&c, []string{value}) })
+		}
+	}
+	err := flags.Parse(args)
+	scheme := sim.Scheme{LFN: c.LFN, Salvage: c.Salvage}
+	switch {
+	case err != nil:
+	case flags.NArg() > 0:
+		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
+	case c.Feedback == driverhooks.Hello:
+		scheme.Hello = c.HelloInterval
+	case c.Feedback != driverhooks.Auto && c.Feedback != driverhooks.Monitor:
+		err = errors.New("its radios give the status of each frame, or hellos")
+	}
+	return scheme, err
+}
