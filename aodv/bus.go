@@ -27,8 +27,8 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 				r.linkSuspect(now, n, e.Timeout)
 			case plugin.Down:
 				r.linkDown(now, n)
-			case plugin.Up, plugin.Forgotten:
-				r.linkUp(n)
+			case plugin.Up:
+				r.linkUp(now, n)
 			}
 		}
 	case plugin.Need:

@@ -110,7 +110,7 @@ func (r *Router) search(now time.Time) {
 	})
 }
 
-func (r *Router) ask(now time.Time, d *discovery) {
+func (r *Router) newRequest(d *discovery) rreq {
 	r.seq++
 	r.requestID++
 	m := rreq{
@@ -122,7 +122,11 @@ func (r *Router) ask(now time.Time, d *discovery) {
 			m.destinationSeq++ // as the break would
 		}
 	}
-	r.send(Neighbour{}, d.ttl, m)
+	return m
+}
+
+func (r *Router) ask(now time.Time, d *discovery) {
+	r.send(Neighbour{}, d.ttl, r.newRequest(d))
 	if !d.sent {
 		d.sent = true
 		r.stats.Discoveries++

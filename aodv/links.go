@@ -30,14 +30,28 @@ func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) 
 	}
 }
 
-// linkUp calls off the searches of linkSuspect.
-func (r *Router) linkUp(n Neighbour) {
+// linkUp calls off the searches of linkSuspect. For routes that the link's
+// failure has ended, it asks the neighbour itself: on a poor link a unicast
+// frame has the radio's retries, where a broadcast would be lost.
+func (r *Router) linkUp(now time.Time, n Neighbour) {
+	for _, d := range r.discoveries {
+		if e := r.routes[d.destination]; e != nil && !e.valid && e.next == n && d.sent && r.rreqLimit.allow(now) {
+			r.send(n, d.ttl, r.newRequest(d))
+		}
+	}
+	if e := r.routes[n.Address]; e != nil && e.next == n {
+		e.shunned = time.Time{}
+	}
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && r.routes[d.destination].next == n })
 }
 
 // linkDown ends every route through a neighbour (§6.11, case i). Those in use
 // are repaired if they can be (§6.12).
 func (r *Router) linkDown(now time.Time, n Neighbour) {
+	// We hear it, and yet it is down: only broadcasts pass, or only one way (§6.8).
+	if e := r.routes[n.Address]; e != nil && e.next == n && now.Sub(e.heard) < activeRouteTimeout/2 {
+		e.shunned = now.Add(blacklistTimeout)
+	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n }) {
 		r.invalidate(now, e)
 		d := r.discovery(e.destination)

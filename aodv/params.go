@@ -11,6 +11,7 @@ const (
 	netDiameter        = 35
 	netTraversalTime   = 2 * nodeTraversalTime * netDiameter
 	pathDiscoveryTime  = 2 * netTraversalTime
+	blacklistTimeout   = rreqRetries * netTraversalTime
 	rreqRetries        = 2
 	rreqRateLimit      = 10
 	rerrRateLimit      = 10

@@ -53,7 +53,11 @@ type delayedRequest struct {
 
 // request handles a RREQ (§6.5, §6.6).
 func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
+	// Even of a shunned neighbour: the route has its link checked again.
 	r.heard(now, from)
+	if e := r.routes[from.Address]; e != nil && e.next == from && now.Before(e.shunned) {
+		return // unrecorded, so that a copy which comes another way counts
+	}
 	if r.isOwn(m.originator) || !r.isNew(now, requestKey{m.originator, m.id}) {
 		return
 	}

@@ -41,6 +41,8 @@ type route struct {
 	expires    time.Time
 	used       time.Time
 	precursors []Neighbour
+	// Of a neighbour: when a message last came, and until when its requests are ignored.
+	heard, shunned time.Time
 }
 
 func (e *route) addPrecursor(n Neighbour) {
@@ -106,6 +108,7 @@ func (r *Router) heard(now time.Time, n Neighbour) {
 		r.point(now, e, n, 1)
 	}
 	if e.next == n {
+		e.heard = now
 		r.extend(e, now.Add(activeRouteTimeout))
 	}
 }

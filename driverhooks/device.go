@@ -25,6 +25,7 @@ const (
 	Auto    Source = "auto"    // the first of the others that the device has
 	Monitor Source = "monitor" // the status of each frame, and the frame itself
 	NL80211 Source = "nl80211" // station events and counters, and the status of probes
+	Probe   Source = "probe"   // echoes, on links that carry traffic
 	Hello   Source = "hello"   // a broadcast in each interval
 )
 
@@ -54,11 +55,11 @@ type Device struct {
 	interval time.Duration
 	log      *slog.Logger
 
+	echo *echo
 	// Each of these is nil unless the source uses it.
 	radio  *radio
 	status *statusReader
 	frames *wire
-	echo   *echo
 
 	readers                   []io.Closer
 	probes, hellos, malformed atomic.Uint32
@@ -80,7 +81,10 @@ func Open(c Config) (*Device, error) {
 	if d.interval < MinHelloInterval {
 		d.interval = DefaultHelloInterval
 	}
-	if err := d.choose(c); err != nil {
+	if err = d.choose(c); err == nil {
+		err = d.useEchoes()
+	}
+	if err != nil {
 		d.Close()
 		return nil, fmt.Errorf("%s: %w", c.Interface, err)
 	}
@@ -90,6 +94,10 @@ func Open(c Config) (*Device, error) {
 func (d *Device) choose(c Config) (err error) {
 	if c.Source == Hello {
 		return d.useHellos("set by the configuration")
+	}
+	if c.Source == Probe {
+		d.source, d.reason = Probe, "set by the configuration"
+		return nil
 	}
 	if d.radio, err = openRadio(d.iface.Index); err == nil {
 		d.readers = append(d.readers, d.radio.events)
@@ -145,6 +153,10 @@ func (d *Device) useHellos(reason string) (err error) {
 		return err
 	}
 	d.readers = append(d.readers, d.frames)
+	return nil
+}
+
+func (d *Device) useEchoes() (err error) {
 	if d.echo, err = openEcho(d.iface); err != nil {
 		return err
 	}
@@ -199,10 +211,10 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 	if d.source == Hello {
 		tasks.Go(func() error { return d.sendHellos(running) })
 		tasks.Go(func() error { return d.readHellos(stamped) })
-		tasks.Go(func() error { return d.echo.readARP(d.mac, stamped) })
-		if d.echo.icmp != nil {
-			tasks.Go(func() error { return d.echo.readAdverts(stamped) })
-		}
+	}
+	tasks.Go(func() error { return d.echo.readARP(d.mac, stamped) })
+	if d.echo.icmp != nil {
+		tasks.Go(func() error { return d.echo.readAdverts(stamped) })
 	}
 	<-running.Done()
 	d.stopReaders()
@@ -221,19 +233,26 @@ func (d *Device) Watch(neighbours []MAC) error {
 	return d.status.watch(neighbours)
 }
 
-// Probe sends the neighbour a frame that will bring an Acked event if it is alive.
-func (d *Device) Probe(to MAC, addresses []netip.Addr) (err error) {
+// Probe sends the neighbour a frame whose fate the driver will report, as Acked or Failed.
+func (d *Device) Probe(to MAC) error {
 	switch {
-	case d.source == Hello:
-		err = d.echo.send(d.mac, to, addresses)
 	case d.source == Monitor && (d.radio == nil || d.status.isProven()):
 		// A data frame goes at the data rate, and so cannot pass where data fails.
-		err = d.frames.send(to, dataProbe)
-	default:
-		err = d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to))
+		return d.count(d.frames.send(to, dataProbe))
+	case d.radio != nil:
+		return d.count(d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to)))
 	}
-	if err == nil {
+	return fmt.Errorf("%s: source %s gets no reports from the driver", d.iface.Name, d.source)
+}
+
+// Echo asks the neighbour's kernel for an answer, which comes as Answered.
+func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
+	return d.count(d.echo.send(d.mac, to, addresses))
+}
+
+func (d *Device) count(sendErr error) error {
+	if sendErr == nil {
 		d.probes.Add(1)
 	}
-	return err
+	return sendErr
 }

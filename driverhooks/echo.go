@@ -87,7 +87,7 @@ func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
 func (e *echo) readARP(own MAC, emit func(Event)) error {
 	return readFrames(e.arp.Conn, 64, func(from MAC, b []byte) {
 		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && MAC(b[18:]) == own {
-			emit(Event{Neighbour: from, Kind: Acked})
+			emit(Event{Neighbour: from, Kind: Answered})
 		}
 	})
 }
@@ -108,7 +108,7 @@ func (e *echo) readAdverts(emit func(Event)) error {
 		delete(e.solicited, target)
 		e.mu.Unlock()
 		if asked {
-			emit(Event{Neighbour: mac, Kind: Acked})
+			emit(Event{Neighbour: mac, Kind: Answered})
 		}
 	}
 }

@@ -21,11 +21,12 @@ type Kind uint8
 
 // The kinds of event.
 const (
-	Acked  Kind = iota + 1 // it answered
-	Failed                 // a frame to it failed after all retries
-	Heard                  // its hello came, and another is due within Interval
-	Joined                 // the driver added its station
-	Left                   // the driver removed its station
+	Acked    Kind = iota + 1 // the driver says that its radio acknowledged a frame
+	Answered                 // its kernel answered an echo
+	Failed                   // a frame to it failed after all retries
+	Heard                    // its hello came, and another is due within Interval
+	Joined                   // the driver added its station
+	Left                     // the driver removed its station
 )
 
 // Event is one piece of feedback.

@@ -59,16 +59,19 @@ type Event struct {
 type Probe struct {
 	Key
 	Addresses []netip.Addr
+	Echo      bool // its kernel is to answer, and not merely its radio
 }
 
 type link struct {
 	Link
 	timer     veto.Link
+	echo      echoes
 	history   veto.History
 	failedAt  time.Time // when the present silence began, if with a failed frame
 	touched   time.Time
 	lastProbe time.Time
 	nextProbe time.Time
+	turn      time.Time // reserved for the next probe, if the budget made it wait
 
 	// With hellos, silence is evidence too.
 	interval   time.Duration
@@ -145,6 +148,6 @@ func (l *link) forgetAt() time.Time {
 
 func (l *link) deadline() time.Time {
 	return deadline.Earliest(
-		deadline.Earliest(l.timer.Deadline(), l.nextProbe),
+		deadline.Earliest(l.timer.Deadline(), deadline.Earliest(l.nextProbe, l.echo.next)),
 		deadline.Earliest(l.silentAt(), l.forgetAt()))
 }

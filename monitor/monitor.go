@@ -20,6 +20,9 @@ const (
 	ForgetAfter  = 10 * time.Minute // for a link that is down and unused
 )
 
+// ProbeBudget is how many probes a node sends in a second, after a burst of as many.
+const ProbeBudget = 100
+
 // A probe to a dead neighbour holds up the radio for all its retries, so only
 // one is under way at a time.
 const (
@@ -39,19 +42,23 @@ const Settle = 100 * time.Millisecond
 type Work struct {
 	Events []Event
 	Probes []Probe
+	Trust  []TrustChange
 }
 
 // Monitor is the link table. One goroutine must own it.
 type Monitor struct {
-	lfn       veto.Timeout
-	isNextHop func(Hop) bool
-	links     []*link // in the order found, which makes runs repeatable
-	byKey     map[Key]*link
-	byHop     map[Hop]*link
-	hellos    map[int]time.Duration
-	work      Work
-	counts    Counts
-	refused   uint64
+	lfn         veto.Timeout
+	isNextHop   func(Hop) bool
+	links       []*link // in the order found, which makes runs repeatable
+	byKey       map[Key]*link
+	byHop       map[Hop]*link
+	hellos      map[int]time.Duration
+	modes       map[int]Mode
+	distrusted  map[int]bool
+	work        Work
+	counts      Counts
+	refused     uint64
+	budgetWhole time.Time // when the probes so far will have been paid for
 }
 
 // New returns an empty table. isNextHop tells which neighbours carry routes.
@@ -59,6 +66,7 @@ func New(lfn veto.Timeout, isNextHop func(Hop) bool) *Monitor {
 	return &Monitor{
 		lfn: lfn, isNextHop: isNextHop,
 		byKey: map[Key]*link{}, byHop: map[Hop]*link{}, hellos: map[int]time.Duration{},
+		modes: map[int]Mode{}, distrusted: map[int]bool{},
 	}
 }
 
@@ -109,9 +117,17 @@ func (m *Monitor) Feedback(e driverhooks.Event) {
 	case driverhooks.Heard:
 		l.interval, l.sendsHello = e.Interval, true
 		m.alive(now, l)
-	case driverhooks.Acked:
+	case driverhooks.Answered:
+		m.answered(now, l)
 		m.alive(now, l)
+	case driverhooks.Acked:
+		if !m.echoing(l) {
+			m.alive(now, l)
+		}
 	case driverhooks.Failed:
+		if e.Probe || e.Packet != nil {
+			m.setTrust(e.Interface, true)
+		}
 		if e.Probe {
 			l.probeFailed(now)
 		} else {
@@ -147,6 +163,7 @@ func (m *Monitor) Step(now time.Time) Work {
 		if deadline.Due(l.silentAt(), now) {
 			m.decide(now, l, l.timer.Lost())
 		}
+		m.runEchoes(now, l)
 		if deadline.Due(l.nextProbe, now) {
 			m.probe(now, l)
 		}
@@ -170,7 +187,28 @@ func (m *Monitor) Deadline() (at time.Time) {
 	return at
 }
 
+// turn reserves the node's next free moment for a probe.
+func (m *Monitor) turn(now time.Time) time.Time {
+	const cost = time.Second / ProbeBudget
+	if m.budgetWhole.Before(now) {
+		m.budgetWhole = now
+	}
+	m.budgetWhole = m.budgetWhole.Add(cost)
+	return m.budgetWhole.Add(-time.Second)
+}
+
 func (m *Monitor) probe(now time.Time, l *link) {
+	// Those in place of a hello are few, and no timer waits for them.
+	if l.turn.IsZero() && l.State != veto.Up {
+		// The wait is no fault of the link's, and must not count against it.
+		l.turn = m.turn(now)
+		l.timer.Extend(max(l.turn.Sub(now), 0))
+	}
+	if l.turn.After(now) {
+		l.nextProbe = l.turn
+		return
+	}
+	l.turn = time.Time{}
 	wait := probeTimeout
 	if l.State == veto.Up {
 		wait = l.interval / 4
@@ -179,7 +217,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.followUp(now)
 	}
-	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses)})
+	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), m.echoing(l) || l.interval > 0})
 }
 
 func (m *Monitor) alive(now time.Time, l *link) {
@@ -218,7 +256,8 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 	if state := l.timer.State(); state != l.State {
 		l.State, l.Since = state, now
 	}
-	l.nextProbe, l.lastHeard, l.touched = time.Time{}, time.Time{}, now
+	l.nextProbe, l.turn, l.lastHeard, l.touched = time.Time{}, time.Time{}, time.Time{}, now
+	l.echo.restart(now, l.State)
 	l.learn(now, v)
 	l.add(v)
 	m.counts.add(v)

@@ -179,7 +179,7 @@ func TestTwoMissedHellosAreDown(t *testing.T) {
 func TestANextHopWithoutHellosLivesByItsAnswers(t *testing.T) {
 	r := newRig(200*ms, time.Second)
 	r.until(1500 * ms)
-	r.feed(driverhooks.Acked)
+	r.feed(driverhooks.Answered)
 	r.until(time.Minute)
 	r.want(t, "3.6s down")
 

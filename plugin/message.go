@@ -71,7 +71,7 @@ type Need struct {
 	Ended       bool
 }
 
-// Used names claimed destinations that were sent packets in the last two
+// Used names destinations in the mesh that were sent packets in the last two
 // seconds. It comes once a second while there are any.
 type Used struct{ Destinations []netip.Addr }
 

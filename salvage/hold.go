@@ -116,8 +116,8 @@ func lastAddr(p netip.Prefix) netip.Addr {
 	return last
 }
 
-// Cover returns the addresses of the prefixes, as ranges that neither overlap nor touch.
-func Cover(prefixes []netip.Prefix) []Range {
+// cover returns the addresses of the prefixes, as ranges that neither overlap nor touch.
+func cover(prefixes []netip.Prefix) []Range {
 	var ranges []Range
 	for _, p := range slices.SortedFunc(slices.Values(prefixes), func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) }) {
 		next, last := Range{p.Addr(), lastAddr(p)}, len(ranges)-1

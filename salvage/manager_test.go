@@ -334,9 +334,14 @@ func TestFlushLeavesNothing(t *testing.T) {
 	}
 }
 
-func TestCover(t *testing.T) {
-	got := salvage.Cover([]netip.Prefix{prefix("10.0.1.0/24"), prefix("::/0"), prefix("10.0.0.0/25"), prefix("10.0.0.0/24"), prefix("10.0.3.0/24")})
-	if want := "[{10.0.0.0 10.0.1.255} {10.0.3.0 10.0.3.255} {:: ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff}]"; fmt.Sprint(got) != want {
-		t.Errorf("got %v, want %v", got, want)
+func TestReach(t *testing.T) {
+	m := salvage.New(true)
+	for _, p := range []string{"10.0.1.0/24", "::/0", "10.0.0.0/25", "10.0.3.0/24"} {
+		m.AddRoute(salvage.Route{Prefix: prefix(p)})
+	}
+	m.AddRoute(salvage.Route{Prefix: prefix("0.0.0.0/0"), Kind: salvage.Elsewhere})
+	err := m.Claim(prefix("10.0.0.0/24"))
+	if want := "[{10.0.0.0 10.0.1.255} {10.0.3.0 10.0.3.255} {:: ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff}]"; err != nil || fmt.Sprint(m.Reach()) != want {
+		t.Errorf("got %v, %v; want %v", m.Reach(), err, want)
 	}
 }

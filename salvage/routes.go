@@ -161,3 +161,21 @@ func (m *Manager) MeshRoutes() []Route {
 	slices.SortFunc(routes, func(a, b Route) int { return a.Prefix.Compare(b.Prefix) })
 	return routes
 }
+
+// NextHop returns the neighbour that packets for the destination go to.
+func (m *Manager) NextHop(destination netip.Addr) (Hop, bool) {
+	r, found := m.table.lookup(destination)
+	return r.hop(destination), found && r.Kind == Mesh
+}
+
+// Reach returns the destinations whose traffic matters: the claimed ones, and
+// those with a route into the mesh.
+func (m *Manager) Reach() []Range {
+	prefixes := m.Claims()
+	for prefix, same := range m.table.routes {
+		if same[0].Kind == Mesh && !slices.ContainsFunc(m.claims, func(c netip.Prefix) bool { return c.Bits() <= prefix.Bits() && c.Contains(prefix.Addr()) }) {
+			prefixes = append(prefixes, prefix)
+		}
+	}
+	return cover(prefixes)
+}

@@ -92,6 +92,13 @@ func (l *Link) Recheck(now time.Time, lfn time.Duration) {
 	}
 }
 
+// Extend puts off a running timer, for a link whose probe has had to wait.
+func (l *Link) Extend(by time.Duration) {
+	if !l.deadline.IsZero() {
+		l.deadline = l.deadline.Add(by)
+	}
+}
+
 // Tick expires the timer if it is due.
 func (l *Link) Tick(now time.Time) Verdict {
 	if l.deadline.IsZero() || now.Before(l.deadline) {

@@ -90,9 +90,9 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.LFN.String()) },
 	},
 	{
-		"feedback", "learn of failures from `SOURCE`: auto, monitor, nl80211 or hello", Text,
+		"feedback", "learn of failures from `SOURCE`: auto, monitor, nl80211, probe or hello", Text,
 		func(c *Config, v []string) (err error) {
-			c.Feedback, err = parseChoice(v[0], driverhooks.Auto, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Hello)
+			c.Feedback, err = parseChoice(v[0], driverhooks.Auto, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Feedback)) },

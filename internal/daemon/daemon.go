@@ -56,6 +56,7 @@ type daemon struct {
 	node        *node.Node
 	hold        []salvage.Range
 	knowsRoutes bool
+	sawTraffic  bool
 	lastCensus  time.Time
 	nextCensus  time.Time
 	nextRepair  time.Time
@@ -87,8 +88,13 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
 	}
 	d.node = node.New(c.LFN, c.Salvage && d.outlet != nil)
 	for _, dev := range d.devices {
-		if dev.Status().Source == driverhooks.Hello {
+		switch source := dev.Status().Source; {
+		case source == driverhooks.Hello:
 			d.node.Monitor.UseHellos(dev.Index(), c.HelloInterval)
+		case source == driverhooks.Probe:
+			d.node.Monitor.SetMode(dev.Index(), monitor.Echo)
+		case c.Feedback == driverhooks.Auto:
+			d.node.Monitor.SetMode(dev.Index(), monitor.Audit)
 		}
 	}
 	return d.serve(ctx)
@@ -138,6 +144,8 @@ func (d *daemon) openQueue() error {
 		return err
 	case d.config.Routing == config.AODV:
 		return fmt.Errorf("%w; AODV cannot find routes without it", err)
+	case d.config.Feedback == driverhooks.Probe:
+		return fmt.Errorf("%w; feedback probe cannot see traffic without it", err)
 	}
 	d.log.Warn(err.Error() + "; detection goes on without salvage")
 	return nil

@@ -7,7 +7,6 @@ import (
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/plugin"
-	"github.com/ulfra/ulfra/salvage"
 )
 
 const (
@@ -79,7 +78,11 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 	}
 	for _, p := range work.Probes {
 		// A probe that cannot be sent gets no answer, which is the right result.
-		_ = d.device(p.Interface).Probe(p.MAC, p.Addresses)
+		if dev := d.device(p.Interface); p.Echo {
+			_ = dev.Echo(p.MAC, p.Addresses)
+		} else {
+			_ = dev.Probe(p.MAC)
+		}
 	}
 	d.report(now, work)
 }
@@ -91,7 +94,7 @@ func (d *daemon) order(now time.Time, o plugin.Order) {
 	switch o.(type) {
 	case plugin.Claim, plugin.Unclaim:
 		if d.table != nil {
-			d.checkTable(now, d.table.Claim(salvage.Cover(d.node.Salvage.Claims())))
+			d.checkTable(now, d.table.Track(d.node.Salvage.Reach()))
 		}
 	}
 }
@@ -116,13 +119,14 @@ func (d *daemon) census(now time.Time) {
 		return
 	}
 	interval := idleCensusInterval
-	if d.node.Salvage.HasNextHops() && len(d.node.Salvage.Claims()) > 0 {
+	if d.node.Salvage.HasNextHops() || d.sawTraffic {
 		interval = censusInterval
 	}
 	if !now.Before(d.lastCensus.Add(interval)) {
-		d.lastCensus = now
 		used, err := d.table.Used()
-		d.checkTable(now, err)
+		d.checkTable(now, errors.Join(err, d.table.Track(d.node.Salvage.Reach())))
+		d.lastCensus, d.sawTraffic = now, len(used) > 0
+		d.node.Used(now, used...)
 		d.bus.Publish(plugin.Used{Destinations: used})
 	}
 	d.nextCensus = d.lastCensus.Add(interval)
@@ -143,7 +147,7 @@ func (d *daemon) repair(now time.Time) {
 	d.nextRepair = time.Time{}
 	err := d.table.Install(d.queue.Number())
 	if err == nil {
-		err = errors.Join(d.table.Remember(d.sysctls), d.table.Claim(salvage.Cover(d.node.Salvage.Claims())), d.table.Hold(d.hold))
+		err = errors.Join(d.table.Remember(d.sysctls), d.table.Track(d.node.Salvage.Reach()), d.table.Hold(d.hold))
 	}
 	if err != nil {
 		d.log.Debug("cannot put our nftables table back", "error", err)

@@ -37,7 +37,7 @@ const (
 type family struct {
 	table         *nftables.Table
 	destination   *expr.Payload
-	hold, claimed rangeSet
+	hold, tracked rangeSet
 	pass, used    *nftables.Set
 }
 
@@ -51,7 +51,7 @@ func newFamily(ipv6 bool) *family {
 		f.table.Family, f.destination.Offset, f.destination.Len, key = nftables.TableFamilyIPv6, 24, 16, nftables.TypeIP6Addr
 	}
 	f.hold.Set = &nftables.Set{Table: f.table, Name: "hold", KeyType: key, Interval: true}
-	f.claimed.Set = &nftables.Set{Table: f.table, Name: "claimed", KeyType: key, Interval: true}
+	f.tracked.Set = &nftables.Set{Table: f.table, Name: "tracked", KeyType: key, Interval: true}
 	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout}
 	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout}
 	return f
@@ -62,13 +62,13 @@ func newFamily(ipv6 bool) *family {
 //
 //	prerouting: daddr @pass accept; goto decide
 //	output:     released: unmark, accept; marked to pass: accept; then as above
-//	decide:     daddr @claimed update @used; daddr @hold queue; add @pass
+//	decide:     daddr @tracked update @used; daddr @hold queue; add @pass
 //
 // Forwarded packets are queued before routing, because one queued after it
 // vanishes if its route is replaced meanwhile. Both hooks come after
 // destination NAT, and output comes after the firewall.
 func (f *family) build(c *nftables.Conn, queue expr.Any) error {
-	for _, set := range []*nftables.Set{f.hold.Set, f.claimed.Set, f.pass, f.used} {
+	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used} {
 		if err := c.AddSet(set, nil); err != nil {
 			return err
 		}
@@ -80,7 +80,7 @@ func (f *family) build(c *nftables.Conn, queue expr.Any) error {
 	accept := &expr.Verdict{Kind: expr.VerdictAccept}
 
 	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
-	addRule(c, decide, f.destination, in(f.claimed.Set), note(f.used))
+	addRule(c, decide, f.destination, in(f.tracked.Set), note(f.used))
 	addRule(c, decide, f.destination, in(f.hold.Set), queue)
 	addRule(c, decide, f.destination, note(f.pass))
 

@@ -23,10 +23,10 @@ func (t *Table) Hold(ranges []salvage.Range) (err error) {
 	return err
 }
 
-// Claim sets the destinations whose use is noted.
-func (t *Table) Claim(ranges []salvage.Range) (err error) {
+// Track sets the destinations whose use is noted.
+func (t *Table) Track(ranges []salvage.Range) (err error) {
 	for _, f := range t.families {
-		err = errors.Join(err, t.replace(f, &f.claimed, ranges))
+		err = errors.Join(err, t.replace(f, &f.tracked, ranges))
 	}
 	return err
 }

@@ -109,7 +109,7 @@ func (t *Table) Remove() error {
 	return nil
 }
 
-// Used returns the claimed destinations that were lately sent a packet.
+// Used returns the tracked destinations that were lately sent a packet.
 func (t *Table) Used() (used []netip.Addr, err error) {
 	for _, f := range t.families {
 		elements, err := t.conn.GetSetElements(f.used)

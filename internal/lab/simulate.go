@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/monitor"
 )
 
 func simulate(ctx context.Context, t Trial) (Outcome, error) {
@@ -44,8 +45,12 @@ func schemeOf(args []string) (sim.Scheme, error) {
 		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	case c.Feedback == driverhooks.Hello:
 		scheme.Hello = c.HelloInterval
-	case c.Feedback != driverhooks.Auto && c.Feedback != driverhooks.Monitor:
-		err = errors.New("its radios give the status of each frame, or hellos")
+	case c.Feedback == driverhooks.Auto:
+		scheme.Mode = monitor.Audit
+	case c.Feedback == driverhooks.Probe:
+		scheme.Mode = monitor.Echo
+	case c.Feedback != driverhooks.Monitor:
+		err = errors.New("its radios have no station counters")
 	}
 	return scheme, err
 }

@@ -4,6 +4,7 @@ package node
 
 import (
 	"net"
+	"net/netip"
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
@@ -19,6 +20,7 @@ type Work struct {
 	salvage.Work
 	Links  []monitor.Event
 	Probes []monitor.Probe
+	Trust  []monitor.TrustChange
 	// Troubled is set along with Links: by interface, the neighbours that are not up.
 	Troubled map[int][]driverhooks.MAC
 }
@@ -66,6 +68,15 @@ func (n *Node) SetRoutes(now time.Time, routes []salvage.Route) {
 	}
 }
 
+// Used records that packets have just been sent to the destinations.
+func (n *Node) Used(now time.Time, destinations ...netip.Addr) {
+	for _, destination := range destinations {
+		if hop, ok := n.Salvage.NextHop(destination); ok {
+			n.Monitor.Active(now, monitor.Hop(hop))
+		}
+	}
+}
+
 // Order carries out an order from the bus.
 func (n *Node) Order(order plugin.Order) error {
 	switch o := order.(type) {
@@ -84,11 +95,14 @@ func (n *Node) Order(order plugin.Order) error {
 // Step runs the timers that are due, and returns all work since the last Step.
 func (n *Node) Step(now time.Time) Work {
 	links := n.Monitor.Step(now)
-	work := Work{Links: links.Events, Probes: links.Probes}
+	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust}
 	if len(links.Events) > 0 {
 		work.Troubled = n.shareTrouble()
 	}
 	work.Work = n.Salvage.Step(now)
+	for _, q := range work.Drained {
+		n.Used(now, q.Destination)
+	}
 	n.retry = time.Time{}
 	for _, hop := range work.Wanted {
 		n.Monitor.Wanted(now, monitor.Hop(hop))

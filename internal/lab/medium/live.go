@@ -48,6 +48,16 @@ func (l *Live) Add(start time.Time, outages ...scene.Outage) {
 	}
 }
 
+// Spoil schedules faults, whose times count from start.
+func (l *Live) Spoil(start time.Time, faults ...scene.Fault) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, f := range faults {
+		f.At += start.Sub(l.epoch)
+		l.medium.Spoil(f)
+	}
+}
+
 // Counts returns how many frames of each class have been sent.
 func (l *Live) Counts() [Classes]int {
 	l.mu.Lock()

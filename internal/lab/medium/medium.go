@@ -6,6 +6,7 @@ package medium
 import (
 	"container/heap"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -46,6 +47,7 @@ type station struct {
 	onAir        bool
 	due          time.Duration
 	busyUntil    time.Duration
+	faults       []scene.Fault
 }
 
 // Medium is the air between the nodes of a scene.
@@ -58,7 +60,7 @@ type Medium struct {
 	agenda   agenda
 }
 
-// New returns the scene's medium, with none of its outages yet.
+// New returns the scene's medium, with none of its outages or faults yet.
 func New(s scene.Scene, radios Radios) *Medium {
 	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2)), radios: radios, stations: make([]station, s.Nodes+1)}
 	for node := range m.stations {
@@ -69,6 +71,15 @@ func New(s scene.Scene, radios Radios) *Medium {
 
 // Add schedules an outage, in the medium's time.
 func (m *Medium) Add(o scene.Outage) { m.world.add(o) }
+
+// Spoil schedules a driver's fault, in the medium's time.
+func (m *Medium) Spoil(f scene.Fault) {
+	m.stations[f.Node].faults = append(m.stations[f.Node].faults, f)
+}
+
+func (s *station) has(kind scene.FaultKind, now time.Duration) bool {
+	return slices.ContainsFunc(s.faults, func(f scene.Fault) bool { return f.Kind == kind && f.At <= now })
+}
 
 // Joined reports whether two nodes hear each other, but for a fade.
 func (m *Medium) Joined(a, b int, now time.Duration) bool {
@@ -175,7 +186,9 @@ func (m *Medium) finish(now time.Duration, s *station) {
 		m.backOff(now, s, m.phy.window(s.attempt))
 		return
 	}
-	m.radios.Report(f, acked, s.attempt)
+	if !s.has(scene.NoStatus, now) {
+		m.radios.Report(f, acked || (f.To != Broadcast && s.has(scene.AcksEverything, now)), s.attempt)
+	}
 	s.current = nil
 	m.next(now, s)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -17,8 +18,8 @@ var (
 	hello   = sim.Scheme{Passive: true, Hello: time.Second}
 	raw     = sim.Scheme{Passive: true}
 	passive = sim.Scheme{Passive: true, LFN: lfn}
-	ulfra   = sim.Scheme{Salvage: true, LFN: lfn}
-	auto    = sim.Scheme{Salvage: true, LFN: veto.Auto}
+	ulfra   = sim.Scheme{Mode: monitor.Audit, Salvage: true, LFN: lfn}
+	auto    = sim.Scheme{Mode: monitor.Audit, Salvage: true, LFN: veto.Auto}
 )
 
 var rates = []int{25, 100}

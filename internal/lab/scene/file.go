@@ -60,6 +60,15 @@ func number[T int | uint64 | float64](into *T, least, most T) field {
 	})
 }
 
+func either[T ~string](into *T, a, b T) field {
+	return single(func(text string) error {
+		if *into = T(strings.ToLower(text)); *into != a && *into != b {
+			return fmt.Errorf("%q is neither %s nor %s", text, a, b)
+		}
+		return nil
+	})
+}
+
 func duration(into *time.Duration, least time.Duration) field {
 	return single(func(text string) (err error) {
 		*into, err = config.ParseDuration(text, least, MaxDuration)
@@ -93,15 +102,10 @@ func parse(data []byte) (Scene, error) {
 	s := Scene{Seed: 1, Duration: 20 * time.Second, PHY: OFDM}
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
-		"phy": single(func(text string) error {
-			if s.PHY = PHY(strings.ToLower(text)); s.PHY != OFDM && s.PHY != DSSS {
-				return fmt.Errorf("%q is neither g nor b", text)
-			}
-			return nil
-		}),
+		"phy": either(&s.PHY, OFDM, DSSS),
 	}, "nodes")
 	readers := map[string]func(tomlfile.Section) error{
-		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "flow": s.readFlow,
+		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
 	}
 	for _, section := range sections[1:] {
 		switch reader := readers[section.Name]; {
@@ -173,6 +177,15 @@ func (s *Scene) readOutage(section tomlfile.Section) error {
 		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes), "at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond),
 	}, "node", "at")
 	s.Outages = append(s.Outages, o)
+	return err
+}
+
+func (s *Scene) readFault(section tomlfile.Section) error {
+	var f Fault
+	err := read(section, map[string]field{
+		"node": number(&f.Node, 1, s.Nodes), "kind": either(&f.Kind, AcksEverything, NoStatus), "at": duration(&f.At, 0),
+	}, "node", "kind")
+	s.Faults = append(s.Faults, f)
 	return err
 }
 

@@ -20,6 +20,7 @@ type Scene struct {
 	Movement Movement // in place of Links
 	Fades    Fades
 	Outages  []Outage
+	Faults   []Fault
 	Flows    []Flow
 }
 
@@ -85,6 +86,22 @@ func (s Scene) Failures() (count int) {
 		}
 	}
 	return count
+}
+
+// FaultKind is a way in which a driver goes wrong.
+type FaultKind string
+
+// The faults.
+const (
+	AcksEverything FaultKind = "acks-everything" // even frames to a dead neighbour
+	NoStatus       FaultKind = "no-status"
+)
+
+// Fault spoils a node's driver, from a time on.
+type Fault struct {
+	Node int
+	Kind FaultKind
+	At   time.Duration
 }
 
 // Flow is UDP at a constant rate.

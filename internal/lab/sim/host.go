@@ -45,6 +45,7 @@ func newHost(w *world, number int) *host {
 		routes: map[netip.Addr]salvage.Route{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
 	}
 	h.node.AddRoute(w.clock(), salvage.Route{Prefix: netip.PrefixFrom(scene.Address(number), 32), Kind: salvage.Own}, false)
+	h.node.Monitor.SetMode(radio, w.scheme.Mode)
 	h.order(h.router.Notify(w.clock(), plugin.State{}))
 	h.step()
 	w.repeat(h.within(time.Second), math.MaxInt, func() time.Duration { return time.Second }, func(int) { h.census() })
@@ -60,7 +61,9 @@ func (h *host) within(d time.Duration) time.Duration { return time.Duration(h.ra
 
 func (h *host) census() {
 	if len(h.used) > 0 {
-		h.router.Notify(h.clock(), plugin.Used{Destinations: slices.SortedFunc(maps.Keys(h.used), netip.Addr.Compare)})
+		used := slices.SortedFunc(maps.Keys(h.used), netip.Addr.Compare)
+		h.node.Used(h.clock(), used...)
+		h.router.Notify(h.clock(), plugin.Used{Destinations: used})
 		clear(h.used)
 		h.step()
 	}
@@ -111,7 +114,11 @@ func (h *host) carryOut(work node.Work) {
 		h.troubled = work.Troubled[radio]
 	}
 	for _, p := range work.Probes {
-		if !h.scheme.Passive {
+		switch {
+		case h.scheme.Passive:
+		case p.Echo:
+			h.transmit(scene.NodeOf(p.MAC), echo, nil)
+		default:
 			h.transmit(scene.NodeOf(p.MAC), probe, nil)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -20,6 +21,7 @@ import (
 type Scheme struct {
 	LFN     veto.Timeout
 	Hello   time.Duration // if set, the interval of hellos, and there is no feedback
+	Mode    monitor.Mode  // where there is feedback
 	Salvage bool
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
@@ -61,6 +63,9 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	w.air = medium.New(s, w)
 	for _, o := range s.Outages {
 		w.air.Add(o)
+	}
+	for _, f := range s.Faults {
+		w.air.Spoil(f)
 	}
 	for number := 1; number <= s.Nodes; number++ {
 		w.hosts[number] = newHost(w, number)

@@ -25,7 +25,8 @@ const (
 	ip kind = iota
 	hello
 	probe
-	answer // to a probe, where there is no feedback
+	echo
+	answer
 )
 
 const (
@@ -95,11 +96,9 @@ func (h *host) receive(f medium.Frame) {
 	case hello:
 		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Heard, Interval: h.scheme.Hello})
 	case answer:
-		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Acked})
-	case probe:
-		if h.scheme.Hello > 0 {
-			h.transmit(f.From, answer, nil)
-		}
+		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Answered})
+	case echo:
+		h.transmit(f.From, answer, nil)
 	case ip:
 		h.input(f.From, f.Data)
 	}
@@ -128,7 +127,7 @@ func (h *host) report(f medium.Frame, acked bool) {
 		}
 	}
 	switch {
-	case h.scheme.Hello > 0:
+	case h.scheme.Hello > 0 || h.scheme.Mode == monitor.Echo:
 	case !acked:
 		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Failed, Probe: kind(f.Cookie) == probe, Packet: f.Data})
 	case slices.Contains(h.troubled, scene.MAC(f.To)):

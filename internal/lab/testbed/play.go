@@ -41,6 +41,7 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	var result Result
 	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
 	m.Air.Add(start, m.Scene.Outages...)
+	m.Air.Spoil(start, m.Scene.Faults...)
 	if tell != nil {
 		stop, err := m.narrate(ctx, start, tell)
 		defer stop()
