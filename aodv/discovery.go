@@ -126,7 +126,12 @@ func (r *Router) newRequest(d *discovery) rreq {
 }
 
 func (r *Router) ask(now time.Time, d *discovery) {
-	r.send(Neighbour{}, d.ttl, r.newRequest(d))
+	m := r.newRequest(d)
+	r.send(Neighbour{}, d.ttl, m)
+	if e := r.routes[d.destination]; e != nil && !e.valid && d.rings > 0 {
+		// The last next hop may be the only way, over a link that loses broadcasts.
+		r.send(e.next, d.ttl, m)
+	}
 	if !d.sent {
 		d.sent = true
 		r.stats.Discoveries++

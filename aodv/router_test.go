@@ -100,6 +100,19 @@ func TestARepairSoonRepeatsALostRequest(t *testing.T) {
 	n.want("1>all RREQ 2#101 ttl 3", "1>all RREQ 2#101 ttl 3", "2>1 RREP 2#101 hops 0")
 }
 
+func TestANeighbourThatIsHeardYetDownIsShunned(t *testing.T) {
+	n := newNetwork(t, []int{1, 2})
+	n.discover(1, 2)
+	n.routers[2].routes[at(1)].precursors = nil
+	n.report(2, 1, plugin.Down)
+	n.need(1, 9)
+	n.wait(ringTraversalTime(1) + maxJitter)
+	n.want("1>all RREQ 9#? ttl 1", "1>all RREQ 9#? ttl 3")
+	n.report(2, 1, plugin.Up)
+	n.wait(ringTraversalTime(3))
+	n.want("1>all RREQ 9#? ttl 5", "2>all RREQ 9#? ttl 4")
+}
+
 func TestAVetoedFadeIsNeverHeardOf(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 3})
 	n.discover(1, 3)

@@ -10,6 +10,7 @@ import (
 	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/plugin"
 )
@@ -35,7 +36,7 @@ func listenUDP() (udp, error) {
 		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_DONTROUTE, 1),
 		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
 		// Network control, which a radio sends ahead of data.
-		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_TOS, 0xc0),
+		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_TOS, ippacket.NetworkControl),
 		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
 		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1),
 		conn.Bind(&unix.SockaddrInet4{Port: Port}))

@@ -49,6 +49,8 @@ func openStatus(name string, bringUp bool) (*statusReader, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read monitor interface %s: %w", name, err)
 	}
+	// What is sent into the interface has not been on the air, and has no status.
+	prefer(conn, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1)
 	return &statusReader{conn: conn}, nil
 }
 

@@ -34,13 +34,15 @@ func openWire(iface *net.Interface, etherType uint16, listening bool) (*wire, er
 	if err != nil {
 		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
 	}
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return nil, errors.Join(err, conn.Close())
-	}
-	// Without it, frames wait behind data: slower, but no worse than that.
-	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, voicePriority) })
+	prefer(conn, unix.SOL_SOCKET, unix.SO_PRIORITY, voicePriority)
 	return &wire{conn, iface.Index, etherType}, nil
+}
+
+// prefer sets an option that the socket can do without.
+func prefer(conn *packet.Conn, level, option, value int) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), level, option, value) })
+	}
 }
 
 func (w *wire) send(to MAC, payload []byte) error {

@@ -20,8 +20,9 @@ const (
 	ForgetAfter  = 10 * time.Minute // for a link that is down and unused
 )
 
-// ProbeBudget is how many probes a node sends in a second, after a burst of as many.
-const ProbeBudget = 100
+// ProbeBudget is how many probes a node sends in a second, after a burst of
+// twice as many. One that fails keeps an 802.11g radio about 10 ms.
+const ProbeBudget = 25
 
 // A probe to a dead neighbour holds up the radio for all its retries, so only
 // one is under way at a time.
@@ -194,7 +195,7 @@ func (m *Monitor) turn(now time.Time) time.Time {
 		m.budgetWhole = now
 	}
 	m.budgetWhole = m.budgetWhole.Add(cost)
-	return m.budgetWhole.Add(-time.Second)
+	return m.budgetWhole.Add(-2 * time.Second)
 }
 
 func (m *Monitor) probe(now time.Time, l *link) {

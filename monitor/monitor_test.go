@@ -252,3 +252,65 @@ func TestADeadLinkIsForgotten(t *testing.T) {
 		t.Errorf("events %+v", events)
 	}
 }
+
+func (r *rig) busyUntil(at time.Duration, answering bool) {
+	for r.now.Sub(epoch) < at {
+		r.Active(r.now, hop)
+		before := len(r.probes)
+		if r.until(r.now.Sub(epoch) + ms); answering && len(r.probes) > before {
+			r.feed(driverhooks.Answered)
+		}
+	}
+}
+
+func TestAnAuditCostsAnEchoASecondAndOnlyUnderTraffic(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.SetMode(1, monitor.Audit)
+	r.busyUntil(10*time.Second, true)
+	busy := len(r.probes)
+	r.now = r.now.Add(time.Minute)
+	r.step()
+	if r.want(t); busy != 10 || len(r.probes) != busy || !r.Deadline().IsZero() {
+		t.Errorf("echoes at %v", r.probes)
+	}
+}
+
+func TestADriverThatMissesAFailureIsNotBelievedUntilItReportsOne(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.SetMode(1, monitor.Audit)
+	r.busyUntil(500*ms, true)
+	r.busyUntil(2100*ms, false)
+	r.feed(driverhooks.Acked) // a lie
+	r.until(3 * time.Second)
+	if r.want(t, "2.001s suspect", "2.201s down"); !r.Distrusts(1) {
+		t.Error("the driver is still trusted")
+	}
+	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Probe: true, Time: r.now})
+	if work := r.Step(r.now); !slices.Equal(work.Trust, []monitor.TrustChange{{Interface: 1, Trusted: true}}) {
+		t.Errorf("trust %v", work.Trust)
+	}
+}
+
+func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.SetMode(1, monitor.Audit)
+	r.busyUntil(10*time.Second, false)
+	if r.want(t); r.Distrusts(1) {
+		t.Error("the driver is distrusted")
+	}
+}
+
+// Some drivers count every retry as a failure.
+func TestACounterThatCriesWolfTakesNoLinkDown(t *testing.T) {
+	r := newRig(200*ms, 0)
+	for poll := range time.Duration(500) {
+		r.until(poll * 40 * ms)
+		before := len(r.probes)
+		if r.feed(driverhooks.Failed); len(r.probes) > before {
+			r.feed(driverhooks.Acked)
+		}
+	}
+	if r.until(time.Minute); r.Counts() != (monitor.Counts{Suspected: 500, Vetoed: 500}) {
+		t.Errorf("counts %+v", r.Counts())
+	}
+}

@@ -110,7 +110,9 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	if p.Origin == Failed {
 		m.failedFrames++
 		from, _ := m.table.lookup(h.Source)
-		p.Data, p.oneHop, p.transit = p.Data[:h.Length], h.TTL <= 1, from.Kind != Own
+		p.Data, p.transit = p.Data[:h.Length], from.Kind != Own
+		// A routing message for a neighbour must not start a search for it.
+		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
 		m.ledger.recall(now, &p)
 		if p.salvages++; p.salvages > MaxSalvages {
 			m.drop(p, Exhausted)

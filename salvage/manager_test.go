@@ -242,12 +242,17 @@ func TestPurgeSparesWhatHasFoundARoute(t *testing.T) {
 }
 
 func TestAOneHopFrameGoesToNoOtherNeighbour(t *testing.T) {
-	for _, verdict := range []veto.State{veto.Up, veto.Down} {
-		r := newRig(t)
+	const ttl, class = 8, 1
+	for _, c := range []struct {
+		verdict      veto.State
+		field, value byte
+	}{{veto.Up, ttl, 1}, {veto.Down, ttl, 1}, {veto.Up, class, ippacket.NetworkControl}, {veto.Down, class, ippacket.NetworkControl}} {
+		r, verdict := newRig(t), c.verdict
+		r.AddRoute(salvage.Route{Prefix: prefix("10.0.0.1/32"), Kind: salvage.Own})
 		r.AddRoute(salvage.Route{Prefix: mesh, Interface: 1})
 		r.link(left, veto.Suspect)
 		p := packet(salvage.Failed, left.Address, 1, 0)
-		p.Data[8] = 1
+		p.Data[c.field] = c.value
 		r.Take(r.now, p)
 		r.step()
 		if r.link(left, verdict); verdict == veto.Up {

@@ -38,7 +38,7 @@ const (
 	Purged                   // routing gave up
 	Overflowed               // the cache was full
 	Exhausted                // it failed more than MaxSalvages times
-	OneHop                   // its TTL let it go to no other neighbour
+	OneHop                   // it was meant for one neighbour, and that link went down
 	Disabled                 // salvage is off
 	Refused                  // the kernel, or its firewall, would not send it
 	Malformed

@@ -2,6 +2,7 @@ package veto_test
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -72,5 +73,32 @@ func TestStories(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestAdvice(t *testing.T) {
+	fades := func(count int, each time.Duration, more ...time.Duration) (h veto.History) {
+		for _, lasted := range append(slices.Repeat([]time.Duration{each}, count), more...) {
+			h.Add(lasted)
+		}
+		return h
+	}
+	for name, c := range map[string]struct {
+		history veto.History
+		want    time.Duration
+	}{
+		"no fades yet":                  {fades(0, 0), 100 * ms},
+		"a few short ones":              {fades(25, 10*ms), 65 * ms},
+		"many short ones":               {fades(50, 10*ms), 30 * ms},
+		"a flapping link":               {fades(3, 10*ms, 600*ms), 605 * ms},
+		"failures teach nothing":        {fades(50, 10*ms, 3*time.Second), 30 * ms},
+		"one in 200 is within budget":   {fades(199, 42*ms, 600*ms), 45 * ms},
+		"two in 200 are not":            {fades(198, 42*ms, 500*ms, 600*ms), 505 * ms},
+		"a link that heals is forgiven": {fades(100, 600*ms, slices.Repeat([]time.Duration{ms}, veto.MaxFades)...), 30 * ms},
+	} {
+		got := veto.Auto.For(&c.history)
+		if seen := c.history.Fades(); got != c.want || float64(veto.FalseAlarms(seen, got)) > veto.Budget*float64(len(seen)) {
+			t.Errorf("%s: %v, want %v", name, got, c.want)
+		}
 	}
 }

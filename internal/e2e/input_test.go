@@ -178,7 +178,7 @@ func TestUlfractl(t *testing.T) {
 		t.Errorf("stats: %s", output)
 	}
 	for line, want := range map[string]string{
-		"set lfn soon": "not a duration", "set colour red": "the one setting is lfn", "dance": `unknown command "dance"`,
+		"set lfn soon": "not a duration", "set colour red": "the one setting is lfn", "tune --apply": "no fade has been seen", "dance": `unknown command "dance"`,
 		"links now": "unexpected argument", "--socket /no/such status": "no ulfrad listens",
 	} {
 		status, output := ulfractl(line, group)

@@ -187,7 +187,7 @@ func wantAll(t *testing.T, s judge.Score) {
 // network is all that a daemon might change in a namespace.
 func network(t *testing.T, ns *netns.Namespace) string {
 	t.Helper()
-	state := run(t, ns, "ip -4 route show table all") + run(t, ns, "ip rule") + run(t, ns, "nft list ruleset") + run(t, ns, "ip -brief link")
+	state := run(t, ns, "ip -4 route show table all") + run(t, ns, "ip rule") + run(t, ns, "nft --terse list ruleset") + run(t, ns, "ip -brief link")
 	check(t, ns.Do(func() error {
 		paths, err := filepath.Glob("/proc/sys/net/ipv4/conf/*/*")
 		for _, path := range append(paths, "/proc/sys/net/ipv4/ip_forward") {

@@ -168,7 +168,7 @@ func TestIPv6IsSalvagedBesideAnotherRoutingDaemon(t *testing.T) {
 	m.run(1, "ip route add fd00::/64 via fe80::2 dev w0")
 	m.run(2, "ip route add fd00::4 dev w0")
 	m.run(3, "ip route add fd00::4 dev w0")
-	check(t, m.StartAll(t.Context(), "--routing", "external"))
+	check(t, m.StartAll(t.Context(), "--routing", "external", "--feedback", "monitor"))
 	stream := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
 	stream.Source, stream.Destination = v6(1), v6(4)
 	score := flow(t, stream, 4*time.Second)
@@ -176,7 +176,7 @@ func TestIPv6IsSalvagedBesideAnotherRoutingDaemon(t *testing.T) {
 	eventually(t, "the link is down", func() bool { return m.stats(1).DeclaredDown > 0 })
 	m.run(1, "ip route del fd00::/64 via fe80::2 dev w0 metric 1024", "ip route add fd00::/64 via fe80::3 dev w0")
 	// While there was no route at all, the kernel may have refused a packet or two.
-	if s, stats := score(), m.stats(1); s.Delivered < s.Sent-2 || s.Reordered > 0 || stats.FailedFrames == 0 || stats.Released != stats.Taken || stats.Taken < 4 {
+	if s, stats := score(), m.stats(1); s.Delivered < s.Sent-2 || s.Reordered > 0 || stats.FailedFrames == 0 || stats.MalformedFrames > 0 || stats.Released != stats.Taken || stats.Taken < 4 {
 		t.Errorf("%+v, %+v", s, stats)
 	}
 }

@@ -19,10 +19,14 @@ const (
 	ICMPv6 = 58
 )
 
+// NetworkControl is the Class of a routing protocol's messages (CS6).
+const NetworkControl = 0xc0
+
 // Header describes a packet.
 type Header struct {
 	Source, Destination netip.Addr
 	TTL                 uint8
+	Class               uint8 // DSCP and ECN
 	Protocol            uint8 // for IPv6, the first next header
 	Offset              int   // where the header ends
 	Length              int   // where the packet ends; a frame may have padding after it
@@ -38,6 +42,7 @@ func Parse(b []byte) (Header, error) {
 			Source:        netip.AddrFrom4([4]byte(b[12:])),
 			Destination:   netip.AddrFrom4([4]byte(b[16:])),
 			TTL:           b[8],
+			Class:         b[1],
 			Protocol:      b[9],
 			Offset:        int(b[0]&0xf) * 4,
 			Length:        int(binary.BigEndian.Uint16(b[2:])),
@@ -48,6 +53,7 @@ func Parse(b []byte) (Header, error) {
 			Source:      netip.AddrFrom16([16]byte(b[8:])),
 			Destination: netip.AddrFrom16([16]byte(b[24:])),
 			TTL:         b[7],
+			Class:       b[0]<<4 | b[1]>>4,
 			Protocol:    b[6],
 			Offset:      40,
 			Length:      40 + int(binary.BigEndian.Uint16(b[4:])),

@@ -30,10 +30,11 @@ const (
 )
 
 const (
-	firstPort = 10_000 // that of the first flow
-	hookSize  = 28
-	ttlOffset = 8
-	headers   = 28
+	firstPort   = 10_000 // that of the first flow
+	hookSize    = 28
+	classOffset = 1
+	ttlOffset   = 8
+	headers     = 28
 )
 
 func port(packet []byte) int { return int(binary.BigEndian.Uint16(packet[22:])) }
@@ -59,7 +60,9 @@ func (h *host) sendRouting(s aodv.Send) {
 	if s.To.Address.IsValid() {
 		to, address = scene.NodeAt(s.To.Address), s.To.Address
 	}
-	h.transmit(to, ip, ippacket.NewUDP(netip.AddrPortFrom(scene.Address(h.number), aodv.Port), netip.AddrPortFrom(address, aodv.Port), uint8(s.TTL), s.Data))
+	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(h.number), aodv.Port), netip.AddrPortFrom(address, aodv.Port), uint8(s.TTL), s.Data)
+	packet[classOffset] = ippacket.NetworkControl
+	h.transmit(to, ip, packet)
 }
 
 func (h *host) originate(index int, f scene.Flow, number int) {

@@ -1,0 +1,80 @@
+package sim
+
+import (
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
+)
+
+var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Mode: monitor.Audit, Salvage: true}
+
+func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
+	r, err := Run(t.Context(), s, scheme)
+	labtest.Check(t, err)
+	r.FailedFrames = nil // too many to print
+	return r
+}
+
+// These are faults that operators have met with other mesh software.
+func TestFieldScenes(t *testing.T) {
+	whole := func(r Result) bool { return r.Delivered == r.Sent && r.Duplicated == 0 }
+	for name, right := range map[string]func(Result) bool{
+		"relay-dies":      func(r Result) bool { return whole(r) && r.TrueAlarms > 0 },
+		"broadcasts-only": func(r Result) bool { return whole(r) && r.DeclaredDown <= 2 },
+		"lying-driver":    func(r Result) bool { return r.Share(r.Delivered) > 85 && r.TrueAlarms >= 2 },
+		"saturated":       func(r Result) bool { return r.DeclaredDown == 0 && r.Delivered > 5000 },
+		"poor-link":       func(r Result) bool { return r.Share(r.Delivered) > 80 },
+		"late-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Duplicated > 0 && r.Share(r.Duplicated) < 35 },
+		"radio-away":      func(r Result) bool { return whole(r) && r.RouteErrors <= 3 },
+		"robots":          func(r Result) bool { return r.Share(r.Delivered) > 99 && r.TrueAlarms > 0 },
+	} {
+		s, err := scene.Load("../../../docs/scenes/" + name + ".toml")
+		labtest.Check(t, err)
+		for s.Seed = 1; s.Seed <= 10; s.Seed++ {
+			if r := play(t, s, ulfra); !right(r) {
+				t.Errorf("%s, seed %d: %+v", name, s.Seed, r)
+			}
+		}
+	}
+}
+
+func TestThirtyMarginalNeighboursKeepToTheProbeBudget(t *testing.T) {
+	s := scene.Scene{Nodes: 31, Seed: 1, Duration: time.Minute, PHY: scene.OFDM, Fades: scene.Fades{Every: time.Second, Median: 200 * time.Millisecond, Spread: 0.5}}
+	for leaf := 2; leaf <= s.Nodes; leaf++ {
+		s.Links, s.Flows = append(s.Links, scene.Link{A: 1, B: leaf, Loss: 0.3}), append(s.Flows, scene.Flow{From: 1, To: leaf, Rate: 10, Size: 100})
+	}
+	ours, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true, Hello: time.Second})
+	// Each echo has its answer.
+	if most := 64 * (monitor.ProbeBudget + 2*monitor.EchoBudget); ours.Frames[medium.Hook] > most || ours.Delivered < hello.Delivered {
+		t.Errorf("at most %d probes\nulfra %+v\nhello %+v", most, ours, hello)
+	}
+}
+
+func TestAutoDampsAFlappingLinkAndKeepsUsingIt(t *testing.T) {
+	s, err := scene.Load("../../../docs/scenes/poor-link.toml")
+	labtest.Check(t, err)
+	s.Duration = 5 * time.Minute
+	learning := ulfra
+	learning.LFN = veto.Auto
+	if fixed, damped := play(t, s, ulfra), play(t, s, learning); 2*damped.FalseAlarms > fixed.FalseAlarms || damped.Share(damped.Delivered) < 95 {
+		t.Errorf("fixed %+v\nauto %+v", fixed, damped)
+	}
+}
+
+func TestUnderFadesUlfraBeatsRawFeedbackAndHellos(t *testing.T) {
+	s := scene.Ladder(25, 4, 2*time.Minute, 7)
+	s.Fades = scene.Fitted
+	ours, raw, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true}), play(t, s, Scheme{Passive: true, Hello: time.Second})
+	if ours.FalseAlarms*100 > raw.FalseAlarms || ours.Share(ours.Delivered-hello.Delivered) < 20 {
+		t.Errorf("ulfra %+v\nraw %+v\nhello %+v", ours, raw, hello)
+	}
+	if again := play(t, s, ulfra); !reflect.DeepEqual(again, ours) {
+		t.Errorf("the same seed gave %+v, and then %+v", ours, again)
+	}
+}
