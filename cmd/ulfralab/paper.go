@@ -17,7 +17,7 @@ func paperCommand() *cli.Command {
 	return &cli.Command{
 		Name: "paper", Usage: "repeat the paper's Figures 4 to 6 in virtual time", Before: command.NoArguments, Action: reproduce,
 		Flags: []cli.Flag{
-			&cli.StringFlag{Name: "out", Value: "figures", Usage: "write the plots and CSV files into `DIRECTORY`"},
+			outFlag,
 			&cli.IntFlag{Name: "seeds", Value: 14, Usage: "run each point `N` times"},
 			durationFlag(300 * time.Second),
 		},

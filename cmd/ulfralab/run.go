@@ -25,6 +25,7 @@ func checkDuration(c *cli.Context) error {
 
 var (
 	seedFlag = &cli.Uint64Flag{Name: "seed", Value: 1, Usage: "draw the scene from `SEED`"}
+	outFlag  = &cli.StringFlag{Name: "out", Value: "figures", Usage: "write the files into `DIRECTORY`"}
 	jsonFlag = &cli.BoolFlag{Name: "json", Usage: "print JSON, for scripts", DisableDefaultText: true}
 )
 

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
@@ -40,10 +41,7 @@ func startLab(t *testing.T, args ...string) (*testbed.Process, func()) {
 
 func TestTheDemo(t *testing.T) {
 	p, wantNothingLeft := startLab(t, "demo")
-	for _, stage := range []string{"== ulfra", "DELIVERED"} {
-		eventually(t, "it prints "+stage, func() bool { return strings.Contains(p.Output(), stage) })
-	}
-	status, output := p.Wait(), p.Output()
+	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
 	delivered := func(scheme string) int {
 		found := regexp.MustCompile(fmt.Sprintf(`(?m)^%s +500 +(\d+)`, scheme)).FindStringSubmatch(output)
@@ -81,5 +79,16 @@ func TestWithoutRightsTheLabRunsOrSaysWhatToRun(t *testing.T) {
 		wantOneLine(t, status, output, "run: sudo "+binary("ulfralab")+" run --duration 1s")
 	} else if !strings.Contains(output, "100.000%") {
 		t.Error(output)
+	}
+}
+
+func TestCompareRunsRealPeers(t *testing.T) {
+	labtest.NeedPrograms(t, "babeld", "bird")
+	out := t.TempDir()
+	p, wantNothingLeft := startLab(t, "compare", "--duration", "9s", "--out", out)
+	status, output := p.WaitFor(3*time.Minute), p.Output()
+	wantNothingLeft()
+	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 5 {
+		t.Errorf("exit status %d, %v:\n%s", status, err, output)
 	}
 }

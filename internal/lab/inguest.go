@@ -47,6 +47,11 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 		Files: map[string][]byte{jobFile: encoded}, Args: []string{GuestCommand},
 		Limit: t.Scene.Duration + 2*t.Idle + afterglow + 3*time.Minute, Note: b.Note,
 	}
+	if t.Contender != "" {
+		c := contender(t.Contender)
+		machine.Modules, machine.Programs = append(machine.Modules, c.modules...), append(machine.Programs, c.Programs...)
+		machine.Limit += t.Scene.Duration + c.settle
+	}
 	var outcome *Outcome
 	var complaints []string
 	err = machine.Run(ctx, func(text string) {

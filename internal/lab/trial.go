@@ -45,6 +45,8 @@ type Trial struct {
 	// Idle is how long frames are counted before the traffic, and again after it.
 	Idle       time.Duration
 	Forwarding *ForwardingTrial
+	// Contender, if set, names one of Contenders to run in the place of Flags.
+	Contender string
 }
 
 // Outcome is what a trial measured.
@@ -52,6 +54,8 @@ type Outcome struct {
 	testbed.Result
 	IdleFrames int              `json:"idle_frames"`
 	Forwarding *ForwardingRates `json:"forwarding,omitempty"`
+	// CalmChanges counts a contender's changes of route while no node failed.
+	CalmChanges int `json:"calm_changes"`
 }
 
 // afterglow outlasts a search that a silent relay began, and the search for the
@@ -85,6 +89,9 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, err
 	}
 	defer mesh.Close()
+	if t.Contender != "" {
+		return contend(ctx, mesh, t)
+	}
 	if err := mesh.StartAll(ctx, t.Flags...); err != nil {
 		return Outcome{}, err
 	}

@@ -94,7 +94,7 @@ func findProgram(name string) (string, error) {
 			return path, nil
 		}
 	}
-	return "", fmt.Errorf("%s is not installed; ./run hwsim installs all that the guest needs", name)
+	return "", fmt.Errorf("%s is not installed; the run script installs what each task needs", name)
 }
 
 // Run boots the guest, and passes on each line that the program prints there.

@@ -32,8 +32,9 @@ const (
 )
 
 const (
-	signal     = -50 // dBm
-	dot11Bytes = 32  // that the medium adds to a frame's size by itself
+	beacon     = 0x80 // as a frame's first byte
+	signal     = -50  // dBm
+	dot11Bytes = 32   // that the medium adds to a frame's size by itself
 )
 
 // bridge takes every frame from the module, and gives it to the lab's medium.
@@ -113,6 +114,8 @@ func (b *bridge) transmit(attributes []byte) {
 	class := medium.Classify(frame.EtherType, frame.Payload)
 	if frame.IsProbe {
 		class = medium.Hook
+	} else if len(f.Data) > 0 && f.Data[0] == beacon {
+		class = medium.Beacon
 	}
 	if air := b.air.Load(); air == nil || !air.Send(f, class) {
 		// The module must get every frame back. This one was never tried, so it has not failed.

@@ -25,6 +25,8 @@ type Mode string
 const (
 	IBSS Mode = "ibss"
 	Mesh Mode = "mesh" // 802.11s, with its own forwarding off
+	// HWMP is 802.11s as it comes: it routes and forwards by itself.
+	HWMP Mode = "hwmp"
 )
 
 // Radios are the module's radios: node 1 has phy0.
@@ -70,8 +72,11 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	}
 	mac, kind := scene.MAC(node), "ibss"
 	join := "ibss join lab 2412 fixed-freq 02:11:22:33:44:55"
+	if r.mode != IBSS {
+		kind, join = "mp", "mesh join lab freq 2412"
+	}
 	if r.mode == Mesh {
-		kind, join = "mp", "mesh join lab freq 2412 mesh_fwding=0 mesh_nolearn=1"
+		join += " mesh_fwding=0 mesh_nolearn=1"
 	}
 	if _, err := ns.Run("iw", "dev", fmt.Sprintf("wlan%d", node-1), "del"); err != nil {
 		return err

@@ -14,10 +14,11 @@ type Class uint8
 
 // The classes.
 const (
-	Data    Class = iota
-	System        // the kernel's own: ARP, beacons
-	Routing       // AODV
-	Hook          // ulfra's hellos and probes
+	Data   Class = iota
+	System       // the kernel's own, such as ARP, and other daemons'
+	Beacon
+	Routing // AODV
+	Hook    // ulfra's hellos and probes
 	Classes
 )
 

@@ -8,19 +8,24 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
+// largeFrame is larger than any routing protocol's, and smaller than the ladder's packets.
+const largeFrame = 1400
+
 // Live runs a medium in real time. Its methods are safe for concurrent use.
 type Live struct {
 	epoch time.Time
 	wake  chan struct{}
 
-	mu     sync.Mutex
-	medium *Medium
-	counts [Classes]int
+	mu       sync.Mutex
+	medium   *Medium
+	counts   [Classes]int
+	nextHops map[int]int // where each node last sent a large frame
+	changes  int
 }
 
 // NewLive returns the scene's medium. Radios must not call back into it.
 func NewLive(s scene.Scene, radios Radios) *Live {
-	return &Live{epoch: time.Now(), wake: make(chan struct{}, 1), medium: New(s, radios)}
+	return &Live{epoch: time.Now(), wake: make(chan struct{}, 1), medium: New(s, radios), nextHops: map[int]int{}}
 }
 
 // Send queues a frame. It reports false if the queue was full.
@@ -30,6 +35,12 @@ func (l *Live) Send(f Frame, class Class) bool {
 	now := time.Since(l.epoch)
 	l.medium.Advance(now)
 	l.counts[class]++
+	if f.Size >= largeFrame && f.To > 0 {
+		if last, sent := l.nextHops[f.From]; sent && last != f.To {
+			l.changes++
+		}
+		l.nextHops[f.From] = f.To
+	}
 	f.Urgent = class != Data
 	select {
 	case l.wake <- struct{}{}:
@@ -63,6 +74,14 @@ func (l *Live) Counts() [Classes]int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.counts
+}
+
+// RouteChanges counts the times that a node has sent its large frames to
+// another neighbour than before. It holds for one flow, under any protocol.
+func (l *Live) RouteChanges() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.changes
 }
 
 // Run plays the air until the context ends.

@@ -3,8 +3,10 @@ package paper
 import (
 	"context"
 	"fmt"
+	"path/filepath"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 	"github.com/ulfra/ulfra/monitor"
@@ -68,7 +70,7 @@ func (s Study) Figure5(ctx context.Context, directory string) error {
 	if err := w.writeCSV(directory, "figure5"); err != nil {
 		return err
 	}
-	return writePlot(directory, "figure5", w.panel(delivered), w.panel(delay), w.panel(overhead), w.panel(alarms))
+	return chart.Curves(filepath.Join(directory, "figure5.png"), w.panel(delivered), w.panel(delay), w.panel(overhead), w.panel(alarms))
 }
 
 // Figure6 compares the schemes: by failures at 25 packets/s, and by rate at one failure a minute.
@@ -94,5 +96,5 @@ func (s Study) Figure6(ctx context.Context, directory string) error {
 			return err
 		}
 	}
-	return writePlot(directory, "figure6", failures.panel(delivered), failures.panel(delay), load.panel(delivered), load.panel(delay))
+	return chart.Curves(filepath.Join(directory, "figure6.png"), failures.panel(delivered), failures.panel(delay), load.panel(delivered), load.panel(delay))
 }

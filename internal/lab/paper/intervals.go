@@ -3,9 +3,11 @@ package paper
 import (
 	"context"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"sort"
 
+	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 )
@@ -46,7 +48,7 @@ func correlation(lag float64) metric {
 
 // Figure4 shows how raw feedback's false detections fall in time, with no node failing.
 func (s Study) Figure4(ctx context.Context, directory string) error {
-	panels := []panel{{x: "lag", y: "autocorrelation of intervals"}, {x: "interval (ms)", y: "intervals up to it (%)"}}
+	panels := []chart.Panel{{X: "lag", Y: "autocorrelation of intervals"}, {X: "interval (ms)", Y: "intervals up to it (%)"}}
 	xs := [][]float64{{0, 1, 2, 3, 4, 5, 10, 15, 20}, {10, 25, 50, 100, 250, 500, 750, 1000, 1500, 2000}}
 	rows := [][]string{{"rate", "quantity", "x", "mean", "ci95"}}
 	for _, rate := range rates {
@@ -55,17 +57,17 @@ func (s Study) Figure4(ctx context.Context, directory string) error {
 			return err
 		}
 		for i, at := range []func(float64) metric{correlation, within} {
-			l := line{name: fmt.Sprintf("%d packets/s", rate)}
+			l := chart.Line{Name: fmt.Sprintf("%d packets/s", rate)}
 			for _, x := range xs[i] {
 				mean, margin := r.estimate(at(x))
-				l.add(x, mean, margin)
+				l.Add(x, mean, margin)
 				rows = append(rows, []string{fmt.Sprint(rate), []string{"autocorrelation", "percent_within_ms"}[i], cell(x), cell(mean), cell(margin)})
 			}
-			panels[i].lines = append(panels[i].lines, l)
+			panels[i].Lines = append(panels[i].Lines, l)
 		}
 	}
 	if err := writeCSV(directory, "figure4", rows); err != nil {
 		return err
 	}
-	return writePlot(directory, "figure4", panels...)
+	return chart.Curves(filepath.Join(directory, "figure4.png"), panels...)
 }

@@ -58,10 +58,13 @@ func StartProcess(ns *netns.Namespace, cmd *exec.Cmd) (*Process, error) {
 func (p *Process) Signal(s syscall.Signal) { _ = p.cmd.Process.Signal(s) }
 
 // Wait returns the exit status. A process that takes too long is killed.
-func (p *Process) Wait() int {
+func (p *Process) Wait() int { return p.WaitFor(patience) }
+
+// WaitFor is Wait with a limit of the caller's.
+func (p *Process) WaitFor(limit time.Duration) int {
 	select {
 	case <-p.exited:
-	case <-time.After(patience):
+	case <-time.After(limit):
 		p.Signal(syscall.SIGKILL)
 		<-p.exited
 	}
@@ -79,14 +82,12 @@ func (p *Process) Stop(s syscall.Signal) int {
 func (p *Process) Output() string { return p.output.String() }
 
 // PeakMemory returns the most that has been resident, in bytes.
-func (p *Process) PeakMemory() (int, error) { return p.memory("VmHWM:") }
-
-func (p *Process) memory(label string) (bytes int, err error) {
+func (p *Process) PeakMemory() (bytes int, err error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
 	if err != nil {
 		return 0, err
 	}
-	_, rest, _ := strings.Cut(string(status), label)
+	_, rest, _ := strings.Cut(string(status), "VmHWM:")
 	_, err = fmt.Sscan(rest, &bytes)
 	return bytes << 10, err
 }

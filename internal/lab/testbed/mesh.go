@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -35,6 +36,7 @@ type Radios interface {
 type Node struct {
 	*netns.Namespace
 	Daemon *Daemon // nil if it runs none
+	others []*Process
 }
 
 // Mesh is the nodes of a scene, and the air between them.
@@ -90,8 +92,37 @@ func (m *Mesh) Node(number int) *Node { return m.nodes[number-1] }
 func (m *Mesh) Start(ctx context.Context, number int, flags ...string) (err error) {
 	n := m.Node(number)
 	args := slices.Concat([]string{"--interface", Interface}, m.radios.DaemonFlags(), flags)
-	if n.Daemon, err = StartDaemon(ctx, n.Namespace, m.ulfrad, filepath.Join(m.directory, fmt.Sprint(number)), args...); err != nil {
+	if n.Daemon, err = StartDaemon(ctx, n.Namespace, m.ulfrad, m.Path(number, "ulfrad"), args...); err != nil {
 		return fmt.Errorf("node %d: %w", number, err)
+	}
+	return nil
+}
+
+// Path returns a file name of a node's own, that goes with the mesh.
+func (m *Mesh) Path(number int, name string) string {
+	return filepath.Join(m.directory, fmt.Sprint(name, number))
+}
+
+// StartOther starts another program on a node, until the mesh is closed.
+func (m *Mesh) StartOther(number int, program string, args ...string) error {
+	n := m.Node(number)
+	p, err := StartProcess(n.Namespace, exec.Command(program, args...))
+	if err == nil {
+		n.others = append(n.others, p)
+	}
+	return err
+}
+
+// CheckOthers fails if one of those programs has ended.
+func (m *Mesh) CheckOthers() error {
+	for _, n := range m.nodes {
+		for _, p := range n.others {
+			select {
+			case <-p.exited:
+				return fmt.Errorf("%s has ended: %s", p.cmd.Path, p.Output())
+			default:
+			}
+		}
 	}
 	return nil
 }
@@ -110,6 +141,9 @@ func (m *Mesh) StartAll(ctx context.Context, flags ...string) error {
 func (m *Mesh) Close() {
 	var stopping sync.WaitGroup
 	for _, n := range m.nodes {
+		for _, p := range n.others {
+			stopping.Go(func() { p.Stop(syscall.SIGKILL) })
+		}
 		if n.Daemon != nil {
 			stopping.Go(func() { n.Daemon.Stop(syscall.SIGTERM) })
 		}

@@ -1,0 +1,106 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/chart"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/table"
+)
+
+func compareCommand() *cli.Command {
+	return &cli.Command{
+		Name: "compare", Usage: "the ladder under fades, on ulfra and on other mesh routers", Before: command.NoArguments, Action: compare,
+		Flags: tierFlags(
+			&cli.StringSliceFlag{Name: "only", Usage: "run only the contenders whose names start with `NAME`; repeat for more"},
+			outFlag, durationFlag(time.Minute), seedFlag),
+	}
+}
+
+func chooseContenders(c *cli.Context, tier lab.Tier) (chosen []lab.Contender, err error) {
+	for _, contender := range lab.Contenders {
+		named := func(name string) bool {
+			return strings.HasPrefix(strings.ToLower(contender.Name), strings.ToLower(name))
+		}
+		if (contender.Mode != "" && tier != lab.Hwsim) || (c.IsSet("only") && !slices.ContainsFunc(c.StringSlice("only"), named)) {
+			continue
+		}
+		for _, program := range contender.Programs {
+			if _, err := exec.LookPath(program); err != nil {
+				return nil, fmt.Errorf("%s is not on the PATH; ./run compare fetches it", program)
+			}
+		}
+		chosen = append(chosen, contender)
+	}
+	if len(chosen) == 0 || tier == lab.Sim {
+		return nil, command.UsageError{Err: errors.New("no such contender on this tier: air has ulfra, babeld and BIRD; hwsim also batman-adv and 802.11s")}
+	}
+	return chosen, nil
+}
+
+func compare(c *cli.Context) error {
+	if err := within("duration", c.Duration("duration"), 6*time.Second, scene.MaxDuration); err != nil {
+		return err
+	}
+	bench, err := openBench(c)
+	if err != nil {
+		return err
+	}
+	contenders, err := chooseContenders(c, bench.Tier)
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(c.String("out"), 0o755); err != nil {
+		return err
+	}
+	s := scene.Ladder(25, 4, c.Duration("duration"), c.Uint64("seed"))
+	s.Fades = scene.Fitted
+
+	// Each has an air of its own. A guest needs the whole machine.
+	outcomes := make([]lab.Outcome, len(contenders))
+	runs, ctx := errgroup.WithContext(c.Context)
+	if bench.Tier == lab.Hwsim {
+		runs.SetLimit(1)
+	}
+	for i, contender := range contenders {
+		runs.Go(func() (err error) {
+			if err = ctx.Err(); err == nil {
+				bench.Note("running " + contender.Name)
+				outcomes[i], err = bench.Compare(ctx, contender, s)
+			}
+			return err
+		})
+	}
+	if err := runs.Wait(); err != nil {
+		return err
+	}
+	return showComparison(filepath.Join(c.String("out"), "compare.png"), contenders, outcomes)
+}
+
+func showComparison(plot string, contenders []lab.Contender, outcomes []lab.Outcome) error {
+	bars := []chart.Bar{{Label: "lost (%)"}, {Label: "longest gap (ms)"}, {Label: "route changes with no failure"}, {Label: "idle frames a second"}}
+	results := table.Table{{"", "LOST", "LONGEST GAP", "ROUTE CHANGES WITH NO FAILURE", "IDLE FRAMES/S"}}
+	var names []string
+	for i, o := range outcomes {
+		lost, idle := o.Share(o.Sent-o.Delivered), float64(o.IdleFrames)/lab.IdleWindow.Seconds()
+		results.Add(contenders[i].Name, lab.Percent(lost), o.LongestGap.Round(time.Millisecond).String(), fmt.Sprint(o.CalmChanges), fmt.Sprintf("%.1f", idle))
+		// Bars are drawn from the bottom up.
+		names = slices.Insert(names, 0, contenders[i].Name)
+		for q, value := range []float64{lost, float64(o.LongestGap.Milliseconds()), float64(o.CalmChanges), idle} {
+			bars[q].Values = slices.Insert(bars[q].Values, 0, value)
+		}
+	}
+	return errors.Join(results.Print(os.Stdout), chart.Bars(plot, names, bars...))
+}

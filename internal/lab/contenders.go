@@ -1,0 +1,102 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// Contender is a way to route a mesh.
+type Contender struct {
+	Name     string
+	Programs []string
+	// Mode is set for one that lives in the kernel's 802.11 stack or above it, and so needs Hwsim.
+	Mode    hwsim.Mode
+	modules []string
+	settle  time.Duration // until it knows its second-best routes too
+	start   starter
+}
+
+type starter func(ctx context.Context, m *testbed.Mesh, node int) error
+
+// Contenders are ulfra and its peers, each as shipped and with short timers.
+var Contenders = []Contender{
+	{Name: "ulfra", start: func(ctx context.Context, m *testbed.Mesh, node int) error { return m.Start(ctx, node) }},
+	{Name: "babeld", Programs: []string{"babeld"}, settle: 40 * time.Second, start: babeld("4")},
+	{Name: "babeld, tuned", Programs: []string{"babeld"}, settle: 10 * time.Second, start: babeld("0.1")},
+	{Name: "BIRD", Programs: []string{"bird"}, settle: 30 * time.Second, start: bird("", "")},
+	{Name: "BIRD, tuned", Programs: []string{"bird"}, settle: 10 * time.Second, start: bird("hello 1; retransmit 2;", "interval 40 ms; idle tx interval 200 ms; multiplier 5;")},
+	{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 20 * time.Second, start: batman("1000")},
+	{Name: "batman-adv, tuned", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 10 * time.Second, start: batman("100")},
+	{Name: "802.11s", Mode: hwsim.HWMP, start: hwmp("mesh_fwding=1")},
+	{Name: "802.11s, tuned", Mode: hwsim.HWMP, start: hwmp("mesh_hwmp_active_path_timeout=500", "mesh_path_refresh_time=300")},
+}
+
+func contender(name string) Contender {
+	return Contenders[slices.IndexFunc(Contenders, func(c Contender) bool { return c.Name == name })]
+}
+
+func babeld(helloSeconds string) starter {
+	return func(_ context.Context, m *testbed.Mesh, node int) error {
+		return errors.Join(relaying(m.Node(node)), m.StartOther(node, "babeld", "-c", os.DevNull, "-I", "", "-S", m.Path(node, "babeld"), "-h", helloSeconds,
+			"-C", "interface "+testbed.Interface+" type wireless",
+			"-C", fmt.Sprint("redistribute local ip ", scene.Prefix, " allow"), "-C", "redistribute local deny"))
+	}
+}
+
+const birdConfig = `router id %v;
+protocol device {}
+protocol kernel { ipv4 { export all; }; }
+protocol bfd { interface "*" { %s }; }
+protocol ospf { area 0 { interface "%s" { type ptmp; bfd yes; %s neighbors { %s }; }; }; }
+`
+
+// bird is OSPF with BFD.
+func bird(ospfTimers, bfdTimers string) starter {
+	return func(_ context.Context, m *testbed.Mesh, node int) error {
+		var neighbours strings.Builder
+		for _, l := range m.Scene.Links {
+			if l.A == node || l.B == node {
+				fmt.Fprintf(&neighbours, "%v; ", scene.Address(l.A+l.B-node))
+			}
+		}
+		path := m.Path(node, "bird.conf")
+		config := fmt.Appendf(nil, birdConfig, scene.Address(node), bfdTimers, testbed.Interface, ospfTimers, &neighbours)
+		return errors.Join(relaying(m.Node(node)), os.WriteFile(path, config, 0o600), m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
+	}
+}
+
+func relaying(n *testbed.Node) error {
+	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/"+testbed.Interface+"/send_redirects", "0"))
+}
+
+func batman(intervalMilliseconds string) starter {
+	return func(_ context.Context, m *testbed.Mesh, node int) error {
+		n, address := m.Node(node), fmt.Sprintf("%v/%d", scene.Address(node), scene.Prefix.Bits())
+		radio, err := n.Netlink.LinkByName(testbed.Interface)
+		if err != nil {
+			return err
+		}
+		parsed, _ := netlink.ParseAddr(address)
+		_, joinErr := n.Run("batctl", "interface", "add", testbed.Interface)
+		_, tuneErr := n.Run("batctl", "orig_interval", intervalMilliseconds)
+		return errors.Join(joinErr, tuneErr, n.Netlink.AddrDel(radio, parsed), n.Up("bat0", address))
+	}
+}
+
+func hwmp(parameters ...string) starter {
+	return func(_ context.Context, m *testbed.Mesh, node int) error {
+		_, err := m.Node(node).Run("iw", append([]string{"dev", testbed.Interface, "set", "mesh_param"}, parameters...)...)
+		return err
+	}
+}
