@@ -78,7 +78,7 @@ func Curves(path string, panels ...Panel) error {
 		}
 		axes.Draw(tiles.At(canvas, i%2, i/2))
 	}
-	legend.Top, legend.XOffs, legend.YOffs = true, -gap, -gap
+	legend.Top, legend.XOffs, legend.YOffs, legend.Padding = true, -gap, -gap, gap/4
 	legend.Draw(canvas)
 	return save(path, image)
 }

@@ -82,14 +82,11 @@ func (h *host) step() {
 		h.carryOut(work)
 		events := work.Events(h.clock())
 		for _, e := range events {
-			if link, ok := e.(plugin.Link); ok && h.scheme.Passive {
-				link.Timeout = 0 // the paper's AODV hears nothing before the verdict
-				e = link
-			}
-			h.router.Notify(h.clock(), e)
+			h.notify(e)
 		}
 		routing := h.router.Step(h.clock())
 		h.route(routing)
+		h.forgive(work.Links)
 		busy = len(events)+len(routing.Routes)+len(routing.Unreachable) > 0
 	}
 	if due := deadline.Earliest(h.node.Deadline(), h.router.Deadline()); !due.IsZero() && (h.wakeAt.IsZero() || due.Before(h.wakeAt)) {
@@ -100,6 +97,29 @@ func (h *host) step() {
 				h.step()
 			}
 		})
+	}
+}
+
+// notify passes on an event. The paper's AODV hears only that a link has failed,
+// and holds it against the neighbour no longer than that.
+func (h *host) notify(e plugin.Event) {
+	link, isLink := e.(plugin.Link)
+	if !isLink || !h.scheme.Passive {
+		h.router.Notify(h.clock(), e)
+	} else if link.State == plugin.Down {
+		h.router.Notify(h.clock(), link)
+		link.State = plugin.Up
+		h.router.Notify(h.clock(), link)
+	}
+}
+
+// forgive makes the paper's feedback keep no verdict either. With no probes, a
+// link that stayed down could never be used again.
+func (h *host) forgive(events []monitor.Event) {
+	for _, e := range events {
+		if e.Verdict == veto.Declared && h.scheme.Passive && h.scheme.Hello == 0 {
+			h.node.Feedback(driverhooks.Event{Interface: radio, Neighbour: e.MAC, Kind: driverhooks.Acked, Time: h.clock()})
+		}
 	}
 }
 

@@ -72,6 +72,8 @@ func Build(ctx context.Context, s scene.Scene, radios Radios, ulfrad string) (_ 
 			return nil, err
 		}
 		m.nodes = append(m.nodes, &Node{Namespace: ns})
+		// There is no router to solicit. A kernel without IPv6 has no such setting.
+		_ = ns.Sysctl("ipv6/conf/default/router_solicitations", "0")
 		if err := radios.Attach(number, ns, m.Air); err != nil {
 			return nil, err
 		}
