@@ -148,6 +148,16 @@ func TestARelayThatHasForgottenMakesNoLoop(t *testing.T) {
 	}
 }
 
+func TestANodeWhoseClockWentBackIsStillServed(t *testing.T) {
+	n := newNetwork(t, []int{1, 2, 3})
+	n.discover(1, 3)
+	n.routers[1] = newRouter(1)
+	n.routers[1].seq, n.routers[1].requestID = 5, 5
+	n.discover(1, 3)
+	n.wantPath(3, 1, 2, 3)
+	n.wantPath(1, 3, 2, 1)
+}
+
 func TestLeavingTellsTheNeighbours(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 3})
 	n.discover(1, 3)

@@ -120,6 +120,11 @@ func (r *Router) offer(now time.Time, destination netip.Addr, via Neighbour, hop
 	if e == nil {
 		return nil
 	}
+	if via.Address == destination && e.hasSeq {
+		// Its own word is never stale, though its number may be lower after a
+		// restart. A route of one hop is in no loop, under any number.
+		seq = later(seq, e.seq)
+	}
 	if !e.hasSeq || !e.seq.after(seq) {
 		fresher := !e.hasSeq || seq.after(e.seq)
 		if !e.valid || hops < e.hops || (fresher && (e.hasSeq || e.hops > 1)) {
