@@ -151,6 +151,7 @@ func TestARelayThatHasForgottenMakesNoLoop(t *testing.T) {
 func TestANodeWhoseClockWentBackIsStillServed(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 3})
 	n.discover(1, 3)
+	n.wait(2 * myRouteTimeout) // its routes end, and its number is remembered
 	n.routers[1] = newRouter(1)
 	n.routers[1].seq, n.routers[1].requestID = 5, 5
 	n.discover(1, 3)
