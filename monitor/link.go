@@ -100,22 +100,6 @@ func (l *link) expect(now time.Time) {
 	l.nextProbe = now.Add(l.interval * 3 / 2)
 }
 
-// probeFailed sets the next probe, and times the last to end with the timer. One
-// that ran past it could veto nothing, and would keep other frames off the air.
-func (l *link) probeFailed(now time.Time) {
-	if l.timer.Deadline().IsZero() {
-		return
-	}
-	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {
-	case left >= probePause+takes:
-		l.nextProbe = now.Add(probePause)
-	case left >= takes:
-		l.nextProbe = now.Add(left - takes)
-	default:
-		l.nextProbe = time.Time{}
-	}
-}
-
 // learn measures each silence to its end.
 func (l *link) learn(now time.Time, v veto.Verdict) {
 	switch {
@@ -125,17 +109,6 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 		l.failedAt = time.Time{}
 	case v == veto.Declared || v == veto.StillDown:
 		l.followUp(now)
-	}
-}
-
-// followUp probes a down link a few more times, ever more seldom, for as long
-// as this could still be a fade. Only so does a false alarm become known.
-func (l *link) followUp(now time.Time) {
-	l.nextProbe = time.Time{}
-	if silent := now.Sub(l.failedAt); !l.failedAt.IsZero() && silent < veto.LongestFade {
-		if wait := max(silent/2, Settle/2); silent+wait < veto.LongestFade {
-			l.nextProbe = now.Add(wait)
-		}
 	}
 }
 

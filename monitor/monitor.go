@@ -20,25 +20,6 @@ const (
 	ForgetAfter  = 10 * time.Minute // for a link that is down and unused
 )
 
-// ProbeBudget is how many probes a node sends in a second, after a burst of
-// twice as many. One that fails keeps an 802.11g radio about 10 ms.
-const ProbeBudget = 25
-
-// A probe to a dead neighbour holds up the radio for all its retries, so only
-// one is under way at a time.
-const (
-	probePause   = 10 * time.Millisecond // after a failure
-	probeTimeout = 50 * time.Millisecond // when no status comes
-)
-
-// probeEcho is how long after a probe a driver's counter may still rise for it.
-// Taken for new traffic, that would keep a dead link probed for ever.
-const probeEcho = 500 * time.Millisecond
-
-// Settle is how long routing gets to move off a link that has gone down, before
-// waiting packets have it probed again. A probe would delay the route request.
-const Settle = 100 * time.Millisecond
-
 // Work is what the monitor wants done.
 type Work struct {
 	Events []Event
@@ -186,39 +167,6 @@ func (m *Monitor) Deadline() (at time.Time) {
 		at = deadline.Earliest(at, l.deadline())
 	}
 	return at
-}
-
-// turn reserves the node's next free moment for a probe.
-func (m *Monitor) turn(now time.Time) time.Time {
-	const cost = time.Second / ProbeBudget
-	if m.budgetWhole.Before(now) {
-		m.budgetWhole = now
-	}
-	m.budgetWhole = m.budgetWhole.Add(cost)
-	return m.budgetWhole.Add(-2 * time.Second)
-}
-
-func (m *Monitor) probe(now time.Time, l *link) {
-	// Those in place of a hello are few, and no timer waits for them.
-	if l.turn.IsZero() && l.State != veto.Up {
-		// The wait is no fault of the link's, and must not count against it.
-		l.turn = m.turn(now)
-		l.timer.Extend(max(l.turn.Sub(now), 0))
-	}
-	if l.turn.After(now) {
-		l.nextProbe = l.turn
-		return
-	}
-	l.turn = time.Time{}
-	wait := probeTimeout
-	if l.State == veto.Up {
-		wait = l.interval / 4
-	}
-	l.lastProbe, l.nextProbe = now, now.Add(wait)
-	if l.State == veto.Down && l.timer.Deadline().IsZero() {
-		l.followUp(now)
-	}
-	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), m.echoing(l) || l.interval > 0})
 }
 
 func (m *Monitor) alive(now time.Time, l *link) {

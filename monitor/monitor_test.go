@@ -303,8 +303,8 @@ func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
 // Some drivers count every retry as a failure.
 func TestACounterThatCriesWolfTakesNoLinkDown(t *testing.T) {
 	r := newRig(200*ms, 0)
-	for poll := range time.Duration(500) {
-		r.until(poll * 40 * ms)
+	for poll := range 500 {
+		r.until(time.Duration(poll*40) * ms)
 		before := len(r.probes)
 		if r.feed(driverhooks.Failed); len(r.probes) > before {
 			r.feed(driverhooks.Acked)

@@ -26,8 +26,8 @@ func (d *daemon) tuning() *control.Tuning {
 	}
 	advice := veto.Advise(all).Round(time.Millisecond)
 	timeouts := []time.Duration{advice}
-	for _, ms := range []time.Duration{0, 25, 50, 100, 150, 200, 300, 500, 1000} {
-		timeouts = append(timeouts, ms*time.Millisecond)
+	for _, ms := range []int{0, 25, 50, 100, 150, 200, 300, 500, 1000} {
+		timeouts = append(timeouts, time.Duration(ms)*time.Millisecond)
 	}
 	slices.Sort(timeouts)
 	for _, lfn := range slices.Compact(timeouts) {

@@ -1,0 +1,87 @@
+package monitor
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/veto"
+)
+
+// ProbeBudget is how many probes a node sends in a second, after a burst of
+// twice as many. One that fails keeps an 802.11g radio about 10 ms.
+const ProbeBudget = 25
+
+// A probe to a dead neighbour holds up the radio for all its retries, so only
+// one is under way at a time.
+const (
+	probePause   = 10 * time.Millisecond // after a failure
+	probeTimeout = 50 * time.Millisecond // when no status comes
+)
+
+// probeEcho is how long after a probe a driver's counter may still rise for it.
+// Taken for new traffic, that would keep a dead link probed for ever.
+const probeEcho = 500 * time.Millisecond
+
+// Settle is how long routing gets to move off a link that has gone down, before
+// waiting packets have it probed again. A probe would delay the route request.
+const Settle = 100 * time.Millisecond
+
+// turn reserves the node's next free moment for a probe.
+func (m *Monitor) turn(now time.Time) time.Time {
+	const cost = time.Second / ProbeBudget
+	if m.budgetWhole.Before(now) {
+		m.budgetWhole = now
+	}
+	m.budgetWhole = m.budgetWhole.Add(cost)
+	return m.budgetWhole.Add(-2 * time.Second)
+}
+
+func (m *Monitor) probe(now time.Time, l *link) {
+	// Those in place of a hello are few, and no timer waits for them.
+	if l.turn.IsZero() && l.State != veto.Up {
+		// The wait is no fault of the link's, and must not count against it.
+		l.turn = m.turn(now)
+		l.timer.Extend(max(l.turn.Sub(now), 0))
+	}
+	if l.turn.After(now) {
+		l.nextProbe = l.turn
+		return
+	}
+	l.turn = time.Time{}
+	wait := probeTimeout
+	if l.State == veto.Up {
+		wait = l.interval / 4
+	}
+	l.lastProbe, l.nextProbe = now, now.Add(wait)
+	if l.State == veto.Down && l.timer.Deadline().IsZero() {
+		l.followUp(now)
+	}
+	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), m.echoing(l) || l.interval > 0})
+}
+
+// probeFailed sets the next probe, and times the last to end with the timer. One
+// that ran past it could veto nothing, and would keep other frames off the air.
+func (l *link) probeFailed(now time.Time) {
+	if l.timer.Deadline().IsZero() {
+		return
+	}
+	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {
+	case left >= probePause+takes:
+		l.nextProbe = now.Add(probePause)
+	case left >= takes:
+		l.nextProbe = now.Add(left - takes)
+	default:
+		l.nextProbe = time.Time{}
+	}
+}
+
+// followUp probes a down link a few more times, ever more seldom, for as long
+// as this could still be a fade. Only so does a false alarm become known.
+func (l *link) followUp(now time.Time) {
+	l.nextProbe = time.Time{}
+	if silent := now.Sub(l.failedAt); !l.failedAt.IsZero() && silent < veto.LongestFade {
+		if wait := max(silent/2, Settle/2); silent+wait < veto.LongestFade {
+			l.nextProbe = now.Add(wait)
+		}
+	}
+}
