@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -134,10 +135,12 @@ func bench(c *cli.Context) error {
 	if only != "ladder" && err == nil {
 		forwarding, err = bench.MeasureForwarding(c.Context, c.Args().Slice())
 	}
-	if err != nil {
+	figures := append(ladder, forwarding...)
+	if len(figures) == 0 {
 		return err
 	}
-	return printFigures(c, append(ladder, forwarding...))
+	// What was measured is shown, even if the rest then failed.
+	return cmp.Or(err, printFigures(c, figures))
 }
 
 func printFigures(c *cli.Context, figures []lab.Figure) (err error) {

@@ -133,10 +133,10 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 		reply, askErr := daemon.Ask(ctx, control.GetStats)
 		daemon.Stop(syscall.SIGTERM)
 		if err := errors.Join(err, askErr); err != nil {
-			return rates, err
+			return rates, fmt.Errorf("with ulfrad: %w: %s", err, daemon.Output())
 		}
 		if reply.Stats.Taken > 0 {
-			return rates, fmt.Errorf("the route was not healthy: ulfrad took %d packets", reply.Stats.Taken)
+			return rates, fmt.Errorf("the route was not healthy: ulfrad took %d packets: %s", reply.Stats.Taken, daemon.Output())
 		}
 		plain, with, ratios = append(plain, without), append(with, rate), append(ratios, rate/without)
 	}
