@@ -92,8 +92,5 @@ func (f *flood) rate(ctx context.Context, d time.Duration) (float64, error) {
 	before, err := f.received()
 	f.send(ctx, d)
 	after, err2 := f.received()
-	if after-before < uint64(len(f.batch)) && ctx.Err() == nil {
-		return 0, errors.New("the router forwarded nothing")
-	}
 	return float64(after-before) / time.Since(start).Seconds(), errors.Join(ctx.Err(), err, err2)
 }

@@ -138,7 +138,11 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 		if reply.Stats.Taken > 0 {
 			return rates, fmt.Errorf("the route was not healthy: ulfrad took %d packets: %s", reply.Stats.Taken, daemon.Output())
 		}
-		plain, with, ratios = append(plain, without), append(with, rate), append(ratios, rate/without)
+		plain, with, ratios = append(plain, without), append(with, rate), append(ratios, rate/max(without, 1))
+	}
+	// One round may stall in a flooded guest, and the medians pass over it.
+	if median(plain) < float64(len(f.batch)) {
+		return rates, errors.New("the router forwarded nothing")
 	}
 	return ForwardingRates{median(plain), median(with), median(ratios)}, nil
 }
