@@ -39,8 +39,8 @@ func (r *Router) linkUp(now time.Time, n Neighbour) {
 			r.send(n, d.ttl, r.newRequest(d))
 		}
 	}
-	if e := r.routes[n.Address]; e != nil && e.next == n {
-		e.shunned = time.Time{}
+	if e := r.routes[n.Address]; e != nil {
+		e.shunned = time.Time{} // even if the route to it now goes another way
 	}
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && r.routes[d.destination].next == n })
 }

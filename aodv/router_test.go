@@ -108,6 +108,7 @@ func TestANeighbourThatIsHeardYetDownIsShunned(t *testing.T) {
 	n.need(1, 9)
 	n.wait(ringTraversalTime(1) + maxJitter)
 	n.want("1>all RREQ 9#? ttl 1", "1>all RREQ 9#? ttl 3")
+	n.routers[2].routes[at(1)].next.Address = at(3) // as after a request that came round
 	n.report(2, 1, plugin.Up)
 	n.wait(ringTraversalTime(3))
 	n.want("1>all RREQ 9#? ttl 5", "2>all RREQ 9#? ttl 4")

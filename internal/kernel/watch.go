@@ -108,7 +108,7 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 			}
 		case u, ok := <-links:
 			if open, changed = ok, u.Change != 0; ok && u.Family != unix.AF_BRIDGE {
-				w.linkChanged(int(u.Index), u.Header.Type == unix.RTM_NEWLINK && u.Flags&unix.IFF_RUNNING != 0)
+				w.linkChanged(int(u.Index), u.Header.Type == unix.RTM_NEWLINK && hasCarrier(u.Flags))
 			}
 		case u, ok := <-addresses:
 			open, changed = ok, !u.NewAddr
@@ -125,7 +125,7 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 func (w *Watcher) dump() error {
 	for _, index := range w.Interfaces {
 		link, err := netlink.LinkByIndex(index)
-		w.linkChanged(index, err == nil && link.Attrs().RawFlags&unix.IFF_RUNNING != 0)
+		w.linkChanged(index, err == nil && hasCarrier(link.Attrs().RawFlags))
 		entries, err := netlink.NeighList(index, netlink.FAMILY_ALL)
 		if err != nil {
 			return err
@@ -150,6 +150,10 @@ func (w *Watcher) dumpRoutes() error {
 	}
 	return err
 }
+
+// hasCarrier does not wait for IFF_RUNNING, which the kernel may set a second
+// later. Meanwhile the interface would lack the route that draws packets to it.
+func hasCarrier(flags uint32) bool { return flags&unix.IFF_LOWER_UP != 0 }
 
 func (w *Watcher) linkChanged(index int, running bool) {
 	if was, known := w.running[index]; slices.Contains(w.Interfaces, index) && (!known || was != running) {
