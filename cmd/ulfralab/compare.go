@@ -69,24 +69,33 @@ func compare(c *cli.Context) error {
 	s.Fades = scene.Fitted
 
 	// Each has an air of its own. A guest needs the whole machine.
-	outcomes := make([]lab.Outcome, len(contenders))
-	runs, ctx := errgroup.WithContext(c.Context)
+	outcomes, failures := make([]lab.Outcome, len(contenders)), make([]error, len(contenders))
+	var runs errgroup.Group
 	if bench.Tier == lab.Hwsim {
 		runs.SetLimit(1)
 	}
 	for i, contender := range contenders {
-		runs.Go(func() (err error) {
-			if err = ctx.Err(); err == nil {
+		runs.Go(func() error {
+			if c.Context.Err() == nil {
 				bench.Note("running " + contender.Name)
-				outcomes[i], err = bench.Compare(ctx, contender, s)
+				outcomes[i], failures[i] = bench.Compare(c.Context, contender, s)
 			}
-			return err
+			return c.Context.Err()
 		})
 	}
 	if err := runs.Wait(); err != nil {
 		return err
 	}
-	return showComparison(filepath.Join(c.String("out"), "compare.png"), contenders, outcomes)
+	// One that fails costs the others nothing.
+	for i, failure := range slices.Backward(failures) {
+		if failure != nil {
+			contenders, outcomes = slices.Delete(contenders, i, i+1), slices.Delete(outcomes, i, i+1)
+		}
+	}
+	if len(contenders) > 0 {
+		failures = append(failures, showComparison(filepath.Join(c.String("out"), "compare.png"), contenders, outcomes))
+	}
+	return errors.Join(failures...)
 }
 
 func showComparison(plot string, contenders []lab.Contender, outcomes []lab.Outcome) error {

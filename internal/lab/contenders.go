@@ -37,7 +37,7 @@ var Contenders = []Contender{
 	{Name: "BIRD", Programs: []string{"bird"}, settle: 30 * time.Second, start: bird("", "")},
 	{Name: "BIRD, tuned", Programs: []string{"bird"}, settle: 10 * time.Second, start: bird("hello 1; retransmit 2;", "interval 40 ms; idle tx interval 200 ms; multiplier 5;")},
 	{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 20 * time.Second, start: batman("1000")},
-	{Name: "batman-adv, tuned", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 10 * time.Second, start: batman("100")},
+	{Name: "batman-adv, tuned", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 10 * time.Second, start: batman("250")},
 	{Name: "802.11s", Mode: hwsim.HWMP, start: hwmp("mesh_fwding=1")},
 	{Name: "802.11s, tuned", Mode: hwsim.HWMP, start: hwmp("mesh_hwmp_active_path_timeout=500", "mesh_path_refresh_time=300")},
 }
