@@ -29,15 +29,14 @@ type Contender struct {
 
 type starter func(ctx context.Context, m *testbed.Mesh, node int) error
 
-// Contenders are ulfra and its peers, each as shipped and with short timers.
+// Contenders are ulfra and its peers, as shipped and with short timers.
 var Contenders = []Contender{
 	{Name: "ulfra", start: func(ctx context.Context, m *testbed.Mesh, node int) error { return m.Start(ctx, node) }},
 	{Name: "babeld", Programs: []string{"babeld"}, settle: 40 * time.Second, start: babeld("4")},
 	{Name: "babeld, tuned", Programs: []string{"babeld"}, settle: 10 * time.Second, start: babeld("0.1")},
 	{Name: "BIRD", Programs: []string{"bird"}, settle: 30 * time.Second, start: bird("", "")},
 	{Name: "BIRD, tuned", Programs: []string{"bird"}, settle: 10 * time.Second, start: bird("hello 1; retransmit 2;", "interval 40 ms; idle tx interval 200 ms; multiplier 5;")},
-	{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 20 * time.Second, start: batman("1000")},
-	{Name: "batman-adv, tuned", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 10 * time.Second, start: batman("250")},
+	{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, modules: []string{"batman_adv"}, settle: 20 * time.Second, start: batman},
 	{Name: "802.11s", Mode: hwsim.HWMP, start: hwmp("mesh_fwding=1")},
 	{Name: "802.11s, tuned", Mode: hwsim.HWMP, start: hwmp("mesh_hwmp_active_path_timeout=500", "mesh_path_refresh_time=300")},
 }
@@ -80,18 +79,15 @@ func relaying(n *testbed.Node) error {
 	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/"+testbed.Interface+"/send_redirects", "0"))
 }
 
-func batman(intervalMilliseconds string) starter {
-	return func(_ context.Context, m *testbed.Mesh, node int) error {
-		n, address := m.Node(node), fmt.Sprintf("%v/%d", scene.Address(node), scene.Prefix.Bits())
-		radio, err := n.Netlink.LinkByName(testbed.Interface)
-		if err != nil {
-			return err
-		}
-		parsed, _ := netlink.ParseAddr(address)
-		_, joinErr := n.Run("batctl", "interface", "add", testbed.Interface)
-		_, tuneErr := n.Run("batctl", "orig_interval", intervalMilliseconds)
-		return errors.Join(joinErr, tuneErr, n.Netlink.AddrDel(radio, parsed), n.Up("bat0", address))
+func batman(_ context.Context, m *testbed.Mesh, node int) error {
+	n, address := m.Node(node), fmt.Sprintf("%v/%d", scene.Address(node), scene.Prefix.Bits())
+	radio, err := n.Netlink.LinkByName(testbed.Interface)
+	if err != nil {
+		return err
 	}
+	parsed, _ := netlink.ParseAddr(address)
+	_, err = n.Run("batctl", "interface", "add", testbed.Interface)
+	return errors.Join(err, n.Netlink.AddrDel(radio, parsed), n.Up("bat0", address))
 }
 
 func hwmp(parameters ...string) starter {
