@@ -76,11 +76,11 @@ func compare(c *cli.Context) error {
 	}
 	for i, contender := range contenders {
 		runs.Go(func() error {
-			if c.Context.Err() == nil {
+			if c.Err() == nil {
 				bench.Note("running " + contender.Name)
 				outcomes[i], failures[i] = bench.Compare(c.Context, contender, s)
 			}
-			return c.Context.Err()
+			return c.Err()
 		})
 	}
 	if err := runs.Wait(); err != nil {
