@@ -120,7 +120,5 @@ func (l *link) forgetAt() time.Time {
 }
 
 func (l *link) deadline() time.Time {
-	return deadline.Earliest(
-		deadline.Earliest(l.timer.Deadline(), deadline.Earliest(l.nextProbe, l.echo.next)),
-		deadline.Earliest(l.silentAt(), l.forgetAt()))
+	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.silentAt(), l.forgetAt())
 }

@@ -163,7 +163,7 @@ func (m *Manager) Flush(now time.Time) Work {
 // Deadline returns when Step is next due, or zero.
 func (m *Manager) Deadline() (at time.Time) {
 	for _, q := range m.cache.queues {
-		at = deadline.Earliest(deadline.Earliest(at, q.nextRelease), q.oldest.Add(m.lifetime(q.destination)))
+		at = deadline.Earliest(at, q.nextRelease, q.oldest.Add(m.lifetime(q.destination)))
 	}
 	return at
 }

@@ -43,7 +43,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		d.census(now)
 		d.repair(now)
 		d.checkReady()
-		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), deadline.Earliest(d.nextCensus, d.nextRepair)))
+		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus, d.nextRepair))
 	}
 }
 

@@ -4,12 +4,14 @@ package deadline
 
 import "time"
 
-// Earliest returns the earlier of two deadlines.
-func Earliest(a, b time.Time) time.Time {
-	if a.IsZero() || (!b.IsZero() && b.Before(a)) {
-		return b
+// Earliest returns the earliest of the deadlines that are set.
+func Earliest(deadlines ...time.Time) (first time.Time) {
+	for _, at := range deadlines {
+		if first.IsZero() || (!at.IsZero() && at.Before(first)) {
+			first = at
+		}
 	}
-	return a
+	return first
 }
 
 // Due reports whether the deadline is set and has come.

@@ -128,7 +128,7 @@ func (n *Node) shareTrouble() map[int][]driverhooks.MAC {
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	return deadline.Earliest(n.retry, deadline.Earliest(n.Monitor.Deadline(), n.Salvage.Deadline()))
+	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline())
 }
 
 // Events returns what the bus is to be told of the work.
