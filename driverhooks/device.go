@@ -2,30 +2,28 @@ package driverhooks
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"net"
-	"net/netip"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/nl80211"
 )
 
 // Source is a source of feedback.
 type Source string
 
-// The sources.
+// The sources, from the best down.
 const (
-	Auto    Source = "auto"    // the first of the others that the device has
-	Monitor Source = "monitor" // the status of each frame, and the frame itself
+	Auto    Source = "auto"    // the first of the others that is seen to work
+	EBPF    Source = "ebpf"    // the status of each frame, and the frame itself, from a hook in the kernel
+	Monitor Source = "monitor" // the same, from a monitor interface
 	NL80211 Source = "nl80211" // station events and counters, and the status of probes
-	Probe   Source = "probe"   // echoes, on links that carry traffic
+	Probe   Source = "probe"   // polls or echoes, on links that carry traffic
 	Hello   Source = "hello"   // a broadcast in each interval
 )
 
@@ -36,134 +34,42 @@ type Config struct {
 	// MonitorInterface names one to read, in place of one that the device makes.
 	MonitorInterface string
 	HelloInterval    time.Duration // zero for the default
-	Log              *slog.Logger  // nil for none
+	// KeepCopies makes Recall work, for as long as the device is Blind.
+	KeepCopies bool
+	Log        *slog.Logger // nil for none
 }
 
 // Status says how a device is being watched.
 type Status struct {
-	Source                    Source
-	Reason                    string
+	Choice
 	Probes, Hellos, Malformed uint32
 }
 
 // Device gathers the feedback of one interface. Its methods are safe for concurrent use.
 type Device struct {
-	iface    *net.Interface
-	mac      MAC
-	source   Source
-	reason   string
-	interval time.Duration
-	log      *slog.Logger
+	iface       *net.Interface
+	mac         MAC
+	interval    time.Duration
+	keepsCopies bool
+	log         *slog.Logger
 
-	echo *echo
-	// Each of these is nil unless the source uses it.
-	radio  *radio
-	status *statusReader
+	echo   *echo
 	frames *wire
+	radio  *radio   // nil unless the interface is wireless
+	polls  *wire    // likewise
+	status reporter // nil unless the source tells of each frame
+	copies copies
 
 	readers                   []io.Closer
+	changed, helloWanted      chan struct{}
 	probes, hellos, malformed atomic.Uint32
-}
 
-// Open prepares the interface's feedback. It needs CAP_NET_ADMIN and CAP_NET_RAW.
-func Open(c Config) (*Device, error) {
-	iface, err := net.InterfaceByName(c.Interface)
-	if err != nil {
-		return nil, fmt.Errorf("%s: no such interface", c.Interface)
-	}
-	if len(iface.HardwareAddr) != len(MAC{}) {
-		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
-	}
-	d := &Device{iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, log: slog.New(slog.DiscardHandler)}
-	if c.Log != nil {
-		d.log = c.Log.With("interface", c.Interface)
-	}
-	if d.interval < MinHelloInterval {
-		d.interval = DefaultHelloInterval
-	}
-	if err = d.choose(c); err == nil {
-		err = d.useEchoes()
-	}
-	if err != nil {
-		d.Close()
-		return nil, fmt.Errorf("%s: %w", c.Interface, err)
-	}
-	return d, nil
-}
-
-func (d *Device) choose(c Config) (err error) {
-	if c.Source == Hello {
-		return d.useHellos("set by the configuration")
-	}
-	if c.Source == Probe {
-		d.source, d.reason = Probe, "set by the configuration"
-		return nil
-	}
-	if d.radio, err = openRadio(d.iface.Index); err == nil {
-		d.readers = append(d.readers, d.radio.events)
-		if d.radio.forwards {
-			d.log.Warn("802.11s forwards by itself here, which hides failures beyond the first hop; set mesh_fwding=0")
-		}
-	} else if !errors.Is(err, nl80211.ErrNotWireless) {
-		return err
-	}
-	switch {
-	case d.radio == nil && (c.Source == NL80211 || (c.Source == Monitor && c.MonitorInterface == "")):
-		return fmt.Errorf("feedback %s needs a wireless device, and this is not one; use auto or hello", c.Source)
-	case c.Source == NL80211:
-		d.source, d.reason = NL80211, "set by the configuration"
-		return nil
-	case d.radio == nil && c.MonitorInterface == "":
-		return d.useHellos("not a wireless device")
-	}
-	err = d.useMonitor(c.MonitorInterface)
-	if err != nil && c.Source != Monitor && c.MonitorInterface == "" {
-		d.radio.removeMonitor()
-		d.source, d.reason = NL80211, err.Error()
-		return nil
-	}
-	return err
-}
-
-func (d *Device) useMonitor(name string) (err error) {
-	ours := name == ""
-	if ours {
-		name = fmt.Sprintf("ulfra%d", d.iface.Index)
-		if err := d.radio.commands.AddMonitor(d.iface.Index, name); err != nil {
-			return fmt.Errorf("cannot add a monitor interface: %w", err)
-		}
-		if made, err := net.InterfaceByName(name); err == nil {
-			d.radio.monitor = made.Index
-		}
-	}
-	if d.frames, err = openWire(d.iface, dot11.Ulfra, false); err != nil {
-		return err
-	}
-	d.readers = append(d.readers, d.frames)
-	if d.status, err = openStatus(name, ours); err != nil {
-		return err
-	}
-	d.source, d.reason, d.readers = Monitor, "reports each frame on "+name, append(d.readers, d.status.conn)
-	return nil
-}
-
-func (d *Device) useHellos(reason string) (err error) {
-	d.source, d.reason = Hello, reason
-	if d.frames, err = openWire(d.iface, dot11.Ulfra, true); err != nil {
-		return err
-	}
-	d.readers = append(d.readers, d.frames)
-	return nil
-}
-
-func (d *Device) useEchoes() (err error) {
-	if d.echo, err = openEcho(d.iface); err != nil {
-		return err
-	}
-	if d.readers = append(d.readers, d.echo.arp); d.echo.icmp != nil {
-		d.readers = append(d.readers, d.echo.icmp)
-	}
-	return nil
+	mu         sync.Mutex
+	choice     choice
+	chosen     Choice
+	watched    []MAC
+	passesAll  bool
+	helloAsked time.Time // when a neighbour's hello last asked for ours
 }
 
 // Close releases the device, and removes the monitor interface that it made.
@@ -186,37 +92,45 @@ func (d *Device) Index() int { return d.iface.Index }
 
 // Status returns the source in use, and the counters.
 func (d *Device) Status() Status {
-	s := Status{d.source, d.reason, d.probes.Load(), d.hellos.Load(), d.malformed.Load()}
-	if d.source == Monitor && !d.status.isProven() {
-		s.Reason = "no frame has been reported yet"
-	}
-	return s
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return Status{d.chosen, d.probes.Load(), d.hellos.Load(), d.malformed.Load()}
 }
 
 // Run passes events to emit, from several goroutines, until the context ends.
-// It may be called once.
+// The first is Chosen. It may be called once.
 func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 	stamped := func(e Event) {
-		e.Interface, e.Time = d.iface.Index, time.Now()
+		if e.Interface, e.Time = d.iface.Index, time.Now(); e.Kind == Answered {
+			d.note(func(c *choice) { c.answered(e.Time) })
+		}
 		emit(e)
 	}
+	last := d.Status().Choice
+	stamped(Event{Kind: Chosen, Method: last.Method})
 	tasks, running := errgroup.WithContext(ctx)
 	if d.status != nil {
-		tasks.Go(func() error { return d.readStatus(stamped) })
+		tasks.Go(func() error { return d.status.read(func(f fate) { d.takeFate(f, stamped) }) })
 	}
 	if d.radio != nil {
+		tasks.Go(func() error { return d.readPolls(stamped) })
 		tasks.Go(func() error { return d.readRadio(stamped) })
-		tasks.Go(func() error { return d.pollStations(running, stamped) })
+		tasks.Go(func() error { return d.readCounters(running, stamped) })
 	}
-	if d.source == Hello {
-		tasks.Go(func() error { return d.sendHellos(running) })
-		tasks.Go(func() error { return d.readHellos(stamped) })
-	}
+	tasks.Go(func() error { return d.sendHellos(running) })
+	tasks.Go(func() error { return d.readHellos(stamped) })
 	tasks.Go(func() error { return d.echo.readARP(d.mac, stamped) })
 	if d.echo.icmp != nil {
 		tasks.Go(func() error { return d.echo.readAdverts(stamped) })
 	}
-	<-running.Done()
+	for running.Err() == nil {
+		select {
+		case <-running.Done():
+		case <-d.changed:
+			last = d.follow(last, stamped)
+		}
+	}
+	d.copies.stop()
 	d.stopReaders()
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return fmt.Errorf("%s: %w", d.iface.Name, err)
@@ -224,35 +138,67 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 	return nil
 }
 
+// follow acts on a new choice, and returns it.
+func (d *Device) follow(last Choice, emit func(Event)) Choice {
+	now := d.Status().Choice
+	if now.Source != last.Source {
+		d.log.Warn("feedback is now "+string(now.Source), "reason", now.Reason)
+	}
+	if now.Method != last.Method {
+		emit(Event{Kind: Chosen, Method: now.Method})
+	}
+	if !now.Blind || !d.keepsCopies {
+		d.copies.stop()
+	} else if err := d.copies.start(d.iface); err != nil {
+		d.log.Warn("cannot keep copies of sent packets; failed frames will be lost", "error", err)
+	}
+	signal(d.helloWanted)
+	return now
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// update gives the choice new evidence.
+func (d *Device) update(evidence func(*choice)) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	evidence(&d.choice)
+	if chosen := d.choice.result(); chosen != d.chosen {
+		d.chosen = chosen
+		signal(d.changed)
+	}
+	if all := d.choice.wantsAll(); all != d.passesAll && d.status != nil {
+		d.passesAll = all
+		return d.status.filter(d.watched, all)
+	}
+	return nil
+}
+
+func (d *Device) note(evidence func(*choice)) {
+	if err := d.update(evidence); err != nil {
+		d.log.Debug("cannot filter transmit status", "error", err)
+	}
+}
+
+// SetTrusted tells the device what an audit has found of its driver.
+func (d *Device) SetTrusted(trusted bool) { d.note(func(c *choice) { c.distrusted = !trusted }) }
+
 // Watch names the neighbours whose acknowledgements are wanted. Those of all
 // others stay in the kernel. The device keeps the slice.
 func (d *Device) Watch(neighbours []MAC) error {
-	if d.status == nil {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.status == nil || slices.Equal(neighbours, d.watched) {
 		return nil
 	}
-	return d.status.watch(neighbours)
+	d.watched = neighbours
+	return d.status.filter(neighbours, d.passesAll)
 }
 
-// Probe sends the neighbour a frame whose fate the driver will report, as Acked or Failed.
-func (d *Device) Probe(to MAC) error {
-	switch {
-	case d.source == Monitor && (d.radio == nil || d.status.isProven()):
-		// A data frame goes at the data rate, and so cannot pass where data fails.
-		return d.count(d.frames.send(to, dataProbe))
-	case d.radio != nil:
-		return d.count(d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to)))
-	}
-	return fmt.Errorf("%s: source %s gets no reports from the driver", d.iface.Name, d.source)
-}
-
-// Echo asks the neighbour's kernel for an answer, which comes as Answered.
-func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
-	return d.count(d.echo.send(d.mac, to, addresses))
-}
-
-func (d *Device) count(sendErr error) error {
-	if sendErr == nil {
-		d.probes.Add(1)
-	}
-	return sendErr
-}
+// Recall returns the packets sent to a neighbour since a time, each only once.
+func (d *Device) Recall(to MAC, since time.Time) [][]byte { return d.copies.take(to, since) }

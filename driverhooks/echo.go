@@ -86,7 +86,8 @@ func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
 
 func (e *echo) readARP(own MAC, emit func(Event)) error {
 	return readFrames(e.arp.Conn, 64, func(from MAC, b []byte) {
-		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && MAC(b[18:]) == own {
+		// A neighbour may answer the kernel's ARP and yet not ours, which names no sender.
+		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && MAC(b[18:]) == own && [4]byte(b[24:]) == [4]byte{} {
 			emit(Event{Neighbour: from, Kind: Answered})
 		}
 	})

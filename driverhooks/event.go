@@ -27,6 +27,7 @@ const (
 	Heard                    // its hello came, and another is due within Interval
 	Joined                   // the driver added its station
 	Left                     // the driver removed its station
+	Chosen                   // not of a neighbour: the interface is to be watched by Method
 )
 
 // Event is one piece of feedback.
@@ -41,4 +42,8 @@ type Event struct {
 	Interval time.Duration
 	// Packet is the IP packet of a failed frame, where the source has it in the clear.
 	Packet []byte
+	// Late is how long before Time a failure may have come, where counters are read.
+	Late time.Duration
+	// Method is set when Kind is Chosen.
+	Method Method
 }

@@ -19,7 +19,7 @@ func ExampleDevice() {
 		if e.Kind == driverhooks.Failed && e.Packet != nil {
 			fmt.Println(e.Neighbour, "missed", len(e.Packet), "bytes")
 			_ = device.Watch([]driverhooks.MAC{e.Neighbour})
-			_ = device.Probe(e.Neighbour)
+			_ = device.Probe(e.Neighbour, nil)
 		}
 	}))
 }

@@ -18,19 +18,27 @@ const (
 )
 
 // Our frames are "ulfr", a type byte, and for a hello its interval in milliseconds.
+// A node that needs no hellos sends answers, for as long as it hears one that does.
 var (
-	helloHeader = []byte("ulfr\x01")
-	dataProbe   = []byte("ulfr\x02")
+	helloHeader  = []byte("ulfr\x01")
+	dataProbe    = []byte("ulfr\x02")
+	answerHeader = []byte("ulfr\x03")
 )
+
+// answerFor is how many intervals answers go on after the last hello.
+const answerFor = 5
 
 var broadcast = MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
-func newHello(interval time.Duration) []byte {
-	return binary.BigEndian.AppendUint16(bytes.Clone(helloHeader), uint16(interval.Milliseconds()))
+func newHello(header []byte, interval time.Duration) []byte {
+	return binary.BigEndian.AppendUint16(bytes.Clone(header), uint16(interval.Milliseconds()))
 }
 
 func parseHello(b []byte) (time.Duration, error) {
 	rest, ok := bytes.CutPrefix(b, helloHeader)
+	if !ok {
+		rest, ok = bytes.CutPrefix(b, answerHeader)
+	}
 	if !ok || len(rest) < 2 {
 		return 0, dot11.ErrMalformed
 	}
@@ -41,18 +49,39 @@ func parseHello(b []byte) (time.Duration, error) {
 	return interval, nil
 }
 
+// helloDue returns the header of the hello to send, or nil.
+func (d *Device) helloDue() []byte {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch {
+	case d.chosen.usesHellos():
+		return helloHeader
+	case time.Since(d.helloAsked) < answerFor*d.interval:
+		return answerHeader
+	}
+	return nil
+}
+
+func (c Choice) usesHellos() bool { return c.Source == Hello || c.Method == ByHellos }
+
 func (d *Device) sendHellos(ctx context.Context) error {
-	for {
-		if d.frames.send(broadcast, newHello(d.interval)) == nil {
-			d.hellos.Add(1)
+	for ctx.Err() == nil {
+		var next <-chan time.Time
+		wanted := d.helloWanted
+		if header := d.helloDue(); header != nil {
+			if d.frames.send(broadcast, newHello(header, d.interval)) == nil {
+				d.hellos.Add(1)
+			}
+			// Jitter only shortens the wait, so the promised interval holds (RFC 5148).
+			next, wanted = time.After(d.interval-rand.N(d.interval/20)), nil
 		}
-		// Jitter only shortens the wait, so the promised interval holds (RFC 5148).
 		select {
 		case <-ctx.Done():
-			return nil
-		case <-time.After(d.interval - rand.N(d.interval/20)):
+		case <-wanted:
+		case <-next:
 		}
 	}
+	return nil
 }
 
 func (d *Device) readHellos(emit func(Event)) error {
@@ -60,11 +89,16 @@ func (d *Device) readHellos(emit func(Event)) error {
 		if bytes.HasPrefix(b, dataProbe) || from == d.mac {
 			return
 		}
-		interval, err := parseHello(b)
-		if err != nil {
+		switch interval, err := parseHello(b); {
+		case err != nil:
 			d.malformed.Add(1)
-			return
+		case d.Status().usesHellos():
+			emit(Event{Neighbour: from, Kind: Heard, Interval: interval})
+		case bytes.HasPrefix(b, helloHeader):
+			d.mu.Lock()
+			d.helloAsked = time.Now()
+			d.mu.Unlock()
+			signal(d.helloWanted)
 		}
-		emit(Event{Neighbour: from, Kind: Heard, Interval: interval})
 	})
 }

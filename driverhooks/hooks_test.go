@@ -10,6 +10,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/txhook"
 )
 
 var own, watched, other = MAC{2, 0, 0, 0, 0, 1}, MAC{2, 0, 0, 0, 0, 2}, MAC{2, 0, 0, 0, 0, 3}
@@ -48,11 +49,11 @@ func TestTheFilterKeepsHealthyReportsInTheKernel(t *testing.T) {
 }
 
 func TestOnlyOurOwnFailedFramesAreEvidence(t *testing.T) {
-	if e, err := statusEvent(report(own, other, true), own); err != nil || e.Kind != Failed || e.Neighbour != other || string(e.Packet) != "ip" {
-		t.Errorf("%+v, %v", e, err)
+	if e, ok := monitorFate(report(own, other, true)).event(own); !ok || e.Kind != Failed || e.Neighbour != other || string(e.Packet) != "ip" {
+		t.Errorf("%+v, %v", e, ok)
 	}
 	for _, b := range [][]byte{report(watched, other, true), dot11.NewReport(dot11.NewProbe(own, other), true, 0)} {
-		if e, err := statusEvent(b, own); err == nil {
+		if e, ok := monitorFate(b).event(own); ok {
 			t.Errorf("%x gives %+v", b, e)
 		}
 	}
@@ -63,17 +64,17 @@ func FuzzFilterAgreesWithParser(f *testing.F) {
 	f.Add(report(own, watched, false))
 	f.Add(report(own, other, true))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		e, err := statusEvent(data, own)
-		if err == nil && (e.Kind == Failed || e.Neighbour == watched) && !passes(t, []MAC{watched}, data) {
+		e, ok := monitorFate(data).event(own)
+		if ok && (e.Kind == Failed || e.Neighbour == watched) && !passes(t, []MAC{watched}, data) {
 			t.Fatalf("the filter dropped %+v", e)
 		}
 	})
 }
 
 func FuzzHello(f *testing.F) {
-	f.Add(newHello(time.Second))
+	f.Add(newHello(helloHeader, time.Second))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if interval, err := parseHello(data); err == nil && (interval < MinHelloInterval || !bytes.HasPrefix(data, newHello(interval))) {
+		if interval, err := parseHello(data); err == nil && (interval < MinHelloInterval || !bytes.HasPrefix(data, newHello(data[:5], interval))) {
 			t.Fatalf("interval %v", interval)
 		}
 	})
@@ -90,4 +91,36 @@ func TestStationCountersBecomeEvents(t *testing.T) {
 	if !slices.Equal(kinds, []Kind{Joined, Failed}) || !slices.Equal(busy, []bool{false, false, true, true, false}) {
 		t.Errorf("events %v, busy %v", kinds, busy)
 	}
+}
+
+func TestWhatTheHookGivesBack(t *testing.T) {
+	ethernet := slices.Concat(other[:], own[:], []byte{8, 0, 'i', 'p'})
+	open := dot11.FromEthernet(ethernet, [6]byte{})
+	protected := func(body ...[]byte) []byte { return slices.Concat([]byte{8, 0x40}, open[2:24], slices.Concat(body...)) }
+	for name, c := range map[string]struct {
+		frame         []byte
+		missing       int
+		packet        string
+		probe, sealed bool
+	}{
+		"802.11": {frame: open, packet: "ip"}, "Ethernet": {frame: ethernet, packet: "ip"}, "cut short": {frame: open, missing: 1},
+		"for the radio to encrypt": {frame: protected(make([]byte, 8), open[24:]), packet: "ip"},
+		"ciphertext":               {frame: protected(make([]byte, 60)), sealed: true},
+		"an encrypted probe":       {frame: protected(make([]byte, 35)), sealed: true, probe: true},
+		"kept by the driver":       {sealed: true},
+	} {
+		f := hookFate(txhook.Report{Fate: txhook.Failed, Station: other, Frame: c.frame, Length: len(c.frame) + c.missing}, own)
+		if e, ok := f.event(own); !ok || e.Neighbour != other || e.Kind != Failed || string(e.Packet) != c.packet || e.Probe != c.probe || (f.Sealed > 0) != c.sealed {
+			t.Errorf("%s: %+v, %+v", name, f, e)
+		}
+	}
+}
+
+func FuzzHookFate(f *testing.F) {
+	f.Add(report(own, other, true)[13:], 0)
+	f.Fuzz(func(t *testing.T, frame []byte, length int) {
+		if e, _ := hookFate(txhook.Report{Fate: txhook.Dropped, Frame: frame, Length: length}, own).event(own); !bytes.HasSuffix(frame, e.Packet) {
+			t.Fatalf("the packet %x is not the frame's", e.Packet)
+		}
+	})
 }

@@ -3,6 +3,7 @@ package driverhooks
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/nl80211"
@@ -18,8 +19,9 @@ const (
 // radio is an interface's nl80211 side.
 type radio struct {
 	commands, events *nl80211.Conn
-	forwards         bool // it is an 802.11s mesh point that routes by itself
-	monitor          int  // the monitor interface that we made
+	forwards         bool        // it is an 802.11s mesh point that routes by itself
+	monitor          int         // the monitor interface that we made
+	reportsProbes    atomic.Bool // the fate of an action frame has come
 }
 
 func openRadio(iface int) (_ *radio, err error) {
@@ -67,6 +69,9 @@ func (d *Device) readRadio(emit func(Event)) error {
 			return err
 		}
 		for _, e := range events {
+			if e.Kind == nl80211.ProbeAcked || e.Kind == nl80211.ProbeFailed {
+				d.radio.reportsProbes.CompareAndSwap(false, e.Interface == d.iface.Index)
+			}
 			if e.Interface == d.iface.Index {
 				emit(Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed})
 			}
@@ -74,15 +79,29 @@ func (d *Device) readRadio(emit func(Event)) error {
 	}
 }
 
-// pollStations reads the counters, until per-frame status makes them needless.
-func (d *Device) pollStations(ctx context.Context, emit func(Event)) error {
+// needsCounters reports whether they are the source, or stand in for one that is not yet proven.
+func (d *Device) needsCounters() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.choice.first == NL80211 || (d.status != nil && d.choice.lastReport.IsZero())
+}
+
+func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 	var counters stationCounters
 	var lastBusy time.Time
-	for d.status == nil || !d.status.isProven() {
-		// An interface that is down has no stations to report.
-		if stations, err := d.radio.commands.Stations(d.iface.Index); err == nil && counters.update(stations, emit) {
-			lastBusy = time.Now()
+	for lastRead := time.Now(); d.needsCounters(); {
+		late := func(e Event) {
+			e.Late = time.Since(lastRead)
+			emit(e)
 		}
+		// An interface that is down has no stations to report.
+		now := time.Now()
+		if stations, err := d.radio.commands.Stations(d.iface.Index); err == nil && counters.update(stations, late) {
+			if lastBusy = now; d.status == nil {
+				d.note(func(c *choice) { c.reported(now) })
+			}
+		}
+		lastRead = now
 		wait := pollIdle
 		if time.Since(lastBusy) < busyAfter {
 			wait = pollBusy
@@ -99,7 +118,7 @@ func (d *Device) pollStations(ctx context.Context, emit func(Event)) error {
 // stationCounters turns successive station dumps into events.
 type stationCounters map[MAC]nl80211.Station
 
-// update reports whether any frame was sent since the last dump.
+// update reports whether any frame was sent since the last dump, whose failure would have shown.
 func (c *stationCounters) update(stations []nl80211.Station, emit func(Event)) (busy bool) {
 	next := make(stationCounters, len(stations))
 	for _, s := range stations {
@@ -107,11 +126,11 @@ func (c *stationCounters) update(stations []nl80211.Station, emit func(Event)) (
 		switch {
 		case !known:
 			emit(Event{Neighbour: s.MAC, Kind: Joined})
-		case s.Failed.Since(last.Failed) > 0:
+		case s.FailuresSince(last) > 0:
 			emit(Event{Neighbour: s.MAC, Kind: Failed})
 			busy = true
 		}
-		busy = busy || s.Packets.Since(last.Packets) > 0
+		busy = busy || (s.Failed.Known && s.Packets.Since(last.Packets) > 0)
 		next[s.MAC] = s
 	}
 	*c = next

@@ -45,11 +45,12 @@ func prefer(conn *packet.Conn, level, option, value int) {
 	}
 }
 
+func networkOrder(n uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))
+}
+
 func (w *wire) send(to MAC, payload []byte) error {
-	address := unix.SockaddrLinklayer{
-		Ifindex: w.iface, Halen: uint8(len(to)),
-		Protocol: binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, w.etherType)),
-	}
+	address := unix.SockaddrLinklayer{Ifindex: w.iface, Halen: uint8(len(to)), Protocol: networkOrder(w.etherType)}
 	copy(address.Addr[:], to[:])
 	return nowait.Send(w, payload, nil, &address)
 }

@@ -4,24 +4,21 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Mode says how far an interface's driver is believed.
-type Mode uint8
+// radio is what is known of an interface.
+type radio struct {
+	method driverhooks.Method
+	hello  time.Duration // the interval, under ByHellos
+	// distrusted is set when an audit finds that the driver missed a dead
+	// neighbour, and lasts until it reports a failed frame again.
+	distrusted bool
+}
 
-// The modes. An echo is a probe that the neighbour's kernel answers, so it
-// needs nothing of the driver. Only links that carry traffic get echoes.
-const (
-	Trust Mode = iota // the driver's word stands
-	// Audit sends an echo each second. A driver that misses a dead neighbour is
-	// treated as in Echo, until it reports a failed frame again.
-	Audit
-	Echo // echoes find failures, and the driver's acknowledgements do not count
-)
-
-// EchoBudget is how many echoes a node sends in a second, on links that are up.
+// EchoBudget is how many echoes and polls a node sends in a second, on links that are up.
 const EchoBudget = 50
 
 const (
@@ -34,6 +31,11 @@ const (
 	auditMute = 30 * time.Second
 
 	echoInterval = 40 * time.Millisecond
+
+	// A packet sent before an answered probe may have waited behind it, and one
+	// that has failed was sent a while before.
+	probeLead = 50 * time.Millisecond
+	failLead  = 100 * time.Millisecond
 )
 
 // TrustChange says that an audited driver has lost, or regained, our trust.
@@ -45,32 +47,36 @@ type TrustChange struct {
 // echoes is a link's share of the state.
 type echoes struct {
 	activeUntil time.Time
-	next        time.Time
+	next, poll  time.Time
+	proved      time.Time // when the neighbour last answered
 	unanswered  time.Time // when the first echo without an answer was sent
 	answers     bool
 	roundTrip   time.Duration // the slowest of late
 }
 
-// SetMode sets an interface's mode. It is Trust at first.
-func (m *Monitor) SetMode(iface int, mode Mode) { m.modes[iface] = mode }
-
-// Distrusts reports whether an audit has found the interface's driver wrong.
-func (m *Monitor) Distrusts(iface int) bool { return m.distrusted[iface] }
-
-func (m *Monitor) echoing(l *link) bool {
-	return m.modes[l.Interface] == Echo || m.distrusted[l.Interface]
+func (m *Monitor) radio(iface int) *radio {
+	if m.radios[iface] == nil {
+		m.radios[iface] = &radio{hello: driverhooks.DefaultHelloInterval}
+	}
+	return m.radios[iface]
 }
 
-func (m *Monitor) setTrust(iface int, trusted bool) {
-	if m.distrusted[iface] == trusted {
-		m.distrusted[iface] = !trusted
-		m.work.Trust = append(m.work.Trust, TrustChange{iface, trusted})
+func (r *radio) echoing() bool {
+	return r.distrusted || r.method == driverhooks.Echoed || r.method == driverhooks.EchoedOnly
+}
+
+func (r *radio) polling() bool { return r.method == driverhooks.Polled && !r.distrusted }
+
+func (m *Monitor) setTrust(l *link, trusted bool) {
+	if l.radio.distrusted == trusted {
+		l.radio.distrusted = !trusted
+		m.work.Trust = append(m.work.Trust, TrustChange{l.Interface, trusted})
 	}
 }
 
 // Active records that the hop has just carried traffic.
 func (m *Monitor) Active(now time.Time, hop Hop) {
-	if l := m.byHop[hop]; l != nil && m.modes[hop.Interface] != Trust {
+	if l := m.byHop[hop]; l != nil && l.radio.method != driverhooks.Trusted && l.radio.method != driverhooks.ByHellos {
 		if l.echo.activeUntil = now.Add(activeFor); l.echo.next.IsZero() && l.State == veto.Up {
 			l.echo.next = now
 		}
@@ -79,9 +85,14 @@ func (m *Monitor) Active(now time.Time, hop Hop) {
 
 // restart begins afresh after a verdict. Meanwhile the veto's probes did the asking.
 func (e *echoes) restart(now time.Time, state veto.State) {
-	if e.next, e.unanswered = (time.Time{}), (time.Time{}); state == veto.Up && now.Before(e.activeUntil) {
+	if e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{}); state == veto.Up && now.Before(e.activeUntil) {
 		e.next = now.Add(echoInterval)
 	}
+}
+
+// unproven is the time from which packets may be lost, on a link whose probes find its failures.
+func (e *echoes) unproven(now time.Time) time.Time {
+	return now.Add(-min(now.Sub(e.proved), activeFor) - probeLead)
 }
 
 func (m *Monitor) answered(now time.Time, l *link) {
@@ -90,8 +101,8 @@ func (m *Monitor) answered(now time.Time, l *link) {
 		return
 	}
 	e.roundTrip, e.unanswered = max(now.Sub(e.unanswered), e.roundTrip*7/8), time.Time{}
-	if !m.echoing(l) {
-		e.next = now.Add(max(auditInterval, m.echoSpacing()))
+	if !l.radio.echoing() {
+		e.next = now.Add(max(auditInterval, 2*m.echoSpacing()))
 	}
 }
 
@@ -107,30 +118,36 @@ func (m *Monitor) echoSpacing() (spacing time.Duration) {
 
 func (m *Monitor) runEchoes(now time.Time, l *link) {
 	e := &l.echo
+	if !l.radio.polling() || e.next.IsZero() {
+		e.poll = time.Time{}
+	} else if !now.Before(e.poll) {
+		e.poll = now.Add(max(echoInterval, 2*m.echoSpacing())) // half the budget is left for the audit
+		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
+	}
 	if !deadline.Due(e.next, now) {
 		return
 	}
-	pause := max(auditRetry, m.echoSpacing())
+	pause := max(auditRetry, 2*m.echoSpacing())
 	patience := max(auditPatience, 5*pause)
-	if m.echoing(l) {
+	if l.radio.echoing() {
 		// A slow answer is a busy link, and not a dead one.
 		pause = max(echoInterval, m.echoSpacing())
 		patience = max(pause, min(3*e.roundTrip, auditPatience))
 	}
 	switch {
 	case now.After(e.activeUntil):
-		e.next, e.unanswered = time.Time{}, time.Time{}
+		e.next, e.poll, e.unanswered = time.Time{}, time.Time{}, time.Time{}
 	case e.unanswered.IsZero() || now.Sub(e.unanswered) < patience:
 		if e.next = now.Add(pause); e.unanswered.IsZero() {
 			e.unanswered = now
 		}
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
-	case !e.answers && m.modes[l.Interface] == Audit:
+	case !e.answers && l.radio.method != driverhooks.EchoedOnly:
 		e.next, e.unanswered = now.Add(auditMute), time.Time{}
 	default:
-		if m.modes[l.Interface] == Audit {
-			m.setTrust(l.Interface, false)
+		if !l.radio.echoing() {
+			m.setTrust(l, false)
 		}
-		m.failed(now, l)
+		m.failed(now, l, e.unproven(now))
 	}
 }

@@ -53,7 +53,7 @@ func (m *Monitor) addAddress(l *link, hop Hop) {
 // drops packets before the radio sees them, and no other feedback will come.
 func (m *Monitor) Unresolved(now time.Time, hop Hop) {
 	if l := m.byHop[hop]; l != nil {
-		m.failed(now, l)
+		m.failed(now, l, time.Time{}) // its packets were never sent
 		return
 	}
 	if m.isNextHop(hop) {

@@ -62,8 +62,16 @@ type Probe struct {
 	Echo      bool // its kernel is to answer, and not merely its radio
 }
 
+// Doubt says that packets sent over a link since a time may be lost, and that
+// the driver has not said which.
+type Doubt struct {
+	Key
+	Since time.Time
+}
+
 type link struct {
 	Link
+	radio     *radio
 	timer     veto.Link
 	echo      echoes
 	history   veto.History
@@ -120,5 +128,5 @@ func (l *link) forgetAt() time.Time {
 }
 
 func (l *link) deadline() time.Time {
-	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.silentAt(), l.forgetAt())
+	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.silentAt(), l.forgetAt())
 }

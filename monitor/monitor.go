@@ -25,6 +25,7 @@ type Work struct {
 	Events []Event
 	Probes []Probe
 	Trust  []TrustChange
+	Doubts []Doubt
 }
 
 // Monitor is the link table. One goroutine must own it.
@@ -34,9 +35,7 @@ type Monitor struct {
 	links       []*link // in the order found, which makes runs repeatable
 	byKey       map[Key]*link
 	byHop       map[Hop]*link
-	hellos      map[int]time.Duration
-	modes       map[int]Mode
-	distrusted  map[int]bool
+	radios      map[int]*radio
 	work        Work
 	counts      Counts
 	refused     uint64
@@ -47,8 +46,7 @@ type Monitor struct {
 func New(lfn veto.Timeout, isNextHop func(Hop) bool) *Monitor {
 	return &Monitor{
 		lfn: lfn, isNextHop: isNextHop,
-		byKey: map[Key]*link{}, byHop: map[Hop]*link{}, hellos: map[int]time.Duration{},
-		modes: map[int]Mode{}, distrusted: map[int]bool{},
+		byKey: map[Key]*link{}, byHop: map[Hop]*link{}, radios: map[int]*radio{},
 	}
 }
 
@@ -58,9 +56,11 @@ func (m *Monitor) LFN() veto.Timeout { return m.lfn }
 // SetLFN changes the timeout. Timers that already run keep theirs.
 func (m *Monitor) SetLFN(lfn veto.Timeout) { m.lfn = lfn }
 
-// UseHellos marks an interface as one with no feedback, where a neighbour that
-// is silent for two intervals is down.
-func (m *Monitor) UseHellos(iface int, interval time.Duration) { m.hellos[iface] = interval }
+// SetHelloInterval says how often an interface that is watched by hellos expects
+// a sign of a neighbour that has named no interval of its own.
+func (m *Monitor) SetHelloInterval(iface int, interval time.Duration) {
+	m.radio(iface).hello = interval
+}
 
 // Counts returns the verdicts given on all links, forgotten ones too.
 func (m *Monitor) Counts() Counts { return m.counts }
@@ -88,6 +88,10 @@ func (m *Monitor) Fades(key Key) []time.Duration {
 // Feedback takes one event from a device.
 func (m *Monitor) Feedback(e driverhooks.Event) {
 	key, now := Key{e.Interface, e.Neighbour}, e.Time
+	if e.Kind == driverhooks.Chosen {
+		m.choose(now, m.radio(e.Interface), e.Method)
+		return
+	}
 	if e.Kind == driverhooks.Left && m.byKey[key] == nil {
 		return
 	}
@@ -103,25 +107,42 @@ func (m *Monitor) Feedback(e driverhooks.Event) {
 		m.answered(now, l)
 		m.alive(now, l)
 	case driverhooks.Acked:
-		if !m.echoing(l) {
+		if !l.radio.echoing() {
 			m.alive(now, l)
 		}
 	case driverhooks.Failed:
-		if e.Probe || e.Packet != nil {
-			m.setTrust(e.Interface, true)
+		if e.Late == 0 { // a counter may have risen long ago, or for a retry
+			m.setTrust(l, true)
 		}
-		if e.Probe {
+		switch {
+		case e.Packet != nil:
+			m.failed(now, l, time.Time{})
+		case l.radio.polling() && l.State == veto.Up:
+			m.failed(now, l, l.echo.unproven(now))
+		case e.Probe:
 			l.probeFailed(now)
-		} else {
-			m.failed(now, l)
+		default:
+			m.failed(now, l, now.Add(-e.Late-failLead))
 		}
 	case driverhooks.Left:
 		// A station may be back in a moment, as after a new handshake.
 		if l.State == veto.Up {
-			m.failed(now, l)
+			m.failed(now, l, now.Add(-failLead))
 		}
 	case driverhooks.Joined:
 		m.recheck(now, l)
+	}
+}
+
+func (m *Monitor) choose(now time.Time, r *radio, method driverhooks.Method) {
+	r.method = method
+	for _, l := range m.links {
+		if l.radio == r && method == driverhooks.ByHellos && l.interval == 0 {
+			l.interval = r.hello
+		}
+		if l.radio == r && !l.echo.next.IsZero() {
+			l.echo.next = now
+		}
 	}
 }
 
@@ -170,21 +191,27 @@ func (m *Monitor) Deadline() (at time.Time) {
 }
 
 func (m *Monitor) alive(now time.Time, l *link) {
+	l.echo.proved = now
 	m.decide(now, l, l.timer.Acked())
 	if l.interval > 0 {
 		l.expect(now)
 	}
 }
 
-func (m *Monitor) failed(now time.Time, l *link) {
+// failed takes the time from which packets may be lost, or zero if the failed frame is in hand.
+func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 	waiting := !l.timer.Deadline().IsZero()
 	if l.State == veto.Down && !waiting && (now.Sub(l.lastProbe) < probeEcho || now.Sub(l.Since) < probeEcho) {
 		return
 	}
 	if l.State == veto.Up {
-		l.failedAt = now
+		if l.failedAt = now; !unproven.IsZero() {
+			m.work.Doubts = append(m.work.Doubts, Doubt{l.Key, unproven})
+		}
 	}
-	m.decide(now, l, l.timer.Failed(now, m.lfn.For(&l.history)))
+	if !waiting {
+		m.decide(now, l, l.timer.Failed(now, m.lfn.For(&l.history)))
+	}
 	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now
 	}
@@ -224,7 +251,10 @@ func (m *Monitor) find(now time.Time, key Key) *link {
 			m.refused++
 			return nil
 		}
-		l = &link{Link: Link{Key: key, Since: now}, interval: m.hellos[key.Interface]}
+		l = &link{Link: Link{Key: key, Since: now}, radio: m.radio(key.Interface)}
+		if l.radio.method == driverhooks.ByHellos {
+			l.interval = l.radio.hello
+		}
 		m.links, m.byKey[key] = append(m.links, l), l
 		m.work.Events = append(m.work.Events, Event{Link: l.row()})
 	}

@@ -41,6 +41,8 @@ type rig struct {
 	now      time.Time
 	routed   bool
 	verdicts []string
+	trust    []monitor.TrustChange
+	doubts   []monitor.Doubt
 	probes   []time.Duration
 	// failAfter, if set, makes each probe fail after that long.
 	failAfter time.Duration
@@ -52,15 +54,21 @@ func newRig(lfn time.Duration, helloInterval time.Duration) *rig {
 	r := &rig{now: epoch, routed: true}
 	r.Monitor = monitor.New(veto.Timeout(lfn), func(h monitor.Hop) bool { return r.routed && h == hop })
 	if helloInterval > 0 {
-		r.UseHellos(1, helloInterval)
+		r.SetHelloInterval(1, helloInterval)
+		r.choose(driverhooks.ByHellos)
 	}
 	r.Resolved(r.now, hop, mac, false)
 	r.step()
 	return r
 }
 
+func (r *rig) choose(method driverhooks.Method) {
+	r.Feedback(driverhooks.Event{Interface: 1, Kind: driverhooks.Chosen, Time: r.now, Method: method})
+}
+
 func (r *rig) step() {
 	work := r.Step(r.now)
+	r.trust, r.doubts = append(r.trust, work.Trust...), append(r.doubts, work.Doubts...)
 	names := map[veto.Verdict]string{veto.Suspected: "suspect", veto.Vetoed: "veto", veto.Declared: "down", veto.StillDown: "still down", veto.Recovered: "up"}
 	for _, e := range work.Events {
 		if name, ok := names[e.Verdict]; ok {
@@ -265,7 +273,7 @@ func (r *rig) busyUntil(at time.Duration, answering bool) {
 
 func TestAnAuditCostsAnEchoASecondAndOnlyUnderTraffic(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.SetMode(1, monitor.Audit)
+	r.choose(driverhooks.Audited)
 	r.busyUntil(10*time.Second, true)
 	busy := len(r.probes)
 	r.now = r.now.Add(time.Minute)
@@ -277,12 +285,12 @@ func TestAnAuditCostsAnEchoASecondAndOnlyUnderTraffic(t *testing.T) {
 
 func TestADriverThatMissesAFailureIsNotBelievedUntilItReportsOne(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.SetMode(1, monitor.Audit)
+	r.choose(driverhooks.Audited)
 	r.busyUntil(500*ms, true)
 	r.busyUntil(2100*ms, false)
 	r.feed(driverhooks.Acked) // a lie
 	r.until(3 * time.Second)
-	if r.want(t, "2.001s suspect", "2.201s down"); !r.Distrusts(1) {
+	if r.want(t, "2.001s suspect", "2.201s down"); len(r.trust) != 1 {
 		t.Error("the driver is still trusted")
 	}
 	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Probe: true, Time: r.now})
@@ -293,9 +301,9 @@ func TestADriverThatMissesAFailureIsNotBelievedUntilItReportsOne(t *testing.T) {
 
 func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.SetMode(1, monitor.Audit)
+	r.choose(driverhooks.Audited)
 	r.busyUntil(10*time.Second, false)
-	if r.want(t); r.Distrusts(1) {
+	if r.want(t); len(r.trust) > 0 {
 		t.Error("the driver is distrusted")
 	}
 }
@@ -312,5 +320,29 @@ func TestACounterThatCriesWolfTakesNoLinkDown(t *testing.T) {
 	}
 	if r.until(time.Minute); r.Counts() != (monitor.Counts{Suspected: 500, Vetoed: 500}) {
 		t.Errorf("counts %+v", r.Counts())
+	}
+}
+
+func TestAFailedPollMakesItsLinkSuspectAndDoubtsWhatFollowedTheLastAck(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.choose(driverhooks.Polled)
+	r.busyUntil(100*ms, false)
+	r.feed(driverhooks.Acked)
+	r.failAfter = 10 * ms
+	r.busyUntil(400*ms, false)
+	r.want(t, "131ms suspect", "331ms down")
+	if len(r.doubts) != 1 || r.doubts[0].Since.Sub(epoch) != 50*ms {
+		t.Errorf("doubts %v", r.doubts)
+	}
+}
+
+func TestAFrameInHandLeavesNoDoubt(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Packet: []byte{1}})
+	r.feed(driverhooks.Acked)
+	r.until(time.Second)
+	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Late: 40 * ms})
+	if r.step(); len(r.doubts) != 1 || r.doubts[0].Since.Sub(epoch) != 860*ms {
+		t.Errorf("doubts %v", r.doubts)
 	}
 }

@@ -56,7 +56,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.followUp(now)
 	}
-	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), m.echoing(l) || l.interval > 0})
+	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), l.radio.echoing() || l.interval > 0})
 }
 
 // probeFailed sets the next probe, and times the last to end with the timer. One

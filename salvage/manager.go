@@ -111,6 +111,7 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		m.failedFrames++
 		from, _ := m.table.lookup(h.Source)
 		p.Data, p.transit = p.Data[:h.Length], from.Kind != Own
+		ippacket.FinishChecksum(h, p.Data)
 		// A routing message for a neighbour must not start a search for it.
 		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
 		m.ledger.recall(now, &p)
@@ -120,6 +121,16 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		}
 	}
 	m.cache.add(now, h.Destination, p)
+}
+
+// Acquit drops the Unsure packets that wait for a hop, whose link has been
+// vetoed. Most of them have arrived, and on a lossy link the copies would feed on themselves.
+func (m *Manager) Acquit(hop Hop) {
+	for _, q := range m.cache.queues {
+		if next, _ := m.NextHop(q.destination); next == hop {
+			m.cache.dropIf(q, Vetoed, func(p held) bool { return p.Unsure })
+		}
+	}
 }
 
 // Unsent corrects the accounts for a Release that could not be sent.

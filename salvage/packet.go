@@ -17,6 +17,8 @@ type Packet struct {
 	Origin Origin
 	// Interface is the one that a Local or Failed packet was to leave by.
 	Interface int
+	// Unsure marks a Failed packet that is only a copy of one that may have failed.
+	Unsure bool
 	// Original is the caller's own note. It comes back with the packet.
 	Original Original
 }
@@ -42,11 +44,12 @@ const (
 	Disabled                 // salvage is off
 	Refused                  // the kernel, or its firewall, would not send it
 	Malformed
+	Vetoed // it was Unsure, and its link turned out to be up
 	reasons
 )
 
 func (r Reason) String() string {
-	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed"}[r]
+	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed", "vetoed"}[r]
 }
 
 // Unreachable reports whether the packet's sender is owed an ICMP error.

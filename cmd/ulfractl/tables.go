@@ -67,10 +67,10 @@ func statusTable(s *control.Status) table.Table {
 		{"packets held", number(s.Held)},
 		{"bus clients", number(s.BusClients)},
 		{},
-		{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "REASON"},
+		{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "COPIES", "REASON"},
 	}
 	for _, i := range s.Interfaces {
-		t.Add(i.Name, either(i.Running, "up", "down"), number(i.Links), i.Feedback, i.Reason)
+		t.Add(i.Name, either(i.Running, "up", "down"), number(i.Links), i.Feedback, either(i.Copies, "kept", "-"), i.Reason)
 	}
 	return t
 }

@@ -37,7 +37,7 @@ func main() {
 func tierFlags(more ...cli.Flag) []cli.Flag {
 	return append([]cli.Flag{
 		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: sim (virtual time), air (network namespaces), or hwsim (Linux's 802.11 stack, in a guest)"},
-		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "on hwsim, the radios' `MODE`: ibss, or mesh (802.11s)"},
+		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "on hwsim, the radios' `MODE`: ibss, mesh (802.11s), or sae (802.11s, encrypted)"},
 		&cli.StringFlag{Name: "kernel", Value: guest.DefaultKernel, Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12"},
 	}, more...)
 }
@@ -62,7 +62,7 @@ func openBench(c *cli.Context) (b lab.Bench, err error) {
 	if b.Tier, err = choice(c, "tier", lab.Sim, lab.Air, lab.Hwsim); err != nil {
 		return b, err
 	}
-	if b.Mode, err = choice(c, "mode", hwsim.IBSS, hwsim.Mesh); err != nil || b.Tier == lab.Sim {
+	if b.Mode, err = choice(c, "mode", hwsim.IBSS, hwsim.Mesh, hwsim.SAE); err != nil || b.Tier == lab.Sim {
 		return b, err
 	}
 	if b.Ulfrad, err = testbed.FindUlfrad(); err != nil || b.Tier != lab.Air {

@@ -107,13 +107,13 @@ func benchCommand() *cli.Command {
 		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: bench,
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
-			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure only `PART`: ladder or forwarding"},
+			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure only `PART`: ladder or forwarding; or, in their place, sources (on hwsim)"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }
 
 func bench(c *cli.Context) error {
-	only, err := choice(c, "only", "all", "ladder", "forwarding")
+	only, err := choice(c, "only", "all", "ladder", "forwarding", "sources")
 	err = errors.Join(err, checkDuration(c))
 	for _, rate := range c.IntSlice("rate") {
 		err = errors.Join(err, within("rate", rate, 1, scene.MaxRate))
@@ -128,14 +128,23 @@ func bench(c *cli.Context) error {
 	if bench.Tier == lab.Sim {
 		return command.UsageError{Err: errors.New("bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
 	}
-	var ladder, forwarding []lab.Figure
-	if only != "forwarding" {
-		ladder, err = bench.MeasureLadder(c.Context, c.IntSlice("rate"), c.Duration("duration"), c.Uint64("seed"), c.Args().Slice())
+	if only == "sources" && bench.Tier != lab.Hwsim {
+		return command.UsageError{Err: errors.New("--only sources needs --tier hwsim: no other tier has them all")}
 	}
-	if only != "ladder" && err == nil {
-		forwarding, err = bench.MeasureForwarding(c.Context, c.Args().Slice())
+	var figures []lab.Figure
+	measure := func(part string, inAll bool, run func() ([]lab.Figure, error)) {
+		if err == nil && (only == part || (only == "all" && inAll)) {
+			var more []lab.Figure
+			more, err = run()
+			figures = append(figures, more...)
+		}
 	}
-	figures := append(ladder, forwarding...)
+	duration, seed, flags := c.Duration("duration"), c.Uint64("seed"), c.Args().Slice()
+	measure("ladder", true, func() ([]lab.Figure, error) {
+		return bench.MeasureLadder(c.Context, c.IntSlice("rate"), duration, seed, flags)
+	})
+	measure("forwarding", true, func() ([]lab.Figure, error) { return bench.MeasureForwarding(c.Context, flags) })
+	measure("sources", false, func() ([]lab.Figure, error) { return bench.MeasureSources(c.Context, duration, seed, flags) })
 	if len(figures) == 0 {
 		return err
 	}

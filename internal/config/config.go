@@ -109,7 +109,8 @@ func ParseDuration(text string, least, most time.Duration) (time.Duration, error
 	return d, nil
 }
 
-func parseChoice[T ~string](text string, choices ...T) (T, error) {
+// ParseChoice reads one of the choices, in any case.
+func ParseChoice[T ~string](text string, choices ...T) (T, error) {
 	names := make([]string, len(choices))
 	for i, choice := range choices {
 		if names[i] = string(choice); strings.EqualFold(text, names[i]) {

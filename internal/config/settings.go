@@ -90,9 +90,9 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.LFN.String()) },
 	},
 	{
-		"feedback", "learn of failures from `SOURCE`: auto, monitor, nl80211, probe or hello", Text,
+		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe or hello", Text,
 		func(c *Config, v []string) (err error) {
-			c.Feedback, err = parseChoice(v[0], driverhooks.Auto, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello)
+			c.Feedback, err = ParseChoice(v[0], driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Feedback)) },
@@ -100,7 +100,7 @@ var Settings = []Setting{
 	{
 		"routing", "find routes by `PROTOCOL`: aodv, or external to leave it to another daemon", Text,
 		func(c *Config, v []string) (err error) {
-			c.Routing, err = parseChoice(v[0], AODV, External)
+			c.Routing, err = ParseChoice(v[0], AODV, External)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Routing)) },

@@ -100,6 +100,7 @@ type Interface struct {
 	Feedback string `json:"feedback"`
 	Reason   string `json:"reason"`
 	Links    int    `json:"links"`
+	Copies   bool   `json:"copies"` // it keeps copies of what it sends, for salvage
 }
 
 // Neighbour names a link.

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/monitor"
@@ -88,11 +87,9 @@ func (d *daemon) status(now time.Time) *control.Status {
 	}
 	for _, dev := range d.devices {
 		hooks := dev.Status()
-		if d.node.Monitor.Distrusts(dev.Index()) {
-			hooks.Source, hooks.Reason = driverhooks.Probe, distrust
-		}
 		s.Interfaces = append(s.Interfaces, control.Interface{
 			Name: dev.name, Running: dev.running, Feedback: string(hooks.Source), Reason: hooks.Reason, Links: links[dev.Index()],
+			Copies: hooks.Blind && d.config.Salvage,
 		})
 	}
 	return s

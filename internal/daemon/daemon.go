@@ -88,14 +88,7 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
 	}
 	d.node = node.New(c.LFN, c.Salvage && d.outlet != nil)
 	for _, dev := range d.devices {
-		switch source := dev.Status().Source; {
-		case source == driverhooks.Hello:
-			d.node.Monitor.UseHellos(dev.Index(), c.HelloInterval)
-		case source == driverhooks.Probe:
-			d.node.Monitor.SetMode(dev.Index(), monitor.Echo)
-		case c.Feedback == driverhooks.Auto:
-			d.node.Monitor.SetMode(dev.Index(), monitor.Audit)
-		}
+		d.node.Monitor.SetHelloInterval(dev.Index(), c.HelloInterval)
 	}
 	return d.serve(ctx)
 }
@@ -125,7 +118,7 @@ func (d *daemon) openDevices() error {
 	for _, name := range d.config.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: name, Source: d.config.Feedback, MonitorInterface: d.config.MonitorInterfaces[name],
-			HelloInterval: d.config.HelloInterval, Log: d.log,
+			HelloInterval: d.config.HelloInterval, KeepCopies: d.config.Salvage, Log: d.log,
 		})
 		if err != nil {
 			return err

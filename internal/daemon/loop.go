@@ -81,8 +81,14 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 		if dev := d.device(p.Interface); p.Echo {
 			_ = dev.Echo(p.MAC, p.Addresses)
 		} else {
-			_ = dev.Probe(p.MAC)
+			_ = dev.Probe(p.MAC, p.Addresses)
 		}
+	}
+	for _, doubt := range work.Doubts {
+		d.node.Recalled(now, doubt.Interface, d.device(doubt.Interface).Recall(doubt.MAC, doubt.Since))
+	}
+	for _, change := range work.Trust {
+		d.device(change.Interface).SetTrusted(change.Trusted)
 	}
 	d.report(now, work)
 }

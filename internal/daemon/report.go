@@ -15,8 +15,6 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-const distrust = "the driver did not report a neighbour that had stopped answering"
-
 var eventKinds = map[veto.Verdict]control.EventKind{
 	veto.Suspected: control.Suspect, veto.Vetoed: control.Veto, veto.Declared: control.Down, veto.Recovered: control.Up,
 }
@@ -38,13 +36,6 @@ func (d *daemon) report(now time.Time, work node.Work) {
 			level = slog.LevelInfo
 		}
 		d.log.Log(context.Background(), level, "link "+string(kind), "interface", event.Interface, "neighbour", event.MAC, "addresses", event.Addresses)
-	}
-	for _, change := range work.Trust {
-		if name := d.device(change.Interface).name; change.Trusted {
-			d.log.Info("the driver reports failed frames again; believing it", "interface", name)
-		} else {
-			d.log.Warn(distrust+"; probing the links in use from now on", "interface", name)
-		}
 	}
 	for _, q := range work.Drained {
 		d.control.Publish(control.Event{Time: now, Kind: control.Release, Destination: q.Destination, Count: q.Packets, After: control.InMilliseconds(q.Lasted)})

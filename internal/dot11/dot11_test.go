@@ -22,17 +22,18 @@ func TestParseFrame(t *testing.T) {
 		bytes        []byte
 		clear, noAck bool
 	}{
-		"IBSS":                 {bytes: FromEthernet(slices.Concat(to[:], from[:], llc[6:]), [6]byte{}), clear: true},
-		"QoS":                  {bytes: frame(0x88, 0, []byte{0, 0}, llc), clear: true},
-		"QoS with HT control":  {bytes: frame(0x88, 0x80, make([]byte, 6), llc), clear: true},
-		"no ACK":               {bytes: frame(0x88, 0, []byte{0x20, 0}, llc), clear: true, noAck: true},
-		"mesh":                 {bytes: frame(0x88, 3, fourth, []byte{0, 1}, make([]byte, 6), llc), clear: true},
-		"mesh, two more MACs":  {bytes: frame(0x88, 3, fourth, []byte{0, 1, 2}, make([]byte, 17), llc), clear: true},
-		"encrypted":            {bytes: frame(0x08, 0x40, llc)},
-		"fragment":             {bytes: frame(0x08, 0x04, llc)},
-		"aggregate":            {bytes: frame(0x88, 0, []byte{0x80, 0}, llc)},
-		"null":                 {bytes: frame(0x48, 0)},
-		"mesh with no payload": {bytes: frame(0x88, 3, fourth, []byte{0, 1})},
+		"IBSS":                     {bytes: FromEthernet(slices.Concat(to[:], from[:], llc[6:]), [6]byte{}), clear: true},
+		"QoS":                      {bytes: frame(0x88, 0, []byte{0, 0}, llc), clear: true},
+		"QoS with HT control":      {bytes: frame(0x88, 0x80, make([]byte, 6), llc), clear: true},
+		"no ACK":                   {bytes: frame(0x88, 0, []byte{0x20, 0}, llc), clear: true, noAck: true},
+		"mesh":                     {bytes: frame(0x88, 3, fourth, []byte{0, 1}, make([]byte, 6), llc), clear: true},
+		"mesh, two more MACs":      {bytes: frame(0x88, 3, fourth, []byte{0, 1, 2}, make([]byte, 17), llc), clear: true},
+		"encrypted":                {bytes: frame(0x08, 0x40, make([]byte, 30))},
+		"for the radio to encrypt": {bytes: frame(0x08, 0x40, llc), clear: true},
+		"fragment":                 {bytes: frame(0x08, 0x04, llc)},
+		"aggregate":                {bytes: frame(0x88, 0, []byte{0x80, 0}, llc)},
+		"null":                     {bytes: frame(0x48, 0)},
+		"mesh with no payload":     {bytes: frame(0x88, 3, fourth, []byte{0, 1})},
 	} {
 		f, err := ParseFrame(c.bytes)
 		if err != nil || f.Receiver != to || f.Transmitter != from || !f.IsData || f.NoAck != c.noAck ||

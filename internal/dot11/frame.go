@@ -16,6 +16,9 @@ const (
 	Ulfra = 0x88b5
 )
 
+// nonceSize is that of CCMP and GCMP.
+const nonceSize = 8
+
 var snap = []byte{0xaa, 0xaa, 3, 0, 0, 0}
 
 // probeBody is a vendor-specific public action, under a locally administered
@@ -31,6 +34,7 @@ type Frame struct {
 	// EtherType and Payload are set if the frame holds one whole packet in the clear.
 	EtherType uint16
 	Payload   []byte
+	Sealed    int // the length of its body, if that is ciphertext
 }
 
 // ParseFrame reads a frame. Of a control frame it reads nothing.
@@ -61,16 +65,34 @@ func ParseFrame(b []byte) (Frame, error) {
 	}
 	f.NoAck = qos&0x60 == 0x20
 	protected, fragment, aggregate := b[1]&0x40 != 0, b[1]&0x04 != 0 || b[22]&0x0f != 0, qos&0x80 != 0
-	if protected || fragment || aggregate {
+	if fragment || aggregate || at > len(b) {
 		return f, nil
 	}
-	if meshControl := qos&0x100 != 0 && b[1]&2 != 0; meshControl && at < len(b) {
-		at += 6 + 6*int(b[at]&3)
-	}
-	if len(b) >= at+8 && bytes.HasPrefix(b[at:], snap) {
-		f.EtherType, f.Payload = binary.BigEndian.Uint16(b[at+6:]), b[at+8:]
+	body, meshControl := b[at:], qos&0x100 != 0 && b[1]&2 != 0
+	// A radio that encrypts by itself is given the frame in the clear, perhaps with room for the nonce.
+	if !f.readBody(body, meshControl) && protected && !f.readBody(body[min(nonceSize, len(body)):], meshControl) {
+		f.Sealed = len(body)
 	}
 	return f, nil
+}
+
+func (f *Frame) readBody(b []byte, meshControl bool) bool {
+	if meshControl && len(b) > 0 {
+		b = b[min(6+6*int(b[0]&3), len(b)):]
+	}
+	if len(b) < 8 || !bytes.HasPrefix(b, snap) {
+		return false
+	}
+	f.EtherType, f.Payload = binary.BigEndian.Uint16(b[6:]), b[8:]
+	return true
+}
+
+// ParseEthernet reads a frame that has not been given its 802.11 header.
+func ParseEthernet(b []byte) (Frame, error) {
+	if len(b) < 14 {
+		return Frame{}, fmt.Errorf("%w: no Ethernet header", ErrMalformed)
+	}
+	return Frame{Receiver: [6]byte(b), Transmitter: [6]byte(b[6:]), IsData: true, EtherType: binary.BigEndian.Uint16(b[12:]), Payload: b[14:]}, nil
 }
 
 // NewProbe builds a management frame that the receiver's radio will acknowledge.

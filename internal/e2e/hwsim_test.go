@@ -1,26 +1,31 @@
 package e2e
 
 import (
+	"fmt"
+	"net"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/txhook"
 )
 
 // inGuest reports whether the test is to go on. On the host it runs this same
 // test in a guest, and gives its verdict. No such test is parallel: one guest
 // runs at a time, with nothing beside it.
-func inGuest(t *testing.T, modules []string, programs ...string) bool {
+func inGuest(t *testing.T, kernel string, modules []string, programs ...string) bool {
 	if guest.Inside() {
 		return true
 	}
@@ -30,7 +35,7 @@ func inGuest(t *testing.T, modules []string, programs ...string) bool {
 	programs = append(programs, "iw", "ping")
 	labtest.NeedPrograms(t, append(programs, "qemu-system-x86_64", "apt-get")...)
 	machine := guest.Machine{
-		Kernel: guest.DefaultKernel, Modules: modules, Programs: append(programs, binary("ulfrad")), Limit: 4 * time.Minute,
+		Kernel: kernel, Modules: modules, Programs: append(programs, binary("ulfrad")), Limit: 4 * time.Minute,
 		Args: []string{"-test.v", "-test.run", "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"}, Note: func(text string) { t.Log(text) },
 	}
 	passed := false
@@ -55,26 +60,30 @@ func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
 
 func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 	for _, c := range []struct {
-		name     string
-		mode     hwsim.Mode
-		feedback string
-		mayLose  int
+		name, kernel string
+		mode         hwsim.Mode
+		flag, chosen string
 	}{
-		// A relay takes with it a packet that it had acknowledged, if it has one.
-		{"ibss", hwsim.IBSS, "auto", 2},
-		{"mesh", hwsim.Mesh, "auto", 2},
-		// Counters do not give the failed frames back.
-		{"nl80211", hwsim.IBSS, "nl80211", 30},
+		{"ibss", guest.DefaultKernel, hwsim.IBSS, "auto", "ebpf"},
+		{"mesh", guest.DefaultKernel, hwsim.Mesh, "monitor", "monitor"},
+		{"counters", guest.DefaultKernel, hwsim.IBSS, "nl80211", "nl80211"},
+		{"encrypted", "6.12", hwsim.SAE, "auto", "ebpf"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			if !inGuest(t, lab.GuestModules(6)) {
+			programs, modules := c.mode.Needs()
+			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(6)...), programs...) {
 				return
 			}
 			m := onRadios(t, scene.Ladder(25, 4, 15*time.Second, 1), c.mode)
-			check(t, m.StartAll(t.Context(), "--feedback", c.feedback))
+			check(t, m.StartAll(t.Context(), "--feedback", c.flag))
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)
-			if t.Logf("%+v", r); r.Sent-r.Delivered > c.mayLose || r.Duplicated > 0 || r.DeclaredDown < 2 {
+			blind := c.mode == hwsim.SAE || c.flag == "nl80211"
+			if f := m.feedback(1); f.Feedback != c.chosen || f.Copies != blind {
+				t.Errorf("%+v", f)
+			}
+			// A relay takes with it a packet that it had acknowledged, if it has one.
+			if t.Logf("%+v", r); r.Sent-r.Delivered > 3 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
 				t.Error("the ladder did not hold")
 			}
 		})
@@ -82,7 +91,7 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 }
 
 func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
-	if !inGuest(t, lab.GuestModules(2)) {
+	if !inGuest(t, guest.DefaultKernel, lab.GuestModules(2)) {
 		return
 	}
 	m := onRadios(t, scene.Line(2), hwsim.IBSS)
@@ -91,18 +100,21 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 	for _, c := range []struct {
 		feedback string
 		end      syscall.Signal
-	}{{"nl80211", syscall.SIGTERM}, {"monitor", syscall.SIGKILL}, {"monitor", syscall.SIGTERM}} {
+	}{{"nl80211", syscall.SIGTERM}, {"probe", syscall.SIGTERM}, {"ebpf", syscall.SIGKILL}, {"monitor", syscall.SIGKILL}, {"monitor", syscall.SIGTERM}} {
 		check(t, m.Start(t.Context(), 1, "--lfn", "3s", "--feedback", c.feedback))
 		m.ping(1, 2)
 		score := m.flow(1, 2, 3*time.Second)
 		m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 1525 * ms, For: 700 * ms})
-		if s := score(); c.feedback == "monitor" {
+		if s := score(); c.feedback == "monitor" || c.feedback == "ebpf" {
 			wantAll(t, s)
 		}
 		reply, err := m.Node(1).Daemon.Ask(t.Context(), control.GetStatus)
 		check(t, err)
 		if s := m.stats(1); s.Vetoed == 0 || s.DeclaredDown > 0 || reply.Status.Interfaces[0].Feedback != c.feedback || hasMonitor() != (c.feedback == "monitor") {
 			t.Errorf("%s: %+v, %+v", c.feedback, s, reply.Status)
+		}
+		if reason := reply.Status.Interfaces[0].Reason; !strings.HasSuffix(reason, map[string]string{"probe": "data frames", "ebpf": "fentry"}[c.feedback]) {
+			t.Errorf("%s: %s", c.feedback, reason)
 		}
 		m.Node(1).Daemon.Stop(c.end)
 		eventually(t, "the monitor interface is gone", func() bool { return !hasMonitor() })
@@ -115,7 +127,7 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 }
 
 func TestAKernelWithoutTheQueueStatement(t *testing.T) {
-	if !inGuest(t, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth"}, "nft") {
+	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth"}, "nft") {
 		return
 	}
 	ns := labtest.Namespace(t)
@@ -124,5 +136,43 @@ func TestAKernelWithoutTheQueueStatement(t *testing.T) {
 	wantOneLine(t, status, output, "install kmod-nft-queue")
 	if rules := run(t, ns, "nft list ruleset"); rules != "" {
 		t.Errorf("it left %s", rules)
+	}
+}
+
+// A daemon takes a kprobe only where there is no fentry, which Debian's kernels have.
+func TestAKprobeSeesItsOwnRadiosFailedFrame(t *testing.T) {
+	for _, kernel := range []string{guest.DefaultKernel, "6.12"} {
+		t.Run(kernel, func(t *testing.T) {
+			if !inGuest(t, kernel, lab.GuestModules(2)) {
+				return
+			}
+			m := onRadios(t, scene.Line(2), hwsim.IBSS)
+			var hook *txhook.Hook
+			check(t, m.Node(1).Do(func() error {
+				iface, err := net.InterfaceByName(testbed.Interface)
+				if err == nil {
+					hook, err = txhook.Open(iface, txhook.Kprobe)
+				}
+				return err
+			}))
+			var seen []string
+			read := make(chan error)
+			go func() {
+				read <- hook.Read(func(r txhook.Report) {
+					if frame, _ := dot11.ParseFrame(r.Frame); frame.EtherType == dot11.IPv4 {
+						seen = append(seen, fmt.Sprint(r.Fate == txhook.Failed, scene.NodeOf(r.Station), len(frame.Payload)))
+					}
+				})
+			}()
+			m.ping(1, 2)
+			m.cut(1, 2, time.Hour)
+			for from := 1; from <= 2; from++ {
+				_, _ = m.Node(from).Run("ping", "-n", "-c", "1", "-W", "1", "-s", "1000", scene.Address(3-from).String())
+			}
+			check(t, hook.Close())
+			if <-read; !slices.Equal(seen, []string{"true 2 1028"}) {
+				t.Errorf("the hook saw %q", seen)
+			}
+		})
 	}
 }

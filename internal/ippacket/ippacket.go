@@ -3,9 +3,11 @@
 package ippacket
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net/netip"
+	"slices"
 )
 
 // ErrMalformed marks bytes that are not one whole IP packet.
@@ -98,4 +100,20 @@ func NewUDP(from, to netip.AddrPort, ttl uint8, payload []byte) []byte {
 	b = be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
 	b = be.AppendUint16(be.AppendUint16(b, uint16(8+len(payload))), 0)
 	return append(b, payload...)
+}
+
+// FinishChecksum completes a TCP or UDP checksum that the kernel had left to
+// the device. The field of such a packet holds the sum of its pseudo-header.
+func FinishChecksum(h Header, b []byte) {
+	be, at := binary.BigEndian, h.Offset+6
+	if h.Protocol == TCP {
+		at = h.Offset + 16
+	}
+	if fragment := h.Source.Is4() && be.Uint16(b[6:])&0x3fff != 0; fragment || (h.Protocol != TCP && h.Protocol != UDP) || h.Length < at+2 {
+		return
+	}
+	pseudo := be.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}), uint16(h.Length-h.Offset))
+	if be.Uint16(b[at:]) == ^Checksum(pseudo) {
+		be.PutUint16(b[at:], cmp.Or(Checksum(b[h.Offset:h.Length]), 0xffff))
+	}
 }

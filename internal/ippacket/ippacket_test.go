@@ -45,3 +45,17 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestAChecksumLeftToTheDeviceIsFinishedOnce(t *testing.T) {
+	packet := NewUDP(netip.MustParseAddrPort("10.0.0.1:1"), netip.MustParseAddrPort("10.0.0.2:2"), 64, []byte("odd"))
+	h, _ := Parse(packet)
+	pseudo := append(packet[12:20:20], 0, UDP, 0, 11)
+	for _, field := range [][2]byte{{0, 0}, {0x14, 0x1f}} {
+		copy(packet[26:], field[:])
+		FinishChecksum(h, packet)
+		FinishChecksum(h, packet)
+		if valid := Checksum(append(pseudo, packet[20:]...)) == 0; valid != (field[0] != 0) {
+			t.Errorf("%x became %x", field, packet[26:28])
+		}
+	}
+}

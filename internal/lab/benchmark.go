@@ -3,8 +3,11 @@ package lab
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -41,7 +44,38 @@ func (b Bench) MeasureLadder(ctx context.Context, rates []int, duration time.Dur
 			Figure{at + "longest gap", o.LongestGap.Round(time.Millisecond).String(), "at most " + gap.String(), o.LongestGap <= gap},
 			Figure{at + "duplicated or reordered", fmt.Sprintf("%s (%d and %d)", Percent(disorder), o.Duplicated, o.Reordered), "under 0.1%", disorder < 0.1},
 			Figure{at + "frames sent when idle", fmt.Sprint(o.IdleFrames), "none", o.IdleFrames == 0},
-			Figure{at + "peak resident memory", Megabytes(o.PeakMemory), "at most 16 MB", o.PeakMemory <= 16e6})
+			memoryFigure(at, o))
+	}
+	return figures, nil
+}
+
+func memoryFigure(at string, o Outcome) Figure {
+	if slices.Contains(o.Feedback, string(driverhooks.EBPF)) {
+		return Figure{at + "resident memory, with eBPF", fmt.Sprintf("%s (peak %s)", Megabytes(o.Memory), Megabytes(o.PeakMemory)), "at most 24 MB", o.Memory <= 24e6}
+	}
+	return Figure{at + "peak resident memory", Megabytes(o.PeakMemory), "at most 16 MB", o.PeakMemory <= 16e6}
+}
+
+// MeasureSources runs the ladder at 25 packets/s with each source of feedback in turn.
+func (b Bench) MeasureSources(ctx context.Context, duration time.Duration, seed uint64, flags []string) (figures []Figure, err error) {
+	for _, source := range []driverhooks.Source{driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello} {
+		b.Note("the ladder with feedback " + string(source))
+		o, err := b.Run(ctx, Trial{Scene: scene.Ladder(25, 4, duration, seed), Flags: append([]string{"--feedback", string(source)}, flags...)})
+		if err != nil {
+			return figures, err
+		}
+		f := Figure{Name: string(source) + ": delivered", Measured: fmt.Sprintf("%d of %d, %d twice", o.Delivered, o.Sent, o.Duplicated)}
+		switch perFrame := source == driverhooks.EBPF || source == driverhooks.Monitor; {
+		case source == driverhooks.Hello:
+			f.Target, f.Met = "finds failures", o.DeclaredDown > 0 && o.Delivered > 0
+		case perFrame && b.Mode != hwsim.SAE:
+			f.Target, f.Met = "at least 99.9%", o.Share(o.Delivered) >= 99.9
+		default:
+			f.Target, f.Met = "at least 99%", o.Share(o.Delivered) >= 99
+		}
+		if figures = append(figures, f); source == driverhooks.EBPF {
+			figures = append(figures, memoryFigure("", o))
+		}
 	}
 	return figures, nil
 }

@@ -42,8 +42,9 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
+	programs, modules := b.Mode.Needs()
 	machine := guest.Machine{
-		Kernel: b.Kernel, Modules: GuestModules(t.Scene.Nodes), Programs: []string{b.Ulfrad, "iw"},
+		Kernel: b.Kernel, Modules: append(modules, GuestModules(t.Scene.Nodes)...), Programs: append(programs, b.Ulfrad),
 		Files: map[string][]byte{jobFile: encoded}, Args: []string{GuestCommand},
 		Limit: t.Scene.Duration + 2*t.Idle + afterglow + 3*time.Minute, Note: b.Note,
 	}

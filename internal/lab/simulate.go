@@ -2,7 +2,6 @@ package lab
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -13,7 +12,6 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	"github.com/ulfra/ulfra/monitor"
 )
 
 func simulate(ctx context.Context, t Trial) (Outcome, error) {
@@ -46,11 +44,11 @@ func schemeOf(args []string) (sim.Scheme, error) {
 	case c.Feedback == driverhooks.Hello:
 		scheme.Hello = c.HelloInterval
 	case c.Feedback == driverhooks.Auto:
-		scheme.Mode = monitor.Audit
+		scheme.Method = driverhooks.Audited
 	case c.Feedback == driverhooks.Probe:
-		scheme.Mode = monitor.Echo
-	case c.Feedback != driverhooks.Monitor:
-		err = errors.New("its radios have no station counters")
+		scheme.Method = driverhooks.EchoedOnly
+	case c.Feedback == driverhooks.NL80211:
+		scheme.Counters = true
 	}
 	return scheme, err
 }

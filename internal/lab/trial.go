@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/air"
@@ -67,8 +66,10 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 	switch {
 	case t.Scene.Nodes > maxNodes[b.Tier]:
 		return Outcome{}, fmt.Errorf("the scene has %d nodes, and tier %s takes %d", t.Scene.Nodes, b.Tier, maxNodes[b.Tier])
-	case b.Tier == Hwsim && slices.ContainsFunc(t.Scene.Faults, func(f scene.Fault) bool { return f.Kind == scene.NoStatus }):
+	case b.Tier == Hwsim && t.Scene.Has(scene.NoStatus):
 		return Outcome{}, errors.New("mac80211_hwsim must be given the status of every frame: play this scene on sim or air")
+	case b.Tier != Sim && t.Scene.Has(scene.CountsRetries):
+		return Outcome{}, errors.New("only sim has station counters that a scene can spoil")
 	case b.Tier == Sim:
 		return simulate(ctx, t)
 	case b.Tier == Hwsim && !guest.Inside():

@@ -78,3 +78,20 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestRetriesInTheFailedCounterAreNoFailures(t *testing.T) {
+	station := func(retries, failed uint32) Station {
+		return Station{Retries: Counter{Value: retries, Known: true}, Failed: Counter{Value: failed, Known: true}}
+	}
+	for name, c := range map[string]struct {
+		last, now Station
+		want      uint32
+	}{
+		"retries, counted twice": {station(50, 52), station(59, 61), 0}, "and a failure among them": {station(50, 52), station(59, 62), 1},
+		"an honest driver": {station(50, 2), station(59, 3), 1}, "one that counts no retries": {station(0, 2), station(0, 3), 1},
+	} {
+		if got := c.now.FailuresSince(c.last); got != c.want {
+			t.Errorf("%s: %d failures", name, got)
+		}
+	}
+}

@@ -25,6 +25,17 @@ type Station struct {
 	Packets, Retries, Failed Counter
 }
 
+// FailuresSince returns how many frames have failed since an earlier dump. A failure
+// takes several retries, so a driver that shows as many of the first as of the
+// second is counting retries among them, as mt7915 does.
+func (s Station) FailuresSince(last Station) uint32 {
+	failed := s.Failed.Since(last.Failed)
+	if s.Retries.Known && s.Failed.Value >= s.Retries.Value {
+		failed -= min(failed, s.Retries.Since(last.Retries))
+	}
+	return failed
+}
+
 // Stations lists the stations of an interface.
 func (c *Conn) Stations(iface int) ([]Station, error) {
 	replies, err := c.Do(unix.NL80211_CMD_GET_STATION, iface, netlink.Dump, nil)

@@ -5,6 +5,7 @@ package node
 import (
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
@@ -21,6 +22,8 @@ type Work struct {
 	Links  []monitor.Event
 	Probes []monitor.Probe
 	Trust  []monitor.TrustChange
+	// Doubts are to be answered by Recalled, once the hold is in force.
+	Doubts []monitor.Doubt
 	// Troubled is set along with Links: by interface, the neighbours that are not up.
 	Troubled map[int][]driverhooks.MAC
 }
@@ -45,6 +48,14 @@ func (n *Node) Feedback(e driverhooks.Event) {
 	n.Monitor.Feedback(e)
 	if e.Packet != nil {
 		n.Salvage.Take(e.Time, salvage.Packet{Data: e.Packet, Origin: salvage.Failed, Interface: e.Interface})
+	}
+}
+
+// Recalled takes the copies of what was sent over a link that is in doubt.
+func (n *Node) Recalled(now time.Time, iface int, packets [][]byte) {
+	for _, data := range packets {
+		n.Salvage.Take(now, salvage.Packet{Data: data, Origin: salvage.Failed, Interface: iface, Unsure: true})
+		n.retry = now
 	}
 }
 
@@ -95,7 +106,16 @@ func (n *Node) Order(order plugin.Order) error {
 // Step runs the timers that are due, and returns all work since the last Step.
 func (n *Node) Step(now time.Time) Work {
 	links := n.Monitor.Step(now)
-	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust}
+	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust, Doubts: links.Doubts}
+	for _, e := range links.Events {
+		if e.Verdict == veto.Vetoed {
+			for _, address := range e.Addresses {
+				n.Salvage.Acquit(salvage.Hop{Interface: e.Interface, Address: address})
+			}
+			// The hold never began, if the veto has come in the same step.
+			work.Doubts = slices.DeleteFunc(work.Doubts, func(d monitor.Doubt) bool { return d.Key == e.Key })
+		}
+	}
 	if len(links.Events) > 0 {
 		work.Troubled = n.shareTrouble()
 	}

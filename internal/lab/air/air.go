@@ -108,8 +108,8 @@ func (r *Radios) radio(node int) radio {
 func (r *Radios) Deliver(to int, f medium.Frame) { _, _ = r.radio(to).tap.Write(f.Data) }
 
 // Report implements medium.Radios.
-func (r *Radios) Report(f medium.Frame, acked bool, attempts int) {
-	r.Monitor(f.From, dot11.NewReport(dot11.FromEthernet(f.Data, bssid), !acked && f.To != medium.Broadcast, attempts-1))
+func (r *Radios) Report(f medium.Frame, status medium.Status) {
+	r.Monitor(f.From, dot11.NewReport(dot11.FromEthernet(f.Data, bssid), status.Failed, status.Retries))
 }
 
 // Monitor shows bytes on a node's monitor interface.

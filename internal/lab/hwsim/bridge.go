@@ -32,9 +32,10 @@ const (
 )
 
 const (
-	beacon     = 0x80 // as a frame's first byte
-	signal     = -50  // dBm
-	dot11Bytes = 32   // that the medium adds to a frame's size by itself
+	beacon        = 0x80 // as a frame's first byte
+	signal        = -50  // dBm
+	sealedControl = 200  // an encrypted frame up to this size is taken for no data
+	dot11Bytes    = 32   // that the medium adds to a frame's size by itself
 )
 
 // bridge takes every frame from the module, and gives it to the lab's medium.
@@ -114,6 +115,8 @@ func (b *bridge) transmit(attributes []byte) {
 	class := medium.Classify(frame.EtherType, frame.Payload)
 	if frame.IsProbe {
 		class = medium.Hook
+	} else if frame.Sealed > sealedControl {
+		class = medium.Data
 	} else if len(f.Data) > 0 && f.Data[0] == beacon {
 		class = medium.Beacon
 	}
@@ -133,14 +136,14 @@ func (b *bridge) Deliver(to int, f medium.Frame) {
 }
 
 // Report implements medium.Radios.
-func (b *bridge) Report(f medium.Frame, acked bool, attempts int) {
+func (b *bridge) Report(f medium.Frame, status medium.Status) {
 	var flags uint32
-	if acked {
-		flags = flagAck
-	} else if f.To == medium.Broadcast {
+	if !status.Failed && f.To == medium.Broadcast {
 		flags = flagNoAck
+	} else if !status.Failed {
+		flags = flagAck
 	}
-	b.status(f, flags, attempts)
+	b.status(f, flags, status.Retries+1)
 }
 
 func (b *bridge) status(f medium.Frame, flags uint32, attempts int) {

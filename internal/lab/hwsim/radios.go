@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/medium"
@@ -25,15 +26,17 @@ type Mode string
 const (
 	IBSS Mode = "ibss"
 	Mesh Mode = "mesh" // 802.11s, with its own forwarding off
+	SAE  Mode = "sae"  // as Mesh, and encrypted by wpa_supplicant
 	// HWMP is 802.11s as it comes: it routes and forwards by itself.
 	HWMP Mode = "hwmp"
 )
 
 // Radios are the module's radios: node 1 has phy0.
 type Radios struct {
-	*bridge // nil where the module's own medium carries frames
-	mode    Mode
-	nodes   []*netns.Namespace
+	*bridge     // nil where the module's own medium carries frames
+	mode        Mode
+	nodes       []*netns.Namespace
+	supplicants []*testbed.Process
 }
 
 // Open joins the radios to the lab's medium.
@@ -87,7 +90,41 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	if err := ns.Up(testbed.Interface); err != nil {
 		return err
 	}
+	if r.mode == SAE {
+		return r.startSupplicant(node, ns)
+	}
 	_, err := ns.Run("iw", append([]string{"dev", testbed.Interface}, strings.Fields(join)...)...)
+	return err
+}
+
+// Needs returns the programs and the kernel's modules that a mode takes.
+func (m Mode) Needs() (programs, modules []string) {
+	if m == SAE {
+		return []string{"iw", "wpa_supplicant"}, []string{"ccm", "ctr", "cmac"}
+	}
+	return []string{"iw"}, nil
+}
+
+const supplicantConfig = `sae_groups=19
+network={
+	ssid="lab"
+	mode=5
+	frequency=2412
+	key_mgmt=SAE
+	sae_password="a lab's mesh"
+	mesh_fwding=0
+}
+`
+
+func (r *Radios) startSupplicant(node int, ns *netns.Namespace) error {
+	path := fmt.Sprint("/run/supplicant", node) // this is the guest
+	if err := os.WriteFile(path, []byte(supplicantConfig), 0o600); err != nil {
+		return err
+	}
+	p, err := testbed.StartProcess(ns, exec.Command("wpa_supplicant", "-i", testbed.Interface, "-c", path))
+	if err == nil {
+		r.supplicants = append(r.supplicants, p)
+	}
 	return err
 }
 
@@ -101,11 +138,23 @@ func (r *Radios) Ready(ctx context.Context, s scene.Scene) error {
 		}
 		for !r.knows(l.A, l.B) || !r.knows(l.B, l.A) {
 			if !testbed.Sleep(ctx, 250*time.Millisecond) {
-				return fmt.Errorf("the radios of nodes %d and %d did not find each other", l.A, l.B)
+				return fmt.Errorf("the radios of nodes %d and %d did not find each other%s", l.A, l.B, r.complaints(l.A))
 			}
 		}
 	}
+	for node := range r.supplicants {
+		if _, err := r.nodes[node].Run("iw", "dev", testbed.Interface, "set", "mesh_param", "mesh_nolearn=1"); err != nil {
+			return err
+		}
+	}
 	return nil
+}
+
+func (r *Radios) complaints(node int) string {
+	if r.mode != SAE {
+		return ""
+	}
+	return ":\n" + r.supplicants[node-1].Output()
 }
 
 func (r *Radios) knows(node, peer int) bool {
@@ -119,6 +168,9 @@ func (*Radios) DaemonFlags() []string { return nil }
 
 // Close implements testbed.Radios.
 func (r *Radios) Close() {
+	for _, p := range r.supplicants {
+		p.Stop(syscall.SIGKILL)
+	}
 	if r.bridge != nil {
 		r.close()
 	}

@@ -33,8 +33,15 @@ type Frame struct {
 // Radios is where frames end.
 type Radios interface {
 	Deliver(to int, f Frame)
-	// Report gives a frame's fate. A broadcast is never acknowledged.
-	Report(f Frame, acked bool, attempts int)
+	Report(f Frame, status Status)
+}
+
+// Status is a frame's fate, as its driver tells it.
+type Status struct {
+	Failed  bool
+	Retries int
+	// Counted is what the driver adds to its counter of failed frames.
+	Counted int
 }
 
 // station is one radio.
@@ -79,6 +86,20 @@ func (m *Medium) Spoil(f scene.Fault) {
 
 func (s *station) has(kind scene.FaultKind, now time.Duration) bool {
 	return slices.ContainsFunc(s.faults, func(f scene.Fault) bool { return f.Kind == kind && f.At <= now })
+}
+
+func (s *station) status(now time.Duration, acked bool) Status {
+	status := Status{Failed: !acked && !s.has(scene.AcksEverything, now), Retries: s.attempt - 1}
+	if s.current.To == Broadcast {
+		status.Failed = s.has(scene.FailsBroadcasts, now)
+	}
+	if status.Failed {
+		status.Counted = 1
+	}
+	if s.has(scene.CountsRetries, now) {
+		status.Counted += status.Retries
+	}
+	return status
 }
 
 // Joined reports whether two nodes hear each other, but for a fade.
@@ -187,7 +208,7 @@ func (m *Medium) finish(now time.Duration, s *station) {
 		return
 	}
 	if !s.has(scene.NoStatus, now) {
-		m.radios.Report(f, acked || (f.To != Broadcast && s.has(scene.AcksEverything, now)), s.attempt)
+		m.radios.Report(f, s.status(now, acked))
 	}
 	s.current = nil
 	m.next(now, s)

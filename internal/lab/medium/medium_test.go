@@ -13,8 +13,8 @@ type log []string
 
 func (l *log) Deliver(to int, f Frame) { *l = append(*l, fmt.Sprintf("%s to %d", f.Data, to)) }
 
-func (l *log) Report(f Frame, acked bool, attempts int) {
-	*l = append(*l, fmt.Sprintf("%s %v after %d", f.Data, acked, attempts))
+func (l *log) Report(f Frame, status Status) {
+	*l = append(*l, fmt.Sprintf("%s %v after %d", f.Data, !status.Failed && f.To != Broadcast, status.Retries+1))
 }
 
 func TestTheFatesOfFrames(t *testing.T) {

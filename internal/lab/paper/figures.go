@@ -6,10 +6,10 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
-	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -20,8 +20,8 @@ var (
 	hello   = sim.Scheme{Passive: true, Hello: time.Second}
 	raw     = sim.Scheme{Passive: true}
 	passive = sim.Scheme{Passive: true, LFN: lfn}
-	ulfra   = sim.Scheme{Mode: monitor.Audit, Salvage: true, LFN: lfn}
-	auto    = sim.Scheme{Mode: monitor.Audit, Salvage: true, LFN: veto.Auto}
+	ulfra   = sim.Scheme{Method: driverhooks.Audited, Salvage: true, LFN: lfn}
+	auto    = sim.Scheme{Method: driverhooks.Audited, Salvage: true, LFN: veto.Auto}
 )
 
 var rates = []int{25, 100}

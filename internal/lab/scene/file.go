@@ -60,12 +60,10 @@ func number[T int | uint64 | float64](into *T, least, most T) field {
 	})
 }
 
-func either[T ~string](into *T, a, b T) field {
-	return single(func(text string) error {
-		if *into = T(strings.ToLower(text)); *into != a && *into != b {
-			return fmt.Errorf("%q is neither %s nor %s", text, a, b)
-		}
-		return nil
+func oneOf[T ~string](into *T, choices ...T) field {
+	return single(func(text string) (err error) {
+		*into, err = config.ParseChoice(text, choices...)
+		return err
 	})
 }
 
@@ -102,7 +100,7 @@ func parse(data []byte) (Scene, error) {
 	s := Scene{Seed: 1, Duration: 20 * time.Second, PHY: OFDM}
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
-		"phy": either(&s.PHY, OFDM, DSSS),
+		"phy": oneOf(&s.PHY, OFDM, DSSS),
 	}, "nodes")
 	readers := map[string]func(tomlfile.Section) error{
 		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
@@ -183,7 +181,7 @@ func (s *Scene) readOutage(section tomlfile.Section) error {
 func (s *Scene) readFault(section tomlfile.Section) error {
 	var f Fault
 	err := read(section, map[string]field{
-		"node": number(&f.Node, 1, s.Nodes), "kind": either(&f.Kind, AcksEverything, NoStatus), "at": duration(&f.At, 0),
+		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries), "at": duration(&f.At, 0),
 	}, "node", "kind")
 	s.Faults = append(s.Faults, f)
 	return err

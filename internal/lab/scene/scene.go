@@ -93,8 +93,10 @@ type FaultKind string
 
 // The faults.
 const (
-	AcksEverything FaultKind = "acks-everything" // even frames to a dead neighbour
-	NoStatus       FaultKind = "no-status"
+	AcksEverything  FaultKind = "acks-everything" // even frames to a dead neighbour
+	NoStatus        FaultKind = "no-status"
+	FailsBroadcasts FaultKind = "fails-broadcasts"
+	CountsRetries   FaultKind = "counts-retries" // in its counter of failed frames
 )
 
 // Fault spoils a node's driver, from a time on.
@@ -102,6 +104,11 @@ type Fault struct {
 	Node int
 	Kind FaultKind
 	At   time.Duration
+}
+
+// Has reports whether any driver has the fault.
+func (s Scene) Has(kind FaultKind) bool {
+	return slices.ContainsFunc(s.Faults, func(f Fault) bool { return f.Kind == kind })
 }
 
 // Flow is UDP at a constant rate.

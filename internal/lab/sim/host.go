@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/ring"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -36,6 +37,8 @@ type host struct {
 	used     map[netip.Addr]struct{}
 	resolved map[int]bool
 	troubled []driverhooks.MAC
+	copies   *ring.Ring // nil while the driver gives failed frames back
+	stations []station
 }
 
 func newHost(w *world, number int) *host {
@@ -45,12 +48,22 @@ func newHost(w *world, number int) *host {
 		routes: map[netip.Addr]salvage.Route{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
 	}
 	h.node.AddRoute(w.clock(), salvage.Route{Prefix: netip.PrefixFrom(scene.Address(number), 32), Kind: salvage.Own}, false)
-	h.node.Monitor.SetMode(radio, w.scheme.Mode)
+	method := w.scheme.Method
+	if w.scheme.Hello > 0 {
+		method = driverhooks.ByHellos
+	}
+	h.node.Monitor.SetHelloInterval(radio, w.scheme.Hello)
+	h.node.Feedback(driverhooks.Event{Interface: radio, Kind: driverhooks.Chosen, Method: method})
+	if method == driverhooks.EchoedOnly || w.scheme.Counters {
+		h.copies = &ring.Ring{}
+	}
 	h.order(h.router.Notify(w.clock(), plugin.State{}))
 	h.step()
 	w.repeat(h.within(time.Second), math.MaxInt, func() time.Duration { return time.Second }, func(int) { h.census() })
+	if w.scheme.Counters {
+		w.repeat(h.within(counterInterval), math.MaxInt, func() time.Duration { return counterInterval }, func(int) { h.readCounters() })
+	}
 	if interval := w.scheme.Hello; interval > 0 {
-		h.node.Monitor.UseHellos(radio, interval)
 		w.repeat(h.within(interval), math.MaxInt, func() time.Duration { return interval - h.within(interval/20) },
 			func(int) { h.transmit(medium.Broadcast, hello, nil) })
 	}
@@ -140,6 +153,16 @@ func (h *host) carryOut(work node.Work) {
 			h.transmit(scene.NodeOf(p.MAC), echo, nil)
 		default:
 			h.transmit(scene.NodeOf(p.MAC), probe, nil)
+		}
+	}
+	for _, doubt := range work.Doubts {
+		if h.copies != nil {
+			h.node.Recalled(h.clock(), radio, h.copies.Take(h.clock(), doubt.MAC, doubt.Since))
+		}
+	}
+	for _, change := range work.Trust {
+		if h.copies = nil; !change.Trusted {
+			h.copies = &ring.Ring{}
 		}
 	}
 	for _, e := range work.Links {

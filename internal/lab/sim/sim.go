@@ -9,20 +9,21 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // Scheme is how every node detects and responds.
 type Scheme struct {
-	LFN     veto.Timeout
-	Hello   time.Duration // if set, the interval of hellos, and there is no feedback
-	Mode    monitor.Mode  // where there is feedback
-	Salvage bool
+	LFN      veto.Timeout
+	Hello    time.Duration      // if set, the interval of hellos, and there is no feedback
+	Method   driverhooks.Method // where there is feedback
+	Counters bool               // the driver gives station counters, and the status of probes alone
+	Salvage  bool
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
 	Passive bool
@@ -131,10 +132,8 @@ func (w *world) repeat(first time.Duration, times int, pause func() time.Duratio
 func (w *world) Deliver(to int, f medium.Frame) { w.hosts[to].receive(f) }
 
 // Report implements medium.Radios.
-func (w *world) Report(f medium.Frame, acked bool, _ int) {
-	if f.To != medium.Broadcast {
-		w.hosts[f.From].report(f, acked)
-	}
+func (w *world) Report(f medium.Frame, status medium.Status) {
+	w.hosts[f.From].report(f, status)
 }
 
 type appointment struct {

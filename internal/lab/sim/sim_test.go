@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -12,7 +13,7 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Mode: monitor.Audit, Salvage: true}
+var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Method: driverhooks.Audited, Salvage: true}
 
 func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
 	r, err := Run(t.Context(), s, scheme)
@@ -76,5 +77,34 @@ func TestUnderFadesUlfraBeatsRawFeedbackAndHellos(t *testing.T) {
 	}
 	if again := play(t, s, ulfra); !reflect.DeepEqual(again, ours) {
 		t.Errorf("the same seed gave %+v, and then %+v", ours, again)
+	}
+}
+
+func TestADriverThatCountsRetriesAsFailuresRaisesNoAlarm(t *testing.T) {
+	s, err := scene.Load("../../../docs/scenes/counts-retries.toml")
+	labtest.Check(t, err)
+	counters := ulfra
+	counters.Counters = true
+	if r := play(t, s, counters); r.Delivered != r.Sent || r.Duplicated > 0 || r.Suspected > 0 {
+		t.Errorf("%+v", r)
+	}
+}
+
+func TestCopiesSaveWhatABlindDriverLoses(t *testing.T) {
+	s := scene.Ladder(25, 4, 2*time.Minute, 1)
+	for _, blind := range []Scheme{{LFN: ulfra.LFN, Counters: true}, {LFN: ulfra.LFN, Method: driverhooks.EchoedOnly}} {
+		without := play(t, s, blind)
+		blind.Salvage = true
+		if with := play(t, s, blind); with.Sent-with.Delivered > 2 || with.Duplicated > 5*with.TrueAlarms || without.Share(without.Delivered) > 99 {
+			t.Errorf("%+v\nwith %+v\nwithout %+v", blind, with, without)
+		}
+	}
+}
+
+func TestCopiesDoNotFeedOnThemselves(t *testing.T) {
+	s, err := scene.Load("../../../docs/scenes/late-acks.toml")
+	labtest.Check(t, err)
+	if r := play(t, s, Scheme{LFN: ulfra.LFN, Counters: true, Salvage: true}); r.Vetoed < 10 || r.Share(r.Duplicated) > 2 {
+		t.Errorf("%+v", r)
 	}
 }

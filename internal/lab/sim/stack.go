@@ -15,8 +15,7 @@ import (
 	"github.com/ulfra/ulfra/salvage"
 )
 
-// This file stands in for the kernel and the driver. It takes no time, and
-// needs no ARP.
+// This file stands in for the kernel. It takes no time, and needs no ARP.
 
 // kind is what a frame holds, and travels as its cookie.
 type kind uint64
@@ -50,6 +49,9 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 	if to != medium.Broadcast && !h.resolved[to] {
 		h.resolved[to] = true
 		h.node.Monitor.Resolved(h.clock(), monitor.Hop{Interface: radio, Address: scene.Address(to)}, scene.MAC(to), false)
+	}
+	if k == ip && to != medium.Broadcast && h.copies != nil {
+		h.copies.Add(h.clock(), scene.MAC(to), packet)
 	}
 	h.result.Frames[class]++
 	h.air.Send(h.now, medium.Frame{From: h.number, To: to, Size: max(len(packet), hookSize), Urgent: class != medium.Data, Data: packet, Cookie: uint64(k)})
@@ -119,21 +121,5 @@ func (h *host) input(from int, packet []byte) {
 		packet = slices.Clone(packet) // the sender may yet salvage its own
 		packet[ttlOffset]--
 		h.output(salvage.Transit, header.Destination, packet)
-	}
-}
-
-// report is the monitor interface, and its filter.
-func (h *host) report(f medium.Frame, acked bool) {
-	if kind(f.Cookie) == ip && port(f.Data) != aodv.Port {
-		if h.result.Unicasts++; !acked && h.air.Joined(h.number, f.To, h.now) {
-			h.result.FailedFrames = append(h.result.FailedFrames, h.now)
-		}
-	}
-	switch {
-	case h.scheme.Hello > 0 || h.scheme.Mode == monitor.Echo:
-	case !acked:
-		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Failed, Probe: kind(f.Cookie) == probe, Packet: f.Data})
-	case slices.Contains(h.troubled, scene.MAC(f.To)):
-		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Acked})
 	}
 }

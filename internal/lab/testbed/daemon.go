@@ -81,15 +81,19 @@ func (p *Process) Stop(s syscall.Signal) int {
 // Output returns the end of what the process has printed.
 func (p *Process) Output() string { return p.output.String() }
 
-// PeakMemory returns the most that has been resident, in bytes.
-func (p *Process) PeakMemory() (bytes int, err error) {
+// Memory returns what is resident, and the most that has been, in bytes.
+func (p *Process) Memory() (now, peak int, err error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
-	_, rest, _ := strings.Cut(string(status), "VmHWM:")
-	_, err = fmt.Sscan(rest, &bytes)
-	return bytes << 10, err
+	for label, kilobytes := range map[string]*int{"VmRSS:": &now, "VmHWM:": &peak} {
+		_, rest, _ := strings.Cut(string(status), label)
+		if _, err := fmt.Sscan(rest, kilobytes); err != nil {
+			return 0, 0, err
+		}
+	}
+	return now << 10, peak << 10, nil
 }
 
 // Daemon is a running ulfrad.

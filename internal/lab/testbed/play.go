@@ -3,6 +3,7 @@ package testbed
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -33,7 +34,10 @@ type Result struct {
 	RouteErrors   uint64 `json:"route_errors"`
 	RoutingFrames int    `json:"routing_frames"`
 	HookFrames    int    `json:"hook_frames"` // hellos and probes
-	PeakMemory    int    `json:"peak_memory_bytes,omitempty"`
+	// Feedback are the sources in use at the end, and Memory the most that a daemon then had resident.
+	Feedback   []string `json:"feedback,omitempty"`
+	Memory     int      `json:"memory_bytes,omitempty"`
+	PeakMemory int      `json:"peak_memory_bytes,omitempty"`
 }
 
 // Play runs the scene's outages and flows. tell may be nil; its calls do not overlap.
@@ -78,14 +82,20 @@ func (m *Mesh) tally(ctx context.Context, r *Result) error {
 		if err != nil {
 			return fmt.Errorf("node %d: %w: %s", i+1, err, n.Daemon.Output())
 		}
-		memory, err := n.Daemon.PeakMemory()
+		memory, peak, err := n.Daemon.Memory()
 		if err != nil {
 			return err
 		}
 		s := reply.Stats
 		r.Verdicts.Add(s.Verdicts)
 		r.RouteErrors += s.AODV.RERRSent
-		r.PeakMemory = max(r.PeakMemory, memory)
+		r.Memory, r.PeakMemory = max(r.Memory, memory), max(r.PeakMemory, peak)
+		if reply, err = n.Daemon.Ask(ctx, control.GetStatus); err != nil {
+			return err
+		}
+		if source := reply.Status.Interfaces[0].Feedback; !slices.Contains(r.Feedback, source) {
+			r.Feedback = append(r.Feedback, source)
+		}
 	}
 	return nil
 }

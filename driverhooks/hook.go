@@ -1,0 +1,56 @@
+package driverhooks
+
+import (
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/txhook"
+)
+
+// hookReader reads the fate of each sent frame from the eBPF hook.
+type hookReader struct {
+	*txhook.Hook
+	own MAC
+}
+
+func (d *Device) openHook(ways ...txhook.Attachment) (reason string, err error) {
+	hook, err := txhook.Open(d.iface, ways...)
+	if err != nil {
+		return "", err
+	}
+	d.status, d.readers = hookReader{hook, d.mac}, append(d.readers, hook)
+	return "reports each frame, by " + string(hook.Attached), nil
+}
+
+func (h hookReader) filter(watched []MAC, all bool) error {
+	stations := make([][6]byte, len(watched))
+	for i, mac := range watched {
+		stations[i] = mac
+	}
+	return h.Filter(stations, all)
+}
+
+func (h hookReader) read(handle func(fate)) error {
+	return h.Read(func(r txhook.Report) { handle(hookFate(r, h.own)) })
+}
+
+func hookFate(r txhook.Report, own MAC) fate {
+	f := fate{dropped: r.Fate == txhook.Dropped, failed: r.Fate == txhook.Failed || r.Fate == txhook.Dropped}
+	missing := max(r.Length-len(r.Frame), 0)
+	var err error
+	switch {
+	case len(r.Frame) == 0:
+		// The driver has kept the frame, which is no better than ciphertext.
+		f.Frame = dot11.Frame{Receiver: r.Station, Transmitter: own, IsData: true, Sealed: sealedProbe + 1}
+	case len(r.Frame) >= 12 && MAC(r.Frame[6:]) == own:
+		f.Frame, err = dot11.ParseEthernet(r.Frame) // the radio adds its own header
+	default:
+		f.Frame, err = dot11.ParseFrame(r.Frame)
+	}
+	if f.Sealed > 0 {
+		f.Sealed += missing
+	}
+	if missing > 0 {
+		f.Payload = nil
+	}
+	f.NoAck, f.malformed = f.NoAck || r.Fate == txhook.Unasked, err != nil
+	return f
+}

@@ -1,0 +1,111 @@
+package driverhooks
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/txhook"
+)
+
+const configured = "set by the configuration"
+
+// Open prepares the interface's feedback. It needs CAP_NET_ADMIN and CAP_NET_RAW.
+func Open(c Config) (*Device, error) {
+	iface, err := net.InterfaceByName(c.Interface)
+	if err != nil {
+		return nil, fmt.Errorf("%s: no such interface", c.Interface)
+	}
+	if len(iface.HardwareAddr) != len(MAC{}) {
+		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
+	}
+	d := &Device{
+		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies,
+		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1),
+	}
+	if c.Log != nil {
+		d.log = c.Log.With("interface", c.Interface)
+	}
+	if d.interval < MinHelloInterval {
+		d.interval = DefaultHelloInterval
+	}
+	d.choice.auto = c.Source == Auto || c.Source == ""
+	if d.choice.first, d.choice.reason, err = d.openSource(c); err == nil {
+		err = d.openWires()
+	}
+	if err == nil {
+		err = d.update(func(*choice) {})
+	}
+	if err != nil {
+		d.Close()
+		return nil, fmt.Errorf("%s: %w", c.Interface, err)
+	}
+	return d, nil
+}
+
+// openSource opens the source that is named, or else the best that can be had.
+func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
+	if c.Source == Hello {
+		return Hello, configured, nil
+	}
+	if d.radio, err = openRadio(d.iface.Index); err == nil {
+		d.readers = append(d.readers, d.radio.events)
+		if d.radio.forwards {
+			d.log.Warn("802.11s forwards by itself here, which hides failures beyond the first hop; set mesh_fwding=0")
+		}
+	} else if !errors.Is(err, nl80211.ErrNotWireless) {
+		return "", "", err
+	}
+	switch wired := d.radio == nil; {
+	case c.Source == Probe:
+		return Probe, configured, nil
+	case c.Source == EBPF && wired:
+		_, err := d.openHook()
+		d.choice.wired = true
+		return EBPF, "not a wireless device: hellos, and the frames that its driver drops", err
+	case c.Source == EBPF:
+		reason, err := d.openHook(txhook.Fentry, txhook.Kprobe)
+		return EBPF, reason, err
+	case c.Source == NL80211 && !wired:
+		return NL80211, configured, nil
+	case c.Source != NL80211 && (c.MonitorInterface != "" || (c.Source == Monitor && !wired)):
+		reason, err := d.openMonitor(c.MonitorInterface)
+		return Monitor, reason, err
+	case !d.choice.auto:
+		return "", "", fmt.Errorf("feedback %s needs a wireless device, and this is not one; use auto or hello", c.Source)
+	case wired:
+		return Hello, "not a wireless device", nil
+	}
+	reason, noHook := d.openHook(txhook.Fentry, txhook.Kprobe)
+	if noHook == nil {
+		return EBPF, reason, nil
+	}
+	if reason, err = d.openMonitor(""); err == nil {
+		return Monitor, fmt.Sprintf("%s (%v)", reason, noHook), nil
+	}
+	d.radio.removeMonitor()
+	return NL80211, fmt.Sprintf("%v; %v", noHook, err), nil
+}
+
+func (d *Device) openWires() (err error) {
+	if d.frames, err = openWire(d.iface, dot11.Ulfra, true); err != nil {
+		return err
+	}
+	d.readers = append(d.readers, d.frames)
+	if d.radio != nil {
+		if d.polls, err = openPolls(d.iface); err != nil {
+			return err
+		}
+		d.readers = append(d.readers, d.polls)
+	}
+	if d.echo, err = openEcho(d.iface); err != nil {
+		return err
+	}
+	if d.readers = append(d.readers, d.echo.arp); d.echo.icmp != nil {
+		d.readers = append(d.readers, d.echo.icmp)
+	}
+	return nil
+}

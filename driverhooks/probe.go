@@ -1,0 +1,98 @@
+package driverhooks
+
+import (
+	"encoding/binary"
+	"errors"
+	"net"
+	"net/netip"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/dot11"
+)
+
+// Probe sends the neighbour a frame whose fate will come as an event. Where the
+// driver has reported on no kind of frame yet, an echo goes too.
+func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
+	d.mu.Lock()
+	perFrame, polled := d.status != nil && d.choice.proven(), d.chosen.Method == Polled
+	d.mu.Unlock()
+	switch {
+	case polled:
+		return d.poll(to)
+	case perFrame:
+		// A data frame goes at the data rate, and so cannot pass where data fails.
+		return d.count(d.frames.send(to, dataProbe))
+	case d.radio == nil:
+		return d.Echo(to, addresses)
+	}
+	err := d.count(d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to)))
+	if err != nil || !d.radio.reportsProbes.Load() {
+		return d.Echo(to, addresses)
+	}
+	return nil
+}
+
+// Echo asks the neighbour's kernel for an answer, which comes as Answered.
+func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
+	trial := false
+	d.note(func(c *choice) { trial = c.echoing(time.Now()) })
+	if trial && d.polls != nil {
+		_ = d.poll(to) // one that cannot be sent gets no status, which is the finding
+	}
+	return d.count(d.echo.send(d.mac, to, addresses))
+}
+
+func (d *Device) poll(to MAC) error {
+	d.note((*choice).polling)
+	return d.count(d.polls.send(to, dataProbe))
+}
+
+func (d *Device) count(sendErr error) error {
+	if sendErr == nil {
+		d.probes.Add(1)
+	}
+	return sendErr
+}
+
+// openPolls opens a socket whose frames ask for their status. Some drivers report on no others.
+func openPolls(iface *net.Interface) (*wire, error) {
+	w, err := openWire(iface, dot11.Ulfra, false)
+	if err == nil {
+		prefer(w.Conn, unix.SOL_SOCKET, unix.SO_WIFI_STATUS, 1)
+	}
+	return w, err
+}
+
+// readPolls reads the socket's error queue, where each poll comes back with its status.
+func (d *Device) readPolls(emit func(Event)) error {
+	raw, err := d.polls.SyscallConn()
+	if err != nil {
+		return err
+	}
+	frame, control := make([]byte, 64), make([]byte, 256)
+	return raw.Read(func(fd uintptr) bool {
+		for {
+			n, controlLen, _, _, err := unix.Recvmsg(int(fd), frame, control, unix.MSG_ERRQUEUE|unix.MSG_DONTWAIT)
+			if errors.Is(err, unix.EINTR) {
+				continue
+			}
+			if err != nil {
+				return false
+			}
+			messages, _ := unix.ParseSocketControlMessage(control[:controlLen])
+			for _, m := range messages {
+				if m.Header.Level != unix.SOL_SOCKET || m.Header.Type != unix.SCM_WIFI_STATUS || len(m.Data) < 4 || n < len(MAC{}) {
+					continue
+				}
+				d.note((*choice).pollReported)
+				if binary.NativeEndian.Uint32(m.Data) != 0 {
+					emit(Event{Neighbour: MAC(frame), Kind: Acked})
+				} else {
+					emit(Event{Neighbour: MAC(frame), Kind: Failed, Probe: true})
+				}
+			}
+		}
+	})
+}
