@@ -76,6 +76,7 @@ type link struct {
 	echo      echoes
 	history   veto.History
 	failedAt  time.Time // when the present silence began, if with a failed frame
+	deadAt    time.Time // its last sign of being down
 	touched   time.Time
 	lastProbe time.Time
 	nextProbe time.Time
@@ -113,9 +114,14 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 	switch {
 	case l.failedAt.IsZero():
 	case v == veto.Vetoed || v == veto.Recovered:
+		if lasted := now.Sub(l.failedAt); v == veto.Recovered && lasted <= veto.LongestFade {
+			// A down link is probed seldom. It came back some time after it was last seen dead.
+			now = now.Add(-now.Sub(l.deadAt) / 2)
+		}
 		l.history.Add(now.Sub(l.failedAt))
 		l.failedAt = time.Time{}
 	case v == veto.Declared || v == veto.StillDown:
+		l.deadAt = now
 		l.followUp(now)
 	}
 }

@@ -132,10 +132,10 @@ func TestAFalseAlarmIsLearntFrom(t *testing.T) {
 	for _, start := range []time.Duration{0, 5 * time.Second} {
 		r.until(start)
 		r.feed(driverhooks.Failed)
-		r.until(start + 150*ms)
+		r.until(start + 150*ms - start/100)
 		r.feed(driverhooks.Acked)
 	}
-	r.want(t, "0s suspect", "100ms down", "150ms up", "5s suspect", "5.15s veto")
+	r.want(t, "0s suspect", "95ms down", "150ms up", "5s suspect", "5.1s veto")
 }
 
 func TestAVetoEndsTheProbes(t *testing.T) {

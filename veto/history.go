@@ -1,6 +1,7 @@
 package veto
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -32,15 +33,16 @@ const (
 	// within it is a false alarm.
 	LongestFade = time.Second
 	// Budget is the share of fades that may become false alarms.
-	Budget = 0.005
+	Budget = 0.006
 	// MaxFades is how many a link remembers.
 	MaxFades = 200
 
 	shortest = 30 * time.Millisecond // a probe must have time to be answered
 	// untried is the timeout of a link that has shown no fades. It gives way to
 	// what they show, as their number nears trusted.
-	untried = 100 * time.Millisecond
-	trusted = 50
+	untried      = 95 * time.Millisecond
+	trusted      = 150
+	shortestTail = 5
 )
 
 // History is a link's latest fades, each from its first failed frame until the
@@ -57,17 +59,29 @@ func (h *History) Add(lasted time.Duration) {
 // Fades returns them, oldest first.
 func (h *History) Fades() []time.Duration { return slices.Clone(h.fades) }
 
-// Advise returns the shortest timeout at which no more than Budget of the
-// fades would have been false alarms. A link that flaps lengthens it, and so
-// is damped without ever being shut out.
+// Advise returns the shortest timeout at which no more than Budget of the fades
+// to come should be false alarms. The longest few fades are too noisy a guide,
+// so it fits an exponential tail to the longest quarter. A link that flaps
+// lengthens its timeout, and so is damped without ever being shut out.
 func Advise(fades []time.Duration) time.Duration {
-	advice := max(shortest, untried-(untried-shortest)*time.Duration(min(len(fades), trusted))/trusted)
-	if len(fades) > 0 {
-		sorted := slices.Sorted(slices.Values(fades))
-		const step = 5 * time.Millisecond
-		advice = max(advice, sorted[len(sorted)-1-int(Budget*float64(len(sorted)))].Truncate(step)+step)
+	if len(fades) == 0 {
+		return untried
 	}
-	return advice
+	sorted := slices.Sorted(slices.Values(fades))
+	const step = 5 * time.Millisecond
+	// A few fades show no tail: the longest must do.
+	advice := sorted[len(sorted)-1].Truncate(step) + step
+	if tail := len(sorted) / 4; tail >= shortestTail {
+		var excess time.Duration
+		base := sorted[len(sorted)-1-tail]
+		for _, lasted := range sorted[len(sorted)-tail:] {
+			excess += lasted - base
+		}
+		scale := math.Log(float64(tail)/float64(len(sorted))/Budget) / float64(tail)
+		advice = (base + time.Duration(scale*float64(excess))).Truncate(time.Millisecond) + time.Millisecond
+	}
+	floor := untried - (untried-shortest)*time.Duration(min(len(fades), trusted))/trusted
+	return min(max(advice, floor), LongestFade)
 }
 
 // FalseAlarms counts the fades that a timeout would have taken for failures.

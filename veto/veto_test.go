@@ -2,6 +2,7 @@ package veto_test
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -87,18 +88,32 @@ func TestAdvice(t *testing.T) {
 		history veto.History
 		want    time.Duration
 	}{
-		"no fades yet":                  {fades(0, 0), 100 * ms},
-		"a few short ones":              {fades(25, 10*ms), 65 * ms},
-		"many short ones":               {fades(50, 10*ms), 30 * ms},
-		"a flapping link":               {fades(3, 10*ms, 600*ms), 605 * ms},
-		"failures teach nothing":        {fades(50, 10*ms, 3*time.Second), 30 * ms},
-		"one in 200 is within budget":   {fades(199, 42*ms, 600*ms), 45 * ms},
-		"two in 200 are not":            {fades(198, 42*ms, 500*ms, 600*ms), 505 * ms},
-		"a link that heals is forgiven": {fades(100, 600*ms, slices.Repeat([]time.Duration{ms}, veto.MaxFades)...), 30 * ms},
+		"no fades yet":                   {fades(0, 0), 95 * ms},
+		"some short ones":                {fades(30, 10*ms), 82 * ms},
+		"many short ones":                {fades(150, 10*ms), 30 * ms},
+		"a flapping link":                {fades(3, 10*ms, 600*ms), 605 * ms},
+		"failures teach nothing":         {fades(150, 10*ms, 3*time.Second), 30 * ms},
+		"one long one counts for little": {fades(199, 42*ms, 600*ms), 84 * ms},
+		"a link that heals is forgiven":  {fades(100, 600*ms, slices.Repeat([]time.Duration{ms}, veto.MaxFades)...), 30 * ms},
 	} {
 		got := veto.Auto.For(&c.history)
-		if seen := c.history.Fades(); got != c.want || float64(veto.FalseAlarms(seen, got)) > veto.Budget*float64(len(seen)) {
+		if got != c.want {
 			t.Errorf("%s: %v, want %v", name, got, c.want)
 		}
+	}
+}
+
+func TestAdviceKeepsNearItsBudgetOnFadesToCome(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var h veto.History
+	const count = 20_000
+	alarms := 0
+	for range count {
+		lasted := 20*ms + time.Duration(random.ExpFloat64()*float64(30*ms))
+		alarms += veto.FalseAlarms([]time.Duration{lasted}, veto.Auto.For(&h))
+		h.Add(lasted)
+	}
+	if share := float64(alarms) / count; share < veto.Budget/2 || share > 1.25*veto.Budget {
+		t.Errorf("%d false alarms in %d fades", alarms, count)
 	}
 }

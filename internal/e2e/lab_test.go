@@ -88,7 +88,7 @@ func TestCompareRunsRealPeers(t *testing.T) {
 	p, wantNothingLeft := startLab(t, "compare", "--duration", "9s", "--out", out)
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
-	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 5 {
+	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 10 {
 		t.Errorf("exit status %d, %v:\n%s", status, err, output)
 	}
 }

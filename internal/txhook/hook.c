@@ -169,10 +169,10 @@ int frame_freed(__u64 *arguments)
 		return 0;
 	if (!is_ours(BPF_CORE_READ(skb, dev)))
 		return 0;
-	// The sender's address is at 6 in Ethernet's header, and at 10 in 802.11's.
-	unsigned char *data = BPF_CORE_READ(skb, data);
+	// Only a frame that still has its Ethernet header. One that mac80211 has
+	// accepted and rewritten is freed because the radio is too busy.
 	struct aside *aside = bpf_map_lookup_elem(&asides, &zero);
-	if (!aside || (address_at(data + 6) != our_address && address_at(data + 10) != our_address))
+	if (!aside || address_at(BPF_CORE_READ(skb, data) + 6) != our_address)
 		return 0;
 	aside->skb = (__u64)skb;
 	aside->header.fate = DROPPED;
