@@ -33,7 +33,9 @@ const (
 	// within it is a false alarm.
 	LongestFade = time.Second
 	// Budget is the share of fades that may become false alarms.
-	Budget = 0.006
+	Budget = 0.01
+	// aim leaves room in the budget for the error of the fit.
+	aim = 0.006
 	// MaxFades is how many a link remembers.
 	MaxFades = 200
 
@@ -77,7 +79,7 @@ func Advise(fades []time.Duration) time.Duration {
 		for _, lasted := range sorted[len(sorted)-tail:] {
 			excess += lasted - base
 		}
-		scale := math.Log(float64(tail)/float64(len(sorted))/Budget) / float64(tail)
+		scale := math.Log(float64(tail)/float64(len(sorted))/aim) / float64(tail)
 		advice = (base + time.Duration(scale*float64(excess))).Truncate(time.Millisecond) + time.Millisecond
 	}
 	floor := untried - (untried-shortest)*time.Duration(min(len(fades), trusted))/trusted

@@ -113,7 +113,7 @@ func TestAdviceKeepsNearItsBudgetOnFadesToCome(t *testing.T) {
 		alarms += veto.FalseAlarms([]time.Duration{lasted}, veto.Auto.For(&h))
 		h.Add(lasted)
 	}
-	if share := float64(alarms) / count; share < veto.Budget/2 || share > 1.25*veto.Budget {
+	if share := float64(alarms) / count; share < veto.Budget/2 || share > veto.Budget {
 		t.Errorf("%d false alarms in %d fades", alarms, count)
 	}
 }
