@@ -2,6 +2,7 @@ package aodv
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/plugin"
@@ -11,18 +12,21 @@ import (
 func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Order) {
 	switch e := event.(type) {
 	case plugin.State:
+		r.marginal = nil
 		for _, link := range e.Links {
 			r.Notify(now, link)
 		}
 		for _, need := range e.Needs {
 			r.Notify(now, need)
 		}
-		for _, prefix := range r.prefixes {
-			orders = append(orders, plugin.Lifetime{Prefix: prefix, Duration: holdTime}, plugin.Claim{Prefix: prefix})
+		orders = r.lifetimes()
+		for _, prefix := range r.Claims() {
+			orders = append(orders, plugin.Claim{Prefix: prefix})
 		}
 	case plugin.Link:
 		for _, address := range e.Addresses {
-			switch n := (Neighbour{e.Interface, address}); e.State {
+			n := Neighbour{e.Interface, address}
+			switch e.State {
 			case plugin.Suspect:
 				r.linkSuspect(now, n, e.Timeout)
 			case plugin.Down:
@@ -30,9 +34,12 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 			case plugin.Up:
 				r.linkUp(now, n)
 			}
+			r.setMarginal(now, n, e.Marginal && e.State != plugin.Forgotten)
 		}
 	case plugin.Need:
-		if !e.Ended {
+		if e.Ended {
+			r.needNoRoute(e.Destination)
+		} else {
 			r.needRoute(now, e.Destination, e.Transit)
 		}
 	case plugin.Used:
@@ -43,8 +50,16 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 	return orders
 }
 
+func (r *Router) lifetimes() (orders []plugin.Order) {
+	for _, prefix := range r.Claims() {
+		orders = append(orders, plugin.Lifetime{Prefix: prefix, Duration: r.wait.holdTime()})
+	}
+	return orders
+}
+
 // Orders returns what the bus is to be told of the work.
-func (w Work) Orders() (orders []plugin.Order) {
+func (w Work) Orders() []plugin.Order {
+	orders := slices.Clone(w.orders)
 	for _, destination := range w.Unreachable {
 		orders = append(orders, plugin.Purge{Prefix: netip.PrefixFrom(destination, destination.BitLen())})
 	}

@@ -8,17 +8,21 @@ import (
 
 // discovery is one search for a route (§6.3), in expanding rings (§6.4).
 type discovery struct {
-	destination     netip.Addr
-	ttl             int // of the next request
-	widest          int // requests sent to the whole network
-	due             time.Time
-	sent            bool
+	name    netip.Addr
+	route   *route       // the one that it is to replace, or nil
+	waiting []netip.Addr // the destinations of the packets that are held for it
+	ttl     int          // of the next request
+	widest  int          // requests sent to the whole network
+	due     time.Time
+	sent    bool
+	// urgent is set for a route that was in use. No number of other searches holds it up.
+	urgent          bool
 	destinationOnly bool
 	// repair puts off the route error until the first ring has failed (§6.12).
 	// While it works, the source keeps its route and its packets keep their order.
 	repair bool
-	// early is set while the route to be replaced is still valid.
-	early bool
+	// early is set while the route to be replaced is still valid, and voluntary if it is not about to fail.
+	early, voluntary bool
 	// hurried counts the requests that are yet to be repeated soon, in the same ring.
 	hurried int
 	rings   int // that have been waited out in full, or are being
@@ -27,87 +31,134 @@ type discovery struct {
 // needRoute starts a search for a destination that packets wait for. They are
 // in transit if a neighbour sent them here.
 func (r *Router) needRoute(now time.Time, destination netip.Addr, transit bool) {
-	if !r.inMesh(destination) || r.isOwn(destination) {
+	name, ok := r.nameOf(destination)
+	if !ok || r.isOwn(name) {
 		return
 	}
-	e := r.routes[destination]
-	if e != nil && e.valid {
+	if r.ownSubnet(name) != nil {
+		r.work.Unreachable = append(r.work.Unreachable, destination) // §7
+		return
+	}
+	if e := r.validRoute(name); e != nil {
 		// The kernel drops routes by itself when an interface goes down.
 		r.changed(e)
 		return
 	}
-	if r.discovery(destination) != nil {
-		return
+	e, d := r.knownRoute(name), r.discovery(name)
+	if d == nil {
+		d = r.discover(now, name, e)
 	}
-	d := r.discover(now, destination)
-	if !transit {
-		return
+	if d == nil {
+		r.work.Unreachable = append(r.work.Unreachable, destination)
+	} else if !slices.Contains(d.waiting, destination) && len(d.waiting) < MaxDiscoveries {
+		d.waiting = append(d.waiting, destination)
 	}
-	// A neighbour routes through us, and must stop (§6.11, case ii). If we have
-	// forgotten the sequence number, its stale route would pass for an answer.
-	lost := unreachable{destination: destination}
-	if e != nil && e.hasSeq {
-		lost.seq = e.seq
-		r.extend(e, now.Add(deletePeriod))
-	} else if d != nil {
-		d.destinationOnly = true
+	if transit {
+		r.misled(now, name, e, d)
 	}
-	r.queueError(lost, Neighbour{})
 }
 
-func (r *Router) discovery(destination netip.Addr) *discovery {
-	if i := slices.IndexFunc(r.discoveries, func(d *discovery) bool { return d.destination == destination }); i >= 0 {
+// misled stops a neighbour that routes through us, though we have no route (§6.11, case ii).
+func (r *Router) misled(now time.Time, name netip.Addr, e *route, d *discovery) {
+	if r.waiting() {
+		r.prolongWait(now)
+	}
+	lost := unreachable{destination: name}
+	if e != nil && e.hasSeq {
+		lost = e.lost()
+		r.extend(e, now.Add(deletePeriod))
+	} else if d != nil {
+		d.destinationOnly = true // the neighbour's stale route would pass for an answer
+	}
+	if d == nil || !d.repair {
+		r.queueError(lost, Neighbour{})
+	}
+}
+
+// needNoRoute calls off a search whose packets have been dropped.
+func (r *Router) needNoRoute(destination netip.Addr) {
+	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool {
+		i := slices.Index(d.waiting, destination)
+		if i >= 0 {
+			d.waiting = slices.Delete(d.waiting, i, i+1)
+		}
+		return i >= 0 && len(d.waiting) == 0 && !d.urgent
+	})
+}
+
+func (r *Router) findDiscovery(match func(*discovery) bool) *discovery {
+	if i := slices.IndexFunc(r.discoveries, match); i >= 0 {
 		return r.discoveries[i]
 	}
 	return nil
 }
 
-func (r *Router) discover(now time.Time, destination netip.Addr) *discovery {
-	if len(r.discoveries) >= MaxDiscoveries {
+func (r *Router) discovery(name netip.Addr) *discovery {
+	return r.findDiscovery(func(d *discovery) bool { return d.name == name })
+}
+
+func (r *Router) repairOf(e *route) *discovery {
+	return r.findDiscovery(func(d *discovery) bool { return d.route == e })
+}
+
+func (r *Router) discover(now time.Time, name netip.Addr, old *route) *discovery {
+	d := &discovery{name: name, route: old, ttl: ttlStart, due: now, urgent: old != nil && old.inUse(now)}
+	if len(r.discoveries) >= 2*MaxDiscoveries || (len(r.discoveries) >= MaxDiscoveries && !d.urgent) {
 		r.stats.Overflowed++
-		r.work.Unreachable = append(r.work.Unreachable, destination)
 		return nil
 	}
-	d := &discovery{destination: destination, ttl: ttlStart, due: now}
-	if e := r.routes[destination]; e != nil {
-		d.ttl = min(e.hops+ttlIncrement, netDiameter)
+	if old != nil && old.hops > 0 {
+		d.ttl = min(old.hops+ttlIncrement, netDiameter)
 	}
 	r.discoveries = append(r.discoveries, d)
 	return d
 }
 
-// found ends the search that a valid route answers.
-func (r *Router) found(now time.Time, e *route) {
-	if d := r.discovery(e.destination); d != nil {
-		e.used = now
-		r.discoveries = slices.DeleteFunc(r.discoveries, func(other *discovery) bool { return other == d })
+// found ends the searches that a route answers, and reports whether one was a repair.
+func (r *Router) found(now time.Time, e *route) (repaired bool) {
+	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool {
+		answered := e.destination.Contains(d.name) && (e.destination == everywhere) == (d.name == anywhere) && (d.route == e || !d.early)
+		if answered {
+			e.used, repaired = now, repaired || d.repair
+		}
+		return answered
+	})
+	return repaired
+}
+
+// search sends the requests that are due. When there are too many for the rate
+// limit the newest go first: the oldest are the least likely to be answered.
+func (r *Router) search(now time.Time) {
+	for _, urgent := range []bool{true, false} {
+		for i, d := range slices.Backward(r.discoveries) {
+			if d.urgent == urgent && !now.Before(d.due) && !r.pursue(now, d) {
+				r.discoveries = slices.Delete(r.discoveries, i, i+1)
+			}
+		}
 	}
 }
 
-func (r *Router) search(now time.Time) {
-	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool {
-		if now.Before(d.due) {
-			return false
-		}
-		if d.early && d.rings > 0 {
-			return true // no verdict came, so the route stands
-		}
-		if d.repair && d.rings > 0 {
-			d.repair = false
-			r.report(r.routes[d.destination])
-		}
-		if d.widest >= rreqRetries {
-			r.stats.FailedDiscoveries++
-			r.work.Unreachable = append(r.work.Unreachable, d.destination)
-			return true
-		}
-		if r.rreqLimit.allow(now) {
-			r.ask(now, d)
-		} else {
-			d.due = r.rreqLimit.freeAt()
-		}
+// pursue reports whether the search goes on.
+func (r *Router) pursue(now time.Time, d *discovery) bool {
+	if d.early && d.rings > 0 {
+		return false // no verdict came, so the route stands
+	}
+	if d.repair && d.rings > 0 {
+		d.repair = false
+		r.report(d.route)
+	}
+	if d.widest >= rreqRetries {
+		r.stats.FailedDiscoveries++
+		r.work.Unreachable = append(r.work.Unreachable, d.waiting...)
 		return false
-	})
+	}
+	if d.due = latest(r.wait.until, r.rreqLimit.freeAt()); !d.urgent {
+		d.due = latest(d.due, r.searchLimit.freeAt())
+	}
+	if !now.Before(d.due) && r.rreqLimit.allow(now) && (d.urgent || r.searchLimit.allow(now)) {
+		r.ask(now, d)
+	}
+	return true
 }
 
 func (r *Router) newRequest(d *discovery) rreq {
@@ -115,9 +166,9 @@ func (r *Router) newRequest(d *discovery) rreq {
 	r.requestID++
 	m := rreq{
 		gratuitous: true, destinationOnly: d.destinationOnly, unknown: true, id: r.requestID,
-		destination: d.destination, originator: r.addresses[0], originatorSeq: r.seq,
+		destination: d.name, originator: r.addresses[0], originatorSeq: r.seq, avoid: r.avoided(),
 	}
-	if e := r.routes[d.destination]; e != nil && e.hasSeq {
+	if e := r.knownRoute(d.name); e != nil && e.hasSeq {
 		if m.unknown, m.destinationSeq = false, e.seq; e.valid && e.vouched {
 			m.destinationSeq++ // as the break would
 		}
@@ -128,7 +179,7 @@ func (r *Router) newRequest(d *discovery) rreq {
 func (r *Router) ask(now time.Time, d *discovery) {
 	m := r.newRequest(d)
 	r.send(Neighbour{}, d.ttl, m)
-	if e := r.routes[d.destination]; e != nil && !e.valid && d.rings > 0 {
+	if e := d.route; e != nil && !e.valid && e.next.Address.IsValid() && d.rings > 0 {
 		// The last next hop may be the only way, over a link that loses broadcasts.
 		r.send(e.next, d.ttl, m)
 	}

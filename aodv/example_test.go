@@ -12,9 +12,9 @@ import (
 func Example() {
 	a, b := netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2")
 	prefixes := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/24")}
-	asker := aodv.NewRouter(aodv.Config{Addresses: []netip.Addr{a}, Prefixes: prefixes})
-	sought := aodv.NewRouter(aodv.Config{Addresses: []netip.Addr{b}, Prefixes: prefixes})
 	now := time.Now()
+	asker := aodv.NewRouter(now, aodv.Config{Addresses: []netip.Addr{a}, Prefixes: prefixes})
+	sought := aodv.NewRouter(now, aodv.Config{Addresses: []netip.Addr{b}, Prefixes: prefixes})
 
 	asker.Notify(now, plugin.Need{Destination: b})
 	request := asker.Step(now).Sends[0]
@@ -24,5 +24,5 @@ func Example() {
 
 	route := asker.Routes()[0]
 	fmt.Println(route.Destination, "is", route.Hops, "hop away")
-	// Output: 10.0.0.2 is 1 hop away
+	// Output: 10.0.0.2/32 is 1 hop away
 }

@@ -15,18 +15,16 @@ const (
 	hurriedWait     = 2 * searchLead
 )
 
-// inUse reports whether a route carries packets, or has just been asked for.
-func (e *route) inUse(now time.Time) bool { return now.Sub(e.used) < activeRouteTimeout }
-
 // linkSuspect ends no route and tells no neighbour. But few fades last most of
 // the lfn, so a search then starts early, to have a route by the verdict.
 func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) {
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
-		if timeout <= 0 || r.discovery(e.destination) != nil || len(r.discoveries) >= MaxDiscoveries {
+		if timeout <= 0 || r.repairOf(e) != nil {
 			continue
 		}
-		d := r.discover(now, e.destination)
-		d.early, d.hurried, d.due = true, hurriedRequests, now.Add(timeout-min(searchLead, timeout/2))
+		if d := r.discover(now, e.name, e); d != nil {
+			d.early, d.hurried, d.due = true, hurriedRequests, now.Add(timeout-min(searchLead, timeout/2))
+		}
 	}
 }
 
@@ -35,28 +33,26 @@ func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) 
 // frame has the radio's retries, where a broadcast would be lost.
 func (r *Router) linkUp(now time.Time, n Neighbour) {
 	for _, d := range r.discoveries {
-		if e := r.routes[d.destination]; e != nil && !e.valid && e.next == n && d.sent && r.rreqLimit.allow(now) {
+		if e := d.route; e != nil && !e.valid && e.next == n && d.sent && r.rreqLimit.allow(now) {
 			r.send(n, d.ttl, r.newRequest(d))
 		}
 	}
-	if e := r.routes[n.Address]; e != nil {
-		e.shunned = time.Time{} // even if the route to it now goes another way
-	}
-	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && r.routes[d.destination].next == n })
+	r.acknowledged(n)
+	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && !d.voluntary && d.route.next == n })
 }
 
 // linkDown ends every route through a neighbour (§6.11, case i). Those in use
 // are repaired if they can be (§6.12).
 func (r *Router) linkDown(now time.Time, n Neighbour) {
 	// We hear it, and yet it is down: only broadcasts pass, or only one way (§6.8).
-	if e := r.routes[n.Address]; e != nil && e.next == n && now.Sub(e.heard) < activeRouteTimeout/2 {
-		e.shunned = now.Add(blacklistTimeout)
+	if state := r.neighbours[n]; state != nil && now.Sub(state.heard) < activeRouteTimeout/2 {
+		state.shunned = now.Add(blacklistTimeout)
 	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n }) {
 		r.invalidate(now, e)
-		d := r.discovery(e.destination)
+		d := r.repairOf(e)
 		if d == nil && e.inUse(now) {
-			if d = r.discover(now, e.destination); d != nil {
+			if d = r.discover(now, e.name, e); d != nil {
 				d.hurried = hurriedRequests
 			}
 		}

@@ -23,6 +23,19 @@ const (
 
 	// maxUnreachable keeps a RERR inside any MTU.
 	maxUnreachable = 64
+	// maxMessage fits the longest RERR that the format allows, and our extensions.
+	maxMessage = 2304
+)
+
+// Our extensions. A node that does not know them may skip them (§9).
+const (
+	extensionAvoid    = 64 // on a RREQ: the neighbours to which the sender's link is marginal
+	extensionAnswer   = 65 // on a hello: it is sent for a neighbour's sake, and asks for none
+	extensionSeal     = 66
+	extensionQuestion = 67
+	extensionProof    = 68
+
+	maxAvoided = 8
 )
 
 // sequence is a destination sequence number.
@@ -47,6 +60,7 @@ type rreq struct {
 	id                                   uint32
 	destination, originator              netip.Addr
 	destinationSeq, originatorSeq        sequence
+	avoid                                []netip.Addr
 }
 
 // rrep is a route reply (§5.2).
@@ -56,6 +70,8 @@ type rrep struct {
 	destination, originator netip.Addr
 	destinationSeq          sequence
 	lifetime                time.Duration
+	bits                    uint8 // of the subnet that the route is for; zero for a host
+	answer                  bool
 }
 
 // rerr is a route error (§5.3).
@@ -92,12 +108,22 @@ func readNode(b []byte) (netip.Addr, sequence) {
 func (m rreq) marshal() []byte {
 	flags := bit(m.gratuitous, 0x20) | bit(m.destinationOnly, 0x10) | bit(m.unknown, 0x08)
 	b := be.AppendUint32([]byte{typeRREQ, flags, 0, m.hops}, m.id)
-	return appendNode(appendNode(b, m.destination, uint32(m.destinationSeq)), m.originator, uint32(m.originatorSeq))
+	b = appendNode(appendNode(b, m.destination, uint32(m.destinationSeq)), m.originator, uint32(m.originatorSeq))
+	if len(m.avoid) > 0 {
+		b = append(b, extensionAvoid, byte(4*len(m.avoid)))
+	}
+	for _, address := range m.avoid {
+		b = append(b, address.AsSlice()...)
+	}
+	return b
 }
 
 func (m rrep) marshal() []byte {
-	b := appendNode([]byte{typeRREP, bit(m.wantsAck, 0x40), 0, m.hops}, m.destination, uint32(m.destinationSeq))
-	return appendNode(b, m.originator, uint32(m.lifetime.Milliseconds()))
+	b := appendNode([]byte{typeRREP, bit(m.wantsAck, 0x40), m.bits, m.hops}, m.destination, uint32(m.destinationSeq))
+	if b = appendNode(b, m.originator, uint32(m.lifetime.Milliseconds())); m.answer {
+		return append(b, extensionAnswer, 1, 0)
+	}
+	return b
 }
 
 func (m rerr) marshal() []byte {
@@ -111,43 +137,52 @@ func (m rerr) marshal() []byte {
 func (rrepAck) marshal() []byte { return []byte{typeACK, 0} }
 
 func parse(b []byte) (message, error) {
-	var m message
-	var size int
 	switch {
+	case len(b) > maxMessage:
+		return nil, fmt.Errorf("%w: over %d bytes", ErrMalformed, maxMessage)
 	case len(b) >= 24 && b[0] == typeRREQ:
-		q := rreq{gratuitous: b[1]&0x20 != 0, destinationOnly: b[1]&0x10 != 0, unknown: b[1]&0x08 != 0, hops: b[3], id: be.Uint32(b[4:])}
-		q.destination, q.destinationSeq = readNode(b[8:])
-		q.originator, q.originatorSeq = readNode(b[16:])
-		m, size = q, 24
-	case len(b) >= 20 && b[0] == typeRREP:
-		p := rrep{wantsAck: b[1]&0x40 != 0, hops: b[3], lifetime: time.Duration(be.Uint32(b[16:])) * time.Millisecond}
-		p.destination, p.destinationSeq = readNode(b[4:])
-		p.originator, _ = readNode(b[12:])
-		m, size = p, 20
-	case len(b) >= 12 && b[0] == typeRERR && b[3] > 0 && len(b) >= 4+8*int(b[3]):
-		e := rerr{noDelete: b[1]&0x80 != 0, unreachable: make([]unreachable, b[3])}
-		for i := range e.unreachable {
-			e.unreachable[i].destination, e.unreachable[i].seq = readNode(b[4+8*i:])
+		m := rreq{gratuitous: b[1]&0x20 != 0, destinationOnly: b[1]&0x10 != 0, unknown: b[1]&0x08 != 0, hops: b[3], id: be.Uint32(b[4:])}
+		m.destination, m.destinationSeq = readNode(b[8:])
+		m.originator, m.originatorSeq = readNode(b[16:])
+		avoid, err := findExtension(b[24:], extensionAvoid)
+		for ; len(avoid) >= 4 && len(m.avoid) < maxAvoided; avoid = avoid[4:] {
+			m.avoid = append(m.avoid, netip.AddrFrom4([4]byte(avoid)))
 		}
-		m, size = e, 4+8*len(e.unreachable)
+		return m, err
+	case len(b) >= 20 && b[0] == typeRREP:
+		m := rrep{wantsAck: b[1]&0x40 != 0, bits: b[2] & 0x1f, hops: b[3], lifetime: time.Duration(be.Uint32(b[16:])) * time.Millisecond}
+		m.destination, m.destinationSeq = readNode(b[4:])
+		m.originator, _ = readNode(b[12:])
+		answer, err := findExtension(b[20:], extensionAnswer)
+		m.answer = answer != nil
+		return m, err
+	case len(b) >= 12 && b[0] == typeRERR && b[3] > 0 && len(b) >= 4+8*int(b[3]):
+		m := rerr{noDelete: b[1]&0x80 != 0, unreachable: make([]unreachable, b[3])}
+		for i := range m.unreachable {
+			m.unreachable[i].destination, m.unreachable[i].seq = readNode(b[4+8*i:])
+		}
+		_, err := findExtension(b[4+8*len(m.unreachable):], 0)
+		return m, err
 	case len(b) >= 2 && b[0] == typeACK:
-		m, size = rrepAck{}, 2
-	default:
-		return nil, fmt.Errorf("%w: unknown type, or too short at %d bytes", ErrMalformed, len(b))
+		_, err := findExtension(b[2:], 0)
+		return rrepAck{}, err
 	}
-	return m, checkExtensions(b[size:])
+	return nil, fmt.Errorf("%w: unknown type, or too short at %d bytes", ErrMalformed, len(b))
 }
 
-// checkExtensions skips extensions. Types from 128 up may not be skipped (§9).
-func checkExtensions(b []byte) error {
+// findExtension checks them all, and returns the data of one. Types from 128 up may not be skipped (§9).
+func findExtension(b []byte, kind byte) (data []byte, err error) {
 	for len(b) > 0 {
 		if len(b) < 2 || len(b) < 2+int(b[1]) {
-			return fmt.Errorf("%w: truncated extension", ErrMalformed)
+			return nil, fmt.Errorf("%w: truncated extension", ErrMalformed)
 		}
 		if b[0] >= 128 {
-			return fmt.Errorf("%w: unknown mandatory extension %d", ErrMalformed, b[0])
+			return nil, fmt.Errorf("%w: unknown mandatory extension %d", ErrMalformed, b[0])
+		}
+		if b[0] == kind {
+			data = b[2:][:b[1]]
 		}
 		b = b[2+int(b[1]):]
 	}
-	return nil
+	return data, nil
 }

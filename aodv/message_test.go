@@ -3,6 +3,7 @@ package aodv
 import (
 	"encoding/hex"
 	"errors"
+	"net/netip"
 	"reflect"
 	"strings"
 	"testing"
@@ -27,6 +28,10 @@ var wireFormats = map[string]message{
 		wantsAck: true, hops: 1, destination: at(6), destinationSeq: 9, originator: at(1), lifetime: 6 * time.Second,
 	},
 	"03 80 00 02  0a000006 00000009  0a000004 ffffffff": rerr{true, []unreachable{{at(6), 9}, {at(4), 1<<32 - 1}}},
+	"01 00 00 00  00000007  0a000006 00000009  0a000001 00000003  40 04 0a000002": rreq{
+		id: 7, destination: at(6), destinationSeq: 9, originator: at(1), originatorSeq: 3, avoid: []netip.Addr{at(2)},
+	},
+	"02 00 18 00  0a000706 00000009  0a000001 00000000  41 01 00": rrep{bits: 24, destination: at(0x706), destinationSeq: 9, originator: at(1), answer: true},
 	"04 00": rrepAck{},
 }
 
@@ -40,9 +45,11 @@ func TestWireFormat(t *testing.T) {
 				t.Errorf("%s %s is %+v, %v", text, extension, got, err)
 			}
 		}
-		bad := [][]byte{unhex(text + "01 04 00"), unhex(text + "80 00")}
+		bad := [][]byte{unhex(text + "01 04 00"), unhex(text + "80 00"), append(unhex(text), make([]byte, maxMessage)...)}
 		for cut := range len(unhex(text)) {
-			bad = append(bad, unhex(text)[:cut])
+			if fixed := map[byte]int{typeRREQ: 24, typeRREP: 20}[unhex(text)[0]]; cut != fixed { // there, only an extension is missing
+				bad = append(bad, unhex(text)[:cut])
+			}
 		}
 		for _, b := range bad {
 			if _, err := parse(b); !errors.Is(err, ErrMalformed) {
@@ -64,7 +71,7 @@ func FuzzReceive(f *testing.F) {
 			t.Fatalf("error %v, stats %+v, work %+v", err, stats, work)
 		}
 		for _, route := range work.Routes {
-			if route.Destination == at(4) || !meshPrefix.Contains(route.Destination) {
+			if route.Destination.Contains(at(4)) || !meshPrefix.Contains(route.Destination.Addr()) {
 				t.Fatalf("a route to %v", route.Destination)
 			}
 		}

@@ -23,7 +23,17 @@ func at(node int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, byte(node >
 func numberOf(a netip.Addr) int { return int(a.As4()[2])<<8 | int(a.As4()[3]) }
 
 func newRouter(node int) *Router {
-	return NewRouter(Config{Addresses: []netip.Addr{at(node)}, Prefixes: []netip.Prefix{meshPrefix}, Sequence: 100, Seed: uint64(node)})
+	return configured(node, epoch, func(*Config) {})
+}
+
+func configured(node int, now time.Time, change func(*Config)) *Router {
+	c := Config{Addresses: []netip.Addr{at(node)}, Prefixes: []netip.Prefix{meshPrefix}, Memory: Memory{Sequence: 100}, Seed: uint64(node)}
+	change(&c)
+	return NewRouter(now, c)
+}
+
+func (n *network) restart(node int, change func(*Config)) {
+	n.routers[node] = configured(node, n.now, change)
 }
 
 // network is routers on perfect links, with a transcript of what they send.
@@ -105,9 +115,19 @@ func describe(node int, s Send) string {
 		}
 		return text + fmt.Sprintf("RREQ %d#%s ttl %d", numberOf(m.destination), seq, s.TTL)
 	case rrep:
-		return text + fmt.Sprintf("RREP %d#%d hops %d", numberOf(m.destination), m.destinationSeq, m.hops)
+		text += fmt.Sprintf("RREP %d#%d hops %d", numberOf(m.destination), m.destinationSeq, m.hops)
+		if m.bits > 0 {
+			text += fmt.Sprint(" /", m.bits)
+		}
+		if m.wantsAck {
+			text += " A"
+		}
+	case rrepAck:
+		text += "ACK"
 	case rerr:
-		text += "RERR"
+		if text += "RERR"; m.noDelete {
+			text += " N"
+		}
 		for _, u := range m.unreachable {
 			text += fmt.Sprintf(" %d#%d", numberOf(u.destination), u.seq)
 		}
@@ -142,13 +162,16 @@ func (n *network) want(lines ...string) {
 	n.transcript = nil
 }
 
-// wantPath follows valid routes from the first node towards the destination.
+// wantPath follows valid routes from the first node towards the destination, which is 0 for the Internet.
 func (n *network) wantPath(destination int, path ...int) {
 	n.t.Helper()
-	got := []int{path[0]}
-	for e := n.routers[path[0]].validRoute(at(destination)); e != nil && len(got) <= len(n.routers); {
+	got, name := []int{path[0]}, at(destination)
+	if destination == 0 {
+		name = anywhere
+	}
+	for e := n.routers[path[0]].validRoute(name); e != nil && len(got) <= len(n.routers); {
 		got = append(got, numberOf(e.next.Address))
-		e = n.routers[got[len(got)-1]].validRoute(at(destination))
+		e = n.routers[got[len(got)-1]].validRoute(name)
 	}
 	if !slices.Equal(got, path) {
 		n.t.Fatalf("the path to %d is %v, want %v", destination, got, path)

@@ -11,6 +11,8 @@ const (
 	netDiameter        = 35
 	netTraversalTime   = 2 * nodeTraversalTime * netDiameter
 	pathDiscoveryTime  = 2 * netTraversalTime
+	helloInterval      = time.Second
+	allowedHelloLoss   = 2
 	blacklistTimeout   = rreqRetries * netTraversalTime
 	rreqRetries        = 2
 	rreqRateLimit      = 10
@@ -26,7 +28,8 @@ const (
 const maxJitter = 5 * time.Millisecond
 
 // maxLifetime caps what a reply may promise, so that a neighbour cannot pin a route.
-const maxLifetime = deletePeriod
+// With the time that the reply may travel, it is less than deletePeriod.
+const maxLifetime = 2 * pathDiscoveryTime
 
 // holdTime is how long packets wait: the whole of a search, with a margin.
 const holdTime = 12 * time.Second
@@ -34,11 +37,24 @@ const holdTime = 12 * time.Second
 // Limits of the router's tables. Past one, what is new is refused and counted.
 const (
 	MaxRoutes      = 16384
-	MaxDiscoveries = 256
+	MaxDiscoveries = 256  // and as many again that repair a route in use
 	MaxRequests    = 8192 // remembered, to tell a duplicate
-	maxDelayed     = 256  // requests that wait out their jitter
+	MaxNeighbours  = 1024
+	maxDelayed     = 256  // requests that wait out their jitter, or a marginal link's penalty
 	maxPrecursors  = 8    // of one route; more than one gets a broadcast anyway
+	reservedRoutes = 1024 // of MaxRoutes, for neighbours and for what this node seeks
 )
+
+// New requests that are taken in a second, after a burst of as many.
+const (
+	RequestsPerOriginator = 2 * rreqRateLimit
+	RequestsPerNeighbour  = 100
+	RequestsPerNode       = 400
+)
+
+// searchRateLimit is the part of rreqRateLimit for destinations that are not in
+// use. The rest is kept for repairs.
+const searchRateLimit = 7
 
 func ringTraversalTime(ttl int) time.Duration {
 	return 2 * nodeTraversalTime * time.Duration(ttl+timeoutBuffer)
@@ -60,4 +76,23 @@ func (l *limiter) allow(now time.Time) bool {
 	}
 	l.times[l.next], l.next = now, (l.next+1)%len(l.times)
 	return true
+}
+
+// budget allows a rate of events, after a burst of one second's worth. It is
+// the time by which those so far will have been paid for.
+type budget struct{ paid time.Time }
+
+func (b *budget) allow(now time.Time, perSecond int) bool {
+	if b.paid.Sub(now) >= time.Second {
+		return false
+	}
+	b.paid = latest(b.paid, now).Add(time.Second / time.Duration(perSecond))
+	return true
+}
+
+func latest(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
 }

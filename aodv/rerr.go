@@ -5,80 +5,93 @@ import (
 	"time"
 )
 
-// pendingError waits for the rate limit. With no neighbour it is for all.
+// pendingError waits for the rate limit. It is addressed as a Send is.
 type pendingError struct {
 	unreachable
-	to Neighbour
+	to       Neighbour
+	noDelete bool
 }
 
-// Leave ends every route, and tells the neighbours. Without this they would go
-// on sending to a node whose radio answers but which no longer forwards.
-func (r *Router) Leave(now time.Time) Work {
-	r.discoveries, r.delayed = nil, nil
-	for _, e := range r.routesWhere(func(*route) bool { return true }) {
-		if e.valid {
-			r.invalidate(now, e)
-		}
-		r.queueError(unreachable{e.destination, e.seq}, Neighbour{})
-	}
-	r.rerrLimit = newLimiter(rerrRateLimit)
-	return r.Step(now)
-}
+// lost names a subnet by its first address (§6.11).
+func (e *route) lost() unreachable { return unreachable{e.destination.Addr(), e.seq} }
 
 // routeError handles a RERR (§6.11, case iii).
 func (r *Router) routeError(now time.Time, from Neighbour, m rerr) {
-	if m.noDelete {
-		return // the route was repaired, and still works
-	}
 	for _, u := range m.unreachable {
-		e := r.validRoute(u.destination)
-		if e == nil || e.next.Address != from.Address {
-			continue
+		// A router that knows no subnets names the address of the packet that it could not send.
+		name, ok := r.nameOf(u.destination)
+		e := r.longest(name, func(e *route) bool { return e.valid && e.next.Address == from.Address })
+		switch {
+		case !ok || e == nil:
+		case m.noDelete:
+			r.reportLonger(e)
+		default:
+			r.invalidate(now, e)
+			// The RFC copies the number, which may lower ours and so allow a loop.
+			// Zero comes from a node that has forgotten it.
+			if e.hasSeq && u.seq != 0 && u.destination == e.destination.Addr() {
+				e.seq = later(e.seq, u.seq)
+			}
+			r.report(e)
 		}
-		r.invalidate(now, e)
-		// The RFC copies the number, which may lower ours and so allow a loop.
-		// Zero comes from a node that has forgotten it.
-		if e.hasSeq && u.seq != 0 {
-			e.seq = later(e.seq, u.seq)
-		}
-		r.report(e)
 	}
+}
+
+// both returns an address that reaches two others.
+func both(a, b Neighbour) Neighbour {
+	switch {
+	case a == b:
+		return a
+	case a.Interface == b.Interface:
+		return Neighbour{Interface: a.Interface}
+	}
+	return Neighbour{}
+}
+
+func (r *Router) tellPrecursors(e *route, noDelete bool) {
+	if len(e.precursors) == 0 {
+		return
+	}
+	p := pendingError{e.lost(), e.precursors[0], noDelete}
+	for _, n := range e.precursors {
+		p.to = both(p.to, n)
+	}
+	r.queue(p)
 }
 
 // report tells the neighbours that use an invalid route.
 func (r *Router) report(e *route) {
-	switch lost := (unreachable{e.destination, e.seq}); len(e.precursors) {
-	case 0:
-	case 1:
-		r.queueError(lost, e.precursors[0])
-	default:
-		r.queueError(lost, Neighbour{})
-	}
+	r.tellPrecursors(e, false)
 	e.precursors = nil
 }
 
-func (r *Router) queueError(u unreachable, to Neighbour) {
+// reportLonger tells them that a repair has made it longer (§6.12).
+func (r *Router) reportLonger(e *route) { r.tellPrecursors(e, true) }
+
+func (r *Router) queueError(u unreachable, to Neighbour) { r.queue(pendingError{u, to, false}) }
+
+func (r *Router) queue(p pendingError) {
 	if len(r.errors) >= MaxRoutes {
 		r.stats.Overflowed++
 		return
 	}
-	r.errors = append(r.errors, pendingError{u, to})
+	r.errors = append(r.errors, p)
 }
 
 func (r *Router) sendErrors(now time.Time) {
-	// A route that came back while its error waited is no longer news.
-	r.errors = slices.DeleteFunc(r.errors, func(p pendingError) bool { return r.validRoute(p.destination) != nil })
-	for len(r.errors) > 0 && r.rerrLimit.allow(now) {
-		batch := r.errors[:min(len(r.errors), maxUnreachable)]
-		r.errors = r.errors[len(batch):]
-		var m rerr
-		to := batch[0].to
-		for _, p := range batch {
-			m.unreachable = append(m.unreachable, p.unreachable)
-			if p.to != to {
-				to = Neighbour{}
+	for len(r.errors) > 0 && !now.Before(r.rerrLimit.freeAt()) {
+		m, to := rerr{noDelete: r.errors[0].noDelete}, r.errors[0].to
+		for ; len(r.errors) > 0 && len(m.unreachable) < maxUnreachable && r.errors[0].noDelete == m.noDelete; r.errors = r.errors[1:] {
+			p := r.errors[0]
+			// A route that came back while its error waited is no longer news.
+			e := r.knownRoute(p.destination)
+			if back := e != nil && (e.valid || e.own); back == p.noDelete && !slices.Contains(m.unreachable, p.unreachable) {
+				m.unreachable = append(m.unreachable, p.unreachable)
 			}
+			to = both(to, p.to)
 		}
-		r.send(to, 1, m)
+		if len(m.unreachable) > 0 && r.rerrLimit.allow(now) {
+			r.send(to, 1, m)
+		}
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/plugin"
 )
 
 // ErrForeign marks a message that names an address outside the mesh's prefixes.
@@ -24,15 +25,20 @@ var ErrForeign = errors.New("AODV message from outside the mesh")
 type Config struct {
 	// Addresses are the node's own. Requests are sent in the name of the first.
 	Addresses []netip.Addr
+	// Sources are the addresses by which neighbours know it, by interface, where that is not the first.
+	Sources map[int]netip.Addr
 	// Prefixes hold every address that may be routed to.
 	Prefixes []netip.Prefix
-	// Sequence is the node's first sequence number.
-	Sequence uint32
+	// Subnets are the LANs behind the node. They lie inside the Prefixes, and hold no node's address.
+	Subnets  []netip.Prefix
+	Internet Internet
+	Memory   Memory
 	// Seed sets the request IDs and the jitter.
 	Seed uint64
 }
 
-// Send is one datagram. With no address in To, it is a broadcast on every interface.
+// Send is one datagram. With no address in To, it is a broadcast on
+// the interface, or with none on all.
 type Send struct {
 	To   Neighbour
 	TTL  int
@@ -46,6 +52,8 @@ type Work struct {
 	Routes []Route
 	// Unreachable are destinations that a search did not find.
 	Unreachable []netip.Addr
+
+	orders []plugin.Order
 }
 
 // Messages counts by type.
@@ -58,6 +66,9 @@ type Stats struct {
 	Malformed                      uint64
 	Foreign                        uint64
 	Overflowed                     uint64 // refused by a full table
+	Throttled                      uint64 // requests that came too fast
+	// Unauthentic and Replayed are counted by a Seal, before the router.
+	Unauthentic, Replayed uint64
 }
 
 func (c *Messages) add(m message) {
@@ -74,33 +85,45 @@ func (c *Messages) add(m message) {
 // Router is one node's protocol state. One goroutine must own it.
 type Router struct {
 	addresses []netip.Addr
+	sources   map[int]netip.Addr
 	prefixes  []netip.Prefix
+	internet  Internet
+	uplink    bool
 	random    *rand.Rand
 	seq       sequence
 	requestID uint32
+	wait      wait
 
-	routes      map[netip.Addr]*route
-	nextExpiry  time.Time
-	discoveries []*discovery
-	requests    requests
-	delayed     []delayedRequest
-	errors      []pendingError
+	routes                map[netip.Prefix]*route
+	subnets               [32]int // rows of each prefix length
+	neighbours            map[Neighbour]*neighbour
+	marginal              []Neighbour // as the monitor has reported
+	nextExpiry, nextPrune time.Time
+	discoveries           []*discovery
+	requests              requests
+	delayed               []delayedRequest
+	errors                []pendingError
+	awaited               []awaitedAck
+	hellos                []helloDuty
 
-	rreqLimit, rerrLimit limiter
-	work                 Work
-	stats                Stats
+	rreqLimit, searchLimit, rerrLimit limiter
+	work                              Work
+	stats                             Stats
 }
 
 // NewRouter returns a router with no routes. The config needs at least one address.
-func NewRouter(c Config) *Router {
+func NewRouter(now time.Time, c Config) *Router {
 	random := rand.New(rand.NewPCG(c.Seed, 0))
-	return &Router{
-		addresses: c.Addresses, prefixes: c.Prefixes, random: random,
-		seq: sequence(c.Sequence), requestID: random.Uint32(),
-		routes:    map[netip.Addr]*route{},
-		requests:  requests{seen: map[requestKey]struct{}{}},
-		rreqLimit: newLimiter(rreqRateLimit), rerrLimit: newLimiter(rerrRateLimit),
+	r := &Router{
+		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
+		routes: map[netip.Prefix]*route{}, neighbours: map[Neighbour]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
+		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
 	}
+	r.recall(now, c.Memory)
+	for _, subnet := range c.Subnets {
+		r.announce(now, subnet)
+	}
+	return r
 }
 
 // Stats returns the counters.
@@ -132,45 +155,35 @@ func (r *Router) Receive(now time.Time, from Neighbour, ttl int, data []byte) er
 		r.reply(now, from, m)
 	case rerr:
 		r.routeError(now, from, m)
+	case rrepAck:
+		r.acknowledged(from)
 	}
 	return nil
 }
 
 func (r *Router) check(from Neighbour, m message) error {
-	named, hops := []netip.Addr{from.Address}, uint8(0)
+	known, hops := r.inMesh(from.Address), uint8(0)
 	switch m := m.(type) {
 	case rreq:
-		named, hops = append(named, m.destination, m.originator), m.hops
+		known, hops = known && r.inMesh(m.originator) && r.isName(m.destination), m.hops
 	case rrep:
-		named, hops = append(named, m.destination, m.originator), m.hops
+		known, hops = known && r.isName(m.originator) && r.isName(m.destination) && r.mayRoute(prefixOf(m.destination, m.bits)), m.hops
 	}
-	if hops == 255 {
+	switch {
+	case hops == 255:
 		return fmt.Errorf("%w: hop count 255", ErrMalformed)
-	}
-	for _, addr := range named {
-		if !r.inMesh(addr) {
-			return fmt.Errorf("%w: %v", ErrForeign, addr)
-		}
+	case !known:
+		return fmt.Errorf("%w: from %v", ErrForeign, from.Address)
 	}
 	return nil
-}
-
-// used records that packets have just been sent to the destination (§6.2).
-func (r *Router) used(now time.Time, destination netip.Addr) {
-	e := r.validRoute(destination)
-	if e == nil {
-		return
-	}
-	e.used = now
-	r.extend(e, now.Add(activeRouteTimeout))
-	if hop := r.validRoute(e.next.Address); hop != nil && hop.next == e.next {
-		r.extend(hop, now.Add(activeRouteTimeout))
-	}
 }
 
 // Step runs the timers that are due, and returns all work since the last Step.
 func (r *Router) Step(now time.Time) Work {
 	r.expire(now)
+	r.endWait(now)
+	r.missAcks(now)
+	r.sendHellos(now)
 	r.search(now)
 	r.forwardDelayed(now)
 	r.sendErrors(now)
@@ -181,7 +194,13 @@ func (r *Router) Step(now time.Time) Work {
 
 // Deadline returns when Step is next due, or zero.
 func (r *Router) Deadline() time.Time {
-	at := r.nextExpiry
+	at := deadline.Earliest(r.nextExpiry, r.wait.deadline())
+	for _, a := range r.awaited {
+		at = deadline.Earliest(at, a.due)
+	}
+	for _, h := range r.hellos {
+		at = deadline.Earliest(at, h.due)
+	}
 	for _, d := range r.discoveries {
 		at = deadline.Earliest(at, d.due)
 	}
@@ -195,11 +214,6 @@ func (r *Router) Deadline() time.Time {
 }
 
 func (r *Router) isOwn(addr netip.Addr) bool { return slices.Contains(r.addresses, addr) }
-
-func (r *Router) inMesh(addr netip.Addr) bool {
-	return (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast()) &&
-		slices.ContainsFunc(r.prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
-}
 
 func (r *Router) send(to Neighbour, ttl int, m message) {
 	r.stats.Sent.add(m)

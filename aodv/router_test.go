@@ -46,7 +46,7 @@ func TestARouteLivesWhileItIsUsed(t *testing.T) {
 	n.wantPath(3, 1, 2, 3)
 	n.wait(activeRouteTimeout)
 	n.wantPath(3, 1)
-	n.wait(deletePeriod + time.Second)
+	n.wait(deletePeriod + 2*time.Second)
 	n.want()
 	for _, r := range n.routers {
 		if len(r.Routes()) > 0 || !r.Deadline().IsZero() {
@@ -97,18 +97,17 @@ func TestARepairSoonRepeatsALostRequest(t *testing.T) {
 	n.report(1, 2, plugin.Down)
 	n.join(1, 2, true)
 	n.wait(hurriedWait)
-	n.want("1>all RREQ 2#101 ttl 3", "1>all RREQ 2#101 ttl 3", "2>1 RREP 2#101 hops 0")
+	n.want("1>all RREQ 2#101 ttl 3", "1>all RREQ 2#101 ttl 3", "2>1 RREP 2#101 hops 0 A", "1>2 ACK")
 }
 
 func TestANeighbourThatIsHeardYetDownIsShunned(t *testing.T) {
 	n := newNetwork(t, []int{1, 2})
 	n.discover(1, 2)
-	n.routers[2].routes[at(1)].precursors = nil
+	n.routers[2].knownRoute(at(1)).precursors = nil
 	n.report(2, 1, plugin.Down)
 	n.need(1, 9)
 	n.wait(ringTraversalTime(1) + maxJitter)
 	n.want("1>all RREQ 9#? ttl 1", "1>all RREQ 9#? ttl 3")
-	n.routers[2].routes[at(1)].next.Address = at(3) // as after a request that came round
 	n.report(2, 1, plugin.Up)
 	n.wait(ringTraversalTime(3))
 	n.want("1>all RREQ 9#? ttl 5", "2>all RREQ 9#? ttl 4")
@@ -163,7 +162,8 @@ func TestANodeWhoseClockWentBackIsStillServed(t *testing.T) {
 func TestLeavingTellsTheNeighbours(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 3})
 	n.discover(1, 3)
-	n.carryOut(2, n.routers[2].Leave(n.now))
+	work, _ := n.routers[2].Leave(n.now)
+	n.carryOut(2, work)
 	n.wantPath(3, 1)
 	n.wantPath(1, 3)
 }
@@ -196,7 +196,7 @@ func TestOnlyTheNextHopCanEndARoute(t *testing.T) {
 	n.carryOut(4, lie)
 	n.wantPath(3, 1, 2, 3)
 	n.carryOut(2, lie)
-	if e := n.routers[1].routes[at(3)]; e.valid || e.seq != 101 {
+	if e := n.routers[1].knownRoute(at(3)); e.valid || e.seq != 101 {
 		t.Errorf("the route is %+v; its number must rise, whatever the error says", e)
 	}
 }
@@ -206,7 +206,7 @@ func TestLimits(t *testing.T) {
 	for node := range MaxDiscoveries + 5 {
 		r.Notify(epoch, plugin.Need{Destination: at(node + 2)})
 	}
-	if work := r.Step(epoch); len(work.Sends) != rreqRateLimit || len(work.Orders()) != 5 {
+	if work := r.Step(epoch); len(work.Sends) != searchRateLimit || len(work.Orders()) != 5 {
 		t.Errorf("%d requests, %d purges", len(work.Sends), len(work.Orders()))
 	}
 	for node := range MaxRoutes + 5 {
@@ -215,7 +215,7 @@ func TestLimits(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if routes := r.Routes(); len(routes) != MaxRoutes || routes[1].Expires.Sub(epoch) != maxLifetime {
+	if routes := r.Routes(); len(routes) != MaxRoutes-reservedRoutes || routes[1].Expires.Sub(epoch) != maxLifetime {
 		t.Errorf("%d routes, such as %+v", len(routes), routes[1])
 	}
 }

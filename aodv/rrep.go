@@ -8,18 +8,21 @@ func (r *Router) reply(now time.Time, from Neighbour, m rrep) {
 	if m.wantsAck {
 		r.send(from, 1, rrepAck{})
 	}
-	if r.isOwn(m.destination) {
-		return // a route to oneself can close a loop
+	if r.waiting() {
+		return // the route may lead back through us, and we no longer know better
 	}
-	lifetime := min(max(m.lifetime, nodeTraversalTime), maxLifetime)
-	e := r.offer(now, m.destination, from, int(m.hops)+1, m.destinationSeq, now.Add(lifetime))
-	if e == nil || m.originator == m.destination { // the second is a hello (§6.9)
+	isHello := m.originator == m.destination // §6.9
+	if isHello && !m.answer {
+		r.oweHellos(now, from.Interface)
+	}
+	e := r.consider(now, offer{m.destination, m.bits, from, int(m.hops) + 1, m.destinationSeq, min(max(m.lifetime, nodeTraversalTime), maxLifetime)})
+	if e == nil || isHello || r.isOwn(m.originator) {
 		return
 	}
 	// The RFC drops a reply that does not improve our route, and so fails the
 	// second of two nodes that seek one destination. We pass on the route we have.
 	if back := r.validRoute(m.originator); back != nil && back.next.Address != e.next.Address {
-		e.used = now
+		e.used, e.name = now, m.destination
 		r.advertise(now, e, back)
 	}
 }
@@ -31,9 +34,12 @@ func (r *Router) advertise(now time.Time, e, towards *route) {
 	if hop := r.validRoute(e.next.Address); hop != nil {
 		hop.addPrecursor(towards.next)
 	}
-	r.extend(towards, now.Add(activeRouteTimeout))
-	r.send(towards.next, 1, rrep{
-		hops: uint8(e.hops), destination: e.destination, destinationSeq: e.seq,
-		originator: towards.destination, lifetime: max(e.expires.Sub(now), 0),
+	// Replies alone must not keep a route alive for longer than its next hop remembers it.
+	if now.Sub(towards.confirmed) < activeRouteTimeout {
+		r.extend(towards, now.Add(activeRouteTimeout))
+	}
+	r.sendReply(now, towards.next, rrep{
+		hops: uint8(e.hops), destination: e.name, bits: uint8(e.destination.Bits() % 32), destinationSeq: e.seq,
+		originator: towards.name, lifetime: max(e.expires.Sub(now), 0),
 	})
 }

@@ -20,6 +20,7 @@ type seenRequest struct {
 type requests struct {
 	seen  map[requestKey]struct{}
 	order []seenRequest
+	taken budget
 }
 
 func (s *requests) forgetBefore(limit time.Time) {
@@ -29,12 +30,18 @@ func (s *requests) forgetBefore(limit time.Time) {
 	}
 }
 
-// isNew records a request. A full table refuses it, because forgetting an
-// older one could let a flood circle.
-func (r *Router) isNew(now time.Time, key requestKey) bool {
+// isNew records a request, unless it is past a limit. A full table refuses it,
+// because forgetting an older one could let a flood circle.
+func (r *Router) isNew(now time.Time, from *neighbour, key requestKey) bool {
 	s := &r.requests
 	s.forgetBefore(now.Add(-pathDiscoveryTime))
 	if _, seen := s.seen[key]; seen {
+		return false
+	}
+	originator := r.routes[prefixOf(key.originator, 0)]
+	if (originator != nil && !originator.requests.allow(now, RequestsPerOriginator)) ||
+		!from.requests.allow(now, RequestsPerNeighbour) || !s.taken.allow(now, RequestsPerNode) {
+		r.stats.Throttled++
 		return false
 	}
 	if len(s.order) >= MaxRequests {
@@ -45,51 +52,79 @@ func (r *Router) isNew(now time.Time, key requestKey) bool {
 	return true
 }
 
+// delayedRequest is to be passed on or, if it is from a neighbour, to be taken.
 type delayedRequest struct {
 	rreq
-	ttl int
-	due time.Time
+	ttl  int
+	due  time.Time
+	from Neighbour
 }
 
-// request handles a RREQ (§6.5, §6.6).
+func (r *Router) delay(d delayedRequest) {
+	if len(r.delayed) >= maxDelayed {
+		r.stats.Overflowed++
+		return
+	}
+	r.delayed = append(r.delayed, d)
+}
+
+// request handles a RREQ.
 func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
+	state := r.neighbour(now, from)
+	if state == nil {
+		return
+	}
+	if slices.ContainsFunc(m.avoid, r.isOwn) {
+		state.avoided = now.Add(avoidFor)
+	}
+	if !r.isMarginal(now, from) {
+		r.takeRequest(now, from, ttl, m)
+	} else if state.heard = now; len(r.delayed) < maxDelayed/2 { // the rest is for passing requests on
+		r.delay(delayedRequest{m, ttl, now.Add(marginalPenalty), from})
+	}
+}
+
+// takeRequest is §6.5 and §6.6.
+func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 	// Even of a shunned neighbour: the route has its link checked again.
 	r.heard(now, from)
-	if e := r.routes[from.Address]; e != nil && e.next == from && now.Before(e.shunned) {
-		return // unrecorded, so that a copy which comes another way counts
+	subnet := r.ownSubnet(m.destination)
+	if subnet != nil && !m.unknown {
+		subnet.seq = later(subnet.seq, m.destinationSeq)
+	} else if r.isOwn(m.destination) && !m.unknown {
+		r.seq = later(r.seq, m.destinationSeq)
 	}
-	if r.isOwn(m.originator) || !r.isNew(now, requestKey{m.originator, m.id}) {
+	// A shunned request goes unrecorded, so that a copy which comes another way counts.
+	state := r.neighbours[from]
+	if r.waiting() || state == nil || now.Before(state.shunned) || r.isOwn(m.originator) || !r.isNew(now, state, requestKey{m.originator, m.id}) {
 		return
 	}
 	m.hops++
 	lifetime := max(2*netTraversalTime-2*time.Duration(m.hops)*nodeTraversalTime, activeRouteTimeout)
-	back := r.offer(now, m.originator, from, int(m.hops), m.originatorSeq, now.Add(lifetime))
+	back := r.consider(now, offer{m.originator, 0, from, int(m.hops), m.originatorSeq, lifetime})
 	if back == nil {
 		return // no reply could find its way
 	}
-	e := r.routes[m.destination]
-	switch {
+	answer := rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout}
+	switch e := r.knownRoute(m.destination); {
 	case r.isOwn(m.destination):
-		if !m.unknown {
-			r.seq = later(r.seq, m.destinationSeq)
-		}
-		r.send(back.next, 1, rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout})
-	case canAnswer(now, e, back, m):
-		e.used = now
+		r.sendReply(now, back.next, answer)
+	case subnet != nil:
+		answer.bits, answer.destinationSeq = uint8(subnet.destination.Bits()%32), subnet.seq
+		r.sendReply(now, back.next, answer)
+	case canAnswer(now, e, back, m) && !r.isMarginal(now, e.next):
+		e.used, e.name = now, m.destination
 		r.advertise(now, e, back)
 		if m.gratuitous {
 			r.advertise(now, back, e)
 		}
-	case ttl <= 1:
-	case len(r.delayed) >= maxDelayed:
-		r.stats.Overflowed++
-	default:
+	case ttl > 1:
 		if e != nil && e.hasSeq && (m.unknown || e.seq.after(m.destinationSeq)) {
 			m.unknown, m.destinationSeq = false, e.seq
 		}
 		// Pass on the way back that we really have, which may be better than this one.
-		m.hops, m.originatorSeq = uint8(back.hops), back.seq
-		r.delayed = append(r.delayed, delayedRequest{m, ttl - 1, now.Add(time.Duration(r.random.Int64N(int64(maxJitter))))})
+		m.hops, m.originatorSeq, m.avoid = uint8(back.hops), back.seq, r.avoided()
+		r.delay(delayedRequest{rreq: m, ttl: ttl - 1, due: now.Add(time.Duration(r.random.Int64N(int64(maxJitter))))})
 	}
 }
 
@@ -103,11 +138,18 @@ func canAnswer(now time.Time, e, back *route, m rreq) bool {
 }
 
 func (r *Router) forwardDelayed(now time.Time) {
+	var due []delayedRequest
 	r.delayed = slices.DeleteFunc(r.delayed, func(d delayedRequest) bool {
-		if now.Before(d.due) {
-			return false
+		if !now.Before(d.due) {
+			due = append(due, d)
 		}
-		r.send(Neighbour{}, d.ttl, d.rreq)
-		return true
+		return !now.Before(d.due)
 	})
+	for _, d := range due {
+		if d.from.Address.IsValid() {
+			r.takeRequest(now, d.from, d.ttl, d.rreq)
+		} else {
+			r.send(Neighbour{}, d.ttl, d.rreq)
+		}
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -19,37 +20,48 @@ import (
 
 // RunnerConfig describes a node on real interfaces.
 type RunnerConfig struct {
-	Addresses  []netip.Addr // as in Config
-	Prefixes   []netip.Prefix
+	Config     // but for its Memory and Seed
 	Interfaces []int
+	StateFile  string
+	KeyFile    string       // empty for an open mesh
 	Log        *slog.Logger // nil for none
 }
+
+// maxBatch is how many messages may share one step.
+const maxBatch = 64
 
 // Runner runs a Router against the kernel.
 type Runner struct {
 	config RunnerConfig
 	router *Router
+	seal   *Seal
 	socket udp
 	bus    *plugin.Client
 	routes *kernel.Routes
 	inbox  chan func(now time.Time)
+	// uplink is read at each step, so that setting it never waits for the runner.
+	uplink atomic.Bool
+
+	reserved               sequence
+	lastSaved, keysChecked time.Time
+	keyVersion             fileVersion
 }
 
 // NewRunner opens the sockets, and changes nothing yet.
 func NewRunner(c RunnerConfig) (_ *Runner, err error) {
-	if len(c.Addresses) == 0 || !c.Addresses[0].Is4() {
-		return nil, errors.New("AODV needs an IPv4 address")
+	if len(c.Addresses) == 0 || !c.Addresses[0].Is4() || c.StateFile == "" {
+		return nil, errors.New("AODV needs an IPv4 address, and the name of a state file")
 	}
 	if c.Log == nil {
 		c.Log = slog.New(slog.DiscardHandler)
 	}
-	// Neighbours remember our sequence number across our restart. One taken from
-	// the clock has risen faster than requests could have raised it.
-	first := uint32(time.Now().UnixMilli() / (1000 / (2 * rreqRateLimit)))
-	r := &Runner{
-		config: c, inbox: make(chan func(time.Time), 64),
-		router: NewRouter(Config{Addresses: c.Addresses, Prefixes: c.Prefixes, Sequence: first, Seed: rand.Uint64()}),
+	var keys Keys
+	if c.KeyFile != "" {
+		if keys, err = LoadKeys(c.KeyFile); err != nil {
+			return nil, err
+		}
 	}
+	r := &Runner{config: c, inbox: make(chan func(time.Time), maxBatch), seal: NewSeal(time.Now(), keys, c.Addresses)}
 	if r.socket, err = listenUDP(); err != nil {
 		return nil, err
 	}
@@ -69,13 +81,14 @@ func (r *Runner) Close() error {
 
 // Run routes until the context ends, and then tells the neighbours that it has gone.
 func (r *Runner) Run(ctx context.Context) error {
+	r.config.Memory, r.config.Seed = r.recall(time.Now()), rand.Uint64()
+	r.router = NewRouter(time.Now(), r.config.Config)
 	tasks, running := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return r.readBus(running) })
 	tasks.Go(func() error {
-		return r.socket.read(running, func(d datagram) {
-			if slices.Contains(r.config.Interfaces, d.from.Interface) {
-				// The router counts what it refuses. A log line each would let a neighbour fill the flash.
-				r.post(running, func(now time.Time) { _ = r.router.Receive(now, d.from, d.ttl, d.data) })
+		return r.socket.read(running, func(d Datagram) {
+			if slices.Contains(r.config.Interfaces, d.From.Interface) {
+				r.post(running, func(now time.Time) { r.receive(now, d) })
 			}
 		})
 	})
@@ -88,37 +101,78 @@ func (r *Runner) Run(ctx context.Context) error {
 		case call := <-r.inbox:
 			call(time.Now())
 		}
-		r.carryOut(r.router.Step(time.Now()))
+		for i := 0; i < maxBatch && len(r.inbox) > 0; i++ {
+			(<-r.inbox)(time.Now())
+		}
+		now := time.Now()
+		r.router.SetUplink(now, r.uplink.Load())
+		r.carryOut(r.router.Step(now))
+		r.keepAhead(now)
 		deadline.Arm(timer, r.router.Deadline())
 	}
-	r.carryOut(r.router.Leave(time.Now()))
+	work, memory := r.router.Leave(time.Now())
+	r.carryOut(work)
+	r.warnUnsaved(memory.Save(r.config.StateFile))
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return err
 	}
 	return nil
 }
 
-// Inspect returns the running router's table and counters.
-func (r *Runner) Inspect(ctx context.Context) ([]Route, Stats, error) {
-	var routes []Route
-	var stats Stats
-	done := make(chan struct{})
-	r.post(ctx, func(time.Time) {
-		routes, stats = r.router.Routes(), r.router.Stats()
-		close(done)
-	})
-	select {
-	case <-done:
-		return routes, stats, nil
-	case <-ctx.Done():
-		return nil, Stats{}, ctx.Err()
+// receive logs nothing: what is refused is counted. A line each would let a neighbour fill the flash.
+func (r *Runner) receive(now time.Time, d Datagram) {
+	r.checkKeys(now)
+	taken, sends := r.seal.Open(now, d)
+	for _, s := range sends {
+		r.send(s)
+	}
+	for _, d := range taken {
+		_ = r.router.Receive(now, d.From, d.TTL, d.Data)
 	}
 }
+
+// Snapshot is the state of a running router.
+type Snapshot struct {
+	Routes     []Route // if asked for
+	Stats      Stats
+	WaitsUntil time.Time
+}
+
+// Inspect returns the running router's state.
+func (r *Runner) Inspect(ctx context.Context, withRoutes bool) (Snapshot, error) {
+	done := make(chan Snapshot, 1)
+	r.post(ctx, func(time.Time) {
+		s := Snapshot{Stats: r.router.Stats(), WaitsUntil: r.router.WaitsUntil()}
+		if s.Stats.Unauthentic, s.Stats.Replayed = r.seal.unauthentic, r.seal.replayed; withRoutes {
+			s.Routes = r.router.Routes()
+		}
+		done <- s
+	})
+	select {
+	case s := <-done:
+		return s, nil
+	case <-ctx.Done():
+		return Snapshot{}, ctx.Err()
+	}
+}
+
+// SetUplink says whether the node has a way to the Internet outside the mesh.
+func (r *Runner) SetUplink(uplink bool) {
+	if r.uplink.Swap(uplink) != uplink {
+		select {
+		case r.inbox <- func(time.Time) {}:
+		default: // a step is due anyway
+		}
+	}
+}
+
+// Claims returns the destinations that the runner finds routes to.
+func (r *Runner) Claims() []netip.Prefix { return claims(r.config.Prefixes, r.config.Internet) }
 
 // InterfaceUp makes the prefixes lead to an interface. Call it at the start,
 // and whenever the interface comes back, as the kernel has then dropped its routes.
 func (r *Runner) InterfaceUp(iface int) (err error) {
-	for _, prefix := range r.config.Prefixes {
+	for _, prefix := range r.Claims() {
 		err = errors.Join(err, r.routes.Attract(prefix, iface, slices.Index(r.config.Interfaces, iface)))
 	}
 	return err
@@ -157,32 +211,34 @@ func (r *Runner) order(orders []plugin.Order) {
 // search. A reply waits for them, since data follows it at once.
 func (r *Runner) carryOut(work Work) {
 	for _, s := range work.Sends {
-		if !s.To.Address.IsValid() {
-			for _, iface := range r.config.Interfaces {
-				r.send(Neighbour{Interface: iface}, s)
+		for _, iface := range r.config.Interfaces {
+			if !s.To.Address.IsValid() && (s.To.Interface == 0 || s.To.Interface == iface) {
+				r.send(Send{Neighbour{Interface: iface}, s.TTL, s.Data})
 			}
 		}
 	}
 	for _, route := range work.Routes {
 		var err error
 		if route.Valid {
-			err = r.routes.SetHost(route.Destination, route.NextHop.Interface, route.NextHop.Address)
+			err = r.routes.Set(route.Destination, route.NextHop.Interface, route.NextHop.Address)
 		} else {
-			err = r.routes.DeleteHost(route.Destination)
+			err = r.routes.Delete(route.Destination)
 		}
 		r.config.Log.Debug("route", "destination", route.Destination, "via", route.NextHop.Address, "valid", route.Valid, "error", err)
 	}
 	for _, s := range work.Sends {
 		if s.To.Address.IsValid() {
-			r.send(s.To, s)
+			r.send(s)
 		}
 	}
 	r.order(work.Orders())
 }
 
 // send goes on after an error: AODV expects to lose messages, and an interface may be down.
-func (r *Runner) send(to Neighbour, s Send) {
-	if err := r.socket.send(to, s.TTL, s.Data); err != nil {
+func (r *Runner) send(s Send) {
+	now, from := time.Now(), r.router.addressOn(s.To.Interface)
+	r.checkKeys(now)
+	if err := r.socket.send(from, s.To, s.TTL, r.seal.Close(now, from, s)); err != nil {
 		r.config.Log.Debug("cannot send an AODV message", "error", err)
 	}
 }

@@ -15,13 +15,6 @@ import (
 	"github.com/ulfra/ulfra/plugin"
 )
 
-// datagram is a received message.
-type datagram struct {
-	from Neighbour
-	ttl  int
-	data []byte
-}
-
 // udp is port 654, on all interfaces.
 type udp struct{ *socket.Conn }
 
@@ -47,7 +40,7 @@ func listenUDP() (udp, error) {
 	return udp{conn}, nil
 }
 
-func (u udp) send(to Neighbour, ttl int, data []byte) error {
+func (u udp) send(from netip.Addr, to Neighbour, ttl int, data []byte) error {
 	address := &unix.SockaddrInet4{Port: Port, Addr: [4]byte{255, 255, 255, 255}}
 	if to.Address.IsValid() {
 		address.Addr = to.Address.As4()
@@ -55,12 +48,12 @@ func (u udp) send(to Neighbour, ttl int, data []byte) error {
 	if err := u.SetsockoptInt(unix.IPPROTO_IP, unix.IP_TTL, ttl); err != nil {
 		return err
 	}
-	return nowait.Send(u, data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface)}), address)
+	return nowait.Send(u, data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface), Spec_dst: from.As4()}), address)
 }
 
 // read passes on each datagram until the context ends.
-func (u udp) read(ctx context.Context, handle func(datagram)) error {
-	data, control := make([]byte, 4096), make([]byte, 128)
+func (u udp) read(ctx context.Context, handle func(Datagram)) error {
+	data, control := make([]byte, maxMessage+1), make([]byte, 128)
 	for {
 		n, controlLen, _, from, err := u.Recvmsg(ctx, data, control, 0)
 		if err != nil {
@@ -71,16 +64,16 @@ func (u udp) read(ctx context.Context, handle func(datagram)) error {
 		if err != nil || !isIPv4 {
 			continue
 		}
-		d := datagram{from: Neighbour{Address: netip.AddrFrom4(source.Addr)}, data: append([]byte(nil), data[:n]...)}
+		d := Datagram{From: Neighbour{Address: netip.AddrFrom4(source.Addr)}, Data: append([]byte(nil), data[:n]...)}
 		for _, m := range messages {
 			if len(m.Data) < 4 {
 				continue
 			}
 			switch value := int(binary.NativeEndian.Uint32(m.Data)); m.Header.Type {
 			case unix.IP_PKTINFO:
-				d.from.Interface = value
+				d.From.Interface = value
 			case unix.IP_TTL:
-				d.ttl = value
+				d.TTL = value
 			}
 		}
 		handle(d)

@@ -1,7 +1,6 @@
 package aodv
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -9,15 +8,9 @@ import (
 	"github.com/ulfra/ulfra/internal/deadline"
 )
 
-// Neighbour is a node that is one hop away.
-type Neighbour struct {
-	Interface int
-	Address   netip.Addr
-}
-
 // Route is a row of the routing table.
 type Route struct {
-	Destination netip.Addr
+	Destination netip.Prefix
 	NextHop     Neighbour
 	Hops        int
 	Sequence    uint32 // zero if unknown
@@ -27,22 +20,27 @@ type Route struct {
 
 // Routes stay free of loops because, along any path, the sequence number never
 // falls and, where it is equal, the hop count does. So a route's number rises
-// whenever the route stops being valid, and is never lowered.
+// whenever the route stops being valid, is never lowered, and is kept until no
+// neighbour can still route through us.
 type route struct {
-	destination netip.Addr
+	destination netip.Prefix
+	name        netip.Addr // an address in it, to ask for
 	next        Neighbour
 	hops        int
 	seq         sequence
 	hasSeq      bool
 	// vouched is false of a neighbour that was merely heard. Its seq is our own
 	// guess, and must not be passed on as the destination's word.
-	vouched    bool
-	valid      bool
-	expires    time.Time
+	vouched bool
+	valid   bool
+	own     bool // we are the subnet's router; the row is not valid, and does not expire
+	expires time.Time
+	// confirmed is when the next hop last offered the route, or was sent a packet for it.
+	confirmed  time.Time
 	used       time.Time
+	improved   time.Time // when a better route was last sought
+	requests   budget    // of the destination, as an originator
 	precursors []Neighbour
-	// Of a neighbour: when a message last came, and until when its requests are ignored.
-	heard, shunned time.Time
 }
 
 func (e *route) addPrecursor(n Neighbour) {
@@ -55,10 +53,13 @@ func (e *route) row() Route {
 	return Route{e.destination, e.next, e.hops, uint32(e.seq), e.valid, e.expires}
 }
 
+// inUse reports whether a route carries packets, or has just been asked for.
+func (e *route) inUse(now time.Time) bool { return now.Sub(e.used) < activeRouteTimeout }
+
 // Routes returns the table, in address order.
 func (r *Router) Routes() []Route {
 	rows := make([]Route, 0, len(r.routes))
-	for _, e := range r.routesWhere(func(*route) bool { return true }) {
+	for _, e := range r.routesWhere(func(e *route) bool { return !e.own }) {
 		rows = append(rows, e.row())
 	}
 	return rows
@@ -67,7 +68,7 @@ func (r *Router) Routes() []Route {
 // routesWhere sorts its answer, so that a run can be repeated.
 func (r *Router) routesWhere(match func(*route) bool) []*route {
 	var found []*route
-	for e := range maps.Values(r.routes) {
+	for _, e := range r.routes {
 		if match(e) {
 			found = append(found, e)
 		}
@@ -76,63 +77,100 @@ func (r *Router) routesWhere(match func(*route) bool) []*route {
 	return found
 }
 
-func (r *Router) validRoute(destination netip.Addr) *route {
-	if e := r.routes[destination]; e != nil && e.valid {
+// longest returns the row with the longest prefix that holds the name, of those that match.
+func (r *Router) longest(name netip.Addr, match func(*route) bool) *route {
+	if e := r.routes[prefixOf(name, 0)]; e != nil && match(e) {
 		return e
+	}
+	for bits := 31; bits > 0 && name != anywhere; bits-- {
+		if r.subnets[bits] > 0 {
+			if e := r.routes[prefixOf(name, uint8(bits))]; e != nil && match(e) {
+				return e
+			}
+		}
 	}
 	return nil
 }
 
+func (r *Router) knownRoute(name netip.Addr) *route {
+	return r.longest(name, func(*route) bool { return true })
+}
+func (r *Router) validRoute(name netip.Addr) *route {
+	return r.longest(name, func(e *route) bool { return e.valid })
+}
+func (r *Router) ownSubnet(name netip.Addr) *route {
+	return r.longest(name, func(e *route) bool { return e.own })
+}
+
 // entry returns the destination's row, adding it if there is room.
-func (r *Router) entry(destination netip.Addr) *route {
+func (r *Router) entry(destination netip.Prefix, name netip.Addr, wanted bool) *route {
 	e := r.routes[destination]
 	if e == nil {
-		if len(r.routes) >= MaxRoutes {
+		if len(r.routes) >= MaxRoutes || (!wanted && len(r.routes) >= MaxRoutes-reservedRoutes) {
 			r.stats.Overflowed++
 			return nil
 		}
-		e = &route{destination: destination}
+		e = &route{destination: destination, name: name}
 		r.routes[destination] = e
+		r.subnets[destination.Bits()%32]++
 	}
 	return e
 }
 
 // heard makes the route to a neighbour whose message has come (§6.5, §6.7).
 func (r *Router) heard(now time.Time, n Neighbour) {
-	e := r.entry(n.Address)
+	if state := r.neighbour(now, n); state != nil {
+		state.heard = now
+	}
+	if r.ownSubnet(n.Address) != nil {
+		return
+	}
+	e := r.entry(prefixOf(n.Address, 0), n.Address, true)
 	if e == nil {
 		return
 	}
 	// A neighbour on two interfaces keeps the one that it has.
-	if !e.valid || e.next.Address != n.Address {
+	if !e.valid || (e.next.Address != n.Address && !r.isMarginal(now, n)) {
 		r.point(now, e, n, 1)
 	}
 	if e.next == n {
-		e.heard = now
-		r.extend(e, now.Add(activeRouteTimeout))
+		r.confirm(now, e, activeRouteTimeout)
 	}
 }
 
-// offer takes a route if it is fresher or shorter than ours (§6.2). It returns
-// the valid route that we then have, if that may be passed on.
-func (r *Router) offer(now time.Time, destination netip.Addr, via Neighbour, hops int, seq sequence, until time.Time) *route {
-	e := r.entry(destination)
+// offer is a route that a message tells of.
+type offer struct {
+	name     netip.Addr
+	bits     uint8
+	via      Neighbour
+	hops     int
+	seq      sequence
+	lifetime time.Duration
+}
+
+// consider takes a route if it is fresher or shorter than ours (§6.2). It
+// returns the valid route that we then have, if that may be passed on.
+func (r *Router) consider(now time.Time, o offer) *route {
+	if r.isOwn(o.name) || r.ownSubnet(o.name) != nil {
+		return nil // a route to oneself can close a loop
+	}
+	e := r.entry(prefixOf(o.name, o.bits), o.name, r.discovery(o.name) != nil)
 	if e == nil {
 		return nil
 	}
-	if via.Address == destination && e.hasSeq {
+	if o.bits == 0 && o.via.Address == o.name && e.hasSeq && (!e.valid || e.next.Address == o.name) {
 		// Its own word is never stale, though its number may be lower after a
 		// restart. A route of one hop is in no loop, under any number.
-		seq = later(seq, e.seq)
+		o.seq, o.hops = later(o.seq, e.seq), 1
 	}
-	if !e.hasSeq || !e.seq.after(seq) {
-		fresher := !e.hasSeq || seq.after(e.seq)
-		if !e.valid || hops < e.hops || (fresher && (e.hasSeq || e.hops > 1)) {
-			r.point(now, e, via, hops)
+	if !e.hasSeq || !e.seq.after(o.seq) {
+		fresher := !e.hasSeq || o.seq.after(e.seq)
+		if !e.valid || fresher || (o.hops < e.hops && (e.next == o.via || !r.isMarginal(now, o.via))) {
+			r.point(now, e, o.via, o.hops)
 		}
-		e.seq, e.hasSeq, e.vouched = seq, true, true
-		if e.next == via {
-			r.extend(e, until)
+		e.seq, e.hasSeq, e.vouched = o.seq, true, true
+		if e.next == o.via {
+			r.confirm(now, e, o.lifetime)
 		}
 	}
 	if !e.valid || !e.vouched {
@@ -142,15 +180,22 @@ func (r *Router) offer(now time.Time, destination netip.Addr, via Neighbour, hop
 }
 
 func (r *Router) point(now time.Time, e *route, via Neighbour, hops int) {
-	changed := !e.valid || e.next != via
-	if !e.valid {
-		e.expires = time.Time{}
+	changed, before := !e.valid || e.next != via, e.hops
+	if changed {
+		e.expires = time.Time{} // what the last next hop promised, this one has not
 	}
 	e.next, e.hops, e.valid = via, hops, true
 	if changed {
 		r.changed(e)
 	}
-	r.found(now, e)
+	if repaired := r.found(now, e); repaired && hops > before {
+		r.reportLonger(e)
+	}
+}
+
+func (r *Router) confirm(now time.Time, e *route, lifetime time.Duration) {
+	e.confirmed = now
+	r.extend(e, now.Add(lifetime))
 }
 
 func (r *Router) extend(e *route, until time.Time) {
@@ -160,12 +205,31 @@ func (r *Router) extend(e *route, until time.Time) {
 	}
 }
 
+// used records that packets have just been sent to the destination (§6.2).
+func (r *Router) used(now time.Time, destination netip.Addr) {
+	name, ok := r.nameOf(destination)
+	e := r.validRoute(name)
+	if !ok || e == nil {
+		return
+	}
+	if narrower := r.knownRoute(name); narrower != e && len(narrower.precursors) > 0 {
+		// Subnets that overlap: a neighbour may still follow the narrower route to us, and we the wider to it.
+		r.report(narrower)
+	}
+	e.used, e.name = now, name
+	r.confirm(now, e, activeRouteTimeout)
+	if hop := r.validRoute(e.next.Address); hop != nil && hop.next == e.next && hop.hops == 1 {
+		r.confirm(now, hop, activeRouteTimeout)
+	}
+	r.avoidMarginal(now, e)
+}
+
 func (r *Router) invalidate(now time.Time, e *route) {
-	if e.vouched {
+	if e.vouched || e.own {
 		e.seq++
 	}
-	e.valid, e.vouched = false, false
-	if d := r.discovery(e.destination); d != nil {
+	e.valid, e.vouched, e.own = false, false, false
+	if d := r.repairOf(e); d != nil {
 		if d.early = false; !d.sent {
 			d.due = now
 		}
@@ -182,23 +246,27 @@ func (r *Router) expire(now time.Time) {
 	if !deadline.Due(r.nextExpiry, now) {
 		return
 	}
-	for _, e := range r.routesWhere(func(e *route) bool { return !now.Before(e.expires) }) {
+	for _, e := range r.routesWhere(func(e *route) bool { return !e.own && !now.Before(e.expires) }) {
 		switch {
 		case e.valid:
-			e.precursors = nil
 			r.invalidate(now, e)
-		case r.discovery(e.destination) != nil:
-			r.extend(e, now.Add(deletePeriod))
+		case r.repairOf(e) != nil:
+			// The row stays for its search. Its number goes, or a destination that never reaches it stays lost.
+			e.hasSeq, e.seq = false, 0
+			r.extend(e, now.Add(pathDiscoveryTime))
 		default:
 			delete(r.routes, e.destination)
+			r.subnets[e.destination.Bits()%32]--
 		}
 	}
 	r.nextExpiry = time.Time{}
 	for _, e := range r.routes {
-		r.nextExpiry = deadline.Earliest(r.nextExpiry, e.expires)
+		if !e.own {
+			r.nextExpiry = deadline.Earliest(r.nextExpiry, e.expires)
+		}
 	}
 	// One pass over a large table serves many expiries.
-	if soonest := now.Add(100 * time.Millisecond); !r.nextExpiry.IsZero() && r.nextExpiry.Before(soonest) {
-		r.nextExpiry = soonest
+	if !r.nextExpiry.IsZero() {
+		r.nextExpiry = latest(r.nextExpiry, now.Add(100*time.Millisecond))
 	}
 }

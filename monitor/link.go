@@ -42,11 +42,12 @@ type Link struct {
 	State     veto.State
 	Since     time.Time // when State last changed
 	Deadline  time.Time // of its lfn timer, if that runs
+	Marginal  bool      // it has lately spent much of its time in fades
 	Counts
 }
 
 // Event reports a link. Its Verdict is Unchanged when the link is new, its
-// addresses have changed or it is Forgotten.
+// addresses have changed, it has ceased to be marginal, or it is Forgotten.
 type Event struct {
 	Link
 	Verdict   veto.Verdict
@@ -74,6 +75,7 @@ type link struct {
 	radio     *radio
 	timer     veto.Link
 	echo      echoes
+	quality   quality
 	history   veto.History
 	failedAt  time.Time // when the present silence began, if with a failed frame
 	deadAt    time.Time // its last sign of being down
@@ -119,6 +121,8 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 			now = now.Add(-now.Sub(l.deadAt) / 2)
 		}
 		l.history.Add(now.Sub(l.failedAt))
+		l.quality.add(now, now.Sub(l.failedAt))
+		l.Marginal = !l.quality.marginalUntil.IsZero()
 		l.failedAt = time.Time{}
 	case v == veto.Declared || v == veto.StillDown:
 		l.deadAt = now
@@ -134,5 +138,5 @@ func (l *link) forgetAt() time.Time {
 }
 
 func (l *link) deadline() time.Time {
-	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.silentAt(), l.forgetAt())
+	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.quality.marginalUntil, l.silentAt(), l.forgetAt())
 }

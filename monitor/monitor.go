@@ -166,6 +166,10 @@ func (m *Monitor) Step(now time.Time) Work {
 		if deadline.Due(l.silentAt(), now) {
 			m.decide(now, l, l.timer.Lost())
 		}
+		if deadline.Due(l.quality.marginalUntil, now) {
+			l.Marginal, l.quality.marginalUntil = false, time.Time{}
+			m.work.Events = append(m.work.Events, Event{Link: l.row()})
+		}
 		m.runEchoes(now, l)
 		if deadline.Due(l.nextProbe, now) {
 			m.probe(now, l)

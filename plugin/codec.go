@@ -48,6 +48,7 @@ const (
 	attrTransit
 	attrEnded
 	attrReason
+	attrMarginal
 )
 
 // maxUsed keeps a Used message inside maxMessage.
@@ -100,6 +101,7 @@ func (stateEnd) encode(*netlink.AttributeEncoder) messageType { return typeState
 func (m Link) encode(e *netlink.AttributeEncoder) messageType {
 	e.Uint32(attrInterface, uint32(m.Interface))
 	e.Uint8(attrState, uint8(m.State))
+	e.Flag(attrMarginal, m.Marginal)
 	if m.Timeout > 0 {
 		encodeDuration(e, m.Timeout)
 	}
@@ -194,6 +196,8 @@ func readFields(b []byte) (fields, error) {
 			f.bits = d.Uint8()
 		case attrMilliseconds:
 			f.link.Timeout = time.Duration(d.Uint32()) * time.Millisecond
+		case attrMarginal:
+			f.link.Marginal = true
 		case attrReason:
 			f.reason = d.String()
 		}

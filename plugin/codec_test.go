@@ -15,7 +15,7 @@ var (
 	samples = []message{
 		hello{Version, 7}, bye{}, Purge{prefix}, Lifetime{netip.MustParsePrefix("fd00::/8"), time.Second}, Claim{prefix}, Unclaim{prefix},
 		stateBegin{7}, stateEnd{}, refusal{"no"}, Need{address, true, false}, Used{[]netip.Addr{address}},
-		Link{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, []netip.Addr{address, netip.MustParseAddr("fe80::2")}, Suspect, 200 * time.Millisecond},
+		Link{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, []netip.Addr{address, netip.MustParseAddr("fe80::2")}, Suspect, 200 * time.Millisecond, true},
 	}
 )
 

@@ -62,9 +62,12 @@ type Link struct {
 	State     LinkState
 	// Timeout is how long a Suspect link had left for a veto, when it was reported.
 	Timeout time.Duration
+	// Marginal marks a link that has lately spent much of its time in fades.
+	Marginal bool
 }
 
 // Need says that packets wait for a route, or with Ended that they no longer do.
+// It is repeated, at most once a second, while a neighbour goes on sending them.
 type Need struct {
 	Destination netip.Addr
 	Transit     bool // a neighbour believes that this node has a route

@@ -48,11 +48,14 @@ type queue struct {
 	oldest      time.Time // no packet was taken earlier
 	oneHops     int
 
-	arrivals    int // since the last step
-	nextRelease time.Time
-	released    int
-	waited      bool // it outlived a step
-	announced   bool // routing knows that it needs a route
+	arrivals      int // since the last step
+	nextRelease   time.Time
+	released      int
+	waited        bool // it outlived a step
+	announced     bool // routing knows that it needs a route
+	established   bool // it is a flow that had a route, and not a search for any
+	transit       bool // a neighbour has sent a packet since toldOfTransit
+	toldOfTransit time.Time
 }
 
 // cache bounds the queues.
@@ -65,16 +68,17 @@ type cache struct {
 
 // add stores a packet. Room is made at the cost of the longest queue, so that
 // one dead destination cannot crowd out another.
-func (c *cache) add(now time.Time, destination netip.Addr, p held) {
+func (c *cache) add(now time.Time, destination netip.Addr, p held, established bool) {
 	q := c.byDestination[destination]
 	if q == nil {
-		if len(c.queues) >= MaxDestinations {
-			// The queue that has waited longest is the least likely to get a route.
-			c.dropIf(c.queues[len(c.queues)-MaxDestinations], Overflowed, func(held) bool { return true })
+		if !c.makeRoom(established) {
+			c.drop(p, Overflowed)
+			return
 		}
-		q = &queue{destination: destination, opened: now, oldest: p.taken}
+		q = &queue{destination: destination, opened: now, oldest: p.taken, established: established}
 		c.queues, c.byDestination[destination] = append(c.queues, q), q
 	}
+	q.transit = q.transit || p.transit
 	at, _ := slices.BinarySearchFunc(q.packets, p, compare)
 	q.packets = slices.Insert(q.packets, at, p)
 	c.count(q, p, 1)
@@ -93,6 +97,28 @@ func (c *cache) add(now time.Time, destination netip.Addr, p held) {
 	for c.bytes > MaxBytes {
 		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.bytes - b.bytes }))
 	}
+}
+
+// makeRoom empties the queue that has waited longest, and so is the least likely
+// to get a route. A scan of many addresses cannot push out an established flow.
+func (c *cache) makeRoom(established bool) bool {
+	live := 0
+	var oldest *queue
+	for _, q := range c.queues {
+		if len(q.packets) == 0 {
+			continue
+		}
+		if live++; oldest == nil || (oldest.established && !q.established) {
+			oldest = q
+		}
+	}
+	if live < MaxDestinations {
+		return true
+	}
+	if established || !oldest.established {
+		c.dropIf(oldest, Overflowed, func(held) bool { return true })
+	}
+	return len(oldest.packets) == 0
 }
 
 func (c *cache) count(q *queue, p held, sign int) {

@@ -43,7 +43,8 @@ func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
 	_, hasHop := r.NextHop()
 	for _, claim := range m.claims {
 		// The subnet route of a mesh interface promises a reach that radios lack.
-		if claim.Contains(destination) && (!found || r.Prefix.Bits() <= claim.Bits() || (r.Kind == Mesh && !hasHop)) {
+		wider := r.Prefix.Bits() < claim.Bits() || (r.Prefix.Bits() == claim.Bits() && r.Kind == Reject)
+		if claim.Contains(destination) && (!found || wider || (r.Kind == Mesh && !hasHop)) {
 			return unrouted, r
 		}
 	}
@@ -64,6 +65,52 @@ func (m *Manager) holds(destination netip.Addr) bool {
 	}
 	p, _ := m.pathTo(destination)
 	return (p != open && p != nowhere) || m.cache.byDestination[destination] != nil
+}
+
+// touch notes that holds may have changed its answer inside a prefix.
+func (m *Manager) touch(p netip.Prefix) {
+	if m.stale = m.stale || !p.IsSingleIP(); !m.stale {
+		m.touched = append(m.touched, p.Addr())
+	}
+}
+
+func host(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+
+// updateHold reports whether the hold has changed. Most changes are of one
+// host, and must not cost a pass over all routes.
+func (m *Manager) updateHold() (changed bool) {
+	if m.stale {
+		hold := m.ranges()
+		changed, m.hold = !slices.Equal(hold, m.hold), hold
+	} else {
+		for _, addr := range m.touched {
+			changed = m.holdOne(addr, m.holds(addr)) || changed
+		}
+	}
+	m.stale, m.touched = false, nil
+	return changed
+}
+
+func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
+	from, _ := slices.BinarySearchFunc(m.hold, addr, func(r Range, a netip.Addr) int { return r.Last.Compare(a) })
+	if held := from < len(m.hold) && !addr.Less(m.hold[from].First); held == wanted {
+		return false
+	}
+	if !wanted {
+		old := m.hold[from]
+		parts := slices.DeleteFunc([]Range{{old.First, addr.Prev()}, {addr.Next(), old.Last}}, func(r Range) bool { return r.Last.Less(r.First) })
+		m.hold = slices.Replace(m.hold, from, from+1, parts...)
+		return true
+	}
+	joined, to := Range{addr, addr}, from
+	if to < len(m.hold) && m.hold[to].First == addr.Next() {
+		joined.Last, to = m.hold[to].Last, to+1
+	}
+	if from > 0 && m.hold[from-1].Last == addr.Prev() {
+		joined.First, from = m.hold[from-1].First, from-1
+	}
+	m.hold = slices.Replace(m.hold, from, to, joined)
+	return true
 }
 
 // ranges returns all destinations that holds is true of. Its answer can change

@@ -5,7 +5,6 @@
 package salvage
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,12 +19,15 @@ import (
 // shrinks at this pace however fast the flow is.
 const Pace = 2 * time.Millisecond
 
+const repeatNeed = time.Second
+
 // Work is what the manager wants done. Carry out Releases before Hold, or live
 // packets overtake them.
 type Work struct {
 	Releases []Release
 	Drops    []Drop
-	// Hold replaces the destinations whose packets are to be taken, if HoldChanged.
+	// Hold replaces the destinations whose packets are to be taken, if
+	// HoldChanged. It is the manager's own, and stands until the next change.
 	Hold        []Range
 	HoldChanged bool
 	Needs       []Need
@@ -71,9 +73,12 @@ type Manager struct {
 	cache     cache
 	ledger    ledger
 
-	hold  []Range
-	stale bool // hold may be out of date
-	work  Work
+	hold    []Range
+	stale   bool         // hold may be out of date anywhere
+	touched []netip.Addr // or only here
+	// established are the destinations that had a route and packets at the last census.
+	established map[netip.Addr]bool
+	work        Work
 
 	taken, released, failedFrames, routesIgnored uint64
 	dropped                                      [reasons]uint64
@@ -89,8 +94,22 @@ func New(enabled bool) *Manager {
 
 // SetTroubled replaces the hops that are suspect or down. The manager keeps the map.
 func (m *Manager) SetTroubled(hops map[Hop]veto.State) {
-	if !maps.Equal(hops, m.troubled) {
-		m.troubled, m.stale = hops, true
+	var changed []Hop
+	for _, side := range []map[Hop]veto.State{hops, m.troubled} {
+		for hop := range side {
+			if (hops[hop] == veto.Up) != (m.troubled[hop] == veto.Up) {
+				changed = append(changed, hop)
+				m.touch(host(hop.Address))
+			}
+		}
+	}
+	if m.troubled = hops; !slices.ContainsFunc(changed, m.IsNextHop) {
+		return
+	}
+	for prefix, same := range m.table.routes {
+		if hop, ok := same[0].NextHop(); ok && slices.Contains(changed, hop) {
+			m.touch(prefix)
+		}
 	}
 }
 
@@ -120,7 +139,8 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 			return
 		}
 	}
-	m.cache.add(now, h.Destination, p)
+	way, _ := m.pathTo(h.Destination)
+	m.cache.add(now, h.Destination, p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
 }
 
 // Acquit drops the Unsure packets that wait for a hop, whose link has been
@@ -146,13 +166,13 @@ func (m *Manager) Step(now time.Time) Work {
 	}
 	m.cache.sweep(func(q *queue) { m.closed(now, q) })
 	for _, q := range m.cache.queues {
-		m.stale, q.waited = m.stale || !q.waited, true
-	}
-	if m.stale {
-		m.stale = false
-		if hold := m.ranges(); !slices.Equal(hold, m.hold) {
-			m.hold, m.work.Hold, m.work.HoldChanged = hold, hold, true
+		if !q.waited {
+			q.waited = true
+			m.touch(host(q.destination))
 		}
+	}
+	if m.updateHold() {
+		m.work.Hold, m.work.HoldChanged = m.hold, true
 	}
 	work := m.work
 	m.work = Work{}
@@ -214,7 +234,7 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	if len(q.packets) == 0 {
 		return
 	}
-	m.announce(q, way == unrouted || way == nowhere)
+	m.announce(now, q, way == unrouted || way == nowhere)
 	if way == open {
 		m.release(now, q, route, arrivals)
 		return
@@ -248,21 +268,24 @@ func (m *Manager) release(now time.Time, q *queue, route Route, count int) {
 	}
 }
 
-func (m *Manager) announce(q *queue, needed bool) {
-	if needed == q.announced {
+// announce repeats a need while a neighbour goes on sending, since routing's answer to it may have been lost.
+func (m *Manager) announce(now time.Time, q *queue, needed bool) {
+	if needed == q.announced && (!needed || !q.transit || now.Sub(q.toldOfTransit) < repeatNeed) {
 		return
 	}
-	q.announced = needed
-	transit := needed && slices.ContainsFunc(q.packets, func(p held) bool { return p.transit })
+	transit := needed && (q.transit || slices.ContainsFunc(q.packets, func(p held) bool { return p.transit }))
+	if q.announced, q.transit = needed, false; transit {
+		q.toldOfTransit = now
+	}
 	m.work.Needs = append(m.work.Needs, Need{q.destination, transit, !needed})
 }
 
 func (m *Manager) closed(now time.Time, q *queue) {
-	m.announce(q, false)
+	m.announce(now, q, false)
 	if !q.waited {
 		return
 	}
-	m.stale = true
+	m.touch(host(q.destination))
 	if q.released > 0 {
 		m.work.Drained = append(m.work.Drained, Drained{q.destination, q.released, now.Sub(q.opened)})
 	}

@@ -118,7 +118,7 @@ func (m *Manager) AddRoute(r Route) {
 	if !m.table.add(r) {
 		m.routesIgnored++
 	}
-	m.stale = true
+	m.touch(r.Prefix)
 }
 
 // ReplaceRoute records a route that takes the place of one with its prefix and metric.
@@ -130,7 +130,7 @@ func (m *Manager) ReplaceRoute(r Route) {
 // DeleteRoute records that a route is gone.
 func (m *Manager) DeleteRoute(r Route) {
 	m.table.removeFirst(r.Prefix, func(o Route) bool { return o == r })
-	m.stale = true
+	m.touch(r.Prefix)
 }
 
 // SetRoutes replaces the whole table.
@@ -166,6 +166,30 @@ func (m *Manager) MeshRoutes() []Route {
 func (m *Manager) NextHop(destination netip.Addr) (Hop, bool) {
 	r, found := m.table.lookup(destination)
 	return r.hop(destination), found && r.Kind == Mesh
+}
+
+// HasUplink reports whether the default IPv4 route in force leads out of the mesh.
+func (m *Manager) HasUplink() bool {
+	same := m.table.routes[netip.PrefixFrom(netip.IPv4Unspecified(), 0)]
+	return len(same) > 0 && same[0].Kind == Elsewhere
+}
+
+// Census takes the destinations that packets were lately sent to. It returns
+// those that lead into the mesh, and with them those whose packets wait on a link.
+func (m *Manager) Census(destinations []netip.Addr) (used []netip.Addr) {
+	m.established = map[netip.Addr]bool{}
+	note := func(destination netip.Addr) {
+		if way, r := m.pathTo(destination); way != unrouted && way != nowhere && r.Kind == Mesh && holdable(destination) && !m.established[destination] {
+			m.established[destination], used = true, append(used, destination)
+		}
+	}
+	for _, destination := range destinations {
+		note(destination)
+	}
+	for _, q := range m.cache.queues {
+		note(q.destination)
+	}
+	return used
 }
 
 // Reach returns the destinations whose traffic matters: the claimed ones, and

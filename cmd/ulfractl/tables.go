@@ -26,7 +26,7 @@ func printTables(w io.Writer, reply control.Reply) error {
 	case reply.Links != nil:
 		t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
 		for _, l := range reply.Links {
-			t.Add(l.Interface, l.MAC, list(l.Addresses), l.State, l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
+			t.Add(l.Interface, l.MAC, list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		}
 	default:
 		t.Add("DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES")
@@ -60,7 +60,7 @@ func either(is bool, yes, no string) string {
 func statusTable(s *control.Status) table.Table {
 	t := table.Table{
 		{"process", fmt.Sprintf("%d, running for %v", s.PID, s.Uptime)},
-		{"routing", s.Routing},
+		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which starts in %v: it has no state from a clean stop", s.Waiting), "")},
 		{"prefixes", list(s.Prefixes)},
 		{"lfn", s.Text},
 		{"salvage", either(s.Salvage, "on", "off")},
@@ -100,6 +100,9 @@ func statsTable(s *control.Stats) table.Table {
 		{"malformed frames", number(s.MalformedFrames)},
 		{"malformed AODV messages", number(a.Malformed)},
 		{"foreign AODV messages", number(a.Foreign)},
+		{"throttled AODV requests", number(a.Throttled)},
+		{"unauthentic AODV messages", number(a.Unauthentic)},
+		{"replayed AODV messages", number(a.Replayed)},
 		{"malformed bus messages", number(s.Bus.Malformed)},
 		{"denied bus messages", number(s.Bus.Denied)},
 		{"bus resyncs", number(s.Bus.Resyncs)},

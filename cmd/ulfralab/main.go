@@ -28,7 +28,7 @@ func main() {
 	command.Main(&cli.App{
 		Name: "ulfralab", Usage: "run ulfra on emulated radios",
 		Commands: []*cli.Command{
-			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(),
+			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), loopsCommand(),
 			{Name: lab.GuestCommand, Hidden: true, Action: func(c *cli.Context) error { return lab.RunJob(c.Context) }},
 		},
 	}, os.Args)

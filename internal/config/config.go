@@ -3,6 +3,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -14,6 +15,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -55,6 +57,11 @@ type Config struct {
 	Salvage    bool
 	Verbose    bool
 
+	// These are AODV's.
+	Announce       []netip.Prefix
+	Internet       aodv.Internet
+	KeyFile, State string
+
 	HelloInterval     time.Duration
 	MonitorInterfaces map[string]string // by the interface that each reports on
 }
@@ -63,7 +70,7 @@ type Config struct {
 func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
-		Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
+		Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
 	}
 }
 
@@ -77,7 +84,23 @@ func (c *Config) Validate() error {
 			return fmt.Errorf("monitor-interface names %s, which is not an interface to watch", iface)
 		}
 	}
+	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
+		return errors.New("announce, internet and key-file are for routing aodv")
+	}
+	for i, lan := range c.Announce {
+		if other := slices.IndexFunc(c.Announce[:i], lan.Overlaps); other >= 0 {
+			return fmt.Errorf("announce: %v overlaps %v", lan, c.Announce[other])
+		}
+	}
 	return nil
+}
+
+// StateFile returns where AODV keeps its state. Daemons that share a machine differ in their socket.
+func (c *Config) StateFile() string {
+	if c.State == "" && c.Socket != DefaultSocket {
+		return c.Socket + ".state"
+	}
+	return cmp.Or(c.State, "/var/lib/ulfra/state")
 }
 
 // ParseLFN reads an lfn timeout.
@@ -143,6 +166,9 @@ func parsePrefix(text string) (netip.Prefix, error) {
 	prefix, err := netip.ParsePrefix(text)
 	if err != nil || !prefix.Addr().Is4() || prefix.IsSingleIP() {
 		return netip.Prefix{}, fmt.Errorf("%q is not an IPv4 prefix such as 10.0.0.0/24", text)
+	}
+	if prefix.Bits() == 0 {
+		return netip.Prefix{}, fmt.Errorf("%q is every address; for a way out of the mesh, set internet", text)
 	}
 	return prefix.Masked(), nil
 }

@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
 )
 
@@ -46,6 +48,13 @@ func (s Setting) Get(c *Config) []string { return s.get(c) }
 
 func one(value string) []string { return []string{value} }
 
+func texts(prefixes []netip.Prefix) (v []string) {
+	for _, p := range prefixes {
+		v = append(v, p.String())
+	}
+	return v
+}
+
 // Settings lists them all.
 var Settings = []Setting{
 	{
@@ -62,12 +71,33 @@ var Settings = []Setting{
 			c.Prefixes, err = parseList(v, MaxPrefixes, parsePrefix)
 			return err
 		},
-		func(c *Config) (v []string) {
-			for _, p := range c.Prefixes {
-				v = append(v, p.String())
-			}
-			return v
+		func(c *Config) []string { return texts(c.Prefixes) },
+	},
+	{
+		"announce", "route for the LAN `CIDR` behind this node; repeat for more", List,
+		func(c *Config, v []string) (err error) {
+			c.Announce, err = parseList(v, MaxPrefixes, parsePrefix)
+			return err
 		},
+		func(c *Config) []string { return texts(c.Announce) },
+	},
+	{
+		"internet", "`WHAT` to do for addresses outside the prefixes: off, use a gateway, or share this node's uplink", Text,
+		func(c *Config, v []string) (err error) {
+			c.Internet, err = ParseChoice(v[0], aodv.InternetOff, aodv.InternetUse, aodv.InternetShare)
+			return err
+		},
+		func(c *Config) []string { return one(string(c.Internet)) },
+	},
+	{
+		"key-file", "authenticate AODV's messages with the keys in `FILE`", Text,
+		func(c *Config, v []string) error { c.KeyFile = v[0]; return nil },
+		func(c *Config) []string { return one(c.KeyFile) },
+	},
+	{
+		"state", "keep AODV's sequence number in `FILE` (default: /var/lib/ulfra/state, or beside a socket of your own)", Text,
+		func(c *Config, v []string) error { c.State = v[0]; return nil },
+		func(c *Config) []string { return one(c.State) },
 	},
 	{
 		"socket", "listen for ulfractl at `PATH`", Text,

@@ -86,6 +86,7 @@ type Status struct {
 	Uptime Milliseconds `json:"uptime_ms"`
 	LFN
 	Routing    string         `json:"routing"`
+	Waiting    Milliseconds   `json:"waiting_ms,omitempty"` // until AODV routes, after a start with no state
 	Prefixes   []netip.Prefix `json:"prefixes"`
 	Salvage    bool           `json:"salvage"`
 	Held       int            `json:"held"`
@@ -126,8 +127,9 @@ func (v *Verdicts) Add(o Verdicts) {
 // Link is a row of the link table.
 type Link struct {
 	Neighbour
-	State string       `json:"state"`
-	For   Milliseconds `json:"for_ms"`
+	State    string       `json:"state"`
+	Marginal bool         `json:"marginal"`
+	For      Milliseconds `json:"for_ms"`
 	Verdicts
 }
 
@@ -187,6 +189,9 @@ type AODVStats struct {
 	Malformed         uint64 `json:"malformed"`
 	Foreign           uint64 `json:"foreign"`
 	Overflowed        uint64 `json:"overflowed"`
+	Throttled         uint64 `json:"throttled"`
+	Unauthentic       uint64 `json:"unauthentic"`
+	Replayed          uint64 `json:"replayed"`
 }
 
 // EventKind is what watch reports.

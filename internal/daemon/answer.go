@@ -18,11 +18,10 @@ import (
 // answer serves a request of ulfractl, from a goroutine of the control socket.
 func (d *daemon) answer(ctx context.Context, request control.Request) control.Reply {
 	stopping := control.Reply{Error: "ulfrad is stopping"}
-	var routes []aodv.Route
-	var stats aodv.Stats
-	if d.router != nil && (request.Command == control.GetRoutes || request.Command == control.GetStats) {
+	var routing aodv.Snapshot
+	if d.router != nil {
 		var err error
-		if routes, stats, err = d.router.Inspect(ctx); err != nil {
+		if routing, err = d.router.Inspect(ctx, request.Command == control.GetRoutes); err != nil {
 			return stopping
 		}
 	}
@@ -32,12 +31,13 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 		switch request.Command {
 		case control.GetStatus:
 			reply.Status = d.status(now)
+			reply.Status.Waiting = control.InMilliseconds(max(routing.WaitsUntil.Sub(now), 0))
 		case control.GetLinks:
 			reply.Links = d.links(now)
 		case control.GetRoutes:
-			reply.Routes = d.routes(now, routes)
+			reply.Routes = d.routes(now, routing.Routes)
 		case control.GetStats:
-			reply.Stats = d.stats(stats)
+			reply.Stats = d.stats(routing.Stats)
 		case control.GetLFN:
 			reply.LFN = d.lfn()
 		case control.Tune:
@@ -99,7 +99,7 @@ func (d *daemon) links(now time.Time) []control.Link {
 	links := []control.Link{}
 	for _, l := range d.node.Monitor.Links() {
 		links = append(links, control.Link{
-			Neighbour: d.neighbour(l), State: l.State.String(), For: control.InMilliseconds(now.Sub(l.Since)), Verdicts: control.Verdicts(l.Counts),
+			Neighbour: d.neighbour(l), State: l.State.String(), Marginal: l.Marginal, For: control.InMilliseconds(now.Sub(l.Since)), Verdicts: control.Verdicts(l.Counts),
 		})
 	}
 	return links
@@ -114,7 +114,7 @@ func (d *daemon) routes(now time.Time, found []aodv.Route) []control.Route {
 	}
 	details := map[netip.Prefix]aodv.Route{}
 	for _, r := range found {
-		details[netip.PrefixFrom(r.Destination, r.Destination.BitLen())] = r
+		details[r.Destination] = r
 	}
 	routes := []control.Route{}
 	for _, r := range d.node.Salvage.MeshRoutes() {
@@ -147,6 +147,7 @@ func (d *daemon) stats(routing aodv.Stats) *control.Stats {
 			RREQReceived: routing.Received.RREQ, RREPReceived: routing.Received.RREP, RERRReceived: routing.Received.RERR,
 			Discoveries: routing.Discoveries, FailedDiscoveries: routing.FailedDiscoveries,
 			Malformed: routing.Malformed, Foreign: routing.Foreign, Overflowed: routing.Overflowed,
+			Throttled: routing.Throttled, Unauthentic: routing.Unauthentic, Replayed: routing.Replayed,
 		},
 	}
 	for why, count := range accounts.Dropped {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"slices"
 	"time"
 
@@ -58,7 +59,6 @@ type daemon struct {
 	knowsRoutes bool
 	sawTraffic  bool
 	lastCensus  time.Time
-	nextCensus  time.Time
 	nextRepair  time.Time
 }
 
@@ -176,12 +176,22 @@ func (d *daemon) openRouting() (err error) {
 	if d.config.Routing != config.AODV {
 		return nil
 	}
-	d.router, err = aodv.NewRunner(aodv.RunnerConfig{Addresses: d.mesh.Addresses, Prefixes: d.mesh.Prefixes, Interfaces: d.mesh.Interfaces, Log: d.log})
+	c := d.config
+	d.router, err = aodv.NewRunner(aodv.RunnerConfig{
+		Config:     aodv.Config{Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet},
+		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,
+	})
 	if err != nil {
 		return err
 	}
 	d.undo = append(d.undo, d.router.Close)
-	d.sysctls, err = d.table.EnableRelaying(d.config.Interfaces)
+	if c.Internet == aodv.InternetShare && !kernel.Forwards() {
+		d.log.Warn("replies from the Internet will not be forwarded unless the uplink allows it; set net.ipv4.ip_forward=1")
+	}
+	if info, err := os.Stat(c.KeyFile); err == nil && info.Mode()&0o004 != 0 {
+		d.log.Warn("every user can read the keys; chmod 600 them", "file", c.KeyFile)
+	}
+	d.sysctls, err = d.table.EnableRelaying(c.Interfaces, d.mesh.LANs)
 	d.undo = append(d.undo, d.sysctls.Restore)
 	return err
 }

@@ -40,10 +40,13 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		}
 		now := time.Now()
 		d.carryOut(now, d.node.Step(now))
+		if d.router != nil {
+			d.router.SetUplink(d.node.Salvage.HasUplink())
+		}
 		d.census(now)
 		d.repair(now)
 		d.checkReady()
-		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus, d.nextRepair))
+		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.nextRepair))
 	}
 }
 
@@ -118,24 +121,27 @@ func (d *daemon) carrier(now time.Time, dev *device, running bool) {
 	}
 }
 
-// census reads from the kernel which routes carry packets. It goes on, slowly,
-// with no routes: a table that is gone would never bring a packet to show it.
+// nextCensus comes, slowly, with no routes too: a table that is gone would never bring a packet to show it.
+func (d *daemon) nextCensus() time.Time {
+	switch {
+	case d.table == nil:
+		return time.Time{}
+	case d.node.Salvage.HasNextHops() || d.sawTraffic:
+		return d.lastCensus.Add(censusInterval)
+	}
+	return d.lastCensus.Add(idleCensusInterval)
+}
+
+// census reads from the kernel which routes carry packets.
 func (d *daemon) census(now time.Time) {
-	if d.table == nil {
+	if !deadline.Due(d.nextCensus(), now) {
 		return
 	}
-	interval := idleCensusInterval
-	if d.node.Salvage.HasNextHops() || d.sawTraffic {
-		interval = censusInterval
-	}
-	if !now.Before(d.lastCensus.Add(interval)) {
-		used, err := d.table.Used()
-		d.checkTable(now, errors.Join(err, d.table.Track(d.node.Salvage.Reach())))
-		d.lastCensus, d.sawTraffic = now, len(used) > 0
-		d.node.Used(now, used...)
-		d.bus.Publish(plugin.Used{Destinations: used})
-	}
-	d.nextCensus = d.lastCensus.Add(interval)
+	sent, err := d.table.Used()
+	d.checkTable(now, errors.Join(err, d.table.Track(d.node.Salvage.Reach())))
+	used := d.node.Census(now, sent)
+	d.lastCensus, d.sawTraffic = now, len(used) > 0
+	d.bus.Publish(plugin.Used{Destinations: used})
 }
 
 // checkTable takes an error to mean that our table is gone, as after a firewall reload.
@@ -167,7 +173,7 @@ func (d *daemon) checkReady() {
 	select {
 	case <-d.ready:
 	default:
-		if d.knowsRoutes && (d.router == nil || len(d.node.Salvage.Claims()) >= len(d.mesh.Prefixes)) {
+		if d.knowsRoutes && (d.router == nil || len(d.node.Salvage.Claims()) >= len(d.router.Claims())) {
 			for _, dev := range d.devices {
 				d.log.Info("watching", "interface", dev.name, "feedback", dev.Status().Source, "lfn", d.node.Monitor.LFN(), "routing", d.config.Routing)
 			}

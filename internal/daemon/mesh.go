@@ -13,14 +13,16 @@ import (
 // Mesh is what the settings come to on this machine.
 type Mesh struct {
 	Interfaces []int
-	Addresses  []netip.Addr // set for AODV
+	Addresses  []netip.Addr       // set for AODV
+	Sources    map[int]netip.Addr // the first of each interface
 	Prefixes   []netip.Prefix
-	MTU        int // the smallest
+	LANs       []string // the interfaces of the announced subnets
+	MTU        int      // the smallest
 }
 
 // Survey looks up the interfaces and their addresses. It changes nothing.
 func Survey(c config.Config) (Mesh, error) {
-	m := Mesh{Prefixes: c.Prefixes, MTU: math.MaxUint16}
+	m := Mesh{Prefixes: c.Prefixes, MTU: math.MaxUint16, Sources: map[int]netip.Addr{}}
 	for _, name := range c.Interfaces {
 		iface, err := net.InterfaceByName(name)
 		if err != nil {
@@ -33,19 +35,45 @@ func Survey(c config.Config) (Mesh, error) {
 			}
 		}
 	}
-	return m, nil
+	return m, m.addLANs(c.Announce)
 }
 
-func (m *Mesh) addAddresses(iface *net.Interface, inferPrefix bool) error {
-	assigned, err := iface.Addrs()
-	if err != nil {
-		return err
+func (m *Mesh) addLANs(subnets []netip.Prefix) error {
+	for _, lan := range subnets {
+		if i := slices.IndexFunc(m.Addresses, lan.Contains); i >= 0 {
+			return fmt.Errorf("announce: %v holds the mesh address %v; give the LAN a subnet of its own", lan, m.Addresses[i])
+		}
+		if !slices.ContainsFunc(m.Prefixes, func(p netip.Prefix) bool { return p.Bits() <= lan.Bits() && p.Contains(lan.Addr()) }) {
+			return fmt.Errorf("announce: %v is outside the mesh's prefixes %v, so no node would take it; add a prefix for the LANs, on every node", lan, m.Prefixes)
+		}
 	}
-	var own []netip.Prefix
+	if len(subnets) == 0 {
+		return nil
+	}
+	interfaces, err := net.Interfaces()
+	for _, iface := range interfaces {
+		own, _ := addressesOf(&iface) // one that has just gone has no LAN
+		if slices.ContainsFunc(own, func(p netip.Prefix) bool { return slices.ContainsFunc(subnets, p.Overlaps) }) && !slices.Contains(m.Interfaces, iface.Index) {
+			m.LANs = append(m.LANs, iface.Name)
+		}
+	}
+	return err
+}
+
+func addressesOf(iface *net.Interface) (own []netip.Prefix, err error) {
+	assigned, err := iface.Addrs()
 	for _, a := range assigned {
 		if p, err := netip.ParsePrefix(a.String()); err == nil && p.Addr().Is4() {
 			own = append(own, p)
 		}
+	}
+	return own, err
+}
+
+func (m *Mesh) addAddresses(iface *net.Interface, inferPrefix bool) error {
+	own, err := addressesOf(iface)
+	if err != nil {
+		return err
 	}
 	if len(own) == 0 {
 		return fmt.Errorf("AODV needs an IPv4 address here, such as: ip address add 10.0.0.1/24 dev %s", iface.Name)
@@ -59,6 +87,7 @@ func (m *Mesh) addAddresses(iface *net.Interface, inferPrefix bool) error {
 	} else if !m.contains(own[0].Addr()) {
 		return fmt.Errorf("its address %v is outside the mesh's prefix %v", own[0].Addr(), m.Prefixes)
 	}
+	m.Sources[iface.Index] = own[0].Addr()
 	for _, p := range own {
 		if m.contains(p.Addr()) && !slices.Contains(m.Addresses, p.Addr()) {
 			m.Addresses = append(m.Addresses, p.Addr())

@@ -14,10 +14,11 @@ import (
 const RouteProtocol = 154
 
 // Our metrics are unusual ones, so that writing a route replaces no other's,
-// and an operator's static route wins.
+// and an operator's static route wins. So does an uplink, over a gateway in the mesh.
 const (
-	hostMetric   = 654
-	prefixMetric = 65400
+	routeMetric   = 654
+	defaultMetric = 65300
+	prefixMetric  = 65400
 )
 
 // Routes writes our routes.
@@ -48,19 +49,26 @@ func ourRoute(prefix netip.Prefix, metric int) *netlink.Route {
 	}
 }
 
-// SetHost routes one address through a neighbour.
-func (r *Routes) SetHost(destination netip.Addr, iface int, via netip.Addr) error {
-	route := ourRoute(netip.PrefixFrom(destination, destination.BitLen()), hostMetric)
+func foundRoute(destination netip.Prefix) *netlink.Route {
+	if destination.Bits() == 0 {
+		return ourRoute(destination, defaultMetric)
+	}
+	return ourRoute(destination, routeMetric)
+}
+
+// Set routes a destination through a neighbour.
+func (r *Routes) Set(destination netip.Prefix, iface int, via netip.Addr) error {
+	route := foundRoute(destination)
 	route.LinkIndex, route.Src = iface, r.source
-	if via != destination {
+	if !destination.IsSingleIP() || via != destination.Addr() {
 		route.Gw, route.Scope, route.Flags = via.AsSlice(), netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
 	}
 	return r.handle.RouteReplace(route)
 }
 
-// DeleteHost removes the route of SetHost, if the kernel still has it.
-func (r *Routes) DeleteHost(destination netip.Addr) error {
-	route := ourRoute(netip.PrefixFrom(destination, destination.BitLen()), hostMetric)
+// Delete removes the route of Set, if the kernel still has it.
+func (r *Routes) Delete(destination netip.Prefix) error {
+	route := foundRoute(destination)
 	route.Scope = netlink.SCOPE_NOWHERE // matches any
 	return ignoreGone(r.handle.RouteDel(route))
 }
@@ -78,11 +86,21 @@ func (r *Routes) Attract(prefix netip.Prefix, iface, rank int) error {
 func SweepRoutes() (err error) {
 	const attempts = 5 // a dump is interrupted if the table changes meanwhile
 	for range attempts {
-		var routes []netlink.Route
-		routes, err = netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{Protocol: RouteProtocol}, netlink.RT_FILTER_PROTOCOL)
-		for _, route := range routes {
-			route.Flags &= unix.RTNH_F_ONLINK
-			err = errors.Join(err, ignoreGone(netlink.RouteDel(&route)))
+		// A whole netlink.Route is large, and there may be thousands.
+		type found struct {
+			destination netip.Prefix
+			metric      int
+		}
+		var routes []found
+		err = netlink.RouteListFilteredIter(netlink.FAMILY_V4, &netlink.Route{Protocol: RouteProtocol}, netlink.RT_FILTER_PROTOCOL, func(r netlink.Route) bool {
+			bits, _ := r.Dst.Mask.Size()
+			routes = append(routes, found{netip.PrefixFrom(toAddr(r.Dst.IP), bits), r.Priority})
+			return true
+		})
+		for _, f := range routes {
+			route := ourRoute(f.destination, f.metric)
+			route.Scope = netlink.SCOPE_NOWHERE // matches any
+			err = errors.Join(err, ignoreGone(netlink.RouteDel(route)))
 		}
 		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break

@@ -62,7 +62,7 @@ func newFamily(ipv6 bool) *family {
 //
 //	prerouting: daddr @pass accept; goto decide
 //	output:     released: unmark, accept; marked to pass: accept; then as above
-//	decide:     daddr @tracked update @used; daddr @hold queue; add @pass
+//	decide:     daddr @hold queue; daddr @tracked update @used; add @pass
 //
 // Forwarded packets are queued before routing, because one queued after it
 // vanishes if its route is replaced meanwhile. Both hooks come after
@@ -80,8 +80,8 @@ func (f *family) build(c *nftables.Conn, queue expr.Any) error {
 	accept := &expr.Verdict{Kind: expr.VerdictAccept}
 
 	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
-	addRule(c, decide, f.destination, in(f.tracked.Set), note(f.used))
 	addRule(c, decide, f.destination, in(f.hold.Set), queue)
+	addRule(c, decide, f.destination, in(f.tracked.Set), note(f.used))
 	addRule(c, decide, f.destination, note(f.pass))
 
 	prerouting := f.hook(c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110)

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"errors"
+	"net/netip"
 	"slices"
 
 	"github.com/google/nftables"
@@ -31,33 +32,60 @@ func (t *Table) Track(ranges []salvage.Range) (err error) {
 	return err
 }
 
-// replace takes sorted ranges that neither overlap nor touch.
-func (t *Table) replace(f *family, set *rangeSet, ranges []salvage.Range) (err error) {
-	ranges = slices.DeleteFunc(slices.Clone(ranges), func(r salvage.Range) bool { return r.First.BitLen() != int(f.destination.Len)*8 })
-	if slices.Equal(ranges, set.ranges) {
+// replace takes sorted ranges that neither overlap nor touch, and sends the kernel only what differs.
+func (t *Table) replace(f *family, set *rangeSet, ranges []salvage.Range) error {
+	ipv6, _ := slices.BinarySearchFunc(ranges, netip.IPv6Unspecified(), func(r salvage.Range, a netip.Addr) int { return r.First.Compare(a) })
+	if f.table.Family == nftables.TableFamilyIPv4 {
+		ranges = ranges[:ipv6]
+	} else {
+		ranges = ranges[ipv6:]
+	}
+	removed, added := differences(set.ranges, ranges)
+	if len(removed)+len(added) == 0 {
 		return nil
 	}
-	var elements []nftables.SetElement
-	for _, r := range ranges {
-		elements = append(elements, nftables.SetElement{Key: r.First.AsSlice()})
-		if end := r.Last.Next(); end.IsValid() {
-			elements = append(elements, nftables.SetElement{Key: end.AsSlice(), IntervalEnd: true})
+	if errors.Join(eachPart(removed, set.Set, t.conn.SetDeleteElements), eachPart(added, set.Set, t.conn.SetAddElements), t.commit()) != nil {
+		// Some kernels see an overlap with an interval that the same batch deletes.
+		t.conn.FlushSet(set.Set)
+		if err := errors.Join(eachPart(ranges, set.Set, t.conn.SetAddElements), t.commit()); err != nil {
+			return err
 		}
 	}
-	t.conn.FlushSet(set.Set)
-	for part := range slices.Chunk(elements, 1024) { // an attribute holds 64 KiB
-		err = errors.Join(err, t.conn.SetAddElements(set.Set, part))
-	}
-	if err = errors.Join(err, t.commit()); err != nil {
-		return err
-	}
-	old := set.ranges
-	if set.ranges = ranges; covers(old, ranges) {
+	grown := !covers(removed, added)
+	if set.ranges = append(set.ranges[:0], ranges...); !grown {
 		return nil
 	}
 	// A batch of its own: until the first is in force, packets refill pass by the old rules.
 	t.conn.FlushSet(f.pass)
 	return t.commit()
+}
+
+func differences(old, now []salvage.Range) (removed, added []salvage.Range) {
+	for len(old) > 0 && len(now) > 0 {
+		switch {
+		case old[0] == now[0]:
+			old, now = old[1:], now[1:]
+		case now[0].First.Less(old[0].First):
+			added, now = append(added, now[0]), now[1:]
+		default:
+			removed, old = append(removed, old[0]), old[1:]
+		}
+	}
+	return append(removed, old...), append(added, now...)
+}
+
+func eachPart(ranges []salvage.Range, set *nftables.Set, send func(*nftables.Set, []nftables.SetElement) error) (err error) {
+	for part := range slices.Chunk(ranges, 512) { // an attribute holds 64 KiB
+		var elements []nftables.SetElement
+		for _, r := range part {
+			elements = append(elements, nftables.SetElement{Key: r.First.AsSlice()})
+			if end := r.Last.Next(); end.IsValid() {
+				elements = append(elements, nftables.SetElement{Key: end.AsSlice(), IntervalEnd: true})
+			}
+		}
+		err = errors.Join(err, send(set, elements))
+	}
+	return err
 }
 
 // covers reports whether every address of inner is in outer.

@@ -39,7 +39,7 @@ func parseSysctl(text string) (s sysctl, ok bool) {
 type Sysctls []sysctl
 
 // relaying is what an interface needs to send a packet back out where it came in.
-func relaying(interfaces []string) []sysctl {
+func relaying(interfaces, lans []string) []sysctl {
 	// The kernel sends redirects if either "all" or the interface says so.
 	wanted := []sysctl{{"all", "send_redirects", "0"}}
 	all, _ := sysctl{iface: "all", name: "rp_filter"}.read()
@@ -51,7 +51,16 @@ func relaying(interfaces []string) []sysctl {
 			wanted = append(wanted, sysctl{iface, "rp_filter", "2"})
 		}
 	}
+	for _, lan := range lans {
+		wanted = append(wanted, sysctl{lan, "forwarding", "1"})
+	}
 	return wanted
+}
+
+// Forwards reports whether the kernel forwards what comes in on any interface.
+func Forwards() bool {
+	value, _ := sysctl{iface: "all", name: "forwarding"}.read()
+	return value == "1"
 }
 
 func memoChain() *nftables.Chain {
@@ -61,10 +70,10 @@ func memoChain() *nftables.Chain {
 // EnableRelaying sets the sysctls that a mesh router needs. It first writes the
 // old values into the table, as comments in a chain that no packet enters. They
 // then outlive a crash, and end with the namespace or a reboot as the sysctls do.
-func (t *Table) EnableRelaying(interfaces []string) (Sysctls, error) {
+func (t *Table) EnableRelaying(interfaces, lans []string) (Sysctls, error) {
 	var old Sysctls
 	var changes []sysctl
-	for _, s := range relaying(interfaces) {
+	for _, s := range relaying(interfaces, lans) {
 		value, err := s.read()
 		if err != nil {
 			return nil, fmt.Errorf("cannot read a sysctl: %w", err)

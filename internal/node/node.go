@@ -79,12 +79,18 @@ func (n *Node) SetRoutes(now time.Time, routes []salvage.Route) {
 	}
 }
 
-// Used records that packets have just been sent to the destinations.
-func (n *Node) Used(now time.Time, destinations ...netip.Addr) {
-	for _, destination := range destinations {
-		if hop, ok := n.Salvage.NextHop(destination); ok {
-			n.Monitor.Active(now, monitor.Hop(hop))
-		}
+// Census takes the destinations that packets were lately sent to, and returns those in the mesh.
+func (n *Node) Census(now time.Time, destinations []netip.Addr) []netip.Addr {
+	used := n.Salvage.Census(destinations)
+	for _, destination := range used {
+		n.active(now, destination)
+	}
+	return used
+}
+
+func (n *Node) active(now time.Time, destination netip.Addr) {
+	if hop, ok := n.Salvage.NextHop(destination); ok {
+		n.Monitor.Active(now, monitor.Hop(hop))
 	}
 }
 
@@ -121,7 +127,7 @@ func (n *Node) Step(now time.Time) Work {
 	}
 	work.Work = n.Salvage.Step(now)
 	for _, q := range work.Drained {
-		n.Used(now, q.Destination)
+		n.active(now, q.Destination)
 	}
 	n.retry = time.Time{}
 	for _, hop := range work.Wanted {
@@ -155,7 +161,7 @@ func (n *Node) Deadline() time.Time {
 func (w Work) Events(now time.Time) []plugin.Event {
 	var events []plugin.Event
 	for _, e := range w.Links {
-		link := plugin.Link{Interface: e.Interface, Addresses: e.Addresses, State: plugin.Forgotten}
+		link := plugin.Link{Interface: e.Interface, Addresses: e.Addresses, State: plugin.Forgotten, Marginal: e.Marginal}
 		if !e.Forgotten {
 			link.State = [...]plugin.LinkState{veto.Up: plugin.Up, veto.Suspect: plugin.Suspect, veto.Down: plugin.Down}[e.State]
 		}

@@ -47,15 +47,25 @@ func Read(path string) ([]byte, error) {
 	return data, err
 }
 
-// Parse reads the sections. An error starts with its line number.
-func Parse(data []byte) ([]Section, error) {
-	var p unstable.Parser
-	p.Reset(toUTF8(data))
-	for i, line := range bytes.Split(p.Data(), []byte("\n")) {
+// Text returns a file's text in UTF-8, however it was saved.
+func Text(data []byte) ([]byte, error) {
+	data = toUTF8(data)
+	for i, line := range bytes.Split(data, []byte("\n")) {
 		if !utf8.Valid(line) {
 			return nil, fmt.Errorf("line %d: not UTF-8; save the file in that encoding", i+1)
 		}
 	}
+	return data, nil
+}
+
+// Parse reads the sections. An error starts with its line number.
+func Parse(data []byte) ([]Section, error) {
+	text, err := Text(data)
+	if err != nil {
+		return nil, err
+	}
+	var p unstable.Parser
+	p.Reset(text)
 	sections := []Section{{}}
 	for p.NextExpression() {
 		node := p.Expression()

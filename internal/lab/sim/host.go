@@ -44,7 +44,7 @@ type host struct {
 func newHost(w *world, number int) *host {
 	h := &host{
 		world: w, number: number, node: node.New(w.scheme.LFN, w.scheme.Salvage),
-		router: aodv.NewRouter(aodv.Config{Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Sequence: 1, Seed: w.random.Uint64()}),
+		router: aodv.NewRouter(w.clock(), aodv.Config{Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Seed: w.random.Uint64()}),
 		routes: map[netip.Addr]salvage.Route{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
 	}
 	h.node.AddRoute(w.clock(), salvage.Route{Prefix: netip.PrefixFrom(scene.Address(number), 32), Kind: salvage.Own}, false)
@@ -73,13 +73,11 @@ func newHost(w *world, number int) *host {
 func (h *host) within(d time.Duration) time.Duration { return time.Duration(h.random.Int64N(int64(d))) }
 
 func (h *host) census() {
-	if len(h.used) > 0 {
-		used := slices.SortedFunc(maps.Keys(h.used), netip.Addr.Compare)
-		h.node.Used(h.clock(), used...)
+	if used := h.node.Census(h.clock(), slices.SortedFunc(maps.Keys(h.used), netip.Addr.Compare)); len(used) > 0 {
 		h.router.Notify(h.clock(), plugin.Used{Destinations: used})
-		clear(h.used)
 		h.step()
 	}
+	clear(h.used)
 }
 
 func (h *host) order(orders []plugin.Order) {
@@ -100,7 +98,7 @@ func (h *host) step() {
 		routing := h.router.Step(h.clock())
 		h.route(routing)
 		h.forgive(work.Links)
-		busy = len(events)+len(routing.Routes)+len(routing.Unreachable) > 0
+		busy = len(events)+len(routing.Routes)+len(routing.Orders()) > 0
 	}
 	if due := deadline.Earliest(h.node.Deadline(), h.router.Deadline()); !due.IsZero() && (h.wakeAt.IsZero() || due.Before(h.wakeAt)) {
 		h.wakeAt = due
@@ -184,13 +182,14 @@ func (h *host) judgeAlarm(e monitor.Event) {
 
 func (h *host) route(work aodv.Work) {
 	for _, r := range work.Routes {
-		if old, had := h.routes[r.Destination]; had {
+		to := r.Destination.Addr()
+		if old, had := h.routes[to]; had {
 			h.node.Salvage.DeleteRoute(old)
-			delete(h.routes, r.Destination)
+			delete(h.routes, to)
 		}
 		if r.Valid {
-			h.routes[r.Destination] = salvage.Route{Prefix: netip.PrefixFrom(r.Destination, 32), Interface: radio, Gateway: r.NextHop.Address}
-			h.node.AddRoute(h.clock(), h.routes[r.Destination], false)
+			h.routes[to] = salvage.Route{Prefix: r.Destination, Interface: radio, Gateway: r.NextHop.Address}
+			h.node.AddRoute(h.clock(), h.routes[to], false)
 		}
 	}
 	for _, s := range work.Sends {

@@ -74,9 +74,9 @@ func (h *host) originate(index int, f scene.Flow, number int) {
 
 // output is the nftables rule: a packet is queued if its destination is held.
 func (h *host) output(origin salvage.Origin, to netip.Addr, packet []byte) {
-	h.used[to] = struct{}{}
 	held := slices.ContainsFunc(h.hold, func(r salvage.Range) bool { return !to.Less(r.First) && !r.Last.Less(to) })
 	if _, routed := h.routes[to]; !held || (routed && h.scheme.Passive) {
+		h.used[to] = struct{}{}
 		h.forward(to, packet)
 		return
 	}

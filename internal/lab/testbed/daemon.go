@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 )
@@ -102,8 +103,14 @@ type Daemon struct {
 	Socket string
 }
 
-// StartDaemon starts ulfrad, and waits until it serves.
+// StartDaemon starts ulfrad, and waits until it serves. A node that has no state
+// file is given that of a clean stop: being new, it is on nobody's route.
 func StartDaemon(ctx context.Context, ns *netns.Namespace, ulfrad, socket string, args ...string) (*Daemon, error) {
+	if _, err := os.Stat(socket + ".state"); err != nil {
+		if err := (aodv.Memory{Sequence: 1}).Save(socket + ".state"); err != nil {
+			return nil, err
+		}
+	}
 	process, err := StartProcess(ns, exec.Command(ulfrad, append([]string{"--socket", socket}, args...)...))
 	if err != nil {
 		return nil, err

@@ -1,0 +1,76 @@
+package aodv
+
+import (
+	"os"
+	"time"
+)
+
+// sequenceReserve is how far ahead of the sequence number the state file is
+// written. At the highest rate of requests that lasts for over a day.
+const sequenceReserve = 1 << 20
+
+// keyCheck is the least pause between two looks at the key file.
+const keyCheck = 2 * time.Second
+
+// recall reads the state file, and marks it as that of a running node.
+func (r *Runner) recall(now time.Time) Memory {
+	m, err := LoadMemory(r.config.StateFile)
+	cause := "the last run did not stop cleanly"
+	if err != nil {
+		// Neighbours may remember our number. One from the clock has risen faster than requests could raise it.
+		m, cause = Memory{Sequence: uint32(now.UnixMilli() / (1000 / (2 * rreqRateLimit))), Lost: true}, "cannot use the state file: "+err.Error()
+	}
+	// A file that cannot be marked may be one that an earlier run could not mark either.
+	if err := r.reserve(m.Sequence); err != nil {
+		m.Lost, cause = true, "cannot write the state file: "+err.Error()
+	}
+	if m.Lost {
+		r.config.Log.Warn("AODV waits before it routes, so as to make no loop", "wait", deletePeriod, "cause", cause, "file", r.config.StateFile)
+	}
+	return m
+}
+
+func (r *Runner) reserve(from uint32) error {
+	r.reserved = sequence(from + sequenceReserve)
+	return Memory{Sequence: uint32(r.reserved), Lost: true}.Save(r.config.StateFile)
+}
+
+// keepAhead writes at most once an hour, however a neighbour makes the number jump.
+func (r *Runner) keepAhead(now time.Time) {
+	if r.router.seq.after(r.reserved) && now.Sub(r.lastSaved) > time.Hour {
+		r.lastSaved = now
+		r.warnUnsaved(r.reserve(uint32(r.router.seq)))
+	}
+}
+
+func (r *Runner) warnUnsaved(err error) {
+	if err != nil {
+		r.config.Log.Warn("cannot write the state file; the next start will wait", "error", err)
+	}
+}
+
+// checkKeys reads the key file again if it has changed. It runs with the
+// messages, so that an idle node does not wake for it.
+func (r *Runner) checkKeys(now time.Time) {
+	if r.config.KeyFile == "" || now.Sub(r.keysChecked) < keyCheck {
+		return
+	}
+	r.keysChecked = now
+	var version fileVersion
+	if info, err := os.Stat(r.config.KeyFile); err == nil {
+		version = fileVersion{info.ModTime().UnixNano(), info.Size()}
+	}
+	if version == r.keyVersion {
+		return
+	}
+	r.keyVersion = version
+	keys, err := LoadKeys(r.config.KeyFile)
+	if err != nil {
+		r.config.Log.Warn("the old keys stay in force", "error", err)
+		return
+	}
+	r.seal.SetKeys(keys)
+	r.config.Log.Info("keys read", "count", len(keys), "takes_unsigned", keys.takeUnsigned())
+}
+
+type fileVersion struct{ modified, size int64 }

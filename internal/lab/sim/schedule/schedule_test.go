@@ -1,0 +1,46 @@
+package schedule
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+)
+
+func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
+	if steps, err := Search(t.Context(), 1, 10_000); err != nil || steps < 1_000_000 {
+		t.Fatalf("after %d steps: %v", steps, err)
+	}
+}
+
+// Each case builds the test above against a copy of the router that lacks one rule.
+func TestTheSearchFindsALoopWithoutEachRule(t *testing.T) {
+	for rule, c := range map[string]struct{ file, with, without string }{
+		"a RERR never lowers a number":  {"rerr.go", "e.seq = later(e.seq, u.seq)", "e.seq = u.seq"},
+		"no route to oneself":           {"table.go", "if r.isOwn(o.name) || r.ownSubnet(o.name) != nil {", "if false {"},
+		"an ended route's number rises": {"table.go", "if e.vouched || e.own {", "if false {"},
+		"an ended route is remembered":  {"table.go", "r.extend(e, now.Add(deletePeriod))", "e.expires = now"},
+		"the wait after a reboot":       {"restart.go", "; m.Lost {", "; false {"},
+		"memory across a clean restart": {"restart.go", "range m.Routes {", "range m.Routes[:0] {"},
+	} {
+		t.Run(rule, func(t *testing.T) {
+			path, err := filepath.Abs("../../../../aodv/" + c.file)
+			labtest.Check(t, err)
+			source, err := os.ReadFile(path)
+			if labtest.Check(t, err); strings.Count(string(source), c.with) != 1 {
+				t.Fatalf("%s no longer has %q once", c.file, c.with)
+			}
+			mutant, overlay := filepath.Join(t.TempDir(), c.file), filepath.Join(t.TempDir(), "overlay.json")
+			replace, err := json.Marshal(map[string]map[string]string{"Replace": {path: mutant}})
+			labtest.Check(t, err, os.WriteFile(overlay, replace, 0o600), os.WriteFile(mutant, []byte(strings.Replace(string(source), c.with, c.without, 1)), 0o600))
+			output, _ := exec.Command("go", "test", "-vet", "off", "-overlay", overlay, "-run", "^TestNoLoops").CombinedOutput()
+			if t.Logf("%s", strings.ReplaceAll(string(output), "FAIL", "as it should, fails")); !strings.Contains(string(output), ErrLoop.Error()+" to ") {
+				t.Error("no loop was found")
+			}
+		})
+	}
+}
