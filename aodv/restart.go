@@ -30,11 +30,12 @@ type Remembered struct {
 // wait is the time after a start with no memory. Its zero value is over.
 type wait struct {
 	until, limit time.Time
+	nextError    time.Time
 	// longHold is set while packets that came during the wait may still be held.
 	longHold time.Time
 }
 
-func (w wait) deadline() time.Time { return deadline.Earliest(w.until, w.longHold) }
+func (w wait) deadline() time.Time { return deadline.Earliest(w.until, w.nextError, w.longHold) }
 
 func (w wait) holdTime() time.Duration {
 	if w.longHold.IsZero() {
@@ -53,7 +54,7 @@ func (r *Router) Sequence() uint32 { return uint32(r.seq) }
 
 func (r *Router) recall(now time.Time, m Memory) {
 	if r.seq = sequence(m.Sequence); m.Lost {
-		r.wait.limit = now.Add(maxWait)
+		r.wait.limit, r.wait.nextError = now.Add(maxWait), now
 		r.prolongWait(now)
 	}
 	for _, known := range m.Routes {
@@ -69,9 +70,25 @@ func (r *Router) prolongWait(now time.Time) {
 	r.wait.longHold = r.wait.until.Add(holdTime)
 }
 
-func (r *Router) endWait(now time.Time) {
+// disown ends the neighbours' routes to our subnets, whose numbers we have
+// forgotten. Their packets pass through the kernel, and so bring no error by themselves.
+func (r *Router) disown() {
+	var m rerr
+	for _, e := range r.routesWhere(func(e *route) bool { return e.own }) {
+		m.unreachable = append(m.unreachable, unreachable{destination: e.destination.Addr()})
+	}
+	if len(m.unreachable) > 0 {
+		r.send(Neighbour{}, 1, m)
+	}
+}
+
+func (r *Router) runWait(now time.Time) {
 	if deadline.Due(r.wait.until, now) {
-		r.wait.until = time.Time{}
+		r.wait.until, r.wait.nextError = time.Time{}, time.Time{}
+	}
+	if deadline.Due(r.wait.nextError, now) {
+		r.wait.nextError = now.Add(time.Second)
+		r.disown()
 	}
 	if deadline.Due(r.wait.longHold, now) {
 		r.wait.longHold = time.Time{}

@@ -266,3 +266,20 @@ func TestAScanHoldsUpNoRepair(t *testing.T) {
 		t.Errorf("%d searches outlive their packets", left)
 	}
 }
+
+func TestAGatewayThatHasForgottenItsNumberSendsItsUsersAway(t *testing.T) {
+	n := newNetwork(t, []int{1})
+	n.restart(1, func(c *Config) { c.Internet, c.Memory.Lost = InternetShare, true })
+	n.routers[1].SetUplink(n.now, true)
+	n.wait(time.Minute)
+	n.want(slices.Repeat([]string{"1>all RERR 0#0"}, 15)...)
+}
+
+func TestACopyOfARequestCountsIfTheFirstGaveNoWayBack(t *testing.T) {
+	n := newNetwork(t, []int{1})
+	n.restart(1, func(c *Config) { c.Memory.Routes = []Remembered{{prefixOf(at(2), 0), 500}} })
+	m := rreq{unknown: true, destination: at(1), originator: at(2), originatorSeq: 7}
+	n.hear(1, 3, 1, m)
+	n.hear(1, 2, 1, m)
+	n.want("1>2 RREP 1#100 hops 0")
+}

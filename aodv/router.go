@@ -181,7 +181,7 @@ func (r *Router) check(from Neighbour, m message) error {
 // Step runs the timers that are due, and returns all work since the last Step.
 func (r *Router) Step(now time.Time) Work {
 	r.expire(now)
-	r.endWait(now)
+	r.runWait(now)
 	r.missAcks(now)
 	r.sendHellos(now)
 	r.search(now)

@@ -30,6 +30,12 @@ func (s *requests) forgetBefore(limit time.Time) {
 	}
 }
 
+func (s *requests) forgetLast() {
+	last := len(s.order) - 1
+	delete(s.seen, s.order[last].requestKey)
+	s.order = s.order[:last]
+}
+
 // isNew records a request, unless it is past a limit. A full table refuses it,
 // because forgetting an older one could let a flood circle.
 func (r *Router) isNew(now time.Time, from *neighbour, key requestKey) bool {
@@ -103,7 +109,9 @@ func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 	lifetime := max(2*netTraversalTime-2*time.Duration(m.hops)*nodeTraversalTime, activeRouteTimeout)
 	back := r.consider(now, offer{m.originator, 0, from, int(m.hops), m.originatorSeq, lifetime})
 	if back == nil {
-		return // no reply could find its way
+		// No reply could find its way. By a copy that comes another way, one may.
+		r.requests.forgetLast()
+		return
 	}
 	answer := rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout}
 	switch e := r.knownRoute(m.destination); {

@@ -346,3 +346,19 @@ func TestAFrameInHandLeavesNoDoubt(t *testing.T) {
 		t.Errorf("doubts %v", r.doubts)
 	}
 }
+
+func TestALinkThatFadesMuchIsMarginalForAMinute(t *testing.T) {
+	for lasted, want := range map[time.Duration]bool{50 * ms: false, 190 * ms: true} {
+		r := newRig(veto.DefaultLFN, 0)
+		for second := range time.Duration(30) {
+			r.until(second * time.Second)
+			r.feed(driverhooks.Failed)
+			r.until(second*time.Second + lasted)
+			r.feed(driverhooks.Acked)
+		}
+		was := r.Links()[0].Marginal
+		if r.until(30*time.Second + monitor.MarginalFor); was != want || r.Links()[0].Marginal {
+			t.Errorf("fades of %v: marginal is %v, and later %v", lasted, was, r.Links()[0].Marginal)
+		}
+	}
+}

@@ -350,3 +350,28 @@ func TestReach(t *testing.T) {
 		t.Errorf("got %v, %v; want %v", m.Reach(), err, want)
 	}
 }
+
+func TestANeedIsRepeatedWhileANeighbourGoesOnSending(t *testing.T) {
+	r := newRig(t)
+	r.DeleteRoute(via(far, left))
+	for number := range 25 {
+		r.take(salvage.Transit, number)
+		r.wait(100 * ms)
+	}
+	if want := slices.Repeat([]salvage.Need{{Destination: far, Transit: true}}, 3); !slices.Equal(r.needs, want) {
+		t.Errorf("%v", r.needs)
+	}
+}
+
+func TestAScanPushesOutNoEstablishedFlow(t *testing.T) {
+	r := newRig(t)
+	r.Census([]netip.Addr{far})
+	r.DeleteRoute(via(far, left))
+	r.take(salvage.Local, 1)
+	for i := range 2 * salvage.MaxDestinations {
+		r.Take(r.now, packet(salvage.Local, netip.AddrFrom4([4]byte{10, 0, byte(1 + i>>8), byte(i)}), 0, 0))
+	}
+	r.AddRoute(via(far, right))
+	r.step()
+	r.wantReleased(1)
+}

@@ -3,6 +3,7 @@ package salvage_test
 import (
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -61,5 +62,31 @@ func TestInvariantsUnderRandomEvents(t *testing.T) {
 	}
 	if released == 0 {
 		t.Fatal("no schedule released anything")
+	}
+}
+
+// The hold is kept up one host at a time. It must be what a pass over all routes gives.
+func TestTheHoldIsTheSameHoweverItWasReached(t *testing.T) {
+	for seed := range uint64(100) {
+		random, r := rand.New(rand.NewPCG(seed, 1)), newRig(t)
+		if err := r.Claim(prefix("10.0.0.0/29")); err != nil {
+			t.Fatal(err)
+		}
+		for range 100 {
+			switch route := via(netip.AddrFrom4([4]byte{10, 0, 0, byte(random.IntN(12))}), []salvage.Hop{left, right}[random.IntN(2)]); random.IntN(3) {
+			case 0:
+				r.ReplaceRoute(route)
+			case 1:
+				r.DeleteRoute(route)
+			default:
+				r.link(left, veto.State(random.IntN(3)))
+			}
+			r.step()
+			before := slices.Clone(r.hold)
+			r.Unclaim(mesh) // which was never claimed, but takes the full pass
+			if r.step(); !slices.Equal(before, r.hold) {
+				t.Fatalf("seed %d: %v, and afresh %v", seed, before, r.hold)
+			}
+		}
 	}
 }

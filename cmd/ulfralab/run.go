@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -107,13 +108,13 @@ func benchCommand() *cli.Command {
 		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: bench,
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
-			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure only `PART`: ladder or forwarding; or, in their place, sources (on hwsim)"},
+			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure only `PART`: ladder or forwarding; or, in their place, sources (on hwsim), crowds, tables or floods"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }
 
 func bench(c *cli.Context) error {
-	only, err := choice(c, "only", "all", "ladder", "forwarding", "sources")
+	only, err := choice(c, "only", "all", "ladder", "forwarding", "sources", "crowds", "tables", "floods")
 	err = errors.Join(err, checkDuration(c))
 	for _, rate := range c.IntSlice("rate") {
 		err = errors.Join(err, within("rate", rate, 1, scene.MaxRate))
@@ -131,6 +132,9 @@ func bench(c *cli.Context) error {
 	if only == "sources" && bench.Tier != lab.Hwsim {
 		return command.UsageError{Err: errors.New("--only sources needs --tier hwsim: no other tier has them all")}
 	}
+	if slices.Contains([]string{"crowds", "tables", "floods"}, only) && bench.Tier != lab.Air {
+		return command.UsageError{Err: fmt.Errorf("--only %s runs on --tier air", only)}
+	}
 	var figures []lab.Figure
 	measure := func(part string, inAll bool, run func() ([]lab.Figure, error)) {
 		if err == nil && (only == part || (only == "all" && inAll)) {
@@ -145,6 +149,9 @@ func bench(c *cli.Context) error {
 	})
 	measure("forwarding", true, func() ([]lab.Figure, error) { return bench.MeasureForwarding(c.Context, flags) })
 	measure("sources", false, func() ([]lab.Figure, error) { return bench.MeasureSources(c.Context, duration, seed, flags) })
+	measure("crowds", false, func() ([]lab.Figure, error) { return bench.MeasureCrowds(c.Context, duration, seed, flags) })
+	measure("tables", false, func() ([]lab.Figure, error) { return bench.MeasureTables(c.Context, flags) })
+	measure("floods", false, func() ([]lab.Figure, error) { return bench.MeasurePressure(c.Context, flags) })
 	if len(figures) == 0 {
 		return err
 	}

@@ -14,6 +14,9 @@ lfn = "120ms"
 salvage = false
 monitor-interface = "w0=mon0"
 group = "0"
+announce = "10.0.0.128/25"
+internet = "share"
+key-file = "/etc/ulfra/keys"
 `
 
 func parsed(t *testing.T, text string) Config {
@@ -60,6 +63,9 @@ func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 		`feedback = "psychic"`:      `"psychic" is not one of auto,`,
 		`interface = "../x"`:        `is not the name of an interface`,
 		`prefix = "fd00::/8"`:       `is not an IPv4 prefix`,
+		`prefix = "0.0.0.0/0"`:      `set internet`,
+		`announce = "10.0.0.1"`:     `is not an IPv4 prefix`,
+		`internet = "on"`:           `is not one of off, use, share`,
 		`group = "no such group"`:   `there is no group`,
 		`monitor-interface = "w0"`:  `is not a pair`,
 		"[daemon]\nlfn = 0":         `line 2: unknown section "daemon"`,

@@ -1,6 +1,7 @@
 package scene
 
 import (
+	"math"
 	"math/rand/v2"
 	"time"
 )
@@ -38,6 +39,17 @@ func Line(nodes int) Scene {
 	s := Scene{Name: "line", Nodes: nodes, PHY: OFDM}
 	for n := 1; n < nodes; n++ {
 		s.Links = append(s.Links, Link{A: n, B: n + 1})
+	}
+	return s
+}
+
+// Crowd is nodes that walk about a square, each with about 18 in range, and ten flows between them.
+func Crowd(nodes int, duration time.Duration, seed uint64) Scene {
+	const reach = 150
+	side := reach * math.Sqrt(math.Pi*float64(nodes)/18)
+	s := Scene{Name: "crowd", Nodes: nodes, Seed: seed, Duration: duration, PHY: OFDM, Movement: Movement{side, side, reach, 2}}
+	for from := 1; from < min(20, nodes); from += 2 {
+		s.Flows = append(s.Flows, Flow{From: from, To: from + 1, Rate: 10, Size: 512})
 	}
 	return s
 }

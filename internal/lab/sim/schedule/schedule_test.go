@@ -12,7 +12,7 @@ import (
 )
 
 func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
-	if steps, err := Search(t.Context(), 1, 10_000); err != nil || steps < 1_000_000 {
+	if steps, err := Search(t.Context(), 1, 40_000); err != nil || steps < 1_000_000 {
 		t.Fatalf("after %d steps: %v", steps, err)
 	}
 }
