@@ -365,6 +365,9 @@ func TestANeedIsRepeatedWhileANeighbourGoesOnSending(t *testing.T) {
 
 func TestAScanPushesOutNoEstablishedFlow(t *testing.T) {
 	r := newRig(t)
+	if err := r.Claim(mesh); err != nil {
+		t.Fatal(err)
+	}
 	r.Census([]netip.Addr{far})
 	r.DeleteRoute(via(far, left))
 	r.take(salvage.Local, 1)

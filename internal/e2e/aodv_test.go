@@ -42,9 +42,10 @@ func TestOnlyACleanStopSparesTheWait(t *testing.T) {
 	} {
 		c.end()
 		check(t, m.Start(t.Context(), 2))
-		if log := m.Node(2).Daemon.Output(); m.waits(2) != (c.cause != "") || !strings.Contains(log, c.cause) {
-			t.Fatalf("want %q:\n%s", c.cause, log)
+		if m.waits(2) != (c.cause != "") {
+			t.Fatalf("want %q:\n%s", c.cause, m.Node(2).Daemon.Output())
 		}
+		eventually(t, "the log says: "+c.cause, func() bool { return strings.Contains(m.Node(2).Daemon.Output(), c.cause) })
 		if c.cause == "" {
 			m.ping(1, 3)
 		}
