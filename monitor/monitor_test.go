@@ -350,10 +350,10 @@ func TestAFrameInHandLeavesNoDoubt(t *testing.T) {
 func TestALinkThatFadesMuchIsMarginalForAMinute(t *testing.T) {
 	for lasted, want := range map[time.Duration]bool{50 * ms: false, 190 * ms: true} {
 		r := newRig(veto.DefaultLFN, 0)
-		for second := range time.Duration(30) {
-			r.until(second * time.Second)
+		for at := time.Duration(0); at < 30*time.Second; at += time.Second {
+			r.until(at)
 			r.feed(driverhooks.Failed)
-			r.until(second*time.Second + lasted)
+			r.until(at + lasted)
 			r.feed(driverhooks.Acked)
 		}
 		was := r.Links()[0].Marginal

@@ -170,8 +170,8 @@ func TestAKprobeSeesItsOwnRadiosFailedFrame(t *testing.T) {
 				_, _ = m.Node(from).Run("ping", "-n", "-c", "1", "-W", "1", "-s", "1000", scene.Address(3-from).String())
 			}
 			check(t, hook.Close())
-			if <-read; !slices.Equal(seen, []string{"true 2 1028"}) {
-				t.Errorf("the hook saw %q", seen)
+			if err := <-read; !slices.Equal(seen, []string{"true 2 1028"}) {
+				t.Errorf("the hook saw %q, and ended with %v", seen, err)
 			}
 		})
 	}
