@@ -140,8 +140,8 @@ func (r *Router) search(now time.Time) {
 
 // pursue reports whether the search goes on.
 func (r *Router) pursue(now time.Time, d *discovery) bool {
-	if d.early && d.rings > 0 {
-		return false // no verdict came, so the route stands
+	if d.early && (d.rings > 0 || (!d.voluntary && !d.sent && r.hasAlternate(now, d.route))) {
+		return false // no verdict came, or an alternate awaits it
 	}
 	if d.repair && d.rings > 0 {
 		d.repair = false

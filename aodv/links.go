@@ -19,7 +19,7 @@ const (
 // the lfn, so a search then starts early, to have a route by the verdict.
 func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) {
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
-		if timeout <= 0 || r.repairOf(e) != nil {
+		if r.refillNow(now, e); timeout <= 0 || r.repairOf(e) != nil {
 			continue
 		}
 		if d := r.discover(now, e.name, e); d != nil {
@@ -42,13 +42,16 @@ func (r *Router) linkUp(now time.Time, n Neighbour) {
 }
 
 // linkDown ends every route through a neighbour (§6.11, case i). Those in use
-// are repaired if they can be (§6.12).
+// move to an alternate, or else are repaired if they can be (§6.12).
 func (r *Router) linkDown(now time.Time, n Neighbour) {
 	// We hear it, and yet it is down: only broadcasts pass, or only one way (§6.8).
 	if state := r.neighbours[n]; state != nil && now.Sub(state.heard) < activeRouteTimeout/2 {
 		state.shunned = now.Add(blacklistTimeout)
 	}
-	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n }) {
+	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && (e.next == n || e.alternates != nil) }) {
+		if r.dropAlternates(now, e, n); e.next != n || r.failOver(now, e) {
+			continue
+		}
 		r.invalidate(now, e)
 		d := r.repairOf(e)
 		if d == nil && e.inUse(now) {

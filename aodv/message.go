@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -34,6 +35,8 @@ const (
 	extensionSeal     = 66
 	extensionQuestion = 67
 	extensionProof    = 68
+	extensionQuery    = 69 // on a RREQ: it seeks an alternate
+	extensionEnd      = 70 // on a RREP for a subnet: the router that it leads to
 
 	maxAvoided = 8
 )
@@ -61,6 +64,7 @@ type rreq struct {
 	destination, originator              netip.Addr
 	destinationSeq, originatorSeq        sequence
 	avoid                                []netip.Addr
+	query                                query
 }
 
 // rrep is a route reply (§5.2).
@@ -72,6 +76,7 @@ type rrep struct {
 	lifetime                time.Duration
 	bits                    uint8 // of the subnet that the route is for; zero for a host
 	answer                  bool
+	end                     netip.Addr
 }
 
 // rerr is a route error (§5.3).
@@ -115,13 +120,19 @@ func (m rreq) marshal() []byte {
 	for _, address := range m.avoid {
 		b = append(b, address.AsSlice()...)
 	}
+	if q := m.query; q.asker.IsValid() {
+		b = slices.Concat(b, []byte{extensionQuery, 9}, q.asker.AsSlice(), q.around.AsSlice(), []byte{q.within})
+	}
 	return b
 }
 
 func (m rrep) marshal() []byte {
 	b := appendNode([]byte{typeRREP, bit(m.wantsAck, 0x40), m.bits, m.hops}, m.destination, uint32(m.destinationSeq))
 	if b = appendNode(b, m.originator, uint32(m.lifetime.Milliseconds())); m.answer {
-		return append(b, extensionAnswer, 1, 0)
+		b = append(b, extensionAnswer, 1, 0)
+	}
+	if m.end.IsValid() {
+		b = append(append(b, extensionEnd, 4), m.end.AsSlice()...)
 	}
 	return b
 }
@@ -148,6 +159,9 @@ func parse(b []byte) (message, error) {
 		for ; len(avoid) >= 4 && len(m.avoid) < maxAvoided; avoid = avoid[4:] {
 			m.avoid = append(m.avoid, netip.AddrFrom4([4]byte(avoid)))
 		}
+		if q, _ := findExtension(b[24:], extensionQuery); len(q) == 9 {
+			m.query = query{netip.AddrFrom4([4]byte(q)), netip.AddrFrom4([4]byte(q[4:])), q[8]}
+		}
 		return m, err
 	case len(b) >= 20 && b[0] == typeRREP:
 		m := rrep{wantsAck: b[1]&0x40 != 0, bits: b[2] & 0x1f, hops: b[3], lifetime: time.Duration(be.Uint32(b[16:])) * time.Millisecond}
@@ -155,6 +169,9 @@ func parse(b []byte) (message, error) {
 		m.originator, _ = readNode(b[12:])
 		answer, err := findExtension(b[20:], extensionAnswer)
 		m.answer = answer != nil
+		if end, _ := findExtension(b[20:], extensionEnd); len(end) == 4 {
+			m.end = netip.AddrFrom4([4]byte(end))
+		}
 		return m, err
 	case len(b) >= 12 && b[0] == typeRERR && b[3] > 0 && len(b) >= 4+8*int(b[3]):
 		m := rerr{noDelete: b[1]&0x80 != 0, unreachable: make([]unreachable, b[3])}

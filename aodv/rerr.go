@@ -20,12 +20,15 @@ func (r *Router) routeError(now time.Time, from Neighbour, m rerr) {
 	for _, u := range m.unreachable {
 		// A router that knows no subnets names the address of the packet that it could not send.
 		name, ok := r.nameOf(u.destination)
+		if e := r.validRoute(name); e != nil && !m.noDelete {
+			r.dropAlternates(now, e, from)
+		}
 		e := r.longest(name, func(e *route) bool { return e.valid && e.next.Address == from.Address })
 		switch {
 		case !ok || e == nil:
 		case m.noDelete:
 			r.reportLonger(e)
-		default:
+		case !r.failOver(now, e):
 			r.invalidate(now, e)
 			// The RFC copies the number, which may lower ours and so allow a loop.
 			// Zero comes from a node that has forgotten it.

@@ -93,7 +93,7 @@ func TestALongerRepairIsReportedAndEndsNoRoute(t *testing.T) {
 func TestErrorsKeepToTheirRateAndTheirInterface(t *testing.T) {
 	r := newRouter(1)
 	for node := 100; node < 100+11*maxUnreachable; node++ {
-		e := r.consider(epoch, offer{at(node), 0, Neighbour{1, at(2)}, 2, 1, time.Second})
+		e := r.consider(epoch, offer{name: at(node), via: Neighbour{1, at(2)}, hops: 2, seq: 1, lifetime: time.Second})
 		e.precursors = []Neighbour{{2, at(3)}, {2, at(4)}}
 	}
 	r.linkDown(epoch, Neighbour{1, at(2)})

@@ -32,7 +32,9 @@ type Config struct {
 	// Subnets are the LANs behind the node. They lie inside the Prefixes, and hold no node's address.
 	Subnets  []netip.Prefix
 	Internet Internet
-	Memory   Memory
+	// Multipath keeps alternates for the routes in use, and gives them to the bus.
+	Multipath bool
+	Memory    Memory
 	// Seed sets the request IDs and the jitter.
 	Seed uint64
 }
@@ -89,6 +91,7 @@ type Router struct {
 	prefixes  []netip.Prefix
 	internet  Internet
 	uplink    bool
+	multipath bool
 	random    *rand.Rand
 	seq       sequence
 	requestID uint32
@@ -105,10 +108,11 @@ type Router struct {
 	errors                []pendingError
 	awaited               []awaitedAck
 	hellos                []helloDuty
+	askers                []asker
 
-	rreqLimit, searchLimit, rerrLimit limiter
-	work                              Work
-	stats                             Stats
+	rreqLimit, searchLimit, queryLimit, rerrLimit limiter
+	work                                          Work
+	stats                                         Stats
 }
 
 // NewRouter returns a router with no routes. The config needs at least one address.
@@ -118,6 +122,7 @@ func NewRouter(now time.Time, c Config) *Router {
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
 		routes: map[netip.Prefix]*route{}, neighbours: map[Neighbour]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
 		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
+		multipath: c.Multipath, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.recall(now, c.Memory)
 	for _, subnet := range c.Subnets {

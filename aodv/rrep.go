@@ -1,6 +1,9 @@
 package aodv
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
 // reply handles a RREP (§6.7).
 func (r *Router) reply(now time.Time, from Neighbour, m rrep) {
@@ -15,8 +18,16 @@ func (r *Router) reply(now time.Time, from Neighbour, m rrep) {
 	if isHello && !m.answer {
 		r.oweHellos(now, from.Interface)
 	}
-	e := r.consider(now, offer{m.destination, m.bits, from, int(m.hops) + 1, m.destinationSeq, min(max(m.lifetime, nodeTraversalTime), maxLifetime)})
-	if e == nil || isHello || r.isOwn(m.originator) {
+	o := offer{m.destination, m.bits, from, int(m.hops) + 1, m.destinationSeq, min(max(m.lifetime, nodeTraversalTime), maxLifetime), m.end}
+	if r.isOwn(m.originator) && r.keepAlternate(now, o) {
+		return
+	}
+	e := r.consider(now, o)
+	if e == nil || isHello {
+		return
+	}
+	if r.isOwn(m.originator) {
+		r.answerAskers(now, e)
 		return
 	}
 	// The RFC drops a reply that does not improve our route, and so fails the
@@ -38,8 +49,12 @@ func (r *Router) advertise(now time.Time, e, towards *route) {
 	if now.Sub(towards.confirmed) < activeRouteTimeout {
 		r.extend(towards, now.Add(activeRouteTimeout))
 	}
-	r.sendReply(now, towards.next, rrep{
+	r.sendReply(now, towards.next, e.reply(now, towards.name))
+}
+
+func (e *route) reply(now time.Time, originator netip.Addr) rrep {
+	return rrep{
 		hops: uint8(e.hops), destination: e.name, bits: uint8(e.destination.Bits() % 32), destinationSeq: e.seq,
-		originator: towards.name, lifetime: max(e.expires.Sub(now), 0),
-	})
+		originator: originator, lifetime: max(e.expires.Sub(now), 0), end: e.end,
+	}
 }

@@ -102,23 +102,27 @@ func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 	}
 	// A shunned request goes unrecorded, so that a copy which comes another way counts.
 	state := r.neighbours[from]
-	if r.waiting() || state == nil || now.Before(state.shunned) || r.isOwn(m.originator) || !r.isNew(now, state, requestKey{m.originator, m.id}) {
+	if r.waiting() || state == nil || now.Before(state.shunned) || r.isOwn(m.originator) {
+		return
+	}
+	if m.query.asker.IsValid() {
+		r.takeQuery(now, from, m)
+		return
+	}
+	if !r.isNew(now, state, requestKey{m.originator, m.id}) {
 		return
 	}
 	m.hops++
 	lifetime := max(2*netTraversalTime-2*time.Duration(m.hops)*nodeTraversalTime, activeRouteTimeout)
-	back := r.consider(now, offer{m.originator, 0, from, int(m.hops), m.originatorSeq, lifetime})
+	back := r.consider(now, offer{name: m.originator, via: from, hops: int(m.hops), seq: m.originatorSeq, lifetime: lifetime})
 	if back == nil {
 		// No reply could find its way. By a copy that comes another way, one may.
 		r.requests.forgetLast()
 		return
 	}
-	answer := rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout}
+	answer, ours := r.ownReply(m)
 	switch e := r.knownRoute(m.destination); {
-	case r.isOwn(m.destination):
-		r.sendReply(now, back.next, answer)
-	case subnet != nil:
-		answer.bits, answer.destinationSeq = uint8(subnet.destination.Bits()%32), subnet.seq
+	case ours:
 		r.sendReply(now, back.next, answer)
 	case canAnswer(now, e, back, m) && !r.isMarginal(now, e.next):
 		e.used, e.name = now, m.destination
@@ -132,8 +136,20 @@ func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 		}
 		// Pass on the way back that we really have, which may be better than this one.
 		m.hops, m.originatorSeq, m.avoid = uint8(back.hops), back.seq, r.avoided()
-		r.delay(delayedRequest{rreq: m, ttl: ttl - 1, due: now.Add(time.Duration(r.random.Int64N(int64(maxJitter))))})
+		r.delay(delayedRequest{rreq: m, ttl: ttl - 1, due: now.Add(r.jitter())})
 	}
+}
+
+func (r *Router) jitter() time.Duration { return time.Duration(r.random.Int64N(int64(maxJitter))) }
+
+// ownReply answers a request for this node, or for a subnet of its own.
+func (r *Router) ownReply(m rreq) (answer rrep, ours bool) {
+	answer = rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout}
+	subnet := r.ownSubnet(m.destination)
+	if subnet != nil {
+		answer.bits, answer.destinationSeq, answer.end = uint8(subnet.destination.Bits()%32), subnet.seq, r.addresses[0]
+	}
+	return answer, subnet != nil || r.isOwn(m.destination)
 }
 
 // canAnswer reports whether e may answer for the destination (§6.6). Besides

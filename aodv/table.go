@@ -26,6 +26,7 @@ type route struct {
 	destination netip.Prefix
 	name        netip.Addr // an address in it, to ask for
 	next        Neighbour
+	end         netip.Addr // the router of a subnet that it leads to, if known
 	hops        int
 	seq         sequence
 	hasSeq      bool
@@ -38,9 +39,11 @@ type route struct {
 	// confirmed is when the next hop last offered the route, or was sent a packet for it.
 	confirmed  time.Time
 	used       time.Time
+	carried    time.Time // as used, but by packets alone
 	improved   time.Time // when a better route was last sought
 	requests   budget    // of the destination, as an originator
 	precursors []Neighbour
+	alternates *alternates // nil until one is wanted
 }
 
 func (e *route) addPrecursor(n Neighbour) {
@@ -146,6 +149,7 @@ type offer struct {
 	hops     int
 	seq      sequence
 	lifetime time.Duration
+	end      netip.Addr
 }
 
 // consider takes a route if it is fresher or shorter than ours (§6.2). It
@@ -170,8 +174,14 @@ func (r *Router) consider(now time.Time, o offer) *route {
 		}
 		e.seq, e.hasSeq, e.vouched = o.seq, true, true
 		if e.next == o.via {
+			if e.end != o.end && r.hasAlternate(now, e) {
+				e.alternates.list = nil
+				r.publishAlternates(now, e)
+			}
+			e.end = o.end
 			r.confirm(now, e, o.lifetime)
 		}
+		r.dropAlternates(now, e, Neighbour{})
 	}
 	if !e.valid || !e.vouched {
 		return nil
@@ -188,6 +198,7 @@ func (r *Router) point(now time.Time, e *route, via Neighbour, hops int) {
 	if changed {
 		r.changed(e)
 	}
+	r.dropAlternates(now, e, Neighbour{})
 	if repaired := r.found(now, e); repaired && hops > before {
 		r.reportLonger(e)
 	}
@@ -216,12 +227,13 @@ func (r *Router) used(now time.Time, destination netip.Addr) {
 		// Subnets that overlap: a neighbour may still follow the narrower route to us, and we the wider to it.
 		r.report(narrower)
 	}
-	e.used, e.name = now, name
+	e.used, e.carried, e.name = now, now, name
 	r.confirm(now, e, activeRouteTimeout)
 	if hop := r.validRoute(e.next.Address); hop != nil && hop.next == e.next && hop.hops == 1 {
 		r.confirm(now, hop, activeRouteTimeout)
 	}
 	r.avoidMarginal(now, e)
+	r.refill(now, e)
 }
 
 func (r *Router) invalidate(now time.Time, e *route) {
@@ -229,6 +241,7 @@ func (r *Router) invalidate(now time.Time, e *route) {
 		e.seq++
 	}
 	e.valid, e.vouched, e.own = false, false, false
+	r.dropAlternates(now, e, Neighbour{})
 	if d := r.repairOf(e); d != nil {
 		if d.early = false; !d.sent {
 			d.due = now

@@ -121,12 +121,12 @@ func (c *copies) drain() {
 	}
 }
 
-func (c *copies) take(to MAC, since time.Time) [][]byte {
+func (c *copies) take(from func(*ring.Ring) [][]byte) [][]byte {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.ring == nil {
 		return nil
 	}
 	c.drain()
-	return c.ring.Take(time.Now(), to, since)
+	return from(c.ring)
 }

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/ulfra/ulfra/internal/ring"
 )
 
 // Source is a source of feedback.
@@ -36,6 +38,8 @@ type Config struct {
 	HelloInterval    time.Duration // zero for the default
 	// KeepCopies makes Recall work, for as long as the device is Blind.
 	KeepCopies bool
+	// AlwaysCopy makes it work on any device, and RecallLast too.
+	AlwaysCopy bool
 	Log        *slog.Logger // nil for none
 }
 
@@ -47,11 +51,11 @@ type Status struct {
 
 // Device gathers the feedback of one interface. Its methods are safe for concurrent use.
 type Device struct {
-	iface       *net.Interface
-	mac         MAC
-	interval    time.Duration
-	keepsCopies bool
-	log         *slog.Logger
+	iface                     *net.Interface
+	mac                       MAC
+	interval                  time.Duration
+	keepsCopies, alwaysCopies bool
+	log                       *slog.Logger
 
 	echo   *echo
 	frames *wire
@@ -147,7 +151,7 @@ func (d *Device) follow(last Choice, emit func(Event)) Choice {
 	if now.Method != last.Method {
 		emit(Event{Kind: Chosen, Method: now.Method})
 	}
-	if !now.Blind || !d.keepsCopies {
+	if !d.alwaysCopies && (!now.Blind || !d.keepsCopies) {
 		d.copies.stop()
 	} else if err := d.copies.start(d.iface); err != nil {
 		d.log.Warn("cannot keep copies of sent packets; failed frames will be lost", "error", err)
@@ -201,4 +205,11 @@ func (d *Device) Watch(neighbours []MAC) error {
 }
 
 // Recall returns the packets sent to a neighbour since a time, each only once.
-func (d *Device) Recall(to MAC, since time.Time) [][]byte { return d.copies.take(to, since) }
+func (d *Device) Recall(to MAC, since time.Time) [][]byte {
+	return d.copies.take(func(r *ring.Ring) [][]byte { return r.Take(time.Now(), to, since) })
+}
+
+// RecallLast returns the wanted ones of those that were sent to it within a span of the last.
+func (d *Device) RecallLast(to MAC, span time.Duration, wanted func(packet []byte) bool) [][]byte {
+	return d.copies.take(func(r *ring.Ring) [][]byte { return r.TakeLast(time.Now(), to, span, wanted) })
+}

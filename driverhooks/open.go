@@ -23,7 +23,7 @@ func Open(c Config) (*Device, error) {
 		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
 	}
 	d := &Device{
-		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies,
+		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies, alwaysCopies: c.AlwaysCopy,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1),
 	}
 	if c.Log != nil {

@@ -31,6 +31,7 @@ type Work struct {
 // Monitor is the link table. One goroutine must own it.
 type Monitor struct {
 	lfn         veto.Timeout
+	headStart   time.Duration
 	isNextHop   func(Hop) bool
 	links       []*link // in the order found, which makes runs repeatable
 	byKey       map[Key]*link
@@ -55,6 +56,10 @@ func (m *Monitor) LFN() veto.Timeout { return m.lfn }
 
 // SetLFN changes the timeout. Timers that already run keep theirs.
 func (m *Monitor) SetLFN(lfn veto.Timeout) { m.lfn = lfn }
+
+// SetHeadStart puts off a suspect link's first probe, by at most an eighth of
+// its timeout. To a dead neighbour it would keep all else off the air meanwhile.
+func (m *Monitor) SetHeadStart(d time.Duration) { m.headStart = d }
 
 // SetHelloInterval says how often an interface that is watched by hellos expects
 // a sign of a neighbour that has named no interval of its own.
@@ -217,7 +222,7 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 		m.decide(now, l, l.timer.Failed(now, m.lfn.For(&l.history)))
 	}
 	if !waiting && !l.timer.Deadline().IsZero() {
-		l.nextProbe = now
+		l.nextProbe = now.Add(min(m.headStart, l.timer.Deadline().Sub(now)/8))
 	}
 }
 

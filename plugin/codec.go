@@ -25,6 +25,8 @@ const (
 	typeLifetime
 	typeClaim
 	typeUnclaim
+	typeAlternates
+	typeRedundant
 )
 
 const (
@@ -49,6 +51,8 @@ const (
 	attrEnded
 	attrReason
 	attrMarginal
+	attrHop
+	attrEntry
 )
 
 // maxUsed keeps a Used message inside maxMessage.
@@ -88,6 +92,23 @@ func (m Claim) encode(e *netlink.AttributeEncoder) messageType {
 func (m Unclaim) encode(e *netlink.AttributeEncoder) messageType {
 	encodePrefix(e, m.Prefix)
 	return typeUnclaim
+}
+
+func (m Alternates) encode(e *netlink.AttributeEncoder) messageType {
+	encodePrefix(e, m.Prefix)
+	encodeDuration(e, m.Duration)
+	for _, hop := range m.Hops {
+		e.Bytes(attrHop, append(binary.NativeEndian.AppendUint32(nil, uint32(hop.Interface)), hop.Address.AsSlice()...))
+	}
+	return typeAlternates
+}
+
+func (m Redundant) encode(e *netlink.AttributeEncoder) messageType {
+	Alternates{m.Prefix, m.Hops, m.Duration}.encode(e)
+	if m.Entry.IsValid() {
+		e.Bytes(attrEntry, append(m.Entry.Addr().AsSlice(), byte(m.Entry.Bits())))
+	}
+	return typeRedundant
 }
 
 func (m stateBegin) encode(e *netlink.AttributeEncoder) messageType {
@@ -163,6 +184,8 @@ type fields struct {
 	link             Link
 	bits             uint8
 	reason           string
+	hops             []Hop
+	entry            netip.Prefix
 }
 
 func readFields(b []byte) (fields, error) {
@@ -198,6 +221,21 @@ func readFields(b []byte) (fields, error) {
 			f.link.Timeout = time.Duration(d.Uint32()) * time.Millisecond
 		case attrMarginal:
 			f.link.Marginal = true
+		case attrHop:
+			b := d.Bytes()
+			addr, ok := netip.AddrFromSlice(b[min(4, len(b)):])
+			if !ok || len(f.hops) >= MaxHops {
+				return f, fmt.Errorf("a hop has an interface and an address, and an order at most %d hops", MaxHops)
+			}
+			f.hops = append(f.hops, Hop{int(binary.NativeEndian.Uint32(b) & math.MaxInt32), addr})
+		case attrEntry:
+			if b := d.Bytes(); len(b) == 5 || len(b) == 17 {
+				addr, _ := netip.AddrFromSlice(b[:len(b)-1])
+				f.entry = netip.PrefixFrom(addr, int(b[len(b)-1])).Masked()
+			}
+			if !f.entry.IsValid() {
+				return f, errors.New("an entry has an address and a prefix length")
+			}
 		case attrReason:
 			f.reason = d.String()
 		}
@@ -242,6 +280,10 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 		return Claim{prefix}, hasPrefix
 	case typeUnclaim:
 		return Unclaim{prefix}, hasPrefix
+	case typeAlternates:
+		return Alternates{prefix, f.hops, f.link.Timeout}, hasPrefix && f.seen[attrMilliseconds]
+	case typeRedundant:
+		return Redundant{f.entry, prefix, f.hops, f.link.Timeout}, hasPrefix && f.seen[attrMilliseconds]
 	case typeStateBegin:
 		return stateBegin{f.session}, f.session != 0
 	case typeStateEnd:

@@ -14,6 +14,8 @@ var (
 	prefix  = netip.MustParsePrefix("10.0.0.0/24")
 	samples = []message{
 		hello{Version, 7}, bye{}, Purge{prefix}, Lifetime{netip.MustParsePrefix("fd00::/8"), time.Second}, Claim{prefix}, Unclaim{prefix},
+		Alternates{prefix, []Hop{{3, address}, {4, netip.MustParseAddr("fe80::2")}}, time.Second}, Alternates{Prefix: prefix},
+		Redundant{prefix, prefix, []Hop{{3, address}}, time.Second}, Redundant{Prefix: prefix},
 		stateBegin{7}, stateEnd{}, refusal{"no"}, Need{address, true, false}, Used{[]netip.Addr{address}},
 		Link{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, []netip.Addr{address, netip.MustParseAddr("fe80::2")}, Suspect, 200 * time.Millisecond, true},
 	}

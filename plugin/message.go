@@ -22,7 +22,7 @@ const PassMark = 0x04000000
 // An Event is a message to a client: State, Link, Need or Used.
 type Event interface{ isEvent() }
 
-// An Order is a message to the daemon: Purge, Lifetime, Claim or Unclaim.
+// An Order is a message to the daemon: Purge, Lifetime, Claim, Unclaim, Alternates or Redundant.
 type Order interface {
 	message
 	isOrder()
@@ -96,14 +96,44 @@ type Claim struct{ Prefix netip.Prefix }
 // Unclaim ends a Claim.
 type Unclaim struct{ Prefix netip.Prefix }
 
-func (State) isEvent()    {}
-func (Link) isEvent()     {}
-func (Need) isEvent()     {}
-func (Used) isEvent()     {}
-func (Purge) isOrder()    {}
-func (Lifetime) isOrder() {}
-func (Claim) isOrder()    {}
-func (Unclaim) isOrder()  {}
+// MaxHops is how many an order may name.
+const MaxHops = 4
+
+// Hop is a neighbour, as a route names it.
+type Hop struct {
+	Interface int
+	Address   netip.Addr
+}
+
+// Alternates gives further next hops for the kernel's route to the prefix, best
+// first. Its packets take one while the route's own link is suspect or down, so
+// none may lead back through this node. The route needs a metric of at least 2.
+type Alternates struct {
+	Prefix   netip.Prefix
+	Hops     []Hop         // they replace the last; none ends them
+	Duration time.Duration // for which they stand, up to a minute
+}
+
+// Redundant has the kernel send a copy of each IPv4 packet for the prefix to
+// each hop, besides the one that takes its route.
+type Redundant struct {
+	// Entry holds the sources behind one entry point of the mesh. The zero value is any.
+	Entry    netip.Prefix
+	Prefix   netip.Prefix
+	Hops     []Hop         // they replace the last for this entry and prefix; none ends them
+	Duration time.Duration // for which they stand, up to a minute
+}
+
+func (State) isEvent()      {}
+func (Link) isEvent()       {}
+func (Need) isEvent()       {}
+func (Used) isEvent()       {}
+func (Purge) isOrder()      {}
+func (Lifetime) isOrder()   {}
+func (Claim) isOrder()      {}
+func (Unclaim) isOrder()    {}
+func (Alternates) isOrder() {}
+func (Redundant) isOrder()  {}
 
 // The messages that keep a client and the daemon together.
 type (

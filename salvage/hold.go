@@ -36,7 +36,7 @@ func holdable(addr netip.Addr) bool {
 }
 
 func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
-	r, found := m.table.lookup(destination)
+	r, found, paused := m.lookup(destination)
 	if found && r.Kind == Own {
 		return open, r
 	}
@@ -53,6 +53,9 @@ func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
 	}
 	if r.Kind == Elsewhere || m.disabled {
 		return open, r
+	}
+	if paused {
+		return suspect, r
 	}
 	return [...]path{veto.Up: open, veto.Suspect: suspect, veto.Down: broken}[m.troubled[r.hop(destination)]], r
 }

@@ -68,6 +68,7 @@ type Manager struct {
 	disabled  bool
 	table     table
 	troubled  map[Hop]veto.State
+	detours   map[netip.Prefix]Hop
 	claims    []netip.Prefix
 	lifetimes map[netip.Prefix]time.Duration
 	cache     cache
@@ -87,7 +88,7 @@ type Manager struct {
 // New returns a manager with no routes. One that is not enabled holds only
 // what RFC 3561 §6.3 has a source hold: packets that await their first hop.
 func New(enabled bool) *Manager {
-	m := &Manager{disabled: !enabled, table: newTable(), lifetimes: map[netip.Prefix]time.Duration{}}
+	m := &Manager{disabled: !enabled, table: newTable(), detours: map[netip.Prefix]Hop{}, lifetimes: map[netip.Prefix]time.Duration{}}
 	m.cache = cache{byDestination: map[netip.Addr]*queue{}, drop: m.drop}
 	return m
 }
@@ -101,6 +102,11 @@ func (m *Manager) SetTroubled(hops map[Hop]veto.State) {
 				changed = append(changed, hop)
 				m.touch(host(hop.Address))
 			}
+		}
+	}
+	for prefix, via := range m.detours {
+		if slices.Contains(changed, via) {
+			m.touch(prefix)
 		}
 	}
 	if m.troubled = hops; !slices.ContainsFunc(changed, m.IsNextHop) {
@@ -183,6 +189,7 @@ func (m *Manager) Step(now time.Time) Work {
 // route is released, and the rest is purged.
 func (m *Manager) Flush(now time.Time) Work {
 	m.SetTroubled(nil)
+	clear(m.detours)
 	for _, q := range m.cache.queues {
 		q.arrivals = len(q.packets)
 	}

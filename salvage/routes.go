@@ -33,6 +33,7 @@ type Route struct {
 	Interface int
 	Gateway   netip.Addr // invalid if the destination is on the link
 	Metric    uint32
+	Source    netip.Addr // that it gives local packets, if it names one
 }
 
 // NextHop returns the one neighbour that a mesh route leads to, if it has one.
@@ -164,7 +165,7 @@ func (m *Manager) MeshRoutes() []Route {
 
 // NextHop returns the neighbour that packets for the destination go to.
 func (m *Manager) NextHop(destination netip.Addr) (Hop, bool) {
-	r, found := m.table.lookup(destination)
+	r, found, _ := m.lookup(destination)
 	return r.hop(destination), found && r.Kind == Mesh
 }
 

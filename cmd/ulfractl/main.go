@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"strings"
 
@@ -35,11 +36,12 @@ func main() {
 			query(control.GetLinks, "the neighbours, and the state of each link"),
 			query(control.GetRoutes, "the routes that lead through a neighbour"),
 			query(control.GetStats, "the counters"),
-			{Name: "watch", Usage: "each failure, veto and release as it happens", Before: command.NoArguments, Action: watch},
+			{Name: "watch", Usage: "each failure, veto, detour and release as it happens", Before: command.NoArguments, Action: watch},
 			{
 				Name: "tune", Usage: "the fades seen, and what each lfn would have made of them", Before: command.NoArguments, Action: tune,
 				Flags: []cli.Flag{&cli.BoolFlag{Name: "apply", Usage: "set lfn to the advice", DisableDefaultText: true}},
 			},
+			{Name: "handoff", Usage: "have a neighbour serve a moving client too, for a minute or until off", ArgsUsage: "CLIENT NEIGHBOUR|off", Action: handoff},
 			{Name: "get", Usage: "print a setting: get lfn", ArgsUsage: "lfn", Action: get},
 			{Name: "set", Usage: "change a setting until the daemon stops: set lfn 120ms", ArgsUsage: "lfn DURATION", Action: set},
 		},
@@ -79,6 +81,18 @@ func set(c *cli.Context) error {
 		return command.UsageError{Err: errors.New("the one setting is lfn: ulfractl set lfn 120ms")}
 	}
 	return ask(c, control.Request{Command: control.SetLFN, Value: strings.Join(c.Args().Tail(), " ")})
+}
+
+func handoff(c *cli.Context) (err error) {
+	var h control.Handoff
+	if h.Client, err = netip.ParseAddr(c.Args().First()); err == nil && c.Args().Get(1) != "off" {
+		h.Neighbour, err = netip.ParseAddr(c.Args().Get(1))
+	}
+	if err != nil || c.NArg() != 2 {
+		return command.UsageError{Err: errors.New("it takes two addresses, or one and off: ulfractl handoff 192.168.7.5 10.0.0.2")}
+	}
+	_, err = control.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetHandoff, Handoff: &h})
+	return err
 }
 
 func ask(c *cli.Context, request control.Request) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -29,13 +30,17 @@ func printTables(w io.Writer, reply control.Reply) error {
 			t.Add(l.Interface, l.MAC, list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		}
 	default:
-		t.Add("DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES")
+		t.Add("DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES", "ALTERNATES")
 		for _, r := range reply.Routes {
 			hops, expires := "-", "-"
 			if r.Hops > 0 {
 				hops, expires = number(r.Hops), r.Expires.String()
 			}
-			t.Add(r.Destination.String(), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires)
+			var alternates []string
+			for _, a := range r.Alternates {
+				alternates = append(alternates, a.NextHop.String()+either(a.Interface != r.Interface, "%"+a.Interface, "")+either(a.InUse, " (in use)", ""))
+			}
+			t.Add(r.Destination.String(), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
 		}
 	}
 	return t.Print(w)
@@ -63,7 +68,8 @@ func statusTable(s *control.Status) table.Table {
 		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which starts in %v: it has no state from a clean stop", s.Waiting), "")},
 		{"prefixes", list(s.Prefixes)},
 		{"lfn", s.Text},
-		{"salvage", either(s.Salvage, "on", "off")},
+		{"salvage", either(s.Salvage, either(s.Upstream, "upstream", "on"), "off")},
+		{"multipath", s.Multipath},
 		{"packets held", number(s.Held)},
 		{"bus clients", number(s.BusClients)},
 		{},
@@ -81,6 +87,7 @@ func statsTable(s *control.Stats) table.Table {
 		{"  vetoed", number(s.Vetoed)},
 		{"links declared down", number(s.DeclaredDown)},
 		{"  recovered", number(s.Recovered)},
+		{"detours taken", number(s.Detours)},
 		{"probes sent", number(s.Probes)},
 		{"hellos sent", number(s.Hellos)},
 		{"packets taken", number(s.Taken)},

@@ -17,9 +17,9 @@ func loopsCommand() *cli.Command {
 			if err := within("schedules", c.Int("schedules"), 1, 1_000_000_000); err != nil {
 				return err
 			}
-			steps, err := schedule.Search(c.Context, c.Uint64("seed"), uint64(c.Int("schedules")))
+			totals, err := schedule.Search(c.Context, c.Uint64("seed"), uint64(c.Int("schedules")))
 			if err == nil {
-				_, err = fmt.Printf("%d schedules, %d steps: no loop, and every reachable destination was found.\n", c.Int("schedules"), steps)
+				_, err = fmt.Printf("%d schedules, %d steps, %d detours: no loop, and every reachable destination was found.\n", c.Int("schedules"), totals.Steps, totals.Detours)
 			}
 			return err
 		},

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -101,77 +99,4 @@ func outcomeRow(name string, o lab.Outcome) []string {
 		name, fmt.Sprint(o.Sent), fmt.Sprint(o.Delivered), lab.Percent(o.Share(o.Delivered)), o.LongestGap.Round(time.Millisecond).String(),
 		fmt.Sprint(o.Duplicated), fmt.Sprint(o.Reordered), fmt.Sprint(o.Vetoed), fmt.Sprint(o.DeclaredDown),
 	}
-}
-
-func benchCommand() *cli.Command {
-	return &cli.Command{
-		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: bench,
-		Flags: tierFlags(
-			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
-			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure only `PART`: ladder or forwarding; or, in their place, sources (on hwsim), crowds, tables or floods"},
-			durationFlag(2*time.Minute), seedFlag, jsonFlag),
-	}
-}
-
-func bench(c *cli.Context) error {
-	only, err := choice(c, "only", "all", "ladder", "forwarding", "sources", "crowds", "tables", "floods")
-	err = errors.Join(err, checkDuration(c))
-	for _, rate := range c.IntSlice("rate") {
-		err = errors.Join(err, within("rate", rate, 1, scene.MaxRate))
-	}
-	if err != nil {
-		return err
-	}
-	bench, err := openBench(c)
-	if err != nil {
-		return err
-	}
-	if bench.Tier == lab.Sim {
-		return command.UsageError{Err: errors.New("bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
-	}
-	if only == "sources" && bench.Tier != lab.Hwsim {
-		return command.UsageError{Err: errors.New("--only sources needs --tier hwsim: no other tier has them all")}
-	}
-	if slices.Contains([]string{"crowds", "tables", "floods"}, only) && bench.Tier != lab.Air {
-		return command.UsageError{Err: fmt.Errorf("--only %s runs on --tier air", only)}
-	}
-	var figures []lab.Figure
-	measure := func(part string, inAll bool, run func() ([]lab.Figure, error)) {
-		if err == nil && (only == part || (only == "all" && inAll)) {
-			var more []lab.Figure
-			more, err = run()
-			figures = append(figures, more...)
-		}
-	}
-	duration, seed, flags := c.Duration("duration"), c.Uint64("seed"), c.Args().Slice()
-	measure("ladder", true, func() ([]lab.Figure, error) {
-		return bench.MeasureLadder(c.Context, c.IntSlice("rate"), duration, seed, flags)
-	})
-	measure("forwarding", true, func() ([]lab.Figure, error) { return bench.MeasureForwarding(c.Context, flags) })
-	measure("sources", false, func() ([]lab.Figure, error) { return bench.MeasureSources(c.Context, duration, seed, flags) })
-	measure("crowds", false, func() ([]lab.Figure, error) { return bench.MeasureCrowds(c.Context, duration, seed, flags) })
-	measure("tables", false, func() ([]lab.Figure, error) { return bench.MeasureTables(c.Context, flags) })
-	measure("floods", false, func() ([]lab.Figure, error) { return bench.MeasurePressure(c.Context, flags) })
-	if len(figures) == 0 {
-		return err
-	}
-	// What was measured is shown, even if the rest then failed.
-	return cmp.Or(err, printFigures(c, figures))
-}
-
-func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
-	results, missed := table.Table{{"", "MEASURED", "TARGET", ""}}, false
-	for _, f := range figures {
-		results.Add(f.Name, f.Measured, f.Target, map[bool]string{true: "met", false: "MISSED"}[f.Met])
-		missed = missed || !f.Met
-	}
-	if c.Bool("json") {
-		err = json.NewEncoder(os.Stdout).Encode(figures)
-	} else {
-		err = results.Print(os.Stdout)
-	}
-	if err == nil && missed {
-		return command.ExitStatus(command.Failed)
-	}
-	return err
 }

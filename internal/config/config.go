@@ -17,6 +17,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -28,6 +29,7 @@ const (
 	MaxLFN        = 10 * time.Second
 	MaxInterfaces = 32
 	MaxPrefixes   = 32
+	MaxClasses    = 8
 )
 
 // Routing says who finds routes.
@@ -55,7 +57,11 @@ type Config struct {
 	Feedback   driverhooks.Source
 	Routing    Routing
 	Salvage    bool
+	Upstream   bool // salvage reaches back to what a dead relay had acknowledged
 	Verbose    bool
+
+	Multipath        multipath.Mode
+	RedundantClasses []uint8 // DSCPs
 
 	// These are AODV's.
 	Announce       []netip.Prefix
@@ -70,7 +76,7 @@ type Config struct {
 func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
-		Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
+		Multipath: multipath.Off, Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
 	}
 }
 
@@ -86,6 +92,9 @@ func (c *Config) Validate() error {
 	}
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
 		return errors.New("announce, internet and key-file are for routing aodv")
+	}
+	if len(c.RedundantClasses) > 0 && c.Multipath != multipath.Redundant {
+		return errors.New("redundant-class is for multipath redundant")
 	}
 	for i, lan := range c.Announce {
 		if other := slices.IndexFunc(c.Announce[:i], lan.Overlaps); other >= 0 {
@@ -171,6 +180,26 @@ func parsePrefix(text string) (netip.Prefix, error) {
 		return netip.Prefix{}, fmt.Errorf("%q is every address; for a way out of the mesh, set internet", text)
 	}
 	return prefix.Masked(), nil
+}
+
+var namedClass = regexp.MustCompile(`^(?:cs([0-7])|af([1-4])([1-3]))$`)
+
+// parseClass reads a DSCP, by its number or by its name in RFC 4594.
+func parseClass(text string) (uint8, error) {
+	tidy := strings.ToLower(text)
+	switch parts := namedClass.FindStringSubmatch(tidy); {
+	case tidy == "ef":
+		return 46, nil
+	case parts != nil && parts[1] != "":
+		return (parts[1][0] - '0') << 3, nil
+	case parts != nil:
+		return (parts[2][0]-'0')<<3 | (parts[3][0]-'0')<<1, nil
+	}
+	class, err := strconv.ParseUint(tidy, 10, 6)
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a DSCP such as EF, AF41, CS5 or 46", text)
+	}
+	return uint8(class), nil
 }
 
 func parseGroup(name string) (Group, error) {

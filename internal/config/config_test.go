@@ -16,6 +16,8 @@ monitor-interface = "w0=mon0"
 group = "0"
 announce = "10.0.0.128/25"
 internet = "share"
+multipath = "redundant"
+redundant-class = ["EF", "af41", "CS5", 46, 9]
 key-file = "/etc/ulfra/keys"
 `
 
@@ -30,7 +32,7 @@ func parsed(t *testing.T, text string) Config {
 
 func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 	want := parsed(t, sample)
-	if want.LFN.String() != "120ms" || want.Salvage || len(want.Interfaces) != 2 || want.Prefixes[0].String() != "10.0.0.0/24" || want.Validate() != nil {
+	if want.LFN.String() != "120ms" || want.Salvage || len(want.Interfaces) != 2 || want.Prefixes[0].String() != "10.0.0.0/24" || string(want.RedundantClasses) != string([]byte{46, 34, 40, 9}) || want.Validate() != nil {
 		t.Fatalf("%+v", want)
 	}
 	var little, big []byte
@@ -65,6 +67,8 @@ func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 		`prefix = "fd00::/8"`:       `is not an IPv4 prefix`,
 		`prefix = "0.0.0.0/0"`:      `set internet`,
 		`announce = "10.0.0.1"`:     `is not an IPv4 prefix`,
+		`redundant-class = 64`:      `is not a DSCP`,
+		`salvage = "some"`:          `on, off, upstream`,
 		`internet = "on"`:           `is not one of off, use, share`,
 		`group = "no such group"`:   `there is no group`,
 		`monitor-interface = "w0"`:  `is not a pair`,

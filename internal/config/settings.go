@@ -11,6 +11,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/multipath"
 )
 
 // Kind is the shape of a setting's value.
@@ -48,9 +49,9 @@ func (s Setting) Get(c *Config) []string { return s.get(c) }
 
 func one(value string) []string { return []string{value} }
 
-func texts(prefixes []netip.Prefix) (v []string) {
-	for _, p := range prefixes {
-		v = append(v, p.String())
+func texts[T netip.Prefix | uint8](items []T) (v []string) {
+	for _, item := range items {
+		v = append(v, fmt.Sprint(item))
 	}
 	return v
 }
@@ -136,9 +137,24 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(string(c.Routing)) },
 	},
 	{
-		"salvage", "hold and release the packets that a failure catches: `on` or off", Text,
-		func(c *Config, v []string) (err error) { c.Salvage, err = parseSwitch(v[0]); return err },
-		func(c *Config) []string { return one(map[bool]string{true: "on", false: "off"}[c.Salvage]) },
+		"salvage", "hold and release the packets that a failure catches: `on`, off, or upstream for those inside a dead relay too", Text,
+		setSalvage, getSalvage,
+	},
+	{
+		"multipath", "use further next hops in `MODE`: off, detour, or redundant for copies too", Text,
+		func(c *Config, v []string) (err error) {
+			c.Multipath, err = ParseChoice(v[0], multipath.Off, multipath.Detour, multipath.Redundant)
+			return err
+		},
+		func(c *Config) []string { return one(string(c.Multipath)) },
+	},
+	{
+		"redundant-class", "send packets of the `DSCP`, such as EF, on two paths; repeat for more", List,
+		func(c *Config, v []string) (err error) {
+			c.RedundantClasses, err = parseList(v, MaxClasses, parseClass)
+			return err
+		},
+		func(c *Config) []string { return texts(c.RedundantClasses) },
 	},
 	{
 		"hello-interval", "where hellos are used, send one each `DURATION`", Text,
@@ -154,6 +170,22 @@ var Settings = []Setting{
 		func(c *Config, v []string) (err error) { c.Verbose, err = parseSwitch(v[0]); return err },
 		func(c *Config) []string { return one(strconv.FormatBool(c.Verbose)) },
 	},
+}
+
+func setSalvage(c *Config, v []string) (err error) {
+	c.Upstream = strings.EqualFold(v[0], "upstream")
+	if c.Salvage, err = parseSwitch(v[0]); err != nil && !c.Upstream {
+		return fmt.Errorf("%q is not one of on, off, upstream", v[0])
+	}
+	c.Salvage = c.Salvage || c.Upstream
+	return nil
+}
+
+func getSalvage(c *Config) []string {
+	if c.Upstream {
+		return one("upstream")
+	}
+	return one(map[bool]string{true: "on", false: "off"}[c.Salvage])
 }
 
 func setMonitors(c *Config, pairs []string) error {

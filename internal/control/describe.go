@@ -40,6 +40,10 @@ func (e Event) String() string {
 		}
 	case Up:
 		text = fmt.Sprintf("%v is back after %v", e.Neighbour, e.After)
+	case Detour:
+		text = fmt.Sprintf("%v goes by %v", e.Route, e.Neighbour)
+	case Return:
+		text = fmt.Sprintf("%v leaves its detour after %v: %s", e.Route, e.After, e.Reason)
 	case Release:
 		text = fmt.Sprintf("%s for %v, held up to %v", packets, e.Destination, e.After)
 	case Drop:

@@ -12,24 +12,32 @@ type Command string
 
 // The commands.
 const (
-	GetStatus Command = "status"
-	GetLinks  Command = "links"
-	GetRoutes Command = "routes"
-	GetStats  Command = "stats"
-	GetLFN    Command = "get-lfn"
-	SetLFN    Command = "set-lfn"
-	Tune      Command = "tune"
-	Watch     Command = "watch"
+	GetStatus  Command = "status"
+	GetLinks   Command = "links"
+	GetRoutes  Command = "routes"
+	GetStats   Command = "stats"
+	GetLFN     Command = "get-lfn"
+	SetLFN     Command = "set-lfn"
+	SetHandoff Command = "handoff"
+	Tune       Command = "tune"
+	Watch      Command = "watch"
 )
 
 // Request is what a client sends.
 type Request struct {
-	Command Command `json:"command"`
-	Value   string  `json:"value,omitempty"`
+	Command Command  `json:"command"`
+	Value   string   `json:"value,omitempty"`
+	Handoff *Handoff `json:"handoff,omitempty"`
 }
 
-// Reply holds an error, or the one field that answers the request. The first
-// reply to Watch is empty.
+// Handoff has a neighbour serve a client too. With no neighbour, that ends.
+type Handoff struct {
+	Client    netip.Addr `json:"client"`
+	Neighbour netip.Addr `json:"neighbour,omitzero"`
+}
+
+// Reply holds an error, or the one field that answers the request. The reply
+// to SetHandoff is empty, and so is the first to Watch.
 type Reply struct {
 	Error  string  `json:"error,omitempty"`
 	Status *Status `json:"status,omitempty"`
@@ -89,6 +97,8 @@ type Status struct {
 	Waiting    Milliseconds   `json:"waiting_ms,omitempty"` // until AODV routes, after a start with no state
 	Prefixes   []netip.Prefix `json:"prefixes"`
 	Salvage    bool           `json:"salvage"`
+	Upstream   bool           `json:"upstream"`
+	Multipath  string         `json:"multipath"`
 	Held       int            `json:"held"`
 	BusClients int            `json:"bus_clients"`
 	Interfaces []Interface    `json:"interfaces"`
@@ -140,16 +150,25 @@ type Route struct {
 	Interface   string       `json:"interface"`
 	Link        string       `json:"link"` // the state of the next hop's link
 	Held        int          `json:"held"`
+	Alternates  []Alternate  `json:"alternates,omitempty"`
 	Hops        int          `json:"hops,omitempty"`
 	Sequence    uint32       `json:"sequence,omitempty"`
 	Expires     Milliseconds `json:"expires_ms,omitempty"`
 }
 
+// Alternate is a further next hop.
+type Alternate struct {
+	NextHop   netip.Addr `json:"next_hop"`
+	Interface string     `json:"interface"`
+	InUse     bool       `json:"in_use"` // as a detour
+}
+
 // Stats are the counters since the daemon started.
 type Stats struct {
 	Verdicts
-	Probes uint64 `json:"probes"`
-	Hellos uint64 `json:"hellos"`
+	Probes  uint64 `json:"probes"`
+	Hellos  uint64 `json:"hellos"`
+	Detours uint64 `json:"detours"`
 
 	// Taken = Released + Dropped + Held.
 	Taken        uint64            `json:"taken"`
@@ -203,6 +222,8 @@ const (
 	Veto    EventKind = "veto"
 	Down    EventKind = "down"
 	Up      EventKind = "up"
+	Detour  EventKind = "detour"
+	Return  EventKind = "return" // a detour has ended, for the Reason back, moved or blocked
 	Release EventKind = "release"
 	Drop    EventKind = "drop"
 	Missed  EventKind = "missed" // the watcher was too slow for Count events
@@ -214,6 +235,7 @@ type Event struct {
 	Kind EventKind `json:"event"`
 	Neighbour
 	Destination netip.Addr   `json:"destination,omitzero"`
+	Route       netip.Prefix `json:"route,omitzero"`
 	Count       int          `json:"count,omitempty"`
 	Reason      string       `json:"reason,omitempty"`
 	After       Milliseconds `json:"after_ms,omitempty"`

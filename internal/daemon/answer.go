@@ -44,6 +44,10 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 			reply.Tuning = d.tuning()
 		case control.SetLFN:
 			reply = d.setLFN(request.Value)
+		case control.SetHandoff:
+			if err := d.handoff(now, request.Handoff); err != nil {
+				reply.Error = err.Error()
+			}
 		default:
 			reply.Error = fmt.Sprintf("unknown command %q", request.Command)
 		}
@@ -79,6 +83,7 @@ func (d *daemon) status(now time.Time) *control.Status {
 	s := &control.Status{
 		PID: os.Getpid(), Uptime: control.InMilliseconds(now.Sub(d.started)), LFN: *d.lfn(),
 		Routing: string(d.config.Routing), Prefixes: append([]netip.Prefix{}, d.node.Salvage.Claims()...),
+		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream,
 		Salvage: d.config.Salvage && d.outlet != nil, Held: d.node.Salvage.Accounts().Held, BusClients: d.bus.Stats().Clients,
 	}
 	links := map[int]int{}
@@ -89,7 +94,7 @@ func (d *daemon) status(now time.Time) *control.Status {
 		hooks := dev.Status()
 		s.Interfaces = append(s.Interfaces, control.Interface{
 			Name: dev.name, Running: dev.running, Feedback: string(hooks.Source), Reason: hooks.Reason, Links: links[dev.Index()],
-			Copies: hooks.Blind && d.config.Salvage,
+			Copies: (hooks.Blind && d.config.Salvage) || d.config.Upstream,
 		})
 	}
 	return s
@@ -123,6 +128,10 @@ func (d *daemon) routes(now time.Time, found []aodv.Route) []control.Route {
 			Destination: r.Prefix, NextHop: hop.Address, Interface: d.device(hop.Interface).name,
 			Link: "unknown", Held: d.node.Salvage.Held(r.Prefix),
 		}
+		alternates, detour := d.node.Paths.Alternates(r.Prefix)
+		for _, alternate := range alternates {
+			row.Alternates = append(row.Alternates, control.Alternate{NextHop: alternate.Address, Interface: d.device(alternate.Interface).name, InUse: alternate == detour})
+		}
 		if state, known := states[monitor.Hop(hop)]; known {
 			row.Link = state
 		}
@@ -138,6 +147,7 @@ func (d *daemon) stats(routing aodv.Stats) *control.Stats {
 	accounts, bus := d.node.Salvage.Accounts(), d.bus.Stats()
 	s := &control.Stats{
 		Verdicts: control.Verdicts(d.node.Monitor.Counts()),
+		Detours:  d.node.Paths.Detours(),
 		Taken:    accounts.Taken, Released: accounts.Released, Held: accounts.Held, HeldBytes: accounts.HeldBytes,
 		DroppedBy: map[string]uint64{}, FailedFrames: accounts.FailedFrames,
 		LinksRefused: d.node.Monitor.Refused(), RoutesIgnored: d.node.Salvage.RoutesIgnored(),

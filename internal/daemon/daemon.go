@@ -19,6 +19,7 @@ import (
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
@@ -48,6 +49,7 @@ type daemon struct {
 	queue   *kernel.Queue
 	outlet  *kernel.Outlet
 	sysctls kernel.Sysctls
+	detours *kernel.Detours // nil if none are taken
 
 	inbox   chan func(now time.Time)
 	stopped chan struct{} // closed when the inbox is no longer read
@@ -56,10 +58,12 @@ type daemon struct {
 	// The loop owns the rest.
 	node        *node.Node
 	hold        []salvage.Range
+	forks       []multipath.Fork
 	knowsRoutes bool
 	sawTraffic  bool
 	lastCensus  time.Time
 	nextRepair  time.Time
+	lastRefusal time.Time
 }
 
 // Run serves until the context ends. Whatever it returns, it has undone its changes.
@@ -81,12 +85,12 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
 		return errors.New("no privilege: run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE")
 	}
 	// What can be refused comes first, and what changes the network last.
-	for _, step := range []func() error{d.openSockets, d.openDevices, d.openQueue, d.openRouting} {
+	for _, step := range []func() error{d.openSockets, d.openDevices, d.openQueue, d.openPaths, d.openRouting} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
-	d.node = node.New(c.LFN, c.Salvage && d.outlet != nil)
+	d.node = node.New(node.Config{LFN: c.LFN, Salvage: c.Salvage && d.outlet != nil, Upstream: d.config.Upstream, Multipath: d.config.Multipath})
 	for _, dev := range d.devices {
 		d.node.Monitor.SetHelloInterval(dev.Index(), c.HelloInterval)
 	}
@@ -118,7 +122,7 @@ func (d *daemon) openDevices() error {
 	for _, name := range d.config.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: name, Source: d.config.Feedback, MonitorInterface: d.config.MonitorInterfaces[name],
-			HelloInterval: d.config.HelloInterval, KeepCopies: d.config.Salvage, Log: d.log,
+			HelloInterval: d.config.HelloInterval, KeepCopies: d.config.Salvage, AlwaysCopy: d.config.Upstream, Log: d.log,
 		})
 		if err != nil {
 			return err
@@ -178,7 +182,10 @@ func (d *daemon) openRouting() (err error) {
 	}
 	c := d.config
 	d.router, err = aodv.NewRunner(aodv.RunnerConfig{
-		Config:     aodv.Config{Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet},
+		Config: aodv.Config{
+			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet,
+			Multipath: c.Multipath.Detours(),
+		},
 		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,
 	})
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/plugin"
 )
@@ -50,10 +51,12 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 	}
 }
 
-// carryOut does the work in an order that matters. Packets are released before
-// live ones are let past them; the hold is in force before routing removes a
+// carryOut does the work in an order that matters. A detour is there for the
+// packets that are released, and they go before live ones are let past them;
+// the hold is in force before routing removes a
 // route; and acknowledgements are listened for before probes ask for them.
 func (d *daemon) carryOut(now time.Time, work node.Work) {
+	d.steer(now, work.Paths.Changes)
 	for _, r := range work.Releases {
 		if err := d.outlet.Release(r); err != nil {
 			d.node.Salvage.Unsent()
@@ -72,6 +75,10 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 	for _, event := range work.Events(now) {
 		d.bus.Publish(event)
 	}
+	if work.Paths.ForksChanged {
+		d.forks = work.Paths.Forks
+		d.checkTable(now, d.table.Fork(d.forks))
+	}
 	if work.Troubled != nil {
 		for _, dev := range d.devices {
 			if err := dev.Watch(work.Troubled[dev.Index()]); err != nil {
@@ -87,8 +94,12 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 			_ = dev.Probe(p.MAC, p.Addresses)
 		}
 	}
-	for _, doubt := range work.Doubts {
-		d.node.Recalled(now, doubt.Interface, d.device(doubt.Interface).Recall(doubt.MAC, doubt.Since))
+	for _, r := range work.Recalls {
+		if dev := d.device(r.Interface); r.Since.IsZero() {
+			d.node.Recalled(now, r, dev.RecallLast(r.MAC, node.UpstreamSpan, ippacket.IsNumbered))
+		} else {
+			d.node.Recalled(now, r, dev.Recall(r.MAC, r.Since))
+		}
 	}
 	for _, change := range work.Trust {
 		d.device(change.Interface).SetTrusted(change.Trusted)
@@ -97,7 +108,19 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 }
 
 func (d *daemon) order(now time.Time, o plugin.Order) {
-	if err := d.node.Order(o); err != nil {
+	var err error
+	switch o := o.(type) {
+	case plugin.Alternates:
+		err = d.checkHops(o.Hops)
+	case plugin.Redundant:
+		err = d.checkHops(o.Hops)
+	}
+	if err == nil {
+		err = d.node.Order(now, o)
+	}
+	// Orders for next hops are repeated, and so would their refusals be.
+	if err != nil && now.Sub(d.lastRefusal) >= time.Minute {
+		d.lastRefusal = now
 		d.log.Warn("an order from the bus was refused", "error", err)
 	}
 	switch o.(type) {
@@ -159,7 +182,7 @@ func (d *daemon) repair(now time.Time) {
 	d.nextRepair = time.Time{}
 	err := d.table.Install(d.queue.Number())
 	if err == nil {
-		err = errors.Join(d.table.Remember(d.sysctls), d.table.Track(d.node.Salvage.Reach()), d.table.Hold(d.hold))
+		err = errors.Join(d.table.Remember(d.sysctls), d.table.Track(d.node.Salvage.Reach()), d.table.Hold(d.hold), d.enableCopying())
 	}
 	if err != nil {
 		d.log.Debug("cannot put our nftables table back", "error", err)

@@ -53,7 +53,7 @@ func (m *Mesh) addLANs(subnets []netip.Prefix) error {
 	interfaces, err := net.Interfaces()
 	for _, iface := range interfaces {
 		own, _ := addressesOf(&iface) // one that has just gone has no LAN
-		if slices.ContainsFunc(own, func(p netip.Prefix) bool { return slices.ContainsFunc(subnets, p.Overlaps) }) && !slices.Contains(m.Interfaces, iface.Index) {
+		if slices.ContainsFunc(own, func(p netip.Prefix) bool { return slices.ContainsFunc(subnets, p.Overlaps) }) && !m.has(iface.Index) {
 			m.LANs = append(m.LANs, iface.Name)
 		}
 	}
@@ -99,3 +99,5 @@ func (m *Mesh) addAddresses(iface *net.Interface, inferPrefix bool) error {
 func (m *Mesh) contains(address netip.Addr) bool {
 	return slices.ContainsFunc(m.Prefixes, func(p netip.Prefix) bool { return p.Contains(address) })
 }
+
+func (m *Mesh) has(iface int) bool { return slices.Contains(m.Interfaces, iface) }

@@ -37,6 +37,13 @@ func (d *daemon) report(now time.Time, work node.Work) {
 		}
 		d.log.Log(context.Background(), level, "link "+string(kind), "interface", event.Interface, "neighbour", event.MAC, "addresses", event.Addresses)
 	}
+	for _, c := range work.Paths.Changes {
+		event := control.Event{Time: now, Kind: control.Detour, Route: c.Route.Prefix, Reason: string(c.Ending), After: control.InMilliseconds(c.Lasted)}
+		if event.Interface, event.Addresses = d.device(c.Via.Interface).name, []netip.Addr{c.Via.Address}; c.Ending != "" {
+			event.Kind = control.Return
+		}
+		d.control.Publish(event)
+	}
 	for _, q := range work.Drained {
 		d.control.Publish(control.Event{Time: now, Kind: control.Release, Destination: q.Destination, Count: q.Packets, After: control.InMilliseconds(q.Lasted)})
 	}

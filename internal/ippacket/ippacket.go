@@ -67,6 +67,10 @@ func Parse(b []byte) (Header, error) {
 	return h, nil
 }
 
+// IsNumbered reports whether an IPv4 packet has the reserved bit, which says that
+// a mesh node has numbered it, and the last one will drop its copies.
+func IsNumbered(b []byte) bool { return len(b) >= 20 && b[0]>>4 == 4 && b[6]&0x80 != 0 }
+
 // Checksum is the Internet checksum of RFC 1071.
 func Checksum(b []byte) uint16 {
 	var sum uint32

@@ -39,21 +39,27 @@ func OpenRoutes(source netip.Addr) (*Routes, error) {
 // Close removes all our routes.
 func (r *Routes) Close() error {
 	r.handle.Close()
-	return SweepRoutes()
+	return sweep(RouteProtocol)
 }
 
-func ourRoute(prefix netip.Prefix, metric int) *netlink.Route {
+func newRoute(protocol netlink.RouteProtocol, prefix netip.Prefix, metric int) *netlink.Route {
 	return &netlink.Route{
 		Dst:      &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())},
-		Protocol: RouteProtocol, Priority: metric, Scope: netlink.SCOPE_LINK,
+		Protocol: protocol, Priority: metric, Scope: netlink.SCOPE_LINK,
 	}
+}
+
+// anyScope is for deleting a route.
+func anyScope(route *netlink.Route) *netlink.Route {
+	route.Scope = netlink.SCOPE_NOWHERE
+	return route
 }
 
 func foundRoute(destination netip.Prefix) *netlink.Route {
 	if destination.Bits() == 0 {
-		return ourRoute(destination, defaultMetric)
+		return newRoute(RouteProtocol, destination, defaultMetric)
 	}
-	return ourRoute(destination, routeMetric)
+	return newRoute(RouteProtocol, destination, routeMetric)
 }
 
 // Set routes a destination through a neighbour.
@@ -68,22 +74,22 @@ func (r *Routes) Set(destination netip.Prefix, iface int, via netip.Addr) error 
 
 // Delete removes the route of Set, if the kernel still has it.
 func (r *Routes) Delete(destination netip.Prefix) error {
-	route := foundRoute(destination)
-	route.Scope = netlink.SCOPE_NOWHERE // matches any
-	return ignoreGone(r.handle.RouteDel(route))
+	return ignoreGone(r.handle.RouteDel(anyScope(foundRoute(destination))))
 }
 
 // Attract routes a prefix to an interface. Without some route, a packet for an
 // unknown destination would be refused before it could be held. Each interface
 // needs a rank of its own.
 func (r *Routes) Attract(prefix netip.Prefix, iface, rank int) error {
-	route := ourRoute(prefix, prefixMetric+rank)
+	route := newRoute(RouteProtocol, prefix, prefixMetric+rank)
 	route.LinkIndex, route.Src = iface, r.source
 	return r.handle.RouteReplace(route)
 }
 
-// SweepRoutes removes our routes, whichever run of the daemon wrote them.
-func SweepRoutes() (err error) {
+// SweepRoutes removes our routes and detours, whichever run of the daemon wrote them.
+func SweepRoutes() error { return errors.Join(sweep(DetourProtocol), sweep(RouteProtocol)) }
+
+func sweep(protocol netlink.RouteProtocol) (err error) {
 	const attempts = 5 // a dump is interrupted if the table changes meanwhile
 	for range attempts {
 		// A whole netlink.Route is large, and there may be thousands.
@@ -92,15 +98,13 @@ func SweepRoutes() (err error) {
 			metric      int
 		}
 		var routes []found
-		err = netlink.RouteListFilteredIter(netlink.FAMILY_V4, &netlink.Route{Protocol: RouteProtocol}, netlink.RT_FILTER_PROTOCOL, func(r netlink.Route) bool {
+		err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{Protocol: protocol}, netlink.RT_FILTER_PROTOCOL, func(r netlink.Route) bool {
 			bits, _ := r.Dst.Mask.Size()
 			routes = append(routes, found{netip.PrefixFrom(toAddr(r.Dst.IP), bits), r.Priority})
 			return true
 		})
 		for _, f := range routes {
-			route := ourRoute(f.destination, f.metric)
-			route.Scope = netlink.SCOPE_NOWHERE // matches any
-			err = errors.Join(err, ignoreGone(netlink.RouteDel(route)))
+			err = errors.Join(err, ignoreGone(netlink.RouteDel(anyScope(newRoute(protocol, f.destination, f.metric)))))
 		}
 		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break

@@ -44,7 +44,7 @@ type family struct {
 func newFamily(ipv6 bool) *family {
 	f := &family{
 		table:       &nftables.Table{Name: TableName, Family: nftables.TableFamilyIPv4},
-		destination: &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: 16, Len: 4},
+		destination: &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: offsetDestination, Len: 4},
 	}
 	key := nftables.TypeIPAddr
 	if ipv6 {

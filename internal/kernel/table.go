@@ -18,6 +18,7 @@ type Table struct {
 	conn     *nftables.Conn
 	socket   *netlink.Conn
 	families []*family
+	copying  *copying
 }
 
 // OpenTable connects to nftables, and changes nothing yet.
@@ -136,6 +137,6 @@ func (t *Table) FiltersForwarding() bool {
 	chains, err := t.conn.ListChains()
 	return err != nil || slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
 		isIP := slices.Contains([]nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6, nftables.TableFamilyINet}, c.Table.Family)
-		return isIP && c.Hooknum != nil && (*c.Hooknum == *nftables.ChainHookForward || *c.Hooknum == *nftables.ChainHookPostrouting)
+		return isIP && c.Table.Name != TableName && c.Hooknum != nil && (*c.Hooknum == *nftables.ChainHookForward || *c.Hooknum == *nftables.ChainHookPostrouting)
 	})
 }

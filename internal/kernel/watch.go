@@ -189,10 +189,11 @@ func (w *Watcher) neighbourChanged(n netlink.Neigh) {
 	w.Neighbour(entry)
 }
 
-// convert keeps the routes that an ordinary lookup can meet: the main and local tables.
+// convert keeps the routes that an ordinary lookup can meet: the main and local
+// tables. Salvage is told of a detour before the kernel is.
 func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
 	isIP := r.Family == netlink.FAMILY_V4 || r.Family == netlink.FAMILY_V6
-	if !isIP || r.Dst == nil || r.Tos != 0 || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
+	if !isIP || r.Dst == nil || r.Tos != 0 || r.Protocol == DetourProtocol || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
 		return salvage.Route{}, false
 	}
 	bits, _ := r.Dst.Mask.Size()
@@ -202,7 +203,7 @@ func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
 	}
 	route := salvage.Route{
 		Prefix: netip.PrefixFrom(address, bits).Masked(), Kind: salvage.Elsewhere,
-		Interface: r.LinkIndex, Gateway: toAddr(r.Gw), Metric: uint32(r.Priority),
+		Interface: r.LinkIndex, Gateway: toAddr(r.Gw), Metric: uint32(r.Priority), Source: toAddr(r.Src),
 	}
 	if via, ok := r.Via.(*netlink.Via); ok {
 		route.Gateway = toAddr(via.Addr)

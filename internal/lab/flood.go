@@ -30,7 +30,7 @@ type mmsghdr struct {
 	_ uint32
 }
 
-func newFlood(r relay) (*flood, error) {
+func newFlood(r relay, payload int) (*flood, error) {
 	from, err := r.sender.Netlink.LinkByName(testbed.Interface)
 	if err != nil {
 		return nil, err
@@ -43,7 +43,7 @@ func newFlood(r relay) (*flood, error) {
 	if f.drain, err = testbed.ListenUDP(r.sink, scene.Address(3)); err != nil {
 		return nil, err
 	}
-	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(1), 9), f.drain.LocalAddr().(*net.UDPAddr).AddrPort(), 64, make([]byte, 18))
+	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(1), 9), f.drain.LocalAddr().(*net.UDPAddr).AddrPort(), 64, make([]byte, payload))
 	frame := slices.Concat([]byte(to.Attrs().HardwareAddr), from.Attrs().HardwareAddr, []byte{8, 0}, packet)
 	vector := &unix.Iovec{Base: &frame[0]}
 	vector.SetLen(len(frame))

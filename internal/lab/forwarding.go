@@ -20,12 +20,14 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-// ForwardingTrial floods the middle one of three nodes with the smallest
+// ForwardingTrial floods the middle one of three nodes with small
 // packets, in rounds with and without its ulfrad. The lab's medium would be the
 // bottleneck and hide the cost, so Air uses veths, and Hwsim the module's own medium.
 type ForwardingTrial struct {
-	Rounds int
-	Round  time.Duration
+	Rounds  int
+	Round   time.Duration
+	Payload int  // bytes of UDP
+	Handoff bool // the router has a redundant route, for another destination
 }
 
 // ForwardingRates are medians, in packets a second at the receiver.
@@ -108,7 +110,7 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 	if err != nil {
 		return rates, err
 	}
-	f, err := newFlood(r)
+	f, err := newFlood(r, t.Forwarding.Payload)
 	if err != nil {
 		return rates, err
 	}
@@ -129,10 +131,14 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 		if err != nil {
 			return rates, err
 		}
+		var orderErr error
+		if t.Forwarding.Handoff {
+			_, orderErr = control.Ask(ctx, daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: scene.Address(3)}})
+		}
 		rate, err := f.rate(ctx, t.Forwarding.Round)
 		reply, askErr := daemon.Ask(ctx, control.GetStats)
 		daemon.Stop(syscall.SIGTERM)
-		if err := errors.Join(err, askErr); err != nil {
+		if err := errors.Join(orderErr, err, askErr); err != nil {
 			return rates, fmt.Errorf("with ulfrad: %w: %s", err, daemon.Output())
 		}
 		if reply.Stats.Taken > 0 {

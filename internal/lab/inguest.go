@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -37,6 +38,9 @@ func GuestModules(radios int) []string {
 	return []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "nft_queue", fmt.Sprint("mac80211_hwsim radios=", radios)}
 }
 
+// CopyModules are those that copies of packets need besides, and a client's wire.
+var CopyModules = []string{"nft_numgen", "nft_limit", "nft_dup_ipv4", "veth"}
+
 func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	encoded, err := json.Marshal(job{b, t, b.Tell != nil})
 	if err != nil {
@@ -44,7 +48,7 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	}
 	programs, modules := b.Mode.Needs()
 	machine := guest.Machine{
-		Kernel: b.Kernel, Modules: append(modules, GuestModules(t.Scene.Nodes)...), Programs: append(programs, b.Ulfrad),
+		Kernel: b.Kernel, Modules: slices.Concat(modules, GuestModules(t.Scene.Nodes), CopyModules), Programs: append(programs, b.Ulfrad),
 		Files: map[string][]byte{jobFile: encoded}, Args: []string{GuestCommand},
 		Limit: t.Scene.Duration + 2*t.Idle + afterglow + 3*time.Minute, Note: b.Note,
 	}

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -12,16 +13,17 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/multipath"
 )
 
 func simulate(ctx context.Context, t Trial) (Outcome, error) {
 	scheme, err := schemeOf(t.Flags)
 	if err != nil {
-		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --feedback and --hello-interval: %w", err)
+		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --multipath, --feedback and --hello-interval: %w", err)
 	}
 	r, err := sim.Run(ctx, t.Scene, scheme)
 	return Outcome{Result: testbed.Result{
-		Score: r.Score, Verdicts: r.Verdicts, Failures: t.Scene.Failures(), RouteErrors: r.RouteErrors,
+		Score: r.Score, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()), RouteErrors: r.RouteErrors,
 		RoutingFrames: r.Frames[medium.Routing], HookFrames: r.Frames[medium.Hook],
 	}}, err
 }
@@ -31,16 +33,18 @@ func schemeOf(args []string) (sim.Scheme, error) {
 	c, flags := config.Default(), flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	for _, s := range config.Settings {
-		if slices.Contains([]string{"lfn", "salvage", "feedback", "hello-interval"}, s.Name) {
+		if slices.Contains([]string{"lfn", "salvage", "multipath", "feedback", "hello-interval"}, s.Name) {
 			flags.Func(s.Name, "", func(value string) error { return s.Set(&c, []string{value}) })
 		}
 	}
 	err := flags.Parse(args)
-	scheme := sim.Scheme{LFN: c.LFN, Salvage: c.Salvage}
+	scheme := sim.Scheme{LFN: c.LFN, Salvage: c.Salvage, Multipath: c.Multipath}
 	switch {
 	case err != nil:
 	case flags.NArg() > 0:
 		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
+	case c.Upstream || c.Multipath == multipath.Redundant:
+		err = errors.New("it has no kernel to number and copy packets; use --tier air")
 	case c.Feedback == driverhooks.Hello:
 		scheme.Hello = c.HelloInterval
 	case c.Feedback == driverhooks.Auto:

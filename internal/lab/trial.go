@@ -46,7 +46,18 @@ type Trial struct {
 	Forwarding *ForwardingTrial
 	// Contender, if set, names one of Contenders to run in the place of Flags.
 	Contender string
+	// Traffic, if set, takes the place of the scene's flows.
+	Traffic Traffic
 }
+
+// Traffic is what crosses a mesh, other than a scene's flows.
+type Traffic string
+
+// The kinds.
+const (
+	TCP   Traffic = "tcp"
+	Voice Traffic = "voice"
+)
 
 // Outcome is what a trial measured.
 type Outcome struct {
@@ -55,6 +66,10 @@ type Outcome struct {
 	Forwarding *ForwardingRates `json:"forwarding,omitempty"`
 	// CalmChanges counts a contender's changes of route while no node failed.
 	CalmChanges int `json:"calm_changes"`
+	// Under TCP the bytes received and the retransmission timeouts, and under Voice the client's moves.
+	Bytes    int64 `json:"bytes,omitempty"`
+	Timeouts int   `json:"timeouts,omitempty"`
+	Handoffs int   `json:"handoffs,omitempty"`
 }
 
 // afterglow outlasts a search that a silent relay began, and the search for the
@@ -90,8 +105,13 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, err
 	}
 	defer mesh.Close()
-	if t.Contender != "" {
+	switch {
+	case t.Contender != "":
 		return contend(ctx, mesh, t)
+	case t.Traffic == TCP:
+		return playTCP(ctx, mesh, t)
+	case t.Traffic == Voice:
+		return playVoice(ctx, mesh, t)
 	}
 	if err := mesh.StartAll(ctx, t.Flags...); err != nil {
 		return Outcome{}, err

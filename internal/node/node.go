@@ -1,15 +1,15 @@
-// Package node joins the link monitor to the recovery manager. Like them it is
+// Package node joins the link monitor to the recovery manager and the multipath planner. Like them it is
 // pure: the daemon gives it sockets and a clock.
 package node
 
 import (
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -22,24 +22,47 @@ type Work struct {
 	Links  []monitor.Event
 	Probes []monitor.Probe
 	Trust  []monitor.TrustChange
-	// Doubts are to be answered by Recalled, once the hold is in force.
-	Doubts []monitor.Doubt
+	Paths  multipath.Work
+	// Recalls are to be answered by Recalled, once the hold is in force.
+	Recalls []Recall
 	// Troubled is set along with Links: by interface, the neighbours that are not up.
 	Troubled map[int][]driverhooks.MAC
+}
+
+// headStart is about what it takes to find an alternate.
+const headStart = 10 * time.Millisecond
+
+// Config says how a node responds to a failure.
+type Config struct {
+	LFN       veto.Timeout
+	Salvage   bool
+	Upstream  bool // what a relay acknowledged just before it failed is sent again
+	Multipath multipath.Mode
 }
 
 // Node is the state of one mesh node. One goroutine must own it.
 type Node struct {
 	Monitor *monitor.Monitor
 	Salvage *salvage.Manager
-	retry   time.Time
+	Paths   *multipath.Planner
+
+	upstream bool
+	doubts   map[monitor.Key]time.Time // that await their link's verdict
+	retry    time.Time
 }
 
 // New returns a node that knows no links and no routes.
-func New(lfn veto.Timeout, salvaging bool) *Node {
-	manager := salvage.New(salvaging)
+func New(c Config) *Node {
+	manager := salvage.New(c.Salvage)
 	isNextHop := func(hop monitor.Hop) bool { return manager.IsNextHop(salvage.Hop(hop)) }
-	return &Node{Monitor: monitor.New(lfn, isNextHop), Salvage: manager}
+	n := &Node{
+		Monitor: monitor.New(c.LFN, isNextHop), Salvage: manager, Paths: multipath.New(c.Multipath, manager),
+		upstream: c.Upstream, doubts: map[monitor.Key]time.Time{},
+	}
+	if c.Multipath.Detours() {
+		n.Monitor.SetHeadStart(headStart)
+	}
+	return n
 }
 
 // Feedback takes an event from a device. A failed frame makes its link suspect
@@ -48,14 +71,6 @@ func (n *Node) Feedback(e driverhooks.Event) {
 	n.Monitor.Feedback(e)
 	if e.Packet != nil {
 		n.Salvage.Take(e.Time, salvage.Packet{Data: e.Packet, Origin: salvage.Failed, Interface: e.Interface})
-	}
-}
-
-// Recalled takes the copies of what was sent over a link that is in doubt.
-func (n *Node) Recalled(now time.Time, iface int, packets [][]byte) {
-	for _, data := range packets {
-		n.Salvage.Take(now, salvage.Packet{Data: data, Origin: salvage.Failed, Interface: iface, Unsure: true})
-		n.retry = now
 	}
 }
 
@@ -82,6 +97,7 @@ func (n *Node) SetRoutes(now time.Time, routes []salvage.Route) {
 // Census takes the destinations that packets were lately sent to, and returns those in the mesh.
 func (n *Node) Census(now time.Time, destinations []netip.Addr) []netip.Addr {
 	used := n.Salvage.Census(destinations)
+	n.Paths.SetUsed(used)
 	for _, destination := range used {
 		n.active(now, destination)
 	}
@@ -95,7 +111,7 @@ func (n *Node) active(now time.Time, destination netip.Addr) {
 }
 
 // Order carries out an order from the bus.
-func (n *Node) Order(order plugin.Order) error {
+func (n *Node) Order(now time.Time, order plugin.Order) error {
 	switch o := order.(type) {
 	case plugin.Purge:
 		n.Salvage.Purge(o.Prefix)
@@ -105,6 +121,10 @@ func (n *Node) Order(order plugin.Order) error {
 		return n.Salvage.Claim(o.Prefix)
 	case plugin.Unclaim:
 		n.Salvage.Unclaim(o.Prefix)
+	case plugin.Alternates:
+		return n.Paths.SetAlternates(now, o)
+	case plugin.Redundant:
+		return n.Paths.SetRedundant(now, o)
 	}
 	return nil
 }
@@ -112,19 +132,11 @@ func (n *Node) Order(order plugin.Order) error {
 // Step runs the timers that are due, and returns all work since the last Step.
 func (n *Node) Step(now time.Time) Work {
 	links := n.Monitor.Step(now)
-	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust, Doubts: links.Doubts}
-	for _, e := range links.Events {
-		if e.Verdict == veto.Vetoed {
-			for _, address := range e.Addresses {
-				n.Salvage.Acquit(salvage.Hop{Interface: e.Interface, Address: address})
-			}
-			// The hold never began, if the veto has come in the same step.
-			work.Doubts = slices.DeleteFunc(work.Doubts, func(d monitor.Doubt) bool { return d.Key == e.Key })
-		}
-	}
+	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust, Recalls: n.recalls(links)}
 	if len(links.Events) > 0 {
 		work.Troubled = n.shareTrouble()
 	}
+	work.Paths = n.Paths.Step(now)
 	work.Work = n.Salvage.Step(now)
 	for _, q := range work.Drained {
 		n.active(now, q.Destination)
@@ -139,22 +151,27 @@ func (n *Node) Step(now time.Time) Work {
 
 func (n *Node) shareTrouble() map[int][]driverhooks.MAC {
 	hops, macs := map[salvage.Hop]veto.State{}, map[int][]driverhooks.MAC{}
+	var marginal []salvage.Hop
 	for _, l := range n.Monitor.Links() {
-		if l.State == veto.Up {
-			continue
+		if l.State != veto.Up {
+			macs[l.Interface] = append(macs[l.Interface], l.MAC)
 		}
-		macs[l.Interface] = append(macs[l.Interface], l.MAC)
 		for _, address := range l.Addresses {
-			hops[salvage.Hop{Interface: l.Interface, Address: address}] = l.State
+			if hop := (salvage.Hop{Interface: l.Interface, Address: address}); l.State != veto.Up {
+				hops[hop] = l.State
+			} else if l.Marginal {
+				marginal = append(marginal, hop)
+			}
 		}
 	}
 	n.Salvage.SetTroubled(hops)
+	n.Paths.SetLinks(hops, marginal)
 	return macs
 }
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline())
+	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline(), n.Paths.Deadline())
 }
 
 // Events returns what the bus is to be told of the work.

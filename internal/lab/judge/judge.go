@@ -13,6 +13,12 @@ const MinSize = 12
 // Grace is how long after its end a flow's packets still count.
 const Grace = 1500 * time.Millisecond
 
+// Timely is the delay that voice bears. Aftermath is for how long a gap is put down to a failure.
+const (
+	Timely    = 50 * time.Millisecond
+	Aftermath = 500 * time.Millisecond
+)
+
 // Payload returns a packet's contents.
 func Payload(number int, sent time.Duration, size int) []byte {
 	b := make([]byte, max(size, MinSize))
@@ -29,6 +35,9 @@ type Score struct {
 	Reordered  int           `json:"reordered"` // came after a packet that was sent later
 	LongestGap time.Duration `json:"longest_gap_ns"`
 	TotalDelay time.Duration `json:"total_delay_ns"`
+	Late       int           `json:"late"` // took longer than Timely
+	// FailureGaps has the longest gap that touches the Aftermath of each failure.
+	FailureGaps []time.Duration `json:"failure_gaps_ns,omitempty"`
 }
 
 // Share returns a count as a percentage of the packets sent.
@@ -41,21 +50,31 @@ func (s Score) MeanDelay() time.Duration { return s.TotalDelay / time.Duration(m
 func (s *Score) Add(o Score) {
 	*s = Score{
 		s.Sent + o.Sent, s.Delivered + o.Delivered, s.Duplicated + o.Duplicated, s.Reordered + o.Reordered,
-		max(s.LongestGap, o.LongestGap), s.TotalDelay + o.TotalDelay,
+		max(s.LongestGap, o.LongestGap), s.TotalDelay + o.TotalDelay, s.Late + o.Late, append(s.FailureGaps, o.FailureGaps...),
 	}
 }
 
 // Judge stands at the receiver of one flow.
 type Judge struct {
-	score   Score
-	seen    []bool
-	highest int
-	last    time.Duration // the last arrival that moved the flow on
+	score    Score
+	failures []time.Duration
+	seen     []bool
+	highest  int
+	last     time.Duration // the last arrival that moved the flow on
 }
 
-// New returns the judge of a flow of so many packets.
-func New(packets int) *Judge {
-	return &Judge{score: Score{Sent: packets}, seen: make([]bool, packets), highest: -1}
+// New returns the judge of a flow of so many packets, with failures at the times given.
+func New(packets int, failures []time.Duration) *Judge {
+	return &Judge{score: Score{Sent: packets, FailureGaps: make([]time.Duration, len(failures))}, failures: failures, seen: make([]bool, packets), highest: -1}
+}
+
+func (j *Judge) gap(until time.Duration) {
+	j.score.LongestGap = max(j.score.LongestGap, until-j.last)
+	for i, at := range j.failures {
+		if until > at && j.last < at+Aftermath {
+			j.score.FailureGaps[i] = max(j.score.FailureGaps[i], until-j.last)
+		}
+	}
 }
 
 // Receive takes a packet. A late or repeated one does not end a gap.
@@ -70,13 +89,16 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 	}
 	j.seen[number] = true
 	j.score.Delivered++
-	j.score.TotalDelay += now - time.Duration(binary.BigEndian.Uint64(payload[4:]))
+	delay := now - time.Duration(binary.BigEndian.Uint64(payload[4:]))
+	if j.score.TotalDelay += delay; delay > Timely {
+		j.score.Late++
+	}
 	if number < j.highest {
 		j.score.Reordered++
 		return
 	}
 	if j.highest >= 0 {
-		j.score.LongestGap = max(j.score.LongestGap, now-j.last)
+		j.gap(now)
 	}
 	j.highest, j.last = number, now
 }
@@ -84,9 +106,8 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 // Score returns the result. If the flow's last packets never came, the time from
 // the last arrival until its end is a gap too.
 func (j *Judge) Score(end time.Duration) Score {
-	score := j.score
 	if j.highest < len(j.seen)-1 {
-		score.LongestGap = max(score.LongestGap, end-j.last)
+		j.gap(end)
 	}
-	return score
+	return j.score
 }

@@ -1,17 +1,18 @@
 package judge
 
 import (
+	"reflect"
 	"testing"
 	"time"
 )
 
 func TestScore(t *testing.T) {
-	j := New(6)
+	j := New(6, []time.Duration{125, 150})
 	for _, arrival := range [][2]int{{0, 100}, {2, 110}, {1, 120}, {2, 130}, {9, 135}, {4, 150}} {
 		j.Receive(time.Duration(arrival[1]), Payload(arrival[0], 100, 20))
 	}
 	j.Receive(151, []byte("short"))
-	if got, want := j.Score(160), (Score{Sent: 6, Delivered: 4, Duplicated: 1, Reordered: 1, LongestGap: 40, TotalDelay: 80}); got != want {
+	if got, want := j.Score(160), (Score{Sent: 6, Delivered: 4, Duplicated: 1, Reordered: 1, LongestGap: 40, TotalDelay: 80, FailureGaps: []time.Duration{40, 10}}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	if gap := j.Score(1150).LongestGap; gap != 1000 {

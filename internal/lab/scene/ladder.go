@@ -34,6 +34,23 @@ func Ladder(rate int, failures float64, duration time.Duration, seed uint64) Sce
 	}
 }
 
+// KillingLadder is the ladder with a relay killed every ten seconds. That leaves
+// each the time to sit out AODV's wait before its partner dies.
+func KillingLadder(rate int, duration time.Duration, seed uint64) Scene {
+	s := Ladder(rate, 1.5, duration, seed)
+	for i := range s.Outages {
+		s.Outages[i].Node, s.Outages[i].Kill = []int{2, 4, 3, 5}[i%4], true
+	}
+	return s
+}
+
+// Roaming is the ladder with no flow, and with a node 7 beside node 6.
+func Roaming(duration time.Duration, seed uint64) Scene {
+	s := Ladder(1, 4, duration, seed)
+	s.Nodes, s.Flows, s.Links = 7, nil, append(s.Links, Link{A: 4, B: 7}, Link{A: 5, B: 7}, Link{A: 6, B: 7})
+	return s
+}
+
 // Line is nodes in a row, with no traffic.
 func Line(nodes int) Scene {
 	s := Scene{Name: "line", Nodes: nodes, PHY: OFDM}

@@ -68,6 +68,7 @@ var Fitted = Fades{Every: 450 * time.Millisecond, Median: 34 * time.Millisecond,
 type Outage struct {
 	Node, Peer int
 	At, For    time.Duration
+	Kill       bool // the node's daemon is killed too, and starts again as the outage ends
 }
 
 // Covers reports whether the outage is in force.
@@ -78,14 +79,14 @@ func (s Scene) Silent(node int, at time.Duration) bool {
 	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Node == node && o.Peer == 0 && o.Covers(at) })
 }
 
-// Failures counts the times that a node goes silent.
-func (s Scene) Failures() (count int) {
+// FailureTimes returns when a node goes silent.
+func (s Scene) FailureTimes() (times []time.Duration) {
 	for _, o := range s.Outages {
 		if o.Peer == 0 {
-			count++
+			times = append(times, o.At)
 		}
 	}
-	return count
+	return times
 }
 
 // FaultKind is a way in which a driver goes wrong.
@@ -116,6 +117,7 @@ type Flow struct {
 	From, To int
 	Rate     int // packets a second
 	Size     int // bytes of UDP payload
+	Class    int // DSCP
 }
 
 // Interval returns the time between packets.

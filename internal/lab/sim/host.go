@@ -23,6 +23,9 @@ import (
 // radio is the index of each host's one interface.
 const radio = 1
 
+// metric leaves room for a detour.
+const metric = 2
+
 // host is one node: ulfrad's cores, joined as the daemon and the bus join them.
 type host struct {
 	*world
@@ -33,6 +36,7 @@ type host struct {
 
 	// What the kernel would keep.
 	routes   map[netip.Addr]salvage.Route
+	detours  map[netip.Addr]netip.Addr
 	hold     []salvage.Range
 	used     map[netip.Addr]struct{}
 	resolved map[int]bool
@@ -43,9 +47,11 @@ type host struct {
 
 func newHost(w *world, number int) *host {
 	h := &host{
-		world: w, number: number, node: node.New(w.scheme.LFN, w.scheme.Salvage),
-		router: aodv.NewRouter(w.clock(), aodv.Config{Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Seed: w.random.Uint64()}),
-		routes: map[netip.Addr]salvage.Route{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
+		world: w, number: number, node: node.New(node.Config{LFN: w.scheme.LFN, Salvage: w.scheme.Salvage, Multipath: w.scheme.Multipath}),
+		router: aodv.NewRouter(w.clock(), aodv.Config{
+			Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: w.scheme.Multipath.Detours(), Seed: w.random.Uint64(),
+		}),
+		routes: map[netip.Addr]salvage.Route{}, detours: map[netip.Addr]netip.Addr{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
 	}
 	h.node.AddRoute(w.clock(), salvage.Route{Prefix: netip.PrefixFrom(scene.Address(number), 32), Kind: salvage.Own}, false)
 	method := w.scheme.Method
@@ -82,7 +88,7 @@ func (h *host) census() {
 
 func (h *host) order(orders []plugin.Order) {
 	for _, o := range orders {
-		_ = h.node.Order(o) // AODV's few orders are within every limit
+		_ = h.node.Order(h.clock(), o) // AODV's few orders are within every limit
 	}
 }
 
@@ -135,6 +141,11 @@ func (h *host) forgive(events []monitor.Event) {
 }
 
 func (h *host) carryOut(work node.Work) {
+	for _, c := range work.Paths.Changes {
+		if delete(h.detours, c.Route.Prefix.Addr()); c.Ending == "" {
+			h.detours[c.Route.Prefix.Addr()] = c.Via.Address
+		}
+	}
 	for _, r := range work.Releases {
 		h.forward(r.Destination, r.Data)
 	}
@@ -153,9 +164,9 @@ func (h *host) carryOut(work node.Work) {
 			h.transmit(scene.NodeOf(p.MAC), probe, nil)
 		}
 	}
-	for _, doubt := range work.Doubts {
+	for _, r := range work.Recalls {
 		if h.copies != nil {
-			h.node.Recalled(h.clock(), radio, h.copies.Take(h.clock(), doubt.MAC, doubt.Since))
+			h.node.Recalled(h.clock(), r, h.copies.Take(h.clock(), r.MAC, r.Since))
 		}
 	}
 	for _, change := range work.Trust {
@@ -188,7 +199,7 @@ func (h *host) route(work aodv.Work) {
 			delete(h.routes, to)
 		}
 		if r.Valid {
-			h.routes[to] = salvage.Route{Prefix: r.Destination, Interface: radio, Gateway: r.NextHop.Address}
+			h.routes[to] = salvage.Route{Prefix: r.Destination, Interface: radio, Gateway: r.NextHop.Address, Metric: metric}
 			h.node.AddRoute(h.clock(), h.routes[to], false)
 		}
 	}

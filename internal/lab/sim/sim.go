@@ -14,16 +14,18 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // Scheme is how every node detects and responds.
 type Scheme struct {
-	LFN      veto.Timeout
-	Hello    time.Duration      // if set, the interval of hellos, and there is no feedback
-	Method   driverhooks.Method // where there is feedback
-	Counters bool               // the driver gives station counters, and the status of probes alone
-	Salvage  bool
+	LFN       veto.Timeout
+	Hello     time.Duration      // if set, the interval of hellos, and there is no feedback
+	Method    driverhooks.Method // where there is feedback
+	Counters  bool               // the driver gives station counters, and the status of probes alone
+	Salvage   bool
+	Multipath multipath.Mode // but for Redundant, whose copies only a kernel makes
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
 	Passive bool
@@ -73,7 +75,7 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	}
 	for i, f := range s.Flows {
 		packets := int(s.Duration / f.Interval())
-		w.judges = append(w.judges, judge.New(packets))
+		w.judges = append(w.judges, judge.New(packets, s.FailureTimes()))
 		w.repeat(0, packets, f.Interval, func(number int) { w.hosts[f.From].originate(i, f, number) })
 	}
 	for turn := 0; w.advance(s.Duration + judge.Grace); turn++ {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -86,7 +87,7 @@ func (h *host) output(origin salvage.Origin, to netip.Addr, packet []byte) {
 
 func (h *host) forward(to netip.Addr, packet []byte) {
 	if route, routed := h.routes[to]; routed {
-		h.transmit(scene.NodeAt(route.Gateway), ip, packet)
+		h.transmit(scene.NodeAt(cmp.Or(h.detours[to], route.Gateway)), ip, packet)
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"time"
 
+	"golang.org/x/net/ipv4"
+
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -25,11 +27,12 @@ type Stream struct {
 	From, To            *netns.Namespace
 	Source, Destination netip.Addr
 	scene.Flow
+	Failures []time.Duration // whose gaps are to be measured
 }
 
 // Stream returns the stream of a flow between two nodes.
 func (m *Mesh) Stream(f scene.Flow) Stream {
-	return Stream{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.From), scene.Address(f.To), f}
+	return Stream{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.From), scene.Address(f.To), f, m.Scene.FailureTimes()}
 }
 
 // Run sends from start for the duration, and returns what the receiver saw.
@@ -46,8 +49,12 @@ func (s Stream) Run(ctx context.Context, start time.Time, duration time.Duration
 	}
 	defer func() { _ = sender.Close() }()
 
+	if err := ipv4.NewConn(sender).SetTOS(s.Class << 2); err != nil {
+		return judge.Score{}, err
+	}
+
 	packets := int(duration / s.Interval())
-	j, heard := judge.New(packets), make(chan struct{})
+	j, heard := judge.New(packets, s.Failures), make(chan struct{})
 	go func() {
 		defer close(heard)
 		buffer := make([]byte, 1<<16)

@@ -36,6 +36,7 @@ type Radios interface {
 type Node struct {
 	*netns.Namespace
 	Daemon *Daemon // nil if it runs none
+	flags  []string
 	others []*Process
 }
 
@@ -93,6 +94,7 @@ func (m *Mesh) Node(number int) *Node { return m.nodes[number-1] }
 // Start starts ulfrad on a node.
 func (m *Mesh) Start(ctx context.Context, number int, flags ...string) (err error) {
 	n := m.Node(number)
+	n.flags = flags
 	args := slices.Concat([]string{"--interface", Interface}, m.radios.DaemonFlags(), flags)
 	if n.Daemon, err = StartDaemon(ctx, n.Namespace, m.ulfrad, m.Path(number, "ulfrad"), args...); err != nil {
 		return fmt.Errorf("node %d: %w", number, err)

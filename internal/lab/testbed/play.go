@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -61,16 +62,31 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 			return err
 		})
 	}
+	flows.Go(func() error { return m.kill(ctx, start) })
 	if err := flows.Wait(); err != nil {
 		return result, err
 	}
 	for _, score := range scores {
 		result.Score.Add(score)
 	}
-	result.Failures = m.Scene.Failures()
+	result.Failures = len(m.Scene.FailureTimes())
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
 	return result, m.tally(ctx, &result)
+}
+
+// kill ends the daemons that the scene's outages kill, which do not overlap, and starts each again.
+func (m *Mesh) kill(ctx context.Context, start time.Time) error {
+	for _, o := range m.Scene.Outages {
+		if n := m.Node(o.Node); o.Kill && Sleep(ctx, time.Until(start.Add(o.At))) {
+			n.Daemon.Stop(syscall.SIGKILL)
+			Sleep(ctx, time.Until(start.Add(o.At+o.For)))
+			if err := m.Start(ctx, o.Node, n.flags...); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 func (m *Mesh) tally(ctx context.Context, r *Result) error {

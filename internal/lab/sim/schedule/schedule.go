@@ -41,23 +41,27 @@ type flow struct {
 	to   netip.Prefix
 }
 
-// Search plays the schedules of so many seeds, and returns the steps taken.
-func Search(ctx context.Context, firstSeed, count uint64) (steps uint64, err error) {
-	var played, total atomic.Uint64
+// Totals count the steps of all routers, and the seconds of packets that took an alternate.
+type Totals struct{ Steps, Detours uint64 }
+
+// Search plays the schedules of so many seeds.
+func Search(ctx context.Context, firstSeed, count uint64) (Totals, error) {
+	var played, steps, detours atomic.Uint64
 	workers, ctx := errgroup.WithContext(ctx)
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() error {
 			for i := played.Add(1) - 1; i < count && ctx.Err() == nil; i = played.Add(1) - 1 {
 				w := play(firstSeed + i)
-				if total.Add(uint64(w.steps)); w.err != nil {
+				detours.Add(w.Detours)
+				if steps.Add(w.Steps); w.err != nil {
 					return fmt.Errorf("seed %d: %w", firstSeed+i, w.err)
 				}
 			}
 			return ctx.Err()
 		})
 	}
-	err = workers.Wait()
-	return total.Load(), err
+	err := workers.Wait()
+	return Totals{steps.Load(), detours.Load()}, err
 }
 
 func play(seed uint64) *world {
@@ -67,10 +71,15 @@ func play(seed uint64) *world {
 		loss: random.Float64() * 0.4, twice: random.Float64() * 0.2, slow: random.Float64() * 0.4,
 	}
 	w.nodes[w.anyNode()].lan, w.nodes[w.anyNode()].lan, w.nodes[w.anyNode()].uplink = true, true, true
+	plain, dense := random.Float64()*0.6-0.2, w.chance(0.5)
 	for number := 1; number < len(w.nodes); number++ {
+		w.nodes[number].plain = w.chance(plain)
 		// Numbers start just short of each place where they wrap, too.
 		w.boot(number, aodv.Memory{Sequence: []uint32{0, 100, 1<<31 - 3, 1<<32 - 3}[random.IntN(4)]})
-		if number > 1 {
+		for peer := 1; peer < number; peer++ {
+			w.join(number, peer, dense && number/2 == peer/2+1 && w.chance(0.9)) // a ladder, which has alternates
+		}
+		if number > 1 && !dense {
 			w.join(number, 1+random.IntN(number-1), true)
 		}
 	}

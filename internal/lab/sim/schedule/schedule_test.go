@@ -12,20 +12,21 @@ import (
 )
 
 func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
-	if steps, err := Search(t.Context(), 1, 40_000); err != nil || steps < 1_000_000 {
-		t.Fatalf("after %d steps: %v", steps, err)
+	if totals, err := Search(t.Context(), 1, 30_000); err != nil || totals.Steps < 1_000_000 || totals.Detours < 1000 {
+		t.Fatalf("after %+v: %v", totals, err)
 	}
 }
 
 // Each case builds the test above against a copy of the router that lacks one rule.
 func TestTheSearchFindsALoopWithoutEachRule(t *testing.T) {
 	for rule, c := range map[string]struct{ file, with, without string }{
-		"a RERR never lowers a number":  {"rerr.go", "e.seq = later(e.seq, u.seq)", "e.seq = u.seq"},
-		"no route to oneself":           {"table.go", "if r.isOwn(o.name) || r.ownSubnet(o.name) != nil {", "if false {"},
-		"an ended route's number rises": {"table.go", "if e.vouched || e.own {", "if false {"},
-		"an ended route is remembered":  {"table.go", "r.extend(e, now.Add(deletePeriod))", "e.expires = now"},
-		"the wait after a reboot":       {"restart.go", "; m.Lost {", "; false {"},
-		"memory across a clean restart": {"restart.go", "range m.Routes {", "range m.Routes[:0] {"},
+		"a RERR never lowers a number":   {"rerr.go", "e.seq = later(e.seq, u.seq)", "e.seq = u.seq"},
+		"no route to oneself":            {"table.go", "if r.isOwn(o.name) || r.ownSubnet(o.name) != nil {", "if false {"},
+		"an ended route's number rises":  {"table.go", "if e.vouched || e.own {", "if false {"},
+		"an ended route is remembered":   {"table.go", "r.extend(e, now.Add(deletePeriod))", "e.expires = now"},
+		"the wait after a reboot":        {"restart.go", "; m.Lost {", "; false {"},
+		"an alternate is closer than we": {"alternates.go", "(a.seq.after(e.seq) || (a.seq == e.seq && a.hops <= e.hops))", "true"},
+		"memory across a clean restart":  {"restart.go", "range m.Routes {", "range m.Routes[:0] {"},
 	} {
 		t.Run(rule, func(t *testing.T) {
 			path, err := filepath.Abs("../../../../aodv/" + c.file)

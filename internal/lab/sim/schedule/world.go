@@ -24,9 +24,16 @@ type node struct {
 	router      *aodv.Router
 	due         time.Time
 	routes      map[netip.Prefix]int // the kernel's next hops
+	alternates  map[netip.Prefix]alternates
 	lan, uplink bool
+	plain       bool // it keeps no alternates, and knows none of our extensions
 	// unnoticed counts the seconds of traffic into each broken link.
 	unnoticed [maxNodes + 1]int
+}
+
+type alternates struct {
+	hops  []plugin.Hop
+	until time.Time
 }
 
 type message struct {
@@ -45,8 +52,8 @@ type world struct {
 	// The chances that a message is lost, comes twice, or is slow.
 	loss, twice, slow float64
 
-	steps int
-	err   error
+	Totals
+	err error
 }
 
 func neighbour(number int) aodv.Neighbour {
@@ -61,12 +68,12 @@ func (w *world) boot(number int, memory aodv.Memory) {
 	n := &w.nodes[number]
 	c := aodv.Config{
 		Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix},
-		Internet: aodv.InternetShare, Memory: memory, Seed: w.random.Uint64(),
+		Internet: aodv.InternetShare, Multipath: !n.plain, Memory: memory, Seed: w.random.Uint64(),
 	}
 	if n.lan {
 		c.Subnets = []netip.Prefix{lan}
 	}
-	n.router, n.routes = aodv.NewRouter(w.now, c), map[netip.Prefix]int{}
+	n.router, n.routes, n.alternates = aodv.NewRouter(w.now, c), map[netip.Prefix]int{}, map[netip.Prefix]alternates{}
 	n.router.SetUplink(w.now, n.uplink)
 	w.step(number)
 }
@@ -86,7 +93,7 @@ func (w *world) step(number int) {
 }
 
 func (w *world) carryOut(number int, work aodv.Work) {
-	w.steps++
+	w.Steps++
 	n := &w.nodes[number]
 	n.due = n.router.Deadline()
 	for _, r := range work.Routes {
@@ -94,8 +101,17 @@ func (w *world) carryOut(number int, work aodv.Work) {
 			n.routes[r.Destination] = scene.NodeAt(r.NextHop.Address)
 		}
 	}
+	var changed []netip.Prefix
+	for _, order := range work.Orders() {
+		if o, ok := order.(plugin.Alternates); ok {
+			n.alternates[o.Prefix], changed = alternates{o.Hops, w.now.Add(o.Duration)}, append(changed, o.Prefix)
+		}
+	}
 	for _, r := range work.Routes {
-		w.wantNoCycle(number, r.Destination)
+		changed = append(changed, r.Destination)
+	}
+	for _, destination := range changed {
+		w.wantNoCycle([]int{number}, destination)
 	}
 	for _, s := range work.Sends {
 		for to := range w.nodes {
@@ -108,17 +124,45 @@ func (w *world) carryOut(number int, work aodv.Work) {
 	}
 }
 
-// wantNoCycle follows the one next-hop graph that has changed, from where it has.
-func (w *world) wantNoCycle(from int, destination netip.Prefix) {
-	var path []int
-	for at := from; at != 0 && w.err == nil; at = w.nodes[at].routes[destination] {
-		if path = append(path, at); slices.Contains(path[:len(path)-1], at) {
-			w.err = fmt.Errorf("%w to %v: %v", ErrLoop, destination, path)
+// nextHops returns the route's own, and then its alternates.
+func (w *world) nextHops(number int, destination netip.Prefix) []int {
+	n := &w.nodes[number]
+	if n.routes[destination] == 0 {
+		return nil
+	}
+	hops := []int{n.routes[destination]}
+	if a := n.alternates[destination]; w.now.Before(a.until) {
+		for _, hop := range a.hops {
+			hops = append(hops, scene.NodeAt(hop.Address))
+		}
+	}
+	return hops
+}
+
+// wantNoCycle follows the one next-hop graph that has changed, from where it
+// has. Any node may take any of its hops, as under simultaneous failures.
+func (w *world) wantNoCycle(path []int, destination netip.Prefix) {
+	for _, next := range w.nextHops(path[len(path)-1], destination) {
+		if w.err == nil && slices.Contains(path, next) {
+			w.err = fmt.Errorf("%w to %v: %v", ErrLoop, destination, append(path, next))
+		} else if w.err == nil {
+			w.wantNoCycle(append(path, next), destination)
 		}
 	}
 }
 
+// withoutExtensions cuts a request or a reply to its fixed part.
+func withoutExtensions(message []byte) []byte {
+	if size, fixed := map[byte]int{1: 24, 2: 20}[message[0]]; fixed {
+		return message[:size]
+	}
+	return message
+}
+
 func (w *world) launch(m message) {
+	if w.nodes[m.from].plain || w.nodes[m.to].plain {
+		m.Data = withoutExtensions(m.Data)
+	}
 	longest := 20 * time.Millisecond
 	if w.chance(w.slow) {
 		longest = MaxDelay
@@ -185,7 +229,13 @@ func (w *world) send(f flow) bool {
 				n.unnoticed[next] = 0
 				w.report(at, next, plugin.Link{State: plugin.Down})
 			}
-			return false
+			hops := w.nextHops(at, f.to)
+			detour := slices.IndexFunc(hops, func(hop int) bool { return w.links[at][hop] })
+			if detour < 0 {
+				return false
+			}
+			next = hops[detour]
+			w.Detours++
 		}
 		at = next
 	}

@@ -1,0 +1,97 @@
+package aodv
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/plugin"
+)
+
+const maxAlternates = 3
+
+// alternate is a further next hop. It obeys the rule that a route's own next hop
+// does: its route is fresher than ours, or as fresh and shorter. So packets may
+// take any of them at every node, and meet no loop.
+type alternate struct {
+	via     Neighbour
+	hops    int
+	seq     sequence
+	expires time.Time
+}
+
+// alternates are those of one route, oldest first, and the state of the search for more.
+type alternates struct {
+	list      []alternate
+	lastHad   time.Time
+	asked     time.Time
+	nextQuery time.Time
+	pause     time.Duration
+}
+
+func (a alternate) standsIn(now time.Time, e *route) bool {
+	return e.valid && a.via != e.next && now.Before(a.expires) && (a.seq.after(e.seq) || (a.seq == e.seq && a.hops <= e.hops))
+}
+
+// keepAlternate takes the answer to a query. One that is fresher is not made
+// the route, or each query could move the traffic.
+func (r *Router) keepAlternate(now time.Time, o offer) bool {
+	e := r.routes[prefixOf(o.name, o.bits)]
+	if e == nil || e.alternates == nil || now.Sub(e.alternates.asked) > netTraversalTime {
+		return false
+	}
+	a, s := alternate{o.via, o.hops, o.seq, now.Add(min(o.lifetime, myRouteTimeout))}, e.alternates
+	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) || o.hops < e.hops {
+		return false
+	}
+	if o.hops > e.hops || o.end != e.end {
+		return true // it serves neither as an alternate nor as a better route
+	}
+	if i := slices.IndexFunc(s.list, func(old alternate) bool { return old.via == a.via }); i >= 0 {
+		s.list[i] = a
+	} else if len(s.list) < maxAlternates {
+		s.list = append(s.list, a)
+	}
+	s.lastHad, s.pause = now, 0
+	r.publishAlternates(now, e)
+	return true
+}
+
+// dropAlternates removes those that no longer stand in for the route, and any through a neighbour.
+func (r *Router) dropAlternates(now time.Time, e *route, through Neighbour) {
+	s := e.alternates
+	if s == nil {
+		return
+	}
+	before := len(s.list)
+	s.list = slices.DeleteFunc(s.list, func(a alternate) bool { return a.via == through || !a.standsIn(now, e) })
+	if len(s.list) < before {
+		r.publishAlternates(now, e)
+	}
+}
+
+func (r *Router) publishAlternates(now time.Time, e *route) {
+	order := plugin.Alternates{Prefix: e.destination}
+	for i, a := range e.alternates.list {
+		if order.Hops = append(order.Hops, plugin.Hop(a.via)); i == 0 || a.expires.Sub(now) < order.Duration {
+			order.Duration = max(a.expires.Sub(now), 0)
+		}
+	}
+	r.work.orders = append(r.work.orders, order)
+}
+
+func (r *Router) hasAlternate(now time.Time, e *route) bool {
+	r.dropAlternates(now, e, Neighbour{})
+	return e.alternates != nil && len(e.alternates.list) > 0
+}
+
+// failOver makes an alternate the route. No neighbour need hear of it.
+func (r *Router) failOver(now time.Time, e *route) bool {
+	if !r.hasAlternate(now, e) || !e.inUse(now) {
+		return false
+	}
+	a := e.alternates.list[0]
+	e.seq = a.seq
+	r.point(now, e, a.via, a.hops)
+	r.confirm(now, e, activeRouteTimeout)
+	return true
+}

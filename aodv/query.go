@@ -1,0 +1,155 @@
+package aodv
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// A query looks for an alternate. It is a RREQ with TTL 1, which a plain node
+// answers if it has a route. One of ours that has none asks its own neighbours,
+// and so finds the hop after our next. Each asks in its own name, so a query
+// makes no route back, and disturbs no flow that runs the other way.
+type query struct {
+	asker  netip.Addr // who began it; invalid on an ordinary request
+	around netip.Addr // the asker's next hop, which stays out
+	within uint8      // the most hops that an answer may have
+}
+
+const (
+	queryRateLimit = 4 // of searchRateLimit
+	maxAskers      = 64
+	askerPatience  = 500 * time.Millisecond
+
+	// An alternate is renewed when it has renewWithin left. Where none is found,
+	// the pause between queries doubles.
+	renewWithin  = 2 * time.Second
+	longestPause = 32 * time.Second
+)
+
+// asker is a neighbour whose query has been passed on.
+type asker struct {
+	rreq
+	from  Neighbour
+	until time.Time
+}
+
+// wantsAlternate is false where none could be as short, or be known to end at the same router.
+func (r *Router) wantsAlternate(e *route) bool {
+	if !r.multipath || !e.vouched || e.hops < 2 || (!e.destination.IsSingleIP() && !e.end.IsValid()) {
+		return false
+	}
+	if e.alternates == nil {
+		e.alternates = &alternates{}
+	}
+	return true
+}
+
+// refill keeps up the alternates of a route that carries packets.
+func (r *Router) refill(now time.Time, e *route) {
+	if !r.wantsAlternate(e) {
+		return
+	}
+	s := e.alternates
+	if r.hasAlternate(now, e) {
+		if last := slices.MaxFunc(s.list, func(a, b alternate) int { return a.expires.Compare(b.expires) }); last.expires.Sub(now) < renewWithin {
+			r.query(now, e, last.via)
+		}
+	} else if !now.Before(s.nextQuery) && r.query(now, e, Neighbour{}) {
+		s.pause = min(max(2*s.pause, time.Second), longestPause)
+		s.nextQuery = now.Add(s.pause)
+	}
+}
+
+// refillNow is for a route whose link is suspect. An alternate that it lately had may be back.
+func (r *Router) refillNow(now time.Time, e *route) {
+	if r.wantsAlternate(e) && !r.hasAlternate(now, e) && (e.alternates.asked.IsZero() || now.Sub(e.alternates.lastHad) < longestPause) {
+		r.query(now, e, Neighbour{})
+	}
+}
+
+func (r *Router) query(now time.Time, e *route, to Neighbour) bool {
+	limits := []*limiter{&r.queryLimit, &r.searchLimit, &r.rreqLimit}
+	if slices.ContainsFunc(limits, func(l *limiter) bool { return now.Before(l.freeAt()) }) {
+		return false
+	}
+	for _, l := range limits {
+		l.allow(now)
+	}
+	r.requestID++
+	e.alternates.asked = now
+	r.send(to, 1, rreq{
+		id: r.requestID, destination: e.name, destinationSeq: e.seq, originator: r.addresses[0], originatorSeq: r.seq,
+		query: query{r.addresses[0], e.next.Address, uint8(e.hops - 1)},
+	})
+	return true
+}
+
+func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
+	q, a := m.query, asker{m, from, now.Add(askerPatience)}
+	if r.isOwn(q.asker) || r.isOwn(q.around) || !r.isNew(now, r.neighbours[from], requestKey{q.asker, m.id}) {
+		return
+	}
+	if answer, ours := r.ownReply(m); ours {
+		r.send(from, netDiameter, answer)
+		return
+	}
+	e := r.knownRoute(m.destination)
+	serves := e != nil && r.serves(now, e, a)
+	if serves && now.Sub(e.carried) < activeRouteTimeout/2 {
+		r.extend(e, now.Add(myRouteTimeout)) // packets prove it
+	}
+	switch {
+	case serves && e.expires.Sub(now) > activeRouteTimeout && r.answer(now, e, a):
+	case serves:
+		r.passOn(now, e, a, e.next)
+	case m.originator == q.asker && (e == nil || !e.valid || e.hops <= int(q.within)+1):
+		r.passOn(now, e, a, Neighbour{})
+	}
+}
+
+// serves reports whether a route leads where the asker wants one.
+func (r *Router) serves(now time.Time, e *route, a asker) bool {
+	return e.valid && e.hops <= int(a.query.within) && !r.isMarginal(now, e.next) &&
+		!slices.Contains([]netip.Addr{a.from.Address, a.query.asker, a.query.around}, e.next.Address)
+}
+
+func (r *Router) answer(now time.Time, e *route, a asker) bool {
+	if !e.vouched || a.destinationSeq.after(e.seq) {
+		return false
+	}
+	e.addPrecursor(a.from)
+	m := e.reply(now, a.originator)
+	m.destination = a.destination
+	r.send(a.from, netDiameter, m)
+	return true
+}
+
+func (r *Router) passOn(now time.Time, e *route, a asker, to Neighbour) {
+	r.askers = slices.DeleteFunc(r.askers, func(old asker) bool { return now.After(old.until) })
+	if a.query.within == 0 {
+		return
+	}
+	if len(r.askers) >= maxAskers {
+		r.stats.Overflowed++
+		return
+	}
+	r.askers = append(r.askers, a)
+	m := a.rreq
+	m.originator, m.originatorSeq, m.avoid = r.addresses[0], r.seq, nil
+	if m.query.within--; e != nil && e.hasSeq {
+		m.destinationSeq = later(m.destinationSeq, e.seq)
+	}
+	if to.Address.IsValid() {
+		r.send(to, 1, m)
+	} else {
+		r.delay(delayedRequest{rreq: m, ttl: 1, due: now.Add(r.jitter())})
+	}
+}
+
+// answerAskers passes on a route that a reply has brought.
+func (r *Router) answerAskers(now time.Time, e *route) {
+	r.askers = slices.DeleteFunc(r.askers, func(a asker) bool {
+		return now.After(a.until) || (r.knownRoute(a.destination) == e && r.serves(now, e, a) && r.answer(now, e, a))
+	})
+}

@@ -1,0 +1,128 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/table"
+)
+
+// part is one benchmark. With a tier, it runs on no other.
+type part struct {
+	tier    lab.Tier
+	measure func(*cli.Context, lab.Bench, lab.Series) ([]lab.Figure, error)
+}
+
+var parts = map[string]part{
+	"ladder": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureLadder(c.Context, c.IntSlice("rate"), s.Duration, s.Seed, s.Flags)
+	}},
+	"forwarding": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureForwarding(c.Context, s.Flags)
+	}},
+	"sources": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureSources(c.Context, s.Duration, s.Seed, s.Flags)
+	}},
+	"crowds": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureCrowds(c.Context, s.Duration, s.Seed, s.Flags)
+	}},
+	"tables": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureTables(c.Context, s.Flags)
+	}},
+	"floods": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasurePressure(c.Context, s.Flags)
+	}},
+	"detours": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureDetours(c.Context, c.IntSlice("rate"), s)
+	}},
+	"tcp": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureTCP(c.Context, s)
+	}},
+	"voice": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureVoice(c.Context, s)
+	}},
+	"copying": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureCopying(c.Context, s.Flags)
+	}},
+}
+
+var partNames = slices.Sorted(maps.Keys(parts))
+
+func benchCommand() *cli.Command {
+	return &cli.Command{
+		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: bench,
+		Flags: tierFlags(
+			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
+			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
+			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for detours, tcp and voice, repeat each scene until it has had `N` failures"},
+			durationFlag(2*time.Minute), seedFlag, jsonFlag),
+	}
+}
+
+func bench(c *cli.Context) error {
+	only, err := choice(c, "only", append([]string{"all"}, partNames...)...)
+	err = errors.Join(err, checkDuration(c), within("failures", c.Int("failures"), 1, 10_000))
+	for _, rate := range c.IntSlice("rate") {
+		err = errors.Join(err, within("rate", rate, 1, scene.MaxRate))
+	}
+	if err != nil {
+		return err
+	}
+	bench, err := openBench(c)
+	if err != nil {
+		return err
+	}
+	if bench.Tier == lab.Sim {
+		return command.UsageError{Err: errors.New("bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
+	}
+	if tier := parts[only].tier; tier != "" && tier != bench.Tier {
+		return command.UsageError{Err: fmt.Errorf("--only %s runs on --tier %s", only, tier)}
+	}
+	chosen := []string{only}
+	if only == "all" {
+		chosen = []string{"ladder", "forwarding"}
+	}
+	var figures []lab.Figure
+	series := lab.Series{Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"), Flags: c.Args().Slice()}
+	for _, name := range chosen {
+		if err == nil {
+			var more []lab.Figure
+			more, err = parts[name].measure(c, bench, series)
+			figures = append(figures, more...)
+		}
+	}
+	if len(figures) == 0 {
+		return err
+	}
+	// What was measured is shown, even if the rest then failed.
+	return cmp.Or(err, printFigures(c, figures))
+}
+
+func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
+	results, missed := table.Table{{"", "MEASURED", "TARGET", ""}}, false
+	for _, f := range figures {
+		results.Add(f.Name, f.Measured, f.Target, map[bool]string{true: "met", false: "MISSED"}[f.Met])
+		missed = missed || !f.Met
+	}
+	if c.Bool("json") {
+		err = json.NewEncoder(os.Stdout).Encode(figures)
+	} else {
+		err = results.Print(os.Stdout)
+	}
+	if err == nil && missed {
+		return command.ExitStatus(command.Failed)
+	}
+	return err
+}

@@ -1,0 +1,102 @@
+package multipath
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+const (
+	// Linger keeps packets on a detour after the veto, since fades come in bursts.
+	Linger = 250 * time.Millisecond
+	// Drain then holds them, so that the last on the detour stays ahead of the first that goes back.
+	Drain = 10 * time.Millisecond
+	// leastMetric leaves room for a better route. To IPv6, a metric of zero means 1024.
+	leastMetric = 2
+)
+
+// Ending says why a detour has ended.
+type Ending string
+
+// The endings.
+const (
+	Back    Ending = "back"    // the route's own link is up
+	Moved   Ending = "moved"   // routing has changed the route
+	Blocked Ending = "blocked" // the alternate is gone, or in trouble too
+)
+
+// Change begins a detour, or ends it.
+type Change struct {
+	Route  salvage.Route // that it stands in for
+	Via    salvage.Hop
+	Ending Ending // empty as it begins
+	Lasted time.Duration
+}
+
+// spare is a route's alternates, and its detour.
+type spare struct {
+	prefix netip.Prefix
+	hops   []salvage.Hop
+	until  time.Time
+
+	via      salvage.Hop // zero if there is no detour
+	route    salvage.Route
+	began    time.Time
+	due      time.Time // when it stops lingering, or draining
+	draining bool
+}
+
+func (p *Planner) isUp(hop salvage.Hop) bool { return p.troubled[hop] == veto.Up }
+
+func (p *Planner) steer(now time.Time, s *spare) (changes []Change) {
+	route := p.routes.RouteTo(s.prefix)
+	own, routed := route.NextHop()
+	if s.via.Address.IsValid() {
+		ending := p.follow(now, s, route)
+		if ending == "" {
+			return nil
+		}
+		changes = append(changes, Change{s.route, s.via, ending, now.Sub(s.began)})
+		s.via, s.due, s.draining = salvage.Hop{}, time.Time{}, false
+		p.routes.EndDetour(s.prefix)
+	}
+	if !routed || route.Metric < leastMetric || p.isUp(own) {
+		return changes
+	}
+	if i := slices.IndexFunc(s.hops, p.isUp); i >= 0 {
+		s.via, s.route, s.began = s.hops[i], route, now
+		p.routes.SetDetour(s.prefix, s.via)
+		p.detours++
+		changes = append(changes, Change{Route: route, Via: s.via})
+	}
+	return changes
+}
+
+// follow runs a detour's timers, and says if it is to end.
+func (p *Planner) follow(now time.Time, s *spare, route salvage.Route) Ending {
+	own, _ := route.NextHop()
+	switch {
+	case route != s.route:
+		return Moved
+	case !p.isUp(s.via) || !slices.Contains(s.hops, s.via):
+		return Blocked
+	case !p.isUp(own):
+		if s.draining {
+			p.routes.SetDetour(s.prefix, s.via)
+		}
+		s.due, s.draining = time.Time{}, false
+	case s.due.IsZero():
+		s.due = now.Add(Linger)
+	case !deadline.Due(s.due, now):
+	case s.draining:
+		return Back
+	default:
+		s.due, s.draining = now.Add(Drain), true
+		p.routes.SetDetour(s.prefix, salvage.Hop{})
+	}
+	return ""
+}

@@ -1,0 +1,85 @@
+package multipath
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// MaxForks bounds the kernel's rules. Those that were ordered come first.
+const MaxForks = MaxRedundant * plugin.MaxHops
+
+// Fork has the kernel send a copy of some packets to a neighbour.
+type Fork struct {
+	Entry, Prefix netip.Prefix // hold the source, and the destination
+	Via           salvage.Hop
+	ClassOnly     bool // only packets of a redundant class are copied
+}
+
+var anySource = netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+
+type redundancy struct {
+	plugin.Redundant
+	until time.Time
+}
+
+// SetRedundant takes an order.
+func (p *Planner) SetRedundant(now time.Time, o plugin.Redundant) error {
+	if !o.Entry.IsValid() {
+		o.Entry = anySource
+	}
+	others := slices.DeleteFunc(slices.Clone(p.orders), func(r redundancy) bool { return r.Entry == o.Entry && r.Prefix == o.Prefix })
+	switch err := checkOrder(o.Prefix, o.Duration); {
+	case err != nil:
+		return err
+	case p.mode != Redundant:
+		return errors.New("copies need --multipath redundant, and a kernel that can make them")
+	case !o.Entry.Addr().Is4() || !o.Prefix.Addr().Is4() || slices.ContainsFunc(o.Hops, func(h plugin.Hop) bool { return !h.Address.Is4() }):
+		return fmt.Errorf("cannot copy packets for %v: only IPv4 has a field by which copies can be told", o.Prefix)
+	case len(o.Hops) == 0:
+	case len(others) >= MaxRedundant:
+		return fmt.Errorf("cannot copy packets for %v: the limit is %d redundant routes", o.Prefix, MaxRedundant)
+	default:
+		others = append(others, redundancy{o, now.Add(o.Duration)})
+	}
+	p.orders, p.stale = others, true
+	return nil
+}
+
+// takesCopies is false of a neighbour whose own route is longer: the kernel would send its copies that way.
+func (p *Planner) takesCopies(hop salvage.Hop) bool {
+	next, _ := p.routes.NextHop(hop.Address)
+	return hop.Address.Is4() && p.isUp(hop) && next.Address == hop.Address
+}
+
+func (p *Planner) planForks() (forks []Fork) {
+	for _, r := range p.orders {
+		for _, hop := range r.Hops {
+			if p.takesCopies(salvage.Hop(hop)) {
+				forks = append(forks, Fork{Entry: r.Entry, Prefix: r.Prefix, Via: salvage.Hop(hop)})
+			}
+		}
+	}
+	// By host, so that the alternate of a wide route gets no packets of a narrower one.
+	for _, destination := range p.used {
+		route := p.routes.RouteFor(destination)
+		own, routed := route.NextHop()
+		s := p.spare(route.Prefix)
+		if s == nil || !routed || !destination.Is4() || len(forks) >= MaxForks {
+			continue
+		}
+		taken, _ := p.routes.NextHop(destination)
+		hops := append([]salvage.Hop{own}, s.hops...)
+		if i := slices.IndexFunc(hops, func(hop salvage.Hop) bool { return hop != taken && p.takesCopies(hop) }); i >= 0 {
+			// A link is in doubt from its veto until its packets are back, and while it is marginal.
+			doubted := (taken != own && i == 0) || slices.Contains(p.marginal, taken)
+			forks = append(forks, Fork{anySource, netip.PrefixFrom(destination, 32), hops[i], !doubted})
+		}
+	}
+	return forks
+}
