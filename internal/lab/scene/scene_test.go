@@ -38,7 +38,7 @@ to = 3
 
 func TestAFileIsRead(t *testing.T) {
 	s, err := parse([]byte(sample))
-	if err != nil || s.Links[1] != (Link{A: 2, B: 3, OneWay: true, AckLoss: 0.5}) || s.Fades.Every != 2*time.Second || s.Flows[0] != (Flow{1, 3, 25, 1400}) {
+	if err != nil || s.Links[1] != (Link{A: 2, B: 3, OneWay: true, AckLoss: 0.5}) || s.Fades.Every != 2*time.Second || s.Flows[0] != (Flow{From: 1, To: 3, Rate: 25, Size: 1400}) {
 		t.Errorf("%+v, %v", s, err)
 	}
 }
