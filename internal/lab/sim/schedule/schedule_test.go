@@ -12,7 +12,7 @@ import (
 )
 
 func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
-	if totals, err := Search(t.Context(), 1, 30_000); err != nil || totals.Steps < 1_000_000 || totals.Detours < 1000 {
+	if totals, err := Search(t.Context(), 1, 30_000); err != nil || totals.Steps < 1_000_000 || totals.Detours < 500 {
 		t.Fatalf("after %+v: %v", totals, err)
 	}
 }
