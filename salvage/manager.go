@@ -139,6 +139,9 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		ippacket.FinishChecksum(h, p.Data)
 		// A routing message for a neighbour must not start a search for it.
 		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
+		if p.For.IsValid() {
+			h.Destination, p.oneHop = p.For, true
+		}
 		m.ledger.recall(now, &p)
 		if p.salvages++; p.salvages > MaxSalvages {
 			m.drop(p, Exhausted)

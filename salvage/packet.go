@@ -1,5 +1,7 @@
 package salvage
 
+import "net/netip"
+
 // Origin says how a packet came to be taken.
 type Origin uint8
 
@@ -19,6 +21,9 @@ type Packet struct {
 	Interface int
 	// Unsure marks a Failed packet that is only a copy of one that may have failed.
 	Unsure bool
+	// For, if set, is the neighbour that a Failed packet must reach, whatever its
+	// own route is. It is held, and released, with that as its destination.
+	For netip.Addr
 	// Original is the caller's own note. It comes back with the packet.
 	Original Original
 }

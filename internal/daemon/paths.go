@@ -87,5 +87,7 @@ func (d *daemon) handoff(now time.Time, h *control.Handoff) error {
 		order.Hops = []plugin.Hop{plugin.Hop(hop)}
 		d.node.Monitor.Wanted(now, monitor.Hop(hop))
 	}
-	return d.node.Paths.SetRedundant(now, order)
+	err := d.node.Paths.SetRedundant(now, order)
+	d.carryOut(now, d.node.Step(now)) // the caller's next step counts on the copies
+	return err
 }

@@ -39,7 +39,7 @@ type Copying struct {
 // copying is our chains for it.
 type copying struct {
 	Copying
-	number, forks, classForks *nftables.Chain
+	gate, copies, number, forks, classForks *nftables.Chain
 }
 
 // Offsets in the IPv4 header.
@@ -76,7 +76,8 @@ func field(offset uint32, mask []byte, op expr.CmpOp, value ...byte) []expr.Any 
 	return []expr.Any{load(1, offset, uint32(len(mask))), bitwise(mask, make([]byte, len(mask))), compare(op, value...)}
 }
 
-func numbered() []expr.Any { return field(offsetFragment, []byte{0x80, 0}, expr.CmpOpNeq, 0, 0) }
+// numbered reads a whole word, which nftables masks and compares inline.
+func numbered() []expr.Any { return field(offsetID, []byte{0, 0, 0x80, 0}, expr.CmpOpNeq, 0, 0, 0, 0) }
 
 func setNumbered(bit byte) []expr.Any {
 	return []expr.Any{load(1, offsetFragment, 2), bitwise([]byte{0x7f, 0xff}, []byte{bit, 0}), store(1, offsetFragment, 2)}
@@ -102,6 +103,10 @@ func verdict(kind expr.VerdictKind) []expr.Any { return []expr.Any{&expr.Verdict
 
 func jump(to *nftables.Chain) []expr.Any {
 	return []expr.Any{&expr.Verdict{Kind: expr.VerdictJump, Chain: to.Name}}
+}
+
+func goTo(to *nftables.Chain) []expr.Any {
+	return []expr.Any{&expr.Verdict{Kind: expr.VerdictGoto, Chain: to.Name}}
 }
 
 func rule(c *nftables.Conn, chain *nftables.Chain, parts ...[]expr.Any) {
@@ -140,14 +145,16 @@ func (m memory) add() []expr.Any {
 //
 //	prerouting:  numbered: drop if in joined, else add
 //	input:       numbered: drop if in delivered, else add
-//	postrouting: leaving the mesh: drop if in delivered; forks; leaving: add, and clear the bit
+//	postrouting: numbered, or for a destination that forks: goto copies
+//	copies:      leaving the mesh: drop if in delivered; forks; leaving: add, and clear the bit
 //
 // The key of joined has the TTL, so a packet that a repair sends back over a
 // node is not taken for a copy. Copies are made after the firewall and NAT.
 func (t *Table) EnableCopying(settings Copying) error {
 	f, c := t.families[0], t.conn
 	chain := func(name string) *nftables.Chain { return c.AddChain(&nftables.Chain{Table: f.table, Name: name}) }
-	k := &copying{settings, chain("number"), chain("forks"), chain("class_forks")}
+	gate := f.hook(c, "postrouting", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 200)
+	k := &copying{settings, gate, chain("copies"), chain("number"), chain("forks"), chain("class_forks")}
 	joined, delivered := newMemory(f.table, "joined", true), newMemory(f.table, "delivered", false)
 	if err := errors.Join(c.AddSet(joined.Set, nil), c.AddSet(delivered.Set, nil)); err != nil {
 		return err
@@ -162,7 +169,7 @@ func (t *Table) EnableCopying(settings Copying) error {
 	rule(c, input, numbered(), delivered.dropSeen())
 	rule(c, input, numbered(), delivered.add())
 
-	post, leaving := f.hook(c, "postrouting", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 200), numbered()
+	post, leaving := k.copies, numbered()
 	for _, iface := range k.Interfaces {
 		if leaving = append(leaving, leavesBy(expr.CmpOpNeq, iface)...); k.NumberAll {
 			rule(c, post, leavesBy(expr.CmpOpEq, iface), jump(k.number))
@@ -181,11 +188,26 @@ func (t *Table) EnableCopying(settings Copying) error {
 		k.addFork(c, chain("trial"), multipath.Fork{Entry: nowhere, Prefix: nowhere})
 	}
 	rule(c, post, leaving, jump(leave))
+	k.buildGate(c, nil)
 	if err := t.commit(); err != nil {
 		return fmt.Errorf("this kernel's nftables cannot number or copy packets: it needs nft_numgen, nft_limit and nft_dup_ipv4 (OpenWrt: install kmod-nft-dup-inet): %w", err)
 	}
 	t.copying = k
 	return nil
+}
+
+// buildGate is all that a packet meets that has nothing to do with copies.
+func (k *copying) buildGate(c *nftables.Conn, forks []multipath.Fork) {
+	if c.FlushChain(k.gate); k.NumberAll {
+		rule(c, k.gate, goTo(k.copies))
+		return
+	}
+	rule(c, k.gate, numbered(), goTo(k.copies))
+	for i, f := range forks {
+		if i == 0 || f.Prefix != forks[i-1].Prefix {
+			rule(c, k.gate, inPrefix(offsetDestination, f.Prefix), goTo(k.copies))
+		}
+	}
 }
 
 var nowhere = netip.PrefixFrom(netip.IPv4Unspecified(), 32)
@@ -222,13 +244,15 @@ func (k *copying) addFork(c *nftables.Conn, chain *nftables.Chain, f multipath.F
 // Fork replaces the places that copies go to.
 func (t *Table) Fork(forks []multipath.Fork) error {
 	k := t.copying
+	forks = slices.DeleteFunc(slices.Clone(forks), func(f multipath.Fork) bool { return f.ClassOnly && len(k.Classes) == 0 })
+	k.buildGate(t.conn, forks)
 	t.conn.FlushChain(k.forks)
 	t.conn.FlushChain(k.classForks)
 	for _, f := range forks {
-		if !f.ClassOnly {
-			k.addFork(t.conn, k.forks, f)
-		} else if len(k.Classes) > 0 {
+		if f.ClassOnly {
 			k.addFork(t.conn, k.classForks, f)
+		} else {
+			k.addFork(t.conn, k.forks, f)
 		}
 	}
 	return t.commit()

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
 )
 
@@ -91,6 +92,10 @@ func (o *Outlet) letGo(p *salvage.Packet) {
 // and so goes only where there is no such firewall.
 func (o *Outlet) Release(r salvage.Release) error {
 	p, moved := r.Packet, r.Interface != r.Packet.Interface
+	if p.For.IsValid() {
+		// With its mark unchanged, it keeps the route to the address that it is sent to.
+		return o.raw.send(p.For, p.Data, plugin.PassMark)
+	}
 	if p.Origin == salvage.Failed {
 		if moved && o.table.FiltersForwarding() {
 			return errFirewall

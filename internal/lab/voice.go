@@ -47,7 +47,7 @@ func NewRoamer(m *testbed.Mesh, nodes [2]int) (*Roamer, error) {
 	for side := range nodes {
 		err = errors.Join(err, r.attach(side))
 	}
-	if err = errors.Join(err, r.associate()); err != nil {
+	if err = errors.Join(err, r.associate(), m.Node(nodes[1]).Netlink.RouteAdd(clientVia(nodes[0]))); err != nil {
 		ns.Close()
 	}
 	return r, err
@@ -69,6 +69,10 @@ func (r *Roamer) associate() error {
 	return r.Netlink.RouteReplace(&netlink.Route{LinkIndex: r.wires[r.at], Gw: roamingRouter.AsSlice(), Flags: unix.RTNH_F_ONLINK})
 }
 
+func clientVia(node int) *netlink.Route {
+	return &netlink.Route{Dst: &net.IPNet{IP: RoamingClient.AsSlice(), Mask: net.CIDRMask(32, 32)}, Gw: scene.Address(node).AsSlice()}
+}
+
 // Move does what docs/multipath.md has an operator's script do, with the client changing sides half way.
 func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 	old, next := r.nodes[r.at], r.nodes[1-r.at]
@@ -76,16 +80,12 @@ func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 		_, err := control.Ask(ctx, r.mesh.Node(node).Daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: neighbour}})
 		return err
 	}
-	via := func(node int) *netlink.Route {
-		return &netlink.Route{Dst: &net.IPNet{IP: RoamingClient.AsSlice(), Mask: net.CIDRMask(32, 32)}, Gw: scene.Address(node).AsSlice()}
-	}
-	err := errors.Join(handoff(old, scene.Address(next)), handoff(next, scene.Address(old)))
-	_ = r.mesh.Node(next).Netlink.RouteDel(via(old)) // there is none before the first move
+	err := errors.Join(handoff(old, scene.Address(next)), handoff(next, scene.Address(old)), r.mesh.Node(next).Netlink.RouteDel(clientVia(old)))
 	testbed.Sleep(ctx, takes/2)
 	r.at = 1 - r.at
 	err = errors.Join(err, r.associate())
 	testbed.Sleep(ctx, takes/2)
-	return errors.Join(err, handoff(next, netip.Addr{}), r.mesh.Node(old).Netlink.RouteAdd(via(next)), handoff(old, netip.Addr{}))
+	return errors.Join(err, handoff(next, netip.Addr{}), r.mesh.Node(old).Netlink.RouteAdd(clientVia(next)), handoff(old, netip.Addr{}))
 }
 
 // Call is voice both ways between a node and the client.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // MaxForks bounds the kernel's rules. Those that were ordered come first.
@@ -51,17 +52,32 @@ func (p *Planner) SetRedundant(now time.Time, o plugin.Redundant) error {
 	return nil
 }
 
-// takesCopies is false of a neighbour whose own route is longer: the kernel would send its copies that way.
-func (p *Planner) takesCopies(hop salvage.Hop) bool {
+// isDirect is false of a neighbour whose own route is longer: the kernel would send its copies that way.
+func (p *Planner) isDirect(hop salvage.Hop) bool {
 	next, _ := p.routes.NextHop(hop.Address)
-	return hop.Address.Is4() && p.isUp(hop) && next.Address == hop.Address
+	return hop.Address.Is4() && next.Address == hop.Address
+}
+
+func (p *Planner) takesCopies(hop salvage.Hop) bool { return p.isUp(hop) && p.isDirect(hop) }
+
+// HandedTo returns the neighbour that also serves a destination whose own route
+// leaves the mesh here. Those copies may be the only ones to arrive, so they go
+// on while its link is suspect, and are salvaged.
+func (p *Planner) HandedTo(destination netip.Addr) netip.Addr {
+	for _, r := range p.orders {
+		if r.Prefix.Contains(destination) && len(r.Hops) == 1 && p.routes.RouteFor(destination).Kind == salvage.Elsewhere {
+			return r.Hops[0].Address
+		}
+	}
+	return netip.Addr{}
 }
 
 func (p *Planner) planForks() (forks []Fork) {
 	for _, r := range p.orders {
-		for _, hop := range r.Hops {
-			if p.takesCopies(salvage.Hop(hop)) {
-				forks = append(forks, Fork{Entry: r.Entry, Prefix: r.Prefix, Via: salvage.Hop(hop)})
+		for _, given := range r.Hops {
+			hop := salvage.Hop(given)
+			if p.takesCopies(hop) || (p.isDirect(hop) && p.troubled[hop] == veto.Suspect && p.HandedTo(r.Prefix.Addr()) == hop.Address) {
+				forks = append(forks, Fork{Entry: r.Entry, Prefix: r.Prefix, Via: hop})
 			}
 		}
 	}

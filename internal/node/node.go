@@ -9,6 +9,7 @@ import (
 
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
@@ -70,8 +71,16 @@ func New(c Config) *Node {
 func (n *Node) Feedback(e driverhooks.Event) {
 	n.Monitor.Feedback(e)
 	if e.Packet != nil {
-		n.Salvage.Take(e.Time, salvage.Packet{Data: e.Packet, Origin: salvage.Failed, Interface: e.Interface})
+		n.takeFailed(e.Time, salvage.Packet{Data: e.Packet, Interface: e.Interface})
 	}
+}
+
+func (n *Node) takeFailed(now time.Time, p salvage.Packet) {
+	if h, err := ippacket.Parse(p.Data); err == nil && ippacket.IsNumbered(p.Data) {
+		p.For = n.Paths.HandedTo(h.Destination)
+	}
+	p.Origin = salvage.Failed
+	n.Salvage.Take(now, p)
 }
 
 // AddRoute takes a new route of the kernel, which may replace another.
