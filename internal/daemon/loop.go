@@ -56,7 +56,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 // the hold is in force before routing removes a
 // route; and acknowledgements are listened for before probes ask for them.
 func (d *daemon) carryOut(now time.Time, work node.Work) {
-	d.steer(now, work.Paths.Changes)
+	d.steer(now, work.Paths)
 	for _, r := range work.Releases {
 		if err := d.outlet.Release(r); err != nil {
 			d.node.Salvage.Unsent()

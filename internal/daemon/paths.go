@@ -50,9 +50,19 @@ func (d *daemon) enableCopying() error {
 	return err
 }
 
-// steer begins and ends detours.
-func (d *daemon) steer(now time.Time, changes []multipath.Change) {
-	for _, c := range changes {
+// steer begins and ends detours and pins.
+func (d *daemon) steer(now time.Time, work multipath.Work) {
+	for _, hop := range work.Unpinned {
+		if err := d.detours.Unpin(hop); err != nil {
+			d.log.Debug("cannot remove the route to a neighbour", "neighbour", hop.Address, "error", err)
+		}
+	}
+	for _, hop := range work.Pinned {
+		if err := d.detours.Pin(hop); err != nil {
+			d.log.Debug("cannot add a route to a neighbour", "neighbour", hop.Address, "error", err)
+		}
+	}
+	for _, c := range work.Changes {
 		var err error
 		if c.Ending != "" {
 			err = d.detours.End(c.Route)
@@ -81,9 +91,10 @@ func (d *daemon) handoff(now time.Time, h *control.Handoff) error {
 	order := plugin.Redundant{Prefix: netip.PrefixFrom(h.Client, 32), Duration: multipath.MaxDuration}
 	if h.Neighbour.IsValid() {
 		hop, routed := d.node.Salvage.NextHop(h.Neighbour)
-		if !routed || hop.Address != h.Neighbour {
-			return fmt.Errorf("%v is not a neighbour in the mesh", h.Neighbour)
+		if !routed {
+			return fmt.Errorf("%v is not in the mesh", h.Neighbour)
 		}
+		hop.Address = h.Neighbour
 		order.Hops = []plugin.Hop{plugin.Hop(hop)}
 		d.node.Monitor.Wanted(now, monitor.Hop(hop))
 	}

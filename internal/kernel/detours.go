@@ -1,7 +1,9 @@
 package kernel
 
 import (
+	"errors"
 	"fmt"
+	"net/netip"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -9,8 +11,12 @@ import (
 	"github.com/ulfra/ulfra/salvage"
 )
 
-// DetourProtocol marks a detour: `ip route show proto 155`.
-const DetourProtocol = 155
+// The marks of a detour and of a pin: `ip route show proto 155`.
+const (
+	DetourProtocol = 155
+	PinProtocol    = 156
+	pinMetric      = 1
+)
 
 // Detours writes routes that stand in for others, one step better in metric.
 type Detours struct{ handle *netlink.Handle }
@@ -24,10 +30,10 @@ func OpenDetours() (*Detours, error) {
 	return &Detours{handle}, nil
 }
 
-// Close ends every detour.
+// Close ends every detour and pin.
 func (d *Detours) Close() error {
 	d.handle.Close()
-	return sweep(DetourProtocol)
+	return errors.Join(sweep(DetourProtocol), sweep(PinProtocol))
 }
 
 // Begin sends a route's packets to another hop.
@@ -45,4 +51,18 @@ func (d *Detours) Begin(r salvage.Route, via salvage.Hop) error {
 // End undoes Begin.
 func (d *Detours) End(r salvage.Route) error {
 	return ignoreGone(d.handle.RouteDel(anyScope(newRoute(DetourProtocol, r.Prefix, int(r.Metric-1)))))
+}
+
+func pin(hop salvage.Hop) *netlink.Route {
+	route := newRoute(PinProtocol, netip.PrefixFrom(hop.Address, hop.Address.BitLen()), pinMetric)
+	route.LinkIndex = hop.Interface
+	return route
+}
+
+// Pin routes a neighbour's own address straight to it. The kernel sends a copy by that route.
+func (d *Detours) Pin(hop salvage.Hop) error { return d.handle.RouteAdd(pin(hop)) }
+
+// Unpin undoes Pin.
+func (d *Detours) Unpin(hop salvage.Hop) error {
+	return ignoreGone(d.handle.RouteDel(anyScope(pin(hop))))
 }

@@ -86,8 +86,10 @@ func (r *Routes) Attract(prefix netip.Prefix, iface, rank int) error {
 	return r.handle.RouteReplace(route)
 }
 
-// SweepRoutes removes our routes and detours, whichever run of the daemon wrote them.
-func SweepRoutes() error { return errors.Join(sweep(DetourProtocol), sweep(RouteProtocol)) }
+// SweepRoutes removes our routes, detours and pins, whichever run of the daemon wrote them.
+func SweepRoutes() error {
+	return errors.Join(sweep(DetourProtocol), sweep(PinProtocol), sweep(RouteProtocol))
+}
 
 func sweep(protocol netlink.RouteProtocol) (err error) {
 	const attempts = 5 // a dump is interrupted if the table changes meanwhile

@@ -52,13 +52,11 @@ func (p *Planner) SetRedundant(now time.Time, o plugin.Redundant) error {
 	return nil
 }
 
-// isDirect is false of a neighbour whose own route is longer: the kernel would send its copies that way.
-func (p *Planner) isDirect(hop salvage.Hop) bool {
+// takesCopies is false of a neighbour whose own route is longer: the kernel would send its copies that way.
+func (p *Planner) takesCopies(hop salvage.Hop) bool {
 	next, _ := p.routes.NextHop(hop.Address)
-	return hop.Address.Is4() && next.Address == hop.Address
+	return hop.Address.Is4() && p.isUp(hop) && next.Address == hop.Address
 }
-
-func (p *Planner) takesCopies(hop salvage.Hop) bool { return p.isUp(hop) && p.isDirect(hop) }
 
 // HandedTo returns the neighbour that also serves a destination whose own route
 // leaves the mesh here. Those copies may be the only ones to arrive, so they go
@@ -72,11 +70,26 @@ func (p *Planner) HandedTo(destination netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
+// planPins returns the hops that orders name, unless their links are down.
+func (p *Planner) planPins() (pins []salvage.Hop) {
+	for _, r := range p.orders {
+		for _, given := range r.Hops {
+			if hop := salvage.Hop(given); p.troubled[hop] != veto.Down && !slices.Contains(pins, hop) {
+				pins = append(pins, hop)
+			}
+		}
+	}
+	return pins
+}
+
+func without(hops, these []salvage.Hop) []salvage.Hop {
+	return slices.DeleteFunc(slices.Clone(hops), func(hop salvage.Hop) bool { return slices.Contains(these, hop) })
+}
+
 func (p *Planner) planForks() (forks []Fork) {
 	for _, r := range p.orders {
 		for _, given := range r.Hops {
-			hop := salvage.Hop(given)
-			if p.takesCopies(hop) || (p.isDirect(hop) && p.troubled[hop] == veto.Suspect && p.HandedTo(r.Prefix.Addr()) == hop.Address) {
+			if hop := salvage.Hop(given); p.isUp(hop) || (p.troubled[hop] == veto.Suspect && p.HandedTo(r.Prefix.Addr()) == hop.Address) {
 				forks = append(forks, Fork{Entry: r.Entry, Prefix: r.Prefix, Via: hop})
 			}
 		}

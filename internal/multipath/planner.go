@@ -38,6 +38,8 @@ const (
 // Work is what the planner wants done, before any packet is released.
 type Work struct {
 	Changes []Change
+	// Pinned hops need a direct route from now on, and Unpinned ones no longer do.
+	Pinned, Unpinned []salvage.Hop
 	// Forks replace the last, if ForksChanged.
 	Forks        []Fork
 	ForksChanged bool
@@ -53,6 +55,7 @@ type Planner struct {
 	marginal []salvage.Hop
 	used     []netip.Addr
 	forks    []Fork
+	pins     []salvage.Hop
 	stale    bool // the forks may be out of date
 	detours  uint64
 }
@@ -135,7 +138,8 @@ func (p *Planner) Step(now time.Time) (work Work) {
 		return !now.Before(r.until)
 	})
 	if p.mode == Redundant && (p.stale || len(work.Changes) > 0) {
-		forks := p.planForks()
+		forks, pins := p.planForks(), p.planPins()
+		work.Pinned, work.Unpinned, p.pins = without(pins, p.pins), without(p.pins, pins), pins
 		work.Forks, work.ForksChanged, p.forks = forks, !slices.Equal(forks, p.forks), forks
 	}
 	p.stale = false
