@@ -32,6 +32,10 @@ var wireFormats = map[string]message{
 		id: 7, destination: at(6), destinationSeq: 9, originator: at(1), originatorSeq: 3, avoid: []netip.Addr{at(2)},
 	},
 	"02 00 18 00  0a000706 00000009  0a000001 00000000  41 01 00": rrep{bits: 24, destination: at(0x706), destinationSeq: 9, originator: at(1), answer: true},
+	"01 00 00 00  00000007  0a000006 00000009  0a000003 00000003  45 09 0a000001 0a000002 02": rreq{
+		id: 7, destination: at(6), destinationSeq: 9, originator: at(3), originatorSeq: 3, query: query{at(1), at(2), 2},
+	},
+	"02 00 18 00  0a000706 00000009  0a000001 00000000  46 04 0a000005": rrep{bits: 24, destination: at(0x706), destinationSeq: 9, originator: at(1), end: at(5)},
 	"04 00": rrepAck{},
 }
 

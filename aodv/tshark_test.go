@@ -49,22 +49,22 @@ func TestTsharkReadsEveryKindOfMessage(t *testing.T) {
 	_, proof := p.seals[1].Open(p.now, p.seal(2, question[0]))
 	const request = "type=1 rreq_gratuitous=1 rreq_destinationonly=0 rreq_unknown=1 hopcount=2 rreq_id=7 dest_ip=10.0.0.6 dest_seqno=9 orig_ip=10.0.0.1 orig_seqno=3"
 	q := rreq{gratuitous: true, unknown: true, hops: 2, id: 7, destination: at(6), destinationSeq: 9, originator: at(1), originatorSeq: 3}
-	avoiding := q
-	avoiding.avoid = []netip.Addr{at(2), at(3)}
+	avoiding, querying := q, q
+	avoiding.avoid, querying.query = []netip.Addr{at(2), at(3)}, query{at(1), at(2), 2}
 	var messages [][]byte
 	var want []string
 	for _, c := range []struct {
 		data []byte
 		want string
 	}{
-		{q.marshal(), request}, {avoiding.marshal(), request + " ext_type=64"},
+		{q.marshal(), request}, {avoiding.marshal(), request + " ext_type=64"}, {querying.marshal(), request + " ext_type=69"},
 		{
 			rreq{destinationOnly: true, destination: anywhere, originator: at(1)}.marshal(),
 			"type=1 rreq_gratuitous=0 rreq_destinationonly=1 rreq_unknown=0 hopcount=0 rreq_id=0 dest_ip=0.0.0.0 dest_seqno=0 orig_ip=10.0.0.1 orig_seqno=0",
 		},
 		{
-			rrep{wantsAck: true, bits: 24, hops: 1, destination: at(0x706), destinationSeq: 9, originator: at(1), lifetime: 6 * time.Second}.marshal(),
-			"type=2 rrep_ack=1 prefix_sz=24 hopcount=1 dest_ip=10.0.7.6 dest_seqno=9 orig_ip=10.0.0.1 lifetime=6000",
+			rrep{wantsAck: true, bits: 24, hops: 1, destination: at(0x706), destinationSeq: 9, originator: at(1), lifetime: 6 * time.Second, end: at(5)}.marshal(),
+			"type=2 rrep_ack=1 prefix_sz=24 hopcount=1 dest_ip=10.0.7.6 dest_seqno=9 orig_ip=10.0.0.1 lifetime=6000 ext_type=70",
 		},
 		{
 			rrep{answer: true, destination: at(1), destinationSeq: 9, originator: at(1), lifetime: 2 * time.Second}.marshal(),

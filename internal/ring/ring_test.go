@@ -23,3 +23,18 @@ func TestTakeGivesOneNeighboursLatestPacketsOnce(t *testing.T) {
 		t.Errorf("%d packets outlived their age", len(old))
 	}
 }
+
+func TestTakeLastCountsBackFromTheLastWantedPacket(t *testing.T) {
+	var r Ring
+	at := func(ms int) time.Time { return time.UnixMilli(int64(1e6 + ms)) }
+	for i := range 20 {
+		r.Add(at(i), [6]byte{1}, []byte{byte(i)})
+	}
+	wanted := func(packet []byte) bool { return len(packet) > 0 && packet[0] < 10 && packet[0] != 8 }
+	if got := slices.Concat(r.TakeLast(at(500), [6]byte{1}, 3*time.Millisecond, wanted)...); !slices.Equal(got, []byte{6, 7, 9}) {
+		t.Errorf("took %v", got)
+	}
+	if got := r.TakeLast(at(500), [6]byte{2}, time.Second, wanted); got != nil {
+		t.Errorf("took %v of another neighbour", got)
+	}
+}

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -106,5 +108,17 @@ func TestCopiesDoNotFeedOnThemselves(t *testing.T) {
 	labtest.Check(t, err)
 	if r := play(t, s, Scheme{LFN: ulfra.LFN, Counters: true, Salvage: true}); r.Vetoed < 10 || r.Share(r.Duplicated) > 2 {
 		t.Errorf("%+v", r)
+	}
+}
+
+func TestDetoursShortenGapsWithNoMoreFalseAlarms(t *testing.T) {
+	detouring := ulfra
+	detouring.Multipath = multipath.Detour
+	s := scene.Ladder(25, 4, 5*time.Minute, 1)
+	s.Fades = scene.Fitted
+	on, off := play(t, s, detouring), play(t, s, ulfra)
+	median := func(r Result) time.Duration { return slices.Sorted(slices.Values(r.FailureGaps))[len(r.FailureGaps)/2] }
+	if on.Delivered < off.Delivered || on.Duplicated > 0 || on.FalseAlarms > off.FalseAlarms+1 || 3*median(on) > 2*median(off) {
+		t.Errorf("with detours %+v\nwithout %+v", on, off)
 	}
 }

@@ -1,0 +1,129 @@
+package aodv
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/plugin"
+)
+
+// forked is 1-2-4-6 in use, with node 3 between nodes 1 and 4.
+func forked(t *testing.T) *network {
+	n := newNetwork(t, []int{1, 2, 4, 6})
+	for node := range n.routers {
+		n.restart(node, func(c *Config) { c.Multipath = true })
+	}
+	n.discover(1, 6)
+	n.join(1, 3, true)
+	n.join(3, 4, true)
+	return n
+}
+
+func (n *network) wantAlternates(node int, destination netip.Prefix, want ...int) {
+	n.t.Helper()
+	var got []int
+	if e := n.routers[node].routes[destination]; n.routers[node].hasAlternate(n.now, e) {
+		for _, a := range e.alternates.list {
+			got = append(got, numberOf(a.via.Address))
+		}
+	}
+	if !slices.Equal(got, want) {
+		n.t.Fatalf("node %d has the alternates %v, want %v, after\n%s", node, got, want, strings.Join(n.transcript, "\n"))
+	}
+}
+
+func hostAt(node int) netip.Prefix { return netip.PrefixFrom(at(node), 32) }
+
+// carry plays seconds of packets from node 1 to a destination.
+func (n *network) carry(destination, seconds int, relays ...int) {
+	for range seconds {
+		n.use(destination, append(relays, 1)...)
+		n.wait(time.Second)
+	}
+}
+
+func TestAQueryFindsAnAlternateAndMovesNoTraffic(t *testing.T) {
+	n := forked(t)
+	n.carry(6, 1)
+	n.want("1>all RREQ 6#100 ttl 1", "3>all RREQ 6#100 ttl 1", "4>3 RREP 6#100 hops 1", "3>1 RREP 6#100 hops 2")
+	n.wantAlternates(1, hostAt(6), 3)
+	n.wantPath(6, 1, 2, 4, 6)
+}
+
+func withAlternate(t *testing.T) *network {
+	n := forked(t)
+	n.carry(6, 1)
+	n.wantAlternates(1, hostAt(6), 3)
+	n.transcript = nil
+	return n
+}
+
+func TestAFailureTakesTheAlternateWithNoMessageAndAnotherIsFound(t *testing.T) {
+	n := withAlternate(t)
+	n.report(1, 2, plugin.Suspect)
+	n.wait(200 * ms)
+	n.report(1, 2, plugin.Down)
+	n.want()
+	n.wantPath(6, 1, 3, 4, 6)
+	n.wantAlternates(1, hostAt(6))
+	n.report(1, 2, plugin.Up)
+	n.carry(6, 4, 3, 4)
+	n.wantAlternates(1, hostAt(6), 2)
+}
+
+func TestARouteErrorTakesTheAlternateOrEndsIt(t *testing.T) {
+	for from, path := range map[int][]int{2: {1, 3, 4, 6}, 3: {1, 2, 4, 6}} {
+		n := withAlternate(t)
+		if err := n.routers[1].Receive(n.now, Neighbour{1, at(from)}, 1, rerr{unreachable: []unreachable{{at(6), 101}}}.marshal()); err != nil {
+			t.Fatal(err)
+		}
+		n.wantPath(6, path...)
+		n.wantAlternates(1, hostAt(6))
+	}
+}
+
+func TestAnAlternateIsRenewedWhileItsRouteIsUsed(t *testing.T) {
+	n := withAlternate(t)
+	for range 30 {
+		n.carry(6, 1, 2, 4)
+		n.wantAlternates(1, hostAt(6), 3)
+	}
+	n.transcript = nil
+	n.wait(time.Minute)
+	n.want()
+}
+
+func TestALongerPathIsNoAlternateAndQueriesGrowRare(t *testing.T) {
+	n := newNetwork(t, []int{1, 2, 6}, []int{1, 3, 4, 6})
+	n.restart(1, func(c *Config) { c.Multipath = true })
+	n.discover(1, 6)
+	n.carry(6, 100, 2)
+	n.wantAlternates(1, hostAt(6))
+	n.wantPath(6, 1, 2, 6)
+	// The pauses are 1, 2, 4, 8, 16, 32 and 32 s.
+	if asked := strings.Count(strings.Join(n.transcript, "\n"), "1>all RREQ"); asked != 8 {
+		t.Errorf("%d queries", asked)
+	}
+}
+
+func TestAnAlternateEndsAtTheSameRouterOfASubnet(t *testing.T) {
+	lan := netip.MustParsePrefix("10.0.7.0/24")
+	for end, want := range map[int][]int{4: {3}, 5: nil} {
+		n := newNetwork(t, []int{1, 2, 4}, []int{5})
+		for node := range n.routers {
+			n.restart(node, func(c *Config) {
+				if c.Multipath = true; node >= 4 {
+					c.Subnets = []netip.Prefix{lan}
+				}
+			})
+		}
+		n.discover(1, 0x709)
+		n.join(1, 3, true)
+		n.join(3, end, true)
+		n.carry(0x709, 1)
+		n.wantAlternates(1, lan, want...)
+	}
+}
