@@ -70,7 +70,8 @@ func (m mesh) wantDetours(destination int) {
 	if got := m.story(destination, relay, 700*ms); got != "suspect, detour, veto, return back" || m.nextHop(1, destination) != relay {
 		m.t.Errorf("the story of a fade is %q", got)
 	}
-	m.awaitAlternate(destination)
+	// The destination's own search, for the way back, may have moved the route.
+	relay = m.awaitAlternate(destination)
 	searches := m.stats(1).AODV.Discoveries
 	if got := m.story(destination, relay, time.Hour); got != "suspect, detour, down, return moved" || m.nextHop(1, destination) != 5-relay {
 		m.t.Errorf("the story of a failure is %q", got)

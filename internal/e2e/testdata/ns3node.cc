@@ -4,16 +4,17 @@
 //
 // It answers pings. With a peer, it sends that one a UDP packet to port 9 five times a second.
 
+#include "ns3/aodv-module.h"
+#include "ns3/core-module.h"
+#include "ns3/fd-net-device-module.h"
+#include "ns3/internet-module.h"
+
+// These come last: their PACKET_ macros clash with names in ns-3's headers.
 #include <arpa/inet.h>
 #include <linux/if_packet.h>
 #include <net/ethernet.h>
 #include <net/if.h>
 #include <sys/socket.h>
-
-#include "ns3/aodv-module.h"
-#include "ns3/core-module.h"
-#include "ns3/fd-net-device-module.h"
-#include "ns3/internet-module.h"
 
 using namespace ns3;
 
