@@ -42,9 +42,17 @@ type Runner struct {
 	// uplink is read at each step, so that setting it never waits for the runner.
 	uplink atomic.Bool
 
+	subnets map[int]subnetAudience // by interface
+
 	reserved               sequence
 	lastSaved, keysChecked time.Time
 	keyVersion             fileVersion
+}
+
+// subnetAudience stands for neighbours that broadcast to their subnet. Some, like ns-3, hear no other broadcast.
+type subnetAudience struct {
+	address netip.Addr
+	until   time.Time
 }
 
 // NewRunner opens the sockets, and changes nothing yet.
@@ -61,7 +69,7 @@ func NewRunner(c RunnerConfig) (_ *Runner, err error) {
 			return nil, err
 		}
 	}
-	r := &Runner{config: c, inbox: make(chan func(time.Time), maxBatch), seal: NewSeal(time.Now(), keys, c.Addresses)}
+	r := &Runner{config: c, inbox: make(chan func(time.Time), maxBatch), seal: NewSeal(time.Now(), keys, c.Addresses), subnets: map[int]subnetAudience{}}
 	if r.socket, err = listenUDP(); err != nil {
 		return nil, err
 	}
@@ -86,9 +94,9 @@ func (r *Runner) Run(ctx context.Context) error {
 	tasks, running := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return r.readBus(running) })
 	tasks.Go(func() error {
-		return r.socket.read(running, func(d Datagram) {
+		return r.socket.read(running, func(d Datagram, subnet netip.Addr) {
 			if slices.Contains(r.config.Interfaces, d.From.Interface) {
-				r.post(running, func(now time.Time) { r.receive(now, d) })
+				r.post(running, func(now time.Time) { r.receive(now, d, subnet) })
 			}
 		})
 	})
@@ -120,11 +128,14 @@ func (r *Runner) Run(ctx context.Context) error {
 }
 
 // receive logs nothing: what is refused is counted. A line each would let a neighbour fill the flash.
-func (r *Runner) receive(now time.Time, d Datagram) {
+func (r *Runner) receive(now time.Time, d Datagram, subnet netip.Addr) {
 	r.checkKeys(now)
 	taken, sends := r.seal.Open(now, d)
 	for _, s := range sends {
 		r.send(s)
+	}
+	if len(taken) > 0 && slices.ContainsFunc(r.config.Prefixes, func(p netip.Prefix) bool { return p.Contains(subnet) }) {
+		r.subnets[d.From.Interface] = subnetAudience{subnet, now.Add(deletePeriod)}
 	}
 	for _, d := range taken {
 		_ = r.router.Receive(now, d.From, d.TTL, d.Data)
@@ -214,6 +225,9 @@ func (r *Runner) carryOut(work Work) {
 		for _, iface := range r.config.Interfaces {
 			if !s.To.Address.IsValid() && (s.To.Interface == 0 || s.To.Interface == iface) {
 				r.send(Send{Neighbour{Interface: iface}, s.TTL, s.Data})
+				if audience := r.subnets[iface]; time.Now().Before(audience.until) {
+					r.send(Send{Neighbour{iface, audience.address}, s.TTL, s.Data})
+				}
 			}
 		}
 	}

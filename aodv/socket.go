@@ -51,8 +51,8 @@ func (u udp) send(from netip.Addr, to Neighbour, ttl int, data []byte) error {
 	return nowait.Send(u, data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface), Spec_dst: from.As4()}), address)
 }
 
-// read passes on each datagram until the context ends.
-func (u udp) read(ctx context.Context, handle func(Datagram)) error {
+// read passes on each datagram until the context ends, with the subnet's broadcast address if it came to that.
+func (u udp) read(ctx context.Context, handle func(d Datagram, subnet netip.Addr)) error {
 	data, control := make([]byte, maxMessage+1), make([]byte, 128)
 	for {
 		n, controlLen, _, from, err := u.Recvmsg(ctx, data, control, 0)
@@ -65,17 +65,30 @@ func (u udp) read(ctx context.Context, handle func(Datagram)) error {
 			continue
 		}
 		d := Datagram{From: Neighbour{Address: netip.AddrFrom4(source.Addr)}, Data: append([]byte(nil), data[:n]...)}
+		var subnet netip.Addr
 		for _, m := range messages {
 			if len(m.Data) < 4 {
 				continue
 			}
 			switch value := int(binary.NativeEndian.Uint32(m.Data)); m.Header.Type {
 			case unix.IP_PKTINFO:
-				d.From.Interface = value
+				d.From.Interface, subnet = value, subnetBroadcast(m.Data)
 			case unix.IP_TTL:
 				d.TTL = value
 			}
 		}
-		handle(d)
+		handle(d, subnet)
 	}
+}
+
+// subnetBroadcast reads an in_pktinfo, whose two addresses are equal for a unicast packet.
+func subnetBroadcast(info []byte) netip.Addr {
+	if len(info) < unix.SizeofInet4Pktinfo {
+		return netip.Addr{}
+	}
+	local, to := netip.AddrFrom4([4]byte(info[4:])), netip.AddrFrom4([4]byte(info[8:]))
+	if to == local || !to.IsGlobalUnicast() {
+		return netip.Addr{}
+	}
+	return to
 }

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -27,8 +26,12 @@ var buildNS3 = sync.OnceValues(func() ([]byte, error) {
 // mixed is a line of nodes. The kernel of those that ns-3 runs has no address, and only passes frames.
 func mixed(t *testing.T, nodes int, ns3 map[int][]string) mesh {
 	m := build(t, scene.Line(nodes))
+	labtest.NeedPrograms(t, "g++")
+	if _, err := os.Stat("/usr/include/ns3/aodv-module.h"); err != nil {
+		labtest.Skip(t, "this test needs libns3-dev")
+	}
 	if output, err := buildNS3(); err != nil {
-		labtest.Skip(t, fmt.Sprintf("this test needs g++ and libns3-dev: %v: %s", err, output))
+		t.Fatalf("%v: %s", err, output)
 	}
 	for node := 1; node <= nodes; node++ {
 		args, foreign := ns3[node]
