@@ -37,7 +37,7 @@ func (r *Runner) reserve(from uint32) error {
 
 // keepAhead writes at most once an hour, however a neighbour makes the number jump.
 func (r *Runner) keepAhead(now time.Time) {
-	if r.router.seq.after(r.reserved) && now.Sub(r.lastSaved) > time.Hour {
+	if !r.reserved.atLeast(r.router.seq) && now.Sub(r.lastSaved) > time.Hour {
 		r.lastSaved = now
 		r.warnUnsaved(r.reserve(uint32(r.router.seq)))
 	}

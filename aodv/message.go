@@ -42,18 +42,6 @@ const (
 )
 
 // sequence is a destination sequence number.
-type sequence uint32
-
-// after compares in signed arithmetic, so that numbers may wrap (§6.1).
-func (s sequence) after(other sequence) bool { return int32(s-other) > 0 }
-
-func later(a, b sequence) sequence {
-	if b.after(a) {
-		return b
-	}
-	return a
-}
-
 type message interface{ marshal() []byte }
 
 // rreq is a route request (§5.1).

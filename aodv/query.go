@@ -115,7 +115,7 @@ func (r *Router) serves(now time.Time, e *route, a asker) bool {
 }
 
 func (r *Router) answer(now time.Time, e *route, a asker) bool {
-	if !e.vouched || a.destinationSeq.after(e.seq) {
+	if !e.vouched || !e.seq.atLeast(a.destinationSeq) {
 		return false
 	}
 	e.addPrecursor(a.from)

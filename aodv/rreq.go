@@ -96,9 +96,9 @@ func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 	r.heard(now, from)
 	subnet := r.ownSubnet(m.destination)
 	if subnet != nil && !m.unknown {
-		subnet.seq = later(subnet.seq, m.destinationSeq)
+		subnet.seq.catchUp(m.destinationSeq)
 	} else if r.isOwn(m.destination) && !m.unknown {
-		r.seq = later(r.seq, m.destinationSeq)
+		r.seq.catchUp(m.destinationSeq)
 	}
 	// A shunned request goes unrecorded, so that a copy which comes another way counts.
 	state := r.neighbours[from]
@@ -157,7 +157,7 @@ func (r *Router) ownReply(m rreq) (answer rrep, ours bool) {
 // to the neighbour that is to be told of it.
 func canAnswer(now time.Time, e, back *route, m rreq) bool {
 	return e != nil && e.valid && e.vouched && !m.destinationOnly &&
-		(m.unknown || !m.destinationSeq.after(e.seq)) &&
+		(m.unknown || e.seq.atLeast(m.destinationSeq)) &&
 		e.expires.Sub(now) > activeRouteTimeout/2 && e.next.Address != back.next.Address
 }
 

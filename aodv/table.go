@@ -165,9 +165,9 @@ func (r *Router) consider(now time.Time, o offer) *route {
 	if o.bits == 0 && o.via.Address == o.name && e.hasSeq && (!e.valid || e.next.Address == o.name) {
 		// Its own word is never stale, though its number may be lower after a
 		// restart. A route of one hop is in no loop, under any number.
-		o.seq, o.hops = later(o.seq, e.seq), 1
+		o.seq, o.hops = later(e.seq, o.seq), 1
 	}
-	if !e.hasSeq || !e.seq.after(o.seq) {
+	if !e.hasSeq || o.seq.atLeast(e.seq) {
 		fresher := !e.hasSeq || o.seq.after(e.seq)
 		if !e.valid || fresher || (o.hops < e.hops && (e.next == o.via || !r.isMarginal(now, o.via))) {
 			r.point(now, e, o.via, o.hops)

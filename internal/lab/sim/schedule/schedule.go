@@ -74,8 +74,8 @@ func play(seed uint64) *world {
 	plain, dense := random.Float64()*0.6-0.2, w.chance(0.5)
 	for number := 1; number < len(w.nodes); number++ {
 		w.nodes[number].plain = w.chance(plain)
-		// Numbers start just short of each place where they wrap, too.
-		w.boot(number, aodv.Memory{Sequence: []uint32{0, 100, 1<<31 - 3, 1<<32 - 3}[random.IntN(4)]})
+		// Numbers start just short of each place where they wrap or lose their order, too.
+		w.boot(number, aodv.Memory{Sequence: []uint32{0, 100, 1<<30 - 3, 1<<31 - 3, 1<<32 - 3}[random.IntN(5)]})
 		for peer := 1; peer < number; peer++ {
 			w.join(number, peer, dense && number/2 == peer/2+1 && w.chance(0.9)) // a ladder, which has alternates
 		}
