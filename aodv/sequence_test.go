@@ -7,7 +7,7 @@ import (
 
 // Node 9 has lost its number, and node 3 still tells of the one that it had.
 func TestANumberFromAcrossTheRingIsNotFresher(t *testing.T) {
-	for _, old := range []sequence{horizon + 5, 1<<31 + 1} {
+	for _, old := range []sequence{horizon + 100, 1<<31 + 1} {
 		n := newNetwork(t, []int{1})
 		offer := func(from int, seq sequence) {
 			n.hear(1, from, 1, rrep{destination: at(9), destinationSeq: seq, originator: at(1), hops: 1, lifetime: time.Second})
