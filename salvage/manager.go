@@ -134,8 +134,7 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	}
 	if p.Origin == Failed {
 		m.failedFrames++
-		from, _ := m.table.lookup(h.Source)
-		p.Data, p.transit = p.Data[:h.Length], from.Kind != Own
+		p.Data, p.transit = p.Data[:h.Length], !m.isOwn(h.Source)
 		ippacket.FinishChecksum(h, p.Data)
 		// A routing message for a neighbour must not start a search for it.
 		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
@@ -148,7 +147,16 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 			return
 		}
 	}
-	way, _ := m.pathTo(h.Destination)
+	way, route := m.pathTo(h.Destination)
+	if p.Origin == Transit && h.Source.Is4() && m.isOwn(h.Source) {
+		// A relay has handed it back, and the kernel would not forward it. Any
+		// neighbour could have forged it, so it goes nowhere but into the mesh.
+		if !holdable(h.Destination) || way == nowhere || (way != unrouted && route.Kind != Mesh) {
+			m.drop(p, Refused)
+			return
+		}
+		p.Origin = Failed
+	}
 	m.cache.add(now, h.Destination, p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
 }
 

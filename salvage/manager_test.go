@@ -378,3 +378,19 @@ func TestAScanPushesOutNoEstablishedFlow(t *testing.T) {
 	r.step()
 	r.wantReleased(1)
 }
+
+func TestOurOwnPacketIsSentAgainOnlyIntoTheMesh(t *testing.T) {
+	r := newRig(t)
+	r.AddRoute(salvage.Route{Prefix: prefix("10.0.0.1/32"), Kind: salvage.Own})
+	r.AddRoute(salvage.Route{Prefix: prefix("192.168.7.0/24"), Kind: salvage.Elsewhere, Interface: 2})
+	r.AddRoute(salvage.Route{Prefix: prefix("0.0.0.0/0"), Interface: 1, Gateway: left.Address})
+	for number, to := range []netip.Addr{addr("10.0.0.1"), addr("192.168.7.2"), addr("224.0.0.1"), far} {
+		r.Take(r.now, packet(salvage.Transit, to, number, 0))
+		r.step()
+	}
+	r.wantReleased(3)
+	r.wantDropped(salvage.Refused, 3)
+	if r.released[0].Origin != salvage.Failed || r.Accounts().FailedFrames != 0 {
+		t.Errorf("%+v, %+v", r.released[0], r.Accounts())
+	}
+}

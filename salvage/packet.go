@@ -10,14 +10,14 @@ const (
 	Local   Origin = iota // this node sent it
 	Ingress               // it is entering the mesh from another interface
 	Transit               // a neighbour sent it through this node
-	Failed                // the radio gave up on it, and it has left the kernel
+	Failed                // it has left once: the radio gave up on it, or a relay handed it back
 )
 
 // Packet is an IP packet that salvage has taken.
 type Packet struct {
 	Data   []byte
 	Origin Origin
-	// Interface is the one that a Local or Failed packet was to leave by.
+	// Interface is the one that a Local or Failed packet was to leave by, or that a Transit packet came by.
 	Interface int
 	// Unsure marks a Failed packet that is only a copy of one that may have failed.
 	Unsure bool

@@ -114,6 +114,11 @@ func (t *table) lookup(addr netip.Addr) (Route, bool) {
 	return Route{}, false
 }
 
+func (m *Manager) isOwn(addr netip.Addr) bool {
+	r, _ := m.table.lookup(addr)
+	return r.Kind == Own
+}
+
 // AddRoute records a new route.
 func (m *Manager) AddRoute(r Route) {
 	if !m.table.add(r) {

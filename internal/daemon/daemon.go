@@ -155,7 +155,7 @@ func (d *daemon) divertPackets() (err error) {
 		return err
 	}
 	d.onExit(d.queue.Close)
-	table, err := kernel.OpenTable()
+	table, err := kernel.OpenTable(kernel.Identity{Interfaces: d.mesh.Interfaces, Addresses: d.mesh.Addresses})
 	if err != nil {
 		return err
 	}

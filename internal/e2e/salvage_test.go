@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -203,5 +204,28 @@ func TestWatchTellsTheStoryInOrder(t *testing.T) {
 	}))
 	if got := strings.Join(story, " "); got != "suspect veto release" {
 		t.Errorf("the story is %q", got)
+	}
+}
+
+// The relay's repair finds only the way through the source, whose kernel would
+// not forward a packet with its own address. Behind NAT, every packet has it.
+func TestPacketsThatARelayHandsBackPassTheirSource(t *testing.T) {
+	for _, masquerade := range []bool{false, true} {
+		t.Run(fmt.Sprint("masquerade ", masquerade), func(t *testing.T) {
+			m := start(t, square())
+			stream := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
+			if masquerade {
+				stream.From, stream.Source = labHost(t, m, 1), hostAddress
+				m.run(1, `nft add table ip fw ; add chain ip fw out { type nat hook postrouting priority 100 ; } ;
+					add rule ip fw out ip saddr 192.168.7.2 masquerade random`)
+			}
+			m.ping(1, 4)
+			relay, returned := m.nextHop(1, 4), count(t, m.Node(1).Namespace, "iifname w0 ip saddr 10.0.0.1 ip daddr 10.0.0.4")
+			score := flow(t, stream, 2*time.Second)
+			m.Air.Add(time.Now(), scene.Outage{Node: relay, Peer: 4, At: 525 * ms, For: time.Hour})
+			if s, back := score(), returned(); s.Delivered != s.Sent || s.Duplicated > 0 || back == 0 {
+				t.Errorf("%d were handed back: %+v", back, s)
+			}
+		})
 	}
 }

@@ -97,7 +97,7 @@ func (o *Outlet) Release(r salvage.Release) error {
 		return o.raw.send(p.For, p.Data, plugin.PassMark)
 	}
 	if p.Origin == salvage.Failed {
-		if moved && o.table.FiltersForwarding() {
+		if o.letGo(&p); moved && o.table.FiltersForwarding() {
 			return errFirewall
 		}
 		return o.raw.send(r.Destination, p.Data, markResent)

@@ -94,7 +94,7 @@ func (q *Queue) packet(a nfqueue.Attribute) salvage.Packet {
 		p.Origin, p.Interface = salvage.Local, int(*a.OutDev)
 		p.Original.Pinned = a.Ct != nil && isRedirected(*a.Ct)
 	case a.InDev != nil && slices.Contains(q.mesh, int(*a.InDev)):
-		p.Origin = salvage.Transit
+		p.Origin, p.Interface = salvage.Transit, int(*a.InDev)
 	}
 	return p
 }

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"encoding/binary"
+	"net/netip"
 	"time"
 
 	"github.com/google/nftables"
@@ -33,6 +34,12 @@ const (
 	usedTimeout = 2 * time.Second
 )
 
+// Identity is this node's interfaces in the mesh, and its IPv4 addresses there.
+type Identity struct {
+	Interfaces []int
+	Addresses  []netip.Addr
+}
+
 // family is our table for one version of IP.
 type family struct {
 	table         *nftables.Table
@@ -60,14 +67,14 @@ func newFamily(ipv6 bool) *family {
 // build adds the sets and chains. A packet on a healthy route meets one hash
 // lookup, in pass; the rest is decided twice a second for each destination:
 //
-//	prerouting: daddr @pass accept; goto decide
+//	prerouting: saddr ours: jump returned; daddr @pass accept; goto decide
 //	output:     released: unmark, accept; marked to pass: accept; then as above
 //	decide:     daddr @hold queue; daddr @tracked update @used; add @pass
 //
 // Forwarded packets are queued before routing, because one queued after it
 // vanishes if its route is replaced meanwhile. Both hooks come after
 // destination NAT, and output comes after the firewall.
-func (f *family) build(c *nftables.Conn, queue expr.Any) error {
+func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used} {
 		if err := c.AddSet(set, nil); err != nil {
 			return err
@@ -85,6 +92,9 @@ func (f *family) build(c *nftables.Conn, queue expr.Any) error {
 	addRule(c, decide, f.destination, note(f.pass))
 
 	prerouting := f.hook(c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110)
+	if f.table.Family == nftables.TableFamilyIPv4 {
+		f.buildReturns(c, prerouting, queue, own)
+	}
 	output := f.hook(c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110)
 	addRule(c, output, append(marked(markReleased),
 		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(^uint32(markResent)),
@@ -95,6 +105,20 @@ func (f *family) build(c *nftables.Conn, queue expr.Any) error {
 		addRule(c, chain, &expr.Verdict{Kind: expr.VerdictGoto, Chain: decide.Name})
 	}
 	return nil
+}
+
+// buildReturns queues the packets of ours that a relay hands back. The kernel would
+// drop them, unless accept_local let every neighbour pass for this node.
+func (f *family) buildReturns(c *nftables.Conn, prerouting *nftables.Chain, queue expr.Any, own Identity) {
+	returned := c.AddChain(&nftables.Chain{Table: f.table, Name: "returned"})
+	for _, iface := range own.Interfaces {
+		addRule(c, returned,
+			&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(uint32(iface))...),
+			&expr.Meta{Key: expr.MetaKeyPKTTYPE, Register: 1}, compare(expr.CmpOpEq, unix.PACKET_HOST), queue)
+	}
+	for _, address := range own.Addresses {
+		rule(c, prerouting, []expr.Any{load(1, offsetSource, 4), compare(expr.CmpOpEq, address.AsSlice()...)}, jump(returned))
+	}
 }
 
 // buildUntracking comes before reassembly too, which would keep a lone fragment.

@@ -17,13 +17,14 @@ import (
 type Table struct {
 	conn     *nftables.Conn
 	socket   *netlink.Conn
+	own      Identity
 	families []*family
 	copying  *copying
 }
 
 // OpenTable connects to nftables, and changes nothing yet.
-func OpenTable() (*Table, error) {
-	t := &Table{}
+func OpenTable(own Identity) (*Table, error) {
+	t := &Table{own: own}
 	if err := t.dial(); err != nil {
 		return nil, err
 	}
@@ -85,7 +86,7 @@ func (t *Table) Install(queue uint16) (err error) {
 func (t *Table) install(f *family, queue expr.Any) error {
 	t.discard(f)
 	t.conn.AddTable(f.table)
-	if err := errors.Join(f.build(t.conn, queue), t.commit()); err != nil {
+	if err := errors.Join(f.build(t.conn, queue, t.own), t.commit()); err != nil {
 		return err
 	}
 	t.families = append(t.families, f)
