@@ -189,7 +189,7 @@ func network(t *testing.T, ns *netns.Namespace) string {
 	t.Helper()
 	state := run(t, ns, "ip -4 route show table all") + run(t, ns, "ip rule") + run(t, ns, "nft --terse list ruleset") + run(t, ns, "ip -brief link")
 	check(t, ns.Do(func() error {
-		paths, err := filepath.Glob("/proc/sys/net/ipv4/conf/*/*")
+		paths, err := filepath.Glob("/proc/sys/net/ipv4/*/*/*")
 		for _, path := range append(paths, "/proc/sys/net/ipv4/ip_forward") {
 			value, _ := os.ReadFile(path)
 			state += path + " " + string(value)

@@ -229,3 +229,14 @@ func TestPacketsThatARelayHandsBackPassTheirSource(t *testing.T) {
 		})
 	}
 }
+
+// Unanswered, Linux's own timer would make three requests before it gives up.
+func TestARPIsRepeatedOftenEnoughToOutlastAFade(t *testing.T) {
+	m := start(t, scene.Line(2))
+	m.run(2, "nft add table arp deaf ; add chain arp deaf in { type filter hook input priority 0 ; } ; add rule arp deaf in numgen inc mod 1000 < 5 drop")
+	m.run(1, "ip route add 10.0.0.2 dev w0 metric 1")
+	m.ping(1, 2)
+	if s := m.stats(1); s.DeclaredDown > 0 {
+		t.Errorf("%+v", s)
+	}
+}

@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"net/netip"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -35,7 +34,8 @@ func FuzzParseSysctl(f *testing.F) {
 	f.Add("../ip_forward=1")
 	f.Fuzz(func(t *testing.T, text string) {
 		s, ok := parseSysctl(text)
-		if ok && (s.String() != text || !strings.HasPrefix(filepath.Join(confDirectory, s.iface, s.name), confDirectory)) {
+		inside := strings.HasPrefix(s.path(), "/proc/sys/net/ipv4/conf") || strings.HasPrefix(s.path(), "/proc/sys/net/ipv4/neigh")
+		if ok && (s.String() != text || !inside) {
 			t.Fatalf("%q is %#v", text, s)
 		}
 	})

@@ -3,8 +3,10 @@ package kernel
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/google/nftables"
@@ -12,21 +14,28 @@ import (
 	"github.com/google/nftables/userdata"
 )
 
-const confDirectory = "/proc/sys/net/ipv4/conf"
+// quickARP asks every 100 ms, for the same 3 s as Linux does. A new next hop needs
+// ARP first, and a request lost to a fade would stall its flow for a second.
+var quickARP = map[string]string{"retrans_time_ms": "100", "mcast_solicit": "30", "ucast_solicit": "30"}
 
 // sysctl is an IPv4 setting of one interface, or of "all".
 type sysctl struct{ iface, name, value string }
 
 func (s sysctl) String() string { return s.iface + "/" + s.name + "=" + s.value }
 
+func (s sysctl) path() string {
+	if _, isARP := quickARP[s.name]; isARP {
+		return filepath.Join("/proc/sys/net/ipv4/neigh", s.iface, s.name)
+	}
+	return filepath.Join("/proc/sys/net/ipv4/conf", s.iface, s.name)
+}
+
 func (s sysctl) read() (string, error) {
-	b, err := os.ReadFile(filepath.Join(confDirectory, s.iface, s.name))
+	b, err := os.ReadFile(s.path())
 	return strings.TrimSpace(string(b)), err
 }
 
-func (s sysctl) write() error {
-	return os.WriteFile(filepath.Join(confDirectory, s.iface, s.name), []byte(s.value), 0)
-}
+func (s sysctl) write() error { return os.WriteFile(s.path(), []byte(s.value), 0) }
 
 func parseSysctl(text string) (s sysctl, ok bool) {
 	iface, rest, _ := strings.Cut(text, "/")
@@ -49,6 +58,12 @@ func relaying(interfaces, lans []string) []sysctl {
 		// two values counts, and 2 is the loose check.
 		if own, _ := (sysctl{iface: iface, name: "rp_filter"}).read(); len(interfaces) > 1 && max(all, own) == "1" {
 			wanted = append(wanted, sysctl{iface, "rp_filter", "2"})
+		}
+		// An operator's own timer is left alone.
+		if timer, _ := (sysctl{iface: iface, name: "retrans_time_ms"}).read(); timer == "1000" {
+			for _, name := range slices.Sorted(maps.Keys(quickARP)) {
+				wanted = append(wanted, sysctl{iface, name, quickARP[name]})
+			}
 		}
 	}
 	for _, lan := range lans {
