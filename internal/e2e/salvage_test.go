@@ -139,8 +139,10 @@ func TestAnUnreachableDestinationGetsAnICMPError(t *testing.T) {
 			t.Errorf("the sender got %v", err)
 		}
 	}
-	eventually(t, "the cache is empty", func() bool { return m.stats(1).Held == 0 })
-	if s := m.stats(1); s.DroppedBy["purged"] < 2 || s.DroppedBy["purged"] != s.Taken || s.HeldBytes != 0 {
+	// A last SYN may still be on its way, so the counts are those of the empty moment.
+	var s *control.Stats
+	eventually(t, "the cache is empty", func() bool { s = m.stats(1); return s.Held == 0 })
+	if s.DroppedBy["purged"] < 2 || s.DroppedBy["purged"] != s.Taken || s.HeldBytes != 0 {
 		t.Errorf("%+v", s)
 	}
 }
