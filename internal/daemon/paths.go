@@ -42,7 +42,7 @@ func (d *daemon) enableCopying() error {
 		return nil
 	}
 	err := d.table.EnableCopying(kernel.Copying{
-		Interfaces: d.mesh.Interfaces, MTU: d.mesh.MTU, NumberAll: d.config.Upstream, Forks: forks, Classes: d.config.RedundantClasses,
+		MTU: d.mesh.MTU, NumberAll: d.config.Upstream, Forks: forks, Classes: d.config.RedundantClasses,
 	})
 	if err == nil && forks {
 		err = d.table.Fork(d.forks)

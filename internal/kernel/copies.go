@@ -29,11 +29,10 @@ const (
 
 // Copying describes the rules that make copies of IPv4 packets, and drop them again.
 type Copying struct {
-	Interfaces []int
-	MTU        int
-	NumberAll  bool    // every packet into the mesh is numbered, and not only those that fork
-	Forks      bool    // Fork will be called
-	Classes    []uint8 // DSCPs
+	MTU       int
+	NumberAll bool    // every packet into the mesh is numbered, and not only those that fork
+	Forks     bool    // Fork will be called
+	Classes   []uint8 // DSCPs
 }
 
 // copying is our chains for it.
@@ -87,8 +86,8 @@ func inPrefix(offset uint32, p netip.Prefix) []expr.Any {
 	return field(offset, net.CIDRMask(p.Bits(), 32), expr.CmpOpEq, p.Addr().AsSlice()...)
 }
 
-func leavesBy(op expr.CmpOp, iface int) []expr.Any {
-	return []expr.Any{&expr.Meta{Key: expr.MetaKeyOIF, Register: 1}, compare(op, binaryutil.NativeEndian.PutUint32(uint32(iface))...)}
+func onInterface(side expr.MetaKey, op expr.CmpOp, iface int) []expr.Any {
+	return []expr.Any{&expr.Meta{Key: side, Register: 1}, compare(op, binaryutil.NativeEndian.PutUint32(uint32(iface))...)}
 }
 
 func setPassMark(mark uint32) []expr.Any {
@@ -170,9 +169,9 @@ func (t *Table) EnableCopying(settings Copying) error {
 	rule(c, input, numbered(), delivered.add())
 
 	post, leaving := k.copies, numbered()
-	for _, iface := range k.Interfaces {
-		if leaving = append(leaving, leavesBy(expr.CmpOpNeq, iface)...); k.NumberAll {
-			rule(c, post, leavesBy(expr.CmpOpEq, iface), jump(k.number))
+	for _, iface := range t.own.Interfaces {
+		if leaving = append(leaving, onInterface(expr.MetaKeyOIF, expr.CmpOpNeq, iface)...); k.NumberAll {
+			rule(c, post, onInterface(expr.MetaKeyOIF, expr.CmpOpEq, iface), jump(k.number))
 		}
 	}
 	leave := chain("leave")

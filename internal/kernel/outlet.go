@@ -97,7 +97,8 @@ func (o *Outlet) Release(r salvage.Release) error {
 		return o.raw.send(p.For, p.Data, plugin.PassMark)
 	}
 	if p.Origin == salvage.Failed {
-		if o.letGo(&p); moved && o.table.FiltersForwarding() {
+		o.letGo(&p) // one that was handed back still waits in the queue
+		if moved && o.table.FiltersForwarding() {
 			return errFirewall
 		}
 		return o.raw.send(r.Destination, p.Data, markResent)

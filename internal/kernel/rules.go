@@ -112,9 +112,8 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 func (f *family) buildReturns(c *nftables.Conn, prerouting *nftables.Chain, queue expr.Any, own Identity) {
 	returned := c.AddChain(&nftables.Chain{Table: f.table, Name: "returned"})
 	for _, iface := range own.Interfaces {
-		addRule(c, returned,
-			&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(uint32(iface))...),
-			&expr.Meta{Key: expr.MetaKeyPKTTYPE, Register: 1}, compare(expr.CmpOpEq, unix.PACKET_HOST), queue)
+		rule(c, returned, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface),
+			[]expr.Any{&expr.Meta{Key: expr.MetaKeyPKTTYPE, Register: 1}, compare(expr.CmpOpEq, unix.PACKET_HOST), queue})
 	}
 	for _, address := range own.Addresses {
 		rule(c, prerouting, []expr.Any{load(1, offsetSource, 4), compare(expr.CmpOpEq, address.AsSlice()...)}, jump(returned))
