@@ -200,7 +200,7 @@ func (r *Runner) readBus(ctx context.Context) error {
 	for {
 		event, err := r.bus.Receive(ctx)
 		if errors.Is(err, plugin.ErrRefused) {
-			r.config.Log.Warn("AODV is not on the bus", "error", err)
+			r.config.Log.Debug("the bus refused a message of AODV", "error", err)
 			continue
 		}
 		if err != nil {

@@ -106,6 +106,8 @@ func (c *choice) result() Choice {
 	switch {
 	case c.wired || c.first == Hello:
 		return Choice{c.first, ByHellos, c.reason, false}
+	case c.first == Bus:
+		return Choice{Bus, Trusted, c.reason, true}
 	case c.distrusted:
 		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering; using echoes", true}
 	case c.first == Probe && c.pollsWork:

@@ -27,6 +27,7 @@ const (
 	NL80211 Source = "nl80211" // station events and counters, and the status of probes
 	Probe   Source = "probe"   // polls or echoes, on links that carry traffic
 	Hello   Source = "hello"   // a broadcast in each interval
+	Bus     Source = "bus"     // only what a plugin reports; Auto never takes it
 )
 
 // Config describes a device.

@@ -48,8 +48,8 @@ func Open(c Config) (*Device, error) {
 
 // openSource opens the source that is named, or else the best that can be had.
 func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
-	if c.Source == Hello {
-		return Hello, configured, nil
+	if c.Source == Hello || c.Source == Bus {
+		return c.Source, configured, nil
 	}
 	if d.radio, err = openRadio(d.iface.Index); err == nil {
 		d.readers = append(d.readers, d.radio.events)

@@ -56,7 +56,7 @@ func (m *Monitor) Unresolved(now time.Time, hop Hop) {
 		m.failed(now, l, time.Time{}) // its packets were never sent
 		return
 	}
-	if m.isNextHop(hop) {
+	if m.isNextHop(hop) || m.findWatch(hop) >= 0 {
 		// With no hardware address there is nothing to probe, and no row to keep.
 		m.counts.add(veto.Declared)
 		m.work.Events = append(m.work.Events, Event{

@@ -5,6 +5,7 @@
 package monitor
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -26,6 +27,8 @@ type Work struct {
 	Probes []Probe
 	Trust  []TrustChange
 	Doubts []Doubt
+	// Unknown are watched hops whose hardware address the kernel is to find.
+	Unknown []Hop
 }
 
 // Monitor is the link table. One goroutine must own it.
@@ -37,6 +40,7 @@ type Monitor struct {
 	byKey       map[Key]*link
 	byHop       map[Hop]*link
 	radios      map[int]*radio
+	watches     []watch
 	work        Work
 	counts      Counts
 	refused     uint64
@@ -80,6 +84,14 @@ func (m *Monitor) Links() []Link {
 		rows[i] = l.row()
 	}
 	return rows
+}
+
+// Addresses returns those of a link's neighbour.
+func (m *Monitor) Addresses(key Key) []netip.Addr {
+	if l := m.byKey[key]; l != nil {
+		return slices.Clone(l.Addresses)
+	}
+	return nil
 }
 
 // Fades returns the fades that a link remembers, oldest first.
@@ -186,6 +198,7 @@ func (m *Monitor) Step(now time.Time) Work {
 	for _, l := range forgotten {
 		m.forget(l)
 	}
+	m.runWatches(now)
 	work := m.work
 	m.work = Work{}
 	return work
@@ -195,6 +208,9 @@ func (m *Monitor) Step(now time.Time) Work {
 func (m *Monitor) Deadline() (at time.Time) {
 	for _, l := range m.links {
 		at = deadline.Earliest(at, l.deadline())
+	}
+	for _, w := range m.watches {
+		at = deadline.Earliest(at, w.next)
 	}
 	return at
 }

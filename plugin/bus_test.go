@@ -58,7 +58,7 @@ func startBus(t *testing.T, ns *netns.Namespace, config ServerConfig) *bus {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if err := b.Serve(ctx, func(o Order) { b.orders <- o }); err != nil {
+		if err := b.Serve(ctx, func(_ Sender, o Order) { b.orders <- o }); err != nil {
 			t.Error(err)
 		}
 	}()
@@ -182,14 +182,14 @@ func TestAClaimEndsWithTheLastClientThatMadeIt(t *testing.T) {
 	polite, crashing := dial(t, b.ns), dial(t, b.ns)
 	for _, c := range []*Client{polite, crashing} {
 		wantNext(t, c, State{})
-		labtest.Check(t, c.Send(Claim{prefix}))
-		b.wantOrder(Claim{prefix})
+		labtest.Check(t, c.Send(Claim{Prefix: prefix}))
+		b.wantOrder(Claim{Prefix: prefix})
 	}
 	labtest.Check(t, polite.Close(), crashing.Send(Purge{prefix}))
 	b.wantOrder(Purge{prefix})
 	labtest.Check(t, crashing.conn.Close())
 	b.Publish(link(1, Up))
-	b.wantOrder(Unclaim{prefix})
+	b.wantOrder(Unclaim{Prefix: prefix})
 }
 
 func TestOnlyRootAndTheGroupMayUseIt(t *testing.T) {
@@ -229,7 +229,38 @@ func TestBadMessagesAreCountedOrRefused(t *testing.T) {
 		t.Errorf("stats %+v", b.Stats())
 	}
 	labtest.Check(t, c.conn.send(daemon, hello{version: 99}))
-	if _, err := c.Receive(t.Context()); !errors.Is(err, ErrRefused) || !strings.Contains(err.Error(), "version 99") {
-		t.Errorf("an unknown version gives %v", err)
+	for _, reason := range []string{"its length is wrong", "an address has 4 or 16 bytes", "only the daemon sends", "version 99"} {
+		wantRefusal(t, c, reason)
 	}
+}
+
+func wantRefusal(t *testing.T, c *Client, reason string) {
+	t.Helper()
+	ctx, stop := context.WithTimeout(t.Context(), time.Minute)
+	defer stop()
+	if _, err := c.Receive(ctx); !errors.Is(err, ErrRefused) || !strings.Contains(err.Error(), reason) {
+		t.Fatalf("got %v, want a refusal with %q", err, reason)
+	}
+}
+
+func TestAPacketGoesOnlyToTheClientThatClaimedIt(t *testing.T) {
+	b := startBus(t, labtest.Namespace(t), ServerConfig{})
+	owner, other := dial(t, b.ns), dial(t, b.ns)
+	wantNext(t, owner, State{})
+	wantNext(t, other, State{})
+	claim, packet := Claim{prefix, true}, Packet{1, Hop{1, address}, []byte{1}}
+	labtest.Check(t, owner.Send(claim), other.Send(claim))
+	b.wantOrder(claim)
+	wantRefusal(t, other, "another client has claimed")
+	wantNext(t, owner, Used{})
+	b.Lend(address, packet)
+	b.Publish(link(1, Up))
+	wantNext(t, owner, packet)
+	wantNext(t, other, link(1, Up))
+
+	// A client that has crashed is not in the way of its next run.
+	labtest.Check(t, owner.conn.Close(), other.Send(claim))
+	b.wantOrder(claim)
+	b.Lend(address, packet)
+	wantNext(t, other, packet)
 }

@@ -2,8 +2,6 @@ package plugin
 
 import (
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"math"
 	"net/netip"
 	"time"
@@ -11,8 +9,6 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
-
-var errMalformed = errors.New("malformed bus message")
 
 type messageType uint16
 
@@ -27,6 +23,10 @@ const (
 	typeUnclaim
 	typeAlternates
 	typeRedundant
+	typeRelease
+	typeWatch
+	typeReturn
+	typeFeedback
 )
 
 const (
@@ -36,6 +36,7 @@ const (
 	typeNeed
 	typeUsed
 	typeRefusal
+	typePacket
 )
 
 const (
@@ -53,6 +54,11 @@ const (
 	attrMarginal
 	attrHop
 	attrEntry
+	attrPackets
+	attrID
+	attrData
+	attrIdle
+	attrFailed
 )
 
 // maxUsed keeps a Used message inside maxMessage.
@@ -86,19 +92,53 @@ func (m Lifetime) encode(e *netlink.AttributeEncoder) messageType {
 
 func (m Claim) encode(e *netlink.AttributeEncoder) messageType {
 	encodePrefix(e, m.Prefix)
+	e.Flag(attrPackets, m.Packets)
 	return typeClaim
 }
 
 func (m Unclaim) encode(e *netlink.AttributeEncoder) messageType {
-	encodePrefix(e, m.Prefix)
+	Claim(m).encode(e)
 	return typeUnclaim
+}
+
+func (m Release) encode(e *netlink.AttributeEncoder) messageType {
+	encodePrefix(e, m.Prefix)
+	return typeRelease
+}
+
+func (m Watch) encode(e *netlink.AttributeEncoder) messageType {
+	encodeHop(e, m.Hop)
+	e.Flag(attrIdle, m.Idle)
+	encodeDuration(e, m.Duration)
+	return typeWatch
+}
+
+func (m Return) encode(e *netlink.AttributeEncoder) messageType {
+	e.Uint32(attrID, m.ID)
+	encodeData(e, m.Data)
+	return typeReturn
+}
+
+func (m Feedback) encode(e *netlink.AttributeEncoder) messageType {
+	e.Uint32(attrInterface, uint32(m.Interface))
+	e.Bytes(attrMAC, m.MAC)
+	e.Flag(attrFailed, m.Failed)
+	encodeData(e, m.Data)
+	return typeFeedback
+}
+
+func (m Packet) encode(e *netlink.AttributeEncoder) messageType {
+	e.Uint32(attrID, m.ID)
+	encodeHop(e, m.Hop)
+	encodeData(e, m.Data)
+	return typePacket
 }
 
 func (m Alternates) encode(e *netlink.AttributeEncoder) messageType {
 	encodePrefix(e, m.Prefix)
 	encodeDuration(e, m.Duration)
 	for _, hop := range m.Hops {
-		e.Bytes(attrHop, append(binary.NativeEndian.AppendUint32(nil, uint32(hop.Interface)), hop.Address.AsSlice()...))
+		encodeHop(e, hop)
 	}
 	return typeAlternates
 }
@@ -156,6 +196,16 @@ func encodeAddresses(e *netlink.AttributeEncoder, addrs ...netip.Addr) {
 	}
 }
 
+func encodeHop(e *netlink.AttributeEncoder, hop Hop) {
+	e.Bytes(attrHop, append(binary.NativeEndian.AppendUint32(nil, uint32(hop.Interface)), hop.Address.AsSlice()...))
+}
+
+func encodeData(e *netlink.AttributeEncoder, data []byte) {
+	if len(data) > 0 {
+		e.Bytes(attrData, data)
+	}
+}
+
 func encodeDuration(e *netlink.AttributeEncoder, d time.Duration) {
 	e.Uint32(attrMilliseconds, uint32(min(max(d.Milliseconds(), 0), math.MaxUint32)))
 }
@@ -174,128 +224,4 @@ func marshal(m message) ([]byte, error) {
 	}
 	header := netlink.Header{Length: uint32(unix.NLMSG_HDRLEN + len(data)), Type: netlink.HeaderType(kind)}
 	return netlink.Message{Header: header, Data: data}.MarshalBinary()
-}
-
-// fields are the attributes of any message. Unknown ones are skipped, so that
-// later versions may add some.
-type fields struct {
-	seen             map[uint16]bool
-	version, session uint32
-	link             Link
-	bits             uint8
-	reason           string
-	hops             []Hop
-	entry            netip.Prefix
-}
-
-func readFields(b []byte) (fields, error) {
-	f := fields{seen: map[uint16]bool{}}
-	d, err := netlink.NewAttributeDecoder(b)
-	if err != nil {
-		return f, err
-	}
-	for d.Next() {
-		f.seen[d.Type()] = true
-		switch d.Type() {
-		case attrVersion:
-			f.version = d.Uint32()
-		case attrSession:
-			f.session = d.Uint32()
-		case attrInterface:
-			f.link.Interface = int(d.Uint32() & math.MaxInt32)
-		case attrMAC:
-			if f.link.MAC = d.Bytes(); len(f.link.MAC) != 6 {
-				return f, errors.New("a MAC address has 6 bytes")
-			}
-		case attrAddress:
-			addr, ok := netip.AddrFromSlice(d.Bytes())
-			if !ok {
-				return f, errors.New("an address has 4 or 16 bytes")
-			}
-			f.link.Addresses = append(f.link.Addresses, addr)
-		case attrState:
-			f.link.State = LinkState(d.Uint8())
-		case attrPrefixLength:
-			f.bits = d.Uint8()
-		case attrMilliseconds:
-			f.link.Timeout = time.Duration(d.Uint32()) * time.Millisecond
-		case attrMarginal:
-			f.link.Marginal = true
-		case attrHop:
-			b := d.Bytes()
-			addr, ok := netip.AddrFromSlice(b[min(4, len(b)):])
-			if !ok || len(f.hops) >= MaxHops {
-				return f, fmt.Errorf("a hop has an interface and an address, and an order at most %d hops", MaxHops)
-			}
-			f.hops = append(f.hops, Hop{int(binary.NativeEndian.Uint32(b) & math.MaxInt32), addr})
-		case attrEntry:
-			if b := d.Bytes(); len(b) == 5 || len(b) == 17 {
-				addr, _ := netip.AddrFromSlice(b[:len(b)-1])
-				f.entry = netip.PrefixFrom(addr, int(b[len(b)-1])).Masked()
-			}
-			if !f.entry.IsValid() {
-				return f, errors.New("an entry has an address and a prefix length")
-			}
-		case attrReason:
-			f.reason = d.String()
-		}
-	}
-	return f, d.Err()
-}
-
-// unmarshal reads one datagram, which holds one message.
-func unmarshal(b []byte) (message, error) {
-	if len(b) < unix.NLMSG_HDRLEN || len(b) > maxMessage || binary.NativeEndian.Uint32(b) != uint32(len(b)) {
-		return nil, fmt.Errorf("%w: its length is wrong", errMalformed)
-	}
-	f, err := readFields(b[unix.NLMSG_HDRLEN:])
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errMalformed, err)
-	}
-	kind := messageType(binary.NativeEndian.Uint16(b[4:]))
-	m, whole := f.message(kind)
-	if !whole {
-		return nil, fmt.Errorf("%w: type %#x is unknown, or lacks an attribute", errMalformed, uint16(kind))
-	}
-	return m, nil
-}
-
-func (f fields) message(kind messageType) (m message, whole bool) {
-	var addr netip.Addr
-	if len(f.link.Addresses) == 1 {
-		addr = f.link.Addresses[0]
-	}
-	prefix := netip.PrefixFrom(addr, int(f.bits)).Masked()
-	hasPrefix := prefix.IsValid() && f.seen[attrPrefixLength]
-	switch kind {
-	case typeHello:
-		return hello{f.version, f.session}, f.seen[attrVersion]
-	case typeBye:
-		return bye{}, true
-	case typePurge:
-		return Purge{prefix}, hasPrefix
-	case typeLifetime:
-		return Lifetime{prefix, f.link.Timeout}, hasPrefix && f.seen[attrMilliseconds]
-	case typeClaim:
-		return Claim{prefix}, hasPrefix
-	case typeUnclaim:
-		return Unclaim{prefix}, hasPrefix
-	case typeAlternates:
-		return Alternates{prefix, f.hops, f.link.Timeout}, hasPrefix && f.seen[attrMilliseconds]
-	case typeRedundant:
-		return Redundant{f.entry, prefix, f.hops, f.link.Timeout}, hasPrefix && f.seen[attrMilliseconds]
-	case typeStateBegin:
-		return stateBegin{f.session}, f.session != 0
-	case typeStateEnd:
-		return stateEnd{}, true
-	case typeLink:
-		return f.link, f.seen[attrInterface] && f.seen[attrState]
-	case typeNeed:
-		return Need{addr, f.seen[attrTransit], f.seen[attrEnded]}, addr.IsValid()
-	case typeUsed:
-		return Used{f.link.Addresses}, true
-	case typeRefusal:
-		return refusal{f.reason}, true
-	}
-	return nil, false
 }

@@ -19,10 +19,11 @@ const Version = 1
 // such as a routing protocol's own messages.
 const PassMark = 0x04000000
 
-// An Event is a message to a client: State, Link, Need or Used.
+// An Event is a message to a client: State, Link, Need, Used or Packet.
 type Event interface{ isEvent() }
 
-// An Order is a message to the daemon: Purge, Lifetime, Claim, Unclaim, Alternates or Redundant.
+// An Order is a message to the daemon: Watch, Feedback, Purge, Release, Lifetime,
+// Claim, Unclaim, Return, Alternates or Redundant.
 type Order interface {
 	message
 	isOrder()
@@ -48,7 +49,7 @@ func (s LinkState) String() string {
 
 // State replaces all that the client knew. It is the first event, and comes
 // again after the client has fallen behind or the daemon has restarted. Repeat
-// standing orders (Claim, Lifetime) on each one.
+// standing orders (Claim, Lifetime, Watch) on each one.
 type State struct {
 	Links []Link
 	Needs []Need
@@ -78,6 +79,46 @@ type Need struct {
 // seconds. It comes once a second while there are any.
 type Used struct{ Destinations []netip.Addr }
 
+// MaxPacket is the largest IP packet that a message can carry.
+const MaxPacket = 4000
+
+// Packet lends the client an IP packet that it has claimed, whose link is down.
+// Unless a Return comes within a second, the packet is dropped.
+type Packet struct {
+	ID   uint32
+	Hop  Hop // that it could not reach
+	Data []byte
+}
+
+// Return hands a Packet back. It leaves by the kernel's route to the destination
+// that it now has, which must lead into the mesh. With no Data it is dropped.
+type Return struct {
+	ID   uint32
+	Data []byte
+}
+
+// Watch has the daemon find a neighbour's MAC address, and probe its link while
+// that is down, so that its return is reported though no packet goes that way.
+type Watch struct {
+	Hop Hop
+	// Idle has the link checked each second while it is up, too. Without it, a
+	// link's failure is found only by traffic.
+	Idle     bool
+	Duration time.Duration // for which it stands, up to a minute; zero ends it
+}
+
+// Feedback tells the fate of a frame, for a radio that only its vendor's API reports on.
+type Feedback struct {
+	Interface int
+	MAC       net.HardwareAddr
+	Failed    bool   // after all retries; otherwise it was acknowledged
+	Data      []byte // a failed frame's IP packet, if it is known
+}
+
+// Release sends the packets now held for the prefix by the kernel's route, even
+// if its link is suspect or down. Those with no route stay.
+type Release struct{ Prefix netip.Prefix }
+
 // Purge drops the packets that wait for a route into the prefix. Their senders
 // get an ICMP error.
 type Purge struct{ Prefix netip.Prefix }
@@ -91,10 +132,15 @@ type Lifetime struct {
 
 // Claim says that the client finds routes into the prefix on demand. Packets
 // with no route are held, and announced by a Need. It ends when the client goes.
-type Claim struct{ Prefix netip.Prefix }
+type Claim struct {
+	Prefix netip.Prefix
+	// Packets makes it another claim: to the packets for the prefix whose link is
+	// down. Each then comes to the client as a Packet.
+	Packets bool
+}
 
 // Unclaim ends a Claim.
-type Unclaim struct{ Prefix netip.Prefix }
+type Unclaim Claim
 
 // MaxHops is how many an order may name.
 const MaxHops = 4
@@ -128,6 +174,11 @@ func (State) isEvent()      {}
 func (Link) isEvent()       {}
 func (Need) isEvent()       {}
 func (Used) isEvent()       {}
+func (Packet) isEvent()     {}
+func (Return) isOrder()     {}
+func (Watch) isOrder()      {}
+func (Feedback) isOrder()   {}
+func (Release) isOrder()    {}
 func (Purge) isOrder()      {}
 func (Lifetime) isOrder()   {}
 func (Claim) isOrder()      {}

@@ -81,6 +81,26 @@ func (s *Server) Stats() ServerStats {
 	return stats
 }
 
+// Lend sends a packet to the client that has claimed its destination: of several,
+// the one with the longest prefix. It never waits.
+func (s *Server) Lend(destination netip.Addr, p Packet) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var borrower *subscriber
+	bits := -1
+	for _, c := range s.clients {
+		for claim := range c.claims {
+			if claim.Packets && claim.Prefix.Bits() > bits && claim.Prefix.Contains(destination) {
+				borrower, bits = c, claim.Prefix.Bits()
+			}
+		}
+	}
+	if borrower != nil {
+		s.enqueue(borrower, []message{p})
+		s.flush(borrower)
+	}
+}
+
 // Publish sends a Link, Need or Used to every client, and never waits for one.
 func (s *Server) Publish(event Event) {
 	s.mu.Lock()
@@ -109,25 +129,28 @@ func (s *Server) Publish(event Event) {
 	}
 }
 
+// Sender names the client that an order came from.
+type Sender uint32
+
 // Serve passes each order to handle until the context ends. Calls of handle
 // do not overlap.
-func (s *Server) Serve(ctx context.Context, handle func(Order)) error {
+func (s *Server) Serve(ctx context.Context, handle func(Sender, Order)) error {
 	ctx, stop := context.WithCancel(ctx)
 	var tending sync.WaitGroup
 	defer tending.Wait()
 	defer stop()
 	var turn sync.Mutex
-	carryOut := func(decide func() []Order) {
+	carryOut := func(from Sender, decide func() []Order) {
 		turn.Lock()
 		defer turn.Unlock()
 		s.mu.Lock()
 		orders := decide()
 		s.mu.Unlock()
 		for _, o := range orders {
-			handle(o)
+			handle(from, o)
 		}
 	}
-	tending.Go(func() { s.tend(ctx, carryOut) })
+	tending.Go(func() { s.tend(ctx, func(decide func() []Order) { carryOut(0, decide) }) })
 	for {
 		data, from, err := s.conn.receive(ctx)
 		if ctx.Err() != nil {
@@ -137,7 +160,7 @@ func (s *Server) Serve(ctx context.Context, handle func(Order)) error {
 			return fmt.Errorf("plugin bus: %w", err)
 		}
 		allowed := from.Uid == 0 || from.Uid == uint32(os.Geteuid()) || (s.config.HasGroup && from.inGroup(s.config.Group))
-		carryOut(func() []Order { return s.take(from.port, allowed, data) })
+		carryOut(Sender(from.port), func() []Order { return s.take(from.port, allowed, data) })
 	}
 }
 
@@ -147,7 +170,7 @@ func (s *Server) take(port uint32, allowed bool, data []byte) []Order {
 		s.refuse(port, "only root, or the group that ulfrad's config names, may use the bus")
 		return nil
 	}
-	m, _ := unmarshal(data) // nil if it is malformed
+	m, err := unmarshal(data)
 	c := s.clients[port]
 	switch m := m.(type) {
 	case hello:
@@ -155,18 +178,31 @@ func (s *Server) take(port uint32, allowed bool, data []byte) []Order {
 	case bye:
 		return s.remove(c)
 	case Claim:
-		if c == nil || (len(c.claims) >= MaxClaims && !c.claims[m.Prefix]) {
+		if c == nil || (len(c.claims) >= MaxClaims && !c.claims[m]) {
 			s.refuse(port, fmt.Sprintf("a claim needs a hello first, and a client may have %d", MaxClaims))
 			return nil
 		}
-		c.claims[m.Prefix] = true
+		for _, other := range s.clients {
+			if m.Packets && other != c && other.claims[m] && s.isThere(other) {
+				s.refuse(port, fmt.Sprintf("another client has claimed the packets for %v", m.Prefix))
+				return nil
+			}
+		}
+		c.claims[m] = true
 		return []Order{m}
 	case Unclaim:
-		return s.unclaim(c, m.Prefix)
+		return s.unclaim(c, Claim(m))
 	case Order:
 		return []Order{m}
 	}
 	s.stats.Malformed++
+	if err == nil {
+		err = fmt.Errorf("%w: its type is one that only the daemon sends", errMalformed)
+	}
+	// Two daemons must not answer each other for ever.
+	if _, isRefusal := m.(refusal); !isRefusal {
+		s.refuse(port, err.Error())
+	}
 	return nil
 }
 
@@ -191,6 +227,16 @@ func (s *Server) greet(port uint32, m hello) (ended []Order) {
 	return ended
 }
 
+// Refuse tells a client why its order was not carried out.
+func (s *Server) Refuse(to Sender, reason error) { s.refuse(uint32(to), reason.Error()) }
+
+// isThere finds out whether a client has crashed, so that its next run need not
+// wait for the lease to end. An empty Used tells it nothing.
+func (s *Server) isThere(c *subscriber) bool {
+	s.sent(c, Used{})
+	return !c.gone
+}
+
 // refuse tells a sender why. One that cannot be told has gone, or is not reading.
 func (s *Server) refuse(port uint32, reason string) {
 	_ = s.conn.send(unix.SockaddrNetlink{Pid: port}, refusal{reason})
@@ -200,25 +246,25 @@ func (s *Server) remove(c *subscriber) (ended []Order) {
 	if c == nil {
 		return nil
 	}
-	for prefix := range c.claims {
-		ended = append(ended, s.unclaim(c, prefix)...)
+	for claim := range c.claims {
+		ended = append(ended, s.unclaim(c, claim)...)
 	}
 	delete(s.clients, c.port)
 	return ended
 }
 
-// unclaim reaches the daemon only when no client is left that claims the prefix.
-func (s *Server) unclaim(c *subscriber, prefix netip.Prefix) []Order {
-	if c == nil || !c.claims[prefix] {
+// unclaim reaches the daemon only when no client is left that makes the claim.
+func (s *Server) unclaim(c *subscriber, claim Claim) []Order {
+	if c == nil || !c.claims[claim] {
 		return nil
 	}
-	delete(c.claims, prefix)
+	delete(c.claims, claim)
 	for _, other := range s.clients {
-		if other.claims[prefix] {
+		if other.claims[claim] {
 			return nil
 		}
 	}
-	return []Order{Unclaim{prefix}}
+	return []Order{Unclaim(claim)}
 }
 
 func isFull(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS) }

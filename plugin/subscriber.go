@@ -3,7 +3,6 @@ package plugin
 import (
 	"context"
 	"math/rand/v2"
-	"net/netip"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -19,7 +18,7 @@ const retryFull = 20 * time.Millisecond
 type subscriber struct {
 	port, session uint32
 	renewed       time.Time
-	claims        map[netip.Prefix]bool
+	claims        map[Claim]bool
 	outbox        []message
 	limit         int
 	needsState    bool
@@ -27,7 +26,7 @@ type subscriber struct {
 }
 
 func newSubscriber(port uint32) *subscriber {
-	return &subscriber{port: port, session: rand.Uint32() | 1, renewed: time.Now(), claims: map[netip.Prefix]bool{}, needsState: true}
+	return &subscriber{port: port, session: rand.Uint32() | 1, renewed: time.Now(), claims: map[Claim]bool{}, needsState: true}
 }
 
 func (s *Server) enqueue(c *subscriber, messages []message) {

@@ -25,6 +25,7 @@ type held struct {
 	salvages int
 	oneHop   bool
 	transit  bool
+	declined bool // its borrower handed it back with the same destination
 }
 
 // compare puts failed frames first: they reached the radio, and so were sent
@@ -47,6 +48,7 @@ type queue struct {
 	opened      time.Time
 	oldest      time.Time // no packet was taken earlier
 	oneHops     int
+	blamed      Hop // of a route with several, the one on which its last frame failed
 
 	arrivals      int // since the last step
 	nextRelease   time.Time
@@ -147,11 +149,15 @@ func (c *cache) dropNewest(q *queue) {
 }
 
 func (c *cache) dropIf(q *queue, why Reason, doomed func(held) bool) {
+	c.removeIf(q, doomed, func(p held) { c.drop(p, why) })
+}
+
+func (c *cache) removeIf(q *queue, chosen func(held) bool, take func(held)) {
 	var oldest time.Time
 	q.packets = slices.DeleteFunc(q.packets, func(p held) bool {
-		if doomed(p) {
+		if chosen(p) {
 			c.count(q, p, -1)
-			c.drop(p, why)
+			take(p)
 			return true
 		}
 		if oldest.IsZero() || p.taken.Before(oldest) {

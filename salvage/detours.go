@@ -31,7 +31,11 @@ func (m *Manager) RouteFor(destination netip.Addr) Route {
 
 // lookup returns the route that packets take.
 func (m *Manager) lookup(destination netip.Addr) (r Route, found, paused bool) {
+	if via, bridged := m.bridges[destination]; bridged {
+		return Route{Prefix: host(destination), Interface: via.Interface, Gateway: via.Address}, true, false
+	}
 	r, found = m.table.lookup(destination)
+	r = m.choose(destination, r)
 	via, detoured := m.detours[r.Prefix]
 	if via.Address.IsValid() {
 		r.Interface, r.Gateway = via.Interface, via.Address

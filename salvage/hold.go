@@ -17,7 +17,7 @@ const (
 	open     path = iota
 	suspect       // the route's link is suspect
 	broken        // the route's link is down
-	unrouted      // a claimed destination has no route yet
+	unrouted      // it has no route, and one is to be found
 	nowhere       // no route, and nobody has promised one
 )
 
@@ -39,6 +39,9 @@ func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
 	r, found, paused := m.lookup(destination)
 	if found && r.Kind == Own {
 		return open, r
+	}
+	if m.awaitsBridge(destination, r) {
+		return unrouted, r
 	}
 	_, hasHop := r.NextHop()
 	for _, claim := range m.claims {
@@ -119,7 +122,7 @@ func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
 // ranges returns all destinations that holds is true of. Its answer can change
 // only at the edge of a prefix, so only edges are tried.
 func (m *Manager) ranges() []Range {
-	if len(m.claims) == 0 && len(m.troubled) == 0 && len(m.cache.queues) == 0 {
+	if len(m.claims)+len(m.guards)+len(m.bridges)+len(m.troubled)+len(m.cache.queues) == 0 {
 		return nil
 	}
 	var edges []netip.Addr
@@ -129,11 +132,14 @@ func (m *Manager) ranges() []Range {
 			edges = append(edges, next)
 		}
 	}
-	for _, p := range slices.Concat(neverHeld, m.claims) {
+	for _, p := range slices.Concat(neverHeld, m.claims, m.guards) {
 		around(p.Addr(), lastAddr(p))
 	}
 	for p := range m.table.routes {
 		around(p.Addr(), lastAddr(p))
+	}
+	for destination := range m.bridges {
+		around(destination, destination)
 	}
 	for hop := range m.troubled {
 		around(hop.Address, hop.Address)

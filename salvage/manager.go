@@ -34,6 +34,7 @@ type Work struct {
 	// Wanted are hops that are down, and yet the route of held packets.
 	Wanted  []Hop
 	Drained []Drained
+	Loans   []Loan
 }
 
 // Release sends a packet on. Interface is where its route now leads.
@@ -41,6 +42,7 @@ type Release struct {
 	Packet
 	Destination netip.Addr
 	Interface   int
+	Bridged     bool // by a bridge, and not the main routing table
 }
 
 // Drop ends a packet.
@@ -69,7 +71,10 @@ type Manager struct {
 	table     table
 	troubled  map[Hop]veto.State
 	detours   map[netip.Prefix]Hop
+	bridges   map[netip.Addr]Hop
+	guards    []netip.Prefix
 	claims    []netip.Prefix
+	lending   lending
 	lifetimes map[netip.Prefix]time.Duration
 	cache     cache
 	ledger    ledger
@@ -88,7 +93,7 @@ type Manager struct {
 // New returns a manager with no routes. One that is not enabled holds only
 // what RFC 3561 §6.3 has a source hold: packets that await their first hop.
 func New(enabled bool) *Manager {
-	m := &Manager{disabled: !enabled, table: newTable(), detours: map[netip.Prefix]Hop{}, lifetimes: map[netip.Prefix]time.Duration{}}
+	m := &Manager{disabled: !enabled, table: newTable(), detours: map[netip.Prefix]Hop{}, bridges: map[netip.Addr]Hop{}, lifetimes: map[netip.Prefix]time.Duration{}}
 	m.cache = cache{byDestination: map[netip.Addr]*queue{}, drop: m.drop}
 	return m
 }
@@ -109,11 +114,16 @@ func (m *Manager) SetTroubled(hops map[Hop]veto.State) {
 			m.touch(prefix)
 		}
 	}
+	for destination, via := range m.bridges {
+		if slices.Contains(changed, via) {
+			m.touch(host(destination))
+		}
+	}
 	if m.troubled = hops; !slices.ContainsFunc(changed, m.IsNextHop) {
 		return
 	}
 	for prefix, same := range m.table.routes {
-		if hop, ok := same[0].NextHop(); ok && slices.Contains(changed, hop) {
+		if slices.ContainsFunc(same[0].Hops(), func(hop Hop) bool { return slices.Contains(changed, hop) }) {
 			m.touch(prefix)
 		}
 	}
@@ -158,6 +168,7 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		p.Origin = Failed
 	}
 	m.cache.add(now, h.Destination, p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
+	m.blame(h.Destination, p.Packet)
 }
 
 // Acquit drops the Unsure packets that wait for a hop, whose link has been
@@ -178,6 +189,7 @@ func (m *Manager) Unsent() {
 
 // Step releases and expires what is due, and returns all work since the last Step.
 func (m *Manager) Step(now time.Time) Work {
+	m.expireLoans(now)
 	for _, q := range m.cache.queues {
 		m.serve(now, q)
 	}
@@ -201,6 +213,7 @@ func (m *Manager) Step(now time.Time) Work {
 func (m *Manager) Flush(now time.Time) Work {
 	m.SetTroubled(nil)
 	clear(m.detours)
+	m.expireLoans(now.Add(LoanTime))
 	for _, q := range m.cache.queues {
 		q.arrivals = len(q.packets)
 	}
@@ -213,6 +226,9 @@ func (m *Manager) Flush(now time.Time) Work {
 func (m *Manager) Deadline() (at time.Time) {
 	for _, q := range m.cache.queues {
 		at = deadline.Earliest(at, q.nextRelease, q.oldest.Add(m.lifetime(q.destination)))
+	}
+	if len(m.lending.loans) > 0 {
+		at = deadline.Earliest(at, m.lending.loans[0].due)
 	}
 	return at
 }
@@ -232,6 +248,9 @@ func (m *Manager) Accounts() Accounts {
 	a := Accounts{
 		Taken: m.taken, Released: m.released, FailedFrames: m.failedFrames,
 		Held: m.cache.packets, HeldBytes: m.cache.bytes, Dropped: map[Reason]uint64{},
+	}
+	for _, l := range m.lending.loans {
+		a.Held, a.HeldBytes = a.Held+1, a.HeldBytes+len(l.Data)
 	}
 	for why, n := range m.dropped {
 		a.Dropped[Reason(why)] = n
@@ -260,6 +279,7 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	q.nextRelease = time.Time{}
 	if way == broken {
 		m.work.Wanted = append(m.work.Wanted, route.hop(q.destination))
+		m.lend(now, q, route.hop(q.destination))
 	}
 	if m.disabled {
 		m.cache.dropIf(q, Disabled, func(p held) bool { return p.transit })
@@ -275,6 +295,7 @@ func (m *Manager) release(now time.Time, q *queue, route Route, count int) {
 		count++
 		q.nextRelease = now.Add(Pace)
 	}
+	_, bridged := m.bridges[q.destination]
 	for ; count > 0 && len(q.packets) > 0; count-- {
 		p := m.cache.pop(q)
 		if p.Origin == Failed {
@@ -282,7 +303,7 @@ func (m *Manager) release(now time.Time, q *queue, route Route, count int) {
 		}
 		m.released++
 		q.released++
-		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.destination, route.Interface})
+		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.destination, route.Interface, bridged})
 	}
 }
 

@@ -48,6 +48,15 @@ func (m *Manager) Purge(prefix netip.Prefix) {
 	}
 }
 
+// Release sends the packets for the prefix by their route at once, whatever the state of its link.
+func (m *Manager) Release(now time.Time, prefix netip.Prefix) {
+	for _, q := range m.cache.queues {
+		if way, route := m.pathTo(q.destination); way != unrouted && way != nowhere && prefix.Contains(q.destination) {
+			m.release(now, q, route, len(q.packets))
+		}
+	}
+}
+
 // SetLifetime sets how long packets for the prefix are held, those already in
 // the cache too. The longest prefix counts. Zero withdraws the order.
 func (m *Manager) SetLifetime(prefix netip.Prefix, lifetime time.Duration) error {

@@ -24,6 +24,8 @@ type Packet struct {
 	// For, if set, is the neighbour that a Failed packet must reach, whatever its
 	// own route is. It is held, and released, with that as its destination.
 	For netip.Addr
+	// Neighbour has the addresses of the one that a Failed packet was sent to, if they are known.
+	Neighbour []netip.Addr
 	// Original is the caller's own note. It comes back with the packet.
 	Original Original
 }
@@ -49,12 +51,14 @@ const (
 	Disabled                 // salvage is off
 	Refused                  // the kernel, or its firewall, would not send it
 	Malformed
-	Vetoed // it was Unsure, and its link turned out to be up
+	Vetoed     // it was Unsure, and its link turned out to be up
+	Unreturned // a plugin had claimed it, and did not hand it back in time
+	Discarded  // that plugin gave it up
 	reasons
 )
 
 func (r Reason) String() string {
-	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed", "vetoed"}[r]
+	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed", "vetoed", "unreturned", "discarded"}[r]
 }
 
 // Unreachable reports whether the packet's sender is owed an ICMP error.

@@ -3,6 +3,7 @@ package salvage
 import (
 	"net/netip"
 	"slices"
+	"unique"
 )
 
 // MaxRoutes bounds the copy of the routing table. Past it routes are not
@@ -20,8 +21,8 @@ type RouteKind uint8
 
 // The kinds of route.
 const (
-	Mesh      RouteKind = iota // out of a watched interface
-	Elsewhere                  // out of another one, or several
+	Mesh      RouteKind = iota // out of watched interfaces
+	Elsewhere                  // out of another one
 	Own                        // to this node, or a broadcast address
 	Reject                     // unreachable, prohibit or blackhole
 )
@@ -34,9 +35,11 @@ type Route struct {
 	Gateway   netip.Addr // invalid if the destination is on the link
 	Metric    uint32
 	Source    netip.Addr // that it gives local packets, if it names one
+
+	spread unique.Handle[[MaxSpread]Hop] // set by Over
 }
 
-// NextHop returns the one neighbour that a mesh route leads to, if it has one.
+// NextHop returns the neighbour that a mesh route leads to, if it has one; of several, the first.
 func (r Route) NextHop() (Hop, bool) {
 	return r.hop(r.Prefix.Addr()), r.Kind == Mesh && (r.Gateway.IsValid() || r.Prefix.IsSingleIP())
 }
@@ -63,7 +66,7 @@ func newTable() table {
 func (t *table) count(r Route, sign int) {
 	t.size += sign
 	t.lengths[r.Prefix.Bits()] += sign
-	if hop, ok := r.NextHop(); ok {
+	for _, hop := range r.Hops() {
 		if t.nextHops[hop] += sign; t.nextHops[hop] == 0 {
 			delete(t.nextHops, hop)
 		}
@@ -151,7 +154,7 @@ func (m *Manager) SetRoutes(routes []Route) {
 func (m *Manager) RoutesIgnored() uint64 { return m.routesIgnored }
 
 // IsNextHop reports whether any route leads through the hop.
-func (m *Manager) IsNextHop(hop Hop) bool { return m.table.nextHops[hop] > 0 }
+func (m *Manager) IsNextHop(hop Hop) bool { return m.table.nextHops[hop] > 0 || m.isBridgeHop(hop) }
 
 // HasNextHops reports whether any route leads through a neighbour.
 func (m *Manager) HasNextHops() bool { return len(m.table.nextHops) > 0 }
@@ -201,7 +204,7 @@ func (m *Manager) Census(destinations []netip.Addr) (used []netip.Addr) {
 // Reach returns the destinations whose traffic matters: the claimed ones, and
 // those with a route into the mesh.
 func (m *Manager) Reach() []Range {
-	prefixes := m.Claims()
+	prefixes := slices.Concat(m.claims, m.guards)
 	for prefix, same := range m.table.routes {
 		if same[0].Kind == Mesh && !slices.ContainsFunc(m.claims, func(c netip.Prefix) bool { return c.Bits() <= prefix.Bits() && c.Contains(prefix.Addr()) }) {
 			prefixes = append(prefixes, prefix)

@@ -121,9 +121,9 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.LFN.String()) },
 	},
 	{
-		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe or hello", Text,
+		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe, hello or bus", Text,
 		func(c *Config, v []string) (err error) {
-			c.Feedback, err = ParseChoice(v[0], driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello)
+			c.Feedback, err = ParseChoice(v[0], driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello, driverhooks.Bus)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Feedback)) },

@@ -216,7 +216,7 @@ func (d *daemon) serve(ctx context.Context) error {
 	}
 	tasks.Go(func() error { return d.watcher().Run(running) })
 	tasks.Go(func() error {
-		return d.bus.Serve(running, func(o plugin.Order) { d.post(func(now time.Time) { d.order(now, o) }) })
+		return d.bus.Serve(running, func(from plugin.Sender, o plugin.Order) { d.post(func(now time.Time) { d.order(now, from, o) }) })
 	})
 	if d.router != nil {
 		tasks.Go(func() error { return d.router.Run(running) })

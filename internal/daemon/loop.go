@@ -6,8 +6,10 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
 )
 
 const (
@@ -68,6 +70,10 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 			d.outlet.Drop(now, drop)
 		}
 	}
+	for _, l := range work.Loans {
+		d.outlet.LetGo(&l.Packet)
+		d.bus.Lend(l.Destination, plugin.Packet{ID: l.ID, Hop: plugin.Hop(l.Hop), Data: l.Data})
+	}
 	if work.HoldChanged && d.table != nil {
 		d.hold = work.Hold
 		d.checkTable(now, d.table.Hold(d.hold))
@@ -94,6 +100,11 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 			_ = dev.Probe(p.MAC, p.Addresses)
 		}
 	}
+	for _, hop := range work.Unknown {
+		if err := kernel.Resolve(salvage.Hop(hop)); err != nil {
+			d.log.Debug("cannot look up a neighbour", "neighbour", hop.Address, "error", err)
+		}
+	}
 	for _, r := range work.Recalls {
 		if dev := d.device(r.Interface); r.Since.IsZero() {
 			d.node.Recalled(now, r, dev.RecallLast(r.MAC, node.UpstreamSpan, ippacket.IsNumbered))
@@ -105,30 +116,6 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 		d.device(change.Interface).SetTrusted(change.Trusted)
 	}
 	d.report(now, work)
-}
-
-func (d *daemon) order(now time.Time, o plugin.Order) {
-	var err error
-	switch o := o.(type) {
-	case plugin.Alternates:
-		err = d.checkHops(o.Hops)
-	case plugin.Redundant:
-		err = d.checkHops(o.Hops)
-	}
-	if err == nil {
-		err = d.node.Order(now, o)
-	}
-	// Orders for next hops are repeated, and so would their refusals be.
-	if err != nil && now.Sub(d.lastRefusal) >= time.Minute {
-		d.lastRefusal = now
-		d.log.Warn("an order from the bus was refused", "error", err)
-	}
-	switch o.(type) {
-	case plugin.Claim, plugin.Unclaim:
-		if d.table != nil {
-			d.checkTable(now, d.table.Track(d.node.Salvage.Reach()))
-		}
-	}
 }
 
 func (d *daemon) carrier(now time.Time, dev *device, running bool) {

@@ -73,16 +73,6 @@ func (d *daemon) steer(now time.Time, work multipath.Work) {
 	}
 }
 
-// checkHops refuses an order that leads out of the mesh, where no link is watched.
-func (d *daemon) checkHops(hops []plugin.Hop) error {
-	for _, hop := range hops {
-		if !d.mesh.has(hop.Interface) {
-			return fmt.Errorf("next hop %v is on interface %d, which ulfrad does not watch", hop.Address, hop.Interface)
-		}
-	}
-	return nil
-}
-
 // handoff has a neighbour serve a client too, or with no neighbour ends that.
 func (d *daemon) handoff(now time.Time, h *control.Handoff) error {
 	if h == nil || !h.Client.Is4() {

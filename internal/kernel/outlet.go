@@ -66,7 +66,7 @@ func (o *Outlet) Admit(p salvage.Packet) salvage.Packet {
 	}
 	p.Original.Pinned = p.Original.Pinned || len(p.Data) > o.mtu
 	if o.charged += charge(p); o.charged > localBudget && !p.Original.Pinned {
-		o.letGo(&p)
+		o.LetGo(&p)
 	}
 	return p
 }
@@ -78,7 +78,8 @@ func charge(p salvage.Packet) int {
 	return len(p.Data) + packetOverhead
 }
 
-func (o *Outlet) letGo(p *salvage.Packet) {
+// LetGo drops the kernel's original of a packet, so that only its Data is left.
+func (o *Outlet) LetGo(p *salvage.Packet) {
 	if p.Original.Queued {
 		o.charged -= charge(*p)
 		o.queue.discard(*p)
@@ -97,14 +98,14 @@ func (o *Outlet) Release(r salvage.Release) error {
 		return o.raw.send(p.For, p.Data, plugin.PassMark)
 	}
 	if p.Origin == salvage.Failed {
-		o.letGo(&p) // one that was handed back still waits in the queue
+		o.LetGo(&p) // one that was handed back still waits in the queue
 		if moved && o.table.FiltersForwarding() {
 			return errFirewall
 		}
 		return o.raw.send(r.Destination, p.Data, markResent)
 	}
 	if p.Origin == salvage.Local && moved && !p.Original.Pinned {
-		o.letGo(&p)
+		o.LetGo(&p)
 	}
 	if !p.Original.Queued {
 		return o.raw.send(r.Destination, p.Data, p.Original.Mark|markReleased)
@@ -115,7 +116,7 @@ func (o *Outlet) Release(r salvage.Release) error {
 
 // Drop ends a packet, and tells its sender if the destination is unreachable.
 func (o *Outlet) Drop(now time.Time, d salvage.Drop) {
-	o.letGo(&d.Packet)
+	o.LetGo(&d.Packet)
 	if !d.Reason.Unreachable() || o.icmpFull.Sub(now) >= icmpBurst*icmpInterval {
 		return
 	}

@@ -44,6 +44,7 @@ type Watcher struct {
 	Carrier func(iface int, running bool)
 
 	running map[int]bool
+	spread  map[netip.Prefix]bool // IPv6 prefixes whose route has several hops
 }
 
 // Run follows the kernel until the context ends. If it falls behind, it reads
@@ -100,7 +101,8 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 		case <-ctx.Done():
 			return nil
 		case u, ok := <-routes:
-			open = ok
+			// IPv6 adds and removes the hops of one route singly, and does not say that others remain.
+			open, changed = ok, u.Family == netlink.FAMILY_V6 && w.spreads(u)
 			w.routeChanged(u)
 		case u, ok := <-neighbours:
 			if open = ok; u.Type == unix.RTM_NEWNEIGH {
@@ -139,9 +141,12 @@ func (w *Watcher) dump() error {
 
 func (w *Watcher) dumpRoutes() error {
 	var routes []salvage.Route
+	w.spread = map[netip.Prefix]bool{}
 	err := netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
 		if route, ok := w.convert(r); ok {
-			routes = append(routes, route)
+			if routes = append(routes, route); len(r.MultiPath) > 0 {
+				w.spread[route.Prefix] = true
+			}
 		}
 		return len(routes) <= salvage.MaxRoutes
 	})
@@ -160,6 +165,11 @@ func (w *Watcher) linkChanged(index int, running bool) {
 		w.running[index] = running
 		w.Carrier(index, running)
 	}
+}
+
+func (w *Watcher) spreads(u netlink.RouteUpdate) bool {
+	route, ok := w.convert(u.Route)
+	return ok && (len(u.MultiPath) > 0 || w.spread[route.Prefix])
 }
 
 func (w *Watcher) routeChanged(u netlink.RouteUpdate) {
@@ -203,15 +213,14 @@ func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
 	}
 	route := salvage.Route{
 		Prefix: netip.PrefixFrom(address, bits).Masked(), Kind: salvage.Elsewhere,
-		Interface: r.LinkIndex, Gateway: toAddr(r.Gw), Metric: uint32(r.Priority), Source: toAddr(r.Src),
-	}
-	if via, ok := r.Via.(*netlink.Via); ok {
-		route.Gateway = toAddr(via.Addr)
+		Interface: r.LinkIndex, Gateway: gateway(r.Gw, r.Via), Metric: uint32(r.Priority), Source: toAddr(r.Src),
 	}
 	switch r.Type {
 	case unix.RTN_UNICAST:
 		if slices.Contains(w.Interfaces, r.LinkIndex) {
 			route.Kind = salvage.Mesh
+		} else if hops := w.meshHops(r.MultiPath); len(hops) > 0 {
+			route = route.Over(hops...)
 		}
 	case unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT, unix.RTN_BLACKHOLE, unix.RTN_THROW:
 		route.Kind = salvage.Reject
@@ -219,6 +228,30 @@ func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
 		route.Kind = salvage.Own
 	}
 	return route, route.Prefix.IsValid()
+}
+
+// meshHops returns none if one of them leads elsewhere.
+func (w *Watcher) meshHops(all []*netlink.NexthopInfo) (hops []salvage.Hop) {
+	for _, n := range all {
+		hop := salvage.Hop{Interface: n.LinkIndex, Address: gateway(n.Gw, n.Via)}
+		if !slices.Contains(w.Interfaces, hop.Interface) || !hop.Address.IsValid() {
+			return nil
+		}
+		hops = append(hops, hop)
+	}
+	return hops
+}
+
+func gateway(plain net.IP, other netlink.Destination) netip.Addr {
+	if via, ok := other.(*netlink.Via); ok {
+		return toAddr(via.Addr)
+	}
+	return toAddr(plain)
+}
+
+// Resolve has the kernel find a neighbour's hardware address, as a packet for it would.
+func Resolve(hop salvage.Hop) error {
+	return netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Interface, IP: hop.Address.AsSlice(), Flags: unix.NTF_USE})
 }
 
 func toAddr(ip net.IP) netip.Addr {

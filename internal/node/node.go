@@ -23,7 +23,9 @@ type Work struct {
 	Links  []monitor.Event
 	Probes []monitor.Probe
 	Trust  []monitor.TrustChange
-	Paths  multipath.Work
+	// Unknown are neighbours whose hardware address the kernel is to find.
+	Unknown []monitor.Hop
+	Paths   multipath.Work
 	// Recalls are to be answered by Recalled, once the hold is in force.
 	Recalls []Recall
 	// Troubled is set along with Links: by interface, the neighbours that are not up.
@@ -71,7 +73,7 @@ func New(c Config) *Node {
 func (n *Node) Feedback(e driverhooks.Event) {
 	n.Monitor.Feedback(e)
 	if e.Packet != nil {
-		n.takeFailed(e.Time, salvage.Packet{Data: e.Packet, Interface: e.Interface})
+		n.takeFailed(e.Time, salvage.Packet{Data: e.Packet, Interface: e.Interface, Neighbour: n.Monitor.Addresses(monitor.Key{Interface: e.Interface, MAC: e.Neighbour})})
 	}
 }
 
@@ -119,29 +121,10 @@ func (n *Node) active(now time.Time, destination netip.Addr) {
 	}
 }
 
-// Order carries out an order from the bus.
-func (n *Node) Order(now time.Time, order plugin.Order) error {
-	switch o := order.(type) {
-	case plugin.Purge:
-		n.Salvage.Purge(o.Prefix)
-	case plugin.Lifetime:
-		return n.Salvage.SetLifetime(o.Prefix, o.Duration)
-	case plugin.Claim:
-		return n.Salvage.Claim(o.Prefix)
-	case plugin.Unclaim:
-		n.Salvage.Unclaim(o.Prefix)
-	case plugin.Alternates:
-		return n.Paths.SetAlternates(now, o)
-	case plugin.Redundant:
-		return n.Paths.SetRedundant(now, o)
-	}
-	return nil
-}
-
 // Step runs the timers that are due, and returns all work since the last Step.
 func (n *Node) Step(now time.Time) Work {
 	links := n.Monitor.Step(now)
-	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust, Recalls: n.recalls(links)}
+	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust, Unknown: links.Unknown, Recalls: n.recalls(links)}
 	if len(links.Events) > 0 {
 		work.Troubled = n.shareTrouble()
 	}

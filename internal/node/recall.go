@@ -56,7 +56,7 @@ func (n *Node) recalls(links monitor.Work) (recalls []Recall) {
 // Recalled takes the copies that a Recall asked for.
 func (n *Node) Recalled(now time.Time, r Recall, packets [][]byte) {
 	for _, data := range packets {
-		n.takeFailed(now, salvage.Packet{Data: data, Interface: r.Interface, Unsure: r.Unsure})
+		n.takeFailed(now, salvage.Packet{Data: data, Interface: r.Interface, Unsure: r.Unsure, Neighbour: n.Monitor.Addresses(r.Key)})
 		n.retry = now
 	}
 }
