@@ -15,6 +15,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/ring"
+	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // The kernel writes sent packets into shared slots, and they are moved to the
@@ -65,7 +66,7 @@ func (c *copies) start(iface *net.Interface) (err error) {
 		unix.SetsockoptTpacketReq(c.socket, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq{
 			Block_size: page, Block_nr: copySlots * copySlotSize / page, Frame_size: copySlotSize, Frame_nr: copySlots,
 		}),
-		unix.Bind(c.socket, &unix.SockaddrLinklayer{Ifindex: iface.Index, Protocol: networkOrder(unix.ETH_P_ALL)}))
+		unix.Bind(c.socket, &unix.SockaddrLinklayer{Ifindex: iface.Index, Protocol: wire.NetworkOrder(unix.ETH_P_ALL)}))
 	if err == nil {
 		c.slots, err = unix.Mmap(c.socket, 0, copySlots*copySlotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	}

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ulfra/ulfra/internal/ring"
+	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // Source is a source of feedback.
@@ -59,10 +60,10 @@ type Device struct {
 	log                       *slog.Logger
 
 	echo   *echo
-	frames *wire
-	radio  *radio   // nil unless the interface is wireless
-	polls  *wire    // likewise
-	status reporter // nil unless the source tells of each frame
+	frames *wire.Wire
+	radio  *radio     // nil unless the interface is wireless
+	polls  *wire.Wire // likewise
+	status reporter   // nil unless the source tells of each frame
 	copies copies
 
 	readers                   []io.Closer

@@ -15,6 +15,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/internal/wire"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -26,7 +27,7 @@ const typeSolicit, typeAdvert = 135, 136
 // echo asks a neighbour's kernel to answer, by ARP or neighbour discovery. It
 // needs nothing of the driver, and no daemon on the other side.
 type echo struct {
-	arp  *wire
+	arp  *wire.Wire
 	icmp *socket.Conn // nil on a kernel without IPv6
 
 	mu        sync.Mutex
@@ -34,7 +35,7 @@ type echo struct {
 }
 
 func openEcho(iface *net.Interface) (*echo, error) {
-	arp, err := openWire(iface, dot11.ARP, true)
+	arp, err := wire.Open(iface, dot11.ARP, true)
 	if err != nil {
 		return nil, err
 	}
@@ -68,7 +69,7 @@ func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
 	if i := slices.IndexFunc(addresses, netip.Addr.Is4); i >= 0 {
 		// With no sender address this is RFC 5227's probe, which changes no cache
 		// and passes any reverse-path filter.
-		return e.arp.send(to, slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, own[:], make([]byte, 10), addresses[i].AsSlice()))
+		return e.arp.Send(to, slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, own[:], make([]byte, 10), addresses[i].AsSlice()))
 	}
 	if e.icmp == nil || len(addresses) == 0 {
 		return errNoAddress
@@ -81,11 +82,11 @@ func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
 	e.solicited[target] = to
 	e.mu.Unlock()
 	solicitation := slices.Concat([]byte{typeSolicit, 0, 0, 0, 0, 0, 0, 0}, target.AsSlice(), []byte{1, 1}, own[:])
-	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: target.As16(), ZoneId: uint32(e.arp.iface)})
+	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: target.As16(), ZoneId: uint32(e.arp.Interface)})
 }
 
 func (e *echo) readARP(own MAC, emit func(Event)) error {
-	return readFrames(e.arp.Conn, 64, func(from MAC, b []byte) {
+	return wire.Read(e.arp.Conn, 64, func(from MAC, b []byte) {
 		// A neighbour may answer the kernel's ARP and yet not ours, which names no sender.
 		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && MAC(b[18:]) == own && [4]byte(b[24:]) == [4]byte{} {
 			emit(Event{Neighbour: from, Kind: Answered})

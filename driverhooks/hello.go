@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // The hello interval's default (as in RFC 3561) and its bounds.
@@ -69,7 +70,7 @@ func (d *Device) sendHellos(ctx context.Context) error {
 		var next <-chan time.Time
 		wanted := d.helloWanted
 		if header := d.helloDue(); header != nil {
-			if d.frames.send(broadcast, newHello(header, d.interval)) == nil {
+			if d.frames.Send(broadcast, newHello(header, d.interval)) == nil {
 				d.hellos.Add(1)
 			}
 			// Jitter only shortens the wait, so the promised interval holds (RFC 5148).
@@ -85,7 +86,7 @@ func (d *Device) sendHellos(ctx context.Context) error {
 }
 
 func (d *Device) readHellos(emit func(Event)) error {
-	return readFrames(d.frames.Conn, 64, func(from MAC, b []byte) {
+	return wire.Read(d.frames.Conn, 64, func(from MAC, b []byte) {
 		if bytes.HasPrefix(b, dataProbe) || from == d.mac {
 			return
 		}

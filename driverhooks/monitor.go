@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // maxReport fits the longest 802.11 frame and a radiotap header.
@@ -45,7 +46,7 @@ func (d *Device) openMonitor(name string) (reason string, err error) {
 		return "", fmt.Errorf("cannot read monitor interface %s: %w", name, err)
 	}
 	// What is sent into the interface has not been on the air, and has no status.
-	prefer(conn, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1)
+	wire.Prefer(conn, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1)
 	d.status, d.readers = monitorReader{conn}, append(d.readers, conn)
 	return "reports each frame on " + name, nil
 }
@@ -59,7 +60,7 @@ func (m monitorReader) filter(watched []MAC, all bool) error {
 }
 
 func (m monitorReader) read(handle func(fate)) error {
-	return readFrames(m.Conn, maxReport, func(_ MAC, b []byte) { handle(monitorFate(b)) })
+	return wire.Read(m.Conn, maxReport, func(_ MAC, b []byte) { handle(monitorFate(b)) })
 }
 
 // monitorFate is empty for a frame that was received.

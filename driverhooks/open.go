@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/txhook"
+	"github.com/ulfra/ulfra/internal/wire"
 )
 
 const configured = "set by the configuration"
@@ -91,7 +92,7 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 }
 
 func (d *Device) openWires() (err error) {
-	if d.frames, err = openWire(d.iface, dot11.Ulfra, true); err != nil {
+	if d.frames, err = wire.Open(d.iface, dot11.Ulfra, true); err != nil {
 		return err
 	}
 	d.readers = append(d.readers, d.frames)

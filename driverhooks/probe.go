@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // Probe sends the neighbour a frame whose fate will come as an event. Where the
@@ -23,7 +24,7 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 		return d.poll(to)
 	case perFrame:
 		// A data frame goes at the data rate, and so cannot pass where data fails.
-		return d.count(d.frames.send(to, dataProbe))
+		return d.count(d.frames.Send(to, dataProbe))
 	case d.radio == nil:
 		return d.Echo(to, addresses)
 	}
@@ -46,7 +47,7 @@ func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
 
 func (d *Device) poll(to MAC) error {
 	d.note((*choice).polling)
-	return d.count(d.polls.send(to, dataProbe))
+	return d.count(d.polls.Send(to, dataProbe))
 }
 
 func (d *Device) count(sendErr error) error {
@@ -57,10 +58,10 @@ func (d *Device) count(sendErr error) error {
 }
 
 // openPolls opens a socket whose frames ask for their status. Some drivers report on no others.
-func openPolls(iface *net.Interface) (*wire, error) {
-	w, err := openWire(iface, dot11.Ulfra, false)
+func openPolls(iface *net.Interface) (*wire.Wire, error) {
+	w, err := wire.Open(iface, dot11.Ulfra, false)
 	if err == nil {
-		prefer(w.Conn, unix.SOL_SOCKET, unix.SO_WIFI_STATUS, 1)
+		wire.Prefer(w.Conn, unix.SOL_SOCKET, unix.SO_WIFI_STATUS, 1)
 	}
 	return w, err
 }

@@ -94,6 +94,14 @@ func (m *Monitor) Addresses(key Key) []netip.Addr {
 	return nil
 }
 
+// State returns that of a link. One that is not in the table is up.
+func (m *Monitor) State(key Key) veto.State {
+	if l := m.byKey[key]; l != nil {
+		return l.State
+	}
+	return veto.Up
+}
+
 // Fades returns the fades that a link remembers, oldest first.
 func (m *Monitor) Fades(key Key) []time.Duration {
 	if l := m.byKey[key]; l != nil {

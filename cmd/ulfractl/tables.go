@@ -40,7 +40,7 @@ func printTables(w io.Writer, reply control.Reply) error {
 			for _, a := range r.Alternates {
 				alternates = append(alternates, a.NextHop.String()+either(a.Interface != r.Interface, "%"+a.Interface, "")+either(a.InUse, " (in use)", ""))
 			}
-			t.Add(r.Destination.String(), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
+			t.Add(r.Destination.String()+either(r.Bridge, " (bridge)", ""), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
 		}
 	}
 	return t.Print(w)
@@ -70,11 +70,14 @@ func statusTable(s *control.Status) table.Table {
 		{"lfn", s.Text},
 		{"salvage", either(s.Salvage, either(s.Upstream, "upstream", "on"), "off")},
 		{"multipath", s.Multipath},
+		{"bridging", either(s.Bridging, "on", "off")},
 		{"packets held", number(s.Held)},
 		{"bus clients", number(s.BusClients)},
-		{},
-		{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "COPIES", "REASON"},
 	}
+	if a := s.Adapter; a != nil {
+		t.Add("adapter", fmt.Sprintf("%d neighbours, %d failures told", a.Neighbours, a.Told)+either(a.Problem != "", "; "+a.Problem, ""))
+	}
+	t = append(t, nil, []string{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "COPIES", "REASON"})
 	for _, i := range s.Interfaces {
 		t.Add(i.Name, either(i.Running, "up", "down"), number(i.Links), i.Feedback, either(i.Copies, "kept", "-"), i.Reason)
 	}
@@ -88,6 +91,8 @@ func statsTable(s *control.Stats) table.Table {
 		{"links declared down", number(s.DeclaredDown)},
 		{"  recovered", number(s.Recovered)},
 		{"detours taken", number(s.Detours)},
+		{"bridges found", number(s.BridgesFound)},
+		{"  sought in vain", number(s.BridgesFailed)},
 		{"probes sent", number(s.Probes)},
 		{"hellos sent", number(s.Hellos)},
 		{"packets taken", number(s.Taken)},

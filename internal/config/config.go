@@ -18,6 +18,7 @@ import (
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/plugin/adapter"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -38,8 +39,30 @@ type Routing string
 // The choices of routing.
 const (
 	AODV     Routing = "aodv"
+	Babeld   Routing = "babeld"
+	BFD      Routing = "bfd"      // a daemon that runs BFD, such as BIRD
+	FRR      Routing = "frr"      // with ulfrad as the data plane of its bfdd
+	HWMP     Routing = "hwmp"     // the kernel's 802.11s
 	External Routing = "external" // another daemon, which may use the bus
 )
+
+// HasAdapter reports whether ulfrad tells the daemon of links by the daemon's own means.
+func (r Routing) HasAdapter() bool { return r == Babeld || r == BFD || r == FRR }
+
+// Bridging says whether temporary routes are found while the routing daemon has none.
+type Bridging string
+
+// The choices of bridging.
+const (
+	BridgeAuto Bridging = "auto" // once an adapter has seen that the daemon's own messages are not authenticated
+	BridgeOn   Bridging = "on"
+	BridgeOff  Bridging = "off"
+)
+
+// MayBridge reports whether the settings allow bridges.
+func (c *Config) MayBridge() bool {
+	return c.Salvage && (c.Bridge == BridgeOn || (c.Bridge == BridgeAuto && c.Routing.HasAdapter()))
+}
 
 // Group is a group of users. With no name, it is none.
 type Group struct {
@@ -60,6 +83,9 @@ type Config struct {
 	Upstream   bool // salvage reaches back to what a dead relay had acknowledged
 	Verbose    bool
 
+	Bridge    Bridging
+	FRRSocket string
+
 	Multipath        multipath.Mode
 	RedundantClasses []uint8 // DSCPs
 
@@ -76,6 +102,7 @@ type Config struct {
 func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
+		Bridge: BridgeAuto, FRRSocket: adapter.DefaultFRRSocket,
 		Multipath: multipath.Off, Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
 	}
 }
@@ -92,6 +119,12 @@ func (c *Config) Validate() error {
 	}
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
 		return errors.New("announce, internet and key-file are for routing aodv")
+	}
+	if c.Bridge == BridgeOn && (c.Routing == AODV || c.Routing == HWMP || !c.Salvage) {
+		return errors.New("bridge on needs salvage, and routing babeld, bfd, frr or external")
+	}
+	if c.Routing == HWMP && (c.Multipath != multipath.Off || c.Upstream) {
+		return errors.New("multipath and salvage upstream work on IP routes, and routing hwmp has none")
 	}
 	if len(c.RedundantClasses) > 0 && c.Multipath != multipath.Redundant {
 		return errors.New("redundant-class is for multipath redundant")
@@ -232,4 +265,11 @@ func parseList[T comparable](texts []string, most int, parse func(string) (T, er
 		}
 	}
 	return list, nil
+}
+
+func parseSocket(path string) (string, error) {
+	if path == "" || len(path) > 107 || path[0] == '@' || strings.ContainsRune(path, 0) {
+		return "", errors.New("it takes the path of a file, of at most 107 bytes")
+	}
+	return path, nil
 }

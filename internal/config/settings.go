@@ -102,12 +102,7 @@ var Settings = []Setting{
 	},
 	{
 		"socket", "listen for ulfractl at `PATH`", Text,
-		func(c *Config, v []string) error {
-			if c.Socket = v[0]; v[0] == "" || len(v[0]) > 107 || v[0][0] == '@' || strings.ContainsRune(v[0], 0) {
-				return errors.New("it takes the path of a file, of at most 107 bytes")
-			}
-			return nil
-		},
+		func(c *Config, v []string) (err error) { c.Socket, err = parseSocket(v[0]); return err },
 		func(c *Config) []string { return one(c.Socket) },
 	},
 	{
@@ -129,12 +124,25 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(string(c.Feedback)) },
 	},
 	{
-		"routing", "find routes by `PROTOCOL`: aodv, or external to leave it to another daemon", Text,
+		"routing", "find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr or hwmp (802.11s) to work beside that one; external for any other", Text,
 		func(c *Config, v []string) (err error) {
-			c.Routing, err = ParseChoice(v[0], AODV, External)
+			c.Routing, err = ParseChoice(v[0], AODV, Babeld, BFD, FRR, HWMP, External)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Routing)) },
+	},
+	{
+		"frr-socket", "under routing frr, find bfdd's --dplaneaddr at `PATH`", Text,
+		func(c *Config, v []string) (err error) { c.FRRSocket, err = parseSocket(v[0]); return err },
+		func(c *Config) []string { return one(c.FRRSocket) },
+	},
+	{
+		"bridge", "`WHEN` to find temporary routes while another routing daemon has none: auto, on or off", Text,
+		func(c *Config, v []string) (err error) {
+			c.Bridge, err = ParseChoice(v[0], BridgeAuto, BridgeOn, BridgeOff)
+			return err
+		},
+		func(c *Config) []string { return one(string(c.Bridge)) },
 	},
 	{
 		"salvage", "hold and release the packets that a failure catches: `on`, off, or upstream for those inside a dead relay too", Text,

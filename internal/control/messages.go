@@ -99,9 +99,18 @@ type Status struct {
 	Salvage    bool           `json:"salvage"`
 	Upstream   bool           `json:"upstream"`
 	Multipath  string         `json:"multipath"`
+	Bridging   bool           `json:"bridging"`
+	Adapter    *Adapter       `json:"adapter,omitempty"`
 	Held       int            `json:"held"`
 	BusClients int            `json:"bus_clients"`
 	Interfaces []Interface    `json:"interfaces"`
+}
+
+// Adapter says how the other routing daemon is being told of links.
+type Adapter struct {
+	Neighbours int    `json:"neighbours"` // that the daemon can be told of
+	Told       uint64 `json:"told"`       // times that it was told of a link that is down
+	Problem    string `json:"problem,omitempty"`
 }
 
 // Interface says how one is watched.
@@ -150,6 +159,7 @@ type Route struct {
 	Interface   string       `json:"interface"`
 	Link        string       `json:"link"` // the state of the next hop's link
 	Held        int          `json:"held"`
+	Bridge      bool         `json:"bridge,omitempty"` // it is temporary, and ours
 	Alternates  []Alternate  `json:"alternates,omitempty"`
 	Hops        int          `json:"hops,omitempty"`
 	Sequence    uint32       `json:"sequence,omitempty"`
@@ -169,6 +179,9 @@ type Stats struct {
 	Probes  uint64 `json:"probes"`
 	Hellos  uint64 `json:"hellos"`
 	Detours uint64 `json:"detours"`
+	// These count this node's own searches.
+	BridgesFound  uint64 `json:"bridges_found"`
+	BridgesFailed uint64 `json:"bridges_failed"`
 
 	// Taken = Released + Dropped + Held.
 	Taken        uint64            `json:"taken"`
@@ -224,6 +237,7 @@ const (
 	Up      EventKind = "up"
 	Detour  EventKind = "detour"
 	Return  EventKind = "return" // a detour has ended, for the Reason back, moved or blocked
+	Bridge  EventKind = "bridge"
 	Release EventKind = "release"
 	Drop    EventKind = "drop"
 	Missed  EventKind = "missed" // the watcher was too slow for Count events

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -83,8 +84,12 @@ func (d *daemon) status(now time.Time) *control.Status {
 	s := &control.Status{
 		PID: os.Getpid(), Uptime: control.InMilliseconds(now.Sub(d.started)), LFN: *d.lfn(),
 		Routing: string(d.config.Routing), Prefixes: append([]netip.Prefix{}, d.node.Salvage.Claims()...),
-		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream,
+		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream, Bridging: d.node.Bridges.Enabled(),
 		Salvage: d.config.Salvage && d.outlet != nil, Held: d.node.Salvage.Accounts().Held, BusClients: d.bus.Stats().Clients,
+	}
+	if d.adapter != nil {
+		a := d.adapter.Status()
+		s.Adapter = &control.Adapter{Neighbours: a.Neighbours, Told: a.Told, Problem: a.Problem}
 	}
 	links := map[int]int{}
 	for _, l := range d.node.Monitor.Links() {
@@ -122,6 +127,13 @@ func (d *daemon) routes(now time.Time, found []aodv.Route) []control.Route {
 		details[r.Destination] = r
 	}
 	routes := []control.Route{}
+	for _, s := range d.node.Bridges.Spans() {
+		prefix := netip.PrefixFrom(s.Destination, s.Destination.BitLen())
+		routes = append(routes, control.Route{
+			Destination: prefix, NextHop: s.Via.Address, Interface: d.device(s.Via.Interface).name, Bridge: true,
+			Link: cmp.Or(states[monitor.Hop(s.Via)], "unknown"), Held: d.node.Salvage.Held(prefix), Expires: control.InMilliseconds(s.Until.Sub(now)),
+		})
+	}
 	for _, r := range d.node.Salvage.MeshRoutes() {
 		hop, _ := r.NextHop()
 		row := control.Route{
@@ -150,7 +162,7 @@ func (d *daemon) stats(routing aodv.Stats) *control.Stats {
 		Detours:  d.node.Paths.Detours(),
 		Taken:    accounts.Taken, Released: accounts.Released, Held: accounts.Held, HeldBytes: accounts.HeldBytes,
 		DroppedBy: map[string]uint64{}, FailedFrames: accounts.FailedFrames,
-		LinksRefused: d.node.Monitor.Refused(), RoutesIgnored: d.node.Salvage.RoutesIgnored(),
+		LinksRefused: d.node.Monitor.Refused(), RoutesIgnored: d.node.Salvage.RoutesIgnored(), MalformedFrames: d.malformed,
 		Bus: control.BusStats{Denied: bus.Denied, Malformed: bus.Malformed, Resyncs: bus.Resyncs},
 		AODV: control.AODVStats{
 			RREQSent: routing.Sent.RREQ, RREPSent: routing.Sent.RREP, RERRSent: routing.Sent.RERR,
@@ -160,6 +172,7 @@ func (d *daemon) stats(routing aodv.Stats) *control.Stats {
 			Throttled: routing.Throttled, Unauthentic: routing.Unauthentic, Replayed: routing.Replayed,
 		},
 	}
+	s.BridgesFound, s.BridgesFailed = d.node.Bridges.Counts()
 	for why, count := range accounts.Dropped {
 		s.Dropped += count
 		s.DroppedBy[why.String()] = count

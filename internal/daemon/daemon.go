@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"time"
@@ -21,16 +22,19 @@ import (
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/wire"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/plugin/adapter"
 	"github.com/ulfra/ulfra/salvage"
 )
 
 // device is a watched interface.
 type device struct {
 	*driverhooks.Device
-	name    string
-	running bool
+	name     string
+	running  bool
+	bridging *wire.Wire // nil if there are no bridges
 }
 
 type daemon struct {
@@ -43,13 +47,15 @@ type daemon struct {
 	devices []*device
 	bus     *plugin.Server
 	control *control.Server
-	router  *aodv.Runner // nil under another protocol
+	router  *aodv.Runner     // nil under another protocol
+	adapter *adapter.Adapter // nil unless the protocol has one
 	// These are nil if the kernel cannot queue packets.
 	table   *kernel.Table
 	queue   *kernel.Queue
 	outlet  *kernel.Outlet
 	sysctls kernel.Sysctls
 	detours *kernel.Detours // nil if none are taken
+	bridges *kernel.Bridges // likewise
 
 	inbox   chan func(now time.Time)
 	stopped chan struct{} // closed when the inbox is no longer read
@@ -59,6 +65,7 @@ type daemon struct {
 	node        *node.Node
 	hold        []salvage.Range
 	forks       []multipath.Fork
+	malformed   uint64 // bridge messages
 	knowsRoutes bool
 	sawTraffic  bool
 	lastCensus  time.Time
@@ -85,12 +92,16 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
 		return errors.New("no privilege: run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE")
 	}
 	// What can be refused comes first, and what changes the network last.
-	for _, step := range []func() error{d.openSockets, d.openDevices, d.openQueue, d.openPaths, d.openRouting} {
+	for _, step := range []func() error{d.openSockets, d.openDevices, d.openQueue, d.openPaths, d.openAdapter, d.openBridges, d.openAODV} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
-	d.node = node.New(node.Config{LFN: c.LFN, Salvage: c.Salvage && d.outlet != nil, Upstream: d.config.Upstream, Multipath: d.config.Multipath})
+	d.node = node.New(node.Config{
+		LFN: c.LFN, Salvage: c.Salvage && d.outlet != nil, Upstream: d.config.Upstream, Multipath: d.config.Multipath,
+		BridgeAfter: bridgeAfter[c.Routing], Seed: rand.Uint64(),
+	})
+	d.node.Bridges.SetEnabled(d.bridges != nil && c.Bridge == config.BridgeOn)
 	for _, dev := range d.devices {
 		d.node.Monitor.SetHelloInterval(dev.Index(), c.HelloInterval)
 	}
@@ -176,7 +187,7 @@ func (d *daemon) divertPackets() (err error) {
 	return nil
 }
 
-func (d *daemon) openRouting() (err error) {
+func (d *daemon) openAODV() (err error) {
 	if d.config.Routing != config.AODV {
 		return nil
 	}
@@ -213,6 +224,12 @@ func (d *daemon) serve(ctx context.Context) error {
 		tasks.Go(func() error {
 			return dev.Run(running, func(e driverhooks.Event) { d.post(func(time.Time) { d.node.Feedback(e) }) })
 		})
+		if dev.bridging != nil {
+			tasks.Go(func() error { return d.readBridging(running, dev) })
+		}
+	}
+	if d.adapter != nil {
+		tasks.Go(func() error { return d.adapter.Run(running) })
 	}
 	tasks.Go(func() error { return d.watcher().Run(running) })
 	tasks.Go(func() error {
@@ -262,7 +279,7 @@ func (d *daemon) watcher() *kernel.Watcher {
 		RouteAdded: func(r salvage.Route, replaces bool) {
 			d.post(func(now time.Time) { d.node.AddRoute(now, r, replaces) })
 		},
-		RouteDeleted: func(r salvage.Route) { d.post(func(time.Time) { d.node.Salvage.DeleteRoute(r) }) },
+		RouteDeleted: func(r salvage.Route) { d.post(func(now time.Time) { d.node.DeleteRoute(now, r) }) },
 		Neighbour: func(n kernel.Neighbour) {
 			d.post(func(now time.Time) {
 				if hop := (monitor.Hop{Interface: n.Interface, Address: n.Address}); n.Failed {

@@ -30,6 +30,8 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		select {
 		case <-stop:
 			d.carryOut(time.Now(), node.Work{Work: d.node.Salvage.Flush(time.Now())})
+			d.node.Bridges.SetEnabled(false)
+			d.sendBridging(d.node.Bridges.Step(time.Now()).Sends)
 			return
 		case <-failed:
 			return
@@ -53,12 +55,13 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 	}
 }
 
-// carryOut does the work in an order that matters. A detour is there for the
+// carryOut does the work in an order that matters. A detour or a bridge is there for the
 // packets that are released, and they go before live ones are let past them;
 // the hold is in force before routing removes a
 // route; and acknowledgements are listened for before probes ask for them.
 func (d *daemon) carryOut(now time.Time, work node.Work) {
 	d.steer(now, work.Paths)
+	d.beginBridges(now, work.Bridges)
 	for _, r := range work.Releases {
 		if err := d.outlet.Release(r); err != nil {
 			d.node.Salvage.Unsent()
@@ -78,6 +81,8 @@ func (d *daemon) carryOut(now time.Time, work node.Work) {
 		d.hold = work.Hold
 		d.checkTable(now, d.table.Hold(d.hold))
 	}
+	d.endBridges(now, work.Bridges)
+	d.sendBridging(work.Bridges.Sends)
 	for _, event := range work.Events(now) {
 		d.bus.Publish(event)
 	}
@@ -169,7 +174,8 @@ func (d *daemon) repair(now time.Time) {
 	d.nextRepair = time.Time{}
 	err := d.table.Install(d.queue.Number())
 	if err == nil {
-		err = errors.Join(d.table.Remember(d.sysctls), d.table.Track(d.node.Salvage.Reach()), d.table.Hold(d.hold), d.enableCopying())
+		err = errors.Join(d.table.Remember(d.sysctls), d.table.Track(d.node.Salvage.Reach()), d.table.Hold(d.hold),
+			d.table.Bridge(now, d.node.Bridges.Spans()), d.enableCopying())
 	}
 	if err != nil {
 		d.log.Debug("cannot put our nftables table back", "error", err)

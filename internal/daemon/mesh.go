@@ -13,7 +13,7 @@ import (
 // Mesh is what the settings come to on this machine.
 type Mesh struct {
 	Interfaces []int
-	Addresses  []netip.Addr       // set for AODV
+	Addresses  []netip.Addr       // those that this node's IPv4 packets come from
 	Sources    map[int]netip.Addr // the first of each interface
 	Prefixes   []netip.Prefix
 	LANs       []string // the interfaces of the announced subnets
@@ -35,7 +35,24 @@ func Survey(c config.Config) (Mesh, error) {
 			}
 		}
 	}
+	if c.MayBridge() {
+		m.addSources(append([]string{"lo"}, c.Interfaces...))
+	}
 	return m, m.addLANs(c.Announce)
+}
+
+// addSources is for another daemon's mesh, where an interface may have no address of its own.
+func (m *Mesh) addSources(interfaces []string) {
+	for _, name := range interfaces {
+		iface, err := net.InterfaceByName(name)
+		if err != nil {
+			continue
+		}
+		own, _ := addressesOf(iface)
+		if i := slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr().IsGlobalUnicast() }); i >= 0 && !slices.Contains(m.Addresses, own[i].Addr()) {
+			m.Addresses = append(m.Addresses, own[i].Addr())
+		}
+	}
 }
 
 func (m *Mesh) addLANs(subnets []netip.Prefix) error {

@@ -44,6 +44,10 @@ func (d *daemon) report(now time.Time, work node.Work) {
 		}
 		d.control.Publish(event)
 	}
+	for _, s := range work.Bridges.Begun {
+		via := control.Neighbour{Interface: d.device(s.Via.Interface).name, Addresses: []netip.Addr{s.Via.Address}}
+		d.control.Publish(control.Event{Time: now, Kind: control.Bridge, Destination: s.Destination, Neighbour: via})
+	}
 	for _, q := range work.Drained {
 		d.control.Publish(control.Event{Time: now, Kind: control.Release, Destination: q.Destination, Count: q.Packets, After: control.InMilliseconds(q.Lasted)})
 	}

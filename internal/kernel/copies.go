@@ -90,10 +90,10 @@ func onInterface(side expr.MetaKey, op expr.CmpOp, iface int) []expr.Any {
 	return []expr.Any{&expr.Meta{Key: side, Register: 1}, compare(op, binaryutil.NativeEndian.PutUint32(uint32(iface))...)}
 }
 
-func setPassMark(mark uint32) []expr.Any {
+func setMark(bits, mark uint32) []expr.Any {
 	native := binaryutil.NativeEndian.PutUint32
 	return []expr.Any{
-		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, bitwise(native(^uint32(plugin.PassMark)), native(mark)),
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, bitwise(native(^bits), native(mark)),
 		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true},
 	}
 }
@@ -234,10 +234,10 @@ func (k *copying) addFork(c *nftables.Conn, chain *nftables.Chain, f multipath.F
 	via := [4]byte{}
 	copy(via[:], f.Via.Address.AsSlice())
 	rule(c, chain, match, numbered(), []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(plugin.PassMark), compare(expr.CmpOpEq, 0, 0, 0, 0)},
-		setPassMark(plugin.PassMark), []expr.Any{
+		setMark(plugin.PassMark, plugin.PassMark), []expr.Any{
 			&expr.Immediate{Register: 1, Data: via[:]}, &expr.Immediate{Register: 2, Data: binaryutil.NativeEndian.PutUint32(uint32(f.Via.Interface))},
 			&expr.Dup{RegAddr: 1, RegDev: 2, IsRegDevSet: true},
-		}, setPassMark(0))
+		}, setMark(plugin.PassMark, 0))
 }
 
 // Fork replaces the places that copies go to.

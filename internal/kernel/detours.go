@@ -39,13 +39,8 @@ func (d *Detours) Close() error {
 // Begin sends a route's packets to another hop.
 func (d *Detours) Begin(r salvage.Route, via salvage.Hop) error {
 	route := newRoute(DetourProtocol, r.Prefix, int(r.Metric-1))
-	route.LinkIndex, route.Src, route.Scope, route.Flags = via.Interface, r.Source.AsSlice(), netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
-	if via.Address.Is6() && r.Prefix.Addr().Is4() {
-		route.Via = &netlink.Via{AddrFamily: netlink.FAMILY_V6, Addr: via.Address.AsSlice()}
-	} else {
-		route.Gw = via.Address.AsSlice()
-	}
-	return d.handle.RouteAdd(route)
+	route.Src = r.Source.AsSlice()
+	return d.handle.RouteAdd(through(route, r.Prefix.Addr().Is4(), via))
 }
 
 // End undoes Begin.

@@ -97,12 +97,16 @@ func (o *Outlet) Release(r salvage.Release) error {
 		// With its mark unchanged, it keeps the route to the address that it is sent to.
 		return o.raw.send(p.For, p.Data, plugin.PassMark)
 	}
-	if p.Origin == salvage.Failed {
+	var bridged uint32
+	if r.Bridged {
+		bridged = markBridged
+	}
+	if p.Original.Mark |= bridged; p.Origin == salvage.Failed {
 		o.LetGo(&p) // one that was handed back still waits in the queue
 		if moved && o.table.FiltersForwarding() {
 			return errFirewall
 		}
-		return o.raw.send(r.Destination, p.Data, markResent)
+		return o.raw.send(r.Destination, p.Data, markResent|bridged)
 	}
 	if p.Origin == salvage.Local && moved && !p.Original.Pinned {
 		o.LetGo(&p)

@@ -124,7 +124,7 @@ func (q *Queue) Close() {
 
 func (q *Queue) accept(p salvage.Packet) error {
 	if p.Origin != salvage.Local {
-		return q.nf.SetVerdict(p.Original.QueueID, nfqueue.NfAccept)
+		return q.nf.SetVerdictWithOption(p.Original.QueueID, nfqueue.NfAccept, nfqueue.WithMark(p.Original.Mark))
 	}
 	// Once more through our output chain, which routes it afresh.
 	return q.nf.SetVerdictWithOption(p.Original.QueueID, nfqueue.NfRepeat, nfqueue.WithMark(p.Original.Mark|markReleased))

@@ -8,6 +8,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/salvage"
 )
 
 // RouteProtocol marks our routes: `ip route show proto 154`.
@@ -49,6 +51,16 @@ func newRoute(protocol netlink.RouteProtocol, prefix netip.Prefix, metric int) *
 	}
 }
 
+func through(route *netlink.Route, isIPv4 bool, via salvage.Hop) *netlink.Route {
+	route.LinkIndex, route.Scope, route.Flags = via.Interface, netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
+	if isIPv4 && via.Address.Is6() {
+		route.Via = &netlink.Via{AddrFamily: netlink.FAMILY_V6, Addr: via.Address.AsSlice()}
+	} else {
+		route.Gw = via.Address.AsSlice()
+	}
+	return route
+}
+
 // anyScope is for deleting a route.
 func anyScope(route *netlink.Route) *netlink.Route {
 	route.Scope = netlink.SCOPE_NOWHERE
@@ -86,9 +98,9 @@ func (r *Routes) Attract(prefix netip.Prefix, iface, rank int) error {
 	return r.handle.RouteReplace(route)
 }
 
-// SweepRoutes removes our routes, detours and pins, whichever run of the daemon wrote them.
+// SweepRoutes removes our routes, detours, pins and bridges, whichever run of the daemon wrote them.
 func SweepRoutes() error {
-	return errors.Join(sweep(DetourProtocol), sweep(PinProtocol), sweep(RouteProtocol))
+	return errors.Join(sweep(DetourProtocol), sweep(PinProtocol), sweepBridges(), sweep(RouteProtocol))
 }
 
 func sweep(protocol netlink.RouteProtocol) (err error) {
@@ -96,17 +108,19 @@ func sweep(protocol netlink.RouteProtocol) (err error) {
 	for range attempts {
 		// A whole netlink.Route is large, and there may be thousands.
 		type found struct {
-			destination netip.Prefix
-			metric      int
+			destination   netip.Prefix
+			metric, table int
 		}
 		var routes []found
-		err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{Protocol: protocol}, netlink.RT_FILTER_PROTOCOL, func(r netlink.Route) bool {
+		err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{Protocol: protocol}, netlink.RT_FILTER_PROTOCOL|netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
 			bits, _ := r.Dst.Mask.Size()
-			routes = append(routes, found{netip.PrefixFrom(toAddr(r.Dst.IP), bits), r.Priority})
+			routes = append(routes, found{netip.PrefixFrom(toAddr(r.Dst.IP), bits), r.Priority, r.Table})
 			return true
 		})
 		for _, f := range routes {
-			err = errors.Join(err, ignoreGone(netlink.RouteDel(anyScope(newRoute(protocol, f.destination, f.metric)))))
+			route := anyScope(newRoute(protocol, f.destination, f.metric))
+			route.Table = f.table
+			err = errors.Join(err, ignoreGone(netlink.RouteDel(route)))
 		}
 		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break

@@ -11,6 +11,7 @@ import (
 	"github.com/google/nftables/xt"
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -24,6 +25,8 @@ const (
 	// markResent is for a failed frame. It has been through NAT already, so
 	// connection tracking must not see it again.
 	markResent = markReleased | plugin.PassMark
+	// markBridged leads to the bridges' routing table.
+	markBridged = 0x02000000
 )
 
 // Timeouts of the sets that the packet path writes. They keep the kernel's own
@@ -46,6 +49,7 @@ type family struct {
 	destination   *expr.Payload
 	hold, tracked rangeSet
 	pass, used    *nftables.Set
+	bridged       *nftables.Set
 }
 
 func newFamily(ipv6 bool) *family {
@@ -61,6 +65,7 @@ func newFamily(ipv6 bool) *family {
 	f.tracked.Set = &nftables.Set{Table: f.table, Name: "tracked", KeyType: key, Interval: true}
 	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout}
 	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout}
+	f.bridged = &nftables.Set{Table: f.table, Name: "bridged", KeyType: key, HasTimeout: true}
 	return f
 }
 
@@ -68,14 +73,14 @@ func newFamily(ipv6 bool) *family {
 // lookup, in pass; the rest is decided twice a second for each destination:
 //
 //	prerouting: saddr ours: jump returned; daddr @pass accept; goto decide
-//	output:     released: unmark, accept; marked to pass: accept; then as above
-//	decide:     daddr @hold queue; daddr @tracked update @used; add @pass
+//	output:     released: unmark, accept; marked to pass: accept; daddr @pass accept; for one hop: accept; goto decide
+//	decide:     daddr @hold queue; daddr @bridged mark, accept; daddr @tracked update @used; add @pass
 //
 // Forwarded packets are queued before routing, because one queued after it
 // vanishes if its route is replaced meanwhile. Both hooks come after
 // destination NAT, and output comes after the firewall.
 func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
-	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used} {
+	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used, f.bridged} {
 		if err := c.AddSet(set, nil); err != nil {
 			return err
 		}
@@ -88,6 +93,7 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 
 	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
 	addRule(c, decide, f.destination, in(f.hold.Set), queue)
+	rule(c, decide, []expr.Any{f.destination, in(f.bridged), note(f.used)}, setMark(markBridged, markBridged), verdict(expr.VerdictAccept))
 	addRule(c, decide, f.destination, in(f.tracked.Set), note(f.used))
 	addRule(c, decide, f.destination, note(f.pass))
 
@@ -102,9 +108,24 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 	addRule(c, output, append(marked(plugin.PassMark), accept)...)
 	for _, chain := range []*nftables.Chain{prerouting, output} {
 		addRule(c, chain, f.destination, in(f.pass), accept)
+		if chain == output {
+			f.buildOneHop(c, chain)
+		}
 		addRule(c, chain, &expr.Verdict{Kind: expr.VerdictGoto, Chain: decide.Name})
 	}
 	return nil
+}
+
+// buildOneHop lets a routing daemon's messages to a neighbour pass. They test
+// the link, and must neither wait nor go round it.
+func (f *family) buildOneHop(c *nftables.Conn, output *nftables.Chain) {
+	class, ttlAt := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl), uint32(offsetTTL)
+	if f.table.Family == nftables.TableFamilyIPv6 {
+		class, ttlAt = field(0, []byte{0x0f, 0xc0}, expr.CmpOpEq, ippacket.NetworkControl>>4, 0), 7
+	}
+	for _, ttl := range []byte{1, 255} {
+		rule(c, output, class, []expr.Any{load(1, ttlAt, 1), compare(expr.CmpOpEq, ttl)}, verdict(expr.VerdictAccept))
+	}
 }
 
 // buildReturns queues the packets of ours that a relay hands back. The kernel would

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -59,17 +60,33 @@ func relaying(interfaces, lans []string) []sysctl {
 		if own, _ := (sysctl{iface: iface, name: "rp_filter"}).read(); len(interfaces) > 1 && max(all, own) == "1" {
 			wanted = append(wanted, sysctl{iface, "rp_filter", "2"})
 		}
-		// An operator's own timer is left alone.
+	}
+	for _, lan := range lans {
+		wanted = append(wanted, sysctl{lan, "forwarding", "1"})
+	}
+	return append(wanted, quickening(interfaces)...)
+}
+
+// quickening leaves an operator's own timer alone.
+func quickening(interfaces []string) (wanted []sysctl) {
+	for _, iface := range interfaces {
 		if timer, _ := (sysctl{iface: iface, name: "retrans_time_ms"}).read(); timer == "1000" {
 			for _, name := range slices.Sorted(maps.Keys(quickARP)) {
 				wanted = append(wanted, sysctl{iface, name, quickARP[name]})
 			}
 		}
 	}
-	for _, lan := range lans {
-		wanted = append(wanted, sysctl{lan, "forwarding", "1"})
-	}
 	return wanted
+}
+
+// ForwardsFrom reports whether the kernel forwards a destination's packets that come in on the interface.
+func ForwardsFrom(iface string, destination netip.Addr) bool {
+	value, _ := sysctl{iface: iface, name: "forwarding"}.read()
+	if destination.Is6() {
+		b, _ := os.ReadFile("/proc/sys/net/ipv6/conf/all/forwarding")
+		value = strings.TrimSpace(string(b))
+	}
+	return value == "1"
 }
 
 // Forwards reports whether the kernel forwards what comes in on any interface.
@@ -82,13 +99,22 @@ func memoChain() *nftables.Chain {
 	return &nftables.Chain{Table: newFamily(false).table, Name: "sysctls"}
 }
 
-// EnableRelaying sets the sysctls that a mesh router needs. It first writes the
-// old values into the table, as comments in a chain that no packet enters. They
-// then outlive a crash, and end with the namespace or a reboot as the sysctls do.
+// EnableRelaying sets the sysctls that a mesh router needs.
 func (t *Table) EnableRelaying(interfaces, lans []string) (Sysctls, error) {
+	return t.set(relaying(interfaces, lans))
+}
+
+// QuickenARP sets those of them that another routing daemon would not.
+func (t *Table) QuickenARP(interfaces []string) (Sysctls, error) {
+	return t.set(quickening(interfaces))
+}
+
+// set first writes the old values into the table, as comments in a chain that no packet
+// enters. They then outlive a crash, and end with the namespace or a reboot as the sysctls do.
+func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 	var old Sysctls
 	var changes []sysctl
-	for _, s := range relaying(interfaces, lans) {
+	for _, s := range wanted {
 		value, err := s.read()
 		if err != nil {
 			return nil, fmt.Errorf("cannot read a sysctl: %w", err)

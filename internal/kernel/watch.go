@@ -200,10 +200,10 @@ func (w *Watcher) neighbourChanged(n netlink.Neigh) {
 }
 
 // convert keeps the routes that an ordinary lookup can meet: the main and local
-// tables. Salvage is told of a detour before the kernel is.
+// tables. Salvage is told of a detour or a bridge before the kernel is.
 func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
 	isIP := r.Family == netlink.FAMILY_V4 || r.Family == netlink.FAMILY_V6
-	if !isIP || r.Dst == nil || r.Tos != 0 || r.Protocol == DetourProtocol || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
+	if !isIP || r.Dst == nil || r.Tos != 0 || r.Protocol == DetourProtocol || r.Protocol == BridgeProtocol || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
 		return salvage.Route{}, false
 	}
 	bits, _ := r.Dst.Mask.Size()

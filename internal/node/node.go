@@ -1,5 +1,5 @@
-// Package node joins the link monitor to the recovery manager and the multipath planner. Like them it is
-// pure: the daemon gives it sockets and a clock.
+// Package node joins the link monitor to the recovery manager, the multipath planner and
+// the bridger. Like them it is pure: the daemon gives it sockets and a clock.
 package node
 
 import (
@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/multipath"
@@ -26,6 +27,7 @@ type Work struct {
 	// Unknown are neighbours whose hardware address the kernel is to find.
 	Unknown []monitor.Hop
 	Paths   multipath.Work
+	Bridges bridge.Work
 	// Recalls are to be answered by Recalled, once the hold is in force.
 	Recalls []Recall
 	// Troubled is set along with Links: by interface, the neighbours that are not up.
@@ -41,6 +43,9 @@ type Config struct {
 	Salvage   bool
 	Upstream  bool // what a relay acknowledged just before it failed is sent again
 	Multipath multipath.Mode
+	// BridgeAfter is the time that a routing daemon gets to find a route, before a bridge is sought.
+	BridgeAfter time.Duration
+	Seed        uint64
 }
 
 // Node is the state of one mesh node. One goroutine must own it.
@@ -48,6 +53,7 @@ type Node struct {
 	Monitor *monitor.Monitor
 	Salvage *salvage.Manager
 	Paths   *multipath.Planner
+	Bridges *bridge.Bridger
 
 	upstream bool
 	doubts   map[monitor.Key]time.Time // that await their link's verdict
@@ -62,6 +68,7 @@ func New(c Config) *Node {
 		Monitor: monitor.New(c.LFN, isNextHop), Salvage: manager, Paths: multipath.New(c.Multipath, manager),
 		upstream: c.Upstream, doubts: map[monitor.Key]time.Time{},
 	}
+	n.Bridges = bridge.New(manager, n.Monitor, c.BridgeAfter, c.Seed)
 	if c.Multipath.Detours() {
 		n.Monitor.SetHeadStart(headStart)
 	}
@@ -88,7 +95,9 @@ func (n *Node) takeFailed(now time.Time, p salvage.Packet) {
 // AddRoute takes a new route of the kernel, which may replace another.
 func (n *Node) AddRoute(now time.Time, r salvage.Route, replaces bool) {
 	if replaces {
+		old := n.Salvage.RouteTo(r.Prefix)
 		n.Salvage.ReplaceRoute(r)
+		n.Bridges.Changed(now, old)
 	} else {
 		n.Salvage.AddRoute(r)
 	}
@@ -97,11 +106,22 @@ func (n *Node) AddRoute(now time.Time, r salvage.Route, replaces bool) {
 	}
 }
 
+// DeleteRoute takes a route that the kernel has lost.
+func (n *Node) DeleteRoute(now time.Time, r salvage.Route) {
+	old := n.Salvage.RouteTo(r.Prefix)
+	n.Salvage.DeleteRoute(r)
+	n.Bridges.Changed(now, old)
+}
+
 // SetRoutes takes the kernel's whole table.
 func (n *Node) SetRoutes(now time.Time, routes []salvage.Route) {
+	old := n.Salvage.MeshRoutes()
 	n.Salvage.SetRoutes(nil)
 	for _, r := range routes {
 		n.AddRoute(now, r, false)
+	}
+	for _, r := range old {
+		n.Bridges.Changed(now, r)
 	}
 }
 
@@ -129,6 +149,7 @@ func (n *Node) Step(now time.Time) Work {
 		work.Troubled = n.shareTrouble()
 	}
 	work.Paths = n.Paths.Step(now)
+	work.Bridges = n.Bridges.Step(now)
 	work.Work = n.Salvage.Step(now)
 	for _, q := range work.Drained {
 		n.active(now, q.Destination)
@@ -163,7 +184,7 @@ func (n *Node) shareTrouble() map[int][]driverhooks.MAC {
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline(), n.Paths.Deadline())
+	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline(), n.Paths.Deadline(), n.Bridges.Deadline())
 }
 
 // Events returns what the bus is to be told of the work.

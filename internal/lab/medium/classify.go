@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -17,7 +18,7 @@ const (
 	Data   Class = iota
 	System       // the kernel's own, such as ARP, and other daemons'
 	Beacon
-	Routing // AODV
+	Routing // AODV, and bridges
 	Hook    // ulfra's hellos and probes
 	Classes
 )
@@ -26,6 +27,9 @@ const (
 func Classify(etherType uint16, payload []byte) Class {
 	if etherType == dot11.Ulfra {
 		return Hook
+	}
+	if etherType == bridge.EtherType {
+		return Routing
 	}
 	h, err := ippacket.Parse(payload)
 	switch {

@@ -1,4 +1,5 @@
-package driverhooks
+// Package wire sends and receives the frames of one EtherType on one interface.
+package wire
 
 import (
 	"encoding/binary"
@@ -17,15 +18,18 @@ import (
 // a priority of 256 and up as an 802.1D class.
 const voicePriority = 256 + 6
 
-// wire is a packet socket for one EtherType on one interface.
-type wire struct {
+// Broadcast is the address of every neighbour.
+var Broadcast = [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+
+// Wire is a packet socket.
+type Wire struct {
 	*packet.Conn
-	iface     int
+	Interface int
 	etherType uint16
 }
 
-// openWire opens a socket that sends frames of the type and, if listening, receives them.
-func openWire(iface *net.Interface, etherType uint16, listening bool) (*wire, error) {
+// Open opens a socket that sends urgent frames of the type and, if listening, receives them.
+func Open(iface *net.Interface, etherType uint16, listening bool) (*Wire, error) {
 	var config packet.Config
 	if !listening {
 		config.Filter, _ = bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
@@ -34,29 +38,31 @@ func openWire(iface *net.Interface, etherType uint16, listening bool) (*wire, er
 	if err != nil {
 		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
 	}
-	prefer(conn, unix.SOL_SOCKET, unix.SO_PRIORITY, voicePriority)
-	return &wire{conn, iface.Index, etherType}, nil
+	Prefer(conn, unix.SOL_SOCKET, unix.SO_PRIORITY, voicePriority)
+	return &Wire{conn, iface.Index, etherType}, nil
 }
 
-// prefer sets an option that the socket can do without.
-func prefer(conn *packet.Conn, level, option, value int) {
+// Prefer sets an option that the socket can do without.
+func Prefer(conn *packet.Conn, level, option, value int) {
 	if raw, err := conn.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), level, option, value) })
 	}
 }
 
-func networkOrder(n uint16) uint16 {
+// NetworkOrder returns an EtherType as a packet socket takes it.
+func NetworkOrder(n uint16) uint16 {
 	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))
 }
 
-func (w *wire) send(to MAC, payload []byte) error {
-	address := unix.SockaddrLinklayer{Ifindex: w.iface, Halen: uint8(len(to)), Protocol: networkOrder(w.etherType)}
+// Send never waits.
+func (w *Wire) Send(to [6]byte, payload []byte) error {
+	address := unix.SockaddrLinklayer{Ifindex: w.Interface, Halen: uint8(len(to)), Protocol: NetworkOrder(w.etherType)}
 	copy(address.Addr[:], to[:])
 	return nowait.Send(w, payload, nil, &address)
 }
 
-// readFrames passes each frame to handle, until the socket is closed.
-func readFrames(conn *packet.Conn, size int, handle func(from MAC, frame []byte)) error {
+// Read passes each frame to handle, until the socket is closed.
+func Read[MAC ~[6]byte](conn *packet.Conn, size int, handle func(from MAC, frame []byte)) error {
 	buffer := make([]byte, size)
 	for {
 		n, address, err := conn.ReadFrom(buffer)
@@ -66,7 +72,7 @@ func readFrames(conn *packet.Conn, size int, handle func(from MAC, frame []byte)
 		if err != nil {
 			return err
 		}
-		var from MAC
+		var from [6]byte
 		if a, ok := address.(*packet.Addr); ok {
 			copy(from[:], a.HardwareAddr)
 		}

@@ -1,0 +1,97 @@
+package bridge
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// Limits on the Seeks that a node sends in a second, after a burst of as many.
+const (
+	OwnSeeks     = 20
+	RelayedSeeks = 100
+)
+
+// attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
+var attempts = [...]time.Duration{40, 40, 60, 80, 130, 200, 300, 350}
+
+// coolDown is the pause after a search that gave up.
+const coolDown = 2 * time.Second
+
+type search struct {
+	destination netip.Addr
+	next        time.Time
+	sent        int
+	gaveUp      bool
+}
+
+type budget struct{ whole time.Time }
+
+func (b *budget) spend(now time.Time, perSecond time.Duration) bool {
+	if b.whole.Before(now) {
+		b.whole = now
+	}
+	if b.whole.Sub(now) >= time.Second {
+		return false
+	}
+	b.whole = b.whole.Add(time.Second / perSecond)
+	return true
+}
+
+func (b *Bridger) runSearches(now time.Time) {
+	stranded := b.routes.Stranded()
+	b.searches = slices.DeleteFunc(b.searches, func(s *search) bool {
+		if s.gaveUp {
+			return !now.Before(s.next)
+		}
+		return !slices.Contains(stranded, s.destination)
+	})
+	for _, destination := range stranded {
+		if !slices.ContainsFunc(b.searches, func(s *search) bool { return s.destination == destination }) && len(b.searches) < MaxBridges {
+			s := &search{destination: destination, next: now}
+			if b.entry(destination) == nil { // else the daemon's route would not be taken
+				s.next = now.Add(b.headStart)
+			}
+			b.searches = append(b.searches, s)
+		}
+	}
+	for _, s := range b.searches {
+		switch bits := b.bits(s.destination); {
+		case now.Before(s.next):
+		case s.sent == len(attempts) || (bits == 0 && b.entry(s.destination) == nil):
+			b.giveUp(now, s)
+		default:
+			s.next, s.sent = now.Add(attempts[s.sent]*time.Millisecond), s.sent+1
+			if b.own.spend(now, OwnSeeks) {
+				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: bits})
+			}
+		}
+	}
+}
+
+// bits is zero for a default route, which no node answers for: its own may be an uplink that it does not share.
+func (b *Bridger) bits(destination netip.Addr) uint8 {
+	bits := max(b.routes.RouteFor(destination).Prefix.Bits(), 0)
+	for _, g := range b.guards {
+		if g.Prefix.Contains(destination) {
+			bits = max(bits, g.Prefix.Bits())
+		}
+	}
+	return uint8(bits)
+}
+
+func (b *Bridger) seek(now time.Time, m Message) {
+	m.Sequence = max(m.Sequence, b.sequence(m.Destination))
+	b.note(now, m)
+	b.send(m)
+}
+
+func (b *Bridger) giveUp(now time.Time, s *search) {
+	if s.gaveUp, s.next = true, now.Add(coolDown); s.sent > 0 {
+		b.failed++
+	}
+	b.unguard(func(g guard) bool { return g.Prefix.Contains(s.destination) })
+	if e := b.entry(s.destination); e != nil {
+		b.withdraw(now, e)
+	}
+}

@@ -1,0 +1,93 @@
+// Package adapter tells a routing daemon that knows nothing of ulfra which links
+// are down, by a means that the daemon already has. An adapter is a client of
+// the bus like any other: ulfrad runs one, and so can another program.
+package adapter
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/ulfra/ulfra/plugin/internal/babeld"
+	"github.com/ulfra/ulfra/plugin/internal/bfd"
+	"github.com/ulfra/ulfra/plugin/internal/follow"
+	"github.com/ulfra/ulfra/plugin/internal/frr"
+)
+
+// Daemon names an adapter.
+type Daemon string
+
+// The adapters.
+const (
+	Babeld Daemon = "babeld"
+	BFD    Daemon = "bfd" // for any daemon that runs BFD itself, such as BIRD
+	FRR    Daemon = "frr" // the data plane of FRR's bfdd
+)
+
+// DefaultFRRSocket is the --dplaneaddr that FRR's manual suggests.
+const DefaultFRRSocket = "/var/run/frr/bfdd_dplane.sock"
+
+// Config describes an adapter.
+type Config struct {
+	Daemon     Daemon
+	Interfaces []int  // those of the mesh
+	FRRSocket  string // empty for the default
+	// Authenticates, if set, is called with false at the first plain message of
+	// Babel or OSPFv2, and with true, once and for all, at the first authenticated one.
+	Authenticates func(bool)
+	Log           *slog.Logger // nil for none
+}
+
+// Status is an adapter's account of itself.
+type Status struct {
+	Neighbours int    // that the daemon was lately heard to have, and can be told of
+	Told       uint64 // times that it was told of a link that is down
+	Problem    string // why it cannot be told, if so
+}
+
+// Adapter joins one daemon to the bus.
+type Adapter struct {
+	host   *follow.Host
+	teller follow.Teller
+}
+
+// Open opens the sockets, in the caller's network namespace. It needs
+// CAP_NET_ADMIN and CAP_NET_RAW. Neither ulfrad nor the daemon need run yet.
+func Open(c Config) (*Adapter, error) {
+	if c.Authenticates == nil {
+		c.Authenticates = func(bool) {}
+	}
+	host, err := follow.NewHost(c.Interfaces, cmp.Or(c.Log, slog.New(slog.DiscardHandler)), c.Authenticates)
+	if err != nil {
+		return nil, err
+	}
+	a := &Adapter{host: host}
+	switch c.Daemon {
+	case Babeld:
+		a.teller, err = babeld.Open(host)
+	case BFD:
+		a.teller, err = bfd.OpenTeller(host)
+	case FRR:
+		a.teller, err = frr.Open(host, cmp.Or(c.FRRSocket, DefaultFRRSocket))
+	default:
+		err = fmt.Errorf("there is no adapter for %q", c.Daemon)
+	}
+	if err != nil {
+		host.Close()
+		return nil, err
+	}
+	return a, nil
+}
+
+// Run serves until the context ends. It may be called once.
+func (a *Adapter) Run(ctx context.Context) error { return a.host.Run(ctx, a.teller) }
+
+// Status may be called at any time.
+func (a *Adapter) Status() Status { return Status(a.host.Status()) }
+
+// Close closes the sockets, after Run has returned.
+func (a *Adapter) Close() {
+	a.teller.Close()
+	a.host.Close()
+}

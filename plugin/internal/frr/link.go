@@ -1,0 +1,109 @@
+package frr
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/plugin/internal/bfd"
+	"github.com/ulfra/ulfra/plugin/internal/follow"
+)
+
+const (
+	redial = 250 * time.Millisecond
+	// patience is how long a bfdd that does not read may hold up the sessions, once.
+	patience = 20 * time.Millisecond
+)
+
+// keepConnected finds bfdd, whenever it starts, until the context ends.
+func (p *Plane) keepConnected(ctx context.Context) error {
+	for pause := redial; ctx.Err() == nil; pause = min(pause*5/4, 2*time.Second) {
+		conn, err := (&net.Dialer{Timeout: time.Second}).DialContext(ctx, "unix", p.socket)
+		if err == nil {
+			pause, err = redial, p.converse(ctx, conn)
+		}
+		p.host.Post(ctx, func(now time.Time) {
+			p.hangUp(now)
+			p.host.SetProblem(p.explain(err))
+		})
+		select {
+		case <-ctx.Done():
+		case <-time.After(pause):
+		}
+	}
+	return nil
+}
+
+func (p *Plane) explain(err error) string {
+	if errors.Is(err, os.ErrNotExist) || errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, io.EOF) || errors.Is(err, unix.ECONNRESET) {
+		return fmt.Sprintf("no bfdd listens at %s; start it with --dplaneaddr unix:%[1]s", p.socket)
+	}
+	return fmt.Sprintf("cannot serve bfdd at %s: %v", p.socket, err)
+}
+
+func (p *Plane) converse(ctx context.Context, conn net.Conn) error {
+	defer func() { _ = conn.Close() }()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	p.host.Post(ctx, func(time.Time) {
+		p.conn = conn
+		p.host.SetProblem("")
+	})
+	for reader := bufio.NewReader(conn); ; {
+		m, err := readMessage(reader)
+		if err != nil {
+			return err
+		}
+		p.host.Post(ctx, func(now time.Time) { p.obey(now, m) })
+	}
+}
+
+// write hangs up on a bfdd whose socket is full. It then hands over all its sessions afresh.
+func (p *Plane) write(m message) error {
+	if p.conn == nil {
+		return net.ErrClosed
+	}
+	_ = p.conn.SetWriteDeadline(time.Now().Add(patience))
+	_, err := p.conn.Write(m.marshal())
+	if err != nil {
+		_ = p.conn.Close()
+	}
+	return err
+}
+
+func (p *Plane) hangUp(now time.Time) {
+	for _, s := range p.sessions {
+		p.remove(now, s)
+	}
+	p.conn = nil
+}
+
+func (p *Plane) obey(now time.Time, m message) {
+	o, whole := parseOrder(m.body)
+	switch s := p.sessions[o.discriminator]; {
+	case m.kind == typeAdd && whole && s != nil:
+		s.order = o
+		s.Configure(o.Settings)
+	case m.kind == typeAdd && whole && len(p.sessions) >= follow.MaxNeighbours:
+		p.host.SetProblem(fmt.Sprintf("bfdd has over %d sessions, and the rest stay down", follow.MaxNeighbours))
+	case m.kind == typeAdd && whole:
+		p.sessions[o.discriminator] = &session{Session: bfd.NewSession(o.discriminator, o.Settings), order: o}
+	case m.kind == typeDelete && s != nil:
+		p.remove(now, s)
+	case m.kind == typeEchoRequest:
+		_ = p.write(message{typeEchoReply, m.id, m.body})
+	case m.kind == typeCountersRequest && len(m.body) >= 4:
+		// bfdd does nothing else until it has an answer, even for a session that is not here.
+		discriminator := binary.BigEndian.Uint32(m.body)
+		s := cmp.Or(p.sessions[discriminator], &session{})
+		_ = p.write(countersMessage(m.id, discriminator, s.received, s.sent))
+	}
+}

@@ -1,0 +1,160 @@
+// Package frr is the data plane of FRR's bfdd. bfdd hands it every session, and
+// it runs them on the wire; one whose link is down ends at once.
+package frr
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/plugin/internal/bfd"
+	"github.com/ulfra/ulfra/plugin/internal/follow"
+)
+
+// Source ports start here (RFC 5881 §4).
+const firstPort, portTries = 49152, 64
+
+type session struct {
+	*bfd.Session
+	order          order
+	isUp           bool // as bfdd was last told
+	iface          int  // that its packets come by
+	received, sent uint64
+}
+
+// Plane implements follow.Teller.
+type Plane struct {
+	host                  *follow.Host
+	socket                string
+	single, multi, sender follow.Pair
+	ospf                  *follow.Socket
+	conn                  net.Conn // nil while there is no bfdd
+	sessions              map[uint32]*session
+}
+
+// Open takes BFD's ports. bfdd may come later, at the socket's path.
+func Open(host *follow.Host, socket string) (*Plane, error) {
+	p := &Plane{host: host, socket: socket, sessions: map[uint32]*session{}}
+	listen := func(port uint16) (follow.Pair, error) {
+		return follow.OpenPair(func(f follow.Family) (*follow.Socket, error) { return follow.Listen(f, port) })
+	}
+	var failures [4]error
+	p.single, failures[0] = listen(bfd.Port)
+	p.multi, failures[1] = listen(bfd.MultihopPort)
+	for port := uint16(firstPort); port < firstPort+portTries && p.sender == nil; port++ {
+		p.sender, failures[2] = listen(port)
+	}
+	p.ospf, failures[3] = follow.TapOSPF()
+	err := cmp.Or(failures[:]...)
+	if err == nil {
+		return p, nil
+	}
+	if p.Close(); errors.Is(err, unix.EADDRINUSE) {
+		return nil, fmt.Errorf("another program has BFD's port; start bfdd with --dplaneaddr unix:%s, or use routing bfd", socket)
+	}
+	return nil, fmt.Errorf("cannot open BFD's ports: %w", err)
+}
+
+// Close tells the peers that the sessions end by choice, so that they keep their routes.
+func (p *Plane) Close() {
+	p.hangUp(time.Now())
+	for _, pair := range []follow.Pair{p.single, p.multi, p.sender} {
+		pair.Close()
+	}
+	p.ospf.Close()
+}
+
+// Readers implements follow.Teller.
+func (p *Plane) Readers() []func(context.Context) error {
+	return slices.Concat(
+		p.single.Readers(p.host, func(now time.Time, d follow.Datagram) { p.take(now, d, false) }),
+		p.multi.Readers(p.host, func(now time.Time, d follow.Datagram) { p.take(now, d, true) }),
+		[]func(context.Context) error{p.ospf.Reader(p.host, p.host.SeeOSPF), p.keepConnected})
+}
+
+func (p *Plane) take(now time.Time, d follow.Datagram, multihop bool) {
+	packet, ok := bfd.Parse(d.Data)
+	if !ok {
+		return
+	}
+	for discriminator, s := range p.sessions {
+		o := s.order
+		fits := o.multihop == multihop && o.peer.Address == d.From.Addr() && d.TTL >= o.leastTTL
+		onPath := (multihop || o.peer.Interface == 0 || o.peer.Interface == d.Interface) && (!o.local.IsValid() || o.local == d.To.Addr())
+		if !fits || (packet.Yours != discriminator && (packet.Yours != 0 || !onPath)) {
+			continue
+		}
+		if s.received, s.iface = s.received+1, d.Interface; !multihop {
+			p.host.Heard(now, d.Hop())
+		}
+		s.Receive(now, packet)
+		p.serve(now, s)
+		return
+	}
+}
+
+// Link implements follow.Teller.
+func (p *Plane) Link(now time.Time, hop plugin.Hop, down bool) {
+	for _, s := range p.sessions {
+		if down && s.isUp && !s.order.multihop && s.iface == hop.Interface && s.order.peer.Address == hop.Address {
+			s.Fail()
+			p.serve(now, s)
+			p.host.Told(nil)
+		}
+	}
+}
+
+// Step implements follow.Teller.
+func (p *Plane) Step(now time.Time) (next time.Time) {
+	for _, s := range p.sessions {
+		p.serve(now, s)
+		next = deadline.Earliest(next, s.Deadline())
+	}
+	return next
+}
+
+// serve tells bfdd only of going up and of leaving it. Its clients take any other state for a failure.
+func (p *Plane) serve(now time.Time, s *session) {
+	p.send(now, s)
+	if s.isUp == (s.State == bfd.Up) {
+		return
+	}
+	state := s.State
+	if s.isUp = !s.isUp; s.Blameless() {
+		state = bfd.AdminDown
+	}
+	_ = p.write(stateMessage(s.order.discriminator, state, s.Remote)) // after a failure all starts afresh
+}
+
+func (p *Plane) send(now time.Time, s *session) {
+	packet, due := s.Step(now)
+	if !due {
+		return
+	}
+	port := uint16(bfd.Port)
+	if s.order.multihop {
+		port = bfd.MultihopPort
+	}
+	o := s.order
+	if p.sender.Send(follow.Datagram{From: netip.AddrPortFrom(o.local, 0), To: netip.AddrPortFrom(o.peer.Address, port), Interface: o.peer.Interface, Data: packet.Marshal()}) == nil {
+		s.sent++
+	}
+}
+
+func (p *Plane) remove(now time.Time, s *session) {
+	if s.State == bfd.Up {
+		s.order.Shutdown = true
+		s.Configure(s.order.Settings)
+		p.send(now, s)
+	}
+	delete(p.sessions, s.order.discriminator)
+}
