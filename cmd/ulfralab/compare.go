@@ -16,13 +16,14 @@ import (
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/chart"
+	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/table"
 )
 
 func compareCommand() *cli.Command {
 	return &cli.Command{
-		Name: "compare", Usage: "the ladder under fades, on ulfra and on other mesh routers", Before: command.NoArguments, Action: compare,
+		Name: "compare", Usage: "the ladder under fades, on ulfra, and on other mesh routers alone and with it", Before: command.NoArguments, Action: compare,
 		Flags: tierFlags(
 			&cli.StringSliceFlag{Name: "only", Usage: "run only the contenders whose names start with `NAME`; repeat for more"},
 			outFlag, durationFlag(time.Minute), seedFlag),
@@ -34,18 +35,24 @@ func chooseContenders(c *cli.Context, tier lab.Tier) (chosen []lab.Contender, er
 		named := func(name string) bool {
 			return strings.HasPrefix(strings.ToLower(contender.Name), strings.ToLower(name))
 		}
-		if (contender.Mode != "" && tier != lab.Hwsim) || (c.IsSet("only") && !slices.ContainsFunc(c.StringSlice("only"), named)) {
+		if (contender.Mode != "" && tier != lab.Hwsim) || (contender.NeedsShell && tier == lab.Hwsim) || (c.IsSet("only") && !slices.ContainsFunc(c.StringSlice("only"), named)) {
 			continue
 		}
-		for _, program := range contender.Programs {
-			if _, err := exec.LookPath(program); err != nil {
-				return nil, fmt.Errorf("%s is not on the PATH; ./run compare fetches it", program)
-			}
+		missing := slices.IndexFunc(contender.Programs, func(program string) bool {
+			_, err := exec.LookPath(program)
+			return err != nil
+		})
+		switch {
+		case missing < 0:
+			chosen = append(chosen, contender)
+		case contender.Router.Name != peers.Olsrd.Name:
+			return nil, fmt.Errorf("%s is not on the PATH; ./run compare fetches it", contender.Programs[missing])
+		case c.IsSet("only"):
+			return nil, errors.New("olsrd is not on the PATH; run ./run compare with OLSRD_SOURCE set to a tree in which it is built")
 		}
-		chosen = append(chosen, contender)
 	}
 	if len(chosen) == 0 || tier == lab.Sim {
-		return nil, command.UsageError{Err: errors.New("no such contender on this tier: air has ulfra, babeld and BIRD; hwsim also batman-adv and 802.11s")}
+		return nil, command.UsageError{Err: errors.New("no such contender on this tier: air has ulfra, babeld, BIRD, FRR and olsrd; hwsim has the first three, batman-adv and 802.11s")}
 	}
 	return chosen, nil
 }
@@ -104,7 +111,7 @@ func showComparison(plot string, contenders []lab.Contender, outcomes []lab.Outc
 	var names []string
 	for i, o := range outcomes {
 		lost, idle := o.Share(o.Sent-o.Delivered), float64(o.IdleFrames)/lab.IdleWindow.Seconds()
-		results.Add(contenders[i].Name, lab.Percent(lost), o.LongestGap.Round(time.Millisecond).String(), fmt.Sprint(o.CalmChanges), fmt.Sprintf("%.1f", idle))
+		results.Add(contenders[i].Name, fmt.Sprintf("%s (%d)", lab.Percent(lost), o.Sent-o.Delivered), o.LongestGap.Round(time.Millisecond).String(), fmt.Sprint(o.CalmChanges), fmt.Sprintf("%.1f", idle))
 		// Bars are drawn from the bottom up.
 		names = slices.Insert(names, 0, contenders[i].Name)
 		for q, value := range []float64{lost, float64(o.LongestGap.Milliseconds()), float64(o.CalmChanges), idle} {

@@ -35,7 +35,7 @@ func contend(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 		}
 	}
 	// The kernel's own announcements of a new interface end within this time.
-	testbed.Sleep(ctx, max(c.settle, 5*time.Second))
+	testbed.Sleep(ctx, max(c.Settle, 5*time.Second))
 	before := m.Air.Counts()
 	testbed.Sleep(ctx, t.Idle)
 	for class, count := range m.Air.Counts() {

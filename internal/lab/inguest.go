@@ -54,8 +54,8 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	}
 	if t.Contender != "" {
 		c := contender(t.Contender)
-		machine.Modules, machine.Programs = append(machine.Modules, c.modules...), append(machine.Programs, c.Programs...)
-		machine.Limit += t.Scene.Duration + c.settle
+		machine.Modules, machine.Programs = append(machine.Modules, c.Modules...), append(machine.Programs, c.Programs...)
+		machine.Limit += t.Scene.Duration + c.Settle
 	}
 	var outcome *Outcome
 	var complaints []string

@@ -37,7 +37,7 @@ type Node struct {
 	*netns.Namespace
 	Daemon *Daemon // nil if it runs none
 	flags  []string
-	others []*Process
+	Others []*Process // its other programs, oldest first
 }
 
 // Mesh is the nodes of a scene, and the air between them.
@@ -102,6 +102,9 @@ func (m *Mesh) Start(ctx context.Context, number int, flags ...string) (err erro
 	return nil
 }
 
+// Beside returns the path of a file in the directory of ulfrad.
+func (m *Mesh) Beside(name string) string { return filepath.Join(filepath.Dir(m.ulfrad), name) }
+
 // Path returns a file name of a node's own, that goes with the mesh.
 func (m *Mesh) Path(number int, name string) string {
 	return filepath.Join(m.directory, fmt.Sprint(name, number))
@@ -112,7 +115,7 @@ func (m *Mesh) StartOther(number int, program string, args ...string) error {
 	n := m.Node(number)
 	p, err := StartProcess(n.Namespace, exec.Command(program, args...))
 	if err == nil {
-		n.others = append(n.others, p)
+		n.Others = append(n.Others, p)
 	}
 	return err
 }
@@ -120,7 +123,7 @@ func (m *Mesh) StartOther(number int, program string, args ...string) error {
 // CheckOthers fails if one of those programs has ended.
 func (m *Mesh) CheckOthers() error {
 	for _, n := range m.nodes {
-		for _, p := range n.others {
+		for _, p := range n.Others {
 			select {
 			case <-p.exited:
 				return fmt.Errorf("%s has ended: %s", p.cmd.Path, p.Output())
@@ -145,7 +148,7 @@ func (m *Mesh) StartAll(ctx context.Context, flags ...string) error {
 func (m *Mesh) Close() {
 	var stopping sync.WaitGroup
 	for _, n := range m.nodes {
-		for _, p := range n.others {
+		for _, p := range n.Others {
 			stopping.Go(func() { p.Stop(syscall.SIGKILL) })
 		}
 		if n.Daemon != nil {

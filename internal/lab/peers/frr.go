@@ -1,0 +1,58 @@
+package peers
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+var frrDaemons = []string{"zebra", "bfdd", "ospfd"}
+
+const ospfConfig = `interface %s
+ ip ospf network point-to-multipoint
+ ip ospf bfd
+ %s
+router ospf
+ ospf router-id %v
+ network %v area 0
+`
+
+// frrShell runs a daemon in a mount namespace of its own. FRR insists on its
+// group, and on writing to /var/tmp, and neither is to be left on this machine.
+const frrShell = `mount --bind "$1" /etc/group && mount -t tmpfs tmpfs /var/tmp && export LD_LIBRARY_PATH="$2" && shift 2 && exec "$@"`
+
+func frr(m *testbed.Mesh, node int, o Options) error {
+	var timers string
+	if o.Timer > 0 {
+		timers = fmt.Sprintf("ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f", o.Timer.Seconds(), 4*o.Timer.Seconds())
+	}
+	directory := m.Path(node, "frr")
+	in := func(name string) string { return filepath.Join(directory, name) }
+	err := errors.Join(relaying(m.Node(node)), os.MkdirAll(directory, 0o755),
+		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), nil, 0o600),
+		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, testbed.Interface, timers, scene.Address(node), scene.Prefix), 0o600))
+	for _, daemon := range frrDaemons {
+		program, missing := exec.LookPath(daemon)
+		if err = errors.Join(err, missing); err != nil {
+			return err
+		}
+		libraries, _ := filepath.Glob(filepath.Join(program, "../../*/frr"))
+		args := []string{
+			"--mount", "sh", "-c", frrShell, "sh", in("group"), strings.Join(libraries, ":"), program, "-u", "root", "-g", "root", "-P", "0", "--log", "stdout",
+			"--limit-fds", "1024", "-f", in(daemon + ".conf"), "-i", in(daemon + ".pid"), "-z", in("zserv"), "--vty_socket", directory,
+		}
+		if daemon == "bfdd" {
+			if args = append(args, "--bfdctl", in("bfdctl")); o.WithUlfra {
+				args = append(args, "--dplaneaddr", "unix:"+m.Path(node, "dplane"))
+			}
+		}
+		err = m.StartOther(node, "unshare", args...)
+	}
+	return err
+}

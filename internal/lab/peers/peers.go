@@ -1,0 +1,140 @@
+// Package peers starts other people's mesh routers on a testbed, each with the
+// least configuration that a mesh needs.
+package peers
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// Options say how a router is to run.
+type Options struct {
+	Timer     time.Duration // zero as it is shipped
+	WithUlfra bool          // it gets the line that ulfra's docs say to add
+	Key       string        // of its authentication, for babeld and BIRD
+}
+
+// Router is one of them.
+type Router struct {
+	Name     string
+	Programs []string
+	// Mode is set for one that lives in the kernel's 802.11 stack or above it, and so needs a guest.
+	Mode       hwsim.Mode
+	Modules    []string
+	NeedsShell bool           // which a guest lacks
+	Settle     time.Duration  // until it knows its second-best routes too
+	Routing    config.Routing // of an ulfrad beside it, if there can be one
+	Start      func(m *testbed.Mesh, node int, o Options) error
+}
+
+// The routers. BIRD and FRR run OSPF with BFD.
+var (
+	Babeld = Router{Name: "babeld", Programs: []string{"babeld"}, Settle: 40 * time.Second, Routing: config.Babeld, Start: babeld}
+	BIRD   = Router{Name: "BIRD", Programs: []string{"bird"}, Settle: 30 * time.Second, Routing: config.BFD, Start: bird}
+	FRR    = Router{Name: "FRR", Programs: frrDaemons, NeedsShell: true, Settle: 40 * time.Second, Routing: config.FRR, Start: frr}
+	Olsrd  = Router{Name: "olsrd", Programs: []string{"olsrd"}, NeedsShell: true, Settle: 40 * time.Second, Routing: config.External, Start: olsrd}
+	Batman = Router{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, Modules: []string{"batman_adv"}, Settle: 20 * time.Second, Start: batman}
+	HWMP   = Router{Name: "802.11s", Mode: hwsim.HWMP, Routing: config.HWMP, Start: hwmp}
+)
+
+// Flags returns those of an ulfrad beside the router.
+func (r Router) Flags(m *testbed.Mesh, node int) []string {
+	flags := []string{"--routing", string(r.Routing)}
+	switch r.Routing {
+	case config.FRR:
+		return append(flags, "--frr-socket", m.Path(node, "dplane"))
+	case config.External:
+		return append(flags, "--bridge", string(config.BridgeOn))
+	default:
+		return flags
+	}
+}
+
+func relaying(n *testbed.Node) error {
+	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/"+testbed.Interface+"/send_redirects", "0"))
+}
+
+func babeld(m *testbed.Mesh, node int, o Options) error {
+	args := []string{"-c", os.DevNull, "-I", "", "-S", m.Path(node, "babeld")}
+	if o.Timer > 0 {
+		args = append(args, "-h", fmt.Sprint(o.Timer.Seconds()))
+	}
+	radio := "interface " + testbed.Interface + " type wireless"
+	if o.Key != "" {
+		args, radio = append(args, "-C", fmt.Sprintf("key id k type hmac-sha256 value %x", o.Key)), radio+" key k"
+	}
+	for _, line := range []string{radio, fmt.Sprint("redistribute local ip ", scene.Prefix, " allow"), "redistribute local ip fc00::/7 allow", "redistribute local deny"} {
+		args = append(args, "-C", line)
+	}
+	return errors.Join(relaying(m.Node(node)), m.StartOther(node, "babeld", args...))
+}
+
+const birdConfig = `router id %v;
+protocol device {}
+protocol kernel { ipv4 { export all; }; }
+protocol bfd { interface "*" { %s }; }
+protocol ospf { area 0 { interface "%s" { type ptmp; bfd yes; %s neighbors { %s }; }; }; }
+`
+
+func bird(m *testbed.Mesh, node int, o Options) error {
+	var ospf, bfd string
+	if o.Timer > 0 {
+		ospf, bfd = "hello 1; retransmit 2;", fmt.Sprintf("interval %d ms; idle tx interval 200 ms; multiplier 5;", o.Timer.Milliseconds())
+	}
+	if o.Key != "" {
+		ospf += fmt.Sprintf("authentication cryptographic; password %q;", o.Key)
+	}
+	var neighbours strings.Builder
+	for _, l := range m.Scene.Links {
+		if l.A == node || l.B == node {
+			fmt.Fprintf(&neighbours, "%v; ", scene.Address(l.A+l.B-node))
+		}
+	}
+	path := m.Path(node, "bird.conf")
+	text := fmt.Appendf(nil, birdConfig, scene.Address(node), bfd, testbed.Interface, ospf, &neighbours)
+	return errors.Join(relaying(m.Node(node)), os.WriteFile(path, text, 0o600), m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
+}
+
+func olsrd(m *testbed.Mesh, node int, o Options) error {
+	text := fmt.Sprintf("DebugLevel 0\nLockFile %q\nInterface %q {\n", m.Path(node, "olsrd.lock"), testbed.Interface)
+	if o.Timer > 0 {
+		text += fmt.Sprintf("HelloInterval %.2f\nHelloValidityTime %.2f\n", o.Timer.Seconds(), 10*o.Timer.Seconds())
+	}
+	if text += "}\n"; o.WithUlfra {
+		text += fmt.Sprintf("LoadPlugin %q {\n}\n", m.Beside("olsrd_ulfra.so"))
+	}
+	path := m.Path(node, "olsrd.conf")
+	return errors.Join(relaying(m.Node(node)), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "olsrd", "-nofork", "-f", path))
+}
+
+func batman(m *testbed.Mesh, node int, o Options) error {
+	n, address := m.Node(node), fmt.Sprintf("%v/%d", scene.Address(node), scene.Prefix.Bits())
+	radio, err := n.Netlink.LinkByName(testbed.Interface)
+	if err != nil {
+		return err
+	}
+	parsed, _ := netlink.ParseAddr(address)
+	if _, err = n.Run("batctl", "interface", "add", testbed.Interface); err == nil && o.Timer > 0 {
+		_, err = n.Run("batctl", "orig_interval", fmt.Sprint(o.Timer.Milliseconds()))
+	}
+	return errors.Join(err, n.Netlink.AddrDel(radio, parsed), n.Up("bat0", address))
+}
+
+// hwmp looks for a path again a fifth before it ends, as the kernel's defaults do.
+func hwmp(m *testbed.Mesh, node int, o Options) (err error) {
+	if lifetime := o.Timer.Milliseconds(); lifetime > 0 {
+		_, err = m.Node(node).Run("iw", "dev", testbed.Interface, "set", "mesh_param",
+			fmt.Sprint("mesh_hwmp_active_path_timeout=", lifetime), fmt.Sprint("mesh_path_refresh_time=", lifetime/5))
+	}
+	return err
+}
