@@ -42,7 +42,9 @@ type Config struct {
 	KeepCopies bool
 	// AlwaysCopy makes it work on any device, and RecallLast too.
 	AlwaysCopy bool
-	Log        *slog.Logger // nil for none
+	// MeshForwards says that 802.11s routes here, so that a data frame for a neighbour may go round its link.
+	MeshForwards bool
+	Log          *slog.Logger // nil for none
 }
 
 // Status says how a device is being watched.
@@ -57,6 +59,7 @@ type Device struct {
 	mac                       MAC
 	interval                  time.Duration
 	keepsCopies, alwaysCopies bool
+	meshForwards              bool
 	log                       *slog.Logger
 
 	echo   *echo

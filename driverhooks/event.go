@@ -42,6 +42,9 @@ type Event struct {
 	Interval time.Duration
 	// Packet is the IP packet of a failed frame, where the source has it in the clear.
 	Packet []byte
+	// MeshDestination is the mesh point that a failed 802.11s frame was for, and
+	// Destination the station, which may be behind it.
+	MeshDestination, Destination MAC
 	// Late is how long before Time a failure may have come, where counters are read.
 	Late time.Duration
 	// Method is set when Kind is Chosen.

@@ -24,7 +24,7 @@ func Open(c Config) (*Device, error) {
 		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
 	}
 	d := &Device{
-		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies, alwaysCopies: c.AlwaysCopy,
+		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies, alwaysCopies: c.AlwaysCopy, meshForwards: c.MeshForwards,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1),
 	}
 	if c.Log != nil {
@@ -54,8 +54,8 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 	}
 	if d.radio, err = openRadio(d.iface.Index); err == nil {
 		d.readers = append(d.readers, d.radio.events)
-		if d.radio.forwards {
-			d.log.Warn("802.11s forwards by itself here, which hides failures beyond the first hop; set mesh_fwding=0")
+		if d.radio.forwards && !c.MeshForwards {
+			d.log.Warn("802.11s forwards by itself here, which hides failures beyond the first hop; set mesh_fwding=0, or use routing hwmp")
 		}
 	} else if !errors.Is(err, nl80211.ErrNotWireless) {
 		return "", "", err

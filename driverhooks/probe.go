@@ -20,6 +20,8 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 	perFrame, polled := d.status != nil && d.choice.proven(), d.chosen.Method == Polled
 	d.mu.Unlock()
 	switch {
+	case d.meshForwards && d.radio != nil:
+		return d.sendAction(to)
 	case polled:
 		return d.poll(to)
 	case perFrame:
@@ -28,11 +30,14 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 	case d.radio == nil:
 		return d.Echo(to, addresses)
 	}
-	err := d.count(d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to)))
-	if err != nil || !d.radio.reportsProbes.Load() {
+	if d.sendAction(to) != nil || !d.radio.reportsProbes.Load() {
 		return d.Echo(to, addresses)
 	}
 	return nil
+}
+
+func (d *Device) sendAction(to MAC) error {
+	return d.count(d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to)))
 }
 
 // Echo asks the neighbour's kernel for an answer, which comes as Answered.

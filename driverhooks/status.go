@@ -35,7 +35,7 @@ func (f fate) isProbe() bool {
 func (f fate) event(own MAC) (Event, bool) {
 	e := Event{Neighbour: f.Receiver, Kind: Acked}
 	if f.failed {
-		e.Kind, e.Probe = Failed, f.isProbe()
+		e.Kind, e.Probe, e.MeshDestination, e.Destination = Failed, f.isProbe(), f.MeshDestination, f.Destination
 		if f.EtherType == dot11.IPv4 || f.EtherType == dot11.IPv6 {
 			e.Packet = bytes.Clone(f.Payload)
 		}

@@ -71,3 +71,12 @@ type Accounts struct {
 	Held, HeldBytes int
 	FailedFrames    uint64 // the part of Taken that the radio had given up on
 }
+
+// Add joins other accounts to these.
+func (a *Accounts) Add(o Accounts) {
+	a.Taken, a.Released, a.FailedFrames = a.Taken+o.Taken, a.Released+o.Released, a.FailedFrames+o.FailedFrames
+	a.Held, a.HeldBytes = a.Held+o.Held, a.HeldBytes+o.HeldBytes
+	for why, count := range o.Dropped {
+		a.Dropped[why] += count
+	}
+}

@@ -35,6 +35,7 @@ func main() {
 			query(control.GetStatus, "the daemon, and how each interface is watched"),
 			query(control.GetLinks, "the neighbours, and the state of each link"),
 			query(control.GetRoutes, "the routes that lead through a neighbour"),
+			query(control.GetPaths, "the peers and mesh paths of 802.11s, under routing hwmp"),
 			query(control.GetStats, "the counters"),
 			{Name: "watch", Usage: "each failure, veto, detour and release as it happens", Before: command.NoArguments, Action: watch},
 			{
@@ -136,6 +137,8 @@ func show(c *cli.Context, reply control.Reply) error {
 		return out.Encode(reply.LFN)
 	case reply.Tuning != nil:
 		return out.Encode(reply.Tuning)
+	case reply.Paths != nil:
+		return out.Encode(reply.Paths)
 	case reply.Links != nil:
 		return out.Encode(reply.Links)
 	}

@@ -24,6 +24,8 @@ func printTables(w io.Writer, reply control.Reply) error {
 		t.Add(reply.LFN.Text)
 	case reply.Tuning != nil:
 		t = tuningTable(reply.Tuning)
+	case reply.Paths != nil:
+		t = pathsTable(reply.Paths)
 	case reply.Links != nil:
 		t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
 		for _, l := range reply.Links {
@@ -93,6 +95,7 @@ func statsTable(s *control.Stats) table.Table {
 		{"detours taken", number(s.Detours)},
 		{"bridges found", number(s.BridgesFound)},
 		{"  sought in vain", number(s.BridgesFailed)},
+		{"mesh paths repaired", number(s.PathsRepaired)},
 		{"probes sent", number(s.Probes)},
 		{"hellos sent", number(s.Hellos)},
 		{"packets taken", number(s.Taken)},
@@ -142,4 +145,16 @@ func tuningTable(tuning *control.Tuning) table.Table {
 		t.Add(timeout.LFN.String(), fmt.Sprintf("%d of %d", timeout.FalseAlarms, tuning.Fades), either(timeout.LFN == tuning.Advice, "advised", ""))
 	}
 	return append(t, nil, []string{"lfn is " + tuning.Text + "."})
+}
+
+func pathsTable(mesh *control.MeshPaths) table.Table {
+	t := table.Table{{"INTERFACE", "PEER", "LINK"}}
+	for _, p := range mesh.Peers {
+		t.Add(p.Interface, p.MAC, p.Link)
+	}
+	t = append(t, nil, []string{"INTERFACE", "DESTINATION", "NEXT HOP", "LINK", "HELD", "HOPS", "METRIC", "EXPIRES"})
+	for _, p := range mesh.Paths {
+		t.Add(p.Interface, p.Destination, cmp.Or(p.NextHop, "-"), cmp.Or(p.Link, "-"), number(p.Held), number(p.Hops), number(uint64(p.Metric)), either(p.Active, p.Expires.String(), "inactive"))
+	}
+	return t
 }

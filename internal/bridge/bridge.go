@@ -70,7 +70,7 @@ type Bridger struct {
 	searches      []*search
 	seen          []sighting // oldest first
 	guards        []guard
-	own, relayed  budget
+	own, relayed  deadline.Budget
 	work          Work
 	found, failed uint64
 }

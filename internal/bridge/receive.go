@@ -54,7 +54,7 @@ func (b *Bridger) sought(now time.Time, m Message, forwards bool) {
 	r := b.routes.RouteFor(m.Destination)
 	exact := r.Prefix.IsValid() && m.Bits > 0 && r.Prefix.Bits() >= int(m.Bits)
 	forbidden := exact && r.Kind == salvage.Reject && !isRetraction(r)
-	if b.sighting(m) != nil || m.Depth >= MaxDepth || forbidden || (!forwards && r.Kind != salvage.Own) || !b.relayed.spend(now, RelayedSeeks) {
+	if b.sighting(m) != nil || m.Depth >= MaxDepth || forbidden || (!forwards && r.Kind != salvage.Own) || !b.relayed.Spend(now, RelayedSeeks) {
 		return
 	}
 	m.Depth++

@@ -25,19 +25,6 @@ type search struct {
 	gaveUp      bool
 }
 
-type budget struct{ whole time.Time }
-
-func (b *budget) spend(now time.Time, perSecond time.Duration) bool {
-	if b.whole.Before(now) {
-		b.whole = now
-	}
-	if b.whole.Sub(now) >= time.Second {
-		return false
-	}
-	b.whole = b.whole.Add(time.Second / perSecond)
-	return true
-}
-
 func (b *Bridger) runSearches(now time.Time) {
 	stranded := b.routes.Stranded()
 	b.searches = slices.DeleteFunc(b.searches, func(s *search) bool {
@@ -62,7 +49,7 @@ func (b *Bridger) runSearches(now time.Time) {
 			b.giveUp(now, s)
 		default:
 			s.next, s.sent = now.Add(attempts[s.sent]*time.Millisecond), s.sent+1
-			if b.own.spend(now, OwnSeeks) {
+			if b.own.Spend(now, OwnSeeks) {
 				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: bits})
 			}
 		}

@@ -123,6 +123,9 @@ func (c *Config) Validate() error {
 	if c.Bridge == BridgeOn && (c.Routing == AODV || c.Routing == HWMP || !c.Salvage) {
 		return errors.New("bridge on needs salvage, and routing babeld, bfd, frr or external")
 	}
+	if c.Routing == HWMP && !slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, c.Feedback) {
+		return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", c.Feedback)
+	}
 	if c.Routing == HWMP && (c.Multipath != multipath.Off || c.Upstream) {
 		return errors.New("multipath and salvage upstream work on IP routes, and routing hwmp has none")
 	}

@@ -44,6 +44,8 @@ func (e Event) String() string {
 		text = fmt.Sprintf("%v goes by %v", e.Route, e.Neighbour)
 	case Bridge:
 		text = fmt.Sprintf("%v goes by %v until routing has caught up", e.Destination, e.Neighbour)
+	case Repair:
+		text = fmt.Sprintf("%v goes by %v after %v", e.Path, e.Neighbour, e.After)
 	case Return:
 		text = fmt.Sprintf("%v leaves its detour after %v: %s", e.Route, e.After, e.Reason)
 	case Release:

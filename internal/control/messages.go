@@ -15,6 +15,7 @@ const (
 	GetStatus  Command = "status"
 	GetLinks   Command = "links"
 	GetRoutes  Command = "routes"
+	GetPaths   Command = "paths"
 	GetStats   Command = "stats"
 	GetLFN     Command = "get-lfn"
 	SetLFN     Command = "set-lfn"
@@ -39,14 +40,15 @@ type Handoff struct {
 // Reply holds an error, or the one field that answers the request. The reply
 // to SetHandoff is empty, and so is the first to Watch.
 type Reply struct {
-	Error  string  `json:"error,omitempty"`
-	Status *Status `json:"status,omitempty"`
-	Links  []Link  `json:"links,omitzero"`
-	Routes []Route `json:"routes,omitzero"`
-	Stats  *Stats  `json:"stats,omitempty"`
-	LFN    *LFN    `json:"lfn,omitempty"`
-	Tuning *Tuning `json:"tuning,omitempty"`
-	Event  *Event  `json:"event,omitempty"`
+	Error  string     `json:"error,omitempty"`
+	Status *Status    `json:"status,omitempty"`
+	Links  []Link     `json:"links,omitzero"`
+	Routes []Route    `json:"routes,omitzero"`
+	Paths  *MeshPaths `json:"paths,omitempty"`
+	Stats  *Stats     `json:"stats,omitempty"`
+	LFN    *LFN       `json:"lfn,omitempty"`
+	Tuning *Tuning    `json:"tuning,omitempty"`
+	Event  *Event     `json:"event,omitempty"`
 }
 
 // Milliseconds is a duration in JSON.
@@ -173,6 +175,33 @@ type Alternate struct {
 	InUse     bool       `json:"in_use"` // as a detour
 }
 
+// MeshPaths are the tables of 802.11s.
+type MeshPaths struct {
+	Peers []Peer     `json:"peers"`
+	Paths []MeshPath `json:"paths"`
+}
+
+// Peer is a mesh point with which this one has a peering.
+type Peer struct {
+	Interface string `json:"interface"`
+	MAC       string `json:"mac"`
+	Link      string `json:"link"`
+}
+
+// MeshPath is a path of the kernel's. One that is being sought has no next hop.
+type MeshPath struct {
+	Interface   string       `json:"interface"`
+	Destination string       `json:"destination"`
+	NextHop     string       `json:"next_hop,omitempty"`
+	Link        string       `json:"link,omitempty"`
+	Active      bool         `json:"active"`
+	Held        int          `json:"held"`
+	Hops        int          `json:"hops"`
+	Metric      uint32       `json:"metric"`
+	Sequence    uint32       `json:"sequence"`
+	Expires     Milliseconds `json:"expires_ms"`
+}
+
 // Stats are the counters since the daemon started.
 type Stats struct {
 	Verdicts
@@ -182,6 +211,7 @@ type Stats struct {
 	// These count this node's own searches.
 	BridgesFound  uint64 `json:"bridges_found"`
 	BridgesFailed uint64 `json:"bridges_failed"`
+	PathsRepaired uint64 `json:"paths_repaired"`
 
 	// Taken = Released + Dropped + Held.
 	Taken        uint64            `json:"taken"`
@@ -238,6 +268,7 @@ const (
 	Detour  EventKind = "detour"
 	Return  EventKind = "return" // a detour has ended, for the Reason back, moved or blocked
 	Bridge  EventKind = "bridge"
+	Repair  EventKind = "repair" // of the mesh Path
 	Release EventKind = "release"
 	Drop    EventKind = "drop"
 	Missed  EventKind = "missed" // the watcher was too slow for Count events
@@ -250,6 +281,7 @@ type Event struct {
 	Neighbour
 	Destination netip.Addr   `json:"destination,omitzero"`
 	Route       netip.Prefix `json:"route,omitzero"`
+	Path        string       `json:"path,omitempty"`
 	Count       int          `json:"count,omitempty"`
 	Reason      string       `json:"reason,omitempty"`
 	After       Milliseconds `json:"after_ms,omitempty"`

@@ -37,6 +37,8 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 			reply.Links = d.links(now)
 		case control.GetRoutes:
 			reply.Routes = d.routes(now, routing.Routes)
+		case control.GetPaths:
+			reply = d.meshPaths()
 		case control.GetStats:
 			reply.Stats = d.stats(routing.Stats)
 		case control.GetLFN:
@@ -85,7 +87,7 @@ func (d *daemon) status(now time.Time) *control.Status {
 		PID: os.Getpid(), Uptime: control.InMilliseconds(now.Sub(d.started)), LFN: *d.lfn(),
 		Routing: string(d.config.Routing), Prefixes: append([]netip.Prefix{}, d.node.Salvage.Claims()...),
 		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream, Bridging: d.node.Bridges.Enabled(),
-		Salvage: d.config.Salvage && d.outlet != nil, Held: d.node.Salvage.Accounts().Held, BusClients: d.bus.Stats().Clients,
+		Salvage: d.config.Salvage && (d.outlet != nil || d.config.Routing == config.HWMP), Held: d.accounts().Held, BusClients: d.bus.Stats().Clients,
 	}
 	if d.adapter != nil {
 		a := d.adapter.Status()
@@ -99,7 +101,7 @@ func (d *daemon) status(now time.Time) *control.Status {
 		hooks := dev.Status()
 		s.Interfaces = append(s.Interfaces, control.Interface{
 			Name: dev.name, Running: dev.running, Feedback: string(hooks.Source), Reason: hooks.Reason, Links: links[dev.Index()],
-			Copies: (hooks.Blind && d.config.Salvage) || d.config.Upstream,
+			Copies: (hooks.Blind && d.config.Salvage && dev.repairer == nil) || d.config.Upstream,
 		})
 	}
 	return s
@@ -155,8 +157,18 @@ func (d *daemon) routes(now time.Time, found []aodv.Route) []control.Route {
 	return routes
 }
 
+func (d *daemon) accounts() salvage.Accounts {
+	accounts := d.node.Salvage.Accounts()
+	for _, dev := range d.devices {
+		if dev.repairer != nil {
+			accounts.Add(dev.repairer.Accounts())
+		}
+	}
+	return accounts
+}
+
 func (d *daemon) stats(routing aodv.Stats) *control.Stats {
-	accounts, bus := d.node.Salvage.Accounts(), d.bus.Stats()
+	accounts, bus := d.accounts(), d.bus.Stats()
 	s := &control.Stats{
 		Verdicts: control.Verdicts(d.node.Monitor.Counts()),
 		Detours:  d.node.Paths.Detours(),
@@ -182,6 +194,9 @@ func (d *daemon) stats(routing aodv.Stats) *control.Stats {
 	}
 	for _, dev := range d.devices {
 		hooks := dev.Status()
+		if dev.repairer != nil {
+			s.PathsRepaired += dev.repairer.Repairs()
+		}
 		s.Probes += uint64(hooks.Probes)
 		s.Hellos += uint64(hooks.Hellos)
 		s.MalformedFrames += uint64(hooks.Malformed)

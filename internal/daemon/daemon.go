@@ -19,6 +19,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
@@ -35,6 +36,9 @@ type device struct {
 	name     string
 	running  bool
 	bridging *wire.Wire // nil if there are no bridges
+	// These are set under routing hwmp.
+	meshPoint *hwmp.MeshPoint
+	repairer  *hwmp.Repairer
 }
 
 type daemon struct {
@@ -92,7 +96,7 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
 		return errors.New("no privilege: run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE")
 	}
 	// What can be refused comes first, and what changes the network last.
-	for _, step := range []func() error{d.openSockets, d.openDevices, d.openQueue, d.openPaths, d.openAdapter, d.openBridges, d.openAODV} {
+	for _, step := range []func() error{d.openSockets, d.openDevices, d.openMeshPoints, d.openQueue, d.openPaths, d.openAdapter, d.openBridges, d.openAODV} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -130,10 +134,12 @@ func (d *daemon) openSockets() error {
 }
 
 func (d *daemon) openDevices() error {
+	atLayer2 := d.config.Routing == config.HWMP
 	for _, name := range d.config.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: name, Source: d.config.Feedback, MonitorInterface: d.config.MonitorInterfaces[name],
-			HelloInterval: d.config.HelloInterval, KeepCopies: d.config.Salvage, AlwaysCopy: d.config.Upstream, Log: d.log,
+			HelloInterval: d.config.HelloInterval, KeepCopies: d.config.Salvage && !atLayer2, AlwaysCopy: d.config.Upstream,
+			MeshForwards: atLayer2, Log: d.log,
 		})
 		if err != nil {
 			return err
@@ -146,6 +152,9 @@ func (d *daemon) openDevices() error {
 
 // openQueue may fail beside another routing daemon, which needs no queue to route.
 func (d *daemon) openQueue() error {
+	if d.config.Routing == config.HWMP {
+		return nil // what it relays never reaches IP
+	}
 	err := d.divertPackets()
 	switch {
 	case !errors.Is(err, kernel.ErrNoQueue):
@@ -222,7 +231,13 @@ func (d *daemon) serve(ctx context.Context) error {
 	tasks, running := errgroup.WithContext(edges)
 	for _, dev := range d.devices {
 		tasks.Go(func() error {
-			return dev.Run(running, func(e driverhooks.Event) { d.post(func(time.Time) { d.node.Feedback(e) }) })
+			return dev.Run(running, func(e driverhooks.Event) {
+				d.post(func(time.Time) {
+					if d.node.Feedback(e); dev.repairer != nil {
+						dev.repairer.Feedback(e)
+					}
+				})
+			})
 		})
 		if dev.bridging != nil {
 			tasks.Go(func() error { return d.readBridging(running, dev) })
@@ -281,6 +296,9 @@ func (d *daemon) watcher() *kernel.Watcher {
 		},
 		RouteDeleted: func(r salvage.Route) { d.post(func(now time.Time) { d.node.DeleteRoute(now, r) }) },
 		Neighbour: func(n kernel.Neighbour) {
+			if d.config.Routing == config.HWMP {
+				return // to IP, the whole mesh is one link
+			}
 			d.post(func(now time.Time) {
 				if hop := (monitor.Hop{Interface: n.Interface, Address: n.Address}); n.Failed {
 					d.node.Monitor.Unresolved(now, hop)

@@ -29,9 +29,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 	for {
 		select {
 		case <-stop:
-			d.carryOut(time.Now(), node.Work{Work: d.node.Salvage.Flush(time.Now())})
-			d.node.Bridges.SetEnabled(false)
-			d.sendBridging(d.node.Bridges.Step(time.Now()).Sends)
+			d.flush(time.Now())
 			return
 		case <-failed:
 			return
@@ -44,14 +42,28 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 			(<-d.inbox)(time.Now())
 		}
 		now := time.Now()
-		d.carryOut(now, d.node.Step(now))
+		work := d.node.Step(now)
+		d.carryOut(now, work)
+		nextPoll := d.repairPaths(now, work.Links)
 		if d.router != nil {
 			d.router.SetUplink(d.node.Salvage.HasUplink())
 		}
 		d.census(now)
 		d.repair(now)
 		d.checkReady()
-		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.nextRepair))
+		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.nextRepair, nextPoll))
+	}
+}
+
+// flush sends what is held on its way, and tells the neighbours to count on no bridge.
+func (d *daemon) flush(now time.Time) {
+	d.carryOut(now, node.Work{Work: d.node.Salvage.Flush(now)})
+	d.node.Bridges.SetEnabled(false)
+	d.sendBridging(d.node.Bridges.Step(now).Sends)
+	for _, dev := range d.devices {
+		if dev.repairer != nil {
+			dev.repairer.Flush(now)
+		}
 	}
 }
 

@@ -25,3 +25,18 @@ func Arm(t *time.Timer, at time.Time) {
 	}
 	t.Reset(time.Until(at))
 }
+
+// Budget allows so many acts in a second, after a burst of as many.
+type Budget struct{ whole time.Time }
+
+// Spend reports whether one more is allowed.
+func (b *Budget) Spend(now time.Time, perSecond int) bool {
+	if b.whole.Before(now) {
+		b.whole = now
+	}
+	if b.whole.Sub(now) >= time.Second {
+		return false
+	}
+	b.whole = b.whole.Add(time.Second / time.Duration(perSecond))
+	return true
+}

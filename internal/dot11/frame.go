@@ -28,9 +28,11 @@ var probeBody = []byte{4, 9, 0x02, 'u', 'l', 1}
 // Frame is what matters of an 802.11 frame.
 type Frame struct {
 	Receiver, Transmitter [6]byte
-	IsData                bool
-	IsProbe               bool // it is what NewProbe makes
-	NoAck                 bool
+	// In 802.11s a frame is on its way to a mesh point, and to a Destination that may be behind that.
+	MeshDestination, Destination [6]byte
+	IsData                       bool
+	IsProbe                      bool // it is what NewProbe makes
+	NoAck                        bool
 	// EtherType and Payload are set if the frame holds one whole packet in the clear.
 	EtherType uint16
 	Payload   []byte
@@ -54,6 +56,7 @@ func ParseFrame(b []byte) (Frame, error) {
 	at, hasQoS := 24, b[0]&0x80 != 0
 	if b[1]&3 == 3 {
 		at += 6 // a fourth address
+		f.MeshDestination, f.Destination = [6]byte(b[16:]), [6]byte(b[16:])
 	}
 	var qos uint16
 	if hasQoS {
@@ -77,11 +80,16 @@ func ParseFrame(b []byte) (Frame, error) {
 }
 
 func (f *Frame) readBody(b []byte, meshControl bool) bool {
+	var control []byte
 	if meshControl && len(b) > 0 {
-		b = b[min(6+6*int(b[0]&3), len(b)):]
+		size := min(6+6*int(b[0]&3), len(b))
+		control, b = b[:size], b[size:]
 	}
 	if len(b) < 8 || !bytes.HasPrefix(b, snap) {
 		return false
+	}
+	if len(control) == 18 {
+		f.Destination = [6]byte(control[6:])
 	}
 	f.EtherType, f.Payload = binary.BigEndian.Uint16(b[6:]), b[8:]
 	return true
@@ -96,8 +104,16 @@ func ParseEthernet(b []byte) (Frame, error) {
 }
 
 // NewProbe builds a management frame that the receiver's radio will acknowledge.
-func NewProbe(from, to [6]byte) []byte {
-	return slices.Concat([]byte{0xd0, 0, 0, 0}, to[:], from[:], from[:], []byte{0, 0}, probeBody)
+func NewProbe(from, to [6]byte) []byte { return newAction(from, to, probeBody) }
+
+// NewPathSelection builds the management frame that carries an element of HWMP.
+func NewPathSelection(from, to [6]byte, element []byte) []byte {
+	const mesh, pathSelection = 13, 1
+	return newAction(from, to, append([]byte{mesh, pathSelection}, element...))
+}
+
+func newAction(from, to [6]byte, body []byte) []byte {
+	return slices.Concat([]byte{0xd0, 0, 0, 0}, to[:], from[:], from[:], []byte{0, 0}, body)
 }
 
 // FromEthernet gives an Ethernet frame the form that it has in an IBSS.

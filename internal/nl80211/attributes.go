@@ -44,3 +44,11 @@ func (a attributes) mac() ([6]byte, bool) {
 	}
 	return [6]byte(a[unix.NL80211_ATTR_MAC]), true
 }
+
+// uint8 returns zero for one that is missing.
+func (a attributes) uint8(kind uint16) uint8 {
+	if len(a[kind]) != 1 {
+		return 0
+	}
+	return a[kind][0]
+}

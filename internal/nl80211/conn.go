@@ -69,8 +69,7 @@ func (c *Conn) IsMesh(iface int) (bool, error) {
 // Forwards reports whether a mesh point forwards frames by itself.
 func (c *Conn) Forwards(iface int) (bool, error) {
 	replies, err := c.Do(unix.NL80211_CMD_GET_MESH_CONFIG, iface, 0, nil)
-	value := parse(first(replies)[unix.NL80211_ATTR_MESH_CONFIG])[unix.NL80211_MESHCONF_FORWARDING]
-	return len(value) == 1 && value[0] != 0, err
+	return parse(first(replies)[unix.NL80211_ATTR_MESH_CONFIG]).uint8(unix.NL80211_MESHCONF_FORWARDING) != 0, err
 }
 
 // AddMonitor adds a monitor interface to the radio of another. It asks for no

@@ -23,6 +23,7 @@ func (c Counter) Since(earlier Counter) uint32 {
 type Station struct {
 	MAC                      [6]byte
 	Packets, Retries, Failed Counter
+	IsPeer                   bool // its 802.11s peering is established
 }
 
 // FailuresSince returns how many frames have failed since an earlier dump. A failure
@@ -54,6 +55,7 @@ func parseStation(b []byte) (s Station, ok bool) {
 	s.Packets.Value, s.Packets.Known = info.uint32(unix.NL80211_STA_INFO_TX_PACKETS)
 	s.Retries.Value, s.Retries.Known = info.uint32(unix.NL80211_STA_INFO_TX_RETRIES)
 	s.Failed.Value, s.Failed.Known = info.uint32(unix.NL80211_STA_INFO_TX_FAILED)
+	s.IsPeer = info.uint8(unix.NL80211_STA_INFO_PLINK_STATE) == unix.NL80211_PLINK_ESTAB
 	s.MAC, ok = a.mac()
 	return s, ok
 }

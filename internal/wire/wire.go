@@ -42,6 +42,15 @@ func Open(iface *net.Interface, etherType uint16, listening bool) (*Wire, error)
 	return &Wire{conn, iface.Index, etherType}, nil
 }
 
+// OpenSender opens a socket that sends ordinary frames of the type. The kernel never shows it one.
+func OpenSender(iface *net.Interface, etherType uint16) (*Wire, error) {
+	conn, err := packet.Listen(iface, packet.Datagram, 0, nil)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
+	}
+	return &Wire{conn, iface.Index, etherType}, nil
+}
+
 // Prefer sets an option that the socket can do without.
 func Prefer(conn *packet.Conn, level, option, value int) {
 	if raw, err := conn.SyscallConn(); err == nil {
