@@ -9,11 +9,12 @@ import (
 
 var (
 	to, from = [6]byte{2, 0, 0, 0, 0, 2}, [6]byte{2, 0, 0, 0, 0, 1}
+	far      = [6]byte{2, 0, 0, 0, 0, 6}
 	llc      = []byte{0xaa, 0xaa, 3, 0, 0, 0, 8, 0, 'i', 'p'}
 )
 
 func frame(control0, control1 byte, rest ...[]byte) []byte {
-	return slices.Concat([]byte{control0, control1, 0, 0}, to[:], from[:], make([]byte, 8), slices.Concat(rest...))
+	return slices.Concat([]byte{control0, control1, 0, 0}, to[:], from[:], far[:], make([]byte, 2), slices.Concat(rest...))
 }
 
 func TestParseFrame(t *testing.T) {
@@ -28,6 +29,7 @@ func TestParseFrame(t *testing.T) {
 		"no ACK":                   {bytes: frame(0x88, 0, []byte{0x20, 0}, llc), clear: true, noAck: true},
 		"mesh":                     {bytes: frame(0x88, 3, fourth, []byte{0, 1}, make([]byte, 6), llc), clear: true},
 		"mesh, two more MACs":      {bytes: frame(0x88, 3, fourth, []byte{0, 1, 2}, make([]byte, 17), llc), clear: true},
+		"mesh, relayed by Linux":   {bytes: frame(0x88, 3, fourth, []byte{0, 0}, make([]byte, 6), llc), clear: true},
 		"encrypted":                {bytes: frame(0x08, 0x40, make([]byte, 30))},
 		"for the radio to encrypt": {bytes: frame(0x08, 0x40, llc), clear: true},
 		"fragment":                 {bytes: frame(0x08, 0x04, llc)},
@@ -40,6 +42,10 @@ func TestParseFrame(t *testing.T) {
 			c.clear != (f.EtherType == IPv4 && string(f.Payload) == "ip") {
 			t.Errorf("%s: %+v, %v", name, f, err)
 		}
+	}
+	behind := [6]byte{2, 0, 0, 0, 9, 9}
+	if f, _ := ParseFrame(frame(0x88, 3, fourth, []byte{0, 1, 2, 0, 0, 0, 0, 0}, behind[:], fourth, llc)); f.MeshDestination != far || f.Destination != behind {
+		t.Errorf("for a station behind a portal: %+v", f)
 	}
 	if f, err := ParseFrame(NewProbe(from, to)); err != nil || !f.IsProbe || f.Receiver != to {
 		t.Errorf("probe: %+v, %v", f, err)

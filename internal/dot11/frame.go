@@ -72,8 +72,12 @@ func ParseFrame(b []byte) (Frame, error) {
 		return f, nil
 	}
 	body, meshControl := b[at:], qos&0x100 != 0 && b[1]&2 != 0
+	// Linux relays a mesh frame without the bit that announces its mesh control.
+	read := func(b []byte) bool {
+		return f.readBody(b, meshControl) || (f.MeshDestination != [6]byte{} && f.readBody(b, true))
+	}
 	// A radio that encrypts by itself is given the frame in the clear, perhaps with room for the nonce.
-	if !f.readBody(body, meshControl) && protected && !f.readBody(body[min(nonceSize, len(body)):], meshControl) {
+	if !read(body) && protected && !read(body[min(nonceSize, len(body)):]) {
 		f.Sealed = len(body)
 	}
 	return f, nil
