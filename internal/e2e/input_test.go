@@ -63,6 +63,8 @@ func TestAFailedStartGetsOneLineAndChangesNothing(t *testing.T) {
 		"--interface w0 --feedback nl80211":   "needs a wireless device",
 		"--interface w0 --lfn 1s stray":       `unexpected argument "stray"`,
 		"--config " + file:                    `line 2: unknown key "lnf"; did you mean "lfn"?`,
+		"--interface w0 --routing hwmp":       "w0: routing hwmp needs an 802.11s mesh point",
+		"--interface w0 --bridge on":          "bridge on needs salvage, and routing babeld",
 		"--config /no/such/file":              "cannot read the config",
 
 		"--interface w0 --monitor-interface w0=lo": "lo is not a monitor interface",
@@ -179,7 +181,7 @@ func TestUlfractl(t *testing.T) {
 	}
 	for line, want := range map[string]string{
 		"set lfn soon": "not a duration", "set colour red": "the one setting is lfn", "tune --apply": "no fade has been seen", "dance": `unknown command "dance"`,
-		"links now": "unexpected argument", "--socket /no/such status": "no ulfrad listens",
+		"paths": "for routing hwmp", "links now": "unexpected argument", "--socket /no/such status": "no ulfrad listens",
 	} {
 		status, output := ulfractl(line, group)
 		wantOneLine(t, status, output, want)

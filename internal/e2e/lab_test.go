@@ -83,12 +83,12 @@ func TestWithoutRightsTheLabRunsOrSaysWhatToRun(t *testing.T) {
 }
 
 func TestCompareRunsRealPeers(t *testing.T) {
-	labtest.NeedPrograms(t, "babeld", "bird")
+	labtest.NeedPrograms(t, "babeld", "bird", "zebra")
 	out := t.TempDir()
 	p, wantNothingLeft := startLab(t, "compare", "--duration", "9s", "--out", out)
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
-	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 10 {
+	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 14+strings.Count(output, "\nolsrd ") {
 		t.Errorf("exit status %d, %v:\n%s", status, err, output)
 	}
 }

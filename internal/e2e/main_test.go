@@ -54,7 +54,7 @@ func buildAndRun(m *testing.M) int {
 		panic(err)
 	}
 	defer func() { _ = os.RemoveAll(binaries) }()
-	build := exec.Command("go", "build", "-o", binaries+"/", "github.com/ulfra/ulfra/cmd/...")
+	build := exec.Command("go", "build", "-o", binaries+"/", "github.com/ulfra/ulfra/cmd/...", "github.com/ulfra/ulfra/plugin/dsr")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := build.CombinedOutput(); errors.Join(err, os.Chmod(binaries, 0o755)) != nil {
 		fmt.Printf("cannot build the programs: %v\n%s", err, output)

@@ -89,7 +89,7 @@ protocol ospf { area 0 { interface "%s" { type ptmp; bfd yes; %s neighbors { %s 
 func bird(m *testbed.Mesh, node int, o Options) error {
 	var ospf, bfd string
 	if o.Timer > 0 {
-		ospf, bfd = "hello 1; retransmit 2;", fmt.Sprintf("interval %d ms; idle tx interval 200 ms; multiplier 5;", o.Timer.Milliseconds())
+		ospf, bfd = "hello 1; dead 10; retransmit 2;", fmt.Sprintf("interval %d ms; idle tx interval 200 ms; multiplier 5;", o.Timer.Milliseconds())
 	}
 	if o.Key != "" {
 		ospf += fmt.Sprintf("authentication cryptographic; password %q;", o.Key)

@@ -1,0 +1,277 @@
+package e2e
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/lab/peers"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+// sidecar is a square whose nodes run another routing daemon.
+type sidecar struct {
+	mesh
+	router  peers.Router
+	options peers.Options
+}
+
+func newSidecar(t *testing.T, s scene.Scene, router peers.Router, options peers.Options) sidecar {
+	if router.Name == peers.Olsrd.Name {
+		buildOlsrdPlugin(t)
+	}
+	labtest.NeedPrograms(t, router.Programs...)
+	return sidecar{build(t, s), router, options}
+}
+
+func buildOlsrdPlugin(t *testing.T) {
+	if os.Getenv("OLSRD_SOURCE") == "" {
+		t.Skip("no package supplies olsrd: set OLSRD_SOURCE to a tree in which it is built")
+	}
+	if output, err := exec.Command("make", "-s", "-C", "../../plugin/olsrd", "OUT="+binaries, "CFLAGS=-O2 -Wall -Wextra -Werror").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+}
+
+func (s sidecar) startRouter(node int) { check(s.t, s.router.Start(s.Mesh, node, s.options)) }
+
+func (s sidecar) startUlfrad(node int, flags ...string) {
+	check(s.t, s.Start(s.t.Context(), node, append(s.router.Flags(s.Mesh, node), flags...)...))
+}
+
+func (m mesh) status(node int) *control.Status {
+	m.t.Helper()
+	reply, err := m.Node(node).Daemon.Ask(m.t.Context(), control.GetStatus)
+	check(m.t, err)
+	return reply.Status
+}
+
+// gateway returns the neighbour that the kernel sends a node's packets to, or zero if it has no route of a daemon's.
+func (m mesh) gateway(node, destination int) int {
+	routes, _ := m.Node(node).Netlink.RouteGetWithOptions(scene.Address(destination).AsSlice(), &netlink.RouteGetOptions{SrcAddr: scene.Address(node).AsSlice()})
+	if len(routes) == 0 || routes[0].Gw == nil {
+		return 0
+	}
+	return int(routes[0].Gw.To4()[3])
+}
+
+// routeChanges counts those of node 1's route to a destination, from now until the function is called.
+func (m mesh) routeChanges(destination int) func() (changes int) {
+	updates, done := make(chan netlink.RouteUpdate, 1024), make(chan struct{})
+	check(m.t, m.Node(1).Do(func() error { return netlink.RouteSubscribe(updates, done) }))
+	return func() (changes int) {
+		close(done)
+		for range len(updates) {
+			if u := <-updates; u.Dst != nil && u.Dst.IP.Equal(scene.Address(destination).AsSlice()) {
+				changes++
+			}
+		}
+		return changes
+	}
+}
+
+// awaitSquare waits until every link is in use, and ulfrad on node 1 could tell its daemon of both.
+func (s sidecar) awaitSquare() {
+	s.t.Helper()
+	for _, pair := range [][2]int{{1, 2}, {1, 3}, {2, 1}, {3, 1}, {2, 4}, {3, 4}, {4, 2}, {4, 3}} {
+		eventually(s.t, fmt.Sprint("the link ", pair, " is in use"), func() bool {
+			via := s.gateway(pair[0], pair[1])
+			return via == pair[1] || (via == 0 && s.gateway(pair[0], 5-pair[0]) != 0)
+		})
+	}
+	eventually(s.t, "the two have found each other", func() bool {
+		status := s.status(1)
+		return status.BusClients == 1 && status.Interfaces[0].Links == 2 && (status.Adapter == nil || status.Adapter.Neighbours == 2)
+	})
+	testbed.Sleep(s.t.Context(), 3*time.Second) // for the daemons to spread what they know
+}
+
+// wantTold cuts node 1's link to its relay. With no bridges, the packets last only if the daemon is quicker than its own timers.
+func (s sidecar) wantTold(streams ...testbed.Stream) {
+	s.t.Helper()
+	relay, before := s.gateway(1, 4), s.stats(1)
+	s.ping(1, 4)
+	var scores []func() judge.Score
+	for _, stream := range append(streams, s.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})) {
+		scores = append(scores, flow(s.t, stream, 3*time.Second))
+	}
+	s.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 525 * ms, For: 4 * time.Second})
+	for _, score := range scores {
+		// A daemon that deletes a route before it adds the next leaves the kernel without one for a moment.
+		if got := score(); got.Delivered < got.Sent-1 || got.Duplicated > 0 {
+			s.t.Errorf("%+v, %+v", got, s.stats(1))
+		}
+	}
+	if after, adapter := s.stats(1), s.status(1).Adapter; after.DeclaredDown == before.DeclaredDown || (adapter != nil && (adapter.Told == 0 || adapter.Problem != "")) {
+		s.t.Errorf("%+v, %+v", after, adapter)
+	}
+}
+
+func (s sidecar) wantFadesUnnoticed() {
+	s.t.Helper()
+	s.ping(1, 2)
+	changes, score, before := s.routeChanges(2), s.flow(1, 2, 2*time.Second), s.stats(1)
+	for _, at := range []time.Duration{225 * ms, 825 * ms, 1425 * ms} {
+		s.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: at, For: 150 * ms})
+	}
+	if got, after := score(), s.stats(1); got.Delivered != got.Sent || after.Vetoed < before.Vetoed+3 || after.DeclaredDown > before.DeclaredDown || changes() > 0 {
+		s.t.Errorf("fades were noticed: %+v, %+v", got, after)
+	}
+}
+
+func TestEachDaemonIsToldAndOutlivesUlfrad(t *testing.T) {
+	t.Parallel()
+	flags := []string{"--lfn", "500ms", "--bridge", "off"}
+	for name, c := range map[string]struct {
+		router  peers.Router
+		options peers.Options
+	}{
+		"babeld": {peers.Babeld, peers.Options{Timer: 2 * time.Second}},
+		"BIRD":   {peers.BIRD, peers.Options{Timer: 1200 * ms}},
+		"FRR":    {peers.FRR, peers.Options{Timer: 2 * time.Second, WithUlfra: true}},
+		"olsrd":  {peers.Olsrd, peers.Options{WithUlfra: true}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSidecar(t, square(), c.router, c.options)
+			var ipv6 []testbed.Stream
+			for node := 1; node <= 4; node++ {
+				check(t, s.Node(node).Up("w0", netip.PrefixFrom(v6(node), 128).String()))
+				if node%2 == 0 {
+					s.startUlfrad(node, flags...)
+				}
+				if s.startRouter(node); node%2 == 1 {
+					s.startUlfrad(node, flags...)
+				}
+			}
+			if name == "babeld" {
+				ipv6 = append(ipv6, s.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400}))
+				ipv6[0].Source, ipv6[0].Destination = v6(1), v6(4)
+			}
+			s.awaitSquare()
+			s.wantFadesUnnoticed()
+			s.wantTold(ipv6...)
+			s.awaitSquare()
+
+			s.Node(1).Daemon.Signal(syscall.SIGSTOP)
+			s.ping(1, 4)
+			s.Node(1).Daemon.Stop(syscall.SIGKILL)
+			testbed.Sleep(t.Context(), 2*time.Second) // FRR's neighbours lose their sessions
+			eventually(t, "there is a route", func() bool { return s.gateway(1, 4) != 0 })
+			relay := s.gateway(1, 4)
+			s.cut(1, relay, 12*time.Second)
+			eventually(t, "the daemon has found the failure by itself", func() bool { return s.gateway(1, 4) == 5-relay })
+
+			s.startUlfrad(1, flags...)
+			for _, p := range s.Node(1).Others {
+				p.Signal(syscall.SIGSTOP)
+			}
+			s.ping(1, 5-relay)
+			s.stats(1)
+			for _, p := range s.Node(1).Others {
+				p.Stop(syscall.SIGTERM)
+			}
+			s.startRouter(1)
+			s.awaitSquare()
+			s.wantTold()
+		})
+	}
+}
+
+func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
+	s := newSidecar(t, square(), peers.FRR, peers.Options{Timer: time.Second, WithUlfra: true})
+	s.startUlfrad(1)
+	eventually(t, "it says what is missing", func() bool { return strings.Contains(s.status(1).Adapter.Problem, "--dplaneaddr") })
+	for node := 1; node <= 4; node++ {
+		// Node 3 has FRR's own BFD, so ours meets another's on the wire.
+		if s.options.WithUlfra = node != 3; node%2 == 0 {
+			s.startUlfrad(node)
+		}
+		s.startRouter(node)
+	}
+	check(t, s.Start(t.Context(), 3, "--routing", "bfd"))
+	s.awaitSquare()
+	changes := s.routeChanges(3)
+	s.Node(1).Daemon.Stop(syscall.SIGTERM)
+	testbed.Sleep(t.Context(), 2*time.Second)
+	s.startUlfrad(1)
+	if s.awaitSquare(); changes() > 0 {
+		t.Error("the route changed")
+	}
+	s.cut(1, 3, time.Hour)
+	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Told == 1 && s.status(3).Adapter.Told == 1 })
+	if !s.status(1).Bridging {
+		t.Error("plain OSPF gets no bridges")
+	}
+}
+
+func TestAnAuthenticatedProtocolGetsNoBridges(t *testing.T) {
+	t.Parallel()
+	for _, router := range []peers.Router{peers.Babeld, peers.BIRD} {
+		t.Run(router.Name, func(t *testing.T) {
+			s := newSidecar(t, scene.Line(3), router, peers.Options{Timer: 500 * ms, Key: "a lab's key"})
+			for node := 1; node <= 3; node++ {
+				s.startUlfrad(node, "--lfn", "1s")
+				s.startRouter(node)
+			}
+			eventually(t, "there are routes", func() bool { return s.gateway(1, 3) == 2 && s.gateway(3, 1) == 2 })
+			testbed.Sleep(t.Context(), 2*time.Second)
+			s.wantFadesUnnoticed()
+			if status := s.status(1); status.Bridging || strings.Contains(status.Adapter.Problem, "authentication is on") != (router.Name == "babeld") {
+				t.Errorf("%+v, %+v", status, status.Adapter)
+			}
+		})
+	}
+}
+
+// The way round leads back over the source, and no daemon ever mends a route.
+func TestABridgeCarriesAFlowThatRoutingHasStranded(t *testing.T) {
+	m := build(t, scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 4}, {A: 1, B: 3}, {A: 3, B: 5}, {A: 5, B: 4}}})
+	for node := 1; node <= 5; node++ {
+		n := m.Node(node)
+		check(t, n.Up("w0", netip.PrefixFrom(v6(node), 128).String(), fmt.Sprintf("fe80::%d/64", node)), n.Sysctl("ipv6/conf/all/forwarding", "1"),
+			n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/w0/send_redirects", "0"))
+	}
+	m.run(1, "ip route add 10.0.0.4 via 10.0.0.2", "ip route add fd00::4 via fe80::2 dev w0")
+	m.run(2, "ip route add fd00::4 via fe80::4 dev w0")
+	before := m.settled(2)
+	check(t, m.StartAll(t.Context(), "--routing", "external", "--bridge", "on"))
+	ipv6 := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
+	ipv6.Source, ipv6.Destination = v6(1), v6(4)
+	scores := []func() judge.Score{m.flow(1, 4, 4*time.Second), flow(t, ipv6, 4*time.Second)}
+	m.Air.Add(time.Now(), scene.Outage{Node: 2, Peer: 4, At: 2525 * ms, For: time.Hour})
+	for _, score := range scores {
+		if s := score(); s.Delivered != s.Sent || s.Duplicated > 0 {
+			t.Errorf("%+v", s)
+		}
+	}
+	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BridgesFound != 2 || !strings.Contains(routes, "10.0.0.4/32 (bridge) 10.0.0.1 ") {
+		t.Errorf("%+v\n%s", m.stats(2), routes)
+	}
+
+	// With no route at all, the kernel would refuse a packet before it could be held.
+	m.run(3, "ip route add fd00::2 via fe80::1 dev w0", "ip route del fd00::2")
+	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show proto 157") != "" })
+	ipv6 = m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
+	ipv6.Source, ipv6.Destination = v6(3), v6(2)
+	wantAll(t, flow(t, ipv6, 500*ms)())
+
+	m.Node(2).Daemon.Stop(syscall.SIGKILL)
+	check(t, m.Start(t.Context(), 2, "--routing", "external", "--bridge", "on"))
+	m.Node(2).Daemon.Stop(syscall.SIGTERM)
+	m.Node(3).Daemon.Stop(syscall.SIGTERM)
+	wantNetwork(t, m.Node(2).Namespace, before)
+	if left := m.run(3, "ip -6 route show table all proto 157", "ip -6 rule show table 654"); left != "" {
+		t.Errorf("it left %s", left)
+	}
+}
