@@ -1,11 +1,7 @@
 package aodv
 
 import (
-	"encoding/binary"
 	"net/netip"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -15,32 +11,15 @@ import (
 )
 
 // decoded returns tshark's reading of each message, as field=value.
-func decoded(t *testing.T, messages [][]byte) (readings []string) {
-	labtest.NeedPrograms(t, "tshark")
-	le := binary.LittleEndian
-	const rawIP = 101
-	pcap := le.AppendUint32(le.AppendUint32(unhex("d4c3b2a1 0200 0400 00000000 00000000"), 1<<16), rawIP)
+func decoded(t *testing.T, messages [][]byte) []string {
+	var packets [][]byte
 	for _, m := range messages {
-		packet := ippacket.NewUDP(netip.AddrPortFrom(at(1), Port), netip.AddrPortFrom(at(2), Port), netDiameter, m)
-		pcap = append(le.AppendUint32(le.AppendUint32(le.AppendUint64(pcap, 0), uint32(len(packet))), uint32(len(packet))), packet...)
+		packets = append(packets, ippacket.NewUDP(netip.AddrPortFrom(at(1), Port), netip.AddrPortFrom(at(2), Port), netDiameter, m))
 	}
-	path := filepath.Join(t.TempDir(), "aodv.pcap")
-	labtest.Check(t, os.WriteFile(path, pcap, 0o600))
 	fields := strings.Fields(`aodv.type aodv.flags.rreq_gratuitous aodv.flags.rreq_destinationonly aodv.flags.rreq_unknown aodv.flags.rrep_ack
 		aodv.flags.rerr_nodelete aodv.prefix_sz aodv.hopcount aodv.rreq_id aodv.destcount aodv.dest_ip aodv.unreach_dest_ip aodv.dest_seqno
 		aodv.orig_ip aodv.orig_seqno aodv.lifetime aodv.ext_type _ws.malformed _ws.expert.message`)
-	output, err := exec.Command("tshark", append([]string{"-n", "-r", path, "-T", "fields"}, strings.Fields("-e "+strings.Join(fields, " -e "))...)...).Output()
-	labtest.Check(t, err)
-	for line := range strings.Lines(strings.NewReplacer("True", "1", "False", "0").Replace(string(output))) {
-		var reading []string
-		for i, value := range strings.Split(strings.TrimSuffix(line, "\n"), "\t") {
-			if value != "" {
-				reading = append(reading, fields[i][strings.LastIndex(fields[i], ".")+1:]+"="+value)
-			}
-		}
-		readings = append(readings, strings.Join(reading, " "))
-	}
-	return readings
+	return labtest.Dissect(t, packets, fields...)
 }
 
 func TestTsharkReadsEveryKindOfMessage(t *testing.T) {

@@ -60,11 +60,11 @@ func (e *entry) stands() bool { return e.Via.Address.IsValid() }
 
 // Bridger is one node's part. One goroutine must own it.
 type Bridger struct {
-	routes    *salvage.Manager
-	links     *monitor.Monitor
-	headStart time.Duration
-	random    *rand.Rand
-	enabled   bool
+	routes            *salvage.Manager
+	links             *monitor.Monitor
+	headStart         time.Duration
+	random            *rand.Rand
+	enabled, guarding bool
 
 	entries       []*entry
 	searches      []*search
@@ -80,6 +80,9 @@ func New(routes *salvage.Manager, links *monitor.Monitor, headStart time.Duratio
 	return &Bridger{routes: routes, links: links, headStart: headStart, random: rand.New(rand.NewPCG(seed, 0))}
 }
 
+// Guard has packets wait a while when their route vanishes, even where no bridge may be sought.
+func (b *Bridger) Guard() { b.guarding = true }
+
 // Enabled reports whether it takes part.
 func (b *Bridger) Enabled() bool { return b.enabled }
 
@@ -91,8 +94,7 @@ func (b *Bridger) SetEnabled(enabled bool) {
 	for _, e := range b.entries {
 		b.end(e, false)
 	}
-	b.unguard(func(guard) bool { return true })
-	b.enabled, b.entries, b.searches, b.seen = enabled, nil, nil, nil
+	b.enabled, b.guarding, b.entries, b.searches, b.seen = enabled, true, nil, nil, nil
 	b.work.Sends = []Message{{Kind: Lost}, {Kind: Lost}}
 }
 
@@ -129,7 +131,7 @@ func (b *Bridger) Step(now time.Time) Work {
 		}
 		return over
 	})
-	if b.enabled {
+	if b.guarding {
 		b.runGuards(now)
 		b.runSearches(now)
 	}

@@ -29,7 +29,7 @@ func isRetraction(r salvage.Route) bool {
 
 // Changed takes what was the route to a prefix, after salvage has been told of its change.
 func (b *Bridger) Changed(now time.Time, old salvage.Route) {
-	if _, hadHop := old.NextHop(); !b.enabled || !hadHop || old.Prefix.Bits() <= 0 || !b.isGone(old) || len(b.guards) >= MaxGuards {
+	if _, hadHop := old.NextHop(); !b.guarding || !hadHop || old.Prefix.Bits() <= 0 || !b.isGone(old) || len(b.guards) >= MaxGuards {
 		return
 	}
 	if i := slices.IndexFunc(b.guards, func(g guard) bool { return g.Prefix == old.Prefix }); i >= 0 {

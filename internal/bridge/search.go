@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/salvage"
 )
 
 // Limits on the Seeks that a node sends in a second, after a burst of as many.
@@ -14,6 +16,9 @@ const (
 
 // attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
 var attempts = [...]time.Duration{40, 40, 60, 80, 130, 200, 300, 350}
+
+// patience is the routing daemon's, where no bridge may be sought. The packets must outlive it, for a wider route to take them.
+const patience = salvage.DefaultLifetime * 5 / 6
 
 // coolDown is the pause after a search that gave up.
 const coolDown = 2 * time.Second
@@ -36,7 +41,9 @@ func (b *Bridger) runSearches(now time.Time) {
 	for _, destination := range stranded {
 		if !slices.ContainsFunc(b.searches, func(s *search) bool { return s.destination == destination }) && len(b.searches) < MaxBridges {
 			s := &search{destination: destination, next: now}
-			if b.entry(destination) == nil { // else the daemon's route would not be taken
+			if !b.enabled {
+				s.next = now.Add(patience)
+			} else if b.entry(destination) == nil { // else the daemon's route would not be taken
 				s.next = now.Add(b.headStart)
 			}
 			b.searches = append(b.searches, s)
@@ -45,7 +52,7 @@ func (b *Bridger) runSearches(now time.Time) {
 	for _, s := range b.searches {
 		switch bits := b.bits(s.destination); {
 		case now.Before(s.next):
-		case s.sent == len(attempts) || (bits == 0 && b.entry(s.destination) == nil):
+		case !b.enabled || s.sent == len(attempts) || (bits == 0 && b.entry(s.destination) == nil):
 			b.giveUp(now, s)
 		default:
 			s.next, s.sent = now.Add(attempts[s.sent]*time.Millisecond), s.sent+1

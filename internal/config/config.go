@@ -59,10 +59,8 @@ const (
 	BridgeOff  Bridging = "off"
 )
 
-// MayBridge reports whether the settings allow bridges.
-func (c *Config) MayBridge() bool {
-	return c.Salvage && (c.Bridge == BridgeOn || (c.Bridge == BridgeAuto && c.Routing.HasAdapter()))
-}
+// Guards reports whether packets wait when the routing daemon removes their route.
+func (c *Config) Guards() bool { return c.Salvage && (c.Bridge == BridgeOn || c.Routing.HasAdapter()) }
 
 // Group is a group of users. With no name, it is none.
 type Group struct {

@@ -59,7 +59,7 @@ type daemon struct {
 	outlet  *kernel.Outlet
 	sysctls kernel.Sysctls
 	detours *kernel.Detours // nil if none are taken
-	bridges *kernel.Bridges // likewise
+	bridges *kernel.Bridges // nil unless vanished routes are guarded
 
 	inbox   chan func(now time.Time)
 	stopped chan struct{} // closed when the inbox is no longer read
@@ -105,7 +105,10 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
 		LFN: c.LFN, Salvage: c.Salvage && d.outlet != nil, Upstream: d.config.Upstream, Multipath: d.config.Multipath,
 		BridgeAfter: bridgeAfter[c.Routing], Seed: rand.Uint64(),
 	})
-	d.node.Bridges.SetEnabled(d.bridges != nil && c.Bridge == config.BridgeOn)
+	if d.bridges != nil {
+		d.node.Bridges.Guard()
+	}
+	d.node.Bridges.SetEnabled(d.canBridge() && c.Bridge == config.BridgeOn)
 	for _, dev := range d.devices {
 		d.node.Monitor.SetHelloInterval(dev.Index(), c.HelloInterval)
 	}

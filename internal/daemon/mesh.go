@@ -35,7 +35,7 @@ func Survey(c config.Config) (Mesh, error) {
 			}
 		}
 	}
-	if c.MayBridge() {
+	if c.Guards() {
 		m.addSources(append([]string{"lo"}, c.Interfaces...))
 	}
 	return m, m.addLANs(c.Announce)

@@ -28,7 +28,7 @@ func (d *daemon) openAdapter() (err error) {
 		Daemon: adapter.Daemon(c.Routing), Interfaces: d.mesh.Interfaces, FRRSocket: c.FRRSocket, Log: d.log,
 		// Bridges are not authenticated, and must not be a way round a protocol that is.
 		Authenticates: func(yes bool) {
-			if c.Bridge == config.BridgeAuto && d.bridges != nil {
+			if c.Bridge == config.BridgeAuto && d.canBridge() {
 				d.post(func(time.Time) { d.node.Bridges.SetEnabled(!yes) })
 			}
 		},
@@ -40,24 +40,31 @@ func (d *daemon) openAdapter() (err error) {
 }
 
 func (d *daemon) openBridges() (err error) {
-	if !d.config.MayBridge() || d.table == nil {
+	if !d.config.Guards() || d.table == nil {
 		return nil
 	}
 	if d.bridges, err = kernel.OpenBridges(); err != nil {
+		return err
+	}
+	d.undo = append(d.undo, d.bridges.Close)
+	d.sysctls, err = d.table.QuickenARP(d.config.Interfaces)
+	if d.undo = append(d.undo, d.sysctls.Restore); err != nil || d.config.Bridge == config.BridgeOff {
+		return err
+	}
+	if err := d.bridges.AddRules(); err != nil {
 		d.log.Warn(err.Error() + "; going on with no bridges")
 		return nil
 	}
-	d.undo = append(d.undo, d.bridges.Close)
 	for _, dev := range d.devices {
 		if dev.bridging, err = wire.Open(&net.Interface{Index: dev.Index()}, bridge.EtherType, true); err != nil {
 			return fmt.Errorf("%s: %w", dev.name, err)
 		}
 		d.onExit(func() { _ = dev.bridging.Close() })
 	}
-	d.sysctls, err = d.table.QuickenARP(d.config.Interfaces)
-	d.undo = append(d.undo, d.sysctls.Restore)
-	return err
+	return nil
 }
+
+func (d *daemon) canBridge() bool { return d.devices[0].bridging != nil }
 
 func (d *daemon) readBridging(ctx context.Context, dev *device) error {
 	defer context.AfterFunc(ctx, func() { _ = dev.bridging.Close() })()

@@ -63,7 +63,11 @@ func compileGo(t *testing.T, source []byte) string {
 func (m mesh) program(node int, cmd *exec.Cmd) (p *testbed.Process, await func(text string)) {
 	p, err := testbed.StartProcess(m.Node(node).Namespace, cmd)
 	check(m.t, err)
-	m.t.Cleanup(func() { p.Stop(syscall.SIGKILL) })
+	m.t.Cleanup(func() {
+		if p.Stop(syscall.SIGKILL); m.t.Failed() {
+			m.t.Log(cmd.Path, p.Output())
+		}
+	})
 	return p, func(text string) {
 		m.t.Helper()
 		eventually(m.t, fmt.Sprintf("%s prints %q", cmd.Path, text), func() bool { return strings.Contains(p.Output(), text) })
@@ -174,7 +178,7 @@ func TestDSRSalvagesFromItsCache(t *testing.T) {
 	var awaits []func(string)
 	for node := 1; node <= 5; node++ {
 		check(t, m.Start(t.Context(), node, "--routing", "external"))
-		_, await := m.program(node, exec.Command(binary("dsr"), "--interface", "w0", "--prefix", "10.1.0.0/24"))
+		_, await := m.program(node, exec.Command(binary("dsr"), "--interface", "w0", "--prefix", "10.1.0.0/16"))
 		eventually(t, "it is on the bus", func() bool { return m.status(node).BusClients == 1 })
 		awaits = append(awaits, await)
 	}

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
@@ -66,14 +68,14 @@ func (m mesh) gateway(node, destination int) int {
 	return int(routes[0].Gw.To4()[3])
 }
 
-// routeChanges counts those of node 1's route to a destination, from now until the function is called.
-func (m mesh) routeChanges(destination int) func() (changes int) {
+// routeChanges counts those of node 1's routes to the destinations, from now until the function is called.
+func (m mesh) routeChanges(destinations ...int) func() (changes int) {
 	updates, done := make(chan netlink.RouteUpdate, 1024), make(chan struct{})
 	check(m.t, m.Node(1).Do(func() error { return netlink.RouteSubscribe(updates, done) }))
 	return func() (changes int) {
 		close(done)
 		for range len(updates) {
-			if u := <-updates; u.Dst != nil && u.Dst.IP.Equal(scene.Address(destination).AsSlice()) {
+			if u := <-updates; u.Dst != nil && u.Family == netlink.FAMILY_V4 && slices.Contains(destinations, int(u.Dst.IP.To4()[3])) {
 				changes++
 			}
 		}
@@ -84,24 +86,44 @@ func (m mesh) routeChanges(destination int) func() (changes int) {
 // awaitSquare waits until every link is in use, and ulfrad on node 1 could tell its daemon of both.
 func (s sidecar) awaitSquare() {
 	s.t.Helper()
-	for _, pair := range [][2]int{{1, 2}, {1, 3}, {2, 1}, {3, 1}, {2, 4}, {3, 4}, {4, 2}, {4, 3}} {
-		eventually(s.t, fmt.Sprint("the link ", pair, " is in use"), func() bool {
-			via := s.gateway(pair[0], pair[1])
-			return via == pair[1] || (via == 0 && s.gateway(pair[0], 5-pair[0]) != 0)
+	s.awaitCorners(1, 2, 3, 4)
+	s.awaitPing(4)
+}
+
+func (s sidecar) awaitCorners(nodes ...int) {
+	s.t.Helper()
+	for _, node := range nodes {
+		eventually(s.t, fmt.Sprint("node ", node, " uses both its links"), func() bool {
+			routes, _ := s.Node(node).Netlink.RouteList(nil, netlink.FAMILY_V4)
+			direct := 0
+			for _, r := range routes {
+				// OSPF spreads the route to the far corner over both.
+				if direct += len(r.MultiPath); r.Gw.Equal(r.Dst.IP) && s.router.Routing != config.BFD && s.router.Routing != config.FRR {
+					direct++
+				}
+			}
+			return direct == 2 && s.gateway(node, 5-node) != 0
 		})
 	}
 	eventually(s.t, "the two have found each other", func() bool {
 		status := s.status(1)
 		return status.BusClients == 1 && status.Interfaces[0].Links == 2 && (status.Adapter == nil || status.Adapter.Neighbours == 2)
 	})
-	testbed.Sleep(s.t.Context(), 3*time.Second) // for the daemons to spread what they know
+	testbed.Sleep(s.t.Context(), 2*time.Second) // for the daemons to spread what they know
+}
+
+func (s sidecar) awaitPing(to int) {
+	s.t.Helper()
+	eventually(s.t, "a ping is answered", func() bool {
+		_, err := s.Node(1).Run("ping", "-n", "-c", "1", "-W", "1", scene.Address(to).String())
+		return err == nil
+	})
 }
 
 // wantTold cuts node 1's link to its relay. With no bridges, the packets last only if the daemon is quicker than its own timers.
 func (s sidecar) wantTold(streams ...testbed.Stream) {
 	s.t.Helper()
 	relay, before := s.gateway(1, 4), s.stats(1)
-	s.ping(1, 4)
 	var scores []func() judge.Score
 	for _, stream := range append(streams, s.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})) {
 		scores = append(scores, flow(s.t, stream, 3*time.Second))
@@ -164,7 +186,7 @@ func TestEachDaemonIsToldAndOutlivesUlfrad(t *testing.T) {
 			s.awaitSquare()
 
 			s.Node(1).Daemon.Signal(syscall.SIGSTOP)
-			s.ping(1, 4)
+			s.awaitPing(4)
 			s.Node(1).Daemon.Stop(syscall.SIGKILL)
 			testbed.Sleep(t.Context(), 2*time.Second) // FRR's neighbours lose their sessions
 			eventually(t, "there is a route", func() bool { return s.gateway(1, 4) != 0 })
@@ -176,13 +198,13 @@ func TestEachDaemonIsToldAndOutlivesUlfrad(t *testing.T) {
 			for _, p := range s.Node(1).Others {
 				p.Signal(syscall.SIGSTOP)
 			}
-			s.ping(1, 5-relay)
+			s.awaitPing(5 - relay)
 			s.stats(1)
 			for _, p := range s.Node(1).Others {
 				p.Stop(syscall.SIGTERM)
 			}
 			s.startRouter(1)
-			s.awaitSquare()
+			s.awaitCorners(1) // olsrd's peers distrust a restarted node's messages for longer
 			s.wantTold()
 		})
 	}
@@ -201,10 +223,10 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	}
 	check(t, s.Start(t.Context(), 3, "--routing", "bfd"))
 	s.awaitSquare()
-	changes := s.routeChanges(3)
-	s.Node(1).Daemon.Stop(syscall.SIGTERM)
+	changes := s.routeChanges(4, 2)
+	s.Node(2).Daemon.Stop(syscall.SIGTERM)
 	testbed.Sleep(t.Context(), 2*time.Second)
-	s.startUlfrad(1)
+	s.startUlfrad(2)
 	if s.awaitSquare(); changes() > 0 {
 		t.Error("the route changed")
 	}

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"net/netip"
@@ -35,17 +34,22 @@ func bridgeRule(family int) *netlink.Rule {
 	return rule
 }
 
-// OpenBridges adds the rules that lead to the table.
+// OpenBridges changes nothing yet.
 func OpenBridges() (*Bridges, error) {
-	if err := netlink.RuleAdd(bridgeRule(netlink.FAMILY_V4)); err != nil {
-		return nil, fmt.Errorf("cannot add a routing rule: %w", err)
-	}
-	_ = netlink.RuleAdd(bridgeRule(netlink.FAMILY_V6)) // without it, Begin fails for IPv6
 	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot write routes: %w", err), sweepBridges())
+		return nil, fmt.Errorf("cannot write routes: %w", err)
 	}
 	return &Bridges{handle}, nil
+}
+
+// AddRules adds those that lead to the table. Catch needs none.
+func (b *Bridges) AddRules() error {
+	if err := b.handle.RuleAdd(bridgeRule(netlink.FAMILY_V4)); err != nil {
+		return fmt.Errorf("cannot add a routing rule: %w", err)
+	}
+	_ = b.handle.RuleAdd(bridgeRule(netlink.FAMILY_V6)) // the kernel may have no IPv6
+	return nil
 }
 
 // Close removes the rules and the routes.

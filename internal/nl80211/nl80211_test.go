@@ -72,6 +72,9 @@ func FuzzParse(f *testing.F) {
 	f.Add(uint8(unix.NL80211_CMD_NEW_STATION), oddStation())
 	f.Fuzz(func(t *testing.T, command uint8, data []byte) {
 		_, isStation := parseStation(data)
+		if _, isPath := parsePath(data); isPath != isStation {
+			t.Fatal("both are named by their MAC address")
+		}
 		e, isEvent := parseEvent(genetlink.Message{Header: genetlink.Header{Command: command}, Data: data})
 		if isEvent && e.Kind <= PacketLoss && !isStation {
 			t.Fatalf("%+v names no station", e)

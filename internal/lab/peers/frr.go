@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
@@ -21,6 +22,7 @@ const ospfConfig = `interface %s
 router ospf
  ospf router-id %v
  network %v area 0
+ %s
 `
 
 // frrShell runs a daemon in a mount namespace of its own. FRR insists on its
@@ -28,15 +30,16 @@ router ospf
 const frrShell = `mount --bind "$1" /etc/group && mount -t tmpfs tmpfs /var/tmp && export LD_LIBRARY_PATH="$2" && shift 2 && exec "$@"`
 
 func frr(m *testbed.Mesh, node int, o Options) error {
-	var timers string
+	var timers, throttle string
 	if o.Timer > 0 {
 		timers = fmt.Sprintf("ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f", o.Timer.Seconds(), 4*o.Timer.Seconds())
+		throttle = "timers throttle lsa all 100\n timers lsa min-arrival 50"
 	}
 	directory := m.Path(node, "frr")
 	in := func(name string) string { return filepath.Join(directory, name) }
-	err := errors.Join(relaying(m.Node(node)), os.MkdirAll(directory, 0o755),
+	err := errors.Join(relaying(m.Node(node)), os.RemoveAll(directory), os.MkdirAll(directory, 0o755),
 		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), nil, 0o600),
-		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, testbed.Interface, timers, scene.Address(node), scene.Prefix), 0o600))
+		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, testbed.Interface, timers, scene.Address(node), scene.Prefix, throttle), 0o600))
 	for _, daemon := range frrDaemons {
 		program, missing := exec.LookPath(daemon)
 		if err = errors.Join(err, missing); err != nil {
@@ -52,7 +55,16 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 				args = append(args, "--dplaneaddr", "unix:"+m.Path(node, "dplane"))
 			}
 		}
+		// A client that finds no zebra tries again only after ten seconds.
 		err = m.StartOther(node, "unshare", args...)
+		for tries := 0; tries < 1000 && err == nil && !exists(in("zserv")); tries++ {
+			time.Sleep(10 * time.Millisecond)
+		}
 	}
 	return err
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
 }

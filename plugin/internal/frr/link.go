@@ -51,8 +51,7 @@ func (p *Plane) explain(err error) string {
 }
 
 func (p *Plane) converse(ctx context.Context, conn net.Conn) error {
-	defer func() { _ = conn.Close() }()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	p.host.Post(ctx, func(time.Time) {
 		p.conn = conn
 		p.host.SetProblem("")
@@ -79,9 +78,14 @@ func (p *Plane) write(m message) error {
 	return err
 }
 
+// hangUp ends the sessions by choice. bfdd would otherwise run them on, deaf, until they time out.
 func (p *Plane) hangUp(now time.Time) {
-	for _, s := range p.sessions {
+	for discriminator, s := range p.sessions {
 		p.remove(now, s)
+		_ = p.write(stateMessage(discriminator, bfd.AdminDown, s.Remote))
+	}
+	if p.conn != nil {
+		_ = p.conn.Close()
 	}
 	p.conn = nil
 }
