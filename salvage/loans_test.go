@@ -16,9 +16,8 @@ func lendingRig(t *testing.T) (*rig, []salvage.Loan) {
 	}
 	r.link(left, veto.Suspect)
 	r.take(salvage.Failed, 1, 2)
-	r.take(salvage.Local, 3, 4, 5)
-	r.take(salvage.Transit, 6)
-	r.Take(r.now, salvage.Packet{Origin: salvage.Ingress, Data: packet(salvage.Local, far, 7, 0).Data})
+	r.take(salvage.Local, 3, 4, 5, 6)
+	r.take(salvage.Transit, 7)
 	r.SetTroubled(map[salvage.Hop]veto.State{left: veto.Down})
 	return r, r.Step(r.now).Loans
 }

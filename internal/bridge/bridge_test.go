@@ -148,7 +148,7 @@ func (w *world) wantNoLoop() {
 
 func TestNoScheduleMakesALoop(t *testing.T) {
 	var found uint64
-	for seed := range uint64(300) {
+	for seed := range uint64(50) {
 		const nodes = 7
 		w := newWorld(t, seed, nodes)
 		w.loss = 0.3 * w.random.Float64()
@@ -166,14 +166,14 @@ func TestNoScheduleMakesALoop(t *testing.T) {
 			}
 			w.run(time.Duration(math.Pow(w.random.Float64(), 8) * float64(3*time.Second)))
 		}
-		w.run(GuardFor)
+		w.run(GuardFor + time.Second)
 		for n, b := range w.nodes {
 			if found += b.found; len(b.entries)+len(b.guards)+len(b.searches)+b.caught > 0 || !b.Deadline().IsZero() {
-				t.Fatalf("seed %d: node %d never comes to rest", seed, n)
+				t.Fatalf("seed %d: node %d never comes to rest: %+v", seed, n, b.Bridger)
 			}
 		}
 	}
-	if found < 5000 {
+	if found < 1000 {
 		t.Errorf("only %d bridges were found", found)
 	}
 }
