@@ -15,7 +15,7 @@ const (
 )
 
 // attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
-var attempts = [...]time.Duration{40, 40, 60, 80, 130, 200, 300, 350}
+var attempts = [...]int{40, 40, 60, 80, 130, 200, 300, 350}
 
 // patience is the routing daemon's, where no bridge may be sought. The packets must outlive it, for a wider route to take them.
 const patience = salvage.DefaultLifetime * 5 / 6
@@ -55,7 +55,7 @@ func (b *Bridger) runSearches(now time.Time) {
 		case !b.enabled || s.sent == len(attempts) || (bits == 0 && b.entry(s.destination) == nil):
 			b.giveUp(now, s)
 		default:
-			s.next, s.sent = now.Add(attempts[s.sent]*time.Millisecond), s.sent+1
+			s.next, s.sent = now.Add(time.Duration(attempts[s.sent])*time.Millisecond), s.sent+1
 			if b.own.Spend(now, OwnSeeks) {
 				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: bits})
 			}

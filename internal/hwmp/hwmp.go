@@ -33,7 +33,7 @@ const poll = 10 * time.Millisecond
 
 // attempts are the pauses after each request, in milliseconds. A destination
 // takes a new sequence number at most each 50 TU.
-var attempts = [...]time.Duration{60, 60, 80, 120, 200, 400, 800, 1000}
+var attempts = [...]int{60, 60, 80, 120, 200, 400, 800, 1000}
 
 // Radio is a mesh point.
 type Radio interface {
@@ -180,7 +180,7 @@ func (r *Repairer) repair(now time.Time, q *queue) (_ nl80211.Path, over bool) {
 	if q.began.IsZero() {
 		q.began, q.stale = now, path.Sequence
 	}
-	if q.nextRequest, q.sent = now.Add(attempts[q.sent]*time.Millisecond), q.sent+1; r.budget.Spend(now, Requests) {
+	if q.nextRequest, q.sent = now.Add(time.Duration(attempts[q.sent])*time.Millisecond), q.sent+1; r.budget.Spend(now, Requests) {
 		r.request(q, path.Sequence)
 	}
 	return path, false

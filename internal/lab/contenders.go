@@ -31,13 +31,13 @@ var Contenders = slices.Concat(
 	entries(peers.HWMP, 1000, 500, 250),
 )
 
-func entries(r peers.Router, milliseconds ...time.Duration) []Contender {
+func entries(r peers.Router, milliseconds ...int) []Contender {
 	all := []Contender{{Name: r.Name, Router: r}}
 	if r.Routing != "" {
 		all = append(all, Contender{Name: r.Name + " + ulfra", Router: r, WithUlfra: true})
 	}
 	for _, timer := range milliseconds {
-		all = append(all, Contender{Name: fmt.Sprintf("%s, %d ms", r.Name, timer), Router: r, Timer: timer * time.Millisecond})
+		all = append(all, Contender{Name: fmt.Sprintf("%s, %d ms", r.Name, timer), Router: r, Timer: time.Duration(timer) * time.Millisecond})
 	}
 	return all
 }
