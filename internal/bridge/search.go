@@ -15,7 +15,7 @@ const (
 )
 
 // attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
-var attempts = [...]int{40, 40, 60, 80, 130, 200, 300, 350}
+var attempts = [...]int{25, 25, 25, 30, 40, 60, 100, 200, 300, 400}
 
 // patience is the routing daemon's, where no bridge may be sought. The packets must outlive it, for a wider route to take them.
 const patience = salvage.DefaultLifetime * 5 / 6
