@@ -230,6 +230,12 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	if s.awaitSquare(); changes() > 0 {
 		t.Error("the route changed")
 	}
+	// BFD's packets keep to their link, though the route to the neighbour leads elsewhere.
+	strays := count(t, s.Node(3).Namespace, "ip daddr 10.0.0.2 udp dport 3784")
+	s.run(1, "ip route add 10.0.0.2 via 10.0.0.3")
+	if testbed.Sleep(t.Context(), time.Second); strays() > 0 {
+		t.Error("BFD's packets took the route")
+	}
 	s.cut(1, 3, time.Hour)
 	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Told == 1 && s.status(3).Adapter.Told == 1 })
 	if !s.status(1).Bridging {

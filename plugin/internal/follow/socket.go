@@ -144,6 +144,11 @@ func (s *Socket) Close() {
 	}
 }
 
+// KeepOnLink has IPv4 packets go straight to their destination, whatever its route is.
+func (s *Socket) KeepOnLink() error {
+	return s.conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_DONTROUTE, 1)
+}
+
 // Send never waits. The kernel chooses the source and the interface where they are not set.
 func (s *Socket) Send(d Datagram) error {
 	if s == nil {

@@ -33,12 +33,14 @@ type session struct {
 
 // Plane implements follow.Teller.
 type Plane struct {
-	host                  *follow.Host
-	socket                string
-	single, multi, sender follow.Pair
-	ospf                  *follow.Socket
-	conn                  net.Conn // nil while there is no bfdd
-	sessions              map[uint32]*session
+	host          *follow.Host
+	socket        string
+	single, multi follow.Pair
+	// A packet for one hop must not take the route to its neighbour, which leads round the link until the session is up.
+	direct, routed follow.Pair
+	ospf           *follow.Socket
+	conn           net.Conn // nil while there is no bfdd
+	sessions       map[uint32]*session
 }
 
 // Open takes BFD's ports. bfdd may come later, at the socket's path.
@@ -47,13 +49,18 @@ func Open(host *follow.Host, socket string) (*Plane, error) {
 	listen := func(port uint16) (follow.Pair, error) {
 		return follow.OpenPair(func(f follow.Family) (*follow.Socket, error) { return follow.Listen(f, port) })
 	}
-	var failures [4]error
+	var failures [6]error
 	p.single, failures[0] = listen(bfd.Port)
 	p.multi, failures[1] = listen(bfd.MultihopPort)
-	for port := uint16(firstPort); port < firstPort+portTries && p.sender == nil; port++ {
-		p.sender, failures[2] = listen(port)
+	for i, sender := range []*follow.Pair{&p.direct, &p.routed} {
+		for port := uint16(firstPort); port < firstPort+portTries && *sender == nil; port++ {
+			*sender, failures[2+i] = listen(port)
+		}
 	}
-	p.ospf, failures[3] = follow.TapOSPF()
+	if p.direct != nil {
+		failures[4] = p.direct[follow.IPv4].KeepOnLink()
+	}
+	p.ospf, failures[5] = follow.TapOSPF()
 	err := cmp.Or(failures[:]...)
 	if err == nil {
 		return p, nil
@@ -67,7 +74,7 @@ func Open(host *follow.Host, socket string) (*Plane, error) {
 // Close tells the peers that the sessions end by choice, so that they keep their routes.
 func (p *Plane) Close() {
 	p.hangUp(time.Now())
-	for _, pair := range []follow.Pair{p.single, p.multi, p.sender} {
+	for _, pair := range []follow.Pair{p.single, p.multi, p.direct, p.routed} {
 		pair.Close()
 	}
 	p.ospf.Close()
@@ -140,12 +147,12 @@ func (p *Plane) send(now time.Time, s *session) {
 	if !due {
 		return
 	}
-	port := uint16(bfd.Port)
+	sender, port := p.direct, uint16(bfd.Port)
 	if s.order.multihop {
-		port = bfd.MultihopPort
+		sender, port = p.routed, bfd.MultihopPort
 	}
 	o := s.order
-	if p.sender.Send(follow.Datagram{From: netip.AddrPortFrom(o.local, 0), To: netip.AddrPortFrom(o.peer.Address, port), Interface: o.peer.Interface, Data: packet.Marshal()}) == nil {
+	if sender.Send(follow.Datagram{From: netip.AddrPortFrom(o.local, 0), To: netip.AddrPortFrom(o.peer.Address, port), Interface: o.peer.Interface, Data: packet.Marshal()}) == nil {
 		s.sent++
 	}
 }
