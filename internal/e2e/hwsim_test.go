@@ -74,7 +74,7 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(6)...), programs...) {
 				return
 			}
-			m := onRadios(t, scene.Ladder(25, 4, 15*time.Second, 1), c.mode)
+			m := onRadios(t, scene.Ladder(25, 4, 11*time.Second, 1), c.mode)
 			check(t, m.StartAll(t.Context(), "--feedback", c.flag))
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)

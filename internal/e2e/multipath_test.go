@@ -73,7 +73,8 @@ func (m mesh) wantDetours(destination int) {
 	// The destination's own search, for the way back, may have moved the route.
 	relay = m.awaitAlternate(destination)
 	searches := m.stats(1).AODV.Discoveries
-	if got := m.story(destination, relay, time.Hour); got != "suspect, detour, down, return moved" || m.nextHop(1, destination) != 5-relay {
+	// The alternate leaves the bus as it becomes the route, and either news may come first.
+	if got := m.story(destination, relay, time.Hour); !regexp.MustCompile("^suspect, detour, down, return (moved|blocked)$").MatchString(got) || m.nextHop(1, destination) != 5-relay {
 		m.t.Errorf("the story of a failure is %q", got)
 	}
 	// Of 54 packets that were sent over a suspect link, only those that failed left the kernel.

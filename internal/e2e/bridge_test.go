@@ -1,0 +1,55 @@
+package e2e
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// The way round leads back over the source, and no daemon ever mends a route.
+func TestABridgeCarriesAFlowThatRoutingHasStranded(t *testing.T) {
+	m := build(t, scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 4}, {A: 1, B: 3}, {A: 3, B: 5}, {A: 5, B: 4}}})
+	for node := 1; node <= 5; node++ {
+		n := m.Node(node)
+		check(t, n.Up("w0", netip.PrefixFrom(v6(node), 128).String(), fmt.Sprintf("fe80::%d/64", node)), n.Sysctl("ipv6/conf/all/forwarding", "1"),
+			n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/w0/send_redirects", "0"))
+	}
+	m.run(1, "ip route add 10.0.0.4 via 10.0.0.2", "ip route add fd00::4 via fe80::2 dev w0")
+	m.run(2, "ip route add fd00::4 via fe80::4 dev w0")
+	before := m.settled(2)
+	check(t, m.StartAll(t.Context(), "--routing", "external", "--bridge", "on"))
+	ipv6 := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
+	ipv6.Source, ipv6.Destination = v6(1), v6(4)
+	scores := []func() judge.Score{m.flow(1, 4, 4*time.Second), flow(t, ipv6, 4*time.Second)}
+	m.Air.Add(time.Now(), scene.Outage{Node: 2, Peer: 4, At: 2525 * ms, For: time.Hour})
+	for _, score := range scores {
+		if s := score(); s.Delivered != s.Sent || s.Duplicated > 0 {
+			t.Errorf("%+v", s)
+		}
+	}
+	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BridgesFound != 2 || !strings.Contains(routes, "10.0.0.4/32 (bridge) 10.0.0.1 ") {
+		t.Errorf("%+v\n%s", m.stats(2), routes)
+	}
+
+	// With no route at all, the kernel would refuse a packet before it could be held.
+	m.run(3, "ip route add fd00::2 via fe80::1 dev w0", "ip route del fd00::2")
+	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show proto 157") != "" })
+	ipv6 = m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
+	ipv6.Source, ipv6.Destination = v6(3), v6(2)
+	wantAll(t, flow(t, ipv6, 500*ms)())
+
+	m.Node(2).Daemon.Stop(syscall.SIGKILL)
+	check(t, m.Start(t.Context(), 2, "--routing", "external", "--bridge", "on"))
+	m.Node(2).Daemon.Stop(syscall.SIGTERM)
+	m.Node(3).Daemon.Stop(syscall.SIGTERM)
+	wantNetwork(t, m.Node(2).Namespace, before)
+	if left := m.run(3, "ip -6 route show table all proto 157", "ip -6 rule show table 654"); left != "" {
+		t.Errorf("it left %s", left)
+	}
+}
