@@ -6,11 +6,10 @@ import (
 	"fmt"
 	"hash/crc32"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 
+	"github.com/ulfra/ulfra/internal/atomicfile"
 	"github.com/ulfra/ulfra/internal/tomlfile"
 )
 
@@ -59,28 +58,4 @@ func LoadMemory(path string) (Memory, error) {
 }
 
 // Save replaces a state file. After a power cut it is the old one or the new, whole.
-func (m Memory) Save(path string) error {
-	directory := filepath.Dir(path)
-	if err := os.MkdirAll(directory, 0o755); err != nil {
-		return err
-	}
-	_ = os.Remove(path + ".new") // left by a power cut, if it is there
-	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(m.marshal())
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		_ = os.Remove(f.Name())
-		return err
-	}
-	parent, err := os.Open(directory)
-	if err != nil {
-		return err
-	}
-	_ = parent.Sync() // some file systems cannot
-	return parent.Close()
-}
+func (m Memory) Save(path string) error { return atomicfile.Write(path, m.marshal()) }

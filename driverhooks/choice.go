@@ -99,29 +99,31 @@ type Choice struct {
 	Reason string
 	// Blind is set where failed frames do not come back, and salvage needs copies.
 	Blind bool
+	// Proven is set once the source has been seen to work, or if it needs nothing of the driver.
+	Proven bool
 }
 
 func (c *choice) result() Choice {
 	silence := fmt.Sprintf("%s reports nothing of frames that were answered", c.first)
 	switch {
 	case c.wired || c.first == Hello:
-		return Choice{c.first, ByHellos, c.reason, false}
+		return Choice{c.first, ByHellos, c.reason, false, true}
 	case c.first == Bus:
-		return Choice{Bus, Trusted, c.reason, true}
+		return Choice{Bus, Trusted, c.reason, true, true}
 	case c.distrusted:
-		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering; using echoes", true}
+		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering; using echoes", true, true}
 	case c.first == Probe && c.pollsWork:
-		return Choice{Probe, Polled, c.reason + "; using data frames", true}
+		return Choice{Probe, Polled, c.reason + "; using data frames", true, true}
 	case c.first == Probe:
-		return Choice{Probe, EchoedOnly, c.reason + "; using echoes", true}
+		return Choice{Probe, EchoedOnly, c.reason + "; using echoes", true, true}
 	case c.silent && c.pollsWork:
-		return Choice{Probe, Polled, silence + "; using data frames that ask for their status", true}
+		return Choice{Probe, Polled, silence + "; using data frames that ask for their status", true, true}
 	case c.silent:
-		return Choice{Probe, Echoed, silence + "; using echoes", true}
+		return Choice{Probe, Echoed, silence + "; using echoes", true, true}
 	case c.auto && !c.proven() && !c.echoesWork && c.muteEchoes >= muteEchoes:
-		return Choice{Hello, Audited, fmt.Sprintf("%s reports nothing, and no neighbour answers echoes", c.first), false}
+		return Choice{Hello, Audited, fmt.Sprintf("%s reports nothing, and no neighbour answers echoes", c.first), false, true}
 	}
-	chosen := Choice{c.first, Trusted, c.reason, c.first == NL80211 || c.sealed}
+	chosen := Choice{c.first, Trusted, c.reason, c.first == NL80211 || c.sealed, c.proven()}
 	if c.auto {
 		chosen.Method = Audited
 	}

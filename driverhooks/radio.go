@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/nl80211"
 )
 
@@ -34,11 +35,11 @@ func openRadio(iface int) (_ *radio, err error) {
 			_ = r.commands.Close()
 		}
 	}()
-	mesh, err := r.commands.IsMesh(iface)
+	mode, err := r.commands.Mode(iface)
 	if err != nil {
 		return nil, err
 	}
-	if mesh {
+	if mode == nl80211.MeshPoint {
 		r.forwards, _ = r.commands.Forwards(iface) // only for a warning
 	}
 	if r.events, err = nl80211.Dial(); err != nil {
@@ -102,7 +103,7 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 			}
 		}
 		lastRead = now
-		wait := pollIdle
+		wait := time.Until(deadline.Next(time.Now(), pollIdle))
 		if time.Since(lastBusy) < busyAfter {
 			wait = pollBusy
 		}

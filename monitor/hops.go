@@ -15,6 +15,14 @@ type Hop struct {
 	Address   netip.Addr
 }
 
+// KeyOf returns the link of a hop, or the zero Key.
+func (m *Monitor) KeyOf(hop Hop) Key {
+	if l := m.byHop[hop]; l != nil {
+		return l.Key
+	}
+	return Key{}
+}
+
 // Resolved records an entry of the kernel's neighbour table. It is confirmed
 // if the neighbour has just answered ARP or neighbour discovery.
 //

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/deadline"
 )
 
 // Errors of a Client.
@@ -120,7 +122,7 @@ func (c *Client) Receive(ctx context.Context) (Event, error) {
 }
 
 func (c *Client) hello() error {
-	c.nextHello = time.Now().Add(keepalive)
+	c.nextHello = deadline.Next(time.Now(), keepalive)
 	if c.daemon.Load() == 0 {
 		c.nextHello = time.Now().Add(searchInterval)
 	}

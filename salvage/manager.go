@@ -5,6 +5,7 @@
 package salvage
 
 import (
+	"iter"
 	"net/netip"
 	"slices"
 	"time"
@@ -241,6 +242,22 @@ func (m *Manager) Held(prefix netip.Prefix) (packets int) {
 		}
 	}
 	return packets
+}
+
+// HasBacklog reports whether any wait for just that destination.
+func (m *Manager) HasBacklog(destination netip.Addr) bool {
+	return m.cache.byDestination[destination] != nil
+}
+
+// Waiting yields the destinations whose packets wait on a link, with its hop.
+func (m *Manager) Waiting() iter.Seq2[netip.Addr, Hop] {
+	return func(yield func(netip.Addr, Hop) bool) {
+		for _, q := range m.cache.queues {
+			if way, r := m.pathTo(q.destination); (way == suspect || way == broken) && !yield(q.destination, r.hop(q.destination)) {
+				return
+			}
+		}
+	}
 }
 
 // Accounts returns the counters.

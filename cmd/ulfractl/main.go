@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -23,6 +24,8 @@ func flags() []cli.Flag {
 	}
 }
 
+var saveFlag = &cli.BoolFlag{Name: "save", Usage: "keep the lfn for later starts too", DisableDefaultText: true}
+
 func main() {
 	query := func(name control.Command, usage string) *cli.Command {
 		return &cli.Command{Name: string(name), Usage: usage, Before: command.NoArguments, Action: func(c *cli.Context) error {
@@ -37,14 +40,20 @@ func main() {
 			query(control.GetRoutes, "the routes that lead through a neighbour"),
 			query(control.GetPaths, "the peers and mesh paths of 802.11s, under routing hwmp"),
 			query(control.GetStats, "the counters"),
+			query(control.GetHistory, "each recent failure and fade: the frame, the probes, the verdict, the new route and the packets"),
+			doctorCommand(),
+			{Name: "top", Usage: "the links, live", Before: command.NoArguments, Action: top},
+			{Name: "netjson", Usage: "the links as a NetJSON NetworkGraph, for a mesh map", Before: command.NoArguments, Action: netJSON},
 			{Name: "watch", Usage: "each failure, veto, detour and release as it happens", Before: command.NoArguments, Action: watch},
 			{
 				Name: "tune", Usage: "the fades seen, and what each lfn would have made of them", Before: command.NoArguments, Action: tune,
-				Flags: []cli.Flag{&cli.BoolFlag{Name: "apply", Usage: "set lfn to the advice", DisableDefaultText: true}},
+				Flags: []cli.Flag{&cli.BoolFlag{Name: "apply", Usage: "set lfn to the advice", DisableDefaultText: true}, saveFlag},
 			},
 			{Name: "handoff", Usage: "have a neighbour serve a moving client too, for a minute or until off", ArgsUsage: "CLIENT NEIGHBOUR|off", Action: handoff},
 			{Name: "get", Usage: "print a setting: get lfn", ArgsUsage: "lfn", Action: get},
-			{Name: "set", Usage: "change a setting until the daemon stops: set lfn 120ms", ArgsUsage: "lfn DURATION", Action: set},
+			{Name: "set", Usage: "change a setting: set lfn 120ms", ArgsUsage: "lfn DURATION", Action: set, Flags: []cli.Flag{saveFlag}},
+			{Name: "reset", Usage: "go back to the config's setting, and forget a saved one: reset lfn", ArgsUsage: "lfn", Action: reset},
+			{Name: "reload", Usage: "read the config again, as on SIGHUP; fails if it is refused", Before: command.NoArguments, Action: reload},
 		},
 	}
 	command.Main(app, flagsFirst(os.Args))
@@ -78,10 +87,24 @@ func get(c *cli.Context) error {
 }
 
 func set(c *cli.Context) error {
-	if c.NArg() < 2 || c.Args().First() != "lfn" {
+	// The parser takes no flag after a word.
+	words := slices.DeleteFunc(c.Args().Slice(), func(word string) bool { return word == "--save" })
+	if len(words) < 2 || words[0] != "lfn" {
 		return command.UsageError{Err: errors.New("the one setting is lfn: ulfractl set lfn 120ms")}
 	}
-	return ask(c, control.Request{Command: control.SetLFN, Value: strings.Join(c.Args().Tail(), " ")})
+	return ask(c, control.Request{Command: control.SetLFN, Value: strings.Join(words[1:], " "), Save: c.Bool("save") || len(words) < c.NArg()})
+}
+
+func reset(c *cli.Context) error {
+	if c.NArg() != 1 || c.Args().First() != "lfn" {
+		return command.UsageError{Err: errors.New("the one setting is lfn: ulfractl reset lfn")}
+	}
+	return ask(c, control.Request{Command: control.ResetLFN})
+}
+
+func reload(c *cli.Context) error {
+	_, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.Reload})
+	return err
 }
 
 func handoff(c *cli.Context) (err error) {
@@ -109,11 +132,11 @@ func tune(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if t := reply.Tuning; c.Bool("apply") {
+	if t := reply.Tuning; c.Bool("apply") || c.Bool("save") {
 		if t.Fades == 0 {
 			return errors.New("no fade has been seen yet, so there is no advice to apply")
 		}
-		set, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetLFN, Value: t.Advice.String()})
+		set, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetLFN, Value: t.Advice.String(), Save: c.Bool("save")})
 		if err != nil {
 			return err
 		}
@@ -122,13 +145,20 @@ func tune(c *cli.Context) error {
 	return show(c, reply)
 }
 
+func jsonOutput() *json.Encoder {
+	out := json.NewEncoder(os.Stdout)
+	out.SetIndent("", "  ")
+	return out
+}
+
 func show(c *cli.Context, reply control.Reply) error {
 	if !c.Bool("json") {
 		return printTables(os.Stdout, reply)
 	}
-	out := json.NewEncoder(os.Stdout)
-	out.SetIndent("", "  ")
+	out := jsonOutput()
 	switch {
+	case reply.History != nil:
+		return out.Encode(reply.History)
 	case reply.Status != nil:
 		return out.Encode(reply.Status)
 	case reply.Stats != nil:

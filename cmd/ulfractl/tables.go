@@ -27,10 +27,9 @@ func printTables(w io.Writer, reply control.Reply) error {
 	case reply.Paths != nil:
 		t = pathsTable(reply.Paths)
 	case reply.Links != nil:
-		t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
-		for _, l := range reply.Links {
-			t.Add(l.Interface, l.MAC, list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
-		}
+		t = linksTable(reply.Links)
+	case reply.History != nil:
+		t = historyTable(reply.History)
 	default:
 		t.Add("DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES", "ALTERNATES")
 		for _, r := range reply.Routes {
@@ -66,7 +65,7 @@ func either(is bool, yes, no string) string {
 
 func statusTable(s *control.Status) table.Table {
 	t := table.Table{
-		{"process", fmt.Sprintf("%d, running for %v", s.PID, s.Uptime)},
+		{"process", fmt.Sprintf("%d, version %s, running for %v", s.PID, s.Version, s.Uptime)},
 		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which starts in %v: it has no state from a clean stop", s.Waiting), "")},
 		{"prefixes", list(s.Prefixes)},
 		{"lfn", s.Text},
@@ -76,12 +75,18 @@ func statusTable(s *control.Status) table.Table {
 		{"packets held", number(s.Held)},
 		{"bus clients", number(s.BusClients)},
 	}
+	if s.Trouble != "" {
+		t.Add("cannot serve", s.Trouble)
+	}
+	if s.ReloadError != "" {
+		t.Add("reload refused", s.ReloadError)
+	}
 	if a := s.Adapter; a != nil {
 		t.Add("adapter", fmt.Sprintf("%d neighbours, %d failures told", a.Neighbours, a.Told)+either(a.Problem != "", "; "+a.Problem, ""))
 	}
 	t = append(t, nil, []string{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "COPIES", "REASON"})
 	for _, i := range s.Interfaces {
-		t.Add(i.Name, either(i.Running, "up", "down"), number(i.Links), i.Feedback, either(i.Copies, "kept", "-"), i.Reason)
+		t.Add(i.Name, either(i.Running, "up", either(i.Absent, "awaited", "down")), number(i.Links), i.Feedback, either(i.Copies, "kept", "-"), i.Reason)
 	}
 	return t
 }
@@ -122,6 +127,7 @@ func statsTable(s *control.Stats) table.Table {
 		{"denied bus messages", number(s.Bus.Denied)},
 		{"bus resyncs", number(s.Bus.Resyncs)},
 		{"refused by a full table", number(s.LinksRefused + s.RoutesIgnored + a.Overflowed)},
+		{"fresh starts", number(s.Restarts)},
 		{"route discoveries", number(a.Discoveries)},
 		{"  failed", number(a.FailedDiscoveries)},
 		{},
@@ -155,6 +161,14 @@ func pathsTable(mesh *control.MeshPaths) table.Table {
 	t = append(t, nil, []string{"INTERFACE", "DESTINATION", "NEXT HOP", "LINK", "HELD", "HOPS", "METRIC", "EXPIRES"})
 	for _, p := range mesh.Paths {
 		t.Add(p.Interface, p.Destination, cmp.Or(p.NextHop, "-"), cmp.Or(p.Link, "-"), number(p.Held), number(p.Hops), number(uint64(p.Metric)), either(p.Active, p.Expires.String(), "inactive"))
+	}
+	return t
+}
+
+func linksTable(links []control.Link) (t table.Table) {
+	t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
+	for _, l := range links {
+		t.Add(l.Interface, l.MAC, list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 	}
 	return t
 }

@@ -18,11 +18,14 @@ import (
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/daemon"
+	"github.com/ulfra/ulfra/internal/logging"
 )
 
 func main() {
 	app := &cli.App{
 		Name: "ulfrad", Usage: "link-failure service for wireless meshes", UsageText: "ulfrad --interface NAME... [options]",
+		Description: "ulfrad learns from the radio that a frame went unacknowledged, holds the packets behind it, and tells the routing protocol if the link has failed. " +
+			"It stays in the foreground. Each option is also a key of the config file, which SIGHUP reads again. The manual is in /usr/share/doc/ulfra.",
 		HideHelpCommand: true, Action: run,
 	}
 	defaults := config.Default()
@@ -39,7 +42,7 @@ func main() {
 	app.Flags = append(app.Flags,
 		&cli.StringFlag{Name: "config", Usage: "read settings from the TOML `FILE`; flags override it"},
 		&cli.BoolFlag{Name: "check", Usage: "print the settings in effect and exit, touching nothing", DisableDefaultText: true})
-	command.Main(app, repeatInterfaceFlag(os.Args))
+	command.Serve(app, repeatInterfaceFlag(os.Args))
 }
 
 // repeatInterfaceFlag lets "--interface w0 w1" name two interfaces.
@@ -54,7 +57,7 @@ func repeatInterfaceFlag(args []string) (out []string) {
 	return out
 }
 
-func settings(c *cli.Context) (config.Config, error) {
+func readSettings(c *cli.Context) (config.Config, error) {
 	settings := config.Default()
 	if c.IsSet("config") {
 		if err := settings.Load(c.String("config")); err != nil {
@@ -84,7 +87,7 @@ func run(c *cli.Context) error {
 	if err := command.NoArguments(c); err != nil {
 		return err
 	}
-	settings, err := settings(c)
+	settings, err := readSettings(c)
 	if err != nil {
 		return command.UsageError{Err: err}
 	}
@@ -95,6 +98,9 @@ func run(c *cli.Context) error {
 		} else {
 			settings.Prefixes = mesh.Prefixes
 		}
+		if lfn, _ := settings.StartingLFN(); lfn != settings.LFN {
+			fmt.Fprintf(os.Stderr, "ulfrad: the saved lfn of %v stands over this one; ulfractl reset lfn forgets it\n", lfn)
+		}
 		_, err := fmt.Print(settings.TOML())
 		return err
 	}
@@ -104,9 +110,11 @@ func run(c *cli.Context) error {
 	debug.SetGCPercent(50)
 	// A closed log pipe must not kill the daemon before it has put things back.
 	signal.Ignore(syscall.SIGPIPE)
-	level := slog.LevelInfo
-	if settings.Verbose {
-		level = slog.LevelDebug
-	}
-	return daemon.Run(c.Context, settings, slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level})))
+	hangups, level := make(chan os.Signal, 1), &slog.LevelVar{}
+	signal.Notify(hangups, syscall.SIGHUP)
+	log, finish := logging.New(os.Stderr, level)
+	defer finish()
+	return daemon.Run(c.Context, daemon.Options{
+		Config: settings, Reread: func() (config.Config, error) { return readSettings(c) }, Hangups: hangups, Log: log, Level: level,
+	})
 }

@@ -33,6 +33,17 @@ func (s ExitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)
 
 // Main runs the program with a context that a signal ends. An error becomes one line.
 func Main(app *cli.App, args []string) {
+	run(app, args, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+}
+
+// Serve is Main for a daemon, which has its own use for SIGHUP.
+func Serve(app *cli.App, args []string) { run(app, args, syscall.SIGINT, syscall.SIGTERM) }
+
+func run(app *cli.App, args []string, endings ...os.Signal) {
+	app.Version, cli.VersionFlag = Version(), &cli.BoolFlag{Name: "version", Usage: "print the version", DisableDefaultText: true}
+	if text, asked, err := generate(app); asked {
+		app.Action, args = func(*cli.Context) error { fmt.Print(text); return err }, args[:1]
+	}
 	misused := func(c *cli.Context, err error, _ bool) error {
 		return UsageError{fmt.Errorf("%w; see %s --help", err, c.Command.HelpName)}
 	}
@@ -55,7 +66,7 @@ func Main(app *cli.App, args []string) {
 		}
 	}
 
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	ctx, stop := signal.NotifyContext(context.Background(), endings...)
 	err := app.RunContext(ctx, args)
 	interrupted := ctx.Err() != nil
 	stop()

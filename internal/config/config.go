@@ -25,6 +25,9 @@ import (
 // DefaultSocket is where ulfractl finds the daemon.
 const DefaultSocket = "/run/ulfra/ulfrad.sock"
 
+// DefaultFile is where the packages keep the config.
+const DefaultFile = "/etc/ulfra/ulfra.toml"
+
 // Limits of the settings.
 const (
 	MaxLFN        = 10 * time.Second
@@ -80,6 +83,8 @@ type Config struct {
 	Salvage    bool
 	Upstream   bool // salvage reaches back to what a dead relay had acknowledged
 	Verbose    bool
+	Wait       bool           // for an interface, if none can be used at the start
+	Metrics    netip.AddrPort // invalid for none
 
 	Bridge    Bridging
 	FRRSocket string
@@ -273,4 +278,20 @@ func parseSocket(path string) (string, error) {
 		return "", errors.New("it takes the path of a file, of at most 107 bytes")
 	}
 	return path, nil
+}
+
+// parseMetrics takes no host name: a router may have no way to look one up.
+func parseMetrics(text string) (netip.AddrPort, error) {
+	if text == "" || strings.EqualFold(text, "off") {
+		return netip.AddrPort{}, nil
+	}
+	tidy := text
+	if strings.HasPrefix(text, ":") {
+		tidy = "0.0.0.0" + text
+	}
+	address, err := netip.ParseAddrPort(strings.Replace(tidy, "localhost:", "127.0.0.1:", 1))
+	if err != nil || address.Port() == 0 {
+		return netip.AddrPort{}, fmt.Errorf("%q is neither off nor an address and a port, such as 127.0.0.1:9654", text)
+	}
+	return address, nil
 }

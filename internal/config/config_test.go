@@ -24,7 +24,7 @@ key-file = "/etc/ulfra/keys"
 func parsed(t *testing.T, text string) Config {
 	t.Helper()
 	c := Default()
-	if err := c.parse([]byte(text)); err != nil {
+	if err := c.Parse([]byte(text)); err != nil {
 		t.Fatal(err)
 	}
 	return c
@@ -78,7 +78,7 @@ func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 		"verbose = \"\\u001b[31m\"": `"\x1b[31m" is neither`,
 	} {
 		c := Default()
-		if err := c.parse([]byte("# first\n" + text + "\n")); err == nil || !strings.Contains(err.Error(), want) {
+		if err := c.Parse([]byte("# first\n" + text + "\n")); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s gives %v, want %s", text, err, want)
 		}
 	}
@@ -88,7 +88,7 @@ func FuzzParse(f *testing.F) {
 	f.Add(sample)
 	f.Fuzz(func(t *testing.T, text string) {
 		c := Default()
-		if err := c.parse([]byte(text)); err != nil {
+		if err := c.Parse([]byte(text)); err != nil {
 			if !strings.HasPrefix(err.Error(), "line ") || strings.Contains(err.Error(), "\n") {
 				t.Fatalf("error %q", err)
 			}

@@ -14,13 +14,14 @@ func (c *Config) Load(path string) error {
 	if err != nil {
 		return fmt.Errorf("cannot read the config: %w", err)
 	}
-	if err := c.parse(data); err != nil {
+	if err := c.Parse(data); err != nil {
 		return fmt.Errorf("%s, %w", path, err)
 	}
 	return nil
 }
 
-func (c *Config) parse(data []byte) error {
+// Parse applies the text of one.
+func (c *Config) Parse(data []byte) error {
 	sections, err := tomlfile.Parse(data)
 	if err != nil {
 		return err

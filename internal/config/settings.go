@@ -174,6 +174,21 @@ var Settings = []Setting{
 	},
 	{"monitor-interface", "read a monitor interface that exists, and make none: `NAME=MONITOR`", List, setMonitors, getMonitors},
 	{
+		"metrics", "serve Prometheus metrics at `ADDRESS`, such as 127.0.0.1:9654", Text,
+		func(c *Config, v []string) (err error) { c.Metrics, err = parseMetrics(v[0]); return err },
+		func(c *Config) []string {
+			if !c.Metrics.IsValid() {
+				return one("off")
+			}
+			return one(c.Metrics.String())
+		},
+	},
+	{
+		"wait", "start even if no interface is there yet, or has its address", Switch,
+		func(c *Config, v []string) (err error) { c.Wait, err = parseSwitch(v[0]); return err },
+		func(c *Config) []string { return one(strconv.FormatBool(c.Wait)) },
+	},
+	{
 		"verbose", "log each suspect link, veto and route too", Switch,
 		func(c *Config, v []string) (err error) { c.Verbose, err = parseSwitch(v[0]); return err },
 		func(c *Config) []string { return one(strconv.FormatBool(c.Verbose)) },

@@ -13,6 +13,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// ErrNoDaemon means that nothing is at the socket.
+var ErrNoDaemon = errors.New("no ulfrad listens")
+
 // ErrStopped ends a watch whose daemon has gone.
 var ErrStopped = errors.New("ulfrad has stopped")
 
@@ -30,7 +33,7 @@ func Open(ctx context.Context, socket string, request Request) (*Session, error)
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("no permission to use %s: be root, or in the group that ulfrad's config names", socket)
 	case errors.Is(err, os.ErrNotExist) || errors.Is(err, unix.ECONNREFUSED):
-		return nil, fmt.Errorf("no ulfrad listens at %s: start it, or give its --socket", socket)
+		return nil, fmt.Errorf("%w at %s: start it, or give its --socket", ErrNoDaemon, socket)
 	case err != nil:
 		return nil, err
 	}

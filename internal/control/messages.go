@@ -19,6 +19,9 @@ const (
 	GetStats   Command = "stats"
 	GetLFN     Command = "get-lfn"
 	SetLFN     Command = "set-lfn"
+	ResetLFN   Command = "reset-lfn"
+	GetHistory Command = "history"
+	Reload     Command = "reload"
 	SetHandoff Command = "handoff"
 	Tune       Command = "tune"
 	Watch      Command = "watch"
@@ -28,6 +31,7 @@ const (
 type Request struct {
 	Command Command  `json:"command"`
 	Value   string   `json:"value,omitempty"`
+	Save    bool     `json:"save,omitempty"` // the lfn, for later starts
 	Handoff *Handoff `json:"handoff,omitempty"`
 }
 
@@ -38,17 +42,18 @@ type Handoff struct {
 }
 
 // Reply holds an error, or the one field that answers the request. The reply
-// to SetHandoff is empty, and so is the first to Watch.
+// to SetHandoff or Reload is empty, and so is the first to Watch.
 type Reply struct {
-	Error  string     `json:"error,omitempty"`
-	Status *Status    `json:"status,omitempty"`
-	Links  []Link     `json:"links,omitzero"`
-	Routes []Route    `json:"routes,omitzero"`
-	Paths  *MeshPaths `json:"paths,omitempty"`
-	Stats  *Stats     `json:"stats,omitempty"`
-	LFN    *LFN       `json:"lfn,omitempty"`
-	Tuning *Tuning    `json:"tuning,omitempty"`
-	Event  *Event     `json:"event,omitempty"`
+	Error   string     `json:"error,omitempty"`
+	Status  *Status    `json:"status,omitempty"`
+	Links   []Link     `json:"links,omitzero"`
+	Routes  []Route    `json:"routes,omitzero"`
+	Paths   *MeshPaths `json:"paths,omitempty"`
+	History []Failure  `json:"history,omitzero"`
+	Stats   *Stats     `json:"stats,omitempty"`
+	LFN     *LFN       `json:"lfn,omitempty"`
+	Tuning  *Tuning    `json:"tuning,omitempty"`
+	Event   *Event     `json:"event,omitempty"`
 }
 
 // Milliseconds is a duration in JSON.
@@ -92,8 +97,13 @@ type LinkFades struct {
 
 // Status describes the daemon.
 type Status struct {
-	PID    int          `json:"pid"`
-	Uptime Milliseconds `json:"uptime_ms"`
+	PID         int          `json:"pid"`
+	Version     string       `json:"version"`
+	Goroutines  int          `json:"goroutines"`
+	Settings    string       `json:"settings"`               // as a config file
+	ReloadError string       `json:"reload_error,omitempty"` // of the last reload
+	Trouble     string       `json:"trouble,omitempty"`      // why it serves no interface, and is trying again
+	Uptime      Milliseconds `json:"uptime_ms"`
 	LFN
 	Routing    string         `json:"routing"`
 	Waiting    Milliseconds   `json:"waiting_ms,omitempty"` // until AODV routes, after a start with no state
@@ -117,12 +127,16 @@ type Adapter struct {
 
 // Interface says how one is watched.
 type Interface struct {
-	Name     string `json:"name"`
-	Running  bool   `json:"running"`
-	Feedback string `json:"feedback"`
-	Reason   string `json:"reason"`
-	Links    int    `json:"links"`
-	Copies   bool   `json:"copies"` // it keeps copies of what it sends, for salvage
+	Name      string       `json:"name"`
+	MAC       string       `json:"mac,omitempty"`
+	Addresses []netip.Addr `json:"addresses,omitempty"`
+	Running   bool         `json:"running"`
+	Absent    bool         `json:"absent,omitempty"` // it is awaited, for the Reason
+	Proven    bool         `json:"proven"`           // its feedback has been seen to work
+	Feedback  string       `json:"feedback"`
+	Reason    string       `json:"reason"`
+	Links     int          `json:"links"`
+	Copies    bool         `json:"copies"` // it keeps copies of what it sends, for salvage
 }
 
 // Neighbour names a link.
@@ -212,6 +226,7 @@ type Stats struct {
 	BridgesFound  uint64 `json:"bridges_found"`
 	BridgesFailed uint64 `json:"bridges_failed"`
 	PathsRepaired uint64 `json:"paths_repaired"`
+	Restarts      uint64 `json:"restarts"` // within this process
 
 	// Taken = Released + Dropped + Held.
 	Taken        uint64            `json:"taken"`

@@ -127,7 +127,10 @@ func write(conn net.Conn, reply Reply) error {
 func (s *Server) serve(ctx context.Context, conn net.Conn, answer func(context.Context, Request) Reply) {
 	_ = conn.SetReadDeadline(time.Now().Add(patience))
 	var request Request
-	switch err := json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&request); {
+	limited := &io.LimitedReader{R: conn, N: maxRequest}
+	switch err := json.NewDecoder(limited).Decode(&request); {
+	case err != nil && limited.N == 0:
+		_ = write(conn, Reply{Error: fmt.Sprintf("a request may have at most %d bytes", maxRequest)})
 	case err != nil:
 		_ = write(conn, Reply{Error: "malformed request: " + err.Error()})
 	case request.Command == Watch:

@@ -5,20 +5,19 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
-	"os"
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
-	"github.com/ulfra/ulfra/veto"
 )
 
-// answer serves a request of ulfractl, from a goroutine of the control socket.
+// answer serves a request, from outside the loop.
 func (d *daemon) answer(ctx context.Context, request control.Request) control.Reply {
-	stopping := control.Reply{Error: "ulfrad is stopping"}
+	stopping := control.Reply{Error: "ulfrad is starting afresh; ask again"}
 	var routing aodv.Snapshot
 	if d.router != nil {
 		var err error
@@ -31,7 +30,7 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 		var reply control.Reply
 		switch request.Command {
 		case control.GetStatus:
-			reply.Status = d.status(now)
+			reply.Status = d.status()
 			reply.Status.Waiting = control.InMilliseconds(max(routing.WaitsUntil.Sub(now), 0))
 		case control.GetLinks:
 			reply.Links = d.links(now)
@@ -45,8 +44,8 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 			reply.LFN = d.lfn()
 		case control.Tune:
 			reply.Tuning = d.tuning()
-		case control.SetLFN:
-			reply = d.setLFN(request.Value)
+		case control.GetHistory:
+			reply.History = d.history.List()
 		case control.SetHandoff:
 			if err := d.handoff(now, request.Handoff); err != nil {
 				reply.Error = err.Error()
@@ -64,27 +63,11 @@ func (d *daemon) answer(ctx context.Context, request control.Request) control.Re
 	}
 }
 
-func (d *daemon) lfn() *control.LFN {
-	lfn := d.node.Monitor.LFN()
-	if lfn == veto.Auto {
-		return &control.LFN{Text: lfn.String()}
-	}
-	return &control.LFN{Text: lfn.String(), Value: new(control.InMilliseconds(time.Duration(lfn)))}
-}
+func (d *daemon) lfn() *control.LFN { return describeLFN(d.node.Monitor.LFN()) }
 
-func (d *daemon) setLFN(text string) control.Reply {
-	lfn, err := config.ParseLFN(text)
-	if err != nil {
-		return control.Reply{Error: "lfn: " + err.Error()}
-	}
-	d.node.Monitor.SetLFN(lfn)
-	d.log.Info("lfn changed", "lfn", lfn)
-	return control.Reply{LFN: d.lfn()}
-}
-
-func (d *daemon) status(now time.Time) *control.Status {
+func (d *daemon) status() *control.Status {
 	s := &control.Status{
-		PID: os.Getpid(), Uptime: control.InMilliseconds(now.Sub(d.started)), LFN: *d.lfn(),
+		LFN:     *d.lfn(),
 		Routing: string(d.config.Routing), Prefixes: append([]netip.Prefix{}, d.node.Salvage.Claims()...),
 		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream, Bridging: d.node.Bridges.Enabled(),
 		Salvage: d.config.Salvage && (d.outlet != nil || d.config.Routing == config.HWMP), Held: d.accounts().Held, BusClients: d.bus.Stats().Clients,
@@ -97,10 +80,11 @@ func (d *daemon) status(now time.Time) *control.Status {
 	for _, l := range d.node.Monitor.Links() {
 		links[l.Interface]++
 	}
-	for _, dev := range d.devices {
+	for i, dev := range d.devices {
 		hooks := dev.Status()
 		s.Interfaces = append(s.Interfaces, control.Interface{
 			Name: dev.name, Running: dev.running, Feedback: string(hooks.Source), Reason: hooks.Reason, Links: links[dev.Index()],
+			MAC: d.mesh.MACs[i], Addresses: kernel.Addresses(dev.Index()), Proven: hooks.Proven,
 			Copies: (hooks.Blind && d.config.Salvage && dev.repairer == nil) || d.config.Upstream,
 		})
 	}

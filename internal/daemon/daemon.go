@@ -1,5 +1,3 @@
-// Package daemon is ulfrad: it opens the sockets, runs the loop that owns the
-// node, and leaves the network as it found it.
 package daemon
 
 import (
@@ -13,12 +11,12 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/multipath"
@@ -42,11 +40,10 @@ type device struct {
 }
 
 type daemon struct {
-	config  config.Config
-	mesh    Mesh
-	log     *slog.Logger
-	started time.Time
-	undo    []func() error // run last to first
+	config config.Config
+	mesh   Mesh
+	log    *slog.Logger
+	undo   []func() error // run last to first
 
 	devices []*device
 	bus     *plugin.Server
@@ -67,6 +64,8 @@ type daemon struct {
 
 	// The loop owns the rest.
 	node        *node.Node
+	history     *history.History
+	final       control.Stats // once it has ended
 	hold        []salvage.Range
 	forks       []multipath.Fork
 	malformed   uint64 // bridge messages
@@ -74,33 +73,31 @@ type daemon struct {
 	sawTraffic  bool
 	lastCensus  time.Time
 	nextRepair  time.Time
-	lastRefusal time.Time
 }
 
-// Run serves until the context ends. Whatever it returns, it has undone its changes.
-func Run(ctx context.Context, c config.Config, log *slog.Logger) (err error) {
-	d := &daemon{
-		config: c, log: log, started: time.Now(),
+func newDaemon(s *service, p plan) *daemon {
+	p.config.LFN = s.lfn
+	return &daemon{
+		config: p.config, mesh: p.mesh, log: s.Log, control: s.control, history: s.history, lastCensus: time.Now().Add(-idleCensusInterval),
 		inbox: make(chan func(time.Time), 256), stopped: make(chan struct{}), ready: make(chan struct{}),
 	}
+}
+
+// run serves until the context ends. Whatever it returns, it has undone its changes.
+func (d *daemon) run(ctx context.Context) (err error) {
 	defer func() {
 		close(d.stopped)
 		for _, undo := range slices.Backward(d.undo) {
 			err = errors.Join(err, undo())
 		}
 	}()
-	if d.mesh, err = Survey(c); err != nil {
-		return err
-	}
-	if !kernel.HasCapabilities(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW) {
-		return errors.New("no privilege: run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE")
-	}
 	// What can be refused comes first, and what changes the network last.
-	for _, step := range []func() error{d.openSockets, d.openDevices, d.openMeshPoints, d.openQueue, d.openPaths, d.openAdapter, d.openBridges, d.openAODV} {
+	for _, step := range []func() error{d.openBus, d.openDevices, d.openMeshPoints, d.openQueue, d.openPaths, d.openAdapter, d.openBridges, d.openAODV} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
+	c := d.config
 	d.node = node.New(node.Config{
 		LFN: c.LFN, Salvage: c.Salvage && d.outlet != nil, Upstream: d.config.Upstream, Multipath: d.config.Multipath,
 		BridgeAfter: bridgeAfter[c.Routing], Seed: rand.Uint64(),
@@ -119,16 +116,7 @@ func (d *daemon) onExit(undo func()) {
 	d.undo = append(d.undo, func() error { undo(); return nil })
 }
 
-func (d *daemon) openSockets() error {
-	unlock, err := kernel.Lock()
-	if err != nil {
-		return fmt.Errorf("%s: %w", d.config.Interfaces[0], err)
-	}
-	d.onExit(unlock)
-	if d.control, err = control.Listen(d.config.Socket, d.config.Group); err != nil {
-		return err
-	}
-	d.onExit(d.control.Close)
+func (d *daemon) openBus() (err error) {
 	if d.bus, err = plugin.Listen(plugin.ServerConfig{Group: d.config.Group.ID, HasGroup: d.config.Group.Name != ""}); err != nil {
 		return err
 	}
@@ -236,6 +224,9 @@ func (d *daemon) serve(ctx context.Context) error {
 		tasks.Go(func() error {
 			return dev.Run(running, func(e driverhooks.Event) {
 				d.post(func(time.Time) {
+					if e.Packet != nil {
+						d.history.Frame(monitor.Key{Interface: e.Interface, MAC: e.Neighbour}, e.Packet)
+					}
 					if d.node.Feedback(e); dev.repairer != nil {
 						dev.repairer.Feedback(e)
 					}
@@ -256,15 +247,12 @@ func (d *daemon) serve(ctx context.Context) error {
 	if d.router != nil {
 		tasks.Go(func() error { return d.router.Run(running) })
 	}
-	tasks.Go(func() error {
-		select {
-		case <-d.ready:
-			d.control.Serve(running, d.answer)
-		case <-running.Done():
-		}
-		return nil
-	})
 	d.loop(ctx.Done(), running.Done())
+	var routing aodv.Snapshot
+	if d.router != nil {
+		routing, _ = d.router.Inspect(running, false) // one that has failed takes its counts with it
+	}
+	d.final = *d.stats(routing.Stats)
 	stopEdges()
 	finished := make(chan error)
 	go func() { finished <- tasks.Wait() }()

@@ -48,6 +48,9 @@ func (d *daemon) repairPaths(now time.Time, links []monitor.Event) (next time.Ti
 			}
 		}
 		for _, r := range dev.repairer.Step(now) {
+			if d.history.MeshPath(now, dev.Index(), r); !r.Via.IsUnicast() {
+				continue
+			}
 			via := control.Neighbour{Interface: dev.name, MAC: r.Via.String()}
 			d.control.Publish(control.Event{Time: now, Kind: control.Repair, Neighbour: via, Path: r.Destination.String(), After: control.InMilliseconds(r.Lasted)})
 		}

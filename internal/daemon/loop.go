@@ -32,6 +32,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 			d.flush(time.Now())
 			return
 		case <-failed:
+			d.flush(time.Now())
 			return
 		case <-timer.C:
 		case call := <-d.inbox:
@@ -43,8 +44,8 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		}
 		now := time.Now()
 		work := d.node.Step(now)
-		d.carryOut(now, work)
 		nextPoll := d.repairPaths(now, work.Links)
+		d.carryOut(now, work)
 		if d.router != nil {
 			d.router.SetUplink(d.node.Salvage.HasUplink())
 		}
@@ -154,9 +155,9 @@ func (d *daemon) nextCensus() time.Time {
 	case d.table == nil:
 		return time.Time{}
 	case d.node.Salvage.HasNextHops() || d.sawTraffic:
-		return d.lastCensus.Add(censusInterval)
+		return deadline.Next(d.lastCensus, censusInterval)
 	}
-	return d.lastCensus.Add(idleCensusInterval)
+	return deadline.Next(d.lastCensus, idleCensusInterval)
 }
 
 // census reads from the kernel which routes carry packets.
@@ -195,8 +196,6 @@ func (d *daemon) repair(now time.Time) {
 	}
 }
 
-// checkReady opens the control socket once a packet would find its route, so
-// that a script may wait on `ulfractl status`.
 func (d *daemon) checkReady() {
 	select {
 	case <-d.ready:

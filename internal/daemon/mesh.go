@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"net"
@@ -13,6 +14,7 @@ import (
 // Mesh is what the settings come to on this machine.
 type Mesh struct {
 	Interfaces []int
+	MACs       []string
 	Addresses  []netip.Addr       // those that this node's IPv4 packets come from
 	Sources    map[int]netip.Addr // the first of each interface
 	Prefixes   []netip.Prefix
@@ -20,15 +22,17 @@ type Mesh struct {
 	MTU        int      // the smallest
 }
 
+var errNoInterface = errors.New("no such interface")
+
 // Survey looks up the interfaces and their addresses. It changes nothing.
 func Survey(c config.Config) (Mesh, error) {
 	m := Mesh{Prefixes: c.Prefixes, MTU: math.MaxUint16, Sources: map[int]netip.Addr{}}
 	for _, name := range c.Interfaces {
 		iface, err := net.InterfaceByName(name)
 		if err != nil {
-			return m, fmt.Errorf("%s: no such interface", name)
+			return m, fmt.Errorf("%s: %w", name, errNoInterface)
 		}
-		m.Interfaces, m.MTU = append(m.Interfaces, iface.Index), min(m.MTU, iface.MTU)
+		m.Interfaces, m.MACs, m.MTU = append(m.Interfaces, iface.Index), append(m.MACs, iface.HardwareAddr.String()), min(m.MTU, iface.MTU)
 		if c.Routing == config.AODV {
 			if err := m.addAddresses(iface, len(c.Prefixes) == 0); err != nil {
 				return m, fmt.Errorf("%s: %w", name, err)

@@ -14,10 +14,6 @@ func (d *daemon) order(now time.Time, from plugin.Sender, o plugin.Order) {
 	}
 	if err != nil {
 		d.bus.Refuse(from, err)
-	}
-	// Orders for next hops are repeated, and so would their refusals be.
-	if err != nil && now.Sub(d.lastRefusal) >= time.Minute {
-		d.lastRefusal = now
 		d.log.Warn("an order from the bus was refused", "error", err)
 	}
 	switch o.(type) {

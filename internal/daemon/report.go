@@ -19,9 +19,12 @@ var eventKinds = map[veto.Verdict]control.EventKind{
 	veto.Suspected: control.Suspect, veto.Vetoed: control.Veto, veto.Declared: control.Down, veto.Recovered: control.Up,
 }
 
-// report tells watchers and the log what the work was.
+// report tells watchers, the history and the log what the work was.
 func (d *daemon) report(now time.Time, work node.Work) {
 	for _, e := range work.Links {
+		if e.Verdict != veto.Unchanged || e.Forgotten {
+			d.history.Link(now, e, d.neighbour(e.Link))
+		}
 		kind, told := eventKinds[e.Verdict]
 		if !told {
 			continue
@@ -37,6 +40,10 @@ func (d *daemon) report(now time.Time, work node.Work) {
 		}
 		d.log.Log(context.Background(), level, "link "+string(kind), "interface", event.Interface, "neighbour", event.MAC, "addresses", event.Addresses)
 	}
+	for _, p := range work.Probes {
+		d.history.Probe(now, p.Key)
+	}
+	d.history.Packets(now, work.Work, d.node.Salvage, d.node.Monitor)
 	for _, c := range work.Paths.Changes {
 		event := control.Event{Time: now, Kind: control.Detour, Route: c.Route.Prefix, Reason: string(c.Ending), After: control.InMilliseconds(c.Lasted)}
 		if event.Interface, event.Addresses = d.device(c.Via.Interface).name, []netip.Addr{c.Via.Address}; c.Ending != "" {

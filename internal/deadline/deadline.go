@@ -40,3 +40,11 @@ func (b *Budget) Spend(now time.Time, perSecond int) bool {
 	b.whole = b.whole.Add(time.Second / time.Duration(perSecond))
 	return true
 }
+
+var epoch = time.Now()
+
+// Next returns the next whole multiple of the interval. Timers that are set by it
+// wake the process together, however many there are.
+func Next(now time.Time, interval time.Duration) time.Time {
+	return epoch.Add(now.Sub(epoch).Truncate(interval) + interval)
+}

@@ -54,7 +54,7 @@ func TestAFailedStartGetsOneLineAndChangesNothing(t *testing.T) {
 	}
 	for line, want := range map[string]string{
 		"":                                    "give --interface",
-		"--interface w0 w9":                   "w9: no such interface",
+		"--interface w9":                      "w9: no such interface",
 		"--interface bare":                    "bare: AODV needs an IPv4 address",
 		"--interface lone":                    "give --prefix",
 		"--interface w0 --prefix 10.5.0.0/16": "outside the mesh's prefix",

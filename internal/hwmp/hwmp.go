@@ -46,10 +46,13 @@ type Radio interface {
 	Send(to driverhooks.MAC, packet []byte) error
 }
 
-// Repair says that a path leads another way now.
-type Repair struct {
-	Destination, Via driverhooks.MAC
-	Lasted           time.Duration
+// Outcome is the end of a destination's wait on a peer's link.
+type Outcome struct {
+	Destination, Peer driverhooks.MAC
+	Released, Purged  int
+	// These are set if the path was repaired.
+	Via    driverhooks.MAC
+	Lasted time.Duration
 }
 
 // queue is a destination whose frames have failed.
@@ -138,31 +141,30 @@ func (r *Repairer) ensure(destination, via driverhooks.MAC) *queue {
 	return r.queues[i]
 }
 
-// Step does what is due, and returns the repairs that have ended.
-func (r *Repairer) Step(now time.Time) (repairs []Repair) {
+// Step does what is due.
+func (r *Repairer) Step(now time.Time) (outcomes []Outcome) {
 	r.queues = slices.DeleteFunc(r.queues, func(q *queue) bool {
 		q.frames = r.frames.expire(now, q.frames)
-		switch state := r.state(q.via); {
-		case state == veto.Up:
-		case state == veto.Suspect || now.Before(q.nextPoll):
+		o, state := Outcome{Destination: q.destination, Peer: q.via, Released: len(q.frames)}, r.state(q.via)
+		if state == veto.Suspect || (state == veto.Down && now.Before(q.nextPoll)) {
 			return false
-		default:
-			path, over := r.repair(now, q)
-			if !over {
+		}
+		if state == veto.Down {
+			switch path, over := r.repair(now, q); {
+			case !over:
 				return false
-			}
-			if !path.Active {
+			case !path.Active:
 				r.frames.drop(q.frames, salvage.Purged)
-				return true
-			}
-			if !q.began.IsZero() {
-				r.repairs, repairs = r.repairs+1, append(repairs, Repair{q.destination, path.NextHop, now.Sub(q.began)})
+				o.Released, o.Purged, q.frames = 0, len(q.frames), nil
+			case !q.began.IsZero():
+				r.repairs, o.Via, o.Lasted = r.repairs+1, path.NextHop, now.Sub(q.began)
 			}
 		}
 		r.frames.release(now, q.frames, r.radio.Send)
+		outcomes = append(outcomes, o)
 		return true
 	})
-	return repairs
+	return outcomes
 }
 
 // repair returns the zero Path when it gives up. A path that the operator has fixed is left alone.

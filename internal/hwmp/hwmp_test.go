@@ -24,7 +24,7 @@ type rig struct {
 	states   map[driverhooks.MAC]veto.State
 	requests []byte // the peers asked
 	sent     []byte // the packets, of one byte each
-	repairs  []Repair
+	repairs  []Outcome
 }
 
 func newRig() *rig {

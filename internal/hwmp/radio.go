@@ -26,14 +26,14 @@ func OpenMeshPoint(iface *net.Interface) (_ *MeshPoint, err error) {
 			m.Close()
 		}
 	}()
-	isMesh := false
+	var mode nl80211.Mode
 	if m.commands, err = nl80211.Dial(); err == nil {
-		isMesh, err = m.commands.IsMesh(iface.Index)
+		mode, err = m.commands.Mode(iface.Index)
 	}
 	if err != nil && !errors.Is(err, nl80211.ErrNotWireless) {
 		return nil, err
 	}
-	if !isMesh {
+	if mode != nl80211.MeshPoint {
 		return nil, errors.New("routing hwmp needs an 802.11s mesh point, and this is not one")
 	}
 	for etherType, w := range map[uint16]**wire.Wire{dot11.IPv4: &m.ipv4, dot11.IPv6: &m.ipv6} {

@@ -119,9 +119,8 @@ func (t *Table) Bridge(now time.Time, spans []bridge.Span) error {
 
 // NextHopAddress returns the address by which a neighbour on the interface can route to the destination through this node.
 func NextHopAddress(iface int, destination netip.Addr) (best netip.Addr) {
-	addresses, _ := netlink.AddrList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: iface}}, netlink.FAMILY_ALL)
-	for _, a := range addresses {
-		switch address := toAddr(a.IP); {
+	for _, address := range Addresses(iface) {
+		switch {
 		case address.Is4() && destination.Is4():
 			return address
 		case address.Is6() && address.IsLinkLocalUnicast() && !best.IsValid():

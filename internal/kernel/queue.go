@@ -18,6 +18,9 @@ import (
 // ErrNoQueue means that this kernel cannot hand packets to the daemon.
 var ErrNoQueue = errors.New("cannot queue packets")
 
+// ErrQueuesTaken is an ErrNoQueue.
+var ErrQueuesTaken = fmt.Errorf("%w: other programs have NFQUEUE %d to %d", ErrNoQueue, firstQueue, lastQueue)
+
 // The first free queue of these is used.
 const (
 	firstQueue = 654
@@ -49,7 +52,7 @@ func OpenQueue(mesh []int, take func(salvage.Packet)) (*Queue, error) {
 			return nil, fmt.Errorf("%w: no nfnetlink_queue in this kernel (OpenWrt: install kmod-nft-queue)", ErrNoQueue)
 		}
 	}
-	return nil, fmt.Errorf("%w: other programs have NFQUEUE %d to %d", ErrNoQueue, firstQueue, lastQueue)
+	return nil, ErrQueuesTaken
 }
 
 func (q *Queue) bind(flags uint32, take func(salvage.Packet)) (err error) {

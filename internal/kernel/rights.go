@@ -57,15 +57,29 @@ func Lock() (unlock func(), err error) {
 	if !errors.Is(err, unix.EADDRINUSE) {
 		return nil, err
 	}
-	// Any user can take the name, and must not be able to keep the daemon out.
+	pid, held := lockHolder()
+	if !held {
+		return func() {}, nil
+	}
+	return nil, fmt.Errorf("another ulfrad (process %d) already runs in this network namespace; one daemon serves all interfaces", pid)
+}
+
+// IsLocked reports whether a daemon runs in this network namespace.
+func IsLocked() bool {
+	_, held := lockHolder()
+	return held
+}
+
+// lockHolder passes over a stranger. Any user can take the name, and must not be able to keep the daemon out.
+func lockHolder() (pid int32, held bool) {
 	conn, err := net.DialTimeout("unix", lockName, time.Second)
 	if err != nil {
-		return func() {}, nil
+		return 0, false
 	}
 	defer func() { _ = conn.Close() }()
 	holder, err := PeerCredentials(conn.(*net.UnixConn))
-	if err != nil || (holder.Uid != 0 && holder.Uid != uint32(os.Geteuid())) {
-		return func() {}, nil
+	if err != nil {
+		return 0, false
 	}
-	return nil, fmt.Errorf("another ulfrad (process %d) already runs in this network namespace; one daemon serves all interfaces", holder.Pid)
+	return holder.Pid, holder.Uid == 0 || holder.Uid == uint32(os.Geteuid())
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -46,7 +47,13 @@ func parseSysctl(text string) (s sysctl, ok bool) {
 }
 
 // Sysctls are the settings that the daemon has changed, with their old values.
-type Sysctls []sysctl
+type Sysctls []change
+
+// change has its interface's index, if that is known, since the name may change.
+type change struct {
+	sysctl
+	index int
+}
 
 // relaying is what an interface needs to send a packet back out where it came in.
 func relaying(interfaces, lans []string) []sysctl {
@@ -120,7 +127,11 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 			return nil, fmt.Errorf("cannot read a sysctl: %w", err)
 		}
 		if value != s.value {
-			old, changes = append(old, sysctl{s.iface, s.name, value}), append(changes, s)
+			was := change{sysctl: sysctl{s.iface, s.name, value}}
+			if iface, err := net.InterfaceByName(s.iface); err == nil {
+				was.index = iface.Index
+			}
+			old, changes = append(old, was), append(changes, s)
 		}
 	}
 	if err := t.Remember(old); err != nil {
@@ -153,7 +164,7 @@ func (t *Table) LeftSysctls() (left Sysctls) {
 	for _, rule := range rules {
 		comment, _ := userdata.GetString(rule.UserData, userdata.TypeComment)
 		if s, ok := parseSysctl(comment); ok {
-			left = append(left, s)
+			left = append(left, change{sysctl: s})
 		}
 	}
 	return left
@@ -162,6 +173,11 @@ func (t *Table) LeftSysctls() (left Sysctls) {
 // Restore puts back the old values, of the interfaces that still exist.
 func (old Sysctls) Restore() (err error) {
 	for _, s := range old {
+		if iface, err := net.InterfaceByIndex(s.index); err == nil {
+			s.iface = iface.Name
+		} else if s.index != 0 {
+			continue
+		}
 		if failure := s.write(); failure != nil && !errors.Is(failure, os.ErrNotExist) {
 			err = errors.Join(err, fmt.Errorf("cannot restore a sysctl: %w", failure))
 		}

@@ -35,6 +35,8 @@ func OpenTable(own Identity) (*Table, error) {
 	return t, nil
 }
 
+var errNoStatement = fmt.Errorf("%w: nftables has neither queue nor NFQUEUE in this kernel (OpenWrt: install kmod-nft-queue)", ErrNoQueue)
+
 func noNftables(err error) error {
 	return fmt.Errorf("%w: no nftables in this kernel (OpenWrt: install kmod-nft-core): %w", ErrNoQueue, err)
 }
@@ -78,7 +80,7 @@ func (t *Table) Install(queue uint16) (err error) {
 		}
 	}
 	if errors.Is(err, os.ErrNotExist) {
-		return fmt.Errorf("%w: nftables has neither queue nor NFQUEUE in this kernel (OpenWrt: install kmod-nft-queue)", ErrNoQueue)
+		return errNoStatement
 	}
 	return fmt.Errorf("cannot add nftables table %s: %w", TableName, err)
 }

@@ -2,6 +2,7 @@
 package nl80211
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -56,14 +57,29 @@ func (c *Conn) Do(command uint8, iface int, flags netlink.HeaderFlags, attribute
 	return c.conn.Execute(request, c.family.ID, netlink.Request|flags)
 }
 
-// IsMesh reports whether a wireless interface is an 802.11s mesh point.
-func (c *Conn) IsMesh(iface int) (bool, error) {
+// Mode is the type of an interface.
+type Mode uint32
+
+// The modes that matter here.
+const (
+	NotWireless Mode = unix.NL80211_IFTYPE_UNSPECIFIED
+	IBSS        Mode = unix.NL80211_IFTYPE_ADHOC
+	MeshPoint   Mode = unix.NL80211_IFTYPE_MESH_POINT
+)
+
+func (m Mode) String() string {
+	names := map[Mode]string{NotWireless: "not wireless", IBSS: "IBSS", MeshPoint: "802.11s mesh point", unix.NL80211_IFTYPE_STATION: "station", unix.NL80211_IFTYPE_AP: "access point"}
+	return cmp.Or(names[m], fmt.Sprint("wireless mode ", uint32(m)))
+}
+
+// Mode returns that of a wireless interface.
+func (c *Conn) Mode(iface int) (Mode, error) {
 	replies, err := c.Do(unix.NL80211_CMD_GET_INTERFACE, iface, 0, nil)
 	if errors.Is(err, unix.ENODEV) || errors.Is(err, unix.EINVAL) {
-		return false, ErrNotWireless
+		return NotWireless, ErrNotWireless
 	}
 	mode, _ := first(replies).uint32(unix.NL80211_ATTR_IFTYPE)
-	return mode == unix.NL80211_IFTYPE_MESH_POINT, err
+	return Mode(mode), err
 }
 
 // Forwards reports whether a mesh point forwards frames by itself.

@@ -1,0 +1,81 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/table"
+)
+
+// survey asks for the status and the links.
+func survey(c *cli.Context) (*control.Status, []control.Link, error) {
+	status, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.GetStatus})
+	if err != nil {
+		return nil, nil, err
+	}
+	links, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.GetLinks})
+	return status.Status, links.Links, err
+}
+
+// top goes on while the daemon is away, once it has found it. Into a pipe it prints one table after another.
+func top(c *cli.Context) error {
+	if c.Bool("json") {
+		return command.UsageError{Err: errors.New("top is for people; use links --json, or watch --json")}
+	}
+	for ticks, first := time.Tick(time.Second), true; ; first = false {
+		status, links, err := survey(c)
+		if err != nil && first {
+			return err
+		}
+		screen := table.Table{{fmt.Sprint(err)}}
+		if err == nil {
+			screen = topTable(status, links)
+		}
+		if c.Err() != nil {
+			return nil
+		}
+		if err := draw(screen); err != nil {
+			return err
+		}
+		select {
+		case <-c.Done():
+			return nil
+		case <-ticks:
+		}
+	}
+}
+
+// topTable puts the links in trouble first, so that a small screen has them.
+func topTable(s *control.Status, links []control.Link) table.Table {
+	rank := func(l control.Link) int { return slices.Index([]string{"suspect", "down", "up"}, l.State) }
+	slices.SortStableFunc(links, func(a, b control.Link) int { return cmp.Or(rank(a)-rank(b), cmp.Compare(b.Suspected, a.Suspected)) })
+	heading := fmt.Sprintf("%s  routing %s, lfn %s, %d links, %d packets held", time.Now().Format(time.TimeOnly), s.Routing, s.Text, len(links), s.Held)
+	return append(table.Table{{heading}, nil}, linksTable(links)...)
+}
+
+func draw(t table.Table) error {
+	var text strings.Builder
+	_ = t.Print(&text) // a Builder cannot fail
+	size, err := unix.IoctlGetWinsize(int(os.Stdout.Fd()), unix.TIOCGWINSZ)
+	if err != nil {
+		_, err = fmt.Println(text.String())
+		return err
+	}
+	const home, clearLine, clearRest = "\x1b[H", "\x1b[K", "\x1b[J"
+	lines, screen := slices.Collect(strings.Lines(text.String())), home
+	for _, line := range lines[:min(len(lines), int(cmp.Or(size.Row, 24))-1)] {
+		screen += fmt.Sprintf("%.*s%s\n", int(cmp.Or(size.Col, 80))-1, strings.TrimSuffix(line, "\n"), clearLine)
+	}
+	_, err = fmt.Print(screen + clearRest)
+	return err
+}

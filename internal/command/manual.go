@@ -1,0 +1,73 @@
+//go:build !urfave_cli_no_docs
+
+package command
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+)
+
+// bashScript also serves zsh, through its bashcompinit.
+const bashScript = `_%[1]s() {
+	local word words=%[2]q
+	for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do
+		case $word in
+%[3]s		esac
+	done
+	case ${COMP_WORDS[COMP_CWORD - 1]} in
+	--interface) words=$(command ls /sys/class/net) ;;
+%[4]s	esac
+	COMPREPLY=()
+	while IFS= read -r word; do
+		[[ $word == "${COMP_WORDS[COMP_CWORD]}"* ]] && COMPREPLY+=("$word")
+	done <<<"${words// /$'\n'}"
+}
+complete -o default -F _%[1]s %[1]s
+`
+
+// generate returns the manual page or a shell's completion, if ULFRA_GENERATE names
+// one. Released binaries are built without it, which keeps them small.
+func generate(app *cli.App) (text string, asked bool, err error) {
+	switch os.Getenv("ULFRA_GENERATE") {
+	case "man1":
+		text, err = app.ToManWithSection(1)
+	case "man8":
+		text, err = app.ToManWithSection(8)
+	case "fish":
+		text, err = app.ToFishCompletion()
+	case "bash":
+		text = bashCompletion(app)
+	case "zsh":
+		text = fmt.Sprintf("#compdef %s\nautoload -Uz bashcompinit && bashcompinit\n%s_bash_complete -o default -F _%[1]s\n", app.Name, bashCompletion(app))
+	default:
+		return "", false, nil
+	}
+	return text, true, err
+}
+
+func bashCompletion(app *cli.App) string {
+	var commands, valued strings.Builder
+	words := func(flags []cli.Flag) string {
+		names := "--help"
+		for _, f := range flags {
+			name := "--" + f.Names()[0]
+			if names += " " + name; f.(cli.DocGenerationFlag).TakesValue() && name != "--interface" {
+				fmt.Fprintf(&valued, "\t%s) words= ;;\n", name)
+			}
+		}
+		return names
+	}
+	global := words(app.Flags)
+	first := global + " --version"
+	for _, c := range app.VisibleCommands() {
+		own := global + strings.TrimPrefix(words(c.Flags), "--help")
+		if first += " " + c.Name; strings.HasPrefix(c.ArgsUsage, "lfn") {
+			own += " lfn"
+		}
+		fmt.Fprintf(&commands, "\t\t%s) words=%q ;;\n", c.Name, own)
+	}
+	return fmt.Sprintf(bashScript, app.Name, first, &commands, &valued)
+}

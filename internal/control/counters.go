@@ -1,0 +1,64 @@
+package control
+
+// Counter is one of Stats that only ever rises.
+type Counter struct {
+	Name, Help string
+	Value      *uint64
+}
+
+// Counters lists them, but for the packets dropped. The names are those of the metrics.
+func (s *Stats) Counters() []Counter {
+	a := &s.AODV
+	return []Counter{
+		{"links_suspected", "Links that missed a frame.", &s.Suspected},
+		{"links_vetoed", "Suspect links that answered in time.", &s.Vetoed},
+		{"links_declared_down", "Links reported down.", &s.DeclaredDown},
+		{"links_recovered", "Links that came back.", &s.Recovered},
+		{"links_refused", "Links that a full table had no room for.", &s.LinksRefused},
+		{"probes", "Probes and echoes sent.", &s.Probes},
+		{"hellos", "Hellos sent.", &s.Hellos},
+		{"detours", "Detours begun.", &s.Detours},
+		{"bridges_found", "Searches that found a bridge.", &s.BridgesFound},
+		{"bridges_failed", "Searches that found none.", &s.BridgesFailed},
+		{"paths_repaired", "Mesh paths of 802.11s repaired.", &s.PathsRepaired},
+		{"packets_taken", "Packets that salvage took.", &s.Taken},
+		{"packets_released", "Packets that salvage sent on.", &s.Released},
+		{"packets_vanished", "Held packets that the kernel dropped.", &s.Vanished},
+		{"failed_frames", "Packets taken that the radio had given up on.", &s.FailedFrames},
+		{"malformed_frames", "Reports and frames that could not be read.", &s.MalformedFrames},
+		{"routes_ignored", "Routes that a full table had no room for.", &s.RoutesIgnored},
+		{"restarts", "Fresh starts, for a reload or a changed interface.", &s.Restarts},
+		{"bus_denied", "Bus messages from a user without the right.", &s.Bus.Denied},
+		{"bus_malformed", "Bus messages that could not be read.", &s.Bus.Malformed},
+		{"bus_resyncs", "Times that a client of the bus fell behind.", &s.Bus.Resyncs},
+		{"aodv_rreq_sent", "Route requests sent.", &a.RREQSent},
+		{"aodv_rrep_sent", "Route replies sent.", &a.RREPSent},
+		{"aodv_rerr_sent", "Route errors sent.", &a.RERRSent},
+		{"aodv_rreq_received", "Route requests received.", &a.RREQReceived},
+		{"aodv_rrep_received", "Route replies received.", &a.RREPReceived},
+		{"aodv_rerr_received", "Route errors received.", &a.RERRReceived},
+		{"aodv_discoveries", "Searches for a route begun.", &a.Discoveries},
+		{"aodv_failed_discoveries", "Searches for a route given up.", &a.FailedDiscoveries},
+		{"aodv_malformed", "Messages that could not be read.", &a.Malformed},
+		{"aodv_foreign", "Messages from outside the prefixes.", &a.Foreign},
+		{"aodv_overflowed", "Messages past a limit.", &a.Overflowed},
+		{"aodv_throttled", "Requests that came too fast.", &a.Throttled},
+		{"aodv_unauthentic", "Messages with no seal or a wrong one.", &a.Unauthentic},
+		{"aodv_replayed", "Messages that were old or repeated.", &a.Replayed},
+	}
+}
+
+// Add joins other counts to these.
+func (s *Stats) Add(o Stats) {
+	others := o.Counters()
+	for i, c := range s.Counters() {
+		*c.Value += *others[i].Value
+	}
+	s.Dropped, s.Held, s.HeldBytes = s.Dropped+o.Dropped, s.Held+o.Held, s.HeldBytes+o.HeldBytes
+	if s.DroppedBy == nil {
+		s.DroppedBy = map[string]uint64{}
+	}
+	for why, count := range o.DroppedBy {
+		s.DroppedBy[why] += count
+	}
+}

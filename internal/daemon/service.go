@@ -1,0 +1,237 @@
+// Package daemon is ulfrad. The service lasts as long as the process: it follows the
+// interfaces and the settings, and answers questions. For each set of those it
+// runs one daemon, which opens the sockets, runs the loop that owns the node, and leaves the network as it found it.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/mdlayher/sdnotify"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/history"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/metrics"
+	"github.com/ulfra/ulfra/veto"
+)
+
+const (
+	// settle lets a burst of changes to the interfaces end.
+	settle = 200 * time.Millisecond
+	// The pause before a daemon that has failed is tried again doubles between these.
+	leastRetry, mostRetry = time.Second, time.Minute
+)
+
+// Options are what a process gives its service.
+type Options struct {
+	Config  config.Config
+	Reread  func() (config.Config, error)
+	Hangups <-chan os.Signal
+	Log     *slog.Logger
+	Level   *slog.LevelVar
+}
+
+// running is a daemon that has been started.
+type running struct {
+	*daemon
+	stop  func()
+	alive context.Context // its cause is the daemon's error
+}
+
+// service is owned by the goroutine of Run, but for what a running daemon's loop borrows: the history and the lfn.
+type service struct {
+	Options
+	started  time.Time
+	control  *control.Server
+	metrics  *metrics.Server // nil if it is off, or its port is taken
+	notifier *sdnotify.Notifier
+	calls    chan func()
+	check    *time.Timer
+
+	current     *running // nil while no interface can be used
+	plan        plan
+	indexes     map[string]int // that each configured name last had
+	retry       time.Duration
+	trouble     string // why there is no daemon, though there are interfaces
+	reloadError string
+
+	lfn     veto.Timeout
+	history *history.History
+	past    control.Stats // of the daemons that have ended
+}
+
+// Run serves until the context ends. Whatever it returns, it has undone its changes.
+func Run(ctx context.Context, o Options) (err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s := &service{Options: o, started: time.Now(), calls: make(chan func()), check: time.NewTimer(settle), indexes: map[string]int{}, history: history.New()}
+	first, err := makePlan(s.Config, s.indexes)
+	if err != nil {
+		return err
+	}
+	if len(first.config.Interfaces) == 0 && !s.Config.Wait {
+		if err = first.absent[0].why; errors.Is(err, errNoInterface) {
+			err = fmt.Errorf("%w; with --wait, ulfrad waits for it", err)
+		}
+		return err
+	}
+	if !kernel.HasCapabilities(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW) {
+		return errors.New("no privilege: run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE")
+	}
+	unlock, err := kernel.Lock()
+	if err != nil {
+		return fmt.Errorf("%s: %w", s.Config.Interfaces[0], err)
+	}
+	defer unlock()
+	if s.control, err = control.Listen(s.Config.Socket, s.Config.Group); err != nil {
+		return err
+	}
+	defer s.control.Close()
+	changes := make(chan struct{}, 1)
+	if err := kernel.FollowInterfaces(ctx, func() {
+		select {
+		case changes <- struct{}{}:
+		default:
+		}
+	}); err != nil {
+		return err
+	}
+	s.applyLive(ctx, config.Config{})
+	defer s.closeMetrics()
+	if err := s.start(first); err != nil {
+		return err
+	}
+	var answering sync.WaitGroup
+	defer answering.Wait()
+	answering.Go(func() { s.control.Serve(ctx, s.answer) })
+	s.supervise(ctx, changes)
+	return s.stop()
+}
+
+func (s *service) supervise(ctx context.Context, changes <-chan struct{}) {
+	s.notifier, _ = sdnotify.New() // nil, and harmless, under any other init
+	defer func() { _, _ = s.notifier.Notify(sdnotify.Stopping), s.notifier.Close() }()
+	_ = s.notifier.Notify(sdnotify.Ready)
+	watchdog, due := time.NewTimer(0), true
+	defer watchdog.Stop()
+	for {
+		var failed <-chan struct{}
+		if s.current != nil {
+			failed = s.current.alive.Done()
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case call := <-s.calls:
+			call()
+		case <-s.Hangups:
+			_ = s.reload(ctx) // it has been logged
+		case <-failed:
+			s.fail(s.stop())
+		case <-changes:
+			if !due {
+				due = true
+				s.check.Reset(max(settle, s.retry/8)) // a start that fails may itself be the change
+			}
+		case <-s.check.C:
+			due = false
+			s.follow(ctx)
+		case <-watchdog.C:
+			s.feed(watchdog)
+		}
+	}
+}
+
+// feed tells systemd that all is well, once both loops have answered.
+func (s *service) feed(watchdog *time.Timer) {
+	microseconds, _ := strconv.ParseInt(os.Getenv("WATCHDOG_USEC"), 10, 64)
+	if microseconds <= 0 {
+		return
+	}
+	s.ask(control.Request{Command: control.GetLFN})
+	_ = s.notifier.Notify("WATCHDOG=1")
+	deadline.Arm(watchdog, deadline.Next(time.Now(), time.Duration(microseconds)*time.Microsecond/3))
+}
+
+// start returns once a packet would find its route, so that a script may wait on `ulfractl status`.
+func (s *service) start(p plan) error {
+	if len(p.config.Interfaces) > 0 {
+		d := newDaemon(s, p)
+		stopping, stop := context.WithCancel(context.Background())
+		alive, end := context.WithCancelCause(context.Background())
+		go func() { end(d.run(stopping)) }()
+		s.current = &running{d, stop, alive}
+		select {
+		case <-d.ready:
+		case <-alive.Done():
+			return s.stop()
+		}
+	}
+	for _, a := range p.absent {
+		if !slices.ContainsFunc(s.plan.absent, func(old absence) bool { return old.why.Error() == a.why.Error() }) {
+			s.Log.Warn("waiting for an interface", "cause", a.why)
+		}
+	}
+	s.plan, s.trouble = p, ""
+	return nil
+}
+
+func (s *service) stop() error {
+	r := s.current
+	if s.current = nil; r == nil {
+		return nil
+	}
+	r.stop()
+	<-r.alive.Done()
+	s.past.Add(r.final)
+	s.history.Interrupt()
+	if err := context.Cause(r.alive); !errors.Is(err, context.Canceled) {
+		return err
+	}
+	return nil
+}
+
+func (s *service) restart(p plan) error {
+	if s.current != nil {
+		s.past.Restarts++
+	}
+	if err := s.stop(); err != nil {
+		s.Log.Warn("not all was put back", "error", err)
+	}
+	return s.start(p)
+}
+
+func (s *service) fail(err error) {
+	s.retry, s.trouble = min(max(2*s.retry, leastRetry), mostRetry), fmt.Sprint(err)
+	s.Log.Error("cannot serve; trying again", "error", err, "in", s.retry)
+	s.check.Reset(s.retry)
+}
+
+// follow starts afresh if the interfaces are no longer those of the running daemon.
+func (s *service) follow(ctx context.Context) {
+	if s.metrics == nil {
+		s.openMetrics(ctx) // its address may have just appeared
+	}
+	p, err := makePlan(s.Config, s.indexes)
+	switch {
+	case err == nil && s.current != nil && p.sameAs(s.plan):
+		s.plan, s.retry = p, 0
+		return
+	case err == nil:
+		err = s.restart(p)
+	}
+	if err != nil {
+		s.fail(err)
+	}
+}

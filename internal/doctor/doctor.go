@@ -1,0 +1,158 @@
+// Package doctor finds what stands in ulfra's way on this machine, with a running daemon or without.
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/kernel"
+)
+
+// Level says how much a finding matters.
+type Level string
+
+// The levels.
+const (
+	Well    Level = "ok"
+	Note    Level = "note"    // it may be as the operator wants it
+	Problem Level = "problem" // ulfra cannot do all that it is set to
+)
+
+// Finding is one thing that was looked at. All but Well have a fix.
+type Finding struct {
+	Level   Level  `json:"level"`
+	Subject string `json:"subject"`
+	Text    string `json:"text"`
+	Fix     string `json:"fix,omitempty"`
+}
+
+// Patient says what to look at.
+type Patient struct {
+	Socket     string
+	ConfigFile string   // empty for the daemon's settings, or else the packages' file
+	Interfaces []string // in the place of those of the settings
+}
+
+type visit struct {
+	findings []Finding
+	config   config.Config
+	status   *control.Status // nil with no daemon
+}
+
+func (v *visit) well(subject, text string) {
+	v.findings = append(v.findings, Finding{Well, subject, text, ""})
+}
+
+func (v *visit) find(level Level, subject, text, fix string) {
+	v.findings = append(v.findings, Finding{level, subject, text, fix})
+}
+
+// Examine changes nothing that lasts. With no daemon it sends a few probes, to try the feedback.
+func Examine(ctx context.Context, p Patient) []Finding {
+	v := &visit{config: config.Default()}
+	if !kernel.HasCapabilities(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW) {
+		v.find(Problem, "doctor", "it has no right to look at the kernel's tables", "run it as root")
+		return v.findings
+	}
+	v.daemon(ctx, p.Socket)
+	v.settings(p)
+	for _, name := range v.config.Interfaces {
+		v.iface(ctx, name)
+	}
+	v.kernel()
+	v.disk()
+	return v.findings
+}
+
+func (v *visit) daemon(ctx context.Context, socket string) {
+	reply, err := control.Ask(ctx, socket, control.Request{Command: control.GetStatus})
+	switch s := reply.Status; {
+	case errors.Is(err, control.ErrNoDaemon) && kernel.IsLocked():
+		v.find(Problem, "ulfrad", "it runs, but not at "+socket, "give its --socket")
+	case errors.Is(err, control.ErrNoDaemon):
+		v.find(Note, "ulfrad", "it is not running", "systemctl start ulfra (OpenWrt: service ulfra start)")
+	case err != nil:
+		v.find(Problem, "ulfrad", err.Error(), "restart it")
+	case s.Trouble != "":
+		v.find(Problem, "ulfrad", "it cannot serve: "+s.Trouble, "mend that; it tries again by itself")
+	default:
+		v.well("ulfrad", fmt.Sprintf("version %s, routing %s, running for %v", s.Version, s.Routing, s.Uptime))
+	}
+	if v.status = reply.Status; v.status == nil {
+		return
+	}
+	if v.status.ReloadError != "" {
+		v.find(Problem, "config", "the last reload was refused: "+v.status.ReloadError, "mend the file, and run ulfractl reload; a restart would fail now")
+	}
+	switch a := v.status.Adapter; {
+	case a == nil:
+	case strings.Contains(a.Problem, "authentication"):
+		v.find(Note, "adapter", a.Problem, "none, short of turning authentication off")
+	case a.Problem != "":
+		v.find(Problem, "adapter", a.Problem, "set the routing daemon up as its page of the manual says")
+	case a.Neighbours == 0:
+		v.find(Note, "adapter", "no neighbour of the routing daemon has been heard", "check that it runs, on these interfaces, and for BIRD or FRR with BFD")
+	default:
+		v.well("adapter", fmt.Sprint("the routing daemon can be told of ", a.Neighbours, " neighbours"))
+	}
+}
+
+func (v *visit) settings(p Patient) {
+	file := p.ConfigFile
+	if _, err := os.Stat(config.DefaultFile); err == nil && file == "" && v.status == nil {
+		file = config.DefaultFile
+	}
+	var err error
+	if file != "" {
+		err = v.config.Load(file)
+	} else if v.status != nil {
+		err = v.config.Parse([]byte(v.status.Settings))
+	}
+	if len(p.Interfaces) > 0 {
+		v.config.Interfaces = p.Interfaces
+		maps.DeleteFunc(v.config.MonitorInterfaces, func(name, _ string) bool { return !slices.Contains(p.Interfaces, name) })
+	}
+	if len(v.config.Interfaces) == 0 && err == nil {
+		v.find(Problem, "config", "no interface is named", fmt.Sprintf(`set interface = "wlan0" in %s, or give --interface`, cmp.Or(file, "the config")))
+	} else if err = cmp.Or(err, v.config.Validate()); err != nil {
+		v.find(Problem, "config", err.Error(), "mend it; ulfrad --check shows how it reads")
+	} else if file != "" {
+		v.well("config", file+" is valid")
+	}
+	if v.config.KeyFile == "" {
+		return
+	}
+	if _, err := aodv.LoadKeys(v.config.KeyFile); err != nil {
+		v.find(Problem, "keys", err.Error(), "mend the key file")
+	}
+}
+
+// disk writes nothing. It looks at the nearest directory that exists.
+func (v *visit) disk() {
+	if v.config.Routing != config.AODV {
+		return
+	}
+	directory := filepath.Dir(v.config.StateFile())
+	var space unix.Statfs_t
+	for unix.Statfs(directory, &space) != nil && directory != filepath.Dir(directory) {
+		directory = filepath.Dir(directory)
+	}
+	const fix = "set state to a file that can be written; until then AODV waits 15 s at each start"
+	if err := unix.Access(directory, unix.W_OK); err != nil {
+		v.find(Problem, "state", fmt.Sprintf("%s cannot be written: %v", directory, err), fix)
+	} else if space.Bfree == 0 && space.Blocks > 0 {
+		v.find(Problem, "state", directory+" is full", fix)
+	}
+}

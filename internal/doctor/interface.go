@@ -1,0 +1,121 @@
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/daemon"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/nl80211"
+)
+
+// A trial is long enough for a silent driver to be found out.
+const (
+	trialEchoes = 15
+	trialPause  = 100 * time.Millisecond
+	trialPeers  = 4
+)
+
+func (v *visit) iface(ctx context.Context, name string) {
+	iface, err := net.InterfaceByName(name)
+	if err != nil {
+		v.find(Problem, name, "no such interface", "create it, or correct its name; ip link lists them")
+		return
+	}
+	one := v.config
+	one.Interfaces, one.Announce = []string{name}, nil
+	if _, err := daemon.Survey(one); err != nil && len(v.config.Interfaces) == 1 {
+		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "), "give it an address in the mesh's prefix, or set routing to your routing daemon")
+	}
+	wireless := v.mode(iface)
+	if iface.Flags&net.FlagRunning == 0 {
+		v.find(Problem, name, "it is down, or has joined no network", "ip link set "+name+" up, and join the mesh")
+		return
+	}
+	if v.status == nil {
+		v.try(ctx, iface, wireless)
+		return
+	}
+	switch i := slices.IndexFunc(v.status.Interfaces, func(i control.Interface) bool { return i.Name == name }); {
+	case i < 0:
+		v.find(Problem, name, "ulfrad does not watch it", "add it to the config, and run ulfractl reload")
+	case v.status.Interfaces[i].Absent:
+		v.find(Problem, name, "ulfrad waits for it: "+v.status.Interfaces[i].Reason, "give it an address in the mesh's prefix")
+	default:
+		s := v.status.Interfaces[i]
+		v.feedback(name, wireless, driverhooks.Choice{Source: driverhooks.Source(s.Feedback), Reason: s.Reason, Proven: s.Proven})
+	}
+}
+
+func (v *visit) mode(iface *net.Interface) (wireless bool) {
+	driver, layer2 := "driver "+cmp.Or(kernel.Driver(iface.Name), "unknown"), v.config.Routing == config.HWMP
+	var mode nl80211.Mode
+	forwards := false
+	if radio, err := nl80211.Dial(); err == nil {
+		mode, _ = radio.Mode(iface.Index)
+		forwards, _ = radio.Forwards(iface.Index)
+		_ = radio.Close()
+	}
+	switch text := driver + ", " + mode.String(); {
+	case layer2 && mode != nl80211.MeshPoint:
+		v.find(Problem, iface.Name, text+"; routing hwmp needs a mesh point", "choose another routing")
+	case !layer2 && mode == nl80211.MeshPoint && forwards:
+		v.find(Problem, iface.Name, text+" that forwards by itself, which hides failures beyond the first hop",
+			"iw dev "+iface.Name+" set mesh_param mesh_fwding=0 mesh_nolearn=1; or set routing to hwmp")
+	case mode != nl80211.NotWireless && mode != nl80211.MeshPoint && mode != nl80211.IBSS:
+		v.find(Note, iface.Name, text+", on which ulfra has not been tried", "use an IBSS or an 802.11s mesh")
+	default:
+		v.well(iface.Name, text)
+	}
+	return mode != nl80211.NotWireless
+}
+
+// try opens the feedback as ulfrad would, and gives it frames to report on.
+func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
+	c := v.config
+	device, err := driverhooks.Open(driverhooks.Config{
+		Interface: iface.Name, Source: c.Feedback, MonitorInterface: c.MonitorInterfaces[iface.Name], HelloInterval: driverhooks.MaxHelloInterval, MeshForwards: c.Routing == config.HWMP,
+	})
+	if err != nil {
+		v.find(Problem, iface.Name+" feedback", strings.TrimPrefix(err.Error(), iface.Name+": "), "set feedback to auto")
+		return
+	}
+	defer device.Close()
+	// To run on hellos would make the neighbours expect more of them.
+	if device.Status().Source != driverhooks.Hello {
+		trial, stop := context.WithCancel(ctx)
+		ended := make(chan error)
+		go func() { ended <- device.Run(trial, func(driverhooks.Event) {}) }()
+		neighbours := kernel.Neighbours(iface.Index)
+		for i := 0; i < trialEchoes && len(neighbours) > 0 && ctx.Err() == nil; i++ {
+			for _, n := range neighbours[:min(len(neighbours), trialPeers)] {
+				_ = device.Echo(n.MAC, []netip.Addr{n.Address}) // the source's silence is the finding
+			}
+			time.Sleep(trialPause)
+		}
+		stop()
+		<-ended
+	}
+	v.feedback(iface.Name, wireless || c.MonitorInterfaces[iface.Name] != "", device.Status().Choice)
+}
+
+func (v *visit) feedback(name string, wireless bool, c driverhooks.Choice) {
+	subject, text := name+" feedback", fmt.Sprint(c.Source, ": ", c.Reason)
+	switch weak := c.Source == driverhooks.Hello || c.Source == driverhooks.Probe; {
+	case !c.Proven:
+		v.find(Note, subject, text, "ping a neighbour, and run this again")
+	case weak && v.config.Feedback == driverhooks.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
+		v.find(Note, subject, text+"; failures are found later, and a fade loses its frames", "a driver that reports each frame, such as ath9k, does better; or turn off the radio's offload")
+	default:
+		v.well(subject, text)
+	}
+}

@@ -1,0 +1,68 @@
+package doctor
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/multipath"
+)
+
+func (v *visit) kernel() {
+	table, err := kernel.OpenTable(kernel.Identity{})
+	if err == nil {
+		defer table.Close()
+		v.firewall(table)
+		err = table.TryQueueing()
+	}
+	switch c := v.config; {
+	case c.Routing == config.HWMP:
+	case err != nil:
+		fix := "OpenWrt: opkg install kmod-nft-queue (from 25.12: apk add). Debian: modprobe -a nfnetlink_queue nft_queue, and reboot if the kernel was upgraded"
+		if errors.Is(err, kernel.ErrQueuesTaken) {
+			fix = "move those programs to other queues"
+		}
+		v.find(Problem, "kernel", err.Error(), fix)
+	case (c.Multipath == multipath.Redundant || c.Upstream) && table.TryCopying() != nil:
+		v.find(Problem, "kernel", "nftables cannot number or copy packets", "OpenWrt: opkg install kmod-nft-dup-inet. Debian: modprobe -a nft_numgen nft_limit nft_dup_ipv4")
+	default:
+		v.well("kernel", "it can hold packets")
+	}
+	for _, priority := range kernel.ClashingRules() {
+		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses mark bits of %#08x, or table %d", priority, kernel.OurMarks, kernel.BridgeTable), "give it other bits, or another table")
+	}
+}
+
+func (v *visit) firewall(table *kernel.Table) {
+	f, err := table.Firewall(aodv.Port)
+	before := len(v.findings)
+	if err != nil {
+		v.find(Problem, "firewall", "cannot read the rules: "+err.Error(), "run it again")
+	}
+	if f.HasOurs && !kernel.IsLocked() {
+		v.find(Problem, "firewall", "an ulfrad that was killed has left its table, routes and sysctls", "start ulfrad, which clears them away")
+	}
+	if v.config.Routing == config.HWMP {
+		return
+	}
+	const offload = "remove the flow table (OpenWrt: uci set firewall.@defaults[0].flow_offloading=0; uci commit; service firewall reload)"
+	for _, name := range f.FlowTables {
+		v.find(Problem, "flow offload", "the flow table "+name+" takes established flows past ulfra, so they are not held", offload)
+	}
+	for _, name := range f.Marks {
+		v.find(Problem, "firewall", fmt.Sprintf("the chain %s uses mark bits of %#08x", name, kernel.OurMarks), "give its rules other bits")
+	}
+	for _, name := range f.Queues {
+		v.find(Problem, "firewall", "the chain "+name+" feeds a queue between 654 and 657, which may be ulfra's", "give it another number")
+	}
+	for _, name := range f.Closed {
+		if v.config.Routing == config.AODV {
+			v.find(Note, "firewall", "the chain "+name+" drops by default, and no rule names AODV's port", "unless the mesh is let in as a whole: nft insert rule "+name+" udp dport 654 accept")
+		}
+	}
+	if len(v.findings) == before {
+		v.well("firewall", "no flow offload, and no clash of marks or queues")
+	}
+}

@@ -1,0 +1,195 @@
+// Package history remembers the recent failures of links, and what became of their packets. It reads no clock.
+package history
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Limits. Fades are kept apart from failures, so that the many cannot push out the few.
+const (
+	MaxEach   = 64
+	MaxProbes = 32 // whose times are kept
+	MaxRoutes = 8
+)
+
+// History is owned by one goroutine.
+type History struct {
+	fades, failures []*control.Failure               // oldest first
+	open            map[monitor.Key]*control.Failure // of the links that are not up
+	waiting         map[netip.Addr]*control.Failure
+	frames          []failedFrame // since the last Attribute
+}
+
+type failedFrame struct {
+	key monitor.Key
+	control.Frame
+}
+
+// New returns an empty history.
+func New() *History {
+	return &History{open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}}
+}
+
+// Interrupt says that no more will be heard of the links that are open.
+func (h *History) Interrupt() {
+	for key := range h.open {
+		h.close(key)
+	}
+	clear(h.waiting)
+}
+
+// Frame takes a failed frame's packet, before the event that it causes.
+func (h *History) Frame(key monitor.Key, packet []byte) {
+	if header, err := ippacket.Parse(packet); err == nil {
+		h.frames = append(h.frames, failedFrame{key, control.Frame{Source: header.Source, Destination: header.Destination, Protocol: header.Protocol, Bytes: header.Length}})
+	}
+}
+
+func keep(list []*control.Failure, f *control.Failure) []*control.Failure {
+	return append(slices.Delete(list, 0, max(0, len(list)+1-MaxEach)), f)
+}
+
+// Link takes a link's event.
+func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
+	f := h.open[e.Key]
+	if f == nil && (e.Verdict == veto.Suspected || e.Verdict == veto.Declared) {
+		f = &control.Failure{Time: now, Neighbour: n, Verdict: control.Suspect}
+		if i := slices.IndexFunc(h.frames, func(frame failedFrame) bool { return frame.key == e.Key }); i >= 0 {
+			f.Frame = new(h.frames[i].Frame)
+		}
+		h.open[e.Key] = f
+	}
+	switch {
+	case f == nil:
+	case e.Verdict == veto.Vetoed:
+		f.Verdict, f.VerdictAfter = control.Veto, since(f, now)
+	case e.Verdict == veto.Declared:
+		f.Verdict, f.VerdictAfter, h.failures = control.Down, since(f, now), keep(h.failures, f)
+	case e.Verdict == veto.Recovered:
+		f.BackAfter = since(f, now)
+	}
+	// A link with no MAC address has no row, and is not heard of again.
+	if f != nil && (e.State == veto.Up || e.Forgotten || !e.MAC.IsUnicast()) {
+		h.attributeFrames()
+		h.close(e.Key)
+	}
+}
+
+func (h *History) close(key monitor.Key) {
+	if f := h.open[key]; f.Verdict != control.Down {
+		h.fades = keep(h.fades, f)
+	}
+	delete(h.open, key)
+}
+
+func since(f *control.Failure, now time.Time) control.Milliseconds {
+	return control.InMilliseconds(now.Sub(f.Time))
+}
+
+// Probe notes one that was sent before the verdict.
+func (h *History) Probe(now time.Time, key monitor.Key) {
+	if f := h.open[key]; f != nil && f.Verdict == control.Suspect {
+		if f.Probes++; f.Probes <= MaxProbes {
+			f.ProbesAfter = append(f.ProbesAfter, since(f, now))
+		}
+	}
+}
+
+func (h *History) attributeFrames() {
+	for _, frame := range h.frames {
+		h.blame(frame.Destination, frame.key)
+	}
+}
+
+// blame keeps to the first failure that a backlog met, since that is what it waits on.
+func (h *History) blame(destination netip.Addr, key monitor.Key) {
+	if f := h.open[key]; f != nil && (h.waiting[destination] == nil || h.waiting[destination].Verdict == control.Veto) {
+		h.waiting[destination] = f
+	}
+}
+
+// Packets takes salvage's work, after the links' events of the same step.
+func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manager, links *monitor.Monitor) {
+	h.attributeFrames()
+	if h.frames = nil; len(h.open) > 0 {
+		for destination, hop := range held.Waiting() {
+			h.blame(destination, links.KeyOf(monitor.Hop(hop)))
+		}
+	}
+	for _, r := range work.Releases {
+		if f := h.waiting[r.Destination]; f != nil {
+			f.Saved, f.LastAfter = f.Saved+1, since(f, now)
+			if hop, ok := held.NextHop(r.Destination); ok && !slices.Contains(f.Addresses, hop.Address) {
+				reroute(f, now, r.Destination.String(), hop.Address.String())
+			}
+		}
+	}
+	for _, d := range work.Drops {
+		if header, _ := ippacket.Parse(d.Data); h.waiting[header.Destination] != nil {
+			lose(h.waiting[header.Destination], now, d.Reason, 1)
+		}
+	}
+	maps.DeleteFunc(h.waiting, func(destination netip.Addr, _ *control.Failure) bool { return !held.HasBacklog(destination) })
+}
+
+// MeshPath takes the end of a path's wait, before the links' events of the same step.
+func (h *History) MeshPath(now time.Time, iface int, o hwmp.Outcome) {
+	f := h.open[monitor.Key{Interface: iface, MAC: o.Peer}]
+	if f == nil {
+		return
+	}
+	if o.Released > 0 {
+		f.Saved, f.LastAfter = f.Saved+o.Released, since(f, now)
+	}
+	if o.Purged > 0 {
+		lose(f, now, salvage.Purged, o.Purged)
+	}
+	if o.Via.IsUnicast() {
+		reroute(f, now, o.Destination.String(), o.Via.String())
+	}
+}
+
+func reroute(f *control.Failure, now time.Time, destination, via string) {
+	if len(f.Routes) < MaxRoutes && !slices.ContainsFunc(f.Routes, func(r control.NewRoute) bool { return r.Destination == destination && r.NextHop == via }) {
+		f.Routes = append(f.Routes, control.NewRoute{Destination: destination, NextHop: via, After: since(f, now)})
+	}
+}
+
+// lose leaves out a vetoed copy, whose original has most likely arrived.
+func lose(f *control.Failure, now time.Time, why salvage.Reason, count int) {
+	if why == salvage.Vetoed {
+		return
+	}
+	if f.LostBy == nil {
+		f.LostBy = map[string]int{}
+	}
+	f.Lost, f.LastAfter = f.Lost+count, since(f, now)
+	f.LostBy[why.String()] += count
+}
+
+// List returns copies, oldest first.
+func (h *History) List() []control.Failure {
+	all := slices.Concat(h.fades, h.failures)
+	for _, f := range h.open {
+		if f.Verdict == control.Suspect {
+			all = append(all, f)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b *control.Failure) int { return a.Time.Compare(b.Time) })
+	list := make([]control.Failure, len(all))
+	for i, f := range all {
+		list[i] = *f
+		list[i].LostBy = maps.Clone(f.LostBy)
+	}
+	return list
+}

@@ -1,0 +1,186 @@
+package kernel
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/xt"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// OurMarks are the bits of a packet's mark that ulfrad uses.
+const OurMarks = markResent | markBridged
+
+// try has the kernel check one rule, in a table that the same batch deletes again. No packet can meet it.
+func (t *Table) try(exprs ...expr.Any) error {
+	table := t.conn.AddTable(&nftables.Table{Name: TableName + "_trial", Family: nftables.TableFamilyIPv4})
+	addRule(t.conn, t.conn.AddChain(&nftables.Chain{Table: table, Name: "trial"}), exprs...)
+	t.conn.DelTable(table)
+	return t.commit()
+}
+
+// TryQueueing reports whether this kernel can hold packets. It changes nothing.
+func (t *Table) TryQueueing() error {
+	queue, err := OpenQueue(nil, func(salvage.Packet) {})
+	if err != nil {
+		return err
+	}
+	queue.Close()
+	if !slices.ContainsFunc(queueStatements(queue.Number()), func(statement expr.Any) bool { return t.try(statement) == nil }) {
+		return errNoStatement
+	}
+	return nil
+}
+
+// TryCopying reports whether it can number and copy them.
+func (t *Table) TryCopying() error {
+	return t.try(
+		&expr.Limit{Type: expr.LimitTypePkts, Rate: NumberRate, Unit: expr.LimitTimeSecond}, &expr.Numgen{Register: 1, Type: unix.NFT_NG_INCREMENTAL, Modulus: 2},
+		&expr.Dup{RegAddr: 1, RegDev: 1, IsRegDevSet: true})
+}
+
+// Firewall is what others have in nftables that bears on ulfra. Each entry names a table, and a chain or a flow table.
+type Firewall struct {
+	HasOurs    bool
+	FlowTables []string
+	Marks      []string // that set or test our bits
+	Queues     []string // that feed a queue which may be ours
+	Closed     []string // input chains that drop by default, in a table that nowhere names the port
+}
+
+var familyNames = map[nftables.TableFamily]string{nftables.TableFamilyIPv4: "ip", nftables.TableFamilyIPv6: "ip6", nftables.TableFamilyINet: "inet"}
+
+// Firewall reads the rules. A rule that the library cannot read is passed over.
+func (t *Table) Firewall(port uint16) (f Firewall, err error) {
+	tables, err := t.conn.ListTables()
+	chains, err2 := t.conn.ListChains()
+	for _, table := range tables {
+		family, isIP := familyNames[table.Family]
+		if f.HasOurs = f.HasOurs || table.Name == TableName; !isIP || table.Name == TableName {
+			continue
+		}
+		flows, _ := t.conn.ListFlowtables(table) // a kernel may have none
+		for _, flow := range flows {
+			f.FlowTables = append(f.FlowTables, fmt.Sprint(family, " ", table.Name, " ", flow.Name))
+		}
+		var closed []string
+		namesPort := false
+		for _, chain := range chains {
+			if chain.Table.Name != table.Name || chain.Table.Family != table.Family {
+				continue
+			}
+			name, uses := fmt.Sprint(family, " ", table.Name, " ", chain.Name), usage{}
+			rules, _ := t.conn.GetRules(table, chain)
+			for _, r := range rules {
+				uses.read(r.Exprs, port)
+			}
+			if namesPort = namesPort || uses.port; uses.marks {
+				f.Marks = append(f.Marks, name)
+			}
+			if uses.queue {
+				f.Queues = append(f.Queues, name)
+			}
+			if chain.Hooknum != nil && *chain.Hooknum == *nftables.ChainHookInput && chain.Policy != nil && *chain.Policy == nftables.ChainPolicyDrop && family != "ip6" {
+				closed = append(closed, name)
+			}
+		}
+		if !namesPort {
+			f.Closed = append(f.Closed, closed...)
+		}
+	}
+	return f, errors.Join(err, err2)
+}
+
+type usage struct{ marks, queue, port bool }
+
+func hasOurMarks(value []byte) bool {
+	return len(value) >= 4 && binary.NativeEndian.Uint32(value)&OurMarks != 0
+}
+
+func (u *usage) read(exprs []expr.Any, port uint16) {
+	isMark, sets := false, false // of the value that was last loaded
+	ours := func(first, count uint16) bool {
+		return first <= lastQueue && int(first)+int(max(count, 1)) > firstQueue
+	}
+	for _, e := range exprs {
+		switch e := e.(type) {
+		case *expr.Meta:
+			u.marks = u.marks || (e.Key == expr.MetaKeyMARK && e.SourceRegister && sets)
+			isMark, sets = e.Key == expr.MetaKeyMARK, false
+		case *expr.Payload, *expr.Ct:
+			isMark, sets = false, false
+		case *expr.Immediate:
+			sets = hasOurMarks(e.Data)
+		case *expr.Bitwise:
+			sets = hasOurMarks(e.Xor)
+		case *expr.Cmp:
+			u.marks = u.marks || (isMark && hasOurMarks(e.Data))
+			u.port = u.port || bytes.Equal(e.Data, binary.BigEndian.AppendUint16(nil, port))
+		case *expr.Queue:
+			u.queue = u.queue || ours(e.Num, e.Total)
+		case *expr.Target:
+			if info, ok := e.Info.(*xt.Unknown); ok && len(*info) >= 4 {
+				u.marks = u.marks || (e.Name == "MARK" && hasOurMarks(*info))
+				u.queue = u.queue || (e.Name == "NFQUEUE" && ours(binary.NativeEndian.Uint16(*info), binary.NativeEndian.Uint16((*info)[2:])))
+			}
+		}
+	}
+}
+
+// ClashingRules returns the priorities of others' routing rules that test our marks, or lead to the bridges' table.
+func ClashingRules() (priorities []int) {
+	rules, _ := netlink.RuleList(netlink.FAMILY_ALL) // a kernel may have no rules
+	for _, r := range rules {
+		isOurs := r.Priority == bridgePriority && r.Table == BridgeTable && r.Mark == markBridged
+		if !isOurs && (r.Mark&OurMarks != 0 || r.Table == BridgeTable) {
+			priorities = append(priorities, r.Priority)
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(priorities)))
+}
+
+// Driver returns the name of an interface's driver, or nothing.
+func Driver(iface string) string {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return ""
+	}
+	defer func() { _ = unix.Close(fd) }()
+	info, err := unix.IoctlGetEthtoolDrvinfo(fd, iface)
+	if err != nil {
+		return ""
+	}
+	return unix.ByteSliceToString(info.Driver[:])
+}
+
+// Neighbours returns those of an interface whose hardware address the kernel has.
+func Neighbours(iface int) (found []Neighbour) {
+	entries, _ := netlink.NeighList(iface, netlink.FAMILY_ALL)
+	w := Watcher{Interfaces: []int{iface}, Neighbour: func(n Neighbour) {
+		if !n.Failed {
+			found = append(found, n)
+		}
+	}}
+	for _, n := range entries {
+		w.neighbourChanged(n)
+	}
+	return found
+}
+
+// Addresses returns an interface's own.
+func Addresses(iface int) (own []netip.Addr) {
+	addresses, _ := netlink.AddrList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: iface}}, netlink.FAMILY_ALL)
+	for _, a := range addresses {
+		own = append(own, toAddr(a.IP))
+	}
+	return own
+}
