@@ -53,6 +53,8 @@ var parts = map[string]part{
 	"voice": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureVoice(c.Context, s)
 	}},
+	"cost": {lab.Air, func(c *cli.Context, b lab.Bench, _ lab.Series) ([]lab.Figure, error) { return b.MeasureCost(c.Context) }},
+	"soak": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) { return b.Soak(c.Context, s) }},
 	"copying": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureCopying(c.Context, s.Flags)
 	}},
@@ -66,7 +68,7 @@ func benchCommand() *cli.Command {
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
-			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for detours, tcp and voice, repeat each scene until it has had `N` failures"},
+			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for detours, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }

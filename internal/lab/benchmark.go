@@ -82,14 +82,14 @@ func (b Bench) MeasureSources(ctx context.Context, duration time.Duration, seed 
 
 // MeasureForwarding compares a router's rate with and without its ulfrad.
 func (b Bench) MeasureForwarding(ctx context.Context, flags []string) ([]Figure, error) {
-	f, err := b.forwardingFigure(ctx, "forwarding rate, 60-byte frames", flags, ForwardingTrial{Payload: 18})
+	f, err := b.forwardingFigure(ctx, "forwarding rate, 60-byte frames", flags, ForwardingTrial{Payload: 18}, 0.95)
 	if err != nil {
 		return nil, err
 	}
 	return []Figure{f}, nil
 }
 
-func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string, t ForwardingTrial) (Figure, error) {
+func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string, t ForwardingTrial, target float64) (Figure, error) {
 	b.Note("the " + name)
 	t.Rounds, t.Round = 25, 500*time.Millisecond
 	o, err := b.Run(ctx, Trial{Scene: scene.Line(3), Flags: flags, Forwarding: &t})
@@ -97,5 +97,5 @@ func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string
 		return Figure{}, err
 	}
 	f := o.Forwarding
-	return Figure{name, fmt.Sprintf("%.3f (%.0f and %.0f packets/s)", f.Ratio, f.WithUlfrad, f.Plain), "at least 0.90", f.Ratio >= 0.9}, nil
+	return Figure{name, fmt.Sprintf("%.3f (%.0f and %.0f packets/s)", f.Ratio, f.WithUlfrad, f.Plain), fmt.Sprintf("at least %.2f", target), f.Ratio >= target}, nil
 }

@@ -72,9 +72,21 @@ func (f *flood) close() {
 
 func (f *flood) send(ctx context.Context, d time.Duration) {
 	for end := time.Now().Add(d); time.Now().Before(end) && ctx.Err() == nil; {
-		// What fails to be sent is not counted at the sink.
-		_, _, _ = unix.Syscall6(unix.SYS_SENDMMSG, uintptr(f.fd), uintptr(unsafe.Pointer(&f.batch)), uintptr(len(f.batch)), 0, 0, 0)
+		f.sendBatch()
 	}
+}
+
+// sendBatch reports no error: what fails to be sent is not counted at the sink.
+func (f *flood) sendBatch() {
+	_, _, _ = unix.Syscall6(unix.SYS_SENDMMSG, uintptr(f.fd), uintptr(unsafe.Pointer(&f.batch)), uintptr(len(f.batch)), 0, 0, 0)
+}
+
+// pace sends at a rate, and returns how many.
+func (f *flood) pace(ctx context.Context, rate int, d time.Duration) (sent int) {
+	for start := time.Now(); sent < int(d.Seconds()*float64(rate)) && testbed.Sleep(ctx, time.Until(start.Add(time.Duration(sent)*time.Second/time.Duration(rate)))); sent += len(f.batch) {
+		f.sendBatch()
+	}
+	return sent
 }
 
 func (f *flood) received() (uint64, error) {

@@ -160,7 +160,7 @@ func (b Bench) MeasureCopying(ctx context.Context, flags []string) (figures []Fi
 		{"redundant", []string{"--multipath", "redundant", "--redundant-class", "0"}},
 		{"salvage upstream", []string{"--salvage", "upstream"}},
 	} {
-		f, err := b.forwardingFigure(ctx, "forwarding rate, "+c.name, append(c.flags, flags...), ForwardingTrial{Payload: 160, Handoff: c.name == "redundant"})
+		f, err := b.forwardingFigure(ctx, "forwarding rate, "+c.name, append(c.flags, flags...), ForwardingTrial{Payload: 160, Handoff: c.name == "redundant"}, 0.9)
 		if err != nil {
 			return figures, err
 		}

@@ -26,6 +26,9 @@ func Skip(t testing.TB, reason string) {
 // NeedRoot skips a test that cannot make namespaces.
 func NeedRoot(t testing.TB) {
 	t.Helper()
+	if os.Getenv("ULFRA_EMULATED") != "" {
+		t.Skip("qemu-user cannot run this test")
+	}
 	if os.Geteuid() != 0 || !netns.Possible() {
 		Skip(t, "this test needs root")
 	}

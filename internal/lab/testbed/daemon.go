@@ -23,8 +23,10 @@ const patience = 30 * time.Second
 // FindUlfrad returns the ulfrad beside this program, or else the one on the PATH.
 func FindUlfrad() (string, error) {
 	if self, err := os.Executable(); err == nil {
-		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), "ulfrad")); err == nil {
-			return path, nil
+		for _, beside := range []string{"ulfrad", "../sbin/ulfrad"} {
+			if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), beside)); err == nil {
+				return path, nil
+			}
 		}
 	}
 	path, err := exec.LookPath("ulfrad")
@@ -81,21 +83,6 @@ func (p *Process) Stop(s syscall.Signal) int {
 
 // Output returns the end of what the process has printed.
 func (p *Process) Output() string { return p.output.String() }
-
-// Memory returns what is resident, and the most that has been, in bytes.
-func (p *Process) Memory() (now, peak int, err error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
-	if err != nil {
-		return 0, 0, err
-	}
-	for label, kilobytes := range map[string]*int{"VmRSS:": &now, "VmHWM:": &peak} {
-		_, rest, _ := strings.Cut(string(status), label)
-		if _, err := fmt.Sscan(rest, kilobytes); err != nil {
-			return 0, 0, err
-		}
-	}
-	return now << 10, peak << 10, nil
-}
 
 // Daemon is a running ulfrad.
 type Daemon struct {
