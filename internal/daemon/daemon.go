@@ -71,6 +71,7 @@ type daemon struct {
 	malformed   uint64 // bridge messages
 	knowsRoutes bool
 	sawTraffic  bool
+	sampleEnds  time.Time
 	lastCensus  time.Time
 	nextRepair  time.Time
 }

@@ -16,6 +16,8 @@ const (
 	// censusInterval is how often routing is told which destinations are in use.
 	censusInterval     = time.Second
 	idleCensusInterval = 5 * time.Second
+	// sampleFor is the part of each interval in which busy destinations show their use.
+	sampleFor = 25 * time.Millisecond
 	// repairInterval is the pause between attempts to put our table back.
 	repairInterval = time.Second
 	// maxBatch is how many calls may share one step.
@@ -52,7 +54,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		d.census(now)
 		d.repair(now)
 		d.checkReady()
-		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.nextRepair, nextPoll))
+		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.sampleEnds, d.nextRepair, nextPoll))
 	}
 }
 
@@ -162,13 +164,22 @@ func (d *daemon) nextCensus() time.Time {
 
 // census reads from the kernel which routes carry packets.
 func (d *daemon) census(now time.Time) {
+	if deadline.Due(d.sampleEnds, now) {
+		d.sampleEnds = time.Time{}
+		d.checkTable(now, d.table.EndSample())
+	}
 	if !deadline.Due(d.nextCensus(), now) {
 		return
 	}
 	sent, err := d.table.Used()
 	d.checkTable(now, errors.Join(err, d.table.Track(d.node.Salvage.Reach())))
 	used := d.node.Census(now, sent)
-	d.lastCensus, d.sawTraffic = now, len(used) > 0
+	if len(used) > 0 || d.sawTraffic {
+		d.checkTable(now, d.table.BeginSample())
+	}
+	if d.lastCensus, d.sawTraffic = now, len(used) > 0; d.sawTraffic {
+		d.sampleEnds = now.Add(sampleFor)
+	}
 	d.bus.Publish(plugin.Used{Destinations: used})
 }
 

@@ -111,10 +111,7 @@ func (t *Table) Bridge(now time.Time, spans []bridge.Span) error {
 	if err := t.commit(); err != nil {
 		return err
 	}
-	for _, f := range t.families {
-		t.conn.FlushSet(f.pass)
-	}
-	return t.commit()
+	return t.reconsider(t.families...)
 }
 
 // NextHopAddress returns the address by which a neighbour on the interface can route to the destination through this node.

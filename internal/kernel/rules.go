@@ -45,11 +45,11 @@ type Identity struct {
 
 // family is our table for one version of IP.
 type family struct {
-	table         *nftables.Table
-	destination   *expr.Payload
-	hold, tracked rangeSet
-	pass, used    *nftables.Set
-	bridged       *nftables.Set
+	table            *nftables.Table
+	destination      *expr.Payload
+	hold, tracked    rangeSet
+	pass, used       *nftables.Set
+	bridged, express *nftables.Set
 }
 
 func newFamily(ipv6 bool) *family {
@@ -66,21 +66,22 @@ func newFamily(ipv6 bool) *family {
 	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout}
 	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout}
 	f.bridged = &nftables.Set{Table: f.table, Name: "bridged", KeyType: key, HasTimeout: true}
+	f.express = &nftables.Set{Table: f.table, Name: "express", KeyType: key, Size: maxExpress}
 	return f
 }
 
 // build adds the sets and chains. A packet on a healthy route meets one hash
-// lookup, in pass; the rest is decided twice a second for each destination:
+// lookup, in express if its destination is busy, and else a second in pass; the rest is decided twice a second for each destination:
 //
-//	prerouting: saddr ours: jump returned; daddr @pass accept; goto decide
-//	output:     released: unmark, accept; marked to pass: accept; daddr @pass accept; for one hop: accept; goto decide
+//	prerouting: saddr ours: jump returned; daddr @express accept; daddr @pass accept; goto decide
+//	output:     released: unmark, accept; marked to pass: accept; the same two; for one hop: accept; goto decide
 //	decide:     daddr @hold queue; daddr @bridged mark, accept; daddr @tracked update @used; add @pass
 //
 // Forwarded packets are queued before routing, because one queued after it
 // vanishes if its route is replaced meanwhile. Both hooks come after
 // destination NAT, and output comes after the firewall.
 func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
-	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used, f.bridged} {
+	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used, f.bridged, f.express} {
 		if err := c.AddSet(set, nil); err != nil {
 			return err
 		}
@@ -107,6 +108,7 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true}, accept)...)
 	addRule(c, output, append(marked(plugin.PassMark), accept)...)
 	for _, chain := range []*nftables.Chain{prerouting, output} {
+		addRule(c, chain, f.destination, in(f.express), accept)
 		addRule(c, chain, f.destination, in(f.pass), accept)
 		if chain == output {
 			f.buildOneHop(c, chain)

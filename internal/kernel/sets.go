@@ -56,8 +56,7 @@ func (t *Table) replace(f *family, set *rangeSet, ranges []salvage.Range) error 
 		return nil
 	}
 	// A batch of its own: until the first is in force, packets refill pass by the old rules.
-	t.conn.FlushSet(f.pass)
-	return t.commit()
+	return t.reconsider(f)
 }
 
 func differences(old, now []salvage.Range) (removed, added []salvage.Range) {

@@ -91,7 +91,7 @@ func (b Bench) MeasureForwarding(ctx context.Context, flags []string) ([]Figure,
 
 func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string, t ForwardingTrial, target float64) (Figure, error) {
 	b.Note("the " + name)
-	t.Rounds, t.Round = 25, 500*time.Millisecond
+	t.Rounds, t.Round = 25, time.Second
 	o, err := b.Run(ctx, Trial{Scene: scene.Line(3), Flags: flags, Forwarding: &t})
 	if err != nil {
 		return Figure{}, err
