@@ -1,10 +1,16 @@
 package config
 
 import (
+	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/veto"
 )
 
 const sample = `# a roof
@@ -94,6 +100,36 @@ func FuzzParse(f *testing.F) {
 			}
 		} else if again := parsed(t, c.TOML()); again.TOML() != c.TOML() || !utf8.ValidString(c.TOML()) {
 			t.Fatalf("%s reads back as %s", c.TOML(), again.TOML())
+		}
+	})
+}
+
+func TestASavedLFNStandsUntilTheConfigsOwnChanges(t *testing.T) {
+	c := Default()
+	c.State = filepath.Join(t.TempDir(), "state")
+	want := func(text string, fails bool) {
+		t.Helper()
+		if lfn, err := c.StartingLFN(); lfn.String() != text || (err != nil) != fails {
+			t.Errorf("%v, %v; want %s", lfn, err, text)
+		}
+	}
+	want("200ms", false)
+	labtest.Check(t, c.SaveLFN(veto.Auto))
+	want("auto", false)
+	c.LFN /= 2
+	want("100ms", false)
+	labtest.Check(t, os.WriteFile(c.SavedFile(), []byte("format = 2"), 0o600))
+	want("100ms", true)
+	labtest.Check(t, c.ForgetLFN(), c.ForgetLFN())
+	want("100ms", false)
+}
+
+func FuzzSaved(f *testing.F) {
+	f.Add(fmt.Appendf(nil, savedFormat, "120ms", "auto"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		saved, configured, err := parseSaved(data)
+		if a, b, err2 := parseSaved(fmt.Appendf(nil, savedFormat, saved, configured)); err == nil && (err2 != nil || a != saved || b != configured) {
+			t.Fatalf("%v and %v came back as %v and %v: %v", saved, configured, a, b, err2)
 		}
 	})
 }

@@ -2,11 +2,13 @@ package control
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -89,5 +91,31 @@ func TestASlowWatcherIsToldWhatItMissed(t *testing.T) {
 	})
 	if !errors.Is(err, enough) || seen+missed > sent {
 		t.Errorf("%d seen and %d missed of %d: %v", seen, missed, sent, err)
+	}
+}
+
+// The client never ends its request, so only the limit can bring an answer.
+func TestAnOversizedRequestIsRefusedUnread(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "s")
+	serve(t, path)
+	conn, err := net.Dial("unix", path)
+	labtest.Check(t, err)
+	_, err = conn.Write([]byte(`{"command": "` + strings.Repeat("a", 2*maxRequest)))
+	var reply Reply
+	if labtest.Check(t, err, json.NewDecoder(conn).Decode(&reply), conn.Close()); !strings.Contains(reply.Error, "at most 4096 bytes") {
+		t.Errorf("%+v", reply)
+	}
+}
+
+func TestEveryCounterIsListed(t *testing.T) {
+	var s, sum Stats
+	for _, c := range s.Counters() {
+		*c.Value = 1
+	}
+	s.Dropped, s.Held, s.HeldBytes, s.DroppedBy = 1, 1, 1, map[string]uint64{"expired": 1}
+	sum.Add(s)
+	sum.Add(s)
+	if text, err := json.Marshal(sum); err != nil || regexp.MustCompile(`:[01]`).Match(text) {
+		t.Errorf("%s", text)
 	}
 }

@@ -77,8 +77,19 @@ func TestAPacketRoutedToAnotherInterfaceMeetsItsRules(t *testing.T) {
 }
 
 func TestTheTableComesBackAfterAFirewallReload(t *testing.T) {
-	m := start(t, scene.Line(3))
+	m := start(t, scene.Line(3), "--lfn", "2s")
+	isBack := func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "10.0.255.254") }
 	m.run(1, "nft flush ruleset")
-	eventually(t, "the table is back", func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "10.0.255.254") })
+	eventually(t, "the table is back", isBack)
 	m.ping(1, 3)
+
+	// Now with packets held. The kernel drops those in its queue with the hook.
+	score := m.flow(1, 3, 3*time.Second)
+	m.cut(1, 2, 700*ms)
+	eventually(t, "packets are held", func() bool { return m.stats(1).Held > 3 })
+	m.run(1, "nft flush ruleset")
+	if s, stats := score(), m.stats(1); uint64(s.Sent-s.Delivered) > stats.Vanished || s.Duplicated > 0 || stats.Held > 0 || !isBack() {
+		t.Errorf("%+v, %+v", s, stats)
+	}
+	m.wantSalvage(3)
 }

@@ -26,18 +26,21 @@ import (
 // test in a guest, and gives its verdict. No such test is parallel: one guest
 // runs at a time, with nothing beside it.
 func inGuest(t *testing.T, kernel string, modules []string, programs ...string) bool {
+	return inMachine(t, func() guest.Machine { return guest.Machine{Kernel: kernel, Modules: modules, Programs: programs} })
+}
+
+func inMachine(t *testing.T, describe func() guest.Machine) bool {
 	if guest.Inside() {
 		return true
 	}
 	if runtime.GOARCH != "amd64" {
 		t.Skip("the guest runs this machine's programs, which must be amd64")
 	}
-	programs = append(programs, "iw", "ping")
-	labtest.NeedPrograms(t, append(programs, "qemu-system-x86_64", "apt-get")...)
-	machine := guest.Machine{
-		Kernel: kernel, Modules: modules, Programs: append(programs, binary("ulfrad")), Limit: 4 * time.Minute,
-		Args: []string{"-test.v", "-test.run", "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"}, Note: func(text string) { t.Log(text) },
-	}
+	machine := describe()
+	machine.Programs = append(machine.Programs, "iw", "ping", binary("ulfrad"))
+	labtest.NeedPrograms(t, append(machine.Programs, "qemu-system-x86_64", "apt-get")...)
+	machine.Args = []string{"-test.v", "-test.run", "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"}
+	machine.Limit, machine.Note = 4*time.Minute, func(text string) { t.Log(text) }
 	passed := false
 	check(t, machine.Run(t.Context(), func(line string) {
 		passed = passed || strings.Contains(line, "--- PASS: "+t.Name()+" ")
@@ -127,13 +130,14 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 }
 
 func TestAKernelWithoutTheQueueStatement(t *testing.T) {
-	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth"}, "nft") {
+	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth"}, "nft", binary("ulfractl")) {
 		return
 	}
 	ns := labtest.Namespace(t)
 	check(t, ns.Wire("e0", ns, "e1"), ns.Up("e0", "10.0.0.1/24"))
 	status, output := finish(t, ns, exec.Command(binary("ulfrad"), "--interface", "e0"))
 	wantOneLine(t, status, output, "install kmod-nft-queue")
+	wantFindings(t, ns, socketPath(t), "--interface e0", 1, "problem kernel cannot queue packets: nftables has neither", "fix: OpenWrt: opkg install kmod-nft-queue")
 	if rules := run(t, ns, "nft list ruleset"); rules != "" {
 		t.Errorf("it left %s", rules)
 	}

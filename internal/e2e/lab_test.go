@@ -18,9 +18,13 @@ import (
 
 // startLab starts ulfralab. The function that it returns checks that nothing is left.
 func startLab(t *testing.T, args ...string) (*testbed.Process, func()) {
+	return startLabAt(t, binary("ulfralab"), args...)
+}
+
+func startLabAt(t *testing.T, program string, args ...string) (*testbed.Process, func()) {
 	t.Parallel()
 	ns, scratch := labtest.Namespace(t), filepath.Dir(socketPath(t))
-	before, cmd := network(t, ns), exec.Command(binary("ulfralab"), args...)
+	before, cmd := network(t, ns), exec.Command(program, args...)
 	cmd.Env = append(os.Environ(), "TMPDIR="+scratch)
 	p, err := testbed.StartProcess(ns, cmd)
 	check(t, err)
@@ -39,8 +43,8 @@ func startLab(t *testing.T, args ...string) (*testbed.Process, func()) {
 	}
 }
 
-func TestTheDemo(t *testing.T) {
-	p, wantNothingLeft := startLab(t, "demo")
+func TestTheDemoOfTheInstalledDeb(t *testing.T) {
+	p, wantNothingLeft := startLabAt(t, installed(t, "usr/bin/ulfralab"), "demo")
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
 	delivered := func(scheme string) int {

@@ -34,21 +34,23 @@ type Machine struct {
 	Programs []string
 	Files    map[string][]byte
 	Args     []string // of this program, in the guest
-	Limit    time.Duration
-	Note     func(string) // is told of a slow step
+	// Init, if set, is the command line of a program that takes over as process 1.
+	Init  []string
+	Limit time.Duration
+	Note  func(string) // is told of a slow step
 }
 
 // plan is what the guest's init is to do.
 type plan struct {
-	Modules []plannedModule
-	Args    []string
+	Modules    []plannedModule
+	Args, Init []string
 }
 
 type plannedModule struct{ Path, Parameters string }
 
 func (m Machine) initramfs(ctx context.Context, k kernel) ([]byte, error) {
 	a := &archive{has: map[string]bool{}}
-	p := plan{Args: m.Args}
+	p := plan{Args: m.Args, Init: m.Init}
 	var modules []module
 	parameters := map[string]string{}
 	for _, line := range m.Modules {

@@ -10,7 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const insideVariable = "ULFRALAB_GUEST"
+const (
+	insideVariable = "ULFRALAB_GUEST"
+	besideVariable = "ULFRALAB_BESIDE_INIT"
+)
 
 // Inside reports whether this process runs in a guest.
 func Inside() bool { return os.Getenv(insideVariable) != "" }
@@ -18,15 +21,22 @@ func Inside() bool { return os.Getenv(insideVariable) != "" }
 // Init returns at once, unless this process is a guest's init. Then it readies
 // the machine, runs the program again with the planned arguments, and powers off.
 func Init() {
-	if _, err := os.Stat(planFile); os.Getpid() != 1 || os.Args[0] != "/init" || err != nil {
+	data, err := os.ReadFile(planFile)
+	if (os.Getpid() != 1 && os.Getenv(besideVariable) == "") || os.Args[0] != "/init" || err != nil {
 		return
 	}
-	serial, err := mountAll()
-	if err != nil {
+	var p plan
+	if err = json.Unmarshal(data, &p); err == nil && os.Getpid() == 1 {
+		if err = mountAll(); err == nil && p.Init != nil {
+			err = handOver(p.Init)
+		}
+	}
+	serial, err2 := os.OpenFile("/dev/ttyS1", os.O_WRONLY|unix.O_NOCTTY, 0)
+	if err := errors.Join(err, err2); err != nil {
 		panic(err) // the host shows the console
 	}
 	status := 0
-	if err := runPlan(serial); err != nil {
+	if err := runPlan(serial, p); err != nil {
 		if status = 1; !errors.As(err, new(*exec.ExitError)) {
 			_, _ = fmt.Fprintln(serial, err)
 		}
@@ -37,27 +47,29 @@ func Init() {
 	os.Exit(1)
 }
 
-func mountAll() (serial *os.File, err error) {
+// handOver leaves the plan to a child, and becomes another init.
+func handOver(line []string) error {
+	beside := exec.Command("/init")
+	beside.Env = []string{besideVariable + "=1"}
+	if err := beside.Start(); err != nil {
+		return err
+	}
+	return unix.Exec(line[0], line, []string{"PATH=/bin"})
+}
+
+func mountAll() error {
 	for _, m := range [][2]string{
 		{"devtmpfs", "/dev"}, {"proc", "/proc"}, {"sysfs", "/sys"}, {"tmpfs", "/tmp"}, {"tmpfs", "/run"},
 		{"debugfs", "/sys/kernel/debug"}, {"tracefs", "/sys/kernel/tracing"},
 	} {
 		if err := errors.Join(os.MkdirAll(m[1], 0o755), unix.Mount(m[0], m[1], m[0], 0, "")); err != nil {
-			return nil, fmt.Errorf("cannot mount %s: %w", m[1], err)
+			return fmt.Errorf("cannot mount %s: %w", m[1], err)
 		}
 	}
-	return os.OpenFile("/dev/ttyS1", os.O_WRONLY|unix.O_NOCTTY, 0)
+	return nil
 }
 
-func runPlan(serial *os.File) error {
-	data, err := os.ReadFile(planFile)
-	if err != nil {
-		return err
-	}
-	var p plan
-	if err := json.Unmarshal(data, &p); err != nil {
-		return err
-	}
+func runPlan(serial *os.File, p plan) error {
 	for _, m := range p.Modules {
 		code, err := os.ReadFile(m.Path)
 		if err == nil {
