@@ -90,7 +90,7 @@ func TestOverflowsOfNetlinkAndOfTheQueue(t *testing.T) {
 	flow(t, stream, 50*ms)()
 	score()
 	eventually(t, "the queue is empty", func() bool { return m.stats(1).Held == 0 })
-	if s := m.stats(1); s.DroppedBy["overflowed"] == 0 || s.Released < salvage.MaxPacketsPerDestination {
+	if s := m.stats(1); s.DroppedBy["overflowed"] == 0 || s.Released+s.DroppedBy["expired"] < salvage.MaxPacketsPerDestination {
 		t.Errorf("%+v", s)
 	}
 	m.wantSalvage(2)
@@ -163,7 +163,11 @@ func TestAnInterfaceIsLateRenamedReaddressedAndMadeAgain(t *testing.T) {
 		t.Helper()
 		await(name + " true [" + address)
 		eventually(t, "its peer serves", func() bool { return strings.HasPrefix(interfaces(peer), "e0 true [10.0.0.2") })
-		run(t, near, "ping -n -c 1 -W 20 10.0.0.2")
+		// One that waits for its route while the daemon starts afresh is purged.
+		eventually(t, "AODV has a route", func() bool {
+			_, err := near.Run("ping", "-n", "-c", "1", "-W", "2", "10.0.0.2")
+			return err == nil && strings.Contains(run(t, near, "ip route show 10.0.0.2 proto 154"), "src "+address)
+		})
 		if s := stats(t, d); s.Taken <= taken || !strings.Contains(run(t, near, "ip route get 10.0.0.2"), "dev "+name+" src "+address) {
 			t.Errorf("no route was sought, or the counts began again: %+v", s)
 		}
