@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net"
+	"os"
 	"os/exec"
 	"runtime"
 	"slices"
@@ -120,6 +121,7 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 			t.Errorf("%s: %s", c.feedback, reason)
 		}
 		m.Node(1).Daemon.Stop(c.end)
+		check(t, os.Remove(m.Node(1).Daemon.Socket+".state")) // with two nodes there is no loop to wait out
 		eventually(t, "the monitor interface is gone", func() bool { return !hasMonitor() })
 	}
 
