@@ -124,6 +124,7 @@ func (s sidecar) awaitPing(to int) {
 func (s sidecar) wantTold(streams ...testbed.Stream) {
 	s.t.Helper()
 	relay, before := s.gateway(1, 4), s.stats(1)
+	changes := s.routeChanges(relay)
 	var scores []func() judge.Score
 	for _, stream := range append(streams, s.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})) {
 		scores = append(scores, flow(s.t, stream, 3*time.Second))
@@ -134,6 +135,10 @@ func (s sidecar) wantTold(streams ...testbed.Stream) {
 		if got := score(); got.Delivered < got.Sent-1 || got.Duplicated > 0 {
 			s.t.Errorf("%+v, %+v", got, s.stats(1))
 		}
+	}
+	// A worse cost alone may move the flow. Only a link that is gone sends the relay's own packets three hops round.
+	if changes() == 0 {
+		s.t.Error("the daemon kept the link")
 	}
 	if after, adapter := s.stats(1), s.status(1).Adapter; after.DeclaredDown == before.DeclaredDown || (adapter != nil && (adapter.Told == 0 || adapter.Problem != "")) {
 		s.t.Errorf("%+v, %+v", after, adapter)
