@@ -55,6 +55,9 @@ type Adapter struct {
 // Open opens the sockets, in the caller's network namespace. It needs
 // CAP_NET_ADMIN and CAP_NET_RAW. Neither ulfrad nor the daemon need run yet.
 func Open(c Config) (*Adapter, error) {
+	if c.Daemon != Babeld && c.Daemon != BFD && c.Daemon != FRR {
+		return nil, fmt.Errorf("there is no adapter for %q", c.Daemon)
+	}
 	if c.Authenticates == nil {
 		c.Authenticates = func(bool) {}
 	}
@@ -70,8 +73,6 @@ func Open(c Config) (*Adapter, error) {
 		a.teller, err = bfd.OpenTeller(host)
 	case FRR:
 		a.teller, err = frr.Open(host, cmp.Or(c.FRRSocket, DefaultFRRSocket))
-	default:
-		err = fmt.Errorf("there is no adapter for %q", c.Daemon)
 	}
 	if err != nil {
 		host.Close()
