@@ -21,7 +21,7 @@ func historyTable(failures []control.Failure) (t table.Table) {
 		if i > 0 {
 			t.Add()
 		}
-		t.Add(f.Time.Local().Format("Jan 02 15:04:05.000"), f.Neighbour.String())
+		t.Add(f.Time.Local().Format("Jan 02 15:04:05.000"), f.String())
 		for _, step := range story(f) {
 			t.Add("  +"+step.after.String(), step.text)
 		}

@@ -19,7 +19,7 @@ type page struct{ bytes.Buffer }
 
 // family starts one, and returns what adds its samples. Labels come in pairs of name and value.
 func (p *page) family(name, kind, help string) func(value float64, labels ...string) {
-	fmt.Fprintf(p, "# HELP ulfra_%s %s\n# TYPE ulfra_%[1]s %[3]s\n", name, help, kind)
+	fmt.Fprintf(&p.Buffer, "# HELP ulfra_%s %s\n# TYPE ulfra_%[1]s %[3]s\n", name, help, kind)
 	return func(value float64, labels ...string) {
 		var pairs []string
 		for pair := range slices.Chunk(labels, 2) {
