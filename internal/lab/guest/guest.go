@@ -5,6 +5,7 @@ package guest
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -121,8 +122,10 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if err := os.WriteFile(filepath.Join(work, "initramfs"), image, 0o600); err != nil {
 		return err
 	}
-	limited, stop := context.WithTimeout(ctx, m.Limit)
+	timed, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
 	defer stop()
+	limited, freeze := context.WithCancelCause(timed)
+	defer freeze(nil)
 	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg,thread=multi", "-cpu", "qemu64", "-smp", "2", "-m", "1024",
 		"-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
 		"-kernel", k.image, "-initrd", "initramfs",
@@ -137,6 +140,8 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
+	console := filepath.Join(work, "console")
+	go watchPulse(limited, console, freeze)
 	status, finished := relay(serial, line)
 	_ = cmd.Wait() // the guest's own status is the one that counts
 	switch {
@@ -146,11 +151,8 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 		return fmt.Errorf("%w with status %d", ErrFailed, status)
 	case finished:
 		return nil
-	case limited.Err() != nil:
-		return fmt.Errorf("the guest did not finish in %v", m.Limit)
 	}
-	console, _ := os.ReadFile(filepath.Join(work, "console"))
-	return fmt.Errorf("the guest stopped: %s%s", &complaints, console[max(0, len(console)-2000):])
+	return fmt.Errorf("%w: %s%s", cmp.Or(context.Cause(limited), errors.New("the guest stopped")), &complaints, lastWords(console))
 }
 
 // ErrFailed means that the guest ran, and its program failed.

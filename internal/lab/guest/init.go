@@ -35,6 +35,7 @@ func Init() {
 	if err := errors.Join(err, err2); err != nil {
 		panic(err) // the host shows the console
 	}
+	go beat()
 	status := 0
 	if err := runPlan(serial, p); err != nil {
 		if status = 1; !errors.As(err, new(*exec.ExitError)) {

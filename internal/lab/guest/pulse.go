@@ -1,0 +1,54 @@
+package guest
+
+import (
+	"context"
+	"errors"
+	"os"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A guest's init writes pulse to the console, which tells a machine that has
+// frozen from a program that is slow.
+const (
+	pulse         = "\x02"
+	pulseInterval = 2 * time.Second
+	frozenAfter   = 40 * time.Second // longer than a boot
+)
+
+// ErrFrozen means that the whole guest stood still, and not its program alone.
+var ErrFrozen = errors.New("the guest froze")
+
+func beat() {
+	for ; ; time.Sleep(pulseInterval) {
+		// Another init may have hung the console up, so it is opened afresh.
+		if console, err := os.OpenFile("/dev/ttyS0", os.O_WRONLY|unix.O_NOCTTY, 0); err == nil {
+			_, _ = console.WriteString(pulse)
+			_ = console.Close()
+		}
+	}
+}
+
+func watchPulse(ctx context.Context, console string, freeze func(error)) {
+	var size int64
+	for last := time.Now(); time.Since(last) < frozenAfter; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pulseInterval):
+		}
+		if info, err := os.Stat(console); err == nil && info.Size() > size {
+			size, last = info.Size(), time.Now()
+		}
+	}
+	freeze(ErrFrozen)
+}
+
+// lastWords returns the end of what the guest's kernel has said.
+func lastWords(console string) string {
+	data, _ := os.ReadFile(console)
+	text := strings.ReplaceAll(string(data), pulse, "")
+	return text[max(0, len(text)-8000):]
+}
