@@ -31,18 +31,7 @@ func printTables(w io.Writer, reply control.Reply) error {
 	case reply.History != nil:
 		t = historyTable(reply.History)
 	default:
-		t.Add("DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES", "ALTERNATES")
-		for _, r := range reply.Routes {
-			hops, expires := "-", "-"
-			if r.Hops > 0 {
-				hops, expires = number(r.Hops), r.Expires.String()
-			}
-			var alternates []string
-			for _, a := range r.Alternates {
-				alternates = append(alternates, a.NextHop.String()+either(a.Interface != r.Interface, "%"+a.Interface, "")+either(a.InUse, " (in use)", ""))
-			}
-			t.Add(r.Destination.String()+either(r.Bridge, " (bridge)", ""), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
-		}
+		return printRoutes(w, reply.Routes)
 	}
 	return t.Print(w)
 }
@@ -113,6 +102,22 @@ func statsTable(s *control.Stats) table.Table {
 		if s.DroppedBy[why] > 0 {
 			t.Add("  "+strings.ReplaceAll(why, "_", " "), number(s.DroppedBy[why]))
 		}
+	}
+	if b := s.Balance; b != (control.BalanceStats{}) {
+		t = append(t, table.Table{
+			{"flows tried on all paths", number(b.Trials)},
+			{"  left to one path", number(b.Fallbacks)},
+			{"  past a limit", number(b.Refused)},
+			{"packets balanced", number(b.Packets)},
+			{"  sent again on another path", number(b.Rescued)},
+			{"  refused by an interface", number(b.Unsent)},
+			{"congestion marks", number(b.Marked)},
+			{"congestion drops", number(b.Dropped)},
+			{"packets put in order", number(b.Reordered)},
+			{"  gaps found lost", number(b.GapsLost)},
+			{"  gaps given up", number(b.GapsExpired)},
+			{"malformed prices and headers", number(b.Malformed)},
+		}...)
 	}
 	a := s.AODV
 	return append(t, table.Table{

@@ -15,6 +15,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/table"
 )
@@ -55,6 +56,13 @@ var parts = map[string]part{
 	}},
 	"cost": {lab.Air, func(c *cli.Context, b lab.Bench, _ lab.Series) ([]lab.Figure, error) { return b.MeasureCost(c.Context) }},
 	"soak": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) { return b.Soak(c.Context, s) }},
+	"balance": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		figures, panels, err := b.MeasureBalance(c.Context, s, c.String("congestion"))
+		if err == nil && c.IsSet("plot") {
+			err = chart.Curves(c.String("plot"), panels...)
+		}
+		return figures, err
+	}},
 	"copying": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureCopying(c.Context, s.Flags)
 	}},
@@ -69,6 +77,8 @@ func benchCommand() *cli.Command {
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
 			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for detours, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
+			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance and saturation, TCP's congestion control `ALGORITHM`"},
+			&cli.StringFlag{Name: "plot", Usage: "for balance, draw one path against two in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }
@@ -115,6 +125,10 @@ func bench(c *cli.Context) error {
 func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
 	results, missed := table.Table{{"", "MEASURED", "TARGET", ""}}, false
 	for _, f := range figures {
+		if f.Target == "" {
+			results.Add(f.Name, f.Measured)
+			continue
+		}
 		results.Add(f.Name, f.Measured, f.Target, map[bool]string{true: "met", false: "MISSED"}[f.Met])
 		missed = missed || !f.Met
 	}

@@ -149,9 +149,9 @@ var Settings = []Setting{
 		setSalvage, getSalvage,
 	},
 	{
-		"multipath", "use further next hops in `MODE`: off, detour, or redundant for copies too", Text,
+		"multipath", "use further next hops in `MODE`: off, detour, redundant for copies too, or balance to spread TCP over them", Text,
 		func(c *Config, v []string) (err error) {
-			c.Multipath, err = ParseChoice(v[0], multipath.Off, multipath.Detour, multipath.Redundant)
+			c.Multipath, err = ParseChoice(v[0], multipath.Off, multipath.Detour, multipath.Redundant, multipath.Balance)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Multipath)) },

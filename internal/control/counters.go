@@ -8,7 +8,7 @@ type Counter struct {
 
 // Counters lists them, but for the packets dropped. The names are those of the metrics.
 func (s *Stats) Counters() []Counter {
-	a := &s.AODV
+	a, b := &s.AODV, &s.Balance
 	return []Counter{
 		{"links_suspected", "Links that missed a frame.", &s.Suspected},
 		{"links_vetoed", "Suspect links that answered in time.", &s.Vetoed},
@@ -45,6 +45,18 @@ func (s *Stats) Counters() []Counter {
 		{"aodv_throttled", "Requests that came too fast.", &a.Throttled},
 		{"aodv_unauthentic", "Messages with no seal or a wrong one.", &a.Unauthentic},
 		{"aodv_replayed", "Messages that were old or repeated.", &a.Replayed},
+		{"balance_packets", "Packets taken into custody.", &b.Packets},
+		{"balance_rescued", "Packets sent again on another path.", &b.Rescued},
+		{"balance_unsent", "Packets that an interface would not take.", &b.Unsent},
+		{"balance_marked", "Packets marked by ECN, to slow their sender.", &b.Marked},
+		{"balance_dropped", "Packets without ECN dropped, to slow their sender.", &b.Dropped},
+		{"balance_reordered", "Packets that waited for their turn.", &b.Reordered},
+		{"balance_gaps_lost", "Gaps that every path had passed.", &b.GapsLost},
+		{"balance_gaps_expired", "Gaps that were waited for in vain.", &b.GapsExpired},
+		{"balance_trials", "Times that a flow was tried on all its paths.", &b.Trials},
+		{"balance_fallbacks", "Times that a flow was left to one path.", &b.Fallbacks},
+		{"balance_refused", "Times that a flow met a limit.", &b.Refused},
+		{"balance_malformed", "Messages and TCP headers that could not be read.", &b.Malformed},
 	}
 }
 

@@ -177,6 +177,7 @@ type Route struct {
 	Held        int          `json:"held"`
 	Bridge      bool         `json:"bridge,omitempty"` // it is temporary, and ours
 	Alternates  []Alternate  `json:"alternates,omitempty"`
+	Flows       []Flow       `json:"flows,omitempty"`
 	Hops        int          `json:"hops,omitempty"`
 	Sequence    uint32       `json:"sequence,omitempty"`
 	Expires     Milliseconds `json:"expires_ms,omitempty"`
@@ -187,6 +188,28 @@ type Alternate struct {
 	NextHop   netip.Addr `json:"next_hop"`
 	Interface string     `json:"interface"`
 	InUse     bool       `json:"in_use"` // as a detour
+}
+
+// Flow is TCP between two addresses that is balanced, or has been tried.
+type Flow struct {
+	Source      netip.Addr `json:"source"`
+	Destination netip.Addr `json:"destination"`
+	Stage       string     `json:"stage"`
+	Reason      string     `json:"reason,omitempty"` // why it rests
+	Price       *int       `json:"price,omitempty"`  // this node's; absent if infinite
+	Held        int        `json:"held"`
+	Rate        uint64     `json:"bits_per_second"`
+	OnePathRate uint64     `json:"one_path_bits_per_second,omitempty"`
+	Paths       []Share    `json:"paths,omitempty"`
+}
+
+// Share is what one next hop carries of a flow.
+type Share struct {
+	NextHop   netip.Addr   `json:"next_hop"`
+	Interface string       `json:"interface"`
+	Share     float64      `json:"share"`           // from 0 to 1
+	Price     *int         `json:"price,omitempty"` // absent if infinite
+	Delay     Milliseconds `json:"delay_ms"`
 }
 
 // MeshPaths are the tables of 802.11s.
@@ -242,8 +265,25 @@ type Stats struct {
 	LinksRefused    uint64 `json:"links_refused"`
 	RoutesIgnored   uint64 `json:"routes_ignored"`
 
-	Bus  BusStats  `json:"bus"`
-	AODV AODVStats `json:"aodv"`
+	Bus     BusStats     `json:"bus"`
+	AODV    AODVStats    `json:"aodv"`
+	Balance BalanceStats `json:"balance"`
+}
+
+// BalanceStats are zero unless multipath is balance.
+type BalanceStats struct {
+	Packets     uint64 `json:"packets"`
+	Rescued     uint64 `json:"rescued"`
+	Unsent      uint64 `json:"unsent"`
+	Marked      uint64 `json:"marked"`
+	Dropped     uint64 `json:"dropped"`
+	Reordered   uint64 `json:"reordered"`
+	GapsLost    uint64 `json:"gaps_lost"`
+	GapsExpired uint64 `json:"gaps_expired"`
+	Trials      uint64 `json:"trials"`
+	Fallbacks   uint64 `json:"fallbacks"`
+	Refused     uint64 `json:"refused"`
+	Malformed   uint64 `json:"malformed"`
 }
 
 // BusStats are the plugin bus's counters.

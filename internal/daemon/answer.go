@@ -138,6 +138,7 @@ func (d *daemon) routes(now time.Time, found []aodv.Route) []control.Route {
 		}
 		routes = append(routes, row)
 	}
+	d.addShares(now, routes)
 	return routes
 }
 
@@ -159,7 +160,8 @@ func (d *daemon) stats(routing aodv.Stats) *control.Stats {
 		Taken:    accounts.Taken, Released: accounts.Released, Held: accounts.Held, HeldBytes: accounts.HeldBytes,
 		DroppedBy: map[string]uint64{}, FailedFrames: accounts.FailedFrames,
 		LinksRefused: d.node.Monitor.Refused(), RoutesIgnored: d.node.Salvage.RoutesIgnored(), MalformedFrames: d.malformed,
-		Bus: control.BusStats{Denied: bus.Denied, Malformed: bus.Malformed, Resyncs: bus.Resyncs},
+		Balance: d.balanceStats(),
+		Bus:     control.BusStats{Denied: bus.Denied, Malformed: bus.Malformed, Resyncs: bus.Resyncs},
 		AODV: control.AODVStats{
 			RREQSent: routing.Sent.RREQ, RREPSent: routing.Sent.RREP, RERRSent: routing.Sent.RERR,
 			RREQReceived: routing.Received.RREQ, RREPReceived: routing.Received.RREP, RERRReceived: routing.Received.RERR,

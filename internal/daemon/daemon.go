@@ -31,9 +31,10 @@ import (
 // device is a watched interface.
 type device struct {
 	*driverhooks.Device
-	name     string
-	running  bool
-	bridging *wire.Wire // nil if there are no bridges
+	name    string
+	running bool
+	talk    *wire.Wire // nil if there are neither bridges nor balancing
+	senders *senders   // nil without balancing
 	// These are set under routing hwmp.
 	meshPoint *hwmp.MeshPoint
 	repairer  *hwmp.Repairer
@@ -51,12 +52,14 @@ type daemon struct {
 	router  *aodv.Runner     // nil under another protocol
 	adapter *adapter.Adapter // nil unless the protocol has one
 	// These are nil if the kernel cannot queue packets.
-	table   *kernel.Table
-	queue   *kernel.Queue
-	outlet  *kernel.Outlet
-	sysctls kernel.Sysctls
-	detours *kernel.Detours // nil if none are taken
-	bridges *kernel.Bridges // nil unless vanished routes are guarded
+	table     *kernel.Table
+	queue     *kernel.Queue
+	outlet    *kernel.Outlet
+	sysctls   kernel.Sysctls
+	detours   *kernel.Detours // nil if none are taken
+	bridges   *kernel.Bridges // nil unless vanished routes are guarded
+	bridging  bool            // the kernel can follow a bridge
+	balancing *balancing      // nil unless flows are balanced
 
 	inbox   chan func(now time.Time)
 	stopped chan struct{} // closed when the inbox is no longer read
@@ -93,7 +96,7 @@ func (d *daemon) run(ctx context.Context) (err error) {
 		}
 	}()
 	// What can be refused comes first, and what changes the network last.
-	for _, step := range []func() error{d.openBus, d.openDevices, d.openMeshPoints, d.openQueue, d.openPaths, d.openAdapter, d.openBridges, d.openAODV} {
+	for _, step := range []func() error{d.openBus, d.openDevices, d.openMeshPoints, d.openQueue, d.openBalancing, d.openPaths, d.openAdapter, d.openBridges, d.openTalk, d.openAODV} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -106,7 +109,7 @@ func (d *daemon) run(ctx context.Context) (err error) {
 	if d.bridges != nil {
 		d.node.Bridges.Guard()
 	}
-	d.node.Bridges.SetEnabled(d.canBridge() && c.Bridge == config.BridgeOn)
+	d.node.Bridges.SetEnabled(d.bridging && c.Bridge == config.BridgeOn)
 	for _, dev := range d.devices {
 		d.node.Monitor.SetHelloInterval(dev.Index(), c.HelloInterval)
 	}
@@ -223,19 +226,10 @@ func (d *daemon) serve(ctx context.Context) error {
 	tasks, running := errgroup.WithContext(edges)
 	for _, dev := range d.devices {
 		tasks.Go(func() error {
-			return dev.Run(running, func(e driverhooks.Event) {
-				d.post(func(time.Time) {
-					if e.Packet != nil {
-						d.history.Frame(monitor.Key{Interface: e.Interface, MAC: e.Neighbour}, e.Packet)
-					}
-					if d.node.Feedback(e); dev.repairer != nil {
-						dev.repairer.Feedback(e)
-					}
-				})
-			})
+			return dev.Run(running, func(e driverhooks.Event) { d.post(func(time.Time) { d.feedback(dev, e) }) })
 		})
-		if dev.bridging != nil {
-			tasks.Go(func() error { return d.readBridging(running, dev) })
+		if dev.talk != nil {
+			tasks.Go(func() error { return d.readTalk(running, dev) })
 		}
 	}
 	if d.adapter != nil {
@@ -263,6 +257,16 @@ func (d *daemon) serve(ctx context.Context) error {
 			return err
 		case <-d.inbox: // keeps the readers from blocking
 		}
+	}
+}
+
+// feedback takes an event of a device's, or one that came over the bus.
+func (d *daemon) feedback(dev *device, e driverhooks.Event) {
+	if e.Packet != nil {
+		d.history.Frame(monitor.Key{Interface: e.Interface, MAC: e.Neighbour}, e.Packet)
+	}
+	if d.node.Feedback(e); dev.repairer != nil {
+		dev.repairer.Feedback(e)
 	}
 }
 

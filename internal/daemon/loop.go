@@ -28,13 +28,12 @@ const (
 func (d *daemon) loop(stop, failed <-chan struct{}) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	defer func() { d.flush(time.Now()) }()
 	for {
 		select {
 		case <-stop:
-			d.flush(time.Now())
 			return
 		case <-failed:
-			d.flush(time.Now())
 			return
 		case <-timer.C:
 		case call := <-d.inbox:
@@ -52,15 +51,16 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 			d.router.SetUplink(d.node.Salvage.HasUplink())
 		}
 		d.census(now)
+		nextMeter := d.meter(now)
 		d.repair(now)
 		d.checkReady()
-		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.sampleEnds, d.nextRepair, nextPoll))
+		deadline.Arm(timer, deadline.Earliest(d.node.Deadline(), d.nextCensus(), d.sampleEnds, d.nextRepair, nextPoll, nextMeter))
 	}
 }
 
 // flush sends what is held on its way, and tells the neighbours to count on no bridge.
 func (d *daemon) flush(now time.Time) {
-	d.carryOut(now, node.Work{Work: d.node.Salvage.Flush(now)})
+	d.carryOut(now, d.node.Flush(now))
 	d.node.Bridges.SetEnabled(false)
 	d.sendBridging(d.node.Bridges.Step(now).Sends)
 	for _, dev := range d.devices {
@@ -77,6 +77,7 @@ func (d *daemon) flush(now time.Time) {
 func (d *daemon) carryOut(now time.Time, work node.Work) {
 	d.steer(now, work.Paths)
 	d.beginBridges(now, work.Bridges)
+	d.spread(now, work.Balance)
 	for _, r := range work.Releases {
 		if err := d.outlet.Release(r); err != nil {
 			d.node.Salvage.Unsent()
@@ -199,7 +200,7 @@ func (d *daemon) repair(now time.Time) {
 	err := d.table.Install(d.queue.Number())
 	if err == nil {
 		err = errors.Join(d.table.Remember(d.sysctls), d.table.Track(d.node.Salvage.Reach()), d.table.Hold(d.hold),
-			d.table.Bridge(now, d.node.Bridges.Spans()), d.enableCopying())
+			d.table.Bridge(now, d.node.Bridges.Spans()), d.enableCopying(), d.restoreBalancing())
 	}
 	if err != nil {
 		d.log.Debug("cannot put our nftables table back", "error", err)

@@ -4,12 +4,19 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/plugin"
 )
 
 func (d *daemon) order(now time.Time, from plugin.Sender, o plugin.Order) {
 	err := d.checkInterfaces(o)
-	if err == nil {
+	if f, isFeedback := o.(plugin.Feedback); err == nil && isFeedback {
+		e := driverhooks.Event{Interface: f.Interface, Neighbour: driverhooks.MAC(f.MAC), Kind: driverhooks.Acked, Time: now}
+		if f.Failed {
+			e.Kind, e.Packet = driverhooks.Failed, f.Data
+		}
+		d.feedback(d.device(f.Interface), e)
+	} else if err == nil {
 		err = d.node.Order(now, o)
 	}
 	if err != nil {

@@ -1,13 +1,9 @@
 package daemon
 
 import (
-	"context"
 	"errors"
-	"fmt"
-	"net"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/kernel"
@@ -28,7 +24,7 @@ func (d *daemon) openAdapter() (err error) {
 		Daemon: adapter.Daemon(c.Routing), Interfaces: d.mesh.Interfaces, FRRSocket: c.FRRSocket, Log: d.log,
 		// Bridges are not authenticated, and must not be a way round a protocol that is.
 		Authenticates: func(yes bool) {
-			if c.Bridge == config.BridgeAuto && d.canBridge() {
+			if c.Bridge == config.BridgeAuto && d.bridging {
 				d.post(func(time.Time) { d.node.Bridges.SetEnabled(!yes) })
 			}
 		},
@@ -55,34 +51,18 @@ func (d *daemon) openBridges() (err error) {
 		d.log.Warn(err.Error() + "; going on with no bridges")
 		return nil
 	}
-	for _, dev := range d.devices {
-		if dev.bridging, err = wire.Open(&net.Interface{Index: dev.Index()}, bridge.EtherType, true); err != nil {
-			return fmt.Errorf("%s: %w", dev.name, err)
-		}
-		d.onExit(func() { _ = dev.bridging.Close() })
-	}
+	d.bridging = true
 	return nil
 }
 
-func (d *daemon) canBridge() bool { return d.devices[0].bridging != nil }
-
-func (d *daemon) readBridging(ctx context.Context, dev *device) error {
-	defer context.AfterFunc(ctx, func() { _ = dev.bridging.Close() })()
-	err := wire.Read(dev.bridging.Conn, 64, func(from driverhooks.MAC, frame []byte) {
-		m, err := bridge.Parse(frame)
-		if err != nil {
-			d.post(func(time.Time) { d.malformed++ })
-			return
-		}
-		forwards := m.Kind == bridge.Seek && kernel.ForwardsFrom(dev.name, m.Destination)
-		d.post(func(now time.Time) {
-			d.node.Bridges.Receive(now, monitor.Key{Interface: dev.Index(), MAC: from}, m, forwards)
-		})
-	})
-	if ctx.Err() != nil {
-		return nil
+func (d *daemon) takeBridging(dev *device, from monitor.Key, frame []byte) {
+	m, err := bridge.Parse(frame)
+	if err != nil {
+		d.post(func(time.Time) { d.malformed++ })
+		return
 	}
-	return fmt.Errorf("%s: %w", dev.name, err)
+	forwards := m.Kind == bridge.Seek && kernel.ForwardsFrom(dev.name, m.Destination)
+	d.post(func(now time.Time) { d.node.Bridges.Receive(now, from, m, forwards) })
 }
 
 func (d *daemon) beginBridges(now time.Time, work bridge.Work) {
@@ -127,7 +107,7 @@ func (d *daemon) sendBridging(messages []bridge.Message) {
 				m.Via = kernel.NextHopAddress(dev.Index(), m.Destination)
 			}
 			if m.Kind != bridge.Found || m.Via.IsValid() {
-				_ = dev.bridging.Send(wire.Broadcast, m.Marshal())
+				_ = dev.talk.Send(wire.Broadcast, m.Marshal())
 			}
 		}
 	}

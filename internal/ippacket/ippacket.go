@@ -71,6 +71,27 @@ func Parse(b []byte) (Header, error) {
 // a mesh node has numbered it, and the last one will drop its copies.
 func IsNumbered(b []byte) bool { return len(b) >= 20 && b[0]>>4 == 4 && b[6]&0x80 != 0 }
 
+// IsFragment reports whether an IPv4 packet is any part of a larger one.
+func IsFragment(b []byte) bool {
+	return len(b) >= 20 && b[0]>>4 == 4 && binary.BigEndian.Uint16(b[6:])&0x3fff != 0
+}
+
+// MarkCongested sets ECN's CE (RFC 3168), and reports whether the packet's sender would understand it.
+func MarkCongested(b []byte) bool {
+	const ecn = 3
+	h, err := Parse(b)
+	switch {
+	case err != nil || h.Class&ecn == 0:
+		return false
+	case h.Source.Is6():
+		b[1] |= ecn << 4
+	default:
+		b[1], b[10], b[11] = b[1]|ecn, 0, 0
+		binary.BigEndian.PutUint16(b[10:], Checksum(b[:h.Offset]))
+	}
+	return true
+}
+
 // Checksum is the Internet checksum of RFC 1071.
 func Checksum(b []byte) uint16 {
 	var sum uint32
@@ -113,7 +134,7 @@ func FinishChecksum(h Header, b []byte) {
 	if h.Protocol == TCP {
 		at = h.Offset + 16
 	}
-	if fragment := h.Source.Is4() && be.Uint16(b[6:])&0x3fff != 0; fragment || (h.Protocol != TCP && h.Protocol != UDP) || h.Length < at+2 {
+	if IsFragment(b) || (h.Protocol != TCP && h.Protocol != UDP) || h.Length < at+2 {
 		return
 	}
 	pseudo := be.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}), uint16(h.Length-h.Offset))

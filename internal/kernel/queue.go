@@ -27,11 +27,10 @@ const (
 	lastQueue  = 657
 )
 
-// Queue is the NFQUEUE in which packets are held.
+// Queue is an NFQUEUE in which packets are held.
 type Queue struct {
 	nf       *nfqueue.Nfqueue
 	number   uint16
-	mesh     []int
 	stop     context.CancelFunc
 	vanished atomic.Uint32
 }
@@ -39,11 +38,15 @@ type Queue struct {
 // OpenQueue binds a queue, and passes its packets to take from another
 // goroutine. mesh are the interfaces of the mesh.
 func OpenQueue(mesh []int, take func(salvage.Packet)) (*Queue, error) {
+	return openQueue(func(a nfqueue.Attribute) { take(heldPacket(a, mesh)) })
+}
+
+func openQueue(take func(nfqueue.Attribute)) (*Queue, error) {
 	var err error
 	for number := uint16(firstQueue); number <= lastQueue; number++ {
 		// A kernel without conntrack's netlink side refuses the first set of flags.
 		for _, flags := range []uint32{nfqueue.NfQaCfgFlagFailOpen | nfqueue.NfQaCfgFlagConntrack, nfqueue.NfQaCfgFlagFailOpen} {
-			q := &Queue{number: number, mesh: mesh}
+			q := &Queue{number: number}
 			if err = q.bind(flags, take); err == nil {
 				return q, nil
 			}
@@ -55,7 +58,7 @@ func OpenQueue(mesh []int, take func(salvage.Packet)) (*Queue, error) {
 	return nil, ErrQueuesTaken
 }
 
-func (q *Queue) bind(flags uint32, take func(salvage.Packet)) (err error) {
+func (q *Queue) bind(flags uint32, take func(nfqueue.Attribute)) (err error) {
 	q.nf, err = nfqueue.Open(&nfqueue.Config{
 		NfQueue: q.number, Flags: flags, Copymode: nfqueue.NfQnlCopyPacket, MaxPacketLen: 0xffff,
 		MaxQueueLen: 2 * salvage.MaxPackets,
@@ -69,7 +72,7 @@ func (q *Queue) bind(flags uint32, take func(salvage.Packet)) (err error) {
 	q.stop = stop
 	err = q.nf.RegisterWithErrorFunc(ctx, func(a nfqueue.Attribute) int {
 		if a.PacketID != nil {
-			take(q.packet(a))
+			take(a)
 		}
 		return 0
 	}, func(err error) int {
@@ -84,7 +87,7 @@ func (q *Queue) bind(flags uint32, take func(salvage.Packet)) (err error) {
 	return err
 }
 
-func (q *Queue) packet(a nfqueue.Attribute) salvage.Packet {
+func heldPacket(a nfqueue.Attribute, mesh []int) salvage.Packet {
 	p := salvage.Packet{Origin: salvage.Ingress, Original: salvage.Original{Queued: true, QueueID: *a.PacketID}}
 	if a.Payload != nil {
 		p.Data = *a.Payload
@@ -96,7 +99,7 @@ func (q *Queue) packet(a nfqueue.Attribute) salvage.Packet {
 	case a.InDev == nil && a.OutDev != nil:
 		p.Origin, p.Interface = salvage.Local, int(*a.OutDev)
 		p.Original.Pinned = a.Ct != nil && isRedirected(*a.Ct)
-	case a.InDev != nil && slices.Contains(q.mesh, int(*a.InDev)):
+	case a.InDev != nil && slices.Contains(mesh, int(*a.InDev)):
 		p.Origin, p.Interface = salvage.Transit, int(*a.InDev)
 	}
 	return p

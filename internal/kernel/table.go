@@ -15,11 +15,13 @@ import (
 
 // Table is our part of nftables. One goroutine must own it.
 type Table struct {
-	conn     *nftables.Conn
-	socket   *netlink.Conn
-	own      Identity
-	families []*family
-	copying  *copying
+	conn      *nftables.Conn
+	socket    *netlink.Conn
+	own       Identity
+	families  []*family
+	copying   *copying
+	statement int // the one of queueStatements that this kernel has
+	flows     []*flowRules
 }
 
 // OpenTable connects to nftables, and changes nothing yet.
@@ -72,9 +74,10 @@ func (t *Table) Close() { _ = t.conn.CloseLasting() }
 // Install replaces any table of ours by an empty one that feeds the queue.
 // IPv6 is left out on a kernel that cannot filter it.
 func (t *Table) Install(queue uint16) (err error) {
-	t.families = nil
-	for _, statement := range queueStatements(queue) {
+	t.families, t.flows = nil, nil
+	for i, statement := range queueStatements(queue) {
 		if err = t.install(newFamily(false), statement); err == nil {
+			t.statement = i
 			_ = t.install(newFamily(true), statement)
 			return nil
 		}

@@ -48,6 +48,7 @@ type Trial struct {
 	Contender string
 	// Traffic, if set, takes the place of the scene's flows.
 	Traffic Traffic
+	Bulk    *Bulk
 }
 
 // Traffic is what crosses a mesh, other than a scene's flows.
@@ -70,6 +71,8 @@ type Outcome struct {
 	Bytes    int64 `json:"bytes,omitempty"`
 	Timeouts int   `json:"timeouts,omitempty"`
 	Handoffs int   `json:"handoffs,omitempty"`
+	// Transfers are those of a Bulk trial, by flow.
+	Transfers []Transfer `json:"transfers,omitempty"`
 }
 
 // afterglow outlasts a search that a silent relay began, and the search for the
@@ -108,6 +111,8 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 	switch {
 	case t.Contender != "":
 		return contend(ctx, mesh, t)
+	case t.Bulk != nil:
+		return playBulk(ctx, mesh, t)
 	case t.Traffic == TCP:
 		return playTCP(ctx, mesh, t)
 	case t.Traffic == Voice:

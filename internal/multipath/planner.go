@@ -23,10 +23,11 @@ const (
 	Off       Mode = "off"
 	Detour    Mode = "detour"
 	Redundant Mode = "redundant" // detours, and copies
+	Balance   Mode = "balance"   // detours, and busy TCP flows take every path
 )
 
 // Detours reports whether the mode takes them.
-func (m Mode) Detours() bool { return m == Detour || m == Redundant }
+func (m Mode) Detours() bool { return m == Detour || m == Redundant || m == Balance }
 
 // Limits on what routing may order.
 const (
@@ -123,6 +124,9 @@ func (p *Planner) Alternates(prefix netip.Prefix) (hops []salvage.Hop, detour sa
 	}
 	return nil, salvage.Hop{}
 }
+
+// HasAlternates reports whether any route has one.
+func (p *Planner) HasAlternates() bool { return len(p.spares) > 0 }
 
 // Step returns the work that links, routes, orders and time have made.
 func (p *Planner) Step(now time.Time) (work Work) {

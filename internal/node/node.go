@@ -1,5 +1,5 @@
-// Package node joins the link monitor to the recovery manager, the multipath planner and
-// the bridger. Like them it is pure: the daemon gives it sockets and a clock.
+// Package node joins the link monitor to the recovery manager, the multipath planner, the
+// balancer and the bridger. Like them it is pure: the daemon gives it sockets and a clock.
 package node
 
 import (
@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -28,6 +29,7 @@ type Work struct {
 	Unknown []monitor.Hop
 	Paths   multipath.Work
 	Bridges bridge.Work
+	Balance balance.Work
 	// Recalls are to be answered by Recalled, once the hold is in force.
 	Recalls []Recall
 	// Troubled is set along with Links: by interface, the neighbours that are not up.
@@ -54,6 +56,7 @@ type Node struct {
 	Salvage *salvage.Manager
 	Paths   *multipath.Planner
 	Bridges *bridge.Bridger
+	Balance *balance.Balancer
 
 	upstream bool
 	doubts   map[monitor.Key]time.Time // that await their link's verdict
@@ -69,6 +72,7 @@ func New(c Config) *Node {
 		upstream: c.Upstream, doubts: map[monitor.Key]time.Time{},
 	}
 	n.Bridges = bridge.New(manager, n.Monitor, c.BridgeAfter, c.Seed)
+	n.Balance = balance.New(n.hopsTo, uint32(c.Seed))
 	if c.Multipath.Detours() {
 		n.Monitor.SetHeadStart(headStart)
 	}
@@ -79,8 +83,8 @@ func New(c Config) *Node {
 // and goes into the cache, in the same step, so it is not sent straight back.
 func (n *Node) Feedback(e driverhooks.Event) {
 	n.Monitor.Feedback(e)
-	if e.Packet != nil {
-		n.takeFailed(e.Time, salvage.Packet{Data: e.Packet, Interface: e.Interface, Neighbour: n.Monitor.Addresses(monitor.Key{Interface: e.Interface, MAC: e.Neighbour})})
+	if link := (monitor.Key{Interface: e.Interface, MAC: e.Neighbour}); e.Packet != nil && !n.Balance.Failed(e.Time, link, e.Packet) {
+		n.takeFailed(e.Time, salvage.Packet{Data: e.Packet, Interface: e.Interface, Neighbour: n.Monitor.Addresses(link)})
 	}
 }
 
@@ -150,6 +154,8 @@ func (n *Node) Step(now time.Time) Work {
 	}
 	work.Paths = n.Paths.Step(now)
 	work.Bridges = n.Bridges.Step(now)
+	work.Balance = n.strand(now, n.Balance.Step(now))
+	work.Unknown = append(work.Unknown, work.Balance.Unknown...)
 	work.Work = n.Salvage.Step(now)
 	for _, q := range work.Drained {
 		n.active(now, q.Destination)
@@ -184,7 +190,7 @@ func (n *Node) shareTrouble() map[int][]driverhooks.MAC {
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline(), n.Paths.Deadline(), n.Bridges.Deadline())
+	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline(), n.Paths.Deadline(), n.Bridges.Deadline(), n.Balance.Deadline())
 }
 
 // Events returns what the bus is to be told of the work.

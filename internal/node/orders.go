@@ -3,22 +3,15 @@ package node
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 )
 
-// Order carries out an order from the bus.
+// Order carries out an order from the bus. Feedback is none, and goes the way of a device's.
 func (n *Node) Order(now time.Time, order plugin.Order) error {
 	switch o := order.(type) {
 	case plugin.Watch:
 		return n.Monitor.Watch(now, monitor.Hop(o.Hop), o.Idle, o.Duration)
-	case plugin.Feedback:
-		e := driverhooks.Event{Interface: o.Interface, Neighbour: driverhooks.MAC(o.MAC), Kind: driverhooks.Acked, Time: now}
-		if o.Failed {
-			e.Kind, e.Packet = driverhooks.Failed, o.Data
-		}
-		n.Feedback(e)
 	case plugin.Purge:
 		n.Salvage.Purge(o.Prefix)
 	case plugin.Release:

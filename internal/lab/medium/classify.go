@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -18,7 +19,7 @@ const (
 	Data   Class = iota
 	System       // the kernel's own, such as ARP, and other daemons'
 	Beacon
-	Routing // AODV, and bridges
+	Routing // AODV, bridges, and the reports of balancing
 	Hook    // ulfra's hellos and probes
 	Classes
 )
@@ -29,6 +30,9 @@ func Classify(etherType uint16, payload []byte) Class {
 		return Hook
 	}
 	if etherType == bridge.EtherType {
+		if m, err := balance.Parse(payload); err == nil && m.Kind == balance.Ask {
+			return Data // it is sent to feel the queue
+		}
 		return Routing
 	}
 	h, err := ippacket.Parse(payload)

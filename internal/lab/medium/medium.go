@@ -46,15 +46,14 @@ type Status struct {
 
 // station is one radio.
 type station struct {
-	node         int
-	urgent, data []Frame
-	current      *Frame
-	attempt      int
-	delivered    bool // an earlier attempt arrived, and only its ACK was lost
-	onAir        bool
-	due          time.Duration
-	busyUntil    time.Duration
-	faults       []scene.Fault
+	node, channel int
+	urgent, data  []Frame
+	current       *Frame
+	attempt       int
+	delivered     bool // an earlier attempt arrived, and only its ACK was lost
+	onAir         bool
+	due           time.Duration
+	busyUntil     time.Duration
 }
 
 // Medium is the air between the nodes of a scene.
@@ -63,15 +62,33 @@ type Medium struct {
 	phy      phy
 	random   *rand.Rand
 	radios   Radios
-	stations []station
+	stations [][]station // by channel and node
+	channels [][]int     // by node
+	faults   [][]scene.Fault
 	agenda   agenda
+	delayed  []delivery // soonest first
+}
+
+// delivery is a frame that a link's delay keeps from its receiver.
+type delivery struct {
+	Frame
+	receiver int
+	due      time.Duration
 }
 
 // New returns the scene's medium, with none of its outages or faults yet.
 func New(s scene.Scene, radios Radios) *Medium {
-	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2)), radios: radios, stations: make([]station, s.Nodes+1)}
-	for node := range m.stations {
-		m.stations[node].node = node
+	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2)), radios: radios, faults: make([][]scene.Fault, s.Nodes+1)}
+	highest := 0
+	for _, l := range s.Links {
+		highest = max(highest, l.Channel)
+	}
+	m.stations = make([][]station, highest+1)
+	for node := range s.Nodes + 1 {
+		m.channels = append(m.channels, m.world.channels(node))
+		for channel := range m.stations {
+			m.stations[channel] = append(m.stations[channel], station{node: node, channel: channel})
+		}
 	}
 	return m
 }
@@ -81,22 +98,22 @@ func (m *Medium) Add(o scene.Outage) { m.world.add(o) }
 
 // Spoil schedules a driver's fault, in the medium's time.
 func (m *Medium) Spoil(f scene.Fault) {
-	m.stations[f.Node].faults = append(m.stations[f.Node].faults, f)
+	m.faults[f.Node] = append(m.faults[f.Node], f)
 }
 
-func (s *station) has(kind scene.FaultKind, now time.Duration) bool {
-	return slices.ContainsFunc(s.faults, func(f scene.Fault) bool { return f.Kind == kind && f.At <= now })
+func (m *Medium) has(s *station, kind scene.FaultKind, now time.Duration) bool {
+	return slices.ContainsFunc(m.faults[s.node], func(f scene.Fault) bool { return f.Kind == kind && f.At <= now })
 }
 
-func (s *station) status(now time.Duration, acked bool) Status {
-	status := Status{Failed: !acked && !s.has(scene.AcksEverything, now), Retries: s.attempt - 1}
+func (m *Medium) status(s *station, now time.Duration, acked bool) Status {
+	status := Status{Failed: !acked && !m.has(s, scene.AcksEverything, now), Retries: s.attempt - 1}
 	if s.current.To == Broadcast {
-		status.Failed = s.has(scene.FailsBroadcasts, now)
+		status.Failed = m.has(s, scene.FailsBroadcasts, now)
 	}
 	if status.Failed {
 		status.Counted = 1
 	}
-	if s.has(scene.CountsRetries, now) {
+	if m.has(s, scene.CountsRetries, now) {
 		status.Counted += status.Retries
 	}
 	return status
@@ -109,16 +126,27 @@ func (m *Medium) Joined(a, b int, now time.Duration) bool {
 
 // Send queues a frame. It reports false if the queue was full.
 func (m *Medium) Send(now time.Duration, f Frame) bool {
-	s := &m.stations[f.From]
+	if f.To >= len(m.channels) {
+		f.To = Nobody
+	}
+	if f.To != Broadcast {
+		return m.enqueue(now, &m.stations[m.world.links[[2]int{f.From, f.To}].Channel][f.From], f)
+	}
+	// A broadcast goes out on every channel, and is reported for the first.
+	channels := m.channels[f.From]
+	for _, channel := range channels[1:] {
+		m.enqueue(now, &m.stations[channel][f.From], f)
+	}
+	return m.enqueue(now, &m.stations[channels[0]][f.From], f)
+}
+
+func (m *Medium) enqueue(now time.Duration, s *station, f Frame) bool {
 	queue := &s.data
 	if f.Urgent {
 		queue = &s.urgent
 	}
 	if len(*queue) >= QueueLimit {
 		return false
-	}
-	if f.To >= len(m.stations) {
-		f.To = Nobody
 	}
 	*queue = append(*queue, f)
 	m.next(now, s)
@@ -127,21 +155,45 @@ func (m *Medium) Send(now time.Duration, f Frame) bool {
 
 // Due returns when Advance next has something to do.
 func (m *Medium) Due() (at time.Duration, pending bool) {
-	if len(m.agenda) == 0 {
-		return 0, false
+	switch {
+	case m.deliveryIsNext():
+		return m.delayed[0].due, true
+	case len(m.agenda) > 0:
+		return m.agenda[0].due, true
 	}
-	return m.agenda[0].due, true
+	return 0, false
+}
+
+func (m *Medium) deliveryIsNext() bool {
+	return len(m.delayed) > 0 && (len(m.agenda) == 0 || m.delayed[0].due <= m.agenda[0].due)
 }
 
 // Advance plays the air up to now. Radios may call Send meanwhile.
 func (m *Medium) Advance(now time.Duration) {
-	for len(m.agenda) > 0 && m.agenda[0].due <= now {
-		if s := heap.Pop(&m.agenda).(*station); s.onAir {
+	for due, pending := m.Due(); pending && due <= now; due, pending = m.Due() {
+		if m.deliveryIsNext() {
+			d := m.delayed[0]
+			m.delayed = m.delayed[1:]
+			m.radios.Deliver(d.receiver, d.Frame)
+		} else if s := heap.Pop(&m.agenda).(*station); s.onAir {
 			m.finish(s.due, s)
 		} else {
 			m.start(s.due, s)
 		}
 	}
+}
+
+func (m *Medium) deliver(now time.Duration, to int, f Frame) {
+	delay := m.world.links[[2]int{f.From, to}].Delay
+	if delay == 0 {
+		m.radios.Deliver(to, f)
+		return
+	}
+	at := len(m.delayed)
+	for at > 0 && m.delayed[at-1].due > now+delay {
+		at--
+	}
+	m.delayed = slices.Insert(m.delayed, at, delivery{f, to, now + delay})
 }
 
 func (m *Medium) next(now time.Duration, s *station) {
@@ -164,22 +216,22 @@ func (m *Medium) backOff(from time.Duration, s *station, window int) {
 
 // start takes the air from all who hear the sender or its receiver.
 func (m *Medium) start(now time.Duration, s *station) {
-	ends := []int{s.node}
+	ends, stations := []int{s.node}, m.stations[s.channel]
 	if to := s.current.To; to > 0 && m.world.hears(s.node, to, now) {
 		ends = append(ends, to)
 	}
 	for _, end := range ends {
-		if busy := m.stations[end].busyUntil; busy > now {
+		if busy := stations[end].busyUntil; busy > now {
 			m.backOff(busy, s, m.phy.cwMin)
 			return
 		}
 	}
-	s.onAir, s.due = true, now+m.phy.airtime(*s.current, s.attempt)
+	s.onAir, s.due = true, now+m.phy.airtime(*s.current, s.attempt, m.world.links[[2]int{s.node, s.current.To}].Bitrate)
 	for _, end := range ends {
-		m.stations[end].busyUntil = s.due
+		stations[end].busyUntil = s.due
 		for _, n := range m.world.inRange(end, now) {
-			if m.world.hears(end, n, now) {
-				m.stations[n].busyUntil = max(m.stations[n].busyUntil, s.due)
+			if m.world.hearsOn(s.channel, end, n, now) {
+				stations[n].busyUntil = max(stations[n].busyUntil, s.due)
 			}
 		}
 	}
@@ -192,14 +244,14 @@ func (m *Medium) finish(now time.Duration, s *station) {
 	f, acked := *s.current, false
 	if f.To == Broadcast {
 		for _, n := range m.world.inRange(s.node, now) {
-			if m.world.hears(s.node, n, now) && m.survives(m.world.links[[2]int{s.node, n}].Loss) {
-				m.radios.Deliver(n, f)
+			if m.world.hearsOn(s.channel, s.node, n, now) && m.survives(m.world.links[[2]int{s.node, n}].Loss) {
+				m.deliver(now, n, f)
 			}
 		}
 	} else if l := m.world.links[[2]int{s.node, f.To}]; m.world.hears(s.node, f.To, now) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
 		if !s.delivered {
 			s.delivered = true
-			m.radios.Deliver(f.To, f)
+			m.deliver(now, f.To, f)
 		}
 		acked = m.world.hears(f.To, s.node, now) && m.survives(l.AckLoss)
 	}
@@ -207,8 +259,8 @@ func (m *Medium) finish(now time.Duration, s *station) {
 		m.backOff(now, s, m.phy.window(s.attempt))
 		return
 	}
-	if !s.has(scene.NoStatus, now) {
-		m.radios.Report(f, s.status(now, acked))
+	if !m.has(s, scene.NoStatus, now) && (f.To != Broadcast || s.channel == m.channels[s.node][0]) {
+		m.radios.Report(f, m.status(s, now, acked))
 	}
 	s.current = nil
 	m.next(now, s)

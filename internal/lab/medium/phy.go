@@ -1,6 +1,7 @@
 package medium
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -37,9 +38,9 @@ func (p phy) sending(bytes int, rate float64) time.Duration {
 }
 
 // airtime includes the ACK, or the wait for it.
-func (p phy) airtime(f Frame, attempt int) time.Duration {
+func (p phy) airtime(f Frame, attempt int, bitrate float64) time.Duration {
 	if f.To == Broadcast {
 		return p.sending(f.Size+macOverhead, p.basic)
 	}
-	return p.sending(f.Size+macOverhead, p.rates[attempt]) + p.sifs + p.sending(ackSize, p.basic)
+	return p.sending(f.Size+macOverhead, cmp.Or(bitrate, p.rates[attempt])) + p.sifs + p.sending(ackSize, p.basic)
 }

@@ -36,6 +36,22 @@ func newWorld(s scene.Scene) *world {
 	return w
 }
 
+// channels returns those on which a node sends.
+func (w *world) channels(node int) (channels []int) {
+	for _, n := range w.audience[node] {
+		channels = append(channels, w.links[[2]int{node, n}].Channel)
+	}
+	if len(channels) == 0 {
+		return []int{0}
+	}
+	slices.Sort(channels)
+	return slices.Compact(channels)
+}
+
+func (w *world) hearsOn(channel, from, to int, at time.Duration) bool {
+	return w.links[[2]int{from, to}].Channel == channel && w.hears(from, to, at)
+}
+
 func (w *world) add(o scene.Outage) { w.outages[o.Node] = append(w.outages[o.Node], o) }
 
 // inRange returns the nodes that can hear one, outages and fades aside.

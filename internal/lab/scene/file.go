@@ -131,9 +131,11 @@ func (s *Scene) readLinks(section tomlfile.Section) error {
 	err := read(section, map[string]field{
 		"between": s.addLinks, "loss": number(&quality.Loss, 0, 1),
 		"unicast-loss": number(&quality.UnicastLoss, 0, 1), "ack-loss": number(&quality.AckLoss, 0, 1),
+		"channel": number(&quality.Channel, 0, MaxChannel), "bitrate": number(&quality.Bitrate, 1, 1000), "delay": duration(&quality.Delay, 0),
 	}, "between")
 	for i := first; i < len(s.Links); i++ {
-		s.Links[i].Loss, s.Links[i].UnicastLoss, s.Links[i].AckLoss = quality.Loss, quality.UnicastLoss, quality.AckLoss
+		quality.A, quality.B, quality.OneWay = s.Links[i].A, s.Links[i].B, s.Links[i].OneWay
+		s.Links[i] = quality
 	}
 	return err
 }

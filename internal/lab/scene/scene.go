@@ -41,7 +41,14 @@ type Link struct {
 	Loss        float64 // any frame
 	UnicastLoss float64 // a frame that is not a broadcast
 	AckLoss     float64 // the ACK of a frame that arrived
+	// Channel keeps a link's frames apart from those of other channels. A node has a radio on each that it uses.
+	Channel int
+	Bitrate float64       // in Mbit/s, if not the PHY's
+	Delay   time.Duration // from the air to the receiver, each way
 }
+
+// MaxChannel is the highest.
+const MaxChannel = 16
 
 // Movement is the random waypoint model, with no pauses.
 type Movement struct {

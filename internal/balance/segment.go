@@ -1,0 +1,59 @@
+package balance
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+
+	"github.com/ulfra/ulfra/internal/ippacket"
+)
+
+// Flow is all TCP from one address to another, as in the paper.
+type Flow struct{ Source, Destination netip.Addr }
+
+func (f Flow) routable() bool {
+	return f.Source.IsGlobalUnicast() && f.Destination.IsGlobalUnicast() && !f.Source.Is4In6() && !f.Destination.Is4In6()
+}
+
+// TCP's flags.
+const (
+	fin = 1 << iota
+	syn
+	rst
+)
+
+// segment is what matters of a TCP packet. Its own numbers stand in for the paper's header.
+type segment struct {
+	Flow
+	ports      uint32
+	first, end uint32 // sequence numbers
+	flags      uint8
+	mark       uint32 // names it to a neighbour
+}
+
+var errNotTCP = errors.New("no whole TCP packet")
+
+func parseSegment(b []byte) (segment, error) {
+	const leastHeader = 20
+	h, err := ippacket.Parse(b)
+	if err != nil {
+		return segment{}, err
+	}
+	be, tcp := binary.BigEndian, b[h.Offset:h.Length]
+	if h.Protocol != ippacket.TCP || ippacket.IsFragment(b) {
+		return segment{}, errNotTCP
+	}
+	if len(tcp) < leastHeader || int(tcp[12]>>4)*4 < leastHeader || int(tcp[12]>>4)*4 > len(tcp) {
+		return segment{}, ippacket.ErrMalformed
+	}
+	s := segment{Flow: Flow{h.Source, h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
+	s.end = s.first + uint32(len(tcp)-int(tcp[12]>>4)*4) + uint32(s.flags&fin)
+	s.mark = s.ports ^ s.end
+	return s, nil
+}
+
+// bare packets, such as ACKs, have no place in the order (§5.3.1).
+func (s segment) bare() bool { return s.flags&syn != 0 || (s.first == s.end && s.flags&rst == 0) }
+
+// after compares numbers that wrap.
+func after(a, b uint32) bool { return int32(a-b) > 0 }

@@ -1,0 +1,201 @@
+package balance
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// This file is the paper's §5.2.2: what neighbours tell each other.
+
+const (
+	askInterval = 100 * time.Millisecond
+	// askLifetime is how long a flow is kept for a neighbour that has stopped asking.
+	askLifetime = time.Second
+	// A report is due after reportEvery packets, or reportAfter the first of them,
+	// or when the price has fallen by a window. None follows another within reportGap.
+	reportEvery = 8
+	reportAfter = 15 * time.Millisecond
+	reportGap   = time.Millisecond
+)
+
+// upstream is a neighbour that sends a flow through this node.
+type upstream struct {
+	link       monitor.Key
+	flags      Flags
+	until      time.Time
+	marks      []uint32
+	unreported int
+	first      time.Time // when the first of those came
+	last       time.Time // and the last of all
+	told       Price
+	toldAt     time.Time
+}
+
+func (u *upstream) due() time.Time {
+	switch {
+	case u.unreported >= reportEvery:
+		return u.toldAt.Add(reportGap)
+	case u.unreported > 0:
+		return u.first.Add(reportAfter)
+	}
+	return time.Time{}
+}
+
+// Receive takes a neighbour's message.
+func (b *Balancer) Receive(now time.Time, from monitor.Key, frame []byte) {
+	switch m, err := Parse(frame); {
+	case err != nil:
+		b.counts.Malformed++
+	case m.Kind == Ask:
+		b.asked(now, from, m)
+	default:
+		b.reported(now, from, m)
+	}
+}
+
+func (b *Balancer) asked(now time.Time, from monitor.Key, m Message) {
+	f := b.flow(m.Flow)
+	if f == nil && m.Flags&Ending == 0 {
+		f = b.add(now, m.Flow)
+	}
+	if f == nil {
+		return
+	}
+	i := slices.IndexFunc(f.upstreams, func(u *upstream) bool { return u.link == from })
+	switch {
+	case i < 0 && m.Flags&Ending != 0:
+		return
+	case i < 0 && len(f.upstreams) >= MaxUpstreams:
+		b.counts.Refused++
+		return
+	case i < 0:
+		i, f.upstreams = len(f.upstreams), append(f.upstreams, &upstream{link: from})
+	}
+	u := f.upstreams[i]
+	if u.flags, u.until, f.trial = m.Flags, now.Add(askLifetime), nil; m.Flags&Ending != 0 {
+		u.until = now
+		return
+	}
+	f.rate = float64(m.Rate)
+	b.route(f)
+	b.report(now, f, u, Message{Flags: Answer, Stamp: m.Stamp})
+}
+
+func (b *Balancer) reported(now time.Time, from monitor.Key, m Message) {
+	f := b.flow(m.Flow)
+	if f == nil || f.path(from) == nil {
+		return
+	}
+	p := f.path(from)
+	if m.Flags&Answer != 0 {
+		rtt := time.Duration(b.stamp(now)-m.Stamp) * time.Microsecond
+		if rtt > askPatience {
+			return // too old to say anything of the path, or not of our asking
+		}
+		p.measure(rtt)
+	}
+	p.heard, p.price, p.onward, p.yields, p.end = now, m.Price, m.Delay, m.Flags&Yields != 0, m.End
+	p.relieve(now, m)
+	if m.Price != Infinite && ((m.End == f.tally.End && after(m.Clock, f.tally.Clock)) || (m.End != f.tally.End && p == f.paths[0])) {
+		f.tally = m.Tally
+	}
+}
+
+func (b *Balancer) stamp(now time.Time) uint32 { return uint32(now.Sub(b.epoch).Microseconds()) }
+
+// arrived notes a packet for its sender's next report, and returns that sender. The
+// kernel forgets who sent packets that it has merged: such a one is noted for all who may have.
+func (f *flow) arrived(now time.Time, from monitor.Key, mark uint32) (sender *upstream) {
+	may := func(u *upstream) bool {
+		return u.link == from || (u.link.Interface == from.Interface && !from.MAC.IsUnicast())
+	}
+	senders := 0
+	for _, u := range f.upstreams {
+		if may(u) {
+			sender, senders = u, senders+1
+		}
+	}
+	for _, u := range f.upstreams {
+		if !may(u) {
+			continue
+		}
+		if u.last = now; u.flags&Carrying == 0 {
+			continue
+		}
+		if u.unreported++; u.unreported == 1 {
+			u.first = now
+		}
+		if senders == 1 {
+			u.marks = u.marks[:0]
+		}
+		u.marks = append(slices.Delete(u.marks, 0, max(len(u.marks)+1-maxMarks, 0)), mark)
+	}
+	if senders != 1 {
+		return nil
+	}
+	return sender
+}
+
+// quote fills in a report.
+func (b *Balancer) quote(now time.Time, f *flow, m Message) Message {
+	m.Kind, m.Flow, m.Tally = Report, f.Flow, f.tally
+	switch {
+	case now.Before(f.overflowed):
+		m.Price = Infinite
+	case f.sorter != nil:
+		m.Tally = Tally{b.name, f.sorter.advanced, uint32(now.Sub(b.epoch).Milliseconds())}
+	default:
+		o := f.offer(now)
+		if m.Price = o.priceAt(b.load()); m.Price == Infinite {
+			break
+		}
+		if m.Delay = f.wait(now) + o.delay; o.yields {
+			m.Flags |= Yields
+		}
+	}
+	return m
+}
+
+func (b *Balancer) report(now time.Time, f *flow, u *upstream, m Message) {
+	m = b.quote(now, f, m)
+	m.Marks, m.Held = slices.Clone(u.marks), now.Sub(u.last)
+	u.unreported, u.told, u.toldAt = 0, m.Price, now
+	b.work.Messages = append(b.work.Messages, Outgoing{u.link, m})
+}
+
+func (b *Balancer) reportChanges(now time.Time, f *flow) {
+	if len(f.upstreams) == 0 {
+		return
+	}
+	price := b.quote(now, f, Message{}).Price
+	for _, u := range f.upstreams {
+		if deadline.Due(u.due(), now) || (price == Infinite && u.told != Infinite) || int(u.told)-int(price) >= baseWindow {
+			b.report(now, f, u, Message{})
+		}
+	}
+}
+
+func (b *Balancer) ask(now time.Time, f *flow, flags Flags) {
+	if f.carrying {
+		flags |= Carrying
+	}
+	if len(f.upstreams) > 1 || f.upstreamSays(Mixed) {
+		flags |= Mixed
+	}
+	for _, p := range f.paths {
+		switch {
+		case !p.Link.MAC.IsUnicast():
+			b.work.Unknown = append(b.work.Unknown, p.Hop.Hop)
+		case p.Up:
+			b.work.Messages = append(b.work.Messages, Outgoing{p.Link, Message{Kind: Ask, Flags: flags, Flow: f.Flow, Stamp: b.stamp(now), Rate: uint32(f.rate)}})
+		}
+	}
+	f.nextAsk = now.Add(askInterval)
+}
+
+func (f *flow) upstreamSays(flag Flags) bool {
+	return slices.ContainsFunc(f.upstreams, func(u *upstream) bool { return u.flags&flag != 0 })
+}
