@@ -73,6 +73,8 @@ type Work struct {
 	PlanChanged bool
 	Messages    []Outgoing
 	Unknown     []monitor.Hop // whose hardware address is to be found
+	// Returns are all that hold now.
+	Returns []Return
 	// Stranded are packets with no link that is up, for salvage.
 	Stranded []Send
 }
@@ -103,6 +105,8 @@ type flow struct {
 
 	carrying   bool
 	overflowed time.Time // until then it reports no price
+	lingers    time.Time
+	back       wayBack
 	tally      Tally
 	rate       float64 // bytes a second
 	nextAsk    time.Time
@@ -249,14 +253,27 @@ func (b *Balancer) route(f *flow) {
 	}
 }
 
+// setCarrying lets a flow's last node linger, since the packets that follow on one path may yet overtake those on others.
+func (f *flow) setCarrying(now time.Time, wanted bool) {
+	if wanted && f.sorter != nil {
+		f.lingers = now.Add(settle)
+	}
+	if carrying := (wanted || now.Before(f.lingers)) && !now.Before(f.overflowed); carrying != f.carrying {
+		f.carrying, f.nextAsk = carrying, now
+		for _, u := range f.upstreams {
+			u.last = now
+		}
+	}
+}
+
 // serve runs a flow's timers, and reports whether it goes on.
 func (b *Balancer) serve(now time.Time, f *flow) bool {
 	b.route(f)
 	f.upstreams = slices.DeleteFunc(f.upstreams, func(u *upstream) bool { return !now.Before(u.until) })
-	carrying, full := f.upstreamSays(Carrying), now.Before(f.overflowed)
+	carrying := f.upstreamSays(Carrying)
 	if t := f.trial; t != nil {
 		reason := Overflowed
-		if !full {
+		if !now.Before(f.overflowed) {
 			reason = b.judge(now, f)
 		}
 		if now.Sub(t.busy) >= briefly {
@@ -267,15 +284,10 @@ func (b *Balancer) serve(now time.Time, f *flow) bool {
 			return false
 		}
 		carrying = t.stage == Trying || t.stage == Balanced
-	} else if len(f.upstreams) == 0 {
+	} else if len(f.upstreams) == 0 && !now.Before(f.lingers) {
 		return false
 	}
-	if carrying = carrying && !full; carrying != f.carrying {
-		f.carrying, f.nextAsk = carrying, now
-		for _, u := range f.upstreams {
-			u.last = now
-		}
-	}
+	f.setCarrying(now, carrying)
 	for _, p := range f.paths {
 		if deadline.Due(p.stallsAt(), now) {
 			b.rescue(now, f, p)
@@ -284,6 +296,7 @@ func (b *Balancer) serve(now time.Time, f *flow) bool {
 	if !f.carrying || (f.sorter == nil && f.working(now) == 0) {
 		b.letGo(f)
 	} else if f.sorter != nil {
+		f.chooseWayBack(now)
 		for _, c := range f.sorter.streams {
 			for more := true; more; {
 				more = b.closeGap(now, f, c)
@@ -315,6 +328,9 @@ func (b *Balancer) Step(now time.Time) Work {
 	for _, f := range b.flows {
 		if b.reportChanges(now, f); f.sorter != nil {
 			plan.Arriving = append(plan.Arriving, f.Flow)
+			if f.carrying && f.back.link.MAC.IsUnicast() {
+				b.work.Returns = append(b.work.Returns, Return{f.Source, f.back.link})
+			}
 		} else if f.carrying {
 			plan.Leaving = append(plan.Leaving, f.Flow)
 		}
@@ -349,7 +365,7 @@ func (b *Balancer) Deadline() (at time.Time) {
 		if f.sorter != nil {
 			for _, c := range f.sorter.streams {
 				_, due := f.sorter.due(c)
-				at = deadline.Earliest(at, due)
+				at = deadline.Earliest(at, due, c.repeatDue())
 			}
 		}
 	}

@@ -38,7 +38,7 @@ const (
 // Flags say more.
 type Flags uint8
 
-// The flags. The first three are an Ask's.
+// The flags. The first three are an Ask's. In a Report, Carrying says that the whole path is ready for it.
 const (
 	Carrying Flags = 1 << iota // the flow is spread, and not only measured
 	Mixed                      // paths have joined upstream, so this link's packets may be out of order

@@ -34,6 +34,7 @@ type path struct {
 	price  Price
 	onward time.Duration
 	yields bool
+	ready  bool
 	end    uint32
 
 	custody  []parcel // sent, and not yet taken by the neighbour
@@ -116,7 +117,7 @@ func (f *flow) path(link monitor.Key) *path {
 
 // works is false of a failed link, whose price is infinite, and of a path that leaves the mesh at another node.
 func (f *flow) works(now time.Time, p *path) bool {
-	return p.Up && now.Sub(p.heard) < silence && p.price != Infinite && p.end == f.tally.End
+	return p.Up && now.Sub(p.heard) < silence && p.price != Infinite && p.end == f.tally.End && (p.ready || !f.carrying)
 }
 
 func (f *flow) working(now time.Time) (count int) {

@@ -20,13 +20,18 @@ const (
 	dupAcks = 3
 	// inUse is how long a path counts as one that a missing packet may be on.
 	inUse = 500 * time.Millisecond
+	// Under fades a path does not keep its order. So after a packet has come later than
+	// jitter, each gap gets all the patience for the time of wariness.
+	jitter = 20 * time.Millisecond
+	wariness = 10 * time.Second
 )
 
 type waiting struct {
 	segment
 	id    uint32
 	at    time.Time
-	early bool // it has been delivered, ahead of the gap
+	from  *upstream // nil if unknown
+	early bool      // it has been delivered, ahead of the gap
 }
 
 // stream is one connection.
@@ -34,6 +39,8 @@ type stream struct {
 	ports    uint32
 	next     uint32
 	buffer   []waiting // in order
+	repeats  []waiting // sent again, and waiting for those that were sent before
+	stamp    uint32    // of the last that was delivered in its turn
 	furthest map[monitor.Key]uint32
 	progress time.Time // when a packet last came in its turn
 }
@@ -44,11 +51,15 @@ type sorter struct {
 	advanced uint32
 	// mean and deviation are A and D of (16), of the time that a gap takes to fill.
 	mean, deviation time.Duration
+	wary time.Time
 }
 
 func newSorter() *sorter { return &sorter{mean: mostPatience} }
 
-func (o *sorter) patience() time.Duration {
+func (o *sorter) patience(since time.Time) time.Duration {
+	if since.Before(o.wary) {
+		return mostPatience
+	}
 	return min(max(o.mean+4*o.deviation, leastPatience), mostPatience)
 }
 
@@ -59,7 +70,7 @@ func (o *sorter) stream(now time.Time, s segment) *stream {
 		if c.ports == s.ports {
 			return c
 		}
-		if len(c.buffer) == 0 && (oldest < 0 || c.progress.Before(o.streams[oldest].progress)) {
+		if len(c.buffer)+len(c.repeats) == 0 && (oldest < 0 || c.progress.Before(o.streams[oldest].progress)) {
 			oldest = i
 		}
 	}
@@ -76,7 +87,7 @@ func (o *sorter) stream(now time.Time, s segment) *stream {
 
 func (o *sorter) held() (packets int) {
 	for _, c := range o.streams {
-		packets += len(c.buffer)
+		packets += len(c.buffer) + len(c.repeats)
 	}
 	return packets
 }
@@ -102,18 +113,29 @@ func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *up
 			c.furthest[sender.link] = s.end
 		}
 	}
+	w := waiting{segment: s, id: id, at: now, from: sender}
 	if after(s.first, c.next) && f.carrying {
 		at := len(c.buffer)
 		for at > 0 && after(c.buffer[at-1].first, s.first) {
 			at--
 		}
-		c.buffer = slices.Insert(c.buffer, at, waiting{segment: s, id: id, at: now})
+		c.buffer = slices.Insert(c.buffer, at, w)
 		b.counts.Reordered++
 		return
 	}
-	if b.pass(id); !after(s.end, c.next) {
-		return // sent again, or given up for lost
+	if !after(s.end, c.next) {
+		late := s.stamp != 0 && after(c.stamp, s.stamp+uint32(jitter.Milliseconds()))
+		if late {
+			o.wary = now.Add(wariness)
+		}
+		if (s.stamp != 0 && after(c.stamp, s.stamp)) || !f.carrying || s.flags&rst != 0 {
+			b.pass(id)
+		} else {
+			c.repeats = append(c.repeats, w)
+		}
+		return
 	}
+	b.deliver(c, w)
 	if len(c.buffer) > 0 {
 		lasted := now.Sub(c.stalledSince())
 		o.deviation += ((lasted - o.mean).Abs() - o.deviation) / 4
@@ -123,13 +145,39 @@ func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *up
 	b.advance(o, c, s.end)
 }
 
+// deliver first lets go the repeats that were sent before the packet. One that went
+// sooner would have RACK (RFC 8985) take all that it had overtaken for lost. Without
+// timestamps, a repeat is known to be older than the next packet on its own path.
+func (b *Balancer) deliver(c *stream, w waiting) {
+	c.repeats = slices.DeleteFunc(c.repeats, func(r waiting) bool {
+		older := r.from == w.from && !r.at.After(w.at)
+		if r.stamp != 0 && w.stamp != 0 {
+			older = after(w.stamp, r.stamp)
+		}
+		if older {
+			b.pass(r.id)
+		}
+		return older
+	})
+	c.stamp = w.stamp
+	b.pass(w.id)
+}
+
+// repeatDue is for one that nothing follows.
+func (c *stream) repeatDue() time.Time {
+	if len(c.repeats) == 0 {
+		return time.Time{}
+	}
+	return c.repeats[0].at.Add(maxSkew)
+}
+
 // advance moves a connection on to a number, and delivers what is then in order.
 func (b *Balancer) advance(o *sorter, c *stream, to uint32) {
 	done := 0
 	for ; done < len(c.buffer) && !after(c.buffer[done].first, to); done++ {
 		w := c.buffer[done]
 		if !w.early {
-			b.pass(w.id)
+			b.deliver(c, w)
 		}
 		if after(w.end, to) {
 			to = w.end
@@ -143,6 +191,10 @@ func (b *Balancer) empty(o *sorter, c *stream) {
 	for len(c.buffer) > 0 {
 		b.advance(o, c, c.buffer[0].first)
 	}
+	for _, r := range c.repeats {
+		b.pass(r.id)
+	}
+	c.repeats = nil
 }
 
 func (c *stream) stalledSince() time.Time {
@@ -163,7 +215,7 @@ func (o *sorter) due(c *stream) (index int, at time.Time) {
 	if c.progress.After(since) {
 		since = c.progress
 	}
-	return index, deadline.Earliest(since.Add(o.patience()), c.buffer[index].at.Add(longestHold))
+	return index, deadline.Earliest(since.Add(o.patience(since)), c.buffer[index].at.Add(longestHold))
 }
 
 // isLost is §5.3.1: every path has brought a later packet, and each keeps its order.
@@ -176,13 +228,17 @@ func (f *flow) isLost(now time.Time, c *stream) bool {
 			return false
 		}
 	}
-	return true
+	return f.upstreamSays(Carrying) && !now.Before(f.sorter.wary)
 }
 
-// closeGap takes one step with a connection's first gap, and reports whether it did.
+// closeGap takes one step with a connection's first gap or repeat, and reports whether it did.
 func (b *Balancer) closeGap(now time.Time, f *flow, c *stream) bool {
 	index, at := f.sorter.due(c)
 	switch {
+	case deadline.Due(c.repeatDue(), now):
+		b.pass(c.repeats[0].id)
+		c.repeats = c.repeats[1:]
+		return true
 	case len(c.buffer) == 0:
 		return false
 	case f.isLost(now, c):

@@ -29,6 +29,7 @@ type segment struct {
 	first, end uint32 // sequence numbers
 	flags      uint8
 	mark       uint32 // names it to a neighbour
+	stamp      uint32 // TCP's timestamp, or zero
 }
 
 var errNotTCP = errors.New("no whole TCP packet")
@@ -43,12 +44,20 @@ func parseSegment(b []byte) (segment, error) {
 	if h.Protocol != ippacket.TCP || ippacket.IsFragment(b) {
 		return segment{}, errNotTCP
 	}
-	if len(tcp) < leastHeader || int(tcp[12]>>4)*4 < leastHeader || int(tcp[12]>>4)*4 > len(tcp) {
+	size := 0
+	if len(tcp) >= leastHeader {
+		size = int(tcp[12]>>4) * 4
+	}
+	if size < leastHeader || size > len(tcp) {
 		return segment{}, ippacket.ErrMalformed
 	}
 	s := segment{Flow: Flow{h.Source, h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
-	s.end = s.first + uint32(len(tcp)-int(tcp[12]>>4)*4) + uint32(s.flags&fin)
+	s.end = s.first + uint32(len(tcp)-size) + uint32(s.flags&fin)
 	s.mark = s.ports ^ s.end
+	// RFC 7323, appendix A: where stacks put the option.
+	if options := tcp[leastHeader:size]; len(options) >= 12 && be.Uint32(options) == 0x0101080a {
+		s.stamp = be.Uint32(options[4:])
+	}
 	return s, nil
 }
 

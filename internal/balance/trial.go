@@ -17,9 +17,8 @@ const (
 	BusyRate = 32_000
 	// askPatience is how long the paths get to answer.
 	askPatience = 2 * time.Second
-	// One path's rate is the best of plainSpans spans, since a fade may spoil one.
-	plainSpan  = 180 * time.Millisecond
-	plainSpans = 2
+	// One path's rate is that of the best span, and is measured until it stops growing.
+	plainSpan = 180 * time.Millisecond
 	// All paths must reach winningGain within proofLimit, and keep keepingGain in each keepSpan.
 	winningGain = 1.15
 	keepingGain = 1.1
@@ -72,7 +71,6 @@ type trial struct {
 	stage    Stage
 	began    time.Time // this stage
 	from     Tally
-	spans    int
 	plain    float64   // bytes a second
 	spread   time.Time // when two paths last worked
 	busy     time.Time
@@ -82,7 +80,7 @@ type trial struct {
 }
 
 func (t *trial) enter(now time.Time, stage Stage, tally Tally) {
-	t.stage, t.began, t.from, t.spans = stage, now, tally, 0
+	t.stage, t.began, t.from = stage, now, tally
 }
 
 // since returns the rate, in bytes a second, from an earlier tally to this one.
@@ -114,7 +112,8 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 	case now.Sub(t.spread) >= briefly || f.tally.End != t.from.End:
 		return OnePath
 	case t.stage == Measuring && span >= plainSpan:
-		if t.plain, t.from, t.spans = max(t.plain, rate), f.tally, t.spans+1; t.spans >= plainSpans {
+		growing := rate > winningGain*t.plain
+		if t.plain, t.from = max(t.plain, rate), f.tally; !growing {
 			b.counts.Trials++
 			t.enter(now, Trying, f.tally)
 		}
@@ -138,7 +137,7 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 func (b *Balancer) rest(now time.Time, f *flow, reason Reason) {
 	r := b.rests[f.Flow]
 	r.reason, r.until = reason, now.Add(briefly)
-	if reason != OnePath || f.trial.stage == Asking {
+	if reason != OnePath || f.trial.stage != Balanced {
 		r.pause = min(max(3*r.pause, firstRest), longestRest)
 		r.until = now.Add(r.pause)
 	}

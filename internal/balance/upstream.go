@@ -31,6 +31,7 @@ type upstream struct {
 	first      time.Time // when the first of those came
 	last       time.Time // and the last of all
 	told       Price
+	packets    int // in this span of the flow
 	toldAt     time.Time
 }
 
@@ -81,6 +82,7 @@ func (b *Balancer) asked(now time.Time, from monitor.Key, m Message) {
 	}
 	f.rate = float64(m.Rate)
 	b.route(f)
+	f.setCarrying(now, f.upstreamSays(Carrying))
 	b.report(now, f, u, Message{Flags: Answer, Stamp: m.Stamp})
 }
 
@@ -98,6 +100,7 @@ func (b *Balancer) reported(now time.Time, from monitor.Key, m Message) {
 		p.measure(rtt)
 	}
 	p.heard, p.price, p.onward, p.yields, p.end = now, m.Price, m.Delay, m.Flags&Yields != 0, m.End
+	p.ready = m.Flags&Carrying != 0
 	p.relieve(now, m)
 	if m.Price != Infinite && ((m.End == f.tally.End && after(m.Clock, f.tally.Clock)) || (m.End != f.tally.End && p == f.paths[0])) {
 		f.tally = m.Tally
@@ -136,12 +139,15 @@ func (f *flow) arrived(now time.Time, from monitor.Key, mark uint32) (sender *up
 	if senders != 1 {
 		return nil
 	}
+	sender.packets++
 	return sender
 }
 
 // quote fills in a report.
 func (b *Balancer) quote(now time.Time, f *flow, m Message) Message {
-	m.Kind, m.Flow, m.Tally = Report, f.Flow, f.tally
+	if m.Kind, m.Flow, m.Tally = Report, f.Flow, f.tally; f.carrying {
+		m.Flags |= Carrying
+	}
 	switch {
 	case now.Before(f.overflowed):
 		m.Price = Infinite

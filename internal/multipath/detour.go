@@ -52,6 +52,19 @@ type spare struct {
 
 func (p *Planner) isUp(hop salvage.Hop) bool { return p.troubled[hop] == veto.Up }
 
+// Preference is a reason for a detour, other than a failure.
+type Preference struct {
+	Prefix netip.Prefix
+	Via    salvage.Hop
+}
+
+// Prefer replaces the hops that routes are to take, where they have them as alternates.
+func (p *Planner) Prefer(preferences []Preference) { p.preferred = preferences }
+
+func (p *Planner) isBetter(s *spare, alternate, own salvage.Hop) bool {
+	return !p.isUp(own) || (alternate != own && slices.Contains(p.preferred, Preference{s.prefix, alternate}))
+}
+
 func (p *Planner) steer(now time.Time, s *spare) (changes []Change) {
 	route := p.routes.RouteTo(s.prefix)
 	own, routed := route.NextHop()
@@ -64,10 +77,10 @@ func (p *Planner) steer(now time.Time, s *spare) (changes []Change) {
 		s.via, s.due, s.draining = salvage.Hop{}, time.Time{}, false
 		p.routes.EndDetour(s.prefix)
 	}
-	if !routed || route.Metric < leastMetric || p.isUp(own) {
+	if !routed || route.Metric < leastMetric {
 		return changes
 	}
-	if i := slices.IndexFunc(s.hops, p.isUp); i >= 0 {
+	if i := slices.IndexFunc(s.hops, func(hop salvage.Hop) bool { return p.isUp(hop) && p.isBetter(s, hop, own) }); i >= 0 {
 		s.via, s.route, s.began = s.hops[i], route, now
 		p.routes.SetDetour(s.prefix, s.via)
 		p.detours++
@@ -84,7 +97,7 @@ func (p *Planner) follow(now time.Time, s *spare, route salvage.Route) Ending {
 		return Moved
 	case !p.isUp(s.via) || !slices.Contains(s.hops, s.via):
 		return Blocked
-	case !p.isUp(own):
+	case p.isBetter(s, s.via, own):
 		if s.draining {
 			p.routes.SetDetour(s.prefix, s.via)
 		}

@@ -48,17 +48,18 @@ type Work struct {
 
 // Planner has the alternates and redundant routes of one node. One goroutine must own it.
 type Planner struct {
-	mode     Mode
-	routes   *salvage.Manager
-	spares   []*spare
-	orders   []redundancy
-	troubled map[salvage.Hop]veto.State
-	marginal []salvage.Hop
-	used     []netip.Addr
-	forks    []Fork
-	pins     []salvage.Hop
-	stale    bool // the forks may be out of date
-	detours  uint64
+	mode      Mode
+	routes    *salvage.Manager
+	spares    []*spare
+	orders    []redundancy
+	troubled  map[salvage.Hop]veto.State
+	marginal  []salvage.Hop
+	used      []netip.Addr
+	preferred []Preference
+	forks     []Fork
+	pins      []salvage.Hop
+	stale     bool // the forks may be out of date
+	detours   uint64
 }
 
 // New returns a planner that reads the manager's routes, and tells it of each detour.

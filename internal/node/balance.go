@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
@@ -27,16 +28,23 @@ func (n *Node) hopsTo(destination netip.Addr, hops []balance.Hop) (_ []balance.H
 	return hops, false
 }
 
-// strand gives salvage the packets that the balancer has no link for.
-func (n *Node) strand(now time.Time, work balance.Work) balance.Work {
+// share gives salvage the packets that the balancer has no link for, and the planner its ways back.
+func (n *Node) share(now time.Time, work balance.Work) balance.Work {
 	for _, s := range work.Stranded {
 		n.takeFailed(now, salvage.Packet{Data: s.Data, Interface: s.To.Interface, Neighbour: n.Monitor.Addresses(s.To)})
 	}
+	var preferences []multipath.Preference
+	for _, r := range work.Returns {
+		for _, address := range n.Monitor.Addresses(r.Link) {
+			preferences = append(preferences, multipath.Preference{Prefix: n.Salvage.RouteFor(r.Source).Prefix, Via: salvage.Hop{Interface: r.Link.Interface, Address: address}})
+		}
+	}
+	n.Paths.Prefer(preferences)
 	return work
 }
 
 // Flush lets every packet go, for a daemon that is stopping.
 func (n *Node) Flush(now time.Time) Work {
-	balanced := n.strand(now, n.Balance.Flush(now))
+	balanced := n.share(now, n.Balance.Flush(now))
 	return Work{Work: n.Salvage.Flush(now), Balance: balanced}
 }

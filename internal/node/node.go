@@ -152,10 +152,10 @@ func (n *Node) Step(now time.Time) Work {
 	if len(links.Events) > 0 {
 		work.Troubled = n.shareTrouble()
 	}
+	work.Balance = n.share(now, n.Balance.Step(now))
+	work.Unknown = append(work.Unknown, work.Balance.Unknown...)
 	work.Paths = n.Paths.Step(now)
 	work.Bridges = n.Bridges.Step(now)
-	work.Balance = n.strand(now, n.Balance.Step(now))
-	work.Unknown = append(work.Unknown, work.Balance.Unknown...)
 	work.Work = n.Salvage.Step(now)
 	for _, q := range work.Drained {
 		n.active(now, q.Destination)
