@@ -63,6 +63,9 @@ var parts = map[string]part{
 		}
 		return figures, err
 	}},
+	"saturation": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureSaturation(c.Context, s, c.String("congestion"))
+	}},
 	"copying": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureCopying(c.Context, s.Flags)
 	}},

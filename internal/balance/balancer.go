@@ -23,6 +23,7 @@ const (
 	MaxConnections = 64   // of a flow, with packets that wait for their turn
 	MaxFlowPackets = 1024 // in custody, or waiting for their turn
 	MaxPackets     = 2048 // of all flows
+	MaxChanges     = 64   // that neighbours ask for in a second
 )
 
 // overflowPause outlasts the time that a flow's first node takes to give up its paths.
@@ -114,15 +115,16 @@ type flow struct {
 
 // Balancer has the flows of one node. One goroutine must own it.
 type Balancer struct {
-	routes Routes
-	name   uint32
-	epoch  time.Time
-	flows  []*flow
-	rests  map[Flow]rest
-	hops   []Hop // room for routes
-	plan   Plan
-	work   Work
-	counts Counts
+	routes  Routes
+	name    uint32
+	epoch   time.Time
+	flows   []*flow
+	rests   map[Flow]rest
+	hops    []Hop // room for routes
+	plan    Plan
+	work    Work
+	counts  Counts
+	changes deadline.Budget
 }
 
 // New returns a balancer with no flows. The name must differ from other nodes'.

@@ -22,7 +22,7 @@ const (
 	inUse = 500 * time.Millisecond
 	// Under fades a path does not keep its order. So after a packet has come later than
 	// jitter, each gap gets all the patience for the time of wariness.
-	jitter = 20 * time.Millisecond
+	jitter   = 20 * time.Millisecond
 	wariness = 10 * time.Second
 )
 
@@ -51,7 +51,7 @@ type sorter struct {
 	advanced uint32
 	// mean and deviation are A and D of (16), of the time that a gap takes to fill.
 	mean, deviation time.Duration
-	wary time.Time
+	wary            time.Time
 }
 
 func newSorter() *sorter { return &sorter{mean: mostPatience} }
@@ -111,6 +111,9 @@ func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *up
 	if sender != nil {
 		if last, seen := c.furthest[sender.link]; !seen || after(s.end, last) {
 			c.furthest[sender.link] = s.end
+		}
+		if len(c.furthest) > MaxUpstreams {
+			clear(c.furthest) // some have gone
 		}
 	}
 	w := waiting{segment: s, id: id, at: now, from: sender}

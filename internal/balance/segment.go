@@ -1,6 +1,7 @@
 package balance
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net/netip"
@@ -10,6 +11,10 @@ import (
 
 // Flow is all TCP from one address to another, as in the paper.
 type Flow struct{ Source, Destination netip.Addr }
+
+func (f Flow) compare(o Flow) int {
+	return cmp.Or(f.Source.Compare(o.Source), f.Destination.Compare(o.Destination))
+}
 
 func (f Flow) routable() bool {
 	return f.Source.IsGlobalUnicast() && f.Destination.IsGlobalUnicast() && !f.Source.Is4In6() && !f.Destination.Is4In6()

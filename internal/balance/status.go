@@ -1,7 +1,6 @@
 package balance
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -66,6 +65,6 @@ func (b *Balancer) Flows(now time.Time) (flows []Status) {
 			flows = append(flows, Status{Flow: key, Stage: Resting, Reason: r.reason, Price: Infinite})
 		}
 	}
-	slices.SortFunc(flows[active:], func(a, b Status) int { return cmp.Or(a.Source.Compare(b.Source), a.Destination.Compare(b.Destination)) })
+	slices.SortFunc(flows[active:], func(a, b Status) int { return a.compare(b.Flow) })
 	return flows
 }

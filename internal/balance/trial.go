@@ -3,6 +3,7 @@ package balance
 import (
 	"cmp"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/monitor"
@@ -19,6 +20,11 @@ const (
 	askPatience = 2 * time.Second
 	// One path's rate is that of the best span, and is measured until it stops growing.
 	plainSpan = 180 * time.Millisecond
+	// That count is made in user space, and may be all that a processor can do. So the kernel's
+	// meter sets a floor, less queueRate for the bytes that were only filling a queue.
+	queueRate = 1_500_000
+	// A trial ends at once if it brings less than this part of one path's rate.
+	ruinous = 0.5
 	// All paths must reach winningGain within proofLimit, and keep keepingGain in each keepSpan.
 	winningGain = 1.15
 	keepingGain = 1.1
@@ -71,7 +77,8 @@ type trial struct {
 	stage    Stage
 	began    time.Time // this stage
 	from     Tally
-	plain    float64   // bytes a second
+	plain    float64   // one path's rate, in bytes a second
+	best     float64   // of its spans
 	spread   time.Time // when two paths last worked
 	busy     time.Time
 	settled  time.Time
@@ -111,9 +118,11 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		}
 	case now.Sub(t.spread) >= briefly || f.tally.End != t.from.End:
 		return OnePath
+	case t.stage == Trying && span >= proofSpan && rate < ruinous*t.plain:
+		return NoGain
 	case t.stage == Measuring && span >= plainSpan:
-		growing := rate > winningGain*t.plain
-		if t.plain, t.from = max(t.plain, rate), f.tally; !growing {
+		growing := rate > winningGain*t.best
+		if t.best, t.plain, t.from = max(t.best, rate), max(t.plain, rate), f.tally; !growing {
 			b.counts.Trials++
 			t.enter(now, Trying, f.tally)
 		}
@@ -128,7 +137,7 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		}
 		if now.Sub(t.began) >= retrial {
 			t.enter(now, Asking, f.tally)
-			t.plain, t.congestion, t.settled = 0, congestion{}, now.Add(settle)
+			t.plain, t.best, t.congestion, t.settled = 0, 0, congestion{}, now.Add(settle)
 		}
 	}
 	return ""
@@ -155,6 +164,8 @@ type Use struct {
 func (b *Balancer) Meter(now time.Time, uses []Use) {
 	maps.DeleteFunc(b.rests, func(_ Flow, r rest) bool { return now.Sub(r.until) >= r.pause })
 	rivals := map[monitor.Key]float64{}
+	// The busiest get the trials, if not all can.
+	slices.SortFunc(uses, func(a, b Use) int { return cmp.Or(cmp.Compare(b.Rate, a.Rate), a.compare(b.Flow)) })
 	for _, u := range uses {
 		if u.Rate < BusyRate || !u.routable() {
 			continue
@@ -167,7 +178,7 @@ func (b *Balancer) Meter(now time.Time, uses []Use) {
 		r, rested := b.rests[u.Flow]
 		if f == nil && len(hops) > 1 && !now.Before(r.until) && (rested || len(b.rests) < MaxResting) {
 			if f = b.add(now, u.Flow); f != nil {
-				f.trial = &trial{stage: Asking, began: now}
+				f.trial = &trial{stage: Asking, began: now, plain: max(0.9*u.Rate-queueRate, 0)}
 			}
 		}
 		if f != nil && f.trial != nil {

@@ -59,23 +59,23 @@ func (b *Balancer) Receive(now time.Time, from monitor.Key, frame []byte) {
 
 func (b *Balancer) asked(now time.Time, from monitor.Key, m Message) {
 	f := b.flow(m.Flow)
-	if f == nil && m.Flags&Ending == 0 {
-		f = b.add(now, m.Flow)
-	}
-	if f == nil {
-		return
-	}
-	i := slices.IndexFunc(f.upstreams, func(u *upstream) bool { return u.link == from })
+	u := f.upstream(from)
 	switch {
-	case i < 0 && m.Flags&Ending != 0:
+	case u == nil && m.Flags&Ending != 0:
 		return
-	case i < 0 && len(f.upstreams) >= MaxUpstreams:
+	case u != nil && u.flags == m.Flags:
+	case !b.changes.Spend(now, MaxChanges) || (u == nil && f != nil && len(f.upstreams) >= MaxUpstreams):
 		b.counts.Refused++
 		return
-	case i < 0:
-		i, f.upstreams = len(f.upstreams), append(f.upstreams, &upstream{link: from})
+	case u == nil:
+		if f == nil {
+			if f = b.add(now, m.Flow); f == nil {
+				return
+			}
+		}
+		u = &upstream{link: from}
+		f.upstreams = append(f.upstreams, u)
 	}
-	u := f.upstreams[i]
 	if u.flags, u.until, f.trial = m.Flags, now.Add(askLifetime), nil; m.Flags&Ending != 0 {
 		u.until = now
 		return
@@ -200,6 +200,16 @@ func (b *Balancer) ask(now time.Time, f *flow, flags Flags) {
 		}
 	}
 	f.nextAsk = now.Add(askInterval)
+}
+
+// upstream returns nil if there is none, or no flow.
+func (f *flow) upstream(link monitor.Key) *upstream {
+	if f != nil {
+		if i := slices.IndexFunc(f.upstreams, func(u *upstream) bool { return u.link == link }); i >= 0 {
+			return f.upstreams[i]
+		}
+	}
+	return nil
 }
 
 func (f *flow) upstreamSays(flag Flags) bool {

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -164,8 +163,6 @@ func (d *daemon) readMeter(now time.Time) (uses []balance.Use) {
 		}
 	}
 	b.bytes, b.metered = bytes, now
-	// The busiest get the trials, if not all can.
-	slices.SortFunc(uses, func(a, b balance.Use) int { return cmp.Compare(b.Rate, a.Rate) })
 	return uses
 }
 

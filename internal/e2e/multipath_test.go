@@ -115,18 +115,27 @@ func (m mesh) order(node int, build func(radio int) plugin.Order) {
 	check(m.t, client.Send(build(radio.Attrs().Index)))
 }
 
-func TestAPluginSuppliesAnIPv6AlternateAndAStopRemovesItsDetour(t *testing.T) {
-	m := build(t, square())
+// routeIPv6 leads from node 1 of a square to node 4, through node 2.
+func (m mesh) routeIPv6() {
 	for node := 1; node <= 4; node++ {
-		check(t, m.Node(node).Up("w0", netip.PrefixFrom(v6(node), 128).String(), fmt.Sprintf("fe80::%d/64", node)), m.Node(node).Sysctl("ipv6/conf/all/forwarding", "1"))
+		check(m.t, m.Node(node).Up("w0", netip.PrefixFrom(v6(node), 128).String(), fmt.Sprintf("fe80::%d/64", node)), m.Node(node).Sysctl("ipv6/conf/all/forwarding", "1"))
 	}
 	m.run(1, "ip route add fd00::/64 via fe80::2 dev w0")
 	m.run(2, "ip route add fd00::4 dev w0")
 	m.run(3, "ip route add fd00::4 dev w0")
-	check(t, m.StartAll(t.Context(), "--routing", "external", "--feedback", "monitor", "--multipath", "detour"))
+}
+
+func (m mesh) offerIPv6Alternate() {
 	m.order(1, func(radio int) plugin.Order {
 		return plugin.Alternates{Prefix: netip.MustParsePrefix("fd00::/64"), Hops: []plugin.Hop{{Interface: radio, Address: netip.MustParseAddr("fe80::3")}}, Duration: time.Minute}
 	})
+}
+
+func TestAPluginSuppliesAnIPv6AlternateAndAStopRemovesItsDetour(t *testing.T) {
+	m := build(t, square())
+	m.routeIPv6()
+	check(t, m.StartAll(t.Context(), "--routing", "external", "--feedback", "monitor", "--multipath", "detour"))
+	m.offerIPv6Alternate()
 	stream := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
 	stream.Source, stream.Destination = v6(1), v6(4)
 	score := flow(t, stream, 4*time.Second)

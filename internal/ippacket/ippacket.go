@@ -109,22 +109,32 @@ func Checksum(b []byte) uint16 {
 
 // NewUDP builds a UDP packet with no UDP checksum, which IPv4 allows.
 func NewUDP(from, to netip.AddrPort, ttl uint8, payload []byte) []byte {
+	b := binary.BigEndian.AppendUint16(begin(from, to, ttl, UDP, 8+len(payload)), uint16(8+len(payload)))
+	return append(append(b, 0, 0), payload...)
+}
+
+// NewTCP builds a segment of an open connection, with no TCP checksum.
+func NewTCP(from, to netip.AddrPort, sequence uint32, payload []byte) []byte {
+	const size, ack = 20, 0x10
+	b := binary.BigEndian.AppendUint32(begin(from, to, 64, TCP, size+len(payload)), sequence)
+	return append(append(b, 0, 0, 0, 0, size<<2, ack, 0, 0, 0, 0, 0, 0), payload...)
+}
+
+// begin returns an IP header, and the ports.
+func begin(from, to netip.AddrPort, ttl, protocol uint8, length int) (b []byte) {
 	be := binary.BigEndian
-	var b []byte
 	if to.Addr().Is4() {
-		b = be.AppendUint16([]byte{0x45, 0}, uint16(28+len(payload)))
-		b = append(b, 0, 0, 0x40, 0, ttl, UDP, 0, 0)
+		b = be.AppendUint16([]byte{0x45, 0}, uint16(20+length))
+		b = append(b, 0, 0, 0x40, 0, ttl, protocol, 0, 0)
 	} else {
-		b = be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(8+len(payload)))
-		b = append(b, UDP, ttl)
+		b = be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(length))
+		b = append(b, protocol, ttl)
 	}
 	b = append(append(b, from.Addr().AsSlice()...), to.Addr().AsSlice()...)
 	if to.Addr().Is4() {
 		be.PutUint16(b[10:], Checksum(b))
 	}
-	b = be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
-	b = be.AppendUint16(be.AppendUint16(b, uint16(8+len(payload))), 0)
-	return append(b, payload...)
+	return be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
 }
 
 // FinishChecksum completes a TCP or UDP checksum that the kernel had left to

@@ -59,3 +59,18 @@ func TestAChecksumLeftToTheDeviceIsFinishedOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAPacketWithECNIsMarkedCongested(t *testing.T) {
+	for address, ect := range map[string]byte{"10.0.0.1:1": 0x02, "[fd00::1]:1": 0x20} {
+		end := netip.MustParseAddrPort(address)
+		b := NewTCP(end, end, 1, []byte("data"))
+		if before := bytes.Clone(b); MarkCongested(b) || !bytes.Equal(b, before) {
+			t.Errorf("%s: a packet without ECN became %x", address, b)
+		}
+		b[1] |= ect
+		marked := MarkCongested(b)
+		if h, _ := Parse(b); !marked || h.Class != 3 || (h.Source.Is4() && Checksum(b[:20]) != 0) {
+			t.Errorf("%s: %x", address, b)
+		}
+	}
+}

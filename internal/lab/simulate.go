@@ -38,7 +38,7 @@ func schemeOf(args []string) (sim.Scheme, error) {
 		}
 	}
 	err := flags.Parse(args)
-	scheme := sim.Scheme{LFN: c.LFN, Salvage: c.Salvage, Multipath: c.Multipath}
+	scheme := sim.Scheme{LFN: c.LFN, Salvage: c.Salvage, Multipath: c.Multipath, Segments: c.Multipath == multipath.Balance}
 	switch {
 	case err != nil:
 	case flags.NArg() > 0:

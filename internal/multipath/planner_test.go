@@ -201,3 +201,16 @@ func TestAnOrderPastALimitIsRefusedWithItsCause(t *testing.T) {
 		}
 	}
 }
+
+func TestAPreferredAlternateIsADetourWhileItIsWanted(t *testing.T) {
+	r := newRig(t, Balance)
+	r.Prefer([]Preference{{to(9), hop(5)}, {to(9), hop(2)}, {to(8), hop(3)}})
+	r.want(0, "")
+	r.Prefer([]Preference{{to(9), hop(4)}})
+	r.want(0, "via 10.0.0.4")
+	r.want(time.Second, "")
+	r.Prefer(nil)
+	r.want(0, "")
+	r.want(Linger, "")
+	r.want(Drain, "via 10.0.0.4 back")
+}

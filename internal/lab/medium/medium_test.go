@@ -50,3 +50,21 @@ func TestNeighboursShareTheAirAndStrangersDoNot(t *testing.T) {
 		t.Errorf("alone %v, beside another %v, far from another %v", alone, near, apart)
 	}
 }
+
+func TestChannelsRatesAndDelays(t *testing.T) {
+	var got log
+	m := New(scene.UnevenDiamond(time.Second, 1), &got)
+	for _, f := range []Frame{{From: 3, To: 4, Data: []byte("delayed")}, {From: 1, To: 3, Size: 1500, Data: []byte("slow")}, {From: 1, To: 2, Size: 1500, Data: []byte("fast")}} {
+		m.Send(0, f)
+	}
+	m.Advance(time.Second)
+	m.Send(time.Second, Frame{From: 4, To: Broadcast, Data: []byte("all")})
+	m.Advance(2 * time.Second)
+	want := log{
+		"delayed true after 1", "fast to 2", "fast true after 1", "slow to 3", "slow true after 1", "delayed to 4",
+		"all to 2", "all false after 1", "all to 3",
+	}
+	if !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}

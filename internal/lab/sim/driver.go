@@ -34,6 +34,8 @@ func (h *host) report(f medium.Frame, status medium.Status) {
 	case h.scheme.Hello > 0 || h.scheme.Method == driverhooks.EchoedOnly:
 	case h.scheme.Counters && kind(f.Cookie) != probe:
 		h.count(f.To, status)
+	case status.Failed && kind(f.Cookie) == talk:
+		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Failed})
 	case status.Failed:
 		h.feedback(f.To, driverhooks.Event{Kind: driverhooks.Failed, Probe: kind(f.Cookie) == probe, Packet: f.Data})
 	case slices.Contains(h.troubled, scene.MAC(f.To)):

@@ -9,9 +9,11 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/ring"
 	"github.com/ulfra/ulfra/monitor"
@@ -43,11 +45,12 @@ type host struct {
 	troubled []driverhooks.MAC
 	copies   *ring.Ring // nil while the driver gives failed frames back
 	stations []station
+	flows    flows
 }
 
 func newHost(w *world, number int) *host {
 	h := &host{
-		world: w, number: number, node: node.New(node.Config{LFN: w.scheme.LFN, Salvage: w.scheme.Salvage, Multipath: w.scheme.Multipath}),
+		world: w, number: number, node: node.New(node.Config{LFN: w.scheme.LFN, Salvage: w.scheme.Salvage, Multipath: w.scheme.Multipath, Seed: uint64(number)}),
 		router: aodv.NewRouter(w.clock(), aodv.Config{
 			Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: w.scheme.Multipath.Detours(), Seed: w.random.Uint64(),
 		}),
@@ -66,6 +69,10 @@ func newHost(w *world, number int) *host {
 	h.order(h.router.Notify(w.clock(), plugin.State{}))
 	h.step()
 	w.repeat(h.within(time.Second), math.MaxInt, func() time.Duration { return time.Second }, func(int) { h.census() })
+	if w.scheme.Multipath == multipath.Balance {
+		h.flows = flows{bytes: map[balance.Flow]int{}, queued: map[uint32]func(){}}
+		w.repeat(h.within(meterInterval), math.MaxInt, func() time.Duration { return meterInterval }, func(int) { h.meter() })
+	}
 	if w.scheme.Counters {
 		w.repeat(h.within(counterInterval), math.MaxInt, func() time.Duration { return counterInterval }, func(int) { h.readCounters() })
 	}
@@ -146,8 +153,9 @@ func (h *host) carryOut(work node.Work) {
 			h.detours[c.Route.Prefix.Addr()] = c.Via.Address
 		}
 	}
+	h.spread(work.Balance)
 	for _, r := range work.Releases {
-		h.forward(r.Destination, r.Data)
+		h.forward(medium.Nobody, r.Destination, r.Data)
 	}
 	if work.HoldChanged {
 		h.hold = work.Hold

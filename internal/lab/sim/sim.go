@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
@@ -26,6 +27,8 @@ type Scheme struct {
 	Counters  bool               // the driver gives station counters, and the status of probes alone
 	Salvage   bool
 	Multipath multipath.Mode // but for Redundant, whose copies only a kernel makes
+	// Segments sends the flows as TCP, at their constant rates and with no ACKs. Nothing else is balanced.
+	Segments bool
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
 	Passive bool
@@ -37,6 +40,7 @@ type Result struct {
 	judge.Score
 	control.Verdicts
 	RouteErrors   uint64
+	Balance       []balance.Counts // by node, from 1
 	Frames        [medium.Classes]int
 	Unicasts      int             // data frames
 	FailedFrames  []time.Duration // when a data frame failed on a link that was there
@@ -88,6 +92,7 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	}
 	for _, h := range w.hosts[1:] {
 		w.result.Verdicts.Add(control.Verdicts(h.node.Monitor.Counts()))
+		w.result.Balance = append(w.result.Balance, h.node.Balance.Counts())
 		w.result.RouteErrors += h.router.Stats().Sent.RERR
 	}
 	return w.result, nil

@@ -1,0 +1,65 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/multipath"
+)
+
+func balanced() Scheme {
+	s := ulfra
+	s.Multipath, s.Segments = multipath.Balance, true
+	return s
+}
+
+// The flow offers more than one path can carry, and its first seconds have only one.
+func TestBalancingCarriesMoreAndKeepsTheOrder(t *testing.T) {
+	plain := balanced()
+	plain.Multipath = multipath.Off
+	for seed := range uint64(4) {
+		for s, gain := range map[*scene.Scene]float64{new(scene.Diamond(10*time.Second, seed)): 1.25, new(scene.UnevenDiamond(10*time.Second, seed)): 1.25} {
+			one, two := play(t, *s, plain), play(t, *s, balanced())
+			if first := two.Balance[0]; float64(two.Delivered) < gain*float64(one.Delivered) || two.Reordered+two.Duplicated > 0 || first.Trials != 1 || first.Fallbacks > 0 {
+				t.Errorf("seed %d: against %d, %+v", seed, one.Delivered, two)
+			}
+		}
+	}
+}
+
+func TestPathsOnOneChannelAreTriedEverMoreRarely(t *testing.T) {
+	for seed := range uint64(3) {
+		s := scene.SharedDiamond(time.Minute, seed)
+		s.Flows[0].Rate = 500
+		r := play(t, s, balanced())
+		if first := r.Balance[0]; first.Trials != 2 || first.Fallbacks != 2 || int(first.Packets) > r.Sent/15 {
+			t.Errorf("seed %d: %+v", seed, r)
+		}
+	}
+}
+
+func TestAFlowThatOnePathCarriesGoesBackToTheKernel(t *testing.T) {
+	s := scene.Diamond(10*time.Second, 1)
+	s.Flows[0].Rate = 300
+	if r := play(t, s, balanced()); r.Delivered != r.Sent || r.Reordered+r.Duplicated > 0 || r.Balance[0].Trials != 1 || r.Balance[0].Fallbacks != 1 {
+		t.Errorf("%+v", r)
+	}
+}
+
+func TestOnePathsRateIsMeasuredAgainEachMinute(t *testing.T) {
+	if r := play(t, scene.Diamond(70*time.Second, 1), balanced()); r.Reordered+r.Duplicated > 0 || r.Balance[0].Trials != 2 || r.Balance[0].Fallbacks > 0 {
+		t.Errorf("%+v", r)
+	}
+}
+
+func TestADeadRelaysPacketsTakeTheOtherPath(t *testing.T) {
+	for seed := range uint64(6) {
+		s := scene.Diamond(6*time.Second, seed)
+		s.Outages = []scene.Outage{{Node: 2 + int(seed%2), At: 5 * time.Second, For: time.Hour}}
+		r := play(t, s, balanced())
+		if first := r.Balance[0]; first.Rescued == 0 || first.Fallbacks != 1 || r.TrueAlarms == 0 || r.FalseAlarms > 0 || r.FailureGaps[0] >= 200*time.Millisecond {
+			t.Errorf("seed %d: %+v", seed, r)
+		}
+	}
+}
