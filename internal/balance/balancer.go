@@ -224,7 +224,7 @@ func (b *Balancer) overflow(now time.Time, f *flow) {
 func (b *Balancer) letGo(f *flow) {
 	if f.sorter != nil {
 		for _, c := range f.sorter.streams {
-			b.empty(f.sorter, c)
+			b.empty(c)
 		}
 	}
 	var own Hop

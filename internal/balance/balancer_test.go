@@ -48,13 +48,14 @@ func TestAFailedLinkHasAnInfinitePrice(t *testing.T) {
 	r := newRelay(t, 2, 3)
 	r.arrive(1, span(0, 3)...)
 	r.want(0, "0>2 1>3 2>2 3>3")
+	r.flows[0].paths[0].measure(ms)
 	if r.down = 2; !r.Failed(r.now, link(2), numbered(tested, 0)) {
 		t.Error("a failed frame was left to salvage, with another path at hand")
 	}
 	r.arrive(1, 4)
 	r.want(0, "0>3 4>3")
 	r.report(3, 0, 4)
-	r.want(stallAfter, "2>3")
+	r.want(2*ms+stallAfter, "2>3")
 	if !r.Failed(r.now, link(2), numbered(tested, 2)) || r.Failed(r.now, link(3), numbered(tested, 2)) {
 		t.Error("a packet is for salvage just when no other path has it")
 	}

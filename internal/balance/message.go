@@ -38,11 +38,12 @@ const (
 // Flags say more.
 type Flags uint8
 
-// The flags. The first three are an Ask's. In a Report, Carrying says that the whole path is ready for it.
+// The flags. The first four are an Ask's. In a Report, Carrying says that the whole path is ready for it.
 const (
 	Carrying Flags = 1 << iota // the flow is spread, and not only measured
 	Mixed                      // paths have joined upstream, so this link's packets may be out of order
 	Ending                     // no more will be asked
+	Urgent                     // the Ask has gone ahead of the queue, and so gets no Answer
 	Answer                     // the Report answers the Ask with its Stamp
 	Yields                     // the path is to be left to a poorer flow
 	allFlags = Yields<<1 - 1
@@ -51,7 +52,7 @@ const (
 // Tally is the count that a flow's last node keeps.
 type Tally struct {
 	End   uint32 // names that node
-	Bytes uint32 // by which the flow's connections have advanced
+	Bytes uint32 // of data that have come, repeats aside
 	Clock uint32 // in milliseconds
 }
 
@@ -71,6 +72,9 @@ type Message struct {
 	Marks []uint32
 	Held  time.Duration
 }
+
+// Queues reports whether the message is to wait behind a link's packets.
+func (m Message) Queues() bool { return m.Kind == Ask && m.Flags&Urgent == 0 }
 
 func clamp16(n time.Duration) uint16 { return uint16(min(max(n, 0), math.MaxUint16)) }
 

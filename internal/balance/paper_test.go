@@ -105,11 +105,11 @@ func (n *figure1) averages(flows map[string][2]int) map[string]float64 {
 	return means
 }
 
-// The paper's figures are of a fluid. Whole packets are within one of them, or a tenth.
+// The paper's figures are of a fluid. With whole packets, and a tick for each hop, a queue may be one longer.
 func wantNear(t *testing.T, got, want map[string]float64) {
 	t.Helper()
 	for name, value := range want {
-		allowed := max(1, value/10)
+		allowed := 1.1
 		if name[0] == 'y' {
 			allowed = value / 20
 		}

@@ -1,6 +1,7 @@
 package balance
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -88,7 +89,7 @@ func (p *path) stallsAt() time.Time {
 	if len(p.custody) == 0 {
 		return time.Time{}
 	}
-	return p.progress.Add(2*p.rtt + stallAfter)
+	return p.progress.Add(2*cmp.Or(p.rtt, silence/2) + stallAfter)
 }
 
 // follow brings the paths into line with routing. A packet on its way over one that has gone is let go.
@@ -131,6 +132,7 @@ func (f *flow) working(now time.Time) (count int) {
 
 // rescue gives up on a path's neighbour. What it has not taken goes to the front of the queue, if another path works.
 func (b *Balancer) rescue(now time.Time, f *flow, p *path) {
+	p.rtt = max(p.rtt, now.Sub(p.progress))
 	if p.heard = (time.Time{}); f.carrying && f.working(now) > 0 {
 		p.rescued = p.rescued[:0]
 		for _, c := range p.custody {

@@ -47,8 +47,8 @@ type stream struct {
 
 // sorter puts each of a flow's connections in order.
 type sorter struct {
-	streams  []*stream
-	advanced uint32
+	streams []*stream
+	arrived uint32 // bytes, that were no repeats
 	// mean and deviation are A and D of (16), of the time that a gap takes to fill.
 	mean, deviation time.Duration
 	wary            time.Time
@@ -95,7 +95,7 @@ func (o *sorter) held() (packets int) {
 // reopen forgets an earlier connection between the same ports.
 func (b *Balancer) reopen(o *sorter, s segment) {
 	if i := slices.IndexFunc(o.streams, func(c *stream) bool { return c.ports == s.ports }); i >= 0 {
-		b.empty(o, o.streams[i])
+		b.empty(o.streams[i])
 		o.streams = slices.Delete(o.streams, i, i+1)
 	}
 }
@@ -115,6 +115,9 @@ func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *up
 		if len(c.furthest) > MaxUpstreams {
 			clear(c.furthest) // some have gone
 		}
+	}
+	if after(s.end, c.next) {
+		o.arrived += s.end - s.first
 	}
 	w := waiting{segment: s, id: id, at: now, from: sender}
 	if after(s.first, c.next) && f.carrying {
@@ -145,7 +148,7 @@ func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *up
 		o.mean += (lasted - o.mean) / 8
 	}
 	c.progress = now
-	b.advance(o, c, s.end)
+	b.advance(c, s.end)
 }
 
 // deliver first lets go the repeats that were sent before the packet. One that went
@@ -175,7 +178,7 @@ func (c *stream) repeatDue() time.Time {
 }
 
 // advance moves a connection on to a number, and delivers what is then in order.
-func (b *Balancer) advance(o *sorter, c *stream, to uint32) {
+func (b *Balancer) advance(c *stream, to uint32) {
 	done := 0
 	for ; done < len(c.buffer) && !after(c.buffer[done].first, to); done++ {
 		w := c.buffer[done]
@@ -186,13 +189,12 @@ func (b *Balancer) advance(o *sorter, c *stream, to uint32) {
 			to = w.end
 		}
 	}
-	o.advanced += to - c.next
 	c.next, c.buffer = to, slices.Delete(c.buffer, 0, done)
 }
 
-func (b *Balancer) empty(o *sorter, c *stream) {
+func (b *Balancer) empty(c *stream) {
 	for len(c.buffer) > 0 {
-		b.advance(o, c, c.buffer[0].first)
+		b.advance(c, c.buffer[0].first)
 	}
 	for _, r := range c.repeats {
 		b.pass(r.id)
@@ -255,6 +257,6 @@ func (b *Balancer) closeGap(now time.Time, f *flow, c *stream) bool {
 	default:
 		b.counts.GapsExpired++
 	}
-	b.advance(f.sorter, c, c.buffer[0].first)
+	b.advance(c, c.buffer[0].first)
 	return true
 }

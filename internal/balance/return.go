@@ -38,7 +38,7 @@ func (f *flow) chooseWayBack(now time.Time) {
 	}
 	f.back = wayBack{since: now}
 	for _, u := range f.upstreams {
-		if share := 100 * u.packets; share > returnAbove*all || (u.link == last && share >= returnUntil*all) {
+		if share := 100 * u.packets; (share > returnAbove*all && all >= reportEvery) || (u.link == last && share >= returnUntil*all) {
 			f.back.link = u.link
 		}
 		u.packets = 0

@@ -37,7 +37,7 @@ const (
 	// A flow that gains nothing rests for firstRest, and three times as long after each further trial.
 	firstRest   = 15 * time.Second
 	longestRest = 10 * time.Minute
-	// briefly is how long a flow may be idle or have one path, and how long it then rests.
+	// briefly is how long a flow may be idle or have one path, and how long one rests that did gain.
 	briefly = time.Second
 )
 
@@ -146,7 +146,7 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 func (b *Balancer) rest(now time.Time, f *flow, reason Reason) {
 	r := b.rests[f.Flow]
 	r.reason, r.until = reason, now.Add(briefly)
-	if reason != OnePath || f.trial.stage != Balanced {
+	if reason == Overflowed || f.trial.stage != Balanced {
 		r.pause = min(max(3*r.pause, firstRest), longestRest)
 		r.until = now.Add(r.pause)
 	}

@@ -25,6 +25,7 @@ const (
 type upstream struct {
 	link       monitor.Key
 	flags      Flags
+	stamp      uint32
 	until      time.Time
 	marks      []uint32
 	unreported int
@@ -59,7 +60,13 @@ func (b *Balancer) Receive(now time.Time, from monitor.Key, frame []byte) {
 
 func (b *Balancer) asked(now time.Time, from monitor.Key, m Message) {
 	f := b.flow(m.Flow)
-	u := f.upstream(from)
+	u, answer := f.upstream(from), Message{Flags: Answer, Stamp: m.Stamp}
+	if m.Flags&Urgent != 0 {
+		m.Flags, answer = m.Flags&^Urgent, Message{}
+	}
+	if u != nil && after(u.stamp, m.Stamp) && u.stamp-m.Stamp < uint32(askPatience.Microseconds()) {
+		m.Flags, m.Stamp = u.flags, u.stamp // an urgent one has overtaken it
+	}
 	switch {
 	case u == nil && m.Flags&Ending != 0:
 		return
@@ -73,17 +80,17 @@ func (b *Balancer) asked(now time.Time, from monitor.Key, m Message) {
 				return
 			}
 		}
-		u = &upstream{link: from}
+		u = &upstream{link: from, last: now}
 		f.upstreams = append(f.upstreams, u)
 	}
-	if u.flags, u.until, f.trial = m.Flags, now.Add(askLifetime), nil; m.Flags&Ending != 0 {
+	if u.flags, u.stamp, u.until, f.trial = m.Flags, m.Stamp, now.Add(askLifetime), nil; m.Flags&Ending != 0 {
 		u.until = now
 		return
 	}
 	f.rate = float64(m.Rate)
 	b.route(f)
 	f.setCarrying(now, f.upstreamSays(Carrying))
-	b.report(now, f, u, Message{Flags: Answer, Stamp: m.Stamp})
+	b.report(now, f, u, answer)
 }
 
 func (b *Balancer) reported(now time.Time, from monitor.Key, m Message) {
@@ -152,7 +159,7 @@ func (b *Balancer) quote(now time.Time, f *flow, m Message) Message {
 	case now.Before(f.overflowed):
 		m.Price = Infinite
 	case f.sorter != nil:
-		m.Tally = Tally{b.name, f.sorter.advanced, uint32(now.Sub(b.epoch).Milliseconds())}
+		m.Tally = Tally{b.name, f.sorter.arrived, uint32(now.Sub(b.epoch).Milliseconds())}
 	default:
 		o := f.offer(now)
 		if m.Price = o.priceAt(b.load()); m.Price == Infinite {
@@ -196,7 +203,13 @@ func (b *Balancer) ask(now time.Time, f *flow, flags Flags) {
 		case !p.Link.MAC.IsUnicast():
 			b.work.Unknown = append(b.work.Unknown, p.Hop.Hop)
 		case p.Up:
-			b.work.Messages = append(b.work.Messages, Outgoing{p.Link, Message{Kind: Ask, Flags: flags, Flow: f.Flow, Stamp: b.stamp(now), Rate: uint32(f.rate)}})
+			m := Message{Kind: Ask, Flags: flags, Flow: f.Flow, Stamp: b.stamp(now), Rate: uint32(f.rate)}
+			b.work.Messages = append(b.work.Messages, Outgoing{p.Link, m})
+			// A full queue drops asks, or keeps them long.
+			if flags&Ending == 0 && (now.Sub(p.heard) > 2*askInterval || p.ready != f.carrying) {
+				m.Flags |= Urgent
+				b.work.Messages = append(b.work.Messages, Outgoing{p.Link, m})
+			}
 		}
 	}
 	f.nextAsk = now.Add(askInterval)

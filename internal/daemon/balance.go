@@ -115,7 +115,7 @@ func (d *daemon) spread(now time.Time, work balance.Work) {
 	}
 	for _, m := range work.Messages {
 		// One that cannot be sent is as if lost, and another follows.
-		if dev := d.device(m.To.Interface); m.Kind == balance.Ask {
+		if dev := d.device(m.To.Interface); m.Queues() {
 			_ = dev.senders.asks.Send(m.To.MAC, m.Marshal())
 		} else {
 			_ = dev.talk.Send(m.To.MAC, m.Marshal())

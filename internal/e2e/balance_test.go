@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -190,9 +191,10 @@ func TestBesideANodeThatDoesNotBalanceAFlowTakesOnePath(t *testing.T) {
 
 func TestABalancedFlowOutlivesTheFirewallAndEachDaemon(t *testing.T) {
 	for name, mishap := range map[string]func(mesh){
-		"a reload":        func(m mesh) { m.run(1, "nft flush ruleset"); m.run(4, "nft flush ruleset") },
-		"the first hangs": func(m mesh) { m.Node(1).Daemon.Signal(syscall.SIGSTOP) },
-		"the last dies":   func(m mesh) { m.Node(4).Daemon.Stop(syscall.SIGKILL) },
+		"a reload":         func(m mesh) { m.run(1, "nft flush ruleset"); m.run(4, "nft flush ruleset") },
+		"the first dies":   func(m mesh) { m.Node(1).Daemon.Stop(syscall.SIGKILL) },
+		"the last hangs":   func(m mesh) { m.Node(4).Daemon.Signal(syscall.SIGSTOP) },
+		"both relays hang": func(m mesh) { m.Node(2).Daemon.Signal(syscall.SIGSTOP); m.Node(3).Daemon.Signal(syscall.SIGSTOP) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := start(t, slowDiamond(), "--multipath", "balance")

@@ -119,7 +119,7 @@ func (b Bench) saturate(ctx context.Context, s Series, congestion string, rate i
 	}
 	c := reply.Stats.Balance
 	f = Figure{Name: fmt.Sprintf("two wires of %d Mbit/s", rate), Measured: fmt.Sprintf("%.1f Mbit/s; ", t.Rate)}
-	if c.Fallbacks > 0 || c.Packets == 0 {
+	if float64(c.Packets)*fullSegment*8e-6 <= t.Rate*s.Duration.Seconds()/2 {
 		f.Measured += "fell back to one path"
 	} else {
 		each := ran / time.Duration(c.Packets)

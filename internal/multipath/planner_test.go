@@ -207,10 +207,10 @@ func TestAPreferredAlternateIsADetourWhileItIsWanted(t *testing.T) {
 	r.Prefer([]Preference{{to(9), hop(5)}, {to(9), hop(2)}, {to(8), hop(3)}})
 	r.want(0, "")
 	r.Prefer([]Preference{{to(9), hop(4)}})
-	r.want(0, "via 10.0.0.4")
+	r.want(0, "via 4")
 	r.want(time.Second, "")
 	r.Prefer(nil)
 	r.want(0, "")
 	r.want(Linger, "")
-	r.want(Drain, "via 10.0.0.4 back")
+	r.want(Drain, "via 4 back")
 }

@@ -30,7 +30,7 @@ func Classify(etherType uint16, payload []byte) Class {
 		return Hook
 	}
 	if etherType == bridge.EtherType {
-		if m, err := balance.Parse(payload); err == nil && m.Kind == balance.Ask {
+		if m, err := balance.Parse(payload); err == nil && m.Queues() {
 			return Data // it is sent to feel the queue
 		}
 		return Routing

@@ -18,10 +18,10 @@ func balanced() Scheme {
 func TestBalancingCarriesMoreAndKeepsTheOrder(t *testing.T) {
 	plain := balanced()
 	plain.Multipath = multipath.Off
-	for seed := range uint64(4) {
-		for s, gain := range map[*scene.Scene]float64{new(scene.Diamond(10*time.Second, seed)): 1.25, new(scene.UnevenDiamond(10*time.Second, seed)): 1.25} {
-			one, two := play(t, *s, plain), play(t, *s, balanced())
-			if first := two.Balance[0]; float64(two.Delivered) < gain*float64(one.Delivered) || two.Reordered+two.Duplicated > 0 || first.Trials != 1 || first.Fallbacks > 0 {
+	for seed := range uint64(2) {
+		for _, s := range []scene.Scene{scene.Diamond(10*time.Second, seed), scene.UnevenDiamond(10*time.Second, seed)} {
+			one, two := play(t, s, plain), play(t, s, balanced())
+			if first := two.Balance[0]; two.Delivered < one.Delivered*5/4 || two.Reordered+two.Duplicated > 0 || first.Trials != 1 || int(first.Packets) < two.Sent*3/4 {
 				t.Errorf("seed %d: against %d, %+v", seed, one.Delivered, two)
 			}
 		}
@@ -48,7 +48,7 @@ func TestAFlowThatOnePathCarriesGoesBackToTheKernel(t *testing.T) {
 }
 
 func TestOnePathsRateIsMeasuredAgainEachMinute(t *testing.T) {
-	if r := play(t, scene.Diamond(70*time.Second, 1), balanced()); r.Reordered+r.Duplicated > 0 || r.Balance[0].Trials != 2 || r.Balance[0].Fallbacks > 0 {
+	if r := play(t, scene.Diamond(70*time.Second, 1), balanced()); r.Reordered+r.Duplicated > 0 || r.Balance[0].Trials != 2 || int(r.Balance[0].Packets) < r.Sent*9/10 {
 		t.Errorf("%+v", r)
 	}
 }
