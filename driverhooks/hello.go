@@ -29,8 +29,6 @@ var (
 // answerFor is how many intervals answers go on after the last hello.
 const answerFor = 5
 
-var broadcast = MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
-
 func newHello(header []byte, interval time.Duration) []byte {
 	return binary.BigEndian.AppendUint16(bytes.Clone(header), uint16(interval.Milliseconds()))
 }
@@ -70,7 +68,7 @@ func (d *Device) sendHellos(ctx context.Context) error {
 		var next <-chan time.Time
 		wanted := d.helloWanted
 		if header := d.helloDue(); header != nil {
-			if d.frames.Send(broadcast, newHello(header, d.interval)) == nil {
+			if d.frames.Send(wire.Broadcast, newHello(header, d.interval)) == nil {
 				d.hellos.Add(1)
 			}
 			// Jitter only shortens the wait, so the promised interval holds (RFC 5148).

@@ -28,12 +28,15 @@ func (d *daemon) openMeshPoints() error {
 			return fmt.Errorf("%s: %w", dev.name, err)
 		}
 		d.onExit(dev.meshPoint.Close)
-		state := func(peer driverhooks.MAC) veto.State {
-			return d.node.Monitor.State(monitor.Key{Interface: dev.Index(), MAC: peer})
-		}
-		dev.repairer = hwmp.New(dev.meshPoint, state, d.config.Salvage, rand.Uint64())
+		dev.repairer = hwmp.New(dev.meshPoint, d.linkStates(dev), d.config.Salvage, rand.Uint64())
 	}
 	return nil
+}
+
+func (d *daemon) linkStates(dev *device) func(driverhooks.MAC) veto.State {
+	return func(peer driverhooks.MAC) veto.State {
+		return d.node.Monitor.State(monitor.Key{Interface: dev.Index(), MAC: peer})
+	}
 }
 
 // repairPaths returns when it is next due, or zero.
@@ -65,11 +68,9 @@ func (d *daemon) meshPaths() control.Reply {
 	}
 	mesh := &control.MeshPaths{Peers: []control.Peer{}, Paths: []control.MeshPath{}}
 	for _, dev := range d.devices {
-		link := func(peer driverhooks.MAC) string {
-			return d.node.Monitor.State(monitor.Key{Interface: dev.Index(), MAC: peer}).String()
-		}
+		state := d.linkStates(dev)
 		for _, peer := range dev.meshPoint.Peers() {
-			mesh.Peers = append(mesh.Peers, control.Peer{Interface: dev.name, MAC: peer.String(), Link: link(peer)})
+			mesh.Peers = append(mesh.Peers, control.Peer{Interface: dev.name, MAC: peer.String(), Link: state(peer).String()})
 		}
 		for _, p := range dev.meshPoint.Paths() {
 			row := control.MeshPath{
@@ -77,7 +78,7 @@ func (d *daemon) meshPaths() control.Reply {
 				Hops: p.Hops, Metric: p.Metric, Sequence: p.Sequence, Expires: control.InMilliseconds(p.Expires),
 			}
 			if via := driverhooks.MAC(p.NextHop); via.IsUnicast() {
-				row.NextHop, row.Link = via.String(), link(via)
+				row.NextHop, row.Link = via.String(), state(via).String()
 			}
 			mesh.Paths = append(mesh.Paths, row)
 		}

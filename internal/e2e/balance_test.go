@@ -1,24 +1,16 @@
 package e2e
 
 import (
-	"bytes"
-	"crypto/sha256"
 	"errors"
-	"io"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
-
-	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bridge"
@@ -41,72 +33,33 @@ func slowDiamond() scene.Scene {
 	return s
 }
 
-// download is a TCP connection that sends a known stream until it is ended.
 type download struct {
-	received atomic.Int64
-	end      func() // checks that all of it came, intact
+	*lab.Download
+	t *testing.T
 }
 
-func startDownload(t *testing.T, from, to *netns.Namespace, address netip.Addr) *download {
-	var listener net.Listener
-	var sender net.Conn
-	check(t, to.Do(func() (err error) {
-		listener, err = net.Listen("tcp", netip.AddrPortFrom(address, 0).String())
-		return err
-	}))
-	defer func() { _ = listener.Close() }()
-	dialer := net.Dialer{Timeout: time.Minute, Control: func(_, _ string, c syscall.RawConn) (err error) {
-		return errors.Join(c.Control(func(fd uintptr) {
-			err = errors.Join(unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic"), unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 16<<10))
-		}), err)
-	}}
-	check(t, from.Do(func() (err error) { sender, err = dialer.Dial("tcp", listener.Addr().String()); return err }))
-	receiver, err := listener.Accept()
-	check(t, err, receiver.SetDeadline(time.Now().Add(4*time.Minute)))
-	t.Cleanup(func() { _, _ = sender.Close(), receiver.Close() })
+// startDownload takes cubic, which fills a queue until it is told to stop.
+func startDownload(t *testing.T, from, to *netns.Namespace, address netip.Addr) download {
+	d, err := lab.StartDownload(from, to, address, "cubic")
+	check(t, err)
+	t.Cleanup(d.Close)
+	return download{d, t}
+}
 
-	d, stop := &download{}, make(chan struct{})
-	sent, got := sha256.New(), sha256.New()
-	var ends errgroup.Group
-	ends.Go(func() error {
-		for stream := rand.NewChaCha8([32]byte{}); ; {
-			select {
-			case <-stop:
-				return sender.Close()
-			default:
-			}
-			if _, err := io.CopyN(io.MultiWriter(sender, sent), stream, 16<<10); err != nil {
-				return err
-			}
-		}
-	})
-	ends.Go(func() error {
-		for {
-			n, err := io.CopyN(got, receiver, 4<<10)
-			if d.received.Add(n); err == io.EOF {
-				return nil
-			} else if err != nil {
-				return err
-			}
-		}
-	})
-	d.end = func() {
-		t.Helper()
-		close(stop)
-		if check(t, ends.Wait()); !bytes.Equal(sent.Sum(nil), got.Sum(nil)) {
-			t.Error("the data is not intact")
-		}
+func (d download) end() {
+	d.t.Helper()
+	if intact, err := d.End(); err != nil || !intact {
+		d.t.Errorf("the data is not intact: %v", err)
 	}
-	return d
 }
 
-func (d *download) awaitMore(t *testing.T) {
-	t.Helper()
-	before := d.received.Load()
-	eventually(t, "the transfer goes on", func() bool { return d.received.Load() > before+200_000 })
+func (d download) awaitMore() {
+	d.t.Helper()
+	before := d.Received.Load()
+	eventually(d.t, "the transfer goes on", func() bool { return d.Received.Load() > before+200_000 })
 }
 
-func (m mesh) download(from, to int) *download {
+func (m mesh) download(from, to int) download {
 	return startDownload(m.t, m.Node(from).Namespace, m.Node(to).Namespace, scene.Address(to))
 }
 
@@ -139,7 +92,7 @@ func TestABalancedFlowOutlivesARelayAndThenAllIsQuiet(t *testing.T) {
 	}
 	m.cut(2, 0, time.Hour)
 	eventually(t, "the flow is left to one path", func() bool { return m.stats(1).Balance.Fallbacks > 0 })
-	d.awaitMore(t)
+	d.awaitMore()
 	d.end()
 	if s := m.stats(4).Balance; s.Reordered == 0 || s.Malformed > 0 || oversized() > 0 {
 		t.Errorf("%+v", s)
@@ -201,7 +154,7 @@ func TestABalancedFlowOutlivesTheFirewallAndEachDaemon(t *testing.T) {
 			d := m.download(1, 4)
 			awaitSpread(t, m.Node(1).Daemon)
 			mishap(m)
-			d.awaitMore(t)
+			d.awaitMore()
 			if name == "a reload" {
 				eventually(t, "the flow is queued again", func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "@leaving") })
 			}
@@ -233,9 +186,10 @@ func TestDebiansKernelBalancesALANsFlowOverWires(t *testing.T) {
 		return
 	}
 	nodes, err := lab.NewWiredDiamond(1)
+	check(t, err)
 	t.Cleanup(nodes.Close)
 	client := labtest.Namespace(t)
-	check(t, err, nodes[1].Wire("lan", client, "e0"), nodes[1].Up("lan", "192.168.1.1/24"), client.Up("e0", "192.168.1.2/24"), nodes[1].Sysctl("ipv4/conf/lan/forwarding", "1"))
+	check(t, nodes[1].Wire("lan", client, "e0"), nodes[1].Up("lan", "192.168.1.1/24"), client.Up("e0", "192.168.1.2/24"), nodes[1].Sysctl("ipv4/conf/lan/forwarding", "1"))
 	run(t, client, "ip route add default via 192.168.1.1")
 	run(t, nodes[1], "nft add table ip nat ; add chain ip nat out { type nat hook postrouting priority 100 ; } ; add rule ip nat out ip saddr 192.168.1.2 masquerade")
 	var daemons []*testbed.Daemon

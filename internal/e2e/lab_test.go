@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"os/exec"
@@ -94,5 +95,18 @@ func TestCompareRunsRealPeers(t *testing.T) {
 	wantNothingLeft()
 	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 14+strings.Count(output, "\nolsrd ") {
 		t.Errorf("exit status %d, %v:\n%s", status, err, output)
+	}
+}
+
+// A second is too short to meet the targets, and enough to run every scene.
+func TestTheBenchmarkOfBalancingRunsIperfAndDrawsItsPlot(t *testing.T) {
+	labtest.NeedPrograms(t, "iperf3")
+	plot := filepath.Join(t.TempDir(), "balance.png")
+	p, wantNothingLeft := startLab(t, "bench", "--only", "balance", "--duration", "1s", "--plot", plot)
+	p.WaitFor(5 * time.Minute)
+	wantNothingLeft()
+	image, _ := os.ReadFile(plot)
+	if output := p.Output(); strings.Count(output, " Mbit/s)") != 6 || !strings.Contains(output, "intact: true") || !bytes.HasPrefix(image, []byte("\x89PNG")) {
+		t.Errorf("with a plot of %d bytes:\n%s", len(image), output)
 	}
 }

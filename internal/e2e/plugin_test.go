@@ -166,6 +166,9 @@ func TestAVendorsFeedbackAndAPluginThatKeepsItsPackets(t *testing.T) {
 	check(t, client.Send(plugin.Claim{Prefix: scene.Prefix, Packets: true}), client.Send(failed))
 	await("plugin.Packet{1 ")
 	eventually(t, "the packet is accounted for", func() bool { return m.stats(1).DroppedBy["unreturned"] == 1 })
+	if history := m.ctl(1, "--json history"); !strings.Contains(history, `"frame"`) {
+		t.Errorf("the history lacks the failed frame:\n%s", history)
+	}
 	check(t, client.Send(plugin.Return{ID: 1, Data: failed.Data}))
 	await("packet 1 is not on loan")
 	check(t, client.Send(plugin.Feedback{Interface: 999, MAC: mac[:]}))

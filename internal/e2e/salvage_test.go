@@ -1,12 +1,9 @@
 package e2e
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"strings"
@@ -95,30 +92,11 @@ func TestPacketsOutliveTheirRelay(t *testing.T) {
 
 func TestATCPTransferEndsIntact(t *testing.T) {
 	m := start(t, idleLadder())
-	var listener net.Listener
-	var conn net.Conn
-	check(t, m.Node(6).Do(func() (err error) { listener, err = net.Listen("tcp", "10.0.0.6:80"); return err }))
-	defer func() { _ = listener.Close() }()
-	check(t, m.Node(1).Do(func() (err error) { conn, err = net.DialTimeout("tcp", "10.0.0.6:80", 30*time.Second); return err }))
+	d := m.download(1, 6)
 	m.Air.Add(time.Now(), scene.Ladder(1, 10, time.Minute, 1).Outages...)
-
-	sent := make([]byte, 5<<20)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
-	go func() {
-		_, _ = conn.Write(sent)
-		_ = conn.Close()
-	}()
-	peer, err := listener.Accept()
-	check(t, err, peer.SetDeadline(time.Now().Add(2*time.Minute)))
-	received, err := io.ReadAll(peer)
-	check(t, err, peer.Close())
-	var failures uint64
-	for node := 1; node <= 6; node++ {
-		failures += m.stats(node).DeclaredDown
-	}
-	if !bytes.Equal(received, sent) || failures < 2 {
-		t.Errorf("%d of %d bytes came, across %d failures", len(received), len(sent), failures)
-	}
+	eventually(t, "links have failed", func() bool { return m.stats(1).DeclaredDown+m.stats(2).DeclaredDown+m.stats(3).DeclaredDown >= 2 })
+	d.awaitMore()
+	d.end()
 }
 
 func TestAnUnreachableDestinationGetsAnICMPError(t *testing.T) {

@@ -88,11 +88,11 @@ func quickening(interfaces []string) (wanted []sysctl) {
 
 // ForwardsFrom reports whether the kernel forwards a destination's packets that come in on the interface.
 func ForwardsFrom(iface string, destination netip.Addr) bool {
-	value, _ := sysctl{iface: iface, name: "forwarding"}.read()
 	if destination.Is6() {
 		b, _ := os.ReadFile("/proc/sys/net/ipv6/conf/all/forwarding")
-		value = strings.TrimSpace(string(b))
+		return strings.TrimSpace(string(b)) == "1"
 	}
+	value, _ := sysctl{iface: iface, name: "forwarding"}.read()
 	return value == "1"
 }
 

@@ -53,7 +53,7 @@ func curve(name string, t Transfer) (l chart.Line) {
 }
 
 func panel(title string, plain, with Transfer) chart.Panel {
-	return chart.Panel{X: "seconds: " + title, Y: "Mbit/s", Lines: []chart.Line{curve("one path", plain), curve("--multipath balance", with)}}
+	return chart.Panel{X: "seconds: " + title, Y: "Mbit/s", FromZero: true, Lines: []chart.Line{curve("one path", plain), curve("--multipath balance", with)}}
 }
 
 // MeasureBalance compares iperf3 under multipath balance with the best single path, and plots some of that.
@@ -69,18 +69,23 @@ func (b Bench) MeasureBalance(ctx context.Context, s Series, congestion string) 
 	alone := r.run(ctx, "one path, with balance on", even.Without(1, 3), Bulk{}, balanceFlags...)
 	sharedPlain := r.run(ctx, "one path on one channel", shared.Without(1, 3), Bulk{})
 	contending := r.run(ctx, "two paths on one channel", shared, Bulk{}, balanceFlags...)
-	died := r.run(ctx, "a path dies", dying, Bulk{Verify: true, Avoid: 3}, balanceFlags...)
-	intact := died.Transfers[0]
+	died := r.run(ctx, "a path dies", dying, Bulk{Avoid: 3}, balanceFlags...)
+	// iperf3 does not look at its data.
+	var checked Outcome
+	if r.err == nil {
+		b.Note("a path dies, under a stream that is checked")
+		checked, r.err = b.Run(ctx, Trial{Scene: dying, Flags: slices.Concat(balanceFlags, s.Flags), Traffic: TCP})
+		died.Timeouts += checked.Timeouts
+	}
 	figures := []Figure{
 		gain("two paths of 10 Mbit/s", two, plain, 1.8),
 		gain("  the kernel alone, given the shares", r.run(ctx, "two paths, by the kernel", even, Bulk{Spray: [2]int{1, 1}}), plain, 0),
 		gain("10 and 5 Mbit/s, 20 ms slower", unequal, plain, 1.35),
 		gain("  the kernel alone, given the shares", r.run(ctx, "unequal paths, by the kernel", uneven, Bulk{Spray: [2]int{2, 1}}), plain, 0),
-		gain("  the kernel alone, with equal shares", r.run(ctx, "unequal paths, by the kernel in equal shares", uneven, Bulk{Spray: [2]int{1, 1}}), plain, 0),
 		noTimeout("10 and 5 Mbit/s", unequal),
 		gain("one path only", alone, plain, 0.97),
 		gain("two paths on one channel", contending, sharedPlain, 0.97),
-		{"a path dies: the data", fmt.Sprintf("%s compared, intact: %v", Megabytes(intact.Verified), intact.Intact), "intact", intact.Intact},
+		{"a path dies: the data", fmt.Sprintf("%s compared, intact: %v", Megabytes(int(checked.Bytes)), checked.Intact), "intact", checked.Intact},
 		noTimeout("a path dies", died),
 	}
 	figures = append(figures, r.twoFlows(ctx)...)
@@ -89,7 +94,7 @@ func (b Bench) MeasureBalance(ctx context.Context, s Series, congestion string) 
 	}
 	return figures, []chart.Panel{
 		panel("two paths of 10 Mbit/s", plain.Transfers[0], two.Transfers[0]), panel("10 and 5 Mbit/s", plain.Transfers[0], unequal.Transfers[0]),
-		panel("one channel", sharedPlain.Transfers[0], contending.Transfers[0]), panel("a path dies halfway", plain.Transfers[0], intact),
+		panel("one channel", sharedPlain.Transfers[0], contending.Transfers[0]), panel("a path dies halfway", plain.Transfers[0], died.Transfers[0]),
 	}, nil
 }
 

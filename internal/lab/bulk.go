@@ -17,7 +17,6 @@ import (
 // Bulk is a trial in which each of the scene's flows is an iperf3.
 type Bulk struct {
 	Congestion string
-	Verify     bool
 	// Avoid, if set, is a relay that is silent until the first flow has its route.
 	Avoid int
 	// Spray, if set, has the kernel alone spread a Diamond's packets, with no ulfrad: so many to node 2, and then to node 3.
@@ -44,7 +43,7 @@ func playBulk(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err err
 	flows, ctx := errgroup.WithContext(ctx)
 	for i, f := range t.Scene.Flows {
 		flows.Go(func() (err error) {
-			o.Transfers[i], err = Iperf{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.To), 5201 + i, t.Scene.Duration, t.Bulk.Congestion, t.Bulk.Verify}.Run(ctx)
+			o.Transfers[i], err = Iperf{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.To), 5201 + i, t.Scene.Duration, t.Bulk.Congestion}.Run(ctx)
 			return err
 		})
 	}

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -27,21 +26,13 @@ type Iperf struct {
 	Port        int
 	Duration    time.Duration
 	Congestion  string // the name of an algorithm
-	// Verify has the sender send a known file, and compares what arrives with it.
-	Verify bool
 }
 
 // Transfer is what its receiver saw.
 type Transfer struct {
 	Rate    float64   `json:"mbit_per_second"`
 	Seconds []float64 `json:"seconds"` // the rate in each
-	// With Verify, the bytes that were compared, and whether they were all the sender's.
-	Verified int  `json:"verified,omitempty"`
-	Intact   bool `json:"intact,omitempty"`
 }
-
-// verifiedRate is more, in bytes a second, than a scene with Verify carries.
-const verifiedRate = 3_000_000
 
 // Run runs it to its end.
 func (i Iperf) Run(ctx context.Context) (t Transfer, err error) {
@@ -50,22 +41,16 @@ func (i Iperf) Run(ctx context.Context) (t Transfer, err error) {
 		return t, err
 	}
 	defer func() { _ = os.RemoveAll(directory) }()
-	report, sent, received := filepath.Join(directory, "report"), filepath.Join(directory, "sent"), filepath.Join(directory, "received")
+	report := filepath.Join(directory, "report")
 	port, seconds := strconv.Itoa(i.Port), int(i.Duration.Seconds())
 	serve := []string{"--server", "--one-off", "--port", port, "--json", "--logfile", report}
 	send := []string{"--client", i.Destination.String(), "--port", port, "--time", strconv.Itoa(seconds), "--congestion", i.Congestion, "--interval", "0"}
-	var data []byte
-	if i.Verify {
-		data = make([]byte, (seconds+2)*verifiedRate)
-		_, _ = rand.NewChaCha8([32]byte{}).Read(data)
-		serve, send, err = append(serve, "--file", received), append(send, "--file", sent), os.WriteFile(sent, data, 0o600)
-	}
-	server, err2 := testbed.StartProcess(i.To, exec.CommandContext(ctx, "iperf3", serve...))
-	if err2 != nil {
-		return t, err2
+	server, err := testbed.StartProcess(i.To, exec.CommandContext(ctx, "iperf3", serve...))
+	if err != nil {
+		return t, err
 	}
 	defer server.Stop(syscall.SIGKILL)
-	if err := errors.Join(err, i.awaitListener(ctx)); err != nil {
+	if err := i.awaitListener(ctx); err != nil {
 		return t, err
 	}
 	client, err := testbed.StartProcess(i.From, exec.CommandContext(ctx, "iperf3", send...))
@@ -75,12 +60,7 @@ func (i Iperf) Run(ctx context.Context) (t Transfer, err error) {
 	if client.WaitFor(i.Duration+time.Minute) != 0 || server.Wait() != 0 {
 		return t, cmp.Or(ctx.Err(), fmt.Errorf("iperf3 failed: %s%s", client.Output(), server.Output()))
 	}
-	if t, err = readTransfer(report, seconds); err == nil && i.Verify {
-		var got []byte
-		got, err = os.ReadFile(received)
-		t.Verified, t.Intact = len(got), len(got) > 0 && bytes.HasPrefix(data, got)
-	}
-	return t, err
+	return readTransfer(report, seconds)
 }
 
 func (i Iperf) awaitListener(ctx context.Context) error {

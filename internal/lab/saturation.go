@@ -26,8 +26,13 @@ var diamondWires = [][2]int{{1, 2}, {2, 4}, {1, 3}, {3, 4}}
 // Wire names a node's interface that leads to another.
 func Wire(to int) string { return fmt.Sprint("to", to) }
 
-// NewWiredDiamond limits each wire to so many Mbit/s. Close it, whatever the error.
+// NewWiredDiamond limits each wire to so many Mbit/s.
 func NewWiredDiamond(rate int) (d WiredDiamond, err error) {
+	defer func() {
+		if err != nil {
+			d.Close()
+		}
+	}()
 	for node := 1; node < len(d); node++ {
 		if d[node], err = netns.New(); err != nil {
 			return d, err
@@ -91,12 +96,15 @@ func (b Bench) MeasureSaturation(ctx context.Context, s Series, congestion strin
 
 func (b Bench) saturate(ctx context.Context, s Series, congestion string, rate int) (f Figure, err error) {
 	d, err := NewWiredDiamond(rate)
-	defer d.Close()
-	directory, err2 := os.MkdirTemp("", "ulfralab")
-	defer func() { _ = os.RemoveAll(directory) }()
-	if err := errors.Join(err, err2); err != nil {
+	if err != nil {
 		return f, err
 	}
+	defer d.Close()
+	directory, err := os.MkdirTemp("", "ulfralab")
+	if err != nil {
+		return f, err
+	}
+	defer func() { _ = os.RemoveAll(directory) }()
 	var daemons []*testbed.Daemon
 	for node := 1; node < len(d); node++ {
 		var daemon *testbed.Daemon

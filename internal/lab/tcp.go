@@ -1,11 +1,9 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"net"
 	"os"
 	"slices"
 	"strconv"
@@ -22,42 +20,20 @@ func playTCP(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 		return o, err
 	}
 	from, to := m.Node(t.Scene.Flows[0].From), t.Scene.Flows[0].To
-	var listener net.Listener
-	var sender net.Conn
-	if err := m.Node(to).Do(func() (err error) { listener, err = net.Listen("tcp", fmt.Sprint(scene.Address(to), ":0")); return err }); err != nil {
-		return o, err
-	}
-	defer func() { _ = listener.Close() }()
-	if err := from.Do(func() (err error) {
-		sender, err = net.DialTimeout("tcp", listener.Addr().String(), time.Minute)
-		return err
-	}); err != nil {
-		return o, err
-	}
-	defer func() { _ = sender.Close() }()
-	receiver, err := listener.Accept()
+	d, err := StartDownload(from.Namespace, m.Node(to).Namespace, scene.Address(to), "")
 	if err != nil {
 		return o, err
 	}
-	defer context.AfterFunc(ctx, func() { _ = receiver.Close() })()
-	defer func() { _ = receiver.Close() }()
-
+	defer d.Close()
+	defer context.AfterFunc(ctx, d.Close)()
 	before, err := timeouts(from)
-	if err := errors.Join(err, receiver.SetDeadline(time.Now().Add(t.Scene.Duration))); err != nil {
-		return o, err
-	}
 	m.Air.Add(time.Now(), t.Scene.Outages...)
-	go func() {
-		for chunk, err := make([]byte, 1<<16), error(nil); err == nil; {
-			_, err = sender.Write(chunk)
-		}
-	}()
-	if o.Bytes, err = io.Copy(io.Discard, receiver); !errors.Is(err, os.ErrDeadlineExceeded) {
-		return o, errors.Join(errors.New("the transfer ended early"), err)
-	}
-	after, err := timeouts(from)
-	o.Timeouts, o.Failures = after-before, len(t.Scene.FailureTimes())
-	return o, err
+	testbed.Sleep(ctx, t.Scene.Duration)
+	o.Bytes = d.Received.Load()
+	after, err2 := timeouts(from)
+	intact, err3 := d.End()
+	o.Timeouts, o.Failures, o.Intact = after-before, len(t.Scene.FailureTimes()), intact
+	return o, cmp.Or(ctx.Err(), errors.Join(err, err2, err3))
 }
 
 // timeouts returns the kernel's count of TCP's retransmission timeouts.

@@ -67,8 +67,9 @@ type Outcome struct {
 	Forwarding *ForwardingRates `json:"forwarding,omitempty"`
 	// CalmChanges counts a contender's changes of route while no node failed.
 	CalmChanges int `json:"calm_changes"`
-	// Under TCP the bytes received and the retransmission timeouts, and under Voice the client's moves.
+	// Under TCP the bytes received, whether they were those sent, and the retransmission timeouts, and under Voice the client's moves.
 	Bytes    int64 `json:"bytes,omitempty"`
+	Intact   bool  `json:"intact,omitempty"`
 	Timeouts int   `json:"timeouts,omitempty"`
 	Handoffs int   `json:"handoffs,omitempty"`
 	// Transfers are those of a Bulk trial, by flow.

@@ -22,8 +22,9 @@ const (
 
 // Panel is one pair of axes.
 type Panel struct {
-	X, Y  string
-	Lines []Line
+	X, Y     string
+	Lines    []Line
+	FromZero bool // of Y
 }
 
 // Line is points with their confidence intervals.
@@ -60,6 +61,9 @@ func (p Panel) plot(legend *plot.Legend) (*plot.Plot, error) {
 		stroke.Color, marks.Color, bars.Color, marks.Shape = palette[i], palette[i], palette[i], plotutil.Shape(i)
 		axes.Add(stroke, marks, bars)
 		legend.Add(l.Name, stroke, marks)
+	}
+	if p.FromZero {
+		axes.Y.Min = 0
 	}
 	return axes, nil
 }
