@@ -101,7 +101,7 @@ func findProgram(name string) (string, error) {
 }
 
 // Run boots the guest, and passes on each line that the program prints there.
-// It fails if the program does.
+// It fails if the program does. A guest that freezes is booted again, and its lines begin anew.
 func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if _, err := findProgram(qemu); err != nil {
 		return err
@@ -122,6 +122,16 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if err := os.WriteFile(filepath.Join(work, "initramfs"), image, 0o600); err != nil {
 		return err
 	}
+	for boot := 1; ; boot++ {
+		if err := m.boot(ctx, k, work, line); !errors.Is(err, errFrozen) || boot == maxBoots {
+			return err
+		}
+		m.Note("the emulator froze; booting the guest again")
+	}
+}
+
+func (m Machine) boot(ctx context.Context, k kernel, work string, line func(string)) error {
+	console := filepath.Join(work, "console")
 	timed, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
 	defer stop()
 	limited, freeze := context.WithCancelCause(timed)
@@ -131,6 +141,7 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 		"-kernel", k.image, "-initrd", "initramfs",
 		"-append", "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_on_alloc=0 audit=0 apparmor=0 cgroup_disable=memory hardened_usercopy=off randomize_kstack_offset=off tsc=reliable cryptomgr.notests")
 	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	_ = os.Remove(console) // an earlier boot's would pass for a pulse
 	var complaints strings.Builder
 	cmd.Stderr = &complaints
 	serial, err := cmd.StdoutPipe()
@@ -140,7 +151,6 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	console := filepath.Join(work, "console")
 	go watchPulse(limited, console, freeze)
 	status, finished := relay(serial, line)
 	_ = cmd.Wait() // the guest's own status is the one that counts

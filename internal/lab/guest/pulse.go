@@ -15,11 +15,14 @@ import (
 const (
 	pulse         = "\x02"
 	pulseInterval = 2 * time.Second
-	frozenAfter   = 40 * time.Second // longer than a boot
+	frozenAfter   = 20 * time.Second
+	bootTime      = time.Minute
+	maxBoots      = 3
 )
 
-// ErrFrozen means that the whole guest stood still, and not its program alone.
-var ErrFrozen = errors.New("the guest froze")
+// errFrozen means that the whole guest stood still, and not its program alone. With two processors, QEMU 7.2
+// can do that when the kernel patches its own code, as it does for any tracepoint. One thread for both is safe, but slow.
+var errFrozen = errors.New("the guest froze")
 
 func beat() {
 	for ; ; time.Sleep(pulseInterval) {
@@ -33,7 +36,7 @@ func beat() {
 
 func watchPulse(ctx context.Context, console string, freeze func(error)) {
 	var size int64
-	for last := time.Now(); time.Since(last) < frozenAfter; {
+	for last := time.Now().Add(bootTime); time.Since(last) < frozenAfter; {
 		select {
 		case <-ctx.Done():
 			return
@@ -43,7 +46,7 @@ func watchPulse(ctx context.Context, console string, freeze func(error)) {
 			size, last = info.Size(), time.Now()
 		}
 	}
-	freeze(ErrFrozen)
+	freeze(errFrozen)
 }
 
 // lastWords returns the end of what the guest's kernel has said.
