@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"runtime"
 	"strings"
 	"time"
 
@@ -24,8 +25,15 @@ const (
 // can do that when the kernel patches its own code, as it does for any tracepoint. One thread for both is safe, but slow.
 var errFrozen = errors.New("the guest froze")
 
+// beat visits each processor, since one may freeze alone.
 func beat() {
+	runtime.LockOSThread()
 	for ; ; time.Sleep(pulseInterval) {
+		for processor := range runtime.NumCPU() {
+			var only unix.CPUSet
+			only.Set(processor)
+			_ = unix.SchedSetaffinity(0, &only)
+		}
 		// Another init may have hung the console up, so it is opened afresh.
 		if console, err := os.OpenFile("/dev/ttyS0", os.O_WRONLY|unix.O_NOCTTY, 0); err == nil {
 			_, _ = console.WriteString(pulse)
