@@ -10,22 +10,34 @@ import (
 	"github.com/urfave/cli/v2"
 )
 
-// bashScript also serves zsh, through its bashcompinit.
+// The scripts take the name, the first words, the cases of commands, and those of flags with a value.
 const bashScript = `_%[1]s() {
-	local word words=%[2]q
+	local word offered=%[2]q
 	for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do
 		case $word in
 %[3]s		esac
 	done
 	case ${COMP_WORDS[COMP_CWORD - 1]} in
-	--interface) words=$(command ls /sys/class/net) ;;
+	--interface) offered=$(command ls /sys/class/net) ;;
 %[4]s	esac
 	COMPREPLY=()
 	while IFS= read -r word; do
 		[[ $word == "${COMP_WORDS[COMP_CWORD]}"* ]] && COMPREPLY+=("$word")
-	done <<<"${words// /$'\n'}"
+	done <<<"${offered// /$'\n'}"
 }
 complete -o default -F _%[1]s %[1]s
+`
+
+const zshScript = `#compdef %[1]s
+local word offered=%[2]q
+for word in ${words[2,CURRENT-1]}; do
+		case $word in
+%[3]s		esac
+done
+case ${words[CURRENT-1]} in
+	--interface) offered=$(command ls /sys/class/net) ;;
+%[4]sesac
+compadd -- ${=offered} || _files
 `
 
 // generate returns the manual page or a shell's completion, if ULFRA_GENERATE names
@@ -39,23 +51,23 @@ func generate(app *cli.App) (text string, asked bool, err error) {
 	case "fish":
 		text, err = app.ToFishCompletion()
 	case "bash":
-		text = bashCompletion(app)
+		text = completion(bashScript, app)
 	case "zsh":
-		text = fmt.Sprintf("#compdef %s\nautoload -Uz bashcompinit && bashcompinit\n%s_bash_complete -o default -F _%[1]s\n", app.Name, bashCompletion(app))
+		text = completion(zshScript, app)
 	default:
 		return "", false, nil
 	}
 	return text, true, err
 }
 
-func bashCompletion(app *cli.App) string {
+func completion(script string, app *cli.App) string {
 	var commands, valued strings.Builder
 	words := func(flags []cli.Flag) string {
 		names := "--help"
 		for _, f := range flags {
 			name := "--" + f.Names()[0]
 			if names += " " + name; f.(cli.DocGenerationFlag).TakesValue() && name != "--interface" {
-				fmt.Fprintf(&valued, "\t%s) words= ;;\n", name)
+				fmt.Fprintf(&valued, "\t%s) offered= ;;\n", name)
 			}
 		}
 		return names
@@ -67,7 +79,7 @@ func bashCompletion(app *cli.App) string {
 		if first += " " + c.Name; strings.HasPrefix(c.ArgsUsage, "lfn") {
 			own += " lfn"
 		}
-		fmt.Fprintf(&commands, "\t\t%s) words=%q ;;\n", c.Name, own)
+		fmt.Fprintf(&commands, "\t\t%s) offered=%q ;;\n", c.Name, own)
 	}
-	return fmt.Sprintf(bashScript, app.Name, first, &commands, &valued)
+	return fmt.Sprintf(script, app.Name, first, &commands, &valued)
 }

@@ -60,6 +60,9 @@ func TestTheDebHasManualsCompletionAndAVersion(t *testing.T) {
 		words := strings.Fields(line)
 		wantText(t, shell(t, complete, append([]string{installed(t, "usr/share/bash-completion/completions/"+words[0])}, words...)...), want)
 	}
+	labtest.NeedPrograms(t, "zsh")
+	const inZsh = `zsh -fc 'compadd() { echo "$@" }; words=(ulfractl set ""); CURRENT=3; complete() { . $1 }; complete $0' "$1"`
+	wantText(t, shell(t, inZsh, installed(t, "usr/share/zsh/vendor-completions/_ulfractl")), "^-- --help --socket --json --save lfn$")
 }
 
 func TestTheIpksInitScriptTurnsUCIIntoAConfig(t *testing.T) {
