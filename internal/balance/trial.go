@@ -25,11 +25,14 @@ const (
 	queueRate = 1_500_000
 	// A trial ends at once if it brings less than this part of one path's rate.
 	ruinous = 0.5
-	// All paths must reach winningGain within proofLimit, and keep keepingGain in each keepSpan.
+	// All paths must reach winningGain in some proofSpan by proofLimit, and keep keepingGain in each keepSpan.
 	winningGain = 1.15
 	keepingGain = 1.1
 	proofSpan   = 500 * time.Millisecond
-	proofLimit  = 1500 * time.Millisecond
+	proofLimit  = 1400 * time.Millisecond
+	// BBR is slow to find more room, so a small gain gets until hopeLimit.
+	hopefulGain = 1.05
+	hopeLimit   = 4 * time.Second
 	keepSpan    = 2 * time.Second
 	// retrial is how long one path's rate is believed. It is measured again once the other paths have had settle to empty.
 	retrial = time.Minute
@@ -118,19 +121,21 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		}
 	case now.Sub(t.spread) >= briefly || f.tally.End != t.from.End:
 		return OnePath
-	case t.stage == Trying && span >= proofSpan && rate < ruinous*t.plain:
-		return NoGain
 	case t.stage == Measuring && span >= plainSpan:
 		growing := rate > winningGain*t.best
 		if t.best, t.plain, t.from = max(t.best, rate), max(t.plain, rate), f.tally; !growing {
 			b.counts.Trials++
 			t.enter(now, Trying, f.tally)
 		}
-	case t.stage == Trying && span >= proofSpan && rate >= winningGain*max(t.plain, BusyRate):
-		delete(b.rests, f.Flow)
-		t.enter(now, Balanced, f.tally)
-	case t.stage == Trying && now.Sub(t.began) >= proofLimit:
-		return NoGain
+	case t.stage == Trying && span >= proofSpan:
+		gain, lasted := rate/max(t.plain, BusyRate), now.Sub(t.began)
+		switch t.from = f.tally; {
+		case gain >= winningGain:
+			delete(b.rests, f.Flow)
+			t.enter(now, Balanced, f.tally)
+		case gain < ruinous || lasted >= hopeLimit || (lasted >= proofLimit && gain < hopefulGain):
+			return NoGain
+		}
 	case t.stage == Balanced && span >= keepSpan:
 		if t.from = f.tally; rate < keepingGain*t.plain {
 			return NoGain
