@@ -25,11 +25,12 @@ const (
 	queueRate = 1_500_000
 	// A trial ends at once if it brings less than this part of one path's rate.
 	ruinous = 0.5
-	// All paths must reach winningGain in some proofSpan by proofLimit, and keep keepingGain in each keepSpan.
+	// All paths must reach winningGain by proofLimit, and keep keepingGain in each keepSpan.
+	// The gain is that of the whole trial, since one short span can win by chance.
 	winningGain = 1.15
 	keepingGain = 1.1
 	proofSpan   = 500 * time.Millisecond
-	proofLimit  = 1400 * time.Millisecond
+	proofLimit  = 1500 * time.Millisecond
 	// BBR is slow to find more room, so a small gain gets until hopeLimit.
 	hopefulGain = 1.05
 	hopeLimit   = 4 * time.Second
@@ -129,7 +130,7 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		}
 	case t.stage == Trying && span >= proofSpan:
 		gain, lasted := rate/max(t.plain, BusyRate), now.Sub(t.began)
-		switch t.from = f.tally; {
+		switch {
 		case gain >= winningGain:
 			delete(b.rests, f.Flow)
 			t.enter(now, Balanced, f.tally)
