@@ -85,6 +85,9 @@ func awaitSpread(t *testing.T, d *testbed.Daemon) {
 func TestABalancedFlowOutlivesARelayAndThenAllIsQuiet(t *testing.T) {
 	m := start(t, slowDiamond(), "--multipath", "balance")
 	oversized := count(t, m.Node(4).Namespace, "ip length > 1500")
+	if rules := m.run(1, "nft list ruleset"); !strings.Contains(rules, "leave_balanced") || strings.Contains(rules, "balanced_hook") {
+		t.Errorf("before any flow, the rules are\n%s", rules)
+	}
 	d := m.download(1, 4)
 	awaitSpread(t, m.Node(1).Daemon)
 	if routes := m.ctl(1, "routes"); !regexp.MustCompile(`(?m)SHARE +PRICE.*\n10.0.0.1 > 10.0.0.4 +\w+.* 10.0.0.[23] +w0 +\d+% `).MatchString(routes) {
@@ -96,6 +99,9 @@ func TestABalancedFlowOutlivesARelayAndThenAllIsQuiet(t *testing.T) {
 	d.end()
 	if s := m.stats(4).Balance; s.Reordered == 0 || s.Malformed > 0 || oversized() > 0 {
 		t.Errorf("%+v", s)
+	}
+	if rules := m.run(3, "nft list table ip ulfra"); strings.Count(rules, "goto leave_balanced") != 1 || strings.Contains(rules, "goto arrive_balanced") {
+		t.Errorf("a relay needs one hook, and has\n%s", rules)
 	}
 	eventually(t, "no rule looks at TCP", func() bool {
 		return !strings.Contains(m.run(1, "nft list ruleset")+m.run(3, "nft list ruleset")+m.run(4, "nft list ruleset"), "tcp")

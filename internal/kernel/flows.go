@@ -30,9 +30,34 @@ const (
 type flowRules struct {
 	key                        []expr.Any
 	queue                      expr.Any
-	leave, arrive              *nftables.Chain
+	leave, arrive              flowChain
 	metered, leaving, arriving *nftables.Set
 	size                       int // of an address
+}
+
+// flowChain gets its hook when it is first used, since even an empty one slows every
+// packet. The hook then stays, since removing one drops every queued packet.
+type flowChain struct {
+	*nftables.Chain
+	entry  *nftables.Chain
+	hooked bool
+}
+
+func newFlowChain(c *nftables.Conn, table *nftables.Table, name string, hook *nftables.ChainHook, priority nftables.ChainPriority) flowChain {
+	return flowChain{
+		Chain: c.AddChain(&nftables.Chain{Table: table, Name: name}),
+		entry: &nftables.Chain{Table: table, Name: name + "_hook", Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: &priority},
+	}
+}
+
+func (t *Table) hookUp(chain *flowChain, used bool) error {
+	if chain.hooked || !used {
+		return nil
+	}
+	addRule(t.conn, t.conn.AddChain(chain.entry), &expr.Verdict{Kind: expr.VerdictGoto, Chain: chain.Name})
+	err := t.commit()
+	chain.hooked = err == nil
+	return err
 }
 
 // OpenFlowQueue binds the queue of balanced flows. Like OpenQueue, it passes on packets from another goroutine.
@@ -65,8 +90,7 @@ func (q *Queue) Settle(passed, taken []uint32) {
 	}
 }
 
-// EnableBalancing adds two empty chains to the tables that Install has made. They
-// stay, since removing a hook drops every queued packet. Steer fills them:
+// EnableBalancing adds two empty chains to the tables that Install has made. Steer fills them:
 //
 //	leave, after the firewall and NAT:  TCP: count in metered; if in leaving, queue
 //	arrive, before both:                TCP: if in arriving, queue
@@ -75,8 +99,8 @@ func (t *Table) EnableBalancing(queue uint16) error {
 	for _, f := range t.families {
 		r := &flowRules{
 			queue: queueStatements(queue)[t.statement], size: int(f.destination.Len),
-			leave:  f.hook(t.conn, "leave_balanced", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 250),
-			arrive: f.hook(t.conn, "arrive_balanced", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, -350),
+			leave:  newFlowChain(t.conn, f.table, "leave_balanced", nftables.ChainHookPostrouting, 250),
+			arrive: newFlowChain(t.conn, f.table, "arrive_balanced", nftables.ChainHookPrerouting, -350),
 		}
 		r.key = []expr.Any{load(unix.NFT_REG32_00, f.destination.Offset-f.destination.Len, f.destination.Len), load(unix.NFT_REG32_00+f.destination.Len/4, f.destination.Offset, f.destination.Len)}
 		pairs := nftables.MustConcatSetType(f.used.KeyType, f.used.KeyType)
@@ -89,28 +113,36 @@ func (t *Table) EnableBalancing(queue uint16) error {
 		t.flows = append(t.flows, r)
 	}
 	// Rules that are made once show whether the kernel has all that they need.
-	if err := t.Steer(true, balance.Plan{}); err != nil {
+	if err := t.fill(true, balance.Plan{}); err != nil {
 		return fmt.Errorf("this kernel's nftables cannot count the bytes of a flow: %w", err)
 	}
-	return t.Steer(false, balance.Plan{})
+	return t.fill(false, balance.Plan{})
 }
 
 // Steer says whether flows are metered, and which are queued.
-func (t *Table) Steer(metering bool, plan balance.Plan) (err error) {
+func (t *Table) Steer(metering bool, plan balance.Plan) error {
+	err := t.fill(metering, plan)
+	for _, r := range t.flows {
+		err = errors.Join(err, t.hookUp(&r.leave, metering || len(plan.Leaving) > 0), t.hookUp(&r.arrive, len(plan.Arriving) > 0))
+	}
+	return err
+}
+
+func (t *Table) fill(metering bool, plan balance.Plan) (err error) {
 	c := t.conn
 	tcp := []expr.Any{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1}, compare(expr.CmpOpEq, unix.IPPROTO_TCP)}
 	for _, r := range t.flows {
-		c.FlushChain(r.leave)
-		c.FlushChain(r.arrive)
+		c.FlushChain(r.leave.Chain)
+		c.FlushChain(r.arrive.Chain)
 		if metering {
-			rule(c, r.leave, tcp, []expr.Any{
+			rule(c, r.leave.Chain, tcp, []expr.Any{
 				&expr.Meta{Key: expr.MetaKeyLEN, Register: 1}, &expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
 				compare(expr.CmpOpGte, binary.BigEndian.AppendUint32(nil, leastMetered)...),
 			}, r.key, []expr.Any{&expr.Dynset{
 				SrcRegKey: unix.NFT_REG32_00, SetName: r.metered.Name, SetID: r.metered.ID, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}},
 			}})
 		}
-		err = errors.Join(err, r.queueFlows(c, r.leave, tcp, r.leaving, plan.Leaving), r.queueFlows(c, r.arrive, tcp, r.arriving, plan.Arriving))
+		err = errors.Join(err, r.queueFlows(c, r.leave.Chain, tcp, r.leaving, plan.Leaving), r.queueFlows(c, r.arrive.Chain, tcp, r.arriving, plan.Arriving))
 	}
 	return errors.Join(err, t.commit())
 }
