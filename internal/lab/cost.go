@@ -20,6 +20,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
 )
 
 const (
@@ -205,10 +206,13 @@ func (c crowdedRelay) holdFigure(ctx context.Context, at string) (Figure, error)
 	during, ran, err2 := c.stats(ctx)
 	testbed.Sleep(ctx, 2*time.Second)
 	received, err3 := c.received()
+	after, _, err4 := c.stats(ctx)
+	full := salvage.Overflowed.String()
 	released, lost := float64(during.Released-before.Released), max(sent-int(received-receivedBefore), 0)
 	return Figure{
 		at + "held and released a second, on one core",
-		fmt.Sprintf("%.0f, using %.0f%% of it; %d of %d lost", released/lasted.Seconds(), 100*(ran-ranBefore).Seconds()/lasted.Seconds(), lost, sent),
+		fmt.Sprintf("%.0f, using %.0f%% of it; %d of %d lost, %d to a full queue",
+			released/lasted.Seconds(), 100*(ran-ranBefore).Seconds()/lasted.Seconds(), lost, sent, after.DroppedBy[full]-before.DroppedBy[full]),
 		"at least 20000, none lost", released/lasted.Seconds() >= 20_000 && lost == 0,
-	}, errors.Join(err, err2, err3)
+	}, errors.Join(err, err2, err3, err4)
 }
