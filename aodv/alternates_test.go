@@ -53,6 +53,23 @@ func TestAQueryFindsAnAlternateAndMovesNoTraffic(t *testing.T) {
 	n.wantPath(6, 1, 2, 4, 6)
 }
 
+func TestOnlyFarQueriesFindAPathThatNeverMeetsTheRoute(t *testing.T) {
+	for far, want := range map[bool][]int{false: nil, true: {3}} {
+		n := newNetwork(t, []int{1, 2, 4, 6, 8}, []int{3, 5, 7})
+		for node := range n.routers {
+			n.restart(node, func(c *Config) { c.Multipath, c.FarQueries = true, far })
+		}
+		n.discover(1, 8)
+		n.join(1, 3, true)
+		n.join(7, 8, true)
+		for range 20 {
+			n.carry(8, 1, 2, 4, 6)
+			n.wantAlternates(1, hostAt(8), want...)
+		}
+		n.wantPath(8, 1, 2, 4, 6, 8)
+	}
+}
+
 func withAlternate(t *testing.T) *network {
 	n := forked(t)
 	n.carry(6, 1)

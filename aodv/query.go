@@ -103,7 +103,7 @@ func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 	case serves && e.expires.Sub(now) > activeRouteTimeout && r.answer(now, e, a):
 	case serves:
 		r.passOn(now, e, a, e.next)
-	case m.originator == q.asker && (e == nil || !e.valid || e.hops <= int(q.within)+1):
+	case (m.originator == q.asker || r.farQueries) && (e == nil || !e.valid || e.hops <= int(q.within)+1):
 		r.passOn(now, e, a, Neighbour{})
 	}
 }

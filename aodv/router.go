@@ -34,7 +34,10 @@ type Config struct {
 	Internet Internet
 	// Multipath keeps alternates for the routes in use, and gives them to the bus.
 	Multipath bool
-	Memory    Memory
+	// FarQueries passes a query on for all the hops that it has left, and not just once.
+	// That takes more broadcasts, and finds paths that rejoin the route only far ahead.
+	FarQueries bool
+	Memory     Memory
 	// Seed sets the request IDs and the jitter.
 	Seed uint64
 }
@@ -86,16 +89,17 @@ func (c *Messages) add(m message) {
 
 // Router is one node's protocol state. One goroutine must own it.
 type Router struct {
-	addresses []netip.Addr
-	sources   map[int]netip.Addr
-	prefixes  []netip.Prefix
-	internet  Internet
-	uplink    bool
-	multipath bool
-	random    *rand.Rand
-	seq       sequence
-	requestID uint32
-	wait      wait
+	addresses  []netip.Addr
+	sources    map[int]netip.Addr
+	prefixes   []netip.Prefix
+	internet   Internet
+	uplink     bool
+	multipath  bool
+	farQueries bool
+	random     *rand.Rand
+	seq        sequence
+	requestID  uint32
+	wait       wait
 
 	routes                map[netip.Prefix]*route
 	subnets               [32]int // rows of each prefix length
@@ -122,7 +126,7 @@ func NewRouter(now time.Time, c Config) *Router {
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
 		routes: map[netip.Prefix]*route{}, neighbours: map[Neighbour]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
 		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
-		multipath: c.Multipath, queryLimit: newLimiter(queryRateLimit),
+		multipath: c.Multipath, farQueries: c.FarQueries, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.recall(now, c.Memory)
 	for _, subnet := range c.Subnets {

@@ -199,7 +199,7 @@ func (d *daemon) openAODV() (err error) {
 	d.router, err = aodv.NewRunner(aodv.RunnerConfig{
 		Config: aodv.Config{
 			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet,
-			Multipath: c.Multipath.Detours(),
+			Multipath: c.Multipath.Detours(), FarQueries: c.Multipath == multipath.Balance,
 		},
 		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,
 	})

@@ -52,7 +52,8 @@ func newHost(w *world, number int) *host {
 	h := &host{
 		world: w, number: number, node: node.New(node.Config{LFN: w.scheme.LFN, Salvage: w.scheme.Salvage, Multipath: w.scheme.Multipath, Seed: uint64(number)}),
 		router: aodv.NewRouter(w.clock(), aodv.Config{
-			Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: w.scheme.Multipath.Detours(), Seed: w.random.Uint64(),
+			Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: w.scheme.Multipath.Detours(),
+			FarQueries: w.scheme.Multipath == multipath.Balance, Seed: w.random.Uint64(),
 		}),
 		routes: map[netip.Addr]salvage.Route{}, detours: map[netip.Addr]netip.Addr{}, used: map[netip.Addr]struct{}{}, resolved: map[int]bool{},
 	}

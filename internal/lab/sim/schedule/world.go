@@ -66,9 +66,10 @@ func (w *world) anyNode() int { return 1 + w.random.IntN(len(w.nodes)-1) }
 
 func (w *world) boot(number int, memory aodv.Memory) {
 	n := &w.nodes[number]
+	seed := w.random.Uint64()
 	c := aodv.Config{
 		Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix},
-		Internet: aodv.InternetShare, Multipath: !n.plain, Memory: memory, Seed: w.random.Uint64(),
+		Internet: aodv.InternetShare, Multipath: !n.plain, FarQueries: !n.plain && seed%2 == 0, Memory: memory, Seed: seed,
 	}
 	if n.lan {
 		c.Subnets = []netip.Prefix{lan}
