@@ -139,6 +139,10 @@ func run(t *testing.T, ns *netns.Namespace, line string) string {
 	t.Helper()
 	words := strings.Fields(line)
 	output, err := ns.Run(words[0], words[1:]...)
+	// The kernel interrupts a listing if ulfrad changes its rules meanwhile.
+	for tries := 0; tries < 10 && err != nil && strings.HasPrefix(line, "nft list") && strings.Contains(err.Error(), "Interrupted system call"); tries++ {
+		output, err = ns.Run(words[0], words[1:]...)
+	}
 	check(t, err)
 	return output
 }
