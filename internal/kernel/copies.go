@@ -1,14 +1,11 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
@@ -17,14 +14,6 @@ import (
 
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/plugin"
-)
-
-// A packet that may be copied is numbered in its IP ID, and has the reserved bit
-// set to say so. At NumberRate, no number comes round while it is remembered,
-// and that outlasts the time for which AODV holds a packet.
-const (
-	NumberRate = 1000
-	remembered = 15 * time.Second
 )
 
 // Copying describes the rules that make copies of IPv4 packets, and drop them again.
@@ -38,6 +27,7 @@ type Copying struct {
 // copying is our chains for it.
 type copying struct {
 	Copying
+	flag                                    numberFlag
 	gate, copies, number, forks, classForks *nftables.Chain
 }
 
@@ -48,6 +38,7 @@ const (
 	offsetID          = 4
 	offsetFragment    = 6
 	offsetTTL         = 8
+	offsetProtocol    = 9
 	offsetSource      = 12
 	offsetDestination = 16
 	offsetChecksum    = 10
@@ -73,13 +64,6 @@ func compare(op expr.CmpOp, data ...byte) expr.Any { return &expr.Cmp{Op: op, Re
 // field matches a header field under a mask.
 func field(offset uint32, mask []byte, op expr.CmpOp, value ...byte) []expr.Any {
 	return []expr.Any{load(1, offset, uint32(len(mask))), bitwise(mask, make([]byte, len(mask))), compare(op, value...)}
-}
-
-// numbered reads a whole word, which nftables masks and compares inline.
-func numbered() []expr.Any { return field(offsetID, []byte{0, 0, 0x80, 0}, expr.CmpOpNeq, 0, 0, 0, 0) }
-
-func setNumbered(bit byte) []expr.Any {
-	return []expr.Any{load(1, offsetFragment, 2), bitwise([]byte{0x7f, 0xff}, []byte{bit, 0}), store(1, offsetFragment, 2)}
 }
 
 func inPrefix(offset uint32, p netip.Prefix) []expr.Any {
@@ -143,17 +127,20 @@ func (m memory) add() []expr.Any {
 // EnableCopying adds the rules to the table that Install has made:
 //
 //	prerouting:  numbered: drop if in joined, else add
-//	input:       numbered: drop if in delivered, else add
+//	input:       numbered: drop if in delivered, else add, and clear the flag
 //	postrouting: numbered, or for a destination that forks: goto copies
-//	copies:      leaving the mesh: drop if in delivered; forks; leaving: add, and clear the bit
+//	copies:      leaving the mesh: drop if in delivered; forks; leaving: add, and clear the flag
 //
 // The key of joined has the TTL, so a packet that a repair sends back over a
 // node is not taken for a copy. Copies are made after the firewall and NAT.
 func (t *Table) EnableCopying(settings Copying) error {
+	if err := t.chooseFlag(); err != nil {
+		return err
+	}
 	f, c := t.families[0], t.conn
 	chain := func(name string) *nftables.Chain { return c.AddChain(&nftables.Chain{Table: f.table, Name: name}) }
 	gate := f.hook(c, "postrouting", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 200)
-	k := &copying{settings, gate, chain("copies"), chain("number"), chain("forks"), chain("class_forks")}
+	k := &copying{settings, t.flag, gate, chain("copies"), chain("number"), chain("forks"), chain("class_forks")}
 	joined, delivered := newMemory(f.table, "joined", true), newMemory(f.table, "delivered", false)
 	if err := errors.Join(c.AddSet(joined.Set, nil), c.AddSet(delivered.Set, nil)); err != nil {
 		return err
@@ -163,20 +150,20 @@ func (t *Table) EnableCopying(settings Copying) error {
 	join := chain("join")
 	rule(c, join, joined.dropSeen())
 	rule(c, join, joined.add())
-	c.InsertRule(&nftables.Rule{Table: f.table, Chain: &nftables.Chain{Name: "prerouting"}, Exprs: slices.Concat(numbered(), jump(join))})
+	c.InsertRule(&nftables.Rule{Table: f.table, Chain: &nftables.Chain{Name: "prerouting"}, Exprs: slices.Concat(k.flag.isSet(), jump(join))})
+	leave := chain("leave")
+	rule(c, leave, delivered.add())
+	rule(c, leave, k.flag.set(false))
 	input := f.hook(c, "input", nftables.ChainTypeFilter, nftables.ChainHookInput, -10)
-	rule(c, input, numbered(), delivered.dropSeen())
-	rule(c, input, numbered(), delivered.add())
+	rule(c, input, k.flag.isSet(), delivered.dropSeen())
+	rule(c, input, k.flag.isSet(), jump(leave))
 
-	post, leaving := k.copies, numbered()
+	post, leaving := k.copies, k.flag.isSet()
 	for _, iface := range t.own.Interfaces {
 		if leaving = append(leaving, onInterface(expr.MetaKeyOIF, expr.CmpOpNeq, iface)...); k.NumberAll {
 			rule(c, post, onInterface(expr.MetaKeyOIF, expr.CmpOpEq, iface), jump(k.number))
 		}
 	}
-	leave := chain("leave")
-	rule(c, leave, delivered.add())
-	rule(c, leave, setNumbered(0))
 	rule(c, post, leaving, delivered.dropSeen())
 	if k.Forks {
 		for _, class := range k.Classes {
@@ -189,6 +176,7 @@ func (t *Table) EnableCopying(settings Copying) error {
 	rule(c, post, leaving, jump(leave))
 	k.buildGate(c, nil)
 	if err := t.commit(); err != nil {
+		t.forgetFlag()
 		return fmt.Errorf("this kernel's nftables cannot number or copy packets: it needs nft_numgen, nft_limit and nft_dup_ipv4 (OpenWrt: install kmod-nft-dup-inet): %w", err)
 	}
 	t.copying = k
@@ -201,7 +189,7 @@ func (k *copying) buildGate(c *nftables.Conn, forks []multipath.Fork) {
 		rule(c, k.gate, goTo(k.copies))
 		return
 	}
-	rule(c, k.gate, numbered(), goTo(k.copies))
+	rule(c, k.gate, k.flag.isSet(), goTo(k.copies))
 	for i, f := range forks {
 		if i == 0 || f.Prefix != forks[i-1].Prefix {
 			rule(c, k.gate, inPrefix(offsetDestination, f.Prefix), goTo(k.copies))
@@ -211,29 +199,13 @@ func (k *copying) buildGate(c *nftables.Conn, forks []multipath.Fork) {
 
 var nowhere = netip.PrefixFrom(netip.IPv4Unspecified(), 32)
 
-// buildNumbering leaves out fragments and what is yet to be fragmented, whose ID holds them together.
-func (k *copying) buildNumbering(c *nftables.Conn) {
-	back := verdict(expr.VerdictReturn)
-	rule(c, k.number, field(offsetFragment, []byte{0xbf, 0xff}, expr.CmpOpNeq, 0, 0), back)
-	rule(c, k.number, []expr.Any{load(1, offsetLength, 2), compare(expr.CmpOpGt, binary.BigEndian.AppendUint16(nil, uint16(k.MTU))...)}, back)
-	rule(c, k.number, []expr.Any{load(1, offsetDestination, 1), compare(expr.CmpOpGte, 224)}, back)
-	rule(c, k.number, marked(plugin.PassMark), back)
-	// The number is the low half of a word, so the length before the ID is overwritten and put back.
-	rule(c, k.number, []expr.Any{
-		&expr.Limit{Type: expr.LimitTypePkts, Rate: NumberRate, Unit: expr.LimitTimeSecond, Burst: NumberRate},
-		load(2, offsetLength, 2), &expr.Numgen{Register: 1, Type: unix.NFT_NG_INCREMENTAL, Modulus: 1 << 16, Offset: rand.Uint32N(1 << 16)},
-		&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
-		store(1, offsetLength, 4), store(2, offsetLength, 2),
-	}, setNumbered(0x80))
-}
-
 // addFork marks the copy, which goes through the output hook, so that it is not held and rerouted.
 func (k *copying) addFork(c *nftables.Conn, chain *nftables.Chain, f multipath.Fork) {
 	match := slices.Concat(inPrefix(offsetDestination, f.Prefix), inPrefix(offsetSource, f.Entry))
 	rule(c, chain, match, jump(k.number))
 	via := [4]byte{}
 	copy(via[:], f.Via.Address.AsSlice())
-	rule(c, chain, match, numbered(), []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(plugin.PassMark), compare(expr.CmpOpEq, 0, 0, 0, 0)},
+	rule(c, chain, match, k.flag.isSet(), []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(plugin.PassMark), compare(expr.CmpOpEq, 0, 0, 0, 0)},
 		setMark(plugin.PassMark, plugin.PassMark), []expr.Any{
 			&expr.Immediate{Register: 1, Data: via[:]}, &expr.Immediate{Register: 2, Data: binaryutil.NativeEndian.PutUint32(uint32(f.Via.Interface))},
 			&expr.Dup{RegAddr: 1, RegDev: 2, IsRegDevSet: true},

@@ -18,7 +18,7 @@ import (
 )
 
 // OurMarks are the bits of a packet's mark that ulfrad uses.
-const OurMarks = markResent | markBridged
+const OurMarks = markResent | markBridged | markNumbered
 
 // try has the kernel check one rule, in a table that the same batch deletes again. No packet can meet it.
 func (t *Table) try(exprs ...expr.Any) error {

@@ -95,7 +95,7 @@ func (o *Outlet) Release(r salvage.Release) error {
 	p, moved := r.Packet, r.Interface != r.Packet.Interface
 	if p.For.IsValid() {
 		// With its mark unchanged, it keeps the route to the address that it is sent to.
-		return o.raw.send(p.For, p.Data, plugin.PassMark)
+		return o.resend(p.For, p, plugin.PassMark)
 	}
 	var bridged uint32
 	if r.Bridged {
@@ -106,16 +106,21 @@ func (o *Outlet) Release(r salvage.Release) error {
 		if moved && o.table.FiltersForwarding() {
 			return errFirewall
 		}
-		return o.raw.send(r.Destination, p.Data, markResent|bridged)
+		return o.resend(r.Destination, p, markResent|bridged)
 	}
 	if p.Origin == salvage.Local && moved && !p.Original.Pinned {
 		o.LetGo(&p)
 	}
 	if !p.Original.Queued {
-		return o.raw.send(r.Destination, p.Data, p.Original.Mark|markReleased)
+		return o.resend(r.Destination, p, p.Original.Mark|markReleased)
 	}
 	o.charged -= charge(p)
 	return o.queue.accept(p)
+}
+
+func (o *Outlet) resend(to netip.Addr, p salvage.Packet, mark uint32) error {
+	data, numbered := o.table.flag.carry(p.Data, p.Original.Mark)
+	return o.raw.send(to, data, mark|numbered)
 }
 
 // Drop ends a packet, and tells its sender if the destination is unreachable.

@@ -27,6 +27,8 @@ const (
 	markResent = markReleased | plugin.PassMark
 	// markBridged leads to the bridges' routing table.
 	markBridged = 0x02000000
+	// markNumbered stands in for the header's reserved bit: see inMark.
+	markNumbered = 0x01000000
 )
 
 // Timeouts of the sets that the packet path writes. They keep the kernel's own

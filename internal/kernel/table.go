@@ -11,6 +11,8 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
+
+	"github.com/ulfra/ulfra/internal/airflag"
 )
 
 // Table is our part of nftables. One goroutine must own it.
@@ -20,6 +22,8 @@ type Table struct {
 	own       Identity
 	families  []*family
 	copying   *copying
+	flag      numberFlag
+	links     airflag.Links
 	statement int // the one of queueStatements that this kernel has
 	flows     []*flowRules
 }
@@ -106,6 +110,7 @@ func (t *Table) discard(f *family) { t.conn.DelTable(t.conn.AddTable(f.table)) }
 
 // Remove deletes our tables, whichever run of the daemon made them.
 func (t *Table) Remove() error {
+	defer t.forgetFlag()
 	t.families = nil
 	t.discard(newFamily(true))
 	_ = t.commit() // fails where there is no IPv6, and so no table
