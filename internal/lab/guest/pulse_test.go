@@ -16,7 +16,8 @@ func TestAGuestIsFrozenOnlyOnceItsPulseHasStopped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, freeze := context.WithCancelCause(t.Context())
 		go watchPulse(ctx, console, freeze)
-		time.Sleep(bootTime)
+		// Between the watcher's looks, since a file that is being rewritten is empty.
+		time.Sleep(bootTime + pulseInterval/2)
 		for beats := 1; beats <= 100; beats++ {
 			if err := os.WriteFile(console, []byte("oops"+strings.Repeat(pulse, beats)), 0o600); err != nil || ctx.Err() != nil {
 				t.Fatal(beats, err, context.Cause(ctx))
