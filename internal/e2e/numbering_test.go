@@ -44,12 +44,8 @@ func (m mesh) onAir(protocol int) (flagged, ids int) {
 
 const experimental = 253 // an IP protocol, from RFC 3692
 
-func pair() scene.Scene {
-	return scene.Scene{Nodes: 2, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}}}
-}
-
 func TestNumbersAreOnTheAirButNotUnderASignature(t *testing.T) {
-	m := build(t, pair())
+	m := build(t, scene.Line(2))
 	m.run(1, "ip route add 10.0.0.2 dev w0")
 	check(t, m.Start(t.Context(), 1, "--routing", "external", "--salvage", "upstream"))
 	for protocol, want := range map[int]int{experimental: 10, syscall.IPPROTO_AH: 0} {
@@ -63,7 +59,7 @@ func TestNumbersAreOnTheAirButNotUnderASignature(t *testing.T) {
 func TestWithFewRightsPacketsAreNumberedOrTheLogSaysWhyNot(t *testing.T) {
 	for _, more := range []string{"", ",+bpf"} {
 		t.Run("unit"+more, func(t *testing.T) {
-			m := build(t, pair())
+			m := build(t, scene.Line(2))
 			m.run(1, "ip route add 10.0.0.2 dev w0")
 			ulfrad := ulfradWith(t, "+net_admin,+net_raw,+net_bind_service"+more)
 			d, err := testbed.StartDaemon(t.Context(), m.Node(1).Namespace, ulfrad, socketPath(t), "--interface", "w0", "--routing", "external", "--salvage", "upstream")

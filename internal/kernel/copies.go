@@ -38,7 +38,6 @@ const (
 	offsetID          = 4
 	offsetFragment    = 6
 	offsetTTL         = 8
-	offsetProtocol    = 9
 	offsetSource      = 12
 	offsetDestination = 16
 	offsetChecksum    = 10
@@ -68,6 +67,10 @@ func field(offset uint32, mask []byte, op expr.CmpOp, value ...byte) []expr.Any 
 
 func inPrefix(offset uint32, p netip.Prefix) []expr.Any {
 	return field(offset, net.CIDRMask(p.Bits(), 32), expr.CmpOpEq, p.Addr().AsSlice()...)
+}
+
+func isProtocol(protocol byte) []expr.Any {
+	return []expr.Any{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1}, compare(expr.CmpOpEq, protocol)}
 }
 
 func onInterface(side expr.MetaKey, op expr.CmpOp, iface int) []expr.Any {

@@ -130,7 +130,7 @@ func (t *Table) Steer(metering bool, plan balance.Plan) error {
 
 func (t *Table) fill(metering bool, plan balance.Plan) (err error) {
 	c := t.conn
-	tcp := []expr.Any{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1}, compare(expr.CmpOpEq, unix.IPPROTO_TCP)}
+	tcp := isProtocol(unix.IPPROTO_TCP)
 	for _, r := range t.flows {
 		c.FlushChain(r.leave.Chain)
 		c.FlushChain(r.arrive.Chain)

@@ -101,10 +101,10 @@ func (t *Table) tryHeaderFlag() error {
 	defer func() { _ = conn.Close() }()
 	self := conn.LocalAddr().(*net.UDPAddr)
 	port := binary.BigEndian.AppendUint16(nil, uint16(self.Port))
-	ours := []expr.Any{
-		load(1, offsetProtocol, 1), compare(expr.CmpOpEq, unix.IPPROTO_UDP), load(1, offsetDestination, 4), compare(expr.CmpOpEq, self.IP.To4()...),
+	ours := append(isProtocol(unix.IPPROTO_UDP),
+		load(1, offsetDestination, 4), compare(expr.CmpOpEq, self.IP.To4()...),
 		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Len: 4}, compare(expr.CmpOpEq, slices.Concat(port, port)...),
-	}
+	)
 	chain := t.families[0].hook(t.conn, "try_flag", nftables.ChainTypeFilter, nftables.ChainHookOutput, 0)
 	rule(t.conn, chain, ours, inHeader.set(true), verdict(expr.VerdictAccept))
 	rule(t.conn, chain, ours, verdict(expr.VerdictDrop))
@@ -127,7 +127,7 @@ func (k *copying) buildNumbering(c *nftables.Conn) {
 	rule(c, k.number, field(offsetFragment, []byte{0x3f, 0xff}, expr.CmpOpNeq, 0, 0), back)
 	rule(c, k.number, []expr.Any{load(1, offsetLength, 2), compare(expr.CmpOpGt, binary.BigEndian.AppendUint16(nil, uint16(k.MTU))...)}, back)
 	rule(c, k.number, []expr.Any{load(1, offsetDestination, 1), compare(expr.CmpOpGte, 224)}, back)
-	rule(c, k.number, []expr.Any{load(1, offsetProtocol, 1), compare(expr.CmpOpEq, unix.IPPROTO_AH)}, back)
+	rule(c, k.number, isProtocol(unix.IPPROTO_AH), back)
 	rule(c, k.number, marked(plugin.PassMark), back)
 	// The number is the low half of a word. With no shift to be had, the word
 	// takes the source's place, its half is read from there, and the source is put back.
