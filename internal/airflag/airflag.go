@@ -2,7 +2,7 @@
 // IPv4 header as it leaves an interface, and the flag into the mark as it arrives.
 // It is for kernels whose nftables may not write that flag, and needs tcx (Linux 6.6).
 //
-// The eBPF library's loader would add 1.4 MB to a router's ulfrad, so only its assembler is used.
+// The eBPF library's loader would add 1 MB to a router's ulfrad, so only its assembler is used.
 package airflag
 
 import (
