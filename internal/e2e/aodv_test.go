@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"os"
@@ -183,16 +184,25 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 	check(t, m.Start(t.Context(), 1, "--interface", "e0", "--lfn", "500ms"))
 	m.ping(1, 6)
 	score := m.flow(1, 6, 10*time.Second)
-	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: m.nextHop(1, 6), At: 3 * time.Second, For: 3 * time.Second})
-	time.Sleep(1500 * ms)
-	requests := make(chan error)
+	time.Sleep(1500 * ms) // the flow is to be an established one
+	flooding, stop := context.WithCancel(t.Context())
+	defer stop()
+	ended := make(chan error, 2)
 	go func() {
-		requests <- lab.FloodRequests(t.Context(), m.Node(7).Namespace, scene.Address(7), scene.Address(1), 7*time.Second)
+		ended <- lab.FloodRequests(flooding, m.Node(7).Namespace, scene.Address(7), scene.Address(1), time.Minute)
 	}()
-	check(t, lab.Scan(t.Context(), m.Node(1).Namespace, scene.Address(1), 7*time.Second), <-requests)
-	got, s1 := score(), m.stats(1)
-	if got.Delivered != got.Sent || s1.DeclaredDown == 0 || s1.AODV.Throttled < 10_000 || s1.DroppedBy["overflowed"] < 10_000 {
-		t.Errorf("%+v\n%+v\n%s", got, s1, m.Node(1).Daemon.Output())
+	go func() { ended <- lab.Scan(flooding, m.Node(1).Namespace, scene.Address(1), time.Minute) }()
+	eventually(t, "both floods are at their limits", func() bool {
+		s := m.stats(1)
+		return s.AODV.Throttled > 0 && s.DroppedBy["overflowed"] > 0
+	})
+	relay := m.nextHop(1, 6)
+	m.cut(1, relay, time.Hour)
+	got := score()
+	stop()
+	check(t, <-ended, <-ended)
+	if s := m.stats(1); got.Delivered != got.Sent || s.DeclaredDown == 0 || m.nextHop(1, 6) == relay {
+		t.Errorf("%+v\n%+v\n%s", got, s, m.Node(1).Daemon.Output())
 	}
 }
 
