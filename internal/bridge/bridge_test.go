@@ -194,6 +194,17 @@ func TestABridgeEndsFromItsNearEndFirst(t *testing.T) {
 	}
 }
 
+func TestASearchCountsOnceThoughEachSeekIsAnswered(t *testing.T) {
+	w := newWorld(t, 1, 2, [2]int{1, 2})
+	w.strand(1, 2)
+	w.run(ms)
+	w.air[0].at = w.now.Add(60 * ms) // the second Seek overtakes it
+	w.run(time.Second)
+	if found, failed := w.nodes[1].Counts(); w.seeks != 2 || w.nodes[1].sequence(address(2)) != 2 || found != 1 || failed != 0 {
+		t.Errorf("%d seeks, %d found, %d failed", w.seeks, found, failed)
+	}
+}
+
 func TestANodeThatStopsIsGoneRound(t *testing.T) {
 	w := newWorld(t, 1, 4, [2]int{1, 2}, [2]int{2, 4})
 	w.strand(1, 4)

@@ -88,7 +88,7 @@ func (b *Bridger) answered(now time.Time, from monitor.Key, m Message) {
 	if e != nil && m.Sequence > e.sequence {
 		e.sequence, e.neighbour = m.Sequence, from
 		if b.begin(now, e, Span{m.Destination, via, until}); s.depth == 0 {
-			b.found++
+			b.countFound(m.Destination)
 		}
 	}
 	if e == nil || !e.stands() {

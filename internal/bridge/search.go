@@ -27,7 +27,18 @@ type search struct {
 	destination netip.Addr
 	next        time.Time
 	sent        int
+	found       bool
 	gaveUp      bool
+}
+
+// countFound counts a search once, though each of its Seeks may be answered.
+func (b *Bridger) countFound(destination netip.Addr) {
+	for _, s := range b.searches {
+		if s.destination == destination && !s.found && !s.gaveUp {
+			s.found = true
+			b.found++
+		}
+	}
 }
 
 func (b *Bridger) runSearches(now time.Time) {
@@ -81,7 +92,7 @@ func (b *Bridger) seek(now time.Time, m Message) {
 }
 
 func (b *Bridger) giveUp(now time.Time, s *search) {
-	if s.gaveUp, s.next = true, now.Add(coolDown); s.sent > 0 {
+	if s.gaveUp, s.next = true, now.Add(coolDown); s.sent > 0 && !s.found {
 		b.failed++
 	}
 	b.unguard(func(g guard) bool { return g.Prefix.Contains(s.destination) })
