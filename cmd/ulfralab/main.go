@@ -26,7 +26,8 @@ import (
 func main() {
 	guest.Init()
 	command.Main(&cli.App{
-		Name: "ulfralab", Usage: "run ulfra on emulated radios",
+		DisableSliceFlagSeparator: true, // a contender's name may have a comma
+		Name:                      "ulfralab", Usage: "run ulfra on emulated radios",
 		Commands: []*cli.Command{
 			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), loopsCommand(),
 			{Name: lab.GuestCommand, Hidden: true, Action: func(c *cli.Context) error { return lab.RunJob(c.Context) }},

@@ -87,13 +87,23 @@ func TestWithoutRightsTheLabRunsOrSaysWhatToRun(t *testing.T) {
 	}
 }
 
+// The shortest timers are left out: whether a daemon finds any route with them is a matter of speed.
 func TestCompareRunsRealPeers(t *testing.T) {
 	labtest.NeedPrograms(t, "babeld", "bird", "zebra")
 	out := t.TempDir()
-	p, wantNothingLeft := startLab(t, "compare", "--duration", "9s", "--out", out)
+	args := []string{"compare", "--duration", "9s", "--out", out}
+	for _, name := range []string{"ulfra", "babeld +", "babeld, 500", "BIRD +", "FRR"} {
+		args = append(args, "--only", name)
+	}
+	p, wantNothingLeft := startLab(t, args...)
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
-	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || len(regexp.MustCompile(`(?m)^\S.* +[0-9.]+% `).FindAllString(output, -1)) != 14+strings.Count(output, "\nolsrd ") {
+	var rows []string
+	for _, row := range regexp.MustCompile(`(?m)^(\S.*?) +[0-9.]+% `).FindAllStringSubmatch(output, -1) {
+		rows = append(rows, row[1])
+	}
+	const want = "ulfra; babeld + ulfra; babeld, 500 ms; BIRD + ulfra; FRR; FRR + ulfra"
+	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || strings.Join(rows, "; ") != want {
 		t.Errorf("exit status %d, %v:\n%s", status, err, output)
 	}
 }
