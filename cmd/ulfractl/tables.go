@@ -67,6 +67,9 @@ func statusTable(s *control.Status) table.Table {
 	if s.Trouble != "" {
 		t.Add("cannot serve", s.Trouble)
 	}
+	for _, l := range s.Lacks {
+		t.Add("no "+string(l.Feature), l.Cause)
+	}
 	if s.ReloadError != "" {
 		t.Add("reload refused", s.ReloadError)
 	}

@@ -112,10 +112,28 @@ type Status struct {
 	Upstream   bool           `json:"upstream"`
 	Multipath  string         `json:"multipath"`
 	Bridging   bool           `json:"bridging"`
+	Lacks      []Lack         `json:"lacks,omitempty"`
 	Adapter    *Adapter       `json:"adapter,omitempty"`
 	Held       int            `json:"held"`
 	BusClients int            `json:"bus_clients"`
 	Interfaces []Interface    `json:"interfaces"`
+}
+
+// Feature is a part of the daemon that it can go on without.
+type Feature string
+
+// The features.
+const (
+	Salvage   Feature = "salvage"
+	Copies    Feature = "copies"
+	Bridges   Feature = "bridges"
+	Balancing Feature = "balancing"
+)
+
+// Lack is a feature that the settings ask for, and that the kernel or the daemon's rights do not allow.
+type Lack struct {
+	Feature Feature `json:"feature"`
+	Cause   string  `json:"cause"`
 }
 
 // Adapter says how the other routing daemon is being told of links.

@@ -69,7 +69,7 @@ func (d *daemon) status() *control.Status {
 	s := &control.Status{
 		LFN:     *d.lfn(),
 		Routing: string(d.config.Routing), Prefixes: append([]netip.Prefix{}, d.node.Salvage.Claims()...),
-		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream, Bridging: d.node.Bridges.Enabled(),
+		Multipath: string(d.config.Multipath), Upstream: d.config.Upstream, Bridging: d.node.Bridges.Enabled(), Lacks: d.lacks,
 		Salvage: d.config.Salvage && (d.outlet != nil || d.config.Routing == config.HWMP), Held: d.accounts().Held, BusClients: d.bus.Stats().Clients,
 	}
 	if d.adapter != nil {

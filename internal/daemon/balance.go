@@ -46,7 +46,7 @@ func (d *daemon) openBalancing() error {
 	}
 	if err := d.divertFlows(); err != nil {
 		d.config.Multipath = multipath.Detour
-		d.log.Warn(err.Error()+"; going on with no balancing", "multipath", d.config.Multipath)
+		d.goWithout(control.Balancing, err)
 		return nil
 	}
 	for _, dev := range d.devices {

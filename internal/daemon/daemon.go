@@ -60,6 +60,7 @@ type daemon struct {
 	bridges   *kernel.Bridges // nil unless vanished routes are guarded
 	bridging  bool            // the kernel can follow a bridge
 	balancing *balancing      // nil unless flows are balanced
+	lacks     []control.Lack
 
 	inbox   chan func(now time.Time)
 	stopped chan struct{} // closed when the inbox is no longer read
@@ -159,8 +160,14 @@ func (d *daemon) openQueue() error {
 	case d.config.Feedback == driverhooks.Probe:
 		return fmt.Errorf("%w; feedback probe cannot see traffic without it", err)
 	}
-	d.log.Warn(err.Error() + "; detection goes on without salvage")
+	d.goWithout(control.Salvage, err)
 	return nil
+}
+
+// goWithout says so in the log, and in the status, which outlasts the log.
+func (d *daemon) goWithout(feature control.Feature, cause error) {
+	d.lacks = append(d.lacks, control.Lack{Feature: feature, Cause: cause.Error()})
+	d.log.Warn(fmt.Sprintf("%v; detection goes on without %s", cause, feature), "multipath", d.config.Multipath)
 }
 
 func (d *daemon) divertPackets() (err error) {

@@ -24,7 +24,7 @@ func (d *daemon) openPaths() (err error) {
 			if c.Upstream = false; c.Multipath == multipath.Redundant {
 				c.Multipath = multipath.Detour
 			}
-			d.log.Warn(err.Error()+"; going on with no copies", "multipath", c.Multipath)
+			d.goWithout(control.Copies, err)
 		}
 	}
 	if !c.Multipath.Detours() {

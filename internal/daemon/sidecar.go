@@ -6,6 +6,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/wire"
 	"github.com/ulfra/ulfra/monitor"
@@ -48,7 +49,7 @@ func (d *daemon) openBridges() (err error) {
 		return err
 	}
 	if err := d.bridges.AddRules(); err != nil {
-		d.log.Warn(err.Error() + "; going on with no bridges")
+		d.goWithout(control.Bridges, err)
 		return nil
 	}
 	d.bridging = true

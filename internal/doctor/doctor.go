@@ -96,6 +96,9 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 	if v.status.ReloadError != "" {
 		v.find(Problem, "config", "the last reload was refused: "+v.status.ReloadError, "mend the file, and run ulfractl reload; a restart would fail now")
 	}
+	for _, l := range v.status.Lacks {
+		v.find(Problem, "ulfrad", fmt.Sprintf("it runs without %s: %s", l.Feature, l.Cause), "give it what is named, and restart it (rights, under systemd: systemctl edit ulfra, as the manual's install page says)")
+	}
 	switch a := v.status.Adapter; {
 	case a == nil:
 	case strings.Contains(a.Problem, "authentication"):

@@ -97,6 +97,8 @@ func TestDetectionGoesOnWithoutNFQUEUE(t *testing.T) {
 	if s := stats(t, d); s.DeclaredDown != 1 || !strings.Contains(d.Output(), "detection goes on without salvage") {
 		t.Errorf("%+v\n%s", s, d.Output())
 	}
+	wantText(t, m.run(1, binary("ulfractl")+" --socket "+socket+" status"), "no salvage cannot queue packets")
+	wantFindings(t, m.Node(1).Namespace, socket, "", 1, "problem ulfrad it runs without salvage: cannot queue packets: .*kmod-nft-queue")
 }
 
 func TestMalformedInputIsCountedAndDropped(t *testing.T) {

@@ -67,8 +67,9 @@ func TestWithFewRightsPacketsAreNumberedOrTheLogSaysWhyNot(t *testing.T) {
 			defer d.Stop(syscall.SIGTERM)
 			flagged, _ := m.onAir(experimental)
 			want := 10
-			if more == "" && strings.Contains(d.Output(), "CAP_BPF; going on with no copies") {
+			if more == "" && strings.Contains(d.Output(), "CAP_BPF; detection goes on without copies") {
 				want = 0
+				wantFindings(t, m.Node(1).Namespace, d.Socket, "", 1, "problem ulfrad it runs without copies: .* CAP_BPF fix: ")
 			}
 			if flagged != want {
 				t.Errorf("%d flagged, and the log is\n%s", flagged, d.Output())
