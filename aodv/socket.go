@@ -1,13 +1,16 @@
 package aodv
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/mdlayher/socket"
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -15,29 +18,39 @@ import (
 	"github.com/ulfra/ulfra/plugin"
 )
 
-// udp is port 654, on all interfaces.
-type udp struct{ *socket.Conn }
+// udp is port 654, on all interfaces: a socket for each lane. The first sends too.
+type udp []*socket.Conn
 
-func listenUDP() (udp, error) {
-	conn, err := socket.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0, "aodv", nil)
-	if err != nil {
-		return udp{}, err
+func listenUDP() (u udp, err error) {
+	for lane := uint32(0); lane < lanes && err == nil; lane++ {
+		var conn *socket.Conn
+		if conn, err = socket.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0, "aodv", nil); err == nil {
+			u = append(u, conn)
+			err = errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1), conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindLane(conn, lane))
+		}
 	}
-	err = errors.Join(
-		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_BROADCAST, 1),
-		// Every message is for a neighbour, whatever the routing table says.
-		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_DONTROUTE, 1),
-		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
-		// Network control, which a radio sends ahead of data.
-		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_TOS, ippacket.NetworkControl),
-		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
-		conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1),
-		conn.Bind(&unix.SockaddrInet4{Port: Port}))
-	if err != nil {
-		_ = conn.Close()
-		return udp{}, fmt.Errorf("cannot listen for AODV on UDP port %d: %w", Port, err)
+	if err == nil {
+		err = errors.Join(
+			steer(u[0]),
+			u[0].SetsockoptInt(unix.SOL_SOCKET, unix.SO_BROADCAST, 1),
+			// Every message is for a neighbour, whatever the routing table says.
+			u[0].SetsockoptInt(unix.SOL_SOCKET, unix.SO_DONTROUTE, 1),
+			u[0].SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
+			// Network control, which a radio sends ahead of data.
+			u[0].SetsockoptInt(unix.IPPROTO_IP, unix.IP_TOS, ippacket.NetworkControl))
 	}
-	return udp{conn}, nil
+	if err != nil {
+		_ = u.Close()
+		return nil, fmt.Errorf("cannot listen for AODV on UDP port %d: %w", Port, err)
+	}
+	return u, nil
+}
+
+func (u udp) Close() (err error) {
+	for _, conn := range u {
+		err = errors.Join(err, conn.Close())
+	}
+	return err
 }
 
 func (u udp) send(from netip.Addr, to Neighbour, ttl int, data []byte) error {
@@ -45,19 +58,30 @@ func (u udp) send(from netip.Addr, to Neighbour, ttl int, data []byte) error {
 	if to.Address.IsValid() {
 		address.Addr = to.Address.As4()
 	}
-	if err := u.SetsockoptInt(unix.IPPROTO_IP, unix.IP_TTL, ttl); err != nil {
+	if err := u[0].SetsockoptInt(unix.IPPROTO_IP, unix.IP_TTL, ttl); err != nil {
 		return err
 	}
-	return nowait.Send(u, data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface), Spec_dst: from.As4()}), address)
+	return nowait.Send(u[0], data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface), Spec_dst: from.As4()}), address)
 }
 
 // read passes on each datagram until the context ends, with the subnet's broadcast address if it came to that.
+// Each lane calls handle from a goroutine of its own.
 func (u udp) read(ctx context.Context, handle func(d Datagram, subnet netip.Addr)) error {
+	readers, reading := errgroup.WithContext(ctx)
+	for _, conn := range u {
+		readers.Go(func() error { return readLane(reading, conn, handle) })
+	}
+	return readers.Wait()
+}
+
+func readLane(ctx context.Context, conn *socket.Conn, handle func(d Datagram, subnet netip.Addr)) error {
+	// Given the context, the library would start a goroutine for each datagram.
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	data, control := make([]byte, maxMessage+1), make([]byte, 128)
 	for {
-		n, controlLen, _, from, err := u.Recvmsg(ctx, data, control, 0)
+		n, controlLen, _, from, err := conn.Recvmsg(context.WithoutCancel(ctx), data, control, 0)
 		if err != nil {
-			return err
+			return cmp.Or(ctx.Err(), err)
 		}
 		source, isIPv4 := from.(*unix.SockaddrInet4)
 		messages, err := unix.ParseSocketControlMessage(control[:controlLen])
