@@ -3,11 +3,12 @@ package aodv
 import (
 	"errors"
 	"fmt"
-	"unsafe"
 
 	"github.com/mdlayher/socket"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/fprog"
 )
 
 // lanes is how many sockets share the port. The kernel drops whatever comes to a full
@@ -45,8 +46,5 @@ func bindLane(conn *socket.Conn, lane uint32) error {
 
 // steer sends each unicast datagram to its sender's lane. One call serves all the sockets of the port.
 func steer(conn *socket.Conn) error {
-	program := withLane(bpf.RetA{})
-	return conn.SetsockoptSockFprog(unix.SOL_SOCKET, unix.SO_ATTACH_REUSEPORT_CBPF, &unix.SockFprog{
-		Len: uint16(len(program)), Filter: (*unix.SockFilter)(unsafe.Pointer(&program[0])),
-	})
+	return conn.SetsockoptSockFprog(unix.SOL_SOCKET, unix.SO_ATTACH_REUSEPORT_CBPF, fprog.Of(withLane(bpf.RetA{})))
 }

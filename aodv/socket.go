@@ -21,29 +21,35 @@ import (
 // udp is port 654, on all interfaces: a socket for each lane. The first sends too.
 type udp []*socket.Conn
 
-func listenUDP() (u udp, err error) {
-	for lane := uint32(0); lane < lanes && err == nil; lane++ {
-		var conn *socket.Conn
-		if conn, err = socket.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0, "aodv", nil); err == nil {
-			u = append(u, conn)
-			err = errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1), conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindLane(conn, lane))
-		}
-	}
-	if err == nil {
-		err = errors.Join(
-			steer(u[0]),
-			u[0].SetsockoptInt(unix.SOL_SOCKET, unix.SO_BROADCAST, 1),
-			// Every message is for a neighbour, whatever the routing table says.
-			u[0].SetsockoptInt(unix.SOL_SOCKET, unix.SO_DONTROUTE, 1),
-			u[0].SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
-			// Network control, which a radio sends ahead of data.
-			u[0].SetsockoptInt(unix.IPPROTO_IP, unix.IP_TOS, ippacket.NetworkControl))
-	}
-	if err != nil {
+func listenUDP() (udp, error) {
+	var u udp
+	if err := u.open(); err != nil {
 		_ = u.Close()
 		return nil, fmt.Errorf("cannot listen for AODV on UDP port %d: %w", Port, err)
 	}
 	return u, nil
+}
+
+func (u *udp) open() error {
+	for lane := range uint32(lanes) {
+		conn, err := socket.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0, "aodv", nil)
+		if err != nil {
+			return err
+		}
+		*u = append(*u, conn)
+		if err := errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1), conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindLane(conn, lane)); err != nil {
+			return err
+		}
+	}
+	sender := (*u)[0]
+	return errors.Join(
+		steer(sender),
+		sender.SetsockoptInt(unix.SOL_SOCKET, unix.SO_BROADCAST, 1),
+		// Every message is for a neighbour, whatever the routing table says.
+		sender.SetsockoptInt(unix.SOL_SOCKET, unix.SO_DONTROUTE, 1),
+		sender.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
+		// Network control, which a radio sends ahead of data.
+		sender.SetsockoptInt(unix.IPPROTO_IP, unix.IP_TOS, ippacket.NetworkControl))
 }
 
 func (u udp) Close() (err error) {
@@ -79,7 +85,7 @@ func readLane(ctx context.Context, conn *socket.Conn, handle func(d Datagram, su
 	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	data, control := make([]byte, maxMessage+1), make([]byte, 128)
 	for {
-		n, controlLen, _, from, err := conn.Recvmsg(context.WithoutCancel(ctx), data, control, 0)
+		n, controlLen, _, from, err := conn.Recvmsg(context.Background(), data, control, 0)
 		if err != nil {
 			return cmp.Or(ctx.Err(), err)
 		}

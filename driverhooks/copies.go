@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/fprog"
 	"github.com/ulfra/ulfra/internal/ring"
 	"github.com/ulfra/ulfra/internal/wire"
 )
@@ -61,7 +62,7 @@ func (c *copies) start(iface *net.Interface) (err error) {
 	filter, _ := bpf.Assemble(sentPackets)
 	page := uint32(os.Getpagesize())
 	err = errors.Join(
-		unix.SetsockoptSockFprog(c.socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: (*unix.SockFilter)(unsafe.Pointer(&filter[0]))}),
+		unix.SetsockoptSockFprog(c.socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, fprog.Of(filter)),
 		unix.SetsockoptInt(c.socket, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
 		unix.SetsockoptTpacketReq(c.socket, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq{
 			Block_size: page, Block_nr: copySlots * copySlotSize / page, Frame_size: copySlotSize, Frame_nr: copySlots,
