@@ -37,7 +37,7 @@ func TestThePathsOf80211sAreRepaired(t *testing.T) {
 		return
 	}
 	// Node 2 relays, by 3 or 4, to node 5, which is a portal to a host.
-	m := onRadios(t, scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 3}, {A: 2, B: 4}, {A: 3, B: 5}, {A: 4, B: 5}}}, hwsim.HWMP)
+	m := onRadios(t, forkedLine(), hwsim.HWMP)
 	portal, host := m.Node(5), labtest.Namespace(t)
 	lan := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0"}}
 	check(t, portal.Wire("e0", host, "e0"), portal.Netlink.LinkAdd(lan), host.Up("e0", "10.0.0.99/24"), portal.Up("e0"), portal.Up("br0"))

@@ -3,8 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
-	"io"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -87,17 +85,7 @@ func TestReloadsAndASavedLFN(t *testing.T) {
 	write(`lfn = "1s"`)
 	check(t, m.Start(t.Context(), 1, "--config", file), m.Start(t.Context(), 2), m.Start(t.Context(), 3))
 	m.ping(1, 3)
-	scrape := func() string {
-		var conn net.Conn
-		if err := m.Node(1).Do(func() (err error) { conn, err = net.Dial("tcp", "127.0.0.1:9654"); return err }); err != nil {
-			return err.Error()
-		}
-		_, err := conn.Write([]byte("GET /metrics HTTP/1.0\r\n\r\n"))
-		page, err2 := io.ReadAll(conn)
-		check(t, err, err2, conn.Close())
-		return string(page)
-	}
-	wantText(t, scrape(), "refused")
+	wantText(t, m.scrape(1), "refused")
 
 	score := m.flow(1, 3, time.Second)
 	write("lfn = '2 s'\r\nmetrics = '127.0.0.1:9654'")
@@ -111,7 +99,7 @@ func TestReloadsAndASavedLFN(t *testing.T) {
 		wantOneLine(t, status, output, want)
 	}
 	wantAll(t, score())
-	wantText(t, scrape(), "200 OK", "ulfra_reload_failed 1 ", "ulfra_lfn_seconds 2 ", "ulfra_restarts_total 0 ", `ulfra_links{interface="w0",state="up"} 1 `)
+	wantText(t, m.scrape(1), "200 OK", "ulfra_reload_failed 1 ", "ulfra_lfn_seconds 2 ", "ulfra_restarts_total 0 ", `ulfra_links{interface="w0",state="up"} 1 `)
 
 	// This file is valid, and fails only once the old daemon has stopped.
 	write("feedback = 'nl80211'")
@@ -119,7 +107,7 @@ func TestReloadsAndASavedLFN(t *testing.T) {
 	eventually(t, "it is refused", func() bool { return strings.Contains(m.status(1).ReloadError, "wireless") })
 	m.wantSalvage(3)
 	write("lfn = '2s'\nmultipath = 'detour'")
-	wantText(t, m.ctl(1, "reload")+m.ctl(1, "status")+scrape(), "multipath detour", "refused$")
+	wantText(t, m.ctl(1, "reload")+m.ctl(1, "status")+m.scrape(1), "multipath detour", "refused$")
 	m.wantSalvage(3)
 
 	restart := func() string {

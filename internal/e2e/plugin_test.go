@@ -38,10 +38,10 @@ func inDirectory(t *testing.T, directory, program string, args ...string) {
 }
 
 // compileC builds a program on the C client, with the checks that find a stray read.
-func compileC(t *testing.T, source []byte) string {
+func compileC(t *testing.T, client string, source []byte) string {
 	labtest.NeedPrograms(t, "cc")
 	directory := filepath.Dir(socketPath(t))
-	client, err := filepath.Abs("../../plugin/c")
+	client, err := filepath.Abs(client)
 	check(t, err, os.WriteFile(filepath.Join(directory, "main.c"), source, 0o600))
 	inDirectory(t, directory, "cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover=all", "-I", client, "main.c", filepath.Join(client, "ulfra.c"))
 	return filepath.Join(directory, "a.out")
@@ -76,7 +76,7 @@ func (m mesh) program(node int, cmd *exec.Cmd) (p *testbed.Process, await func(t
 
 func TestTheProgramsOfTheDocsGetALinkDown(t *testing.T) {
 	m := build(t, scene.Line(2))
-	inC := compileC(t, fromDocs(t, "c"))
+	inC := compileC(t, "../../plugin/c", fromDocs(t, "c"))
 	_, awaitGo := m.program(1, exec.Command(compileGo(t, fromDocs(t, "go"))))
 	_, awaitC := m.program(1, exec.Command(inC))
 	stuck, awaitStuck := m.program(1, exec.Command(inC))
@@ -102,8 +102,12 @@ func TestTheProgramsOfTheDocsGetALinkDown(t *testing.T) {
 }
 
 func TestTheCClientSpeaksEveryMessageAndSurvivesNoise(t *testing.T) {
+	wantEveryMessage(t, "../../plugin/c", "testdata/orders.c")
+}
+
+func wantEveryMessage(t *testing.T, client, program string) {
 	m := build(t, scene.Line(1))
-	source, err := os.ReadFile("testdata/orders.c")
+	source, err := os.ReadFile(program)
 	check(t, err)
 	var server *plugin.Server
 	check(t, m.Node(1).Do(func() (err error) { server, err = plugin.Listen(plugin.ServerConfig{}); return err }))
@@ -112,7 +116,7 @@ func TestTheCClientSpeaksEveryMessageAndSurvivesNoise(t *testing.T) {
 	go func() {
 		_ = server.Serve(t.Context(), func(_ plugin.Sender, o plugin.Order) { orders <- fmt.Sprintf("%T%v", o, o) })
 	}()
-	_, await := m.program(1, exec.Command(compileC(t, source)))
+	_, await := m.program(1, exec.Command(compileC(t, client, source)))
 	for _, want := range []string{
 		"Purge{10.0.0.0/24}", "Lifetime{10.0.0.0/24 1.5s}", "Claim{10.0.0.0/24 true}", "Alternates{10.0.0.0/24 [{3 10.0.0.2}] 1.5s}",
 		"Redundant{10.9.0.0/16 10.0.0.0/24 [{3 10.0.0.2}] 1.5s}", "Release{10.0.0.0/24}", "Watch{{3 10.0.0.2} true 1.5s}",
@@ -176,12 +180,21 @@ func TestAVendorsFeedbackAndAPluginThatKeepsItsPackets(t *testing.T) {
 	eventually(t, "the watch finds that the link is back", func() bool { return m.stats(1).Recovered == 1 })
 }
 
+// forkedLine gives node 2 two ways to node 5.
+func forkedLine() scene.Scene {
+	return scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 3}, {A: 2, B: 4}, {A: 3, B: 5}, {A: 4, B: 5}}}
+}
+
 func TestDSRSalvagesFromItsCache(t *testing.T) {
-	m := build(t, scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 3}, {A: 2, B: 4}, {A: 3, B: 5}, {A: 4, B: 5}}})
+	build(t, forkedLine()).wantDSRToSalvage(func(int) string { return binary("dsr") })
+}
+
+func (m mesh) wantDSRToSalvage(dsr func(node int) string) {
+	t := m.t
 	var awaits []func(string)
 	for node := 1; node <= 5; node++ {
 		check(t, m.Start(t.Context(), node, "--routing", "external"))
-		_, await := m.program(node, exec.Command(binary("dsr"), "--interface", "w0", "--prefix", "10.1.0.0/16"))
+		_, await := m.program(node, exec.Command(dsr(node), "--interface", "w0", "--prefix", "10.1.0.0/16"))
 		eventually(t, "it is on the bus", func() bool { return m.status(node).BusClients == 1 })
 		awaits = append(awaits, await)
 	}

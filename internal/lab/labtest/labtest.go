@@ -23,6 +23,14 @@ func Skip(t testing.TB, reason string) {
 	t.Skip(reason + "; ./run test provides it")
 }
 
+// Long leaves a test out of `./run test -short`.
+func Long(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this test takes long")
+	}
+}
+
 // NeedRoot skips a test that cannot make namespaces.
 func NeedRoot(t testing.TB) {
 	t.Helper()

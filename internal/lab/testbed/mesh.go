@@ -35,6 +35,7 @@ type Radios interface {
 // Node is one node of a mesh.
 type Node struct {
 	*netns.Namespace
+	Ulfrad string  // the program that Start runs
 	Daemon *Daemon // nil if it runs none
 	flags  []string
 	Others []*Process // its other programs, oldest first
@@ -72,7 +73,7 @@ func Build(ctx context.Context, s scene.Scene, radios Radios, ulfrad string) (_ 
 		if err != nil {
 			return nil, err
 		}
-		m.nodes = append(m.nodes, &Node{Namespace: ns})
+		m.nodes = append(m.nodes, &Node{Namespace: ns, Ulfrad: ulfrad})
 		// There is no router to solicit. A kernel without IPv6 has no such setting.
 		_ = ns.Sysctl("ipv6/conf/default/router_solicitations", "0")
 		if err := radios.Attach(number, ns, m.Air); err != nil {
@@ -96,7 +97,7 @@ func (m *Mesh) Start(ctx context.Context, number int, flags ...string) (err erro
 	n := m.Node(number)
 	n.flags = flags
 	args := slices.Concat([]string{"--interface", Interface}, m.radios.DaemonFlags(), flags)
-	if n.Daemon, err = StartDaemon(ctx, n.Namespace, m.ulfrad, m.Path(number, "ulfrad"), args...); err != nil {
+	if n.Daemon, err = StartDaemon(ctx, n.Namespace, n.Ulfrad, m.Path(number, "ulfrad"), args...); err != nil {
 		return fmt.Errorf("node %d: %w", number, err)
 	}
 	return nil

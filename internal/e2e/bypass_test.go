@@ -12,9 +12,14 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// The way round leads back over the source, and no daemon ever mends a route.
-func TestABridgeCarriesAFlowThatRoutingHasStranded(t *testing.T) {
-	m := build(t, scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 4}, {A: 1, B: 3}, {A: 3, B: 5}, {A: 5, B: 4}}})
+// longWayRound is a scene in which the way round the link 2-4 leads back over node 1.
+func longWayRound() scene.Scene {
+	return scene.Scene{Nodes: 5, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 4}, {A: 1, B: 3}, {A: 3, B: 5}, {A: 5, B: 4}}}
+}
+
+// routeStatically leads from node 1 to node 4 over node 2. No daemon ever mends these routes.
+func (m mesh) routeStatically() {
+	t := m.t
 	for node := 1; node <= 5; node++ {
 		n := m.Node(node)
 		check(t, n.Up("w0", netip.PrefixFrom(v6(node), 128).String(), fmt.Sprintf("fe80::%d/64", node)), n.Sysctl("ipv6/conf/all/forwarding", "1"),
@@ -22,7 +27,10 @@ func TestABridgeCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	}
 	m.run(1, "ip route add 10.0.0.4 via 10.0.0.2", "ip route add fd00::4 via fe80::2 dev w0")
 	m.run(2, "ip route add fd00::4 via fe80::4 dev w0")
-	before := m.settled(2)
+}
+
+func (m mesh) wantBypass() {
+	t := m.t
 	check(t, m.StartAll(t.Context(), "--routing", "external", "--bridge", "on"))
 	ipv6 := m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})
 	ipv6.Source, ipv6.Destination = v6(1), v6(4)
@@ -33,6 +41,13 @@ func TestABridgeCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 			t.Errorf("%+v", s)
 		}
 	}
+}
+
+func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
+	m := build(t, longWayRound())
+	m.routeStatically()
+	before := m.settled(2)
+	m.wantBypass()
 	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BridgesFound != 2 || !strings.Contains(routes, "10.0.0.4/32 (bridge) 10.0.0.1 ") {
 		t.Errorf("%+v\n%s", m.stats(2), routes)
 	}
@@ -40,7 +55,7 @@ func TestABridgeCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	// With no route at all, the kernel would refuse a packet before it could be held.
 	m.run(3, "ip route add fd00::2 via fe80::1 dev w0", "ip route del fd00::2")
 	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show proto 157") != "" })
-	ipv6 = m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
+	ipv6 := m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
 	ipv6.Source, ipv6.Destination = v6(3), v6(2)
 	wantAll(t, flow(t, ipv6, 500*ms)())
 
