@@ -25,7 +25,7 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 		}
 	case plugin.Link:
 		for _, address := range e.Addresses {
-			n := Neighbour{e.Interface, address}
+			n := Neighbour{Interface: e.Interface, Address: address}
 			switch e.State {
 			case plugin.Suspect:
 				r.linkSuspect(now, n, e.Timeout)

@@ -12,8 +12,8 @@ const sequenceReserve = 1 << 20
 // keyCheck is the least pause between two looks at the key file.
 const keyCheck = 2 * time.Second
 
-// recall reads the state file, and marks it as that of a running node.
-func (r *Runner) recall(now time.Time) Memory {
+// loadState reads the state file, and marks it as that of a running node.
+func (r *Runner) loadState(now time.Time) Memory {
 	m, err := LoadMemory(r.config.StateFile)
 	cause := "the last run did not stop cleanly"
 	if err != nil {

@@ -7,13 +7,12 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/rate"
 )
 
 // Neighbour is a node that is one hop away.
-type Neighbour struct {
-	Interface int
-	Address   netip.Addr
-}
+type Neighbour = mesh.Hop
 
 // ackWait is longer than the RFC's NEXT_HOP_WAIT. It outlasts ARP, and a fade
 // after which the reply is sent again.
@@ -24,7 +23,7 @@ type neighbour struct {
 	heard    time.Time
 	shunned  time.Time // until when its requests are ignored (§6.8)
 	avoided  time.Time // until when, by its own word, the link is marginal
-	requests budget
+	requests rate.Bucket
 	// The last reply that it was sent.
 	replied   time.Time
 	repliedOf [2]netip.Addr

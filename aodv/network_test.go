@@ -92,7 +92,7 @@ func (n *network) carryOut(node int, work Work) {
 		n.transcript = append(n.transcript, describe(node, s))
 		for peer, r := range n.routers {
 			if n.links[[2]int{node, peer}] && (!s.To.Address.IsValid() || s.To.Address == at(peer)) {
-				if err := r.Receive(n.now, Neighbour{1, at(node)}, s.TTL, s.Data); err != nil {
+				if err := r.Receive(n.now, Neighbour{Interface: 1, Address: at(node)}, s.TTL, s.Data); err != nil {
 					n.t.Fatal(err)
 				}
 				n.carryOut(peer, r.Step(n.now))

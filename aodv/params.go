@@ -78,18 +78,6 @@ func (l *limiter) allow(now time.Time) bool {
 	return true
 }
 
-// budget allows a rate of events, after a burst of one second's worth. It is
-// the time by which those so far will have been paid for.
-type budget struct{ paid time.Time }
-
-func (b *budget) allow(now time.Time, perSecond int) bool {
-	if b.paid.Sub(now) >= time.Second {
-		return false
-	}
-	b.paid = latest(b.paid, now).Add(time.Second / time.Duration(perSecond))
-	return true
-}
-
 func latest(a, b time.Time) time.Time {
 	if b.After(a) {
 		return b

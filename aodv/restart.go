@@ -52,7 +52,7 @@ func (r *Router) WaitsUntil() time.Time { return r.wait.until }
 // Sequence returns the node's own sequence number.
 func (r *Router) Sequence() uint32 { return uint32(r.seq) }
 
-func (r *Router) recall(now time.Time, m Memory) {
+func (r *Router) restore(now time.Time, m Memory) {
 	if r.seq = sequence(m.Sequence); m.Lost {
 		r.wait.limit, r.wait.nextError = now.Add(maxWait), now
 		r.prolongWait(now)

@@ -128,7 +128,7 @@ func NewRouter(now time.Time, c Config) *Router {
 		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
 		multipath: c.Multipath, farQueries: c.FarQueries, queryLimit: newLimiter(queryRateLimit),
 	}
-	r.recall(now, c.Memory)
+	r.restore(now, c.Memory)
 	for _, subnet := range c.Subnets {
 		r.announce(now, subnet)
 	}

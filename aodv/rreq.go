@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/rate"
 )
 
 type requestKey struct {
@@ -20,7 +22,7 @@ type seenRequest struct {
 type requests struct {
 	seen  map[requestKey]struct{}
 	order []seenRequest
-	taken budget
+	taken rate.Bucket
 }
 
 func (s *requests) forgetBefore(limit time.Time) {
@@ -45,8 +47,8 @@ func (r *Router) isNew(now time.Time, from *neighbour, key requestKey) bool {
 		return false
 	}
 	originator := r.routes[prefixOf(key.originator, 0)]
-	if (originator != nil && !originator.requests.allow(now, RequestsPerOriginator)) ||
-		!from.requests.allow(now, RequestsPerNeighbour) || !s.taken.allow(now, RequestsPerNode) {
+	if (originator != nil && !originator.requests.Allow(now, rate.PerSecond(RequestsPerOriginator))) ||
+		!from.requests.Allow(now, rate.PerSecond(RequestsPerNeighbour)) || !s.taken.Allow(now, rate.PerSecond(RequestsPerNode)) {
 		r.stats.Throttled++
 		return false
 	}

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -36,8 +36,8 @@ type Runner struct {
 	router *Router
 	seal   *Seal
 	socket udp
-	bus    *plugin.Client
-	routes *kernel.Routes
+	bus    *plugin.Session
+	routes *routes.Writer
 	inbox  chan func(now time.Time)
 	// uplink is read at each step, so that setting it never waits for the runner.
 	uplink atomic.Bool
@@ -73,10 +73,10 @@ func NewRunner(c RunnerConfig) (_ *Runner, err error) {
 	if r.socket, err = listenUDP(); err != nil {
 		return nil, err
 	}
-	if r.bus, err = plugin.Dial(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())}); err != nil {
+	if r.bus, err = plugin.OpenSession(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())}); err != nil {
 		return nil, errors.Join(err, r.socket.Close())
 	}
-	if r.routes, err = kernel.OpenRoutes(c.Addresses[0]); err != nil {
+	if r.routes, err = routes.OpenWriter(c.Addresses[0]); err != nil {
 		return nil, errors.Join(err, r.socket.Close(), r.bus.Close())
 	}
 	return r, nil
@@ -89,7 +89,7 @@ func (r *Runner) Close() error {
 
 // Run routes until the context ends, and then tells the neighbours that it has gone.
 func (r *Runner) Run(ctx context.Context) error {
-	r.config.Memory, r.config.Seed = r.recall(time.Now()), rand.Uint64()
+	r.config.Memory, r.config.Seed = r.loadState(time.Now()), rand.Uint64()
 	r.router = NewRouter(time.Now(), r.config.Config)
 	tasks, running := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return r.readBus(running) })
@@ -199,12 +199,11 @@ func (r *Runner) post(ctx context.Context, call func(time.Time)) {
 func (r *Runner) readBus(ctx context.Context) error {
 	for {
 		event, err := r.bus.Receive(ctx)
-		if errors.Is(err, plugin.ErrRefused) {
-			r.config.Log.Debug("the bus refused a message of AODV", "error", err)
-			continue
-		}
 		if err != nil {
 			return err
+		}
+		if refusal, refused := event.(plugin.Refusal); refused {
+			r.config.Log.Warn("the bus refused a message of AODV", "cause", refusal.Reason)
 		}
 		r.post(ctx, func(now time.Time) { r.order(r.router.Notify(now, event)) })
 	}
@@ -226,7 +225,7 @@ func (r *Runner) carryOut(work Work) {
 			if !s.To.Address.IsValid() && (s.To.Interface == 0 || s.To.Interface == iface) {
 				r.send(Send{Neighbour{Interface: iface}, s.TTL, s.Data})
 				if audience := r.subnets[iface]; time.Now().Before(audience.until) {
-					r.send(Send{Neighbour{iface, audience.address}, s.TTL, s.Data})
+					r.send(Send{Neighbour{Interface: iface, Address: audience.address}, s.TTL, s.Data})
 				}
 			}
 		}

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/rate"
 )
 
 // A seal is an extension at the end of a message: the receiver's address (zero
@@ -55,8 +57,8 @@ type sender struct {
 }
 
 // Seal authenticates messages between neighbours that share a key. Routers
-// have no clocks to trust, so a neighbour's first message waits while it
-// answers a question, and so shows what its clock reads now. After that, a
+// have no clocks to trust, so a neighbour's first message waits for a
+// challenge-response, which shows what its clock reads now. After that, a
 // message is taken only once, and only while it is fresh. One goroutine must own it.
 type Seal struct {
 	keys      Keys
@@ -65,7 +67,7 @@ type Seal struct {
 	began     time.Time
 	last      time.Duration
 	senders   map[Neighbour]*sender
-	proofs    budget
+	proofs    rate.Bucket
 
 	unauthentic, replayed uint64
 }
@@ -91,7 +93,7 @@ func tag(key []byte, from netip.Addr, ttl int, data []byte) []byte {
 	return mac.Sum(nil)[:tagSize]
 }
 
-// Close returns the bytes to send from an address.
+// Close seals a message, and returns the bytes to send from an address. It is the opposite of Open, and frees nothing.
 func (s *Seal) Close(now time.Time, from netip.Addr, m Send) []byte {
 	if len(s.keys) == 0 || s.keys[0] == nil {
 		return m.Data
@@ -128,7 +130,7 @@ func (s *Seal) Open(now time.Time, d Datagram) (taken []Datagram, sends []Send) 
 	m, authentic := s.verify(d)
 	if authentic && m.Data[0] == typeACK {
 		if question, _ := findExtension(m.Data[2:], extensionQuestion); question != nil {
-			if !s.proofs.allow(now, proofRate) {
+			if !s.proofs.Allow(now, rate.PerSecond(proofRate)) {
 				return nil, nil
 			}
 			return nil, []Send{{d.From, 1, slices.Concat([]byte{typeACK, 0, extensionProof, byte(len(question))}, question)}}

@@ -18,7 +18,7 @@ import (
 	"github.com/ulfra/ulfra/plugin"
 )
 
-// udp is port 654, on all interfaces: a socket for each lane. The first sends too.
+// udp is port 654, on all interfaces: a socket for each shard. The first sends too.
 type udp []*socket.Conn
 
 func listenUDP() (udp, error) {
@@ -31,13 +31,13 @@ func listenUDP() (udp, error) {
 }
 
 func (u *udp) open() error {
-	for lane := range uint32(lanes) {
+	for shard := range uint32(shards) {
 		conn, err := socket.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0, "aodv", nil)
 		if err != nil {
 			return err
 		}
 		*u = append(*u, conn)
-		if err := errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1), conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindLane(conn, lane)); err != nil {
+		if err := errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1), conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindShard(conn, shard)); err != nil {
 			return err
 		}
 	}
@@ -71,16 +71,16 @@ func (u udp) send(from netip.Addr, to Neighbour, ttl int, data []byte) error {
 }
 
 // read passes on each datagram until the context ends, with the subnet's broadcast address if it came to that.
-// Each lane calls handle from a goroutine of its own.
+// Each shard calls handle from a goroutine of its own.
 func (u udp) read(ctx context.Context, handle func(d Datagram, subnet netip.Addr)) error {
 	readers, reading := errgroup.WithContext(ctx)
 	for _, conn := range u {
-		readers.Go(func() error { return readLane(reading, conn, handle) })
+		readers.Go(func() error { return readShard(reading, conn, handle) })
 	}
 	return readers.Wait()
 }
 
-func readLane(ctx context.Context, conn *socket.Conn, handle func(d Datagram, subnet netip.Addr)) error {
+func readShard(ctx context.Context, conn *socket.Conn, handle func(d Datagram, subnet netip.Addr)) error {
 	// Given the context, the library would start a goroutine for each datagram.
 	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	data, control := make([]byte, maxMessage+1), make([]byte, 128)

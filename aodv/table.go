@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/rate"
 )
 
 // Route is a row of the routing table.
@@ -39,9 +40,9 @@ type route struct {
 	// confirmed is when the next hop last offered the route, or was sent a packet for it.
 	confirmed  time.Time
 	used       time.Time
-	carried    time.Time // as used, but by packets alone
-	improved   time.Time // when a better route was last sought
-	requests   budget    // of the destination, as an originator
+	carried    time.Time   // as used, but by packets alone
+	improved   time.Time   // when a better route was last sought
+	requests   rate.Bucket // of the destination, as an originator
 	precursors []Neighbour
 	alternates *alternates // nil until one is wanted
 }

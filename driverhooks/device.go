@@ -13,22 +13,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ring"
 	"github.com/ulfra/ulfra/internal/wire"
-)
-
-// Source is a source of feedback.
-type Source string
-
-// The sources, from the best down.
-const (
-	Auto    Source = "auto"    // the first of the others that is seen to work
-	EBPF    Source = "ebpf"    // the status of each frame, and the frame itself, from a hook in the kernel
-	Monitor Source = "monitor" // the same, from a monitor interface
-	NL80211 Source = "nl80211" // station events and counters, and the status of probes
-	Probe   Source = "probe"   // polls or echoes, on links that carry traffic
-	Hello   Source = "hello"   // a broadcast in each interval
-	Bus     Source = "bus"     // only what a plugin reports; Auto never takes it
 )
 
 // Config describes a device.
@@ -67,14 +54,14 @@ type Device struct {
 	radio  *radio     // nil unless the interface is wireless
 	polls  *wire.Wire // likewise
 	status reporter   // nil unless the source tells of each frame
-	copies copies
+	sent   sentLog
 
 	readers                   []io.Closer
 	changed, helloWanted      chan struct{}
 	probes, hellos, malformed atomic.Uint32
 
 	mu         sync.Mutex
-	choice     choice
+	chooser    feedback.Chooser
 	chosen     Choice
 	watched    []MAC
 	passesAll  bool
@@ -111,7 +98,7 @@ func (d *Device) Status() Status {
 func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 	stamped := func(e Event) {
 		if e.Interface, e.Time = d.iface.Index, time.Now(); e.Kind == Answered {
-			d.note(func(c *choice) { c.answered(e.Time) })
+			d.note(func(c *feedback.Chooser) { c.Answered(e.Time) })
 		}
 		emit(e)
 	}
@@ -139,7 +126,7 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 			last = d.follow(last, stamped)
 		}
 	}
-	d.copies.stop()
+	d.sent.stop()
 	d.stopReaders()
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return fmt.Errorf("%s: %w", d.iface.Name, err)
@@ -157,8 +144,8 @@ func (d *Device) follow(last Choice, emit func(Event)) Choice {
 		emit(Event{Kind: Chosen, Method: now.Method})
 	}
 	if !d.alwaysCopies && (!now.Blind || !d.keepsCopies) {
-		d.copies.stop()
-	} else if err := d.copies.start(d.iface); err != nil {
+		d.sent.stop()
+	} else if err := d.sent.start(d.iface); err != nil {
 		d.log.Warn("cannot keep copies of sent packets; failed frames will be lost", "error", err)
 	}
 	signal(d.helloWanted)
@@ -173,29 +160,31 @@ func signal(c chan<- struct{}) {
 }
 
 // update gives the choice new evidence.
-func (d *Device) update(evidence func(*choice)) error {
+func (d *Device) update(evidence func(*feedback.Chooser)) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	evidence(&d.choice)
-	if chosen := d.choice.result(); chosen != d.chosen {
+	evidence(&d.chooser)
+	if chosen := d.chooser.Choice(); chosen != d.chosen {
 		d.chosen = chosen
 		signal(d.changed)
 	}
-	if all := d.choice.wantsAll(); all != d.passesAll && d.status != nil {
+	if all := d.chooser.WantsAll(); all != d.passesAll && d.status != nil {
 		d.passesAll = all
 		return d.status.filter(d.watched, all)
 	}
 	return nil
 }
 
-func (d *Device) note(evidence func(*choice)) {
+func (d *Device) note(evidence func(*feedback.Chooser)) {
 	if err := d.update(evidence); err != nil {
 		d.log.Debug("cannot filter transmit status", "error", err)
 	}
 }
 
 // SetTrusted tells the device what an audit has found of its driver.
-func (d *Device) SetTrusted(trusted bool) { d.note(func(c *choice) { c.distrusted = !trusted }) }
+func (d *Device) SetTrusted(trusted bool) {
+	d.note(func(c *feedback.Chooser) { c.Distrusted = !trusted })
+}
 
 // Watch names the neighbours whose acknowledgements are wanted. Those of all
 // others stay in the kernel. The device keeps the slice.
@@ -211,10 +200,10 @@ func (d *Device) Watch(neighbours []MAC) error {
 
 // Recall returns the packets sent to a neighbour since a time, each only once.
 func (d *Device) Recall(to MAC, since time.Time) [][]byte {
-	return d.copies.take(func(r *ring.Ring) [][]byte { return r.Take(time.Now(), to, since) })
+	return d.sent.take(func(r *ring.Ring) [][]byte { return r.Take(time.Now(), to, since) })
 }
 
 // RecallLast returns the wanted ones of those that were sent to it within a span of the last.
 func (d *Device) RecallLast(to MAC, span time.Duration, wanted func(packet []byte) bool) [][]byte {
-	return d.copies.take(func(r *ring.Ring) [][]byte { return r.TakeLast(time.Now(), to, span, wanted) })
+	return d.sent.take(func(r *ring.Ring) [][]byte { return r.TakeLast(time.Now(), to, span, wanted) })
 }

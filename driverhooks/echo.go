@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/internal/wire"
-	"github.com/ulfra/ulfra/plugin"
 )
 
 // maxSolicited bounds the IPv6 probes that await an answer.
@@ -54,7 +54,7 @@ func listenForAdverts(iface *net.Interface) (*socket.Conn, error) {
 	binary.NativeEndian.PutUint32(filter[typeAdvert/32*4:], ^uint32(1<<(typeAdvert%32)))
 	err = errors.Join(
 		conn.SetsockoptString(unix.SOL_SOCKET, unix.SO_BINDTODEVICE, iface.Name),
-		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark),
+		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, mesh.PassMark),
 		conn.SetsockoptInt(unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255),
 		conn.SetsockoptString(unix.IPPROTO_ICMPV6, unix.ICMPV6_FILTER, string(filter)))
 	if err != nil {

@@ -4,10 +4,9 @@ import (
 	"encoding/binary"
 
 	"golang.org/x/net/bpf"
-)
 
-// maxWatched bounds the filter. With more links in doubt, all reports pass.
-const maxWatched = 32
+	"github.com/ulfra/ulfra/internal/feedback"
+)
 
 // statusFilter keeps a healthy link's reports in the kernel. It passes failed
 // frames, successes towards the watched neighbours (or towards all), and
@@ -26,7 +25,7 @@ func statusFilter(watched []MAC, all bool) []bpf.Instruction {
 	returnIf(bpf.LoadExtension{Num: bpf.ExtLen}, bpf.JumpLessThan, 12, pass)
 	returnIf(byteAt(0), bpf.JumpNotEqual, 0, pass)
 	returnIf(present, bpf.JumpBitsNotSet, txFlags, drop)
-	if all || len(watched) > maxWatched {
+	if all || len(watched) > feedback.MaxWatched {
 		return append(program, pass)
 	}
 	returnIf(present, bpf.JumpBitsSet, beforeTXFlags&^rate|extended, pass)

@@ -8,12 +8,14 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // The hello interval's default (as in RFC 3561) and its bounds.
 const (
-	DefaultHelloInterval = time.Second
+	DefaultHelloInterval = feedback.DefaultHelloInterval
 	MinHelloInterval     = 20 * time.Millisecond
 	MaxHelloInterval     = time.Minute
 )
@@ -53,7 +55,7 @@ func (d *Device) helloDue() []byte {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	switch {
-	case d.chosen.usesHellos():
+	case feedback.UsesHellos(d.chosen):
 		return helloHeader
 	case time.Since(d.helloAsked) < answerFor*d.interval:
 		return answerHeader
@@ -61,14 +63,12 @@ func (d *Device) helloDue() []byte {
 	return nil
 }
 
-func (c Choice) usesHellos() bool { return c.Source == Hello || c.Method == ByHellos }
-
 func (d *Device) sendHellos(ctx context.Context) error {
 	for ctx.Err() == nil {
 		var next <-chan time.Time
 		wanted := d.helloWanted
 		if header := d.helloDue(); header != nil {
-			if d.frames.Send(wire.Broadcast, newHello(header, d.interval)) == nil {
+			if d.frames.Send(mesh.Broadcast, newHello(header, d.interval)) == nil {
 				d.hellos.Add(1)
 			}
 			// Jitter only shortens the wait, so the promised interval holds (RFC 5148).
@@ -91,7 +91,7 @@ func (d *Device) readHellos(emit func(Event)) error {
 		switch interval, err := parseHello(b); {
 		case err != nil:
 			d.malformed.Add(1)
-		case d.Status().usesHellos():
+		case feedback.UsesHellos(d.Status().Choice):
 			emit(Event{Neighbour: from, Kind: Heard, Interval: interval})
 		case bytes.HasPrefix(b, helloHeader):
 			d.mu.Lock()

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/net/bpf"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/txhook"
 )
@@ -43,7 +44,7 @@ func TestTheFilterKeepsHealthyReportsInTheKernel(t *testing.T) {
 			t.Errorf("%s: passes is %v", name, got)
 		}
 	}
-	if !passes(t, make([]MAC, maxWatched+1), report(own, other, false)) {
+	if !passes(t, make([]MAC, feedback.MaxWatched+1), report(own, other, false)) {
 		t.Error("past the filter's limit, an acknowledgement is lost")
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/txhook"
 	"github.com/ulfra/ulfra/internal/wire"
@@ -33,12 +34,12 @@ func Open(c Config) (*Device, error) {
 	if d.interval < MinHelloInterval {
 		d.interval = DefaultHelloInterval
 	}
-	d.choice.auto = c.Source == Auto || c.Source == ""
-	if d.choice.first, d.choice.reason, err = d.openSource(c); err == nil {
+	d.chooser.Auto = c.Source == Auto || c.Source == ""
+	if d.chooser.First, d.chooser.Reason, err = d.openSource(c); err == nil {
 		err = d.openWires()
 	}
 	if err == nil {
-		err = d.update(func(*choice) {})
+		err = d.update(func(*feedback.Chooser) {})
 	}
 	if err != nil {
 		d.Close()
@@ -65,7 +66,7 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 		return Probe, configured, nil
 	case c.Source == EBPF && wired:
 		_, err := d.openHook()
-		d.choice.wired = true
+		d.chooser.Wired = true
 		return EBPF, "not a wireless device: hellos, and the frames that its driver drops", err
 	case c.Source == EBPF:
 		reason, err := d.openHook(txhook.Fentry, txhook.Kprobe)
@@ -75,7 +76,7 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 	case c.Source != NL80211 && (c.MonitorInterface != "" || (c.Source == Monitor && !wired)):
 		reason, err := d.openMonitor(c.MonitorInterface)
 		return Monitor, reason, err
-	case !d.choice.auto:
+	case !d.chooser.Auto:
 		return "", "", fmt.Errorf("feedback %s needs a wireless device, and this is not one; use auto or hello", c.Source)
 	case wired:
 		return Hello, "not a wireless device", nil

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -17,7 +18,7 @@ import (
 // driver has reported on no kind of frame yet, an echo goes too.
 func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 	d.mu.Lock()
-	perFrame, polled := d.status != nil && d.choice.proven(), d.chosen.Method == Polled
+	perFrame, polled := d.status != nil && d.chooser.Proven(), d.chosen.Method == Polled
 	d.mu.Unlock()
 	switch {
 	case d.meshForwards && d.radio != nil:
@@ -43,7 +44,7 @@ func (d *Device) sendAction(to MAC) error {
 // Echo asks the neighbour's kernel for an answer, which comes as Answered.
 func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
 	trial := false
-	d.note(func(c *choice) { trial = c.echoing(time.Now()) })
+	d.note(func(c *feedback.Chooser) { trial = c.Echoing(time.Now()) })
 	if trial && d.polls != nil {
 		_ = d.poll(to) // one that cannot be sent gets no status, which is the finding
 	}
@@ -51,7 +52,7 @@ func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
 }
 
 func (d *Device) poll(to MAC) error {
-	d.note((*choice).polling)
+	d.note((*feedback.Chooser).Polling)
 	return d.count(d.polls.Send(to, dataProbe))
 }
 
@@ -92,7 +93,7 @@ func (d *Device) readPolls(emit func(Event)) error {
 				if m.Header.Level != unix.SOL_SOCKET || m.Header.Type != unix.SCM_WIFI_STATUS || len(m.Data) < 4 || n < len(MAC{}) {
 					continue
 				}
-				d.note((*choice).pollReported)
+				d.note((*feedback.Chooser).PollReported)
 				if binary.NativeEndian.Uint32(m.Data) != 0 {
 					emit(Event{Neighbour: MAC(frame), Kind: Acked})
 				} else {

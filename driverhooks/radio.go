@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/nl80211"
 )
 
@@ -84,7 +85,7 @@ func (d *Device) readRadio(emit func(Event)) error {
 func (d *Device) needsCounters() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.choice.first == NL80211 || (d.status != nil && d.choice.lastReport.IsZero())
+	return d.chooser.First == NL80211 || (d.status != nil && !d.chooser.EverReported())
 }
 
 func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
@@ -99,7 +100,7 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 		now := time.Now()
 		if stations, err := d.radio.commands.Stations(d.iface.Index); err == nil && counters.update(stations, late) {
 			if lastBusy = now; d.status == nil {
-				d.note(func(c *choice) { c.reported(now) })
+				d.note(func(c *feedback.Chooser) { c.Reported(now) })
 			}
 		}
 		lastRead = now

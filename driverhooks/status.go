@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 )
 
 // reporter tells the fate of each frame: a monitor interface, or the eBPF hook.
@@ -50,9 +51,9 @@ func (d *Device) takeFate(f fate, emit func(Event)) {
 	}
 	// Some drivers report only frames that ask for it, as polls do.
 	if f.IsData && f.Transmitter == d.mac && !f.dropped && !f.isProbe() {
-		d.note(func(c *choice) {
-			c.reported(time.Now())
-			c.sealed = c.sealed || f.Sealed > 0
+		d.note(func(c *feedback.Chooser) {
+			c.Reported(time.Now())
+			c.Sealed = c.Sealed || f.Sealed > 0
 		})
 	}
 	if e, ok := f.event(d.mac); ok {

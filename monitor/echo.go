@@ -4,14 +4,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // radio is what is known of an interface.
 type radio struct {
-	method driverhooks.Method
+	method feedback.Method
 	hello  time.Duration // the interval, under ByHellos
 	// distrusted is set when an audit finds that the driver missed a dead
 	// neighbour, and lasts until it reports a failed frame again.
@@ -56,16 +56,16 @@ type echoes struct {
 
 func (m *Monitor) radio(iface int) *radio {
 	if m.radios[iface] == nil {
-		m.radios[iface] = &radio{hello: driverhooks.DefaultHelloInterval}
+		m.radios[iface] = &radio{hello: feedback.DefaultHelloInterval}
 	}
 	return m.radios[iface]
 }
 
 func (r *radio) echoing() bool {
-	return r.distrusted || r.method == driverhooks.Echoed || r.method == driverhooks.EchoedOnly
+	return r.distrusted || r.method == feedback.Echoed || r.method == feedback.EchoedOnly
 }
 
-func (r *radio) polling() bool { return r.method == driverhooks.Polled && !r.distrusted }
+func (r *radio) polling() bool { return r.method == feedback.Polled && !r.distrusted }
 
 func (m *Monitor) setTrust(l *link, trusted bool) {
 	if l.radio.distrusted == trusted {
@@ -76,7 +76,7 @@ func (m *Monitor) setTrust(l *link, trusted bool) {
 
 // Active records that the hop has just carried traffic.
 func (m *Monitor) Active(now time.Time, hop Hop) {
-	if l := m.byHop[hop]; l != nil && l.radio.method != driverhooks.Trusted && l.radio.method != driverhooks.ByHellos {
+	if l := m.byHop[hop]; l != nil && l.radio.method != feedback.Trusted && l.radio.method != feedback.ByHellos {
 		if l.echo.activeUntil = now.Add(activeFor); l.echo.next.IsZero() && l.State == veto.Up {
 			l.echo.next = now
 		}
@@ -142,7 +142,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 			e.unanswered = now
 		}
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
-	case !e.answers && l.radio.method != driverhooks.EchoedOnly:
+	case !e.answers && l.radio.method != feedback.EchoedOnly:
 		e.next, e.unanswered = now.Add(auditMute), time.Time{}
 	default:
 		if !l.radio.echoing() {

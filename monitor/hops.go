@@ -5,15 +5,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Hop names a neighbour as routes do.
-type Hop struct {
-	Interface int
-	Address   netip.Addr
-}
+// Hop names a neighbour as routes do: by an Interface, and an Address on it.
+type Hop = mesh.Hop
 
 // KeyOf returns the link of a hop, or the zero Key.
 func (m *Monitor) KeyOf(hop Hop) Key {
@@ -28,7 +25,7 @@ func (m *Monitor) KeyOf(hop Hop) Key {
 //
 // The mapping outlives the kernel's entry, which loses its hardware address
 // just when the link fails and the mapping is needed.
-func (m *Monitor) Resolved(now time.Time, hop Hop, mac driverhooks.MAC, confirmed bool) {
+func (m *Monitor) Resolved(now time.Time, hop Hop, mac mesh.MAC, confirmed bool) {
 	l := m.find(now, Key{hop.Interface, mac})
 	if l == nil {
 		return
@@ -48,9 +45,9 @@ func (m *Monitor) Resolved(now time.Time, hop Hop, mac driverhooks.MAC, confirme
 
 func (m *Monitor) addAddress(l *link, hop Hop) {
 	if len(l.Addresses) >= MaxAddresses {
-		unused := func(a netip.Addr) bool { return !m.isNextHop(Hop{l.Interface, a}) }
+		unused := func(a netip.Addr) bool { return !m.isNextHop(Hop{Interface: l.Interface, Address: a}) }
 		i := max(0, slices.IndexFunc(l.Addresses, unused))
-		delete(m.byHop, Hop{l.Interface, l.Addresses[i]})
+		delete(m.byHop, Hop{Interface: l.Interface, Address: l.Addresses[i]})
 		l.Addresses = slices.Delete(l.Addresses, i, i+1)
 	}
 	l.Addresses, m.byHop[hop] = append(l.Addresses, hop.Address), l
@@ -97,5 +94,5 @@ func (m *Monitor) Wanted(now time.Time, hop Hop) {
 }
 
 func (m *Monitor) carriesRoutes(l *link) bool {
-	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(Hop{l.Interface, a}) })
+	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(Hop{Interface: l.Interface, Address: a}) })
 }

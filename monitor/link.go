@@ -5,15 +5,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // Key names a link: one neighbour on one interface.
 type Key struct {
 	Interface int
-	MAC       driverhooks.MAC
+	MAC       mesh.MAC
 }
 
 // Counts are the verdicts given so far.
@@ -74,6 +74,7 @@ type link struct {
 	Link
 	radio     *radio
 	timer     veto.Link
+	hearing   hearing
 	echo      echoes
 	quality   quality
 	history   veto.History
@@ -107,7 +108,7 @@ func (l *link) silentAt() time.Time {
 // expect waits for the next hello. Before the second is missed, probes ask the
 // neighbour's kernel, which goes on forwarding when its daemon has died.
 func (l *link) expect(now time.Time) {
-	l.lastHeard = now
+	l.lastHeard, l.hearing.reprieves = now, 0
 	l.nextProbe = now.Add(l.interval * 3 / 2)
 }
 

@@ -9,8 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -44,7 +45,7 @@ type Monitor struct {
 	work        Work
 	counts      Counts
 	refused     uint64
-	budgetWhole time.Time // when the probes so far will have been paid for
+	probeBudget rate.Bucket
 }
 
 // New returns an empty table. isNextHop tells which neighbours carry routes.
@@ -62,7 +63,8 @@ func (m *Monitor) LFN() veto.Timeout { return m.lfn }
 func (m *Monitor) SetLFN(lfn veto.Timeout) { m.lfn = lfn }
 
 // SetHeadStart puts off a suspect link's first probe, by at most an eighth of
-// its timeout. To a dead neighbour it would keep all else off the air meanwhile.
+// its timeout. A probe to a dead neighbour occupies the radio for all its retries,
+// which would delay the search for an alternate.
 func (m *Monitor) SetHeadStart(d time.Duration) { m.headStart = d }
 
 // SetHelloInterval says how often an interface that is watched by hellos expects
@@ -111,13 +113,13 @@ func (m *Monitor) Fades(key Key) []time.Duration {
 }
 
 // Feedback takes one event from a device.
-func (m *Monitor) Feedback(e driverhooks.Event) {
+func (m *Monitor) Feedback(e feedback.Event) {
 	key, now := Key{e.Interface, e.Neighbour}, e.Time
-	if e.Kind == driverhooks.Chosen {
+	if e.Kind == feedback.Chosen {
 		m.choose(now, m.radio(e.Interface), e.Method)
 		return
 	}
-	if e.Kind == driverhooks.Left && m.byKey[key] == nil {
+	if e.Kind == feedback.Left && m.byKey[key] == nil {
 		return
 	}
 	l := m.find(now, key)
@@ -125,17 +127,17 @@ func (m *Monitor) Feedback(e driverhooks.Event) {
 		return
 	}
 	switch e.Kind {
-	case driverhooks.Heard:
+	case feedback.Heard:
 		l.interval, l.sendsHello = e.Interval, true
 		m.alive(now, l)
-	case driverhooks.Answered:
+	case feedback.Answered:
 		m.answered(now, l)
 		m.alive(now, l)
-	case driverhooks.Acked:
+	case feedback.Acked:
 		if !l.radio.echoing() {
 			m.alive(now, l)
 		}
-	case driverhooks.Failed:
+	case feedback.Failed:
 		if e.Late == 0 { // a counter may have risen long ago, or for a retry
 			m.setTrust(l, true)
 		}
@@ -149,20 +151,20 @@ func (m *Monitor) Feedback(e driverhooks.Event) {
 		default:
 			m.failed(now, l, now.Add(-e.Late-failLead))
 		}
-	case driverhooks.Left:
+	case feedback.Left:
 		// A station may be back in a moment, as after a new handshake.
 		if l.State == veto.Up {
 			m.failed(now, l, now.Add(-failLead))
 		}
-	case driverhooks.Joined:
+	case feedback.Joined:
 		m.recheck(now, l)
 	}
 }
 
-func (m *Monitor) choose(now time.Time, r *radio, method driverhooks.Method) {
+func (m *Monitor) choose(now time.Time, r *radio, method feedback.Method) {
 	r.method = method
 	for _, l := range m.links {
-		if l.radio == r && method == driverhooks.ByHellos && l.interval == 0 {
+		if l.radio == r && method == feedback.ByHellos && l.interval == 0 {
 			l.interval = r.hello
 		}
 		if l.radio == r && !l.echo.next.IsZero() {
@@ -184,6 +186,7 @@ func (m *Monitor) InterfaceDown(now time.Time, iface int) {
 func (m *Monitor) Step(now time.Time) Work {
 	var forgotten []*link
 	for _, l := range m.links {
+		l.awaitFirstProbe(now)
 		m.decide(now, l, l.timer.Tick(now))
 		if !l.lastHeard.IsZero() && !l.sendsHello && !m.carriesRoutes(l) && l.State == veto.Up {
 			l.lastHeard, l.nextProbe = time.Time{}, time.Time{}
@@ -247,6 +250,7 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 	}
 	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now.Add(min(m.headStart, l.timer.Deadline().Sub(now)/8))
+		l.beginHearing(now)
 	}
 }
 
@@ -254,6 +258,7 @@ func (m *Monitor) recheck(now time.Time, l *link) {
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.timer.Recheck(now, m.lfn.For(&l.history))
 		l.nextProbe, l.touched = now, now
+		l.beginHearing(now)
 	}
 }
 
@@ -285,7 +290,7 @@ func (m *Monitor) find(now time.Time, key Key) *link {
 			return nil
 		}
 		l = &link{Link: Link{Key: key, Since: now}, radio: m.radio(key.Interface)}
-		if l.radio.method == driverhooks.ByHellos {
+		if l.radio.method == feedback.ByHellos {
 			l.interval = l.radio.hello
 		}
 		m.links, m.byKey[key] = append(m.links, l), l
@@ -311,7 +316,7 @@ func (m *Monitor) evict() bool {
 
 func (m *Monitor) forget(l *link) {
 	for _, addr := range l.Addresses {
-		delete(m.byHop, Hop{l.Interface, addr})
+		delete(m.byHop, Hop{Interface: l.Interface, Address: addr})
 	}
 	delete(m.byKey, l.Key)
 	m.links = slices.DeleteFunc(m.links, func(other *link) bool { return other == l })

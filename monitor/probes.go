@@ -4,12 +4,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // ProbeBudget is how many probes a node sends in a second, after a burst of
 // twice as many. One that fails keeps an 802.11g radio about 10 ms.
 const ProbeBudget = 25
+
+var probeLimit = rate.Limit{Burst: 2 * ProbeBudget, Interval: time.Second / ProbeBudget}
 
 // A probe to a dead neighbour holds up the radio for all its retries, so only
 // one is under way at a time.
@@ -26,28 +29,18 @@ const probeEcho = 500 * time.Millisecond
 // waiting packets have it probed again. A probe would delay the route request.
 const Settle = 100 * time.Millisecond
 
-// turn reserves the node's next free moment for a probe.
-func (m *Monitor) turn(now time.Time) time.Time {
-	const cost = time.Second / ProbeBudget
-	if m.budgetWhole.Before(now) {
-		m.budgetWhole = now
-	}
-	m.budgetWhole = m.budgetWhole.Add(cost)
-	return m.budgetWhole.Add(-2 * time.Second)
-}
-
 func (m *Monitor) probe(now time.Time, l *link) {
 	// Those in place of a hello are few, and no timer waits for them.
 	if l.turn.IsZero() && l.State != veto.Up {
 		// The wait is no fault of the link's, and must not count against it.
-		l.turn = m.turn(now)
+		l.turn = m.probeBudget.Reserve(now, probeLimit)
 		l.timer.Extend(max(l.turn.Sub(now), 0))
 	}
 	if l.turn.After(now) {
 		l.nextProbe = l.turn
 		return
 	}
-	l.turn = time.Time{}
+	l.turn, l.hearing.probed = time.Time{}, true
 	wait := probeTimeout
 	if l.State == veto.Up {
 		wait = l.interval / 4

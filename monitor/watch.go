@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -67,7 +67,7 @@ func (m *Monitor) runWatches(now time.Time) {
 		case due || w.next.IsZero() || w.next.Sub(now) > idleInterval:
 			w.next = now.Add(idleInterval)
 			// The other methods have their own ways to check a link that is in use.
-			if m.Active(now, w.hop); l.radio.method == driverhooks.Trusted && l.State == veto.Up {
+			if m.Active(now, w.hop); l.radio.method == feedback.Trusted && l.State == veto.Up {
 				m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
 			}
 		}

@@ -248,7 +248,7 @@ func TestAPacketGoesOnlyToTheClientThatClaimedIt(t *testing.T) {
 	owner, other := dial(t, b.ns), dial(t, b.ns)
 	wantNext(t, owner, State{})
 	wantNext(t, other, State{})
-	claim, packet := Claim{prefix, true}, Packet{1, Hop{1, address}, []byte{1}}
+	claim, packet := Claim{prefix, true}, Packet{1, Hop{Interface: 1, Address: address}, []byte{1}}
 	labtest.Check(t, owner.Send(claim), other.Send(claim))
 	b.wantOrder(claim)
 	wantRefusal(t, other, "another client has claimed")

@@ -39,11 +39,13 @@ type ClientStats struct {
 
 // Client is a routing daemon's end of the bus. It may start before ulfrad, and
 // outlives a restart of it. One goroutine calls Receive; any may call the rest.
+// Most programs are better served by a Session.
 type Client struct {
 	conn      *conn
 	config    ClientConfig
 	daemon    atomic.Uint32 // its port, or zero
 	session   uint32
+	joined    bool // a State has come, and no Gone since
 	nextHello time.Time
 	gathering *State
 
@@ -68,8 +70,16 @@ func (c *Client) Close() error {
 // Stats returns the counters.
 func (c *Client) Stats() ClientStats { return ClientStats{c.impostors.Load(), c.malformed.Load()} }
 
-// Send gives the daemon an order. It fails with ErrNoDaemon until a State has come.
+// Send gives the daemon an order. It fails with ErrNoDaemon until a State has come. It never
+// waits: if the daemon is too busy to read, it fails with EAGAIN, and the order is lost.
 func (c *Client) Send(order Order) error {
+	if err := checkOrder(order); err != nil {
+		return err
+	}
+	return c.send(order)
+}
+
+func checkOrder(order Order) error {
 	b, err := marshal(order)
 	if err == nil {
 		_, err = unmarshal(b)
@@ -77,7 +87,7 @@ func (c *Client) Send(order Order) error {
 	if err != nil {
 		return fmt.Errorf("cannot send %+v: %w", order, err)
 	}
-	return c.send(order)
+	return nil
 }
 
 func (c *Client) send(m message) error {
@@ -95,12 +105,31 @@ func (c *Client) send(m message) error {
 
 // Receive waits for the next event. It also renews the client's place on the
 // bus: one that does not call it for 15 seconds loses that, and then gets a State.
+// A refusal comes as an ErrRefused, after which Receive may be called again.
 func (c *Client) Receive(ctx context.Context) (Event, error) {
+	for {
+		event, err := c.next(ctx)
+		switch e := event.(type) {
+		case Refusal:
+			return nil, fmt.Errorf("%w: %s", ErrRefused, e.Reason)
+		case Gone:
+		default:
+			return event, err
+		}
+	}
+}
+
+// next is Receive with a Session's events.
+func (c *Client) next(ctx context.Context) (Event, error) {
 	for {
 		if !time.Now().Before(c.nextHello) {
 			if err := c.hello(); err != nil {
 				return nil, err
 			}
+		}
+		if c.joined && c.daemon.Load() == 0 {
+			c.joined, c.nextHello = false, time.Now()
+			return Gone{}, nil
 		}
 		wait, stop := context.WithDeadline(ctx, c.nextHello)
 		data, from, err := c.conn.receive(wait)
@@ -122,6 +151,8 @@ func (c *Client) Receive(ctx context.Context) (Event, error) {
 }
 
 func (c *Client) hello() error {
+	// A daemon that was killed has said no goodbye, and only a send to its own port shows that it has gone.
+	_ = c.send(hello{Version, c.session})
 	c.nextHello = deadline.Next(time.Now(), keepalive)
 	if c.daemon.Load() == 0 {
 		c.nextHello = time.Now().Add(searchInterval)
@@ -138,13 +169,17 @@ func (c *Client) take(port uint32, data []byte) (Event, error) {
 	}
 	switch m := m.(type) {
 	case refusal:
-		return nil, fmt.Errorf("%w: %s", ErrRefused, m.reason)
+		return Refusal{m.order, m.reason}, nil
 	case stateBegin:
 		c.daemon.Store(port)
 		c.session, c.gathering, c.nextHello = m.session, &State{}, time.Now().Add(keepalive)
 		return nil, nil
 	}
 	if port != c.daemon.Load() {
+		return nil, nil
+	}
+	if _, isBye := m.(bye); isBye {
+		c.daemon.Store(0)
 		return nil, nil
 	}
 	state := c.gathering
@@ -158,7 +193,7 @@ func (c *Client) take(port uint32, data []byte) (Event, error) {
 	case Need:
 		state.Needs = append(state.Needs, m)
 	case stateEnd:
-		c.gathering = nil
+		c.gathering, c.joined = nil, true
 		return *state, nil
 	}
 	if len(state.Links)+len(state.Needs) > maxState {

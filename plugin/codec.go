@@ -59,6 +59,7 @@ const (
 	attrData
 	attrIdle
 	attrFailed
+	attrOrder
 )
 
 // maxUsed keeps a Used message inside maxMessage.
@@ -187,6 +188,9 @@ func (m Used) encode(e *netlink.AttributeEncoder) messageType {
 
 func (m refusal) encode(e *netlink.AttributeEncoder) messageType {
 	e.String(attrReason, m.reason)
+	if m.order != nil {
+		e.Do(attrOrder, func() ([]byte, error) { return marshal(m.order) })
+	}
 	return typeRefusal
 }
 

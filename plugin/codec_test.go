@@ -14,11 +14,11 @@ var (
 	prefix  = netip.MustParsePrefix("10.0.0.0/24")
 	samples = []message{
 		hello{Version, 7}, bye{}, Purge{prefix}, Lifetime{netip.MustParsePrefix("fd00::/8"), time.Second}, Claim{prefix, false}, Unclaim{prefix, true},
-		Release{prefix}, Watch{Hop{3, address}, true, time.Minute}, Packet{7, Hop{3, address}, make([]byte, MaxPacket)}, Return{7, []byte{1}}, Return{ID: 7},
+		Release{prefix}, Watch{Hop{Interface: 3, Address: address}, true, time.Minute}, Packet{7, Hop{Interface: 3, Address: address}, make([]byte, MaxPacket)}, Return{7, []byte{1}}, Return{ID: 7},
 		Feedback{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, true, []byte{1}},
-		Alternates{prefix, []Hop{{3, address}, {4, netip.MustParseAddr("fe80::2")}}, time.Second}, Alternates{Prefix: prefix},
-		Redundant{prefix, prefix, []Hop{{3, address}}, time.Second}, Redundant{Prefix: prefix},
-		stateBegin{7}, stateEnd{}, refusal{"no"}, Need{address, true, false}, Used{[]netip.Addr{address}},
+		Alternates{prefix, []Hop{{Interface: 3, Address: address}, {Interface: 4, Address: netip.MustParseAddr("fe80::2")}}, time.Second}, Alternates{Prefix: prefix},
+		Redundant{prefix, prefix, []Hop{{Interface: 3, Address: address}}, time.Second}, Redundant{Prefix: prefix},
+		stateBegin{7}, stateEnd{}, refusal{reason: "no"}, refusal{"why", Claim{Prefix: netip.MustParsePrefix("10.0.0.0/8")}}, Need{address, true, false}, Used{[]netip.Addr{address}},
 		Link{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, []netip.Addr{address, netip.MustParseAddr("fe80::2")}, Suspect, 200 * time.Millisecond, true},
 	}
 )

@@ -25,7 +25,7 @@ type fields struct {
 	hops             []Hop
 	entry            netip.Prefix
 	id               uint32
-	data             []byte
+	data, order      []byte
 }
 
 func readFields(b []byte) (fields, error) {
@@ -67,7 +67,7 @@ func readFields(b []byte) (fields, error) {
 			if !ok || len(f.hops) >= MaxHops {
 				return f, fmt.Errorf("a hop has an interface and an address, and an order at most %d hops", MaxHops)
 			}
-			f.hops = append(f.hops, Hop{int(binary.NativeEndian.Uint32(b) & math.MaxInt32), addr})
+			f.hops = append(f.hops, Hop{Interface: int(binary.NativeEndian.Uint32(b) & math.MaxInt32), Address: addr})
 		case attrEntry:
 			if b := d.Bytes(); len(b) == 5 || len(b) == 17 {
 				addr, _ := netip.AddrFromSlice(b[:len(b)-1])
@@ -78,6 +78,8 @@ func readFields(b []byte) (fields, error) {
 			}
 		case attrReason:
 			f.reason = d.String()
+		case attrOrder:
+			f.order = d.Bytes()
 		case attrID:
 			f.id = d.Uint32()
 		case attrData:
@@ -106,6 +108,16 @@ func unmarshal(b []byte) (message, error) {
 		return nil, fmt.Errorf("%w: type %#x is unknown, or lacks an attribute", errMalformed, uint16(kind))
 	}
 	return m, nil
+}
+
+// refusedOrder returns nil for anything but an order that this version knows.
+func refusedOrder(b []byte) Order {
+	if len(b) < unix.NLMSG_HDRLEN || messageType(binary.NativeEndian.Uint16(b[4:])) >= typeStateBegin {
+		return nil
+	}
+	m, _ := unmarshal(b)
+	order, _ := m.(Order)
+	return order
 }
 
 func (f fields) message(kind messageType) (m message, whole bool) {
@@ -157,7 +169,7 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 	case typeUsed:
 		return Used{f.link.Addresses}, true
 	case typeRefusal:
-		return refusal{f.reason}, true
+		return refusal{f.reason, refusedOrder(f.order)}, true
 	}
 	return nil, false
 }

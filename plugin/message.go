@@ -10,6 +10,8 @@ import (
 	"net"
 	"net/netip"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Version is the version of the protocol.
@@ -17,9 +19,9 @@ const Version = 1
 
 // PassMark is the packet mark (SO_MARK) of traffic that must never be held,
 // such as a routing protocol's own messages.
-const PassMark = 0x04000000
+const PassMark = mesh.PassMark
 
-// An Event is a message to a client: State, Link, Need, Used or Packet.
+// An Event is a message to a client: State, Link, Need, Used or Packet. A Session also has Refusal and Gone.
 type Event interface{ isEvent() }
 
 // An Order is a message to the daemon: Watch, Feedback, Purge, Release, Lifetime,
@@ -48,8 +50,8 @@ func (s LinkState) String() string {
 }
 
 // State replaces all that the client knew. It is the first event, and comes
-// again after the client has fallen behind or the daemon has restarted. Repeat
-// standing orders (Claim, Lifetime, Watch) on each one.
+// again after the client has fallen behind or the daemon has restarted. With a
+// Client, repeat standing orders (Claim, Lifetime, Watch) on each one; a Session does that itself.
 type State struct {
 	Links []Link
 	Needs []Need
@@ -68,7 +70,7 @@ type Link struct {
 }
 
 // Need says that packets wait for a route, or with Ended that they no longer do.
-// It is repeated, at most once a second, while a neighbour goes on sending them.
+// It is repeated each second until then. A repeat has Transit only if a neighbour has gone on sending them.
 type Need struct {
 	Destination netip.Addr
 	Transit     bool // a neighbour believes that this node has a route
@@ -145,11 +147,8 @@ type Unclaim Claim
 // MaxHops is how many an order may name.
 const MaxHops = 4
 
-// Hop is a neighbour, as a route names it.
-type Hop struct {
-	Interface int
-	Address   netip.Addr
-}
+// Hop is a neighbour, as a route names it: the index of an Interface, and an Address on it.
+type Hop = mesh.Hop
 
 // Alternates gives further next hops for the kernel's route to the prefix, best
 // first. Its packets take one while the route's own link is suspect or down, so
@@ -190,9 +189,13 @@ func (Redundant) isOrder()  {}
 type (
 	// hello joins the bus, or renews the lease of a client that names the session it has.
 	hello struct{ version, session uint32 }
-	bye   struct{}
+	// bye leaves the bus. The daemon sends it to each client as it stops.
+	bye struct{}
 	// stateBegin and stateEnd enclose the Links and Needs of a State.
 	stateBegin struct{ session uint32 }
 	stateEnd   struct{}
-	refusal    struct{ reason string }
+	refusal    struct {
+		reason string
+		order  Order // nil if it is of no order
+	}
 )

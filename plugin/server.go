@@ -44,7 +44,8 @@ type linkKey struct {
 	mac   string
 }
 
-// Server is the daemon's end of the bus. Its methods are safe for concurrent use.
+// Server is the daemon's end of the bus. It is for ulfrad, and for the tests of a
+// client. Its methods are safe for concurrent use.
 type Server struct {
 	conn   *conn
 	config ServerConfig
@@ -69,8 +70,15 @@ func Listen(config ServerConfig) (*Server, error) {
 	}, nil
 }
 
-// Close ends the bus.
-func (s *Server) Close() error { return s.conn.Close() }
+// Close tells the clients that the daemon has gone, and ends the bus.
+func (s *Server) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range s.clients {
+		s.sent(c, bye{}) // one that has no room finds out at its next hello
+	}
+	return s.conn.Close()
+}
 
 // Stats returns the counters.
 func (s *Server) Stats() ServerStats {
@@ -179,12 +187,12 @@ func (s *Server) take(port uint32, allowed bool, data []byte) []Order {
 		return s.remove(c)
 	case Claim:
 		if c == nil || (len(c.claims) >= MaxClaims && !c.claims[m]) {
-			s.refuse(port, fmt.Sprintf("a claim needs a hello first, and a client may have %d", MaxClaims))
+			s.RefuseOrder(Sender(port), m, fmt.Errorf("a claim needs a hello first, and a client may have %d", MaxClaims))
 			return nil
 		}
 		for _, other := range s.clients {
 			if m.Packets && other != c && other.claims[m] && s.isThere(other) {
-				s.refuse(port, fmt.Sprintf("another client has claimed the packets for %v", m.Prefix))
+				s.RefuseOrder(Sender(port), m, fmt.Errorf("another client has claimed the packets for %v", m.Prefix))
 				return nil
 			}
 		}
@@ -230,6 +238,18 @@ func (s *Server) greet(port uint32, m hello) (ended []Order) {
 // Refuse tells a client why its order was not carried out.
 func (s *Server) Refuse(to Sender, reason error) { s.refuse(uint32(to), reason.Error()) }
 
+// RefuseOrder is Refuse that names the order, less any packet that it carries.
+func (s *Server) RefuseOrder(to Sender, order Order, reason error) {
+	switch o := order.(type) {
+	case Return:
+		order = Return{ID: o.ID}
+	case Feedback:
+		o.Data = nil
+		order = o
+	}
+	_ = s.conn.send(unix.SockaddrNetlink{Pid: uint32(to)}, refusal{reason.Error(), order})
+}
+
 // isThere finds out whether a client has crashed, so that its next run need not
 // wait for the lease to end. An empty Used tells it nothing.
 func (s *Server) isThere(c *subscriber) bool {
@@ -239,7 +259,7 @@ func (s *Server) isThere(c *subscriber) bool {
 
 // refuse tells a sender why. One that cannot be told has gone, or is not reading.
 func (s *Server) refuse(port uint32, reason string) {
-	_ = s.conn.send(unix.SockaddrNetlink{Pid: port}, refusal{reason})
+	_ = s.conn.send(unix.SockaddrNetlink{Pid: port}, refusal{reason: reason})
 }
 
 func (s *Server) remove(c *subscriber) (ended []Order) {

@@ -1,10 +1,11 @@
 package salvage
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/backlog"
 )
 
 // Limits of the cache.
@@ -14,50 +15,33 @@ const (
 	MaxDestinations          = 256
 	MaxPacketsPerDestination = 1024
 	MaxBytesPerDestination   = 1 << 20
-	MaxSalvages              = 8 // of one packet, by one node
+	MaxSalvages              = backlog.MaxSalvages // of one packet, by one node
 )
 
 // held is a packet in the cache.
 type held struct {
 	Packet
-	taken    time.Time
-	order    uint64
-	salvages int
+	backlog.Ticket
 	oneHop   bool
 	transit  bool
 	declined bool // its borrower handed it back with the same destination
 }
 
-// compare puts failed frames first: they reached the radio, and so were sent
-// before any packet that was stopped on its way there.
-func compare(a, b held) int {
-	switch {
-	case (a.Origin == Failed) == (b.Origin == Failed):
-		return cmp.Compare(a.order, b.order)
-	case a.Origin == Failed:
-		return -1
-	}
-	return 1
-}
+func (p held) Size() int { return len(p.Data) }
 
 // queue holds the packets of one destination, in the order they were sent.
 type queue struct {
+	backlog.Queue[held]
 	destination netip.Addr
-	packets     []held
-	bytes       int
 	opened      time.Time
-	oldest      time.Time // no packet was taken earlier
 	oneHops     int
 	blamed      Hop // of a route with several, the one on which its last frame failed
 
-	arrivals      int // since the last step
-	nextRelease   time.Time
-	released      int
-	waited        bool // it outlived a step
-	announced     bool // routing knows that it needs a route
-	established   bool // it is a flow that had a route, and not a search for any
-	transit       bool // a neighbour has sent a packet since toldOfTransit
-	toldOfTransit time.Time
+	arrivals    int // since the last step
+	released    int
+	waited      bool // it outlived a step
+	established bool // it is a flow that had a route, and not a search for any
+	need        need
 }
 
 // cache bounds the queues.
@@ -77,27 +61,24 @@ func (c *cache) add(now time.Time, destination netip.Addr, p held, established b
 			c.drop(p, Overflowed)
 			return
 		}
-		q = &queue{destination: destination, opened: now, oldest: p.taken, established: established}
+		q = &queue{destination: destination, opened: now, established: established}
 		c.queues, c.byDestination[destination] = append(c.queues, q), q
 	}
-	q.transit = q.transit || p.transit
-	at, _ := slices.BinarySearchFunc(q.packets, p, compare)
-	q.packets = slices.Insert(q.packets, at, p)
+	q.need.transit = q.need.transit || p.transit
+	p.Resent = p.Origin == Failed
+	q.Insert(p)
 	c.count(q, p, 1)
-	if p.taken.Before(q.oldest) {
-		q.oldest = p.taken
-	}
 	if p.Origin != Failed {
 		q.arrivals++
 	}
-	for len(q.packets) > MaxPacketsPerDestination || q.bytes > MaxBytesPerDestination {
+	for q.Len() > MaxPacketsPerDestination || q.Bytes() > MaxBytesPerDestination {
 		c.dropNewest(q)
 	}
 	for c.packets > MaxPackets {
-		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return len(a.packets) - len(b.packets) }))
+		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.Len() - b.Len() }))
 	}
 	for c.bytes > MaxBytes {
-		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.bytes - b.bytes }))
+		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.Bytes() - b.Bytes() }))
 	}
 }
 
@@ -107,7 +88,7 @@ func (c *cache) makeRoom(established bool) bool {
 	live := 0
 	var oldest *queue
 	for _, q := range c.queues {
-		if len(q.packets) == 0 {
+		if q.Len() == 0 {
 			continue
 		}
 		if live++; oldest == nil || (oldest.established && !q.established) {
@@ -120,60 +101,35 @@ func (c *cache) makeRoom(established bool) bool {
 	if established || !oldest.established {
 		c.dropIf(oldest, Overflowed, func(held) bool { return true })
 	}
-	return len(oldest.packets) == 0
+	return oldest.Len() == 0
 }
 
 func (c *cache) count(q *queue, p held, sign int) {
 	c.packets += sign
 	c.bytes += sign * len(p.Data)
-	q.bytes += sign * len(p.Data)
 	if p.oneHop {
 		q.oneHops += sign
 	}
 }
 
-func (c *cache) pop(q *queue) held {
-	p := q.packets[0]
-	q.packets[0] = held{}
-	q.packets = q.packets[1:]
-	c.count(q, p, -1)
-	return p
-}
+func (c *cache) dropNewest(q *queue) { c.dropper(q, Overflowed)(q.RemoveLast()) }
 
-func (c *cache) dropNewest(q *queue) {
-	last := len(q.packets) - 1
-	p := q.packets[last]
-	q.packets = slices.Delete(q.packets, last, last+1)
-	c.count(q, p, -1)
-	c.drop(p, Overflowed)
+// dropper returns what ends a packet that has been taken out of the queue.
+func (c *cache) dropper(q *queue, why Reason) func(held) {
+	return func(p held) {
+		c.count(q, p, -1)
+		c.drop(p, why)
+	}
 }
 
 func (c *cache) dropIf(q *queue, why Reason, doomed func(held) bool) {
-	c.removeIf(q, doomed, func(p held) { c.drop(p, why) })
-}
-
-func (c *cache) removeIf(q *queue, chosen func(held) bool, take func(held)) {
-	var oldest time.Time
-	q.packets = slices.DeleteFunc(q.packets, func(p held) bool {
-		if chosen(p) {
-			c.count(q, p, -1)
-			take(p)
-			return true
-		}
-		if oldest.IsZero() || p.taken.Before(oldest) {
-			oldest = p.taken
-		}
-		return false
-	})
-	if !oldest.IsZero() {
-		q.oldest = oldest
-	}
+	q.RemoveIf(doomed, c.dropper(q, why))
 }
 
 // sweep removes the empty queues, and shows each to closed.
 func (c *cache) sweep(closed func(*queue)) {
 	c.queues = slices.DeleteFunc(c.queues, func(q *queue) bool {
-		if len(q.packets) > 0 {
+		if q.Len() > 0 {
 			return false
 		}
 		delete(c.byDestination, q.destination)

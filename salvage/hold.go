@@ -4,11 +4,12 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // Range is the addresses from First to Last, both included.
-type Range struct{ First, Last netip.Addr }
+type Range = fib.Range
 
 // path is what stands between this node and a destination.
 type path uint8
@@ -35,12 +36,13 @@ func holdable(addr netip.Addr) bool {
 	return !slices.ContainsFunc(neverHeld, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
-	r, found, paused := m.lookup(destination)
+func (m *Manager) pathTo(destination netip.Addr) (path, fib.Decision) {
+	r := m.lookup(destination)
+	found := r.Found()
 	if found && r.Kind == Own {
 		return open, r
 	}
-	if m.awaitsBridge(destination, r) {
+	if r.AwaitsBypass {
 		return unrouted, r
 	}
 	_, hasHop := r.NextHop()
@@ -57,10 +59,10 @@ func (m *Manager) pathTo(destination netip.Addr) (path, Route) {
 	if r.Kind == Elsewhere || m.disabled {
 		return open, r
 	}
-	if paused {
+	if r.Paused {
 		return suspect, r
 	}
-	return [...]path{veto.Up: open, veto.Suspect: suspect, veto.Down: broken}[m.troubled[r.hop(destination)]], r
+	return [...]path{veto.Up: open, veto.Suspect: suspect, veto.Down: broken}[m.table.LinkState(fib.HopOf(r.Route, destination))], r
 }
 
 // holds reports whether new packets for the destination must come to the cache.
@@ -75,12 +77,11 @@ func (m *Manager) holds(destination netip.Addr) bool {
 
 // touch notes that holds may have changed its answer inside a prefix.
 func (m *Manager) touch(p netip.Prefix) {
-	if m.stale = m.stale || !p.IsSingleIP(); !m.stale {
+	m.stale = m.stale || !p.IsSingleIP()
+	if !m.stale {
 		m.touched = append(m.touched, p.Addr())
 	}
 }
-
-func host(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
 
 // updateHold reports whether the hold has changed. Most changes are of one
 // host, and must not cost a pass over all routes.
@@ -104,11 +105,11 @@ func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
 	}
 	if !wanted {
 		old := m.hold[from]
-		parts := slices.DeleteFunc([]Range{{old.First, addr.Prev()}, {addr.Next(), old.Last}}, func(r Range) bool { return r.Last.Less(r.First) })
+		parts := slices.DeleteFunc([]Range{{First: old.First, Last: addr.Prev()}, {First: addr.Next(), Last: old.Last}}, func(r Range) bool { return r.Last.Less(r.First) })
 		m.hold = slices.Replace(m.hold, from, from+1, parts...)
 		return true
 	}
-	joined, to := Range{addr, addr}, from
+	joined, to := Range{First: addr, Last: addr}, from
 	if to < len(m.hold) && m.hold[to].First == addr.Next() {
 		joined.Last, to = m.hold[to].Last, to+1
 	}
@@ -122,30 +123,23 @@ func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
 // ranges returns all destinations that holds is true of. Its answer can change
 // only at the edge of a prefix, so only edges are tried.
 func (m *Manager) ranges() []Range {
-	if len(m.claims)+len(m.guards)+len(m.bridges)+len(m.troubled)+len(m.cache.queues) == 0 {
+	if len(m.claims)+len(m.cache.queues) == 0 && m.table.IsCalm() {
 		return nil
 	}
 	var edges []netip.Addr
-	around := func(first, last netip.Addr) {
-		edges = append(edges, first)
-		if next := last.Next(); next.IsValid() {
+	around := func(p netip.Prefix) {
+		r := fib.RangeOf(p)
+		edges = append(edges, r.First)
+		if next := r.Last.Next(); next.IsValid() {
 			edges = append(edges, next)
 		}
 	}
-	for _, p := range slices.Concat(neverHeld, m.claims, m.guards) {
-		around(p.Addr(), lastAddr(p))
-	}
-	for p := range m.table.routes {
-		around(p.Addr(), lastAddr(p))
-	}
-	for destination := range m.bridges {
-		around(destination, destination)
-	}
-	for hop := range m.troubled {
-		around(hop.Address, hop.Address)
+	m.table.Boundaries(around)
+	for _, p := range slices.Concat(neverHeld, m.claims) {
+		around(p)
 	}
 	for _, q := range m.cache.queues {
-		around(q.destination, q.destination)
+		around(fib.Host(q.destination))
 	}
 	slices.SortFunc(edges, netip.Addr.Compare)
 
@@ -157,31 +151,7 @@ func (m *Manager) ranges() []Range {
 		case holds && !first.IsValid():
 			first = edge
 		case !holds && first.IsValid():
-			ranges, first = append(ranges, Range{first, edge.Prev()}), netip.Addr{}
-		}
-	}
-	return ranges
-}
-
-func lastAddr(p netip.Prefix) netip.Addr {
-	b := p.Addr().AsSlice()
-	for bit := p.Bits(); bit < len(b)*8; bit++ {
-		b[bit/8] |= 0x80 >> (bit % 8)
-	}
-	last, _ := netip.AddrFromSlice(b)
-	return last
-}
-
-// cover returns the addresses of the prefixes, as ranges that neither overlap nor touch.
-func cover(prefixes []netip.Prefix) []Range {
-	var ranges []Range
-	for _, p := range slices.SortedFunc(slices.Values(prefixes), func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) }) {
-		next, last := Range{p.Addr(), lastAddr(p)}, len(ranges)-1
-		switch {
-		case last < 0 || (ranges[last].Last.Less(next.First) && ranges[last].Last.Next() != next.First):
-			ranges = append(ranges, next)
-		case ranges[last].Last.Less(next.Last):
-			ranges[last].Last = next.Last
+			ranges, first = append(ranges, Range{First: first, Last: edge.Prev()}), netip.Addr{}
 		}
 	}
 	return ranges

@@ -58,9 +58,10 @@ func (m *Manager) lend(now time.Time, q *queue, hop Hop) {
 	if !slices.ContainsFunc(l.prefixes, func(p netip.Prefix) bool { return p.Contains(q.destination) }) {
 		return
 	}
-	m.cache.removeIf(q, func(p held) bool {
+	q.RemoveIf(func(p held) bool {
 		return len(l.loans) < MaxLoans && len(p.Data) <= MaxLoanSize && (p.Origin == Failed || p.Origin == Local) && !p.Original.Pinned && !p.declined
 	}, func(p held) {
+		m.cache.count(q, p, -1)
 		l.lastID++
 		m.work.Loans = append(m.work.Loans, Loan{p.Packet, l.lastID, q.destination, hop})
 		p.Origin, p.Original = Failed, Original{}
@@ -87,10 +88,10 @@ func (m *Manager) Return(now time.Time, id uint32, data []byte) error {
 	case !inMesh || !holdable(h.Destination):
 		m.drop(l.held, Refused)
 		return fmt.Errorf("packet %d: no route into the mesh leads to %v", id, h.Destination)
-	case l.salvages >= MaxSalvages:
+	case l.Salvages >= MaxSalvages:
 		m.drop(l.held, Exhausted)
 	default:
-		l.Data, l.declined, l.salvages = data[:h.Length], h.Destination == l.destination, l.salvages+1
+		l.Data, l.declined, l.Salvages = data[:h.Length], h.Destination == l.destination, l.Salvages+1
 		m.cache.add(now, h.Destination, l.held, true)
 	}
 	return nil

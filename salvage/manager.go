@@ -7,20 +7,18 @@ package salvage
 import (
 	"iter"
 	"net/netip"
-	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/veto"
 )
 
 // Pace spaces out a backlog, since a burst on a new route loses packets of its
 // own. Each live packet that joins the queue lets one more out, so a backlog
 // shrinks at this pace however fast the flow is.
-const Pace = 2 * time.Millisecond
-
-const repeatNeed = time.Second
+const Pace = backlog.Pace
 
 // Work is what the manager wants done. Carry out Releases before Hold, or live
 // packets overtake them.
@@ -43,7 +41,7 @@ type Release struct {
 	Packet
 	Destination netip.Addr
 	Interface   int
-	Bridged     bool // by a bridge, and not the main routing table
+	Bridged     bool // by a bypass, and not the main routing table
 }
 
 // Drop ends a packet.
@@ -53,6 +51,7 @@ type Drop struct {
 }
 
 // Need says that packets wait for a route, or with Ended that they no longer do.
+// It is repeated each second until then.
 type Need struct {
 	Destination netip.Addr
 	Transit     bool // a neighbour believes that this node has a route
@@ -69,65 +68,34 @@ type Drained struct {
 // Manager is the recovery manager. One goroutine must own it.
 type Manager struct {
 	disabled  bool
-	table     table
-	troubled  map[Hop]veto.State
-	detours   map[netip.Prefix]Hop
-	bridges   map[netip.Addr]Hop
-	guards    []netip.Prefix
+	table     *fib.Table
 	claims    []netip.Prefix
 	lending   lending
 	lifetimes map[netip.Prefix]time.Duration
 	cache     cache
-	ledger    ledger
+	ledger    backlog.Ledger
 
 	hold    []Range
 	stale   bool         // hold may be out of date anywhere
 	touched []netip.Addr // or only here
-	// established are the destinations that had a route and packets at the last census.
+	// established are the destinations that had a route and packets at the last call of Census.
 	established map[netip.Addr]bool
 	work        Work
 
-	taken, released, failedFrames, routesIgnored uint64
-	dropped                                      [reasons]uint64
+	taken, released, failedFrames uint64
+	dropped                       [reasons]uint64
 }
 
 // New returns a manager with no routes. One that is not enabled holds only
 // what RFC 3561 §6.3 has a source hold: packets that await their first hop.
-func New(enabled bool) *Manager {
-	m := &Manager{disabled: !enabled, table: newTable(), detours: map[netip.Prefix]Hop{}, bridges: map[netip.Addr]Hop{}, lifetimes: map[netip.Prefix]time.Duration{}}
-	m.cache = cache{byDestination: map[netip.Addr]*queue{}, drop: m.drop}
-	return m
-}
+func New(enabled bool) *Manager { return NewWithTable(enabled, fib.New()) }
 
-// SetTroubled replaces the hops that are suspect or down. The manager keeps the map.
-func (m *Manager) SetTroubled(hops map[Hop]veto.State) {
-	var changed []Hop
-	for _, side := range []map[Hop]veto.State{hops, m.troubled} {
-		for hop := range side {
-			if (hops[hop] == veto.Up) != (m.troubled[hop] == veto.Up) {
-				changed = append(changed, hop)
-				m.touch(host(hop.Address))
-			}
-		}
-	}
-	for prefix, via := range m.detours {
-		if slices.Contains(changed, via) {
-			m.touch(prefix)
-		}
-	}
-	for destination, via := range m.bridges {
-		if slices.Contains(changed, via) {
-			m.touch(host(destination))
-		}
-	}
-	if m.troubled = hops; !slices.ContainsFunc(changed, m.IsNextHop) {
-		return
-	}
-	for prefix, same := range m.table.routes {
-		if slices.ContainsFunc(same[0].Hops(), func(hop Hop) bool { return slices.Contains(changed, hop) }) {
-			m.touch(prefix)
-		}
-	}
+// NewWithTable is for ulfrad, whose manager shares its routing table with the detours and bypasses. Other programs use New.
+func NewWithTable(enabled bool, table *fib.Table) *Manager {
+	m := &Manager{disabled: !enabled, table: table, lifetimes: map[netip.Prefix]time.Duration{}}
+	m.cache = cache{byDestination: map[netip.Addr]*queue{}, drop: m.drop}
+	table.OnChange(m.touch)
+	return m
 }
 
 // Take gives the manager a packet. Every packet from the kernel's queue comes
@@ -138,22 +106,22 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		return
 	}
 	m.taken++
-	p := held{Packet: packet, taken: now, order: m.taken, transit: packet.Origin == Transit}
+	p := held{Packet: packet, Ticket: backlog.Ticket{Taken: now, Order: m.taken}, transit: packet.Origin == Transit}
 	if err != nil {
 		m.drop(p, Malformed)
 		return
 	}
 	if p.Origin == Failed {
 		m.failedFrames++
-		p.Data, p.transit = p.Data[:h.Length], !m.isOwn(h.Source)
-		ippacket.FinishChecksum(h, p.Data)
+		var exhausted bool
+		p.Data, p.Ticket, exhausted = m.ledger.TakeBack(now, m.taken, h, p.Data)
+		p.transit = !m.isOwn(h.Source)
 		// A routing message for a neighbour must not start a search for it.
 		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
 		if p.For.IsValid() {
 			h.Destination, p.oneHop = p.For, true
 		}
-		m.ledger.recall(now, &p)
-		if p.salvages++; p.salvages > MaxSalvages {
+		if exhausted {
 			m.drop(p, Exhausted)
 			return
 		}
@@ -170,6 +138,16 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	}
 	m.cache.add(now, h.Destination, p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
 	m.blame(h.Destination, p.Packet)
+}
+
+// Stranded returns the destinations whose packets have no route, or one over a link that is down.
+func (m *Manager) Stranded() (stranded []netip.Addr) {
+	for _, q := range m.cache.queues {
+		if way, _ := m.pathTo(q.destination); (way == broken || way == unrouted) && q.Len() > q.oneHops {
+			stranded = append(stranded, q.destination)
+		}
+	}
+	return stranded
 }
 
 // Acquit drops the Unsure packets that wait for a hop, whose link has been
@@ -198,7 +176,7 @@ func (m *Manager) Step(now time.Time) Work {
 	for _, q := range m.cache.queues {
 		if !q.waited {
 			q.waited = true
-			m.touch(host(q.destination))
+			m.touch(fib.Host(q.destination))
 		}
 	}
 	if m.updateHold() {
@@ -213,20 +191,22 @@ func (m *Manager) Step(now time.Time) Work {
 // route is released, and the rest is purged.
 func (m *Manager) Flush(now time.Time) Work {
 	m.SetTroubled(nil)
-	clear(m.detours)
+	for _, prefix := range m.table.Overridden(fib.Detour) {
+		m.EndDetour(prefix)
+	}
 	m.expireLoans(now.Add(LoanTime))
 	for _, q := range m.cache.queues {
-		q.arrivals = len(q.packets)
+		q.arrivals = q.Len()
 	}
-	m.Purge(netip.PrefixFrom(netip.IPv4Unspecified(), 0))
-	m.Purge(netip.PrefixFrom(netip.IPv6Unspecified(), 0))
+	m.Purge(fib.DefaultIPv4)
+	m.Purge(fib.DefaultIPv6)
 	return m.Step(now)
 }
 
 // Deadline returns when Step is next due, or zero.
 func (m *Manager) Deadline() (at time.Time) {
 	for _, q := range m.cache.queues {
-		at = deadline.Earliest(at, q.nextRelease, q.oldest.Add(m.lifetime(q.destination)))
+		at = deadline.Earliest(at, q.Deadline(m.lifetime(q.destination)), q.need.repeat)
 	}
 	if len(m.lending.loans) > 0 {
 		at = deadline.Earliest(at, m.lending.loans[0].due)
@@ -238,7 +218,7 @@ func (m *Manager) Deadline() (at time.Time) {
 func (m *Manager) Held(prefix netip.Prefix) (packets int) {
 	for _, q := range m.cache.queues {
 		if prefix.Contains(q.destination) {
-			packets += len(q.packets)
+			packets += q.Len()
 		}
 	}
 	return packets
@@ -253,7 +233,7 @@ func (m *Manager) HasBacklog(destination netip.Addr) bool {
 func (m *Manager) Waiting() iter.Seq2[netip.Addr, Hop] {
 	return func(yield func(netip.Addr, Hop) bool) {
 		for _, q := range m.cache.queues {
-			if way, r := m.pathTo(q.destination); (way == suspect || way == broken) && !yield(q.destination, r.hop(q.destination)) {
+			if way, r := m.pathTo(q.destination); (way == suspect || way == broken) && !yield(q.destination, fib.HopOf(r.Route, q.destination)) {
 				return
 			}
 		}
@@ -276,16 +256,15 @@ func (m *Manager) Accounts() Accounts {
 }
 
 func (m *Manager) serve(now time.Time, q *queue) {
-	if born := now.Add(-m.lifetime(q.destination)); !q.oldest.After(born) {
-		m.cache.dropIf(q, Expired, func(p held) bool { return !p.taken.After(born) })
-	}
+	q.Expire(now, m.lifetime(q.destination), m.cache.dropper(q, Expired))
 	way, route := m.pathTo(q.destination)
-	if direct := route.hop(q.destination).Address == q.destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
+	hop := fib.HopOf(route.Route, q.destination)
+	if direct := hop.Address == q.destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
 		m.cache.dropIf(q, OneHop, func(p held) bool { return p.oneHop })
 	}
 	arrivals := q.arrivals
 	q.arrivals = 0
-	if len(q.packets) == 0 {
+	if q.Len() == 0 {
 		return
 	}
 	m.announce(now, q, way == unrouted || way == nowhere)
@@ -293,47 +272,26 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		m.release(now, q, route, arrivals)
 		return
 	}
-	q.nextRelease = time.Time{}
+	q.Pause()
 	if way == broken {
-		m.work.Wanted = append(m.work.Wanted, route.hop(q.destination))
-		m.lend(now, q, route.hop(q.destination))
+		m.work.Wanted = append(m.work.Wanted, hop)
+		m.lend(now, q, hop)
 	}
 	if m.disabled {
 		m.cache.dropIf(q, Disabled, func(p held) bool { return p.transit })
 	}
 }
 
-func (m *Manager) release(now time.Time, q *queue, route Route, count int) {
-	if q.nextRelease.IsZero() {
-		q.nextRelease = now
-	}
-	if !now.Before(q.nextRelease) {
-		// A late step makes up no lost time: that would be the burst.
-		count++
-		q.nextRelease = now.Add(Pace)
-	}
-	_, bridged := m.bridges[q.destination]
-	for ; count > 0 && len(q.packets) > 0; count-- {
-		p := m.cache.pop(q)
-		if p.Origin == Failed {
-			m.ledger.note(now, p)
+func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int) {
+	q.Release(now, extra, func(p held) {
+		m.cache.count(q, p, -1)
+		if p.Resent {
+			m.ledger.Note(now, p.Ticket, p.Data)
 		}
 		m.released++
 		q.released++
-		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.destination, route.Interface, bridged})
-	}
-}
-
-// announce repeats a need while a neighbour goes on sending, since routing's answer to it may have been lost.
-func (m *Manager) announce(now time.Time, q *queue, needed bool) {
-	if needed == q.announced && (!needed || !q.transit || now.Sub(q.toldOfTransit) < repeatNeed) {
-		return
-	}
-	transit := needed && (q.transit || slices.ContainsFunc(q.packets, func(p held) bool { return p.transit }))
-	if q.announced, q.transit = needed, false; transit {
-		q.toldOfTransit = now
-	}
-	m.work.Needs = append(m.work.Needs, Need{q.destination, transit, !needed})
+		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.destination, route.Interface, route.Bypassed})
+	})
 }
 
 func (m *Manager) closed(now time.Time, q *queue) {
@@ -341,7 +299,7 @@ func (m *Manager) closed(now time.Time, q *queue) {
 	if !q.waited {
 		return
 	}
-	m.touch(host(q.destination))
+	m.touch(fib.Host(q.destination))
 	if q.released > 0 {
 		m.work.Drained = append(m.work.Drained, Drained{q.destination, q.released, now.Sub(q.opened)})
 	}

@@ -44,6 +44,7 @@ func (m *Manager) Purge(prefix netip.Prefix) {
 	for _, q := range m.cache.queues {
 		if p, _ := m.pathTo(q.destination); p != open && prefix.Contains(q.destination) {
 			m.cache.dropIf(q, Purged, func(held) bool { return true })
+			q.need.forget()
 		}
 	}
 }
@@ -52,7 +53,7 @@ func (m *Manager) Purge(prefix netip.Prefix) {
 func (m *Manager) Release(now time.Time, prefix netip.Prefix) {
 	for _, q := range m.cache.queues {
 		if way, route := m.pathTo(q.destination); way != unrouted && way != nowhere && prefix.Contains(q.destination) {
-			m.release(now, q, route, len(q.packets))
+			m.release(now, q, route, q.Len())
 		}
 	}
 }

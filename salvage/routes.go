@@ -3,212 +3,126 @@ package salvage
 import (
 	"net/netip"
 	"slices"
-	"unique"
+
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/veto"
 )
 
-// MaxRoutes bounds the copy of the routing table. Past it routes are not
-// followed, and Manager.RoutesIgnored counts them.
-const MaxRoutes = 1 << 16
+// Limits of the copy of the routing table.
+const (
+	MaxRoutes = fib.MaxRoutes // past it routes are not followed, and Manager.RoutesIgnored counts them
+	MaxSpread = fib.MaxECMP   // next hops of one route
+)
 
-// Hop is a route's next hop.
-type Hop struct {
-	Interface int
-	Address   netip.Addr
-}
+// Hop is a route's next hop: an Interface, and an Address on it.
+type Hop = mesh.Hop
+
+// Route is a route of the kernel, whoever wrote it. It has a Prefix, a Kind, an Interface, a Gateway
+// unless the destination is on the link, a Metric, and the Source that it gives local packets.
+// Its method Over gives it several next hops, and NextHop and Hops return them.
+type Route = fib.Route
 
 // RouteKind says where a route leads.
-type RouteKind uint8
+type RouteKind = fib.RouteKind
 
 // The kinds of route.
 const (
-	Mesh      RouteKind = iota // out of watched interfaces
-	Elsewhere                  // out of another one
-	Own                        // to this node, or a broadcast address
-	Reject                     // unreachable, prohibit or blackhole
+	Mesh      = fib.Mesh      // out of watched interfaces
+	Elsewhere = fib.Elsewhere // out of another one
+	Own       = fib.Own       // to this node, or a broadcast address
+	Reject    = fib.Reject    // unreachable, prohibit or blackhole
 )
 
-// Route is a route of the kernel, whoever wrote it.
-type Route struct {
-	Prefix    netip.Prefix
-	Kind      RouteKind
-	Interface int
-	Gateway   netip.Addr // invalid if the destination is on the link
-	Metric    uint32
-	Source    netip.Addr // that it gives local packets, if it names one
-
-	spread unique.Handle[[MaxSpread]Hop] // set by Over
-}
-
-// NextHop returns the neighbour that a mesh route leads to, if it has one; of several, the first.
-func (r Route) NextHop() (Hop, bool) {
-	return r.hop(r.Prefix.Addr()), r.Kind == Mesh && (r.Gateway.IsValid() || r.Prefix.IsSingleIP())
-}
-
-func (r Route) hop(destination netip.Addr) Hop {
-	if r.Gateway.IsValid() {
-		return Hop{r.Interface, r.Gateway}
-	}
-	return Hop{r.Interface, destination}
-}
-
-// table answers longest-prefix lookups.
-type table struct {
-	routes   map[netip.Prefix][]Route // best first
-	lengths  [129]int                 // routes of each prefix length
-	nextHops map[Hop]int
-	size     int
-}
-
-func newTable() table {
-	return table{routes: map[netip.Prefix][]Route{}, nextHops: map[Hop]int{}}
-}
-
-func (t *table) count(r Route, sign int) {
-	t.size += sign
-	t.lengths[r.Prefix.Bits()] += sign
-	for _, hop := range r.Hops() {
-		if t.nextHops[hop] += sign; t.nextHops[hop] == 0 {
-			delete(t.nextHops, hop)
-		}
-	}
-}
-
-func (t *table) add(r Route) bool {
-	same := t.routes[r.Prefix]
-	if slices.Contains(same, r) {
-		return true
-	}
-	if t.size >= MaxRoutes {
-		return false
-	}
-	at := slices.IndexFunc(same, func(o Route) bool { return r.Kind == Own || (o.Kind != Own && o.Metric > r.Metric) })
-	if at < 0 {
-		at = len(same)
-	}
-	t.routes[r.Prefix] = slices.Insert(same, at, r)
-	t.count(r, 1)
-	return true
-}
-
-// removeFirst removes the best route to the prefix that matches.
-func (t *table) removeFirst(prefix netip.Prefix, match func(Route) bool) {
-	same := t.routes[prefix]
-	at := slices.IndexFunc(same, match)
-	if at < 0 {
-		return
-	}
-	t.count(same[at], -1)
-	if len(same) == 1 {
-		delete(t.routes, prefix)
-		return
-	}
-	t.routes[prefix] = slices.Delete(same, at, at+1)
-}
-
-func (t *table) lookup(addr netip.Addr) (Route, bool) {
-	for bits := addr.BitLen(); bits >= 0; bits-- {
-		if t.lengths[bits] == 0 {
-			continue
-		}
-		if same := t.routes[netip.PrefixFrom(addr, bits).Masked()]; len(same) > 0 {
-			return same[0], true
-		}
-	}
-	return Route{}, false
-}
-
-func (m *Manager) isOwn(addr netip.Addr) bool {
-	r, _ := m.table.lookup(addr)
-	return r.Kind == Own
-}
-
 // AddRoute records a new route.
-func (m *Manager) AddRoute(r Route) {
-	if !m.table.add(r) {
-		m.routesIgnored++
-	}
-	m.touch(r.Prefix)
-}
+func (m *Manager) AddRoute(r Route) { m.table.Add(r) }
 
 // ReplaceRoute records a route that takes the place of one with its prefix and metric.
-func (m *Manager) ReplaceRoute(r Route) {
-	m.table.removeFirst(r.Prefix, func(o Route) bool { return o.Metric == r.Metric && (o.Kind == Own) == (r.Kind == Own) })
-	m.AddRoute(r)
-}
+func (m *Manager) ReplaceRoute(r Route) { m.table.Replace(r) }
 
 // DeleteRoute records that a route is gone.
-func (m *Manager) DeleteRoute(r Route) {
-	m.table.removeFirst(r.Prefix, func(o Route) bool { return o == r })
-	m.touch(r.Prefix)
-}
+func (m *Manager) DeleteRoute(r Route) { m.table.Delete(r) }
 
 // SetRoutes replaces the whole table.
-func (m *Manager) SetRoutes(routes []Route) {
-	m.table, m.stale = newTable(), true
-	for _, r := range routes {
-		m.AddRoute(r)
-	}
-}
+func (m *Manager) SetRoutes(routes []Route) { m.table.SetRoutes(routes) }
+
+// SetTroubled replaces the hops that are suspect or down. The manager keeps the map.
+func (m *Manager) SetTroubled(hops map[Hop]veto.State) { m.table.SetTroubled(hops) }
 
 // RoutesIgnored counts the routes that came past MaxRoutes.
-func (m *Manager) RoutesIgnored() uint64 { return m.routesIgnored }
+func (m *Manager) RoutesIgnored() uint64 { return m.table.Ignored() }
 
 // IsNextHop reports whether any route leads through the hop.
-func (m *Manager) IsNextHop(hop Hop) bool { return m.table.nextHops[hop] > 0 || m.isBridgeHop(hop) }
+func (m *Manager) IsNextHop(hop Hop) bool { return m.table.IsNextHop(hop) }
 
 // HasNextHops reports whether any route leads through a neighbour.
-func (m *Manager) HasNextHops() bool { return len(m.table.nextHops) > 0 }
+func (m *Manager) HasNextHops() bool { return m.table.HasNextHops() }
+
+// HasUplink reports whether the default IPv4 route in force leads out of the mesh.
+func (m *Manager) HasUplink() bool { return m.table.HasUplink() }
 
 // MeshRoutes returns the routes in force that lead through a neighbour, in address order.
-func (m *Manager) MeshRoutes() []Route {
-	var routes []Route
-	for _, same := range m.table.routes {
-		if _, ok := same[0].NextHop(); ok {
-			routes = append(routes, same[0])
-		}
-	}
-	slices.SortFunc(routes, func(a, b Route) int { return a.Prefix.Compare(b.Prefix) })
-	return routes
-}
+func (m *Manager) MeshRoutes() []Route { return m.table.MeshRoutes() }
+
+// RouteTo returns the route in force for just that prefix, detours aside, or else the zero Route.
+func (m *Manager) RouteTo(prefix netip.Prefix) Route { return m.table.RouteTo(prefix) }
+
+// RouteFor returns the route that holds the destination, detours aside, or else the zero Route.
+func (m *Manager) RouteFor(destination netip.Addr) Route { return m.table.RouteFor(destination) }
 
 // NextHop returns the neighbour that packets for the destination go to.
 func (m *Manager) NextHop(destination netip.Addr) (Hop, bool) {
-	r, found, _ := m.lookup(destination)
-	return r.hop(destination), found && r.Kind == Mesh
+	return m.lookup(destination).HopTo(destination)
 }
 
-// HasUplink reports whether the default IPv4 route in force leads out of the mesh.
-func (m *Manager) HasUplink() bool {
-	same := m.table.routes[netip.PrefixFrom(netip.IPv4Unspecified(), 0)]
-	return len(same) > 0 && same[0].Kind == Elsewhere
+// SetDetour says that the kernel sends a route's packets to another hop for
+// now. With the zero Hop they are to be held, as for a suspect link.
+func (m *Manager) SetDetour(prefix netip.Prefix, via Hop) {
+	m.table.SetOverride(fib.Override{Kind: fib.Detour, Prefix: prefix, Via: via, Holds: !via.Address.IsValid()})
 }
 
-// Census takes the destinations that packets were lately sent to. It returns
-// those that lead into the mesh, and with them those whose packets wait on a link.
-func (m *Manager) Census(destinations []netip.Addr) (used []netip.Addr) {
-	m.established = map[netip.Addr]bool{}
-	note := func(destination netip.Addr) {
-		if way, r := m.pathTo(destination); way != unrouted && way != nowhere && r.Kind == Mesh && holdable(destination) && !m.established[destination] {
-			m.established[destination], used = true, append(used, destination)
+// EndDetour undoes SetDetour.
+func (m *Manager) EndDetour(prefix netip.Prefix) { m.table.EndOverride(fib.Detour, prefix) }
+
+// SetBridge says that a bypass sends a destination's packets to the hop for
+// now, whatever its route is. With the zero Hop they are held until there is one.
+func (m *Manager) SetBridge(destination netip.Addr, via Hop) {
+	m.table.SetOverride(fib.Override{Kind: fib.Bypass, Prefix: fib.Host(destination), Via: via, Holds: !via.Address.IsValid()})
+}
+
+// EndBridge undoes SetBridge.
+func (m *Manager) EndBridge(destination netip.Addr) {
+	m.table.EndOverride(fib.Bypass, fib.Host(destination))
+}
+
+// Guard holds the packets of a prefix whose route has just been withdrawn, so that a bypass may be found.
+func (m *Manager) Guard(prefix netip.Prefix) {
+	m.table.SetOverride(fib.Override{Kind: fib.Withdrawn, Prefix: prefix, Holds: true})
+}
+
+// Unguard undoes Guard.
+func (m *Manager) Unguard(prefix netip.Prefix) { m.table.EndOverride(fib.Withdrawn, prefix) }
+
+func (m *Manager) isOwn(address netip.Addr) bool { return m.table.RouteFor(address).Kind == Own }
+
+func (m *Manager) lookup(destination netip.Addr) fib.Decision {
+	var blamed Hop
+	if q := m.cache.byDestination[destination]; q != nil {
+		blamed = q.blamed
+	}
+	return m.table.Lookup(destination, blamed)
+}
+
+// blame notes on which of its route's next hops a packet has failed.
+func (m *Manager) blame(destination netip.Addr, p Packet) {
+	q := m.cache.byDestination[destination]
+	if q == nil || len(p.Neighbour) == 0 {
+		return
+	}
+	for _, hop := range m.RouteFor(destination).Hops() {
+		if hop.Interface == p.Interface && slices.Contains(p.Neighbour, hop.Address) {
+			q.blamed = hop
+			m.touch(fib.Host(destination))
 		}
 	}
-	for _, destination := range destinations {
-		note(destination)
-	}
-	for _, q := range m.cache.queues {
-		note(q.destination)
-	}
-	return used
-}
-
-// Reach returns the destinations whose traffic matters: the claimed ones, and
-// those with a route into the mesh.
-func (m *Manager) Reach() []Range {
-	prefixes := slices.Concat(m.claims, m.guards)
-	for prefix, same := range m.table.routes {
-		if same[0].Kind == Mesh && !slices.ContainsFunc(m.claims, func(c netip.Prefix) bool { return c.Bits() <= prefix.Bits() && c.Contains(prefix.Addr()) }) {
-			prefixes = append(prefixes, prefix)
-		}
-	}
-	return cover(prefixes)
 }

@@ -22,7 +22,7 @@ func printRoutes(w io.Writer, routes []control.Route) error {
 		for _, a := range r.Alternates {
 			alternates = append(alternates, a.NextHop.String()+either(a.Interface != r.Interface, "%"+a.Interface, "")+either(a.InUse, " (in use)", ""))
 		}
-		t.Add(r.Destination.String()+either(r.Bridge, " (bridge)", ""), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
+		t.Add(r.Destination.String()+either(r.Bypass, " (bypass)", ""), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
 		for _, f := range r.Flows {
 			addFlow(&flows, r, f)
 		}

@@ -12,6 +12,8 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -19,7 +21,7 @@ import (
 const (
 	MaxFlows       = 16
 	MaxResting     = 256
-	MaxUpstreams   = 8    // of a flow
+	MaxPrevHops    = 8    // of a flow
 	MaxConnections = 64   // of a flow, with packets that wait for their turn
 	MaxFlowPackets = 1024 // in custody, or waiting for their turn
 	MaxPackets     = 2048 // of all flows
@@ -31,7 +33,7 @@ const overflowPause = 2 * briefly
 
 // Hop is a next hop. Its Link is zero while its hardware address is unknown.
 type Hop struct {
-	monitor.Hop
+	mesh.Hop
 	Link monitor.Key
 	Up   bool
 }
@@ -73,7 +75,7 @@ type Work struct {
 	Plan        Plan
 	PlanChanged bool
 	Messages    []Outgoing
-	Unknown     []monitor.Hop // whose hardware address is to be found
+	Unknown     []mesh.Hop // whose hardware address is to be found
 	// Returns are all that hold now.
 	Returns []Return
 	// Stranded are packets with no link that is up, for salvage.
@@ -97,12 +99,12 @@ type Counts struct {
 
 type flow struct {
 	Flow
-	trial     *trial  // at its first node
-	sorter    *sorter // at its last
-	upstreams []*upstream
-	paths     []*path
-	offered   []*path // room for offer
-	queue     []parcel
+	trial    *trial  // at its first node
+	sorter   *sorter // at its last
+	prevHops []*prevHop
+	paths    []*path
+	offered  []*path // room for offer
+	queue    []parcel
 
 	carrying   bool
 	overflowed time.Time // until then it reports no price
@@ -124,7 +126,7 @@ type Balancer struct {
 	plan    Plan
 	work    Work
 	counts  Counts
-	changes deadline.Budget
+	changes rate.Bucket
 }
 
 // New returns a balancer with no flows. The name must differ from other nodes'.
@@ -262,7 +264,7 @@ func (f *flow) setCarrying(now time.Time, wanted bool) {
 	}
 	if carrying := (wanted || now.Before(f.lingers)) && !now.Before(f.overflowed); carrying != f.carrying {
 		f.carrying, f.nextAsk = carrying, now
-		for _, u := range f.upstreams {
+		for _, u := range f.prevHops {
 			u.last = now
 		}
 	}
@@ -271,8 +273,8 @@ func (f *flow) setCarrying(now time.Time, wanted bool) {
 // serve runs a flow's timers, and reports whether it goes on.
 func (b *Balancer) serve(now time.Time, f *flow) bool {
 	b.route(f)
-	f.upstreams = slices.DeleteFunc(f.upstreams, func(u *upstream) bool { return !now.Before(u.until) })
-	carrying := f.upstreamSays(Carrying)
+	f.prevHops = slices.DeleteFunc(f.prevHops, func(u *prevHop) bool { return !now.Before(u.until) })
+	carrying := f.prevHopSays(Carrying)
 	if t := f.trial; t != nil {
 		reason := Overflowed
 		if !now.Before(f.overflowed) {
@@ -286,7 +288,7 @@ func (b *Balancer) serve(now time.Time, f *flow) bool {
 			return false
 		}
 		carrying = t.stage == Trying || t.stage == Balanced
-	} else if len(f.upstreams) == 0 && !now.Before(f.lingers) {
+	} else if len(f.prevHops) == 0 && !now.Before(f.lingers) {
 		return false
 	}
 	f.setCarrying(now, carrying)
@@ -358,7 +360,7 @@ func (b *Balancer) Flush(now time.Time) Work {
 func (b *Balancer) Deadline() (at time.Time) {
 	for _, f := range b.flows {
 		at = deadline.Earliest(at, f.nextAsk)
-		for _, u := range f.upstreams {
+		for _, u := range f.prevHops {
 			at = deadline.Earliest(at, u.due())
 		}
 		for _, p := range f.paths {

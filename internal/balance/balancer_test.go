@@ -152,7 +152,7 @@ func TestFlowsNeighboursAndChangesHaveLimits(t *testing.T) {
 	for node := range MaxFlows + 3 {
 		r.Receive(r.now, link(2), Message{Kind: Ask, Flow: between(node+1, 9)}.Marshal())
 	}
-	r.ask(0, span(2, MaxUpstreams+3)...)
+	r.ask(0, span(2, MaxPrevHops+3)...)
 	if plan := r.Step(r.now).Plan; len(plan.Arriving) != MaxFlows || r.Counts().Refused != 3+2 {
 		t.Errorf("%v, %+v", plan, r.Counts())
 	}
@@ -224,7 +224,7 @@ func TestEveryPacketIsSettledOnce(t *testing.T) {
 
 func FuzzMessage(f *testing.F) {
 	f.Add(Message{Kind: Report, Flow: tested, Price: 3, Marks: []uint32{1, 2}, Held: ms}.Marshal())
-	f.Add(Message{Kind: Ask, Flags: Carrying, Flow: Flow{netip.MustParseAddr("fd00::1"), netip.MustParseAddr("fd00::2")}}.Marshal())
+	f.Add(Message{Kind: Ask, Flags: Carrying, Flow: Flow{Source: netip.MustParseAddr("fd00::1"), Destination: netip.MustParseAddr("fd00::2")}}.Marshal())
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		r := newRelay(t, 2, 3)
 		r.arrive(1, 0, 1)

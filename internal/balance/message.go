@@ -117,7 +117,7 @@ func Parse(b []byte) (Message, error) {
 	for i := range marks {
 		m.Marks = append(m.Marks, be.Uint32(rest[2*size+4*i:]))
 	}
-	if (m.Kind != Ask && m.Kind != Report) || !m.routable() {
+	if (m.Kind != Ask && m.Kind != Report) || !isRoutable(m.Flow) {
 		return Message{}, errMalformed
 	}
 	return m, nil

@@ -49,7 +49,7 @@ func (n *figure1) step() {
 	for node := 6; node >= 1; node-- {
 		b := n.nodes[node]
 		for _, f := range b.flows {
-			for _, u := range f.upstreams {
+			for _, u := range f.prevHops {
 				b.report(n.now, f, u, Message{})
 			}
 		}

@@ -30,8 +30,8 @@ type waiting struct {
 	segment
 	id    uint32
 	at    time.Time
-	from  *upstream // nil if unknown
-	early bool      // it has been delivered, ahead of the gap
+	from  *prevHop // nil if unknown
+	early bool     // it has been delivered, ahead of the gap
 }
 
 // stream is one connection.
@@ -100,7 +100,7 @@ func (b *Balancer) reopen(o *sorter, s segment) {
 	}
 }
 
-func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *upstream) {
+func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *prevHop) {
 	o := f.sorter
 	c := o.stream(now, s)
 	if c == nil {
@@ -112,7 +112,7 @@ func (b *Balancer) sort(now time.Time, f *flow, s segment, id uint32, sender *up
 		if last, seen := c.furthest[sender.link]; !seen || after(s.end, last) {
 			c.furthest[sender.link] = s.end
 		}
-		if len(c.furthest) > MaxUpstreams {
+		if len(c.furthest) > MaxPrevHops {
 			clear(c.furthest) // some have gone
 		}
 	}
@@ -225,7 +225,7 @@ func (o *sorter) due(c *stream) (index int, at time.Time) {
 
 // isLost is §5.3.1: every path has brought a later packet, and each keeps its order.
 func (f *flow) isLost(now time.Time, c *stream) bool {
-	for _, u := range f.upstreams {
+	for _, u := range f.prevHops {
 		if now.Sub(u.last) >= inUse {
 			continue
 		}
@@ -233,7 +233,7 @@ func (f *flow) isLost(now time.Time, c *stream) bool {
 			return false
 		}
 	}
-	return f.upstreamSays(Carrying) && !now.Before(f.sorter.wary)
+	return f.prevHopSays(Carrying) && !now.Before(f.sorter.wary)
 }
 
 // closeGap takes one step with a connection's first gap or repeat, and reports whether it did.

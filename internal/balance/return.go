@@ -33,11 +33,11 @@ func (f *flow) chooseWayBack(now time.Time) {
 		return
 	}
 	all, last := 0, f.back.link
-	for _, u := range f.upstreams {
+	for _, u := range f.prevHops {
 		all += u.packets
 	}
 	f.back = wayBack{since: now}
-	for _, u := range f.upstreams {
+	for _, u := range f.prevHops {
 		if share := 100 * u.packets; (share > returnAbove*all && all >= reportEvery) || (u.link == last && share >= returnUntil*all) {
 			f.back.link = u.link
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -21,7 +22,7 @@ const ms = time.Millisecond
 var start = time.Unix(1000, 0)
 
 func address(node int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(node)}) }
-func between(from, to int) Flow   { return Flow{address(from), address(to)} }
+func between(from, to int) Flow   { return Flow{Source: address(from), Destination: address(to)} }
 func link(node int) monitor.Key {
 	return monitor.Key{Interface: 1, MAC: driverhooks.MAC{2, 0, 0, 0, 0, byte(node)}}
 }
@@ -58,7 +59,7 @@ func newRig(t *testing.T, hops ...int) *rig {
 	r := &rig{t: t, now: start, hops: hops, asks: map[int]Flags{}, told: map[int]Message{}, queue: map[uint32]int{}}
 	r.Balancer = New(func(_ netip.Addr, hops []Hop) ([]Hop, bool) {
 		for _, node := range r.hops {
-			hops = append(hops, Hop{monitor.Hop{Interface: 1, Address: address(node)}, link(node), node != r.down})
+			hops = append(hops, Hop{mesh.Hop{Interface: 1, Address: address(node)}, link(node), node != r.down})
 		}
 		return hops, len(hops) == 0
 	}, 7)

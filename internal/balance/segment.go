@@ -4,19 +4,19 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
-	"net/netip"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Flow is all TCP from one address to another, as in the paper.
-type Flow struct{ Source, Destination netip.Addr }
+type Flow = mesh.Flow
 
-func (f Flow) compare(o Flow) int {
+func compareFlows(f, o Flow) int {
 	return cmp.Or(f.Source.Compare(o.Source), f.Destination.Compare(o.Destination))
 }
 
-func (f Flow) routable() bool {
+func isRoutable(f Flow) bool {
 	return f.Source.IsGlobalUnicast() && f.Destination.IsGlobalUnicast() && !f.Source.Is4In6() && !f.Destination.Is4In6()
 }
 
@@ -56,7 +56,7 @@ func parseSegment(b []byte) (segment, error) {
 	if size < leastHeader || size > len(tcp) {
 		return segment{}, ippacket.ErrMalformed
 	}
-	s := segment{Flow: Flow{h.Source, h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
+	s := segment{Flow: Flow{Source: h.Source, Destination: h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
 	s.end = s.first + uint32(len(tcp)-size) + uint32(s.flags&fin)
 	s.mark = s.ports ^ s.end
 	// RFC 7323, appendix A: where stacks put the option.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Status describes a flow.
@@ -21,7 +21,7 @@ type Status struct {
 
 // PathStatus describes one of its next hops.
 type PathStatus struct {
-	monitor.Hop
+	mesh.Hop
 	Share float64 // of the flow's packets, lately
 	Price Price   // the neighbour's, and the packets that are on their way to it
 	Delay time.Duration
@@ -65,6 +65,6 @@ func (b *Balancer) Flows(now time.Time) (flows []Status) {
 			flows = append(flows, Status{Flow: key, Stage: Resting, Reason: r.reason, Price: Infinite})
 		}
 	}
-	slices.SortFunc(flows[active:], func(a, b Status) int { return a.compare(b.Flow) })
+	slices.SortFunc(flows[active:], func(a, b Status) int { return compareFlows(a.Flow, b.Flow) })
 	return flows
 }

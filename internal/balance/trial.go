@@ -171,9 +171,9 @@ func (b *Balancer) Meter(now time.Time, uses []Use) {
 	maps.DeleteFunc(b.rests, func(_ Flow, r rest) bool { return now.Sub(r.until) >= r.pause })
 	rivals := map[monitor.Key]float64{}
 	// The busiest get the trials, if not all can.
-	slices.SortFunc(uses, func(a, b Use) int { return cmp.Or(cmp.Compare(b.Rate, a.Rate), a.compare(b.Flow)) })
+	slices.SortFunc(uses, func(a, b Use) int { return cmp.Or(cmp.Compare(b.Rate, a.Rate), compareFlows(a.Flow, b.Flow)) })
 	for _, u := range uses {
-		if u.Rate < BusyRate || !u.routable() {
+		if u.Rate < BusyRate || !isRoutable(u.Flow) {
 			continue
 		}
 		f := b.flow(u.Flow)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/plugin/adapter"
 	"github.com/ulfra/ulfra/veto"
@@ -52,24 +53,23 @@ const (
 // HasAdapter reports whether ulfrad tells the daemon of links by the daemon's own means.
 func (r Routing) HasAdapter() bool { return r == Babeld || r == BFD || r == FRR }
 
-// Bridging says whether temporary routes are found while the routing daemon has none.
-type Bridging string
+// Bypass says whether bypasses are found while the routing daemon has no route. Its setting is named bridge.
+type Bypass string
 
-// The choices of bridging.
+// The choices.
 const (
-	BridgeAuto Bridging = "auto" // once an adapter has seen that the daemon's own messages are not authenticated
-	BridgeOn   Bridging = "on"
-	BridgeOff  Bridging = "off"
+	BypassAuto Bypass = "auto" // once an adapter has seen that the daemon's own messages are not authenticated
+	BypassOn   Bypass = "on"
+	BypassOff  Bypass = "off"
 )
 
-// Guards reports whether packets wait when the routing daemon removes their route.
-func (c *Config) Guards() bool { return c.Salvage && (c.Bridge == BridgeOn || c.Routing.HasAdapter()) }
-
-// Group is a group of users. With no name, it is none.
-type Group struct {
-	Name string
-	ID   uint32
+// HoldsWithdrawn reports whether packets wait when the routing daemon removes their route.
+func (c *Config) HoldsWithdrawn() bool {
+	return c.Salvage && (c.Bypass == BypassOn || c.Routing.HasAdapter())
 }
+
+// Group is a group of users.
+type Group = control.Group
 
 // Config is the daemon's settings.
 type Config struct {
@@ -86,7 +86,7 @@ type Config struct {
 	Wait       bool           // for an interface, if none can be used at the start
 	Metrics    netip.AddrPort // invalid for none
 
-	Bridge    Bridging
+	Bypass    Bypass
 	FRRSocket string
 
 	Multipath        multipath.Mode
@@ -105,7 +105,7 @@ type Config struct {
 func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
-		Bridge: BridgeAuto, FRRSocket: adapter.DefaultFRRSocket,
+		Bypass: BypassAuto, FRRSocket: adapter.DefaultFRRSocket,
 		Multipath: multipath.Off, Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
 	}
 }
@@ -123,7 +123,7 @@ func (c *Config) Validate() error {
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
 		return errors.New("announce, internet and key-file are for routing aodv")
 	}
-	if c.Bridge == BridgeOn && (c.Routing == AODV || c.Routing == HWMP || !c.Salvage) {
+	if c.Bypass == BypassOn && (c.Routing == AODV || c.Routing == HWMP || !c.Salvage) {
 		return errors.New("bridge on needs salvage, and routing babeld, bfd, frr or external")
 	}
 	if c.Routing == HWMP && !slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, c.Feedback) {
@@ -253,7 +253,7 @@ func parseGroup(name string) (Group, error) {
 	if err != nil {
 		return Group{}, fmt.Errorf("there is no group %q", name)
 	}
-	return Group{name, uint32(number)}, nil
+	return Group{Name: name, ID: uint32(number)}, nil
 }
 
 // parseList drops repeats.

@@ -137,12 +137,12 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.FRRSocket) },
 	},
 	{
-		"bridge", "`WHEN` to find temporary routes while another routing daemon has none: auto, on or off", Text,
+		"bridge", "`WHEN` to find bypasses, which are temporary routes, while another routing daemon has none: auto, on or off", Text,
 		func(c *Config, v []string) (err error) {
-			c.Bridge, err = ParseChoice(v[0], BridgeAuto, BridgeOn, BridgeOff)
+			c.Bypass, err = ParseChoice(v[0], BypassAuto, BypassOn, BypassOff)
 			return err
 		},
-		func(c *Config) []string { return one(string(c.Bridge)) },
+		func(c *Config) []string { return one(string(c.Bypass)) },
 	},
 	{
 		"salvage", "hold and release the packets that a failure catches: `on`, off, or upstream for those inside a dead relay too", Text,

@@ -12,12 +12,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 )
 
 func serve(t *testing.T, path string) *Server {
-	s, err := Listen(path, config.Group{})
+	s, err := Listen(path, Group{})
 	labtest.Check(t, err)
 	done := make(chan struct{})
 	go func() {
@@ -40,7 +39,7 @@ func TestOnlyADeadSocketIsReplaced(t *testing.T) {
 	labtest.Check(t, dead.Close())
 	serve(t, stale)
 	for _, path := range []string{file, stale} {
-		if _, err := Listen(path, config.Group{}); err == nil {
+		if _, err := Listen(path, Group{}); err == nil {
 			t.Errorf("%s was taken over", path)
 		}
 	}

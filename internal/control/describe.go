@@ -29,6 +29,7 @@ func (e Event) String() string {
 		packets = "1 packet"
 	}
 	var text string
+	label := string(e.Kind)
 	switch e.Kind {
 	case Suspect:
 		text = e.Neighbour.String() + " missed a frame"
@@ -42,7 +43,8 @@ func (e Event) String() string {
 		text = fmt.Sprintf("%v is back after %v", e.Neighbour, e.After)
 	case Detour:
 		text = fmt.Sprintf("%v goes by %v", e.Route, e.Neighbour)
-	case Bridge:
+	case Bypass:
+		label = "bypass"
 		text = fmt.Sprintf("%v goes by %v until routing has caught up", e.Destination, e.Neighbour)
 	case Repair:
 		text = fmt.Sprintf("%v goes by %v after %v", e.Path, e.Neighbour, e.After)
@@ -55,5 +57,5 @@ func (e Event) String() string {
 	case Missed:
 		text = fmt.Sprintf("%d events came too fast to show", e.Count)
 	}
-	return fmt.Sprintf("%-8s %s", e.Kind, text)
+	return fmt.Sprintf("%-8s %s", label, text)
 }

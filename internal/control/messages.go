@@ -1,10 +1,14 @@
 // Package control is the protocol between ulfractl and ulfrad: one JSON request
 // on a Unix socket, and one JSON reply, or for watch a line for each event.
+//
+// In keys and words that programs read, a bypass is named "bridge".
 package control
 
 import (
 	"net/netip"
 	"time"
+
+	"github.com/ulfra/ulfra/veto"
 )
 
 // Command names a request.
@@ -71,6 +75,14 @@ type LFN struct {
 	Value *Milliseconds `json:"lfn_ms,omitempty"` // absent with auto
 }
 
+// DescribeLFN converts a timeout.
+func DescribeLFN(lfn veto.Timeout) *LFN {
+	if lfn == veto.Auto {
+		return &LFN{Text: lfn.String()}
+	}
+	return &LFN{Text: lfn.String(), Value: new(InMilliseconds(time.Duration(lfn)))}
+}
+
 // Tuning is what the fades of all links say of the timeout.
 type Tuning struct {
 	LFN
@@ -111,7 +123,7 @@ type Status struct {
 	Salvage    bool           `json:"salvage"`
 	Upstream   bool           `json:"upstream"`
 	Multipath  string         `json:"multipath"`
-	Bridging   bool           `json:"bridging"`
+	Bypassing  bool           `json:"bridging"`
 	Lacks      []Lack         `json:"lacks,omitempty"`
 	Adapter    *Adapter       `json:"adapter,omitempty"`
 	Held       int            `json:"held"`
@@ -126,7 +138,7 @@ type Feature string
 const (
 	Salvage   Feature = "salvage"
 	Copies    Feature = "copies"
-	Bridges   Feature = "bridges"
+	Bypasses  Feature = "bridges"
 	Balancing Feature = "balancing"
 )
 
@@ -193,7 +205,7 @@ type Route struct {
 	Interface   string       `json:"interface"`
 	Link        string       `json:"link"` // the state of the next hop's link
 	Held        int          `json:"held"`
-	Bridge      bool         `json:"bridge,omitempty"` // it is temporary, and ours
+	Bypass      bool         `json:"bridge,omitempty"` // it is temporary, and ours
 	Alternates  []Alternate  `json:"alternates,omitempty"`
 	Flows       []Flow       `json:"flows,omitempty"`
 	Hops        int          `json:"hops,omitempty"`
@@ -264,10 +276,10 @@ type Stats struct {
 	Hellos  uint64 `json:"hellos"`
 	Detours uint64 `json:"detours"`
 	// These count this node's own searches.
-	BridgesFound  uint64 `json:"bridges_found"`
-	BridgesFailed uint64 `json:"bridges_failed"`
-	PathsRepaired uint64 `json:"paths_repaired"`
-	Restarts      uint64 `json:"restarts"` // within this process
+	BypassesFound  uint64 `json:"bridges_found"`
+	BypassesFailed uint64 `json:"bridges_failed"`
+	PathsRepaired  uint64 `json:"paths_repaired"`
+	Restarts       uint64 `json:"restarts"` // within this process
 
 	// Taken = Released + Dropped + Held.
 	Taken        uint64            `json:"taken"`
@@ -340,7 +352,7 @@ const (
 	Up      EventKind = "up"
 	Detour  EventKind = "detour"
 	Return  EventKind = "return" // a detour has ended, for the Reason back, moved or blocked
-	Bridge  EventKind = "bridge"
+	Bypass  EventKind = "bridge"
 	Repair  EventKind = "repair" // of the mesh Path
 	Release EventKind = "release"
 	Drop    EventKind = "drop"

@@ -14,8 +14,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/ulfra/ulfra/internal/config"
 )
 
 // Limits of the server.
@@ -25,6 +23,12 @@ const (
 	maxBacklog     = 256 // events, for one watcher
 	patience       = 5 * time.Second
 )
+
+// Group is a group of users. With no name, it is none.
+type Group struct {
+	Name string
+	ID   uint32
+}
 
 // Server answers ulfractl.
 type Server struct {
@@ -41,7 +45,7 @@ type watcher struct {
 }
 
 // Listen makes the socket, for its owner and the group alone.
-func Listen(path string, group config.Group) (*Server, error) {
+func Listen(path string, group Group) (*Server, error) {
 	s := &Server{watchers: map[*watcher]struct{}{}}
 	if os.Mkdir(filepath.Dir(path), 0o755) == nil {
 		s.madeDir = filepath.Dir(path)
@@ -53,7 +57,7 @@ func Listen(path string, group config.Group) (*Server, error) {
 	return s, nil
 }
 
-func (s *Server) listen(path string, group config.Group) (err error) {
+func (s *Server) listen(path string, group Group) (err error) {
 	if info, err := os.Lstat(path); err == nil {
 		if info.Mode().Type() != fs.ModeSocket {
 			return errors.New("a file that is not a socket is in its place")

@@ -6,12 +6,13 @@ import (
 	"slices"
 
 	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/survey"
 )
 
 // plan is the settings for the interfaces that can be used now, under the names that they now have.
 type plan struct {
 	config config.Config
-	mesh   Mesh
+	mesh   survey.Mesh
 	absent []absence
 }
 
@@ -34,7 +35,7 @@ func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
 		}
 		// One that shares its address with another may be usable only beside it.
 		one.Interfaces = append(slices.Clone(p.config.Interfaces), one.Interfaces[0])
-		mesh, err := Survey(one)
+		mesh, err := survey.Of(one)
 		if err != nil {
 			p.absent = append(p.absent, absence{name, err})
 			continue
@@ -46,7 +47,7 @@ func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
 		}
 	}
 	if len(p.config.Interfaces) > 0 {
-		p.mesh, err = Survey(p.config)
+		p.mesh, err = survey.Of(p.config)
 	}
 	return p, err
 }

@@ -41,7 +41,7 @@ func (s *service) tryReload(ctx context.Context) error {
 		return err
 	}
 	if s.current == nil || !p.sameAs(s.plan) {
-		if err := s.restart(p); err != nil {
+		if err := s.restart(ctx, p); err != nil {
 			s.follow(ctx)
 			return err
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -38,7 +39,7 @@ func (s *service) answer(ctx context.Context, request control.Request) control.R
 			}
 		case control.SetLFN, control.ResetLFN:
 			err = s.changeLFN(request)
-			reply = control.Reply{LFN: describeLFN(s.lfn)}
+			reply = control.Reply{LFN: control.DescribeLFN(s.lfn)}
 		default:
 			reply = s.ask(request)
 		}
@@ -67,23 +68,16 @@ func (s *service) changeLFN(request control.Request) (err error) {
 }
 
 func (s *service) useLFN(lfn veto.Timeout) {
-	if s.lfn = lfn; s.current != nil {
-		d := s.current.daemon
-		d.post(func(time.Time) { d.node.Monitor.SetLFN(lfn) })
+	s.lfn = lfn
+	if s.current != nil {
+		s.current.post(node.SetLFN(lfn))
 	}
-}
-
-func describeLFN(lfn veto.Timeout) *control.LFN {
-	if lfn == veto.Auto {
-		return &control.LFN{Text: lfn.String()}
-	}
-	return &control.LFN{Text: lfn.String(), Value: new(control.InMilliseconds(time.Duration(lfn)))}
 }
 
 // ask adds what the service knows to the daemon's reply.
 func (s *service) ask(request control.Request) (reply control.Reply) {
 	if s.current != nil {
-		reply = s.current.answer(s.current.alive, request)
+		reply = s.current.answer(request)
 	} else {
 		reply = s.answerIdle(request)
 	}
@@ -107,7 +101,7 @@ func (s *service) answerIdle(request control.Request) control.Reply {
 	switch request.Command {
 	case control.GetStatus:
 		return control.Reply{Status: &control.Status{
-			LFN: *describeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.Multipath), Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
+			LFN: *control.DescribeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.Multipath), Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
 		}}
 	case control.GetLinks:
 		return control.Reply{Links: []control.Link{}}
@@ -116,7 +110,7 @@ func (s *service) answerIdle(request control.Request) control.Reply {
 	case control.GetStats:
 		return control.Reply{Stats: &control.Stats{}}
 	case control.GetLFN:
-		return control.Reply{LFN: describeLFN(s.lfn)}
+		return control.Reply{LFN: control.DescribeLFN(s.lfn)}
 	case control.GetHistory:
 		return control.Reply{History: s.history.List()}
 	default:

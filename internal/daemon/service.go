@@ -1,6 +1,6 @@
 // Package daemon is ulfrad. The service lasts as long as the process: it follows the
 // interfaces and the settings, and answers questions. For each set of those it
-// runs one daemon, which opens the sockets, runs the loop that owns the node, and leaves the network as it found it.
+// runs one daemon, which joins a node to its Linux host, the bus and the routing protocol, and runs its loop.
 package daemon
 
 import (
@@ -23,6 +23,7 @@ import (
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/metrics"
+	"github.com/ulfra/ulfra/internal/survey"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -42,13 +43,6 @@ type Options struct {
 	Level   *slog.LevelVar
 }
 
-// running is a daemon that has been started.
-type running struct {
-	*daemon
-	stop  func()
-	alive context.Context // its cause is the daemon's error
-}
-
 // service is owned by the goroutine of Run, but for what a running daemon's loop borrows: the history and the lfn.
 type service struct {
 	Options
@@ -59,7 +53,7 @@ type service struct {
 	calls    chan func()
 	check    *time.Timer
 
-	current     *running // nil while no interface can be used
+	current     *daemon // nil while no interface can be used
 	plan        plan
 	indexes     map[string]int // that each configured name last had
 	retry       time.Duration
@@ -81,7 +75,7 @@ func Run(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	if len(first.config.Interfaces) == 0 && !s.Config.Wait {
-		if err = first.absent[0].why; errors.Is(err, errNoInterface) {
+		if err = first.absent[0].why; errors.Is(err, survey.ErrNoInterface) {
 			err = fmt.Errorf("%w; with --wait, ulfrad waits for it", err)
 		}
 		return err
@@ -109,7 +103,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	}
 	s.applyLive(ctx, config.Config{})
 	defer s.closeMetrics()
-	if err := s.start(first); err != nil {
+	if err := s.start(ctx, first); err != nil {
 		return err
 	}
 	var answering sync.WaitGroup
@@ -164,17 +158,15 @@ func (s *service) feed(watchdog *time.Timer) {
 	deadline.Arm(watchdog, deadline.Next(time.Now(), time.Duration(microseconds)*time.Microsecond/3))
 }
 
-// start returns once a packet would find its route, so that a script may wait on `ulfractl status`.
-func (s *service) start(p plan) error {
+// start returns once a packet would find its route, so that a script may wait on `ulfractl status`, or when the context ends.
+func (s *service) start(ctx context.Context, p plan) error {
 	if len(p.config.Interfaces) > 0 {
-		d := newDaemon(s, p)
-		stopping, stop := context.WithCancel(context.Background())
-		alive, end := context.WithCancelCause(context.Background())
-		go func() { end(d.run(stopping)) }()
-		s.current = &running{d, stop, alive}
+		s.current = startDaemon(s, p)
 		select {
-		case <-d.ready:
-		case <-alive.Done():
+		case <-s.current.ready:
+		case <-s.current.alive.Done():
+			return s.stop()
+		case <-ctx.Done():
 			return s.stop()
 		}
 	}
@@ -202,14 +194,14 @@ func (s *service) stop() error {
 	return nil
 }
 
-func (s *service) restart(p plan) error {
+func (s *service) restart(ctx context.Context, p plan) error {
 	if s.current != nil {
 		s.past.Restarts++
 	}
 	if err := s.stop(); err != nil {
 		s.Log.Warn("not all was put back", "error", err)
 	}
-	return s.start(p)
+	return s.start(ctx, p)
 }
 
 func (s *service) fail(err error) {
@@ -229,7 +221,7 @@ func (s *service) follow(ctx context.Context) {
 		s.plan, s.retry = p, 0
 		return
 	case err == nil:
-		err = s.restart(p)
+		err = s.restart(ctx, p)
 	}
 	if err != nil {
 		s.fail(err)

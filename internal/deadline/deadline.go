@@ -26,25 +26,14 @@ func Arm(t *time.Timer, at time.Time) {
 	t.Reset(time.Until(at))
 }
 
-// Budget allows so many acts in a second, after a burst of as many.
-type Budget struct{ whole time.Time }
-
-// Spend reports whether one more is allowed.
-func (b *Budget) Spend(now time.Time, perSecond int) bool {
-	if b.whole.Before(now) {
-		b.whole = now
-	}
-	if b.whole.Sub(now) >= time.Second {
-		return false
-	}
-	b.whole = b.whole.Add(time.Second / time.Duration(perSecond))
-	return true
-}
-
-var epoch = time.Now()
+// Origin is the time from which this process counts its periodic timers.
+var Origin = time.Now()
 
 // Next returns the next whole multiple of the interval. Timers that are set by it
 // wake the process together, however many there are.
-func Next(now time.Time, interval time.Duration) time.Time {
-	return epoch.Add(now.Sub(epoch).Truncate(interval) + interval)
+func Next(now time.Time, interval time.Duration) time.Time { return NextSince(Origin, now, interval) }
+
+// NextSince is Next with another origin, which must not be later than now.
+func NextSince(origin, now time.Time, interval time.Duration) time.Time {
+	return origin.Add(now.Sub(origin).Truncate(interval) + interval)
 }

@@ -13,9 +13,9 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/daemon"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/survey"
 )
 
 // A trial is long enough for a silent driver to be found out.
@@ -33,7 +33,7 @@ func (v *visit) iface(ctx context.Context, name string) {
 	}
 	one := v.config
 	one.Interfaces, one.Announce = []string{name}, nil
-	if _, err := daemon.Survey(one); err != nil && len(v.config.Interfaces) == 1 {
+	if _, err := survey.Of(one); err != nil && len(v.config.Interfaces) == 1 {
 		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "), "give it an address in the mesh's prefix, or set routing to your routing daemon")
 	}
 	wireless := v.mode(iface)

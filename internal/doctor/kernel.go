@@ -7,6 +7,7 @@ import (
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/multipath"
 )
 
@@ -31,7 +32,7 @@ func (v *visit) kernel() {
 		v.well("kernel", "it can hold packets")
 	}
 	for _, priority := range kernel.ClashingRules() {
-		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses mark bits of %#08x, or table %d", priority, kernel.OurMarks, kernel.BridgeTable), "give it other bits, or another table")
+		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses mark bits of %#08x, or table %d", priority, kernel.OurMarks, routes.BypassTable), "give it other bits, or another table")
 	}
 }
 

@@ -246,7 +246,7 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	}
 	s.cut(1, 3, time.Hour)
 	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Told == 1 && s.status(3).Adapter.Told == 1 })
-	if !s.status(1).Bridging {
+	if !s.status(1).Bypassing {
 		t.Error("plain OSPF gets no bridges")
 	}
 }
@@ -263,7 +263,7 @@ func TestAnAuthenticatedProtocolGetsNoBridges(t *testing.T) {
 			eventually(t, "there are routes", func() bool { return s.gateway(1, 3) == 2 && s.gateway(3, 1) == 2 })
 			testbed.Sleep(t.Context(), 2*time.Second)
 			s.wantFadesUnnoticed()
-			if status := s.status(1); status.Bridging || strings.Contains(status.Adapter.Problem, "authentication is on") != (router.Name == "babeld") {
+			if status := s.status(1); status.Bypassing || strings.Contains(status.Adapter.Problem, "authentication is on") != (router.Name == "babeld") {
 				t.Errorf("%+v, %+v", status, status.Adapter)
 			}
 		})

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
@@ -21,6 +20,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	shared "github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -138,7 +138,7 @@ func TestBesideANodeThatDoesNotBalanceAFlowTakesOnePath(t *testing.T) {
 	check(t, m.Node(3).Do(func() error {
 		radio, err := net.InterfaceByName(testbed.Interface)
 		check(t, err)
-		w, err := wire.OpenSender(radio, bridge.EtherType)
+		w, err := wire.OpenSender(radio, shared.PeerEtherType)
 		check(t, err)
 		return errors.Join(w.Send(scene.MAC(1), []byte{balance.Tag, 2, 0, 4}), w.Close())
 	}))

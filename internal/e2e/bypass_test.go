@@ -48,7 +48,7 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m.routeStatically()
 	before := m.settled(2)
 	m.wantBypass()
-	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BridgesFound != 2 || !strings.Contains(routes, "10.0.0.4/32 (bridge) 10.0.0.1 ") {
+	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BypassesFound != 2 || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
 		t.Errorf("%+v\n%s", m.stats(2), routes)
 	}
 

@@ -2,6 +2,7 @@
 package history
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
@@ -27,7 +29,8 @@ type History struct {
 	fades, failures []*control.Failure               // oldest first
 	open            map[monitor.Key]*control.Failure // of the links that are not up
 	waiting         map[netip.Addr]*control.Failure
-	frames          []failedFrame // since the last Attribute
+	draining        map[mesh.MAC]*control.Failure // by the mesh destination whose frames are being sent again
+	frames          []failedFrame                 // since the last call of Packets
 }
 
 type failedFrame struct {
@@ -37,7 +40,7 @@ type failedFrame struct {
 
 // New returns an empty history.
 func New() *History {
-	return &History{open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}}
+	return &History{open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{}}
 }
 
 // Interrupt says that no more will be heard of the links that are open.
@@ -46,6 +49,7 @@ func (h *History) Interrupt() {
 		h.close(key)
 	}
 	clear(h.waiting)
+	clear(h.draining)
 }
 
 // Frame takes a failed frame's packet, before the event that it causes.
@@ -123,7 +127,7 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 	h.attributeFrames()
 	if h.frames = nil; len(h.open) > 0 {
 		for destination, hop := range held.Waiting() {
-			h.blame(destination, links.KeyOf(monitor.Hop(hop)))
+			h.blame(destination, links.KeyOf(hop))
 		}
 	}
 	for _, r := range work.Releases {
@@ -142,11 +146,15 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 	maps.DeleteFunc(h.waiting, func(destination netip.Addr, _ *control.Failure) bool { return !held.HasBacklog(destination) })
 }
 
-// MeshPath takes the end of a path's wait, before the links' events of the same step.
+// MeshPath takes what a step has done for a mesh path, before the links' events of the same step.
 func (h *History) MeshPath(now time.Time, iface int, o hwmp.Outcome) {
-	f := h.open[monitor.Key{Interface: iface, MAC: o.Peer}]
+	f := cmp.Or(h.open[monitor.Key{Interface: iface, MAC: o.Peer}], h.draining[o.Destination])
+	delete(h.draining, o.Destination)
 	if f == nil {
 		return
+	}
+	if !o.Ended {
+		h.draining[o.Destination] = f
 	}
 	if o.Released > 0 {
 		f.Saved, f.LastAfter = f.Saved+o.Released, since(f, now)

@@ -1,89 +1,69 @@
 package hwmp
 
 import (
-	"hash/crc32"
 	"maps"
-	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/backlog"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/salvage"
 )
 
-type frame struct {
-	to       driverhooks.MAC
-	packet   []byte
-	taken    time.Time
-	order    uint64
-	salvages int
+// Frame is an IP packet for a station, to be sent as this node's own.
+type Frame struct {
+	To     mesh.MAC
+	Packet []byte
 }
 
-// sent is a frame that was released, and keeps its age and its count if it fails again.
-type sent struct {
-	frame
-	sum uint32
-	at  time.Time
+type held struct {
+	Frame
+	backlog.Ticket
 }
 
-// frames keeps the accounts.
-type frames struct {
-	salvage.Accounts
-	sent []sent // oldest first
-}
+func (h held) Size() int { return len(h.Packet) }
 
-func newFrames() frames {
-	return frames{Accounts: salvage.Accounts{Dropped: map[salvage.Reason]uint64{}}}
-}
-
-func (s *frames) accounts() salvage.Accounts {
-	a := s.Accounts
-	a.Dropped, a.FailedFrames = maps.Clone(a.Dropped), a.Taken
+// Accounts returns the counters of frames.
+func (r *Repairer) Accounts() salvage.Accounts {
+	a := salvage.Accounts{Taken: r.taken, FailedFrames: r.taken, Released: r.released, Dropped: maps.Clone(r.dropped)}
+	for _, q := range r.queues {
+		a.Held, a.HeldBytes = a.Held+q.Len(), a.HeldBytes+q.Bytes()
+	}
 	return a
 }
 
-func (s *frames) take(e driverhooks.Event, hasQueue bool) (frame, bool) {
-	s.Taken++
-	f, sum := frame{to: e.Destination, packet: e.Packet, taken: e.Time, order: s.Taken}, crc32.ChecksumIEEE(e.Packet)
-	if i := slices.IndexFunc(s.sent, func(old sent) bool { return old.sum == sum && e.Time.Sub(old.at) < time.Second }); i >= 0 {
-		f.taken, f.order, f.salvages = s.sent[i].taken, s.sent[i].order, s.sent[i].salvages
-		s.sent = slices.Delete(s.sent, i, i+1)
+// take puts a failed frame in its destination's queue, which is nil if there was no room for one.
+func (r *Repairer) take(e feedback.Event, q *queue) {
+	r.taken++
+	header, err := ippacket.Parse(e.Packet)
+	if err != nil {
+		r.dropped[salvage.Malformed]++
+		return
 	}
-	switch f.salvages++; {
-	case f.salvages > salvage.MaxSalvages:
-		s.Dropped[salvage.Exhausted]++
-	case !hasQueue || s.Held >= MaxFrames:
-		s.Dropped[salvage.Overflowed]++
+	switch packet, ticket, exhausted := r.ledger.TakeBack(e.Time, r.taken, header, e.Packet); {
+	case exhausted:
+		r.dropped[salvage.Exhausted]++
+	case q == nil || r.Accounts().Held >= MaxFrames:
+		r.dropped[salvage.Overflowed]++
 	default:
-		s.Held, s.HeldBytes = s.Held+1, s.HeldBytes+len(f.packet)
-		return f, true
-	}
-	return f, false
-}
-
-func (s *frames) drop(list []frame, why salvage.Reason) {
-	for _, f := range list {
-		s.Held, s.HeldBytes = s.Held-1, s.HeldBytes-len(f.packet)
-		s.Dropped[why]++
+		q.Insert(held{Frame{e.Destination, packet}, ticket})
 	}
 }
 
-func (s *frames) expire(now time.Time, list []frame) []frame {
-	for len(list) > 0 && now.Sub(list[0].taken) >= salvage.DefaultLifetime {
-		s.drop(list[:1], salvage.Expired)
-		list = list[1:]
-	}
-	return list
+// release sends the frames that are due, and extra more.
+func (r *Repairer) release(now time.Time, q *queue, extra int) {
+	q.Release(now, extra, func(h held) {
+		r.ledger.Note(now, h.Ticket, h.Packet)
+		r.released++
+		q.outcome.Released++
+		r.work.Frames = append(r.work.Frames, h.Frame)
+	})
 }
 
-func (s *frames) release(now time.Time, list []frame, send func(driverhooks.MAC, []byte) error) {
-	for _, f := range list {
-		if send(f.to, f.packet) != nil {
-			s.drop([]frame{f}, salvage.Refused)
-			continue
-		}
-		s.Released, s.Held, s.HeldBytes = s.Released+1, s.Held-1, s.HeldBytes-len(f.packet)
-		sum := crc32.ChecksumIEEE(f.packet)
-		f.packet = nil
-		s.sent = append(s.sent[max(0, len(s.sent)+1-MaxFrames):], sent{f, sum, now})
-	}
+func (r *Repairer) purge(q *queue) {
+	q.RemoveIf(func(held) bool { return true }, func(held) {
+		r.dropped[salvage.Purged]++
+		q.outcome.Purged++
+	})
 }

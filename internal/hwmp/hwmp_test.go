@@ -1,12 +1,17 @@
 package hwmp
 
 import (
+	"encoding/binary"
 	"maps"
+	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
@@ -14,36 +19,61 @@ import (
 
 const ms = time.Millisecond
 
-func mac(n byte) driverhooks.MAC { return driverhooks.MAC{2, 0, 0, 0, 0, n} }
+func mac(n byte) mesh.MAC { return mesh.MAC{2, 0, 0, 0, 0, n} }
 
 // rig is a mesh point with peers 2, 3 and 4, and a path to 9 by 2.
 type rig struct {
 	*Repairer
 	now      time.Time
 	path     nl80211.Path
-	states   map[driverhooks.MAC]veto.State
+	states   map[mesh.MAC]veto.State
 	requests []byte // the peers asked
-	sent     []byte // the packets, of one byte each
+	sent     []byte // the last byte of each packet
+	frames   []Frame
+	times    []time.Time // when each was sent
 	repairs  []Outcome
 }
 
 func newRig() *rig {
-	r := &rig{now: time.Unix(1000, 0), states: map[driverhooks.MAC]veto.State{}}
+	r := &rig{now: time.Unix(1000, 0), states: map[mesh.MAC]veto.State{}}
 	r.path = nl80211.Path{Destination: mac(9), NextHop: mac(2), Sequence: 5, Active: true, Expires: time.Second}
-	r.Repairer = New(r, func(peer driverhooks.MAC) veto.State { return r.states[peer] }, true, 1)
+	r.Repairer = New(func(peer mesh.MAC) veto.State { return r.states[peer] }, true, 1)
 	return r
 }
 
-func (r *rig) Paths() []nl80211.Path                  { return []nl80211.Path{r.path} }
-func (r *rig) Path(driverhooks.MAC) nl80211.Path      { return r.path }
-func (r *rig) Peers() []driverhooks.MAC               { return []driverhooks.MAC{mac(2), mac(3), mac(4)} }
-func (r *rig) Request(peer driverhooks.MAC, _ []byte) { r.requests = append(r.requests, peer[5]) }
-func (r *rig) Send(_ driverhooks.MAC, b []byte) error { r.sent = append(r.sent, b...); return nil }
+func packet(payload byte) []byte {
+	return ippacket.NewUDP(netip.MustParseAddrPort("10.0.0.1:9"), netip.MustParseAddrPort("10.0.0.9:9"), 64, []byte{payload})
+}
+
+// step carries out the work, and answers the query.
+func (r *rig) step() {
+	work := r.Step(r.now)
+	for _, f := range work.Frames {
+		r.sent, r.frames = append(r.sent, f.Packet[len(f.Packet)-1]), append(r.frames, f)
+		r.times = append(r.times, r.now)
+	}
+	for _, request := range work.Requests {
+		r.requests = append(r.requests, request.Peer[5])
+	}
+	for _, o := range work.Outcomes {
+		if o.Via.IsUnicast() {
+			r.repairs = append(r.repairs, o)
+		}
+	}
+	if !work.Query.IsEmpty() {
+		path := r.path
+		tables := Tables{Asked: work.Query, Paths: []nl80211.Path{path}, Peers: []mesh.MAC{mac(2), mac(3), mac(4)}}
+		path.Destination, path.Hops = mac(2), 1
+		tables.Paths = append(tables.Paths, path)
+		r.Read(r.now, tables)
+		r.step()
+	}
+}
 
 func (r *rig) fail(state veto.State, packets ...byte) {
 	r.states[mac(2)] = state
 	for _, p := range packets {
-		r.Feedback(driverhooks.Event{Kind: driverhooks.Failed, Time: r.now, Neighbour: mac(2), MeshDestination: mac(9), Destination: mac(9), Packet: []byte{p}})
+		r.Feedback(feedback.Event{Kind: feedback.Failed, Time: r.now, Neighbour: mac(2), MeshDestination: mac(9), Destination: mac(9), Packet: packet(p)})
 	}
 	r.wait(0)
 }
@@ -52,7 +82,7 @@ func (r *rig) wait(d time.Duration) {
 	end := r.now.Add(d)
 	for due := r.now; !due.IsZero() && !due.After(end); due = r.Deadline() {
 		r.now = due
-		r.repairs = append(r.repairs, r.Step(r.now)...)
+		r.step()
 	}
 	r.now = end
 }
@@ -74,8 +104,10 @@ func TestAVetoSendsTheFramesAgainAndAsksNobody(t *testing.T) {
 	r.fail(veto.Suspect, 'a', 'b')
 	r.want(t, "", "", nil)
 	r.fail(veto.Up)
+	r.wait(10 * ms)
 	r.fail(veto.Suspect, 'c', 'b')
 	r.fail(veto.Up)
+	r.wait(10 * ms)
 	r.want(t, "", "abbc", nil)
 }
 
@@ -85,7 +117,7 @@ func TestAVerdictAsksTheOtherPeersUntilThePathMoves(t *testing.T) {
 	r.fail(veto.Down, 'a', 'b')
 	r.wait(100 * ms)
 	r.path.NextHop = mac(4)
-	r.wait(poll)
+	r.wait(pollInterval + salvage.Pace)
 	if r.want(t, "\004\003\004\003", "ab", nil); len(r.repairs) != 1 || r.repairs[0].Via != mac(4) || !r.Deadline().IsZero() {
 		t.Errorf("%+v", r.repairs)
 	}
@@ -115,7 +147,30 @@ func TestWithNoFrameInHandTheLinksPathsAreRepaired(t *testing.T) {
 	r.Down(mac(2))
 	r.wait(0)
 	r.path.Sequence++
-	if r.wait(poll); len(r.repairs) != 2 || r.repairs[0].Destination != mac(9) || r.repairs[1].Destination != mac(2) {
+	if r.wait(pollInterval); len(r.repairs) != 2 || r.repairs[0].Destination != mac(9) || r.repairs[1].Destination != mac(2) {
 		t.Errorf("%+v", r.repairs)
+	}
+}
+
+func TestFramesLeaveAtSalvagesPace(t *testing.T) {
+	r := newRig()
+	r.fail(veto.Suspect, 'a', 'b', 'c')
+	r.fail(veto.Up)
+	r.wait(time.Second)
+	r.want(t, "", "abc", nil)
+	if took := r.times[2].Sub(r.times[0]); took != 2*salvage.Pace {
+		t.Errorf("three frames left within %v", took)
+	}
+}
+
+// With checksum offload, the radio gives back a packet whose checksum is only that of its pseudo-header.
+func TestAFrameIsSentAgainWithItsChecksumFinished(t *testing.T) {
+	r, offloaded := newRig(), packet('a')
+	pseudoHeader := slices.Concat(offloaded[12:20], []byte{0, ippacket.UDP, 0, 9})
+	binary.BigEndian.PutUint16(offloaded[26:], ^ippacket.Checksum(pseudoHeader))
+	r.Feedback(feedback.Event{Kind: feedback.Failed, Time: r.now, Neighbour: mac(2), MeshDestination: mac(9), Destination: mac(9), Packet: offloaded})
+	r.wait(0)
+	if len(r.frames) != 1 || ippacket.Checksum(slices.Concat(pseudoHeader, r.frames[0].Packet[20:])) != 0 {
+		t.Errorf("sent %x", r.frames)
 	}
 }

@@ -3,26 +3,26 @@ package hwmp
 import (
 	"encoding/binary"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
-// standIn is the originator of our path requests. This node's own address would
+// originator is the made-up station in whose name our path requests go out. This node's own address would
 // need the kernel's sequence number, which it does not show; and with a higher
 // one, the mesh would take the kernel's next messages for stale.
-type standIn struct {
-	address  driverhooks.MAC
+type originator struct {
+	address  mesh.MAC
 	sequence uint32
 }
 
-func newStandIn(seed uint64) standIn {
-	address := driverhooks.MAC(binary.BigEndian.AppendUint64(nil, seed))
+func newOriginator(seed uint64) originator {
+	address := mesh.MAC(binary.BigEndian.AppendUint64(nil, seed))
 	address[0] = address[0]&^1 | 2 // one station, locally administered
-	return standIn{address: address}
+	return originator{address: address}
 }
 
 // request returns the PREQ element of IEEE 802.11, in the one shape that Linux
 // takes. Only the target may answer: any other node's path may lead back here.
-func (s *standIn) request(target driverhooks.MAC, sequence uint32) []byte {
+func (s *originator) request(target mesh.MAC, sequence uint32) []byte {
 	const id, length, ttl, lifetimeTU, targetOnly = 130, 37, 31, 5000, 1
 	s.sequence++
 	le := binary.LittleEndian

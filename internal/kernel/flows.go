@@ -5,21 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
-	"github.com/florianl/go-nfqueue/v2"
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 const (
-	// FlowLease is how long a flow's packets are queued unless Steer is called
-	// again, so that a daemon that hangs stalls it no longer.
-	FlowLease = time.Second
 	// maxMetered bounds the flows whose bytes are counted, and leastMetered keeps ACKs out.
 	maxMetered   = 256
 	leastMetered = 256
@@ -43,7 +39,7 @@ type flowChain struct {
 	hooked bool
 }
 
-func newFlowChain(c *nftables.Conn, table *nftables.Table, name string, hook *nftables.ChainHook, priority nftables.ChainPriority) flowChain {
+func newFlowChain(c *batch, table *nftables.Table, name string, hook *nftables.ChainHook, priority nftables.ChainPriority) flowChain {
 	return flowChain{
 		Chain: c.AddChain(&nftables.Chain{Table: table, Name: name}),
 		entry: &nftables.Chain{Table: table, Name: name + "_hook", Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: &priority},
@@ -55,46 +51,20 @@ func (t *Table) hookUp(chain *flowChain, used bool) error {
 		return nil
 	}
 	addRule(t.conn, t.conn.AddChain(chain.entry), &expr.Verdict{Kind: expr.VerdictGoto, Chain: chain.Name})
-	err := t.commit()
+	err := t.conn.commit()
 	chain.hooked = err == nil
 	return err
 }
 
-// OpenFlowQueue binds the queue of balanced flows. Like OpenQueue, it passes on packets from another goroutine.
-func OpenFlowQueue(mesh []int, mtu int, take func(balance.Packet)) (*Queue, error) {
-	return openQueue(func(a nfqueue.Attribute) {
-		p := balance.Packet{ID: *a.PacketID}
-		if a.Payload != nil {
-			p.Data = *a.Payload
-		}
-		if a.InDev != nil {
-			p.From.Interface = int(*a.InDev)
-		}
-		if a.HwAddr != nil {
-			copy(p.From.MAC[:], *a.HwAddr)
-		}
-		p.Arriving = a.OutDev == nil && slices.Contains(mesh, p.From.Interface)
-		p.Leaving = a.OutDev != nil && slices.Contains(mesh, int(*a.OutDev)) && len(p.Data) <= mtu
-		take(p)
-	})
-}
-
-// Settle lets the passed packets of a flow queue go on, and ends the taken ones.
-// It fails only if the socket is closed, which ends them all.
-func (q *Queue) Settle(passed, taken []uint32) {
-	for _, id := range passed {
-		_ = q.nf.SetVerdict(id, nfqueue.NfAccept)
-	}
-	for _, id := range taken {
-		_ = q.nf.SetVerdict(id, nfqueue.NfDrop)
-	}
-}
-
-// EnableBalancing adds two empty chains to the tables that Install has made. Steer fills them:
+// EnableBalancing adds two empty chains to the tables that Install has made. A filter fills them:
 //
 //	leave, after the firewall and NAT:  TCP: count in metered; if in leaving, queue
 //	arrive, before both:                TCP: if in arriving, queue
 func (t *Table) EnableBalancing(queue uint16) error {
+	return t.extend(func() error { return t.buildBalancing(queue) })
+}
+
+func (t *Table) buildBalancing(queue uint16) error {
 	t.flows = nil
 	for _, f := range t.families {
 		r := &flowRules{
@@ -105,36 +75,36 @@ func (t *Table) EnableBalancing(queue uint16) error {
 		r.key = []expr.Any{load(unix.NFT_REG32_00, f.destination.Offset-f.destination.Len, f.destination.Len), load(unix.NFT_REG32_00+f.destination.Len/4, f.destination.Offset, f.destination.Len)}
 		pairs := nftables.MustConcatSetType(f.used.KeyType, f.used.KeyType)
 		r.metered = &nftables.Set{Table: f.table, Name: "metered", KeyType: pairs, Dynamic: true, HasTimeout: true, Timeout: meterTimeout, Size: maxMetered}
-		r.leaving = &nftables.Set{Table: f.table, Name: "leaving", KeyType: pairs, HasTimeout: true, Timeout: FlowLease}
-		r.arriving = &nftables.Set{Table: f.table, Name: "arriving", KeyType: pairs, HasTimeout: true, Timeout: FlowLease}
+		r.leaving = &nftables.Set{Table: f.table, Name: "leaving", KeyType: pairs, HasTimeout: true, Timeout: fib.FlowLease}
+		r.arriving = &nftables.Set{Table: f.table, Name: "arriving", KeyType: pairs, HasTimeout: true, Timeout: fib.FlowLease}
 		if err := errors.Join(t.conn.AddSet(r.metered, nil), t.conn.AddSet(r.leaving, nil), t.conn.AddSet(r.arriving, nil)); err != nil {
 			return err
 		}
 		t.flows = append(t.flows, r)
 	}
 	// Rules that are made once show whether the kernel has all that they need.
-	if err := t.fill(true, balance.Plan{}); err != nil {
+	if err := t.fill(fib.FlowRules{Metered: true}); err != nil {
+		t.flows = nil
 		return fmt.Errorf("this kernel's nftables cannot count the bytes of a flow: %w", err)
 	}
-	return t.fill(false, balance.Plan{})
+	return t.fill(fib.FlowRules{})
 }
 
-// Steer says whether flows are metered, and which are queued.
-func (t *Table) Steer(metering bool, plan balance.Plan) error {
-	err := t.fill(metering, plan)
+func (t *Table) steer(plan fib.FlowRules) error {
+	err := t.fill(plan)
 	for _, r := range t.flows {
-		err = errors.Join(err, t.hookUp(&r.leave, metering || len(plan.Leaving) > 0), t.hookUp(&r.arrive, len(plan.Arriving) > 0))
+		err = errors.Join(err, t.hookUp(&r.leave, plan.Metered || len(plan.Leaving) > 0), t.hookUp(&r.arrive, len(plan.Arriving) > 0))
 	}
 	return err
 }
 
-func (t *Table) fill(metering bool, plan balance.Plan) (err error) {
+func (t *Table) fill(plan fib.FlowRules) (err error) {
 	c := t.conn
 	tcp := isProtocol(unix.IPPROTO_TCP)
 	for _, r := range t.flows {
 		c.FlushChain(r.leave.Chain)
 		c.FlushChain(r.arrive.Chain)
-		if metering {
+		if plan.Metered {
 			rule(c, r.leave.Chain, tcp, []expr.Any{
 				&expr.Meta{Key: expr.MetaKeyLEN, Register: 1}, &expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
 				compare(expr.CmpOpGte, binary.BigEndian.AppendUint32(nil, leastMetered)...),
@@ -144,10 +114,10 @@ func (t *Table) fill(metering bool, plan balance.Plan) (err error) {
 		}
 		err = errors.Join(err, r.queueFlows(c, r.leave.Chain, tcp, r.leaving, plan.Leaving), r.queueFlows(c, r.arrive.Chain, tcp, r.arriving, plan.Arriving))
 	}
-	return errors.Join(err, t.commit())
+	return errors.Join(err, t.conn.commit())
 }
 
-func (r *flowRules) queueFlows(c *nftables.Conn, chain *nftables.Chain, tcp []expr.Any, set *nftables.Set, flows []balance.Flow) error {
+func (r *flowRules) queueFlows(c *batch, chain *nftables.Chain, tcp []expr.Any, set *nftables.Set, flows []mesh.Flow) error {
 	var elements []nftables.SetElement
 	for _, f := range flows {
 		if f.Source.BitLen() == 8*r.size {
@@ -162,8 +132,8 @@ func (r *flowRules) queueFlows(c *nftables.Conn, chain *nftables.Chain, tcp []ex
 }
 
 // Metered returns the bytes of each TCP flow that has lately left, since it was first seen.
-func (t *Table) Metered() (map[balance.Flow]uint64, error) {
-	bytes := map[balance.Flow]uint64{}
+func (t *Table) Metered() (map[mesh.Flow]uint64, error) {
+	bytes := map[mesh.Flow]uint64{}
 	for _, r := range t.flows {
 		elements, err := t.conn.GetSetElements(r.metered)
 		if err != nil {
@@ -173,7 +143,7 @@ func (t *Table) Metered() (map[balance.Flow]uint64, error) {
 			if e.Counter != nil && len(e.Key) == 2*r.size {
 				source, _ := netip.AddrFromSlice(e.Key[:r.size])
 				destination, _ := netip.AddrFromSlice(e.Key[r.size:])
-				bytes[balance.Flow{Source: source, Destination: destination}] = e.Counter.Bytes
+				bytes[mesh.Flow{Source: source, Destination: destination}] = e.Counter.Bytes
 			}
 		}
 	}

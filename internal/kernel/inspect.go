@@ -14,23 +14,23 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
 )
 
 // OurMarks are the bits of a packet's mark that ulfrad uses.
-const OurMarks = markResent | markBridged | markNumbered
+const OurMarks = MarkResent | routes.BypassMark | markNumbered
 
 // try has the kernel check one rule, in a table that the same batch deletes again. No packet can meet it.
 func (t *Table) try(exprs ...expr.Any) error {
 	table := t.conn.AddTable(&nftables.Table{Name: TableName + "_trial", Family: nftables.TableFamilyIPv4})
 	addRule(t.conn, t.conn.AddChain(&nftables.Chain{Table: table, Name: "trial"}), exprs...)
 	t.conn.DelTable(table)
-	return t.commit()
+	return t.conn.commit()
 }
 
 // TryQueueing reports whether this kernel can hold packets. It changes nothing.
 func (t *Table) TryQueueing() error {
-	queue, err := OpenQueue(nil, func(salvage.Packet) {})
+	queue, err := OpenQueue(func(QueuedPacket) {})
 	if err != nil {
 		return err
 	}
@@ -136,12 +136,11 @@ func (u *usage) read(exprs []expr.Any, port uint16) {
 	}
 }
 
-// ClashingRules returns the priorities of others' routing rules that test our marks, or lead to the bridges' table.
+// ClashingRules returns the priorities of others' routing rules that test our marks, or lead to the bypasses' table.
 func ClashingRules() (priorities []int) {
 	rules, _ := netlink.RuleList(netlink.FAMILY_ALL) // a kernel may have no rules
 	for _, r := range rules {
-		isOurs := r.Priority == bridgePriority && r.Table == BridgeTable && r.Mark == markBridged
-		if !isOurs && (r.Mark&OurMarks != 0 || r.Table == BridgeTable) {
+		if !routes.IsBypassRule(r) && (r.Mark&OurMarks != 0 || r.Table == routes.BypassTable) {
 			priorities = append(priorities, r.Priority)
 		}
 	}

@@ -5,23 +5,23 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/fib"
 )
 
 func TestCovers(t *testing.T) {
-	ranges := func(edges ...byte) (r []salvage.Range) {
+	ranges := func(edges ...byte) (r []fib.Range) {
 		for i := 0; i < len(edges); i += 2 {
-			r = append(r, salvage.Range{First: netip.AddrFrom4([4]byte{3: edges[i]}), Last: netip.AddrFrom4([4]byte{3: edges[i+1]})})
+			r = append(r, fib.Range{First: netip.AddrFrom4([4]byte{3: edges[i]}), Last: netip.AddrFrom4([4]byte{3: edges[i+1]})})
 		}
 		return r
 	}
 	outer := ranges(2, 5, 8, 9)
-	for _, inner := range [][]salvage.Range{nil, outer, ranges(2, 2, 4, 5, 9, 9)} {
+	for _, inner := range [][]fib.Range{nil, outer, ranges(2, 2, 4, 5, 9, 9)} {
 		if !covers(outer, inner) {
 			t.Errorf("%v is not covered", inner)
 		}
 	}
-	for _, inner := range [][]salvage.Range{ranges(1, 2), ranges(5, 8), ranges(2, 5, 6, 6), ranges(10, 10)} {
+	for _, inner := range [][]fib.Range{ranges(1, 2), ranges(5, 8), ranges(2, 5, 6, 6), ranges(10, 10)} {
 		if covers(outer, inner) {
 			t.Errorf("%v is covered", inner)
 		}

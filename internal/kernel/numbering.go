@@ -15,7 +15,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/airflag"
 	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // A packet that may be copied is numbered in its IP ID, and has the reserved bit
@@ -56,10 +56,10 @@ func (f numberFlag) set(numbered bool) []expr.Any {
 	return []expr.Any{load(1, offsetFragment, 2), bitwise([]byte{0x7f, 0xff}, []byte{byte(on << 7), 0}), store(1, offsetFragment, 2)}
 }
 
-// carry returns the bytes and the mark with which a packet that is sent again stays numbered.
-func (f numberFlag) carry(data []byte, oldMark uint32) ([]byte, uint32) {
+// KeepNumbered returns the bytes and the mark with which a packet that is sent again stays numbered.
+func (t *Table) KeepNumbered(data []byte, oldMark uint32) ([]byte, uint32) {
 	switch {
-	case f != inMark:
+	case t.flag != inMark:
 		return data, 0
 	case ippacket.IsNumbered(data):
 		data = slices.Clone(data)
@@ -108,7 +108,7 @@ func (t *Table) tryHeaderFlag() error {
 	chain := t.families[0].hook(t.conn, "try_flag", nftables.ChainTypeFilter, nftables.ChainHookOutput, 0)
 	rule(t.conn, chain, ours, inHeader.set(true), verdict(expr.VerdictAccept))
 	rule(t.conn, chain, ours, verdict(expr.VerdictDrop))
-	if err := t.commit(); err != nil {
+	if err := t.conn.commit(); err != nil {
 		return err
 	}
 	if _, err = conn.WriteToUDP(nil, self); errors.Is(err, unix.EPERM) {
@@ -116,19 +116,19 @@ func (t *Table) tryHeaderFlag() error {
 	}
 	t.conn.FlushChain(chain)
 	t.conn.DelChain(chain)
-	return errors.Join(err, t.commit())
+	return errors.Join(err, t.conn.commit())
 }
 
 // buildNumbering leaves out fragments and what is yet to be fragmented, whose ID
 // holds them together, and IPsec's AH, which signs the ID.
-func (k *copying) buildNumbering(c *nftables.Conn) {
+func (k *copying) buildNumbering(c *batch) {
 	back := verdict(expr.VerdictReturn)
 	rule(c, k.number, k.flag.isSet(), back)
 	rule(c, k.number, field(offsetFragment, []byte{0x3f, 0xff}, expr.CmpOpNeq, 0, 0), back)
 	rule(c, k.number, []expr.Any{load(1, offsetLength, 2), compare(expr.CmpOpGt, binary.BigEndian.AppendUint16(nil, uint16(k.MTU))...)}, back)
 	rule(c, k.number, []expr.Any{load(1, offsetDestination, 1), compare(expr.CmpOpGte, 224)}, back)
 	rule(c, k.number, isProtocol(unix.IPPROTO_AH), back)
-	rule(c, k.number, marked(plugin.PassMark), back)
+	rule(c, k.number, marked(mesh.PassMark), back)
 	// The number is the low half of a word. With no shift to be had, the word
 	// takes the source's place, its half is read from there, and the source is put back.
 	rule(c, k.number, []expr.Any{

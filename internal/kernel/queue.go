@@ -12,7 +12,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // ErrNoQueue means that this kernel cannot hand packets to the daemon.
@@ -35,13 +35,21 @@ type Queue struct {
 	vanished atomic.Uint32
 }
 
-// OpenQueue binds a queue, and passes its packets to take from another
-// goroutine. mesh are the interfaces of the mesh.
-func OpenQueue(mesh []int, take func(salvage.Packet)) (*Queue, error) {
-	return openQueue(func(a nfqueue.Attribute) { take(heldPacket(a, mesh)) })
+// queueLength is twice what salvage holds. Packets that find the queue full pass unheld.
+const queueLength = 8192
+
+// QueuedPacket waits in a queue for its verdict.
+type QueuedPacket struct {
+	ID, Mark uint32
+	Data     []byte
+	In, Out  int      // its interfaces, or zero where it has none
+	From     mesh.MAC // as far as it is known
+	// Redirected is set if its connection's destination is translated. A copy would be tracked as another connection.
+	Redirected bool
 }
 
-func openQueue(take func(nfqueue.Attribute)) (*Queue, error) {
+// OpenQueue binds a queue, and passes its packets to take from another goroutine.
+func OpenQueue(take func(QueuedPacket)) (*Queue, error) {
 	var err error
 	for number := uint16(firstQueue); number <= lastQueue; number++ {
 		// A kernel without conntrack's netlink side refuses the first set of flags.
@@ -58,10 +66,10 @@ func openQueue(take func(nfqueue.Attribute)) (*Queue, error) {
 	return nil, ErrQueuesTaken
 }
 
-func (q *Queue) bind(flags uint32, take func(nfqueue.Attribute)) (err error) {
+func (q *Queue) bind(flags uint32, take func(QueuedPacket)) (err error) {
 	q.nf, err = nfqueue.Open(&nfqueue.Config{
 		NfQueue: q.number, Flags: flags, Copymode: nfqueue.NfQnlCopyPacket, MaxPacketLen: 0xffff,
-		MaxQueueLen: 2 * salvage.MaxPackets,
+		MaxQueueLen: queueLength,
 	})
 	if err != nil {
 		return err
@@ -72,7 +80,7 @@ func (q *Queue) bind(flags uint32, take func(nfqueue.Attribute)) (err error) {
 	q.stop = stop
 	err = q.nf.RegisterWithErrorFunc(ctx, func(a nfqueue.Attribute) int {
 		if a.PacketID != nil {
-			take(a)
+			take(readPacket(a))
 		}
 		return 0
 	}, func(err error) int {
@@ -87,26 +95,27 @@ func (q *Queue) bind(flags uint32, take func(nfqueue.Attribute)) (err error) {
 	return err
 }
 
-func heldPacket(a nfqueue.Attribute, mesh []int) salvage.Packet {
-	p := salvage.Packet{Origin: salvage.Ingress, Original: salvage.Original{Queued: true, QueueID: *a.PacketID}}
+func readPacket(a nfqueue.Attribute) QueuedPacket {
+	p := QueuedPacket{ID: *a.PacketID}
 	if a.Payload != nil {
 		p.Data = *a.Payload
 	}
 	if a.Mark != nil {
-		p.Original.Mark = *a.Mark
+		p.Mark = *a.Mark
 	}
-	switch {
-	case a.InDev == nil && a.OutDev != nil:
-		p.Origin, p.Interface = salvage.Local, int(*a.OutDev)
-		p.Original.Pinned = a.Ct != nil && isRedirected(*a.Ct)
-	case a.InDev != nil && slices.Contains(mesh, int(*a.InDev)):
-		p.Origin, p.Interface = salvage.Transit, int(*a.InDev)
+	if a.InDev != nil {
+		p.In = int(*a.InDev)
 	}
+	if a.OutDev != nil {
+		p.Out = int(*a.OutDev)
+	}
+	if a.HwAddr != nil {
+		copy(p.From[:], *a.HwAddr)
+	}
+	p.Redirected = p.In == 0 && a.Ct != nil && isRedirected(*a.Ct)
 	return p
 }
 
-// isRedirected reports whether a connection's destination is translated. A copy
-// of its packet would be tracked as another connection.
 func isRedirected(conntrack []byte) bool {
 	const ctaStatus, destinationNAT = 3, 1 << 5
 	attributes, _ := netlink.UnmarshalAttributes(conntrack)
@@ -128,13 +137,18 @@ func (q *Queue) Close() {
 	_ = q.nf.Close()
 }
 
-func (q *Queue) accept(p salvage.Packet) error {
-	if p.Origin != salvage.Local {
-		return q.nf.SetVerdictWithOption(p.Original.QueueID, nfqueue.NfAccept, nfqueue.WithMark(p.Original.Mark))
-	}
-	// Once more through our output chain, which routes it afresh.
-	return q.nf.SetVerdictWithOption(p.Original.QueueID, nfqueue.NfRepeat, nfqueue.WithMark(p.Original.Mark|markReleased))
+// Accept lets a packet go on, with a new mark.
+func (q *Queue) Accept(id, mark uint32) error {
+	return q.nf.SetVerdictWithOption(id, nfqueue.NfAccept, nfqueue.WithMark(mark))
 }
 
-// discard can fail only if the socket is closed, which drops the packet too.
-func (q *Queue) discard(p salvage.Packet) { _ = q.nf.SetVerdict(p.Original.QueueID, nfqueue.NfDrop) }
+// Repeat sends a packet through the chain that queued it once more, with a new mark.
+func (q *Queue) Repeat(id, mark uint32) error {
+	return q.nf.SetVerdictWithOption(id, nfqueue.NfRepeat, nfqueue.WithMark(mark))
+}
+
+// Pass lets a packet go on as it is. It fails only if the socket is closed, which ends every packet.
+func (q *Queue) Pass(id uint32) { _ = q.nf.SetVerdict(id, nfqueue.NfAccept) }
+
+// Drop ends a packet.
+func (q *Queue) Drop(id uint32) { _ = q.nf.SetVerdict(id, nfqueue.NfDrop) }

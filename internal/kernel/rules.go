@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // TableName is the name of our nftables table, in the ip and ip6 families.
@@ -21,12 +21,10 @@ const TableName = "ulfra"
 // Our mark bits. A released packet sheds them in our output chain, and the
 // change makes the kernel route it afresh.
 const (
-	markReleased = 0x08000000
-	// markResent is for a failed frame. It has been through NAT already, so
+	MarkReleased = 0x08000000
+	// MarkResent is for a failed frame. It has been through NAT already, so
 	// connection tracking must not see it again.
-	markResent = markReleased | plugin.PassMark
-	// markBridged leads to the bridges' routing table.
-	markBridged = 0x02000000
+	MarkResent = MarkReleased | mesh.PassMark
 	// markNumbered stands in for the header's reserved bit: see inMark.
 	markNumbered = 0x01000000
 )
@@ -47,11 +45,11 @@ type Identity struct {
 
 // family is our table for one version of IP.
 type family struct {
-	table            *nftables.Table
-	destination      *expr.Payload
-	hold, tracked    rangeSet
-	pass, used       *nftables.Set
-	bridged, express *nftables.Set
+	table              *nftables.Table
+	destination        *expr.Payload
+	hold, tracked      rangeSet
+	pass, used         *nftables.Set
+	bypassed, fastPath *nftables.Set
 }
 
 func newFamily(ipv6 bool) *family {
@@ -67,23 +65,24 @@ func newFamily(ipv6 bool) *family {
 	f.tracked.Set = &nftables.Set{Table: f.table, Name: "tracked", KeyType: key, Interval: true}
 	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout}
 	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout}
-	f.bridged = &nftables.Set{Table: f.table, Name: "bridged", KeyType: key, HasTimeout: true}
-	f.express = &nftables.Set{Table: f.table, Name: "express", KeyType: key, Size: maxExpress}
+	f.bypassed = &nftables.Set{Table: f.table, Name: "bypassed", KeyType: key, HasTimeout: true}
+	f.fastPath = &nftables.Set{Table: f.table, Name: "fast_path", KeyType: key, Size: maxFastPath}
 	return f
 }
 
-// build adds the sets and chains. A packet on a healthy route meets one hash
-// lookup, in express if its destination is busy, and else a second in pass; the rest is decided twice a second for each destination:
+// build adds the sets and chains. A packet on a healthy route meets one hash lookup, in
+// fast_path, if its destination is busy, and otherwise a second, in pass. The rest is
+// decided twice a second for each destination:
 //
-//	prerouting: saddr ours: jump returned; daddr @express accept; daddr @pass accept; goto decide
+//	prerouting: saddr ours: jump returned; daddr @fast_path accept; daddr @pass accept; goto decide
 //	output:     released: unmark, accept; marked to pass: accept; the same two; for one hop: accept; goto decide
-//	decide:     daddr @hold queue; daddr @bridged mark, accept; daddr @tracked update @used; add @pass
+//	decide:     daddr @hold queue; daddr @bypassed mark, accept; daddr @tracked update @used; add @pass
 //
 // Forwarded packets are queued before routing, because one queued after it
 // vanishes if its route is replaced meanwhile. Both hooks come after
 // destination NAT, and output comes after the firewall.
-func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
-	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used, f.bridged, f.express} {
+func (f *family) build(c *batch, queue expr.Any, own Identity) error {
+	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used, f.bypassed, f.fastPath} {
 		if err := c.AddSet(set, nil); err != nil {
 			return err
 		}
@@ -96,7 +95,7 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 
 	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
 	addRule(c, decide, f.destination, in(f.hold.Set), queue)
-	rule(c, decide, []expr.Any{f.destination, in(f.bridged), note(f.used)}, setMark(markBridged, markBridged), verdict(expr.VerdictAccept))
+	rule(c, decide, []expr.Any{f.destination, in(f.bypassed), note(f.used)}, setMark(routes.BypassMark, routes.BypassMark), verdict(expr.VerdictAccept))
 	addRule(c, decide, f.destination, in(f.tracked.Set), note(f.used))
 	addRule(c, decide, f.destination, note(f.pass))
 
@@ -105,12 +104,12 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 		f.buildReturns(c, prerouting, queue, own)
 	}
 	output := f.hook(c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110)
-	addRule(c, output, append(marked(markReleased),
-		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(^uint32(markResent)),
+	addRule(c, output, append(marked(MarkReleased),
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(^uint32(MarkResent)),
 		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true}, accept)...)
-	addRule(c, output, append(marked(plugin.PassMark), accept)...)
+	addRule(c, output, append(marked(mesh.PassMark), accept)...)
 	for _, chain := range []*nftables.Chain{prerouting, output} {
-		addRule(c, chain, f.destination, in(f.express), accept)
+		addRule(c, chain, f.destination, in(f.fastPath), accept)
 		addRule(c, chain, f.destination, in(f.pass), accept)
 		if chain == output {
 			f.buildOneHop(c, chain)
@@ -122,7 +121,7 @@ func (f *family) build(c *nftables.Conn, queue expr.Any, own Identity) error {
 
 // buildOneHop lets a routing daemon's messages to a neighbour pass. They test
 // the link, and must neither wait nor go round it.
-func (f *family) buildOneHop(c *nftables.Conn, output *nftables.Chain) {
+func (f *family) buildOneHop(c *batch, output *nftables.Chain) {
 	class, ttlAt := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl), uint32(offsetTTL)
 	if f.table.Family == nftables.TableFamilyIPv6 {
 		class, ttlAt = field(0, []byte{0x0f, 0xc0}, expr.CmpOpEq, ippacket.NetworkControl>>4, 0), 7
@@ -134,7 +133,7 @@ func (f *family) buildOneHop(c *nftables.Conn, output *nftables.Chain) {
 
 // buildReturns queues the packets of ours that a relay hands back. The kernel would
 // drop them, unless accept_local let every neighbour pass for this node.
-func (f *family) buildReturns(c *nftables.Conn, prerouting *nftables.Chain, queue expr.Any, own Identity) {
+func (f *family) buildReturns(c *batch, prerouting *nftables.Chain, queue expr.Any, own Identity) {
 	returned := c.AddChain(&nftables.Chain{Table: f.table, Name: "returned"})
 	for _, iface := range own.Interfaces {
 		rule(c, returned, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface),
@@ -146,28 +145,13 @@ func (f *family) buildReturns(c *nftables.Conn, prerouting *nftables.Chain, queu
 }
 
 // buildUntracking comes before reassembly too, which would keep a lone fragment.
-func (f *family) buildUntracking(c *nftables.Conn) {
+func (f *family) buildUntracking(c *batch) {
 	chain := f.hook(c, "untrack", nftables.ChainTypeFilter, nftables.ChainHookOutput, -450)
-	addRule(c, chain, append(marked(markResent), &expr.Notrack{})...)
+	addRule(c, chain, append(marked(MarkResent), &expr.Notrack{})...)
 }
 
-func (f *family) hook(c *nftables.Conn, name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
+func (f *family) hook(c *batch, name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 	return c.AddChain(&nftables.Chain{Table: f.table, Name: name, Type: kind, Hooknum: hook, Priority: &priority})
-}
-
-func addRule(c *nftables.Conn, chain *nftables.Chain, exprs ...expr.Any) {
-	c.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: exprs})
-}
-
-func mask(bits uint32) expr.Any {
-	return &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: binaryutil.NativeEndian.PutUint32(bits), Xor: make([]byte, 4)}
-}
-
-func marked(bits uint32) []expr.Any {
-	return []expr.Any{
-		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(bits),
-		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(bits)},
-	}
 }
 
 // queueStatements are the two ways to queue; a kernel may have either. Both let

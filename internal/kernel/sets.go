@@ -7,59 +7,45 @@ import (
 
 	"github.com/google/nftables"
 
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/fib"
 )
 
 // rangeSet is an interval set, with what the kernel has in it.
 type rangeSet struct {
 	*nftables.Set
-	ranges []salvage.Range
-}
-
-// Hold sets the destinations whose packets go to the queue.
-func (t *Table) Hold(ranges []salvage.Range) (err error) {
-	for _, f := range t.families {
-		err = errors.Join(err, t.replace(f, &f.hold, ranges))
-	}
-	return err
-}
-
-// Track sets the destinations whose use is noted.
-func (t *Table) Track(ranges []salvage.Range) (err error) {
-	for _, f := range t.families {
-		err = errors.Join(err, t.replace(f, &f.tracked, ranges))
-	}
-	return err
+	ranges  []fib.Range
+	unknown bool // the kernel may have other ranges
 }
 
 // replace takes sorted ranges that neither overlap nor touch, and sends the kernel only what differs.
-func (t *Table) replace(f *family, set *rangeSet, ranges []salvage.Range) error {
-	ipv6, _ := slices.BinarySearchFunc(ranges, netip.IPv6Unspecified(), func(r salvage.Range, a netip.Addr) int { return r.First.Compare(a) })
+func (t *Table) replace(f *family, set *rangeSet, ranges []fib.Range) error {
+	ipv6, _ := slices.BinarySearchFunc(ranges, netip.IPv6Unspecified(), func(r fib.Range, a netip.Addr) int { return r.First.Compare(a) })
 	if f.table.Family == nftables.TableFamilyIPv4 {
 		ranges = ranges[:ipv6]
 	} else {
 		ranges = ranges[ipv6:]
 	}
 	removed, added := differences(set.ranges, ranges)
-	if len(removed)+len(added) == 0 {
+	if len(removed)+len(added) == 0 && !set.unknown {
 		return nil
 	}
-	if errors.Join(eachPart(removed, set.Set, t.conn.SetDeleteElements), eachPart(added, set.Set, t.conn.SetAddElements), t.commit()) != nil {
+	if set.unknown || errors.Join(eachPart(removed, set.Set, t.conn.SetDeleteElements), eachPart(added, set.Set, t.conn.SetAddElements), t.conn.commit()) != nil {
 		// Some kernels see an overlap with an interval that the same batch deletes.
 		t.conn.FlushSet(set.Set)
-		if err := errors.Join(eachPart(ranges, set.Set, t.conn.SetAddElements), t.commit()); err != nil {
+		if err := errors.Join(eachPart(ranges, set.Set, t.conn.SetAddElements), t.conn.commit()); err != nil {
 			return err
 		}
 	}
-	grown := !covers(removed, added)
-	if set.ranges = append(set.ranges[:0], ranges...); !grown {
+	grown := set.unknown || !covers(removed, added)
+	set.ranges, set.unknown = append(set.ranges[:0], ranges...), false
+	if !grown {
 		return nil
 	}
 	// A batch of its own: until the first is in force, packets refill pass by the old rules.
 	return t.reconsider(f)
 }
 
-func differences(old, now []salvage.Range) (removed, added []salvage.Range) {
+func differences(old, now []fib.Range) (removed, added []fib.Range) {
 	for len(old) > 0 && len(now) > 0 {
 		switch {
 		case old[0] == now[0]:
@@ -73,7 +59,7 @@ func differences(old, now []salvage.Range) (removed, added []salvage.Range) {
 	return append(removed, old...), append(added, now...)
 }
 
-func eachPart(ranges []salvage.Range, set *nftables.Set, send func(*nftables.Set, []nftables.SetElement) error) (err error) {
+func eachPart(ranges []fib.Range, set *nftables.Set, send func(*nftables.Set, []nftables.SetElement) error) (err error) {
 	for part := range slices.Chunk(ranges, 512) { // an attribute holds 64 KiB
 		var elements []nftables.SetElement
 		for _, r := range part {
@@ -88,7 +74,7 @@ func eachPart(ranges []salvage.Range, set *nftables.Set, send func(*nftables.Set
 }
 
 // covers reports whether every address of inner is in outer.
-func covers(outer, inner []salvage.Range) bool {
+func covers(outer, inner []fib.Range) bool {
 	for _, r := range inner {
 		for len(outer) > 0 && outer[0].Last.Less(r.First) {
 			outer = outer[1:]

@@ -134,7 +134,7 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 			old, changes = append(old, was), append(changes, s)
 		}
 	}
-	if err := t.Remember(old); err != nil {
+	if err := t.extend(func() error { return t.remember(old) }); err != nil {
 		return nil, err
 	}
 	for i, s := range changes {
@@ -145,8 +145,7 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 	return old, nil
 }
 
-// Remember writes old values into a newly installed table.
-func (t *Table) Remember(old Sysctls) error {
+func (t *Table) remember(old Sysctls) error {
 	chain := t.conn.AddChain(memoChain())
 	for _, s := range old {
 		t.conn.AddRule(&nftables.Rule{
@@ -154,7 +153,7 @@ func (t *Table) Remember(old Sysctls) error {
 			UserData: userdata.AppendString(nil, userdata.TypeComment, s.String()),
 		})
 	}
-	return t.commit()
+	return t.conn.commit()
 }
 
 // LeftSysctls returns what a daemon that crashed had changed.

@@ -3,38 +3,45 @@ package kernel
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
-	"github.com/mdlayher/netlink"
 
 	"github.com/ulfra/ulfra/internal/airflag"
+	"github.com/ulfra/ulfra/internal/fib"
 )
 
 // Table is our part of nftables. One goroutine must own it.
 type Table struct {
-	conn      *nftables.Conn
-	socket    *netlink.Conn
+	conn      *batch
 	own       Identity
-	families  []*family
-	copying   *copying
-	flag      numberFlag
-	links     airflag.Links
+	queue     uint16
 	statement int // the one of queueStatements that this kernel has
-	flows     []*flowRules
+	families  []*family
+	// extensions are the steps that have added to the table since Install. Repair repeats them.
+	extensions []func() error
+
+	copying *copying
+	flag    numberFlag
+	links   airflag.Links
+	flows   []*flowRules
+
+	// What the kernel has of the last filter, besides the families' sets.
+	has      fib.Filter
+	bypasses []fib.Override
 }
 
 // OpenTable connects to nftables, and changes nothing yet.
 func OpenTable(own Identity) (*Table, error) {
-	t := &Table{own: own}
-	if err := t.dial(); err != nil {
+	conn, err := openBatch()
+	if err != nil {
 		return nil, err
 	}
-	if _, err := t.conn.ListTablesOfFamily(nftables.TableFamilyIPv4); err != nil {
+	t := &Table{conn: conn, own: own}
+	if _, err := conn.ListTablesOfFamily(nftables.TableFamilyIPv4); err != nil {
 		t.Close()
 		return nil, noNftables(err)
 	}
@@ -47,42 +54,22 @@ func noNftables(err error) error {
 	return fmt.Errorf("%w: no nftables in this kernel (OpenWrt: install kmod-nft-core): %w", ErrNoQueue, err)
 }
 
-// The connection lasts, because closing one waits for the kernel's RCU.
-func (t *Table) dial() (err error) {
-	t.conn, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
-		t.socket = c
-		return c.SetWriteBuffer(4 << 20) // a batch is one message
-	}))
-	if err != nil {
-		return noNftables(err)
-	}
-	return nil
-}
-
-// commit sends the batch. After a failure the library may have left replies
-// unread, or wait for some that never come, so the connection is renewed.
-func (t *Table) commit() error {
-	_ = t.socket.SetReadDeadline(time.Now().Add(5 * time.Second))
-	err := t.conn.Flush()
-	_ = t.socket.SetReadDeadline(time.Time{})
-	if err != nil {
-		t.Close()
-		return errors.Join(err, t.dial())
-	}
-	return nil
-}
-
 // Close ends the connection, and leaves the table as it is.
 func (t *Table) Close() { _ = t.conn.CloseLasting() }
 
 // Install replaces any table of ours by an empty one that feeds the queue.
-// IPv6 is left out on a kernel that cannot filter it.
-func (t *Table) Install(queue uint16) (err error) {
-	t.families, t.flows = nil, nil
-	for i, statement := range queueStatements(queue) {
-		if err = t.install(newFamily(false), statement); err == nil {
+func (t *Table) Install(queue uint16) error {
+	t.queue = queue
+	return t.install(t.discard)
+}
+
+// install leaves IPv6 out on a kernel that cannot filter it. clean removes the old rules, in the batch that adds the new.
+func (t *Table) install(clean func(*family)) (err error) {
+	t.families, t.flows, t.copying, t.has = nil, nil, nil, fib.Filter{}
+	for i, statement := range queueStatements(t.queue) {
+		if err = t.installFamily(newFamily(false), statement, clean); err == nil {
 			t.statement = i
-			_ = t.install(newFamily(true), statement)
+			_ = t.installFamily(newFamily(true), statement, clean)
 			return nil
 		}
 	}
@@ -92,49 +79,78 @@ func (t *Table) Install(queue uint16) (err error) {
 	return fmt.Errorf("cannot add nftables table %s: %w", TableName, err)
 }
 
-func (t *Table) install(f *family, queue expr.Any) error {
-	t.discard(f)
+func (t *Table) installFamily(f *family, queue expr.Any, clean func(*family)) error {
+	clean(f)
 	t.conn.AddTable(f.table)
-	if err := errors.Join(f.build(t.conn, queue, t.own), t.commit()); err != nil {
+	if err := errors.Join(f.build(t.conn, queue, t.own), t.conn.commit()); err != nil {
 		return err
 	}
 	t.families = append(t.families, f)
 	// This fails where nftables has no connection tracking, and so no NAT.
 	f.buildUntracking(t.conn)
-	_ = t.commit()
+	_ = t.conn.commit()
 	return nil
+}
+
+// extend runs a step that adds to the table, and keeps it for Repair.
+func (t *Table) extend(step func() error) error {
+	err := step()
+	if err == nil {
+		t.extensions = append(t.extensions, step)
+	}
+	return err
+}
+
+// IsIntact reports whether the table still has all its rules. It looks twice, because
+// a listing may come out short if another program changes its own rules meanwhile.
+func (t *Table) IsIntact() bool {
+	for range 2 {
+		if t.conn.hasAllRules() {
+			return true
+		}
+	}
+	return false
+}
+
+// Repair writes all the rules again, and has the next Set send the whole filter. It keeps the
+// chains that are there if it can, since the kernel drops every queued packet when a hook is removed.
+func (t *Table) Repair(now time.Time) error {
+	err := t.install(func(f *family) { t.conn.FlushTable(t.conn.AddTable(f.table)) })
+	if err != nil {
+		err = t.install(t.discard)
+	}
+	if err != nil {
+		return err
+	}
+	for _, f := range t.families {
+		f.hold.unknown, f.tracked.unknown = true, true
+	}
+	for _, step := range t.extensions {
+		err = errors.Join(err, step())
+	}
+	return errors.Join(err, t.writeBypassed(now))
 }
 
 // discard adds the table first, so that deleting it cannot fail.
 func (t *Table) discard(f *family) { t.conn.DelTable(t.conn.AddTable(f.table)) }
+
+// Exists reports whether the kernel has a table of ours, whichever run of the daemon made it.
+func (t *Table) Exists() bool {
+	tables, _ := t.conn.ListTables()
+	return slices.ContainsFunc(tables, func(table *nftables.Table) bool { return table.Name == TableName })
+}
 
 // Remove deletes our tables, whichever run of the daemon made them.
 func (t *Table) Remove() error {
 	defer t.forgetFlag()
 	t.families = nil
 	t.discard(newFamily(true))
-	_ = t.commit() // fails where there is no IPv6, and so no table
+	_ = t.conn.commit() // fails where there is no IPv6, and so no table
 	t.discard(newFamily(false))
-	if err := t.commit(); err != nil {
+	if err := t.conn.commit(); err != nil {
 		return fmt.Errorf("cannot remove nftables table %s: %w", TableName, err)
 	}
 	return nil
-}
-
-// Used returns the tracked destinations that were lately sent a packet.
-func (t *Table) Used() (used []netip.Addr, err error) {
-	for _, f := range t.families {
-		elements, err := t.conn.GetSetElements(f.used)
-		if err != nil {
-			return nil, err
-		}
-		for _, e := range elements {
-			if address, ok := netip.AddrFromSlice(e.Key); ok {
-				used = append(used, address)
-			}
-		}
-	}
-	return used, nil
 }
 
 // FiltersForwarding reports whether a firewall or NAT might treat a forwarded

@@ -1,6 +1,6 @@
 // Package kernel is ulfra's plumbing in the network stack: it follows routes
 // and neighbours, diverts packets to a queue, sends them on, and puts back
-// everything that it changed.
+// everything that it changed. It decides nothing, and knows none of the node's features.
 package kernel
 
 import (
@@ -15,7 +15,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // settle is how long after a change of link or address the routes are read
@@ -36,15 +38,15 @@ type Neighbour struct {
 type Watcher struct {
 	Interfaces []int // those of the mesh
 
-	Routes       func([]salvage.Route) // the whole table
-	RouteAdded   func(r salvage.Route, replaces bool)
-	RouteDeleted func(salvage.Route)
+	Routes       func([]fib.Route) // the whole table
+	RouteAdded   func(r fib.Route, replaces bool)
+	RouteDeleted func(fib.Route)
 	Neighbour    func(Neighbour)
 	// Carrier tells whether a mesh interface can send: at the start, and on each change.
 	Carrier func(iface int, running bool)
 
 	running map[int]bool
-	spread  map[netip.Prefix]bool // IPv6 prefixes whose route has several hops
+	ecmp    map[netip.Prefix]bool // IPv6 prefixes whose route has several hops
 }
 
 // Run follows the kernel until the context ends. If it falls behind, it reads
@@ -102,7 +104,7 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 			return nil
 		case u, ok := <-routes:
 			// IPv6 adds and removes the hops of one route singly, and does not say that others remain.
-			open, changed = ok, u.Family == netlink.FAMILY_V6 && w.spreads(u)
+			open, changed = ok, u.Family == netlink.FAMILY_V6 && w.isECMP(u)
 			w.routeChanged(u)
 		case u, ok := <-neighbours:
 			if open = ok; u.Type == unix.RTM_NEWNEIGH {
@@ -140,15 +142,15 @@ func (w *Watcher) dump() error {
 }
 
 func (w *Watcher) dumpRoutes() error {
-	var routes []salvage.Route
-	w.spread = map[netip.Prefix]bool{}
+	var routes []fib.Route
+	w.ecmp = map[netip.Prefix]bool{}
 	err := netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
 		if route, ok := w.convert(r); ok {
 			if routes = append(routes, route); len(r.MultiPath) > 0 {
-				w.spread[route.Prefix] = true
+				w.ecmp[route.Prefix] = true
 			}
 		}
-		return len(routes) <= salvage.MaxRoutes
+		return len(routes) <= fib.MaxRoutes
 	})
 	if err == nil {
 		w.Routes(routes)
@@ -167,9 +169,9 @@ func (w *Watcher) linkChanged(index int, running bool) {
 	}
 }
 
-func (w *Watcher) spreads(u netlink.RouteUpdate) bool {
+func (w *Watcher) isECMP(u netlink.RouteUpdate) bool {
 	route, ok := w.convert(u.Route)
-	return ok && (len(u.MultiPath) > 0 || w.spread[route.Prefix])
+	return ok && (len(u.MultiPath) > 0 || w.ecmp[route.Prefix])
 }
 
 func (w *Watcher) routeChanged(u netlink.RouteUpdate) {
@@ -200,40 +202,35 @@ func (w *Watcher) neighbourChanged(n netlink.Neigh) {
 }
 
 // convert keeps the routes that an ordinary lookup can meet: the main and local
-// tables. Salvage is told of a detour or a bridge before the kernel is.
-func (w *Watcher) convert(r netlink.Route) (salvage.Route, bool) {
+// tables. The node knows of its detours and bypasses before the kernel does.
+func (w *Watcher) convert(r netlink.Route) (fib.Route, bool) {
 	isIP := r.Family == netlink.FAMILY_V4 || r.Family == netlink.FAMILY_V6
-	if !isIP || r.Dst == nil || r.Tos != 0 || r.Protocol == DetourProtocol || r.Protocol == BridgeProtocol || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
-		return salvage.Route{}, false
+	if !isIP || r.Dst == nil || r.Tos != 0 || r.Protocol == routes.DetourProtocol || r.Protocol == routes.BypassProtocol || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
+		return fib.Route{}, false
 	}
-	bits, _ := r.Dst.Mask.Size()
-	address, _ := netip.AddrFromSlice(r.Dst.IP)
-	if r.Family == netlink.FAMILY_V4 {
-		address = address.Unmap()
-	}
-	route := salvage.Route{
-		Prefix: netip.PrefixFrom(address, bits).Masked(), Kind: salvage.Elsewhere,
+	route := fib.Route{
+		Prefix: routes.Destination(r), Kind: fib.Elsewhere,
 		Interface: r.LinkIndex, Gateway: gateway(r.Gw, r.Via), Metric: uint32(r.Priority), Source: toAddr(r.Src),
 	}
 	switch r.Type {
 	case unix.RTN_UNICAST:
 		if slices.Contains(w.Interfaces, r.LinkIndex) {
-			route.Kind = salvage.Mesh
+			route.Kind = fib.Mesh
 		} else if hops := w.meshHops(r.MultiPath); len(hops) > 0 {
 			route = route.Over(hops...)
 		}
 	case unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT, unix.RTN_BLACKHOLE, unix.RTN_THROW:
-		route.Kind = salvage.Reject
+		route.Kind = fib.Reject
 	default:
-		route.Kind = salvage.Own
+		route.Kind = fib.Own
 	}
 	return route, route.Prefix.IsValid()
 }
 
 // meshHops returns none if one of them leads elsewhere.
-func (w *Watcher) meshHops(all []*netlink.NexthopInfo) (hops []salvage.Hop) {
+func (w *Watcher) meshHops(all []*netlink.NexthopInfo) (hops []mesh.Hop) {
 	for _, n := range all {
-		hop := salvage.Hop{Interface: n.LinkIndex, Address: gateway(n.Gw, n.Via)}
+		hop := mesh.Hop{Interface: n.LinkIndex, Address: gateway(n.Gw, n.Via)}
 		if !slices.Contains(w.Interfaces, hop.Interface) || !hop.Address.IsValid() {
 			return nil
 		}
@@ -250,7 +247,7 @@ func gateway(plain net.IP, other netlink.Destination) netip.Addr {
 }
 
 // Resolve has the kernel find a neighbour's hardware address, as a packet for it would.
-func Resolve(hop salvage.Hop) error {
+func Resolve(hop mesh.Hop) error {
 	return netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Interface, IP: hop.Address.AsSlice(), Flags: unix.NTF_USE})
 }
 

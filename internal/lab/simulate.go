@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/sim"
@@ -19,7 +19,7 @@ import (
 func simulate(ctx context.Context, t Trial) (Outcome, error) {
 	scheme, err := schemeOf(t.Flags)
 	if err != nil {
-		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --multipath, --feedback and --hello-interval: %w", err)
+		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --multipath, --feedback, --hello-interval, --routing external and --bridge: %w", err)
 	}
 	r, err := sim.Run(ctx, t.Scene, scheme)
 	return Outcome{Result: testbed.Result{
@@ -28,31 +28,37 @@ func simulate(ctx context.Context, t Trial) (Outcome, error) {
 	}}, err
 }
 
+// slowRouting is how often the daemon that sim has for routing external finds the right routes.
+const slowRouting = 5 * time.Second
+
 // schemeOf reads the flags of ulfrad that mean something without a kernel.
 func schemeOf(args []string) (sim.Scheme, error) {
 	c, flags := config.Default(), flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	for _, s := range config.Settings {
-		if slices.Contains([]string{"lfn", "salvage", "multipath", "feedback", "hello-interval"}, s.Name) {
+		if slices.Contains([]string{"lfn", "salvage", "multipath", "feedback", "hello-interval", "routing", "bridge"}, s.Name) {
 			flags.Func(s.Name, "", func(value string) error { return s.Set(&c, []string{value}) })
 		}
 	}
 	err := flags.Parse(args)
-	scheme := sim.Scheme{LFN: c.LFN, Salvage: c.Salvage, Multipath: c.Multipath, Segments: c.Multipath == multipath.Balance}
+	scheme := sim.Scheme{
+		LFN: c.LFN, Feedback: c.Feedback, Hello: c.HelloInterval, Salvage: c.Salvage, Multipath: c.Multipath,
+		Segments: c.Multipath == multipath.Balance, Bypass: c.Bypass == config.BypassOn,
+	}
+	if c.Routing == config.External {
+		scheme.Converges = slowRouting
+	}
+	c.Interfaces = []string{testbed.Interface}
 	switch {
 	case err != nil:
 	case flags.NArg() > 0:
 		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	case c.Upstream || c.Multipath == multipath.Redundant:
 		err = errors.New("it has no kernel to number and copy packets; use --tier air")
-	case c.Feedback == driverhooks.Hello:
-		scheme.Hello = c.HelloInterval
-	case c.Feedback == driverhooks.Auto:
-		scheme.Method = driverhooks.Audited
-	case c.Feedback == driverhooks.Probe:
-		scheme.Method = driverhooks.EchoedOnly
-	case c.Feedback == driverhooks.NL80211:
-		scheme.Counters = true
+	case c.Routing != config.AODV && c.Routing != config.External:
+		err = fmt.Errorf("it cannot run %s; use --tier air", c.Routing)
+	default:
+		err = c.Validate()
 	}
 	return scheme, err
 }

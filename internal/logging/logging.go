@@ -10,20 +10,22 @@ import (
 	"maps"
 	"sync"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/rate"
 )
 
 // Each message may come Burst times, and then once in an Interval. A debug message has its own, quicker pace.
 const (
-	Burst         = 10
-	Interval      = 5 * time.Minute
-	debugInterval = 10 * time.Millisecond
+	Burst     = 10
+	Interval  = 5 * time.Minute
+	debugRate = 100 // a second
 	// maxMessages is how many are told apart. All others share one allowance.
 	maxMessages = 32
 	maxBacklog  = 256
 )
 
 type allowance struct {
-	whole      time.Time
+	rate.Bucket
 	suppressed int
 }
 
@@ -36,25 +38,23 @@ type limiter struct {
 func (l *limiter) admit(r slog.Record) (suppressed int, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	now, key, interval, ahead := time.Now(), r.Message, Interval, (Burst-1)*Interval
+	now, key, limit := time.Now(), r.Message, rate.Limit{Burst: Burst, Interval: Interval}
 	if r.Level <= slog.LevelDebug {
-		interval, ahead = debugInterval, time.Second
+		limit = rate.PerSecond(debugRate)
 	}
 	if l.allowances[key] == nil {
-		maps.DeleteFunc(l.allowances, func(_ string, a *allowance) bool { return a.whole.Before(now) && a.suppressed == 0 })
+		maps.DeleteFunc(l.allowances, func(_ string, a *allowance) bool { return a.IsFull(now) && a.suppressed == 0 })
 		if len(l.allowances) >= maxMessages {
 			key = ""
 		}
 	}
 	a := cmp.Or(l.allowances[key], &allowance{})
-	if l.allowances[key] = a; a.whole.Before(now) {
-		a.whole = now
-	}
-	if a.whole.Sub(now) > ahead {
+	l.allowances[key] = a
+	if !a.Allow(now, limit) {
 		a.suppressed++
 		return 0, false
 	}
-	suppressed, a.suppressed, a.whole = a.suppressed, 0, a.whole.Add(interval)
+	suppressed, a.suppressed = a.suppressed, 0
 	return suppressed, true
 }
 

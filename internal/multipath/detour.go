@@ -6,7 +6,8 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -31,41 +32,46 @@ const (
 
 // Change begins a detour, or ends it.
 type Change struct {
-	Route  salvage.Route // that it stands in for
-	Via    salvage.Hop
+	Route  fib.Route // that it stands in for
+	Via    mesh.Hop
 	Ending Ending // empty as it begins
 	Lasted time.Duration
 }
 
-// spare is a route's alternates, and its detour.
-type spare struct {
+// altSet is a route's alternates, and its detour.
+type altSet struct {
 	prefix netip.Prefix
-	hops   []salvage.Hop
+	hops   []mesh.Hop
 	until  time.Time
 
-	via      salvage.Hop // zero if there is no detour
-	route    salvage.Route
+	via      mesh.Hop // zero if there is no detour
+	route    fib.Route
 	began    time.Time
 	due      time.Time // when it stops lingering, or draining
 	draining bool
 }
 
-func (p *Planner) isUp(hop salvage.Hop) bool { return p.troubled[hop] == veto.Up }
+// override is one step better in metric than the route that it stands in for.
+func (s *altSet) override() fib.Override {
+	return fib.Override{Kind: fib.Detour, Prefix: s.prefix, Via: s.via, Holds: s.draining, Metric: s.route.Metric - 1, Source: s.route.Source}
+}
+
+func (p *Planner) isUp(hop mesh.Hop) bool { return p.routes.LinkState(hop) == veto.Up }
 
 // Preference is a reason for a detour, other than a failure.
 type Preference struct {
 	Prefix netip.Prefix
-	Via    salvage.Hop
+	Via    mesh.Hop
 }
 
 // Prefer replaces the hops that routes are to take, where they have them as alternates.
 func (p *Planner) Prefer(preferences []Preference) { p.preferred = preferences }
 
-func (p *Planner) isBetter(s *spare, alternate, own salvage.Hop) bool {
+func (p *Planner) isBetter(s *altSet, alternate, own mesh.Hop) bool {
 	return !p.isUp(own) || (alternate != own && slices.Contains(p.preferred, Preference{s.prefix, alternate}))
 }
 
-func (p *Planner) steer(now time.Time, s *spare) (changes []Change) {
+func (p *Planner) steer(now time.Time, s *altSet) (changes []Change) {
 	route := p.routes.RouteTo(s.prefix)
 	own, routed := route.NextHop()
 	if s.via.Address.IsValid() {
@@ -74,15 +80,15 @@ func (p *Planner) steer(now time.Time, s *spare) (changes []Change) {
 			return nil
 		}
 		changes = append(changes, Change{s.route, s.via, ending, now.Sub(s.began)})
-		s.via, s.due, s.draining = salvage.Hop{}, time.Time{}, false
-		p.routes.EndDetour(s.prefix)
+		s.via, s.due, s.draining = mesh.Hop{}, time.Time{}, false
+		p.routes.EndOverride(fib.Detour, s.prefix)
 	}
 	if !routed || route.Metric < leastMetric {
 		return changes
 	}
-	if i := slices.IndexFunc(s.hops, func(hop salvage.Hop) bool { return p.isUp(hop) && p.isBetter(s, hop, own) }); i >= 0 {
+	if i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.isUp(hop) && p.isBetter(s, hop, own) }); i >= 0 {
 		s.via, s.route, s.began = s.hops[i], route, now
-		p.routes.SetDetour(s.prefix, s.via)
+		p.routes.SetOverride(s.override())
 		p.detours++
 		changes = append(changes, Change{Route: route, Via: s.via})
 	}
@@ -90,7 +96,7 @@ func (p *Planner) steer(now time.Time, s *spare) (changes []Change) {
 }
 
 // follow runs a detour's timers, and says if it is to end.
-func (p *Planner) follow(now time.Time, s *spare, route salvage.Route) Ending {
+func (p *Planner) follow(now time.Time, s *altSet, route fib.Route) Ending {
 	own, _ := route.NextHop()
 	switch {
 	case route != s.route:
@@ -99,9 +105,10 @@ func (p *Planner) follow(now time.Time, s *spare, route salvage.Route) Ending {
 		return Blocked
 	case p.isBetter(s, s.via, own):
 		if s.draining {
-			p.routes.SetDetour(s.prefix, s.via)
+			s.draining = false
+			p.routes.SetOverride(s.override())
 		}
-		s.due, s.draining = time.Time{}, false
+		s.due = time.Time{}
 	case s.due.IsZero():
 		s.due = now.Add(Linger)
 	case !deadline.Due(s.due, now):
@@ -109,7 +116,7 @@ func (p *Planner) follow(now time.Time, s *spare, route salvage.Route) Ending {
 		return Back
 	default:
 		s.due, s.draining = now.Add(Drain), true
-		p.routes.SetDetour(s.prefix, salvage.Hop{})
+		p.routes.SetOverride(s.override())
 	}
 	return ""
 }

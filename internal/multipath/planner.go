@@ -1,6 +1,6 @@
 // Package multipath decides what is done with a destination's further next
 // hops: when its packets take a detour, and where the kernel sends copies of
-// them. It reads no clock and opens no socket: feed it, call Step, and carry out the Work.
+// them. It reads no clock and opens no socket: feed it, and call Step.
 package multipath
 
 import (
@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
-	"github.com/ulfra/ulfra/salvage"
-	"github.com/ulfra/ulfra/veto"
 )
 
 // Mode says what alternates are used for.
@@ -36,34 +36,23 @@ const (
 	MaxDuration  = time.Minute
 )
 
-// Work is what the planner wants done, before any packet is released.
-type Work struct {
-	Changes []Change
-	// Pinned hops need a direct route from now on, and Unpinned ones no longer do.
-	Pinned, Unpinned []salvage.Hop
-	// Forks replace the last, if ForksChanged.
-	Forks        []Fork
-	ForksChanged bool
-}
-
 // Planner has the alternates and redundant routes of one node. One goroutine must own it.
 type Planner struct {
-	mode      Mode
-	routes    *salvage.Manager
-	spares    []*spare
-	orders    []redundancy
-	troubled  map[salvage.Hop]veto.State
-	marginal  []salvage.Hop
-	used      []netip.Addr
-	preferred []Preference
-	forks     []Fork
-	pins      []salvage.Hop
-	stale     bool // the forks may be out of date
-	detours   uint64
+	mode       Mode
+	routes     *fib.Table
+	altSets    []*altSet
+	orders     []redundancy
+	marginal   []mesh.Hop
+	used       []netip.Addr
+	preferred  []Preference
+	duplicates []mesh.Duplicate
+	direct     []mesh.Hop // the neighbours that have a route of ours
+	stale      bool       // the duplicates may be out of date
+	detours    uint64
 }
 
-// New returns a planner that reads the manager's routes, and tells it of each detour.
-func New(mode Mode, routes *salvage.Manager) *Planner { return &Planner{mode: mode, routes: routes} }
+// New returns a planner that reads the table's routes, and puts its overrides there.
+func New(mode Mode, routes *fib.Table) *Planner { return &Planner{mode: mode, routes: routes} }
 
 // Mode returns what New was given.
 func (p *Planner) Mode() Mode { return p.mode }
@@ -71,10 +60,8 @@ func (p *Planner) Mode() Mode { return p.mode }
 // Detours counts those that have begun.
 func (p *Planner) Detours() uint64 { return p.detours }
 
-// SetLinks replaces the hops that are suspect or down, and those that are marginal.
-func (p *Planner) SetLinks(troubled map[salvage.Hop]veto.State, marginal []salvage.Hop) {
-	p.troubled, p.marginal, p.stale = troubled, marginal, true
-}
+// LinksChanged says that the table has new link states, and gives the hops that are marginal.
+func (p *Planner) LinksChanged(marginal []mesh.Hop) { p.marginal, p.stale = marginal, true }
 
 // SetUsed replaces the destinations that carry packets.
 func (p *Planner) SetUsed(destinations []netip.Addr) {
@@ -93,67 +80,66 @@ func (p *Planner) SetAlternates(now time.Time, o plugin.Alternates) error {
 	if err := checkOrder(o.Prefix, o.Duration); err != nil || !p.mode.Detours() {
 		return err
 	}
-	s := p.spare(o.Prefix)
+	s := p.altSet(o.Prefix)
 	if s == nil {
 		if len(o.Hops) == 0 {
 			return nil
 		}
-		if len(p.spares) >= MaxRoutes {
+		if len(p.altSets) >= MaxRoutes {
 			return fmt.Errorf("cannot keep alternates for %v: the limit is %d routes", o.Prefix, MaxRoutes)
 		}
-		s = &spare{prefix: o.Prefix}
-		p.spares = append(p.spares, s)
+		s = &altSet{prefix: o.Prefix}
+		p.altSets = append(p.altSets, s)
 	}
-	s.hops, s.until, p.stale = nil, now.Add(o.Duration), true
-	for _, hop := range o.Hops {
-		s.hops = append(s.hops, salvage.Hop(hop))
-	}
+	s.hops, s.until, p.stale = slices.Clone(o.Hops), now.Add(o.Duration), true
 	return nil
 }
 
-func (p *Planner) spare(prefix netip.Prefix) *spare {
-	if i := slices.IndexFunc(p.spares, func(s *spare) bool { return s.prefix == prefix }); i >= 0 {
-		return p.spares[i]
+func (p *Planner) altSet(prefix netip.Prefix) *altSet {
+	if i := slices.IndexFunc(p.altSets, func(s *altSet) bool { return s.prefix == prefix }); i >= 0 {
+		return p.altSets[i]
 	}
 	return nil
 }
 
 // Alternates returns those of a route, and the one that its packets now take, if any.
-func (p *Planner) Alternates(prefix netip.Prefix) (hops []salvage.Hop, detour salvage.Hop) {
-	if s := p.spare(prefix); s != nil {
+func (p *Planner) Alternates(prefix netip.Prefix) (hops []mesh.Hop, detour mesh.Hop) {
+	if s := p.altSet(prefix); s != nil {
 		return slices.Clone(s.hops), s.via
 	}
-	return nil, salvage.Hop{}
+	return nil, mesh.Hop{}
 }
 
 // HasAlternates reports whether any route has one.
-func (p *Planner) HasAlternates() bool { return len(p.spares) > 0 }
+func (p *Planner) HasAlternates() bool { return len(p.altSets) > 0 }
 
-// Step returns the work that links, routes, orders and time have made.
-func (p *Planner) Step(now time.Time) (work Work) {
-	p.spares = slices.DeleteFunc(p.spares, func(s *spare) bool {
+// Duplicates returns where the kernel is to send copies. The caller must not change them.
+func (p *Planner) Duplicates() []mesh.Duplicate { return p.duplicates }
+
+// Step follows links, routes, orders and time, and returns the detours that have begun or ended.
+func (p *Planner) Step(now time.Time) (changes []Change) {
+	p.altSets = slices.DeleteFunc(p.altSets, func(s *altSet) bool {
 		if !now.Before(s.until) {
 			s.hops, p.stale = nil, true
 		}
-		work.Changes = append(work.Changes, p.steer(now, s)...)
+		changes = append(changes, p.steer(now, s)...)
 		return len(s.hops) == 0
 	})
 	p.orders = slices.DeleteFunc(p.orders, func(r redundancy) bool {
 		p.stale = p.stale || !now.Before(r.until)
 		return !now.Before(r.until)
 	})
-	if p.mode == Redundant && (p.stale || len(work.Changes) > 0) {
-		forks, pins := p.planForks(), p.planPins()
-		work.Pinned, work.Unpinned, p.pins = without(pins, p.pins), without(p.pins, pins), pins
-		work.Forks, work.ForksChanged, p.forks = forks, !slices.Equal(forks, p.forks), forks
+	if p.mode == Redundant && (p.stale || len(changes) > 0) {
+		p.duplicates = p.planDuplicates()
+		p.routeNeighbours()
 	}
 	p.stale = false
-	return work
+	return changes
 }
 
 // Deadline returns when Step is next due, or zero.
 func (p *Planner) Deadline() (at time.Time) {
-	for _, s := range p.spares {
+	for _, s := range p.altSets {
 		at = deadline.Earliest(at, s.until, s.due)
 	}
 	for _, r := range p.orders {

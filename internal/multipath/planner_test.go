@@ -3,10 +3,13 @@ package multipath
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
@@ -16,11 +19,11 @@ const ms = time.Millisecond
 
 func at(node byte) netip.Addr   { return netip.AddrFrom4([4]byte{10, 0, 0, node}) }
 func to(node byte) netip.Prefix { return netip.PrefixFrom(at(node), 32) }
-func hop(node byte) salvage.Hop { return salvage.Hop{Interface: 1, Address: at(node)} }
+func hop(node byte) mesh.Hop    { return mesh.Hop{Interface: 1, Address: at(node)} }
 
 func hops(nodes ...byte) (all []plugin.Hop) {
 	for _, node := range nodes {
-		all = append(all, plugin.Hop(hop(node)))
+		all = append(all, hop(node))
 	}
 	return all
 }
@@ -28,13 +31,18 @@ func hops(nodes ...byte) (all []plugin.Hop) {
 // rig has a route to node 9 through node 2, with the alternates 3 and 4.
 type rig struct {
 	*Planner
-	t   *testing.T
-	now time.Time
+	t       *testing.T
+	now     time.Time
+	salvage *salvage.Manager
+	// What the kernel would have, as of the last step.
+	direct []netip.Prefix
+	copies []mesh.Duplicate
 }
 
 func newRig(t *testing.T, mode Mode) *rig {
-	r := &rig{New(mode, salvage.New(true)), t, time.Unix(1000, 0)}
-	r.routes.AddRoute(salvage.Route{Prefix: netip.PrefixFrom(at(0), 24), Interface: 1})
+	routes := fib.New()
+	r := &rig{Planner: New(mode, routes), t: t, now: time.Unix(1000, 0), salvage: salvage.NewWithTable(true, routes)}
+	r.routes.Add(fib.Route{Prefix: netip.PrefixFrom(at(0), 24), Interface: 1})
 	r.route(2)
 	if err := r.SetAlternates(r.now, plugin.Alternates{Prefix: to(9), Hops: hops(3, 4), Duration: time.Minute}); err != nil {
 		t.Fatal(err)
@@ -43,41 +51,48 @@ func newRig(t *testing.T, mode Mode) *rig {
 }
 
 func (r *rig) route(via byte) {
-	r.routes.ReplaceRoute(salvage.Route{Prefix: to(9), Interface: 1, Gateway: at(via), Metric: 654})
+	r.routes.Replace(fib.Route{Prefix: to(9), Interface: 1, Gateway: at(via), Metric: 654})
 }
 
 func (r *rig) trouble(state veto.State, nodes ...byte) {
-	troubled := map[salvage.Hop]veto.State{}
+	troubled := map[mesh.Hop]veto.State{}
 	for _, node := range nodes {
 		troubled[hop(node)] = state
 	}
 	r.routes.SetTroubled(troubled)
-	r.SetLinks(troubled, nil)
+	r.LinksChanged(nil)
 }
 
-// want steps after a time, and checks the work.
+// step returns what has changed.
+func (r *rig) step() (told []string) {
+	for _, c := range r.Step(r.now) {
+		told = append(told, strings.TrimSpace(fmt.Sprintf("via %v %s", c.Via.Address, c.Ending)))
+	}
+	direct := r.routes.Overridden(fib.NeighbourRoute)
+	for _, p := range slices.Concat(direct, r.direct) {
+		if !slices.Contains(r.direct, p) {
+			told = append(told, fmt.Sprint("route to ", p.Addr()))
+		} else if !slices.Contains(direct, p) {
+			told = append(told, fmt.Sprint("no route to ", p.Addr()))
+		}
+	}
+	if copies := r.Duplicates(); !slices.Equal(copies, r.copies) {
+		if len(copies) == 0 {
+			told = append(told, "no copies")
+		}
+		for _, d := range copies {
+			told = append(told, fmt.Sprint(map[bool]string{true: "class to ", false: "all to "}[d.ClassOnly], d.Via.Address))
+		}
+	}
+	r.direct, r.copies = direct, r.Duplicates()
+	return told
+}
+
+// want steps after a time, and checks what has changed.
 func (r *rig) want(after time.Duration, want string) {
 	r.t.Helper()
 	r.now = r.now.Add(after)
-	work := r.Step(r.now)
-	var told []string
-	for _, c := range work.Changes {
-		told = append(told, strings.TrimSpace(fmt.Sprintf("via %v %s", c.Via.Address, c.Ending)))
-	}
-	for _, h := range work.Pinned {
-		told = append(told, fmt.Sprint("pin ", h.Address))
-	}
-	for _, h := range work.Unpinned {
-		told = append(told, fmt.Sprint("unpin ", h.Address))
-	}
-	if work.ForksChanged && len(work.Forks) == 0 {
-		told = append(told, "no copies")
-	}
-	for _, f := range work.Forks {
-		if work.ForksChanged {
-			told = append(told, fmt.Sprint(map[bool]string{true: "class to ", false: "all to "}[f.ClassOnly], f.Via.Address))
-		}
-	}
+	told := r.step()
 	if got := strings.ReplaceAll(strings.Join(told, ", "), "10.0.0.", ""); got != want {
 		r.t.Fatalf("the work is %q, want %q", got, want)
 	}
@@ -85,7 +100,7 @@ func (r *rig) want(after time.Duration, want string) {
 
 func (r *rig) wantHeld(want bool) {
 	r.t.Helper()
-	if work := r.routes.Step(r.now); (work.HoldChanged && len(work.Hold) > 0 && work.Hold[len(work.Hold)-1].Last == at(9)) != want {
+	if work := r.salvage.Step(r.now); (work.HoldChanged && len(work.Hold) > 0 && work.Hold[len(work.Hold)-1].Last == at(9)) != want {
 		r.t.Fatalf("the hold is %v", work.Hold)
 	}
 }
@@ -156,42 +171,42 @@ func TestAClassIsCopiedAlwaysAndTheRestWhileInDoubt(t *testing.T) {
 	r.want(0, "all to 2")
 	r.want(Linger, "")
 	r.want(Drain, "via 3 back, class to 3")
-	r.SetLinks(nil, []salvage.Hop{hop(2)})
+	r.LinksChanged([]mesh.Hop{hop(2)})
 	r.want(0, "all to 3")
 	r.SetUsed(nil)
 	r.want(0, "no copies")
 }
 
 func TestOnlyAHandoffGoesOnOverASuspectLink(t *testing.T) {
-	for kind, suspect := range map[salvage.RouteKind]string{salvage.Elsewhere: "", salvage.Mesh: "no copies"} {
+	for kind, suspect := range map[fib.RouteKind]string{fib.Elsewhere: "", fib.Mesh: "no copies"} {
 		r := newRig(t, Redundant)
-		r.routes.AddRoute(salvage.Route{Prefix: to(200), Kind: kind, Interface: 1, Gateway: at(2)})
+		r.routes.Add(fib.Route{Prefix: to(200), Kind: kind, Interface: 1, Gateway: at(2)})
 		if err := r.SetRedundant(r.now, plugin.Redundant{Prefix: to(200), Hops: hops(7), Duration: time.Second}); err != nil {
 			t.Fatal(err)
 		}
-		r.want(0, "pin 7, all to 7")
+		r.want(0, "route to 7, all to 7")
 		r.trouble(veto.Suspect, 7)
 		r.want(0, suspect)
 		r.trouble(veto.Up)
-		r.Step(r.now)
+		r.step()
 		r.trouble(veto.Down, 7)
-		r.want(0, "unpin 7, no copies")
+		r.want(0, "no route to 7, no copies")
 		r.trouble(veto.Up)
-		r.want(0, "pin 7, all to 7")
-		r.want(time.Second, "unpin 7, no copies")
+		r.want(0, "route to 7, all to 7")
+		r.want(time.Second, "no route to 7, no copies")
 	}
 }
 
 func TestAnOrderPastALimitIsRefusedWithItsCause(t *testing.T) {
 	r := newRig(t, Redundant)
-	var spares, copies error
+	var altSets, copies error
 	for i := range MaxRoutes {
 		prefix := netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 1, 0, byte(i)}), 32)
-		spares = r.SetAlternates(r.now, plugin.Alternates{Prefix: prefix, Hops: hops(3), Duration: time.Second})
+		altSets = r.SetAlternates(r.now, plugin.Alternates{Prefix: prefix, Hops: hops(3), Duration: time.Second})
 		copies = r.SetRedundant(r.now, plugin.Redundant{Prefix: prefix, Hops: hops(3), Duration: time.Second})
 	}
 	for cause, err := range map[string]error{
-		"256 routes": spares, "64 redundant routes": copies,
+		"256 routes": altSets, "64 redundant routes": copies,
 		"at most 1m":            r.SetAlternates(r.now, plugin.Alternates{Prefix: to(9), Duration: time.Hour}),
 		"only IPv4":             r.SetRedundant(r.now, plugin.Redundant{Prefix: netip.MustParsePrefix("fd00::/8")}),
 		"--multipath redundant": newRig(t, Detour).SetRedundant(r.now, plugin.Redundant{Prefix: to(9)}),

@@ -1,216 +1,218 @@
-// Package node joins the link monitor to the recovery manager, the multipath planner, the
-// balancer and the bridger. Like them it is pure: the daemon gives it sockets and a clock.
+// Package node is one mesh node as a value. It joins the link monitor, salvage, detours,
+// balancing, bypasses and the repair of 802.11s paths, and has one door: Handle takes each
+// Input, Step returns an Output, and an Executor carries that out on a Host. It reads no clock
+// and opens no socket, so ulfrad and the lab's simulator run the very same node.
 package node
 
 import (
-	"net"
-	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/bridge"
+	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/monitor"
-	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Work is what the node wants done.
-type Work struct {
-	salvage.Work
-	Links  []monitor.Event
-	Probes []monitor.Probe
-	Trust  []monitor.TrustChange
-	// Unknown are neighbours whose hardware address the kernel is to find.
-	Unknown []monitor.Hop
-	Paths   multipath.Work
-	Bridges bridge.Work
-	Balance balance.Work
-	// Recalls are to be answered by Recalled, once the hold is in force.
-	Recalls []Recall
-	// Troubled is set along with Links: by interface, the neighbours that are not up.
-	Troubled map[int][]driverhooks.MAC
-}
-
 // headStart is about what it takes to find an alternate.
 const headStart = 10 * time.Millisecond
 
-// Config says how a node responds to a failure.
-type Config struct {
-	LFN       veto.Timeout
-	Salvage   bool
-	Upstream  bool // what a relay acknowledged just before it failed is sent again
-	Multipath multipath.Mode
-	// BridgeAfter is the time that a routing daemon gets to find a route, before a bridge is sought.
-	BridgeAfter time.Duration
-	Seed        uint64
-}
-
 // Node is the state of one mesh node. One goroutine must own it.
 type Node struct {
-	Monitor *monitor.Monitor
-	Salvage *salvage.Manager
-	Paths   *multipath.Planner
-	Bridges *bridge.Bridger
-	Balance *balance.Balancer
+	profile Profile
+	history *history.History
 
-	upstream bool
-	doubts   map[monitor.Key]time.Time // that await their link's verdict
-	retry    time.Time
+	table      *fib.Table
+	links      *monitor.Monitor
+	salvage    *salvage.Manager
+	paths      *multipath.Planner
+	bypasses   *bypass.Finder
+	balancer   *balance.Balancer
+	meshPoints []meshPoint // none unless the layer is MeshPoint
+
+	running     map[int]bool
+	knowsRoutes bool
+	doubts      map[monitor.Key]time.Time // that await their link's verdict
+	lastProbed  map[monitor.Key]time.Time // of each link that is not up
+	usage       usage
+	meter       meter
+	stopping    bool
+
+	state   State
+	restate bool   // the next output is to have the state
+	out     Output // gathered since the last step
+
+	lastStep time.Time
+	linksDue time.Time // the monitor's deadline, as of then
+	stepAt   time.Time // when a step is due for a reason of the node's own
+
+	malformed uint64
+	unsent    struct{ released, balanced uint64 }
 }
 
-// New returns a node that knows no links and no routes.
-func New(c Config) *Node {
-	manager := salvage.New(c.Salvage)
-	isNextHop := func(hop monitor.Hop) bool { return manager.IsNextHop(salvage.Hop(hop)) }
+// New returns a node that knows no links and no routes. It writes to the history, which may outlive it.
+func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
-		Monitor: monitor.New(c.LFN, isNextHop), Salvage: manager, Paths: multipath.New(c.Multipath, manager),
-		upstream: c.Upstream, doubts: map[monitor.Key]time.Time{},
+		profile: p, history: h, table: fib.New(), stepAt: now,
+		running: map[int]bool{}, doubts: map[monitor.Key]time.Time{}, lastProbed: map[monitor.Key]time.Time{},
 	}
-	n.Bridges = bridge.New(manager, n.Monitor, c.BridgeAfter, c.Seed)
-	n.Balance = balance.New(n.hopsTo, uint32(c.Seed))
-	if c.Multipath.Detours() {
-		n.Monitor.SetHeadStart(headStart)
+	n.links = monitor.New(p.LFN, n.table.IsNextHop)
+	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
+	n.paths = multipath.New(p.Multipath, n.table)
+	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
+	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links, p.BypassAfter, p.Seed)
+	n.bypasses.SetEnabled(p.Bypass == AlwaysBypass)
+	if p.HoldWithdrawn {
+		n.bypasses.HoldWithdrawn()
+	}
+	if p.Multipath.Detours() {
+		n.links.SetHeadStart(headStart)
+	}
+	for _, iface := range p.Interfaces {
+		n.links.SetHelloInterval(iface.Index, p.HelloInterval)
+		if p.Layer == MeshPoint {
+			n.addMeshPoint(iface.Index)
+		}
 	}
 	return n
 }
 
-// Feedback takes an event from a device. A failed frame makes its link suspect
-// and goes into the cache, in the same step, so it is not sent straight back.
-func (n *Node) Feedback(e driverhooks.Event) {
-	n.Monitor.Feedback(e)
-	if link := (monitor.Key{Interface: e.Interface, MAC: e.Neighbour}); e.Packet != nil && !n.Balance.Failed(e.Time, link, e.Packet) {
-		n.takeFailed(e.Time, salvage.Packet{Data: e.Packet, Interface: e.Interface, Neighbour: n.Monitor.Addresses(link)})
+// Handle takes one input. What comes of it is in the output of the next Step.
+func (n *Node) Handle(now time.Time, input Input) {
+	switch in := input.(type) {
+	case Feedback:
+		n.feedback(feedback.Event(in))
+	case Queued:
+		n.salvage.Take(now, salvage.Packet(in))
+	case FlowPacket:
+		n.balancer.Take(now, balance.Packet(in))
+	case Routes:
+		n.setRoutes(now, in)
+	case RouteAdded:
+		n.addRoute(now, in.Route, in.Replaces)
+	case RouteDeleted:
+		n.deleteRoute(now, fib.Route(in))
+	case Neighbour:
+		n.neighbourChanged(now, in)
+	case Carrier:
+		n.carrierChanged(now, in)
+	case BypassMessage:
+		n.bypasses.Receive(now, in.From, in.Message, in.Forwards)
+	case BalanceFrame:
+		if n.profile.Multipath == multipath.Balance {
+			n.balancer.Receive(now, in.From, in.Data)
+		}
+	case MalformedFrame:
+		n.malformed++
+	case Order:
+		n.refuseIf(in, n.order(now, in.Order))
+	case Handoff:
+		n.refuseIf(in, n.handoff(now, in))
+	case Authenticated:
+		if n.profile.Bypass == BypassIfOpen {
+			n.bypasses.SetEnabled(!bool(in))
+		}
+	case SetLFN:
+		n.links.SetLFN(veto.Timeout(in))
+	case Stop:
+		n.stopping = true
+	case Usage:
+		n.takeUsage(now, in)
+	case FlowBytes:
+		n.takeFlowBytes(now, in)
+	case SentPackets:
+		n.takeSent(now, in)
+	case MeshTables:
+		n.takeMeshTables(now, in)
+	case RouteRefused:
+		n.routeRefused(now, fib.Override(in))
+	case Unsent:
+		n.unsent.released += uint64(in.Released)
+		n.unsent.balanced += uint64(in.Balanced)
+	case Probed:
+		n.links.Stalled(now, now.Sub(n.lastStep))
+		n.linksDue = n.links.Deadline()
+		return // it can only move a deadline
 	}
+	n.stepAt = now
 }
 
-func (n *Node) takeFailed(now time.Time, p salvage.Packet) {
-	if h, err := ippacket.Parse(p.Data); err == nil && ippacket.IsNumbered(p.Data) {
-		p.For = n.Paths.HandedTo(h.Destination)
-	}
-	p.Origin = salvage.Failed
-	n.Salvage.Take(now, p)
-}
-
-// AddRoute takes a new route of the kernel, which may replace another.
-func (n *Node) AddRoute(now time.Time, r salvage.Route, replaces bool) {
-	if replaces {
-		old := n.Salvage.RouteTo(r.Prefix)
-		n.Salvage.ReplaceRoute(r)
-		n.Bridges.Changed(now, old)
+// Step runs the timers that are due, and returns all that the inputs and the time have brought since the last Step.
+func (n *Node) Step(now time.Time) Output {
+	n.stepAt = time.Time{}
+	if n.stopping {
+		n.flush(now)
 	} else {
-		n.Salvage.AddRoute(r)
+		n.runCores(now)
 	}
-	if hop, ok := r.NextHop(); ok {
-		n.Monitor.Routed(now, monitor.Hop(hop))
+	out := n.out
+	out.News.Uplink = n.table.HasUplink()
+	if n.restate {
+		out.State = &n.state
+	}
+	n.out, n.restate, n.lastStep, n.linksDue = Output{}, false, now, n.links.Deadline()
+	return out
+}
+
+// runCores steps each core after those whose decisions it must see: the verdicts on links come
+// first, then the ways round them, and last salvage, which releases what now has a way.
+func (n *Node) runCores(now time.Time) {
+	links := n.stepLinks(now)
+	n.stepMeshPoints(now, links.Events)
+	n.takeBalancing(now, n.balancer.Step(now))
+	detours := n.paths.Step(now)
+	bypasses := n.bypasses.Step(now)
+	held := n.salvage.Step(now)
+
+	n.out.Messages.Bypass = bypasses.Sends
+	n.takeSalvage(now, held)
+	n.stateOverrides()
+	n.pollUsage(now)
+	n.pollFlowBytes(now)
+	n.reportLinks(now, links)
+	n.reportWays(now, detours, bypasses.Begun)
+	n.reportPackets(now, held)
+}
+
+// flush sends what is held on its way, by the overrides as they stand, and tells the neighbours to count on no bypass.
+func (n *Node) flush(now time.Time) {
+	n.takeBalancing(now, n.balancer.Flush(now))
+	held := n.salvage.Flush(now)
+	n.takeSalvage(now, held)
+	n.reportPackets(now, held)
+	n.bypasses.SetEnabled(false)
+	n.out.Messages.Bypass = n.bypasses.Step(now).Sends
+	for _, m := range n.meshPoints {
+		n.takeMeshWork(now, m.index, m.Flush(now))
 	}
 }
 
-// DeleteRoute takes a route that the kernel has lost.
-func (n *Node) DeleteRoute(now time.Time, r salvage.Route) {
-	old := n.Salvage.RouteTo(r.Prefix)
-	n.Salvage.DeleteRoute(r)
-	n.Bridges.Changed(now, old)
-}
-
-// SetRoutes takes the kernel's whole table.
-func (n *Node) SetRoutes(now time.Time, routes []salvage.Route) {
-	old := n.Salvage.MeshRoutes()
-	n.Salvage.SetRoutes(nil)
-	for _, r := range routes {
-		n.AddRoute(now, r, false)
+func (n *Node) takeSalvage(now time.Time, work salvage.Work) {
+	n.out.Packets.Releases, n.out.Packets.Drops = work.Releases, work.Drops
+	n.out.Packets.Loans, n.out.News.Loans = work.Loans, work.Loans
+	if work.HoldChanged {
+		n.state.Filter.Hold, n.restate = work.Hold, true
 	}
-	for _, r := range old {
-		n.Bridges.Changed(now, r)
-	}
-}
-
-// Census takes the destinations that packets were lately sent to, and returns those in the mesh.
-func (n *Node) Census(now time.Time, destinations []netip.Addr) []netip.Addr {
-	used := n.Salvage.Census(destinations)
-	n.Paths.SetUsed(used)
-	for _, destination := range used {
-		n.active(now, destination)
-	}
-	return used
-}
-
-func (n *Node) active(now time.Time, destination netip.Addr) {
-	if hop, ok := n.Salvage.NextHop(destination); ok {
-		n.Monitor.Active(now, monitor.Hop(hop))
-	}
-}
-
-// Step runs the timers that are due, and returns all work since the last Step.
-func (n *Node) Step(now time.Time) Work {
-	links := n.Monitor.Step(now)
-	work := Work{Links: links.Events, Probes: links.Probes, Trust: links.Trust, Unknown: links.Unknown, Recalls: n.recalls(links)}
-	if len(links.Events) > 0 {
-		work.Troubled = n.shareTrouble()
-	}
-	work.Balance = n.share(now, n.Balance.Step(now))
-	work.Unknown = append(work.Unknown, work.Balance.Unknown...)
-	work.Paths = n.Paths.Step(now)
-	work.Bridges = n.Bridges.Step(now)
-	work.Work = n.Salvage.Step(now)
 	for _, q := range work.Drained {
-		n.active(now, q.Destination)
+		n.markActive(now, q.Destination)
 	}
-	n.retry = time.Time{}
 	for _, hop := range work.Wanted {
-		n.Monitor.Wanted(now, monitor.Hop(hop))
-		n.retry = now.Add(monitor.Settle)
+		n.links.Wanted(now, hop)
+		n.stepAt = now.Add(monitor.Settle)
 	}
-	return work
-}
-
-func (n *Node) shareTrouble() map[int][]driverhooks.MAC {
-	hops, macs := map[salvage.Hop]veto.State{}, map[int][]driverhooks.MAC{}
-	var marginal []salvage.Hop
-	for _, l := range n.Monitor.Links() {
-		if l.State != veto.Up {
-			macs[l.Interface] = append(macs[l.Interface], l.MAC)
-		}
-		for _, address := range l.Addresses {
-			if hop := (salvage.Hop{Interface: l.Interface, Address: address}); l.State != veto.Up {
-				hops[hop] = l.State
-			} else if l.Marginal {
-				marginal = append(marginal, hop)
-			}
-		}
-	}
-	n.Salvage.SetTroubled(hops)
-	n.Paths.SetLinks(hops, marginal)
-	return macs
 }
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	return deadline.Earliest(n.retry, n.Monitor.Deadline(), n.Salvage.Deadline(), n.Paths.Deadline(), n.Bridges.Deadline(), n.Balance.Deadline())
-}
-
-// Events returns what the bus is to be told of the work.
-func (w Work) Events(now time.Time) []plugin.Event {
-	var events []plugin.Event
-	for _, e := range w.Links {
-		link := plugin.Link{Interface: e.Interface, Addresses: e.Addresses, State: plugin.Forgotten, Marginal: e.Marginal}
-		if !e.Forgotten {
-			link.State = [...]plugin.LinkState{veto.Up: plugin.Up, veto.Suspect: plugin.Suspect, veto.Down: plugin.Down}[e.State]
-		}
-		if e.State == veto.Suspect {
-			link.Timeout = e.Deadline.Sub(now)
-		}
-		if e.MAC.IsUnicast() {
-			link.MAC = net.HardwareAddr(e.MAC[:])
-		}
-		events = append(events, link)
+	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(),
+		n.nextUsagePoll(), n.usage.sampleEnds, n.meter.next)
+	for _, m := range n.meshPoints {
+		at = deadline.Earliest(at, m.Deadline())
 	}
-	for _, need := range w.Needs {
-		events = append(events, plugin.Need(need))
-	}
-	return events
+	return at
 }

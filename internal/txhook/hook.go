@@ -20,6 +20,8 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/feedback"
 )
 
 //go:embed hook.o
@@ -27,7 +29,7 @@ var object []byte
 
 const (
 	function   = "ieee80211_tx_status_ext"
-	maxWatched = 32
+	maxWatched = feedback.MaxWatched // as in hook.c
 )
 
 // secondArgument is where struct pt_regs has it: in rsi, or in x1.

@@ -18,9 +18,6 @@ import (
 // a priority of 256 and up as an 802.1D class.
 const voicePriority = 256 + 6
 
-// Broadcast is the address of every neighbour.
-var Broadcast = [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
-
 // Wire is a packet socket.
 type Wire struct {
 	*packet.Conn
@@ -64,8 +61,11 @@ func NetworkOrder(n uint16) uint16 {
 }
 
 // Send never waits.
-func (w *Wire) Send(to [6]byte, payload []byte) error {
-	address := unix.SockaddrLinklayer{Ifindex: w.Interface, Halen: uint8(len(to)), Protocol: NetworkOrder(w.etherType)}
+func (w *Wire) Send(to [6]byte, payload []byte) error { return w.SendAs(w.etherType, to, payload) }
+
+// SendAs sends a frame of another type.
+func (w *Wire) SendAs(etherType uint16, to [6]byte, payload []byte) error {
+	address := unix.SockaddrLinklayer{Ifindex: w.Interface, Halen: uint8(len(to)), Protocol: NetworkOrder(etherType)}
 	copy(address.Addr[:], to[:])
 	return nowait.Send(w, payload, nil, &address)
 }

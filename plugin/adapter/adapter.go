@@ -48,8 +48,8 @@ type Status struct {
 
 // Adapter joins one daemon to the bus.
 type Adapter struct {
-	host   *follow.Host
-	teller follow.Teller
+	host     *follow.Host
+	notifier follow.Notifier
 }
 
 // Open opens the sockets, in the caller's network namespace. It needs
@@ -68,11 +68,11 @@ func Open(c Config) (*Adapter, error) {
 	a := &Adapter{host: host}
 	switch c.Daemon {
 	case Babeld:
-		a.teller, err = babeld.Open(host)
+		a.notifier, err = babeld.Open(host)
 	case BFD:
-		a.teller, err = bfd.OpenTeller(host)
+		a.notifier, err = bfd.OpenNotifier(host)
 	case FRR:
-		a.teller, err = frr.Open(host, cmp.Or(c.FRRSocket, DefaultFRRSocket))
+		a.notifier, err = frr.Open(host, cmp.Or(c.FRRSocket, DefaultFRRSocket))
 	}
 	if err != nil {
 		host.Close()
@@ -82,13 +82,13 @@ func Open(c Config) (*Adapter, error) {
 }
 
 // Run serves until the context ends. It may be called once.
-func (a *Adapter) Run(ctx context.Context) error { return a.host.Run(ctx, a.teller) }
+func (a *Adapter) Run(ctx context.Context) error { return a.host.Run(ctx, a.notifier) }
 
 // Status may be called at any time.
 func (a *Adapter) Status() Status { return Status(a.host.Status()) }
 
 // Close closes the sockets, after Run has returned.
 func (a *Adapter) Close() {
-	a.teller.Close()
+	a.notifier.Close()
 	a.host.Close()
 }

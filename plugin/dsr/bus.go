@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log"
-	"maps"
 	"net/netip"
 	"time"
 
@@ -22,11 +21,13 @@ func (n *node) event(now time.Time, event plugin.Event) {
 	case plugin.State:
 		// The daemon is new, or we fell behind. Either way, all starts afresh.
 		clear(n.router.down)
-		clear(n.watched)
 		for _, l := range e.Links {
 			n.event(now, l)
 		}
-		n.order(plugin.Claim{Prefix: n.radio.Masked(), Packets: true})
+	case plugin.Gone:
+		clear(n.router.down)
+	case plugin.Refusal:
+		log.Printf("ulfrad refused %+v: %s", e.Order, e.Reason)
 	case plugin.Link:
 		for _, address := range e.Addresses {
 			if e.Interface != n.iface.Index || !n.radio.Contains(address) {
@@ -67,11 +68,23 @@ func (n *node) salvage(now time.Time, data []byte) []byte {
 
 // heard has a neighbour's link probed while it is down. No packet of ours would show its return.
 func (n *node) heard(now time.Time, neighbour netip.Addr) {
-	maps.DeleteFunc(n.watched, func(_ netip.Addr, at time.Time) bool { return now.Sub(at) > watchFor/2 })
-	if _, watched := n.watched[neighbour]; !watched && len(n.watched) < maxLinks {
-		n.watched[neighbour] = now
-		n.order(plugin.Watch{Hop: plugin.Hop{Interface: n.iface.Index, Address: neighbour}, Duration: watchFor})
+	for address, at := range n.watched {
+		if now.Sub(at) > watchFor {
+			delete(n.watched, address)
+			n.watch(address, 0)
+		}
 	}
+	if _, watched := n.watched[neighbour]; !watched {
+		if len(n.watched) >= maxLinks {
+			return
+		}
+		n.watch(neighbour, watchFor)
+	}
+	n.watched[neighbour] = now
+}
+
+func (n *node) watch(neighbour netip.Addr, d time.Duration) {
+	n.order(plugin.Watch{Hop: plugin.Hop{Interface: n.iface.Index, Address: neighbour}, Duration: d})
 }
 
 func (n *node) order(o plugin.Order) {
@@ -81,15 +94,12 @@ func (n *node) order(o plugin.Order) {
 }
 
 func (n *node) readBus(ctx context.Context) error {
+	n.order(plugin.Claim{Prefix: n.radio.Masked(), Packets: true})
 	for {
 		event, err := n.bus.Receive(ctx)
-		switch {
-		case errors.Is(err, plugin.ErrRefused):
-			log.Print(err)
-		case err != nil:
+		if err != nil {
 			return err
-		default:
-			n.calls <- func(now time.Time) { n.event(now, event) }
 		}
+		n.calls <- func(now time.Time) { n.event(now, event) }
 	}
 }

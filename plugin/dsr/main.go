@@ -33,7 +33,7 @@ type node struct {
 	radio, own netip.Prefix // this node's address on the radio, and in DSR's subnet
 	tun        *os.File
 	udp        *net.UDPConn
-	bus        *plugin.Client
+	bus        *plugin.Session
 
 	calls   chan func(now time.Time)
 	router  *router
@@ -86,7 +86,7 @@ func open(name string, subnet netip.Prefix) (n *node, err error) {
 		return nil, err
 	}
 	n.udp = conn.(*net.UDPConn)
-	if n.bus, err = plugin.Dial(plugin.ClientConfig{}); err != nil {
+	if n.bus, err = plugin.OpenSession(plugin.ClientConfig{}); err != nil {
 		return nil, err
 	}
 	return n, n.openTun()

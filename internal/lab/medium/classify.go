@@ -5,10 +5,10 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/bridge"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Class is what a frame is for.
@@ -19,7 +19,7 @@ const (
 	Data   Class = iota
 	System       // the kernel's own, such as ARP, and other daemons'
 	Beacon
-	Routing // AODV, bridges, and the reports of balancing
+	Routing // AODV, bypasses, and the reports of balancing
 	Hook    // ulfra's hellos and probes
 	Classes
 )
@@ -29,7 +29,7 @@ func Classify(etherType uint16, payload []byte) Class {
 	if etherType == dot11.Ulfra {
 		return Hook
 	}
-	if etherType == bridge.EtherType {
+	if etherType == mesh.PeerEtherType {
 		if m, err := balance.Parse(payload); err == nil && m.Queues() {
 			return Data // it is sent to feel the queue
 		}

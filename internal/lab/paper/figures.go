@@ -17,11 +17,11 @@ const lfn = veto.Timeout(veto.DefaultLFN)
 
 // The paper's schemes, and ours.
 var (
-	hello   = sim.Scheme{Passive: true, Hello: time.Second}
+	hello   = sim.Scheme{Passive: true, Feedback: driverhooks.Hello}
 	raw     = sim.Scheme{Passive: true}
 	passive = sim.Scheme{Passive: true, LFN: lfn}
-	ulfra   = sim.Scheme{Method: driverhooks.Audited, Salvage: true, LFN: lfn}
-	auto    = sim.Scheme{Method: driverhooks.Audited, Salvage: true, LFN: veto.Auto}
+	ulfra   = sim.Scheme{Feedback: driverhooks.Auto, Salvage: true, LFN: lfn}
+	auto    = sim.Scheme{Feedback: driverhooks.Auto, Salvage: true, LFN: veto.Auto}
 )
 
 var rates = []int{25, 100}

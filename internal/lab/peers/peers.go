@@ -54,7 +54,7 @@ func (r Router) Flags(m *testbed.Mesh, node int) []string {
 	case config.FRR:
 		return append(flags, "--frr-socket", m.Path(node, "dplane"))
 	case config.External:
-		return append(flags, "--bridge", string(config.BridgeOn))
+		return append(flags, "--bridge", string(config.BypassOn))
 	default:
 		return flags
 	}

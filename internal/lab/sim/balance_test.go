@@ -21,7 +21,7 @@ func TestBalancingCarriesMoreAndKeepsTheOrder(t *testing.T) {
 	for seed := range uint64(2) {
 		for _, s := range []scene.Scene{scene.Diamond(10*time.Second, seed), scene.UnevenDiamond(10*time.Second, seed)} {
 			one, two := play(t, s, plain), play(t, s, balanced())
-			if first := two.Balance[0]; two.Delivered < one.Delivered*5/4 || two.Reordered+two.Duplicated > 0 || first.Trials != 1 || int(first.Packets) < two.Sent*3/4 {
+			if first := two.Nodes[0].Balance; two.Delivered < one.Delivered*5/4 || two.Reordered+two.Duplicated > 0 || first.Trials != 1 || int(first.Packets) < two.Sent*3/4 {
 				t.Errorf("seed %d: against %d, %+v", seed, one.Delivered, two)
 			}
 		}
@@ -33,7 +33,7 @@ func TestPathsOnOneChannelAreTriedEverMoreRarely(t *testing.T) {
 		s := scene.SharedDiamond(time.Minute, seed)
 		s.Flows[0].Rate = 500
 		r := play(t, s, balanced())
-		if first := r.Balance[0]; first.Trials != 2 || first.Fallbacks != 2 || int(first.Packets) > r.Sent/15 {
+		if first := r.Nodes[0].Balance; first.Trials != 2 || first.Fallbacks != 2 || int(first.Packets) > r.Sent/15 {
 			t.Errorf("seed %d: %+v", seed, r)
 		}
 	}
@@ -42,13 +42,13 @@ func TestPathsOnOneChannelAreTriedEverMoreRarely(t *testing.T) {
 func TestAFlowThatOnePathCarriesGoesBackToTheKernel(t *testing.T) {
 	s := scene.Diamond(10*time.Second, 1)
 	s.Flows[0].Rate = 300
-	if r := play(t, s, balanced()); r.Delivered != r.Sent || r.Reordered+r.Duplicated > 0 || r.Balance[0].Trials != 1 || r.Balance[0].Fallbacks != 1 {
+	if r := play(t, s, balanced()); r.Delivered != r.Sent || r.Reordered+r.Duplicated > 0 || r.Nodes[0].Balance.Trials != 1 || r.Nodes[0].Balance.Fallbacks != 1 {
 		t.Errorf("%+v", r)
 	}
 }
 
 func TestOnePathsRateIsMeasuredAgainEachMinute(t *testing.T) {
-	if r := play(t, scene.Diamond(70*time.Second, 1), balanced()); r.Reordered+r.Duplicated > 0 || r.Balance[0].Trials != 2 || int(r.Balance[0].Packets) < r.Sent*9/10 {
+	if r := play(t, scene.Diamond(70*time.Second, 1), balanced()); r.Reordered+r.Duplicated > 0 || r.Nodes[0].Balance.Trials != 2 || int(r.Nodes[0].Balance.Packets) < r.Sent*9/10 {
 		t.Errorf("%+v", r)
 	}
 }
@@ -58,7 +58,7 @@ func TestADeadRelaysPacketsTakeTheOtherPath(t *testing.T) {
 		s := scene.Diamond(6*time.Second, seed)
 		s.Outages = []scene.Outage{{Node: 2 + int(seed%2), At: 5 * time.Second, For: time.Hour}}
 		r := play(t, s, balanced())
-		if first := r.Balance[0]; first.Rescued == 0 || first.Fallbacks != 1 || r.TrueAlarms == 0 || r.FalseAlarms > 0 || r.FailureGaps[0] >= 200*time.Millisecond {
+		if first := r.Nodes[0].Balance; first.Rescued == 0 || first.Fallbacks != 1 || r.TrueAlarms == 0 || r.FalseAlarms > 0 || r.FailureGaps[0] >= 200*time.Millisecond {
 			t.Errorf("seed %d: %+v", seed, r)
 		}
 	}

@@ -1,17 +1,17 @@
-// Package sim is the lab's tier in virtual time. It runs the pure cores of
-// ulfrad on the lab's medium, with a small model in the kernel's place. A seed
-// gives the same run every time.
+// Package sim is the lab's tier in virtual time. It runs ulfrad's node, through the same
+// executor, on the lab's medium, with a small model in the kernel's place. A seed gives the same run every time.
 package sim
 
 import (
+	"cmp"
 	"container/heap"
 	"context"
+	"math"
 	"math/rand/v2"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
-	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -21,10 +21,11 @@ import (
 
 // Scheme is how every node detects and responds.
 type Scheme struct {
-	LFN       veto.Timeout
-	Hello     time.Duration      // if set, the interval of hellos, and there is no feedback
-	Method    driverhooks.Method // where there is feedback
-	Counters  bool               // the driver gives station counters, and the status of probes alone
+	LFN veto.Timeout
+	// Feedback is the source, as in ulfrad's setting. If it is empty, the driver's word on each frame stands.
+	Feedback  feedback.Source
+	Hello     time.Duration // the interval of hellos, where they are used; zero for the default
+	Counters  bool          // the driver gives station counters, and the status of probes alone
 	Salvage   bool
 	Multipath multipath.Mode // but for Redundant, whose copies only a kernel makes
 	// Segments sends the flows as TCP, at their constant rates and with no ACKs. Nothing else is balanced.
@@ -32,7 +33,24 @@ type Scheme struct {
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
 	Passive bool
+	// Converges, if set, puts another daemon in AODV's place, which finds the right routes at this interval and never sooner.
+	Converges time.Duration
+	Bypass    bool
+	Disorder  Disorder
 }
+
+// firstSource is the best that a device could open.
+func (s Scheme) firstSource() feedback.Source {
+	switch {
+	case s.Feedback == feedback.Hello || s.Feedback == feedback.Probe:
+		return s.Feedback
+	case s.Feedback == feedback.NL80211 || s.Counters:
+		return feedback.NL80211
+	}
+	return feedback.Monitor
+}
+
+func (s Scheme) helloInterval() time.Duration { return cmp.Or(s.Hello, feedback.DefaultHelloInterval) }
 
 // Result is the outcome of a run. Unlike a daemon, the lab knows which
 // detections were false: those of a link that was only fading.
@@ -40,13 +58,19 @@ type Result struct {
 	judge.Score
 	control.Verdicts
 	RouteErrors   uint64
-	Balance       []balance.Counts // by node, from 1
+	Nodes         []control.Stats   // from node 1
+	Feedback      []feedback.Source // in use at the end, by node
+	LastArrivals  []time.Duration   // by flow
 	Frames        [medium.Classes]int
 	Unicasts      int             // data frames
 	FailedFrames  []time.Duration // when a data frame failed on a link that was there
 	FalseAlarms   int
 	TrueAlarms    int
 	TimeToDeclare time.Duration // from the first failed frame, summed over TrueAlarms
+
+	// The model's own counts: packets that the filter has held, those still in its queues, and what Disorder has done.
+	Queued, StillQueued      int
+	LargestBatch, LostOrders int
 }
 
 var epoch = time.Unix(1_000_000, 0)
@@ -62,6 +86,7 @@ type world struct {
 	agenda agenda
 	posted int
 	result Result
+	fault  error // of a node, against the rules of the kernel
 }
 
 // Run plays a scene.
@@ -77,6 +102,10 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	for number := 1; number <= s.Nodes; number++ {
 		w.hosts[number] = newHost(w, number)
 	}
+	if scheme.Converges > 0 {
+		w.repeat(0, math.MaxInt, func() time.Duration { return scheme.Converges }, func(int) { w.converge() })
+	}
+	w.result.LastArrivals = make([]time.Duration, len(s.Flows))
 	for i, f := range s.Flows {
 		packets := int(s.Duration / f.Interval())
 		w.judges = append(w.judges, judge.New(packets, s.FailureTimes()))
@@ -91,11 +120,30 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 		w.result.Score.Add(j.Score(s.Duration))
 	}
 	for _, h := range w.hosts[1:] {
-		w.result.Verdicts.Add(control.Verdicts(h.node.Monitor.Counts()))
-		w.result.Balance = append(w.result.Balance, h.node.Balance.Counts())
-		w.result.RouteErrors += h.router.Stats().Sent.RERR
+		stats := h.node.Stats()
+		w.result.Verdicts.Add(stats.Verdicts)
+		w.result.Nodes, w.result.Feedback = append(w.result.Nodes, *stats), append(w.result.Feedback, h.chosen.Source)
+		w.result.RouteErrors += h.routing.routeErrors()
+		w.result.StillQueued += len(h.queue)
 	}
-	return w.result, nil
+	return w.result, w.fault
+}
+
+func (w *world) arrive(flow int, payload []byte) {
+	w.judges[flow].Receive(w.now, payload)
+	w.result.LastArrivals[flow] = w.now
+}
+
+// within draws a time below the limit, or zero if there is none.
+func (w *world) within(limit time.Duration) time.Duration {
+	if limit <= 0 {
+		return 0
+	}
+	return time.Duration(w.random.Int64N(int64(limit)))
+}
+
+func (w *world) every(interval time.Duration, do func()) {
+	w.repeat(w.within(interval), math.MaxInt, func() time.Duration { return interval }, func(int) { do() })
 }
 
 // advance does the next thing, if that comes by the end.

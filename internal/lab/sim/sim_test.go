@@ -15,7 +15,7 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Method: driverhooks.Audited, Salvage: true}
+var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Salvage: true}
 
 func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
 	r, err := Run(t.Context(), s, scheme)
@@ -52,7 +52,7 @@ func TestThirtyMarginalNeighboursKeepToTheProbeBudget(t *testing.T) {
 	for leaf := 2; leaf <= s.Nodes; leaf++ {
 		s.Links, s.Flows = append(s.Links, scene.Link{A: 1, B: leaf, Loss: 0.3}), append(s.Flows, scene.Flow{From: 1, To: leaf, Rate: 10, Size: 100})
 	}
-	ours, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true, Hello: time.Second})
+	ours, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true, Feedback: driverhooks.Hello})
 	// Each echo has its answer.
 	if most := 64 * (monitor.ProbeBudget + 2*monitor.EchoBudget); ours.Frames[medium.Hook] > most || ours.Delivered < hello.Delivered {
 		t.Errorf("at most %d probes\nulfra %+v\nhello %+v", most, ours, hello)
@@ -73,7 +73,7 @@ func TestAutoDampsAFlappingLinkAndKeepsUsingIt(t *testing.T) {
 func TestUnderFadesUlfraBeatsRawFeedbackAndHellos(t *testing.T) {
 	s := scene.Ladder(25, 4, 2*time.Minute, 7)
 	s.Fades = scene.Fitted
-	ours, raw, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true}), play(t, s, Scheme{Passive: true, Hello: time.Second})
+	ours, raw, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true}), play(t, s, Scheme{Passive: true, Feedback: driverhooks.Hello})
 	if ours.FalseAlarms*100 > raw.FalseAlarms || ours.Share(ours.Delivered-hello.Delivered) < 20 {
 		t.Errorf("ulfra %+v\nraw %+v\nhello %+v", ours, raw, hello)
 	}
@@ -94,7 +94,7 @@ func TestADriverThatCountsRetriesAsFailuresRaisesNoAlarm(t *testing.T) {
 
 func TestCopiesSaveWhatABlindDriverLoses(t *testing.T) {
 	s := scene.Ladder(25, 4, 2*time.Minute, 1)
-	for _, blind := range []Scheme{{LFN: ulfra.LFN, Counters: true}, {LFN: ulfra.LFN, Method: driverhooks.EchoedOnly}} {
+	for _, blind := range []Scheme{{LFN: ulfra.LFN, Counters: true}, {LFN: ulfra.LFN, Feedback: driverhooks.Probe}} {
 		without := play(t, s, blind)
 		blind.Salvage = true
 		if with := play(t, s, blind); with.Sent-with.Delivered > 2 || with.Duplicated > 5*with.TrueAlarms || without.Share(without.Delivered) > 99 {

@@ -3,18 +3,19 @@ package sim
 import (
 	"cmp"
 	"encoding/binary"
+	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/driverhooks"
-	"github.com/ulfra/ulfra/internal/bridge"
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/monitor"
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/node"
 )
 
 // This file stands in for the kernel. It takes no time, and needs no ARP.
@@ -25,11 +26,76 @@ type kind uint64
 const (
 	ip kind = iota
 	hello
+	helloAnswer
 	probe
 	echo
 	answer
-	talk // of balancing
+	peer // about a bypass, or balancing
 )
+
+// metric leaves room for a detour.
+const metric = 2
+
+// stack is what the kernel would keep. Its routes are to single hosts.
+type stack struct {
+	routes    map[netip.Addr]fib.Route
+	overrides []fib.Override
+	filter    fib.Filter
+	used      map[netip.Addr]time.Duration // when each last had a packet
+	flowBytes node.FlowBytes
+	resolved  map[int]bool
+	queue     map[uint32]func() // what lets each queued packet go on
+	lastID    uint32
+}
+
+func newStack() stack {
+	return stack{
+		routes: map[netip.Addr]fib.Route{}, used: map[netip.Addr]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
+	}
+}
+
+func (h *host) enqueue(resume func()) uint32 {
+	h.lastID++
+	h.queue[h.lastID] = resume
+	return h.lastID
+}
+
+// dequeue takes a verdict. Each packet must get just one.
+func (h *host) dequeue(id uint32) (resume func()) {
+	resume, waits := h.queue[id]
+	if !waits {
+		h.fault = fmt.Errorf("node %d gave a verdict on packet %d, which is not in its queue", h.number, id)
+		return func() {}
+	}
+	delete(h.queue, id)
+	return resume
+}
+
+func (h *host) setRoute(to, via netip.Addr) {
+	h.routes[to] = fib.Route{Prefix: fib.Host(to), Interface: radio, Gateway: via, Metric: metric}
+	h.deliver(node.RouteAdded{Route: h.routes[to], Replaces: true})
+}
+
+func (h *host) deleteRoute(to netip.Addr) {
+	if old, had := h.routes[to]; had {
+		delete(h.routes, to)
+		h.deliver(node.RouteDeleted(old))
+	}
+}
+
+// nextHop takes a bypass before a detour, and that before the route.
+func (h *host) nextHop(to netip.Addr) (via netip.Addr) {
+	for _, o := range h.overrides {
+		switch {
+		case o.Prefix.Addr() != to:
+		case o.Kind == fib.Bypass && h.clock().Before(o.Until):
+			return o.Via.Address
+		case o.Kind == fib.Detour:
+			via = o.Via.Address
+		}
+	}
+	return cmp.Or(via, h.routes[to].Gateway)
+}
 
 const (
 	firstPort   = 10_000 // that of the first flow
@@ -49,12 +115,12 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 		class = medium.Routing
 	case k == ip:
 		class = medium.Data
-	case k == talk:
-		class = medium.Classify(bridge.EtherType, packet)
+	case k == peer:
+		class = medium.Classify(mesh.PeerEtherType, packet)
 	}
 	h.resolve(to)
-	if k == ip && to != medium.Broadcast && h.copies != nil {
-		h.copies.Add(h.clock(), scene.MAC(to), packet)
+	if k == ip && to != medium.Broadcast && h.sentLog != nil {
+		h.sentLog.Add(h.clock(), scene.MAC(to), packet)
 	}
 	h.result.Frames[class]++
 	h.air.Send(h.now, medium.Frame{From: h.number, To: to, Size: max(len(packet), hookSize), Urgent: class != medium.Data, Data: packet, Cookie: uint64(k)})
@@ -63,18 +129,8 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 func (h *host) resolve(to int) {
 	if to != medium.Broadcast && !h.resolved[to] {
 		h.resolved[to] = true
-		h.node.Monitor.Resolved(h.clock(), monitor.Hop{Interface: radio, Address: scene.Address(to)}, scene.MAC(to), false)
+		h.deliver(node.Neighbour{Hop: mesh.Hop{Interface: radio, Address: scene.Address(to)}, MAC: scene.MAC(to)})
 	}
-}
-
-func (h *host) sendRouting(s aodv.Send) {
-	to, address := medium.Broadcast, netip.AddrFrom4([4]byte{255, 255, 255, 255})
-	if s.To.Address.IsValid() {
-		to, address = scene.NodeAt(s.To.Address), s.To.Address
-	}
-	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(h.number), aodv.Port), netip.AddrPortFrom(address, aodv.Port), uint8(s.TTL), s.Data)
-	packet[classOffset] = ippacket.NetworkControl
-	h.transmit(to, ip, packet)
 }
 
 func (h *host) originate(index int, f scene.Flow, number int) {
@@ -87,45 +143,57 @@ func (h *host) originate(index int, f scene.Flow, number int) {
 	}
 }
 
-// output is the nftables rule: a packet is queued if its destination is held.
+// output is the filter: a packet is queued if its destination is held. The paper's design holds only what has no route.
 func (h *host) output(from int, to netip.Addr, packet []byte) {
-	held := slices.ContainsFunc(h.hold, func(r salvage.Range) bool { return !to.Less(r.First) && !r.Last.Less(to) })
-	if _, routed := h.routes[to]; !held || (routed && h.scheme.Passive) {
-		h.used[to] = struct{}{}
-		h.forward(from, to, packet)
+	resume := func() { h.forward(from, to, packet) }
+	if _, routed := h.routes[to]; fib.Contains(h.filter.Hold, to) && (!routed || !h.scheme.Passive) {
+		h.held(from, packet, resume)
 		return
 	}
-	origin := salvage.Transit
-	if from == medium.Nobody {
-		origin = salvage.Local
+	if fib.Contains(h.filter.Tracked, to) {
+		h.used[to] = h.now
 	}
-	h.node.Salvage.Take(h.clock(), salvage.Packet{Data: packet, Origin: origin, Interface: radio})
-	h.step()
+	resume()
 }
 
 func (h *host) forward(from int, to netip.Addr, packet []byte) {
-	if route, routed := h.routes[to]; routed {
-		h.divert(from, packet, true, func() { h.transmit(scene.NodeAt(cmp.Or(h.detours[to], route.Gateway)), ip, packet) })
+	if via := h.nextHop(to); via.IsValid() {
+		h.balance(from, packet, true, func() { h.transmit(scene.NodeAt(via), ip, packet) })
 	}
 }
 
-func (h *host) feedback(neighbour int, e driverhooks.Event) {
-	e.Interface, e.Neighbour, e.Time = radio, scene.MAC(neighbour), h.clock()
-	h.node.Feedback(e)
-	h.step()
+// balance is the filter's rules for TCP. It calls resume at once, or when the node lets the packet go on.
+func (h *host) balance(from int, packet []byte, leaving bool, resume func()) {
+	header, _ := ippacket.Parse(packet)
+	flow, rules := mesh.Flow{Source: header.Source, Destination: header.Destination}, h.filter.Flows
+	queued := rules.Arriving
+	if leaving {
+		queued = rules.Leaving
+	}
+	if header.Protocol == ippacket.TCP && leaving && rules.Metered {
+		h.flowBytes[flow] += uint64(len(packet))
+	}
+	if header.Protocol != ippacket.TCP || !slices.Contains(queued, flow) || h.clock().Sub(rules.Renewed) >= fib.FlowLease {
+		resume()
+		return
+	}
+	p := node.FlowPacket{Data: packet, ID: h.enqueue(resume), Leaving: leaving, Arriving: !leaving}
+	if from != medium.Nobody {
+		p.From = linkTo(from)
+	}
+	h.deliver(p)
 }
 
 func (h *host) receive(f medium.Frame) {
-	switch kind(f.Cookie) {
-	case hello:
-		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Heard, Interval: h.scheme.Hello})
+	switch k := kind(f.Cookie); k {
+	case hello, helloAnswer:
+		h.helloHeard(f.From, k)
 	case answer:
-		h.feedback(f.From, driverhooks.Event{Kind: driverhooks.Answered})
+		h.echoAnswered(f.From)
 	case echo:
 		h.transmit(f.From, answer, nil)
-	case talk:
-		h.node.Balance.Receive(h.clock(), monitor.Key{Interface: radio, MAC: scene.MAC(f.From)}, f.Data)
-		h.step()
+	case peer:
+		h.deliver(node.ReadPeerFrame(linkTo(f.From), f.Data, func(netip.Addr) bool { return true }))
 	case ip:
 		h.input(f.From, f.Data)
 	}
@@ -135,14 +203,13 @@ func (h *host) input(from int, packet []byte) {
 	header, _ := ippacket.Parse(packet)
 	switch {
 	case port(packet) == aodv.Port:
-		_ = h.router.Receive(h.clock(), aodv.Neighbour{Interface: radio, Address: scene.Address(from)}, int(header.TTL), packet[headers:])
-		h.step()
+		h.routing.receive(from, int(header.TTL), packet[headers:])
 	case header.Destination == scene.Address(h.number):
 		payload := packet[headers:]
 		if header.Protocol == ippacket.TCP {
 			payload = packet[tcpHeaders:]
 		}
-		h.divert(from, packet, false, func() { h.judges[port(packet)-firstPort].Receive(h.now, payload) })
+		h.balance(from, packet, false, func() { h.arrive(port(packet)-firstPort, payload) })
 	case header.TTL > 1:
 		packet = slices.Clone(packet) // the sender may yet salvage its own
 		packet[ttlOffset]--

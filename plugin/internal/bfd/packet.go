@@ -1,5 +1,5 @@
 // Package bfd is Bidirectional Forwarding Detection (RFC 5880): its packet, a
-// pure session, and a teller that ends another daemon's sessions.
+// pure session, and a notifier that ends another daemon's sessions.
 package bfd
 
 import (

@@ -4,7 +4,6 @@ package follow
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"maps"
 	"os"
@@ -21,13 +20,11 @@ import (
 // MaxNeighbours bounds each table of an adapter.
 const MaxNeighbours = 1024
 
-const (
-	watchFor   = time.Minute
-	renewAfter = watchFor / 3
-)
+// watchFor is how long a neighbour's link is watched after the daemon was last heard to have it.
+const watchFor = time.Minute
 
-// Teller tells one routing daemon of links. The loop calls Link and Step.
-type Teller interface {
+// Notifier tells one routing daemon of links. The loop calls Link and Step.
+type Notifier interface {
 	// Readers returns the tasks that read its sockets, and Post what they find.
 	Readers() []func(context.Context) error
 	Link(now time.Time, hop plugin.Hop, down bool)
@@ -48,29 +45,30 @@ type Host struct {
 	interfaces    []int
 	log           *slog.Logger
 	authenticates func(bool)
-	client        *plugin.Client
+	bus           *plugin.Session
 	inbox         chan func(time.Time)
 
 	down               map[plugin.Hop]bool
 	sawOpen, sawSealed bool
+	nextSweep          time.Time
 
 	mu      sync.Mutex
-	watched map[plugin.Hop]time.Time
+	watched map[plugin.Hop]time.Time // when each was last heard of
 	status  Status
 }
 
 // NewHost opens the bus. authenticates is called with false at the daemon's
 // first plain message, and with true, once and for all, at its first authenticated one.
 func NewHost(interfaces []int, log *slog.Logger, authenticates func(bool)) (*Host, error) {
-	client, err := plugin.Dial(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())})
+	bus, err := plugin.OpenSession(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())})
 	return &Host{
-		interfaces: interfaces, log: log, authenticates: authenticates, client: client,
+		interfaces: interfaces, log: log, authenticates: authenticates, bus: bus,
 		inbox: make(chan func(time.Time), 64), down: map[plugin.Hop]bool{}, watched: map[plugin.Hop]time.Time{},
 	}, err
 }
 
 // Close leaves the bus.
-func (h *Host) Close() { _ = h.client.Close() }
+func (h *Host) Close() { _ = h.bus.Close() }
 
 // Has reports whether an interface is of the mesh.
 func (h *Host) Has(iface int) bool { return slices.Contains(h.interfaces, iface) }
@@ -90,20 +88,27 @@ func (h *Host) IsDown(hop plugin.Hop) bool { return h.down[hop] }
 func (h *Host) Heard(now time.Time, hop plugin.Hop) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if now.Sub(h.watched[hop]) < renewAfter || !h.Has(hop.Interface) {
+	_, known := h.watched[hop]
+	if !known && (!h.Has(hop.Interface) || len(h.watched) >= MaxNeighbours || h.bus.Send(plugin.Watch{Hop: hop, Duration: watchFor}) != nil) {
 		return
 	}
-	if h.forget(now); len(h.watched) < MaxNeighbours {
-		h.watched[hop] = now
-		h.watch(hop)
-	}
+	h.watched[hop] = now
 }
 
-// watch may fail for want of a daemon. A State will then come, and repeat it.
-func (h *Host) watch(hop plugin.Hop) { _ = h.client.Send(plugin.Watch{Hop: hop, Duration: watchFor}) }
-
-func (h *Host) forget(now time.Time) {
-	maps.DeleteFunc(h.watched, func(_ plugin.Hop, at time.Time) bool { return now.Sub(at) > watchFor })
+// endWatches forgets the neighbours that the daemon no longer has, and returns when it is next due, or zero.
+func (h *Host) endWatches(now time.Time) time.Time {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !now.Before(h.nextSweep) {
+		h.nextSweep = deadline.Next(now, watchFor/3)
+		maps.DeleteFunc(h.watched, func(hop plugin.Hop, heard time.Time) bool {
+			return now.Sub(heard) > watchFor && h.bus.Send(plugin.Watch{Hop: hop}) == nil
+		})
+	}
+	if len(h.watched) == 0 {
+		return time.Time{}
+	}
+	return h.nextSweep
 }
 
 // Saw notes whether one of the daemon's messages was authenticated.
@@ -140,23 +145,20 @@ func (h *Host) SetProblem(text string) {
 func (h *Host) Status() Status {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.forget(time.Now())
 	h.status.Neighbours = len(h.watched)
 	return h.status
 }
 
 // Run serves until the context ends.
-func (h *Host) Run(ctx context.Context, t Teller) error {
+func (h *Host) Run(ctx context.Context, t Notifier) error {
 	tasks, running := errgroup.WithContext(ctx)
 	for _, read := range t.Readers() {
 		tasks.Go(func() error { return read(running) })
 	}
 	tasks.Go(func() error {
 		for {
-			event, err := h.client.Receive(running)
-			if errors.Is(err, plugin.ErrRefused) {
-				h.log.Debug("the adapter's order was refused", "error", err)
-			} else if err != nil {
+			event, err := h.bus.Receive(running)
+			if err != nil {
 				return err
 			}
 			h.Post(running, func(now time.Time) { h.take(now, t, event) })
@@ -175,7 +177,8 @@ func (h *Host) Run(ctx context.Context, t Teller) error {
 		for i := len(h.inbox); i > 0; i-- {
 			(<-h.inbox)(time.Now())
 		}
-		deadline.Arm(timer, t.Step(time.Now()))
+		now := time.Now()
+		deadline.Arm(timer, deadline.Earliest(t.Step(now), h.endWatches(now)))
 	}
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return err
@@ -183,7 +186,7 @@ func (h *Host) Run(ctx context.Context, t Teller) error {
 	return nil
 }
 
-func (h *Host) take(now time.Time, t Teller, event plugin.Event) {
+func (h *Host) take(now time.Time, t Notifier, event plugin.Event) {
 	switch e := event.(type) {
 	case plugin.State:
 		for hop := range h.down {
@@ -196,11 +199,8 @@ func (h *Host) take(now time.Time, t Teller, event plugin.Event) {
 		for _, l := range e.Links {
 			h.take(now, t, l)
 		}
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		for hop := range h.watched {
-			h.watch(hop)
-		}
+	case plugin.Refusal:
+		h.log.Debug("the adapter's order was refused", "cause", e.Reason)
 	case plugin.Link:
 		for _, address := range e.Addresses {
 			hop := plugin.Hop{Interface: e.Interface, Address: address}

@@ -69,7 +69,7 @@ var (
 		IPv6: {ip6(unix.IPV6_V6ONLY, 1), ip6(unix.IPV6_UNICAST_HOPS, 255), ip6(unix.IPV6_TCLASS, ippacket.NetworkControl)},
 	}
 	// With a hop limit of zero a multicast is looped back, and never reaches the air.
-	posing = map[Family][]option{
+	injecting = map[Family][]option{
 		IPv4: {ip4(unix.IP_TRANSPARENT, 1)},
 		IPv6: {ip6(unix.IPV6_TRANSPARENT, 1), ip6(unix.IPV6_MULTICAST_HOPS, 0)},
 	}
@@ -115,9 +115,9 @@ func Listen(family Family, port uint16) (*Socket, error) {
 	})
 }
 
-// Poser opens a UDP socket that may send to this node from any address.
-func Poser(family Family) (*Socket, error) {
-	return open(family, unix.SOCK_DGRAM, 0, slices.Concat(sending[family], posing[family]), func(conn *socket.Conn) error {
+// Injector opens a UDP socket that may send to this node from any address.
+func Injector(family Family) (*Socket, error) {
+	return open(family, unix.SOCK_DGRAM, 0, slices.Concat(sending[family], injecting[family]), func(conn *socket.Conn) error {
 		nothing, err := bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
 		return errors.Join(err, conn.SetBPF(nothing), conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark))
 	})

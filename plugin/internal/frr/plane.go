@@ -31,7 +31,7 @@ type session struct {
 	received, sent uint64
 }
 
-// Plane implements follow.Teller.
+// Plane implements follow.Notifier.
 type Plane struct {
 	host          *follow.Host
 	socket        string
@@ -80,7 +80,7 @@ func (p *Plane) Close() {
 	p.ospf.Close()
 }
 
-// Readers implements follow.Teller.
+// Readers implements follow.Notifier.
 func (p *Plane) Readers() []func(context.Context) error {
 	return slices.Concat(
 		p.single.Readers(p.host, func(now time.Time, d follow.Datagram) { p.take(now, d, false) }),
@@ -109,7 +109,7 @@ func (p *Plane) take(now time.Time, d follow.Datagram, multihop bool) {
 	}
 }
 
-// Link implements follow.Teller.
+// Link implements follow.Notifier.
 func (p *Plane) Link(now time.Time, hop plugin.Hop, down bool) {
 	for _, s := range p.sessions {
 		if down && s.isUp && !s.order.multihop && s.iface == hop.Interface && s.order.peer.Address == hop.Address {
@@ -120,7 +120,7 @@ func (p *Plane) Link(now time.Time, hop plugin.Hop, down bool) {
 	}
 }
 
-// Step implements follow.Teller.
+// Step implements follow.Notifier.
 func (p *Plane) Step(now time.Time) (next time.Time) {
 	for _, s := range p.sessions {
 		p.serve(now, s)

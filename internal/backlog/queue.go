@@ -1,0 +1,132 @@
+// Package backlog keeps packets that wait to be sent, in their order, and paces their release.
+// Salvage and the repair of 802.11s paths both hold their packets in it. It reads no clock.
+package backlog
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+)
+
+// Pace spaces out a backlog, since a burst on a new route loses packets of its own.
+const Pace = 2 * time.Millisecond
+
+// Ticket is a packet's place in line.
+type Ticket struct {
+	Taken    time.Time
+	Order    uint64
+	Salvages int  // how often it has been taken back after a failure
+	Resent   bool // it has left once already
+}
+
+// compare puts failed frames first: they reached the radio, and so were sent
+// before any packet that was stopped on its way there.
+func (t Ticket) compare(o Ticket) int {
+	switch {
+	case t.Resent == o.Resent:
+		return cmp.Compare(t.Order, o.Order)
+	case t.Resent:
+		return -1
+	}
+	return 1
+}
+
+// Packet is what a queue holds.
+type Packet interface {
+	Place() Ticket
+	Size() int
+}
+
+// Place returns the ticket, so that a Packet need only embed one.
+func (t Ticket) Place() Ticket { return t }
+
+// Queue holds the packets of one destination. Its zero value is empty.
+type Queue[P Packet] struct {
+	packets     []P
+	bytes       int
+	oldest      time.Time // no packet was taken earlier
+	nextRelease time.Time
+}
+
+// Len counts the packets.
+func (q *Queue[P]) Len() int { return len(q.packets) }
+
+// Bytes sums their sizes.
+func (q *Queue[P]) Bytes() int { return q.bytes }
+
+// Has reports whether any packet matches.
+func (q *Queue[P]) Has(match func(P) bool) bool { return slices.ContainsFunc(q.packets, match) }
+
+// Insert puts a packet in the place that its ticket gives it.
+func (q *Queue[P]) Insert(p P) {
+	ticket := p.Place()
+	if len(q.packets) == 0 || ticket.Taken.Before(q.oldest) {
+		q.oldest = ticket.Taken
+	}
+	at, _ := slices.BinarySearchFunc(q.packets, ticket, func(other P, t Ticket) int { return other.Place().compare(t) })
+	q.packets = slices.Insert(q.packets, at, p)
+	q.bytes += p.Size()
+}
+
+// RemoveLast takes out the packet at the end of the line.
+func (q *Queue[P]) RemoveLast() P {
+	last := len(q.packets) - 1
+	p := q.packets[last]
+	q.packets = slices.Delete(q.packets, last, last+1)
+	q.bytes -= p.Size()
+	return p
+}
+
+// RemoveIf hands the chosen packets to take.
+func (q *Queue[P]) RemoveIf(chosen func(P) bool, take func(P)) {
+	var oldest time.Time
+	q.packets = slices.DeleteFunc(q.packets, func(p P) bool {
+		if chosen(p) {
+			q.bytes -= p.Size()
+			take(p)
+			return true
+		}
+		if taken := p.Place().Taken; oldest.IsZero() || taken.Before(oldest) {
+			oldest = taken
+		}
+		return false
+	})
+	q.oldest = oldest
+}
+
+// Expire hands the packets that have waited for their lifetime to take.
+func (q *Queue[P]) Expire(now time.Time, lifetime time.Duration, take func(P)) {
+	if born := now.Add(-lifetime); !q.oldest.After(born) {
+		q.RemoveIf(func(p P) bool { return !p.Place().Taken.After(born) }, take)
+	}
+}
+
+// Release hands the packets that are due to send: one in each Pace, and extra more.
+func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
+	if !now.Before(q.nextRelease) {
+		// A late step makes up no lost time: that would be the burst.
+		extra++
+		q.nextRelease = now.Add(Pace)
+	}
+	for ; extra > 0 && len(q.packets) > 0; extra-- {
+		var none P
+		p := q.packets[0]
+		q.packets[0] = none
+		q.packets = q.packets[1:]
+		q.bytes -= p.Size()
+		send(p)
+	}
+}
+
+// Pause says that nothing can be released for now.
+func (q *Queue[P]) Pause() { q.nextRelease = time.Time{} }
+
+// Deadline returns when Release or Expire is next due, or zero.
+func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {
+	if len(q.packets) == 0 {
+		return time.Time{}
+	}
+	return deadline.Earliest(q.nextRelease, q.oldest.Add(lifetime))
+}

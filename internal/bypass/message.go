@@ -1,0 +1,67 @@
+package bypass
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+	"time"
+)
+
+const (
+	version    = 1
+	headerSize = 16
+)
+
+// Kind is what a message says.
+type Kind uint8
+
+// The kinds.
+const (
+	Seek  Kind = iota + 1 // spreads out from the node whose packets are stranded
+	Found                 // comes back from the destination, and makes the bypass
+	Lost                  // withdraws a Found; with no destination, all of them
+)
+
+// Message is one frame. Every one is a broadcast.
+type Message struct {
+	Kind        Kind
+	Destination netip.Addr
+	ID          uint32 // of the Seek
+	Depth       uint8  // the sender's hops from the seeker
+	Bits        uint8  // the length of the prefix that the seeker had a route to
+	// Sequence is the destination's. A Seek has the highest that it has met.
+	Sequence uint32
+	Lifetime time.Duration // for which the sender of a Found has a way
+	// Via is the sender's address on the interface. The caller fills it in for a Found.
+	Via netip.Addr
+}
+
+// Marshal returns the frame's payload.
+func (m Message) Marshal() []byte {
+	be, destination, via := binary.BigEndian, m.Destination.AsSlice(), m.Via.AsSlice()
+	b := be.AppendUint32(be.AppendUint32([]byte{version, byte(m.Kind), m.Depth, m.Bits}, m.ID), m.Sequence)
+	b = append(be.AppendUint16(b, uint16(m.Lifetime.Milliseconds())), byte(len(destination)), byte(len(via)))
+	return append(append(b, destination...), via...)
+}
+
+var errMalformed = errors.New("malformed bypass message")
+
+// Parse reads a payload, which may be padded.
+func Parse(b []byte) (Message, error) {
+	if len(b) < headerSize || b[0] != version || len(b) < headerSize+int(b[14])+int(b[15]) {
+		return Message{}, errMalformed
+	}
+	be, addresses := binary.BigEndian, b[headerSize:]
+	m := Message{
+		Kind: Kind(b[1]), Depth: b[2], Bits: b[3], ID: be.Uint32(b[4:]), Sequence: be.Uint32(b[8:]),
+		Lifetime: time.Duration(be.Uint16(b[12:])) * time.Millisecond,
+	}
+	m.Destination, _ = netip.AddrFromSlice(addresses[:b[14]])
+	m.Via, _ = netip.AddrFromSlice(addresses[b[14]:][:b[15]])
+	routable := m.Destination.IsGlobalUnicast() && !m.Destination.Is4In6() && int(m.Bits) <= m.Destination.BitLen()
+	usable := (m.Via.IsGlobalUnicast() || m.Via.IsLinkLocalUnicast()) && !m.Via.Is4In6() && (m.Via.Is6() || m.Destination.Is4())
+	if (m.Kind == Seek && routable) || (m.Kind == Found && routable && usable) || (m.Kind == Lost && (routable || b[14] == 0)) {
+		return m, nil
+	}
+	return Message{}, errMalformed
+}

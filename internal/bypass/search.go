@@ -1,0 +1,103 @@
+package bypass
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// Limits on the Seeks that a node sends in a second, after a burst of as many.
+const (
+	OwnSeeks     = 20
+	RelayedSeeks = 100
+)
+
+// attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
+var attempts = [...]int{25, 25, 25, 30, 40, 60, 100, 200, 300, 400}
+
+// patience is the routing daemon's, where no bypass may be sought. The packets must outlive it, for a wider route to take them.
+const patience = salvage.DefaultLifetime * 5 / 6
+
+// coolDown is the pause after a search that gave up.
+const coolDown = 2 * time.Second
+
+type search struct {
+	destination netip.Addr
+	next        time.Time
+	sent        int
+	found       bool
+	gaveUp      bool
+}
+
+// countFound counts a search once, though each of its Seeks may be answered.
+func (b *Finder) countFound(destination netip.Addr) {
+	for _, s := range b.searches {
+		if s.destination == destination && !s.found && !s.gaveUp {
+			s.found = true
+			b.found++
+		}
+	}
+}
+
+func (b *Finder) runSearches(now time.Time) {
+	stranded := b.stranded()
+	b.searches = slices.DeleteFunc(b.searches, func(s *search) bool {
+		if s.gaveUp {
+			return !now.Before(s.next)
+		}
+		return !slices.Contains(stranded, s.destination)
+	})
+	for _, destination := range stranded {
+		if !slices.ContainsFunc(b.searches, func(s *search) bool { return s.destination == destination }) && len(b.searches) < MaxBypasses {
+			s := &search{destination: destination, next: now}
+			if !b.enabled {
+				s.next = now.Add(patience)
+			} else if b.entry(destination) == nil { // else the daemon's route would not be taken
+				s.next = now.Add(b.headStart)
+			}
+			b.searches = append(b.searches, s)
+		}
+	}
+	for _, s := range b.searches {
+		switch bits := b.bits(s.destination); {
+		case now.Before(s.next):
+		case !b.enabled || s.sent == len(attempts) || (bits == 0 && b.entry(s.destination) == nil):
+			b.giveUp(now, s)
+		default:
+			s.next, s.sent = now.Add(time.Duration(attempts[s.sent])*time.Millisecond), s.sent+1
+			if b.own.Allow(now, rate.PerSecond(OwnSeeks)) {
+				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: bits})
+			}
+		}
+	}
+}
+
+// bits is zero for a default route, which no node answers for: its own may be an uplink that it does not share.
+func (b *Finder) bits(destination netip.Addr) uint8 {
+	bits := max(b.routes.RouteFor(destination).Prefix.Bits(), 0)
+	for _, w := range b.withdrawn {
+		if w.Prefix.Contains(destination) {
+			bits = max(bits, w.Prefix.Bits())
+		}
+	}
+	return uint8(bits)
+}
+
+func (b *Finder) seek(now time.Time, m Message) {
+	m.Sequence = max(m.Sequence, b.sequence(m.Destination))
+	b.note(now, m)
+	b.send(m)
+}
+
+func (b *Finder) giveUp(now time.Time, s *search) {
+	if s.gaveUp, s.next = true, now.Add(coolDown); s.sent > 0 && !s.found {
+		b.failed++
+	}
+	b.forgetWithdrawn(func(w withdrawnRoute) bool { return w.Prefix.Contains(s.destination) })
+	if e := b.entry(s.destination); e != nil {
+		b.withdraw(now, e)
+	}
+}

@@ -1,0 +1,44 @@
+package daemon
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/node"
+)
+
+// bypassAfter is set for a daemon that may have a second route at hand.
+var bypassAfter = map[config.Routing]time.Duration{config.Babeld: 20 * time.Millisecond}
+
+// profile returns what the settings ask of the node.
+func (p plan) profile() node.Profile {
+	c := p.config
+	wanted := node.Profile{
+		Filters: true, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), BypassAfter: bypassAfter[c.Routing],
+		Multipath: c.Multipath, LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
+	}
+	for i, name := range c.Interfaces {
+		wanted.Interfaces = append(wanted.Interfaces, node.Interface{Index: p.mesh.Interfaces[i], Name: name})
+	}
+	if c.Routing == config.HWMP {
+		wanted.Layer, wanted.Filters = node.MeshPoint, false // what it relays never reaches IP
+	}
+	if wanted.HoldWithdrawn {
+		wanted.Bypass = map[config.Bypass]node.BypassMode{config.BypassAuto: node.BypassIfOpen, config.BypassOn: node.AlwaysBypass}[c.Bypass]
+	}
+	return wanted
+}
+
+// whyItNeedsAFilter returns nothing if the settings can do without one.
+func (p plan) whyItNeedsAFilter() string {
+	switch {
+	case p.config.Routing == config.AODV:
+		return "AODV cannot find routes without it"
+	case p.config.Feedback == driverhooks.Probe:
+		return "feedback probe cannot see traffic without it"
+	}
+	return ""
+}

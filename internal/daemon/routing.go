@@ -1,0 +1,145 @@
+package daemon
+
+import (
+	"context"
+	"log/slog"
+	"net/netip"
+	"os"
+	"time"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/plugin/adapter"
+)
+
+// routing is the part of the routing protocol that runs inside ulfrad. It is a client of the bus like any other.
+type routing interface {
+	Run(context.Context) error
+	Close() error
+	// Claims are the prefixes that it must have claimed before the daemon is ready.
+	Claims() []netip.Prefix
+	// Hear takes what the bus does not carry: the uplink, and the interfaces' carrier.
+	Hear(node.News)
+	// Describe adds its part to a reply. It may wait, and so is not for the loop.
+	Describe(context.Context, *control.Reply) error
+}
+
+func (d *daemon) openRouting() (routing, error) {
+	switch {
+	case d.config.Routing == config.AODV:
+		return d.openAODV()
+	case d.config.Routing.HasAdapter():
+		return d.openAdapter()
+	}
+	return outsideRouting{}, nil
+}
+
+// outsideRouting is a protocol of which ulfrad runs no part.
+type outsideRouting struct{}
+
+func (outsideRouting) Run(context.Context) error                      { return nil }
+func (outsideRouting) Close() error                                   { return nil }
+func (outsideRouting) Claims() []netip.Prefix                         { return nil }
+func (outsideRouting) Hear(node.News)                                 {}
+func (outsideRouting) Describe(context.Context, *control.Reply) error { return nil }
+
+// adapterRouting tells another daemon of links.
+type adapterRouting struct {
+	outsideRouting
+	adapter *adapter.Adapter
+}
+
+func (d *daemon) openAdapter() (routing, error) {
+	a, err := adapter.Open(adapter.Config{
+		Daemon: adapter.Daemon(d.config.Routing), Interfaces: d.mesh.Interfaces, FRRSocket: d.config.FRRSocket, Log: d.log,
+		Authenticates: func(yes bool) { d.post(node.Authenticated(yes)) },
+	})
+	return adapterRouting{adapter: a}, err
+}
+
+func (r adapterRouting) Run(ctx context.Context) error { return r.adapter.Run(ctx) }
+
+func (r adapterRouting) Close() error {
+	r.adapter.Close()
+	return nil
+}
+
+func (r adapterRouting) Describe(_ context.Context, reply *control.Reply) error {
+	if reply.Status != nil {
+		reply.Status.Adapter = new(control.Adapter(r.adapter.Status()))
+	}
+	return nil
+}
+
+// aodvRouting is ulfra's own protocol.
+type aodvRouting struct {
+	*aodv.Runner
+	profile node.Profile
+	log     *slog.Logger
+}
+
+func (d *daemon) openAODV() (routing, error) {
+	c, p := d.config, d.host.Profile()
+	runner, err := aodv.NewRunner(aodv.RunnerConfig{
+		Config: aodv.Config{
+			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet,
+			Multipath: p.Multipath.Detours(), FarQueries: p.Multipath == multipath.Balance,
+		},
+		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if c.Internet == aodv.InternetShare && !kernel.Forwards() {
+		d.log.Warn("replies from the Internet will not be forwarded unless the uplink allows it; set net.ipv4.ip_forward=1")
+	}
+	if info, err := os.Stat(c.KeyFile); err == nil && info.Mode()&0o004 != 0 {
+		d.log.Warn("every user can read the keys; chmod 600 them", "file", c.KeyFile)
+	}
+	return aodvRouting{runner, p, d.log}, nil
+}
+
+func (r aodvRouting) Hear(news node.News) {
+	r.SetUplink(news.Uplink)
+	for _, c := range news.Carriers {
+		if !c.Running {
+			continue
+		}
+		if err := r.InterfaceUp(c.Interface); err != nil {
+			r.log.Warn("cannot route the mesh's prefix", "interface", r.profile.Name(c.Interface), "error", err)
+		}
+	}
+}
+
+func (r aodvRouting) Describe(ctx context.Context, reply *control.Reply) error {
+	snapshot, err := r.Inspect(ctx, reply.Routes != nil)
+	if err != nil {
+		return err
+	}
+	if reply.Status != nil {
+		reply.Status.Waiting = control.InMilliseconds(max(time.Until(snapshot.WaitsUntil), 0))
+	}
+	if s := snapshot.Stats; reply.Stats != nil {
+		reply.Stats.AODV = control.AODVStats{
+			RREQSent: s.Sent.RREQ, RREPSent: s.Sent.RREP, RERRSent: s.Sent.RERR,
+			RREQReceived: s.Received.RREQ, RREPReceived: s.Received.RREP, RERRReceived: s.Received.RERR,
+			Discoveries: s.Discoveries, FailedDiscoveries: s.FailedDiscoveries, Malformed: s.Malformed, Foreign: s.Foreign, Overflowed: s.Overflowed,
+			Throttled: s.Throttled, Unauthentic: s.Unauthentic, Replayed: s.Replayed,
+		}
+	}
+	details := map[netip.Prefix]aodv.Route{}
+	for _, route := range snapshot.Routes {
+		details[route.Destination] = route
+	}
+	for i := range reply.Routes {
+		row := &reply.Routes[i]
+		if d := details[row.Destination]; d.Valid && d.NextHop.Address == row.NextHop && r.profile.Name(d.NextHop.Interface) == row.Interface {
+			row.Hops, row.Sequence, row.Expires = d.Hops, d.Sequence, control.InMilliseconds(max(time.Until(d.Expires), 0))
+		}
+	}
+	return nil
+}

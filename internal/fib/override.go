@@ -1,0 +1,89 @@
+package fib
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+)
+
+// OverrideKind says why ulfra lays a route over the kernel's.
+type OverrideKind uint8
+
+// The kinds of override.
+const (
+	// NeighbourRoute leads straight to a neighbour that is sent duplicates. The kernel
+	// reports it like any other route, so Lookup leaves it out.
+	NeighbourRoute OverrideKind = iota
+	// Detour sends the packets of the route to Prefix by an alternate next hop.
+	Detour
+	// Withdrawn holds the packets of a route that the routing daemon has just removed. Where no wider
+	// route would accept them, Via names an interface, and the kernel gets a placeholder route to it.
+	Withdrawn
+	// Bypass sends one destination's packets to a neighbour, whatever their route is.
+	Bypass
+	overrideKinds
+)
+
+func (k OverrideKind) String() string {
+	return [overrideKinds]string{"route to a neighbour", "detour", "placeholder route", "bypass"}[k]
+}
+
+// Override is a route of ulfra's own, or an order to hold a prefix's packets, or both.
+type Override struct {
+	Kind   OverrideKind
+	Prefix netip.Prefix
+	Via    mesh.Hop // zero if the kernel needs no route for it
+	Holds  bool     // its packets are to wait
+	// Metric is a detour's. Source is the address that local packets get, if the replaced route named one.
+	Metric uint32
+	Source netip.Addr
+	Until  time.Time // when a bypass ends, even if ulfrad is no longer there to end it
+}
+
+// SameAs reports whether both have one kind and one prefix. A table has only one such.
+func (o Override) SameAs(other Override) bool {
+	return o.Kind == other.Kind && o.Prefix == other.Prefix
+}
+
+// SetOverride adds an override, or replaces the one with its kind and prefix.
+func (t *Table) SetOverride(o Override) {
+	o.Prefix = o.Prefix.Masked()
+	t.overrides[o.Kind].set(o.Prefix, o)
+	t.written = nil
+	t.changed(o.Prefix)
+}
+
+// EndOverride undoes SetOverride.
+func (t *Table) EndOverride(kind OverrideKind, prefix netip.Prefix) {
+	t.overrides[kind].delete(prefix.Masked())
+	t.written = nil
+	t.changed(prefix)
+}
+
+// Overridden returns the prefixes that have an override of a kind, in no order.
+func (t *Table) Overridden(kind OverrideKind) (prefixes []netip.Prefix) {
+	for prefix := range t.overrides[kind].values {
+		prefixes = append(prefixes, prefix)
+	}
+	return prefixes
+}
+
+// Overrides returns those for which the kernel needs a route, by kind and prefix. The caller must not change them.
+func (t *Table) Overrides() []Override {
+	if t.written != nil {
+		return t.written
+	}
+	t.written = []Override{}
+	for kind := range t.overrides {
+		for _, o := range t.overrides[kind].values {
+			if o.Via != (mesh.Hop{}) {
+				t.written = append(t.written, o)
+			}
+		}
+	}
+	slices.SortFunc(t.written, func(a, b Override) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), a.Prefix.Compare(b.Prefix)) })
+	return t.written
+}

@@ -1,0 +1,122 @@
+package hwmp
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/rate"
+)
+
+// pollInterval is how often a path under repair is read. The kernel does not announce its changes.
+const pollInterval = 10 * time.Millisecond
+
+// attempts are the pauses after each request, in milliseconds. A destination
+// takes a new sequence number at most each 50 TU.
+var attempts = [...]int{60, 60, 80, 120, 200, 400, 800, 1000}
+
+// Query asks for parts of the kernel's tables.
+type Query struct {
+	Destinations []mesh.MAC // whose paths are wanted
+	AllPaths     bool
+	Peers        bool
+}
+
+// IsEmpty reports whether nothing is asked.
+func (q Query) IsEmpty() bool { return len(q.Destinations) == 0 && !q.AllPaths && !q.Peers }
+
+// Tables answer a Query. A path that the kernel does not have is left out.
+type Tables struct {
+	Asked Query
+	Paths []nl80211.Path
+	Peers []mesh.MAC
+}
+
+// repair is the search for another path to one destination.
+type repair struct {
+	began                 time.Time
+	stale                 uint32 // the path's sequence number then
+	sent                  int
+	nextRequest, nextPoll time.Time
+	over                  bool
+}
+
+func (r *Repairer) poll(now time.Time, q *queue) {
+	if now.Before(q.repair.nextPoll) {
+		return
+	}
+	q.repair.nextPoll = now.Add(pollInterval)
+	query := &r.work.Query
+	query.Destinations = append(query.Destinations, q.destination)
+	query.Peers = query.Peers || !now.Before(q.repair.nextRequest)
+}
+
+// Read takes the answer to a Query.
+func (r *Repairer) Read(now time.Time, t Tables) {
+	for _, destination := range t.Asked.Destinations {
+		var path nl80211.Path
+		if i := slices.IndexFunc(t.Paths, func(p nl80211.Path) bool { return p.Destination == destination }); i >= 0 {
+			path = t.Paths[i]
+		}
+		if q := r.find(destination); q != nil {
+			r.pursue(now, q, path, t)
+		}
+	}
+	if t.Asked.AllPaths {
+		for _, peer := range r.deadPeers {
+			r.repairNewest(peer, t.Paths)
+		}
+		r.deadPeers = nil
+	}
+}
+
+// repairNewest guesses that the paths over the link that were last refreshed are those in use.
+func (r *Repairer) repairNewest(peer mesh.MAC, all []nl80211.Path) {
+	paths := slices.DeleteFunc(slices.Clone(all), func(p nl80211.Path) bool { return !p.Active || p.NextHop != peer || p.Expires == 0 || p.Hops == 1 })
+	slices.SortStableFunc(paths, func(a, b nl80211.Path) int { return cmp.Compare(b.Expires, a.Expires) })
+	for _, p := range paths[:min(len(paths), MaxBlind-1)] {
+		r.ensure(p.Destination, peer)
+	}
+	r.ensure(peer, peer)
+}
+
+// pursue ends a repair, or sends its next request. A path that the operator has fixed is left alone.
+func (r *Repairer) pursue(now time.Time, q *queue, path nl80211.Path, t Tables) {
+	p := &q.repair
+	begun := !p.began.IsZero()
+	switch {
+	case path.Active && (path.NextHop != q.via || (begun && path.Sequence != p.stale)):
+		p.over = true
+		if begun {
+			r.repairs++
+			q.outcome.Via, q.outcome.Lasted = path.NextHop, now.Sub(p.began)
+		}
+	case now.Before(p.nextRequest) || !t.Asked.Peers:
+	case path.Fixed || p.sent == len(attempts):
+		p.over = true
+		r.purge(q)
+	default:
+		if !begun {
+			p.began, p.stale = now, path.Sequence
+		}
+		p.nextRequest = now.Add(time.Duration(attempts[p.sent]) * time.Millisecond)
+		p.sent++
+		if r.requests.Allow(now, rate.PerSecond(Requests)) {
+			r.request(q, path.Sequence, slices.Clone(t.Peers))
+		}
+	}
+}
+
+// request goes to each peer singly, since the kernel lets no program broadcast
+// it. Those whose links are down go last: they may be back, or may keep the radio for all its retries.
+func (r *Repairer) request(q *queue, sequence uint32, peers []mesh.MAC) {
+	element := r.originator.request(q.destination, sequence)
+	slices.SortStableFunc(peers, func(a, b mesh.MAC) int { return cmp.Compare(r.state(a), r.state(b)) })
+	for _, peer := range peers {
+		if peer != q.via {
+			r.work.Requests = append(r.work.Requests, Request{peer, element})
+		}
+	}
+}

@@ -1,0 +1,106 @@
+package kernel
+
+import (
+	"errors"
+	"maps"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// batch is a connection to nftables that counts the rules which it has given each of our
+// chains, so that their loss can be noticed. Nothing is sent until commit.
+type batch struct {
+	*nftables.Conn
+	socket             *netlink.Conn
+	committed, pending map[chainName]int
+}
+
+type chainName struct {
+	family nftables.TableFamily
+	table  string
+	chain  string
+}
+
+func nameOf(c *nftables.Chain) chainName { return chainName{c.Table.Family, c.Table.Name, c.Name} }
+
+func openBatch() (*batch, error) {
+	b := &batch{committed: map[chainName]int{}, pending: map[chainName]int{}}
+	return b, b.dial()
+}
+
+// dial makes a connection that lasts, because closing one waits for the kernel's RCU. If it
+// fails, the old connection stays: once closed, that dials afresh for each request.
+func (b *batch) dial() error {
+	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
+		b.socket = c
+		return c.SetWriteBuffer(4 << 20) // a batch is one message
+	}))
+	if err != nil {
+		return noNftables(err)
+	}
+	b.Conn = conn
+	return nil
+}
+
+// commit sends the batch. After a failure the library may have left replies
+// unread, or wait for some that never come, so the connection is renewed.
+func (b *batch) commit() error {
+	_ = b.socket.SetReadDeadline(time.Now().Add(5 * time.Second))
+	err := b.Flush()
+	_ = b.socket.SetReadDeadline(time.Time{})
+	if err == nil {
+		clear(b.committed)
+		maps.Copy(b.committed, b.pending)
+		return nil
+	}
+	b.pending = maps.Clone(b.committed)
+	_ = b.CloseLasting()
+	return errors.Join(err, b.dial())
+}
+
+func (b *batch) AddRule(r *nftables.Rule) {
+	b.pending[nameOf(r.Chain)]++
+	b.Conn.AddRule(r)
+}
+
+func (b *batch) InsertRule(r *nftables.Rule) {
+	b.pending[nameOf(r.Chain)]++
+	b.Conn.InsertRule(r)
+}
+
+func (b *batch) FlushChain(c *nftables.Chain) {
+	delete(b.pending, nameOf(c))
+	b.Conn.FlushChain(c)
+}
+
+func (b *batch) FlushTable(t *nftables.Table) {
+	b.forget(t)
+	b.Conn.FlushTable(t)
+}
+
+func (b *batch) DelTable(t *nftables.Table) {
+	b.forget(t)
+	b.Conn.DelTable(t)
+}
+
+func (b *batch) forget(t *nftables.Table) {
+	maps.DeleteFunc(b.pending, func(name chainName, _ int) bool { return name.family == t.Family && name.table == t.Name })
+}
+
+// hasAllRules reports whether our tables still have as many rules as they were given.
+func (b *batch) hasAllRules() bool {
+	wanted := 0
+	for _, count := range b.committed {
+		wanted += count
+	}
+	anyFamily := []byte{unix.NFPROTO_UNSPEC, unix.NFNETLINK_V0, 0, 0}
+	table, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.NFTA_RULE_TABLE, Data: []byte(TableName + "\x00")}})
+	rules, err := b.socket.Execute(netlink.Message{
+		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETRULE, Flags: netlink.Request | netlink.Dump},
+		Data:   append(anyFamily, table...),
+	})
+	return err == nil && len(rules) >= wanted
+}

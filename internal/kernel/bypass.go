@@ -1,0 +1,54 @@
+package kernel
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/google/nftables"
+
+	"github.com/ulfra/ulfra/internal/fib"
+)
+
+// MarkBypassed sets the destinations whose packets are marked for the bypasses' routing table, each until its bypass ends.
+func (t *Table) MarkBypassed(now time.Time, bypasses []fib.Override) error {
+	if slices.Equal(bypasses, t.bypasses) {
+		return nil
+	}
+	t.bypasses = bypasses
+	return t.writeBypassed(now)
+}
+
+func (t *Table) writeBypassed(now time.Time) error {
+	for _, f := range t.families {
+		var elements []nftables.SetElement
+		for _, o := range t.bypasses {
+			if destination := o.Prefix.Addr(); destination.BitLen() == 8*int(f.destination.Len) {
+				elements = append(elements, nftables.SetElement{Key: destination.AsSlice(), Timeout: max(o.Until.Sub(now), time.Millisecond)})
+			}
+		}
+		t.conn.FlushSet(f.bypassed)
+		if len(elements) > 0 {
+			if err := t.conn.SetAddElements(f.bypassed, elements); err != nil {
+				return err
+			}
+		}
+	}
+	if err := t.conn.commit(); err != nil {
+		return err
+	}
+	return t.reconsider(t.families...)
+}
+
+// NextHopAddress returns the address by which a neighbour on the interface can route to the destination through this node.
+func NextHopAddress(iface int, destination netip.Addr) (best netip.Addr) {
+	for _, address := range Addresses(iface) {
+		switch {
+		case address.Is4() && destination.Is4():
+			return address
+		case address.Is6() && address.IsLinkLocalUnicast() && !best.IsValid():
+			best = address
+		}
+	}
+	return best
+}

@@ -1,0 +1,162 @@
+// Package routes writes ulfra's routes into the kernel, and removes them. It needs rtnetlink alone.
+package routes
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+)
+
+// The protocol numbers that mark our routes, as in `ip route show proto 154`.
+const (
+	AODVProtocol      = 154
+	DetourProtocol    = 155
+	NeighbourProtocol = 156
+	BypassProtocol    = 157 // and the placeholders of withdrawn routes
+)
+
+// Our metrics are unusual ones, so that writing a route replaces no other's,
+// and an operator's static route wins. So does an uplink, over a gateway in the mesh.
+const (
+	routeMetric   = 654
+	defaultMetric = 65300
+	prefixMetric  = 65400
+)
+
+// Writer writes AODV's routes.
+type Writer struct {
+	handle *netlink.Handle
+	source net.IP
+}
+
+// OpenWriter returns a writer of routes whose packets get the source address.
+func OpenWriter(source netip.Addr) (*Writer, error) {
+	handle, err := openHandle()
+	return &Writer{handle, source.AsSlice()}, err
+}
+
+func openHandle() (*netlink.Handle, error) {
+	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("cannot write routes: %w", err)
+	}
+	return handle, nil
+}
+
+// Close removes all those routes.
+func (r *Writer) Close() error {
+	r.handle.Close()
+	return sweep(AODVProtocol)
+}
+
+func newRoute(protocol netlink.RouteProtocol, prefix netip.Prefix, metric int) *netlink.Route {
+	return &netlink.Route{
+		Dst:      &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())},
+		Protocol: protocol, Priority: metric, Scope: netlink.SCOPE_LINK,
+	}
+}
+
+func through(route *netlink.Route, isIPv4 bool, via mesh.Hop) *netlink.Route {
+	route.LinkIndex, route.Scope, route.Flags = via.Interface, netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
+	if isIPv4 && via.Address.Is6() {
+		route.Via = &netlink.Via{AddrFamily: netlink.FAMILY_V6, Addr: via.Address.AsSlice()}
+	} else {
+		route.Gw = via.Address.AsSlice()
+	}
+	return route
+}
+
+// anyScope is for deleting a route.
+func anyScope(route *netlink.Route) *netlink.Route {
+	route.Scope = netlink.SCOPE_NOWHERE
+	return route
+}
+
+func foundRoute(destination netip.Prefix) *netlink.Route {
+	if destination.Bits() == 0 {
+		return newRoute(AODVProtocol, destination, defaultMetric)
+	}
+	return newRoute(AODVProtocol, destination, routeMetric)
+}
+
+// Set routes a destination through a neighbour.
+func (r *Writer) Set(destination netip.Prefix, iface int, via netip.Addr) error {
+	route := foundRoute(destination)
+	route.LinkIndex, route.Src = iface, r.source
+	if !destination.IsSingleIP() || via != destination.Addr() {
+		route.Gw, route.Scope, route.Flags = via.AsSlice(), netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
+	}
+	return r.handle.RouteReplace(route)
+}
+
+// Delete removes the route of Set, if the kernel still has it.
+func (r *Writer) Delete(destination netip.Prefix) error {
+	return ignoreGone(r.handle.RouteDel(anyScope(foundRoute(destination))))
+}
+
+// Attract routes a prefix to an interface. Without some route, a packet for an
+// unknown destination would be refused before it could be held. Each interface
+// needs a rank of its own.
+func (r *Writer) Attract(prefix netip.Prefix, iface, rank int) error {
+	route := newRoute(AODVProtocol, prefix, prefixMetric+rank)
+	route.LinkIndex, route.Src = iface, r.source
+	return r.handle.RouteReplace(route)
+}
+
+// Sweep removes all our routes and rules, whichever run of the daemon wrote them.
+func Sweep() error { return errors.Join(sweepOverrides(), sweep(AODVProtocol)) }
+
+func sweep(protocols ...netlink.RouteProtocol) (err error) {
+	const attempts = 5 // a dump is interrupted if the table changes meanwhile
+	for range attempts {
+		// A whole netlink.Route is large, and there may be thousands.
+		type found struct {
+			destination   netip.Prefix
+			protocol      netlink.RouteProtocol
+			metric, table int
+		}
+		var routes []found
+		err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
+			if slices.Contains(protocols, r.Protocol) && r.Dst != nil {
+				routes = append(routes, found{Destination(r), r.Protocol, r.Priority, r.Table})
+			}
+			return true
+		})
+		for _, f := range routes {
+			route := anyScope(newRoute(f.protocol, f.destination, f.metric))
+			route.Table = f.table
+			err = errors.Join(err, ignoreGone(netlink.RouteDel(route)))
+		}
+		if !errors.Is(err, netlink.ErrDumpInterrupted) {
+			break
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("cannot remove our routes: %w", err)
+	}
+	return nil
+}
+
+// Destination returns the prefix of a route that has one.
+func Destination(r netlink.Route) netip.Prefix {
+	bits, _ := r.Dst.Mask.Size()
+	address, _ := netip.AddrFromSlice(r.Dst.IP)
+	if r.Family == netlink.FAMILY_V4 {
+		address = address.Unmap()
+	}
+	return netip.PrefixFrom(address, bits).Masked()
+}
+
+func ignoreGone(err error) error {
+	if errors.Is(err, unix.ESRCH) {
+		return nil
+	}
+	return err
+}

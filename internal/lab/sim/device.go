@@ -1,0 +1,193 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/ring"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// This file stands in for the driver, and for the device that reads it. The choice of feedback is the daemon's own code.
+
+const (
+	counterInterval = 40 * time.Millisecond
+	// answerFor is for how many intervals a node that needs no hellos answers a neighbour that does.
+	answerFor = 5
+)
+
+type device struct {
+	chooser   feedback.Chooser
+	chosen    feedback.Choice
+	listening []monitor.Key
+	sentLog   *ring.Ring // nil while the driver gives failed frames back
+	stations  []station
+
+	sendingHellos bool
+	answerUntil   time.Duration
+}
+
+// station is a neighbour's counters, and what they were when last read.
+type station struct {
+	node      int
+	now, last nl80211.Station
+	busy      bool
+}
+
+func (h *host) openDevice() {
+	h.chooser.First, h.chooser.Auto = h.scheme.firstSource(), h.scheme.Feedback == feedback.Auto
+	h.chosen = h.chooser.Choice()
+	h.deliver(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: h.chosen.Method, Time: h.clock()})
+	h.followChoice()
+	if h.chooser.First == feedback.NL80211 {
+		h.every(counterInterval, h.readCounters)
+	}
+}
+
+func (h *host) followChoice() {
+	choice := h.chooser.Choice()
+	if choice.Method != h.chosen.Method {
+		h.deliver(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: choice.Method, Time: h.clock()})
+	}
+	h.chosen = choice
+	if !choice.Blind || !h.scheme.Salvage {
+		h.sentLog = nil
+	} else if h.sentLog == nil {
+		h.sentLog = &ring.Ring{}
+	}
+	if feedback.UsesHellos(choice) {
+		h.startHellos()
+	}
+}
+
+func (h *host) feedback(neighbour int, e feedback.Event) {
+	e.Interface, e.Neighbour, e.Time = radio, scene.MAC(neighbour), h.clock()
+	h.deliver(node.Feedback(e))
+}
+
+// SetListening implements node.Host.
+func (h *host) SetListening(links []monitor.Key) { h.listening = links }
+
+// SetDistrusted implements node.Host.
+func (h *host) SetDistrusted(interfaces []int) {
+	h.chooser.Distrusted = len(interfaces) > 0
+	h.followChoice()
+}
+
+// Probe implements node.Host. Where no kind of frame is known to get a status, a probe is an echo.
+func (h *host) Probe(probes []monitor.Probe) {
+	reported := h.chooser.First == feedback.NL80211 || (h.chooser.First == feedback.Monitor && h.chooser.Proven())
+	for _, p := range probes {
+		switch {
+		case h.scheme.Passive:
+		case reported && !p.Echo:
+			h.transmit(scene.NodeOf(p.MAC), probe, nil)
+		default:
+			h.chooser.Echoing(h.clock())
+			h.followChoice()
+			h.transmit(scene.NodeOf(p.MAC), echo, nil)
+		}
+	}
+}
+
+func (h *host) echoAnswered(from int) {
+	h.chooser.Answered(h.clock())
+	h.followChoice()
+	h.feedback(from, feedback.Event{Kind: feedback.Answered})
+}
+
+// report takes the fate of a frame that this node has sent.
+func (h *host) report(f medium.Frame, status medium.Status) {
+	if f.To == medium.Broadcast {
+		return
+	}
+	k := kind(f.Cookie)
+	if k == ip && port(f.Data) != aodv.Port {
+		h.result.Unicasts++
+		if status.Failed && h.air.Joined(h.number, f.To, h.now) {
+			h.result.FailedFrames = append(h.result.FailedFrames, h.now)
+		}
+	}
+	e := feedback.Event{Kind: feedback.Acked}
+	if status.Failed {
+		e = feedback.Event{Kind: feedback.Failed, Probe: k == probe}
+		if k == ip {
+			e.Packet = f.Data
+		}
+	}
+	switch source := h.chooser.First; {
+	case source == feedback.NL80211 && k == probe:
+		h.feedback(f.To, e)
+	case source == feedback.NL80211:
+		h.count(f.To, status)
+	case source != feedback.Monitor:
+	case status.Failed || h.chooser.WantsAll() || slices.Contains(h.listening, linkTo(f.To)):
+		if k != probe {
+			h.chooser.Reported(h.clock())
+			h.followChoice()
+		}
+		h.feedback(f.To, e)
+	}
+}
+
+func (h *host) count(node int, status medium.Status) {
+	i := slices.IndexFunc(h.stations, func(s station) bool { return s.node == node })
+	if i < 0 {
+		zero := nl80211.Station{Retries: nl80211.Counter{Known: true}, Failed: nl80211.Counter{Known: true}}
+		i, h.stations = len(h.stations), append(h.stations, station{node: node, now: zero, last: zero})
+	}
+	s := &h.stations[i]
+	s.now.Retries.Value += uint32(status.Retries)
+	s.now.Failed.Value += uint32(status.Counted)
+	s.busy = true
+}
+
+func (h *host) readCounters() {
+	for i, s := range h.stations {
+		h.stations[i].last, h.stations[i].busy = s.now, false
+		if s.busy {
+			h.chooser.Reported(h.clock())
+			h.followChoice()
+		}
+		if s.now.FailuresSince(s.last) > 0 {
+			h.feedback(s.node, feedback.Event{Kind: feedback.Failed, Late: counterInterval})
+		}
+	}
+}
+
+func (h *host) startHellos() {
+	if !h.sendingHellos {
+		h.sendingHellos = true
+		h.post(h.now+h.within(h.scheme.helloInterval()), h.sendHello)
+	}
+}
+
+func (h *host) sendHello() {
+	switch {
+	case h.stalledUntil() > h.now:
+	case feedback.UsesHellos(h.chosen):
+		h.transmit(medium.Broadcast, hello, nil)
+	case h.now < h.answerUntil:
+		h.transmit(medium.Broadcast, helloAnswer, nil)
+	default:
+		h.sendingHellos = false
+		return
+	}
+	interval := h.scheme.helloInterval()
+	h.post(h.now+interval-h.within(interval/20), h.sendHello)
+}
+
+func (h *host) helloHeard(from int, k kind) {
+	if feedback.UsesHellos(h.chosen) {
+		h.feedback(from, feedback.Event{Kind: feedback.Heard, Interval: h.scheme.helloInterval()})
+	} else if k == hello {
+		h.answerUntil = h.now + answerFor*h.scheme.helloInterval()
+		h.startHellos()
+	}
+}

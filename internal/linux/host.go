@@ -1,0 +1,223 @@
+// Package linux is the node's host on a real machine. It opens the devices, queues and
+// tables that a profile needs, turns what they report into the node's inputs, carries out
+// its outputs, and leaves the network as it found it.
+package linux
+
+import (
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// repairInterval is the least pause between attempts to put our table back.
+const repairInterval = time.Second
+
+// Host has every method of node.Host but Publish, which concerns other programs. One goroutine must own it.
+// A part is open only if the profile needs it, and the node asks for no other.
+type Host struct {
+	config  Config
+	profile node.Profile
+	log     *slog.Logger
+	undo    []func() error // run last to first
+
+	devices    []*device
+	overrides  *routes.Overrides
+	table      *kernel.Table
+	reinjector *reinjector
+	flowQueue  *kernel.Queue
+
+	damaged    bool // the table may not be as it was set
+	nextRepair time.Time
+}
+
+func (h *Host) device(index int) *device {
+	return h.devices[slices.IndexFunc(h.devices, func(d *device) bool { return d.Index() == index })]
+}
+
+// SetRoutes marks a bypass's packets only while its route is there.
+func (h *Host) SetRoutes(wanted []fib.Override) (refusals []node.Input) {
+	bypasses := slices.DeleteFunc(slices.Clone(wanted), func(o fib.Override) bool { return o.Kind != fib.Bypass })
+	h.overrides.Add(wanted, func(o fib.Override, err error) {
+		h.log.Debug("cannot write a "+o.Kind.String(), "destination", o.Prefix, "via", o.Via.Address, "error", err)
+		refusals = append(refusals, node.RouteRefused(o))
+	})
+	if h.profile.Filters {
+		h.check(h.table.MarkBypassed(time.Now(), bypasses))
+	}
+	if err := h.overrides.Prune(wanted); err != nil {
+		h.log.Debug("cannot remove a route of ours", "error", err)
+	}
+	return refusals
+}
+
+// Settle implements node.Host.
+func (h *Host) Settle(p node.Packets) []node.Input {
+	var unsent node.Unsent
+	for _, s := range p.Balanced {
+		if h.device(s.To.Interface).sendIP(s.To.MAC, s.Data) != nil {
+			unsent.Balanced++
+		}
+	}
+	for _, id := range p.Passed {
+		h.flowQueue.Pass(id)
+	}
+	for _, id := range p.Taken {
+		h.flowQueue.Drop(id)
+	}
+	for _, r := range p.Releases {
+		if err := h.reinjector.release(r); err != nil {
+			unsent.Released++
+			h.log.Debug("cannot release a packet", "destination", r.Destination, "error", err)
+		}
+	}
+	// With no filter, the only drop is that of a malformed frame, of which the kernel has nothing.
+	for _, d := range p.Drops {
+		if h.profile.Filters {
+			h.reinjector.drop(d)
+		}
+	}
+	for _, l := range p.Loans {
+		h.reinjector.detach(&l.Packet)
+	}
+	// The original sender's address would make the mesh take this node for its proxy.
+	for _, f := range p.MeshFrames {
+		if h.device(f.Interface).sendIP(f.To, f.Packet) != nil {
+			unsent.Released++
+		}
+	}
+	if unsent == (node.Unsent{}) {
+		return nil
+	}
+	return []node.Input{unsent}
+}
+
+// SetFilter also mends the table if it is damaged, as after a firewall reload.
+func (h *Host) SetFilter(f fib.Filter) {
+	if !h.profile.Filters {
+		return
+	}
+	h.check(h.table.Set(f))
+	now := time.Now()
+	if !h.damaged || now.Before(h.nextRepair) {
+		return
+	}
+	h.nextRepair = now.Add(repairInterval)
+	if err := errors.Join(h.table.Repair(now), h.table.Set(f)); err != nil {
+		h.log.Debug("cannot put our nftables table back", "error", err)
+		return
+	}
+	h.damaged = false
+}
+
+// check takes the result of a request to the table.
+func (h *Host) check(err error) {
+	if err != nil && !h.damaged {
+		h.damaged = true
+		h.log.Warn("our nftables table is gone or changed; putting it back", "cause", err)
+	}
+}
+
+// Send ignores errors: a message may be lost on the air too, and another follows.
+func (h *Host) Send(messages node.Messages) {
+	for _, m := range messages.Balance {
+		d := h.device(m.To.Interface)
+		if m.Queues() {
+			_ = d.ordinary.SendAs(mesh.PeerEtherType, m.To.MAC, m.Marshal())
+		} else {
+			_ = d.peers.Send(m.To.MAC, m.Marshal())
+		}
+	}
+	for _, m := range messages.Bypass {
+		for _, d := range h.devices {
+			if m.Kind == bypass.Found {
+				m.Via = kernel.NextHopAddress(d.Index(), m.Destination)
+			}
+			if m.Kind != bypass.Found || m.Via.IsValid() {
+				_ = d.peers.Send(mesh.Broadcast, m.Marshal())
+			}
+		}
+	}
+	for _, r := range messages.PathRequests {
+		h.device(r.Interface).meshPoint.request(r.Request)
+	}
+}
+
+// SetListening implements node.Host.
+func (h *Host) SetListening(links []monitor.Key) {
+	for _, d := range h.devices {
+		var neighbours []mesh.MAC
+		for _, l := range links {
+			if l.Interface == d.Index() {
+				neighbours = append(neighbours, l.MAC)
+			}
+		}
+		if err := d.Watch(neighbours); err != nil {
+			h.log.Warn("cannot listen for acknowledgements", "interface", d.name, "error", err)
+		}
+	}
+}
+
+// Probe ignores errors: a probe that cannot be sent gets no answer, which is the right result.
+func (h *Host) Probe(probes []monitor.Probe) {
+	for _, p := range probes {
+		if d := h.device(p.Interface); p.Echo {
+			_ = d.Echo(p.MAC, p.Addresses)
+		} else {
+			_ = d.Probe(p.MAC, p.Addresses)
+		}
+	}
+}
+
+var errRulesGone = errors.New("some of its rules have been removed")
+
+// Ask implements node.Host.
+func (h *Host) Ask(q node.Queries) (answers []node.Input) {
+	for _, hop := range q.Resolve {
+		if err := kernel.Resolve(hop); err != nil {
+			h.log.Debug("cannot look up a neighbour", "neighbour", hop.Address, "error", err)
+		}
+	}
+	for _, s := range q.Sent {
+		sent, d := node.SentPackets{Query: s}, h.device(s.Link.Interface)
+		if s.Since.IsZero() {
+			sent.Packets = d.RecallLast(s.Link.MAC, node.UpstreamSpan, ippacket.IsNumbered)
+		} else {
+			sent.Packets = d.Recall(s.Link.MAC, s.Since)
+		}
+		answers = append(answers, sent)
+	}
+	for _, m := range q.Mesh {
+		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
+	}
+	if q.Usage {
+		if !h.table.IsIntact() {
+			h.check(errRulesGone)
+		}
+		used, err := h.table.Used()
+		h.check(err)
+		answers = append(answers, node.Usage(used))
+	}
+	if q.FlowBytes {
+		bytes, err := h.table.Metered()
+		h.check(err)
+		answers = append(answers, node.FlowBytes(bytes))
+	}
+	return answers
+}
+
+// SetDistrusted implements node.Host.
+func (h *Host) SetDistrusted(interfaces []int) {
+	for _, d := range h.devices {
+		d.SetTrusted(!slices.Contains(interfaces, d.Index()))
+	}
+}

@@ -1,0 +1,221 @@
+package linux
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"slices"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// Config describes a host.
+type Config struct {
+	// Wanted is the profile that the settings ask for.
+	Wanted node.Profile
+	// NeedsFilter, if set, says why the node cannot go on without a packet filter.
+	NeedsFilter string
+
+	Feedback          driverhooks.Source
+	MonitorInterfaces map[string]string
+	Addresses         []netip.Addr // that this node's IPv4 packets come from
+	MTU               int          // the smallest in the mesh
+	RedundantClasses  []uint8
+
+	// Post takes the node's inputs, from several goroutines. Queued packets may come before Run is called.
+	Post func(node.Input)
+	Log  *slog.Logger
+}
+
+// Open prepares the machine, and lowers the wanted profile to what it can do. The host must be closed even after an error.
+func Open(c Config) (*Host, error) {
+	h := &Host{config: c, profile: c.Wanted, log: c.Log}
+	h.onClose(h.closeDevices)
+	// What can be refused comes first. What a crash has left is swept before anything takes its place,
+	// the other features need the filter, and the sockets depend on which features remain.
+	for _, step := range []func() error{h.openDevices, h.sweep, h.openOverrides, h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.reopenDevices, h.openSockets} {
+		if err := step(); err != nil {
+			return h, err
+		}
+	}
+	return h, nil
+}
+
+// Profile returns what the node can do here.
+func (h *Host) Profile() node.Profile { return h.profile }
+
+// Close undoes every change.
+func (h *Host) Close() (err error) {
+	for _, undo := range slices.Backward(h.undo) {
+		err = errors.Join(err, undo())
+	}
+	return err
+}
+
+func (h *Host) onClose(undo func()) {
+	h.undo = append(h.undo, func() error {
+		undo()
+		return nil
+	})
+}
+
+// goWithout says so in the log, and in the profile, which outlasts the log.
+func (h *Host) goWithout(feature control.Feature, cause error) {
+	h.profile = h.profile.Without(feature, cause)
+	h.log.Warn(fmt.Sprintf("%v; detection goes on without %s", cause, feature), "multipath", h.profile.Multipath)
+}
+
+// sweep removes what a daemon that was killed has left, whatever its settings were: its routes
+// forward still, its sysctls are set, and its table would feed the next queue of that number.
+func (h *Host) sweep() error {
+	err := routes.Sweep()
+	table, noNftables := kernel.OpenTable(kernel.Identity{})
+	if noNftables != nil {
+		return err
+	}
+	defer table.Close()
+	if !table.Exists() {
+		return err
+	}
+	return errors.Join(err, table.LeftSysctls().Restore(), table.Remove())
+}
+
+func (h *Host) openOverrides() (err error) {
+	if h.overrides, err = routes.OpenOverrides(); err == nil {
+		h.undo = append(h.undo, h.overrides.Close)
+	}
+	return err
+}
+
+// openFilter may fail beside another routing daemon, which needs no queue to route.
+func (h *Host) openFilter() error {
+	if !h.profile.Filters {
+		return nil
+	}
+	err := h.divertPackets()
+	switch {
+	case !errors.Is(err, kernel.ErrNoQueue):
+		return err
+	case h.config.NeedsFilter != "":
+		return fmt.Errorf("%w; %s", err, h.config.NeedsFilter)
+	}
+	h.goWithout(control.Salvage, err)
+	return nil
+}
+
+func (h *Host) divertPackets() (err error) {
+	r, opened := &reinjector{interfaces: h.profile.Indexes(), mtu: h.config.MTU}, make(chan struct{})
+	r.queue, err = kernel.OpenQueue(func(p kernel.QueuedPacket) {
+		<-opened // another program's rule may feed the queue before it is noted here
+		h.config.Post(node.Queued(r.admit(p)))
+	})
+	close(opened)
+	if err != nil {
+		return err
+	}
+	h.onClose(r.queue.Close)
+	if r.table, err = kernel.OpenTable(kernel.Identity{Interfaces: r.interfaces, Addresses: h.config.Addresses}); err != nil {
+		return err
+	}
+	h.onClose(r.table.Close)
+	h.undo = append(h.undo, r.table.Remove)
+	if err := r.table.Install(r.queue.Number()); err != nil {
+		return err
+	}
+	if r.raw, err = kernel.OpenRawSockets(); err != nil {
+		return err
+	}
+	h.onClose(r.raw.Close)
+	h.table, h.reinjector = r.table, r
+	return nil
+}
+
+func (h *Host) openBalancing() error {
+	if h.profile.Multipath != multipath.Balance {
+		return nil
+	}
+	if err := h.divertFlows(); err != nil {
+		h.goWithout(control.Balancing, err)
+	}
+	return nil
+}
+
+func (h *Host) divertFlows() (err error) {
+	if !h.profile.Filters {
+		return errors.New("balancing needs nftables and NFQUEUE")
+	}
+	interfaces := h.profile.Indexes()
+	h.flowQueue, err = kernel.OpenQueue(func(p kernel.QueuedPacket) {
+		h.config.Post(node.FlowPacket(balance.Packet{
+			ID: p.ID, Data: p.Data, From: monitor.Key{Interface: p.In, MAC: p.From},
+			Arriving: p.Out == 0 && slices.Contains(interfaces, p.In), Leaving: slices.Contains(interfaces, p.Out) && len(p.Data) <= h.config.MTU,
+		}))
+	})
+	if err != nil {
+		return err
+	}
+	h.onClose(h.flowQueue.Close)
+	return h.table.EnableBalancing(h.flowQueue.Number())
+}
+
+func (h *Host) openCopying() error {
+	duplicates := h.profile.Multipath == multipath.Redundant
+	if !duplicates && !h.profile.Upstream {
+		return nil
+	}
+	err := errors.New("copies need nftables and NFQUEUE")
+	if h.profile.Filters {
+		err = h.table.EnableCopying(kernel.Copying{MTU: h.config.MTU, NumberAll: h.profile.Upstream, Duplicates: duplicates, Classes: h.config.RedundantClasses})
+	}
+	if err != nil {
+		h.goWithout(control.Copies, err)
+	}
+	return nil
+}
+
+func (h *Host) openBypasses() error {
+	if h.profile.Bypass == node.NoBypass {
+		return nil
+	}
+	if err := h.overrides.EnableBypasses(); err != nil {
+		h.goWithout(control.Bypasses, err)
+	}
+	return nil
+}
+
+// reopenDevices ends a log of sent packets that has lost its use, since it slows every packet.
+func (h *Host) reopenDevices() error {
+	if wanted := h.config.Wanted; h.profile.Upstream == wanted.Upstream && h.profile.Salvage == wanted.Salvage {
+		return nil
+	}
+	h.closeDevices()
+	return h.openDevices()
+}
+
+// EnableRelaying sets the sysctls that a mesh router needs, on the mesh's interfaces and on those of its LANs.
+func (h *Host) EnableRelaying(lans []string) error {
+	return h.restoreOnClose(h.table.EnableRelaying(h.names(), lans))
+}
+
+// QuickenARP sets those of them that another routing daemon would not.
+func (h *Host) QuickenARP() error { return h.restoreOnClose(h.table.QuickenARP(h.names())) }
+
+func (h *Host) restoreOnClose(old kernel.Sysctls, err error) error {
+	h.undo = append(h.undo, old.Restore)
+	return err
+}
+
+func (h *Host) names() (names []string) {
+	for _, iface := range h.profile.Interfaces {
+		names = append(names, iface.Name)
+	}
+	return names
+}

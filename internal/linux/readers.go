@@ -1,0 +1,55 @@
+package linux
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// Run posts what the devices, the kernel and the neighbours report, until the context ends.
+// It may run beside the host's other methods, and may be called once.
+func (h *Host) Run(ctx context.Context) error {
+	post := h.config.Post
+	tasks, running := errgroup.WithContext(ctx)
+	for _, d := range h.devices {
+		tasks.Go(func() error { return d.Run(running, func(e driverhooks.Event) { post(node.Feedback(e)) }) })
+		if talksToPeers(h.profile) {
+			tasks.Go(func() error { return d.readPeers(running, post) })
+		}
+	}
+	watcher := &kernel.Watcher{
+		Interfaces:   h.profile.Indexes(),
+		Routes:       func(routes []fib.Route) { post(node.Routes(routes)) },
+		RouteAdded:   func(r fib.Route, replaces bool) { post(node.RouteAdded{Route: r, Replaces: replaces}) },
+		RouteDeleted: func(r fib.Route) { post(node.RouteDeleted(r)) },
+		Carrier:      func(iface int, running bool) { post(node.Carrier{Interface: iface, Running: running}) },
+		Neighbour: func(n kernel.Neighbour) {
+			post(node.Neighbour{Hop: mesh.Hop{Interface: n.Interface, Address: n.Address}, MAC: n.MAC, Confirmed: n.Confirmed, Failed: n.Failed})
+		},
+	}
+	tasks.Go(func() error { return watcher.Run(running) })
+	return tasks.Wait()
+}
+
+func (d *device) readPeers(ctx context.Context, post func(node.Input)) error {
+	defer context.AfterFunc(ctx, func() { _ = d.peers.Close() })()
+	forwards := func(destination netip.Addr) bool { return kernel.ForwardsFrom(d.name, destination) }
+	err := wire.Read(d.peers.Conn, balance.MaxMessage, func(from mesh.MAC, frame []byte) {
+		post(node.ReadPeerFrame(monitor.Key{Interface: d.Index(), MAC: from}, frame, forwards))
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", d.name, err)
+}

@@ -1,0 +1,41 @@
+// Package mesh has the few types that every layer shares. The public packages give them their own names, as aliases.
+package mesh
+
+import (
+	"net"
+	"net/netip"
+)
+
+// PassMark is the packet mark (SO_MARK) of traffic that must never be held.
+const PassMark = 0x04000000
+
+// PeerEtherType carries the messages between neighbouring ulfrads, about bypasses and
+// balancing. It is IEEE 802's second local experimental type.
+const PeerEtherType = 0x88b6
+
+// MAC is a neighbour's hardware address.
+type MAC [6]byte
+
+func (m MAC) String() string { return net.HardwareAddr(m[:]).String() }
+
+// IsUnicast reports whether the address names one station.
+func (m MAC) IsUnicast() bool { return m[0]&1 == 0 && m != MAC{} }
+
+// Broadcast is the address of every neighbour.
+var Broadcast = MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+
+// Hop is a neighbour as a route names it: an interface, and an IP address on it.
+type Hop struct {
+	Interface int
+	Address   netip.Addr
+}
+
+// Flow is the packets from one address to another.
+type Flow struct{ Source, Destination netip.Addr }
+
+// Duplicate has the kernel send a second copy of some IPv4 packets to a neighbour.
+type Duplicate struct {
+	Entry, Prefix netip.Prefix // hold the source, and the destination
+	Via           Hop
+	ClassOnly     bool // only packets of a redundant class are copied
+}

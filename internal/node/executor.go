@@ -1,0 +1,96 @@
+package node
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// Host is the machine under a node: Linux, or the lab's model of it. Each Set method takes
+// all that is wanted, any number of times, and changes only what differs. Answers and failures come back as inputs.
+type Host interface {
+	SetRoutes([]fib.Override) []Input
+	Settle(Packets) []Input
+	SetFilter(fib.Filter)
+	Send(Messages)
+	Publish(News)
+	SetListening([]monitor.Key)
+	Probe([]monitor.Probe)
+	Ask(Queries) []Input
+	SetDistrusted(interfaces []int)
+}
+
+// MaxBatch is how many inputs of one kind a loop hands to the node before a step.
+const MaxBatch = 64
+
+// Executor carries out a node's outputs on a host. It is the only place that knows the order of effects.
+type Executor struct {
+	Host   Host
+	routes []fib.Override // that the host has
+}
+
+// Turn runs one step of the node, carries it out, and gives the node the host's answers.
+func (e *Executor) Turn(n *Node, clock func() time.Time) Output {
+	out := n.Step(clock())
+	for _, answer := range e.Apply(out) {
+		n.Handle(clock(), answer)
+	}
+	return out
+}
+
+// Apply carries out an output, and returns the host's answers.
+func (e *Executor) Apply(out Output) (answers []Input) {
+	h, state := e.Host, out.State
+
+	// A released packet needs its detour or bypass, and must not meet a detour that has ended.
+	var outgoing []fib.Override
+	if state != nil {
+		outgoing = e.needHoldFirst(state.Routes)
+		answers = h.SetRoutes(slices.Concat(state.Routes, outgoing))
+		e.routes = state.Routes
+	}
+
+	// Held packets leave before the filter lets live ones past them.
+	answers = append(answers, h.Settle(out.Packets)...)
+	if state != nil {
+		h.SetFilter(state.Filter)
+	}
+	if len(outgoing) > 0 {
+		answers = append(answers, h.SetRoutes(state.Routes)...)
+	}
+
+	// Neighbours and routing act on what they hear, so the kernel must be ready before they hear it:
+	// a balanced flow is queued, a bypass is there, and the hold is in force when routing removes a route.
+	h.Send(out.Messages)
+	h.Publish(out.News)
+
+	// An acknowledgement is listened for before a probe asks for it.
+	if state != nil {
+		h.SetListening(state.Listening)
+	}
+	if len(out.Probes) > 0 {
+		h.Probe(out.Probes)
+		answers = append(answers, Probed{})
+	}
+
+	// With the hold in force, the log of sent packets is complete. It is read before
+	// a driver is trusted again, which ends the log.
+	answers = append(answers, h.Ask(out.Queries)...)
+	if state != nil {
+		h.SetDistrusted(state.Distrusted)
+	}
+	return answers
+}
+
+// needHoldFirst returns the routes that are no longer wanted, but must stand until the filter
+// has changed: without a bypass, packets could loop on the routing daemon's route, and without a placeholder they are refused.
+func (e *Executor) needHoldFirst(wanted []fib.Override) (outgoing []fib.Override) {
+	for _, o := range e.routes {
+		if (o.Kind == fib.Bypass || o.Kind == fib.Withdrawn) && !slices.ContainsFunc(wanted, o.SameAs) {
+			outgoing = append(outgoing, o)
+		}
+	}
+	return outgoing
+}

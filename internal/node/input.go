@@ -1,0 +1,147 @@
+package node
+
+import (
+	"bytes"
+	"net/netip"
+
+	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Input is all that a node ever learns. Each is plain data, which the node may keep.
+type Input interface{ isInput() }
+
+// What the devices and the kernel report.
+type (
+	// Feedback is a device's word on a neighbour.
+	Feedback feedback.Event
+	// Queued is a packet that the filter has stopped, because its destination is held.
+	Queued salvage.Packet
+	// FlowPacket is one that the filter has stopped, because its flow is balanced.
+	FlowPacket balance.Packet
+	// Routes is the kernel's whole table.
+	Routes []fib.Route
+	// RouteAdded is a new route, which may replace one with its prefix and metric.
+	RouteAdded struct {
+		Route    fib.Route
+		Replaces bool
+	}
+	// RouteDeleted is one that the kernel has lost.
+	RouteDeleted fib.Route
+	// Neighbour is an entry of the kernel's neighbour table.
+	Neighbour struct {
+		Hop       mesh.Hop
+		MAC       mesh.MAC
+		Confirmed bool // it has just answered
+		Failed    bool // it did not, and MAC is not set
+	}
+	// Carrier says whether an interface can send.
+	Carrier struct {
+		Interface int
+		Running   bool
+	}
+)
+
+// What neighbouring ulfrads say.
+type (
+	// BypassMessage has Forwards set if the kernel would forward the sender's packets.
+	BypassMessage struct {
+		From     monitor.Key
+		Message  bypass.Message
+		Forwards bool
+	}
+	// BalanceFrame is a message of balancing, yet to be parsed.
+	BalanceFrame struct {
+		From monitor.Key
+		Data []byte
+	}
+	// MalformedFrame is one that could not be read.
+	MalformedFrame struct{}
+)
+
+// What routing and the operator want.
+type (
+	// Order has come over the bus.
+	Order struct {
+		From  plugin.Sender
+		Order plugin.Order
+	}
+	// Authenticated says whether the routing daemon's own messages are.
+	Authenticated bool
+	// SetLFN changes the timeout.
+	SetLFN veto.Timeout
+	// Handoff has a neighbour serve a client too.
+	Handoff control.Handoff
+	// Stop has the next step, which is the last, let every packet go.
+	Stop struct{}
+)
+
+// What the host answers to an Output.
+type (
+	// Usage has the tracked destinations that were lately sent packets.
+	Usage []netip.Addr
+	// FlowBytes has the bytes of each TCP flow that has lately left, since it was first seen.
+	FlowBytes map[mesh.Flow]uint64
+	// SentPackets answers a SentQuery.
+	SentPackets struct {
+		Query   SentQuery
+		Packets [][]byte
+	}
+	// MeshTables answers a MeshQuery.
+	MeshTables struct {
+		Interface int
+		Tables    hwmp.Tables
+	}
+	// RouteRefused is an override that the kernel would not have.
+	RouteRefused fib.Override
+	// Unsent counts the packets that could not be sent after all.
+	Unsent struct{ Released, Balanced int }
+	// Probed says that the probes have left, and so shows how long the host took to get to them.
+	Probed struct{}
+)
+
+// ReadPeerFrame makes an input of a frame of mesh.PeerEtherType, and does not keep the frame.
+// forwards says whether the kernel forwards a destination's packets that come in on that link.
+func ReadPeerFrame(from monitor.Key, frame []byte, forwards func(netip.Addr) bool) Input {
+	if len(frame) > 0 && frame[0] == balance.Tag {
+		return BalanceFrame{from, bytes.Clone(frame)}
+	}
+	m, err := bypass.Parse(frame)
+	if err != nil {
+		return MalformedFrame{}
+	}
+	return BypassMessage{from, m, m.Kind == bypass.Seek && forwards(m.Destination)}
+}
+
+func (Feedback) isInput()       {}
+func (Queued) isInput()         {}
+func (FlowPacket) isInput()     {}
+func (Routes) isInput()         {}
+func (RouteAdded) isInput()     {}
+func (RouteDeleted) isInput()   {}
+func (Neighbour) isInput()      {}
+func (Carrier) isInput()        {}
+func (BypassMessage) isInput()  {}
+func (BalanceFrame) isInput()   {}
+func (MalformedFrame) isInput() {}
+func (Order) isInput()          {}
+func (Authenticated) isInput()  {}
+func (SetLFN) isInput()         {}
+func (Handoff) isInput()        {}
+func (Stop) isInput()           {}
+func (Usage) isInput()          {}
+func (FlowBytes) isInput()      {}
+func (SentPackets) isInput()    {}
+func (MeshTables) isInput()     {}
+func (RouteRefused) isInput()   {}
+func (Unsent) isInput()         {}
+func (Probed) isInput()         {}

@@ -1,0 +1,140 @@
+package node
+
+import (
+	"bytes"
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// feedback makes a failed frame's link suspect and takes its packet in the same step, so that it is not sent straight back.
+func (n *Node) feedback(e feedback.Event) {
+	link := monitor.Key{Interface: e.Interface, MAC: e.Neighbour}
+	n.links.Feedback(e)
+	for _, m := range n.meshPoints {
+		if m.index == e.Interface {
+			m.Feedback(e)
+		}
+	}
+	if e.Packet == nil {
+		return
+	}
+	n.history.Frame(link, e.Packet)
+	if !n.balancer.Failed(e.Time, link, e.Packet) {
+		n.takeFailed(e.Time, link, salvage.Packet{Data: e.Packet})
+	}
+}
+
+func (n *Node) takeFailed(now time.Time, link monitor.Key, p salvage.Packet) {
+	if h, err := ippacket.Parse(p.Data); err == nil && ippacket.IsNumbered(p.Data) {
+		p.For = n.paths.HandedTo(h.Destination)
+	}
+	p.Origin, p.Interface, p.Neighbour = salvage.Failed, link.Interface, n.links.Addresses(link)
+	n.salvage.Take(now, p)
+}
+
+func (n *Node) neighbourChanged(now time.Time, entry Neighbour) {
+	switch {
+	case n.profile.Layer != IP:
+	case entry.Failed:
+		n.links.Unresolved(now, entry.Hop)
+	default:
+		n.links.Resolved(now, entry.Hop, entry.MAC, entry.Confirmed)
+	}
+}
+
+func (n *Node) carrierChanged(now time.Time, c Carrier) {
+	n.running[c.Interface] = c.Running
+	n.out.News.Carriers = append(n.out.News.Carriers, c)
+	if !c.Running {
+		n.links.InterfaceDown(now, c.Interface)
+	}
+}
+
+// stepLinks runs the monitor, and tells the other cores of its verdicts.
+func (n *Node) stepLinks(now time.Time) monitor.Work {
+	if deadline.Due(n.linksDue, now) {
+		n.links.Stalled(now, now.Sub(n.linksDue))
+	}
+	work := n.links.Step(now)
+	n.out.Probes, n.out.Queries.Resolve = work.Probes, work.Unknown
+	n.askWhatWasSent(work)
+	for _, change := range work.Trust {
+		n.state.Distrusted = slices.DeleteFunc(n.state.Distrusted, func(iface int) bool { return iface == change.Interface })
+		if !change.Trusted {
+			n.state.Distrusted = append(n.state.Distrusted, change.Interface)
+		}
+		n.restate = true
+	}
+	if len(work.Events) > 0 {
+		n.shareLinkStates()
+	}
+	n.chooseListening(now, work)
+	return work
+}
+
+func (n *Node) shareLinkStates() {
+	troubled := map[mesh.Hop]veto.State{}
+	var marginal []mesh.Hop
+	for _, l := range n.links.Links() {
+		for _, address := range l.Addresses {
+			if hop := (mesh.Hop{Interface: l.Interface, Address: address}); l.State != veto.Up {
+				troubled[hop] = l.State
+			} else if l.Marginal {
+				marginal = append(marginal, hop)
+			}
+		}
+	}
+	n.table.SetTroubled(troubled)
+	n.paths.LinksChanged(marginal)
+}
+
+// answerTime is for how long after a probe, or a failure, its link's acknowledgements are listened for whatever the cost.
+const answerTime = time.Second
+
+// chooseListening names the links that are not up. Past what the kernel's filter can tell apart, every
+// acknowledgement of every link would come to the daemon. So down links that nobody has lately probed give way.
+func (n *Node) chooseListening(now time.Time, work monitor.Work) {
+	crowded := len(n.state.Listening) > feedback.MaxWatched
+	if len(work.Events)+len(work.Probes) == 0 && !crowded {
+		return
+	}
+	for _, e := range work.Events {
+		if e.State == veto.Up || e.Forgotten || !e.MAC.IsUnicast() {
+			delete(n.lastProbed, e.Key)
+		} else if e.Verdict != veto.Unchanged {
+			n.lastProbed[e.Key] = now
+		}
+	}
+	for _, p := range work.Probes {
+		if _, troubled := n.lastProbed[p.Key]; troubled {
+			n.lastProbed[p.Key] = now
+		}
+	}
+	newestFirst := func(a, b monitor.Key) int { return cmp.Or(n.lastProbed[b].Compare(n.lastProbed[a]), compareKeys(a, b)) }
+	var listening []monitor.Key
+	counts := map[int]int{}
+	for _, key := range slices.SortedFunc(maps.Keys(n.lastProbed), newestFirst) {
+		if counts[key.Interface] < feedback.MaxWatched || n.links.State(key) == veto.Suspect || now.Sub(n.lastProbed[key]) < answerTime {
+			counts[key.Interface]++
+			listening = append(listening, key)
+		}
+	}
+	slices.SortFunc(listening, compareKeys)
+	if !slices.Equal(listening, n.state.Listening) {
+		n.state.Listening, n.restate = listening, true
+	}
+}
+
+func compareKeys(a, b monitor.Key) int {
+	return cmp.Or(cmp.Compare(a.Interface, b.Interface), bytes.Compare(a.MAC[:], b.MAC[:]))
+}

@@ -1,0 +1,108 @@
+package node
+
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// Output is all that one step wants done. An Executor knows in which order.
+type Output struct {
+	// State is nil if it has not changed. It also comes unchanged after each poll of the
+	// usage, and so mends what has been lost. It is the node's own, and stands until the next step.
+	State    *State
+	Packets  Packets
+	Messages Messages
+	News     News
+	Probes   []monitor.Probe
+	Queries  Queries
+}
+
+// State is the whole of what the kernel and the devices should have.
+type State struct {
+	Routes []fib.Override
+	Filter fib.Filter
+	// Listening are the links whose acknowledgements are wanted. All others stay in the kernel.
+	Listening []monitor.Key
+	// Distrusted are the interfaces whose driver has missed a dead neighbour.
+	Distrusted []int
+}
+
+// Packets are what leaves the node's hands, in the order of the fields.
+type Packets struct {
+	// Balanced go straight to a neighbour. Of the FlowPackets, those Passed go on as they would have, and those Taken end there.
+	Balanced      []balance.Send
+	Passed, Taken []uint32
+	Releases      []salvage.Release
+	Drops         []salvage.Drop
+	Loans         []salvage.Loan // whose originals are to be dropped
+	MeshFrames    []MeshFrame
+}
+
+// MeshFrame is a failed frame of 802.11s, to be sent again.
+type MeshFrame struct {
+	Interface int
+	hwmp.Frame
+}
+
+// Messages are for neighbours. One that cannot be sent is as if lost on the air.
+type Messages struct {
+	Balance      []balance.Outgoing
+	Bypass       []bypass.Message // for every interface
+	PathRequests []PathRequest
+}
+
+// PathRequest is one of 802.11s.
+type PathRequest struct {
+	Interface int
+	hwmp.Request
+}
+
+// News is for the other programs on this node.
+type News struct {
+	Bus      []plugin.Event
+	Loans    []salvage.Loan
+	Refusals []Refusal
+	Reports  []control.Event // for watchers and the log
+	Carriers []Carrier
+	Uplink   bool // the default route now leads out of the mesh
+}
+
+// Refusal says why an Order or a Handoff was not carried out.
+type Refusal struct {
+	Input Input
+	Cause error
+}
+
+// Queries ask the host for what it does not report by itself. Its answers are inputs.
+type Queries struct {
+	Resolve   []mesh.Hop // the kernel is to find their hardware addresses
+	Sent      []SentQuery
+	Mesh      []MeshQuery
+	Usage     bool
+	FlowBytes bool
+}
+
+// SentQuery asks for the packets that were sent over a link.
+type SentQuery struct {
+	Link monitor.Key
+	// Since is the time from which packets may have failed. If it is zero, those
+	// of the last UpstreamSpan are wanted, where the mesh can tell them from their originals.
+	Since time.Time
+	// Unsure is set while the link may yet be vetoed.
+	Unsure bool
+}
+
+// MeshQuery asks for the tables of a mesh point.
+type MeshQuery struct {
+	Interface int
+	hwmp.Query
+}

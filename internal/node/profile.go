@@ -1,0 +1,98 @@
+package node
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Layer says what forwards packets across the mesh.
+type Layer uint8
+
+// The layers.
+const (
+	IP        Layer = iota
+	MeshPoint       // the kernel's 802.11s, to whose IP stack the whole mesh is one link
+)
+
+// BypassMode says when a node looks for bypasses, and helps its neighbours to.
+type BypassMode uint8
+
+// The modes.
+const (
+	NoBypass BypassMode = iota
+	AlwaysBypass
+	// BypassIfOpen waits to see that the routing daemon's messages are not authenticated.
+	// Bypasses are not, and must not be a way round a protocol that is.
+	BypassIfOpen
+)
+
+// Interface is one that the node watches.
+type Interface struct {
+	Index int
+	Name  string
+}
+
+// Profile is what a node does. It is worked out once, from the settings and from what the
+// host can do, and never changes. The node asks its host for nothing that the profile leaves out.
+type Profile struct {
+	Interfaces []Interface
+	Layer      Layer
+	// Filters is set if the host has a packet filter, which queues packets and notes the destinations in use.
+	Filters  bool
+	Salvage  bool
+	Upstream bool // what a relay acknowledged just before it failed is sent again
+	// HoldWithdrawn has packets wait when the routing daemon removes their route.
+	HoldWithdrawn bool
+	Bypass        BypassMode
+	// BypassAfter is the time that the routing daemon gets to find a route, before a bypass is sought.
+	BypassAfter   time.Duration
+	Multipath     multipath.Mode
+	LFN           veto.Timeout // at the start
+	HelloInterval time.Duration
+	Lacks         []control.Lack
+
+	Seed uint64
+	// Origin is the time from which periodic work is counted, so that it can share a wake with other timers.
+	Origin time.Time
+}
+
+// Without returns the profile less a feature that the host cannot give, and all that rests on it.
+func (p Profile) Without(feature control.Feature, cause error) Profile {
+	p.Lacks = append(slices.Clip(p.Lacks), control.Lack{Feature: feature, Cause: cause.Error()})
+	switch feature {
+	case control.Salvage:
+		p.Filters, p.Salvage, p.HoldWithdrawn, p.Bypass = false, false, false, NoBypass
+	case control.Copies:
+		p.Upstream = false
+		if p.Multipath == multipath.Redundant {
+			p.Multipath = multipath.Detour
+		}
+	case control.Bypasses:
+		p.Bypass = NoBypass
+	case control.Balancing:
+		p.Multipath = multipath.Detour
+	}
+	return p
+}
+
+// Indexes returns those of the interfaces.
+func (p Profile) Indexes() (indexes []int) {
+	for _, i := range p.Interfaces {
+		indexes = append(indexes, i.Index)
+	}
+	return indexes
+}
+
+// Name returns that of an interface, or nothing if the node does not watch it.
+func (p Profile) Name(index int) string {
+	for _, i := range p.Interfaces {
+		if i.Index == index {
+			return i.Name
+		}
+	}
+	return ""
+}

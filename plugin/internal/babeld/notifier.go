@@ -1,0 +1,137 @@
+// Package babeld tells an unpatched babeld of links. It has no command for one
+// neighbour, so it is handed an IHU in the neighbour's name: with an infinite
+// cost when the link goes down, and with the last real one when it comes back.
+package babeld
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/plugin/internal/follow"
+)
+
+const (
+	// usualInterval is babeld's own, for a neighbour whose IHU has not been seen.
+	usualInterval = 1200
+	// forgetAfter outlasts babeld's memory of a silent neighbour.
+	forgetAfter = 5 * time.Minute
+	// ownFor is for how long this node's addresses are believed.
+	ownFor = 10 * time.Second
+)
+
+type neighbour struct {
+	heard         time.Time
+	last          ihu // its real one, if the interval is set
+	authenticated bool
+}
+
+type ownAddresses struct {
+	list []netip.Addr
+	read time.Time
+}
+
+// Notifier implements follow.Notifier.
+type Notifier struct {
+	host          *follow.Host
+	tap, injector *follow.Socket
+	neighbours    map[plugin.Hop]neighbour
+	own           map[int]ownAddresses
+}
+
+// Open opens its sockets.
+func Open(host *follow.Host) (*Notifier, error) {
+	t := &Notifier{host: host, neighbours: map[plugin.Hop]neighbour{}, own: map[int]ownAddresses{}}
+	var err error
+	if t.tap, err = follow.Tap(follow.IPv6, unix.IPPROTO_UDP, port); err == nil {
+		t.injector, err = follow.Injector(follow.IPv6)
+	}
+	if err != nil {
+		t.Close()
+		return nil, fmt.Errorf("cannot listen to Babel, which needs IPv6: %w", err)
+	}
+	return t, nil
+}
+
+// Close closes them.
+func (t *Notifier) Close() {
+	t.tap.Close()
+	t.injector.Close()
+}
+
+// Readers implements follow.Notifier.
+func (t *Notifier) Readers() []func(context.Context) error {
+	return []func(context.Context) error{t.tap.Reader(t.host, t.take)}
+}
+
+// Step implements follow.Notifier. It has no timers.
+func (*Notifier) Step(time.Time) time.Time { return time.Time{} }
+
+// take knows our own IHUs by their port.
+func (t *Notifier) take(now time.Time, d follow.Datagram) {
+	hop := d.Hop()
+	p, ok := parse(d.Data)
+	if !ok || d.From.Port() != port || !t.host.Has(d.Interface) || !hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
+		return
+	}
+	n, known := t.neighbours[hop]
+	if !known {
+		maps.DeleteFunc(t.neighbours, func(_ plugin.Hop, n neighbour) bool { return now.Sub(n.heard) > forgetAfter })
+	}
+	if !known && len(t.neighbours) >= follow.MaxNeighbours {
+		return
+	}
+	if t.host.Saw(p.authenticated); p.authenticated {
+		t.host.SetProblem("Babel's authentication is on, so babeld cannot be told of failures; packets are still held through fades")
+	} else {
+		t.host.Heard(now, hop)
+	}
+	n.heard, n.authenticated = now, p.authenticated
+	mine := slices.IndexFunc(p.ihus, func(i ihu) bool { return !i.about.IsValid() || t.isOwn(now, d.Interface, i.about) })
+	if mine >= 0 {
+		n.last = p.ihus[mine]
+	}
+	// Broadcasts may cross a link that unicast does not, and this one has undone what we said.
+	if t.neighbours[hop] = n; mine >= 0 && t.host.IsDown(hop) {
+		t.Link(now, hop, true)
+	}
+}
+
+// Link implements follow.Notifier.
+func (t *Notifier) Link(_ time.Time, hop plugin.Hop, down bool) {
+	n, known := t.neighbours[hop]
+	switch {
+	case !known || n.authenticated:
+	case down:
+		t.host.Told(t.pose(hop, ihu{cost: infinity, interval: cmp.Or(n.last.interval, usualInterval)}))
+	case n.last.interval > 0:
+		_ = t.pose(hop, n.last) // the next real one does the same
+	}
+}
+
+func (t *Notifier) pose(hop plugin.Hop, i ihu) error {
+	return t.injector.Send(follow.Datagram{From: netip.AddrPortFrom(hop.Address, 0), To: netip.AddrPortFrom(group, port), Interface: hop.Interface, Data: i.marshal()})
+}
+
+func (t *Notifier) isOwn(now time.Time, iface int, address netip.Addr) bool {
+	own := t.own[iface]
+	if now.Sub(own.read) > ownFor {
+		own = ownAddresses{read: now}
+		assigned, _ := (&net.Interface{Index: iface}).Addrs() // with none, no IHU is for this node
+		for _, a := range assigned {
+			if p, err := netip.ParsePrefix(a.String()); err == nil {
+				own.list = append(own.list, p.Addr())
+			}
+		}
+		t.own[iface] = own
+	}
+	return slices.Contains(own.list, address)
+}
