@@ -87,6 +87,7 @@ type trial struct {
 	busy     time.Time
 	settled  time.Time
 	lastRate Tally
+	kept     bool // its gain has lasted for a keepSpan, and so was no chance
 	congestion
 }
 
@@ -132,15 +133,16 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		gain, lasted := rate/max(t.plain, BusyRate), now.Sub(t.began)
 		switch {
 		case gain >= winningGain:
-			delete(b.rests, f.Flow)
 			t.enter(now, Balanced, f.tally)
 		case gain < ruinous || lasted >= hopeLimit || (lasted >= proofLimit && gain < hopefulGain):
 			return NoGain
 		}
 	case t.stage == Balanced && span >= keepSpan:
-		if t.from = f.tally; rate < keepingGain*t.plain {
+		if rate < keepingGain*t.plain {
 			return NoGain
 		}
+		t.from, t.kept = f.tally, true
+		delete(b.rests, f.Flow)
 		if now.Sub(t.began) >= retrial {
 			t.enter(now, Asking, f.tally)
 			t.plain, t.best, t.congestion, t.settled = 0, 0, congestion{}, now.Add(settle)
@@ -152,7 +154,7 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 func (b *Balancer) rest(now time.Time, f *flow, reason Reason) {
 	r := b.rests[f.Flow]
 	r.reason, r.until = reason, now.Add(briefly)
-	if reason == Overflowed || f.trial.stage != Balanced {
+	if reason == Overflowed || f.trial.stage != Balanced || (reason == NoGain && !f.trial.kept) {
 		r.pause = min(max(3*r.pause, firstRest), longestRest)
 		r.until = now.Add(r.pause)
 	}
