@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -49,6 +50,8 @@ type bus struct {
 	ns     *netns.Namespace
 	orders chan Order
 	stop   func()
+
+	lastSender atomic.Pointer[Sender]
 }
 
 func startBus(t *testing.T, ns *netns.Namespace, config ServerConfig) *bus {
@@ -58,7 +61,11 @@ func startBus(t *testing.T, ns *netns.Namespace, config ServerConfig) *bus {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if err := b.Serve(ctx, func(_ Sender, o Order) { b.orders <- o }); err != nil {
+		take := func(from Sender, o Order) {
+			b.lastSender.Store(&from)
+			b.orders <- o
+		}
+		if err := b.Serve(ctx, take); err != nil {
 			t.Error(err)
 		}
 	}()

@@ -1,6 +1,7 @@
 package salvage_test
 
 import (
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -11,57 +12,135 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Whatever happens: the accounts balance (the rig checks), each destination's
-// packets leave in order, none leaves by a troubled link, live packets cannot
-// pass held ones, and in the end nothing is left.
+// model is what the manager has been told, in the plainest form.
+type model struct {
+	routes, detours map[netip.Prefix]salvage.Hop
+	bypasses        map[netip.Addr]salvage.Hop
+	troubled        map[salvage.Hop]veto.State
+}
+
+// The routes, longest first, and an address in each. The last address is in a second one too.
+var (
+	prefixes     = []netip.Prefix{prefix("fd00::6/128"), prefix("fd01::/64"), prefix("10.0.0.6/32"), prefix("10.0.0.0/24")}
+	destinations = []netip.Addr{addr("fd00::6"), addr("fd01::9"), addr("10.0.0.7"), far}
+)
+
+// way says whether a destination has a route, and whether that can be used now.
+func (m model) way(to netip.Addr) (routed, open bool) {
+	hop, routed := m.bypasses[to]
+	for _, p := range prefixes {
+		if own, has := m.routes[p]; has && !routed && p.Contains(to) {
+			hop, routed = own, true
+			if detour, has := m.detours[p]; has {
+				hop = detour
+			}
+		}
+	}
+	return routed, routed && hop != salvage.Hop{} && m.troubled[hop] == veto.Up
+}
+
+// change tells both the model and the manager of one random event that is not a packet.
+func (m *model) change(random *rand.Rand, r *rig) {
+	p, to := prefixes[random.IntN(len(prefixes))], destinations[random.IntN(len(destinations))]
+	hop, orHold := []salvage.Hop{left, right}[random.IntN(2)], []salvage.Hop{left, right, {}}[random.IntN(3)]
+	route := func() salvage.Route { return salvage.Route{Prefix: p, Interface: 1, Gateway: m.routes[p].Address} }
+	switch random.IntN(12) {
+	case 0, 1:
+		m.routes[p] = hop
+		r.ReplaceRoute(route())
+	case 2:
+		r.DeleteRoute(route())
+		delete(m.routes, p)
+	case 3:
+		m.troubled = map[salvage.Hop]veto.State{hop: veto.State(1 + random.IntN(2))}
+		r.SetTroubled(m.troubled)
+	case 4:
+		m.troubled = nil
+		r.SetTroubled(nil)
+	case 5:
+		m.detours[p] = orHold
+		r.SetDetour(p, orHold)
+	case 6, 7:
+		delete(m.detours, p)
+		r.EndDetour(p)
+	case 8:
+		m.bypasses[to] = orHold
+		r.SetBridge(to, orHold)
+	case 9, 10:
+		delete(m.bypasses, to)
+		r.EndBridge(to)
+	default:
+		r.Purge(p)
+	}
+}
+
+// Whatever happens, in batches of any size: the accounts balance (the rig checks), none leaves by a
+// troubled link, live packets cannot pass held ones, and in the end nothing is left. A destination's
+// failed frames leave in order, as do its other packets, and none of those passes a failed frame.
 func TestInvariantsUnderRandomEvents(t *testing.T) {
-	destinations, hops := []netip.Addr{far, addr("10.0.0.7"), addr("fd00::6")}, []salvage.Hop{left, right}
-	released := 0
+	type line struct {
+		to     netip.Addr
+		failed bool
+	}
+	released := map[bool]int{}
 	for seed := range uint64(300) {
 		random, r := rand.New(rand.NewPCG(seed, 0)), newRig(t)
-		routes, troubled := map[netip.Addr]salvage.Hop{far: left}, map[salvage.Hop]veto.State{}
-		last, checked := map[netip.Addr]int{}, 0
-		for number := 1; number <= 200; number++ {
-			to, hop := destinations[random.IntN(3)], hops[random.IntN(2)]
-			switch random.IntN(9) {
-			case 0:
-				routes[to] = hop
-				r.ReplaceRoute(via(to, hop))
-			case 1:
-				r.DeleteRoute(via(to, routes[to]))
-				delete(routes, to)
-			case 2:
-				troubled = map[salvage.Hop]veto.State{hop: veto.State(random.IntN(3))}
-				r.link(hop, troubled[hop])
-			case 3:
-				r.wait(time.Duration(random.ExpFloat64() * float64(100*ms)))
-			case 4:
-				r.Purge(netip.PrefixFrom(to, to.BitLen()))
-			default:
-				r.Take(r.now, packet(salvage.Origin(random.IntN(3)), to, number, 0))
-			}
-			r.step()
-			for ; checked < len(r.released); checked++ {
-				p := r.released[checked]
-				if hop, routed := routes[p.Destination]; !routed || troubled[hop] != veto.Up || numberOf(p.Packet) <= last[p.Destination] {
-					t.Fatalf("seed %d: packet %d left after %d, by %v, with %v", seed, numberOf(p.Packet), last[p.Destination], hop, troubled)
+		m := model{routes: map[netip.Prefix]salvage.Hop{prefix("10.0.0.6/32"): left}, detours: map[netip.Prefix]salvage.Hop{}, bypasses: map[netip.Addr]salvage.Hop{}}
+		last, failedFrames := map[line]int{}, map[int]netip.Addr{}
+		for number := 1; number <= 400; {
+			for range 1 + random.IntN(6) {
+				origin, to := salvage.Origin(random.IntN(4)), destinations[random.IntN(len(destinations))]
+				if random.IntN(2) == 0 {
+					m.change(random, r)
+					continue
 				}
-				last[p.Destination] = numberOf(p.Packet)
+				r.Take(r.now, packet(origin, to, number, 0))
+				if origin == salvage.Failed {
+					failedFrames[number] = to
+				}
+				number++
+			}
+			releases, drops := len(r.released), len(r.drops)
+			r.step()
+			r.wait(time.Duration(random.IntN(2)) * time.Duration(random.ExpFloat64()*float64(100*ms)))
+			for _, d := range r.drops[drops:] {
+				delete(failedFrames, numberOf(d.Packet))
+			}
+			for _, p := range r.released[releases:] {
+				n, l := numberOf(p.Packet), line{p.Destination, p.Origin == salvage.Failed}
+				delete(failedFrames, n)
+				if _, open := m.way(l.to); !open || n <= last[l] || (!l.failed && slices.Contains(slices.Collect(maps.Values(failedFrames)), l.to)) {
+					t.Fatalf("seed %d: packet %d of %+v left after %d, with %+v and failed frames %v", seed, n, l, last[l], m, failedFrames)
+				}
+				last[l] = n
+				released[l.failed]++
 			}
 			for _, to := range destinations {
-				hop, routed := routes[to]
-				if want := r.Held(netip.PrefixFrom(to, to.BitLen())) > 0 || (routed && troubled[hop] != veto.Up); r.holds(to) != want {
-					t.Fatalf("seed %d: %v: held is %v", seed, to, !want)
+				routed, open := m.way(to)
+				if want := r.HasBacklog(to) || (routed && !open); r.holds(to) != want {
+					t.Fatalf("seed %d: %v: held is %v, with %+v", seed, to, !want, m)
 				}
 			}
 		}
-		if r.wait(salvage.DefaultLifetime); r.Accounts().Held != 0 || !r.Deadline().IsZero() {
+		r.wait(salvage.DefaultLifetime)
+		if r.Accounts().Held != 0 || !r.Deadline().IsZero() {
 			t.Fatalf("seed %d: left over: %+v", seed, r.Accounts())
 		}
-		released += checked
 	}
-	if released == 0 {
-		t.Fatal("no schedule released anything")
+	if released[true] < 10_000 || released[false] < 30_000 {
+		t.Fatalf("the schedules released too little to show much: %v", released)
+	}
+}
+
+func TestTheEndOfADetourHoldsAWidePrefix(t *testing.T) {
+	for _, p := range prefixes {
+		r := newRig(t)
+		r.ReplaceRoute(salvage.Route{Prefix: p, Interface: 1, Gateway: left.Address})
+		r.SetDetour(p, salvage.Hop{})
+		r.step()
+		if !r.holds(p.Addr()) {
+			t.Errorf("%v: the hold is %v", p, r.hold)
+		}
 	}
 }
 

@@ -21,7 +21,7 @@ func goBreaks(released, today tree) (breaks []string) {
 			continue
 		}
 		for _, c := range apidiff.Changes(released[path], today[path]).Changes {
-			if !c.Compatible && !isOnlyMoved(c.Message, today[path]) {
+			if !c.Compatible && !isOnlyMoved(c.Message, today[path], today) {
 				breaks = append(breaks, path+"."+c.Message)
 			}
 		}
@@ -52,13 +52,13 @@ var (
 )
 
 // isOnlyMoved reports whether both sides of apidiff's message are the same type, once aliases are followed.
-func isOnlyMoved(message string, today *types.Package) bool {
+func isOnlyMoved(message string, own *types.Package, today tree) bool {
 	follow := func(text string) string {
 		return identifier.ReplaceAllStringFunc(text, func(name string) string {
-			if target := movedType(today, name); target != nil {
+			if target := movedType(own, name); target != nil {
 				return target.String()
 			}
-			return name
+			return today.resolve(name)
 		})
 	}
 	sides := changed.FindStringSubmatch(message)
@@ -101,12 +101,15 @@ func spell(t types.Type, today tree) string {
 		}
 		return "(" + strings.Join(parts, ", ") + ")"
 	}
-	return identifier.ReplaceAllStringFunc(t.String(), func(qualified string) string {
-		for _, p := range today {
-			if name, ok := strings.CutPrefix(qualified, p.Path()+"."); ok && movedType(p, name) != nil {
-				return movedType(p, name).String()
-			}
+	return identifier.ReplaceAllStringFunc(t.String(), today.resolve)
+}
+
+// resolve follows a qualified name that is an alias.
+func (t tree) resolve(qualified string) string {
+	for _, p := range t {
+		if name, ok := strings.CutPrefix(qualified, p.Path()+"."); ok && movedType(p, name) != nil {
+			return movedType(p, name).String()
 		}
-		return qualified
-	})
+	}
+	return qualified
 }

@@ -30,10 +30,12 @@ func TestEachKindOfBreakIsFound(t *testing.T) {
 	const control = "package control\ntype Kind string\nconst Bridge Kind = \"bridge\"\ntype Reply struct{ Kind Kind `json:\"event,omitempty\"` }\n"
 	released := write(t, files{
 		"a/a.go":                "package a\ntype Peer struct{ Index int }\nfunc (Peer) Next(p Peer) {}\nfunc Find(p Peer, n int) {}\nconst Max = 4\n",
+		"b/b.go":                "package b\nimport \"example.org/m/a\"\nvar Last a.Peer\n",
 		"internal/control/c.go": control,
 	})
 	moved := files{
 		"a/a.go":                "package a\nimport \"example.org/m/internal/leaf\"\ntype Peer = leaf.Hop\nfunc Find(p Peer, n int) {}\nconst Max = 4\n",
+		"b/b.go":                "package b\nimport \"example.org/m/internal/leaf\"\nvar Last leaf.Hop\n",
 		"internal/leaf/l.go":    "package leaf\ntype Hop struct{ Index int }\nfunc (Hop) Next(h Hop) {}\n",
 		"internal/control/c.go": strings.ReplaceAll(control, "Bridge", "Bypass"),
 	}
@@ -41,6 +43,7 @@ func TestEachKindOfBreakIsFound(t *testing.T) {
 		{"a/a.go", "", "", ""},
 		{"a/a.go", "func Find", "func Seek", "a.Find: removed"},
 		{"a/a.go", "n int", "n uint", "a.Find: changed"},
+		{"b/b.go", "Last leaf", "Last *leaf", "b.Last: changed"},
 		{"a/a.go", "Max = 4", "Max = 5", "a.Max: value changed"},
 		{"internal/leaf/l.go", "Index int", "Index uint", "a.Peer: no longer has field Index int"},
 		{"internal/leaf/l.go", "func (Hop)", "func (*Hop)", "a.Peer: no longer has method Next"},

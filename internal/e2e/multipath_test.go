@@ -218,7 +218,7 @@ func TestAPluginHasOneEntryPointsPacketsCopiedAndTheyLeaveUnmarked(t *testing.T)
 			Hops: []plugin.Hop{{Interface: radio, Address: scene.Address(3)}}, Duration: time.Minute,
 		}
 	})
-	eventually(t, "the kernel makes copies", func() bool { return strings.Contains(m.run(1, "nft list chain ip ulfra forks"), "dup to") })
+	eventually(t, "the kernel makes copies", func() bool { return strings.Contains(m.run(1, "nft list chain ip ulfra duplicates"), "dup to") })
 	copies, marked := count(t, m.Node(3).Namespace, "udp length 108"), count(t, host, "ip frag-off & 0x8000 != 0")
 	for source, want := range map[int]int{0x101: 20, 1: 0} {
 		stream := testbed.Stream{From: m.Node(1).Namespace, To: host, Source: scene.Address(source), Destination: hostAddress, Flow: scene.Flow{Rate: 20, Size: 100}}

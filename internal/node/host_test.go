@@ -1,0 +1,212 @@
+package node_test
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/history"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/veto"
+)
+
+const (
+	ms    = time.Millisecond
+	radio = 1
+	// The node under test is 1. It reaches far by way of left, and could by way of right.
+	left, right, far = 2, 3, 9
+)
+
+var epoch = time.Unix(1000, 0)
+
+func address(n int) netip.Addr   { return netip.AddrFrom4([4]byte{10, 0, 0, byte(n)}) }
+func mac(n int) mesh.MAC         { return mesh.MAC{2, 0, 0, 0, 0, byte(n)} }
+func hop(n int) mesh.Hop         { return mesh.Hop{Interface: radio, Address: address(n)} }
+func link(n int) monitor.Key     { return monitor.Key{Interface: radio, MAC: mac(n)} }
+func numberOf(a netip.Addr) byte { return a.As4()[3] }
+
+func route(to, via int) fib.Route {
+	return fib.Route{Prefix: fib.Host(address(to)), Interface: radio, Gateway: address(via), Metric: 10}
+}
+
+// packet goes from this node to far, and ends in its number.
+func packet(number byte) []byte {
+	return ippacket.NewUDP(netip.AddrPortFrom(address(1), 1), netip.AddrPortFrom(address(far), 2), 64, []byte{number})
+}
+
+// recorder is a node.Host that writes down each effect, in its order. Like any host, it changes only what differs.
+type recorder struct {
+	effects    []string
+	has        map[string]string
+	refuses    bool // every route
+	cannotSend bool
+	onProbe    func()
+	lastSent   bypass.Message
+}
+
+func (h *recorder) note(format string, a ...any) {
+	h.effects = append(h.effects, fmt.Sprintf(format, a...))
+}
+
+func set[T any](h *recorder, what string, items []T, describe func(T) string) {
+	var words []string
+	for _, item := range items {
+		words = append(words, describe(item))
+	}
+	if text := strings.Join(words, ", "); text != h.has[what] {
+		h.has[what] = text
+		h.note("%s [%s]", what, text)
+	}
+}
+
+func (h *recorder) SetRoutes(routes []fib.Override) (answers []node.Input) {
+	if h.refuses {
+		for _, o := range routes {
+			answers = append(answers, node.RouteRefused(o))
+		}
+		return answers
+	}
+	set(h, "routes", routes, func(o fib.Override) string { return fmt.Sprint(o.Kind, " to ", numberOf(o.Prefix.Addr())) })
+	return nil
+}
+
+func (h *recorder) Settle(p node.Packets) []node.Input {
+	for _, r := range p.Releases {
+		h.note("release %d", r.Data[len(r.Data)-1])
+	}
+	for _, d := range p.Drops {
+		h.note("drop %d: %v", d.Data[len(d.Data)-1], d.Reason)
+	}
+	if h.cannotSend && len(p.Releases) > 0 {
+		return []node.Input{node.Unsent{Released: len(p.Releases)}}
+	}
+	return nil
+}
+
+func (h *recorder) SetFilter(f fib.Filter) {
+	set(h, "hold", f.Hold, func(r fib.Range) string { return fmt.Sprint(numberOf(r.First)) })
+}
+
+func (h *recorder) Send(messages node.Messages) {
+	for _, m := range messages.Bypass {
+		h.lastSent = m
+		h.note("tell neighbours %s", map[bypass.Kind]string{bypass.Seek: "seek", bypass.Found: "found", bypass.Lost: "lost"}[m.Kind])
+	}
+}
+
+func (h *recorder) Publish(news node.News) {
+	for _, e := range news.Bus {
+		if l, isLink := e.(plugin.Link); isLink {
+			h.note("tell routing %d is %v", l.MAC[5], l.State)
+		}
+	}
+	for _, r := range news.Refusals {
+		h.note("refuse: %v", r.Cause)
+	}
+}
+
+func (h *recorder) SetListening(links []monitor.Key) {
+	set(h, "listen", links, func(k monitor.Key) string { return fmt.Sprint(k.MAC[5]) })
+}
+
+func (h *recorder) Probe(probes []monitor.Probe) {
+	for _, p := range probes {
+		h.note("probe %d", p.MAC[5])
+	}
+	if h.onProbe != nil {
+		h.onProbe()
+	}
+}
+
+func (h *recorder) Ask(q node.Queries) []node.Input {
+	for _, s := range q.Sent {
+		h.note("ask what was sent to %d", s.Link.MAC[5])
+	}
+	if q.Usage {
+		return []node.Input{node.Usage{}}
+	}
+	return nil
+}
+
+func (h *recorder) SetDistrusted([]int) {}
+
+// rig is a node on a recorder.
+type rig struct {
+	*node.Node
+	*recorder
+	t        *testing.T
+	executor node.Executor
+	now      time.Time
+}
+
+func newRig(t *testing.T, change func(*node.Profile)) *rig {
+	p := node.Profile{
+		Interfaces: []node.Interface{{Index: radio, Name: "w0"}}, Filters: true, Salvage: true,
+		Multipath: multipath.Off, LFN: veto.Timeout(100 * ms), Origin: epoch,
+	}
+	change(&p)
+	r := &rig{Node: node.New(epoch, p, history.New()), recorder: &recorder{has: map[string]string{}}, t: t, now: epoch}
+	r.executor.Host = r.recorder
+	r.turn(
+		node.Routes{{Prefix: fib.Host(address(1)), Kind: fib.Own}, route(far, left)},
+		node.Neighbour{Hop: hop(left), MAC: mac(left), Confirmed: true}, node.Neighbour{Hop: hop(right), MAC: mac(right), Confirmed: true},
+	)
+	r.wait(10 * ms)
+	r.effects = nil
+	return r
+}
+
+func plain(*node.Profile) {}
+
+// turn hands over one batch.
+func (r *rig) turn(inputs ...node.Input) {
+	for _, in := range inputs {
+		r.Handle(r.now, in)
+	}
+	r.executor.Turn(r.Node, func() time.Time { return r.now })
+	if s := r.Stats(); s.Taken != s.Released+s.Dropped+uint64(s.Held) {
+		r.t.Fatalf("the accounts do not balance: %+v", s)
+	}
+}
+
+func (r *rig) wait(d time.Duration) {
+	end := r.now.Add(d)
+	for turns := 0; !r.Deadline().IsZero() && !r.Deadline().After(end); turns++ {
+		if turns > 100_000 {
+			r.t.Fatal("the node never rests")
+		}
+		r.now = slices.MaxFunc([]time.Time{r.now, r.Deadline()}, time.Time.Compare)
+		r.turn()
+	}
+	r.now = end
+}
+
+func (r *rig) failed(neighbour int, packet []byte) node.Input {
+	return node.Feedback{Interface: radio, Neighbour: mac(neighbour), Kind: feedback.Failed, Time: r.now, Packet: packet}
+}
+
+func (r *rig) acked(neighbour int) node.Input {
+	return node.Feedback{Interface: radio, Neighbour: mac(neighbour), Kind: feedback.Acked, Time: r.now}
+}
+
+// want checks the effects since it was last called. A run of probes counts as one.
+func (r *rig) want(effects ...string) {
+	r.t.Helper()
+	if diff := cmp.Diff(effects, slices.Compact(r.effects)); diff != "" {
+		r.t.Errorf("effects (-want +got):\n%s", diff)
+	}
+	r.effects = nil
+}
