@@ -112,10 +112,9 @@ func showComparison(plot string, contenders []lab.Contender, outcomes []lab.Outc
 	for i, o := range outcomes {
 		lost, idle := o.Share(o.Sent-o.Delivered), float64(o.IdleFrames)/lab.IdleWindow.Seconds()
 		results.Add(contenders[i].Name, fmt.Sprintf("%s (%d)", lab.Percent(lost), o.Sent-o.Delivered), o.LongestGap.Round(time.Millisecond).String(), fmt.Sprint(o.CalmChanges), fmt.Sprintf("%.1f", idle))
-		// Bars are drawn from the bottom up.
-		names = slices.Insert(names, 0, contenders[i].Name)
+		names = append(names, contenders[i].Name)
 		for q, value := range []float64{lost, float64(o.LongestGap.Milliseconds()), float64(o.CalmChanges), idle} {
-			bars[q].Values = slices.Insert(bars[q].Values, 0, value)
+			bars[q].Values = append(bars[q].Values, value)
 		}
 	}
 	return errors.Join(results.Print(os.Stdout), chart.Bars(plot, names, bars...))

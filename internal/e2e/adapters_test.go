@@ -15,6 +15,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/air"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/peers"
@@ -120,7 +121,7 @@ func (s sidecar) awaitPing(to int) {
 	})
 }
 
-// wantTold cuts node 1's link to its relay. With no bridges, the packets last only if the daemon is quicker than its own timers.
+// wantTold cuts node 1's link to its relay. With no bypasses, the packets last only if the daemon is quicker than its own timers.
 func (s sidecar) wantTold(streams ...testbed.Stream) {
 	s.t.Helper()
 	relay, before := s.gateway(1, 4), s.stats(1)
@@ -174,6 +175,7 @@ func TestOlsrdIsToldAndOutlivesUlfrad(t *testing.T) {
 }
 
 func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Options) {
+	labtest.Long(t)
 	flags := []string{"--lfn", "500ms", "--bridge", "off"}
 	s := newSidecar(t, square(), router, options)
 	var ipv6 []testbed.Stream
@@ -219,6 +221,7 @@ func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Opt
 }
 
 func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
+	labtest.Long(t)
 	s := newSidecar(t, square(), peers.FRR, peers.Options{Timer: time.Second, WithUlfra: true})
 	s.startUlfrad(1)
 	eventually(t, "it says what is missing", func() bool { return strings.Contains(s.status(1).Adapter.Problem, "--dplaneaddr") })
@@ -247,11 +250,11 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	s.cut(1, 3, time.Hour)
 	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Told == 1 && s.status(3).Adapter.Told == 1 })
 	if !s.status(1).Bypassing {
-		t.Error("plain OSPF gets no bridges")
+		t.Error("plain OSPF gets no bypasses")
 	}
 }
 
-func TestAnAuthenticatedProtocolGetsNoBridges(t *testing.T) {
+func TestAnAuthenticatedProtocolGetsNoBypasses(t *testing.T) {
 	t.Parallel()
 	for _, router := range []peers.Router{peers.Babeld, peers.BIRD} {
 		t.Run(router.Name, func(t *testing.T) {
@@ -267,5 +270,43 @@ func TestAnAuthenticatedProtocolGetsNoBridges(t *testing.T) {
 				t.Errorf("%+v, %+v", status, status.Adapter)
 			}
 		})
+	}
+}
+
+// The other tests lengthen the lfn and turn bypasses off, to show the daemon's own part. This one is what a user gets.
+func TestWithTheDefaultsADeadRelayCostsNoPacket(t *testing.T) {
+	t.Parallel()
+	labtest.Long(t)
+	for _, router := range []peers.Router{peers.Babeld, peers.BIRD, peers.FRR} {
+		t.Run(router.Name, func(t *testing.T) {
+			s := newSidecar(t, square(), router, peers.Options{WithUlfra: true})
+			for node := 1; node <= 4; node++ {
+				s.startUlfrad(node)
+				s.startRouter(node)
+			}
+			testbed.Sleep(t.Context(), router.Settle/2)
+			s.awaitSquare()
+			score := s.flow(1, 4, 4*time.Second)
+			for i, relay := range []int{2, 3} { // OSPF may have hashed the flow to either
+				s.Air.Add(time.Now(), scene.Outage{Node: relay, At: 525*ms + time.Duration(i)*2*time.Second, For: 1500 * ms})
+			}
+			if got := score(); got.Delivered != got.Sent || got.Duplicated > 0 || s.stats(1).DeclaredDown == 0 {
+				t.Errorf("%+v, %+v", got, s.stats(1))
+			}
+		})
+	}
+}
+
+func TestAPeerThatCannotStartIsReportedWithItsOutput(t *testing.T) {
+	t.Parallel()
+	labtest.NeedRoot(t)
+	labtest.NeedPrograms(t, "bird")
+	m, err := testbed.Build(t.Context(), scene.Line(1), &air.Radios{}, binary("ulfrad"))
+	check(t, err)
+	defer m.Close()
+	check(t, os.WriteFile(m.Path(1, "conf"), []byte("nonsense"), 0o600), m.StartOther(1, "bird", "-f", "-c", m.Path(1, "conf"), "-s", m.Path(1, "bird")))
+	eventually(t, "its end is noticed", func() bool { return m.CheckOthers() != nil })
+	if err := m.CheckOthers(); !strings.Contains(err.Error(), "node 1: bird has ended") || !strings.Contains(err.Error(), "syntax error") {
+		t.Error(err)
 	}
 }

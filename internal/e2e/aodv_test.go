@@ -28,6 +28,7 @@ func (m mesh) waits(node int) bool {
 }
 
 func TestOnlyACleanStopSparesTheWait(t *testing.T) {
+	labtest.Long(t)
 	m := start(t, scene.Line(3))
 	m.ping(1, 3)
 	state := m.Node(2).Daemon.Socket + ".state"
@@ -61,6 +62,7 @@ func TestOnlyACleanStopSparesTheWait(t *testing.T) {
 }
 
 func TestAFirstStartHoldsItsPacketsThroughTheWait(t *testing.T) {
+	labtest.Long(t)
 	m := build(t, scene.Line(3))
 	check(t, m.Start(t.Context(), 3), m.Start(t.Context(), 2), m.Start(t.Context(), 1, "--state", filepath.Join(t.TempDir(), "none", "yet")))
 	if !m.waits(1) {
@@ -192,9 +194,9 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 		ended <- lab.FloodRequests(flooding, m.Node(7).Namespace, scene.Address(7), scene.Address(1), time.Minute)
 	}()
 	go func() { ended <- lab.Scan(flooding, m.Node(1).Namespace, scene.Address(1), time.Minute) }()
-	eventually(t, "both floods are at their limits", func() bool {
+	eventually(t, "both floods are far past their limits", func() bool {
 		s := m.stats(1)
-		return s.AODV.Throttled > 0 && s.DroppedBy["overflowed"] > 0
+		return s.AODV.Throttled >= 10_000 && s.DroppedBy["overflowed"] >= 10_000
 	})
 	relay := m.nextHop(1, 6)
 	m.cut(1, relay, time.Hour)

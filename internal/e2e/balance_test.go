@@ -109,6 +109,7 @@ func TestABalancedFlowOutlivesARelayAndThenAllIsQuiet(t *testing.T) {
 }
 
 func TestCongestionIsSignalledByECNOrElseByADrop(t *testing.T) {
+	labtest.Long(t)
 	for _, ecn := range []string{"0", "1"} {
 		t.Run("tcp_ecn "+ecn, func(t *testing.T) {
 			m := start(t, slowDiamond(), "--multipath", "balance")
@@ -149,6 +150,7 @@ func TestBesideANodeThatDoesNotBalanceAFlowTakesOnePath(t *testing.T) {
 }
 
 func TestABalancedFlowOutlivesTheFirewallAndEachDaemon(t *testing.T) {
+	labtest.Long(t)
 	for name, mishap := range map[string]func(mesh){
 		"a reload":         func(m mesh) { m.run(1, "nft flush ruleset"); m.run(4, "nft flush ruleset") },
 		"the first dies":   func(m mesh) { m.Node(1).Daemon.Stop(syscall.SIGKILL) },

@@ -93,3 +93,27 @@ func TestTheTableComesBackAfterAFirewallReload(t *testing.T) {
 	}
 	m.wantSalvage(3)
 }
+
+// A flush of one table leaves its sets and chains, so no request of the daemon's fails.
+func TestFlushedRulesComeBackAndNoHeldPacketIsLost(t *testing.T) {
+	t.Parallel()
+	for _, flags := range []string{"--multipath off", "--multipath balance", "--multipath redundant --salvage upstream"} {
+		t.Run(flags, func(t *testing.T) {
+			m := start(t, scene.Line(2), append(strings.Fields(flags), "--routing", "external", "--lfn", "5s")...)
+			repairs := func() int { return strings.Count(m.Node(1).Daemon.Output(), "putting it back") }
+			wantAll(t, m.flow(1, 2, 2500*ms)())
+			if repairs() > 0 {
+				t.Fatal("it mended a table that nobody had touched")
+			}
+			m.cut(1, 2, 2500*ms)
+			score := m.flow(1, 2, 3*time.Second)
+			eventually(t, "packets are held", func() bool { return m.stats(1).Held > 3 })
+			m.run(1, "nft flush table ip ulfra")
+			eventually(t, "the rules are back", func() bool { return strings.Contains(m.run(1, "nft list chain ip ulfra decide"), "@hold") })
+			if s := score(); s.Delivered != s.Sent || repairs() != 1 {
+				t.Errorf("after %d repairs: %+v, %+v", repairs(), s, m.stats(1))
+			}
+			m.wantSalvage(2)
+		})
+	}
+}

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
@@ -45,7 +46,14 @@ func TestThePathsOf80211sAreRepaired(t *testing.T) {
 		port, err := portal.Netlink.LinkByName(name)
 		check(t, err, portal.Netlink.LinkSetMaster(port, lan))
 	}
-	check(t, m.StartAll(t.Context(), "--routing", "hwmp", "--lfn", "300ms"))
+	// A daemon with other settings was killed here, and its route would go on forwarding.
+	radio, err := m.Node(1).Netlink.LinkByName("w0")
+	check(t, err)
+	stale := &netlink.Route{Dst: netlink.NewIPNet(net.IPv4(10, 0, 0, 99)), Gw: net.IPv4(10, 0, 0, 77), LinkIndex: radio.Attrs().Index, Protocol: routes.AODVProtocol}
+	check(t, m.Node(1).Netlink.RouteAdd(stale), m.StartAll(t.Context(), "--routing", "hwmp", "--lfn", "300ms"))
+	if m.gateway(1, 99) != 0 {
+		t.Fatal("what a crash left was not swept")
+	}
 	stream := m.Stream(scene.Flow{From: 1, To: 5, Rate: 10, Size: 1400})
 	stream.To, stream.Destination = host, netip.MustParseAddr("10.0.0.99")
 

@@ -34,6 +34,7 @@ func inMachine(t *testing.T, describe func() guest.Machine) bool {
 	if guest.Inside() {
 		return true
 	}
+	labtest.Long(t)
 	if runtime.GOARCH != "amd64" {
 		t.Skip("the guest runs this machine's programs, which must be amd64")
 	}

@@ -53,6 +53,7 @@ func (m mesh) hasRoute(node int, destination string) bool {
 }
 
 func TestUlfradFindsRoutesThroughNS3AndErrorsCrossIt(t *testing.T) {
+	labtest.Long(t)
 	m := mixed(t, 5, map[int][]string{2: nil, 3: nil})
 	m.ping(1, 5)
 	m.ping(5, 2)
@@ -70,6 +71,7 @@ func TestUlfradFindsRoutesThroughNS3AndErrorsCrossIt(t *testing.T) {
 }
 
 func TestNS3FindsRoutesThroughUlfradAndHeedsItsError(t *testing.T) {
+	labtest.Long(t)
 	m := mixed(t, 4, map[int][]string{1: {"10.0.0.4"}})
 	var sink net.PacketConn
 	check(t, m.Node(4).Do(func() (err error) { sink, err = net.ListenPacket("udp", ":9"); return err }))

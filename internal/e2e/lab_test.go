@@ -45,6 +45,7 @@ func startLabAt(t *testing.T, program string, args ...string) (*testbed.Process,
 }
 
 func TestTheDemoOfTheInstalledDeb(t *testing.T) {
+	labtest.Long(t)
 	p, wantNothingLeft := startLabAt(t, installed(t, "usr/bin/ulfralab"), "demo")
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
@@ -89,6 +90,7 @@ func TestWithoutRightsTheLabRunsOrSaysWhatToRun(t *testing.T) {
 
 // The shortest timers are left out: whether a daemon finds any route with them is a matter of speed.
 func TestCompareRunsRealPeers(t *testing.T) {
+	labtest.Long(t)
 	labtest.NeedPrograms(t, "babeld", "bird", "zebra")
 	out := t.TempDir()
 	args := []string{"compare", "--duration", "9s", "--out", out}
@@ -99,8 +101,13 @@ func TestCompareRunsRealPeers(t *testing.T) {
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
 	var rows []string
-	for _, row := range regexp.MustCompile(`(?m)^(\S.*?) +[0-9.]+% `).FindAllStringSubmatch(output, -1) {
+	for _, row := range regexp.MustCompile(`(?m)^(\S.*?) +[0-9.]+% \((\d+)\)`).FindAllStringSubmatch(output, -1) {
 		rows = append(rows, row[1])
+		// Of 225 packets. Each of the three relays that fail may take one with it, and a fade before a failure another.
+		const few = 6
+		if lost, _ := strconv.Atoi(row[2]); (lost <= few) != strings.HasSuffix(row[1], "ulfra") && row[1] != "babeld, 500 ms" {
+			t.Errorf("%s lost %d", row[1], lost)
+		}
 	}
 	const want = "ulfra; babeld + ulfra; babeld, 500 ms; BIRD + ulfra; FRR; FRR + ulfra"
 	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || strings.Join(rows, "; ") != want {
@@ -110,6 +117,7 @@ func TestCompareRunsRealPeers(t *testing.T) {
 
 // A second is too short to meet the targets, and enough to run every scene.
 func TestTheBenchmarkOfBalancingRunsIperfAndDrawsItsPlot(t *testing.T) {
+	labtest.Long(t)
 	labtest.NeedPrograms(t, "iperf3")
 	plot := filepath.Join(t.TempDir(), "balance.png")
 	p, wantNothingLeft := startLab(t, "bench", "--only", "balance", "--duration", "1s", "--plot", plot)

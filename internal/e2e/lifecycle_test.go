@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os"
+	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -13,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/plugin"
 )
 
 func wantNetwork(t *testing.T, ns *netns.Namespace, before string) {
@@ -48,6 +50,7 @@ func TestSIGTERMRestoresEverything(t *testing.T) {
 }
 
 func TestAKilledRelayForwardsAndARestartCleansUp(t *testing.T) {
+	labtest.Long(t)
 	m := build(t, scene.Line(4))
 	relay, before := m.Node(2), m.settled(2)
 	check(t, m.StartAll(t.Context()))
@@ -144,4 +147,24 @@ func TestAnIPv6NextHopWithoutUlfraAnswersProbes(t *testing.T) {
 	}
 	check(t, far.Sysctl("ipv6/conf/e0/disable_ipv6", "1"))
 	eventually(t, "it is down", func() bool { return stats(t, d).DeclaredDown > 0 })
+}
+
+// Other clients fill the bus before AODV can join it, so its claim never comes and the daemon is never ready.
+func TestSIGTERMEndsAStartThatHangs(t *testing.T) {
+	m := build(t, scene.Line(1))
+	ns, before, socket := m.Node(1).Namespace, m.settled(1), socketPath(t)
+	// AODV reads its state before it says hello, and a pipe keeps it there meanwhile.
+	check(t, syscall.Mkfifo(socket+".state", 0o600))
+	d, err := testbed.StartProcess(ns, exec.Command(binary("ulfrad"), "--interface", "w0", "--socket", socket))
+	check(t, err)
+	defer d.Stop(syscall.SIGKILL)
+	for range plugin.MaxClients {
+		m.joinBus(1)
+	}
+	check(t, os.WriteFile(socket+".state", nil, 0o600))
+	eventually(t, "AODV is turned away", func() bool { return strings.Contains(d.Output(), "the bus is full") })
+	if status := d.Stop(syscall.SIGTERM); status != 0 {
+		t.Errorf("exit status %d: %s", status, d.Output())
+	}
+	wantNetwork(t, ns, before)
 }

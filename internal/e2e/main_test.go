@@ -102,7 +102,21 @@ func build(t *testing.T, s scene.Scene) mesh {
 	m, err := testbed.Build(t.Context(), s, radios, binary("ulfrad"))
 	check(t, err)
 	t.Cleanup(m.Close)
+	stop := m.OnOtherEnded(func(err error) { t.Error(err) })
+	t.Cleanup(func() {
+		stop()
+		showLogs(t, m)
+	})
 	return mesh{m, t, radios}
+}
+
+// showLogs adds what the nodes' programs have said to a test that has failed.
+func showLogs(t *testing.T, m *testbed.Mesh) {
+	for number := 1; t.Failed() && number <= m.Scene.Nodes; number++ {
+		if d := m.Node(number).Daemon; d != nil && d.Output() != "" {
+			t.Logf("ulfrad on node %d:\n%s", number, d.Output())
+		}
+	}
 }
 
 func start(t *testing.T, s scene.Scene, flags ...string) mesh {

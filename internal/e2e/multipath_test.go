@@ -106,13 +106,19 @@ func TestAKernelThatCannotCopyStillTakesDetours(t *testing.T) {
 // order gives one over the bus, as a routing daemon would.
 func (m mesh) order(node int, build func(radio int) plugin.Order) {
 	m.t.Helper()
-	var client *plugin.Client
+	radio, err := m.Node(node).Netlink.LinkByName(testbed.Interface)
+	check(m.t, err)
+	check(m.t, m.joinBus(node).Send(build(radio.Attrs().Index)))
+}
+
+// joinBus returns a client that has had its State.
+func (m mesh) joinBus(node int) (client *plugin.Client) {
+	m.t.Helper()
 	check(m.t, m.Node(node).Do(func() (err error) { client, err = plugin.Dial(plugin.ClientConfig{}); return err }))
 	m.t.Cleanup(func() { _ = client.Close() })
 	_, err := client.Receive(m.t.Context())
-	radio, err2 := m.Node(node).Netlink.LinkByName(testbed.Interface)
-	check(m.t, err, err2)
-	check(m.t, client.Send(build(radio.Attrs().Index)))
+	check(m.t, err)
+	return client
 }
 
 // routeIPv6 leads from node 1 of a square to node 4, through node 2.
@@ -170,7 +176,7 @@ func (m mesh) wantCopies() {
 	m.awaitAlternate(4)
 	eventually(t, "the kernel makes copies", func() bool {
 		m.ping(1, 4)
-		return strings.Contains(m.run(1, "nft list chain ip ulfra class_forks"), "dup to")
+		return strings.Contains(m.run(1, "nft list chain ip ulfra class_duplicates"), "dup to")
 	})
 	for class, want := range map[int]int{46: 40, 0: 20} {
 		wantAll(t, flow(t, m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 160, Class: class}), time.Second)())
@@ -187,7 +193,7 @@ func (m mesh) wantCopies() {
 func TestAClassTakesBothPathsAndArrivesOnce(t *testing.T) {
 	m := start(t, square(), "--multipath", "redundant", "--redundant-class", "EF")
 	m.run(1, "nft flush ruleset")
-	eventually(t, "the table is back", func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "chain class_forks") })
+	eventually(t, "the table is back", func() bool { return strings.Contains(m.run(1, "nft list ruleset"), "chain class_duplicates") })
 	m.wantCopies()
 }
 

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
@@ -37,6 +38,7 @@ func wantFindings(t *testing.T, ns *netns.Namespace, socket, flags string, wantS
 }
 
 func TestHistoryTopAndNetJSON(t *testing.T) {
+	labtest.Long(t)
 	m := start(t, square(), "--lfn", "700ms")
 	wantText(t, m.ctl(1, "history"), "No link has missed")
 	m.ping(1, 4)

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
@@ -100,6 +101,7 @@ func TestATCPTransferEndsIntact(t *testing.T) {
 }
 
 func TestAnUnreachableDestinationGetsAnICMPError(t *testing.T) {
+	labtest.Long(t)
 	m := start(t, scene.Line(2))
 	// A host behind node 1, whose packets are forwarded.
 	host := labHost(t, m, 1)

@@ -22,6 +22,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
 )
 
@@ -82,6 +83,8 @@ func TestOverflowsOfNetlinkAndOfTheQueue(t *testing.T) {
 		return err == nil && len(reply.Routes) == routes
 	})
 
+	// However slow the machine, no packet is to expire.
+	m.order(1, func(int) plugin.Order { return plugin.Lifetime{Prefix: scene.Prefix, Duration: time.Minute} })
 	m.cut(1, 2, time.Second)
 	stream := m.Stream(scene.Flow{From: 1, To: 2, Rate: 20, Size: 100})
 	score = flow(t, stream, 100*ms)
@@ -90,7 +93,7 @@ func TestOverflowsOfNetlinkAndOfTheQueue(t *testing.T) {
 	flow(t, stream, 50*ms)()
 	score()
 	eventually(t, "the queue is empty", func() bool { return m.stats(1).Held == 0 })
-	if s := m.stats(1); s.DroppedBy["overflowed"] == 0 || s.Released+s.DroppedBy["expired"] < salvage.MaxPacketsPerDestination {
+	if s := m.stats(1); s.DroppedBy["overflowed"] == 0 || s.DroppedBy["expired"] > 0 || s.Released < salvage.MaxPacketsPerDestination {
 		t.Errorf("%+v", s)
 	}
 	m.wantSalvage(2)

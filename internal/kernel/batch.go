@@ -92,15 +92,20 @@ func (b *batch) forget(t *nftables.Table) {
 
 // hasAllRules reports whether our tables still have as many rules as they were given.
 func (b *batch) hasAllRules() bool {
-	wanted := 0
-	for _, count := range b.committed {
-		wanted += count
+	wanted := map[nftables.TableFamily]int{}
+	for name, count := range b.committed {
+		wanted[name.family] += count
 	}
-	anyFamily := []byte{unix.NFPROTO_UNSPEC, unix.NFNETLINK_V0, 0, 0}
+	// Each family needs a request, since the kernel lists only the first table that has the name.
 	table, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.NFTA_RULE_TABLE, Data: []byte(TableName + "\x00")}})
-	rules, err := b.socket.Execute(netlink.Message{
-		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETRULE, Flags: netlink.Request | netlink.Dump},
-		Data:   append(anyFamily, table...),
-	})
-	return err == nil && len(rules) >= wanted
+	for family, count := range wanted {
+		rules, err := b.socket.Execute(netlink.Message{
+			Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETRULE, Flags: netlink.Request | netlink.Dump},
+			Data:   append([]byte{byte(family), unix.NFNETLINK_V0, 0, 0}, table...),
+		})
+		if err != nil || len(rules) < count {
+			return false
+		}
+	}
+	return true
 }

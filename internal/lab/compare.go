@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,6 +30,9 @@ func (b Bench) Compare(ctx context.Context, c Contender, s scene.Scene) (Outcome
 
 func contend(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err error) {
 	c := contender(t.Contender)
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	defer m.OnOtherEnded(func(error) { stop() })()
 	for node := 1; node <= t.Scene.Nodes; node++ {
 		if err := c.start(ctx, m, node); err != nil {
 			return o, err
@@ -44,7 +48,7 @@ func contend(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 		}
 	}
 	calm, err := m.Stream(t.Scene.Flows[0]).Run(ctx, time.Now(), t.Scene.Duration/3)
-	if err = errors.Join(err, m.CheckOthers()); err != nil {
+	if err = cmp.Or(m.CheckOthers(), err); err != nil {
 		return o, err
 	}
 	if calm.Delivered == 0 {
@@ -52,5 +56,5 @@ func contend(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 	}
 	o.CalmChanges = m.Air.RouteChanges()
 	o.Result, err = m.Play(ctx, nil)
-	return o, errors.Join(err, m.CheckOthers())
+	return o, cmp.Or(m.CheckOthers(), err)
 }

@@ -73,10 +73,11 @@ func Check(t testing.TB, errs ...error) {
 }
 
 // Eventually waits for a state. Its limit only ends a hang, and is no measure of speed.
+// A test that has failed, as when a program of its own has died, waits no longer.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	for limit := time.Now().Add(40 * time.Second); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(limit) {
+		if time.Now().After(limit) || t.Failed() {
 			t.Fatalf("waited in vain until %s", what)
 		}
 	}

@@ -27,7 +27,17 @@ router ospf
 
 // frrShell runs a daemon in a mount namespace of its own. FRR insists on its
 // group, and on writing to /var/tmp, and neither is to be left on this machine.
-const frrShell = `mount --bind "$1" /etc/group && mount -t tmpfs tmpfs /var/tmp && export LD_LIBRARY_PATH="$2" && shift 2 && exec "$@"`
+// What /var/tmp had stays in reach through links, since the program or its sockets may be there.
+const frrShell = `set -e
+mount --bind "$1" /etc/group
+cd /var/tmp
+mount -t tmpfs tmpfs /var/tmp
+mkdir /var/tmp/.covered
+mount --no-canonicalize --bind . /var/tmp/.covered
+find . -mindepth 1 -maxdepth 1 ! -name frr -printf '.covered/%f\0' | xargs -0 -r ln -s -t /var/tmp
+export LD_LIBRARY_PATH="$2"
+shift 2
+exec "$@"`
 
 func frr(m *testbed.Mesh, node int, o Options) error {
 	var timers, throttle string
@@ -59,6 +69,7 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 		err = m.StartOther(node, "unshare", args...)
 		for tries := 0; tries < 1000 && err == nil && !exists(in("zserv")); tries++ {
 			time.Sleep(10 * time.Millisecond)
+			err = m.CheckOthers()
 		}
 	}
 	return err

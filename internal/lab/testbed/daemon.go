@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -38,9 +39,10 @@ func FindUlfrad() (string, error) {
 
 // Process is a program that runs in a namespace.
 type Process struct {
-	cmd    *exec.Cmd
-	output tail
-	exited chan struct{}
+	cmd     *exec.Cmd
+	output  tail
+	exited  chan struct{}
+	stopped atomic.Bool // its end is no surprise
 }
 
 // StartProcess starts a program.
@@ -76,6 +78,7 @@ func (p *Process) WaitFor(limit time.Duration) int {
 
 // Stop ends the process with a signal, and returns its exit status.
 func (p *Process) Stop(s syscall.Signal) int {
+	p.stopped.Store(true)
 	p.Signal(s)
 	p.Signal(syscall.SIGCONT)
 	return p.Wait()

@@ -52,6 +52,8 @@ type Mesh struct {
 	directory string
 	stopAir   context.CancelFunc
 	airing    sync.WaitGroup
+	others    context.Context // ends with the first of the other programs that was not stopped
+	loseOther context.CancelCauseFunc
 }
 
 // Build makes the nodes, with no daemons yet. The mesh takes over the radios.
@@ -59,6 +61,7 @@ func Build(ctx context.Context, s scene.Scene, radios Radios, ulfrad string) (_ 
 	m := &Mesh{Scene: s, Air: medium.NewLive(s, radios), radios: radios, ulfrad: ulfrad}
 	airing, stop := context.WithCancel(context.Background())
 	m.stopAir = stop
+	m.others, m.loseOther = context.WithCancelCause(context.Background())
 	m.airing.Go(func() { m.Air.Run(airing) })
 	defer func() {
 		if err != nil {
@@ -115,24 +118,25 @@ func (m *Mesh) Path(number int, name string) string {
 func (m *Mesh) StartOther(number int, program string, args ...string) error {
 	n := m.Node(number)
 	p, err := StartProcess(n.Namespace, exec.Command(program, args...))
-	if err == nil {
-		n.Others = append(n.Others, p)
+	if err != nil {
+		return err
 	}
-	return err
+	n.Others = append(n.Others, p)
+	go func() {
+		<-p.exited
+		if !p.stopped.Load() {
+			m.loseOther(fmt.Errorf("node %d: %s has ended with %v: %s", number, program, p.cmd.ProcessState, p.Output()))
+		}
+	}()
+	return nil
 }
 
-// CheckOthers fails if one of those programs has ended.
-func (m *Mesh) CheckOthers() error {
-	for _, n := range m.nodes {
-		for _, p := range n.Others {
-			select {
-			case <-p.exited:
-				return fmt.Errorf("%s has ended: %s", p.cmd.Path, p.Output())
-			default:
-			}
-		}
-	}
-	return nil
+// CheckOthers fails if one of those programs has ended by itself, and gives its output.
+func (m *Mesh) CheckOthers() error { return context.Cause(m.others) }
+
+// OnOtherEnded has another goroutine call a function as soon as CheckOthers would fail.
+func (m *Mesh) OnOtherEnded(call func(error)) (stop func() bool) {
+	return context.AfterFunc(m.others, func() { call(m.CheckOthers()) })
 }
 
 // StartAll starts ulfrad on every node.

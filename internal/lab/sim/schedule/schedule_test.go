@@ -1,10 +1,6 @@
 package schedule
 
 import (
-	"encoding/json"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -29,17 +25,8 @@ func TestTheSearchFindsALoopWithoutEachRule(t *testing.T) {
 		"memory across a clean restart":  {"restart.go", "range m.Routes {", "range m.Routes[:0] {"},
 	} {
 		t.Run(rule, func(t *testing.T) {
-			path, err := filepath.Abs("../../../../aodv/" + c.file)
-			labtest.Check(t, err)
-			source, err := os.ReadFile(path)
-			if labtest.Check(t, err); strings.Count(string(source), c.with) != 1 {
-				t.Fatalf("%s no longer has %q once", c.file, c.with)
-			}
-			mutant, overlay := filepath.Join(t.TempDir(), c.file), filepath.Join(t.TempDir(), "overlay.json")
-			replace, err := json.Marshal(map[string]map[string]string{"Replace": {path: mutant}})
-			labtest.Check(t, err, os.WriteFile(overlay, replace, 0o600), os.WriteFile(mutant, []byte(strings.Replace(string(source), c.with, c.without, 1)), 0o600))
-			output, _ := exec.Command("go", "test", "-vet", "off", "-overlay", overlay, "-run", "^TestNoLoops").CombinedOutput()
-			if t.Logf("%s", strings.ReplaceAll(string(output), "FAIL", "as it should, fails")); !strings.Contains(string(output), ErrLoop.Error()+" to ") {
+			output := labtest.Mutant(t, "../../../../aodv/"+c.file, c.with, c.without, "^TestNoLoops")
+			if !strings.Contains(output, ErrLoop.Error()+" to ") {
 				t.Error("no loop was found")
 			}
 		})
