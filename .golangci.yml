@@ -5,11 +5,16 @@ linters:
     - copyloopvar
     - durationcheck
     - errorlint
+    - gocritic
     - misspell
     - nolintlint
     - predeclared
     - unconvert
   settings:
+    gocritic:
+      disable-all: true
+      enabled-checks:
+        - initClause # an if header holds only what its condition uses
     misspell:
       locale: UK
       mode: restricted

@@ -72,7 +72,8 @@ func (r *Router) dropAlternates(now time.Time, e *route, through Neighbour) {
 func (r *Router) publishAlternates(now time.Time, e *route) {
 	order := plugin.Alternates{Prefix: e.destination}
 	for i, a := range e.alternates.list {
-		if order.Hops = append(order.Hops, plugin.Hop(a.via)); i == 0 || a.expires.Sub(now) < order.Duration {
+		order.Hops = append(order.Hops, a.via)
+		if i == 0 || a.expires.Sub(now) < order.Duration {
 			order.Duration = max(a.expires.Sub(now), 0)
 		}
 	}

@@ -132,7 +132,8 @@ func TestAnAlternateEndsAtTheSameRouterOfASubnet(t *testing.T) {
 		n := newNetwork(t, []int{1, 2, 4}, []int{5})
 		for node := range n.routers {
 			n.restart(node, func(c *Config) {
-				if c.Multipath = true; node >= 4 {
+				c.Multipath = true
+				if node >= 4 {
 					c.Subnets = []netip.Prefix{lan}
 				}
 			})

@@ -152,7 +152,8 @@ func (r *Router) pursue(now time.Time, d *discovery) bool {
 		r.work.Unreachable = append(r.work.Unreachable, d.waiting...)
 		return false
 	}
-	if d.due = latest(r.wait.until, r.rreqLimit.freeAt()); !d.urgent {
+	d.due = latest(r.wait.until, r.rreqLimit.freeAt())
+	if !d.urgent {
 		d.due = latest(d.due, r.searchLimit.freeAt())
 	}
 	if !now.Before(d.due) && r.rreqLimit.allow(now) && (d.urgent || r.searchLimit.allow(now)) {
@@ -169,7 +170,8 @@ func (r *Router) newRequest(d *discovery) rreq {
 		destination: d.name, originator: r.addresses[0], originatorSeq: r.seq, avoid: r.avoided(),
 	}
 	if e := r.knownRoute(d.name); e != nil && e.hasSeq {
-		if m.unknown, m.destinationSeq = false, e.seq; e.valid && e.vouched {
+		m.unknown, m.destinationSeq = false, e.seq
+		if e.valid && e.vouched {
 			m.destinationSeq++ // as the break would
 		}
 	}
@@ -192,13 +194,15 @@ func (r *Router) ask(now time.Time, d *discovery) {
 		d.due = now.Add(hurriedWait)
 		return
 	}
-	if d.rings++; d.ttl == netDiameter {
+	d.rings++
+	if d.ttl == netDiameter {
 		d.due = now.Add(netTraversalTime << d.widest)
 		d.widest++
 		return
 	}
 	d.due = now.Add(ringTraversalTime(d.ttl))
-	if d.ttl += ttlIncrement; d.ttl > ttlThreshold {
+	d.ttl += ttlIncrement
+	if d.ttl > ttlThreshold {
 		d.ttl = netDiameter
 	}
 }

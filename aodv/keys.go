@@ -42,7 +42,8 @@ func parseKeys(data []byte) (keys Keys, err error) {
 		return nil, err
 	}
 	for i, line := range strings.Split(string(data), "\n") {
-		switch line = strings.TrimSpace(line); {
+		line = strings.TrimSpace(line)
+		switch {
 		case line == "" || line[0] == '#':
 		case len(keys) >= MaxKeys:
 			return nil, fmt.Errorf("line %d: the limit is %d keys", i+1, MaxKeys)

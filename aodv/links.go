@@ -19,7 +19,8 @@ const (
 // the lfn, so a search then starts early, to have a route by the verdict.
 func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) {
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
-		if r.refillNow(now, e); timeout <= 0 || r.repairOf(e) != nil {
+		r.refillNow(now, e)
+		if timeout <= 0 || r.repairOf(e) != nil {
 			continue
 		}
 		if d := r.discover(now, e.name, e); d != nil {
@@ -49,13 +50,15 @@ func (r *Router) linkDown(now time.Time, n Neighbour) {
 		state.shunned = now.Add(blacklistTimeout)
 	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && (e.next == n || e.alternates != nil) }) {
-		if r.dropAlternates(now, e, n); e.next != n || r.failOver(now, e) {
+		r.dropAlternates(now, e, n)
+		if e.next != n || r.failOver(now, e) {
 			continue
 		}
 		r.invalidate(now, e)
 		d := r.repairOf(e)
 		if d == nil && e.inUse(now) {
-			if d = r.discover(now, e.name, e); d != nil {
+			d = r.discover(now, e.name, e)
+			if d != nil {
 				d.hurried = hurriedRequests
 			}
 		}

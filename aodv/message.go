@@ -116,7 +116,8 @@ func (m rreq) marshal() []byte {
 
 func (m rrep) marshal() []byte {
 	b := appendNode([]byte{typeRREP, bit(m.wantsAck, 0x40), m.bits, m.hops}, m.destination, uint32(m.destinationSeq))
-	if b = appendNode(b, m.originator, uint32(m.lifetime.Milliseconds())); m.answer {
+	b = appendNode(b, m.originator, uint32(m.lifetime.Milliseconds()))
+	if m.answer {
 		b = append(b, extensionAnswer, 1, 0)
 	}
 	if m.end.IsValid() {

@@ -125,7 +125,8 @@ func describe(node int, s Send) string {
 	case rrepAck:
 		text += "ACK"
 	case rerr:
-		if text += "RERR"; m.noDelete {
+		text += "RERR"
+		if m.noDelete {
 			text += " N"
 		}
 		for _, u := range m.unreachable {

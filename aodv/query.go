@@ -137,7 +137,8 @@ func (r *Router) passOn(now time.Time, e *route, a asker, to Neighbour) {
 	r.askers = append(r.askers, a)
 	m := a.rreq
 	m.originator, m.originatorSeq, m.avoid = r.addresses[0], r.seq, nil
-	if m.query.within--; e != nil && e.hasSeq {
+	m.query.within--
+	if e != nil && e.hasSeq {
 		m.destinationSeq = later(m.destinationSeq, e.seq)
 	}
 	if to.Address.IsValid() {

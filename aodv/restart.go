@@ -53,7 +53,8 @@ func (r *Router) WaitsUntil() time.Time { return r.wait.until }
 func (r *Router) Sequence() uint32 { return uint32(r.seq) }
 
 func (r *Router) restore(now time.Time, m Memory) {
-	if r.seq = sequence(m.Sequence); m.Lost {
+	r.seq = sequence(m.Sequence)
+	if m.Lost {
 		r.wait.limit, r.wait.nextError = now.Add(maxWait), now
 		r.prolongWait(now)
 	}
@@ -108,7 +109,8 @@ func (r *Router) Leave(now time.Time) (Work, Memory) {
 		if e.valid || e.own {
 			r.invalidate(now, e)
 		}
-		if r.queueError(e.lost(), Neighbour{}); e.hasSeq {
+		r.queueError(e.lost(), Neighbour{})
+		if e.hasSeq {
 			memory.Routes = append(memory.Routes, Remembered{e.destination, uint32(e.seq)})
 		}
 	}

@@ -56,7 +56,8 @@ func TestAOneWayLinkIsBlacklistedForWantOfAnAck(t *testing.T) {
 	n.routers[1], n.routers[4] = newRouter(1), newRouter(4)
 	n.need(1, 4)
 	n.wait(holdTime / 3)
-	if n.wantPath(4, 1, 2, 3, 4); !slices.Contains(n.transcript, "4>1 RREP 4#100 hops 0 A") {
+	n.wantPath(4, 1, 2, 3, 4)
+	if !slices.Contains(n.transcript, "4>1 RREP 4#100 hops 0 A") {
 		t.Error(n.transcript)
 	}
 	n.wait(blacklistTimeout)
@@ -85,7 +86,8 @@ func TestALongerRepairIsReportedAndEndsNoRoute(t *testing.T) {
 	n.join(3, 6, false)
 	n.report(3, 6, plugin.Down)
 	n.wait(time.Second)
-	if n.wantPath(6, 1, 2, 3, 4, 5, 6); !slices.Contains(n.transcript, "2>1 RERR N 6#100") {
+	n.wantPath(6, 1, 2, 3, 4, 5, 6)
+	if !slices.Contains(n.transcript, "2>1 RERR N 6#100") {
 		t.Error(n.transcript)
 	}
 }
@@ -115,7 +117,8 @@ func TestAfterARebootTheNodeWaitsUntilNobodySendsThroughIt(t *testing.T) {
 	n.wait(deletePeriod - ms)
 	n.want("2>all RERR 9#0")
 	n.wait(ms)
-	if n.want("2>all RREQ 9#? ttl 1"); n.routers[2].seq != 78 {
+	n.want("2>all RREQ 9#? ttl 1")
+	if n.routers[2].seq != 78 {
 		t.Errorf("its number is %d", n.routers[2].seq)
 	}
 }
@@ -178,7 +181,8 @@ func TestGatewaysTakeOverFromEachOther(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 3, 4, 5, 6})
 	for node := 1; node <= 6; node++ {
 		n.restart(node, func(c *Config) {
-			if c.Internet = InternetUse; node == 1 || node == 6 {
+			c.Internet = InternetUse
+			if node == 1 || node == 6 {
 				c.Internet = InternetShare
 			}
 		})

@@ -74,7 +74,8 @@ func TestARelayRepairsWithoutAnError(t *testing.T) {
 	n.routers[2].validRoute(at(3)).precursors = nil
 	n.report(2, 3, plugin.Down)
 	n.wait(time.Second)
-	if n.wantPath(5, 1, 2, 4, 5); n.routers[2].Stats().Sent.RERR != 0 || n.routers[1].Stats().Discoveries != 1 {
+	n.wantPath(5, 1, 2, 4, 5)
+	if n.routers[2].Stats().Sent.RERR != 0 || n.routers[1].Stats().Discoveries != 1 {
 		t.Errorf("the source heard of it: %v", n.transcript)
 	}
 }

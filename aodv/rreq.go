@@ -87,8 +87,11 @@ func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
 	}
 	if !r.isMarginal(now, from) {
 		r.takeRequest(now, from, ttl, m)
-	} else if state.heard = now; len(r.delayed) < maxDelayed/2 { // the rest is for passing requests on
-		r.delay(delayedRequest{m, ttl, now.Add(marginalPenalty), from})
+	} else {
+		state.heard = now
+		if len(r.delayed) < maxDelayed/2 { // the rest is for passing requests on
+			r.delay(delayedRequest{m, ttl, now.Add(marginalPenalty), from})
+		}
 	}
 }
 

@@ -154,7 +154,8 @@ func (r *Runner) Inspect(ctx context.Context, withRoutes bool) (Snapshot, error)
 	done := make(chan Snapshot, 1)
 	r.post(ctx, func(time.Time) {
 		s := Snapshot{Stats: r.router.Stats(), WaitsUntil: r.router.WaitsUntil()}
-		if s.Stats.Unauthentic, s.Stats.Replayed = r.seal.unauthentic, r.seal.replayed; withRoutes {
+		s.Stats.Unauthentic, s.Stats.Replayed = r.seal.unauthentic, r.seal.replayed
+		if withRoutes {
 			s.Routes = r.router.Routes()
 		}
 		done <- s

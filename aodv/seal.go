@@ -180,7 +180,8 @@ func (s *Seal) take(now time.Time, from *sender, m sealed) []Datagram {
 		s.replayed++
 		return nil
 	}
-	if from.stamps = append(from.stamps, m.stamp); len(from.stamps) > maxStamps {
+	from.stamps = append(from.stamps, m.stamp)
+	if len(from.stamps) > maxStamps {
 		from.floor, from.stamps = max(from.floor, from.stamps[0]), slices.Delete(from.stamps, 0, 1)
 	}
 	if began := now.Add(-m.stamp); began.Before(from.began) {
@@ -190,14 +191,16 @@ func (s *Seal) take(now time.Time, from *sender, m sealed) []Datagram {
 }
 
 func (s *Seal) ask(now time.Time, from *sender, m sealed) []Send {
-	if from.parked = append(from.parked, m); len(from.parked) > maxParked {
+	from.parked = append(from.parked, m)
+	if len(from.parked) > maxParked {
 		from.parked = slices.Delete(from.parked, 0, 1)
 		s.replayed++
 	}
 	if now.Sub(from.lastAsked) < questionPause {
 		return nil
 	}
-	if from.lastAsked = now; from.question == nil || now.Sub(from.asked) > questionLife/2 {
+	from.lastAsked = now
+	if from.question == nil || now.Sub(from.asked) > questionLife/2 {
 		from.question, from.asked = randomBytes(), now
 	}
 	return []Send{{m.From, 1, slices.Concat([]byte{typeACK, 0, extensionQuestion, byte(len(from.question))}, from.question)}}
@@ -209,7 +212,8 @@ func (s *Seal) proved(now time.Time, m sealed, proof []byte) (taken []Datagram) 
 		s.replayed++
 		return nil
 	}
-	if from.began = now.Add(-m.stamp); m.run != from.run {
+	from.began = now.Add(-m.stamp)
+	if m.run != from.run {
 		// What it sent before we began, our last run may have taken.
 		from.run, from.stamps, from.floor = m.run, nil, max(0, s.began.Sub(from.began)-now.Sub(from.asked))
 	}

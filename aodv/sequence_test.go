@@ -22,7 +22,8 @@ func TestANumberFromAcrossTheRingIsNotFresher(t *testing.T) {
 			t.Fatalf("after an error with %d, the route is %+v", old, e)
 		}
 		n.wait(deletePeriod + time.Second)
-		if offer(3, old); n.routers[1].validRoute(at(9)) == nil {
+		offer(3, old)
+		if n.routers[1].validRoute(at(9)) == nil {
 			t.Errorf("%d is still refused when the route is forgotten", old)
 		}
 	}

@@ -244,7 +244,8 @@ func (r *Router) invalidate(now time.Time, e *route) {
 	e.valid, e.vouched, e.own = false, false, false
 	r.dropAlternates(now, e, Neighbour{})
 	if d := r.repairOf(e); d != nil {
-		if d.early = false; !d.sent {
+		d.early = false
+		if !d.sent {
 			d.due = now
 		}
 	}

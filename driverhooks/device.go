@@ -97,7 +97,8 @@ func (d *Device) Status() Status {
 // The first is Chosen. It may be called once.
 func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 	stamped := func(e Event) {
-		if e.Interface, e.Time = d.iface.Index, time.Now(); e.Kind == Answered {
+		e.Interface, e.Time = d.iface.Index, time.Now()
+		if e.Kind == Answered {
 			d.note(func(c *feedback.Chooser) { c.Answered(e.Time) })
 		}
 		emit(e)

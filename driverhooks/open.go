@@ -106,7 +106,8 @@ func (d *Device) openWires() (err error) {
 	if d.echo, err = openEcho(d.iface); err != nil {
 		return err
 	}
-	if d.readers = append(d.readers, d.echo.arp); d.echo.icmp != nil {
+	d.readers = append(d.readers, d.echo.arp)
+	if d.echo.icmp != nil {
 		d.readers = append(d.readers, d.echo.icmp)
 	}
 	return nil

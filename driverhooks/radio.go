@@ -99,7 +99,8 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 		// An interface that is down has no stations to report.
 		now := time.Now()
 		if stations, err := d.radio.commands.Stations(d.iface.Index); err == nil && counters.update(stations, late) {
-			if lastBusy = now; d.status == nil {
+			lastBusy = now
+			if d.status == nil {
 				d.note(func(c *feedback.Chooser) { c.Reported(now) })
 			}
 		}

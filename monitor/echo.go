@@ -77,7 +77,8 @@ func (m *Monitor) setTrust(l *link, trusted bool) {
 // Active records that the hop has just carried traffic.
 func (m *Monitor) Active(now time.Time, hop Hop) {
 	if l := m.byHop[hop]; l != nil && l.radio.method != feedback.Trusted && l.radio.method != feedback.ByHellos {
-		if l.echo.activeUntil = now.Add(activeFor); l.echo.next.IsZero() && l.State == veto.Up {
+		l.echo.activeUntil = now.Add(activeFor)
+		if l.echo.next.IsZero() && l.State == veto.Up {
 			l.echo.next = now
 		}
 	}
@@ -85,7 +86,8 @@ func (m *Monitor) Active(now time.Time, hop Hop) {
 
 // restart begins afresh after a verdict. Meanwhile the veto's probes did the asking.
 func (e *echoes) restart(now time.Time, state veto.State) {
-	if e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{}); state == veto.Up && now.Before(e.activeUntil) {
+	e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{})
+	if state == veto.Up && now.Before(e.activeUntil) {
 		e.next = now.Add(echoInterval)
 	}
 }
@@ -97,7 +99,8 @@ func (e *echoes) unproven(now time.Time) time.Time {
 
 func (m *Monitor) answered(now time.Time, l *link) {
 	e := &l.echo
-	if e.answers = true; e.unanswered.IsZero() {
+	e.answers = true
+	if e.unanswered.IsZero() {
 		return
 	}
 	e.roundTrip, e.unanswered = max(now.Sub(e.unanswered), e.roundTrip*7/8), time.Time{}
@@ -138,7 +141,8 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	case now.After(e.activeUntil):
 		e.next, e.poll, e.unanswered = time.Time{}, time.Time{}, time.Time{}
 	case e.unanswered.IsZero() || now.Sub(e.unanswered) < patience:
-		if e.next = now.Add(pause); e.unanswered.IsZero() {
+		e.next = now.Add(pause)
+		if e.unanswered.IsZero() {
 			e.unanswered = now
 		}
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})

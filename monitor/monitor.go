@@ -241,7 +241,8 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 		return
 	}
 	if l.State == veto.Up {
-		if l.failedAt = now; !unproven.IsZero() {
+		l.failedAt = now
+		if !unproven.IsZero() {
 			m.work.Doubts = append(m.work.Doubts, Doubt{l.Key, unproven})
 		}
 	}

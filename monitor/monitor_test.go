@@ -76,7 +76,8 @@ func (r *rig) step() {
 		}
 	}
 	for range work.Probes {
-		if r.probes = append(r.probes, r.now.Sub(epoch)); r.failAfter > 0 {
+		r.probes = append(r.probes, r.now.Sub(epoch))
+		if r.failAfter > 0 {
 			r.failing = append(r.failing, r.now.Add(r.failAfter))
 		}
 	}
@@ -194,7 +195,8 @@ func TestANextHopWithoutHellosLivesByItsAnswers(t *testing.T) {
 	bystander := newRig(200*ms, time.Second)
 	bystander.routed = false
 	bystander.until(time.Minute)
-	if bystander.want(t); len(bystander.probes) > 0 {
+	bystander.want(t)
+	if len(bystander.probes) > 0 {
 		t.Errorf("a neighbour that carries no route was probed at %v", bystander.probes)
 	}
 }
@@ -265,7 +267,8 @@ func (r *rig) busyUntil(at time.Duration, answering bool) {
 	for r.now.Sub(epoch) < at {
 		r.Active(r.now, hop)
 		before := len(r.probes)
-		if r.until(r.now.Sub(epoch) + ms); answering && len(r.probes) > before {
+		r.until(r.now.Sub(epoch) + ms)
+		if answering && len(r.probes) > before {
 			r.feed(driverhooks.Answered)
 		}
 	}
@@ -278,7 +281,8 @@ func TestAnAuditCostsAnEchoASecondAndOnlyUnderTraffic(t *testing.T) {
 	busy := len(r.probes)
 	r.now = r.now.Add(time.Minute)
 	r.step()
-	if r.want(t); busy != 10 || len(r.probes) != busy || !r.Deadline().IsZero() {
+	r.want(t)
+	if busy != 10 || len(r.probes) != busy || !r.Deadline().IsZero() {
 		t.Errorf("echoes at %v", r.probes)
 	}
 }
@@ -290,7 +294,8 @@ func TestADriverThatMissesAFailureIsNotBelievedUntilItReportsOne(t *testing.T) {
 	r.busyUntil(2100*ms, false)
 	r.feed(driverhooks.Acked) // a lie
 	r.until(3 * time.Second)
-	if r.want(t, "2.001s suspect", "2.201s down"); len(r.trust) != 1 {
+	r.want(t, "2.001s suspect", "2.201s down")
+	if len(r.trust) != 1 {
 		t.Error("the driver is still trusted")
 	}
 	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Probe: true, Time: r.now})
@@ -303,7 +308,8 @@ func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
 	r := newRig(200*ms, 0)
 	r.choose(driverhooks.Audited)
 	r.busyUntil(10*time.Second, false)
-	if r.want(t); len(r.trust) > 0 {
+	r.want(t)
+	if len(r.trust) > 0 {
 		t.Error("the driver is distrusted")
 	}
 }
@@ -314,11 +320,13 @@ func TestACounterThatCriesWolfTakesNoLinkDown(t *testing.T) {
 	for poll := range 500 {
 		r.until(time.Duration(poll*40) * ms)
 		before := len(r.probes)
-		if r.feed(driverhooks.Failed); len(r.probes) > before {
+		r.feed(driverhooks.Failed)
+		if len(r.probes) > before {
 			r.feed(driverhooks.Acked)
 		}
 	}
-	if r.until(time.Minute); r.Counts() != (monitor.Counts{Suspected: 500, Vetoed: 500}) {
+	r.until(time.Minute)
+	if r.Counts() != (monitor.Counts{Suspected: 500, Vetoed: 500}) {
 		t.Errorf("counts %+v", r.Counts())
 	}
 }
@@ -342,7 +350,8 @@ func TestAFrameInHandLeavesNoDoubt(t *testing.T) {
 	r.feed(driverhooks.Acked)
 	r.until(time.Second)
 	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Late: 40 * ms})
-	if r.step(); len(r.doubts) != 1 || r.doubts[0].Since.Sub(epoch) != 860*ms {
+	r.step()
+	if len(r.doubts) != 1 || r.doubts[0].Since.Sub(epoch) != 860*ms {
 		t.Errorf("doubts %v", r.doubts)
 	}
 }
@@ -357,7 +366,8 @@ func TestALinkThatFadesMuchIsMarginalForAMinute(t *testing.T) {
 			r.feed(driverhooks.Acked)
 		}
 		was := r.Links()[0].Marginal
-		if r.until(30*time.Second + monitor.MarginalFor); was != want || r.Links()[0].Marginal {
+		r.until(30*time.Second + monitor.MarginalFor)
+		if was != want || r.Links()[0].Marginal {
 			t.Errorf("fades of %v: marginal is %v, and later %v", lasted, was, r.Links()[0].Marginal)
 		}
 	}

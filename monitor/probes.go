@@ -55,7 +55,8 @@ func (m *Monitor) probe(now time.Time, l *link) {
 // probeFailed sets the next probe, and times the last to end with the timer. One
 // that ran past it could veto nothing, and would keep other frames off the air.
 func (l *link) probeFailed(now time.Time) {
-	if l.deadAt = now; l.timer.Deadline().IsZero() {
+	l.deadAt = now
+	if l.timer.Deadline().IsZero() {
 		return
 	}
 	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {

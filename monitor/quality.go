@@ -26,7 +26,8 @@ func (q *quality) add(now time.Time, lasted time.Duration) {
 		return
 	}
 	q.share = q.share*math.Exp(-now.Sub(q.at).Seconds()/qualityMemory.Seconds()) + lasted.Seconds()/qualityMemory.Seconds()
-	if q.at = now; q.share >= MarginalShare {
+	q.at = now
+	if q.share >= MarginalShare {
 		q.marginalUntil = now.Add(MarginalFor)
 	}
 }

@@ -58,7 +58,8 @@ func (m *Monitor) runWatches(now time.Time) {
 		case l == nil:
 		case l.State == veto.Down:
 			pause := min(max(now.Sub(l.Since)/8, leastDownPause), mostDownPause)
-			if w.next = l.lastProbe.Add(pause); !w.next.After(now) {
+			w.next = l.lastProbe.Add(pause)
+			if !w.next.After(now) {
 				w.next, l.touched = now.Add(pause), now
 				l.nextProbe = deadline.Earliest(l.nextProbe, now)
 			}
@@ -67,7 +68,8 @@ func (m *Monitor) runWatches(now time.Time) {
 		case due || w.next.IsZero() || w.next.Sub(now) > idleInterval:
 			w.next = now.Add(idleInterval)
 			// The other methods have their own ways to check a link that is in use.
-			if m.Active(now, w.hop); l.radio.method == feedback.Trusted && l.State == veto.Up {
+			m.Active(now, w.hop)
+			if l.radio.method == feedback.Trusted && l.State == veto.Up {
 				m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
 			}
 		}

@@ -22,7 +22,8 @@ func TestAWatchedLinkIsProbedOnlyWhileItIsDownOrIdle(t *testing.T) {
 			t.Fatal(err)
 		}
 		r.step()
-		if r.until(time.Minute); len(r.probes) < c.least || len(r.probes) > c.most || slices.ContainsFunc(r.probes, func(at time.Duration) bool { return at > 20*time.Second }) {
+		r.until(time.Minute)
+		if len(r.probes) < c.least || len(r.probes) > c.most || slices.ContainsFunc(r.probes, func(at time.Duration) bool { return at > 20*time.Second }) {
 			t.Errorf("%s: probes at %v", name, r.probes)
 		}
 	}

@@ -221,7 +221,8 @@ func TestAClientIgnoresAnImpostor(t *testing.T) {
 	labtest.Check(t, err)
 	play(t, ns, nil, "ROLE=impostor", fmt.Sprint("PORT=", name.(*unix.SockaddrNetlink).Pid))
 	startBus(t, ns, ServerConfig{})
-	if wantNext(t, c, State{}); c.Stats().Impostors != 3 {
+	wantNext(t, c, State{})
+	if c.Stats().Impostors != 3 {
 		t.Errorf("stats %+v", c.Stats())
 	}
 }
@@ -232,7 +233,8 @@ func TestBadMessagesAreCountedOrRefused(t *testing.T) {
 	wantNext(t, c, State{})
 	daemon := unix.SockaddrNetlink{Pid: c.daemon.Load()}
 	labtest.Check(t, c.conn.Sendto(t.Context(), []byte("noise"), 0, &daemon), c.conn.send(daemon, Purge{}), c.conn.send(daemon, link(1, Down)), c.Send(Purge{prefix}))
-	if b.wantOrder(Purge{prefix}); b.Stats().Malformed != 3 {
+	b.wantOrder(Purge{prefix})
+	if b.Stats().Malformed != 3 {
 		t.Errorf("stats %+v", b.Stats())
 	}
 	labtest.Check(t, c.conn.send(daemon, hello{version: 99}))

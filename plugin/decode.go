@@ -44,7 +44,8 @@ func readFields(b []byte) (fields, error) {
 		case attrInterface:
 			f.link.Interface = int(d.Uint32() & math.MaxInt32)
 		case attrMAC:
-			if f.link.MAC = d.Bytes(); len(f.link.MAC) != 6 {
+			f.link.MAC = d.Bytes()
+			if len(f.link.MAC) != 6 {
 				return f, errors.New("a MAC address has 6 bytes")
 			}
 		case attrAddress:

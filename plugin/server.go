@@ -117,12 +117,14 @@ func (s *Server) Publish(event Event) {
 	switch e := event.(type) {
 	case Link:
 		key := linkKey{e.Interface, string(e.MAC)}
-		if s.links[key] = e; e.State == Forgotten || e.MAC == nil {
+		s.links[key] = e
+		if e.State == Forgotten || e.MAC == nil {
 			delete(s.links, key)
 		}
 		messages = append(messages, e)
 	case Need:
-		if s.needs[e.Destination] = e; e.Ended {
+		s.needs[e.Destination] = e
+		if e.Ended {
 			delete(s.needs, e.Destination)
 		}
 		messages = append(messages, e)

@@ -86,7 +86,8 @@ func (s *Server) tend(ctx context.Context, carryOut func(func() []Order)) {
 		carryOut(func() (ended []Order) {
 			now := time.Now()
 			for _, c := range s.clients {
-				if s.flush(c); c.gone || now.Sub(c.renewed) >= lease {
+				s.flush(c)
+				if c.gone || now.Sub(c.renewed) >= lease {
 					ended = append(ended, s.remove(c)...)
 					continue
 				}

@@ -91,7 +91,8 @@ func (c *cache) makeRoom(established bool) bool {
 		if q.Len() == 0 {
 			continue
 		}
-		if live++; oldest == nil || (oldest.established && !q.established) {
+		live++
+		if oldest == nil || (oldest.established && !q.established) {
 			oldest = q
 		}
 	}

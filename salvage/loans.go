@@ -40,7 +40,8 @@ type lending struct {
 
 // ClaimPackets has the packets for the prefix lent out when their link is down.
 func (m *Manager) ClaimPackets(prefix netip.Prefix) error {
-	if m.UnclaimPackets(prefix); len(m.lending.prefixes) >= MaxClaims {
+	m.UnclaimPackets(prefix)
+	if len(m.lending.prefixes) >= MaxClaims {
 		return fmt.Errorf("cannot claim the packets for %v: the limit is %d prefixes", prefix, MaxClaims)
 	}
 	m.lending.prefixes = append(m.lending.prefixes, prefix.Masked())

@@ -56,7 +56,8 @@ func TestEveryLentPacketIsAccountedFor(t *testing.T) {
 func TestARouteWithSeveralHopsHoldsOnlyAFlowThatHasFailed(t *testing.T) {
 	r := newRig(t)
 	r.ReplaceRoute(via(far, left).Over(left, right))
-	if r.link(right, veto.Suspect); r.holds(far) {
+	r.link(right, veto.Suspect)
+	if r.holds(far) {
 		t.Error("a flow that may never cross the link is held")
 	}
 	failed := packet(salvage.Failed, far, 1, 0)

@@ -183,7 +183,8 @@ func TestABacklogDrainsUnderAFlowFasterThanThePace(t *testing.T) {
 	r.take(salvage.Local, make([]int, 50)...)
 	r.link(left, veto.Up)
 	for i := 0; r.holds(far); i++ {
-		if r.wait(salvage.Pace / 10); i > 600 {
+		r.wait(salvage.Pace / 10)
+		if i > 600 {
 			t.Fatalf("still %d packets behind", r.Accounts().Held)
 		}
 		r.take(salvage.Local, i)
@@ -255,7 +256,8 @@ func TestAOneHopFrameGoesToNoOtherNeighbour(t *testing.T) {
 		p.Data[c.field] = c.value
 		r.Take(r.now, p)
 		r.step()
-		if r.link(left, verdict); verdict == veto.Up {
+		r.link(left, verdict)
+		if verdict == veto.Up {
 			r.wantReleased(1)
 		} else {
 			r.wantDropped(salvage.OneHop, 1)
@@ -276,7 +278,8 @@ func TestDeadDestinationsCrowdOutNoLiveOne(t *testing.T) {
 		r.take(salvage.Local, 1, 2, 3)
 		r.link(left, veto.Up)
 		r.wait(10 * ms)
-		if r.wantReleased(1, 2, 3); r.Accounts().Dropped[salvage.Overflowed] == 0 {
+		r.wantReleased(1, 2, 3)
+		if r.Accounts().Dropped[salvage.Overflowed] == 0 {
 			t.Errorf("%+v met no limit", c)
 		}
 	}

@@ -163,7 +163,8 @@ func TestTheHoldIsTheSameHoweverItWasReached(t *testing.T) {
 			r.step()
 			before := slices.Clone(r.hold)
 			r.Unclaim(mesh) // which was never claimed, but takes the full pass
-			if r.step(); !slices.Equal(before, r.hold) {
+			r.step()
+			if !slices.Equal(before, r.hold) {
 				t.Fatalf("seed %d: %v, and afresh %v", seed, before, r.hold)
 			}
 		}

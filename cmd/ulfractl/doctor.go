@@ -26,7 +26,8 @@ func examine(c *cli.Context) (err error) {
 	findings := doctor.Examine(c.Context, doctor.Patient{Socket: c.String("socket"), ConfigFile: c.String("config"), Interfaces: c.StringSlice("interface")})
 	var t table.Table
 	for _, f := range findings {
-		if t.Add(string(f.Level), f.Subject, f.Text); f.Fix != "" {
+		t.Add(string(f.Level), f.Subject, f.Text)
+		if f.Fix != "" {
 			t.Add("", "", "fix: "+f.Fix)
 		}
 	}

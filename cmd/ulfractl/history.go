@@ -52,7 +52,8 @@ func story(f control.Failure) []step {
 	for _, why := range slices.Sorted(maps.Keys(f.LostBy)) {
 		packets += fmt.Sprintf(" (%d %s)", f.LostBy[why], why)
 	}
-	if steps = append(steps, step{max(f.LastAfter, f.VerdictAfter), packets}); f.BackAfter > 0 {
+	steps = append(steps, step{max(f.LastAfter, f.VerdictAfter), packets})
+	if f.BackAfter > 0 {
 		steps = append(steps, step{f.BackAfter, "the link is back"})
 	}
 	slices.SortStableFunc(steps, func(a, b step) int { return cmp.Compare(a.after, b.after) })

@@ -69,7 +69,8 @@ func flagsFirst(args []string) []string {
 			continue
 		}
 		if name == "socket" && !hasValue {
-			if i++; i == len(args) {
+			i++
+			if i == len(args) {
 				return append(front, args[i-1]) // the parser will say what it lacks
 			}
 			front = append(front, args[i-1])

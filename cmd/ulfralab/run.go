@@ -50,7 +50,8 @@ func chooseScene(c *cli.Context) (scene.Scene, error) {
 	}
 	if !c.IsSet("scene") {
 		s := scene.Ladder(c.Int("rate"), c.Float64("failures"), c.Duration("duration"), c.Uint64("seed"))
-		if s.PHY = phy; c.Bool("fades") {
+		s.PHY = phy
+		if c.Bool("fades") {
 			s.Fades = scene.Fitted
 		}
 		return s, nil

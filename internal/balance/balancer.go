@@ -252,7 +252,8 @@ func (b *Balancer) route(f *flow) {
 		return
 	}
 	b.letGo(f)
-	if f.sorter = nil; ends {
+	f.sorter = nil
+	if ends {
 		f.sorter = newSorter()
 	}
 }
@@ -330,7 +331,8 @@ func (b *Balancer) Step(now time.Time) Work {
 	b.forward(now)
 	var plan Plan
 	for _, f := range b.flows {
-		if b.reportChanges(now, f); f.sorter != nil {
+		b.reportChanges(now, f)
+		if f.sorter != nil {
 			plan.Arriving = append(plan.Arriving, f.Flow)
 			if f.carrying && f.back.link.MAC.IsUnicast() {
 				b.work.Returns = append(b.work.Returns, Return{f.Source, f.back.link})

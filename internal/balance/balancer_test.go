@@ -49,7 +49,8 @@ func TestAFailedLinkHasAnInfinitePrice(t *testing.T) {
 	r.arrive(1, span(0, 3)...)
 	r.want(0, "0>2 1>3 2>2 3>3")
 	r.flows[0].paths[0].measure(ms)
-	if r.down = 2; !r.Failed(r.now, link(2), numbered(tested, 0)) {
+	r.down = 2
+	if !r.Failed(r.now, link(2), numbered(tested, 0)) {
 		t.Error("a failed frame was left to salvage, with another path at hand")
 	}
 	r.arrive(1, 4)
@@ -71,7 +72,8 @@ func TestWithNoLinkTheQueueGoesToSalvage(t *testing.T) {
 	r.down = 2
 	r.want(0, "12! 13!")
 	r.arrive(1, 14)
-	if r.want(0, "14"); r.told[1].Price != Infinite {
+	r.want(0, "14")
+	if r.told[1].Price != Infinite {
 		t.Errorf("it told %+v", r.told[1])
 	}
 }
@@ -163,7 +165,8 @@ func TestFlowsNeighboursAndChangesHaveLimits(t *testing.T) {
 		t.Errorf("%d changes were refused", refused)
 	}
 	clear(r.asks)
-	if r.step(askLifetime); r.Active() || !r.Deadline().IsZero() {
+	r.step(askLifetime)
+	if r.Active() || !r.Deadline().IsZero() {
 		t.Error("flows outlive their neighbours' silence")
 	}
 }
@@ -178,7 +181,8 @@ func TestWhatIsMalformedIsCountedAndDropped(t *testing.T) {
 	r.give(1, with(numbered(tested, 0), 32, 4<<4))
 	r.give(1, numbered(tested, 0)[:100])
 	r.arrive(1, 1)
-	if r.want(0, "1>2"); r.Counts().Malformed != 8 || len(r.queue) > 0 {
+	r.want(0, "1>2")
+	if r.Counts().Malformed != 8 || len(r.queue) > 0 {
 		t.Errorf("%+v", r.Counts())
 	}
 }
@@ -196,7 +200,8 @@ func TestEveryPacketIsSettledOnce(t *testing.T) {
 			case 1, 2:
 				r.report(node, []Price{0, 5, 50, Infinite}[random.IntN(4)], next-random.IntN(20))
 			case 3:
-				if r.down = random.IntN(12); random.IntN(8) == 0 {
+				r.down = random.IntN(12)
+				if random.IntN(8) == 0 {
 					r.hops = [][]int{nil, {4}, {4, 5}, {5, 4}}[random.IntN(4)]
 				}
 			case 4:
@@ -212,7 +217,8 @@ func TestEveryPacketIsSettledOnce(t *testing.T) {
 		}
 		clear(r.asks)
 		r.step(askPatience)
-		if r.step(askPatience); len(r.queue) > 0 || r.Held() > 0 || r.Active() {
+		r.step(askPatience)
+		if len(r.queue) > 0 || r.Held() > 0 || r.Active() {
 			t.Fatalf("seed %d: the kernel has %v, and %d are held", seed, r.queue, r.Held())
 		}
 		all.Packets, all.Rescued, all.Reordered = all.Packets+r.counts.Packets, all.Rescued+r.counts.Rescued, all.Reordered+r.counts.Reordered
@@ -244,7 +250,8 @@ func FuzzSegment(f *testing.F) {
 		for _, r := range []*rig{newEnd(t), newRelay(t, 2)} {
 			r.queue[99] = 0
 			r.Take(r.now, Packet{Data: packet, ID: 99, From: link(2), Leaving: true, Arriving: true})
-			if r.step(longestHold); len(r.queue) > 0 {
+			r.step(longestHold)
+			if len(r.queue) > 0 {
 				t.Error("the packet is still held")
 			}
 		}

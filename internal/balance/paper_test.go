@@ -87,7 +87,8 @@ func (n *figure1) averages(flows map[string][2]int) map[string]float64 {
 			}
 			rate := math.Sqrt(144 / float64(max(first.quote(n.now, first.flow(flow), Message{}).Price, 1)))
 			before := int(sent[name])
-			if sent[name] += rate / ticksPerUnit; int(sent[name]) > before {
+			sent[name] += rate / ticksPerUnit
+			if int(sent[name]) > before {
 				first.Take(n.now, Packet{Data: numbered(flow, before), Leaving: true})
 			}
 			if turn < settling {
@@ -138,7 +139,8 @@ func TestSection33TheCheapestHopGetsThePacket(t *testing.T) {
 	r.report(2, 3)
 	r.arrive(1, span(0, 6)...)
 	r.want(0, "0>3 1>3 2>3 3>2 4>3 5>2 6>3")
-	if r.step(reportAfter); r.told[1].Price != 7 {
+	r.step(reportAfter)
+	if r.told[1].Price != 7 {
 		t.Errorf("with seven in custody and a hop at no price, it told %+v", r.told[1])
 	}
 }
@@ -152,7 +154,8 @@ func TestSection521CustodyEndsWithAReport(t *testing.T) {
 	r.report(2, 0, 2)
 	r.want(0, "12>2 13>2 14>2")
 	r.report(2, 0, 2, 77)
-	if r.want(0, ""); r.Held() != 17 {
+	r.want(0, "")
+	if r.Held() != 17 {
 		t.Errorf("it holds %d", r.Held())
 	}
 }
@@ -165,15 +168,18 @@ func TestSection522ReportsComeByCountOrByTime(t *testing.T) {
 	}
 	clear(r.asks)
 	r.arrive(2, span(1, 6)...)
-	if r.step(reportGap); reported(6) {
+	r.step(reportGap)
+	if reported(6) {
 		t.Error("seven packets were reported at once")
 	}
 	r.arrive(2, 7)
-	if r.step(0); !reported(7) {
+	r.step(0)
+	if !reported(7) {
 		t.Errorf("eight packets brought %+v", r.told[2])
 	}
 	r.arrive(2, 8)
-	if r.step(reportAfter); !reported(8) || r.told[2].Held != reportAfter || r.told[2].Bytes != 900 {
+	r.step(reportAfter)
+	if !reported(8) || r.told[2].Held != reportAfter || r.told[2].Bytes != 900 {
 		t.Errorf("a last packet brought %+v", r.told[2])
 	}
 }
@@ -216,7 +222,8 @@ func TestSection531AGapThatEveryPathHasPassedIsALoss(t *testing.T) {
 	r.ask(Carrying|Mixed, 3)
 	r.arrive(2, 5)
 	r.arrive(3, 6)
-	if r.want(0, ""); r.Counts().GapsLost != 1 {
+	r.want(0, "")
+	if r.Counts().GapsLost != 1 {
 		t.Errorf("%+v", r.Counts())
 	}
 }

@@ -58,13 +58,15 @@ func (p *path) window() int {
 func (p *path) delay() time.Duration { return p.rtt + p.onward }
 
 func (p *path) measure(rtt time.Duration) {
-	if p.rtt = max(rtt, time.Microsecond); p.leastRTT == 0 || p.rtt < p.leastRTT {
+	p.rtt = max(rtt, time.Microsecond)
+	if p.leastRTT == 0 || p.rtt < p.leastRTT {
 		p.leastRTT = p.rtt
 	}
 }
 
 func (p *path) send(now time.Time, c parcel) {
-	if c.at = now; len(p.custody) == 0 {
+	c.at = now
+	if len(p.custody) == 0 {
 		p.progress = now
 	}
 	p.custody = append(p.custody, c)
@@ -133,7 +135,8 @@ func (f *flow) working(now time.Time) (count int) {
 // rescue gives up on a path's neighbour. What it has not taken goes to the front of the queue, if another path works.
 func (b *Balancer) rescue(now time.Time, f *flow, p *path) {
 	p.rtt = max(p.rtt, now.Sub(p.progress))
-	if p.heard = (time.Time{}); f.carrying && f.working(now) > 0 {
+	p.heard = (time.Time{})
+	if f.carrying && f.working(now) > 0 {
 		p.rescued = p.rescued[:0]
 		for _, c := range p.custody {
 			p.rescued = append(p.rescued, c.mark)

@@ -77,14 +77,16 @@ func (b *Balancer) asked(now time.Time, from monitor.Key, m Message) {
 		return
 	case u == nil:
 		if f == nil {
-			if f = b.add(now, m.Flow); f == nil {
+			f = b.add(now, m.Flow)
+			if f == nil {
 				return
 			}
 		}
 		u = &prevHop{link: from, last: now}
 		f.prevHops = append(f.prevHops, u)
 	}
-	if u.flags, u.stamp, u.until, f.trial = m.Flags, m.Stamp, now.Add(askLifetime), nil; m.Flags&Ending != 0 {
+	u.flags, u.stamp, u.until, f.trial = m.Flags, m.Stamp, now.Add(askLifetime), nil
+	if m.Flags&Ending != 0 {
 		u.until = now
 		return
 	}
@@ -133,10 +135,12 @@ func (f *flow) arrived(now time.Time, from monitor.Key, mark uint32) (sender *pr
 		if !may(u) {
 			continue
 		}
-		if u.last = now; u.flags&Carrying == 0 {
+		u.last = now
+		if u.flags&Carrying == 0 {
 			continue
 		}
-		if u.unreported++; u.unreported == 1 {
+		u.unreported++
+		if u.unreported == 1 {
 			u.first = now
 		}
 		if senders == 1 {
@@ -153,7 +157,8 @@ func (f *flow) arrived(now time.Time, from monitor.Key, mark uint32) (sender *pr
 
 // quote fills in a report.
 func (b *Balancer) quote(now time.Time, f *flow, m Message) Message {
-	if m.Kind, m.Flow, m.Tally = Report, f.Flow, f.tally; f.carrying {
+	m.Kind, m.Flow, m.Tally = Report, f.Flow, f.tally
+	if f.carrying {
 		m.Flags |= Carrying
 	}
 	switch {
@@ -163,10 +168,12 @@ func (b *Balancer) quote(now time.Time, f *flow, m Message) Message {
 		m.Tally = Tally{b.name, f.sorter.arrived, uint32(now.Sub(b.epoch).Milliseconds())}
 	default:
 		o := f.offer(now)
-		if m.Price = o.priceAt(b.load()); m.Price == Infinite {
+		m.Price = o.priceAt(b.load())
+		if m.Price == Infinite {
 			break
 		}
-		if m.Delay = f.wait(now) + o.delay; o.yields {
+		m.Delay = f.wait(now) + o.delay
+		if o.yields {
 			m.Flags |= Yields
 		}
 	}

@@ -50,7 +50,8 @@ func (f *flow) offer(now time.Time) offer {
 	o := offer{price: Infinite, delay: math.MaxInt64}
 	o.paths = slices.DeleteFunc(append(f.offered[:0], f.paths...), func(p *path) bool { return !f.works(now, p) })
 	f.offered = o.paths
-	if o.yields = !slices.ContainsFunc(o.paths, func(p *path) bool { return !f.yields(p) }); !o.yields {
+	o.yields = !slices.ContainsFunc(o.paths, func(p *path) bool { return !f.yields(p) })
+	if !o.yields {
 		o.paths = slices.DeleteFunc(o.paths, f.yields)
 	}
 	for _, p := range o.paths {

@@ -113,7 +113,8 @@ func (r *rig) step(after time.Duration) (told []string) {
 	}
 	for i, id := range slices.Concat(work.Passed, work.Taken) {
 		n, queued := r.queue[id]
-		if delete(r.queue, id); !queued {
+		delete(r.queue, id)
+		if !queued {
 			r.t.Fatalf("packet %d was settled twice", id)
 		}
 		if i < len(work.Passed) {

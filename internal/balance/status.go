@@ -53,8 +53,10 @@ func (b *Balancer) Flows(now time.Time) (flows []Status) {
 		for i := range s.Paths {
 			if f.carrying && all > 0 {
 				s.Paths[i].Share /= all
-			} else if s.Paths[i].Share = 0; i == 0 {
+			} else if i == 0 {
 				s.Paths[i].Share = 1
+			} else {
+				s.Paths[i].Share = 0
 			}
 		}
 		flows = append(flows, s)

@@ -125,7 +125,8 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		return OnePath
 	case t.stage == Measuring && span >= plainSpan:
 		growing := rate > winningGain*t.best
-		if t.best, t.plain, t.from = max(t.best, rate), max(t.plain, rate), f.tally; !growing {
+		t.best, t.plain, t.from = max(t.best, rate), max(t.plain, rate), f.tally
+		if !growing {
 			b.counts.Trials++
 			t.enter(now, Trying, f.tally)
 		}
@@ -185,7 +186,8 @@ func (b *Balancer) Meter(now time.Time, uses []Use) {
 		}
 		r, rested := b.rests[u.Flow]
 		if f == nil && len(hops) > 1 && !now.Before(r.until) && (rested || len(b.rests) < MaxResting) {
-			if f = b.add(now, u.Flow); f != nil {
+			f = b.add(now, u.Flow)
+			if f != nil {
 				f.trial = &trial{stage: Asking, began: now, plain: max(0.9*u.Rate-queueRate, 0)}
 			}
 		}
@@ -195,7 +197,8 @@ func (b *Balancer) Meter(now time.Time, uses []Use) {
 	}
 	for _, f := range b.flows {
 		for _, p := range f.paths {
-			if p.rival = 0; f.carrying {
+			p.rival = 0
+			if f.carrying {
 				p.rival = rivals[p.Link]
 			}
 		}

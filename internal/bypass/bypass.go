@@ -151,7 +151,8 @@ func (b *Finder) Step(now time.Time) Work {
 // Deadline returns when Step is next due, or zero.
 func (b *Finder) Deadline() (at time.Time) {
 	for _, e := range b.entries {
-		if at = deadline.Earliest(at, e.promised, e.nextLost); e.stands() {
+		at = deadline.Earliest(at, e.promised, e.nextLost)
+		if e.stands() {
 			at = deadline.Earliest(at, e.Until)
 		}
 	}

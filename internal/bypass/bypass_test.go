@@ -114,7 +114,8 @@ func (w *world) step(n int) {
 	work := b.Step(w.now)
 	b.released += len(b.salvage.Step(w.now).Releases)
 	for _, m := range work.Sends {
-		if m.Via = address(n); m.Kind == Seek {
+		m.Via = address(n)
+		if m.Kind == Seek {
 			w.seeks++
 		}
 		for to := 1; to <= len(w.nodes); to++ {
@@ -170,7 +171,8 @@ func TestNoScheduleMakesALoop(t *testing.T) {
 		}
 		w.run(WithdrawnFor + time.Second)
 		for n, b := range w.nodes {
-			if found += b.found; len(b.entries)+len(b.withdrawn)+len(b.searches)+len(b.routes.Overrides()) > 0 || !b.Deadline().IsZero() {
+			found += b.found
+			if len(b.entries)+len(b.withdrawn)+len(b.searches)+len(b.routes.Overrides()) > 0 || !b.Deadline().IsZero() {
 				t.Fatalf("seed %d: node %d never comes to rest: %+v", seed, n, b.Finder)
 			}
 		}
@@ -183,11 +185,13 @@ func TestNoScheduleMakesALoop(t *testing.T) {
 func TestABypassEndsFromItsNearEndFirst(t *testing.T) {
 	w := newWorld(t, 1, 4, [2]int{1, 2}, [2]int{2, 3}, [2]int{3, 4})
 	w.strand(1, 4)
-	if w.run(20 * ms); !slices.Equal(w.way(1, 4), []int{1, 2, 3, 4}) || w.nodes[1].released != 1 {
+	w.run(20 * ms)
+	if !slices.Equal(w.way(1, 4), []int{1, 2, 3, 4}) || w.nodes[1].released != 1 {
 		t.Fatalf("the way is %v", w.way(1, 4))
 	}
 	for range 2 * Lifetime / (50 * ms) {
-		if w.run(50 * ms); len(w.way(1, 4)) > 1 && len(w.way(1, 4)) < 4 {
+		w.run(50 * ms)
+		if len(w.way(1, 4)) > 1 && len(w.way(1, 4)) < 4 {
 			t.Fatalf("the bypass leads to %v, and no further", w.way(1, 4))
 		}
 	}
@@ -216,7 +220,8 @@ func TestANodeThatStopsIsGoneRound(t *testing.T) {
 	w.nodes[2].SetEnabled(false)
 	w.run(20 * ms)
 	w.send(1, 4)
-	if w.run(20 * ms); !slices.Equal(w.way(1, 4), []int{1, 3, 4}) || w.nodes[1].released != 2 {
+	w.run(20 * ms)
+	if !slices.Equal(w.way(1, 4), []int{1, 3, 4}) || w.nodes[1].released != 2 {
 		t.Errorf("the way is %v", w.way(1, 4))
 	}
 }
@@ -240,7 +245,8 @@ func TestWhatIsNotBypassed(t *testing.T) {
 	} {
 		w := newWorld(t, 1, 3, [2]int{1, 2}, [2]int{2, 3})
 		c.prepare(w)
-		if w.run(5 * time.Second); w.seeks != c.seeks || w.nodes[1].released > 0 || len(w.nodes[1].withdrawn)+len(w.nodes[1].routes.Overrides()) > 0 {
+		w.run(5 * time.Second)
+		if w.seeks != c.seeks || w.nodes[1].released > 0 || len(w.nodes[1].withdrawn)+len(w.nodes[1].routes.Overrides()) > 0 {
 			t.Errorf("%s: %d seeks, %+v", name, w.seeks, w.nodes[1])
 		}
 	}
@@ -255,10 +261,12 @@ func TestWithBypassesOffPacketsStillWaitForTheDaemon(t *testing.T) {
 	w.strand(1, 4)
 	w.run(time.Second)
 	b.routes.Add(routeTo(3, 2))
-	if w.run(ms); b.released != 1 {
+	w.run(ms)
+	if b.released != 1 {
 		t.Errorf("%d released by the new route", b.released)
 	}
-	if w.run(patience); b.released != 2 {
+	w.run(patience)
+	if b.released != 2 {
 		t.Errorf("%d released once the wider route may take them", b.released)
 	}
 }
@@ -268,7 +276,8 @@ func TestAFloodOfSeeksIsBounded(t *testing.T) {
 	for id := range uint32(5000) {
 		w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: address(9), ID: id, Bits: 32}, true)
 	}
-	if w.run(ms); w.seeks != RelayedSeeks || len(w.nodes[1].seen) != RelayedSeeks {
+	w.run(ms)
+	if w.seeks != RelayedSeeks || len(w.nodes[1].seen) != RelayedSeeks {
 		t.Errorf("%d relayed", w.seeks)
 	}
 }

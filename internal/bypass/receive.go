@@ -89,14 +89,16 @@ func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	e := b.ensure(m.Destination)
 	if e != nil && m.Sequence > e.sequence {
 		e.sequence, e.neighbour = m.Sequence, from
-		if b.begin(now, e, Span{m.Destination, via, until}); s.depth == 0 {
+		b.begin(now, e, Span{m.Destination, via, until})
+		if s.depth == 0 {
 			b.countFound(m.Destination)
 		}
 	}
 	if e == nil || !e.stands() {
 		return
 	}
-	if s.answered = true; s.depth > 0 {
+	s.answered = true
+	if s.depth > 0 {
 		b.send(Message{Kind: Found, Destination: m.Destination, ID: m.ID, Depth: s.depth, Sequence: e.sequence, Lifetime: e.Until.Sub(now)})
 	}
 }

@@ -93,7 +93,8 @@ func (b *Finder) seek(now time.Time, m Message) {
 }
 
 func (b *Finder) giveUp(now time.Time, s *search) {
-	if s.gaveUp, s.next = true, now.Add(coolDown); s.sent > 0 && !s.found {
+	s.gaveUp, s.next = true, now.Add(coolDown)
+	if s.sent > 0 && !s.found {
 		b.failed++
 	}
 	b.forgetWithdrawn(func(w withdrawnRoute) bool { return w.Prefix.Contains(s.destination) })

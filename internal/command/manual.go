@@ -66,7 +66,8 @@ func completion(script string, app *cli.App) string {
 		names := "--help"
 		for _, f := range flags {
 			name := "--" + f.Names()[0]
-			if names += " " + name; f.(cli.DocGenerationFlag).TakesValue() && name != "--interface" {
+			names += " " + name
+			if f.(cli.DocGenerationFlag).TakesValue() && name != "--interface" {
 				fmt.Fprintf(&valued, "\t%s) offered= ;;\n", name)
 			}
 		}
@@ -76,7 +77,8 @@ func completion(script string, app *cli.App) string {
 	first := global + " --version"
 	for _, c := range app.VisibleCommands() {
 		own := global + strings.TrimPrefix(words(c.Flags), "--help")
-		if first += " " + c.Name; strings.HasPrefix(c.ArgsUsage, "lfn") {
+		first += " " + c.Name
+		if strings.HasPrefix(c.ArgsUsage, "lfn") {
 			own += " lfn"
 		}
 		fmt.Fprintf(&commands, "\t\t%s) offered=%q ;;\n", c.Name, own)

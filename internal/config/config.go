@@ -184,7 +184,8 @@ func ParseDuration(text string, least, most time.Duration) (time.Duration, error
 func ParseChoice[T ~string](text string, choices ...T) (T, error) {
 	names := make([]string, len(choices))
 	for i, choice := range choices {
-		if names[i] = string(choice); strings.EqualFold(text, names[i]) {
+		names[i] = string(choice)
+		if strings.EqualFold(text, names[i]) {
 			return choice, nil
 		}
 	}

@@ -58,7 +58,8 @@ func TestAMalformedRequestIsAnswered(t *testing.T) {
 	labtest.Check(t, err)
 	_, err = conn.Write([]byte("status\n"))
 	answer, _ := io.ReadAll(conn)
-	if labtest.Check(t, err, conn.Close()); !strings.Contains(string(answer), "malformed request") {
+	labtest.Check(t, err, conn.Close())
+	if !strings.Contains(string(answer), "malformed request") {
 		t.Errorf("answer %q", answer)
 	}
 }
@@ -101,7 +102,8 @@ func TestAnOversizedRequestIsRefusedUnread(t *testing.T) {
 	labtest.Check(t, err)
 	_, err = conn.Write([]byte(`{"command": "` + strings.Repeat("a", 2*maxRequest)))
 	var reply Reply
-	if labtest.Check(t, err, json.NewDecoder(conn).Decode(&reply), conn.Close()); !strings.Contains(reply.Error, "at most 4096 bytes") {
+	labtest.Check(t, err, json.NewDecoder(conn).Decode(&reply), conn.Close())
+	if !strings.Contains(reply.Error, "at most 4096 bytes") {
 		t.Errorf("%+v", reply)
 	}
 }

@@ -36,7 +36,8 @@ func (e Event) String() string {
 	case Veto:
 		text = fmt.Sprintf("%v answered after %v", e.Neighbour, e.After)
 	case Down:
-		if text = e.Neighbour.String(); e.After > 0 {
+		text = e.Neighbour.String()
+		if e.After > 0 {
 			text += fmt.Sprintf(" did not answer for %v", e.After)
 		}
 	case Up:

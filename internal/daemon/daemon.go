@@ -54,7 +54,7 @@ func startDaemon(s *service, p plan) *daemon {
 // run serves until the context ends. Whatever it returns, it has undone its changes.
 func (d *daemon) run(ctx context.Context) (err error) {
 	undo := func(step func() error) {
-		d.inbox.close() // a reader that waits on it would hold up the closing of its socket
+		d.stopTaking() // a reader that waits on it would hold up the closing of its socket
 		err = errors.Join(err, step())
 	}
 	c := d.config
@@ -100,7 +100,7 @@ func (d *daemon) serve(ctx context.Context) error {
 		return d.bus.Serve(running, func(from plugin.Sender, o plugin.Order) { d.post(node.Order{From: from, Order: o}) })
 	})
 	d.loop(ctx.Done(), running.Done())
-	d.inbox.close()
+	d.stopTaking()
 	last := control.Reply{Stats: d.stats()}
 	_ = d.routing.Describe(running, &last) // one that has failed takes its counts with it
 	d.final = *last.Stats

@@ -42,5 +42,5 @@ func (b *inbox) drain(handle func(node.Input)) {
 	}
 }
 
-// close has later inputs thrown away.
-func (b *inbox) close() { b.closing.Do(func() { close(b.closed) }) }
+// stopTaking has later inputs thrown away.
+func (b *inbox) stopTaking() { b.closing.Do(func() { close(b.closed) }) }

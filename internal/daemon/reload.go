@@ -15,7 +15,8 @@ import (
 // reload reads the settings again. If they cannot be read, or do not work, the old ones stay in force.
 func (s *service) reload(ctx context.Context) error {
 	err := s.tryReload(ctx)
-	if s.reloadError = ""; err != nil {
+	s.reloadError = ""
+	if err != nil {
 		s.reloadError = err.Error()
 		s.Log.Error("cannot reload; the old settings stay in force", "error", err)
 	}
@@ -56,14 +57,16 @@ func (s *service) tryReload(ctx context.Context) error {
 
 // applyLive puts in force the settings that need no fresh start.
 func (s *service) applyLive(ctx context.Context, old config.Config) {
-	if s.Level.Set(slog.LevelInfo); s.Config.Verbose {
+	s.Level.Set(slog.LevelInfo)
+	if s.Config.Verbose {
 		s.Level.Set(slog.LevelDebug)
 	}
 	lfn, err := s.Config.StartingLFN()
 	if err != nil {
 		s.Log.Warn("going on with the lfn of the settings", "error", err)
 	}
-	if s.useLFN(lfn); s.Config.Metrics != old.Metrics {
+	s.useLFN(lfn)
+	if s.Config.Metrics != old.Metrics {
 		s.closeMetrics()
 		s.openMetrics(ctx)
 	}

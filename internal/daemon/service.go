@@ -181,7 +181,8 @@ func (s *service) start(ctx context.Context, p plan) error {
 
 func (s *service) stop() error {
 	r := s.current
-	if s.current = nil; r == nil {
+	s.current = nil
+	if r == nil {
 		return nil
 	}
 	r.stop()

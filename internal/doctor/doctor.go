@@ -90,7 +90,8 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 	default:
 		v.well("ulfrad", fmt.Sprintf("version %s, routing %s, running for %v", s.Version, s.Routing, s.Uptime))
 	}
-	if v.status = reply.Status; v.status == nil {
+	v.status = reply.Status
+	if v.status == nil {
 		return
 	}
 	if v.status.ReloadError != "" {

@@ -58,7 +58,8 @@ func ParseReport(b []byte) (Report, error) {
 		if present>>bit&1 == 0 {
 			continue
 		}
-		if at = (at + field.align - 1) &^ (field.align - 1); at+field.size > len(header) {
+		at = (at + field.align - 1) &^ (field.align - 1)
+		if at+field.size > len(header) {
 			return Report{}, fmt.Errorf("%w: radiotap fields overrun the header", ErrMalformed)
 		}
 		switch {

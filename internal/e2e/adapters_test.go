@@ -99,7 +99,8 @@ func (s sidecar) awaitCorners(nodes ...int) {
 			direct := 0
 			for _, r := range routes {
 				// OSPF spreads the route to the far corner over both.
-				if direct += len(r.MultiPath); r.Gw.Equal(r.Dst.IP) && s.router.Routing != config.BFD && s.router.Routing != config.FRR {
+				direct += len(r.MultiPath)
+				if r.Gw.Equal(r.Dst.IP) && s.router.Routing != config.BFD && s.router.Routing != config.FRR {
 					direct++
 				}
 			}
@@ -184,7 +185,8 @@ func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Opt
 		if node%2 == 0 {
 			s.startUlfrad(node, flags...)
 		}
-		if s.startRouter(node); node%2 == 1 {
+		s.startRouter(node)
+		if node%2 == 1 {
 			s.startUlfrad(node, flags...)
 		}
 	}
@@ -227,7 +229,8 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	eventually(t, "it says what is missing", func() bool { return strings.Contains(s.status(1).Adapter.Problem, "--dplaneaddr") })
 	for node := 1; node <= 4; node++ {
 		// Node 3 has FRR's own BFD, so ours meets another's on the wire.
-		if s.options.WithUlfra = node != 3; node%2 == 0 {
+		s.options.WithUlfra = node != 3
+		if node%2 == 0 {
 			s.startUlfrad(node)
 		}
 		s.startRouter(node)
@@ -238,13 +241,15 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	s.Node(2).Daemon.Stop(syscall.SIGTERM)
 	testbed.Sleep(t.Context(), 2*time.Second)
 	s.startUlfrad(2)
-	if s.awaitSquare(); changes() > 0 {
+	s.awaitSquare()
+	if changes() > 0 {
 		t.Error("the route changed")
 	}
 	// BFD's packets keep to their link, though the route to the neighbour leads elsewhere.
 	strays := count(t, s.Node(3).Namespace, "ip daddr 10.0.0.2 udp dport 3784")
 	s.run(1, "ip route add 10.0.0.2 via 10.0.0.3")
-	if testbed.Sleep(t.Context(), time.Second); strays() > 0 {
+	testbed.Sleep(t.Context(), time.Second)
+	if strays() > 0 {
 		t.Error("BFD's packets took the route")
 	}
 	s.cut(1, 3, time.Hour)

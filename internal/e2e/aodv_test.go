@@ -115,7 +115,8 @@ func TestTrafficMovesToTheNextGateway(t *testing.T) {
 	want := func(gateway int) {
 		t.Helper()
 		before := served[gateway]()
-		if m.run(1, "ping -n -c 3 -i 0.2 -w 30 192.0.2.1"); served[gateway]() < before+3 {
+		m.run(1, "ping -n -c 3 -i 0.2 -w 30 192.0.2.1")
+		if served[gateway]() < before+3 {
 			t.Fatalf("gateway %d was not used:\n%s", gateway, m.run(1, "ip route"))
 		}
 	}

@@ -134,7 +134,8 @@ func TestTheHookSeesWhatOurOwnWireDropsAndNoMore(t *testing.T) {
 	score := flow(t, stream, time.Second)
 	eventually(t, "the frame is held", func() bool { return stats(t, daemons[1]).FailedFrames > 0 })
 	run(t, far, "ip link set e0 mtu 1500 arp on")
-	if wantAll(t, score()); stats(t, daemons[0]).Suspected > 0 {
+	wantAll(t, score())
+	if stats(t, daemons[0]).Suspected > 0 {
 		t.Errorf("the other namespace saw it: %+v", stats(t, daemons[0]))
 	}
 }

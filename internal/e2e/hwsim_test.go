@@ -88,7 +88,8 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 				t.Errorf("%+v", f)
 			}
 			// A relay takes with it a packet that it had acknowledged, if it has one.
-			if t.Logf("%+v", r); r.Sent-r.Delivered > 3 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
+			t.Logf("%+v", r)
+			if r.Sent-r.Delivered > 3 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
 				t.Error("the ladder did not hold")
 			}
 		})

@@ -126,7 +126,8 @@ func TestMalformedInputIsCountedAndDropped(t *testing.T) {
 		s := m.stats(1)
 		return s.MalformedFrames == 3 && s.AODV.Malformed == 4 && s.Bus.Malformed == 1
 	})
-	if m.ping(1, 2); m.stats(1).Suspected > 0 {
+	m.ping(1, 2)
+	if m.stats(1).Suspected > 0 {
 		t.Errorf("%+v", m.stats(1))
 	}
 }
@@ -178,7 +179,8 @@ func TestUlfractl(t *testing.T) {
 	}
 	_, output := ulfractl("--json stats", group)
 	var counters map[string]json.RawMessage
-	if check(t, json.Unmarshal([]byte(output), &counters)); counters["suspected"] == nil || counters["vetoed"] == nil || counters["declared_down"] == nil {
+	check(t, json.Unmarshal([]byte(output), &counters))
+	if counters["suspected"] == nil || counters["vetoed"] == nil || counters["declared_down"] == nil {
 		t.Errorf("stats: %s", output)
 	}
 	for line, want := range map[string]string{

@@ -65,7 +65,8 @@ func TestUlfradFindsRoutesThroughNS3AndErrorsCrossIt(t *testing.T) {
 	// Node 4's error passes through both of ns-3's nodes, while packets would keep the route alive.
 	score, before := m.flow(1, 5, 3*time.Second), m.stats(1).AODV.RERRReceived
 	m.cut(4, 5, time.Hour)
-	if score(); m.hasRoute(1, "10.0.0.5/32") || m.stats(4).AODV.RERRSent == 0 || m.stats(1).AODV.RERRReceived == before || m.stats(1).AODV.Malformed > 0 {
+	score()
+	if m.hasRoute(1, "10.0.0.5/32") || m.stats(4).AODV.RERRSent == 0 || m.stats(1).AODV.RERRReceived == before || m.stats(1).AODV.Malformed > 0 {
 		t.Errorf("node 1 %+v\nnode 4 %+v", m.stats(1).AODV, m.stats(4).AODV)
 	}
 }
@@ -94,7 +95,8 @@ func TestNS3FindsRoutesThroughUlfradAndHeedsItsError(t *testing.T) {
 		_, after, _ := strings.Cut(messages(), "src=10.0.0.2 type=3")
 		return strings.Contains(after, "src=10.0.0.1 type=1")
 	})
-	if receive(30); strings.Contains(messages(), "malformed") {
+	receive(30)
+	if strings.Contains(messages(), "malformed") {
 		t.Error(messages())
 	}
 }

@@ -279,6 +279,6 @@ func TestBothNodesServeAClientThatMoves(t *testing.T) {
 	during := m.run(6, "ip route show proto 156")
 	m.ctl(6, "handoff 10.0.200.5 off")
 	if after := m.run(6, "ip route show proto 156"); !strings.HasPrefix(during, "10.0.0.7 ") || after != "" {
-		t.Errorf("the pins are %q, and then %q", during, after)
+		t.Errorf("the routes to neighbours are %q, and then %q", during, after)
 	}
 }

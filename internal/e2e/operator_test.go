@@ -32,7 +32,8 @@ func wantText(t *testing.T, text string, patterns ...string) {
 func wantFindings(t *testing.T, ns *netns.Namespace, socket, flags string, wantStatus int, patterns ...string) {
 	t.Helper()
 	status, output := finish(t, ns, exec.Command(binary("ulfractl"), strings.Fields("doctor --socket "+socket+" "+flags)...))
-	if wantText(t, output, patterns...); status != wantStatus {
+	wantText(t, output, patterns...)
+	if status != wantStatus {
 		t.Errorf("exit status %d:\n%s", status, output)
 	}
 }
@@ -75,7 +76,8 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 		t.Errorf("%+v, %+v", failures, after)
 	}
 	m.Node(1).Daemon.Stop(syscall.SIGTERM)
-	if await("no ulfrad listens"); top.Stop(syscall.SIGINT) != 0 {
+	await("no ulfrad listens")
+	if top.Stop(syscall.SIGINT) != 0 {
 		t.Error(top.Output())
 	}
 }

@@ -64,7 +64,8 @@ func (m mesh) program(node int, cmd *exec.Cmd) (p *testbed.Process, await func(t
 	p, err := testbed.StartProcess(m.Node(node).Namespace, cmd)
 	check(m.t, err)
 	m.t.Cleanup(func() {
-		if p.Stop(syscall.SIGKILL); m.t.Failed() {
+		p.Stop(syscall.SIGKILL)
+		if m.t.Failed() {
 			m.t.Log(cmd.Path, p.Output())
 		}
 	})

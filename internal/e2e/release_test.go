@@ -116,7 +116,8 @@ func TestTheSettingsOfTheReleaseMeanTheSame(t *testing.T) {
 
 func TestTheSceneFilesOfTheReleasePlay(t *testing.T) {
 	files, err := filepath.Glob(released(t, "docs/scenes/*.toml"))
-	if check(t, err); len(files) == 0 {
+	check(t, err)
+	if len(files) == 0 {
 		t.Fatal("the release has no scene")
 	}
 	for _, file := range files {

@@ -179,7 +179,8 @@ func TestWatchTellsTheStoryInOrder(t *testing.T) {
 	defer stop()
 	var story []string
 	check(t, session.Follow(ctx, func(e control.Event) error {
-		if story = append(story, string(e.Kind)); e.Kind == control.Release {
+		story = append(story, string(e.Kind))
+		if e.Kind == control.Release {
 			stop()
 		}
 		return nil

@@ -135,7 +135,8 @@ func TestFragmentsAndOffloadedPacketsOutlastAFade(t *testing.T) {
 	sizes, buffer := map[int]int{}, make([]byte, 1<<16)
 	for range 4 + 4*segments {
 		n, err := receiver.Read(buffer)
-		if sizes[n]++; err != nil || !bytes.Contains(payload, buffer[:n]) {
+		sizes[n]++
+		if err != nil || !bytes.Contains(payload, buffer[:n]) {
 			t.Fatalf("%v after %v, %+v", err, sizes, m.stats(1))
 		}
 	}

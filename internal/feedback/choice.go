@@ -87,7 +87,8 @@ func (c *Chooser) WantsAll() bool { return !c.Wired && (c.checking || !c.Proven(
 func (c *Chooser) Echoing(now time.Time) (trial bool) {
 	c.checking = c.checking || (c.Auto && now.Sub(c.lastReport) >= recheckAfter)
 	c.muteEchoes = min(c.muteEchoes+1, muteEchoes)
-	if trial = (c.silent || c.First == Probe) && !c.pollsWork && now.Sub(c.lastTrial) >= pollTrial; trial {
+	trial = (c.silent || c.First == Probe) && !c.pollsWork && now.Sub(c.lastTrial) >= pollTrial
+	if trial {
 		c.lastTrial = now
 	}
 	return trial
@@ -95,10 +96,12 @@ func (c *Chooser) Echoing(now time.Time) (trial bool) {
 
 // Answered notes that a neighbour has answered an echo.
 func (c *Chooser) Answered(now time.Time) {
-	if c.echoesWork = true; !c.Auto || !c.checking {
+	c.echoesWork = true
+	if !c.Auto || !c.checking {
 		return
 	}
-	if c.unreported++; c.unreported == 1 {
+	c.unreported++
+	if c.unreported == 1 {
 		c.firstUnreported = now
 	}
 	c.silent = c.silent || (c.unreported >= silentAnswers && now.Sub(c.firstUnreported) >= silentFor)
@@ -106,7 +109,8 @@ func (c *Chooser) Answered(now time.Time) {
 
 // Polling notes that a poll is being sent.
 func (c *Chooser) Polling() {
-	if c.mutePolls++; c.mutePolls > mutePolls {
+	c.mutePolls++
+	if c.mutePolls > mutePolls {
 		c.pollsWork, c.mutePolls = false, 0
 	}
 }

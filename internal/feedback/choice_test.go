@@ -19,7 +19,8 @@ func (a *audit) run(seconds int, d driver, source Source, method Method) {
 	for range seconds {
 		a.now = a.now.Add(time.Second)
 		if a.Echoing(a.now) || a.Choice().Method == Polled {
-			if a.Polling(); d.reportsPolls {
+			a.Polling()
+			if d.reportsPolls {
 				a.PollReported()
 			}
 		}

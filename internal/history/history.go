@@ -103,7 +103,8 @@ func since(f *control.Failure, now time.Time) control.Milliseconds {
 // Probe notes one that was sent before the verdict.
 func (h *History) Probe(now time.Time, key monitor.Key) {
 	if f := h.open[key]; f != nil && f.Verdict == control.Suspect {
-		if f.Probes++; f.Probes <= MaxProbes {
+		f.Probes++
+		if f.Probes <= MaxProbes {
 			f.ProbesAfter = append(f.ProbesAfter, since(f, now))
 		}
 	}
@@ -125,7 +126,8 @@ func (h *History) blame(destination netip.Addr, key monitor.Key) {
 // Packets takes salvage's work, after the links' events of the same step.
 func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manager, links *monitor.Monitor) {
 	h.attributeFrames()
-	if h.frames = nil; len(h.open) > 0 {
+	h.frames = nil
+	if len(h.open) > 0 {
 		for destination, hop := range held.Waiting() {
 			h.blame(destination, links.KeyOf(hop))
 		}

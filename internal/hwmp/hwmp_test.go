@@ -118,7 +118,8 @@ func TestAVerdictAsksTheOtherPeersUntilThePathMoves(t *testing.T) {
 	r.wait(100 * ms)
 	r.path.NextHop = mac(4)
 	r.wait(pollInterval + salvage.Pace)
-	if r.want(t, "\004\003\004\003", "ab", nil); len(r.repairs) != 1 || r.repairs[0].Via != mac(4) || !r.Deadline().IsZero() {
+	r.want(t, "\004\003\004\003", "ab", nil)
+	if len(r.repairs) != 1 || r.repairs[0].Via != mac(4) || !r.Deadline().IsZero() {
 		t.Errorf("%+v", r.repairs)
 	}
 }
@@ -147,7 +148,8 @@ func TestWithNoFrameInHandTheLinksPathsAreRepaired(t *testing.T) {
 	r.Down(mac(2))
 	r.wait(0)
 	r.path.Sequence++
-	if r.wait(pollInterval); len(r.repairs) != 2 || r.repairs[0].Destination != mac(9) || r.repairs[1].Destination != mac(2) {
+	r.wait(pollInterval)
+	if len(r.repairs) != 2 || r.repairs[0].Destination != mac(9) || r.repairs[1].Destination != mac(2) {
 		t.Errorf("%+v", r.repairs)
 	}
 }

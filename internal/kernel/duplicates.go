@@ -98,7 +98,8 @@ func (t *Table) buildCopying(settings Copying) error {
 
 	post, leaving := k.copies, k.flag.isSet()
 	for _, iface := range t.own.Interfaces {
-		if leaving = append(leaving, onInterface(expr.MetaKeyOIF, expr.CmpOpNeq, iface)...); k.NumberAll {
+		leaving = append(leaving, onInterface(expr.MetaKeyOIF, expr.CmpOpNeq, iface)...)
+		if k.NumberAll {
 			rule(c, post, onInterface(expr.MetaKeyOIF, expr.CmpOpEq, iface), jump(k.number))
 		}
 	}
@@ -123,7 +124,8 @@ func (t *Table) buildCopying(settings Copying) error {
 
 // buildGate is all that a packet meets that has nothing to do with copies.
 func (k *copying) buildGate(c *batch, duplicates []mesh.Duplicate) {
-	if c.FlushChain(k.gate); k.NumberAll {
+	c.FlushChain(k.gate)
+	if k.NumberAll {
 		rule(c, k.gate, goTo(k.copies))
 		return
 	}

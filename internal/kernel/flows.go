@@ -124,7 +124,8 @@ func (r *flowRules) queueFlows(c *batch, chain *nftables.Chain, tcp []expr.Any, 
 			elements = append(elements, nftables.SetElement{Key: append(f.Source.AsSlice(), f.Destination.AsSlice()...)})
 		}
 	}
-	if c.FlushSet(set); len(elements) == 0 {
+	c.FlushSet(set)
+	if len(elements) == 0 {
 		return nil
 	}
 	rule(c, chain, tcp, r.key, []expr.Any{&expr.Lookup{SourceRegister: unix.NFT_REG32_00, SetName: set.Name, SetID: set.ID}, r.queue})

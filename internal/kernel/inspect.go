@@ -65,7 +65,8 @@ func (t *Table) Firewall(port uint16) (f Firewall, err error) {
 	chains, err2 := t.conn.ListChains()
 	for _, table := range tables {
 		family, isIP := familyNames[table.Family]
-		if f.HasOurs = f.HasOurs || table.Name == TableName; !isIP || table.Name == TableName {
+		f.HasOurs = f.HasOurs || table.Name == TableName
+		if !isIP || table.Name == TableName {
 			continue
 		}
 		flows, _ := t.conn.ListFlowtables(table) // a kernel may have none
@@ -83,7 +84,8 @@ func (t *Table) Firewall(port uint16) (f Firewall, err error) {
 			for _, r := range rules {
 				uses.read(r.Exprs, port)
 			}
-			if namesPort = namesPort || uses.port; uses.marks {
+			namesPort = namesPort || uses.port
+			if uses.marks {
 				f.Marks = append(f.Marks, name)
 			}
 			if uses.queue {

@@ -107,11 +107,13 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 			open, changed = ok, u.Family == netlink.FAMILY_V6 && w.isECMP(u)
 			w.routeChanged(u)
 		case u, ok := <-neighbours:
-			if open = ok; u.Type == unix.RTM_NEWNEIGH {
+			open = ok
+			if u.Type == unix.RTM_NEWNEIGH {
 				w.neighbourChanged(u.Neigh)
 			}
 		case u, ok := <-links:
-			if open, changed = ok, u.Change != 0; ok && u.Family != unix.AF_BRIDGE {
+			open, changed = ok, u.Change != 0
+			if ok && u.Family != unix.AF_BRIDGE {
 				w.linkChanged(int(u.Index), u.Header.Type == unix.RTM_NEWLINK && hasCarrier(u.Flags))
 			}
 		case u, ok := <-addresses:
@@ -146,7 +148,8 @@ func (w *Watcher) dumpRoutes() error {
 	w.ecmp = map[netip.Prefix]bool{}
 	err := netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
 		if route, ok := w.convert(r); ok {
-			if routes = append(routes, route); len(r.MultiPath) > 0 {
+			routes = append(routes, route)
+			if len(r.MultiPath) > 0 {
 				w.ecmp[route.Prefix] = true
 			}
 		}

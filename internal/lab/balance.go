@@ -21,7 +21,8 @@ type balancing struct {
 }
 
 func (b *balancing) run(ctx context.Context, name string, s scene.Scene, bulk Bulk, flags ...string) (o Outcome) {
-	if bulk.Congestion = b.congestion; b.err == nil {
+	bulk.Congestion = b.congestion
+	if b.err == nil {
 		b.Note(name)
 		o, b.err = b.Run(ctx, Trial{Scene: s, Flags: slices.Concat(flags, b.Flags), Bulk: &bulk})
 	}

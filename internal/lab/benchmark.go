@@ -73,7 +73,8 @@ func (b Bench) MeasureSources(ctx context.Context, duration time.Duration, seed 
 		default:
 			f.Target, f.Met = "at least 99%", o.Share(o.Delivered) >= 99
 		}
-		if figures = append(figures, f); source == driverhooks.EBPF {
+		figures = append(figures, f)
+		if source == driverhooks.EBPF {
 			figures = append(figures, memoryFigure("", o))
 		}
 	}

@@ -61,7 +61,8 @@ func idleFigure(ctx context.Context, at string, d *testbed.Daemon) (Figure, erro
 	ran, times, wakes, quiet := ranBefore, before, 0, 0
 	for end := time.Now().Add(idleWindow); time.Now().Before(end) && err == nil && testbed.Sleep(ctx, 10*time.Millisecond); {
 		last := times
-		if ran, times, err = d.Scheduled(); times == last {
+		ran, times, err = d.Scheduled()
+		if times == last {
 			quiet++
 			continue
 		}

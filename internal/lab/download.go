@@ -43,7 +43,8 @@ func StartDownload(from, to *netns.Namespace, address netip.Addr, congestion str
 		var refused error
 		err := c.Control(func(fd uintptr) {
 			// With little unsent, the end comes soon.
-			if refused = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 4*chunk); refused == nil && congestion != "" {
+			refused = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 4*chunk)
+			if refused == nil && congestion != "" {
 				refused = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion)
 			}
 		})
@@ -67,7 +68,8 @@ func StartDownload(from, to *netns.Namespace, address netip.Addr, congestion str
 		for buffer := make([]byte, chunk); ; {
 			n, err := d.receiver.Read(buffer)
 			d.got.Write(buffer[:n])
-			if d.Received.Add(int64(n)); errors.Is(err, io.EOF) {
+			d.Received.Add(int64(n))
+			if errors.Is(err, io.EOF) {
 				return nil
 			} else if err != nil {
 				return err

@@ -135,7 +135,7 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 		if t.Forwarding.Handoff {
 			_, orderErr = control.Ask(ctx, daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: scene.Address(3)}})
 		}
-		f.send(ctx, time.Second) // until its first census
+		f.send(ctx, time.Second) // until its first poll of the usage
 		rate, err := f.rate(ctx, t.Forwarding.Round)
 		reply, askErr := daemon.Ask(ctx, control.GetStats)
 		daemon.Stop(syscall.SIGTERM)

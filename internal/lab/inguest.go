@@ -90,7 +90,8 @@ func RunJob(ctx context.Context) error {
 		return err
 	}
 	out := json.NewEncoder(os.Stdout)
-	if j.Bench.Ulfrad = "/bin/ulfrad"; j.Narrate {
+	j.Bench.Ulfrad = "/bin/ulfrad"
+	if j.Narrate {
 		j.Bench.Tell = func(l testbed.Line) { _ = out.Encode(dispatch{Line: &l}) }
 	}
 	outcome, err := j.Bench.Run(ctx, j.Trial)

@@ -34,12 +34,14 @@ type series struct {
 
 func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
 	runs, ctx := errgroup.WithContext(ctx)
-	if runs.SetLimit(sideBySide); b.Tier == Hwsim {
+	runs.SetLimit(sideBySide)
+	if b.Tier == Hwsim {
 		runs.SetLimit(1)
 	}
 	outcomes := make([][]Outcome, len(all))
 	for i, one := range all {
-		if one.runs = 2; len(one.scene(s.Seed).Outages) > 0 {
+		one.runs = 2
+		if len(one.scene(s.Seed).Outages) > 0 {
 			one.runs = (s.Failures-1)/len(one.scene(s.Seed).Outages) + 1
 		}
 		outcomes[i] = make([]Outcome, one.runs)

@@ -169,7 +169,8 @@ func (w wires) tableCost(ctx context.Context, routes int) (c tableCost, err erro
 	for i := range delays {
 		go func() {
 			score, err := w.stream(100+i, scene.Flow{Rate: 1000, Size: 100}).Run(ctx, time.Now().Add(time.Duration(i)*600*time.Millisecond), time.Millisecond)
-			if delays[i] = float64(score.MeanDelay()); err == nil && score.Delivered == 0 {
+			delays[i] = float64(score.MeanDelay())
+			if err == nil && score.Delivered == 0 {
 				err = errors.New("a route was not found")
 			}
 			ended <- err
@@ -183,7 +184,8 @@ func (w wires) tableCost(ctx context.Context, routes int) (c tableCost, err erro
 	for i, ns := range []*netns.Namespace{w.sender, w.router} {
 		_, peak, err3 := w.daemons[i].Memory()
 		table, err4 := ns.Netlink.RouteList(nil, syscall.AF_INET)
-		if c.memory, err = max(c.memory, peak), errors.Join(err, err3, err4); err == nil && len(table) < routes {
+		c.memory, err = max(c.memory, peak), errors.Join(err, err3, err4)
+		if err == nil && len(table) < routes {
 			err = fmt.Errorf("node %d has only %d of %d routes", i+1, len(table), routes)
 		}
 	}

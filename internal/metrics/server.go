@@ -72,7 +72,8 @@ func (s *Server) respond(request io.Reader) []byte {
 	case method != "GET" && method != "HEAD":
 		status = "405 Method Not Allowed"
 	default:
-		if body = s.fresh(); body == nil {
+		body = s.fresh()
+		if body == nil {
 			status = "503 Service Unavailable"
 		}
 	}

@@ -25,7 +25,8 @@ func (p *page) family(name, kind, help string) func(value float64, labels ...str
 		for pair := range slices.Chunk(labels, 2) {
 			pairs = append(pairs, pair[0]+`="`+escape.Replace(strings.ToValidUTF8(pair[1], "?"))+`"`)
 		}
-		if p.WriteString("ulfra_" + name); len(pairs) > 0 {
+		p.WriteString("ulfra_" + name)
+		if len(pairs) > 0 {
 			p.WriteString("{" + strings.Join(pairs, ",") + "}")
 		}
 		p.WriteString(" " + strconv.FormatFloat(value, 'f', -1, 64) + "\n")

@@ -119,7 +119,8 @@ func number(mac [6]byte) uint64 { return binary.LittleEndian.Uint64(append(mac[:
 // Filter says whose successes are reported. At first nobody's are.
 func (h *Hook) Filter(stations [][6]byte, all bool) error {
 	var table [1 + maxWatched]uint64
-	if table[0] = uint64(len(stations)); all || len(stations) > maxWatched {
+	table[0] = uint64(len(stations))
+	if all || len(stations) > maxWatched {
 		table[0], stations = maxWatched+1, nil
 	}
 	for i, mac := range stations {

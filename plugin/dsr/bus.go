@@ -34,7 +34,8 @@ func (n *node) event(now time.Time, event plugin.Event) {
 				continue
 			}
 			neighbour := rehome(address, n.own)
-			if delete(n.router.down, neighbour); e.State == plugin.Down && e.MAC != nil {
+			delete(n.router.down, neighbour)
+			if e.State == plugin.Down && e.MAC != nil {
 				n.router.down[neighbour] = true
 			}
 		}

@@ -104,7 +104,8 @@ func (r *router) receive(now time.Time, p packet) {
 	if path[here] != r.self {
 		return
 	}
-	if r.cache.learn(now, path[:here+1]); p.reply != nil {
+	r.cache.learn(now, path[:here+1])
+	if p.reply != nil {
 		r.cache.learn(now, append([]netip.Addr{p.destination()}, p.reply...))
 	}
 	if p.broken != nil {

@@ -56,7 +56,8 @@ func (n *network) send() string {
 
 func (n *network) transmit(from *router, t transmission) {
 	frame := t.marshal()
-	if n.frames = append(n.frames, frame); len(t.payload) > 0 {
+	n.frames = append(n.frames, frame)
+	if len(t.payload) > 0 {
 		n.story = append(n.story, fmt.Sprint(from.self.As4()[3], ">", t.to.As4()[3]))
 	}
 	for i := 1; i <= len(n.routers); i++ {

@@ -46,7 +46,8 @@ func TestABarIsAsLongAsItsValue(t *testing.T) {
 			lengths = append(lengths, length)
 		}
 	}
-	if lengths = slices.Compact(lengths); len(lengths) != 2 || lengths[1]/4 != lengths[0] {
+	lengths = slices.Compact(lengths)
+	if len(lengths) != 2 || lengths[1]/4 != lengths[0] {
 		t.Errorf("the bars have the lengths %v", lengths)
 	}
 }

@@ -38,7 +38,8 @@ func Init() {
 	go beat()
 	status := 0
 	if err := runPlan(serial, p); err != nil {
-		if status = 1; !errors.As(err, new(*exec.ExitError)) {
+		status = 1
+		if !errors.As(err, new(*exec.ExitError)) {
 			_, _ = fmt.Fprintln(serial, err)
 		}
 	}

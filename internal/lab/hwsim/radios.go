@@ -33,7 +33,7 @@ const (
 
 // Radios are the module's radios: node 1 has phy0.
 type Radios struct {
-	*bridge     // nil where the module's own medium carries frames
+	*antenna    // nil where the module's own medium carries frames
 	mode        Mode
 	nodes       []*netns.Namespace
 	supplicants []*testbed.Process
@@ -41,8 +41,8 @@ type Radios struct {
 
 // Open joins the radios to the lab's medium.
 func Open(mode Mode) (*Radios, error) {
-	b, err := openBridge()
-	return &Radios{bridge: b, mode: mode}, err
+	b, err := openAntenna()
+	return &Radios{antenna: b, mode: mode}, err
 }
 
 // OpenDirect leaves frames to the module, which carries them at once between
@@ -65,7 +65,7 @@ func OpenDirect(mode Mode, s scene.Scene) (*Radios, error) {
 
 // Attach implements testbed.Radios.
 func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
-	if r.bridge != nil {
+	if r.antenna != nil {
 		r.air.Store(air)
 	}
 	r.nodes = append(r.nodes, ns)
@@ -171,7 +171,7 @@ func (r *Radios) Close() {
 	for _, p := range r.supplicants {
 		p.Stop(syscall.SIGKILL)
 	}
-	if r.bridge != nil {
+	if r.antenna != nil {
 		r.close()
 	}
 }

@@ -90,7 +90,8 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 	j.seen[number] = true
 	j.score.Delivered++
 	delay := now - time.Duration(binary.BigEndian.Uint64(payload[4:]))
-	if j.score.TotalDelay += delay; delay > Timely {
+	j.score.TotalDelay += delay
+	if delay > Timely {
 		j.score.Late++
 	}
 	if number < j.highest {

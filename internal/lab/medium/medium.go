@@ -255,7 +255,8 @@ func (m *Medium) finish(now time.Duration, s *station) {
 		}
 		acked = m.world.hears(f.To, s.node, now) && m.survives(l.AckLoss)
 	}
-	if s.attempt++; !acked && f.To != Broadcast && s.attempt <= Retries {
+	s.attempt++
+	if !acked && f.To != Broadcast && s.attempt <= Retries {
 		m.backOff(now, s, m.phy.window(s.attempt))
 		return
 	}

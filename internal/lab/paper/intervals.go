@@ -38,7 +38,8 @@ func correlation(lag float64) metric {
 			mean += gap / float64(len(gaps))
 		}
 		for i, gap := range gaps {
-			if variance += (gap - mean) * (gap - mean); i >= int(lag) {
+			variance += (gap - mean) * (gap - mean)
+			if i >= int(lag) {
 				product += (gap - mean) * (gaps[i-int(lag)] - mean)
 			}
 		}

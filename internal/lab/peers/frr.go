@@ -61,7 +61,8 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 			"--limit-fds", "1024", "-f", in(daemon + ".conf"), "-i", in(daemon + ".pid"), "-z", in("zserv"), "--vty_socket", directory,
 		}
 		if daemon == "bfdd" {
-			if args = append(args, "--bfdctl", in("bfdctl")); o.WithUlfra {
+			args = append(args, "--bfdctl", in("bfdctl"))
+			if o.WithUlfra {
 				args = append(args, "--dplaneaddr", "unix:"+m.Path(node, "dplane"))
 			}
 		}

@@ -110,7 +110,8 @@ func olsrd(m *testbed.Mesh, node int, o Options) error {
 	if o.Timer > 0 {
 		text += fmt.Sprintf("HelloInterval %.2f\nHelloValidityTime %.2f\n", o.Timer.Seconds(), 10*o.Timer.Seconds())
 	}
-	if text += "}\n"; o.WithUlfra {
+	text += "}\n"
+	if o.WithUlfra {
 		text += fmt.Sprintf("LoadPlugin %q {\n}\n", m.Beside("olsrd_ulfra.so"))
 	}
 	path := m.Path(node, "olsrd.conf")

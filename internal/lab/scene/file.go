@@ -53,7 +53,8 @@ func single(read func(string) error) field {
 func number[T int | uint64 | float64](into *T, least, most T) field {
 	return single(func(text string) error {
 		value, err := strconv.ParseFloat(text, 64)
-		if *into = T(value); err != nil || float64(*into) != value || *into < least || *into > most {
+		*into = T(value)
+		if err != nil || float64(*into) != value || *into < least || *into > most {
 			return fmt.Errorf("%q is not a number from %v to %v", text, least, most)
 		}
 		return nil
@@ -194,7 +195,8 @@ func (s *Scene) readFlow(section tomlfile.Section) error {
 	err := read(section, map[string]field{
 		"from": number(&f.From, 1, s.Nodes), "to": number(&f.To, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize),
 	}, "from", "to")
-	if s.Flows = append(s.Flows, f); err == nil && f.From == f.To {
+	s.Flows = append(s.Flows, f)
+	if err == nil && f.From == f.To {
 		return fmt.Errorf("line %d: the flow ends where it starts", section.Line)
 	}
 	return err

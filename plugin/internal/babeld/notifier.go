@@ -89,7 +89,8 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	if !known && len(t.neighbours) >= follow.MaxNeighbours {
 		return
 	}
-	if t.host.Saw(p.authenticated); p.authenticated {
+	t.host.Saw(p.authenticated)
+	if p.authenticated {
 		t.host.SetProblem("Babel's authentication is on, so babeld cannot be told of failures; packets are still held through fades")
 	} else {
 		t.host.Heard(now, hop)
@@ -100,7 +101,8 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 		n.last = p.ihus[mine]
 	}
 	// Broadcasts may cross a link that unicast does not, and this one has undone what we said.
-	if t.neighbours[hop] = n; mine >= 0 && t.host.IsDown(hop) {
+	t.neighbours[hop] = n
+	if mine >= 0 && t.host.IsDown(hop) {
 		t.Link(now, hop, true)
 	}
 }

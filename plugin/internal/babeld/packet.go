@@ -47,7 +47,8 @@ func parse(b []byte) (p packet, ok bool) {
 			return p, false
 		}
 		kind, body := b[0], b[2:][:b[1]]
-		if b, p.authenticated = b[2+len(body):], p.authenticated || kind == typeCounter; kind != typeIHU || len(body) < 6 {
+		b, p.authenticated = b[2+len(body):], p.authenticated || kind == typeCounter
+		if kind != typeIHU || len(body) < 6 {
 			continue
 		}
 		heard := ihu{cost: be.Uint16(body[2:]), interval: be.Uint16(body[4:])}

@@ -74,7 +74,8 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 		return
 	}
 	t.host.Heard(now, hop)
-	if delete(t.sessions, hop); len(t.sessions) >= follow.MaxNeighbours {
+	delete(t.sessions, hop)
+	if len(t.sessions) >= follow.MaxNeighbours {
 		maps.DeleteFunc(t.sessions, func(_ plugin.Hop, s sighting) bool { return now.Sub(s.at) > forgetAfter })
 	}
 	if p.State > Down && len(t.sessions) < follow.MaxNeighbours {

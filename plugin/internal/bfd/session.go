@@ -51,7 +51,8 @@ func (s *Session) offered() Timers {
 // Configure changes the settings.
 func (s *Session) Configure(settings Settings) {
 	s.polling = s.polling || (s.State == Up && settings.Timers != s.settings.Timers)
-	switch s.settings = settings; {
+	s.settings = settings
+	switch {
 	case settings.Shutdown && s.State != AdminDown:
 		s.enter(AdminDown, Administratively)
 	case !settings.Shutdown && s.State == AdminDown:
@@ -62,7 +63,8 @@ func (s *Session) Configure(settings Settings) {
 }
 
 func (s *Session) enter(state State, why Diagnostic) {
-	if s.State, s.diagnostic, s.urgent = state, why, true; state != Up {
+	s.State, s.diagnostic, s.urgent = state, why, true
+	if state != Up {
 		s.agreed = s.offered()
 	}
 	s.polling = s.offered() != s.agreed
@@ -80,7 +82,8 @@ func (s *Session) Receive(now time.Time, p Packet) {
 	if p.Flags&Authenticated != 0 {
 		return
 	}
-	if s.Remote, s.heard = p, now; p.Flags&Final != 0 && s.polling {
+	s.Remote, s.heard = p, now
+	if p.Flags&Final != 0 && s.polling {
 		s.polling, s.agreed = false, s.offered()
 	}
 	switch {
@@ -125,7 +128,8 @@ func (s *Session) isMute() bool { return s.settings.Passive && s.Remote.Mine == 
 // Step runs the timers, and returns the packet that is due, if one is.
 func (s *Session) Step(now time.Time) (Packet, bool) {
 	if deadline.Due(s.silentAt(), now) {
-		if s.heard, s.Remote = (time.Time{}), (Packet{State: Down, Timers: Timers{Receive: time.Microsecond}}); s.State > Down {
+		s.heard, s.Remote = (time.Time{}), (Packet{State: Down, Timers: Timers{Receive: time.Microsecond}})
+		if s.State > Down {
 			s.enter(Down, TimeExpired)
 		}
 	}

@@ -52,7 +52,8 @@ func (p *pair) want(a, b State) {
 func TestSilenceEndsASessionAfterTheDetectionTime(t *testing.T) {
 	p := newPair(t, Settings{Timers: usual.Timers, Passive: true})
 	p.sent = 0
-	if p.run(30 * time.Second); p.sent < 111 || p.sent > 134 { // 75% to 90% of the interval
+	p.run(30 * time.Second)
+	if p.sent < 111 || p.sent > 134 { // 75% to 90% of the interval
 		t.Errorf("%d packets", p.sent)
 	}
 	p.cut = true
@@ -61,7 +62,8 @@ func TestSilenceEndsASessionAfterTheDetectionTime(t *testing.T) {
 	p.run(301 * ms)
 	p.want(Down, Down)
 	p.sent = 0
-	if p.run(9 * time.Second); p.sent > 12 || p.a.Blameless() {
+	p.run(9 * time.Second)
+	if p.sent > 12 || p.a.Blameless() {
 		t.Errorf("%d packets while down", p.sent)
 	}
 	p.cut = false
@@ -96,7 +98,8 @@ func TestOnlyAFailureIsBlamedOnThePath(t *testing.T) {
 	} {
 		p := newPair(t, usual)
 		c.end(p)
-		if p.run(ms); p.b.State != Down || p.b.Blameless() != c.blameless {
+		p.run(ms)
+		if p.b.State != Down || p.b.Blameless() != c.blameless {
 			t.Errorf("%s: %+v", name, p.b)
 		}
 	}

@@ -206,7 +206,8 @@ func (h *Host) take(now time.Time, t Notifier, event plugin.Event) {
 			hop := plugin.Hop{Interface: e.Interface, Address: address}
 			// A hop with no MAC address has no row, and nothing would ever take it off the list.
 			was, is := h.down[hop], e.State == plugin.Down
-			if delete(h.down, hop); is && e.MAC != nil {
+			delete(h.down, hop)
+			if is && e.MAC != nil {
 				h.down[hop] = true
 			}
 			if is != was && e.State != plugin.Forgotten {

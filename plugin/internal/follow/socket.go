@@ -201,7 +201,8 @@ func (s *Socket) datagram(sender unix.Sockaddr, data, control []byte) (d Datagra
 	if s.raw != 0 && s.family == IPv4 && len(data) > 0 {
 		data = data[min(int(data[0]&0xf)*4, len(data)):]
 	}
-	if d.To, d.Data = netip.AddrPortFrom(to, 0), data; s.raw != unix.IPPROTO_UDP {
+	d.To, d.Data = netip.AddrPortFrom(to, 0), data
+	if s.raw != unix.IPPROTO_UDP {
 		return d, true
 	}
 	if len(data) < 8 {

@@ -65,7 +65,8 @@ func Open(host *follow.Host, socket string) (*Plane, error) {
 	if err == nil {
 		return p, nil
 	}
-	if p.Close(); errors.Is(err, unix.EADDRINUSE) {
+	p.Close()
+	if errors.Is(err, unix.EADDRINUSE) {
 		return nil, fmt.Errorf("another program has BFD's port; start bfdd with --dplaneaddr unix:%s, or use routing bfd", socket)
 	}
 	return nil, fmt.Errorf("cannot open BFD's ports: %w", err)
@@ -100,7 +101,8 @@ func (p *Plane) take(now time.Time, d follow.Datagram, multihop bool) {
 		if !fits || (packet.Yours != discriminator && (packet.Yours != 0 || !onPath)) {
 			continue
 		}
-		if s.received, s.iface = s.received+1, d.Interface; !multihop {
+		s.received, s.iface = s.received+1, d.Interface
+		if !multihop {
 			p.host.Heard(now, d.Hop())
 		}
 		s.Receive(now, packet)
@@ -136,7 +138,8 @@ func (p *Plane) serve(now time.Time, s *session) {
 		return
 	}
 	state := s.State
-	if s.isUp = !s.isUp; s.Blameless() {
+	s.isUp = !s.isUp
+	if s.Blameless() {
 		state = bfd.AdminDown
 	}
 	_ = p.write(stateMessage(s.order.discriminator, state, s.Remote)) // after a failure all starts afresh

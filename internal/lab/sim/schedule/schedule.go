@@ -53,7 +53,8 @@ func Search(ctx context.Context, firstSeed, count uint64) (Totals, error) {
 			for i := played.Add(1) - 1; i < count && ctx.Err() == nil; i = played.Add(1) - 1 {
 				w := play(firstSeed + i)
 				detours.Add(w.Detours)
-				if steps.Add(w.Steps); w.err != nil {
+				steps.Add(w.Steps)
+				if w.err != nil {
 					return fmt.Errorf("seed %d: %w", firstSeed+i, w.err)
 				}
 			}
@@ -157,7 +158,8 @@ func (w *world) settle(flows []flow) {
 	}
 	flows = slices.DeleteFunc(flows, func(f flow) bool { return !w.reaches(f.from, f.to, map[int]bool{}) })
 	for second := 0; len(flows) > 0 && w.err == nil; second++ {
-		if flows = slices.DeleteFunc(flows, w.send); second == settleWithin && len(flows) > 0 {
+		flows = slices.DeleteFunc(flows, w.send)
+		if second == settleWithin && len(flows) > 0 {
 			w.err = fmt.Errorf("%w: %v, from node %d", ErrNotFound, flows[0].to, flows[0].from)
 		}
 		w.run(time.Second)

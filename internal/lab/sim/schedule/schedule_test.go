@@ -20,7 +20,7 @@ func TestTheSearchFindsALoopWithoutEachRule(t *testing.T) {
 		"no route to oneself":            {"table.go", "if r.isOwn(o.name) || r.ownSubnet(o.name) != nil {", "if false {"},
 		"an ended route's number rises":  {"table.go", "if e.vouched || e.own {", "if false {"},
 		"an ended route is remembered":   {"table.go", "r.extend(e, now.Add(deletePeriod))", "e.expires = now"},
-		"the wait after a reboot":        {"restart.go", "; m.Lost {", "; false {"},
+		"the wait after a reboot":        {"restart.go", "\tif m.Lost {", "\tif false {"},
 		"an alternate is closer than we": {"alternates.go", "(a.seq.after(e.seq) || (a.seq == e.seq && a.hops <= e.hops))", "true"},
 		"memory across a clean restart":  {"restart.go", "range m.Routes {", "range m.Routes[:0] {"},
 	} {

@@ -98,7 +98,8 @@ func (w *world) carryOut(number int, work aodv.Work) {
 	n := &w.nodes[number]
 	n.due = n.router.Deadline()
 	for _, r := range work.Routes {
-		if delete(n.routes, r.Destination); r.Valid {
+		delete(n.routes, r.Destination)
+		if r.Valid {
 			n.routes[r.Destination] = scene.NodeAt(r.NextHop.Address)
 		}
 	}
@@ -117,7 +118,8 @@ func (w *world) carryOut(number int, work aodv.Work) {
 	for _, s := range work.Sends {
 		for to := range w.nodes {
 			if w.links[number][to] && (!s.To.Address.IsValid() || s.To == neighbour(to)) && !w.chance(w.loss) {
-				if w.launch(message{from: number, to: to, Send: s}); w.chance(w.twice) {
+				w.launch(message{from: number, to: to, Send: s})
+				if w.chance(w.twice) {
 					w.launch(message{from: number, to: to, Send: s})
 				}
 			}
@@ -225,8 +227,10 @@ func (w *world) send(f flow) bool {
 			w.notify(at, plugin.Need{Destination: address, Transit: at != f.from})
 			return false
 		}
-		if w.notify(at, plugin.Used{Destinations: []netip.Addr{address}}); !w.links[at][next] {
-			if n.unnoticed[next]++; n.unnoticed[next] >= MaxUnnoticed || w.chance(0.6) {
+		w.notify(at, plugin.Used{Destinations: []netip.Addr{address}})
+		if !w.links[at][next] {
+			n.unnoticed[next]++
+			if n.unnoticed[next] >= MaxUnnoticed || w.chance(0.6) {
 				n.unnoticed[next] = 0
 				w.report(at, next, plugin.Link{State: plugin.Down})
 			}

@@ -38,8 +38,8 @@ const (
 	dot11Bytes    = 32   // that the medium adds to a frame's size by itself
 )
 
-// bridge takes every frame from the module, and gives it to the lab's medium.
-type bridge struct {
+// antenna takes every frame from the module, and gives it to the lab's medium.
+type antenna struct {
 	conn    *genetlink.Conn
 	family  genetlink.Family
 	air     atomic.Pointer[medium.Live]
@@ -47,12 +47,12 @@ type bridge struct {
 	done    chan struct{}
 }
 
-func openBridge() (*bridge, error) {
+func openAntenna() (*antenna, error) {
 	conn, err := genetlink.Dial(nil)
 	if err != nil {
 		return nil, err
 	}
-	b := &bridge{conn: conn, done: make(chan struct{})}
+	b := &antenna{conn: conn, done: make(chan struct{})}
 	if b.family, err = conn.GetFamily("MAC80211_HWSIM"); err == nil {
 		_, err = conn.Execute(genetlink.Message{Header: genetlink.Header{Command: commandRegister}}, b.family.ID, netlink.Request|netlink.Acknowledge)
 	}
@@ -65,7 +65,7 @@ func openBridge() (*bridge, error) {
 	return b, nil
 }
 
-func (b *bridge) close() {
+func (b *antenna) close() {
 	b.closing.Store(true)
 	_ = b.conn.Close()
 	<-b.done
@@ -76,7 +76,7 @@ func radioAddress(node int) []byte {
 	return []byte{0x42, 0, 0, byte((node - 1) >> 8), byte(node - 1), 0}
 }
 
-func (b *bridge) read() {
+func (b *antenna) read() {
 	defer close(b.done)
 	for !b.closing.Load() {
 		// The errors are those of frames given to a radio that was off.
@@ -89,7 +89,7 @@ func (b *bridge) read() {
 	}
 }
 
-func (b *bridge) transmit(attributes []byte) {
+func (b *antenna) transmit(attributes []byte) {
 	d, err := netlink.NewAttributeDecoder(attributes)
 	if err != nil {
 		return
@@ -127,7 +127,7 @@ func (b *bridge) transmit(attributes []byte) {
 }
 
 // Deliver implements medium.Radios.
-func (b *bridge) Deliver(to int, f medium.Frame) {
+func (b *antenna) Deliver(to int, f medium.Frame) {
 	b.send(commandFrame, func(e *netlink.AttributeEncoder) {
 		e.Bytes(attrReceiver, radioAddress(to))
 		e.Bytes(attrFrame, f.Data)
@@ -136,7 +136,7 @@ func (b *bridge) Deliver(to int, f medium.Frame) {
 }
 
 // Report implements medium.Radios.
-func (b *bridge) Report(f medium.Frame, status medium.Status) {
+func (b *antenna) Report(f medium.Frame, status medium.Status) {
 	var flags uint32
 	if !status.Failed && f.To == medium.Broadcast {
 		flags = flagNoAck
@@ -146,7 +146,7 @@ func (b *bridge) Report(f medium.Frame, status medium.Status) {
 	b.status(f, flags, status.Retries+1)
 }
 
-func (b *bridge) status(f medium.Frame, flags uint32, attempts int) {
+func (b *antenna) status(f medium.Frame, flags uint32, attempts int) {
 	b.send(commandTXInfo, func(e *netlink.AttributeEncoder) {
 		e.Bytes(attrTransmitter, radioAddress(f.From))
 		e.Uint32(attrFlags, flags)
@@ -155,7 +155,7 @@ func (b *bridge) status(f medium.Frame, flags uint32, attempts int) {
 	})
 }
 
-func (b *bridge) send(command uint8, attributes func(*netlink.AttributeEncoder)) {
+func (b *antenna) send(command uint8, attributes func(*netlink.AttributeEncoder)) {
 	e := netlink.NewAttributeEncoder()
 	e.Int32(attrSignal, signal)
 	attributes(e)
