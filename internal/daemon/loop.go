@@ -27,7 +27,9 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		case in := <-d.others:
 			d.handle(in)
 		case q := <-d.questions:
-			d.drain(d.handle) // the answer is to reflect what came before the question
+			// The answer is to reflect what came before the question, and say nothing that the kernel does not yet have.
+			d.drain(d.handle)
+			d.turn()
 			q.replies <- d.reply(q.Request)
 		}
 		d.drain(d.handle)

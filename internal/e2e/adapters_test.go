@@ -260,6 +260,7 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 }
 
 func TestAnAuthenticatedProtocolGetsNoBypasses(t *testing.T) {
+	labtest.Long(t)
 	t.Parallel()
 	for _, router := range []peers.Router{peers.Babeld, peers.BIRD} {
 		t.Run(router.Name, func(t *testing.T) {

@@ -176,6 +176,7 @@ func TestKeysKeepStrangersOutAndChangeWithoutARestart(t *testing.T) {
 
 // The neighbour runs no daemon, and sends from a socket of the test's.
 func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
+	labtest.Long(t)
 	s := scene.Ladder(1, 0, 0, 1)
 	s.Nodes = 7
 	m := build(t, s)

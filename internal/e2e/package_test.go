@@ -52,6 +52,7 @@ func shell(t *testing.T, script string, args ...string) string {
 }
 
 func TestTheDebHasManualsCompletionAndAVersion(t *testing.T) {
+	labtest.Long(t)
 	version := regexp.QuoteMeta(strings.TrimSpace(shell(t, "../../packaging/version")))
 	wantText(t, shell(t, `cd "$1" && sbin/ulfrad --version && bin/ulfractl --version && zcat share/man/man8/ulfrad.8.gz share/man/man1/ulfractl.1.gz`, installed(t, "usr")),
 		"^ulfrad version "+version+" ulfractl version "+version+" ", `\.TH ulfrad 8.*--hello-interval.*\.TH ulfractl 1.*doctor`)

@@ -8,7 +8,11 @@ import (
 )
 
 func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
-	if totals, err := Search(t.Context(), 1, 30_000); err != nil || totals.Steps < 1_000_000 || totals.Detours < 500 {
+	schedules := uint64(30_000)
+	if testing.Short() {
+		schedules = 3_000
+	}
+	if totals, err := Search(t.Context(), 1, schedules); err != nil || totals.Steps < 33*schedules || totals.Detours < schedules/60 {
 		t.Fatalf("after %+v: %v", totals, err)
 	}
 }
