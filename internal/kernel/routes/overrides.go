@@ -27,7 +27,7 @@ const (
 
 // Overrides keeps the kernel's routes the same as a node's overrides.
 type Overrides struct {
-	handle  *netlink.Handle
+	handle  handle
 	written []fib.Override
 }
 

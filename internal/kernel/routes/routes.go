@@ -32,7 +32,7 @@ const (
 
 // Writer writes AODV's routes.
 type Writer struct {
-	handle *netlink.Handle
+	handle handle
 	source net.IP
 }
 
@@ -42,12 +42,20 @@ func OpenWriter(source netip.Addr) (*Writer, error) {
 	return &Writer{handle, source.AsSlice()}, err
 }
 
-func openHandle() (*netlink.Handle, error) {
-	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+// handle has the few calls that we make of a netlink.Handle. Were that type itself a field
+// here, the linker would keep all its methods: 0.9 MB of a small router's flash.
+type handle struct {
+	RouteAdd, RouteReplace, RouteDel func(*netlink.Route) error
+	RuleAdd                          func(*netlink.Rule) error
+	Close                            func()
+}
+
+func openHandle() (handle, error) {
+	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
-		return nil, fmt.Errorf("cannot write routes: %w", err)
+		return handle{}, fmt.Errorf("cannot write routes: %w", err)
 	}
-	return handle, nil
+	return handle{h.RouteAdd, h.RouteReplace, h.RouteDel, h.RuleAdd, h.Close}, nil
 }
 
 // Close removes all those routes.
