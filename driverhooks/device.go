@@ -1,6 +1,7 @@
 package driverhooks
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ring"
+	"github.com/ulfra/ulfra/internal/stacked"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -44,6 +46,7 @@ type Status struct {
 type Device struct {
 	iface                     *net.Interface
 	mac                       MAC
+	stack                     stacked.Stack
 	interval                  time.Duration
 	keepsCopies, alwaysCopies bool
 	meshForwards              bool
@@ -64,6 +67,7 @@ type Device struct {
 	chooser    feedback.Chooser
 	chosen     Choice
 	watched    []MAC
+	stations   map[MAC]MAC // of the neighbours whose address is not their radio's
 	passesAll  bool
 	helloAsked time.Time // when a neighbour's hello last asked for ours
 }
@@ -192,6 +196,12 @@ func (d *Device) SetTrusted(trusted bool) {
 func (d *Device) Watch(neighbours []MAC) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if len(d.stations) > 0 {
+		neighbours = slices.Clone(neighbours)
+		for i, n := range neighbours {
+			neighbours[i] = cmp.Or(d.stations[n], n)
+		}
+	}
 	if d.status == nil || slices.Equal(neighbours, d.watched) {
 		return nil
 	}

@@ -12,11 +12,11 @@ type hookReader struct {
 }
 
 func (d *Device) openHook(ways ...txhook.Attachment) (reason string, err error) {
-	hook, err := txhook.Open(d.iface, ways...)
+	hook, err := txhook.Open(d.stack.Radio, ways...)
 	if err != nil {
 		return "", err
 	}
-	d.status, d.readers = hookReader{hook, d.mac}, append(d.readers, hook)
+	d.status, d.readers = hookReader{hook, d.radioMAC()}, append(d.readers, hook)
 	return "reports each frame, by " + string(hook.Attached), nil
 }
 

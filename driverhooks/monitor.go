@@ -24,7 +24,7 @@ func (d *Device) openMonitor(name string) (reason string, err error) {
 	ours := name == ""
 	if ours {
 		name = fmt.Sprintf("ulfra%d", d.iface.Index)
-		if err := d.radio.commands.AddMonitor(d.iface.Index, name); err != nil {
+		if err := d.radio.commands.AddMonitor(d.stack.Radio.Index, name); err != nil {
 			return "", fmt.Errorf("cannot add a monitor interface: %w", err)
 		}
 	}

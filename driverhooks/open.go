@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/stacked"
 	"github.com/ulfra/ulfra/internal/txhook"
 	"github.com/ulfra/ulfra/internal/wire"
 )
@@ -28,6 +29,7 @@ func Open(c Config) (*Device, error) {
 		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies, alwaysCopies: c.AlwaysCopy, meshForwards: c.MeshForwards,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1),
 	}
+	d.stack = stacked.Under(iface)
 	if c.Log != nil {
 		d.log = c.Log.With("interface", c.Interface)
 	}
@@ -37,6 +39,9 @@ func Open(c Config) (*Device, error) {
 	d.chooser.Auto = c.Source == Auto || c.Source == ""
 	if d.chooser.First, d.chooser.Reason, err = d.openSource(c); err == nil {
 		err = d.openWires()
+	}
+	if d.isStacked() && (d.radio != nil || d.status != nil) {
+		d.chooser.Reason = "over " + d.stack.Radio.Name + ": " + d.chooser.Reason
 	}
 	if err == nil {
 		err = d.update(func(*feedback.Chooser) {})
@@ -53,7 +58,7 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 	if c.Source == Hello || c.Source == Bus {
 		return c.Source, configured, nil
 	}
-	if d.radio, err = openRadio(d.iface.Index); err == nil {
+	if d.radio, err = openRadio(d.stack.Radio.Index); err == nil {
 		d.readers = append(d.readers, d.radio.events)
 		if d.radio.forwards && !c.MeshForwards {
 			d.log.Warn("802.11s forwards by itself here, which hides failures beyond the first hop; set mesh_fwding=0, or use routing hwmp")

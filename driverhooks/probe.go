@@ -23,6 +23,9 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 	switch {
 	case d.meshForwards && d.radio != nil:
 		return d.sendAction(to)
+	case d.stack.Bridged:
+		// The neighbour may be on another port, where no frame has a status.
+		return d.Echo(to, addresses)
 	case polled:
 		return d.poll(to)
 	case perFrame:
@@ -38,7 +41,7 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 }
 
 func (d *Device) sendAction(to MAC) error {
-	return d.count(d.radio.commands.SendFrame(d.iface.Index, dot11.NewProbe(d.mac, to)))
+	return d.count(d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), d.stationOf(to))))
 }
 
 // Echo asks the neighbour's kernel for an answer, which comes as Answered.

@@ -72,10 +72,10 @@ func (d *Device) readRadio(emit func(Event)) error {
 		}
 		for _, e := range events {
 			if e.Kind == nl80211.ProbeAcked || e.Kind == nl80211.ProbeFailed {
-				d.radio.reportsProbes.CompareAndSwap(false, e.Interface == d.iface.Index)
+				d.radio.reportsProbes.CompareAndSwap(false, e.Interface == d.stack.Radio.Index)
 			}
-			if e.Interface == d.iface.Index {
-				emit(Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed})
+			if e.Interface == d.stack.Radio.Index {
+				d.emitForStation(Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed}, emit)
 			}
 		}
 	}
@@ -94,11 +94,11 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 	for lastRead := time.Now(); d.needsCounters(); {
 		late := func(e Event) {
 			e.Late = time.Since(lastRead)
-			emit(e)
+			d.emitForStation(e, emit)
 		}
 		// An interface that is down has no stations to report.
 		now := time.Now()
-		if stations, err := d.radio.commands.Stations(d.iface.Index); err == nil && counters.update(stations, late) {
+		if stations, err := d.radio.commands.Stations(d.stack.Radio.Index); err == nil && counters.update(stations, late) {
 			lastBusy = now
 			if d.status == nil {
 				d.note(func(c *feedback.Chooser) { c.Reported(now) })

@@ -49,14 +49,21 @@ func (d *Device) takeFate(f fate, emit func(Event)) {
 		d.malformed.Add(1)
 		return
 	}
+	neighbour := d.unstack(&f)
 	// Some drivers report only frames that ask for it, as polls do.
-	if f.IsData && f.Transmitter == d.mac && !f.dropped && !f.isProbe() {
+	if f.IsData && f.Transmitter == d.radioMAC() && !f.dropped && !f.isProbe() {
 		d.note(func(c *feedback.Chooser) {
 			c.Reported(time.Now())
 			c.Sealed = c.Sealed || f.Sealed > 0
 		})
 	}
-	if e, ok := f.event(d.mac); ok {
+	e, ok := f.event(d.radioMAC())
+	switch {
+	case !ok:
+	case neighbour.IsUnicast():
+		e.Neighbour = neighbour
 		emit(e)
+	default:
+		d.emitForStation(e, emit)
 	}
 }

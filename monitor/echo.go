@@ -12,6 +12,7 @@ import (
 // radio is what is known of an interface.
 type radio struct {
 	method feedback.Method
+	lfn    *veto.Timeout // its own, if it has one
 	hello  time.Duration // the interval, under ByHellos
 	// distrusted is set when an audit finds that the driver missed a dead
 	// neighbour, and lasts until it reports a failed frame again.
@@ -76,18 +77,23 @@ func (m *Monitor) setTrust(l *link, trusted bool) {
 
 // Active records that the hop has just carried traffic.
 func (m *Monitor) Active(now time.Time, hop Hop) {
-	if l := m.byHop[hop]; l != nil && l.radio.method != feedback.Trusted && l.radio.method != feedback.ByHellos {
-		l.echo.activeUntil = now.Add(activeFor)
-		if l.echo.next.IsZero() && l.State == veto.Up {
-			l.echo.next = now
-		}
+	l := m.byHop[hop]
+	if l == nil || l.radio.method == feedback.Trusted {
+		return
+	}
+	l.echo.activeUntil = now.Add(activeFor)
+	switch {
+	case l.radio.method == feedback.ByHellos:
+		l.wake(now)
+	case l.echo.next.IsZero() && l.State == veto.Up:
+		l.echo.next = now
 	}
 }
 
 // restart begins afresh after a verdict. Meanwhile the veto's probes did the asking.
-func (e *echoes) restart(now time.Time, state veto.State) {
+func (e *echoes) restart(now time.Time, state veto.State, byHellos bool) {
 	e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{})
-	if state == veto.Up && now.Before(e.activeUntil) {
+	if state == veto.Up && now.Before(e.activeUntil) && !byHellos {
 		e.next = now.Add(echoInterval)
 	}
 }

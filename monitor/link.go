@@ -89,6 +89,7 @@ type link struct {
 	interval   time.Duration
 	lastHeard  time.Time // zero while nothing is expected of the neighbour
 	sendsHello bool
+	spared     bool // it is idle, and may miss spareHellos more
 }
 
 func (l *link) row() Link {
@@ -102,14 +103,36 @@ func (l *link) silentAt() time.Time {
 	if l.lastHeard.IsZero() {
 		return time.Time{}
 	}
-	return l.lastHeard.Add(2*l.interval + l.interval/10)
+	return l.lastHeard.Add(l.grace() + 2*l.interval + l.interval/10)
+}
+
+const spareHellos = 3
+
+func (l *link) grace() time.Duration {
+	if l.spared {
+		return spareHellos * l.interval
+	}
+	return 0
+}
+
+// wake ends the grace of a link that has begun to carry traffic. If a hello is overdue, it is probed at once.
+func (l *link) wake(now time.Time) {
+	wasSpared := l.spared
+	l.spared = false
+	if !wasSpared || l.lastHeard.IsZero() {
+		return
+	}
+	if probeDue := now.Add(-l.interval * 3 / 2); l.lastHeard.Before(probeDue) {
+		l.lastHeard = probeDue
+	}
+	l.expect(l.lastHeard)
 }
 
 // expect waits for the next hello. Before the second is missed, probes ask the
 // neighbour's kernel, which goes on forwarding when its daemon has died.
 func (l *link) expect(now time.Time) {
 	l.lastHeard, l.hearing.reprieves = now, 0
-	l.nextProbe = now.Add(l.interval * 3 / 2)
+	l.nextProbe = now.Add(l.grace() + l.interval*3/2)
 }
 
 // learn measures each silence to its end.

@@ -5,6 +5,7 @@
 package monitor
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -36,6 +37,7 @@ type Work struct {
 type Monitor struct {
 	lfn         veto.Timeout
 	headStart   time.Duration
+	sparesIdle  bool
 	isNextHop   func(Hop) bool
 	links       []*link // in the order found, which makes runs repeatable
 	byKey       map[Key]*link
@@ -61,6 +63,22 @@ func (m *Monitor) LFN() veto.Timeout { return m.lfn }
 
 // SetLFN changes the timeout. Timers that already run keep theirs.
 func (m *Monitor) SetLFN(lfn veto.Timeout) { m.lfn = lfn }
+
+// SetInterfaceLFN gives one interface's links a timeout of their own, which SetLFN does not change.
+func (m *Monitor) SetInterfaceLFN(iface int, lfn veto.Timeout) { m.radio(iface).lfn = &lfn }
+
+// timeout allows for the queue that an echo and its answer wait in: a full queue is not a dead link.
+func (m *Monitor) timeout(l *link) time.Duration {
+	lfn := cmp.Or(l.radio.lfn, &m.lfn).For(&l.history)
+	if l.radio.echoing() && lfn > 0 {
+		lfn += min(l.echo.roundTrip, auditPatience)
+	}
+	return lfn
+}
+
+// SpareIdleLinks has a neighbour's lost hellos bring no probes, and no verdict until the fifth, unless Active
+// says that its link carries traffic. Where many neighbours share a cell, those probes would fill it.
+func (m *Monitor) SpareIdleLinks() { m.sparesIdle = true }
 
 // SetHeadStart puts off a suspect link's first probe, by at most an eighth of
 // its timeout. A probe to a dead neighbour occupies the radio for all its retries,
@@ -128,7 +146,7 @@ func (m *Monitor) Feedback(e feedback.Event) {
 	}
 	switch e.Kind {
 	case feedback.Heard:
-		l.interval, l.sendsHello = e.Interval, true
+		l.interval, l.sendsHello, l.spared = e.Interval, true, m.sparesIdle && now.After(l.echo.activeUntil)
 		m.alive(now, l)
 	case feedback.Answered:
 		m.answered(now, l)
@@ -247,7 +265,7 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 		}
 	}
 	if !waiting {
-		m.decide(now, l, l.timer.Failed(now, m.lfn.For(&l.history)))
+		m.decide(now, l, l.timer.Failed(now, m.timeout(l)))
 	}
 	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now.Add(min(m.headStart, l.timer.Deadline().Sub(now)/8))
@@ -257,7 +275,7 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 
 func (m *Monitor) recheck(now time.Time, l *link) {
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
-		l.timer.Recheck(now, m.lfn.For(&l.history))
+		l.timer.Recheck(now, m.timeout(l))
 		l.nextProbe, l.touched = now, now
 		l.beginHearing(now)
 	}
@@ -272,7 +290,7 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 		l.State, l.Since = state, now
 	}
 	l.nextProbe, l.turn, l.lastHeard, l.touched = time.Time{}, time.Time{}, time.Time{}, now
-	l.echo.restart(now, l.State)
+	l.echo.restart(now, l.State, l.radio.method == feedback.ByHellos)
 	l.learn(now, v)
 	l.add(v)
 	m.counts.add(v)

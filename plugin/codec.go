@@ -60,6 +60,8 @@ const (
 	attrIdle
 	attrFailed
 	attrOrder
+	attrRideOut
+	attrWaiting
 )
 
 // maxUsed keeps a Used message inside maxMessage.
@@ -164,6 +166,10 @@ func (m Link) encode(e *netlink.AttributeEncoder) messageType {
 	e.Uint32(attrInterface, uint32(m.Interface))
 	e.Uint8(attrState, uint8(m.State))
 	e.Flag(attrMarginal, m.Marginal)
+	e.Flag(attrRideOut, m.RideOut)
+	for _, destination := range m.Waiting {
+		e.Bytes(attrWaiting, destination.AsSlice())
+	}
 	if m.Timeout > 0 {
 		encodeDuration(e, m.Timeout)
 	}

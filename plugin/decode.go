@@ -60,6 +60,12 @@ func readFields(b []byte) (fields, error) {
 			f.bits = d.Uint8()
 		case attrMilliseconds:
 			f.link.Timeout = time.Duration(d.Uint32()) * time.Millisecond
+		case attrRideOut:
+			f.link.RideOut = true
+		case attrWaiting:
+			if destination, ok := netip.AddrFromSlice(d.Bytes()); ok && len(f.link.Waiting) < MaxWaitingNamed {
+				f.link.Waiting = append(f.link.Waiting, destination)
+			}
 		case attrMarginal:
 			f.link.Marginal = true
 		case attrHop:

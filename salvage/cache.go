@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/backlog"
+	"github.com/ulfra/ulfra/internal/fib"
 )
 
 // Limits of the cache.
@@ -25,17 +26,20 @@ type held struct {
 	oneHop   bool
 	transit  bool
 	declined bool // its borrower handed it back with the same destination
+	onLink   bool // it was routed, but to no neighbour
 }
 
 func (p held) Size() int { return len(p.Data) }
 
-// queue holds the packets of one destination, in the order they were sent.
+// queue holds the packets of one flow, in the order they were sent.
 type queue struct {
 	backlog.Queue[held]
-	destination netip.Addr
-	opened      time.Time
-	oneHops     int
-	blamed      Hop // of a route with several, the one on which its last frame failed
+	flow
+	askAgain  time.Time
+	opened    time.Time
+	oneHops   int
+	blamed    Hop // of a route with several, the one on which its last frame failed
+	witnessed int // the interface towards which the firewall has last been given one of its packets
 
 	arrivals    int // since the last step
 	released    int
@@ -47,22 +51,22 @@ type queue struct {
 // cache bounds the queues.
 type cache struct {
 	queues         []*queue // oldest first
-	byDestination  map[netip.Addr]*queue
+	byDestination  map[netip.Addr][]*queue
 	packets, bytes int
 	drop           func(held, Reason)
 }
 
 // add stores a packet. Room is made at the cost of the longest queue, so that
 // one dead destination cannot crowd out another.
-func (c *cache) add(now time.Time, destination netip.Addr, p held, established bool) {
-	q := c.byDestination[destination]
+func (c *cache) add(now time.Time, f flow, p held, established bool) *queue {
+	q := c.find(f.Selector)
 	if q == nil {
 		if !c.makeRoom(established) {
 			c.drop(p, Overflowed)
-			return
+			return nil
 		}
-		q = &queue{destination: destination, opened: now, established: established}
-		c.queues, c.byDestination[destination] = append(c.queues, q), q
+		q = &queue{flow: f, opened: now, established: established}
+		c.queues, c.byDestination[f.Destination] = append(c.queues, q), append(c.byDestination[f.Destination], q)
 	}
 	q.need.transit = q.need.transit || p.transit
 	p.Resent = p.Origin == Failed
@@ -80,6 +84,16 @@ func (c *cache) add(now time.Time, destination netip.Addr, p held, established b
 	for c.bytes > MaxBytes {
 		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.Bytes() - b.Bytes() }))
 	}
+	return q
+}
+
+func (c *cache) find(s fib.Selector) *queue {
+	for _, q := range c.byDestination[s.Destination] {
+		if q.Selector == s {
+			return q
+		}
+	}
+	return nil
 }
 
 // makeRoom empties the queue that has waited longest, and so is the least likely
@@ -133,7 +147,10 @@ func (c *cache) sweep(closed func(*queue)) {
 		if q.Len() > 0 {
 			return false
 		}
-		delete(c.byDestination, q.destination)
+		c.byDestination[q.Destination] = slices.DeleteFunc(c.byDestination[q.Destination], func(other *queue) bool { return other == q })
+		if len(c.byDestination[q.Destination]) == 0 {
+			delete(c.byDestination, q.Destination)
+		}
 		closed(q)
 		return true
 	})

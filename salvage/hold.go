@@ -20,6 +20,7 @@ const (
 	broken        // the route's link is down
 	unrouted      // it has no route, and one is to be found
 	nowhere       // no route, and nobody has promised one
+	unknown       // the kernel has yet to say
 )
 
 // neverHeld are destinations that are not routed from link to link.
@@ -36,8 +37,31 @@ func holdable(addr netip.Addr) bool {
 	return !slices.ContainsFunc(neverHeld, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
+// pathTo goes by the copy of the main table.
 func (m *Manager) pathTo(destination netip.Addr) (path, fib.Decision) {
-	r := m.lookup(destination)
+	return m.judge(destination, m.lookup(destination))
+}
+
+func (m *Manager) pathOf(q *queue) (path, fib.Decision) {
+	if !m.table.Asks() {
+		return m.pathTo(q.Destination)
+	}
+	way, r := m.judge(q.Destination, m.table.Decide(q.Selector))
+	if q.guessed && (way == nowhere || (way == open && r.Kind != Mesh)) {
+		// The guess does not explain how its packets came into the mesh. They keep to the link that they were on.
+		r.Route = Route{}
+		if q.failedOn.Address.IsValid() && !q.explained {
+			r.Route = Route{Prefix: fib.Host(q.Destination), Interface: q.failedOn.Interface, Gateway: q.failedOn.Address}
+		}
+		return m.judge(q.Destination, r)
+	}
+	return way, r
+}
+
+func (m *Manager) judge(destination netip.Addr, r fib.Decision) (path, fib.Decision) {
+	if r.Unknown {
+		return unknown, r
+	}
 	found := r.Found()
 	if found && r.Kind == Own {
 		return open, r
@@ -66,10 +90,15 @@ func (m *Manager) pathTo(destination netip.Addr) (path, fib.Decision) {
 }
 
 // holds reports whether new packets for the destination must come to the cache.
-// They must while it has any, or they would overtake them.
+// They must while it has any, or they would overtake them. Where the kernel is asked, that
+// is said flow by flow, and this is true only of claimed destinations with no route.
 func (m *Manager) holds(destination netip.Addr) bool {
 	if !holdable(destination) {
 		return false
+	}
+	if m.table.Asks() {
+		p, _ := m.judge(destination, fib.Decision{Route: m.table.RouteFor(destination)})
+		return p == unrouted
 	}
 	p, _ := m.pathTo(destination)
 	return (p != open && p != nowhere) || m.cache.byDestination[destination] != nil
@@ -123,7 +152,7 @@ func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
 // ranges returns all destinations that holds is true of. Its answer can change
 // only at the edge of a prefix, so only edges are tried.
 func (m *Manager) ranges() []Range {
-	if len(m.claims)+len(m.cache.queues) == 0 && m.table.IsCalm() {
+	if len(m.claims) == 0 && (m.table.Asks() || (len(m.cache.queues) == 0 && m.table.IsCalm())) {
 		return nil
 	}
 	var edges []netip.Addr
@@ -139,7 +168,7 @@ func (m *Manager) ranges() []Range {
 		around(p)
 	}
 	for _, q := range m.cache.queues {
-		around(fib.Host(q.destination))
+		around(fib.Host(q.Destination))
 	}
 	slices.SortFunc(edges, netip.Addr.Compare)
 

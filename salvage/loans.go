@@ -56,7 +56,7 @@ func (m *Manager) UnclaimPackets(prefix netip.Prefix) {
 // lend keeps back forwarded packets that the firewall has yet to see: a copy would get past it.
 func (m *Manager) lend(now time.Time, q *queue, hop Hop) {
 	l := &m.lending
-	if !slices.ContainsFunc(l.prefixes, func(p netip.Prefix) bool { return p.Contains(q.destination) }) {
+	if !slices.ContainsFunc(l.prefixes, func(p netip.Prefix) bool { return p.Contains(q.Destination) }) {
 		return
 	}
 	q.RemoveIf(func(p held) bool {
@@ -64,9 +64,9 @@ func (m *Manager) lend(now time.Time, q *queue, hop Hop) {
 	}, func(p held) {
 		m.cache.count(q, p, -1)
 		l.lastID++
-		m.work.Loans = append(m.work.Loans, Loan{p.Packet, l.lastID, q.destination, hop})
-		p.Origin, p.Original = Failed, Original{}
-		l.loans = append(l.loans, loan{p, l.lastID, q.destination, now.Add(LoanTime)})
+		m.work.Loans = append(m.work.Loans, Loan{p.Packet, l.lastID, q.Destination, hop})
+		p.Origin, p.Original, p.Neighbour = Failed, Original{}, nil
+		l.loans = append(l.loans, loan{p, l.lastID, q.Destination, now.Add(LoanTime)})
 	})
 }
 
@@ -80,7 +80,9 @@ func (m *Manager) Return(now time.Time, id uint32, data []byte) error {
 	l := m.lending.loans[i]
 	m.lending.loans = slices.Delete(m.lending.loans, i, i+1)
 	h, err := ippacket.Parse(data)
-	switch _, inMesh := m.NextHop(h.Destination); {
+	// Where the kernel is asked, a packet with a route outside the main table is judged by its answer.
+	way, route := m.pathTo(h.Destination)
+	switch inMesh := (route.Found() && route.Kind == Mesh) || (m.table.Asks() && way == nowhere); {
 	case len(data) == 0:
 		m.drop(l.held, Discarded)
 	case err != nil:
@@ -93,7 +95,7 @@ func (m *Manager) Return(now time.Time, id uint32, data []byte) error {
 		m.drop(l.held, Exhausted)
 	default:
 		l.Data, l.declined, l.Salvages = data[:h.Length], h.Destination == l.destination, l.Salvages+1
-		m.cache.add(now, h.Destination, l.held, true)
+		m.cache.add(now, m.flowOf(h, l.Packet), l.held, true)
 	}
 	return nil
 }

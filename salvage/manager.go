@@ -34,6 +34,8 @@ type Work struct {
 	Wanted  []Hop
 	Drained []Drained
 	Loans   []Loan
+	// Holds are for ulfrad, which asks the kernel for each flow's route. Hold then has only the claimed destinations with none.
+	Holds fib.Holds
 }
 
 // Release sends a packet on. Interface is where its route now leads.
@@ -41,7 +43,8 @@ type Release struct {
 	Packet
 	Destination netip.Addr
 	Interface   int
-	Bridged     bool // by a bypass, and not the main routing table
+	Bridged     bool    // by a bypass, and not the main routing table
+	Way         fib.Way // for ulfrad
 }
 
 // Drop ends a packet.
@@ -68,6 +71,7 @@ type Drained struct {
 // Manager is the recovery manager. One goroutine must own it.
 type Manager struct {
 	disabled  bool
+	flushing  bool // there is no time to ask the kernel again
 	table     *fib.Table
 	claims    []netip.Prefix
 	lending   lending
@@ -81,6 +85,7 @@ type Manager struct {
 	// established are the destinations that had a route and packets at the last call of Census.
 	established map[netip.Addr]bool
 	work        Work
+	flowHolds   flowHolds
 
 	taken, released, failedFrames uint64
 	dropped                       [reasons]uint64
@@ -93,7 +98,7 @@ func New(enabled bool) *Manager { return NewWithTable(enabled, fib.New()) }
 // NewWithTable is for ulfrad, whose manager shares its routing table with the detours and bypasses. Other programs use New.
 func NewWithTable(enabled bool, table *fib.Table) *Manager {
 	m := &Manager{disabled: !enabled, table: table, lifetimes: map[netip.Prefix]time.Duration{}}
-	m.cache = cache{byDestination: map[netip.Addr]*queue{}, drop: m.drop}
+	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
 	table.OnChange(m.touch)
 	return m
 }
@@ -130,21 +135,22 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	if p.Origin == Transit && h.Source.Is4() && m.isOwn(h.Source) {
 		// A relay has handed it back, and the kernel would not forward it. Any
 		// neighbour could have forged it, so it goes nowhere but into the mesh.
-		if !holdable(h.Destination) || way == nowhere || (way != unrouted && route.Kind != Mesh) {
+		if !holdable(h.Destination) || (way == nowhere && !m.table.Asks()) || (way < unrouted && route.Kind != Mesh && !m.table.Asks()) {
 			m.drop(p, Refused)
 			return
 		}
 		p.Origin = Failed
 	}
-	m.cache.add(now, h.Destination, p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
-	m.blame(h.Destination, p.Packet)
+	_, hasHop := route.NextHop()
+	p.onLink = way == unrouted && route.Found() && route.Kind == Mesh && !hasHop
+	m.blame(m.cache.add(now, m.flowOf(h, p.Packet), p, way != unrouted || p.Origin == Failed || m.established[h.Destination]), p.Packet)
 }
 
 // Stranded returns the destinations whose packets have no route, or one over a link that is down.
 func (m *Manager) Stranded() (stranded []netip.Addr) {
 	for _, q := range m.cache.queues {
-		if way, _ := m.pathTo(q.destination); (way == broken || way == unrouted) && q.Len() > q.oneHops {
-			stranded = append(stranded, q.destination)
+		if way, _ := m.pathOf(q); (way == broken || way == unrouted) && q.Len() > q.oneHops {
+			stranded = append(stranded, q.Destination)
 		}
 	}
 	return stranded
@@ -154,7 +160,7 @@ func (m *Manager) Stranded() (stranded []netip.Addr) {
 // vetoed. Most of them have arrived, and on a lossy link the copies would feed on themselves.
 func (m *Manager) Acquit(hop Hop) {
 	for _, q := range m.cache.queues {
-		if next, _ := m.NextHop(q.destination); next == hop {
+		if _, r := m.pathOf(q); fib.HopOf(r.Route, q.Destination) == hop || (r.Unknown && q.failedOn == hop) {
 			m.cache.dropIf(q, Vetoed, func(p held) bool { return p.Unsure })
 		}
 	}
@@ -176,12 +182,13 @@ func (m *Manager) Step(now time.Time) Work {
 	for _, q := range m.cache.queues {
 		if !q.waited {
 			q.waited = true
-			m.touch(fib.Host(q.destination))
+			m.touch(fib.Host(q.Destination))
 		}
 	}
 	if m.updateHold() {
 		m.work.Hold, m.work.HoldChanged = m.hold, true
 	}
+	m.work.Holds = m.holdFlows(now)
 	work := m.work
 	m.work = Work{}
 	return work
@@ -198,6 +205,8 @@ func (m *Manager) Flush(now time.Time) Work {
 	for _, q := range m.cache.queues {
 		q.arrivals = q.Len()
 	}
+	m.flushing = true
+	defer func() { m.flushing = false }()
 	m.Purge(fib.DefaultIPv4)
 	m.Purge(fib.DefaultIPv6)
 	return m.Step(now)
@@ -206,7 +215,7 @@ func (m *Manager) Flush(now time.Time) Work {
 // Deadline returns when Step is next due, or zero.
 func (m *Manager) Deadline() (at time.Time) {
 	for _, q := range m.cache.queues {
-		at = deadline.Earliest(at, q.Deadline(m.lifetime(q.destination)), q.need.repeat)
+		at = deadline.Earliest(at, q.Deadline(m.lifetime(q.Destination)), q.need.repeat, q.askAgain)
 	}
 	if len(m.lending.loans) > 0 {
 		at = deadline.Earliest(at, m.lending.loans[0].due)
@@ -217,7 +226,7 @@ func (m *Manager) Deadline() (at time.Time) {
 // Held counts the packets that wait for destinations in the prefix.
 func (m *Manager) Held(prefix netip.Prefix) (packets int) {
 	for _, q := range m.cache.queues {
-		if prefix.Contains(q.destination) {
+		if prefix.Contains(q.Destination) {
 			packets += q.Len()
 		}
 	}
@@ -233,7 +242,7 @@ func (m *Manager) HasBacklog(destination netip.Addr) bool {
 func (m *Manager) Waiting() iter.Seq2[netip.Addr, Hop] {
 	return func(yield func(netip.Addr, Hop) bool) {
 		for _, q := range m.cache.queues {
-			if way, r := m.pathTo(q.destination); (way == suspect || way == broken) && !yield(q.destination, fib.HopOf(r.Route, q.destination)) {
+			if way, r := m.pathOf(q); (way == suspect || way == broken) && !yield(q.Destination, fib.HopOf(r.Route, q.Destination)) {
 				return
 			}
 		}
@@ -256,10 +265,17 @@ func (m *Manager) Accounts() Accounts {
 }
 
 func (m *Manager) serve(now time.Time, q *queue) {
-	q.Expire(now, m.lifetime(q.destination), m.cache.dropper(q, Expired))
-	way, route := m.pathTo(q.destination)
-	hop := fib.HopOf(route.Route, q.destination)
-	if direct := hop.Address == q.destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
+	q.Expire(now, m.lifetime(q.Destination), m.cache.dropper(q, Expired))
+	m.ask(now, q)
+	way, route := m.pathOf(q)
+	if route.Stale && !m.flushing {
+		return
+	}
+	hop := fib.HopOf(route.Route, q.Destination)
+	if q.guessed && !route.Found() && way == nowhere && !q.explained {
+		m.cache.dropIf(q, Refused, func(held) bool { return true })
+	}
+	if direct := hop.Address == q.Destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
 		m.cache.dropIf(q, OneHop, func(p held) bool { return p.oneHop })
 	}
 	arrivals := q.arrivals
@@ -283,15 +299,17 @@ func (m *Manager) serve(now time.Time, q *queue) {
 }
 
 func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int) {
-	q.Release(now, extra, func(p held) {
+	send := func(p held) {
 		m.cache.count(q, p, -1)
 		if p.Resent {
 			m.ledger.Note(now, p.Ticket, p.Data)
 		}
 		m.released++
 		q.released++
-		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.destination, route.Interface, route.Bypassed})
-	})
+		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.Destination, route.Interface, route.Bypassed, m.wayOf(q, p, route)})
+	}
+	m.sendWitness(q, route, send)
+	q.Release(now, extra, send)
 }
 
 func (m *Manager) closed(now time.Time, q *queue) {
@@ -299,9 +317,9 @@ func (m *Manager) closed(now time.Time, q *queue) {
 	if !q.waited {
 		return
 	}
-	m.touch(fib.Host(q.destination))
+	m.touch(fib.Host(q.Destination))
 	if q.released > 0 {
-		m.work.Drained = append(m.work.Drained, Drained{q.destination, q.released, now.Sub(q.opened)})
+		m.work.Drained = append(m.work.Drained, Drained{q.Destination, q.released, now.Sub(q.opened)})
 	}
 }
 

@@ -22,7 +22,7 @@ func (m *Manager) announce(now time.Time, q *queue, needed bool) {
 	announced := !n.repeat.IsZero()
 	if !needed {
 		if announced {
-			m.work.Needs = append(m.work.Needs, Need{Destination: q.destination, Ended: true})
+			m.work.Needs = append(m.work.Needs, Need{Destination: q.Destination, Ended: true})
 			n.repeat, n.transit = time.Time{}, false
 		}
 		return
@@ -37,7 +37,7 @@ func (m *Manager) announce(now time.Time, q *queue, needed bool) {
 		n.toldOfTransit = now
 	}
 	n.repeat, n.transit = now.Add(repeatNeed), false
-	m.work.Needs = append(m.work.Needs, Need{Destination: q.destination, Transit: transit})
+	m.work.Needs = append(m.work.Needs, Need{Destination: q.Destination, Transit: transit})
 }
 
 // forget notes that routing has given up, so that a packet which comes after that asks again at once.

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/fib"
 )
 
 // Limits on what routing may order.
@@ -42,17 +44,23 @@ func (m *Manager) Claims() []netip.Prefix { return slices.Clone(m.claims) }
 // working route stay: it may have come while the order was on its way.
 func (m *Manager) Purge(prefix netip.Prefix) {
 	for _, q := range m.cache.queues {
-		if p, _ := m.pathTo(q.destination); p != open && prefix.Contains(q.destination) {
+		if p, r := m.pathOf(q); p != open && !m.mayHaveRoute(q, r) && prefix.Contains(q.Destination) {
 			m.cache.dropIf(q, Purged, func(held) bool { return true })
 			q.need.forget()
 		}
 	}
 }
 
+// mayHaveRoute covers the moment between a new route and the kernel's next answer.
+func (m *Manager) mayHaveRoute(q *queue, r fib.Decision) bool {
+	way, _ := m.pathTo(q.Destination)
+	return r.Stale && way == open && !m.flushing
+}
+
 // Release sends the packets for the prefix by their route at once, whatever the state of its link.
 func (m *Manager) Release(now time.Time, prefix netip.Prefix) {
 	for _, q := range m.cache.queues {
-		if way, route := m.pathTo(q.destination); way != unrouted && way != nowhere && prefix.Contains(q.destination) {
+		if way, route := m.pathOf(q); way < unrouted && prefix.Contains(q.Destination) {
 			m.release(now, q, route, q.Len())
 		}
 	}

@@ -36,6 +36,11 @@ type Original struct {
 	Pinned  bool // no copy could stand in for it
 	QueueID uint32
 	Mark    uint32
+	In      int    // the interface that a forwarded packet came in by
+	Out     int    // the one that it has been routed to, if it has
+	User    uint32 // who sent a local one
+	// Routed is set if it was stopped after routing and the firewall, where the kernel cannot route it again.
+	Routed bool
 }
 
 // Reason says why a packet was dropped.

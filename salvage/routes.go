@@ -107,22 +107,21 @@ func (m *Manager) isOwn(address netip.Addr) bool { return m.table.RouteFor(addre
 
 func (m *Manager) lookup(destination netip.Addr) fib.Decision {
 	var blamed Hop
-	if q := m.cache.byDestination[destination]; q != nil {
+	for _, q := range m.cache.byDestination[destination] {
 		blamed = q.blamed
 	}
 	return m.table.Lookup(destination, blamed)
 }
 
 // blame notes on which of its route's next hops a packet has failed.
-func (m *Manager) blame(destination netip.Addr, p Packet) {
-	q := m.cache.byDestination[destination]
-	if q == nil || len(p.Neighbour) == 0 {
+func (m *Manager) blame(q *queue, p Packet) {
+	if q == nil || len(p.Neighbour) == 0 || m.table.Asks() {
 		return
 	}
-	for _, hop := range m.RouteFor(destination).Hops() {
+	for _, hop := range m.RouteFor(q.Destination).Hops() {
 		if hop.Interface == p.Interface && slices.Contains(p.Neighbour, hop.Address) {
 			q.blamed = hop
-			m.touch(fib.Host(destination))
+			m.touch(fib.Host(q.Destination))
 		}
 	}
 }

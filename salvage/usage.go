@@ -11,16 +11,18 @@ import (
 // those that lead into the mesh, and with them those whose packets wait on a link.
 func (m *Manager) Census(destinations []netip.Addr) (used []netip.Addr) {
 	m.established = map[netip.Addr]bool{}
-	note := func(destination netip.Addr) {
-		if way, r := m.pathTo(destination); way != unrouted && way != nowhere && r.Kind == Mesh && holdable(destination) && !m.established[destination] {
+	leadsIntoMesh := func(way path, r fib.Decision) bool { return way < unrouted && r.Kind == Mesh }
+	note := func(destination netip.Addr, inMesh bool) {
+		if inMesh && holdable(destination) && !m.established[destination] {
 			m.established[destination], used = true, append(used, destination)
 		}
 	}
 	for _, destination := range destinations {
-		note(destination)
+		// Where the kernel is asked, it has seen them leave by the mesh.
+		note(destination, m.table.Asks() || leadsIntoMesh(m.pathTo(destination)))
 	}
 	for _, q := range m.cache.queues {
-		note(q.destination)
+		note(q.Destination, leadsIntoMesh(m.pathOf(q)))
 	}
 	return used
 }

@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -34,6 +35,8 @@ func main() {
 		switch s.Kind {
 		case config.List:
 			app.Flags = append(app.Flags, &cli.StringSliceFlag{Name: s.Name, Usage: s.Usage})
+		case config.ByInterface:
+			app.Flags = append(app.Flags, &cli.StringSliceFlag{Name: s.Name, Usage: s.Usage, DefaultText: s.Get(&defaults)[0]})
 		case config.Switch:
 			app.Flags = append(app.Flags, &cli.BoolFlag{Name: s.Name, Usage: s.Usage, DisableDefaultText: true})
 		case config.Text:
@@ -73,6 +76,8 @@ func readSettings(c *cli.Context) (config.Config, error) {
 		switch s.Kind {
 		case config.List:
 			values = c.StringSlice(s.Name)
+		case config.ByInterface:
+			values = lastForAll(c.StringSlice(s.Name))
 		case config.Switch:
 			values[0] = strconv.FormatBool(c.Bool(s.Name))
 		case config.Text:
@@ -82,6 +87,16 @@ func readSettings(c *cli.Context) (config.Config, error) {
 		}
 	}
 	return settings, settings.Validate()
+}
+
+// lastForAll lets a flag that is repeated override itself, as those with one value do.
+func lastForAll(values []string) (kept []string) {
+	for i, value := range values {
+		if config.NamesInterface(value) || !slices.ContainsFunc(values[i+1:], func(later string) bool { return !config.NamesInterface(later) }) {
+			kept = append(kept, value)
+		}
+	}
+	return kept
 }
 
 func run(c *cli.Context) error {

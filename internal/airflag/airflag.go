@@ -21,10 +21,10 @@ import (
 // Links keep the programs attached. The kernel removes them with the process.
 type Links []int
 
-// Attach adds the programs to Ethernet-like interfaces.
-func Attach(interfaces []int, mark uint32) (Links, error) {
+// Attach adds the programs to Ethernet-like interfaces. A packet has the mark only if it has no other bit of the mask.
+func Attach(interfaces []int, mark, mask uint32) (Links, error) {
 	var links Links
-	for side, program := range map[uint32]asm.Instructions{unix.BPF_TCX_INGRESS: arriving(mark), unix.BPF_TCX_EGRESS: leaving(mark)} {
+	for side, program := range map[uint32]asm.Instructions{unix.BPF_TCX_INGRESS: arriving(mark), unix.BPF_TCX_EGRESS: leaving(mark, mask)} {
 		if err := links.attach(interfaces, side, program); err != nil {
 			links.Close()
 			if errors.Is(err, unix.EPERM) {

@@ -35,12 +35,12 @@ func arriving(mark uint32) asm.Instructions {
 }
 
 // leaving sheds the mark, which a tunnel would pass on to its own packet.
-func leaving(mark uint32) asm.Instructions {
+func leaving(mark, mask uint32) asm.Instructions {
 	return program(asm.Instructions{
 		asm.LoadMem(asm.R2, skb, skbMark, asm.Word),
 		asm.Mov.Reg(asm.R3, asm.R2),
-		asm.And.Imm32(asm.R3, int32(mark)),
-		asm.JEq.Imm(asm.R3, 0, done),
+		asm.And.Imm32(asm.R3, int32(mask)),
+		asm.JNE.Imm(asm.R3, int32(mark), done),
 		asm.Xor.Reg32(asm.R2, asm.R3),
 		asm.StoreMem(skb, skbMark, asm.R2, asm.Word),
 	}, flip(0))

@@ -92,7 +92,7 @@ func (w *world) run(d time.Duration) {
 				if err != nil {
 					w.t.Fatalf("%x: %v", f.frame, err)
 				}
-				w.nodes[f.to].Receive(w.now, key(f.from), m, true)
+				w.nodes[f.to].Receive(w.now, key(f.from), m, Transit{Forwards: true})
 			}
 			return !f.at.After(w.now)
 		})
@@ -274,7 +274,7 @@ func TestWithBypassesOffPacketsStillWaitForTheDaemon(t *testing.T) {
 func TestAFloodOfSeeksIsBounded(t *testing.T) {
 	w := newWorld(t, 1, 1)
 	for id := range uint32(5000) {
-		w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: address(9), ID: id, Bits: 32}, true)
+		w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: address(9), ID: id, Bits: 32}, Transit{Forwards: true})
 	}
 	w.run(ms)
 	if w.seeks != RelayedSeeks || len(w.nodes[1].seen) != RelayedSeeks {

@@ -32,7 +32,8 @@ type Message struct {
 	// Sequence is the destination's. A Seek has the highest that it has met.
 	Sequence uint32
 	Lifetime time.Duration // for which the sender of a Found has a way
-	// Via is the sender's address on the interface. The caller fills it in for a Found.
+	// Via is, in a Found, the sender's address on the interface, which the caller fills in. In a Seek that
+	// is passed on, it is the next hop of the sender's own route to the destination, if it has one.
 	Via netip.Addr
 }
 

@@ -35,12 +35,23 @@ func (b *Finder) sighting(m Message) *sighting {
 	return nil
 }
 
-// Receive takes a neighbour's message. forwards says whether the kernel would forward packets from it.
-func (b *Finder) Receive(now time.Time, from monitor.Key, m Message, forwards bool) {
+// IsNew reports whether the finder would act on a Seek.
+func (b *Finder) IsNew(m Message) bool {
+	return b.enabled && b.sighting(m) == nil && m.Depth < MaxDepth
+}
+
+// Transit is what the kernel would do with the packets of a neighbour that seeks.
+type Transit struct {
+	Forwards bool
+	Route    fib.Route // zero if it has none, or would not say
+}
+
+// Receive takes a neighbour's message.
+func (b *Finder) Receive(now time.Time, from monitor.Key, m Message, transit Transit) {
 	switch {
 	case !b.enabled:
 	case m.Kind == Seek:
-		b.sought(now, m, forwards)
+		b.sought(now, m, transit)
 	case m.Kind == Found:
 		b.answered(now, from, m)
 	case m.Kind == Lost:
@@ -52,15 +63,29 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message, forwards bo
 	}
 }
 
-func (b *Finder) sought(now time.Time, m Message, forwards bool) {
-	r := b.routes.RouteFor(m.Destination)
-	exact := r.Prefix.IsValid() && m.Bits > 0 && r.Prefix.Bits() >= int(m.Bits)
-	forbidden := exact && r.Kind == fib.Reject && !isRetraction(r)
-	if b.sighting(m) != nil || m.Depth >= MaxDepth || forbidden || (!forwards && r.Kind != fib.Own) || !b.relayed.Allow(now, rate.PerSecond(RelayedSeeks)) {
+// endsHere reports whether this node may answer a Seek. The destination is its own, or on its LAN, or else
+// beyond an uplink that it shares: the seeking neighbour's own route names this node, so its daemon has announced that way.
+func (b *Finder) endsHere(m Message, r fib.Route, transit Transit) bool {
+	onLAN := r.Kind == fib.Elsewhere && !r.Gateway.IsValid() && m.Bits > 0 && r.Prefix.Bits() == int(m.Bits)
+	announced := transit.Route.Kind == fib.Elsewhere && m.Via.IsValid() && b.routes.RouteFor(m.Via).Kind == fib.Own
+	return r.Kind == fib.Own || onLAN || announced
+}
+
+func (b *Finder) sought(now time.Time, m Message, transit Transit) {
+	r := transit.Route
+	if !r.Prefix.IsValid() {
+		r = b.routes.RouteFor(m.Destination)
+	}
+	forbidden := r.Prefix.Bits() >= int(m.Bits) && r.Kind == fib.Reject && !isRetraction(r)
+	if !b.IsNew(m) || forbidden || (!transit.Forwards && r.Kind != fib.Own) || !b.relayed.Allow(now, rate.PerSecond(RelayedSeeks)) {
 		return
 	}
 	m.Depth++
-	if onLAN := exact && r.Kind == fib.Elsewhere && !r.Gateway.IsValid() && r.Prefix.Bits() == int(m.Bits); r.Kind != fib.Own && !onLAN {
+	if !b.endsHere(m, r, transit) {
+		m.Via = netip.Addr{}
+		if r.Kind == fib.Mesh && r.Prefix.Bits() >= int(m.Bits) {
+			m.Via = r.Gateway
+		}
 		b.seek(now, m)
 		return
 	}

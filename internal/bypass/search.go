@@ -18,7 +18,7 @@ const (
 // attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
 var attempts = [...]int{25, 25, 25, 30, 40, 60, 100, 200, 300, 400}
 
-// patience is the routing daemon's, where no bypass may be sought. The packets must outlive it, for a wider route to take them.
+// patience is the routing daemon's, where no bypass is found. The packets must outlive it, for a wider route to take them.
 const patience = salvage.DefaultLifetime * 5 / 6
 
 // coolDown is the pause after a search that gave up.
@@ -26,7 +26,7 @@ const coolDown = 2 * time.Second
 
 type search struct {
 	destination netip.Addr
-	next        time.Time
+	began, next time.Time
 	sent        int
 	found       bool
 	gaveUp      bool
@@ -52,7 +52,7 @@ func (b *Finder) runSearches(now time.Time) {
 	})
 	for _, destination := range stranded {
 		if !slices.ContainsFunc(b.searches, func(s *search) bool { return s.destination == destination }) && len(b.searches) < MaxBypasses {
-			s := &search{destination: destination, next: now}
+			s := &search{destination: destination, began: now, next: now}
 			if !b.enabled {
 				s.next = now.Add(patience)
 			} else if b.entry(destination) == nil { // else the daemon's route would not be taken
@@ -62,22 +62,24 @@ func (b *Finder) runSearches(now time.Time) {
 		}
 	}
 	for _, s := range b.searches {
-		switch bits := b.bits(s.destination); {
+		switch {
 		case now.Before(s.next):
-		case !b.enabled || s.sent == len(attempts) || (bits == 0 && b.entry(s.destination) == nil):
+		case s.sent == len(attempts) && now.Before(s.began.Add(patience)):
+			s.next = s.began.Add(patience) // its link, or the daemon's route, may yet come back
+		case !b.enabled || s.sent == len(attempts):
 			b.giveUp(now, s)
 		default:
 			s.next, s.sent = now.Add(time.Duration(attempts[s.sent])*time.Millisecond), s.sent+1
 			if b.own.Allow(now, rate.PerSecond(OwnSeeks)) {
-				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: bits})
+				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination)})
 			}
 		}
 	}
 }
 
-// bits is zero for a default route, which no node answers for: its own may be an uplink that it does not share.
+// bits is the length of the prefix by which the destination's packets were routed.
 func (b *Finder) bits(destination netip.Addr) uint8 {
-	bits := max(b.routes.RouteFor(destination).Prefix.Bits(), 0)
+	bits := b.routes.AnsweredBits(destination)
 	for _, w := range b.withdrawn {
 		if w.Prefix.Contains(destination) {
 			bits = max(bits, w.Prefix.Bits())

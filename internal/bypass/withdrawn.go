@@ -16,17 +16,13 @@ const (
 
 type withdrawnRoute struct {
 	fib.Route
-	until time.Time
-	// hasPlaceholder is set while a route of ours stands in. Without one the kernel would
-	// refuse this node's own packets before they could be held.
-	hasPlaceholder bool
+	until    time.Time
+	rejected bool // a route in its own table refuses its packets
 }
 
 func (w withdrawnRoute) override() fib.Override {
-	o := fib.Override{Kind: fib.Withdrawn, Prefix: w.Prefix, Holds: true, Source: w.Source}
-	if w.hasPlaceholder {
-		o.Via.Interface = w.Interface
-	}
+	o := fib.PlaceholderFor(w.Route)
+	o.Rejected = w.rejected
 	return o
 }
 
@@ -37,7 +33,7 @@ func isRetraction(r fib.Route) bool {
 
 // Changed takes what was the route to a prefix, after the table has been told of its change.
 func (b *Finder) Changed(now time.Time, old fib.Route) {
-	if _, hadHop := old.NextHop(); !b.holdsWithdrawn || !hadHop || old.Prefix.Bits() <= 0 || !b.isGone(old) || len(b.withdrawn) >= MaxWithdrawn {
+	if _, hadHop := old.NextHop(); !b.holdsWithdrawn || !hadHop || !b.isGone(old) || !b.makeRoomFor(old) {
 		return
 	}
 	if i := slices.IndexFunc(b.withdrawn, func(w withdrawnRoute) bool { return w.Prefix == old.Prefix }); i >= 0 {
@@ -49,8 +45,17 @@ func (b *Finder) Changed(now time.Time, old fib.Route) {
 	b.routes.SetOverride(w.override())
 }
 
+// makeRoomFor lets a route that is in use take the place of the oldest.
+func (b *Finder) makeRoomFor(old fib.Route) bool {
+	if len(b.withdrawn) >= MaxWithdrawn && slices.ContainsFunc(b.routes.Traffic(), func(f fib.Traffic) bool { return old.Prefix.Contains(f.Destination) }) {
+		oldest := b.withdrawn[0].Prefix
+		b.forgetWithdrawn(func(w withdrawnRoute) bool { return w.Prefix == oldest })
+	}
+	return len(b.withdrawn) < MaxWithdrawn
+}
+
 func (b *Finder) isGone(old fib.Route) bool {
-	r := b.routes.RouteTo(old.Prefix)
+	r := b.routes.RouteIn(old.Scope, old.Prefix)
 	return !r.Prefix.IsValid() || isRetraction(r)
 }
 
@@ -58,8 +63,9 @@ func (b *Finder) followWithdrawn(now time.Time) {
 	b.forgetWithdrawn(func(w withdrawnRoute) bool { return !now.Before(w.until) || !b.isGone(w.Route) })
 	for i := range b.withdrawn {
 		w := &b.withdrawn[i]
-		if wider := b.routes.RouteFor(w.Prefix.Addr()); !w.hasPlaceholder && (!wider.Prefix.IsValid() || wider.Kind == fib.Reject) {
-			w.hasPlaceholder = true
+		// A daemon might pass on a default route that it found in its table, as if this node had an uplink.
+		if rejected := w.Prefix.Bits() > 0 && b.routes.Covering(w.Scope, w.Prefix).Kind == fib.Reject; rejected != w.rejected {
+			w.rejected = rejected
 			b.routes.SetOverride(w.override())
 		}
 	}

@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
 	"net/netip"
 	"os/user"
 	"regexp"
@@ -99,6 +101,30 @@ type Config struct {
 
 	HelloInterval     time.Duration
 	MonitorInterfaces map[string]string // by the interface that each reports on
+	// These stand in for LFN and Feedback on the interfaces that they name.
+	InterfaceLFN      map[string]veto.Timeout
+	InterfaceFeedback map[string]driverhooks.Source
+}
+
+// FeedbackOf returns the source for an interface.
+func (c *Config) FeedbackOf(iface string) driverhooks.Source {
+	return cmp.Or(c.InterfaceFeedback[iface], c.Feedback)
+}
+
+// Inherit gives an interface the settings of its own that another has in other settings.
+func (c *Config) Inherit(from *Config, old, name string) {
+	copyKey(&c.MonitorInterfaces, from.MonitorInterfaces, old, name)
+	copyKey(&c.InterfaceLFN, from.InterfaceLFN, old, name)
+	copyKey(&c.InterfaceFeedback, from.InterfaceFeedback, old, name)
+}
+
+func copyKey[T string | veto.Timeout | driverhooks.Source](to *map[string]T, from map[string]T, old, name string) {
+	if value, set := from[old]; set {
+		if *to == nil {
+			*to = map[string]T{}
+		}
+		(*to)[name] = value
+	}
 }
 
 // Default returns the settings of a daemon that is given none.
@@ -115,9 +141,13 @@ func (c *Config) Validate() error {
 	if len(c.Interfaces) == 0 {
 		return errors.New("no interface to watch: give --interface NAME")
 	}
-	for iface := range c.MonitorInterfaces {
-		if !slices.Contains(c.Interfaces, iface) {
-			return fmt.Errorf("monitor-interface names %s, which is not an interface to watch", iface)
+	for setting, named := range map[string]iter.Seq[string]{
+		"monitor-interface": maps.Keys(c.MonitorInterfaces), "lfn": maps.Keys(c.InterfaceLFN), "feedback": maps.Keys(c.InterfaceFeedback),
+	} {
+		for iface := range named {
+			if !slices.Contains(c.Interfaces, iface) {
+				return fmt.Errorf("%s names %s, which is not an interface to watch", setting, iface)
+			}
 		}
 	}
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
@@ -126,8 +156,10 @@ func (c *Config) Validate() error {
 	if c.Bypass == BypassOn && (c.Routing == AODV || c.Routing == HWMP || !c.Salvage) {
 		return errors.New("bridge on needs salvage, and routing babeld, bfd, frr or external")
 	}
-	if c.Routing == HWMP && !slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, c.Feedback) {
-		return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", c.Feedback)
+	for _, iface := range c.Interfaces {
+		if source := c.FeedbackOf(iface); c.Routing == HWMP && !slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, source) {
+			return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", source)
+		}
 	}
 	if c.Routing == HWMP && (c.Multipath != multipath.Off || c.Upstream) {
 		return errors.New("multipath and salvage upstream work on IP routes, and routing hwmp has none")

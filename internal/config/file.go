@@ -56,7 +56,7 @@ func (c *Config) TOML() string {
 			}
 		}
 		text := strings.Join(values, ", ")
-		if s.Kind == List {
+		if s.Kind == List || len(values) > 1 {
 			text = "[" + text + "]"
 		}
 		fmt.Fprintf(&b, "%s = %s\n", s.Name, text)

@@ -12,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // Kind is the shape of a setting's value.
@@ -21,7 +22,8 @@ type Kind uint8
 const (
 	Text Kind = iota
 	List
-	Switch // its flag takes no value
+	Switch      // its flag takes no value
+	ByInterface // one value for all, and any number such as eth1=VALUE
 )
 
 // Setting is one flag, and one key of the file.
@@ -34,7 +36,7 @@ type Setting struct {
 
 // Set gives the setting its value, or for a list its values.
 func (s Setting) Set(c *Config, values []string) error {
-	if s.Kind != List && len(values) != 1 {
+	if (s.Kind != List && s.Kind != ByInterface && len(values) != 1) || (s.Kind == ByInterface && len(values) == 0) {
 		return errors.New("it takes one value")
 	}
 	tidy := make([]string, len(values))
@@ -111,17 +113,16 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.Group.Name) },
 	},
 	{
-		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback, and auto learns it for each link", Text,
-		func(c *Config, v []string) (err error) { c.LFN, err = ParseLFN(v[0]); return err },
-		func(c *Config) []string { return one(c.LFN.String()) },
+		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback, auto learns it for each link, and eth1=1s is for one interface", ByInterface,
+		func(c *Config, v []string) error { return setByInterface(&c.LFN, &c.InterfaceLFN, v, ParseLFN) },
+		func(c *Config) []string { return getByInterface(c.LFN, c.InterfaceLFN) },
 	},
 	{
-		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe, hello or bus", Text,
-		func(c *Config, v []string) (err error) {
-			c.Feedback, err = ParseChoice(v[0], driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello, driverhooks.Bus)
-			return err
+		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe, hello or bus; eth1=hello is for one interface", ByInterface,
+		func(c *Config, v []string) error {
+			return setByInterface(&c.Feedback, &c.InterfaceFeedback, v, parseFeedback)
 		},
-		func(c *Config) []string { return one(string(c.Feedback)) },
+		func(c *Config) []string { return getByInterface(c.Feedback, c.InterfaceFeedback) },
 	},
 	{
 		"routing", "find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr or hwmp (802.11s) to work beside that one; external for any other", Text,
@@ -231,4 +232,47 @@ func getMonitors(c *Config) (pairs []string) {
 		pairs = append(pairs, iface+"="+c.MonitorInterfaces[iface])
 	}
 	return pairs
+}
+
+func parseFeedback(text string) (driverhooks.Source, error) {
+	return ParseChoice(text, driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello, driverhooks.Bus)
+}
+
+// NamesInterface reports whether a value of a setting ByInterface is for one interface.
+func NamesInterface(value string) bool { return strings.Contains(value, "=") }
+
+// setByInterface keeps what the values do not name, so that a flag can add to the file.
+func setByInterface[T veto.Timeout | driverhooks.Source](all *T, each *map[string]T, values []string, parse func(string) (T, error)) error {
+	if len(slices.DeleteFunc(slices.Clone(values), NamesInterface)) > 1 {
+		return errors.New("it takes one value, and any more must each name an interface, such as eth1=" + values[0])
+	}
+	for _, text := range values {
+		iface, value, named := strings.Cut(text, "=")
+		if !named {
+			value = text
+		}
+		parsed, err := parse(strings.TrimSpace(value))
+		if err == nil && named {
+			iface, err = parseInterface(strings.TrimSpace(iface))
+		}
+		switch {
+		case err != nil:
+			return err
+		case !named:
+			*all = parsed
+		case *each == nil:
+			*each = map[string]T{iface: parsed}
+		default:
+			(*each)[iface] = parsed
+		}
+	}
+	return nil
+}
+
+func getByInterface[T veto.Timeout | driverhooks.Source](all T, each map[string]T) []string {
+	values := one(fmt.Sprint(all))
+	for _, iface := range slices.Sorted(maps.Keys(each)) {
+		values = append(values, fmt.Sprint(iface, "=", each[iface]))
+	}
+	return values
 }

@@ -24,32 +24,44 @@ type absence struct {
 // makePlan follows an interface that has been renamed, unless another has taken its name. It updates indexes.
 func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
 	p.config = c
-	p.config.Interfaces, p.config.MonitorInterfaces = nil, map[string]string{}
+	p.config.Interfaces, p.config.MonitorInterfaces, p.config.InterfaceLFN, p.config.InterfaceFeedback = nil, nil, nil, nil
 	for _, name := range c.Interfaces {
-		one := c
-		one.Interfaces, one.Announce = []string{name}, nil
+		present := name
 		if _, err := net.InterfaceByName(name); err != nil {
 			if renamed, err := net.InterfaceByIndex(indexes[name]); err == nil && !slices.Contains(c.Interfaces, renamed.Name) {
-				one.Interfaces[0] = renamed.Name
+				present = renamed.Name
 			}
 		}
-		// One that shares its address with another may be usable only beside it.
-		one.Interfaces = append(slices.Clone(p.config.Interfaces), one.Interfaces[0])
-		mesh, err := survey.Of(one)
-		if err != nil {
+		if err := p.add(&c, name, survey.Routed(present, c.Routing)); err != nil {
 			p.absent = append(p.absent, absence{name, err})
-			continue
-		}
-		last := len(one.Interfaces) - 1
-		p.config.Interfaces, indexes[name] = one.Interfaces, mesh.Interfaces[last]
-		if monitor := c.MonitorInterfaces[name]; monitor != "" {
-			p.config.MonitorInterfaces[one.Interfaces[last]] = monitor
+		} else if iface, err := net.InterfaceByName(present); err == nil {
+			indexes[name] = iface.Index
 		}
 	}
 	if len(p.config.Interfaces) > 0 {
 		p.mesh, err = survey.Of(p.config)
 	}
 	return p, err
+}
+
+// add takes the devices that an interface of the settings stands for. It fails if none can be used.
+func (p *plan) add(c *config.Config, name string, devices []string) (err error) {
+	added := false
+	for _, device := range devices {
+		// One that shares its address with another may be usable only beside it.
+		with := *c
+		with.Interfaces, with.Announce = append(slices.Clone(p.config.Interfaces), device), nil
+		if slices.Contains(p.config.Interfaces, device) {
+			added = true
+		} else if _, err = survey.Of(with); err == nil && len(with.Interfaces) <= config.MaxInterfaces {
+			p.config.Interfaces, added = with.Interfaces, true
+			p.config.Inherit(c, name, device)
+		}
+	}
+	if added {
+		return nil
+	}
+	return err
 }
 
 // sameAs leaves out the settings that a running daemon can take.

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
@@ -21,7 +22,11 @@ func (p plan) profile() node.Profile {
 		Multipath: c.Multipath, LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
 	}
 	for i, name := range c.Interfaces {
-		wanted.Interfaces = append(wanted.Interfaces, node.Interface{Index: p.mesh.Interfaces[i], Name: name})
+		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name}
+		if lfn, own := c.InterfaceLFN[name]; own {
+			iface.LFN = &lfn
+		}
+		wanted.Interfaces = append(wanted.Interfaces, iface)
 	}
 	if c.Routing == config.HWMP {
 		wanted.Layer, wanted.Filters = node.MeshPoint, false // what it relays never reaches IP
@@ -37,7 +42,7 @@ func (p plan) whyItNeedsAFilter() string {
 	switch {
 	case p.config.Routing == config.AODV:
 		return "AODV cannot find routes without it"
-	case p.config.Feedback == driverhooks.Probe:
+	case slices.ContainsFunc(p.config.Interfaces, func(name string) bool { return p.config.FeedbackOf(name) == driverhooks.Probe }):
 		return "feedback probe cannot see traffic without it"
 	}
 	return ""

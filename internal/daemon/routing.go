@@ -80,6 +80,7 @@ type aodvRouting struct {
 	*aodv.Runner
 	profile node.Profile
 	log     *slog.Logger
+	running map[int]bool
 }
 
 func (d *daemon) openAODV() (routing, error) {
@@ -100,19 +101,35 @@ func (d *daemon) openAODV() (routing, error) {
 	if info, err := os.Stat(c.KeyFile); err == nil && info.Mode()&0o004 != 0 {
 		d.log.Warn("every user can read the keys; chmod 600 them", "file", c.KeyFile)
 	}
-	return aodvRouting{runner, p, d.log}, nil
+	return aodvRouting{runner, p, d.log, map[int]bool{}}, nil
 }
 
 func (r aodvRouting) Hear(news node.News) {
 	r.SetUplink(news.Uplink)
 	for _, c := range news.Carriers {
-		if !c.Running {
-			continue
-		}
-		if err := r.InterfaceUp(c.Interface); err != nil {
-			r.log.Warn("cannot route the mesh's prefix", "interface", r.profile.Name(c.Interface), "error", err)
+		r.running[c.Interface] = c.Running
+		r.draw(c.Interface)
+	}
+	if !news.Undrawn {
+		return
+	}
+	for _, iface := range r.profile.Indexes() {
+		if r.draw(iface) {
+			r.log.Warn("the route to the mesh's prefix was removed; ulfrad has put it back", "interface", r.profile.Name(iface))
 		}
 	}
+}
+
+// draw writes the routes that lead the prefixes' packets to an interface, if that can send.
+func (r aodvRouting) draw(iface int) (written bool) {
+	if !r.running[iface] {
+		return false
+	}
+	err := r.InterfaceUp(iface)
+	if err != nil {
+		r.log.Warn("cannot route the mesh's prefix", "interface", r.profile.Name(iface), "error", err)
+	}
+	return err == nil
 }
 
 func (r aodvRouting) Describe(ctx context.Context, reply *control.Reply) error {

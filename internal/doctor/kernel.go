@@ -8,6 +8,7 @@ import (
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 )
 
@@ -32,7 +33,7 @@ func (v *visit) kernel() {
 		v.well("kernel", "it can hold packets")
 	}
 	for _, priority := range kernel.ClashingRules() {
-		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses mark bits of %#08x, or table %d", priority, kernel.OurMarks, routes.BypassTable), "give it other bits, or another table")
+		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses the mark %#08x, or one of the tables %d to %d", priority, mesh.BypassMark, routes.BypassTable, routes.BypassTable+2), "give it other bits, or another table")
 	}
 }
 
@@ -53,7 +54,7 @@ func (v *visit) firewall(table *kernel.Table) {
 		v.find(Problem, "flow offload", "the flow table "+name+" takes established flows past ulfra, so they are not held", offload)
 	}
 	for _, name := range f.Marks {
-		v.find(Problem, "firewall", fmt.Sprintf("the chain %s uses mark bits of %#08x", name, kernel.OurMarks), "give its rules other bits")
+		v.find(Problem, "firewall", fmt.Sprintf("the chain %s uses a mark whose bits %#08x could be taken for ulfra's", name, mesh.MarkMask), "give its rules other bits")
 	}
 	for _, name := range f.Queues {
 		v.find(Problem, "firewall", "the chain "+name+" feeds a queue between 654 and 657, which may be ulfra's", "give it another number")

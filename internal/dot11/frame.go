@@ -9,9 +9,10 @@ import (
 
 // EtherTypes.
 const (
-	IPv4 = 0x0800
-	ARP  = 0x0806
-	IPv6 = 0x86dd
+	IPv4          = 0x0800
+	ARP           = 0x0806
+	IPv6          = 0x86dd
+	dot1Q, dot1AD = 0x8100, 0x88a8
 	// Ulfra is IEEE 802's first local experimental type. It carries hellos and probes.
 	Ulfra = 0x88b5
 )
@@ -30,9 +31,11 @@ type Frame struct {
 	Receiver, Transmitter [6]byte
 	// In 802.11s a frame is on its way to a mesh point, and to a Destination that may be behind that.
 	MeshDestination, Destination [6]byte
-	IsData                       bool
-	IsProbe                      bool // it is what NewProbe makes
-	NoAck                        bool
+	// Source is the station that it is from, where that is not the Transmitter.
+	Source  [6]byte
+	IsData  bool
+	IsProbe bool // it is what NewProbe makes
+	NoAck   bool
 	// EtherType and Payload are set if the frame holds one whole packet in the clear.
 	EtherType uint16
 	Payload   []byte
@@ -93,10 +96,19 @@ func (f *Frame) readBody(b []byte, meshControl bool) bool {
 		return false
 	}
 	if len(control) == 18 {
-		f.Destination = [6]byte(control[6:])
+		f.Destination, f.Source = [6]byte(control[6:]), [6]byte(control[12:])
 	}
 	f.EtherType, f.Payload = binary.BigEndian.Uint16(b[6:]), b[8:]
 	return true
+}
+
+// Untag takes the VLAN tags off a frame's packet, and returns their numbers, outermost first.
+func (f *Frame) Untag() (vlans []uint16) {
+	for (f.EtherType == dot1Q || f.EtherType == dot1AD) && len(f.Payload) >= 4 {
+		vlans = append(vlans, binary.BigEndian.Uint16(f.Payload)&0xfff)
+		f.EtherType, f.Payload = binary.BigEndian.Uint16(f.Payload[2:]), f.Payload[4:]
+	}
+	return vlans
 }
 
 // ParseEthernet reads a frame that has not been given its 802.11 header.

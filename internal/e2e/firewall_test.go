@@ -109,7 +109,7 @@ func TestFlushedRulesComeBackAndNoHeldPacketIsLost(t *testing.T) {
 			score := m.flow(1, 2, 3*time.Second)
 			eventually(t, "packets are held", func() bool { return m.stats(1).Held > 3 })
 			m.run(1, "nft flush table ip ulfra")
-			eventually(t, "the rules are back", func() bool { return strings.Contains(m.run(1, "nft list chain ip ulfra decide"), "@hold") })
+			eventually(t, "the rules are back", func() bool { return strings.Contains(m.run(1, "nft list chain ip ulfra local"), "@unrouted") })
 			if s := score(); s.Delivered != s.Sent || repairs() != 1 {
 				t.Errorf("after %d repairs: %+v, %+v", repairs(), s, m.stats(1))
 			}

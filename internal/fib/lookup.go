@@ -1,6 +1,7 @@
 package fib
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -8,35 +9,65 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Decision is what becomes of a destination's packets, overrides and all.
+// Decision is what becomes of a flow's packets, overrides and all.
 type Decision struct {
 	// Route has the next hop that they take. It is the zero Route if they have none.
 	Route
 	Bypassed     bool
 	AwaitsBypass bool // their route is withdrawn, or their bypass is lost
 	Paused       bool // their detour is about to end
+	// Unknown is set until the kernel's first answer, and Stale until the next one that is due.
+	Unknown, Stale bool
+	Firewalled     bool // as in the Answer
 }
 
 // Found reports whether any route holds the destination.
 func (d Decision) Found() bool { return d.Prefix.IsValid() }
 
-// Lookup decides for a destination. Of a route's several next hops, blamed is the one on which
-// a frame for the destination has just failed, or zero.
+// Lookup decides for a destination by the copy of the main table. Of a route's several next
+// hops, blamed is the one on which a frame for the destination has just failed, or zero.
 func (t *Table) Lookup(destination netip.Addr, blamed mesh.Hop) Decision {
-	if o, bypassed := t.overrides[Bypass].values[Host(destination)]; bypassed {
-		return Decision{Route: Route{Prefix: o.Prefix, Interface: o.Via.Interface, Gateway: o.Via.Address}, Bypassed: true, AwaitsBypass: o.Holds}
-	}
-	d := Decision{Route: t.chooseHop(t.RouteFor(destination), blamed)}
-	if o, withdrawn := t.overrides[Withdrawn].longest(destination); withdrawn {
-		d.AwaitsBypass = o.Prefix.Bits() >= d.Prefix.Bits()
-	}
-	switch o, detoured := t.overrides[Detour].values[d.Prefix]; {
-	case o.Holds:
-		d.Paused = true
-	case detoured:
+	d := t.overlay(Selector{Destination: destination}, Decision{Route: t.chooseHop(t.RouteFor(destination), blamed)})
+	if o, detoured := t.overrides[Detour].values[d.Prefix]; detoured && !o.Holds && !d.Bypassed {
 		d.Interface, d.Gateway = o.Via.Interface, o.Via.Address
 	}
 	return d
+}
+
+// Decide decides for a flow by the kernel's last answer, in which a detour shows by itself.
+func (t *Table) Decide(s Selector) Decision {
+	a := t.answers[s]
+	if a == nil || a.given.IsZero() {
+		return Decision{Unknown: true, Stale: true}
+	}
+	d := Decision{Route: a.Route, Stale: a.stale, Firewalled: a.Firewalled}
+	if !d.Found() {
+		// The kernel does not say which route has refused the flow.
+		if r := t.RouteFor(s.Destination); r.Kind == Reject {
+			d.Route = r
+		}
+	}
+	return t.overlay(s, d)
+}
+
+func (t *Table) overlay(s Selector, d Decision) Decision {
+	destination := s.Destination
+	if o, bypassed := t.overrides[Bypass].values[Host(destination)]; bypassed && s.Mark&mesh.MarkMask == 0 && !t.staysOutside(s, d) {
+		d.Route, d.Bypassed, d.AwaitsBypass = Route{Prefix: o.Prefix, Interface: o.Via.Interface, Gateway: o.Via.Address}, true, o.Holds
+		return d
+	}
+	if o, withdrawn := t.overrides[Withdrawn].longest(destination); withdrawn {
+		// An equal route is a second one, in another table or from another source. A wider one may lead anywhere.
+		d.AwaitsBypass = o.Prefix.Bits() > d.Prefix.Bits() || (o.Prefix.Bits() == d.Prefix.Bits() && (d.Kind == Reject || !t.Asks()))
+	}
+	d.Paused = d.Scope == Scope{} && t.overrides[Detour].values[d.Prefix].Holds
+	return d
+}
+
+// staysOutside reports whether a flow has a way of its own, outside the mesh, that no withdrawn route has left it with.
+func (t *Table) staysOutside(s Selector, d Decision) bool {
+	o, withdrawn := t.overrides[Withdrawn].longest(s.Destination)
+	return t.Asks() && d.Found() && d.Kind == Elsewhere && (!withdrawn || o.Prefix.Bits() <= d.Prefix.Bits())
 }
 
 // chooseHop names the one of a route's next hops that packets are believed to take. The
@@ -70,6 +101,11 @@ func (t *Table) LinkState(hop mesh.Hop) veto.State { return t.troubled[hop] }
 
 // SetTroubled replaces the hops that are suspect or down. The table keeps the map.
 func (t *Table) SetTroubled(hops map[mesh.Hop]veto.State) {
+	t.version++
+	if t.Asks() {
+		t.troubled = hops
+		return
+	}
 	var changed []mesh.Hop
 	for _, side := range []map[mesh.Hop]veto.State{hops, t.troubled} {
 		for hop := range side {
@@ -97,6 +133,35 @@ func (t *Table) SetTroubled(hops map[mesh.Hop]veto.State) {
 	}
 }
 
+// Troubled returns the hops that are not up, and the gateways of the placeholders, in order.
+func (t *Table) Troubled() (hops []mesh.Hop) {
+	for hop, state := range t.troubled {
+		if state != veto.Up {
+			hops = append(hops, hop)
+		}
+	}
+	for _, o := range t.overrides[Withdrawn].values {
+		hops = append(hops, o.Via)
+	}
+	slices.SortFunc(hops, func(a, b mesh.Hop) int {
+		return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.Address.Compare(b.Address))
+	})
+	return slices.Compact(hops)
+}
+
+// HeldHosts returns the single destinations that an override bears on, and whose new flows must therefore wait.
+func (t *Table) HeldHosts() (hosts []netip.Addr) {
+	for kind := range t.overrides {
+		for prefix, o := range t.overrides[kind].values {
+			bypass, bypassed := t.overrides[Bypass].values[prefix]
+			if prefix.IsSingleIP() && (o.Holds || o.Kind == Bypass) && (!bypassed || bypass.Holds || t.troubled[bypass.Via] != veto.Up) {
+				hosts = append(hosts, prefix.Addr())
+			}
+		}
+	}
+	return hosts
+}
+
 // IsCalm reports whether no link is in trouble and no override stands.
 func (t *Table) IsCalm() bool {
 	for kind := range t.overrides {
@@ -109,7 +174,7 @@ func (t *Table) IsCalm() bool {
 
 // Boundaries calls visit with each prefix at whose edges a decision, or the state of its link, can change.
 func (t *Table) Boundaries(visit func(netip.Prefix)) {
-	for prefix := range t.routes.values {
+	for prefix := range t.main().values {
 		visit(prefix)
 	}
 	for kind := range t.overrides {
@@ -120,4 +185,16 @@ func (t *Table) Boundaries(visit func(netip.Prefix)) {
 	for hop := range t.troubled {
 		visit(Host(hop.Address))
 	}
+}
+
+// Way is how a released packet is to leave.
+type Way struct {
+	Via mesh.Hop
+	MAC mesh.MAC // of that hop, if it is a neighbour that is known
+	// Moved is set if the route that the kernel gave the packet may no longer be its flow's.
+	Moved bool
+	// OnLink is set if that route had no gateway, and led out of the same interface as the new one.
+	OnLink bool
+	// Vetted is set if no firewall could object: the packet keeps to its interface, or is this node's own and meets the output rules again.
+	Vetted bool
 }

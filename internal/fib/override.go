@@ -19,8 +19,8 @@ const (
 	NeighbourRoute OverrideKind = iota
 	// Detour sends the packets of the route to Prefix by an alternate next hop.
 	Detour
-	// Withdrawn holds the packets of a route that the routing daemon has just removed. Where no wider
-	// route would accept them, Via names an interface, and the kernel gets a placeholder route to it.
+	// Withdrawn holds the packets of a route that the routing daemon has just removed. The kernel gets a
+	// placeholder route, for the packets that it would otherwise refuse before they could be held.
 	Withdrawn
 	// Bypass sends one destination's packets to a neighbour, whatever their route is.
 	Bypass
@@ -41,6 +41,25 @@ type Override struct {
 	Metric uint32
 	Source netip.Addr
 	Until  time.Time // when a bypass ends, even if ulfrad is no longer there to end it
+	// Gone is the route that was withdrawn. Its placeholder is the kernel's last resort, unless Rejected says
+	// that a route in its own table refuses the packets first. The placeholder then stands in that table.
+	Gone     Route
+	Rejected bool
+}
+
+// The gateways of placeholders. No node has them: RFC 7600 and RFC 6666.
+var (
+	NobodyIPv4 = netip.AddrFrom4([4]byte{192, 0, 0, 8})
+	NobodyIPv6 = netip.MustParseAddr("100::1")
+)
+
+// PlaceholderFor returns the override that holds a withdrawn route's packets.
+func PlaceholderFor(gone Route) Override {
+	o := Override{Kind: Withdrawn, Prefix: gone.Prefix, Holds: true, Source: gone.Source, Gone: gone, Via: mesh.Hop{Interface: gone.Interface, Address: NobodyIPv6}}
+	if gone.Prefix.Addr().Is4() {
+		o.Via.Address = NobodyIPv4
+	}
+	return o
 }
 
 // SameAs reports whether both have one kind and one prefix. A table has only one such.
@@ -52,15 +71,24 @@ func (o Override) SameAs(other Override) bool {
 func (t *Table) SetOverride(o Override) {
 	o.Prefix = o.Prefix.Masked()
 	t.overrides[o.Kind].set(o.Prefix, o)
+	t.overridden(o.Kind, o.Prefix)
+}
+
+// overridden has the kernel asked again if it knows of the override: a bypass is hidden from it by the mark.
+func (t *Table) overridden(kind OverrideKind, prefix netip.Prefix) {
 	t.written = nil
-	t.changed(o.Prefix)
+	t.version++
+	if !t.Asks() {
+		t.changed(prefix)
+	} else if kind != Bypass {
+		t.doubt(prefix)
+	}
 }
 
 // EndOverride undoes SetOverride.
 func (t *Table) EndOverride(kind OverrideKind, prefix netip.Prefix) {
 	t.overrides[kind].delete(prefix.Masked())
-	t.written = nil
-	t.changed(prefix)
+	t.overridden(kind, prefix)
 }
 
 // Overridden returns the prefixes that have an override of a kind, in no order.

@@ -22,6 +22,12 @@ const (
 // MaxECMP is how many next hops of one route are followed.
 const MaxECMP = 8
 
+// Scope says which packets can meet a route. The zero value is the main and local tables, from any source.
+type Scope struct {
+	Table uint32
+	From  netip.Prefix
+}
+
 // Route is a route of the kernel, whoever wrote it. It is public, as salvage.Route.
 type Route struct {
 	Prefix    netip.Prefix
@@ -30,6 +36,7 @@ type Route struct {
 	Gateway   netip.Addr // invalid if the destination is on the link
 	Metric    uint32
 	Source    netip.Addr // that it gives local packets, if it names one
+	Scope     Scope
 
 	ecmp unique.Handle[[MaxECMP]mesh.Hop] // set by Over
 }

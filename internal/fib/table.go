@@ -1,23 +1,30 @@
-// Package fib is a node's view of forwarding: its copy of the kernel's routes, the
-// overrides that ulfra lays over them, and the next hops whose links are in trouble.
+// Package fib is a node's view of forwarding: the flows in use, what the kernel has said of their routes,
+// a copy of its tables, the overrides that ulfra lays over them, and the next hops whose links are in trouble.
 // It reads no clock and opens no socket.
 package fib
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// MaxRoutes bounds the copy of the routing table. Routes past it are counted, and not followed.
-const MaxRoutes = 1 << 16
+// Limits of the copy of the routing tables. Routes past them are counted, and not copied.
+const (
+	MaxRoutes = 1 << 16
+	// MaxListed is for a table that asks the kernel. No packet depends on its copy, unless AODV or a plugin routes it.
+	MaxListed = 20 << 10
+	maxScopes = 64
+)
 
 // Table is that view. One goroutine must own it.
 type Table struct {
-	routes   prefixMap[[]Route] // best first
+	scopes   map[Scope]*prefixMap[[]Route] // best first
 	size     int
 	nextHops map[mesh.Hop]int
 	ignored  uint64
@@ -26,13 +33,50 @@ type Table struct {
 	written   []Override // what Overrides returns, or nil if that must be worked out again
 	troubled  map[mesh.Hop]veto.State
 	changed   func(netip.Prefix)
+	version   uint64
+
+	answers          map[Selector]*answer // nil unless it asks
+	questions        []Question
+	changes          []change // oldest first
+	forgotten, swept time.Time
+	traffic          []Traffic
+	busyHops         map[mesh.Hop]bool
 }
 
-// New returns an empty table.
-func New() *Table { return &Table{nextHops: map[mesh.Hop]int{}, changed: func(netip.Prefix) {}} }
+// New returns an empty table that decides by its copy of the main table.
+func New() *Table {
+	t := &Table{changed: func(netip.Prefix) {}, busyHops: map[mesh.Hop]bool{}}
+	t.SetRoutes(nil)
+	return t
+}
 
-// OnChange names the function that hears of each prefix in which Lookup may now answer differently.
+// NewAsking returns one that asks the kernel.
+func NewAsking() *Table {
+	t := New()
+	t.answers = map[Selector]*answer{}
+	return t
+}
+
+// OnChange names the function that hears of each prefix in which the main table has changed. If the
+// table does not ask, it also hears of each in which an override or a link's state has.
 func (t *Table) OnChange(changed func(netip.Prefix)) { t.changed = changed }
+
+func (t *Table) main() *prefixMap[[]Route] { return t.scopes[Scope{}] }
+
+func (t *Table) routeChanged(r Route) {
+	if r.Scope == (Scope{}) {
+		t.changed(r.Prefix)
+	}
+}
+
+// hasRoomFor keeps room for this node's own addresses.
+func (t *Table) hasRoomFor(r Route) bool {
+	limit := MaxRoutes
+	if t.Asks() && r.Kind != Own {
+		limit = MaxListed
+	}
+	return t.size < limit && (t.scopes[r.Scope] != nil || len(t.scopes) < maxScopes)
+}
 
 func (t *Table) count(r Route, sign int) {
 	t.size += sign
@@ -46,12 +90,12 @@ func (t *Table) count(r Route, sign int) {
 
 // Add records a new route.
 func (t *Table) Add(r Route) {
-	t.changed(r.Prefix)
-	same := t.routes.values[r.Prefix]
+	t.routeChanged(r)
+	same := t.routesTo(r.Scope, r.Prefix)
 	if slices.Contains(same, r) {
 		return
 	}
-	if t.size >= MaxRoutes {
+	if !t.hasRoomFor(r) {
 		t.ignored++
 		return
 	}
@@ -59,39 +103,52 @@ func (t *Table) Add(r Route) {
 	if at < 0 {
 		at = len(same)
 	}
-	t.routes.set(r.Prefix, slices.Insert(same, at, r))
+	if t.scopes[r.Scope] == nil {
+		t.scopes[r.Scope] = &prefixMap[[]Route]{}
+	}
+	t.scopes[r.Scope].set(r.Prefix, slices.Insert(same, at, r))
 	t.count(r, 1)
 }
 
 // Replace records a route that takes the place of one with its prefix and metric.
 func (t *Table) Replace(r Route) {
-	t.removeBest(r.Prefix, func(o Route) bool { return o.Metric == r.Metric && (o.Kind == Own) == (r.Kind == Own) })
+	t.removeBest(r.Scope, r.Prefix, func(o Route) bool { return o.Metric == r.Metric && (o.Kind == Own) == (r.Kind == Own) })
 	t.Add(r)
 }
 
 // Delete records that a route is gone.
 func (t *Table) Delete(r Route) {
-	t.removeBest(r.Prefix, func(o Route) bool { return o == r })
-	t.changed(r.Prefix)
+	t.removeBest(r.Scope, r.Prefix, func(o Route) bool { return o == r })
+	t.routeChanged(r)
 }
 
-func (t *Table) removeBest(prefix netip.Prefix, match func(Route) bool) {
-	same := t.routes.values[prefix]
+func (t *Table) removeBest(scope Scope, prefix netip.Prefix, match func(Route) bool) {
+	same := t.routesTo(scope, prefix)
 	at := slices.IndexFunc(same, match)
 	if at < 0 {
 		return
 	}
 	t.count(same[at], -1)
-	if len(same) == 1 {
-		t.routes.delete(prefix)
+	if len(same) > 1 {
+		t.scopes[scope].set(prefix, slices.Delete(same, at, at+1))
 		return
 	}
-	t.routes.set(prefix, slices.Delete(same, at, at+1))
+	t.scopes[scope].delete(prefix)
+	if len(t.scopes[scope].values) == 0 && scope != (Scope{}) {
+		delete(t.scopes, scope)
+	}
+}
+
+func (t *Table) routesTo(scope Scope, prefix netip.Prefix) []Route {
+	if routes := t.scopes[scope]; routes != nil {
+		return routes.values[prefix]
+	}
+	return nil
 }
 
 // SetRoutes replaces all the routes. The overrides stay.
 func (t *Table) SetRoutes(routes []Route) {
-	t.routes, t.size, t.nextHops = prefixMap[[]Route]{}, 0, map[mesh.Hop]int{}
+	t.scopes, t.size, t.nextHops = map[Scope]*prefixMap[[]Route]{{}: {}}, 0, map[mesh.Hop]int{}
 	t.changed(DefaultIPv4)
 	t.changed(DefaultIPv6)
 	for _, r := range routes {
@@ -105,16 +162,29 @@ var (
 	DefaultIPv6 = netip.PrefixFrom(netip.IPv6Unspecified(), 0)
 )
 
-// Ignored counts the routes that came past MaxRoutes.
+// Ignored counts the routes that came past the limit.
 func (t *Table) Ignored() uint64 { return t.ignored }
 
-// RouteTo returns the route in force for just that prefix, overrides aside, or else the zero Route.
-func (t *Table) RouteTo(prefix netip.Prefix) Route { return best(t.routes.values[prefix]) }
+// RouteTo returns the main table's route for just that prefix, overrides aside, or else the zero Route.
+func (t *Table) RouteTo(prefix netip.Prefix) Route { return t.RouteIn(Scope{}, prefix) }
 
-// RouteFor returns the route that holds the destination, overrides aside, or else the zero Route.
+// RouteIn is RouteTo for any table.
+func (t *Table) RouteIn(scope Scope, prefix netip.Prefix) Route {
+	return best(t.routesTo(scope, prefix))
+}
+
+// RouteFor returns the main table's route that holds the destination, overrides aside, or else the zero Route.
 func (t *Table) RouteFor(destination netip.Addr) Route {
-	same, _ := t.routes.longest(destination)
+	same, _ := t.main().longest(destination)
 	return best(same)
+}
+
+// Covering returns a table's narrowest route that holds the whole of a prefix, or else the zero Route.
+func (t *Table) Covering(scope Scope, prefix netip.Prefix) (r Route) {
+	for bits := prefix.Bits(); bits >= 0 && !r.Prefix.IsValid(); bits-- {
+		r = t.RouteIn(scope, netip.PrefixFrom(prefix.Addr(), bits).Masked())
+	}
+	return r
 }
 
 func best(same []Route) Route {
@@ -124,12 +194,14 @@ func best(same []Route) Route {
 	return same[0]
 }
 
-// InForce yields the best route to each prefix, in no order.
+// InForce yields the best route to each prefix of each table, in no order.
 func (t *Table) InForce() iter.Seq[Route] {
 	return func(yield func(Route) bool) {
-		for _, same := range t.routes.values {
-			if !yield(same[0]) {
-				return
+		for _, routes := range t.scopes {
+			for _, same := range routes.values {
+				if !yield(same[0]) {
+					return
+				}
 			}
 		}
 	}
@@ -142,13 +214,15 @@ func (t *Table) MeshRoutes() (routes []Route) {
 			routes = append(routes, r)
 		}
 	}
-	slices.SortFunc(routes, func(a, b Route) int { return a.Prefix.Compare(b.Prefix) })
+	slices.SortFunc(routes, func(a, b Route) int {
+		return cmp.Or(a.Prefix.Compare(b.Prefix), cmp.Compare(a.Scope.Table, b.Scope.Table), a.Scope.From.Compare(b.Scope.From))
+	})
 	return routes
 }
 
-// IsNextHop reports whether any route or bypass leads through the hop.
+// IsNextHop reports whether any route, bypass or flow in use leads through the hop.
 func (t *Table) IsNextHop(hop mesh.Hop) bool {
-	if t.nextHops[hop] > 0 {
+	if t.nextHops[hop] > 0 || t.busyHops[hop] {
 		return true
 	}
 	for _, o := range t.overrides[Bypass].values {

@@ -29,8 +29,9 @@ type History struct {
 	fades, failures []*control.Failure               // oldest first
 	open            map[monitor.Key]*control.Failure // of the links that are not up
 	waiting         map[netip.Addr]*control.Failure
-	draining        map[mesh.MAC]*control.Failure // by the mesh destination whose frames are being sent again
-	frames          []failedFrame                 // since the last call of Packets
+	released        map[netip.Addr]*control.Failure // in the last step
+	draining        map[mesh.MAC]*control.Failure   // by the mesh destination whose frames are being sent again
+	frames          []failedFrame                   // since the last call of Packets
 }
 
 type failedFrame struct {
@@ -40,7 +41,7 @@ type failedFrame struct {
 
 // New returns an empty history.
 func New() *History {
-	return &History{open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{}}
+	return &History{open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{}}
 }
 
 // Interrupt says that no more will be heard of the links that are open.
@@ -127,6 +128,7 @@ func (h *History) blame(destination netip.Addr, key monitor.Key) {
 func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manager, links *monitor.Monitor) {
 	h.attributeFrames()
 	h.frames = nil
+	clear(h.released)
 	if len(h.open) > 0 {
 		for destination, hop := range held.Waiting() {
 			h.blame(destination, links.KeyOf(hop))
@@ -135,8 +137,9 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 	for _, r := range work.Releases {
 		if f := h.waiting[r.Destination]; f != nil {
 			f.Saved, f.LastAfter = f.Saved+1, since(f, now)
-			if hop, ok := held.NextHop(r.Destination); ok && !slices.Contains(f.Addresses, hop.Address) {
-				reroute(f, now, r.Destination.String(), hop.Address.String())
+			h.released[r.Destination] = f
+			if via := r.Way.Via.Address; !slices.Contains(f.Addresses, via) {
+				reroute(f, now, r.Destination.String(), via.String())
 			}
 		}
 	}
@@ -146,6 +149,16 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 		}
 	}
 	maps.DeleteFunc(h.waiting, func(destination netip.Addr, _ *control.Failure) bool { return !held.HasBacklog(destination) })
+}
+
+// Unsent takes back the packets of the last step that were released, but could not be sent.
+func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
+	for _, destination := range destinations {
+		if f := h.released[destination]; f != nil {
+			f.Saved--
+			lose(f, now, salvage.Refused, 1)
+		}
+	}
 }
 
 // MeshPath takes what a step has done for a mesh path, before the links' events of the same step.

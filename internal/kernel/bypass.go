@@ -23,10 +23,11 @@ func (t *Table) writeBypassed(now time.Time) error {
 	for _, f := range t.families {
 		var elements []nftables.SetElement
 		for _, o := range t.bypasses {
-			if destination := o.Prefix.Addr(); destination.BitLen() == 8*int(f.destination.Len) {
-				elements = append(elements, nftables.SetElement{Key: destination.AsSlice(), Timeout: max(o.Until.Sub(now), time.Millisecond)})
+			if destination := o.Prefix.Addr(); f.has(destination) {
+				elements = append(elements, nftables.SetElement{Key: destination.AsSlice(), Timeout: max(o.Until.Sub(now), leastTimeout)})
 			}
 		}
+		t.setGates(f, f.isOpen || len(t.bypasses) > 0)
 		t.conn.FlushSet(f.bypassed)
 		if len(elements) > 0 {
 			if err := t.conn.SetAddElements(f.bypassed, elements); err != nil {
@@ -37,7 +38,7 @@ func (t *Table) writeBypassed(now time.Time) error {
 	if err := t.conn.commit(); err != nil {
 		return err
 	}
-	return t.reconsider(t.families...)
+	return t.reconsider()
 }
 
 // NextHopAddress returns the address by which a neighbour on the interface can route to the destination through this node.

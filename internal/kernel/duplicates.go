@@ -37,7 +37,6 @@ type memory struct {
 }
 
 func newMemory(table *nftables.Table, name string, byTTL bool) memory {
-	const first = unix.NFT_REG32_00
 	types := []nftables.SetDatatype{nftables.TypeIPAddr, nftables.TypeIPAddr, nftables.TypeInetService, nftables.TypeMark}
 	key := []expr.Any{
 		load(first, offsetSource, 4), load(first+1, offsetDestination, 4), load(first+2, offsetID, 2),
@@ -145,7 +144,7 @@ func (k *copying) addDuplicate(c *batch, chain *nftables.Chain, f mesh.Duplicate
 	rule(c, chain, match, jump(k.number))
 	via := [4]byte{}
 	copy(via[:], f.Via.Address.AsSlice())
-	rule(c, chain, match, k.flag.isSet(), []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(mesh.PassMark), compare(expr.CmpOpEq, 0, 0, 0, 0)},
+	rule(c, chain, match, k.flag.isSet(), hasMark(mesh.PassMark, 0),
 		setMark(mesh.PassMark, mesh.PassMark), []expr.Any{
 			&expr.Immediate{Register: 1, Data: via[:]}, &expr.Immediate{Register: 2, Data: binaryutil.NativeEndian.PutUint32(uint32(f.Via.Interface))},
 			&expr.Dup{RegAddr: 1, RegDev: 2, IsRegDevSet: true},

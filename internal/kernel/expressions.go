@@ -88,9 +88,8 @@ func mask(bits uint32) expr.Any {
 	return &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: binaryutil.NativeEndian.PutUint32(bits), Xor: make([]byte, 4)}
 }
 
-func marked(bits uint32) []expr.Any {
-	return []expr.Any{
-		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(bits),
-		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(bits)},
-	}
+func marked(bits uint32) []expr.Any { return hasMark(bits, bits) }
+
+func hasMark(bits, value uint32) []expr.Any {
+	return []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(bits), compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(value)...)}
 }

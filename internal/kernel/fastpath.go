@@ -2,8 +2,11 @@ package kernel
 
 import (
 	"errors"
+	"net/netip"
 
 	"github.com/google/nftables"
+
+	"github.com/ulfra/ulfra/internal/fib"
 )
 
 // maxFastPath is the size of the set of busy destinations. A set that only we
@@ -11,25 +14,34 @@ import (
 const maxFastPath = 256
 
 // reconsider makes each destination's next packet meet all the rules.
-func (t *Table) reconsider(families ...*family) error {
-	for _, f := range families {
+func (t *Table) reconsider() error {
+	for _, f := range t.families {
 		t.conn.FlushSet(f.fastPath)
-		t.conn.FlushSet(f.pass)
+		t.conn.FlushSet(f.seen)
 	}
 	return t.conn.commit()
 }
 
-// fillFastPath copies the destinations that have had a packet since reconsider into the
-// fast-path set. Their packets skip usage tracking until the next reconsider.
-func (t *Table) fillFastPath() error {
+// fillFastPath copies the destinations that have had a packet since reconsider into the fast-path set, unless
+// some flow to them is held or bypassed. Their packets skip the rules until the next reconsider.
+func (t *Table) fillFastPath(filter fib.Filter) error {
+	special := map[netip.Addr]bool{}
+	for _, s := range filter.Selectors {
+		special[s.Destination] = true
+	}
+	for _, o := range t.bypasses {
+		special[o.Prefix.Addr()] = true
+	}
 	for _, f := range t.families {
-		seen, err := t.conn.GetSetElements(f.pass)
+		seen, err := t.conn.GetSetElements(f.seen)
 		if err != nil {
 			return err
 		}
 		var busy []nftables.SetElement
-		for _, e := range seen[:min(len(seen), maxFastPath)] {
-			busy = append(busy, nftables.SetElement{Key: e.Key})
+		for _, e := range seen {
+			if address, _ := netip.AddrFromSlice(e.Key); !special[address] && len(busy) < maxFastPath {
+				busy = append(busy, nftables.SetElement{Key: e.Key})
+			}
 		}
 		if len(busy) > 0 {
 			if err := errors.Join(t.conn.SetAddElements(f.fastPath, busy), t.conn.commit()); err != nil {

@@ -68,12 +68,12 @@ func (t *Table) buildBalancing(queue uint16) error {
 	t.flows = nil
 	for _, f := range t.families {
 		r := &flowRules{
-			queue: queueStatements(queue)[t.statement], size: int(f.destination.Len),
+			queue: queueStatements(queue)[t.statement], size: int(f.size),
 			leave:  newFlowChain(t.conn, f.table, "leave_balanced", nftables.ChainHookPostrouting, 250),
 			arrive: newFlowChain(t.conn, f.table, "arrive_balanced", nftables.ChainHookPrerouting, -350),
 		}
-		r.key = []expr.Any{load(unix.NFT_REG32_00, f.destination.Offset-f.destination.Len, f.destination.Len), load(unix.NFT_REG32_00+f.destination.Len/4, f.destination.Offset, f.destination.Len)}
-		pairs := nftables.MustConcatSetType(f.used.KeyType, f.used.KeyType)
+		r.key = []expr.Any{load(first, f.destinationAt()-f.size, f.size), load(first+f.words(1), f.destinationAt(), f.size)}
+		pairs := nftables.MustConcatSetType(f.seen.KeyType, f.seen.KeyType)
 		r.metered = &nftables.Set{Table: f.table, Name: "metered", KeyType: pairs, Dynamic: true, HasTimeout: true, Timeout: meterTimeout, Size: maxMetered}
 		r.leaving = &nftables.Set{Table: f.table, Name: "leaving", KeyType: pairs, HasTimeout: true, Timeout: fib.FlowLease}
 		r.arriving = &nftables.Set{Table: f.table, Name: "arriving", KeyType: pairs, HasTimeout: true, Timeout: fib.FlowLease}

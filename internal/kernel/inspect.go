@@ -15,10 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
-
-// OurMarks are the bits of a packet's mark that ulfrad uses.
-const OurMarks = MarkResent | routes.BypassMark | markNumbered
 
 // try has the kernel check one rule, in a table that the same batch deletes again. No packet can meet it.
 func (t *Table) try(exprs ...expr.Any) error {
@@ -104,8 +102,13 @@ func (t *Table) Firewall(port uint16) (f Firewall, err error) {
 
 type usage struct{ marks, queue, port bool }
 
+// hasOurMarks knows the marks that would be taken for ours: that of a bypass, and that of a numbered packet.
 func hasOurMarks(value []byte) bool {
-	return len(value) >= 4 && binary.NativeEndian.Uint32(value)&OurMarks != 0
+	if len(value) < 4 {
+		return false
+	}
+	mark := binary.NativeEndian.Uint32(value)
+	return mark&mesh.MarkMask == mesh.BypassMark || mark&numberedMask == markNumbered
 }
 
 func (u *usage) read(exprs []expr.Any, port uint16) {
@@ -138,11 +141,11 @@ func (u *usage) read(exprs []expr.Any, port uint16) {
 	}
 }
 
-// ClashingRules returns the priorities of others' routing rules that test our marks, or lead to the bypasses' table.
+// ClashingRules returns the priorities of others' routing rules that test our marks, or lead to our tables.
 func ClashingRules() (priorities []int) {
 	rules, _ := netlink.RuleList(netlink.FAMILY_ALL) // a kernel may have no rules
 	for _, r := range rules {
-		if !routes.IsBypassRule(r) && (r.Mark&OurMarks != 0 || r.Table == routes.BypassTable) {
+		if routes.Clashes(r) {
 			priorities = append(priorities, r.Priority)
 		}
 	}

@@ -39,7 +39,7 @@ const (
 
 func (f numberFlag) isSet() []expr.Any {
 	if f == inMark {
-		return marked(markNumbered)
+		return hasMark(numberedMask, markNumbered)
 	}
 	// A whole word, which nftables masks and compares inline.
 	return field(offsetID, []byte{0, 0, 0x80, 0}, expr.CmpOpNeq, 0, 0, 0, 0)
@@ -56,7 +56,7 @@ func (f numberFlag) set(numbered bool) []expr.Any {
 	return []expr.Any{load(1, offsetFragment, 2), bitwise([]byte{0x7f, 0xff}, []byte{byte(on << 7), 0}), store(1, offsetFragment, 2)}
 }
 
-// KeepNumbered returns the bytes and the mark with which a packet that is sent again stays numbered.
+// KeepNumbered returns the bytes, and the bit of the mark, with which a packet that is sent again stays numbered.
 func (t *Table) KeepNumbered(data []byte, oldMark uint32) ([]byte, uint32) {
 	switch {
 	case t.flag != inMark:
@@ -65,8 +65,10 @@ func (t *Table) KeepNumbered(data []byte, oldMark uint32) ([]byte, uint32) {
 		data = slices.Clone(data)
 		data[offsetFragment] &^= 0x80 // a raw socket makes the checksum anew
 		return data, markNumbered
+	case oldMark&numberedMask == markNumbered:
+		return data, markNumbered
 	}
-	return data, oldMark & markNumbered
+	return data, 0
 }
 
 // chooseFlag prefers the header, which needs no more rights, and which no firewall overwrites.
@@ -79,7 +81,7 @@ func (t *Table) chooseFlag() (err error) {
 		t.flag = inHeader
 		return nil
 	}
-	if t.links, err = airflag.Attach(t.own.Interfaces, markNumbered); err != nil {
+	if t.links, err = airflag.Attach(t.own.Interfaces, markNumbered, numberedMask); err != nil {
 		return fmt.Errorf("this kernel's nftables cannot flag a copy (%w), so copies need eBPF: %w", refusal, err)
 	}
 	t.flag = inMark
@@ -122,13 +124,15 @@ func (t *Table) tryHeaderFlag() error {
 // buildNumbering leaves out fragments and what is yet to be fragmented, whose ID
 // holds them together, and IPsec's AH, which signs the ID.
 func (k *copying) buildNumbering(c *batch) {
-	back := verdict(expr.VerdictReturn)
 	rule(c, k.number, k.flag.isSet(), back)
 	rule(c, k.number, field(offsetFragment, []byte{0x3f, 0xff}, expr.CmpOpNeq, 0, 0), back)
 	rule(c, k.number, []expr.Any{load(1, offsetLength, 2), compare(expr.CmpOpGt, binary.BigEndian.AppendUint16(nil, uint16(k.MTU))...)}, back)
 	rule(c, k.number, []expr.Any{load(1, offsetDestination, 1), compare(expr.CmpOpGte, 224)}, back)
 	rule(c, k.number, isProtocol(unix.IPPROTO_AH), back)
 	rule(c, k.number, marked(mesh.PassMark), back)
+	if k.flag == inMark {
+		rule(c, k.number, []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(numberedMask), compare(expr.CmpOpNeq, 0, 0, 0, 0)}, back)
+	}
 	// The number is the low half of a word. With no shift to be had, the word
 	// takes the source's place, its half is read from there, and the source is put back.
 	rule(c, k.number, []expr.Any{

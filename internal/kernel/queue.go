@@ -44,7 +44,9 @@ type QueuedPacket struct {
 	Data     []byte
 	In, Out  int      // its interfaces, or zero where it has none
 	From     mesh.MAC // as far as it is known
-	// Redirected is set if its connection's destination is translated. A copy would be tracked as another connection.
+	User     uint32   // who sent a local one
+	Routed   bool     // it was queued in postrouting
+	// Redirected is set if its destination has been translated. A copy would be tracked as another connection.
 	Redirected bool
 }
 
@@ -53,7 +55,8 @@ func OpenQueue(take func(QueuedPacket)) (*Queue, error) {
 	var err error
 	for number := uint16(firstQueue); number <= lastQueue; number++ {
 		// A kernel without conntrack's netlink side refuses the first set of flags.
-		for _, flags := range []uint32{nfqueue.NfQaCfgFlagFailOpen | nfqueue.NfQaCfgFlagConntrack, nfqueue.NfQaCfgFlagFailOpen} {
+		const always = nfqueue.NfQaCfgFlagFailOpen | nfqueue.NfQaCfgFlagUIDGid
+		for _, flags := range []uint32{always | nfqueue.NfQaCfgFlagConntrack, always} {
 			q := &Queue{number: number}
 			if err = q.bind(flags, take); err == nil {
 				return q, nil
@@ -112,15 +115,24 @@ func readPacket(a nfqueue.Attribute) QueuedPacket {
 	if a.HwAddr != nil {
 		copy(p.From[:], *a.HwAddr)
 	}
-	p.Redirected = p.In == 0 && a.Ct != nil && isRedirected(*a.Ct)
+	if a.UID != nil {
+		p.User = *a.UID
+	}
+	p.Routed = a.Hook != nil && *a.Hook == unix.NF_INET_POST_ROUTING
+	p.Redirected = p.Out != 0 && a.Ct != nil && a.CtInfo != nil && isRedirected(*a.Ct, *a.CtInfo)
 	return p
 }
 
-func isRedirected(conntrack []byte) bool {
-	const ctaStatus, destinationNAT = 3, 1 << 5
+// isRedirected is also true of a reply whose connection has its source translated.
+func isRedirected(conntrack []byte, info uint32) bool {
+	const ctaStatus, sourceNAT, destinationNAT, firstOfReplies, untracked = 3, 1 << 4, 1 << 5, 3, 7
+	translation := uint32(destinationNAT)
+	if info >= firstOfReplies && info < untracked {
+		translation = sourceNAT
+	}
 	attributes, _ := netlink.UnmarshalAttributes(conntrack)
 	return slices.ContainsFunc(attributes, func(a netlink.Attribute) bool {
-		return a.Type == ctaStatus && len(a.Data) == 4 && binary.BigEndian.Uint32(a.Data)&destinationNAT != 0
+		return a.Type == ctaStatus && len(a.Data) == 4 && binary.BigEndian.Uint32(a.Data)&translation != 0
 	})
 }
 

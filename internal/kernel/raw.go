@@ -34,14 +34,27 @@ func (r *RawSockets) Close() {
 	r.icmp.close()
 }
 
-// Send sends an IP packet as it is, by the route to an address. It never waits.
-func (r *RawSockets) Send(to netip.Addr, packet []byte, mark uint32) error {
-	return r.packets.send(to, packet, mark)
+// Copy is a packet that ulfrad sends itself.
+type Copy struct {
+	Data []byte
+	To   netip.Addr // whose route it takes
+	Out  int        // if set, the route must lead out of this interface
+	Mark uint32
+	// Translated is set if it has been through NAT, and so must not be tracked again.
+	Translated bool
+}
+
+// Send sends a copy as it is. It never waits, and our rules do not hold it again.
+func (r *RawSockets) Send(c Copy) error {
+	if c.Translated {
+		return r.packets.send(c, tagResent)
+	}
+	return r.packets.send(c, tagReleased)
 }
 
 // SendICMP sends a message from this node.
 func (r *RawSockets) SendICMP(to netip.Addr, message []byte) error {
-	return r.icmp.send(to, message, 0)
+	return r.icmp.send(Copy{Data: message, To: to}, 0)
 }
 
 // rawPair is a raw socket for each version of IP, that receives nothing.
@@ -77,16 +90,16 @@ func (r *rawPair) close() {
 	}
 }
 
-func (r *rawPair) send(to netip.Addr, data []byte, mark uint32) error {
-	conn, address := r.v6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
-	if to.Is4() {
-		conn, address = r.v4, &unix.SockaddrInet4{Addr: to.As4()}
+func (r *rawPair) send(c Copy, t tag) error {
+	conn, address, out := r.v6, unix.Sockaddr(&unix.SockaddrInet6{Addr: c.To.As16()}), unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(c.Out)})
+	if c.To.Is4() {
+		conn, address, out = r.v4, &unix.SockaddrInet4{Addr: c.To.As4()}, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(c.Out)})
 	}
 	if conn == nil {
 		return unix.EAFNOSUPPORT
 	}
-	if err := conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, int(mark)); err != nil {
+	if err := errors.Join(conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, int(c.Mark)), conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PRIORITY, int(t))); err != nil {
 		return err
 	}
-	return nowait.Send(conn, data, nil, address)
+	return nowait.Send(conn, c.Data, out, address)
 }

@@ -2,40 +2,22 @@ package kernel
 
 import (
 	"encoding/binary"
+	"errors"
 	"net/netip"
-	"time"
+	"slices"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // TableName is the name of our nftables table, in the ip and ip6 families.
 const TableName = "ulfra"
-
-// Our mark bits. A released packet sheds them in our output chain, and the
-// change makes the kernel route it afresh.
-const (
-	MarkReleased = 0x08000000
-	// MarkResent is for a failed frame. It has been through NAT already, so
-	// connection tracking must not see it again.
-	MarkResent = MarkReleased | mesh.PassMark
-	// markNumbered stands in for the header's reserved bit: see inMark.
-	markNumbered = 0x01000000
-)
-
-// Timeouts of the sets that the packet path writes. They keep the kernel's own
-// limit of 65,535 elements: a stated size would be allocated at once, and
-// walked every second.
-const (
-	passTimeout = 500 * time.Millisecond
-	usedTimeout = 2 * time.Second
-)
 
 // Identity is this node's interfaces in the mesh, and its IPv4 addresses there.
 type Identity struct {
@@ -43,111 +25,159 @@ type Identity struct {
 	Addresses  []netip.Addr
 }
 
-// family is our table for one version of IP.
-type family struct {
-	table              *nftables.Table
-	destination        *expr.Payload
-	hold, tracked      rangeSet
-	pass, used         *nftables.Set
-	bypassed, fastPath *nftables.Set
+// builder adds the rules of one family.
+type builder struct {
+	*family
+	c   *batch
+	own Identity
+
+	take *nftables.Chain
 }
 
-func newFamily(ipv6 bool) *family {
-	f := &family{
-		table:       &nftables.Table{Name: TableName, Family: nftables.TableFamilyIPv4},
-		destination: &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: offsetDestination, Len: 4},
-	}
-	key := nftables.TypeIPAddr
-	if ipv6 {
-		f.table.Family, f.destination.Offset, f.destination.Len, key = nftables.TableFamilyIPv6, 24, 16, nftables.TypeIP6Addr
-	}
-	f.hold.Set = &nftables.Set{Table: f.table, Name: "hold", KeyType: key, Interval: true}
-	f.tracked.Set = &nftables.Set{Table: f.table, Name: "tracked", KeyType: key, Interval: true}
-	f.pass = &nftables.Set{Table: f.table, Name: "pass", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: passTimeout}
-	f.used = &nftables.Set{Table: f.table, Name: "used", KeyType: key, Dynamic: true, HasTimeout: true, Timeout: usedTimeout}
-	f.bypassed = &nftables.Set{Table: f.table, Name: "bypassed", KeyType: key, HasTimeout: true}
-	f.fastPath = &nftables.Set{Table: f.table, Name: "fast_path", KeyType: key, Size: maxFastPath}
-	return f
-}
+var (
+	accept = verdict(expr.VerdictAccept)
+	back   = verdict(expr.VerdictReturn)
+)
 
-// build adds the sets and chains. A packet on a healthy route meets one hash lookup, in
-// fast_path, if its destination is busy, and otherwise a second, in pass. The rest is
-// decided twice a second for each destination:
+// build adds the sets and chains. Whether a packet would cross a link in trouble is seen after routing,
+// where the kernel has decided. Later packets of its flow are then stopped before routing, since a
+// packet that is queued after it keeps its old route, and vanishes if that is replaced meanwhile.
 //
-//	prerouting: saddr ours: jump returned; daddr @fast_path accept; daddr @pass accept; goto decide
-//	output:     released: unmark, accept; marked to pass: accept; the same two; for one hop: accept; goto decide
-//	decide:     daddr @hold queue; daddr @bypassed mark, accept; daddr @tracked update @used; add @pass
+//	prerouting:  saddr ours: queue; while anything is held or bypassed: before_routing, and mark for a bypass
+//	output:      before_routing; bound for the mesh: as after_routing, with a mark for a bypass
+//	postrouting: bound for the mesh: after_routing, and note in used
 //
-// Forwarded packets are queued before routing, because one queued after it
-// vanishes if its route is replaced meanwhile. Both hooks come after
-// destination NAT, and output comes after the firewall.
+//	before_routing: flow @held: take; daddr @early and @unrouted: take
+//	after_routing:  daddr @unrouted or @awaited: take; next hop @troubled: take
+//	take:           while @lease lasts: queue
+//
+// A busy destination on a healthy route meets just one lookup, in fast_path. All three hooks
+// come after destination NAT; output and postrouting come after the firewall, and before source NAT.
 func (f *family) build(c *batch, queue expr.Any, own Identity) error {
-	for _, set := range []*nftables.Set{f.hold.Set, f.tracked.Set, f.pass, f.used, f.bypassed, f.fastPath} {
-		if err := c.AddSet(set, nil); err != nil {
-			return err
-		}
+	var err error
+	for _, set := range f.sets() {
+		err = errors.Join(err, c.AddSet(set, nil))
 	}
-	in := func(s *nftables.Set) expr.Any { return &expr.Lookup{SourceRegister: 1, SetName: s.Name, SetID: s.ID} }
-	note := func(s *nftables.Set) expr.Any {
-		return &expr.Dynset{SrcRegKey: 1, SetName: s.Name, SetID: s.ID, Operation: unix.NFT_DYNSET_OP_UPDATE}
-	}
-	accept := &expr.Verdict{Kind: expr.VerdictAccept}
+	b := builder{family: f, c: c, own: own}
+	b.take = b.chain("take")
+	rule(c, b.take, []expr.Any{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: first}}, in(f.lease), []expr.Any{queue})
 
-	decide := c.AddChain(&nftables.Chain{Table: f.table, Name: "decide"})
-	addRule(c, decide, f.destination, in(f.hold.Set), queue)
-	rule(c, decide, []expr.Any{f.destination, in(f.bypassed), note(f.used)}, setMark(routes.BypassMark, routes.BypassMark), verdict(expr.VerdictAccept))
-	addRule(c, decide, f.destination, in(f.tracked.Set), note(f.used))
-	addRule(c, decide, f.destination, note(f.pass))
+	before := b.chain("before_routing")
+	rule(c, before, f.flow(), in(f.held), goTo(b.take))
+	rule(c, before, f.destination(), in(f.early.Set), in(f.unrouted.Set), goTo(b.take))
+	rule(c, before, f.flow(), in(f.diverted), markForBypass())
 
-	prerouting := f.hook(c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110)
-	if f.table.Family == nftables.TableFamilyIPv4 {
-		f.buildReturns(c, prerouting, queue, own)
-	}
-	output := f.hook(c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110)
-	addRule(c, output, append(marked(MarkReleased),
-		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(^uint32(MarkResent)),
-		&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true}, accept)...)
-	addRule(c, output, append(marked(mesh.PassMark), accept)...)
-	for _, chain := range []*nftables.Chain{prerouting, output} {
-		addRule(c, chain, f.destination, in(f.fastPath), accept)
-		addRule(c, chain, f.destination, in(f.pass), accept)
-		if chain == output {
-			f.buildOneHop(c, chain)
-		}
-		addRule(c, chain, &expr.Verdict{Kind: expr.VerdictGoto, Chain: decide.Name})
-	}
-	return nil
+	b.buildPrerouting(before, queue)
+	b.buildOutput(before)
+	b.buildPostrouting()
+	return err
 }
 
-// buildOneHop lets a routing daemon's messages to a neighbour pass. They test
-// the link, and must neither wait nor go round it.
-func (f *family) buildOneHop(c *batch, output *nftables.Chain) {
-	class, ttlAt := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl), uint32(offsetTTL)
-	if f.table.Family == nftables.TableFamilyIPv6 {
-		class, ttlAt = field(0, []byte{0x0f, 0xc0}, expr.CmpOpEq, ippacket.NetworkControl>>4, 0), 7
+func (b builder) chain(name string) *nftables.Chain {
+	return b.c.AddChain(&nftables.Chain{Table: b.table, Name: name})
+}
+
+// markForBypass leaves alone a packet that has any bit of our mask.
+func markForBypass() []expr.Any {
+	return slices.Concat(hasMark(mesh.MarkMask, 0), setMark(mesh.BypassMark, mesh.BypassMark), accept)
+}
+
+func (b builder) buildPrerouting(before *nftables.Chain, queue expr.Any) {
+	hook, arriving := b.hook(b.c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110), b.chain("arriving")
+	if b.table.Family == nftables.TableFamilyIPv4 {
+		b.buildReturns(hook, queue)
 	}
-	for _, ttl := range []byte{1, 255} {
-		rule(c, output, class, []expr.Any{load(1, ttlAt, 1), compare(expr.CmpOpEq, ttl)}, verdict(expr.VerdictAccept))
+	b.gates[0] = gate{b.chain("arriving_gate"), arriving}
+	rule(b.c, hook, goTo(b.gates[0].Chain))
+	rule(b.c, arriving, b.destination(), in(b.fastPath), accept)
+	rule(b.c, arriving, jump(before))
+	for _, iface := range b.own.Interfaces {
+		rule(b.c, arriving, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface), b.destination(), in(b.bypassed), markForBypass())
 	}
 }
 
 // buildReturns queues the packets of ours that a relay hands back. The kernel would
 // drop them, unless accept_local let every neighbour pass for this node.
-func (f *family) buildReturns(c *batch, prerouting *nftables.Chain, queue expr.Any, own Identity) {
-	returned := c.AddChain(&nftables.Chain{Table: f.table, Name: "returned"})
-	for _, iface := range own.Interfaces {
-		rule(c, returned, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface),
+func (b builder) buildReturns(prerouting *nftables.Chain, queue expr.Any) {
+	returned := b.chain("returned")
+	for _, iface := range b.own.Interfaces {
+		rule(b.c, returned, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface),
 			[]expr.Any{&expr.Meta{Key: expr.MetaKeyPKTTYPE, Register: 1}, compare(expr.CmpOpEq, unix.PACKET_HOST), queue})
 	}
-	for _, address := range own.Addresses {
-		rule(c, prerouting, []expr.Any{load(1, offsetSource, 4), compare(expr.CmpOpEq, address.AsSlice()...)}, jump(returned))
+	for _, address := range b.own.Addresses {
+		rule(b.c, prerouting, []expr.Any{load(1, offsetSource, 4), compare(expr.CmpOpEq, address.AsSlice()...)}, jump(returned))
+	}
+}
+
+func (b builder) buildOutput(before *nftables.Chain) {
+	hook, local := b.hook(b.c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110), b.chain("local")
+	b.restore = b.chain("restore_mark")
+	rule(b.c, hook, hasMark(^uint32(maxReturnMarks-1), returnMark), goTo(b.restore))
+	rule(b.c, hook, b.destination(), in(b.fastPath), accept)
+	b.buildExemptions(hook)
+	rule(b.c, hook, jump(before))
+	b.intoMesh(hook, local)
+	b.buildAfterRouting(local, func() { rule(b.c, local, b.destination(), in(b.bypassed), markForBypass()) })
+}
+
+func (b builder) buildPostrouting() {
+	hook, leaving := b.hook(b.c, "routed", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 90), b.chain("leaving_mesh")
+	rule(b.c, hook, b.destination(), in(b.fastPath), accept)
+	b.intoMesh(hook, leaving)
+
+	// A held flow's packet that comes this far has been released, and has passed the firewall.
+	released := b.chain("released")
+	rule(b.c, released, b.flow(), in(b.held), b.passage(), update(b.vetted))
+	b.gates[1] = gate{b.chain("released_gate"), released}
+	rule(b.c, hook, goTo(b.gates[1].Chain))
+
+	use := slices.Concat(b.flow(), b.nextHop(b.words(2)+2), update(b.used))
+	b.buildExemptions(leaving)
+	rule(b.c, leaving, jump(b.gates[1].Chain))
+	rule(b.c, leaving, b.flow(), in(b.held), use)
+	rule(b.c, leaving, b.flow(), in(b.held), accept)
+	b.buildAfterRouting(leaving, func() {})
+	rule(b.c, leaving, use)
+	rule(b.c, leaving, b.destination(), update(b.seen))
+}
+
+func (b builder) intoMesh(from, to *nftables.Chain) {
+	for _, iface := range b.own.Interfaces {
+		rule(b.c, from, onInterface(expr.MetaKeyOIF, expr.CmpOpEq, iface), goTo(to))
+	}
+}
+
+// buildAfterRouting calls between after the rules that go by the destination, and before the one that goes by the route.
+func (b builder) buildAfterRouting(chain *nftables.Chain, between func()) {
+	rule(b.c, chain, b.destination(), in(b.unrouted.Set), goTo(b.take))
+	rule(b.c, chain, b.destination(), in(b.awaited), goTo(b.take))
+	between()
+	rule(b.c, chain, []expr.Any{&expr.Meta{Key: expr.MetaKeyOIF, Register: first}}, b.nextHop(1), in(b.troubled), goTo(b.take))
+}
+
+// buildExemptions lets our own copies pass, and the messages that test a link: they must neither wait nor go round it.
+func (b builder) buildExemptions(chain *nftables.Chain) {
+	rule(b.c, chain, hasTag(^uint32(tagResent^tagReleased), tagReleased), accept)
+	rule(b.c, chain, marked(mesh.PassMark), accept)
+	class, ttlAt := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl), uint32(offsetTTL)
+	if b.table.Family == nftables.TableFamilyIPv6 {
+		class, ttlAt = field(0, []byte{0x0f, 0xc0}, expr.CmpOpEq, ippacket.NetworkControl>>4, 0), 7
+		rule(b.c, chain, field(24, []byte{0xff, 0xc0}, expr.CmpOpEq, 0xfe, 0x80), accept)
+		rule(b.c, chain, isProtocol(unix.IPPROTO_ICMPV6), []expr.Any{load(1, ttlAt, 1), compare(expr.CmpOpEq, 255)}, accept)
+	}
+	for _, ttl := range []byte{1, 255} {
+		rule(b.c, chain, class, []expr.Any{load(1, ttlAt, 1), compare(expr.CmpOpEq, ttl)}, accept)
 	}
 }
 
 // buildUntracking comes before reassembly too, which would keep a lone fragment.
 func (f *family) buildUntracking(c *batch) {
 	chain := f.hook(c, "untrack", nftables.ChainTypeFilter, nftables.ChainHookOutput, -450)
-	addRule(c, chain, append(marked(MarkResent), &expr.Notrack{})...)
+	rule(c, chain, hasTag(^uint32(0), tagResent), []expr.Any{&expr.Notrack{}})
+}
+
+func hasTag(bits uint32, t tag) []expr.Any {
+	return []expr.Any{&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1}, mask(bits), compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(uint32(t))...)}
 }
 
 func (f *family) hook(c *batch, name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {

@@ -18,7 +18,8 @@ type rangeSet struct {
 }
 
 // replace takes sorted ranges that neither overlap nor touch, and sends the kernel only what differs.
-func (t *Table) replace(f *family, set *rangeSet, ranges []fib.Range) error {
+// It reports whether the set has gained an address.
+func (t *Table) replace(f *family, set *rangeSet, ranges []fib.Range) (grown bool, err error) {
 	ipv6, _ := slices.BinarySearchFunc(ranges, netip.IPv6Unspecified(), func(r fib.Range, a netip.Addr) int { return r.First.Compare(a) })
 	if f.table.Family == nftables.TableFamilyIPv4 {
 		ranges = ranges[:ipv6]
@@ -27,22 +28,18 @@ func (t *Table) replace(f *family, set *rangeSet, ranges []fib.Range) error {
 	}
 	removed, added := differences(set.ranges, ranges)
 	if len(removed)+len(added) == 0 && !set.unknown {
-		return nil
+		return false, nil
 	}
 	if set.unknown || errors.Join(eachPart(removed, set.Set, t.conn.SetDeleteElements), eachPart(added, set.Set, t.conn.SetAddElements), t.conn.commit()) != nil {
 		// Some kernels see an overlap with an interval that the same batch deletes.
 		t.conn.FlushSet(set.Set)
 		if err := errors.Join(eachPart(ranges, set.Set, t.conn.SetAddElements), t.conn.commit()); err != nil {
-			return err
+			return false, err
 		}
 	}
-	grown := set.unknown || !covers(removed, added)
+	grown = set.unknown || !covers(removed, added)
 	set.ranges, set.unknown = append(set.ranges[:0], ranges...), false
-	if !grown {
-		return nil
-	}
-	// A batch of its own: until the first is in force, packets refill pass by the old rules.
-	return t.reconsider(f)
+	return grown, nil
 }
 
 func differences(old, now []fib.Range) (removed, added []fib.Range) {

@@ -134,6 +134,7 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 			old, changes = append(old, was), append(changes, s)
 		}
 	}
+	t.sysctls = append(t.sysctls, wanted...)
 	if err := t.extend(func() error { return t.remember(old) }); err != nil {
 		return nil, err
 	}
@@ -143,6 +144,24 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 		}
 	}
 	return old, nil
+}
+
+// MendSysctls sets again those that have been changed since, and returns their names. It leaves ARP's timer
+// alone unless that is back at its default, and so is not the operator's own.
+func (t *Table) MendSysctls() (mended []string) {
+	var quickened []string
+	for _, s := range t.sysctls {
+		if timer, _ := s.read(); s.name == "retrans_time_ms" && timer == "1000" {
+			quickened = append(quickened, s.iface)
+		}
+	}
+	for _, s := range t.sysctls {
+		_, isARP := quickARP[s.name]
+		if value, err := s.read(); err == nil && value != s.value && (!isARP || slices.Contains(quickened, s.iface)) && s.write() == nil {
+			mended = append(mended, s.String())
+		}
+	}
+	return mended
 }
 
 func (t *Table) remember(old Sysctls) error {

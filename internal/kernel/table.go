@@ -24,6 +24,7 @@ type Table struct {
 	// extensions are the steps that have added to the table since Install. Repair repeats them.
 	extensions []func() error
 
+	sysctls []sysctl // as they are to be
 	copying *copying
 	flag    numberFlag
 	links   airflag.Links
@@ -31,6 +32,7 @@ type Table struct {
 
 	// What the kernel has of the last filter, besides the families' sets.
 	has      fib.Filter
+	isNew    bool // its sets may have anything
 	bypasses []fib.Override
 }
 
@@ -65,7 +67,7 @@ func (t *Table) Install(queue uint16) error {
 
 // install leaves IPv6 out on a kernel that cannot filter it. clean removes the old rules, in the batch that adds the new.
 func (t *Table) install(clean func(*family)) (err error) {
-	t.families, t.flows, t.copying, t.has = nil, nil, nil, fib.Filter{}
+	t.families, t.flows, t.copying, t.has, t.isNew = nil, nil, nil, fib.Filter{}, true
 	for i, statement := range queueStatements(t.queue) {
 		if err = t.installFamily(newFamily(false), statement, clean); err == nil {
 			t.statement = i
@@ -123,7 +125,7 @@ func (t *Table) Repair(now time.Time) error {
 		return err
 	}
 	for _, f := range t.families {
-		f.hold.unknown, f.tracked.unknown = true, true
+		f.unrouted.unknown, f.early.unknown = true, true
 	}
 	for _, step := range t.extensions {
 		err = errors.Join(err, step())

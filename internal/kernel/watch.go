@@ -54,7 +54,7 @@ type Watcher struct {
 func (w *Watcher) Run(ctx context.Context) error {
 	w.running = map[int]bool{}
 	for ctx.Err() == nil {
-		if err := w.follow(ctx); err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+		if err := w.follow(ctx); err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) && !errors.Is(err, routes.ErrInterrupted) {
 			return fmt.Errorf("cannot follow the routing table: %w", err)
 		}
 		select {
@@ -67,7 +67,7 @@ func (w *Watcher) Run(ctx context.Context) error {
 
 // subscribe starts a subscription. Its goroutine ends only when drained, which
 // the returned function does once done is closed.
-func subscribe[T netlink.RouteUpdate | netlink.NeighUpdate | netlink.LinkUpdate | netlink.AddrUpdate](
+func subscribe[T routes.Change | netlink.NeighUpdate | netlink.LinkUpdate | netlink.AddrUpdate](
 	start func(chan<- T, <-chan struct{}) error, done <-chan struct{}, failure *error,
 ) (updates chan T, drain func()) {
 	updates = make(chan T, 16)
@@ -81,10 +81,26 @@ func subscribe[T netlink.RouteUpdate | netlink.NeighUpdate | netlink.LinkUpdate 
 	}
 }
 
+func subscribeToRoutes(changes chan<- routes.Change, done <-chan struct{}) error {
+	reader, err := routes.OpenFollower()
+	if err != nil {
+		return err
+	}
+	go func() {
+		<-done
+		reader.Close()
+	}()
+	go func() {
+		defer close(changes)
+		_ = reader.Follow(func(c routes.Change) { changes <- c }) // whatever has ended it, the tables are read afresh
+	}()
+	return nil
+}
+
 // follow returns nil when a subscription overflows.
 func (w *Watcher) follow(ctx context.Context) (err error) {
 	done := make(chan struct{})
-	routes, drainRoutes := subscribe(netlink.RouteSubscribe, done, &err)
+	changes, drainRoutes := subscribe(subscribeToRoutes, done, &err)
 	defer drainRoutes()
 	neighbours, drainNeighbours := subscribe(netlink.NeighSubscribe, done, &err)
 	defer drainNeighbours()
@@ -102,10 +118,12 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 		select {
 		case <-ctx.Done():
 			return nil
-		case u, ok := <-routes:
+		case u, ok := <-changes:
 			// IPv6 adds and removes the hops of one route singly, and does not say that others remain.
-			open, changed = ok, u.Family == netlink.FAMILY_V6 && w.isECMP(u)
-			w.routeChanged(u)
+			open, changed = ok, u.Prefix.Addr().Is6() && (len(u.Hops) > 1 || w.ecmp[u.Prefix])
+			if ok {
+				w.routeChanged(u)
+			}
 		case u, ok := <-neighbours:
 			open = ok
 			if u.Type == unix.RTM_NEWNEIGH {
@@ -143,22 +161,33 @@ func (w *Watcher) dump() error {
 	return w.dumpRoutes()
 }
 
+// dumpRoutes stops one past the limit, but for this node's own addresses.
 func (w *Watcher) dumpRoutes() error {
-	var routes []fib.Route
+	reader, err := routes.OpenReader()
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	var all []fib.Route
 	w.ecmp = map[netip.Prefix]bool{}
-	err := netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
-		if route, ok := w.convert(r); ok {
-			routes = append(routes, route)
-			if len(r.MultiPath) > 0 {
-				w.ecmp[route.Prefix] = true
-			}
+	err = reader.Dump(func(e routes.Entry) {
+		if !isCopied(e) || (len(all) > fib.MaxListed && (e.Type != unix.RTN_LOCAL || len(all) > fib.MaxRoutes)) {
+			return
 		}
-		return len(routes) <= fib.MaxRoutes
+		if len(e.Hops) > 1 {
+			w.ecmp[e.Prefix] = true
+		}
+		all = append(all, convert(e, w.Interfaces))
 	})
 	if err == nil {
-		w.Routes(routes)
+		w.Routes(all)
 	}
 	return err
+}
+
+// isCopied leaves out our overrides, of which the node knows before the kernel does.
+func isCopied(e routes.Entry) bool {
+	return e.TOS == 0 && e.Protocol != routes.DetourProtocol && e.Protocol != routes.BypassProtocol
 }
 
 // hasCarrier does not wait for IFF_RUNNING, which the kernel may set a second
@@ -172,18 +201,13 @@ func (w *Watcher) linkChanged(index int, running bool) {
 	}
 }
 
-func (w *Watcher) isECMP(u netlink.RouteUpdate) bool {
-	route, ok := w.convert(u.Route)
-	return ok && (len(u.MultiPath) > 0 || w.ecmp[route.Prefix])
-}
-
-func (w *Watcher) routeChanged(u netlink.RouteUpdate) {
-	switch route, ok := w.convert(u.Route); {
-	case !ok:
-	case u.Type == unix.RTM_NEWROUTE:
-		w.RouteAdded(route, u.NlFlags&unix.NLM_F_REPLACE != 0)
+func (w *Watcher) routeChanged(c routes.Change) {
+	switch {
+	case !isCopied(c.Entry):
+	case c.Added:
+		w.RouteAdded(convert(c.Entry, w.Interfaces), c.Replaces)
 	default:
-		w.RouteDeleted(route)
+		w.RouteDeleted(convert(c.Entry, w.Interfaces))
 	}
 }
 
@@ -204,54 +228,22 @@ func (w *Watcher) neighbourChanged(n netlink.Neigh) {
 	w.Neighbour(entry)
 }
 
-// convert keeps the routes that an ordinary lookup can meet: the main and local
-// tables. The node knows of its detours and bypasses before the kernel does.
-func (w *Watcher) convert(r netlink.Route) (fib.Route, bool) {
-	isIP := r.Family == netlink.FAMILY_V4 || r.Family == netlink.FAMILY_V6
-	if !isIP || r.Dst == nil || r.Tos != 0 || r.Protocol == routes.DetourProtocol || r.Protocol == routes.BypassProtocol || (r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL) {
-		return fib.Route{}, false
-	}
-	route := fib.Route{
-		Prefix: routes.Destination(r), Kind: fib.Elsewhere,
-		Interface: r.LinkIndex, Gateway: gateway(r.Gw, r.Via), Metric: uint32(r.Priority), Source: toAddr(r.Src),
-	}
-	switch r.Type {
-	case unix.RTN_UNICAST:
-		if slices.Contains(w.Interfaces, r.LinkIndex) {
-			route.Kind = fib.Mesh
-		} else if hops := w.meshHops(r.MultiPath); len(hops) > 0 {
-			route = route.Over(hops...)
-		}
-	case unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT, unix.RTN_BLACKHOLE, unix.RTN_THROW:
-		route.Kind = fib.Reject
-	default:
-		route.Kind = fib.Own
-	}
-	return route, route.Prefix.IsValid()
-}
-
-// meshHops returns none if one of them leads elsewhere.
-func (w *Watcher) meshHops(all []*netlink.NexthopInfo) (hops []mesh.Hop) {
-	for _, n := range all {
-		hop := mesh.Hop{Interface: n.LinkIndex, Address: gateway(n.Gw, n.Via)}
-		if !slices.Contains(w.Interfaces, hop.Interface) || !hop.Address.IsValid() {
-			return nil
-		}
-		hops = append(hops, hop)
-	}
-	return hops
-}
-
-func gateway(plain net.IP, other netlink.Destination) netip.Addr {
-	if via, ok := other.(*netlink.Via); ok {
-		return toAddr(via.Addr)
-	}
-	return toAddr(plain)
-}
-
 // Resolve has the kernel find a neighbour's hardware address, as a packet for it would.
 func Resolve(hop mesh.Hop) error {
 	return netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Interface, IP: hop.Address.AsSlice(), Flags: unix.NTF_USE})
+}
+
+// StandIn has packets that were routed straight to a hop go to another's hardware address, for as long as send runs.
+func StandIn(hop mesh.Hop, mac mesh.MAC, send func() error) error {
+	entry := &netlink.Neigh{LinkIndex: hop.Interface, IP: hop.Address.AsSlice(), HardwareAddr: mac[:], State: netlink.NUD_NOARP}
+	if err := netlink.NeighSet(entry); err != nil {
+		return err
+	}
+	// Deleting the entry would be reported as a neighbour that has failed.
+	defer func() {
+		_ = netlink.NeighSet(&netlink.Neigh{LinkIndex: entry.LinkIndex, IP: entry.IP, State: netlink.NUD_NONE})
+	}()
+	return send()
 }
 
 func toAddr(ip net.IP) netip.Addr {

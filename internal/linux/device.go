@@ -30,7 +30,7 @@ func (h *Host) openDevices() error {
 	p := h.profile
 	for _, iface := range p.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
-			Interface: iface.Name, Source: h.config.Feedback, MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
+			Interface: iface.Name, Source: h.config.Feedback(iface.Name), MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
 			KeepCopies: keepsSentLog(p), AlwaysCopy: p.Upstream, MeshForwards: p.Layer == node.MeshPoint, Log: h.log,
 		})
 		if err != nil {

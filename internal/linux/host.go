@@ -22,6 +22,9 @@ import (
 // repairInterval is the least pause between attempts to put our table back.
 const repairInterval = time.Second
 
+// mendInterval is the least pause between two looks at the rest of what we have set.
+const mendInterval = 2500 * time.Millisecond
+
 // Host has every method of node.Host but Publish, which concerns other programs. One goroutine must own it.
 // A part is open only if the profile needs it, and the node asks for no other.
 type Host struct {
@@ -32,12 +35,17 @@ type Host struct {
 
 	devices    []*device
 	overrides  *routes.Overrides
+	lookups    kernel.Lookups
 	table      *kernel.Table
 	reinjector *reinjector
 	flowQueue  *kernel.Queue
 
 	damaged    bool // the table may not be as it was set
 	nextRepair time.Time
+	nextMend   time.Time
+
+	firewalled   bool
+	firewallRead time.Time
 }
 
 func (h *Host) device(index int) *device {
@@ -74,9 +82,12 @@ func (h *Host) Settle(p node.Packets) []node.Input {
 	for _, id := range p.Taken {
 		h.flowQueue.Drop(id)
 	}
-	for _, r := range p.Releases {
+	for i, r := range p.Releases {
+		if i == 0 {
+			h.reinjector.natural = fib.Traffic{} // routes may have changed since the last batch
+		}
 		if err := h.reinjector.release(r); err != nil {
-			unsent.Released++
+			unsent.Released = append(unsent.Released, r.Destination)
 			h.log.Debug("cannot release a packet", "destination", r.Destination, "error", err)
 		}
 	}
@@ -92,10 +103,10 @@ func (h *Host) Settle(p node.Packets) []node.Input {
 	// The original sender's address would make the mesh take this node for its proxy.
 	for _, f := range p.MeshFrames {
 		if h.device(f.Interface).sendIP(f.To, f.Packet) != nil {
-			unsent.Released++
+			unsent.MeshFrames++
 		}
 	}
-	if unsent == (node.Unsent{}) {
+	if len(unsent.Released)+unsent.MeshFrames+unsent.Balanced == 0 {
 		return nil
 	}
 	return []node.Input{unsent}
@@ -106,13 +117,13 @@ func (h *Host) SetFilter(f fib.Filter) {
 	if !h.profile.Filters {
 		return
 	}
-	h.check(h.table.Set(f))
 	now := time.Now()
+	h.check(h.table.Set(now, f))
 	if !h.damaged || now.Before(h.nextRepair) {
 		return
 	}
 	h.nextRepair = now.Add(repairInterval)
-	if err := errors.Join(h.table.Repair(now), h.table.Set(f)); err != nil {
+	if err := errors.Join(h.table.Repair(now), h.table.Set(now, f)); err != nil {
 		h.log.Debug("cannot put our nftables table back", "error", err)
 		return
 	}
@@ -178,10 +189,38 @@ func (h *Host) Probe(probes []monitor.Probe) {
 	}
 }
 
+func (h *Host) isFirewalled() bool {
+	if now := time.Now(); now.Sub(h.firewallRead) >= time.Second {
+		h.firewalled, h.firewallRead = h.table.FiltersForwarding(), now
+	}
+	return h.firewalled
+}
+
+// mend puts back the sysctls, routing rules and routes of ours that someone has changed.
+func (h *Host) mend() {
+	now := time.Now()
+	if now.Before(h.nextMend) {
+		return
+	}
+	h.nextMend = now.Add(mendInterval)
+	if mended := h.table.MendSysctls(); len(mended) > 0 {
+		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
+	}
+	if h.overrides.Mend() {
+		h.log.Warn("routes or routing rules of ours were removed; ulfrad has put them back")
+	}
+}
+
 var errRulesGone = errors.New("some of its rules have been removed")
 
 // Ask implements node.Host.
 func (h *Host) Ask(q node.Queries) (answers []node.Input) {
+	for _, question := range q.Routes {
+		route := h.lookups.Route(question)
+		// Only a flow that can change its interface need be looked at.
+		firewalled := h.profile.Filters && (route.Kind != fib.Mesh || len(h.devices) > 1) && h.isFirewalled()
+		answers = append(answers, node.Answer{Selector: question.Selector, Route: route, Firewalled: firewalled})
+	}
 	for _, hop := range q.Resolve {
 		if err := kernel.Resolve(hop); err != nil {
 			h.log.Debug("cannot look up a neighbour", "neighbour", hop.Address, "error", err)
@@ -203,6 +242,7 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		if !h.table.IsIntact() {
 			h.check(errRulesGone)
 		}
+		h.mend()
 		used, err := h.table.Used()
 		h.check(err)
 		answers = append(answers, node.Usage(used))

@@ -24,7 +24,7 @@ type Config struct {
 	// NeedsFilter, if set, says why the node cannot go on without a packet filter.
 	NeedsFilter string
 
-	Feedback          driverhooks.Source
+	Feedback          func(iface string) driverhooks.Source
 	MonitorInterfaces map[string]string
 	Addresses         []netip.Addr // that this node's IPv4 packets come from
 	MTU               int          // the smallest in the mesh
@@ -89,8 +89,12 @@ func (h *Host) sweep() error {
 }
 
 func (h *Host) openOverrides() (err error) {
-	if h.overrides, err = routes.OpenOverrides(); err == nil {
-		h.undo = append(h.undo, h.overrides.Close)
+	if h.overrides, err = routes.OpenOverrides(); err != nil {
+		return err
+	}
+	h.undo = append(h.undo, h.overrides.Close)
+	if h.lookups, err = kernel.OpenLookups(h.profile.Indexes()); err == nil {
+		h.onClose(h.lookups.Close)
 	}
 	return err
 }
@@ -112,7 +116,7 @@ func (h *Host) openFilter() error {
 }
 
 func (h *Host) divertPackets() (err error) {
-	r, opened := &reinjector{interfaces: h.profile.Indexes(), mtu: h.config.MTU}, make(chan struct{})
+	r, opened := &reinjector{overrides: h.overrides, lookups: h.lookups, interfaces: h.profile.Indexes(), mtu: h.config.MTU}, make(chan struct{})
 	r.queue, err = kernel.OpenQueue(func(p kernel.QueuedPacket) {
 		<-opened // another program's rule may feed the queue before it is noted here
 		h.config.Post(node.Queued(r.admit(p)))

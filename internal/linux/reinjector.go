@@ -2,54 +2,55 @@ package linux
 
 import (
 	"errors"
-	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/salvage"
 )
 
-// A queued packet stays charged to the socket that sent it, and at about 200 KB
-// that socket blocks, towards every destination. So past this budget a local packet is
+// localBudget is how much of a sender's buffer its queued packets may take. Past it a local packet is
 // detached: the kernel's original is dropped, and only its bytes are held. An original
 // is better where it can be kept: it has its owner, and may be larger than the MTU.
-const (
-	localBudget    = 64 << 10
-	packetOverhead = 900 // about what the kernel charges beyond a packet's bytes
-)
+const localBudget = node.SocketRoom / 3
 
 // icmpLimit is like the kernel's own.
 var icmpLimit = rate.Limit{Burst: 256, Interval: 10 * time.Millisecond}
 
-var errFirewall = errors.New("the firewall has not seen this packet on its new interface")
+var errFirewall = errors.New("the firewall has not been seen to let this flow out of its new interface")
 
 // reinjector gives held packets back to the kernel. The queue's reader calls admit, and the loop the rest.
 type reinjector struct {
 	queue      *kernel.Queue
 	raw        *kernel.RawSockets
 	table      *kernel.Table
+	overrides  *routes.Overrides
+	lookups    kernel.Lookups
 	interfaces []int
 	mtu        int // the smallest in the mesh
 
 	charged atomic.Int32
 	icmp    rate.Bucket
+	// The last flow whose copies were seen to take their hop unforced, in this batch of releases.
+	natural fib.Traffic
 }
 
 // admit makes a packet of the queue into one for salvage.
 func (r *reinjector) admit(q kernel.QueuedPacket) salvage.Packet {
-	p := salvage.Packet{Data: q.Data, Origin: salvage.Ingress, Original: salvage.Original{Queued: true, QueueID: q.ID, Mark: q.Mark}}
+	p := salvage.Packet{Data: q.Data, Origin: salvage.Ingress, Original: salvage.Original{
+		Queued: true, QueueID: q.ID, Mark: q.Mark, In: q.In, Out: q.Out, User: q.User, Routed: q.Routed, Pinned: q.Redirected || len(q.Data) > r.mtu,
+	}}
 	switch {
 	case q.In == 0 && q.Out != 0:
 		p.Origin, p.Interface = salvage.Local, q.Out
-		p.Original.Pinned = q.Redirected || len(p.Data) > r.mtu
-		charged := r.charged.Add(charge(p))
-		if charged > localBudget && !p.Original.Pinned {
+		if r.charged.Add(charge(p)) > localBudget && !p.Original.Pinned {
 			r.detach(&p)
 		}
 	case slices.Contains(r.interfaces, q.In):
@@ -62,7 +63,7 @@ func charge(p salvage.Packet) int32 {
 	if p.Origin != salvage.Local || !p.Original.Queued {
 		return 0
 	}
-	return int32(len(p.Data)) + packetOverhead
+	return int32(node.Charge(p.Data))
 }
 
 func (r *reinjector) detach(p *salvage.Packet) {
@@ -73,45 +74,77 @@ func (r *reinjector) detach(p *salvage.Packet) {
 	}
 }
 
-// release sends a packet on. The firewall passed a local packet or a failed
-// frame for the interface that it was to leave by. On another, the first goes
-// through the firewall again, detached. The second cannot, if it was forwarded,
-// and so goes only where there is no such firewall.
+// release sends a packet on. Wherever it can, it lets the kernel's original go, which the kernel then
+// routes, filters and translates itself. A copy goes only where the original is gone, or would keep a stale route.
 func (r *reinjector) release(release salvage.Release) error {
-	p, moved := release.Packet, release.Interface != release.Packet.Interface
-	if p.For.IsValid() {
-		// With its mark unchanged, it keeps the route to the address that it is sent to.
-		return r.resend(p.For, p, mesh.PassMark)
-	}
-	var bypass uint32
+	p, way, o := release.Packet, release.Way, release.Original
+	mark := o.Mark
 	if release.Bridged {
-		bypass = routes.BypassMark
+		mark |= mesh.BypassMark
 	}
-	if p.Origin == salvage.Failed {
-		r.detach(&p) // one that was handed back still waits in the queue
-		if moved && r.table.FiltersForwarding() {
-			return errFirewall
-		}
-		return r.resend(release.Destination, p, kernel.MarkResent|bypass)
-	}
-	if p.Origin == salvage.Local && moved && !p.Original.Pinned {
-		r.detach(&p)
-	}
-	mark := p.Original.Mark | bypass
 	switch {
-	case !p.Original.Queued:
-		return r.resend(release.Destination, p, mark|kernel.MarkReleased)
-	case p.Origin == salvage.Local:
-		// Once more through our output chain, which routes it afresh.
-		r.charged.Add(-charge(p))
-		return r.queue.Repeat(p.Original.QueueID, mark|kernel.MarkReleased)
+	case p.For.IsValid():
+		return r.send(kernel.Copy{Data: p.Data, To: p.For, Mark: mesh.PassMark, Translated: true}, 0)
+	case p.Origin == salvage.Failed || !o.Queued:
+	case o.Out == 0: // it has yet to be routed
+		return r.queue.Accept(o.QueueID, mark)
+	case !way.Moved || (way.OnLink && way.Via.Address == release.Destination):
+		return r.accept(p)
+	case !o.Routed && (o.Pinned || o.Out == release.Interface):
+		return r.routeAfresh(p, release.Destination.Is6(), mark)
+	case o.Routed && way.OnLink && way.MAC.IsUnicast():
+		// The first packet of a connection must itself leave, or connection tracking forgets it.
+		err := kernel.StandIn(mesh.Hop{Interface: o.Out, Address: release.Destination}, way.MAC, func() error { return r.accept(p) })
+		if err == nil {
+			return nil
+		}
 	}
-	return r.queue.Accept(p.Original.QueueID, mark)
+	r.detach(&p)
+	return r.sendCopy(release, mark)
 }
 
-func (r *reinjector) resend(to netip.Addr, p salvage.Packet, mark uint32) error {
-	data, numbered := r.table.KeepNumbered(p.Data, p.Original.Mark)
-	return r.raw.Send(to, data, mark|numbered)
+func (r *reinjector) accept(p salvage.Packet) error {
+	r.charged.Add(-charge(p))
+	return r.queue.Accept(p.Original.QueueID, p.Original.Mark)
+}
+
+// routeAfresh sends a local packet through our output chain once more.
+func (r *reinjector) routeAfresh(p salvage.Packet, ipv6 bool, mark uint32) error {
+	borrowed, err := r.table.ReturnMark(ipv6, mark)
+	if err != nil {
+		r.detach(&p)
+		return err
+	}
+	r.charged.Add(-charge(p))
+	return r.queue.Repeat(p.Original.QueueID, borrowed)
+}
+
+// sendCopy sends it as this node's own, through the output rules. It must take the hop that the
+// kernel has named for its flow, though rules that go by the incoming interface now see none.
+func (r *reinjector) sendCopy(release salvage.Release, mark uint32) error {
+	p, way := release.Packet, release.Way
+	c := kernel.Copy{Data: p.Data, To: release.Destination, Mark: mark, Translated: p.Origin == salvage.Failed || p.Original.Pinned}
+	if p.Origin == salvage.Local && !way.Moved && p.Original.Out != release.Interface {
+		c.Out = p.Original.Out // its socket is bound to that interface, of which the kernel was not told when it was asked
+		return r.send(c, 0)
+	}
+	if !way.Vetted && !r.table.IsVetted(p.Data, release.Interface) {
+		return errFirewall
+	}
+	if flow := (fib.Traffic{Selector: fib.Selector{Destination: c.To, Mark: mark}, Via: way.Via}); flow != r.natural {
+		if own := r.lookups.Route(fib.Question{Selector: flow.Selector}); !own.Prefix.IsValid() || fib.HopOf(own, c.To) != way.Via {
+			c.Mark = routes.ForcedMark
+			return r.overrides.Force(c.To, way.Via, func() error { return r.raw.Send(c) })
+		}
+		r.natural = flow
+	}
+	return r.send(c, p.Original.Mark)
+}
+
+func (r *reinjector) send(c kernel.Copy, oldMark uint32) error {
+	data, numbered := r.table.KeepNumbered(c.Data, oldMark)
+	c.Data, c.Mark = data, c.Mark|numbered
+	return r.raw.Send(c)
 }
 
 // drop ends a packet, and tells its sender if the destination is unreachable.

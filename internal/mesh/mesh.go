@@ -9,6 +9,12 @@ import (
 // PassMark is the packet mark (SO_MARK) of traffic that must never be held.
 const PassMark = 0x04000000
 
+// BypassMark leads a packet to the bypasses' routing table, if no other bit of MarkMask is set. We give it only to packets that have none of them.
+const (
+	BypassMark = 0x02000000
+	MarkMask   = 0x0e000000
+)
+
 // PeerEtherType carries the messages between neighbouring ulfrads, about bypasses and
 // balancing. It is IEEE 802's second local experimental type.
 const PeerEtherType = 0x88b6

@@ -65,10 +65,11 @@ const (
 	NotWireless Mode = unix.NL80211_IFTYPE_UNSPECIFIED
 	IBSS        Mode = unix.NL80211_IFTYPE_ADHOC
 	MeshPoint   Mode = unix.NL80211_IFTYPE_MESH_POINT
+	AccessPoint Mode = unix.NL80211_IFTYPE_AP
 )
 
 func (m Mode) String() string {
-	names := map[Mode]string{NotWireless: "not wireless", IBSS: "IBSS", MeshPoint: "802.11s mesh point", unix.NL80211_IFTYPE_STATION: "station", unix.NL80211_IFTYPE_AP: "access point"}
+	names := map[Mode]string{NotWireless: "not wireless", IBSS: "IBSS", MeshPoint: "802.11s mesh point", unix.NL80211_IFTYPE_STATION: "station", AccessPoint: "access point"}
 	return cmp.Or(names[m], fmt.Sprint("wireless mode ", uint32(m)))
 }
 

@@ -54,6 +54,8 @@ type recorder struct {
 	refuses    bool // every route
 	cannotSend bool
 	onProbe    func()
+	kernel     *fib.Table // has the routes and the detours
+	lease      fib.Lease
 	lastSent   bypass.Message
 }
 
@@ -79,6 +81,15 @@ func (h *recorder) SetRoutes(routes []fib.Override) (answers []node.Input) {
 		}
 		return answers
 	}
+	for _, prefix := range h.kernel.Overridden(fib.Detour) {
+		h.kernel.EndOverride(fib.Detour, prefix)
+	}
+	for _, o := range routes {
+		if o.Kind == fib.Detour {
+			o.Holds = false
+			h.kernel.SetOverride(o)
+		}
+	}
 	set(h, "routes", routes, func(o fib.Override) string { return fmt.Sprint(o.Kind, " to ", numberOf(o.Prefix.Addr())) })
 	return nil
 }
@@ -91,13 +102,18 @@ func (h *recorder) Settle(p node.Packets) []node.Input {
 		h.note("drop %d: %v", d.Data[len(d.Data)-1], d.Reason)
 	}
 	if h.cannotSend && len(p.Releases) > 0 {
-		return []node.Input{node.Unsent{Released: len(p.Releases)}}
+		return []node.Input{node.Unsent{Released: []netip.Addr{p.Releases[0].Destination}}}
 	}
 	return nil
 }
 
 func (h *recorder) SetFilter(f fib.Filter) {
-	set(h, "hold", f.Hold, func(r fib.Range) string { return fmt.Sprint(numberOf(r.First)) })
+	held := slices.Clone(f.Destinations)
+	for _, s := range f.Selectors {
+		held = append(held, s.Destination)
+	}
+	set(h, "hold", slices.Compact(held), func(a netip.Addr) string { return fmt.Sprint(numberOf(a)) })
+	h.lease = f.Lease
 }
 
 func (h *recorder) Send(messages node.Messages) {
@@ -110,7 +126,7 @@ func (h *recorder) Send(messages node.Messages) {
 func (h *recorder) Publish(news node.News) {
 	for _, e := range news.Bus {
 		if l, isLink := e.(plugin.Link); isLink {
-			h.note("tell routing %d is %v", l.MAC[5], l.State)
+			h.note("tell routing %d is %v%s", l.MAC[5], l.State, map[bool]string{true: ", but is ridden out"}[l.RideOut])
 		}
 	}
 	for _, r := range news.Refusals {
@@ -131,14 +147,17 @@ func (h *recorder) Probe(probes []monitor.Probe) {
 	}
 }
 
-func (h *recorder) Ask(q node.Queries) []node.Input {
+func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
+	for _, question := range q.Routes {
+		answers = append(answers, node.Answer{Selector: question.Selector, Route: h.kernel.Lookup(question.Destination, mesh.Hop{}).Route})
+	}
 	for _, s := range q.Sent {
 		h.note("ask what was sent to %d", s.Link.MAC[5])
 	}
 	if q.Usage {
-		return []node.Input{node.Usage{}}
+		answers = append(answers, node.Usage{{Selector: fib.Selector{Destination: address(far), Source: address(1)}, Via: mesh.Hop{Address: address(left)}}})
 	}
-	return nil
+	return answers
 }
 
 func (h *recorder) SetDistrusted([]int) {}
@@ -158,7 +177,7 @@ func newRig(t *testing.T, change func(*node.Profile)) *rig {
 		Multipath: multipath.Off, LFN: veto.Timeout(100 * ms), Origin: epoch,
 	}
 	change(&p)
-	r := &rig{Node: node.New(epoch, p, history.New()), recorder: &recorder{has: map[string]string{}}, t: t, now: epoch}
+	r := &rig{Node: node.New(epoch, p, history.New()), recorder: &recorder{has: map[string]string{}, kernel: fib.New()}, t: t, now: epoch}
 	r.executor.Host = r.recorder
 	r.turn(
 		node.Routes{{Prefix: fib.Host(address(1)), Kind: fib.Own}, route(far, left)},
@@ -171,12 +190,24 @@ func newRig(t *testing.T, change func(*node.Profile)) *rig {
 
 func plain(*node.Profile) {}
 
-// turn hands over one batch.
+// turn hands over one batch, and goes on while the host's answers call for another step.
 func (r *rig) turn(inputs ...node.Input) {
-	for _, in := range inputs {
-		r.Handle(r.now, in)
+	for _, input := range inputs {
+		switch in := input.(type) {
+		case node.Routes:
+			r.kernel.SetRoutes(in)
+		case node.RouteAdded:
+			r.kernel.Replace(in.Route)
+		case node.RouteDeleted:
+			r.kernel.Delete(fib.Route(in))
+		}
+		r.Handle(r.now, input)
 	}
-	r.executor.Turn(r.Node, func() time.Time { return r.now })
+	for range 4 {
+		if out := r.executor.Turn(r.Node, func() time.Time { return r.now }); len(out.Queries.Routes) == 0 {
+			break
+		}
+	}
 	if s := r.Stats(); s.Taken != s.Released+s.Dropped+uint64(s.Held) {
 		r.t.Fatalf("the accounts do not balance: %+v", s)
 	}

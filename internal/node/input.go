@@ -87,8 +87,10 @@ type (
 
 // What the host answers to an Output.
 type (
-	// Usage has the tracked destinations that were lately sent packets.
-	Usage []netip.Addr
+	// Usage has the flows that have lately left by a mesh interface, the longest ago first. Their hops have no interface.
+	Usage []fib.Traffic
+	// Answer is the kernel's, to a question about a flow's route.
+	Answer fib.Answer
 	// FlowBytes has the bytes of each TCP flow that has lately left, since it was first seen.
 	FlowBytes map[mesh.Flow]uint64
 	// SentPackets answers a SentQuery.
@@ -104,7 +106,11 @@ type (
 	// RouteRefused is an override that the kernel would not have.
 	RouteRefused fib.Override
 	// Unsent counts the packets that could not be sent after all.
-	Unsent struct{ Released, Balanced int }
+	Unsent struct {
+		Released   []netip.Addr // their destinations
+		MeshFrames int
+		Balanced   int
+	}
 	// Probed says that the probes have left, and so shows how long the host took to get to them.
 	Probed struct{}
 )
@@ -138,6 +144,7 @@ func (Authenticated) isInput()  {}
 func (SetLFN) isInput()         {}
 func (Handoff) isInput()        {}
 func (Stop) isInput()           {}
+func (Answer) isInput()         {}
 func (Usage) isInput()          {}
 func (FlowBytes) isInput()      {}
 func (SentPackets) isInput()    {}

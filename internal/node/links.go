@@ -60,6 +60,19 @@ func (n *Node) carrierChanged(now time.Time, c Carrier) {
 	}
 }
 
+// want has a down link probed, since packets wait for it. They do not reach the kernel's neighbour table, which
+// would thus never find out that the address has moved to another radio. So it is made to look, as a packet would make it.
+func (n *Node) want(now time.Time, hop mesh.Hop) {
+	n.links.Wanted(now, hop)
+	n.stepAt = now.Add(monitor.Settle)
+	if now.Equal(n.lookedUp) || now.Sub(n.lookedUp) >= time.Second {
+		n.lookedUp = now
+		if !slices.Contains(n.out.Queries.Resolve, hop) {
+			n.out.Queries.Resolve = append(n.out.Queries.Resolve, hop)
+		}
+	}
+}
+
 // stepLinks runs the monitor, and tells the other cores of its verdicts.
 func (n *Node) stepLinks(now time.Time) monitor.Work {
 	if deadline.Due(n.linksDue, now) {

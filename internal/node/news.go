@@ -27,7 +27,7 @@ func (n *Node) report(e control.Event) { n.out.News.Reports = append(n.out.News.
 
 func (n *Node) reportLinks(now time.Time, work monitor.Work) {
 	for _, e := range work.Events {
-		n.out.News.Bus = append(n.out.News.Bus, busLink(now, e))
+		n.out.News.Bus = append(n.out.News.Bus, n.advise(now, e))
 		if e.Verdict != veto.Unchanged || e.Forgotten {
 			n.history.Link(now, e, n.describeLink(e.Link))
 		}

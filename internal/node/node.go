@@ -39,7 +39,11 @@ type Node struct {
 	knowsRoutes bool
 	doubts      map[monitor.Key]time.Time // that await their link's verdict
 	lastProbed  map[monitor.Key]time.Time // of each link that is not up
+	lookedUp    time.Time                 // when the kernel was last made to look up the hops that packets wait for
+	rides       []*ride
+	seeks       []seek
 	usage       usage
+	lease       lease
 	meter       meter
 	stopping    bool
 
@@ -58,7 +62,7 @@ type Node struct {
 // New returns a node that knows no links and no routes. It writes to the history, which may outlive it.
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
-		profile: p, history: h, table: fib.New(), stepAt: now,
+		profile: p, history: h, table: fib.NewAsking(), stepAt: now,
 		running: map[int]bool{}, doubts: map[monitor.Key]time.Time{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = monitor.New(p.LFN, n.table.IsNextHop)
@@ -70,11 +74,15 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	if p.HoldWithdrawn {
 		n.bypasses.HoldWithdrawn()
 	}
+	n.links.SpareIdleLinks()
 	if p.Multipath.Detours() {
 		n.links.SetHeadStart(headStart)
 	}
 	for _, iface := range p.Interfaces {
 		n.links.SetHelloInterval(iface.Index, p.HelloInterval)
+		if iface.LFN != nil {
+			n.links.SetInterfaceLFN(iface.Index, *iface.LFN)
+		}
 		if p.Layer == MeshPoint {
 			n.addMeshPoint(iface.Index)
 		}
@@ -88,7 +96,7 @@ func (n *Node) Handle(now time.Time, input Input) {
 	case Feedback:
 		n.feedback(feedback.Event(in))
 	case Queued:
-		n.salvage.Take(now, salvage.Packet(in))
+		n.takeQueued(now, salvage.Packet(in))
 	case FlowPacket:
 		n.balancer.Take(now, balance.Packet(in))
 	case Routes:
@@ -102,7 +110,7 @@ func (n *Node) Handle(now time.Time, input Input) {
 	case Carrier:
 		n.carrierChanged(now, in)
 	case BypassMessage:
-		n.bypasses.Receive(now, in.From, in.Message, in.Forwards)
+		n.takeBypassMessage(now, in)
 	case BalanceFrame:
 		if n.profile.Multipath == multipath.Balance {
 			n.balancer.Receive(now, in.From, in.Data)
@@ -123,6 +131,8 @@ func (n *Node) Handle(now time.Time, input Input) {
 		n.stopping = true
 	case Usage:
 		n.takeUsage(now, in)
+	case Answer:
+		n.table.Answered(now, fib.Answer(in))
 	case FlowBytes:
 		n.takeFlowBytes(now, in)
 	case SentPackets:
@@ -132,7 +142,8 @@ func (n *Node) Handle(now time.Time, input Input) {
 	case RouteRefused:
 		n.routeRefused(now, fib.Override(in))
 	case Unsent:
-		n.unsent.released += uint64(in.Released)
+		n.unsent.released += uint64(len(in.Released) + in.MeshFrames)
+		n.history.Unsent(now, in.Released)
 		n.unsent.balanced += uint64(in.Balanced)
 	case Probed:
 		n.links.Stalled(now, now.Sub(n.lastStep))
@@ -166,15 +177,19 @@ func (n *Node) runCores(now time.Time) {
 	n.stepMeshPoints(now, links.Events)
 	n.takeBalancing(now, n.balancer.Step(now))
 	detours := n.paths.Step(now)
+	n.answerSeeks(now)
 	bypasses := n.bypasses.Step(now)
 	held := n.salvage.Step(now)
 
 	n.out.Messages.Bypass = bypasses.Sends
-	n.takeSalvage(now, held)
+	holdsChanged := n.takeSalvage(now, held)
 	n.stateOverrides()
 	n.pollUsage(now)
+	n.renewLease(now, holdsChanged)
+	n.out.Queries.Routes = n.table.Questions(now)
 	n.pollFlowBytes(now)
 	n.reportLinks(now, links)
+	n.followRides(now)
 	n.reportWays(now, detours, bypasses.Begun)
 	n.reportPackets(now, held)
 }
@@ -192,25 +207,30 @@ func (n *Node) flush(now time.Time) {
 	}
 }
 
-func (n *Node) takeSalvage(now time.Time, work salvage.Work) {
+func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool) {
+	for i, r := range work.Releases {
+		work.Releases[i].Way.MAC = n.links.KeyOf(r.Way.Via).MAC
+	}
+	if len(work.Releases) > 0 {
+		n.links.Active(now, work.Releases[len(work.Releases)-1].Way.Via)
+	}
 	n.out.Packets.Releases, n.out.Packets.Drops = work.Releases, work.Drops
 	n.out.Packets.Loans, n.out.News.Loans = work.Loans, work.Loans
-	if work.HoldChanged {
-		n.state.Filter.Hold, n.restate = work.Hold, true
-	}
-	for _, q := range work.Drained {
-		n.markActive(now, q.Destination)
-	}
 	for _, hop := range work.Wanted {
-		n.links.Wanted(now, hop)
-		n.stepAt = now.Add(monitor.Settle)
+		n.want(now, hop)
 	}
+	if work.HoldChanged {
+		n.state.Filter.Unrouted = work.Hold
+	}
+	holdsChanged = work.HoldChanged || !work.Holds.Equal(n.state.Filter.Holds)
+	n.state.Filter.Holds, n.restate = work.Holds, n.restate || holdsChanged
+	return holdsChanged
 }
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
 	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(),
-		n.nextUsagePoll(), n.usage.sampleEnds, n.meter.next)
+		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.meter.next)
 	for _, m := range n.meshPoints {
 		at = deadline.Earliest(at, m.Deadline())
 	}

@@ -58,7 +58,7 @@ func detouring(t *testing.T) *rig {
 func TestADetourIsThereBeforeItsPacketsAndGoneBeforeThoseThatGoBack(t *testing.T) {
 	r := detouring(t)
 	r.turn(r.failed(left, packet(1)))
-	r.want("routes [detour to 9]", "release 1", "tell routing 2 is suspect", "listen [2]")
+	r.want("routes [detour to 9]", "hold [9]", "tell routing 2 is suspect", "listen [2]", "release 1", "hold []")
 	r.turn(r.acked(left))
 	r.wait(multipath.Linger)
 	r.want("tell routing 2 is up", "listen []", "hold [9]")
@@ -101,7 +101,7 @@ func TestABypassIsThereBeforeNeighboursHearOfIt(t *testing.T) {
 	r.turn(node.BypassMessage{From: link(left), Message: m, Forwards: true})
 	m.Kind, m.Via, m.Depth, m.Sequence, m.Lifetime = bypass.Found, address(right), 2, 1, bypass.Lifetime
 	r.turn(node.BypassMessage{From: link(right), Message: m})
-	r.want("tell neighbours seek", "routes [bypass to 9]", "tell neighbours found")
+	r.want("tell neighbours seek", "routes [bypass to 9]", "hold [9]", "tell neighbours found", "hold []")
 }
 
 func TestALostBypassStandsUntilItsPacketsAreHeld(t *testing.T) {
@@ -118,7 +118,7 @@ func TestAWithdrawnRouteIsHeldFor(t *testing.T) {
 	r.effects = nil
 	r.turn(node.RouteDeleted(route(far, left)))
 	r.turn(node.RouteAdded{Route: route(far, right)})
-	r.want("routes [placeholder route to 9]", "release 1", "hold []", "routes []")
+	r.want("routes [placeholder route to 9]", "routes []", "release 1", "hold []")
 }
 
 func TestTheLogOfSentPacketsIsReadOnceTheHoldIsInForce(t *testing.T) {

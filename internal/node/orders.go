@@ -55,7 +55,7 @@ func (n *Node) claim(o plugin.Claim) error {
 	if o.Packets {
 		return n.salvage.ClaimPackets(o.Prefix)
 	}
-	defer n.track()
+	defer n.findUndrawnClaims()
 	return n.salvage.Claim(o.Prefix)
 }
 
@@ -65,7 +65,7 @@ func (n *Node) unclaim(o plugin.Unclaim) {
 		return
 	}
 	n.salvage.Unclaim(o.Prefix)
-	n.track()
+	n.findUndrawnClaims()
 }
 
 // checkInterfaces refuses an order that leads out of the mesh, where no link is watched.

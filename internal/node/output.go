@@ -73,6 +73,7 @@ type News struct {
 	Refusals []Refusal
 	Reports  []control.Event // for watchers and the log
 	Carriers []Carrier
+	Undrawn  bool // a claimed prefix has no route that draws its packets into the mesh
 	Uplink   bool // the default route now leads out of the mesh
 }
 
@@ -84,6 +85,7 @@ type Refusal struct {
 
 // Queries ask the host for what it does not report by itself. Its answers are inputs.
 type Queries struct {
+	Routes    []fib.Question
 	Resolve   []mesh.Hop // the kernel is to find their hardware addresses
 	Sent      []SentQuery
 	Mesh      []MeshQuery

@@ -34,6 +34,7 @@ const (
 type Interface struct {
 	Index int
 	Name  string
+	LFN   *veto.Timeout // its own, if it has one
 }
 
 // Profile is what a node does. It is worked out once, from the settings and from what the

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -10,32 +11,49 @@ import (
 
 func (n *Node) addRoute(now time.Time, r fib.Route, replaces bool) {
 	if replaces {
-		old := n.table.RouteTo(r.Prefix)
+		old := n.table.RouteIn(r.Scope, r.Prefix)
 		n.table.Replace(r)
 		n.bypasses.Changed(now, old)
 	} else {
 		n.table.Add(r)
 	}
+	n.rerouted(now, r.Prefix)
 	if hop, ok := r.NextHop(); ok {
 		n.links.Routed(now, hop)
 	}
 }
 
+// deleteRoute also serves a route that the copy of the tables had no room for.
 func (n *Node) deleteRoute(now time.Time, r fib.Route) {
-	old := n.table.RouteTo(r.Prefix)
 	n.table.Delete(r)
-	n.bypasses.Changed(now, old)
+	n.bypasses.Changed(now, r)
+	n.rerouted(now, r.Prefix)
+}
+
+func (n *Node) rerouted(now time.Time, prefix netip.Prefix) {
+	n.table.Rerouted(now, prefix)
+	if !prefix.IsSingleIP() {
+		n.findUndrawnClaims()
+	}
 }
 
 func (n *Node) setRoutes(now time.Time, routes []fib.Route) {
-	old := n.table.MeshRoutes()
-	n.table.SetRoutes(nil)
+	var old []fib.Route
+	// Past the limit, a route may be missing from the list and yet be there.
+	if n.profile.HoldWithdrawn && len(routes) <= fib.MaxListed {
+		old = n.table.MeshRoutes()
+	}
+	n.table.SetRoutes(routes)
 	for _, r := range routes {
-		n.addRoute(now, r, false)
+		if hop, ok := r.NextHop(); ok {
+			n.links.Routed(now, hop)
+		}
 	}
 	for _, r := range old {
 		n.bypasses.Changed(now, r)
 	}
+	n.rerouted(now, fib.DefaultIPv4)
+	n.rerouted(now, fib.DefaultIPv6)
 	n.knowsRoutes = true
 }
 
@@ -53,7 +71,8 @@ func (n *Node) routeRefused(now time.Time, o fib.Override) {
 // stateOverrides puts what the planner and the finder of bypasses have decided into the state.
 func (n *Node) stateOverrides() {
 	routes, duplicates := n.table.Overrides(), n.paths.Duplicates()
-	if !slices.Equal(routes, n.state.Routes) || !slices.Equal(duplicates, n.state.Filter.Duplicates) {
-		n.state.Routes, n.state.Filter.Duplicates, n.restate = routes, duplicates, true
+	filter, diversions := &n.state.Filter, n.table.Diversions()
+	if !slices.Equal(routes, n.state.Routes) || !slices.Equal(duplicates, filter.Duplicates) || !slices.Equal(diversions, filter.Diversions) {
+		n.state.Routes, filter.Duplicates, filter.Diversions, n.restate = routes, duplicates, diversions, true
 	}
 }

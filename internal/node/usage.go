@@ -1,11 +1,17 @@
 package node
 
 import (
+	"math"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/salvage"
 )
 
 const (
@@ -18,7 +24,7 @@ const (
 	sampleFor = 25 * time.Millisecond
 )
 
-// usage is the state of the polls that ask the filter which destinations have had packets.
+// usage is the state of the polls that ask the filter which flows have had packets.
 type usage struct {
 	polled, sampleEnds time.Time
 	sawTraffic         bool
@@ -31,7 +37,7 @@ func (n *Node) nextUsagePoll() time.Time {
 		return time.Time{}
 	case n.usage.polled.IsZero():
 		return n.profile.Origin
-	case n.table.HasNextHops() || n.usage.sawTraffic:
+	case n.table.HasNextHops() || n.usage.sawTraffic || !n.state.Filter.IsEmpty():
 		interval = usageInterval
 	}
 	return deadline.NextSince(n.profile.Origin, n.usage.polled, interval)
@@ -47,26 +53,60 @@ func (n *Node) pollUsage(now time.Time) {
 	}
 }
 
-func (n *Node) takeUsage(now time.Time, destinations []netip.Addr) {
+func (n *Node) takeUsage(now time.Time, flows Usage) {
+	flows = slices.DeleteFunc(flows, func(f fib.Traffic) bool {
+		return !f.Destination.IsGlobalUnicast() && !f.Destination.IsLinkLocalUnicast()
+	})
+	for i, f := range flows {
+		flows[i].Via = n.findHop(f)
+	}
+	n.table.SetTraffic(flows)
+	var destinations []netip.Addr
+	asked := 0
+	for _, f := range n.table.Traffic() {
+		destinations = append(destinations, f.Destination)
+		if n.links.KeyOf(f.Via) == (monitor.Key{}) && asked < salvage.MaxDestinations {
+			asked++
+			n.table.Ask(now, fib.Question{Selector: f.Selector}, math.MaxInt64)
+		}
+		n.links.Active(now, f.Via)
+	}
 	used := n.salvage.Census(destinations)
 	n.paths.SetUsed(used)
-	for _, destination := range used {
-		n.markActive(now, destination)
-	}
 	n.usage.sawTraffic = len(used) > 0
 	if n.usage.sawTraffic {
 		n.usage.sampleEnds = now.Add(sampleFor)
 		n.out.News.Bus = append(n.out.News.Bus, plugin.Used{Destinations: used})
 	}
-	n.state.Filter.FastPath = false
-	n.track()
+	n.state.Filter.FastPath, n.restate = false, true
+	n.findUndrawnClaims()
+	n.out.News.Undrawn = len(n.state.Filter.Early) > 0
 }
 
-// track has the filter note the use of every destination that leads into the mesh.
-func (n *Node) track() { n.state.Filter.Tracked, n.restate = n.salvage.Reach(), true }
+// findHop adds the interface to a flow's next hop. Where the links do not say which it is, it
+// returns the destination, as the filter does for a next hop that it cannot name. The kernel is then asked.
+func (n *Node) findHop(f fib.Traffic) mesh.Hop {
+	var found []mesh.Hop
+	for _, iface := range n.profile.Interfaces {
+		if hop := (mesh.Hop{Interface: iface.Index, Address: f.Via.Address}); n.links.KeyOf(hop) != (monitor.Key{}) {
+			found = append(found, hop)
+		}
+	}
+	if len(found) != 1 {
+		return mesh.Hop{Address: f.Destination}
+	}
+	return found[0]
+}
 
-func (n *Node) markActive(now time.Time, destination netip.Addr) {
-	if hop, ok := n.salvage.NextHop(destination); ok {
-		n.links.Active(now, hop)
+// findUndrawnClaims names the claimed prefixes that no route draws into the mesh. Their packets would never come past routing.
+func (n *Node) findUndrawnClaims() {
+	var undrawn []netip.Prefix
+	for _, claim := range n.salvage.Claims() {
+		if r := n.table.Covering(fib.Scope{}, claim); !r.Prefix.IsValid() || r.Kind == fib.Reject || (r.Kind != fib.Mesh && r.Prefix != claim) {
+			undrawn = append(undrawn, claim)
+		}
+	}
+	if early := fib.Cover(undrawn); !slices.Equal(early, n.state.Filter.Early) {
+		n.state.Filter.Early, n.restate = early, true
 	}
 }

@@ -19,7 +19,7 @@ enum attribute {
 	REASON = 11, HOP = 13, ENTRY, ID = 16, DATA
 };
 
-enum { FLAGS = ULFRA_TRANSIT | ULFRA_ENDED | ULFRA_MARGINAL | ULFRA_PACKETS | ULFRA_IDLE | ULFRA_FAILED };
+enum { FLAGS = ULFRA_TRANSIT | ULFRA_ENDED | ULFRA_MARGINAL | ULFRA_PACKETS | ULFRA_IDLE | ULFRA_FAILED | ULFRA_RIDE_OUT };
 
 /* A message that has outgrown its bytes has a larger size than they. */
 struct writer {

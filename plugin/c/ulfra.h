@@ -29,7 +29,7 @@ enum ulfra_state { ULFRA_UP = 1, ULFRA_SUSPECT, ULFRA_DOWN, ULFRA_FORGOTTEN };
 /* A flag's bit is the number of its attribute. */
 enum ulfra_flag {
 	ULFRA_TRANSIT = 1 << 9, ULFRA_ENDED = 1 << 10, ULFRA_MARGINAL = 1 << 12,
-	ULFRA_PACKETS = 1 << 15, ULFRA_IDLE = 1 << 18, ULFRA_FAILED = 1 << 19
+	ULFRA_PACKETS = 1 << 15, ULFRA_IDLE = 1 << 18, ULFRA_FAILED = 1 << 19, ULFRA_RIDE_OUT = 1 << 21
 };
 
 struct ulfra_address {

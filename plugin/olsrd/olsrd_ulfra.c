@@ -73,7 +73,7 @@ static void serve(void *context __attribute__((unused)))
 	static struct ulfra_message event;
 	static bool refused;
 	while (ulfra_next(&bus, &event) > 0) {
-		if (event.type == ULFRA_LINK && event.state == ULFRA_DOWN) {
+		if (event.type == ULFRA_LINK && event.state == ULFRA_DOWN && !(event.flags & ULFRA_RIDE_OUT)) {
 			expire(&event);
 		} else if (event.type == ULFRA_REFUSAL && !refused) {
 			refused = true;

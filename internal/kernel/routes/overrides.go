@@ -2,21 +2,14 @@ package routes
 
 import (
 	"errors"
-	"fmt"
 	"math"
+	"net/netip"
 	"slices"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/ulfra/ulfra/internal/fib"
-)
-
-// Bypasses are routes in a table of their own, which only packets with BypassMark can
-// reach. Our nftables rules stop marking them by themselves, so a bypass cannot outlive its time.
-const (
-	BypassTable    = 654
-	BypassMark     = 0x02000000
-	bypassPriority = 654 // of the rule
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 const (
@@ -29,6 +22,7 @@ const (
 type Overrides struct {
 	handle  handle
 	written []fib.Override
+	rules   []policy
 }
 
 // OpenOverrides changes nothing yet.
@@ -44,30 +38,8 @@ func (w *Overrides) Close() error {
 }
 
 func sweepOverrides() error {
-	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
-		_ = netlink.RuleDel(bypassRule(family)) // there may be none
-	}
+	sweepRules()
 	return sweep(DetourProtocol, NeighbourProtocol, BypassProtocol)
-}
-
-func bypassRule(family int) *netlink.Rule {
-	rule := netlink.NewRule()
-	rule.Family, rule.Priority, rule.Table, rule.Mark, rule.Mask = family, bypassPriority, BypassTable, BypassMark, new(uint32(BypassMark))
-	return rule
-}
-
-// IsBypassRule reports whether a routing rule is ours.
-func IsBypassRule(r netlink.Rule) bool {
-	return r.Priority == bypassPriority && r.Table == BypassTable && r.Mark == BypassMark
-}
-
-// EnableBypasses adds the rules that lead to their table.
-func (w *Overrides) EnableBypasses() error {
-	if err := w.handle.RuleAdd(bypassRule(netlink.FAMILY_V4)); err != nil {
-		return fmt.Errorf("cannot add a routing rule: %w", err)
-	}
-	_ = w.handle.RuleAdd(bypassRule(netlink.FAMILY_V6)) // the kernel may have no IPv6
-	return nil
 }
 
 // identify returns what names an override's route to the kernel.
@@ -78,7 +50,12 @@ func identify(o fib.Override) *netlink.Route {
 	case fib.Detour:
 		return newRoute(DetourProtocol, o.Prefix, int(o.Metric))
 	case fib.Withdrawn:
-		return newRoute(BypassProtocol, o.Prefix, placeholderMetric)
+		route := newRoute(BypassProtocol, o.Prefix, placeholderMetric)
+		route.Table = placeholderTable
+		if o.Rejected {
+			route.Table = int(o.Gone.Scope.Table)
+		}
+		return route
 	default:
 		route := newRoute(BypassProtocol, o.Prefix, routeMetric)
 		route.Table = BypassTable
@@ -87,7 +64,7 @@ func identify(o fib.Override) *netlink.Route {
 }
 
 func sameRoute(a, b fib.Override) bool {
-	return a.SameAs(b) && a.Via == b.Via && a.Metric == b.Metric && a.Source == b.Source
+	return a.SameAs(b) && a.Via == b.Via && a.Metric == b.Metric && a.Source == b.Source && a.Rejected == b.Rejected
 }
 
 // Add writes the wanted routes that the kernel lacks, and passes each that it will not have to refused.
@@ -106,6 +83,9 @@ func (w *Overrides) Add(wanted []fib.Override, refused func(fib.Override, error)
 				w.written, i = slices.Delete(w.written, i, i+1), -1
 			}
 		}
+		if o.Kind == fib.Withdrawn {
+			_ = w.need(placeholderRule) // on a kernel with no rules, such packets are refused as they would be without us
+		}
 		switch err := write(describe(o)); {
 		case err != nil:
 			refused(o, err)
@@ -120,7 +100,7 @@ func (w *Overrides) Add(wanted []fib.Override, refused func(fib.Override, error)
 func describe(o fib.Override) *netlink.Route {
 	route := identify(o)
 	route.LinkIndex, route.Src = o.Via.Interface, o.Source.AsSlice()
-	if o.Kind == fib.Detour || o.Kind == fib.Bypass {
+	if o.Kind != fib.NeighbourRoute {
 		return through(route, o.Prefix.Addr().Is4(), o.Via)
 	}
 	return route
@@ -141,4 +121,29 @@ func (w *Overrides) Prune(wanted []fib.Override) (failures error) {
 
 func (w *Overrides) delete(o fib.Override) error {
 	return ignoreGone(w.handle.RouteDel(anyScope(identify(o))))
+}
+
+// Mend writes again the rules and routes that someone has removed, and reports whether there were any.
+func (w *Overrides) Mend() (mended bool) {
+	for _, p := range w.rules {
+		wasMissing, _ := w.addRule(p) // it is tried again next time
+		mended = mended || wasMissing
+	}
+	for _, o := range w.written {
+		mended = w.handle.RouteAdd(describe(o)) == nil || mended
+	}
+	return mended
+}
+
+// Force has the copies that send gives ForcedMark take a hop, whatever the kernel's own routes say.
+func (w *Overrides) Force(destination netip.Addr, via mesh.Hop, send func() error) error {
+	route := newRoute(BypassProtocol, fib.Host(destination), routeMetric)
+	route.Table, route.LinkIndex = forcedTable, via.Interface
+	if via.Address != destination {
+		through(route, destination.Is4(), via)
+	}
+	if err := errors.Join(w.need(forcedRule), w.handle.RouteReplace(route)); err != nil {
+		return err
+	}
+	return errors.Join(send(), w.handle.RouteDel(route))
 }

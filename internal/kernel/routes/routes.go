@@ -121,28 +121,26 @@ func (r *Writer) Attract(prefix netip.Prefix, iface, rank int) error {
 // Sweep removes all our routes and rules, whichever run of the daemon wrote them.
 func Sweep() error { return errors.Join(sweepOverrides(), sweep(AODVProtocol)) }
 
-func sweep(protocols ...netlink.RouteProtocol) (err error) {
+func sweep(protocols ...uint8) error {
+	reader, err := OpenReader()
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
 	const attempts = 5 // a dump is interrupted if the table changes meanwhile
 	for range attempts {
-		// A whole netlink.Route is large, and there may be thousands.
-		type found struct {
-			destination   netip.Prefix
-			protocol      netlink.RouteProtocol
-			metric, table int
-		}
-		var routes []found
-		err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
-			if slices.Contains(protocols, r.Protocol) && r.Dst != nil {
-				routes = append(routes, found{Destination(r), r.Protocol, r.Priority, r.Table})
+		var ours []Entry
+		err = reader.Dump(func(e Entry) {
+			if slices.Contains(protocols, e.Protocol) {
+				ours = append(ours, e)
 			}
-			return true
 		})
-		for _, f := range routes {
-			route := anyScope(newRoute(f.protocol, f.destination, f.metric))
-			route.Table = f.table
+		for _, e := range ours {
+			route := anyScope(newRoute(netlink.RouteProtocol(e.Protocol), e.Prefix, int(e.Metric)))
+			route.Table = int(e.Table)
 			err = errors.Join(err, ignoreGone(netlink.RouteDel(route)))
 		}
-		if !errors.Is(err, netlink.ErrDumpInterrupted) {
+		if !errors.Is(err, ErrInterrupted) {
 			break
 		}
 	}
@@ -150,16 +148,6 @@ func sweep(protocols ...netlink.RouteProtocol) (err error) {
 		return fmt.Errorf("cannot remove our routes: %w", err)
 	}
 	return nil
-}
-
-// Destination returns the prefix of a route that has one.
-func Destination(r netlink.Route) netip.Prefix {
-	bits, _ := r.Dst.Mask.Size()
-	address, _ := netip.AddrFromSlice(r.Dst.IP)
-	if r.Family == netlink.FAMILY_V4 {
-		address = address.Unmap()
-	}
-	return netip.PrefixFrom(address, bits).Masked()
 }
 
 func ignoreGone(err error) error {

@@ -3,7 +3,6 @@ package sim
 import (
 	"maps"
 	"net"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -16,14 +15,10 @@ import (
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
-	"github.com/ulfra/ulfra/salvage"
 )
 
 // radio is the index of each host's one interface.
 const radio = 1
-
-// usedFor is how long the kernel remembers that a destination has had a packet.
-const usedFor = 2 * time.Second
 
 // host is one machine: the node, and a node.Host that models the kernel and the device under it.
 type host struct {
@@ -63,7 +58,7 @@ func newHost(w *world, number int) *host {
 	}
 	h := &host{world: w, number: number, node: node.New(epoch, profile, history.New()), stack: newStack()}
 	h.executor.Host, h.loop = h, loop{host: h, turn: h.turn}
-	h.deliver(node.Routes{{Prefix: fib.Host(scene.Address(number)), Kind: fib.Own}})
+	h.deliver(node.Routes{{Prefix: fib.Host(scene.Address(number)), Kind: fib.Own}, subnet})
 	h.deliver(node.Carrier{Interface: radio, Running: true})
 	h.openDevice()
 	h.routing = slowRouting{}
@@ -81,7 +76,7 @@ func (h *host) SetRoutes(overrides []fib.Override) []node.Input {
 
 // SetFilter implements node.Host.
 func (h *host) SetFilter(f fib.Filter) {
-	f.Hold = append(h.filter.Hold[:0], f.Hold...) // the node goes on changing its own
+	f.Unrouted = append(h.filter.Unrouted[:0], f.Unrouted...) // the node goes on changing its own
 	h.filter = f
 }
 
@@ -97,11 +92,7 @@ func (h *host) Settle(p node.Packets) []node.Input {
 		h.dequeue(id)
 	}
 	for _, r := range p.Releases {
-		if r.Original.Queued {
-			h.dequeue(r.Original.QueueID)()
-		} else {
-			h.forward(medium.Nobody, r.Destination, r.Data)
-		}
+		h.release(r)
 	}
 	for _, d := range p.Drops {
 		if d.Original.Queued {
@@ -149,6 +140,9 @@ func (h *host) linkDeclaredDown(neighbour int, suspectFor time.Duration) {
 
 // Ask implements node.Host.
 func (h *host) Ask(q node.Queries) (answers []node.Input) {
+	for _, question := range q.Routes {
+		answers = append(answers, node.Answer{Selector: question.Selector, Route: h.lookup(question.Selector)})
+	}
 	for _, hop := range q.Resolve {
 		h.resolve(scene.NodeAt(hop.Address))
 	}
@@ -158,21 +152,10 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 		}
 	}
 	if q.Usage {
-		maps.DeleteFunc(h.used, func(_ netip.Addr, at time.Duration) bool { return h.now-at > usedFor })
-		answers = append(answers, node.Usage(slices.SortedFunc(maps.Keys(h.used), netip.Addr.Compare)))
+		answers = append(answers, h.usage())
 	}
 	if q.FlowBytes {
 		answers = append(answers, maps.Clone(h.flowBytes))
 	}
 	return answers
-}
-
-// held gives the node a packet that the filter has stopped.
-func (h *host) held(from int, packet []byte, resume func()) {
-	origin := salvage.Transit
-	if from == medium.Nobody {
-		origin = salvage.Local
-	}
-	h.result.Queued++
-	h.deliver(node.Queued{Data: packet, Origin: origin, Interface: radio, Original: salvage.Original{Queued: true, QueueID: h.enqueue(resume)}})
 }

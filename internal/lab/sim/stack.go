@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"net/netip"
@@ -41,7 +40,7 @@ type stack struct {
 	routes    map[netip.Addr]fib.Route
 	overrides []fib.Override
 	filter    fib.Filter
-	used      map[netip.Addr]time.Duration // when each last had a packet
+	used      map[fib.Traffic]time.Duration // when each last had a packet
 	flowBytes node.FlowBytes
 	resolved  map[int]bool
 	queue     map[uint32]func() // what lets each queued packet go on
@@ -50,7 +49,7 @@ type stack struct {
 
 func newStack() stack {
 	return stack{
-		routes: map[netip.Addr]fib.Route{}, used: map[netip.Addr]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
+		routes: map[netip.Addr]fib.Route{}, used: map[fib.Traffic]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
 	}
 }
 
@@ -81,20 +80,6 @@ func (h *host) deleteRoute(to netip.Addr) {
 		delete(h.routes, to)
 		h.deliver(node.RouteDeleted(old))
 	}
-}
-
-// nextHop takes a bypass before a detour, and that before the route.
-func (h *host) nextHop(to netip.Addr) (via netip.Addr) {
-	for _, o := range h.overrides {
-		switch {
-		case o.Prefix.Addr() != to:
-		case o.Kind == fib.Bypass && h.clock().Before(o.Until):
-			return o.Via.Address
-		case o.Kind == fib.Detour:
-			via = o.Via.Address
-		}
-	}
-	return cmp.Or(via, h.routes[to].Gateway)
 }
 
 const (
@@ -137,28 +122,9 @@ func (h *host) originate(index int, f scene.Flow, number int) {
 	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(scene.Address(f.To), uint16(firstPort+index))
 	payload := judge.Payload(number, h.now, f.Size)
 	if h.scheme.Segments {
-		h.output(medium.Nobody, to.Addr(), ippacket.NewTCP(from, to, uint32(number*f.Size), payload))
+		h.output(medium.Nobody, ippacket.NewTCP(from, to, uint32(number*f.Size), payload))
 	} else {
-		h.output(medium.Nobody, to.Addr(), ippacket.NewUDP(from, to, 64, payload))
-	}
-}
-
-// output is the filter: a packet is queued if its destination is held. The paper's design holds only what has no route.
-func (h *host) output(from int, to netip.Addr, packet []byte) {
-	resume := func() { h.forward(from, to, packet) }
-	if _, routed := h.routes[to]; fib.Contains(h.filter.Hold, to) && (!routed || !h.scheme.Passive) {
-		h.held(from, packet, resume)
-		return
-	}
-	if fib.Contains(h.filter.Tracked, to) {
-		h.used[to] = h.now
-	}
-	resume()
-}
-
-func (h *host) forward(from int, to netip.Addr, packet []byte) {
-	if via := h.nextHop(to); via.IsValid() {
-		h.balance(from, packet, true, func() { h.transmit(scene.NodeAt(via), ip, packet) })
+		h.output(medium.Nobody, ippacket.NewUDP(from, to, 64, payload))
 	}
 }
 
@@ -213,6 +179,6 @@ func (h *host) input(from int, packet []byte) {
 	case header.TTL > 1:
 		packet = slices.Clone(packet) // the sender may yet salvage its own
 		packet[ttlOffset]--
-		h.output(from, header.Destination, packet)
+		h.output(from, packet)
 	}
 }

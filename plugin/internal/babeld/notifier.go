@@ -1,4 +1,4 @@
-// Package babeld tells an unpatched babeld of links. It has no command for one
+// Package babeld tells an unpatched babeld, or BIRD's Babel, of links. Neither has a command for one
 // neighbour, so it is handed an IHU in the neighbour's name: with an infinite
 // cost when the link goes down, and with the last real one when it comes back.
 package babeld
@@ -44,6 +44,7 @@ type Notifier struct {
 	host          *follow.Host
 	tap, injector *follow.Socket
 	neighbours    map[plugin.Hop]neighbour
+	offers        offers
 	own           map[int]ownAddresses
 }
 
@@ -52,7 +53,7 @@ func Open(host *follow.Host) (*Notifier, error) {
 	t := &Notifier{host: host, neighbours: map[plugin.Hop]neighbour{}, own: map[int]ownAddresses{}}
 	var err error
 	if t.tap, err = follow.Tap(follow.IPv6, unix.IPPROTO_UDP, port); err == nil {
-		t.injector, err = follow.Injector(follow.IPv6)
+		t.injector, err = follow.PortInjector()
 	}
 	if err != nil {
 		t.Close()
@@ -75,11 +76,11 @@ func (t *Notifier) Readers() []func(context.Context) error {
 // Step implements follow.Notifier. It has no timers.
 func (*Notifier) Step(time.Time) time.Time { return time.Time{} }
 
-// take knows our own IHUs by their port.
+// take knows our own IHUs by their hop limit, with which no neighbour can send.
 func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	hop := d.Hop()
 	p, ok := parse(d.Data)
-	if !ok || d.From.Port() != port || !t.host.Has(d.Interface) || !hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
+	if !ok || d.From.Port() != port || d.TTL == 0 || !t.host.Has(d.Interface) || !hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
 		return
 	}
 	n, known := t.neighbours[hop]
@@ -96,6 +97,9 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 		t.host.Heard(now, hop)
 	}
 	n.heard, n.authenticated = now, p.authenticated
+	for _, u := range p.updates {
+		t.offers.take(now, hop, u)
+	}
 	mine := slices.IndexFunc(p.ihus, func(i ihu) bool { return !i.about.IsValid() || t.isOwn(now, d.Interface, i.about) })
 	if mine >= 0 {
 		n.last = p.ihus[mine]
@@ -113,14 +117,25 @@ func (t *Notifier) Link(_ time.Time, hop plugin.Hop, down bool) {
 	switch {
 	case !known || n.authenticated:
 	case down:
-		t.host.Told(t.pose(hop, ihu{cost: infinity, interval: cmp.Or(n.last.interval, usualInterval)}))
+		t.host.Told(t.inject(hop, ihu{cost: infinity, interval: cmp.Or(n.last.interval, usualInterval)}))
 	case n.last.interval > 0:
-		_ = t.pose(hop, n.last) // the next real one does the same
+		_ = t.inject(hop, n.last) // the next real one does the same
 	}
 }
 
-func (t *Notifier) pose(hop plugin.Hop, i ihu) error {
-	return t.injector.Send(follow.Datagram{From: netip.AddrPortFrom(hop.Address, 0), To: netip.AddrPortFrom(group, port), Interface: hop.Interface, Data: i.marshal()})
+// HasAnotherWay implements follow.Notifier.
+func (t *Notifier) HasAnotherWay(now time.Time, hop plugin.Hop, destination netip.Addr) bool {
+	// The costs that babeld gives a perfect wire, and a perfect radio link.
+	const wired, wireless = 96, 256
+	cost := uint16(wired)
+	if t.neighbours[hop].last.cost >= wireless {
+		cost = wireless
+	}
+	return t.offers.hasAnother(now, destination, hop, cost, t.host.IsDown)
+}
+
+func (t *Notifier) inject(hop plugin.Hop, i ihu) error {
+	return t.injector.Send(follow.Datagram{From: netip.AddrPortFrom(hop.Address, port), To: netip.AddrPortFrom(group, port), Interface: hop.Interface, Data: i.marshal()})
 }
 
 func (t *Notifier) isOwn(now time.Time, iface int, address netip.Addr) bool {

@@ -14,9 +14,11 @@ const (
 
 	typePad1    = 0
 	typeIHU     = 5
+	typeUpdate  = 8
 	typeCounter = 17
 
-	encodingAny, encodingIPv6, encodingLinkLocal = 0, 2, 3
+	encodingAny, encodingIPv4, encodingIPv6, encodingLinkLocal = 0, 1, 2, 3
+	encodingIPv4ViaIPv6                                        = 4 // RFC 9229
 )
 
 var group = netip.MustParseAddr("ff02::1:6")
@@ -28,7 +30,43 @@ type ihu struct {
 	interval uint16 // in centiseconds
 }
 
+// update announces a route, or with no prefix retracts them all.
+type update struct {
+	prefix netip.Prefix
+	metric uint16
+}
+
+// defaultPrefixes have the bytes that later updates of a packet may leave out, by encoding.
+type defaultPrefixes [encodingIPv4ViaIPv6 + 1][16]byte
+
+// parseUpdate follows §4.6.9.
+func (d *defaultPrefixes) parseUpdate(body []byte) (u update, ok bool) {
+	const header, setsDefault = 10, 0x80
+	if len(body) < header || body[0] > encodingIPv4ViaIPv6 || body[0] == encodingLinkLocal {
+		return u, false
+	}
+	encoding, bits, omitted := body[0], int(body[2]), int(body[3])
+	u.metric = binary.BigEndian.Uint16(body[8:])
+	size, sent := 4, (bits+7)/8-omitted
+	if encoding == encodingIPv6 {
+		size = 16
+	}
+	if encoding == encodingAny || bits > 8*size || omitted > size || sent > len(body)-header {
+		return u, encoding == encodingAny && u.metric == infinity
+	}
+	var bytes [16]byte
+	copy(bytes[:omitted], d[encoding][:])
+	copy(bytes[omitted:], body[header:][:max(sent, 0)])
+	if body[1]&setsDefault != 0 {
+		d[encoding] = bytes
+	}
+	address, _ := netip.AddrFromSlice(bytes[:size])
+	u.prefix = netip.PrefixFrom(address, bits).Masked()
+	return u, true
+}
+
 type packet struct {
+	updates       []update
 	ihus          []ihu
 	authenticated bool
 }
@@ -38,6 +76,7 @@ func parse(b []byte) (p packet, ok bool) {
 	if len(b) < 4 || b[0] != magic || b[1] != version || int(be.Uint16(b[2:])) > len(b)-4 {
 		return p, false
 	}
+	var defaults defaultPrefixes
 	for b = b[4:][:be.Uint16(b[2:])]; len(b) > 0; {
 		if b[0] == typePad1 {
 			b = b[1:]
@@ -48,6 +87,11 @@ func parse(b []byte) (p packet, ok bool) {
 		}
 		kind, body := b[0], b[2:][:b[1]]
 		b, p.authenticated = b[2+len(body):], p.authenticated || kind == typeCounter
+		if kind == typeUpdate {
+			if u, ok := defaults.parseUpdate(body); ok {
+				p.updates = append(p.updates, u)
+			}
+		}
 		if kind != typeIHU || len(body) < 6 {
 			continue
 		}

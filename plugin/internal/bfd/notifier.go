@@ -94,3 +94,6 @@ func (t *Notifier) Link(now time.Time, hop plugin.Hop, down bool) {
 		From: netip.AddrPortFrom(hop.Address, 0), To: netip.AddrPortFrom(s.to, Port), Interface: hop.Interface, Data: s.Marshal(),
 	}))
 }
+
+// HasAnotherWay implements follow.Notifier. BFD knows no routes, and a session that is ended takes seconds to come back.
+func (*Notifier) HasAnotherWay(time.Time, plugin.Hop, netip.Addr) bool { return false }

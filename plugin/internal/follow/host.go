@@ -6,6 +6,7 @@ import (
 	"context"
 	"log/slog"
 	"maps"
+	"net/netip"
 	"os"
 	"slices"
 	"sync"
@@ -28,6 +29,8 @@ type Notifier interface {
 	// Readers returns the tasks that read its sockets, and Post what they find.
 	Readers() []func(context.Context) error
 	Link(now time.Time, hop plugin.Hop, down bool)
+	// HasAnotherWay reports whether the daemon is known to have a way to the destination that avoids the hop.
+	HasAnotherWay(now time.Time, hop plugin.Hop, destination netip.Addr) bool
 	// Step runs the timers that are due, and returns when the next is, or zero.
 	Step(now time.Time) time.Time
 	Close()
@@ -81,7 +84,7 @@ func (h *Host) Post(ctx context.Context, call func(now time.Time)) {
 	}
 }
 
-// IsDown reports whether the hop's link is.
+// IsDown reports whether the daemon has been told that the hop's link is.
 func (h *Host) IsDown(hop plugin.Hop) bool { return h.down[hop] }
 
 // Heard notes a neighbour of the daemon's, and has its link watched.
@@ -206,6 +209,9 @@ func (h *Host) take(now time.Time, t Notifier, event plugin.Event) {
 			hop := plugin.Hop{Interface: e.Interface, Address: address}
 			// A hop with no MAC address has no row, and nothing would ever take it off the list.
 			was, is := h.down[hop], e.State == plugin.Down
+			if is && !was && e.RideOut {
+				is = slices.ContainsFunc(e.Waiting, func(destination netip.Addr) bool { return t.HasAnotherWay(now, hop, destination) })
+			}
 			delete(h.down, hop)
 			if is && e.MAC != nil {
 				h.down[hop] = true

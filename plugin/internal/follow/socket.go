@@ -117,10 +117,19 @@ func Listen(family Family, port uint16) (*Socket, error) {
 
 // Injector opens a UDP socket that may send to this node from any address.
 func Injector(family Family) (*Socket, error) {
-	return open(family, unix.SOCK_DGRAM, 0, slices.Concat(sending[family], injecting[family]), func(conn *socket.Conn) error {
-		nothing, err := bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
-		return errors.Join(err, conn.SetBPF(nothing), conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark))
-	})
+	return open(family, unix.SOCK_DGRAM, 0, slices.Concat(sending[family], injecting[family]), prepareInjector)
+}
+
+// PortInjector opens one for IPv6 that may also send from any port, though another program has it.
+func PortInjector() (*Socket, error) {
+	const checksumAt = 6
+	options := []option{ip6(unix.IPV6_CHECKSUM, checksumAt), ip6(unix.IPV6_TCLASS, ippacket.NetworkControl)}
+	return open(IPv6, unix.SOCK_RAW, unix.IPPROTO_UDP, append(options, injecting[IPv6]...), prepareInjector)
+}
+
+func prepareInjector(conn *socket.Conn) error {
+	nothing, err := bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
+	return errors.Join(err, conn.SetBPF(nothing), conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, plugin.PassMark))
 }
 
 func unspecified(family Family) netip.Addr {
@@ -158,6 +167,11 @@ func (s *Socket) Send(d Datagram) error {
 	control := unix.PktInfo6(&unix.Inet6Pktinfo{Addr: source.As16(), Ifindex: uint32(d.Interface)})
 	if s.family == IPv4 {
 		control = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: source.As4(), Ifindex: int32(d.Interface)})
+	}
+	if s.raw == unix.IPPROTO_UDP {
+		be := binary.BigEndian
+		header := be.AppendUint16(be.AppendUint16(be.AppendUint16(nil, d.From.Port()), d.To.Port()), uint16(8+len(d.Data)))
+		d.Data, d.To = slices.Concat(header, []byte{0, 0}, d.Data), netip.AddrPortFrom(d.To.Addr(), 0)
 	}
 	return nowait.Send(s.conn, d.Data, control, sockaddr(d.To, d.Interface))
 }

@@ -114,13 +114,20 @@ func (p *Plane) take(now time.Time, d follow.Datagram, multihop bool) {
 // Link implements follow.Notifier.
 func (p *Plane) Link(now time.Time, hop plugin.Hop, down bool) {
 	for _, s := range p.sessions {
-		if down && s.isUp && !s.order.multihop && s.iface == hop.Interface && s.order.peer.Address == hop.Address {
+		switch {
+		case s.order.multihop || s.iface != hop.Interface || s.order.peer.Address != hop.Address:
+		case down && s.isUp:
 			s.Fail()
 			p.serve(now, s)
 			p.host.Told(nil)
+		case !down:
+			s.Hurry()
 		}
 	}
 }
+
+// HasAnotherWay implements follow.Notifier. BFD knows no routes, and a session that is ended takes seconds to come back.
+func (*Plane) HasAnotherWay(time.Time, plugin.Hop, netip.Addr) bool { return false }
 
 // Step implements follow.Notifier.
 func (p *Plane) Step(now time.Time) (next time.Time) {

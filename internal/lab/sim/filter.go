@@ -1,0 +1,135 @@
+package sim
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/salvage"
+)
+
+// This file stands in for the kernel's routing, and for our nftables rules before and after it.
+
+// usedFor is how long the kernel remembers that a flow has had a packet.
+const usedFor = 2 * time.Second
+
+// subnet is the route that every node has. A packet that takes it is lost, unless it is held.
+var subnet = fib.Route{Prefix: scene.Prefix, Interface: radio}
+
+// lookup takes a detour before the route, and knows nothing of bypasses.
+func (h *host) lookup(s fib.Selector) fib.Route {
+	route, routed := h.routes[s.Destination]
+	if s.Destination == scene.Address(h.number) {
+		return fib.Route{Prefix: fib.Host(s.Destination), Kind: fib.Own}
+	}
+	if !routed {
+		return subnet
+	}
+	for _, o := range h.overrides {
+		if o.Kind == fib.Detour && o.Prefix == route.Prefix {
+			route.Gateway, route.Metric = o.Via.Address, o.Metric
+		}
+	}
+	return route
+}
+
+// route returns the hop that the kernel chooses.
+func (h *host) route(s fib.Selector) mesh.Hop {
+	for _, o := range h.overrides {
+		if o.Kind == fib.Bypass && o.Prefix.Addr() == s.Destination && h.clock().Before(o.Until) {
+			return o.Via
+		}
+	}
+	return fib.HopOf(h.lookup(s), s.Destination)
+}
+
+func selectorOf(from int, packet []byte) fib.Selector {
+	header, _ := ippacket.Parse(packet)
+	s := fib.Selector{Destination: header.Destination, Source: header.Source}
+	if from != medium.Nobody {
+		s.In = radio
+	}
+	return s
+}
+
+// queues reports whether the lease lasts. The paper's design holds only what has no route.
+func (h *host) queues(s fib.Selector) bool {
+	_, routed := h.routes[s.Destination]
+	return h.clock().Sub(h.filter.Lease.Renewed) < h.filter.Lease.For && (!routed || !h.scheme.Passive)
+}
+
+func (h *host) isHeld(s fib.Selector) bool {
+	_, found := slices.BinarySearchFunc(h.filter.Selectors, s, fib.Selector.Compare)
+	return found
+}
+
+// output takes a packet of this node's own, or one that it is to forward.
+func (h *host) output(from int, packet []byte) {
+	s := selectorOf(from, packet)
+	if h.isHeld(s) && h.queues(s) {
+		h.hold(from, packet, false, func() { h.routed(from, s, packet) })
+	} else {
+		h.routed(from, s, packet)
+	}
+}
+
+func (h *host) routed(from int, s fib.Selector, packet []byte) {
+	via := h.route(s)
+	caught := fib.Contains(h.filter.Unrouted, s.Destination) || slices.Contains(h.filter.Destinations, s.Destination) || slices.Contains(h.filter.Hops, via)
+	if caught && !h.isHeld(s) && h.queues(s) {
+		h.hold(from, packet, true, func() { h.leave(from, via, packet) })
+		return
+	}
+	h.used[fib.Traffic{Selector: s, Via: mesh.Hop{Address: via.Address}}] = h.now
+	h.leave(from, via, packet)
+}
+
+// leave loses a packet that has been routed to no neighbour.
+func (h *host) leave(from int, via mesh.Hop, packet []byte) {
+	if s := selectorOf(from, packet); via.Address != s.Destination || h.lookup(s) != subnet || h.isBypassed(s) {
+		h.balance(from, packet, true, func() { h.transmit(scene.NodeAt(via.Address), ip, packet) })
+	}
+}
+
+func (h *host) isBypassed(s fib.Selector) bool {
+	return slices.ContainsFunc(h.overrides, func(o fib.Override) bool { return o.Kind == fib.Bypass && o.Prefix.Addr() == s.Destination })
+}
+
+// hold gives the node a packet that the filter has stopped.
+func (h *host) hold(from int, packet []byte, routed bool, resume func()) {
+	p := node.Queued{Data: packet, Origin: salvage.Local, Interface: radio, Original: salvage.Original{Queued: true, QueueID: h.enqueue(resume), Routed: routed}}
+	if from != medium.Nobody {
+		p.Origin, p.Original.In = salvage.Transit, radio
+	}
+	if routed {
+		p.Original.Out = radio
+	}
+	h.result.Queued++
+	h.deliver(p)
+}
+
+// release lets the original go, unless it would keep a stale route.
+func (h *host) release(r salvage.Release) {
+	if r.Original.Queued {
+		resume := h.dequeue(r.Original.QueueID)
+		if r.Origin != salvage.Failed && (!r.Original.Routed || !r.Way.Moved) {
+			resume()
+			return
+		}
+	}
+	h.balance(medium.Nobody, r.Data, true, func() { h.transmit(scene.NodeAt(r.Way.Via.Address), ip, r.Data) })
+}
+
+func (h *host) usage() node.Usage {
+	maps.DeleteFunc(h.used, func(_ fib.Traffic, at time.Duration) bool { return h.now-at > usedFor })
+	return slices.SortedFunc(maps.Keys(h.used), func(a, b fib.Traffic) int {
+		return cmp.Or(cmp.Compare(h.used[a], h.used[b]), a.Compare(b.Selector), a.Via.Address.Compare(b.Via.Address))
+	})
+}
