@@ -37,12 +37,10 @@ func (m *Manager) flowOf(h ippacket.Header, p Packet) flow {
 	}
 	f.In, f.Mark = o.In, o.Mark
 	f.Selector = m.table.Unmarked(f.Selector)
-	if m.cache.find(f.Selector) != nil {
-		return f
-	}
 	// A guess gives way to the truth, so that the flow's failed frames stay ahead of this packet.
+	own := m.cache.find(f.Selector)
 	for _, q := range m.cache.byDestination[h.Destination] {
-		if q.guessed && m.couldBe(f.Selector, q.Source) {
+		if q.guessed && (q == own || (own == nil && m.couldBe(f.Selector, q.Source))) {
 			q.flow, m.flowHolds.stale = f, true
 			break
 		}

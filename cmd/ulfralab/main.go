@@ -29,7 +29,7 @@ func main() {
 		DisableSliceFlagSeparator: true, // a contender's name may have a comma
 		Name:                      "ulfralab", Usage: "run ulfra on emulated radios",
 		Commands: []*cli.Command{
-			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), loopsCommand(),
+			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), harmCommand(), loopsCommand(),
 			{Name: lab.GuestCommand, Hidden: true, Action: func(c *cli.Context) error { return lab.RunJob(c.Context) }},
 		},
 	}, os.Args)

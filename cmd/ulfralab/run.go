@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -77,7 +78,7 @@ func run(c *cli.Context) error {
 		return err
 	}
 	bench, err := openBench(c)
-	if err != nil {
+	if err = cmp.Or(err, findPrograms(bench.Tier, s)); err != nil {
 		return err
 	}
 	if !c.Bool("json") {

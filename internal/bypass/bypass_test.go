@@ -237,17 +237,23 @@ func TestWhatIsNotBypassed(t *testing.T) {
 		}, len(attempts)},
 		"a relay with bypasses off":  {func(w *world) { w.nodes[2].SetEnabled(false); w.strand(1, 3) }, len(attempts)},
 		"a source with bypasses off": {func(w *world) { w.nodes[1].SetEnabled(false); w.strand(1, 3) }, 0},
-		"a default route": {func(w *world) {
-			w.nodes[1].routes.Add(fib.Route{Prefix: netip.MustParsePrefix("0.0.0.0/0"), Interface: 1, Gateway: address(9)})
-			w.nodes[1].routes.SetTroubled(map[mesh.Hop]veto.State{{Interface: 1, Address: address(9)}: veto.Down})
-			w.send(1, 3)
-		}, 0},
 	} {
 		w := newWorld(t, 1, 3, [2]int{1, 2}, [2]int{2, 3})
 		c.prepare(w)
 		w.run(5 * time.Second)
 		if w.seeks != c.seeks || w.nodes[1].released > 0 || len(w.nodes[1].withdrawn)+len(w.nodes[1].routes.Overrides()) > 0 {
 			t.Errorf("%s: %d seeks, %+v", name, w.seeks, w.nodes[1])
+		}
+	}
+}
+
+func TestAnUplinkIsOfferedOnlyToANeighbourWhoseOwnRouteNamesThisNode(t *testing.T) {
+	uplink := Transit{Forwards: true, Route: fib.Route{Prefix: fib.DefaultIPv4, Kind: fib.Elsewhere, Gateway: netip.MustParseAddr("192.0.2.1")}}
+	for via, want := range map[netip.Addr]Kind{address(1): Found, address(7): Seek, {}: Seek} {
+		w := newWorld(t, 1, 1)
+		w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: netip.MustParseAddr("198.51.100.1"), ID: 1, Depth: 1, Via: via}, uplink)
+		if sends := w.nodes[1].Step(w.now).Sends; len(sends) != 1 || sends[0].Kind != want || sends[0].Via.IsValid() {
+			t.Errorf("with the neighbour's route by %v, it sends %+v", via, sends)
 		}
 	}
 }

@@ -32,10 +32,11 @@ type Frame struct {
 	// In 802.11s a frame is on its way to a mesh point, and to a Destination that may be behind that.
 	MeshDestination, Destination [6]byte
 	// Source is the station that it is from, where that is not the Transmitter.
-	Source  [6]byte
-	IsData  bool
-	IsProbe bool // it is what NewProbe makes
-	NoAck   bool
+	Source   [6]byte
+	IsData   bool
+	IsProbe  bool // it is what NewProbe makes
+	NoAck    bool
+	Priority uint8 // of 802.1D, if it has a QoS field
 	// EtherType and Payload are set if the frame holds one whole packet in the clear.
 	EtherType uint16
 	Payload   []byte
@@ -69,7 +70,7 @@ func ParseFrame(b []byte) (Frame, error) {
 		qos = le.Uint16(b[at:])
 		at += 2 + int(b[1]>>7)*4 // and the HT control field
 	}
-	f.NoAck = qos&0x60 == 0x20
+	f.NoAck, f.Priority = qos&0x60 == 0x20, uint8(qos&7)
 	protected, fragment, aggregate := b[1]&0x40 != 0, b[1]&0x04 != 0 || b[22]&0x0f != 0, qos&0x80 != 0
 	if fragment || aggregate || at > len(b) {
 		return f, nil

@@ -54,7 +54,7 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 
 	// With no route at all, the kernel would refuse a packet before it could be held.
 	m.run(3, "ip route add fd00::2 via fe80::1 dev w0", "ip route del fd00::2")
-	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show proto 157") != "" })
+	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show table all proto 157") != "" })
 	ipv6 := m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
 	ipv6.Source, ipv6.Destination = v6(3), v6(2)
 	wantAll(t, flow(t, ipv6, 500*ms)())
@@ -64,7 +64,7 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m.Node(2).Daemon.Stop(syscall.SIGTERM)
 	m.Node(3).Daemon.Stop(syscall.SIGTERM)
 	wantNetwork(t, m.Node(2).Namespace, before)
-	if left := m.run(3, "ip -6 route show table all proto 157", "ip -6 rule show table 654"); left != "" {
+	if left := m.run(3, "ip -6 route show table all proto 157", "ip -6 rule show table 654", "ip -6 rule show table 655"); left != "" {
 		t.Errorf("it left %s", left)
 	}
 }

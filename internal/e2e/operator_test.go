@@ -139,8 +139,8 @@ func TestTheDoctor(t *testing.T) {
 	m.run(1, `nft add table inet fw ; add chain inet fw in { type filter hook input priority 0 ; policy drop ; } ; add chain inet fw fine ; add chain inet fw clash ;
 		add rule inet fw fine meta mark set meta mark | 0x100 ; add rule inet fw fine meta mark 7 ip saddr 12.12.12.12 accept`)
 	wantFindings(t, ns, socket, "", 0, "ok ulfrad version", "note firewall the chain inet fw in drops by default.* udp dport 654 accept")
-	m.run(1, "nft add rule inet fw clash meta mark set meta mark | 0x04000000 ; add rule inet fw in udp dport 654 accept", "ip rule add priority 99 fwmark 0x02000000/0x02000000 table 9")
-	wantFindings(t, ns, socket, "", 1, "ok w0 .* problem firewall the chain inet fw clash uses mark bits of 0x0f000000 fix: give its rules other bits ok kernel", "problem routing rules the rule at priority 99")
+	m.run(1, "nft add rule inet fw clash meta mark set meta mark | 0x02000000 ; add rule inet fw in udp dport 654 accept", "ip rule add priority 99 fwmark 0x02000000/0x02000000 table 9")
+	wantFindings(t, ns, socket, "", 1, "ok w0 .* problem firewall the chain inet fw clash uses a mark whose bits 0x0e000000 could be taken for ulfra's fix: give its rules other bits ok kernel", "problem routing rules the rule at priority 99")
 	wantFindings(t, ns, socket+"x", "--json --interface w0", 1, `"level": "problem", "subject": "ulfrad", "text": "it runs, but not at`)
 	m.Node(1).Daemon.Stop(syscall.SIGKILL)
 	wantFindings(t, ns, socket, "--config "+file, 1, "an ulfrad that was killed")

@@ -41,6 +41,9 @@ func GuestModules(radios int) []string {
 // CopyModules are those that copies of packets need besides, and a client's wire.
 var CopyModules = []string{"nft_numgen", "nft_limit", "nft_dup_ipv4", "veth"}
 
+// SiteModules are those of NAT and a firewall.
+var SiteModules = []string{"veth", "nft_chain_nat", "nft_masq", "nft_ct", "nft_reject_inet"}
+
 func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	encoded, err := json.Marshal(job{b, t, b.Tell != nil})
 	if err != nil {
@@ -56,6 +59,9 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 		c := contender(t.Contender)
 		machine.Modules, machine.Programs = append(machine.Modules, c.Modules...), append(machine.Programs, c.Programs...)
 		machine.Limit += t.Scene.Duration + c.Settle
+	}
+	if programs := Programs(t.Scene); len(programs) > 0 {
+		machine.Modules, machine.Programs = append(machine.Modules, SiteModules...), append(machine.Programs, programs...)
 	}
 	var outcome *Outcome
 	var complaints []string

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -11,28 +12,29 @@ import (
 
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 	"github.com/ulfra/ulfra/internal/multipath"
 )
 
 func simulate(ctx context.Context, t Trial) (Outcome, error) {
-	scheme, err := schemeOf(t.Flags)
+	scheme, err := schemeOf(t.Scene.Routing, t.Flags)
 	if err != nil {
 		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --multipath, --feedback, --hello-interval, --routing external and --bridge: %w", err)
 	}
 	r, err := sim.Run(ctx, t.Scene, scheme)
 	return Outcome{Result: testbed.Result{
-		Score: r.Score, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()), RouteErrors: r.RouteErrors,
+		Score: r.Score, Flows: r.Flows, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()), RouteErrors: r.RouteErrors,
 		RoutingFrames: r.Frames[medium.Routing], HookFrames: r.Frames[medium.Hook],
 	}}, err
 }
 
-// slowRouting is how often the daemon that sim has for routing external finds the right routes.
+// slowRouting is how long the daemon that sim has for routing external takes to find that a link has changed.
 const slowRouting = 5 * time.Second
 
 // schemeOf reads the flags of ulfrad that mean something without a kernel.
-func schemeOf(args []string) (sim.Scheme, error) {
+func schemeOf(routing scene.Routing, args []string) (sim.Scheme, error) {
 	c, flags := config.Default(), flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	for _, s := range config.Settings {
@@ -40,13 +42,16 @@ func schemeOf(args []string) (sim.Scheme, error) {
 			flags.Func(s.Name, "", func(value string) error { return s.Set(&c, []string{value}) })
 		}
 	}
+	if routing != scene.AODV {
+		c.Routing, c.Bypass = config.External, config.BypassOn
+	}
 	err := flags.Parse(args)
 	scheme := sim.Scheme{
 		LFN: c.LFN, Feedback: c.Feedback, Hello: c.HelloInterval, Salvage: c.Salvage, Multipath: c.Multipath,
 		Segments: c.Multipath == multipath.Balance, Bypass: c.Bypass == config.BypassOn,
 	}
 	if c.Routing == config.External {
-		scheme.Converges = slowRouting
+		scheme.Daemon = cmp.Or(sim.Daemons[routing], sim.Daemon{Notices: slowRouting, Rejoins: slowRouting})
 	}
 	c.Interfaces = []string{testbed.Interface}
 	switch {

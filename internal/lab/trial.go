@@ -89,6 +89,8 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, errors.New("mac80211_hwsim must be given the status of every frame: play this scene on sim or air")
 	case b.Tier != Sim && t.Scene.Has(scene.CountsRetries):
 		return Outcome{}, errors.New("only sim has station counters that a scene can spoil")
+	case b.Tier == Hwsim && routers[t.Scene.Routing].NeedsShell:
+		return Outcome{}, fmt.Errorf("the guest cannot run %s: play this scene on air", t.Scene.Routing)
 	case b.Tier == Sim:
 		return simulate(ctx, t)
 	case b.Tier == Hwsim && !guest.Inside():
@@ -119,7 +121,7 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 	case t.Traffic == Voice:
 		return playVoice(ctx, mesh, t)
 	}
-	if err := mesh.StartAll(ctx, t.Flags...); err != nil {
+	if err := StartSite(ctx, mesh, t.Flags...); err != nil {
 		return Outcome{}, err
 	}
 	o := Outcome{IdleFrames: mesh.IdleFrames(ctx, t.Idle)}

@@ -6,7 +6,6 @@ package air
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -92,8 +91,10 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 		}
 		if n >= ethernetHeader {
 			data := bytes.Clone(buffer[:n])
-			frame := medium.Frame{From: node, To: medium.Receiver([6]byte(data)), Size: n - ethernetHeader, Data: data}
-			air.Send(frame, medium.Classify(binary.BigEndian.Uint16(data[12:]), data[ethernetHeader:]))
+			sent, _ := dot11.ParseEthernet(data) // it is long enough
+			sent.Untag()
+			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Urgent: medium.IsUrgent(sent.EtherType, sent.Payload), Data: data}
+			air.Send(frame, medium.Classify(sent.EtherType, sent.Payload))
 		}
 	}
 }

@@ -112,7 +112,11 @@ func (b *antenna) transmit(attributes []byte) {
 	f.Cookie |= uint64(rate) << 56
 	frame, _ := dot11.ParseFrame(f.Data)
 	f.To, f.Size = medium.Receiver(frame.Receiver), max(len(f.Data)-dot11Bytes, 0)
+	frame.Untag()
 	class := medium.Classify(frame.EtherType, frame.Payload)
+	// Where mac80211 has named a priority, that stands. Management frames go in the voice queue.
+	const video = 4
+	f.Urgent = !frame.IsData || frame.Priority >= video || (frame.Priority == 0 && medium.IsUrgent(frame.EtherType, frame.Payload))
 	if frame.IsProbe {
 		class = medium.Hook
 	} else if frame.Sealed > sealedControl {

@@ -49,6 +49,17 @@ func Classify(etherType uint16, payload []byte) Class {
 	return Data
 }
 
+// IsUrgent reports whether a radio would put a frame in its queue for voice or video. For IP that goes by the
+// DSCP, whatever the packet holds. ulfra's other frames ask by their socket's priority, which a tap does not show.
+func IsUrgent(etherType uint16, payload []byte) bool {
+	const video = 4 << 5
+	if h, err := ippacket.Parse(payload); err == nil && (etherType == dot11.IPv4 || etherType == dot11.IPv6) {
+		return h.Class >= video
+	}
+	class := Classify(etherType, payload)
+	return class == Routing || class == Hook
+}
+
 // Receiver returns the node that a hardware address names.
 func Receiver(mac [6]byte) int {
 	if mac[0]&1 != 0 {

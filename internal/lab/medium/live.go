@@ -41,7 +41,6 @@ func (l *Live) Send(f Frame, class Class) bool {
 		}
 		l.nextHops[f.From] = f.To
 	}
-	f.Urgent = class != Data
 	select {
 	case l.wake <- struct{}{}:
 	default:

@@ -78,7 +78,7 @@ type delivery struct {
 
 // New returns the scene's medium, with none of its outages or faults yet.
 func New(s scene.Scene, radios Radios) *Medium {
-	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2)), radios: radios, faults: make([][]scene.Fault, s.Nodes+1)}
+	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2+s.Draw<<8)), radios: radios, faults: make([][]scene.Fault, s.Nodes+1)}
 	highest := 0
 	for _, l := range s.Links {
 		highest = max(highest, l.Channel)

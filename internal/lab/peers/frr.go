@@ -45,11 +45,14 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 		timers = fmt.Sprintf("ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f", o.Timer.Seconds(), 4*o.Timer.Seconds())
 		throttle = "timers throttle lsa all 100\n timers lsa min-arrival 50"
 	}
+	if m.Scene.IsGateway(node) {
+		throttle += "\n default-information originate always"
+	}
 	directory := m.Path(node, "frr")
 	in := func(name string) string { return filepath.Join(directory, name) }
-	err := errors.Join(relaying(m.Node(node)), os.RemoveAll(directory), os.MkdirAll(directory, 0o755),
+	err := errors.Join(relaying(m, node), os.RemoveAll(directory), os.MkdirAll(directory, 0o755),
 		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), nil, 0o600),
-		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, testbed.Interface, timers, scene.Address(node), scene.Prefix, throttle), 0o600))
+		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, m.Device, timers, scene.Address(node), scene.Prefix, throttle), 0o600))
 	for _, daemon := range frrDaemons {
 		program, missing := exec.LookPath(daemon)
 		if err = errors.Join(err, missing); err != nil {

@@ -39,12 +39,13 @@ type Router struct {
 
 // The routers. BIRD and FRR run OSPF with BFD.
 var (
-	Babeld = Router{Name: "babeld", Programs: []string{"babeld"}, Settle: 40 * time.Second, Routing: config.Babeld, Start: babeld}
-	BIRD   = Router{Name: "BIRD", Programs: []string{"bird"}, Settle: 30 * time.Second, Routing: config.BFD, Start: bird}
-	FRR    = Router{Name: "FRR", Programs: frrDaemons, NeedsShell: true, Settle: 40 * time.Second, Routing: config.FRR, Start: frr}
-	Olsrd  = Router{Name: "olsrd", Programs: []string{"olsrd"}, NeedsShell: true, Settle: 40 * time.Second, Routing: config.External, Start: olsrd}
-	Batman = Router{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, Modules: []string{"batman_adv"}, Settle: 20 * time.Second, Start: batman}
-	HWMP   = Router{Name: "802.11s", Mode: hwsim.HWMP, Routing: config.HWMP, Start: hwmp}
+	Babeld    = Router{Name: "babeld", Programs: []string{"babeld"}, Settle: 40 * time.Second, Routing: config.Babeld, Start: babeld}
+	BIRD      = Router{Name: "BIRD", Programs: []string{"bird"}, Settle: 30 * time.Second, Routing: config.BFD, Start: bird}
+	BIRDBabel = Router{Name: "BIRD's Babel", Programs: []string{"bird"}, Settle: 40 * time.Second, Routing: config.Babeld, Start: birdBabel}
+	FRR       = Router{Name: "FRR", Programs: frrDaemons, NeedsShell: true, Settle: 40 * time.Second, Routing: config.FRR, Start: frr}
+	Olsrd     = Router{Name: "olsrd", Programs: []string{"olsrd"}, NeedsShell: true, Settle: 40 * time.Second, Routing: config.External, Start: olsrd}
+	Batman    = Router{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, Modules: []string{"batman_adv"}, Settle: 20 * time.Second, Start: batman}
+	HWMP      = Router{Name: "802.11s", Mode: hwsim.HWMP, Routing: config.HWMP, Start: hwmp}
 )
 
 // Flags returns those of an ulfrad beside the router.
@@ -60,8 +61,9 @@ func (r Router) Flags(m *testbed.Mesh, node int) []string {
 	}
 }
 
-func relaying(n *testbed.Node) error {
-	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/"+testbed.Interface+"/send_redirects", "0"))
+func relaying(m *testbed.Mesh, node int) error {
+	n := m.Node(node)
+	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/"+m.Device+"/send_redirects", "0"))
 }
 
 func babeld(m *testbed.Mesh, node int, o Options) error {
@@ -69,30 +71,50 @@ func babeld(m *testbed.Mesh, node int, o Options) error {
 	if o.Timer > 0 {
 		args = append(args, "-h", fmt.Sprint(o.Timer.Seconds()))
 	}
-	radio := "interface " + testbed.Interface + " type wireless"
+	radio := "interface " + m.Device + " type wireless"
 	if o.Key != "" {
 		args, radio = append(args, "-C", fmt.Sprintf("key id k type hmac-sha256 value %x", o.Key)), radio+" key k"
 	}
-	for _, line := range []string{radio, fmt.Sprint("redistribute local ip ", scene.Prefix, " allow"), "redistribute local ip fc00::/7 allow", "redistribute local deny"} {
+	lines := []string{radio, fmt.Sprint("redistribute local ip ", scene.Prefix, " allow"), "redistribute local ip fc00::/7 allow", "redistribute local deny"}
+	if m.Scene.IsGateway(node) {
+		lines = append(lines, "redistribute ip 0.0.0.0/0 eq 0 allow")
+	}
+	if m.Scene.Table != 0 {
+		lines = append(lines, fmt.Sprint("export-table ", m.Scene.Table))
+	}
+	for _, line := range lines {
 		args = append(args, "-C", line)
 	}
-	return errors.Join(relaying(m.Node(node)), m.StartOther(node, "babeld", args...))
+	return errors.Join(relaying(m, node), m.StartOther(node, "babeld", args...))
 }
 
-const birdConfig = `router id %v;
-protocol device {}
-protocol kernel { ipv4 { export all; }; }
-protocol bfd { interface "*" { %s }; }
-protocol ospf { area 0 { interface "%s" { type ptmp; bfd yes; %s neighbors { %s }; }; }; }
+// BIRDSample is what docs/bird.md shows, for a node whose neighbours are 10.0.0.2 and 10.0.0.3. The lab's nodes differ from it only in those, and in what a scene adds.
+const BIRDSample = `protocol device {}
+protocol kernel { ipv4 { export where source != RTS_STATIC; }; }
+protocol bfd {}
+protocol ospf {
+  ipv4 { export where source = RTS_STATIC; };
+  area 0 { interface "w0" { type ptmp; bfd yes; neighbors { 10.0.0.2; 10.0.0.3; }; }; };
+}
+`
+
+// BIRDBabelSample is what docs/babeld.md shows.
+const BIRDBabelSample = `protocol device {}
+protocol direct { ipv4; interface "lo"; }
+protocol kernel { ipv4 { export where source = RTS_BABEL; }; }
+protocol babel { ipv4 { export all; }; interface "w0" { type wireless; }; }
 `
 
 func bird(m *testbed.Mesh, node int, o Options) error {
-	var ospf, bfd string
+	var ospf, bfd, table string
 	if o.Timer > 0 {
-		ospf, bfd = "hello 1; dead 10; retransmit 2;", fmt.Sprintf("interval %d ms; idle tx interval 200 ms; multiplier 5;", o.Timer.Milliseconds())
+		ospf, bfd = "hello 1; dead 10; retransmit 2;", fmt.Sprintf(`interface "*" { interval %d ms; idle tx interval 200 ms; multiplier 5; };`, o.Timer.Milliseconds())
 	}
 	if o.Key != "" {
 		ospf += fmt.Sprintf("authentication cryptographic; password %q;", o.Key)
+	}
+	if m.Scene.Table != 0 {
+		table = fmt.Sprintf("kernel table %d;", m.Scene.Table)
 	}
 	var neighbours strings.Builder
 	for _, l := range m.Scene.Links {
@@ -100,9 +122,21 @@ func bird(m *testbed.Mesh, node int, o Options) error {
 			fmt.Fprintf(&neighbours, "%v; ", scene.Address(l.A+l.B-node))
 		}
 	}
+	text := strings.NewReplacer("10.0.0.2; 10.0.0.3; ", neighbours.String(), "bfd {", "bfd {"+bfd, "bfd yes;", "bfd yes;"+ospf, "kernel {", "kernel {"+table).Replace(BIRDSample)
+	if m.Scene.IsGateway(node) {
+		text += "protocol static { ipv4; route 0.0.0.0/0 unreachable; }\n"
+	}
+	return startBIRD(m, node, text)
+}
+
+func birdBabel(m *testbed.Mesh, node int, _ Options) error {
+	return errors.Join(m.Node(node).Up("lo", scene.Address(node).String()+"/32"), startBIRD(m, node, BIRDBabelSample))
+}
+
+func startBIRD(m *testbed.Mesh, node int, text string) error {
 	path := m.Path(node, "bird.conf")
-	text := fmt.Appendf(nil, birdConfig, scene.Address(node), bfd, testbed.Interface, ospf, &neighbours)
-	return errors.Join(relaying(m.Node(node)), os.WriteFile(path, text, 0o600), m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
+	text = fmt.Sprintf("router id %v;\n%s", scene.Address(node), strings.ReplaceAll(text, testbed.Interface, m.Device))
+	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
 }
 
 func olsrd(m *testbed.Mesh, node int, o Options) error {
@@ -115,7 +149,7 @@ func olsrd(m *testbed.Mesh, node int, o Options) error {
 		text += fmt.Sprintf("LoadPlugin %q {\n}\n", m.Beside("olsrd_ulfra.so"))
 	}
 	path := m.Path(node, "olsrd.conf")
-	return errors.Join(relaying(m.Node(node)), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "olsrd", "-nofork", "-f", path))
+	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "olsrd", "-nofork", "-f", path))
 }
 
 func batman(m *testbed.Mesh, node int, o Options) error {

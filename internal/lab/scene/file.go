@@ -1,6 +1,7 @@
 package scene
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -22,6 +23,7 @@ const (
 	MaxDuration = time.Hour
 	maxSize     = 1472 // fills a 1500-byte packet
 	maxFlows    = 256
+	maxGateways = 255
 )
 
 // Load reads a scene from a TOML file.
@@ -75,6 +77,33 @@ func duration(into *time.Duration, least time.Duration) field {
 	})
 }
 
+func flag(into *bool) field {
+	return single(func(text string) error {
+		word, err := config.ParseChoice(text, "true", "false")
+		*into = word == "true"
+		return err
+	})
+}
+
+func nodes(into *[]int) field {
+	return func(values []string) (err error) {
+		*into = make([]int, len(values))
+		for i, text := range values {
+			err = cmp.Or(err, number(&(*into)[i], 1, MaxNodes)([]string{text}))
+		}
+		return err
+	}
+}
+
+// ParseRouting reads the name of a routing daemon.
+func ParseRouting(text string) (Routing, error) {
+	routing, err := config.ParseChoice(text, "aodv", Babeld, BIRD, FRR)
+	if routing == "aodv" {
+		return AODV, nil
+	}
+	return routing, err
+}
+
 // read applies a section's entries, and checks that the required keys are among them.
 func read(section tomlfile.Section, fields map[string]field, required ...string) error {
 	for _, e := range section.Entries {
@@ -101,7 +130,11 @@ func parse(data []byte) (Scene, error) {
 	s := Scene{Seed: 1, Duration: 20 * time.Second, PHY: OFDM}
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
-		"phy": oneOf(&s.PHY, OFDM, DSSS),
+		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
+		"routing": single(func(text string) (err error) {
+			s.Routing, err = ParseRouting(text)
+			return err
+		}),
 	}, "nodes")
 	readers := map[string]func(tomlfile.Section) error{
 		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
@@ -122,6 +155,14 @@ func parse(data []byte) (Scene, error) {
 		return s, errors.New("line 1: a scene has either [[links]] or [movement]")
 	case len(s.Flows) == 0 || len(s.Flows) > maxFlows:
 		return s, fmt.Errorf("line 1: a scene has from 1 to %d of [[flow]]", maxFlows)
+	case slices.ContainsFunc(slices.Concat(s.Plain, s.Gateways), func(node int) bool { return node > s.Nodes }):
+		return s, fmt.Errorf("line 1: without-ulfra and gateways take the nodes 1 to %d", s.Nodes)
+	case len(s.Gateways) > maxGateways || slices.ContainsFunc(s.Gateways, func(node int) bool { return node > maxGateways }):
+		return s, fmt.Errorf("line 1: only the nodes 1 to %d can be gateways", maxGateways)
+	case s.Table != 0 && s.Routing != Babeld && s.Routing != BIRD:
+		return s, errors.New("line 1: table is for routing babeld or bird")
+	case s.Routing != AODV && s.Movement.Range > 0:
+		return s, errors.New("line 1: a scene with [movement] is for routing aodv")
 	}
 	return s, nil
 }
@@ -193,7 +234,17 @@ func (s *Scene) readFault(section tomlfile.Section) error {
 func (s *Scene) readFlow(section tomlfile.Section) error {
 	f := Flow{Rate: 25, Size: 1400}
 	err := read(section, map[string]field{
-		"from": number(&f.From, 1, s.Nodes), "to": number(&f.To, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize),
+		"from": number(&f.From, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize), "lan": flag(&f.FromLAN),
+		"to": single(func(text string) error {
+			if !strings.EqualFold(text, "internet") {
+				return number(&f.To, 1, s.Nodes)([]string{text})
+			}
+			f.To = Internet
+			if len(s.Gateways) == 0 {
+				return errors.New("the scene has no gateways")
+			}
+			return nil
+		}),
 	}, "from", "to")
 	s.Flows = append(s.Flows, f)
 	if err == nil && f.From == f.To {

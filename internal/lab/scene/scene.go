@@ -22,6 +22,9 @@ type Scene struct {
 	Outages  []Outage
 	Faults   []Fault
 	Flows    []Flow
+	Site
+	// Draw varies the air's own chances, such as backoff and loss, and leaves the scene's fades and movement as they are.
+	Draw uint64
 }
 
 // PHY names the radios' timing and rates.
@@ -122,9 +125,10 @@ func (s Scene) Has(kind FaultKind) bool {
 // Flow is UDP at a constant rate.
 type Flow struct {
 	From, To int
-	Rate     int // packets a second
-	Size     int // bytes of UDP payload
-	Class    int // DSCP
+	Rate     int  // packets a second
+	Size     int  // bytes of UDP payload
+	Class    int  // DSCP
+	FromLAN  bool // it is sent by a host on the node's LAN, behind NAT
 }
 
 // Interval returns the time between packets.

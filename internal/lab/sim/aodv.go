@@ -32,8 +32,9 @@ type aodvRouting struct {
 func newAODV(h *host) *aodvRouting {
 	a := &aodvRouting{host: h, router: aodv.NewRouter(h.clock(), aodv.Config{
 		Addresses: []netip.Addr{scene.Address(h.number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: h.scheme.Multipath.Detours(),
-		FarQueries: h.scheme.Multipath == multipath.Balance, Seed: h.random.Uint64(),
+		FarQueries: h.scheme.Multipath == multipath.Balance, Seed: h.random.Uint64(), Internet: h.internet(),
 	})}
+	a.router.SetUplink(h.clock(), h.scene.IsGateway(h.number))
 	a.loop = loop{host: h, turn: a.turn}
 	// ulfrad is not ready, and so no scene starts, until these have arrived.
 	a.standing = a.router.Notify(h.clock(), plugin.State{})
@@ -43,6 +44,16 @@ func newAODV(h *host) *aodvRouting {
 	h.executor.Turn(h.node, h.clock)
 	h.every(renewal, func() { a.order(a.standing) })
 	return a
+}
+
+func (h *host) internet() aodv.Internet {
+	switch {
+	case h.scene.IsGateway(h.number):
+		return aodv.InternetShare
+	case len(h.scene.Gateways) > 0:
+		return aodv.InternetUse
+	}
+	return aodv.InternetOff
 }
 
 func (a *aodvRouting) routeErrors() uint64 { return a.router.Stats().Sent.RERR }
@@ -104,9 +115,9 @@ func (a *aodvRouting) turn() time.Time {
 	work := a.router.Step(h.clock())
 	for _, r := range work.Routes {
 		if r.Valid {
-			h.setRoute(r.Destination.Addr(), r.NextHop.Address)
+			h.setRoute(r.Destination, r.NextHop.Address)
 		} else {
-			h.deleteRoute(r.Destination.Addr())
+			h.deleteRoute(r.Destination)
 		}
 	}
 	for _, s := range work.Sends {

@@ -184,6 +184,9 @@ func (h *host) sendHello() {
 }
 
 func (h *host) helloHeard(from int, k kind) {
+	if h.plain {
+		return
+	}
 	if feedback.UsesHellos(h.chosen) {
 		h.feedback(from, feedback.Event{Kind: feedback.Heard, Interval: h.scheme.helloInterval()})
 	} else if k == hello {

@@ -69,7 +69,7 @@ func disordered(seed uint64) (scene.Scene, Scheme) {
 		scheme.Disorder.Stalls = append(scheme.Disorder.Stalls, Stall{Node: 1 + random.IntN(s.Nodes), At: within(trouble), For: within(2 * time.Second)})
 	}
 	if random.IntN(4) == 0 {
-		scheme.Converges, scheme.Bypass = 5*time.Second, true
+		scheme.Daemon, scheme.Bypass = Daemons[scene.Babeld], true
 	}
 	return s, scheme
 }
@@ -92,7 +92,7 @@ func TestBatchesStallsAndLostOrdersLeaveNoNodeStuck(t *testing.T) {
 
 func TestBypassesCarryAFlowUntilASlowDaemonConverges(t *testing.T) {
 	s, slow := scene.Ladder(25, 1, time.Minute, 1), ulfra
-	slow.Converges = 10 * time.Second
+	slow.Daemon = Daemon{Notices: 10 * time.Second, Rejoins: 10 * time.Second}
 	without := play(t, s, slow)
 	slow.Bypass = true
 	with := play(t, s, slow)

@@ -3,6 +3,8 @@ package sim
 import (
 	"cmp"
 	"maps"
+	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -23,14 +25,38 @@ const usedFor = 2 * time.Second
 // subnet is the route that every node has. A packet that takes it is lost, unless it is held.
 var subnet = fib.Route{Prefix: scene.Prefix, Interface: radio}
 
-// lookup takes a detour before the route, and knows nothing of bypasses.
-func (h *host) lookup(s fib.Selector) fib.Route {
-	route, routed := h.routes[s.Destination]
-	if s.Destination == scene.Address(h.number) {
-		return fib.Route{Prefix: fib.Host(s.Destination), Kind: fib.Own}
+// client stands in for a neighbour, as the sender of a packet from the LAN. The model has no NAT: the packet has the node's address from the start.
+const client = -2
+
+// lastResorts returns a gateway's uplink, or the default route by which AODV draws packets to the radio.
+func (h *host) lastResorts() []fib.Route {
+	switch {
+	case h.scene.IsGateway(h.number):
+		return []fib.Route{{Prefix: fib.DefaultIPv4, Kind: fib.Elsewhere, Interface: wan, Gateway: scene.InternetAddress}}
+	case len(h.scene.Gateways) > 0 && h.scheme.Daemon == Daemon{}:
+		return []fib.Route{{Prefix: fib.DefaultIPv4, Interface: radio, Metric: math.MaxUint16}}
 	}
-	if !routed {
+	return nil
+}
+
+// routeTo returns the route that the routing daemon has written.
+func (h *host) routeTo(destination netip.Addr) (fib.Route, bool) {
+	_, prefix := h.endsOf(destination)
+	route, routed := h.routes[prefix]
+	return route, routed
+}
+
+// lookup takes a detour before the route, and knows nothing of bypasses and placeholders.
+func (h *host) lookup(s fib.Selector) fib.Route {
+	route, routed := h.routeTo(s.Destination)
+	switch {
+	case s.Destination == scene.Address(h.number):
+		return fib.Route{Prefix: fib.Host(s.Destination), Kind: fib.Own}
+	case routed:
+	case s.Destination != scene.InternetAddress:
 		return subnet
+	default:
+		return append(h.lastResorts(), fib.Route{})[0]
 	}
 	for _, o := range h.overrides {
 		if o.Kind == fib.Detour && o.Prefix == route.Prefix {
@@ -47,13 +73,21 @@ func (h *host) route(s fib.Selector) mesh.Hop {
 			return o.Via
 		}
 	}
-	return fib.HopOf(h.lookup(s), s.Destination)
+	route := h.lookup(s)
+	for _, o := range h.overrides {
+		if o.Kind == fib.Withdrawn && o.Prefix.Contains(s.Destination) && !route.Prefix.IsValid() {
+			return o.Via
+		}
+	}
+	return fib.HopOf(route, s.Destination)
 }
 
 func selectorOf(from int, packet []byte) fib.Selector {
 	header, _ := ippacket.Parse(packet)
 	s := fib.Selector{Destination: header.Destination, Source: header.Source}
-	if from != medium.Nobody {
+	if from == client {
+		s.In = lan
+	} else if from != medium.Nobody {
 		s.In = radio
 	}
 	return s
@@ -61,7 +95,7 @@ func selectorOf(from int, packet []byte) fib.Selector {
 
 // queues reports whether the lease lasts. The paper's design holds only what has no route.
 func (h *host) queues(s fib.Selector) bool {
-	_, routed := h.routes[s.Destination]
+	_, routed := h.routeTo(s.Destination)
 	return h.clock().Sub(h.filter.Lease.Renewed) < h.filter.Lease.For && (!routed || !h.scheme.Passive)
 }
 
@@ -82,6 +116,9 @@ func (h *host) output(from int, packet []byte) {
 
 func (h *host) routed(from int, s fib.Selector, packet []byte) {
 	via := h.route(s)
+	if via.Interface != radio {
+		return
+	}
 	caught := fib.Contains(h.filter.Unrouted, s.Destination) || slices.Contains(h.filter.Destinations, s.Destination) || slices.Contains(h.filter.Hops, via)
 	if caught && !h.isHeld(s) && h.queues(s) {
 		h.hold(from, packet, true, func() { h.leave(from, via, packet) })
@@ -93,7 +130,8 @@ func (h *host) routed(from int, s fib.Selector, packet []byte) {
 
 // leave loses a packet that has been routed to no neighbour.
 func (h *host) leave(from int, via mesh.Hop, packet []byte) {
-	if s := selectorOf(from, packet); via.Address != s.Destination || h.lookup(s) != subnet || h.isBypassed(s) {
+	s := selectorOf(from, packet)
+	if _, routed := h.routeTo(s.Destination); scene.Prefix.Contains(via.Address) && (via.Address != s.Destination || routed || h.isBypassed(s)) {
 		h.balance(from, packet, true, func() { h.transmit(scene.NodeAt(via.Address), ip, packet) })
 	}
 }
@@ -105,7 +143,9 @@ func (h *host) isBypassed(s fib.Selector) bool {
 // hold gives the node a packet that the filter has stopped.
 func (h *host) hold(from int, packet []byte, routed bool, resume func()) {
 	p := node.Queued{Data: packet, Origin: salvage.Local, Interface: radio, Original: salvage.Original{Queued: true, QueueID: h.enqueue(resume), Routed: routed}}
-	if from != medium.Nobody {
+	if from == client {
+		p.Origin, p.Interface, p.Original.In = salvage.Ingress, 0, lan
+	} else if from != medium.Nobody {
 		p.Origin, p.Original.In = salvage.Transit, radio
 	}
 	if routed {
@@ -124,7 +164,7 @@ func (h *host) release(r salvage.Release) {
 			return
 		}
 	}
-	h.balance(medium.Nobody, r.Data, true, func() { h.transmit(scene.NodeAt(r.Way.Via.Address), ip, r.Data) })
+	h.leave(medium.Nobody, r.Way.Via, r.Data)
 }
 
 func (h *host) usage() node.Usage {

@@ -17,13 +17,19 @@ import (
 	"github.com/ulfra/ulfra/plugin"
 )
 
-// radio is the index of each host's one interface.
-const radio = 1
+// The indexes of each host's interfaces.
+const (
+	radio = iota + 1
+	lan
+	wan
+)
 
 // host is one machine: the node, and a node.Host that models the kernel and the device under it.
 type host struct {
 	*world
 	number int
+	scheme Scheme // its own
+	plain  bool   // it runs another daemon, and no ulfrad
 
 	node     *node.Node
 	executor node.Executor
@@ -48,21 +54,28 @@ func linkTo(neighbour int) monitor.Key {
 }
 
 func newHost(w *world, number int) *host {
-	s := w.scheme
+	s, hasUlfra := w.scheme, w.scene.HasUlfra(number)
+	if !hasUlfra {
+		s = Scheme{Passive: true, Feedback: feedback.Hello, Daemon: s.Daemon}
+	}
+	beside := s.Daemon != Daemon{}
 	profile := node.Profile{
 		Interfaces: []node.Interface{{Index: radio, Name: "w0"}}, Filters: true, Salvage: s.Salvage, Multipath: s.Multipath,
 		LFN: s.LFN, HelloInterval: s.helloInterval(), Seed: w.random.Uint64(), Origin: epoch.Add(-w.within(time.Second)),
 	}
+	profile.HoldWithdrawn = s.Salvage && (s.Bypass || s.Daemon.IsTold)
 	if s.Bypass {
-		profile.HoldWithdrawn, profile.Bypass = true, node.AlwaysBypass
+		profile.Bypass = node.AlwaysBypass
 	}
-	h := &host{world: w, number: number, node: node.New(epoch, profile, history.New()), stack: newStack()}
+	h := &host{world: w, number: number, scheme: s, plain: beside && !hasUlfra, node: node.New(epoch, profile, history.New()), stack: newStack()}
 	h.executor.Host, h.loop = h, loop{host: h, turn: h.turn}
-	h.deliver(node.Routes{{Prefix: fib.Host(scene.Address(number)), Kind: fib.Own}, subnet})
+	h.deliver(append(node.Routes{{Prefix: fib.Host(scene.Address(number)), Kind: fib.Own}, subnet}, h.lastResorts()...))
 	h.deliver(node.Carrier{Interface: radio, Running: true})
-	h.openDevice()
-	h.routing = slowRouting{}
-	if s.Converges == 0 {
+	if !h.plain {
+		h.openDevice()
+	}
+	h.routing = adapter{h, map[int]bool{}}
+	if !beside {
 		h.routing = newAODV(h)
 	}
 	return h

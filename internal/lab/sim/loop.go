@@ -70,6 +70,9 @@ func (l *loop) run() {
 
 // deliver puts an input in the node's inbox.
 func (h *host) deliver(in node.Input) {
+	if h.plain {
+		return
+	}
 	h.inbox = append(h.inbox, in)
 	h.loop.wake(h.now)
 }

@@ -32,11 +32,10 @@ type Scheme struct {
 	Segments bool
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
-	Passive bool
-	// Converges, if set, puts another daemon in AODV's place, which finds the right routes at this interval and never sooner.
-	Converges time.Duration
-	Bypass    bool
-	Disorder  Disorder
+	Passive  bool
+	Daemon   Daemon // if set, it takes AODV's place
+	Bypass   bool
+	Disorder Disorder
 }
 
 // firstSource is the best that a device could open.
@@ -57,6 +56,7 @@ func (s Scheme) helloInterval() time.Duration { return cmp.Or(s.Hello, feedback.
 type Result struct {
 	judge.Score
 	control.Verdicts
+	Flows         []judge.Score
 	RouteErrors   uint64
 	Nodes         []control.Stats   // from node 1
 	Feedback      []feedback.Source // in use at the end, by node
@@ -76,22 +76,23 @@ type Result struct {
 var epoch = time.Unix(1_000_000, 0)
 
 type world struct {
-	scene  scene.Scene
-	scheme Scheme
-	random *rand.Rand
-	now    time.Duration
-	air    *medium.Medium
-	hosts  []*host
-	judges []*judge.Judge
-	agenda agenda
-	posted int
-	result Result
-	fault  error // of a node, against the rules of the kernel
+	scene   scene.Scene
+	scheme  Scheme
+	random  *rand.Rand
+	now     time.Duration
+	air     *medium.Medium
+	hosts   []*host
+	judges  []*judge.Judge
+	beliefs map[pair]*belief
+	agenda  agenda
+	posted  int
+	result  Result
+	fault   error // of a node, against the rules of the kernel
 }
 
 // Run plays a scene.
 func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
-	w := &world{scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4)), hosts: make([]*host, s.Nodes+1)}
+	w := &world{scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4+s.Draw<<8)), hosts: make([]*host, s.Nodes+1)}
 	w.air = medium.New(s, w)
 	for _, o := range s.Outages {
 		w.air.Add(o)
@@ -102,8 +103,8 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	for number := 1; number <= s.Nodes; number++ {
 		w.hosts[number] = newHost(w, number)
 	}
-	if scheme.Converges > 0 {
-		w.repeat(0, math.MaxInt, func() time.Duration { return scheme.Converges }, func(int) { w.converge() })
+	if scheme.Daemon != (Daemon{}) {
+		w.startDaemons()
 	}
 	w.result.LastArrivals = make([]time.Duration, len(s.Flows))
 	for i, f := range s.Flows {
@@ -117,7 +118,9 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 		}
 	}
 	for _, j := range w.judges {
-		w.result.Score.Add(j.Score(s.Duration))
+		score := j.Score(s.Duration)
+		w.result.Score.Add(score)
+		w.result.Flows = append(w.result.Flows, score)
 	}
 	for _, h := range w.hosts[1:] {
 		stats := h.node.Stats()

@@ -35,9 +35,9 @@ const (
 // metric leaves room for a detour.
 const metric = 2
 
-// stack is what the kernel would keep. Its routes are to single hosts.
+// stack is what the kernel would keep. Its routes are to single hosts, or the default.
 type stack struct {
-	routes    map[netip.Addr]fib.Route
+	routes    map[netip.Prefix]fib.Route
 	overrides []fib.Override
 	filter    fib.Filter
 	used      map[fib.Traffic]time.Duration // when each last had a packet
@@ -49,7 +49,7 @@ type stack struct {
 
 func newStack() stack {
 	return stack{
-		routes: map[netip.Addr]fib.Route{}, used: map[fib.Traffic]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
+		routes: map[netip.Prefix]fib.Route{}, used: map[fib.Traffic]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
 	}
 }
 
@@ -70,12 +70,12 @@ func (h *host) dequeue(id uint32) (resume func()) {
 	return resume
 }
 
-func (h *host) setRoute(to, via netip.Addr) {
-	h.routes[to] = fib.Route{Prefix: fib.Host(to), Interface: radio, Gateway: via, Metric: metric}
+func (h *host) setRoute(to netip.Prefix, via netip.Addr) {
+	h.routes[to] = fib.Route{Prefix: to, Interface: radio, Gateway: via, Metric: metric}
 	h.deliver(node.RouteAdded{Route: h.routes[to], Replaces: true})
 }
 
-func (h *host) deleteRoute(to netip.Addr) {
+func (h *host) deleteRoute(to netip.Prefix) {
 	if old, had := h.routes[to]; had {
 		delete(h.routes, to)
 		h.deliver(node.RouteDeleted(old))
@@ -119,12 +119,16 @@ func (h *host) resolve(to int) {
 }
 
 func (h *host) originate(index int, f scene.Flow, number int) {
-	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(scene.Address(f.To), uint16(firstPort+index))
+	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(f.Destination(), uint16(firstPort+index))
 	payload := judge.Payload(number, h.now, f.Size)
+	sender := medium.Nobody
+	if f.FromLAN {
+		sender = client
+	}
 	if h.scheme.Segments {
-		h.output(medium.Nobody, ippacket.NewTCP(from, to, uint32(number*f.Size), payload))
+		h.output(sender, ippacket.NewTCP(from, to, uint32(number*f.Size), payload))
 	} else {
-		h.output(medium.Nobody, ippacket.NewUDP(from, to, 64, payload))
+		h.output(sender, ippacket.NewUDP(from, to, 64, payload))
 	}
 }
 
@@ -144,7 +148,7 @@ func (h *host) balance(from int, packet []byte, leaving bool, resume func()) {
 		return
 	}
 	p := node.FlowPacket{Data: packet, ID: h.enqueue(resume), Leaving: leaving, Arriving: !leaving}
-	if from != medium.Nobody {
+	if from > 0 {
 		p.From = linkTo(from)
 	}
 	h.deliver(p)
@@ -170,7 +174,7 @@ func (h *host) input(from int, packet []byte) {
 	switch {
 	case port(packet) == aodv.Port:
 		h.routing.receive(from, int(header.TTL), packet[headers:])
-	case header.Destination == scene.Address(h.number):
+	case header.Destination == scene.Address(h.number) || (header.Destination == scene.InternetAddress && h.scene.IsGateway(h.number)):
 		payload := packet[headers:]
 		if header.Protocol == ippacket.TCP {
 			payload = packet[tcpHeaders:]

@@ -30,9 +30,16 @@ type Stream struct {
 	Failures []time.Duration // whose gaps are to be measured
 }
 
-// Stream returns the stream of a flow between two nodes.
+// Stream returns the stream of a flow.
 func (m *Mesh) Stream(f scene.Flow) Stream {
-	return Stream{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.From), scene.Address(f.To), f, m.Scene.FailureTimes()}
+	s := Stream{m.Node(f.From).Namespace, m.Internet, scene.Address(f.From), f.Destination(), f, m.Scene.FailureTimes()}
+	if f.FromLAN {
+		s.From, s.Source = m.Node(f.From).Client, ClientAddress
+	}
+	if f.To != scene.Internet {
+		s.To = m.Node(f.To).Namespace
+	}
+	return s
 }
 
 // Run sends from start for the duration, and returns what the receiver saw.

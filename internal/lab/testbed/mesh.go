@@ -35,16 +35,19 @@ type Radios interface {
 // Node is one node of a mesh.
 type Node struct {
 	*netns.Namespace
-	Ulfrad string  // the program that Start runs
-	Daemon *Daemon // nil if it runs none
+	Client *netns.Namespace // the host on its LAN, if it has one
+	Ulfrad string           // the program that Start runs
+	Daemon *Daemon          // nil if it runs none
 	flags  []string
 	Others []*Process // its other programs, oldest first
 }
 
 // Mesh is the nodes of a scene, and the air between them.
 type Mesh struct {
-	Scene scene.Scene
-	Air   *medium.Live
+	Scene    scene.Scene
+	Air      *medium.Live
+	Device   string           // that routing uses: Interface, or one that is stacked on it
+	Internet *netns.Namespace // nil with no gateways
 
 	nodes     []*Node
 	radios    Radios
@@ -58,7 +61,7 @@ type Mesh struct {
 
 // Build makes the nodes, with no daemons yet. The mesh takes over the radios.
 func Build(ctx context.Context, s scene.Scene, radios Radios, ulfrad string) (_ *Mesh, err error) {
-	m := &Mesh{Scene: s, Air: medium.NewLive(s, radios), radios: radios, ulfrad: ulfrad}
+	m := &Mesh{Scene: s, Air: medium.NewLive(s, radios), Device: Interface, radios: radios, ulfrad: ulfrad}
 	airing, stop := context.WithCancel(context.Background())
 	m.stopAir = stop
 	m.others, m.loseOther = context.WithCancelCause(context.Background())
@@ -166,6 +169,12 @@ func (m *Mesh) Close() {
 	m.radios.Close()
 	for _, n := range m.nodes {
 		n.Close()
+		if n.Client != nil {
+			n.Client.Close()
+		}
+	}
+	if m.Internet != nil {
+		m.Internet.Close()
 	}
 	if m.directory != "" {
 		_ = os.RemoveAll(m.directory)

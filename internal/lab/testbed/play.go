@@ -31,10 +31,11 @@ type Line struct {
 type Result struct {
 	judge.Score
 	control.Verdicts
-	Failures      int    `json:"failures"` // nodes that went silent
-	RouteErrors   uint64 `json:"route_errors"`
-	RoutingFrames int    `json:"routing_frames"`
-	HookFrames    int    `json:"hook_frames"` // hellos and probes
+	Flows         []judge.Score `json:"flows,omitempty"`
+	Failures      int           `json:"failures"` // nodes that went silent
+	RouteErrors   uint64        `json:"route_errors"`
+	RoutingFrames int           `json:"routing_frames"`
+	HookFrames    int           `json:"hook_frames"` // hellos and probes
 	// Feedback are the sources in use at the end, and Memory the most that a daemon then had resident.
 	Feedback   []string `json:"feedback,omitempty"`
 	Memory     int      `json:"memory_bytes,omitempty"`
@@ -69,6 +70,7 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	for _, score := range scores {
 		result.Score.Add(score)
 	}
+	result.Flows = scores
 	result.Failures = len(m.Scene.FailureTimes())
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]

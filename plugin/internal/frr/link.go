@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/plugin/internal/bfd"
 	"github.com/ulfra/ulfra/plugin/internal/follow"
 )
@@ -22,6 +23,9 @@ const (
 	redial = 250 * time.Millisecond
 	// patience is how long a bfdd that does not read may hold up the sessions, once.
 	patience = 20 * time.Millisecond
+	// firstBurst is how many sessions fit the buffer from which bfdd hands them over as we connect. It drops the rest.
+	firstBurst = 58
+	nudgeAfter = 20 * time.Millisecond
 )
 
 // keepConnected finds bfdd, whenever it starts, until the context ends.
@@ -52,8 +56,8 @@ func (p *Plane) explain(err error) string {
 
 func (p *Plane) converse(ctx context.Context, conn net.Conn) error {
 	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	p.host.Post(ctx, func(time.Time) {
-		p.conn = conn
+	p.host.Post(ctx, func(now time.Time) {
+		p.conn, p.connected = conn, now
 		p.host.SetProblem("")
 	})
 	for reader := bufio.NewReader(conn); ; {
@@ -90,6 +94,15 @@ func (p *Plane) hangUp(now time.Time) {
 	p.conn = nil
 }
 
+// nudge follows a round of counters with a message that bfdd ignores. Only an unasked one makes it empty its
+// input buffer. Otherwise that fills within some rounds, and bfdd takes this for the end of the connection.
+func (p *Plane) nudge(now time.Time) {
+	if deadline.Due(p.nudgeAt, now) {
+		p.nudgeAt = time.Time{}
+		_ = p.write(message{kind: typeEchoReply, body: make([]byte, 16)}) // after a failure all starts afresh
+	}
+}
+
 func (p *Plane) obey(now time.Time, m message) {
 	o, whole := parseOrder(m.body)
 	switch s := p.sessions[o.discriminator]; {
@@ -100,6 +113,10 @@ func (p *Plane) obey(now time.Time, m message) {
 		p.host.SetProblem(fmt.Sprintf("bfdd has over %d sessions, and the rest stay down", follow.MaxNeighbours))
 	case m.kind == typeAdd && whole:
 		p.sessions[o.discriminator] = &session{Session: bfd.NewSession(o.discriminator, o.Settings), order: o}
+		if len(p.sessions) == firstBurst && now.Sub(p.connected) < time.Second {
+			p.host.SetProblem(fmt.Sprintf("bfdd has handed over %d sessions at once, and may have lost any more without a word; "+
+				"if `show bfd distributed` counts output full events, use routing bfd", firstBurst))
+		}
 	case m.kind == typeDelete && s != nil:
 		p.remove(now, s)
 	case m.kind == typeEchoRequest:
@@ -109,5 +126,6 @@ func (p *Plane) obey(now time.Time, m message) {
 		discriminator := binary.BigEndian.Uint32(m.body)
 		s := cmp.Or(p.sessions[discriminator], &session{})
 		_ = p.write(countersMessage(m.id, discriminator, s.received, s.sent))
+		p.nudgeAt = now.Add(nudgeAfter)
 	}
 }

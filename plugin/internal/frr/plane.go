@@ -20,8 +20,8 @@ import (
 	"github.com/ulfra/ulfra/plugin/internal/follow"
 )
 
-// Source ports start here (RFC 5881 §4).
-const firstPort, portTries = 49152, 64
+// Source ports start here (RFC 5881 §4). A bfdd that has run without us has taken one for each of its sessions.
+const firstPort, portTries = 49152, 4 * follow.MaxNeighbours
 
 type session struct {
 	*bfd.Session
@@ -41,6 +41,8 @@ type Plane struct {
 	ospf           *follow.Socket
 	conn           net.Conn // nil while there is no bfdd
 	sessions       map[uint32]*session
+	connected      time.Time // when bfdd was
+	nudgeAt        time.Time // zero unless counters have been asked for
 }
 
 // Open takes BFD's ports. bfdd may come later, at the socket's path.
@@ -66,7 +68,7 @@ func Open(host *follow.Host, socket string) (*Plane, error) {
 		return p, nil
 	}
 	p.Close()
-	if errors.Is(err, unix.EADDRINUSE) {
+	if errors.Is(cmp.Or(failures[0], failures[1]), unix.EADDRINUSE) {
 		return nil, fmt.Errorf("another program has BFD's port; start bfdd with --dplaneaddr unix:%s, or use routing bfd", socket)
 	}
 	return nil, fmt.Errorf("cannot open BFD's ports: %w", err)
@@ -131,6 +133,8 @@ func (*Plane) HasAnotherWay(time.Time, plugin.Hop, netip.Addr) bool { return fal
 
 // Step implements follow.Notifier.
 func (p *Plane) Step(now time.Time) (next time.Time) {
+	p.nudge(now)
+	next = p.nudgeAt
 	for _, s := range p.sessions {
 		p.serve(now, s)
 		next = deadline.Earliest(next, s.Deadline())

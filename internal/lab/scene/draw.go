@@ -1,0 +1,95 @@
+package scene
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+// The range of a drawn silence.
+const (
+	shortestDrawn = 50 * time.Millisecond
+	longestDrawn  = 20 * time.Second
+)
+
+// Draw returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or
+// a denser mesh of up to seven nodes, with silences, and perhaps with loss, fades, load, gateways and nodes without ulfrad.
+func Draw(seed uint64, daemons []Routing) Scene {
+	random := rand.New(rand.NewPCG(seed, 5))
+	chance := func(p float64) bool { return random.Float64() < p }
+	s := Scene{Name: fmt.Sprint("seed-", seed), Nodes: 3 + random.IntN(5), Seed: seed, PHY: OFDM}
+	anyNode := func() int { return 1 + random.IntN(s.Nodes) }
+	s.drawLinks(random)
+	s.Routing, s.Firewall = daemons[random.IntN(len(daemons))], chance(0.4)
+	if (s.Routing == Babeld || s.Routing == BIRD) && chance(0.4) {
+		s.Table = 20
+	}
+	if chance(0.5) {
+		s.Gateways = slices.Compact(slices.Sorted(slices.Values([]int{s.Nodes, s.Nodes - random.IntN(2)})))
+	}
+	if chance(0.4) {
+		spared := anyNode()
+		for node := 1; node <= s.Nodes; node++ {
+			if node != spared && chance(0.5) {
+				s.Plain = append(s.Plain, node)
+			}
+		}
+	}
+	if chance(0.25) {
+		s.Fades = Fitted
+	}
+	for range 1 + random.IntN(3) {
+		f := Flow{From: anyNode(), To: anyNode(), Rate: []int{10, 25, 25, 50, 100, 200}[random.IntN(6)], Size: []int{100, 1400}[random.IntN(2)], FromLAN: chance(0.3)}
+		if len(s.Gateways) > 0 && !s.IsGateway(f.From) && chance(0.7) {
+			f.To = Internet
+		} else if f.To == f.From {
+			f.To = f.From%s.Nodes + 1
+		}
+		s.Flows = append(s.Flows, f)
+	}
+	s.drawOutages(random)
+	return s
+}
+
+func (s *Scene) drawLinks(random *rand.Rand) {
+	const chain, tree, ring, dense = 0, 1, 2, 3
+	shape := random.IntN(4)
+	join := func(a, b int) {
+		if a != b && !slices.ContainsFunc(s.Links, func(l Link) bool { return l.A == min(a, b) && l.B == max(a, b) }) {
+			s.Links = append(s.Links, Link{A: min(a, b), B: max(a, b)})
+		}
+	}
+	for node := 2; node <= s.Nodes; node++ {
+		if shape == chain || shape == ring {
+			join(node-1, node)
+		} else {
+			join(1+random.IntN(node-1), node)
+		}
+	}
+	if shape == ring {
+		join(1, s.Nodes)
+	}
+	for i := 0; shape == dense && i < s.Nodes; i++ {
+		join(1+random.IntN(s.Nodes), 1+random.IntN(s.Nodes))
+	}
+	if random.IntN(3) == 0 {
+		s.Links[random.IntN(len(s.Links))].Loss = float64(1+random.IntN(6)) / 10
+	}
+}
+
+// drawOutages leaves the daemons some seconds after the last, in which what was done about it shows.
+func (s *Scene) drawOutages(random *rand.Rand) {
+	const before, after = 2 * time.Second, 6 * time.Second
+	s.Duration = 12 * time.Second
+	for range 1 + random.IntN(3) {
+		length := float64(shortestDrawn) * math.Pow(float64(longestDrawn)/float64(shortestDrawn), random.Float64())
+		link := s.Links[random.IntN(len(s.Links))]
+		o := Outage{Node: link.B, Peer: link.A, At: before + time.Duration(random.IntN(4000))*time.Millisecond, For: time.Duration(length).Round(time.Millisecond)}
+		if random.IntN(2) == 0 {
+			o.Peer = 0
+		}
+		s.Outages, s.Duration = append(s.Outages, o), max(s.Duration, (o.At+o.For+after).Round(time.Second))
+	}
+}

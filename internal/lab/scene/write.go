@@ -1,0 +1,40 @@
+package scene
+
+import (
+	"fmt"
+	"strings"
+)
+
+// TOML returns a file that Load reads back as a drawn scene. It leaves out what Draw never sets: movement, faults, channels and classes.
+func (s Scene) TOML() string {
+	var b strings.Builder
+	line := func(when bool, format string, a ...any) {
+		if when {
+			fmt.Fprintf(&b, format+"\n", a...)
+		}
+	}
+	list := func(nodes []int) string { return strings.ReplaceAll(fmt.Sprint(nodes), " ", ", ") }
+	line(true, "nodes = %d\nduration = \"%v\"\nseed = %d", s.Nodes, s.Duration, s.Seed)
+	line(s.Routing != AODV, "routing = %q", s.Routing)
+	line(len(s.Plain) > 0, "without-ulfra = %s", list(s.Plain))
+	line(len(s.Gateways) > 0, "gateways = %s", list(s.Gateways))
+	line(s.Table != 0, "table = %d", s.Table)
+	line(s.Firewall, "firewall = true")
+	for _, l := range s.Links {
+		line(true, "[[links]]\nbetween = [\"%d-%d\"]", l.A, l.B)
+		line(l.Loss > 0, "loss = %v", l.Loss)
+	}
+	line(s.Fades == Fitted, "[fades]")
+	for _, o := range s.Outages {
+		line(true, "[[outage]]\nnode = %d\nat = \"%v\"\nfor = \"%v\"", o.Node, o.At, o.For)
+		line(o.Peer != 0, "peer = %d", o.Peer)
+	}
+	for _, f := range s.Flows {
+		line(true, "[[flow]]\nfrom = %d", f.From)
+		line(f.To == Internet, "to = \"internet\"")
+		line(f.To != Internet, "to = %d", f.To)
+		line(true, "rate = %d\nsize = %d", f.Rate, f.Size)
+		line(f.FromLAN, "lan = true")
+	}
+	return b.String()
+}

@@ -1,0 +1,147 @@
+package sim
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/plugin"
+)
+
+// Daemon is a model of another routing daemon. It sends nothing: the world writes the shortest routes over the
+// links that the daemons believe in. It is no test of any real one, but has what makes telling one cheap or dear.
+type Daemon struct {
+	Notices time.Duration // how long a link is silent before it finds out by itself
+	Settles time.Duration // from then until the routes have changed
+	Rejoins time.Duration // how long a link that it has given up is back before it uses it again
+	// IsTold is set if an adapter tells it of links. Undoes is set if that can be taken
+	// back at once, and if the adapter knows when the daemon has another way, as Babel's does.
+	IsTold, Undoes bool
+}
+
+// Daemons are models of those that a scene can name, with their timers as shipped.
+var Daemons = map[scene.Routing]Daemon{
+	scene.Babeld: {Notices: 6 * time.Second, Settles: 100 * time.Millisecond, Rejoins: 6 * time.Second, IsTold: true, Undoes: true},
+	scene.BIRD:   {Notices: 500 * time.Millisecond, Settles: time.Second, Rejoins: 10 * time.Second, IsTold: true},
+	scene.FRR:    {Notices: 900 * time.Millisecond, Settles: 100 * time.Millisecond, Rejoins: 10 * time.Second, IsTold: true},
+}
+
+// daemonTick is how often the daemons look at their links.
+const daemonTick = 50 * time.Millisecond
+
+type pair [2]int
+
+func pairOf(a, b int) pair { return pair{min(a, b), max(a, b)} }
+
+// belief is what the daemons at both ends make of a link.
+type belief struct {
+	joined  bool
+	changed time.Duration // when that last did
+	givenUp bool
+	toldBy  []int // the ends whose adapters say that it is down, where that can be undone
+}
+
+func (b *belief) isUsed() bool { return !b.givenUp && len(b.toldBy) == 0 }
+
+func (w *world) startDaemons() {
+	w.beliefs = map[pair]*belief{}
+	for _, l := range w.scene.Links {
+		w.beliefs[pairOf(l.A, l.B)] = &belief{joined: true}
+	}
+	w.converge()
+	w.every(daemonTick, w.watchLinks)
+}
+
+func (w *world) watchLinks() {
+	d := w.scheme.Daemon
+	for _, l := range w.scene.Links {
+		b := w.beliefs[pairOf(l.A, l.B)]
+		if joined := w.air.Joined(l.A, l.B, w.now); joined != b.joined {
+			b.joined, b.changed = joined, w.now
+		}
+		lasted := w.now - b.changed
+		if (!b.joined && !b.givenUp && lasted >= d.Notices) || (b.joined && b.givenUp && lasted >= d.Rejoins) {
+			b.givenUp = !b.givenUp
+			w.post(w.now+d.Settles, w.converge)
+		}
+	}
+}
+
+// nextHops returns each node's towards the nearest of some, without one link.
+func (w *world) nextHops(ends []int, without pair) map[int]int {
+	next := map[int]int{}
+	for _, end := range ends {
+		next[end] = end
+	}
+	for frontier := slices.Clone(ends); len(frontier) > 0; frontier = frontier[1:] {
+		for n := 1; n <= w.scene.Nodes; n++ {
+			link := pairOf(n, frontier[0])
+			if b := w.beliefs[link]; next[n] == 0 && b != nil && b.isUsed() && link != without {
+				next[n], frontier = frontier[0], append(frontier, n)
+			}
+		}
+	}
+	return next
+}
+
+func (w *world) endsOf(destination netip.Addr) (ends []int, prefix netip.Prefix) {
+	if destination == scene.InternetAddress {
+		return w.scene.Gateways, fib.DefaultIPv4
+	}
+	return []int{scene.NodeAt(destination)}, fib.Host(destination)
+}
+
+// converge gives every node its route to each flow's destination, or takes that away.
+func (w *world) converge() {
+	for _, f := range w.scene.Flows {
+		ends, prefix := w.endsOf(f.Destination())
+		next := w.nextHops(ends, pair{})
+		for _, h := range w.hosts[1:] {
+			switch via := next[h.number]; {
+			case via == 0:
+				h.deleteRoute(prefix)
+			case via != h.number && h.routes[prefix].Gateway != scene.Address(via):
+				h.setRoute(prefix, scene.Address(via))
+			}
+		}
+	}
+}
+
+// adapter stands in for one of ulfrad's.
+type adapter struct {
+	host *host
+	told map[int]bool // by neighbour
+}
+
+func (adapter) receive(int, int, []byte) {}
+func (adapter) routeErrors() uint64      { return 0 }
+
+func (a adapter) notify(event plugin.Event) {
+	h, d := a.host, a.host.scheme.Daemon
+	e, isLink := event.(plugin.Link)
+	if !isLink || !d.IsTold || e.MAC == nil {
+		return
+	}
+	neighbour := scene.NodeOf([6]byte(e.MAC))
+	link := pairOf(h.number, neighbour)
+	hasAnotherWay := func(destination netip.Addr) bool {
+		ends, _ := h.endsOf(destination)
+		return d.Undoes && h.nextHops(ends, link)[h.number] != 0
+	}
+	b, down := h.beliefs[link], e.State == plugin.Down && (a.told[neighbour] || !e.RideOut || slices.ContainsFunc(e.Waiting, hasAnotherWay))
+	if down == a.told[neighbour] || b == nil {
+		return
+	}
+	a.told[neighbour] = down
+	switch {
+	case down && d.Undoes:
+		b.toldBy = append(b.toldBy, h.number)
+	case down:
+		b.givenUp, b.changed = true, h.now
+	default:
+		b.toldBy = slices.DeleteFunc(b.toldBy, func(end int) bool { return end == h.number })
+	}
+	h.post(h.now+d.Settles, h.converge)
+}

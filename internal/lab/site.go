@@ -1,0 +1,93 @@
+package lab
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ulfra/ulfra/internal/lab/peers"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
+)
+
+var routers = map[scene.Routing]peers.Router{scene.Babeld: peers.Babeld, scene.BIRD: peers.BIRD, scene.FRR: peers.FRR}
+
+// Programs returns those that a scene's site needs.
+func Programs(s scene.Scene) []string {
+	programs := slices.Clone(routers[s.Routing].Programs)
+	if s.Firewall || s.Table != 0 || len(s.Gateways) > 0 || slices.ContainsFunc(s.Flows, func(f scene.Flow) bool { return f.FromLAN }) {
+		programs = append(programs, "ip", "nft")
+	}
+	return programs
+}
+
+// plainAODV are the flags that make ulfrad a router of RFC 3561 and no more.
+var plainAODV = []string{"--feedback", "hello", "--salvage", "off"}
+
+// StartSite starts the scene's routing on every node, and ulfrad with the flags on those that have it.
+// Under another routing daemon it then waits until every flow has a way.
+func StartSite(ctx context.Context, m *testbed.Mesh, flags ...string) error {
+	s := m.Scene
+	if err := m.BuildSite(); err != nil {
+		return err
+	}
+	for node := 1; node <= s.Nodes; node++ {
+		if err := startNode(ctx, m, node, flags); err != nil {
+			return err
+		}
+	}
+	if s.Routing == scene.AODV {
+		return nil
+	}
+	return awaitWays(ctx, m)
+}
+
+func startNode(ctx context.Context, m *testbed.Mesh, node int, flags []string) error {
+	s := m.Scene
+	if s.Routing == scene.AODV {
+		if !s.HasUlfra(node) {
+			flags = plainAODV
+		}
+		if len(s.Gateways) > 0 {
+			flags = append(slices.Clip(flags), "--internet", map[bool]string{true: "share", false: "use"}[s.IsGateway(node)])
+		}
+		return m.Start(ctx, node, flags...)
+	}
+	router := routers[s.Routing]
+	if err := router.Start(m, node, peers.Options{WithUlfra: s.HasUlfra(node)}); err != nil || !s.HasUlfra(node) {
+		return err
+	}
+	return m.Start(ctx, node, append(router.Flags(m, node), flags...)...)
+}
+
+// ErrNoWay means that the routing daemon found none for some flow, before anything had failed.
+var ErrNoWay = errors.New("the routing daemon found no way")
+
+// awaitWays tries each flow with a few packets, and then gives the daemon the time to learn its second-best routes.
+func awaitWays(ctx context.Context, m *testbed.Mesh) error {
+	const tries, least = 40, 24 * time.Second
+	began := time.Now()
+	var flows errgroup.Group
+	for _, f := range m.Scene.Flows {
+		flows.Go(func() error {
+			f.Rate, f.Size = 10, 100
+			for range tries {
+				score, err := m.Stream(f).Run(ctx, time.Now(), 500*time.Millisecond)
+				if err = cmp.Or(m.CheckOthers(), err); err != nil || score.Delivered > 0 {
+					return err
+				}
+			}
+			return fmt.Errorf("%w from node %d to %v", ErrNoWay, f.From, f.Destination())
+		})
+	}
+	if err := flows.Wait(); err != nil {
+		return err
+	}
+	testbed.Sleep(ctx, max(least-time.Since(began), 4*time.Second))
+	return ctx.Err()
+}
