@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
 )
 
 // discovery is one search for a route (§6.3), in expanding rings (§6.4).
@@ -14,6 +16,8 @@ type discovery struct {
 	ttl     int          // of the next request
 	widest  int          // requests sent to the whole network
 	due     time.Time
+	ends    time.Time // zero until the first of those
+	needed  time.Time // when packets were last said to wait for it
 	sent    bool
 	// urgent is set for a route that was in use. No number of other searches holds it up.
 	urgent          bool
@@ -23,6 +27,8 @@ type discovery struct {
 	repair bool
 	// early is set while the route to be replaced is still valid, and voluntary if it is not about to fail.
 	early, voluntary bool
+	// proof is set if no packets have asked for it: it only gets a number proved, during the wait after a crash.
+	proof bool
 	// hurried counts the requests that are yet to be repeated soon, in the same ring.
 	hurried int
 	rings   int // that have been waited out in full, or are being
@@ -50,17 +56,31 @@ func (r *Router) needRoute(now time.Time, destination netip.Addr, transit bool) 
 	}
 	if d == nil {
 		r.work.Unreachable = append(r.work.Unreachable, destination)
-	} else if !slices.Contains(d.waiting, destination) && len(d.waiting) < MaxDiscoveries {
-		d.waiting = append(d.waiting, destination)
+	} else {
+		d.await(now, destination)
 	}
 	if transit {
 		r.misled(now, name, e, d)
 	}
 }
 
+func (d *discovery) await(now time.Time, destination netip.Addr) {
+	d.needed, d.proof = now, false
+	if !slices.Contains(d.waiting, destination) && len(d.waiting) < MaxDiscoveries {
+		d.waiting = append(d.waiting, destination)
+	}
+}
+
+// isOver lets the search for a route that was in use go on for as long as packets wait. To give
+// up would drop even the newest of them, a moment before the relay may be back.
+func (d *discovery) isOver(now time.Time) bool {
+	lasts := d.urgent && len(d.waiting) > 0 && now.Sub(d.needed) < activeRouteTimeout
+	return d.widest >= rreqRetries && !now.Before(d.ends) && !lasts
+}
+
 // misled stops a neighbour that routes through us, though we have no route (§6.11, case ii).
 func (r *Router) misled(now time.Time, name netip.Addr, e *route, d *discovery) {
-	if r.waiting() {
+	if r.isUnproved(e) {
 		r.prolongWait(now)
 	}
 	lost := unreachable{destination: name}
@@ -143,16 +163,19 @@ func (r *Router) pursue(now time.Time, d *discovery) bool {
 	if d.early && (d.rings > 0 || (!d.voluntary && !d.sent && r.hasAlternate(now, d.route))) {
 		return false // no verdict came, or an alternate awaits it
 	}
+	if d.proof && (d.rings > 0 || !r.waiting()) {
+		return false
+	}
 	if d.repair && d.rings > 0 {
 		d.repair = false
 		r.report(d.route)
 	}
-	if d.widest >= rreqRetries {
+	if d.isOver(now) {
 		r.stats.FailedDiscoveries++
 		r.work.Unreachable = append(r.work.Unreachable, d.waiting...)
 		return false
 	}
-	d.due = latest(r.wait.until, r.rreqLimit.freeAt())
+	d.due = r.rreqLimit.freeAt()
 	if !d.urgent {
 		d.due = latest(d.due, r.searchLimit.freeAt())
 	}
@@ -169,7 +192,12 @@ func (r *Router) newRequest(d *discovery) rreq {
 		gratuitous: true, destinationOnly: d.destinationOnly, unknown: true, id: r.requestID,
 		destination: d.name, originator: r.addresses[0], originatorSeq: r.seq, avoid: r.avoided(),
 	}
-	if e := r.knownRoute(d.name); e != nil && e.hasSeq {
+	if e := r.knownRoute(d.name); r.isUnproved(e) {
+		m.destinationOnly = true
+		if e != nil && e.challenged {
+			m.unknown, m.destinationSeq = false, e.challenge
+		}
+	} else if e != nil && e.hasSeq {
 		m.unknown, m.destinationSeq = false, e.seq
 		if e.valid && e.vouched {
 			m.destinationSeq++ // as the break would
@@ -196,13 +224,31 @@ func (r *Router) ask(now time.Time, d *discovery) {
 	}
 	d.rings++
 	if d.ttl == netDiameter {
-		d.due = now.Add(netTraversalTime << d.widest)
+		if d.widest == 0 {
+			// A destination that has crashed too proves nothing until its own wait is over.
+			d.ends = latest(now, r.wait.until).Add(widestSearchTime)
+		}
 		d.widest++
+		d.due = now.Add(r.searchPause(now, d.urgent))
+		if now.Before(d.ends) {
+			d.due = deadline.Earliest(d.due, d.ends)
+		}
 		return
 	}
-	d.due = now.Add(ringTraversalTime(d.ttl))
+	d.due = now.Add(min(ringTraversalTime(d.ttl), r.searchPause(now, false)))
 	d.ttl += ttlIncrement
 	if d.ttl > ttlThreshold {
 		d.ttl = netDiameter
 	}
+}
+
+// searchPause takes the place of the RFC's back-off, which leaves holes of seconds in which the destination may be
+// back. It grows with the requests that others have lately flooded, so that many searches together send no more than by the RFC.
+func (r *Router) searchPause(now time.Time, urgent bool) time.Duration {
+	r.requests.forgetBefore(now.Add(-pathDiscoveryTime))
+	least := shortestSearchPause
+	if !urgent {
+		least *= 2
+	}
+	return min(max(time.Duration(len(r.requests.order))*nodeTraversalTime, least), pathDiscoveryTime)
 }

@@ -103,10 +103,15 @@ func (r *Router) sendHellos(now time.Time) {
 		if deadline.Due(h.due, now) {
 			// A little early, so that one lost hello does not make the next too late.
 			r.hellos[i].due = now.Add(helloInterval * 9 / 10)
-			own := r.addressOn(h.iface)
-			r.send(Neighbour{Interface: h.iface}, 1, rrep{destination: own, destinationSeq: r.seq, originator: own, lifetime: allowedHelloLoss * helloInterval, answer: true})
+			r.sendHello(h.iface)
 		}
 	}
+}
+
+// sendHello asks for none in return.
+func (r *Router) sendHello(iface int) {
+	own := r.addressOn(iface)
+	r.send(Neighbour{Interface: iface}, 1, rrep{destination: own, destinationSeq: r.seq, originator: own, lifetime: allowedHelloLoss * helloInterval, answer: true})
 }
 
 func (r *Router) addressOn(iface int) netip.Addr {

@@ -31,6 +31,12 @@ const maxJitter = 5 * time.Millisecond
 // With the time that the reply may travel, it is less than deletePeriod.
 const maxLifetime = 2 * pathDiscoveryTime
 
+const (
+	// widestSearchTime is how long the whole network is searched: the sum of the RFC's two waits.
+	widestSearchTime    = 3 * netTraversalTime
+	shortestSearchPause = 400 * time.Millisecond
+)
+
 // holdTime is how long packets wait: the whole of a search, with a margin.
 const holdTime = 12 * time.Second
 

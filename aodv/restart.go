@@ -15,7 +15,7 @@ const maxWait = time.Minute
 type Memory struct {
 	Sequence uint32
 	// Lost is set if the last run did not end with Leave. Neighbours may then
-	// still route through this node, and it must wait until they have stopped (§6.13).
+	// still route through this node, and until they have stopped (§6.13) each route needs a proof.
 	Lost bool
 	// Routes are the numbers below which a route could lead back through this node.
 	Routes []Remembered
@@ -33,6 +33,7 @@ type wait struct {
 	nextError    time.Time
 	// longHold is set while packets that came during the wait may still be held.
 	longHold time.Time
+	putOff   []putOffMessage
 }
 
 func (w wait) deadline() time.Time { return deadline.Earliest(w.until, w.nextError, w.longHold) }
@@ -46,7 +47,7 @@ func (w wait) holdTime() time.Duration {
 
 func (r *Router) waiting() bool { return !r.wait.until.IsZero() }
 
-// WaitsUntil returns when the router will start to route, or zero if it does.
+// WaitsUntil returns until when the router takes only routes that their destinations have proved, or zero.
 func (r *Router) WaitsUntil() time.Time { return r.wait.until }
 
 // Sequence returns the node's own sequence number.
@@ -85,11 +86,12 @@ func (r *Router) disown() {
 
 func (r *Router) runWait(now time.Time) {
 	if deadline.Due(r.wait.until, now) {
-		r.wait.until, r.wait.nextError = time.Time{}, time.Time{}
+		r.wait.until, r.wait.nextError, r.wait.putOff = time.Time{}, time.Time{}, nil
 	}
 	if deadline.Due(r.wait.nextError, now) {
 		r.wait.nextError = now.Add(time.Second)
 		r.disown()
+		r.sendHello(0) // a neighbour that knows a higher number of ours then says so
 	}
 	if deadline.Due(r.wait.longHold, now) {
 		r.wait.longHold = time.Time{}

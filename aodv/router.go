@@ -191,6 +191,7 @@ func (r *Router) check(from Neighbour, m message) error {
 func (r *Router) Step(now time.Time) Work {
 	r.expire(now)
 	r.runWait(now)
+	r.retake(now)
 	r.missAcks(now)
 	r.sendHellos(now)
 	r.search(now)

@@ -11,18 +11,22 @@ func (r *Router) reply(now time.Time, from Neighbour, m rrep) {
 	if m.wantsAck {
 		r.send(from, 1, rrepAck{})
 	}
-	if r.waiting() {
-		return // the route may lead back through us, and we no longer know better
-	}
 	isHello := m.originator == m.destination // §6.9
 	if isHello && !m.answer {
 		r.oweHellos(now, from.Interface)
+	}
+	if isHello && r.isUnproved(r.routes[prefixOf(m.destination, m.bits)]) {
+		return
 	}
 	o := offer{m.destination, m.bits, from, int(m.hops) + 1, m.destinationSeq, min(max(m.lifetime, nodeTraversalTime), maxLifetime), m.end}
 	if r.isOwn(m.originator) && r.keepAlternate(now, o) {
 		return
 	}
 	e := r.consider(now, o)
+	if e == nil && !r.isOwn(m.originator) {
+		m.wantsAck = false
+		r.putOff(now, prefixOf(m.destination, m.bits), from, 0, m)
+	}
 	if e == nil || isHello {
 		return
 	}

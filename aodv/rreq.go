@@ -100,6 +100,9 @@ func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 	// Even of a shunned neighbour: the route has its link checked again.
 	r.heard(now, from)
 	subnet := r.ownSubnet(m.destination)
+	if r.waiting() && m.destinationOnly && (subnet != nil || r.isOwn(m.destination)) {
+		return // our number may be a guess, and would prove nothing
+	}
 	if subnet != nil && !m.unknown {
 		subnet.seq.catchUp(m.destinationSeq)
 	} else if r.isOwn(m.destination) && !m.unknown {
@@ -107,22 +110,26 @@ func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
 	}
 	// A shunned request goes unrecorded, so that a copy which comes another way counts.
 	state := r.neighbours[from]
-	if r.waiting() || state == nil || now.Before(state.shunned) || r.isOwn(m.originator) {
+	if state == nil || now.Before(state.shunned) || r.isOwn(m.originator) {
 		return
 	}
 	if m.query.asker.IsValid() {
-		r.takeQuery(now, from, m)
+		if !r.waiting() {
+			r.takeQuery(now, from, m)
+		}
 		return
 	}
 	if !r.isNew(now, state, requestKey{m.originator, m.id}) {
 		return
 	}
+	asked := m
 	m.hops++
 	lifetime := max(2*netTraversalTime-2*time.Duration(m.hops)*nodeTraversalTime, activeRouteTimeout)
 	back := r.consider(now, offer{name: m.originator, via: from, hops: int(m.hops), seq: m.originatorSeq, lifetime: lifetime})
 	if back == nil {
 		// No reply could find its way. By a copy that comes another way, one may.
 		r.requests.forgetLast()
+		r.putOff(now, prefixOf(m.originator, 0), from, ttl, asked)
 		return
 	}
 	answer, ours := r.ownReply(m)

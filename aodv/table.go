@@ -45,6 +45,7 @@ type route struct {
 	requests   rate.Bucket // of the destination, as an originator
 	precursors []Neighbour
 	alternates *alternates // nil until one is wanted
+	proof
 }
 
 func (e *route) addPrecursor(n Neighbour) {
@@ -126,7 +127,8 @@ func (r *Router) heard(now time.Time, n Neighbour) {
 	if state := r.neighbour(now, n); state != nil {
 		state.heard = now
 	}
-	if r.ownSubnet(n.Address) != nil {
+	// A route with no proof would carry on the packets of a neighbour whose own is stale, and so keep that alive.
+	if r.ownSubnet(n.Address) != nil || r.isUnproved(r.routes[prefixOf(n.Address, 0)]) {
 		return
 	}
 	e := r.entry(prefixOf(n.Address, 0), n.Address, true)
@@ -163,9 +165,13 @@ func (r *Router) consider(now time.Time, o offer) *route {
 	if e == nil {
 		return nil
 	}
+	if r.isUnproved(e) && !r.prove(now, e, o) {
+		return nil
+	}
 	if o.bits == 0 && o.via.Address == o.name && e.hasSeq && (!e.valid || e.next.Address == o.name) {
 		// Its own word is never stale, though its number may be lower after a
 		// restart. A route of one hop is in no loop, under any number.
+		r.raiseNeighbour(now, e, o)
 		o.seq, o.hops = later(e.seq, o.seq), 1
 	}
 	if !e.hasSeq || o.seq.atLeast(e.seq) {

@@ -43,11 +43,12 @@ type Link struct {
 	Since     time.Time // when State last changed
 	Deadline  time.Time // of its lfn timer, if that runs
 	Marginal  bool      // it has lately spent much of its time in fades
+	Poor      bool      // it turns suspect so often that frames are being lost one by one, and not in fades
 	Counts
 }
 
 // Event reports a link. Its Verdict is Unchanged when the link is new, its
-// addresses have changed, it has ceased to be marginal, or it is Forgotten.
+// addresses have changed, it has ceased to be marginal or poor, or it is Forgotten.
 type Event struct {
 	Link
 	Verdict   veto.Verdict
@@ -138,6 +139,8 @@ func (l *link) expect(now time.Time) {
 // learn measures each silence to its end.
 func (l *link) learn(now time.Time, v veto.Verdict) {
 	switch {
+	case v == veto.Suspected:
+		l.Poor = l.quality.suspected(now)
 	case l.failedAt.IsZero():
 	case v == veto.Vetoed || v == veto.Recovered:
 		if lasted := now.Sub(l.failedAt); v == veto.Recovered && lasted <= veto.LongestFade {
@@ -162,5 +165,5 @@ func (l *link) forgetAt() time.Time {
 }
 
 func (l *link) deadline() time.Time {
-	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.quality.marginalUntil, l.silentAt(), l.forgetAt())
+	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.quality.marginalUntil, l.quality.poorUntil, l.silentAt(), l.forgetAt())
 }

@@ -216,6 +216,10 @@ func (m *Monitor) Step(now time.Time) Work {
 			l.Marginal, l.quality.marginalUntil = false, time.Time{}
 			m.work.Events = append(m.work.Events, Event{Link: l.row()})
 		}
+		if deadline.Due(l.quality.poorUntil, now) {
+			l.Poor, l.quality.poorUntil = false, time.Time{}
+			m.work.Events = append(m.work.Events, Event{Link: l.row()})
+		}
 		m.runEchoes(now, l)
 		if deadline.Due(l.nextProbe, now) {
 			m.probe(now, l)
@@ -269,6 +273,9 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 	}
 	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now.Add(min(m.headStart, l.timer.Deadline().Sub(now)/8))
+		if l.Poor && l.State == veto.Suspect {
+			l.nextProbe = now.Add(min(poorWait, l.timer.Deadline().Sub(now)/3))
+		}
 		l.beginHearing(now)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -15,7 +16,25 @@ const (
 	qualityMemory = 10 * time.Second
 )
 
+// A link is poor while it turns suspect more often than this, and for poorFor after. Fades come at most half as often.
+var suspicionLimit = rate.Limit{Burst: 12, Interval: time.Second / 8}
+
+const (
+	poorFor = 2 * time.Second
+	// poorWait is how long a poor link's traffic gets to bring the veto, before airtime is spent on a probe.
+	poorWait = 100 * time.Millisecond
+)
+
+func (q *quality) suspected(now time.Time) (poor bool) {
+	if !q.suspicions.Allow(now, suspicionLimit) || (!q.poorUntil.IsZero() && !q.suspicions.IsFull(now.Add(poorFor/4))) {
+		q.poorUntil = now.Add(poorFor)
+	}
+	return !q.poorUntil.IsZero()
+}
+
 type quality struct {
+	suspicions    rate.Bucket
+	poorUntil     time.Time
 	share         float64 // of time in fades, as of at
 	at            time.Time
 	marginalUntil time.Time

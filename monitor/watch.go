@@ -1,6 +1,7 @@
 package monitor
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -61,7 +62,7 @@ func (m *Monitor) runWatches(now time.Time) {
 			w.next = l.lastProbe.Add(pause)
 			if !w.next.After(now) {
 				w.next, l.touched = now.Add(pause), now
-				l.nextProbe = deadline.Earliest(l.nextProbe, now)
+				l.nextProbe = deadline.Earliest(l.nextProbe, cmp.Or(l.turn, now)) // it may be waiting for the budget
 			}
 		case !w.idle:
 			w.next = time.Time{}

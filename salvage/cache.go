@@ -43,6 +43,7 @@ type queue struct {
 
 	arrivals    int // since the last step
 	released    int
+	throttled   bool // its link's window has had no room for all that was due
 	waited      bool // it outlived a step
 	established bool // it is a flow that had a route, and not a search for any
 	need        need

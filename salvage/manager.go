@@ -175,7 +175,7 @@ func (m *Manager) Unsent() {
 // Step releases and expires what is due, and returns all work since the last Step.
 func (m *Manager) Step(now time.Time) Work {
 	m.expireLoans(now)
-	for _, q := range m.cache.queues {
+	for _, q := range m.inTurn() {
 		m.serve(now, q)
 	}
 	m.cache.sweep(func(q *queue) { m.closed(now, q) })
@@ -284,9 +284,15 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		return
 	}
 	m.announce(now, q, way == unrouted || way == nowhere)
-	if way == open {
-		m.release(now, q, route, arrivals)
-		return
+	if way == open || way == suspect {
+		window := m.table.Window(hop)
+		if m.flushing {
+			window = nil
+		}
+		if way == open || (window.IsPoor() && !route.Paused) {
+			m.release(now, q, route, arrivals, window)
+			return
+		}
 	}
 	q.Pause()
 	if way == broken {
@@ -296,20 +302,6 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	if m.disabled {
 		m.cache.dropIf(q, Disabled, func(p held) bool { return p.transit })
 	}
-}
-
-func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int) {
-	send := func(p held) {
-		m.cache.count(q, p, -1)
-		if p.Resent {
-			m.ledger.Note(now, p.Ticket, p.Data)
-		}
-		m.released++
-		q.released++
-		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.Destination, route.Interface, route.Bypassed, m.wayOf(q, p, route)})
-	}
-	m.sendWitness(q, route, send)
-	q.Release(now, extra, send)
 }
 
 func (m *Manager) closed(now time.Time, q *queue) {

@@ -61,7 +61,7 @@ func (m *Manager) mayHaveRoute(q *queue, r fib.Decision) bool {
 func (m *Manager) Release(now time.Time, prefix netip.Prefix) {
 	for _, q := range m.cache.queues {
 		if way, route := m.pathOf(q); way < unrouted && prefix.Contains(q.Destination) {
-			m.release(now, q, route, q.Len())
+			m.release(now, q, route, q.Len(), nil)
 		}
 	}
 }

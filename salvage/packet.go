@@ -51,7 +51,7 @@ const (
 	Expired    Reason = iota // its lifetime ended
 	Purged                   // routing gave up
 	Overflowed               // the cache was full
-	Exhausted                // it failed more than MaxSalvages times
+	Exhausted                // it failed more than MaxSalvages times, or a poor link had no airtime left for it
 	OneHop                   // it was meant for one neighbour, and that link went down
 	Disabled                 // salvage is off
 	Refused                  // the kernel, or its firewall, would not send it

@@ -70,6 +70,24 @@ func (q *Queue[P]) Insert(p P) {
 	q.bytes += p.Size()
 }
 
+// First returns the packet at the head of the line, or the zero packet.
+func (q *Queue[P]) First() (p P) {
+	if len(q.packets) > 0 {
+		p = q.packets[0]
+	}
+	return p
+}
+
+// RemoveFirst takes it out.
+func (q *Queue[P]) RemoveFirst() P {
+	var none P
+	p := q.packets[0]
+	q.packets[0] = none
+	q.packets = q.packets[1:]
+	q.bytes -= p.Size()
+	return p
+}
+
 // RemoveLast takes out the packet at the end of the line.
 func (q *Queue[P]) RemoveLast() P {
 	last := len(q.packets) - 1
@@ -111,12 +129,7 @@ func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
 		q.nextRelease = now.Add(Pace)
 	}
 	for ; extra > 0 && len(q.packets) > 0; extra-- {
-		var none P
-		p := q.packets[0]
-		q.packets[0] = none
-		q.packets = q.packets[1:]
-		q.bytes -= p.Size()
-		send(p)
+		send(q.RemoveFirst())
 	}
 }
 

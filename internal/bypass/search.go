@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/salvage"
 )
@@ -20,6 +21,12 @@ var attempts = [...]int{25, 25, 25, 30, 40, 60, 100, 200, 300, 400}
 
 // patience is the routing daemon's, where no bypass is found. The packets must outlive it, for a wider route to take them.
 const patience = salvage.DefaultLifetime * 5 / 6
+
+// Where no wider route could take them, the search goes on for as long as a daemon may need to rejoin a neighbour.
+const (
+	longPatience = 15 * time.Second
+	longPause    = 400 * time.Millisecond
+)
 
 // coolDown is the pause after a search that gave up.
 const coolDown = 2 * time.Second
@@ -53,9 +60,7 @@ func (b *Finder) runSearches(now time.Time) {
 	for _, destination := range stranded {
 		if !slices.ContainsFunc(b.searches, func(s *search) bool { return s.destination == destination }) && len(b.searches) < MaxBypasses {
 			s := &search{destination: destination, began: now, next: now}
-			if !b.enabled {
-				s.next = now.Add(patience)
-			} else if b.entry(destination) == nil { // else the daemon's route would not be taken
+			if b.entry(destination) == nil { // else the daemon's route would not be taken
 				s.next = now.Add(b.headStart)
 			}
 			b.searches = append(b.searches, s)
@@ -64,17 +69,28 @@ func (b *Finder) runSearches(now time.Time) {
 	for _, s := range b.searches {
 		switch {
 		case now.Before(s.next):
-		case s.sent == len(attempts) && now.Before(s.began.Add(patience)):
-			s.next = s.began.Add(patience) // its link, or the daemon's route, may yet come back
-		case !b.enabled || s.sent == len(attempts):
+		case !now.Before(b.endOf(s)):
 			b.giveUp(now, s)
+		case !b.enabled:
+			s.next = b.endOf(s)
 		default:
-			s.next, s.sent = now.Add(time.Duration(attempts[s.sent])*time.Millisecond), s.sent+1
+			pause := longPause
+			if s.sent < len(attempts) {
+				pause = time.Duration(attempts[s.sent]) * time.Millisecond
+			}
+			s.next, s.sent = deadline.Earliest(now.Add(pause), b.endOf(s)), s.sent+1
 			if b.own.Allow(now, rate.PerSecond(OwnSeeks)) {
 				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination)})
 			}
 		}
 	}
+}
+
+func (b *Finder) endOf(s *search) time.Time {
+	if b.routes.HasLastResort(s.destination) {
+		return s.began.Add(patience)
+	}
+	return s.began.Add(longPatience)
 }
 
 // bits is the length of the prefix by which the destination's packets were routed.

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"net/netip"
 	"time"
+
+	"github.com/ulfra/ulfra/veto"
 )
 
 // A copy of the routing table cannot say what the kernel does with a packet: policy rules, other
@@ -158,4 +160,18 @@ func (t *Table) AnsweredBits(destination netip.Addr) (bits int) {
 		}
 	}
 	return bits
+}
+
+// HasLastResort reports whether a flow to the destination would have a way, were no override to hold it.
+func (t *Table) HasLastResort(destination netip.Addr) bool {
+	leads := func(r Route) bool {
+		hop, hasHop := r.NextHop()
+		return r.Prefix.IsValid() && (r.Kind == Elsewhere || (hasHop && t.troubled[hop] != veto.Down))
+	}
+	for selector, a := range t.answers {
+		if selector.Destination == destination && leads(a.Route) {
+			return true
+		}
+	}
+	return leads(t.RouteFor(destination))
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -98,6 +99,12 @@ func (d Decision) HopTo(destination netip.Addr) (mesh.Hop, bool) {
 
 // LinkState returns that of a hop's link.
 func (t *Table) LinkState(hop mesh.Hop) veto.State { return t.troubled[hop] }
+
+// SetWindows names the function that finds the window of a hop's link.
+func (t *Table) SetWindows(of func(mesh.Hop) *airtime.Window) { t.windowOf = of }
+
+// Window returns that, or nil.
+func (t *Table) Window(hop mesh.Hop) *airtime.Window { return t.windowOf(hop) }
 
 // SetTroubled replaces the hops that are suspect or down. The table keeps the map.
 func (t *Table) SetTroubled(hops map[mesh.Hop]veto.State) {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -32,6 +33,7 @@ type Table struct {
 	overrides [overrideKinds]prefixMap[Override]
 	written   []Override // what Overrides returns, or nil if that must be worked out again
 	troubled  map[mesh.Hop]veto.State
+	windowOf  func(mesh.Hop) *airtime.Window
 	changed   func(netip.Prefix)
 	version   uint64
 
@@ -45,7 +47,7 @@ type Table struct {
 
 // New returns an empty table that decides by its copy of the main table.
 func New() *Table {
-	t := &Table{changed: func(netip.Prefix) {}, busyHops: map[mesh.Hop]bool{}}
+	t := &Table{changed: func(netip.Prefix) {}, windowOf: func(mesh.Hop) *airtime.Window { return nil }, busyHops: map[mesh.Hop]bool{}}
 	t.SetRoutes(nil)
 	return t
 }

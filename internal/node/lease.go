@@ -44,7 +44,8 @@ func (n *Node) renewLease(now time.Time, holdsChanged bool) {
 		return
 	}
 	due := deadline.Due(n.lease.next, now) || holding == n.lease.next.IsZero()
-	if !due && !n.out.Queries.Usage && !(holdsChanged && n.lease.next.IsZero()) {
+	due = due || n.out.Queries.Usage || (holdsChanged && n.lease.next.IsZero())
+	if !due {
 		return
 	}
 	slack, next := mostSlack, n.nextUsagePoll()

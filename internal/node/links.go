@@ -20,6 +20,7 @@ import (
 func (n *Node) feedback(e feedback.Event) {
 	link := monitor.Key{Interface: e.Interface, MAC: e.Neighbour}
 	n.links.Feedback(e)
+	n.windows.feedback(e)
 	for _, m := range n.meshPoints {
 		if m.index == e.Interface {
 			m.Feedback(e)
@@ -88,20 +89,24 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		}
 		n.restate = true
 	}
-	if len(work.Events) > 0 {
+	ceased := n.windows.tick(now)
+	if len(work.Events) > 0 || ceased {
 		n.shareLinkStates()
 	}
-	n.chooseListening(now, work)
 	return work
 }
 
 func (n *Node) shareLinkStates() {
 	troubled := map[mesh.Hop]veto.State{}
 	var marginal []mesh.Hop
+	for _, window := range n.windows.byLink {
+		window.Poor = false
+	}
 	for _, l := range n.links.Links() {
+		state := n.stateFor(l)
 		for _, address := range l.Addresses {
-			if hop := (mesh.Hop{Interface: l.Interface, Address: address}); l.State != veto.Up {
-				troubled[hop] = l.State
+			if hop := (mesh.Hop{Interface: l.Interface, Address: address}); state != veto.Up {
+				troubled[hop] = state
 			} else if l.Marginal {
 				marginal = append(marginal, hop)
 			}
@@ -114,11 +119,11 @@ func (n *Node) shareLinkStates() {
 // answerTime is for how long after a probe, or a failure, its link's acknowledgements are listened for whatever the cost.
 const answerTime = time.Second
 
-// chooseListening names the links that are not up. Past what the kernel's filter can tell apart, every
+// chooseListening names the links that are not up, and those whose window counts frames. Past what the kernel's filter can tell apart, every
 // acknowledgement of every link would come to the daemon. So down links that nobody has lately probed give way.
 func (n *Node) chooseListening(now time.Time, work monitor.Work) {
 	crowded := len(n.state.Listening) > feedback.MaxWatched
-	if len(work.Events)+len(work.Probes) == 0 && !crowded {
+	if len(work.Events)+len(work.Probes)+len(n.windows.byLink) == 0 && !crowded && !n.windows.wereHeard {
 		return
 	}
 	for _, e := range work.Events {
@@ -142,7 +147,14 @@ func (n *Node) chooseListening(now time.Time, work monitor.Work) {
 			listening = append(listening, key)
 		}
 	}
+	n.windows.wereHeard = false
+	for key, window := range n.windows.byLink {
+		if window.Poor || window.IsCounting() {
+			listening, n.windows.wereHeard = append(listening, key), true
+		}
+	}
 	slices.SortFunc(listening, compareKeys)
+	listening = slices.Compact(listening)
 	if !slices.Equal(listening, n.state.Listening) {
 		n.state.Listening, n.restate = listening, true
 	}

@@ -7,6 +7,7 @@ package node
 import (
 	"time"
 
+	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/deadline"
@@ -41,6 +42,7 @@ type Node struct {
 	lastProbed  map[monitor.Key]time.Time // of each link that is not up
 	lookedUp    time.Time                 // when the kernel was last made to look up the hops that packets wait for
 	rides       []*ride
+	windows     windows
 	seeks       []seek
 	usage       usage
 	lease       lease
@@ -66,6 +68,8 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 		running: map[int]bool{}, doubts: map[monitor.Key]time.Time{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = monitor.New(p.LFN, n.table.IsNextHop)
+	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}}
+	n.table.SetWindows(n.windowOf)
 	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
 	n.paths = multipath.New(p.Multipath, n.table)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
@@ -184,12 +188,13 @@ func (n *Node) runCores(now time.Time) {
 	n.out.Messages.Bypass = bypasses.Sends
 	holdsChanged := n.takeSalvage(now, held)
 	n.stateOverrides()
+	n.chooseListening(now, links)
 	n.pollUsage(now)
 	n.renewLease(now, holdsChanged)
 	n.out.Queries.Routes = n.table.Questions(now)
 	n.pollFlowBytes(now)
 	n.reportLinks(now, links)
-	n.followRides(now)
+	n.followRides(now, bypasses.Begun)
 	n.reportWays(now, detours, bypasses.Begun)
 	n.reportPackets(now, held)
 }
@@ -230,7 +235,7 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
 	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(),
-		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.meter.next)
+		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.windows.deadline(), n.meter.next)
 	for _, m := range n.meshPoints {
 		at = deadline.Earliest(at, m.Deadline())
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/monitor"
@@ -21,6 +22,9 @@ const (
 	hopefulRide = veto.LongestFade
 	// longestRide leaves the daemon a little of the packets' lifetime.
 	longestRide = salvage.DefaultLifetime * 5 / 6
+	// searchedRide is for a node that seeks bypasses. It tells as soon as one shows that there is another way.
+	// With none, it waits until a daemon at its usual timers has noticed by itself, so that telling can cost nothing.
+	searchedRide = 10 * time.Second
 )
 
 // ride is a link that is down, and of which routing is not yet to be told.
@@ -39,6 +43,9 @@ func (n *Node) advise(now time.Time, e monitor.Event) plugin.Link {
 	case i < 0 && n.profile.HoldWithdrawn && e.Verdict == veto.Declared && e.Was == veto.Suspect && n.running[e.Interface]:
 		began := now.Add(-e.Lasted)
 		i, n.rides = len(n.rides), append(n.rides, &ride{began: began, until: began.Add(longestRide)})
+		if n.bypasses.Enabled() {
+			n.rides[i].until = began.Add(searchedRide)
+		}
 	}
 	if i < 0 {
 		return busLink(now, e)
@@ -63,7 +70,7 @@ func (n *Node) findWaiting(r *ride) (more bool) {
 			continue
 		}
 		r.waiting, more = append(r.waiting, destination), true
-		if n.mayHaveAnotherWay(destination) {
+		if !n.bypasses.Enabled() && n.mayHaveAnotherWay(destination) {
 			r.until = r.began.Add(hopefulRide)
 		}
 	}
@@ -84,9 +91,14 @@ func (n *Node) mayHaveAnotherWay(destination netip.Addr) bool {
 }
 
 // followRides repeats a link's event when the advice has changed.
-func (n *Node) followRides(now time.Time) {
+func (n *Node) followRides(now time.Time, begun []bypass.Span) {
 	n.rides = slices.DeleteFunc(n.rides, func(r *ride) bool {
 		more := n.findWaiting(r)
+		if slices.ContainsFunc(begun, func(s bypass.Span) bool {
+			return slices.Contains(r.waiting, s.Destination) && n.links.KeyOf(s.Via) != r.link.Key
+		}) {
+			r.until = now
+		}
 		over := !now.Before(r.until)
 		if more || over {
 			n.out.News.Bus = append(n.out.News.Bus, r.event(now))

@@ -1,12 +1,14 @@
 package sim
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -52,6 +54,18 @@ func (w *world) startDaemons() {
 	}
 	w.converge()
 	w.every(daemonTick, w.watchLinks)
+	w.repeat(0, math.MaxInt, func() time.Duration { return renewal }, func(int) { w.orderWatches() })
+}
+
+// orderWatches has each adapter's node probe the daemon's neighbours while their links are down.
+func (w *world) orderWatches() {
+	for _, l := range w.scene.Links {
+		for _, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
+			if h := w.hosts[ends[0]]; h.scheme.Daemon.IsTold && !h.plain {
+				h.deliver(node.Order{Order: plugin.Watch{Hop: plugin.Hop{Interface: radio, Address: scene.Address(ends[1])}, Duration: time.Minute}})
+			}
+		}
+	}
 }
 
 func (w *world) watchLinks() {

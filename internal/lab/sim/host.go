@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
@@ -121,7 +122,9 @@ func (h *host) Send(messages node.Messages) {
 		h.transmit(scene.NodeOf(m.To.MAC), peer, m.Marshal())
 	}
 	for _, m := range messages.Bypass {
-		m.Via = scene.Address(h.number)
+		if m.Kind == bypass.Found {
+			m.Via = scene.Address(h.number)
+		}
 		h.transmit(medium.Broadcast, peer, m.Marshal())
 	}
 }

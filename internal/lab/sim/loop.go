@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/node"
@@ -35,7 +36,9 @@ func (h *host) stalledUntil() (until time.Duration) {
 
 // loop stands in for a goroutine that sleeps until an input or a deadline wakes it.
 type loop struct {
-	host *host
+	lastTurn time.Duration
+	turns    int // at that time
+	host     *host
 	// turn takes a batch of inputs, steps, and returns when it is next due, or zero.
 	turn  func() time.Time
 	armed bool
@@ -59,8 +62,19 @@ func (l *loop) wake(at time.Duration) {
 	})
 }
 
+// maxTurns at one instant are taken for a loop that would keep a real processor busy.
+const maxTurns = 10_000
+
 func (l *loop) run() {
 	l.armed = false
+	if l.lastTurn != l.host.now {
+		l.lastTurn, l.turns = l.host.now, 0
+	}
+	l.turns++
+	if l.turns > maxTurns {
+		l.host.fault = fmt.Errorf("node %d spins at %v: its deadline stays in the past", l.host.number, l.host.now)
+		return
+	}
 	if until := l.host.stalledUntil(); until > l.host.now {
 		l.wake(until)
 	} else if next := l.turn(); !next.IsZero() {

@@ -1,0 +1,75 @@
+package node
+
+import (
+	"maps"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/airtime"
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// windows has one for each link that is poor, or is being sent a large backlog.
+type windows struct {
+	byLink map[monitor.Key]*airtime.Window
+	// reporting are the interfaces whose driver has given a failed frame back, and has not since left a window without status.
+	reporting map[int]bool
+	wereHeard bool // the acknowledgements of some link are listened for on their account
+}
+
+func (w *windows) feedback(e feedback.Event) {
+	if e.Packet != nil {
+		w.reporting[e.Interface] = true
+	}
+	if window := w.byLink[monitor.Key{Interface: e.Interface, MAC: e.Neighbour}]; window != nil && !e.Probe && (e.Kind == feedback.Acked || e.Kind == feedback.Failed) {
+		window.Reported(e.Time, e.Packet)
+	}
+}
+
+func (w *windows) of(link monitor.Key) *airtime.Window {
+	if !w.reporting[link.Interface] {
+		return nil
+	}
+	if w.byLink[link] == nil {
+		w.byLink[link] = &airtime.Window{}
+	}
+	return w.byLink[link]
+}
+
+func (n *Node) windowOf(hop mesh.Hop) *airtime.Window { return n.windows.of(n.links.KeyOf(hop)) }
+
+// tick reports whether an interface has ceased to report.
+func (w *windows) tick(now time.Time) (ceased bool) {
+	for link, window := range w.byLink {
+		if window.Tick(now) {
+			w.reporting[link.Interface], ceased = false, true
+		}
+	}
+	maps.DeleteFunc(w.byLink, func(link monitor.Key, window *airtime.Window) bool {
+		return !w.reporting[link.Interface] || (!window.Poor && !window.IsCounting())
+	})
+	return ceased
+}
+
+func (w *windows) deadline() (at time.Time) {
+	for _, window := range w.byLink {
+		at = deadline.Earliest(at, window.Deadline())
+	}
+	return at
+}
+
+// stateFor returns the state by which a link's packets are treated. A poor link is suspect too often to wait for
+// each verdict. All its packets are taken and go through its window, or with no window none are.
+func (n *Node) stateFor(l monitor.Link) veto.State {
+	switch {
+	case !l.Poor || l.State == veto.Down || !n.profile.Salvage:
+		return l.State
+	case n.windows.of(l.Key) == nil:
+		return veto.Up
+	}
+	n.windows.of(l.Key).Poor = true
+	return veto.Suspect
+}
