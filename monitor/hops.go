@@ -96,3 +96,9 @@ func (m *Monitor) Wanted(now time.Time, hop Hop) {
 func (m *Monitor) carriesRoutes(l *link) bool {
 	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(Hop{Interface: l.Interface, Address: a}) })
 }
+
+// FailedSince reports whether a hop's link is not up, or has come back from being down since a time.
+func (m *Monitor) FailedSince(hop Hop, since time.Time) bool {
+	l := m.byHop[hop]
+	return l != nil && (l.State != veto.Up || l.recovered.After(since))
+}

@@ -81,6 +81,7 @@ type link struct {
 	history   veto.History
 	failedAt  time.Time // when the present silence began, if with a failed frame
 	deadAt    time.Time // its last sign of being down
+	recovered time.Time
 	touched   time.Time
 	lastProbe time.Time
 	nextProbe time.Time
@@ -138,6 +139,9 @@ func (l *link) expect(now time.Time) {
 
 // learn measures each silence to its end.
 func (l *link) learn(now time.Time, v veto.Verdict) {
+	if v == veto.Recovered {
+		l.recovered = now
+	}
 	switch {
 	case v == veto.Suspected:
 		l.Poor = l.quality.suspected(now)

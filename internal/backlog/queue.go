@@ -13,6 +13,15 @@ import (
 // Pace spaces out a backlog, since a burst on a new route loses packets of its own.
 const Pace = 2 * time.Millisecond
 
+// A long backlog would fill the queues further along its path, and push out other flows' packets. So after its
+// first packets, or at once if it is old, it takes about a tenth of the airtime of a hop of 802.11g, or what it needs to be gone in drainTime.
+const (
+	briskPackets = 64
+	briskAge     = time.Second
+	bytePace     = 7 * time.Microsecond
+	drainTime    = 2500 * time.Millisecond
+)
+
 // Ticket is a packet's place in line.
 type Ticket struct {
 	Taken    time.Time
@@ -48,6 +57,8 @@ type Queue[P Packet] struct {
 	bytes       int
 	oldest      time.Time // no packet was taken earlier
 	nextRelease time.Time
+	began       time.Time // its release
+	paced       int       // since then
 }
 
 // Len counts the packets.
@@ -126,11 +137,22 @@ func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
 	if !now.Before(q.nextRelease) {
 		// A late step makes up no lost time: that would be the burst.
 		extra++
-		q.nextRelease = now.Add(Pace)
+		q.nextRelease = now.Add(q.nextPause(now))
 	}
 	for ; extra > 0 && len(q.packets) > 0; extra-- {
 		send(q.RemoveFirst())
 	}
+}
+
+func (q *Queue[P]) nextPause(now time.Time) time.Duration {
+	if q.paced == 0 {
+		q.began = now
+	}
+	q.paced++
+	if len(q.packets) == 0 || (q.paced <= briskPackets && (len(q.packets) <= briskPackets || now.Sub(q.oldest) < briskAge)) {
+		return Pace
+	}
+	return max(min(time.Duration(q.packets[0].Size())*bytePace, q.began.Add(drainTime).Sub(now)/time.Duration(len(q.packets))), Pace)
 }
 
 // Pause says that nothing can be released for now.

@@ -72,6 +72,7 @@ type Finder struct {
 	random         *rand.Rand
 	enabled        bool
 	holdsWithdrawn bool
+	retraces       bool
 
 	entries       []*entry
 	searches      []*search
@@ -90,6 +91,9 @@ func New(routes *fib.Table, stranded func() []netip.Addr, links *monitor.Monitor
 
 // HoldWithdrawn has packets wait a while when their route vanishes, even where no bypass may be sought.
 func (b *Finder) HoldWithdrawn() { b.holdsWithdrawn = true }
+
+// Retrace has such packets take their old route when its link comes back. That trusts no neighbour's word, and so needs no SetEnabled.
+func (b *Finder) Retrace() { b.retraces = true }
 
 // Enabled reports whether it takes part.
 func (b *Finder) Enabled() bool { return b.enabled }

@@ -82,10 +82,7 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 	}
 	m.Depth++
 	if !b.endsHere(m, r, transit) {
-		m.Via = netip.Addr{}
-		if r.Kind == fib.Mesh && r.Prefix.Bits() >= int(m.Bits) {
-			m.Via = r.Gateway
-		}
+		m.Via = b.announcer(m.Destination, m.Bits, r)
 		b.seek(now, m)
 		return
 	}

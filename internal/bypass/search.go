@@ -67,6 +67,9 @@ func (b *Finder) runSearches(now time.Time) {
 		}
 	}
 	for _, s := range b.searches {
+		if b.retraces && !s.gaveUp {
+			b.retrace(now, s.destination)
+		}
 		switch {
 		case now.Before(s.next):
 		case !now.Before(b.endOf(s)):

@@ -2,10 +2,13 @@ package bypass
 
 import (
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // Limits on the withdrawn routes whose packets are held for a bypass.
@@ -14,10 +17,14 @@ const (
 	WithdrawnFor = 2 * time.Minute
 )
 
+// slowestWithdrawal is how long after a silence a daemon may still be acting on it.
+const slowestWithdrawal = 3 * time.Second
+
 type withdrawnRoute struct {
 	fib.Route
 	until    time.Time
 	rejected bool // a route in its own table refuses its packets
+	silenced bool // it went because of its link, and not by any neighbour's choice
 }
 
 func (w withdrawnRoute) override() fib.Override {
@@ -33,14 +40,15 @@ func isRetraction(r fib.Route) bool {
 
 // Changed takes what was the route to a prefix, after the table has been told of its change.
 func (b *Finder) Changed(now time.Time, old fib.Route) {
-	if _, hadHop := old.NextHop(); !b.holdsWithdrawn || !hadHop || !b.isGone(old) || !b.makeRoomFor(old) {
+	hop, hadHop := old.NextHop()
+	if !b.holdsWithdrawn || !hadHop || !b.isGone(old) || !b.makeRoomFor(old) {
 		return
 	}
 	if i := slices.IndexFunc(b.withdrawn, func(w withdrawnRoute) bool { return w.Prefix == old.Prefix }); i >= 0 {
 		b.withdrawn[i].until = now.Add(WithdrawnFor)
 		return
 	}
-	w := withdrawnRoute{Route: old, until: now.Add(WithdrawnFor)}
+	w := withdrawnRoute{Route: old, until: now.Add(WithdrawnFor), silenced: b.links.FailedSince(hop, now.Add(-slowestWithdrawal))}
 	b.withdrawn = append(b.withdrawn, w)
 	b.routes.SetOverride(w.override())
 }
@@ -77,6 +85,44 @@ func (b *Finder) forgetWithdrawn(over func(withdrawnRoute) bool) {
 			return false
 		}
 		b.routes.EndOverride(fib.Withdrawn, w.Prefix)
+		b.entries = slices.DeleteFunc(b.entries, func(e *entry) bool {
+			retraced := e.sequence == 0 && w.Prefix.Contains(e.Destination)
+			if retraced {
+				b.end(e, false)
+			}
+			return retraced
+		})
 		return true
 	})
+}
+
+// retrace sends a destination's packets by their withdrawn route, whose link is back, until the daemon has a route again.
+// It needs no ulfrad further on. It is promised to no neighbour, and so is part of no other node's bypass.
+func (b *Finder) retrace(now time.Time, destination netip.Addr) {
+	hop, isBack := b.formerHop(destination, b.bits(destination))
+	if !isBack || b.entry(destination) != nil || b.routes.HasLastResort(destination) {
+		return
+	}
+	if e := b.ensure(destination); e != nil {
+		b.begin(now, e, Span{destination, hop, now.Add(Lifetime)})
+	}
+}
+
+// formerHop returns that of a route, with at least so long a prefix, which a silence has ended, if its link is up again.
+func (b *Finder) formerHop(destination netip.Addr, bits uint8) (mesh.Hop, bool) {
+	for _, w := range b.withdrawn {
+		if hop, _ := w.NextHop(); w.silenced && w.Prefix.Contains(destination) && w.Prefix.Bits() >= int(bits) && b.routes.LinkState(hop) == veto.Up {
+			return hop, true
+		}
+	}
+	return mesh.Hop{}, false
+}
+
+// announcer returns the neighbour that has announced a way to the destination, by the route that this node has or has just lost.
+func (b *Finder) announcer(destination netip.Addr, bits uint8, r fib.Route) netip.Addr {
+	if r.Kind == fib.Mesh && r.Gateway.IsValid() && r.Prefix.Bits() >= int(bits) {
+		return r.Gateway
+	}
+	hop, _ := b.formerHop(destination, bits)
+	return hop.Address
 }

@@ -78,6 +78,9 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	if p.HoldWithdrawn {
 		n.bypasses.HoldWithdrawn()
 	}
+	if p.Bypass != NoBypass {
+		n.bypasses.Retrace()
+	}
 	n.links.SpareIdleLinks()
 	if p.Multipath.Detours() {
 		n.links.SetHeadStart(headStart)
