@@ -93,7 +93,7 @@ func (r *Router) retake(now time.Time) {
 
 // raiseNeighbour asks a neighbour whose number has gone back for the one that we know. Proofs count on no route having a much higher one.
 func (r *Router) raiseNeighbour(now time.Time, e *route, o offer) {
-	if e.seq.after(o.seq+leastRaise/2) && r.rreqLimit.allow(now) {
+	if int32(e.seq-o.seq) > leastRaise/2 && r.rreqLimit.allow(now) {
 		r.requestID++
 		r.seq++
 		r.send(o.via, 1, rreq{id: r.requestID, destination: o.name, destinationSeq: e.seq, originator: r.addresses[0], originatorSeq: r.seq})

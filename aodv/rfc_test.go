@@ -105,21 +105,22 @@ func TestErrorsKeepToTheirRateAndTheirInterface(t *testing.T) {
 	}
 }
 
-func TestAfterARebootTheNodeWaitsUntilNobodySendsThroughIt(t *testing.T) {
+func TestAfterARebootTheWaitLastsUntilNobodySendsThroughTheNode(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 3})
 	n.restart(2, func(c *Config) { c.Memory = Memory{Lost: true} })
-	n.need(2, 9)
 	n.hear(2, 1, 9, rreq{id: 1, destination: at(2), destinationSeq: 77, originator: at(8)})
-	n.hear(2, 1, 9, rreq{id: 2, destination: at(3), originator: at(8)})
-	n.hear(2, 1, 9, rrep{hops: 1, destination: at(9), originator: at(2), lifetime: time.Second})
-	n.wait(10 * time.Second)
-	n.notify(2, plugin.Need{Destination: at(9), Transit: true})
-	n.wait(deletePeriod - ms)
-	n.want("2>all RERR 9#0")
-	n.wait(ms)
-	n.want("2>all RREQ 9#? ttl 1")
-	if n.routers[2].seq != 78 {
+	if n.routers[2].seq < 77 {
 		t.Errorf("its number is %d", n.routers[2].seq)
+	}
+	n.wait(10 * time.Second)
+	n.transcript = nil
+	n.notify(2, plugin.Need{Destination: at(9), Transit: true})
+	n.want("2>all RREQ 9#? ttl 1", "2>all RERR 9#0")
+	if n.wait(deletePeriod - ms); !n.routers[2].waiting() {
+		t.Error("the wait is over")
+	}
+	if n.wait(ms); n.routers[2].waiting() {
+		t.Error("it still waits")
 	}
 }
 
@@ -276,7 +277,7 @@ func TestAGatewayThatHasForgottenItsNumberSendsItsUsersAway(t *testing.T) {
 	n.restart(1, func(c *Config) { c.Internet, c.Memory.Lost = InternetShare, true })
 	n.routers[1].SetUplink(n.now, true)
 	n.wait(time.Minute)
-	n.want(slices.Repeat([]string{"1>all RERR 0#0"}, 15)...)
+	n.want(slices.Repeat([]string{"1>all RERR 0#0", "1>all RREP 1#100 hops 0"}, 15)...)
 }
 
 func TestACopyOfARequestCountsIfTheFirstGaveNoWayBack(t *testing.T) {
@@ -285,5 +286,5 @@ func TestACopyOfARequestCountsIfTheFirstGaveNoWayBack(t *testing.T) {
 	m := rreq{unknown: true, destination: at(1), originator: at(2), originatorSeq: 7}
 	n.hear(1, 3, 1, m)
 	n.hear(1, 2, 1, m)
-	n.want("1>2 RREP 1#100 hops 0")
+	n.want("1>2 RREQ 2#500 ttl 1", "1>2 RREP 1#101 hops 0")
 }

@@ -3,6 +3,8 @@ package aodv
 import (
 	"errors"
 	"net/netip"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -24,8 +26,42 @@ func TestASearchEndsWhileItsPacketsStillLive(t *testing.T) {
 	n.need(1, 9)
 	n.need(1, 9)
 	n.wait(holdTime)
-	n.want("1>all RREQ 9#? ttl 1", "1>all RREQ 9#? ttl 3", "1>all RREQ 9#? ttl 5", "1>all RREQ 9#? ttl 7",
-		"1>all RREQ 9#? ttl 35", "1>all RREQ 9#? ttl 35", "1 gives up on 9 at 10.32s")
+	n.want(slices.Concat([]string{"1>all RREQ 9#? ttl 1", "1>all RREQ 9#? ttl 3", "1>all RREQ 9#? ttl 5", "1>all RREQ 9#? ttl 7"},
+		slices.Repeat([]string{"1>all RREQ 9#? ttl 35"}, 11), []string{"1 gives up on 9 at 10.32s"})...)
+}
+
+func TestTheSearchForARouteInUseLastsWhilePacketsWait(t *testing.T) {
+	n := newNetwork(t, []int{1, 2, 3})
+	n.discover(1, 3)
+	n.use(3, 1, 2)
+	n.join(1, 2, false)
+	n.report(1, 2, plugin.Down)
+	for range 30 {
+		n.need(1, 3)
+		n.wait(time.Second)
+	}
+	if slices.ContainsFunc(n.transcript, func(line string) bool { return strings.Contains(line, "gives up") }) {
+		t.Fatal("it gave up")
+	}
+	n.join(1, 2, true)
+	n.wait(shortestSearchPause + 2*maxJitter)
+	n.wantPath(3, 1, 2, 3)
+}
+
+func TestManySearchesForADeadNodeMakeRoomForEachOther(t *testing.T) {
+	const seekers = 30
+	n := newNetwork(t, []int{1, seekers})
+	for a := 1; a <= seekers; a++ {
+		for b := 1; b < a; b++ {
+			n.join(a, b, true)
+		}
+		n.need(a, 99)
+	}
+	n.wait(holdTime)
+	floods := len(slices.DeleteFunc(n.transcript, func(line string) bool { return !strings.HasSuffix(line, "ttl 35") }))
+	if floods < rreqRetries*seekers || floods > 2*rreqRetries*seekers {
+		t.Errorf("%d floods, where the RFC has %d", floods, rreqRetries*seekers)
+	}
 }
 
 func TestARelayAnswersFromAFreshRoute(t *testing.T) {

@@ -142,9 +142,10 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 	if v == veto.Recovered {
 		l.recovered = now
 	}
-	switch {
-	case v == veto.Suspected:
+	if v == veto.Suspected || (v == veto.Vetoed && now.Sub(l.failedAt) < shortestFade) {
 		l.Poor = l.quality.suspected(now)
+	}
+	switch {
 	case l.failedAt.IsZero():
 	case v == veto.Vetoed || v == veto.Recovered:
 		if lasted := now.Sub(l.failedAt); v == veto.Recovered && lasted <= veto.LongestFade {

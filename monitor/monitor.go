@@ -273,7 +273,7 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 	}
 	if !waiting && !l.timer.Deadline().IsZero() {
 		l.nextProbe = now.Add(min(m.headStart, l.timer.Deadline().Sub(now)/8))
-		if l.Poor && l.State == veto.Suspect {
+		if l.Poor && l.State == veto.Suspect && unproven.IsZero() {
 			l.nextProbe = now.Add(min(poorWait, l.timer.Deadline().Sub(now)/3))
 		}
 		l.beginHearing(now)

@@ -159,6 +159,7 @@ func (m *Manager) holdFlows(now time.Time) fib.Holds {
 		h.Hops = m.table.Troubled()
 		h.Selectors = append(h.Selectors, m.affected(now)...)
 	}
+	h.Selectors = m.table.WithBypassMarks(h.Selectors)
 	slices.SortFunc(h.Selectors, fib.Selector.Compare)
 	slices.SortFunc(h.Destinations, netip.Addr.Compare)
 	h.Selectors, h.Destinations = slices.Compact(h.Selectors), slices.Compact(h.Destinations)

@@ -33,6 +33,13 @@ const (
 	drainTime = 2 * time.Second
 )
 
+// A fast link may turn suspect often though nearly all its frames arrive. If so few of a sample fail,
+// it is left to the kernel for a while: to take all its packets would cost more than they do.
+const (
+	sample, fewFailures = 64, 2
+	reprieve            = 10 * time.Second
+)
+
 // Window counts the released frames of one link that the radio still has. A nil Window has room for all.
 type Window struct {
 	Poor bool
@@ -43,6 +50,9 @@ type Window struct {
 	began    time.Time
 	sent     []uint32 // the digests of the last frames, newest first
 	resends  rate.Bucket
+
+	statuses, failures int // of the sample
+	reprieved          time.Time
 }
 
 // IsPoor reports whether all of the link's packets go through the window.
@@ -103,6 +113,7 @@ func (w *Window) Reported(now time.Time, failed []byte) {
 	if w.inFlight > 0 {
 		w.inFlight, w.news = w.inFlight-1, now
 	}
+	w.judge(now, failed != nil)
 	if failed == nil {
 		return
 	}
@@ -112,6 +123,23 @@ func (w *Window) Reported(now time.Time, failed []byte) {
 		w.inFlight = len(w.sent)
 	}
 }
+
+func (w *Window) judge(now time.Time, failed bool) {
+	w.statuses++
+	if failed {
+		w.failures++
+	}
+	if w.statuses < sample {
+		return
+	}
+	if w.Poor && w.failures <= fewFailures {
+		w.reprieved = now
+	}
+	w.statuses, w.failures = 0, 0
+}
+
+// IsReprieved reports whether the link is not to be taken for poor, however often it turns suspect.
+func (w *Window) IsReprieved(now time.Time) bool { return now.Sub(w.reprieved) < reprieve }
 
 // IsCounting reports whether the link's acknowledgements are needed.
 func (w *Window) IsCounting() bool { return w.counting }

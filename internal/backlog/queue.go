@@ -14,10 +14,9 @@ import (
 const Pace = 2 * time.Millisecond
 
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its
-// first packets, or at once if it is old, it takes about a tenth of the airtime of a hop of 802.11g, or what it needs to be gone in drainTime.
+// first packets it takes about a tenth of the airtime of a hop of 802.11g, or what it needs to be gone in drainTime.
 const (
 	briskPackets = 64
-	briskAge     = time.Second
 	bytePace     = 7 * time.Microsecond
 	drainTime    = 2500 * time.Millisecond
 )
@@ -149,7 +148,7 @@ func (q *Queue[P]) nextPause(now time.Time) time.Duration {
 		q.began = now
 	}
 	q.paced++
-	if len(q.packets) == 0 || (q.paced <= briskPackets && (len(q.packets) <= briskPackets || now.Sub(q.oldest) < briskAge)) {
+	if len(q.packets) == 0 || q.paced <= briskPackets {
 		return Pace
 	}
 	return max(min(time.Duration(q.packets[0].Size())*bytePace, q.began.Add(drainTime).Sub(now)/time.Duration(len(q.packets))), Pace)

@@ -42,8 +42,9 @@ type Span struct {
 
 // Work is what the finder wants done, besides the overrides that it has put in the table.
 type Work struct {
-	Begun []Span // for the operator to see
-	Sends []Message
+	Begun   []Span // for the operator to see
+	Sends   []Message
+	Resolve []mesh.Hop // the kernel is to find their hardware addresses
 }
 
 // entry is what is known of a destination. It has no hop at the destination itself.

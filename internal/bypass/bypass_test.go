@@ -227,6 +227,7 @@ func TestANodeThatStopsIsGoneRound(t *testing.T) {
 }
 
 func TestWhatIsNotBypassed(t *testing.T) {
+	const all = len(attempts) + 5 // until the packets' lifetime ends
 	for name, c := range map[string]struct {
 		prepare func(w *world)
 		seeks   int
@@ -234,14 +235,14 @@ func TestWhatIsNotBypassed(t *testing.T) {
 		"an operator's unreachable route on the way": {func(w *world) {
 			w.nodes[2].routes.Add(fib.Route{Prefix: netip.PrefixFrom(address(3), 32), Kind: fib.Reject})
 			w.strand(1, 3)
-		}, len(attempts)},
-		"a relay with bypasses off":  {func(w *world) { w.nodes[2].SetEnabled(false); w.strand(1, 3) }, len(attempts)},
+		}, all},
+		"a relay with bypasses off":  {func(w *world) { w.nodes[2].SetEnabled(false); w.strand(1, 3) }, all},
 		"a source with bypasses off": {func(w *world) { w.nodes[1].SetEnabled(false); w.strand(1, 3) }, 0},
 	} {
 		w := newWorld(t, 1, 3, [2]int{1, 2}, [2]int{2, 3})
 		c.prepare(w)
 		w.run(5 * time.Second)
-		if w.seeks != c.seeks || w.nodes[1].released > 0 || len(w.nodes[1].withdrawn)+len(w.nodes[1].routes.Overrides()) > 0 {
+		if w.seeks != c.seeks || w.nodes[1].released > 0 || len(w.nodes[1].Spans()) > 0 {
 			t.Errorf("%s: %d seeks, %+v", name, w.seeks, w.nodes[1])
 		}
 	}
@@ -262,7 +263,7 @@ func TestWithBypassesOffPacketsStillWaitForTheDaemon(t *testing.T) {
 	w := newWorld(t, 1, 1)
 	b := w.nodes[1]
 	b.SetEnabled(false)
-	b.routes.Add(fib.Route{Prefix: netip.MustParsePrefix("10.0.0.0/24"), Interface: 1})
+	b.routes.Add(fib.Route{Prefix: netip.MustParsePrefix("10.0.0.0/24"), Interface: 1, Gateway: address(9)})
 	w.strand(1, 3)
 	w.strand(1, 4)
 	w.run(time.Second)

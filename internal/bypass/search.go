@@ -6,8 +6,12 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // Limits on the Seeks that a node sends in a second, after a burst of as many.
@@ -75,11 +79,14 @@ func (b *Finder) runSearches(now time.Time) {
 		case !now.Before(b.endOf(s)):
 			b.giveUp(now, s)
 		case !b.enabled:
-			s.next = b.endOf(s)
+			s.next = deadline.Earliest(now.Add(time.Second), b.endOf(s))
+			b.lookUp(s.destination)
 		default:
 			pause := longPause
 			if s.sent < len(attempts) {
 				pause = time.Duration(attempts[s.sent]) * time.Millisecond
+			} else {
+				b.lookUp(s.destination)
 			}
 			s.next, s.sent = deadline.Earliest(now.Add(pause), b.endOf(s)), s.sent+1
 			if b.own.Allow(now, rate.PerSecond(OwnSeeks)) {
@@ -90,10 +97,29 @@ func (b *Finder) runSearches(now time.Time) {
 }
 
 func (b *Finder) endOf(s *search) time.Time {
-	if b.routes.HasLastResort(s.destination) {
+	if b.hasLastResort(s.destination, mesh.Hop{}) {
 		return s.began.Add(patience)
 	}
 	return s.began.Add(longPatience)
+}
+
+// hasLastResort reports whether a wider route could take the packets, other than by a hop.
+// One with no gateway does so only if the destination is a neighbour.
+func (b *Finder) hasLastResort(destination netip.Addr, except mesh.Hop) bool {
+	return slices.ContainsFunc(b.routes.LastResorts(destination), func(r fib.Route) bool {
+		hop := fib.HopOf(r, destination)
+		isNeighbour := r.Gateway.IsValid() || b.links.KeyOf(hop) != (monitor.Key{})
+		return r.Kind != fib.Mesh || (isNeighbour && hop != except && b.routes.LinkState(hop) != veto.Down)
+	})
+}
+
+// lookUp has the kernel find out whether the destination is a neighbour, as its packets would have made it.
+func (b *Finder) lookUp(destination netip.Addr) {
+	for _, r := range b.routes.LastResorts(destination) {
+		if hop := fib.HopOf(r, destination); r.Kind == fib.Mesh && !r.Gateway.IsValid() && !slices.Contains(b.work.Resolve, hop) {
+			b.work.Resolve = append(b.work.Resolve, hop)
+		}
+	}
 }
 
 // bits is the length of the prefix by which the destination's packets were routed.

@@ -100,7 +100,7 @@ func (b *Finder) forgetWithdrawn(over func(withdrawnRoute) bool) {
 // It needs no ulfrad further on. It is promised to no neighbour, and so is part of no other node's bypass.
 func (b *Finder) retrace(now time.Time, destination netip.Addr) {
 	hop, isBack := b.formerHop(destination, b.bits(destination))
-	if !isBack || b.entry(destination) != nil || b.routes.HasLastResort(destination) {
+	if !isBack || b.entry(destination) != nil || b.hasLastResort(destination, hop) {
 		return
 	}
 	if e := b.ensure(destination); e != nil {

@@ -69,7 +69,7 @@ func Examine(ctx context.Context, p Patient) []Finding {
 	v.daemon(ctx, p.Socket)
 	v.settings(p)
 	for _, name := range v.config.Interfaces {
-		v.iface(ctx, name)
+		v.named(ctx, name)
 	}
 	v.kernel()
 	v.disk()

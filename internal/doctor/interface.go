@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/stacked"
 	"github.com/ulfra/ulfra/internal/survey"
 )
 
@@ -24,6 +25,14 @@ const (
 	trialPause  = 100 * time.Millisecond
 	trialPeers  = 4
 )
+
+// named looks at the devices that an interface of the settings stands for.
+func (v *visit) named(ctx context.Context, name string) {
+	for _, device := range survey.Routed(name, v.config.Routing) {
+		v.config.Inherit(&v.config, name, device)
+		v.iface(ctx, device)
+	}
+}
 
 func (v *visit) iface(ctx context.Context, name string) {
 	iface, err := net.InterfaceByName(name)
@@ -57,12 +66,16 @@ func (v *visit) iface(ctx context.Context, name string) {
 }
 
 func (v *visit) mode(iface *net.Interface) (wireless bool) {
-	driver, layer2 := "driver "+cmp.Or(kernel.Driver(iface.Name), "unknown"), v.config.Routing == config.HWMP
+	lower := stacked.Under(iface).Radio
+	driver, layer2 := "driver "+cmp.Or(kernel.Driver(lower.Name), "unknown"), v.config.Routing == config.HWMP
+	if lower.Index != iface.Index {
+		driver = "on " + lower.Name + ", " + driver
+	}
 	var mode nl80211.Mode
 	forwards := false
 	if radio, err := nl80211.Dial(); err == nil {
-		mode, _ = radio.Mode(iface.Index)
-		forwards, _ = radio.Forwards(iface.Index)
+		mode, _ = radio.Mode(lower.Index)
+		forwards, _ = radio.Forwards(lower.Index)
 		_ = radio.Close()
 	}
 	switch text := driver + ", " + mode.String(); {
@@ -70,7 +83,7 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 		v.find(Problem, iface.Name, text+"; routing hwmp needs a mesh point", "choose another routing")
 	case !layer2 && mode == nl80211.MeshPoint && forwards:
 		v.find(Problem, iface.Name, text+" that forwards by itself, which hides failures beyond the first hop",
-			"iw dev "+iface.Name+" set mesh_param mesh_fwding=0 mesh_nolearn=1; or set routing to hwmp")
+			"iw dev "+lower.Name+" set mesh_param mesh_fwding=0 mesh_nolearn=1; or set routing to hwmp")
 	case mode != nl80211.NotWireless && mode != nl80211.MeshPoint && mode != nl80211.IBSS:
 		v.find(Note, iface.Name, text+", on which ulfra has not been tried", "use an IBSS or an 802.11s mesh")
 	default:
@@ -83,7 +96,7 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 	c := v.config
 	device, err := driverhooks.Open(driverhooks.Config{
-		Interface: iface.Name, Source: c.Feedback, MonitorInterface: c.MonitorInterfaces[iface.Name], HelloInterval: driverhooks.MaxHelloInterval, MeshForwards: c.Routing == config.HWMP,
+		Interface: iface.Name, Source: c.FeedbackOf(iface.Name), MonitorInterface: c.MonitorInterfaces[iface.Name], HelloInterval: driverhooks.MaxHelloInterval, MeshForwards: c.Routing == config.HWMP,
 	})
 	if err != nil {
 		v.find(Problem, iface.Name+" feedback", strings.TrimPrefix(err.Error(), iface.Name+": "), "set feedback to auto")
@@ -113,7 +126,7 @@ func (v *visit) feedback(name string, wireless bool, c driverhooks.Choice) {
 	switch weak := c.Source == driverhooks.Hello || c.Source == driverhooks.Probe; {
 	case !c.Proven:
 		v.find(Note, subject, text, "ping a neighbour, and run this again")
-	case weak && v.config.Feedback == driverhooks.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
+	case weak && v.config.FeedbackOf(name) == driverhooks.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
 		v.find(Note, subject, text+"; failures are found later, and a fade loses its frames", "a driver that reports each frame, such as ath9k, does better; or turn off the radio's offload")
 	default:
 		v.well(subject, text)

@@ -155,14 +155,19 @@ func TestAPluginSuppliesAnIPv6AlternateAndAStopRemovesItsDetour(t *testing.T) {
 	}
 }
 
+func packetsIn(t *testing.T, counter string) int {
+	n, err := strconv.Atoi(regexp.MustCompile(`packets (\d+)`).FindStringSubmatch(counter)[1])
+	check(t, err)
+	return n
+}
+
 // count counts the packets that come to a namespace and match. The function that it returns starts again from zero.
 func count(t *testing.T, ns *netns.Namespace, match string) func() int {
 	t.Helper()
 	run(t, ns, "nft add table ip seen ; add counter ip seen tally ; add chain ip seen in { type filter hook prerouting priority 0 ; } ; add rule ip seen in "+match+" counter name tally")
 	before := 0
 	return func() int {
-		n, err := strconv.Atoi(regexp.MustCompile(`packets (\d+)`).FindStringSubmatch(run(t, ns, "nft list counter ip seen tally"))[1])
-		check(t, err)
+		n := packetsIn(t, run(t, ns, "nft list counter ip seen tally"))
 		n, before = n-before, n
 		return n
 	}

@@ -3,9 +3,8 @@ package fib
 import (
 	"maps"
 	"net/netip"
+	"slices"
 	"time"
-
-	"github.com/ulfra/ulfra/veto"
 )
 
 // A copy of the routing table cannot say what the kernel does with a packet: policy rules, other
@@ -34,6 +33,7 @@ type Question struct {
 	Selector
 	Packet []byte // one of its packets, if there is one: rules and hashes may look at its ports
 	User   uint32 // who sent a local one
+	IsCopy bool   // it is sent from a raw socket, and so shows no protocol or ports
 }
 
 // Answer has the route, with the one next hop that the flow takes. It is the zero Route if the kernel would refuse the flow.
@@ -48,6 +48,7 @@ type answer struct {
 	Answer
 	given, wanted  time.Time // given is zero until the first answer
 	stale, pending bool
+	sawPacket      bool // the question had one
 }
 
 type change struct {
@@ -69,9 +70,9 @@ func (t *Table) Ask(now time.Time, q Question, life time.Duration) (awaited bool
 		a = &answer{stale: true}
 		t.answers[q.Selector] = a
 	}
-	a.wanted, a.stale = now, a.stale || now.Sub(a.given) >= life
+	a.wanted, a.stale = now, a.stale || now.Sub(a.given) >= life || (q.Packet != nil && !a.sawPacket)
 	if a.stale && !a.pending {
-		a.pending, t.questions = true, append(t.questions, q)
+		a.pending, a.sawPacket, t.questions = true, q.Packet != nil, append(t.questions, q)
 	}
 	return a.pending
 }
@@ -162,16 +163,13 @@ func (t *Table) AnsweredBits(destination netip.Addr) (bits int) {
 	return bits
 }
 
-// HasLastResort reports whether a flow to the destination would have a way, were no override to hold it.
-func (t *Table) HasLastResort(destination netip.Addr) bool {
-	leads := func(r Route) bool {
-		hop, hasHop := r.NextHop()
-		return r.Prefix.IsValid() && (r.Kind == Elsewhere || (hasHop && t.troubled[hop] != veto.Down))
-	}
+// LastResorts returns the routes that the flows to a destination would take, were no override to hold them.
+func (t *Table) LastResorts(destination netip.Addr) (routes []Route) {
+	routes = append(routes, t.RouteFor(destination))
 	for selector, a := range t.answers {
-		if selector.Destination == destination && leads(a.Route) {
-			return true
+		if selector.Destination == destination {
+			routes = append(routes, a.Route)
 		}
 	}
-	return leads(t.RouteFor(destination))
+	return slices.DeleteFunc(routes, func(r Route) bool { return !r.Prefix.IsValid() || r.Kind == Reject })
 }

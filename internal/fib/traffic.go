@@ -33,6 +33,17 @@ func (t *Table) Unmarked(s Selector) Selector {
 	return s
 }
 
+// WithBypassMarks adds the selectors as which the packets of those that have a bypass are released.
+func (t *Table) WithBypassMarks(selectors []Selector) []Selector {
+	for _, s := range selectors {
+		if _, bypassed := t.overrides[Bypass].values[Host(s.Destination)]; bypassed && s.Mark&mesh.MarkMask == 0 {
+			s.Mark |= mesh.BypassMark
+			selectors = append(selectors, s)
+		}
+	}
+	return selectors
+}
+
 // SetTraffic replaces the flows in use. Of two entries for one flow, the later counts. The table keeps the slice.
 func (t *Table) SetTraffic(flows []Traffic) {
 	for i := range flows {

@@ -60,17 +60,6 @@ func isSubset[T comparable](some, all []T) bool {
 
 // writeHolds adds to the batch.
 func (t *Table) writeHolds(now time.Time, f *family, wanted fib.Filter) (err error) {
-	held := func(s fib.Selector) (keys []nftables.SetElement) {
-		if !f.has(s.Destination) {
-			return nil
-		}
-		keys = append(keys, nftables.SetElement{Key: flowKey(s)})
-		if s.Mark&mesh.MarkMask == 0 {
-			s.Mark |= mesh.BypassMark // as which it may be released
-			keys = append(keys, nftables.SetElement{Key: flowKey(s)})
-		}
-		return keys
-	}
 	one := func(address netip.Addr, key []byte, timeout time.Duration) []nftables.SetElement {
 		if !f.has(address) {
 			return nil
@@ -78,7 +67,7 @@ func (t *Table) writeHolds(now time.Time, f *family, wanted fib.Filter) (err err
 		return []nftables.SetElement{{Key: key, Timeout: timeout}}
 	}
 	err = errors.Join(
-		refill(t, f.held, wanted.Selectors, t.has.Selectors, held),
+		refill(t, f.held, wanted.Selectors, t.has.Selectors, func(s fib.Selector) []nftables.SetElement { return one(s.Destination, flowKey(s), 0) }),
 		refill(t, f.awaited, wanted.Destinations, t.has.Destinations, func(a netip.Addr) []nftables.SetElement { return one(a, a.AsSlice(), 0) }),
 		refill(t, f.troubled, wanted.Hops, t.has.Hops, func(h mesh.Hop) []nftables.SetElement {
 			return one(h.Address, append(word(h.Interface), h.Address.AsSlice()...), 0)

@@ -31,7 +31,7 @@ func (l Lookups) Route(q fib.Question) fib.Route {
 		q.Source = netip.Addr{}
 		e, err = l.Lookup(q)
 	}
-	if err != nil || (e.Protocol == routes.BypassProtocol && e.Table != routes.BypassTable) {
+	if err != nil || !e.Prefix.IsValid() || (e.Protocol == routes.BypassProtocol && e.Table != routes.BypassTable) {
 		return fib.Route{}
 	}
 	return convert(e, l.interfaces)

@@ -132,7 +132,7 @@ func (r *reinjector) sendCopy(release salvage.Release, mark uint32) error {
 		return errFirewall
 	}
 	if flow := (fib.Traffic{Selector: fib.Selector{Destination: c.To, Mark: mark}, Via: way.Via}); flow != r.natural {
-		if own := r.lookups.Route(fib.Question{Selector: flow.Selector}); !own.Prefix.IsValid() || fib.HopOf(own, c.To) != way.Via {
+		if own := r.lookups.Route(fib.Question{Selector: flow.Selector, IsCopy: true}); !own.Prefix.IsValid() || fib.HopOf(own, c.To) != way.Via {
 			c.Mark = routes.ForcedMark
 			return r.overrides.Force(c.To, way.Via, func() error { return r.raw.Send(c) })
 		}

@@ -89,21 +89,21 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		}
 		n.restate = true
 	}
-	ceased := n.windows.tick(now)
-	if len(work.Events) > 0 || ceased {
-		n.shareLinkStates()
+	changed := n.windows.tick(now)
+	if len(work.Events) > 0 || changed {
+		n.shareLinkStates(now)
 	}
 	return work
 }
 
-func (n *Node) shareLinkStates() {
+func (n *Node) shareLinkStates(now time.Time) {
 	troubled := map[mesh.Hop]veto.State{}
 	var marginal []mesh.Hop
 	for _, window := range n.windows.byLink {
 		window.Poor = false
 	}
 	for _, l := range n.links.Links() {
-		state := n.stateFor(l)
+		state := n.stateFor(now, l)
 		for _, address := range l.Addresses {
 			if hop := (mesh.Hop{Interface: l.Interface, Address: address}); state != veto.Up {
 				troubled[hop] = state

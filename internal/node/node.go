@@ -188,7 +188,7 @@ func (n *Node) runCores(now time.Time) {
 	bypasses := n.bypasses.Step(now)
 	held := n.salvage.Step(now)
 
-	n.out.Messages.Bypass = bypasses.Sends
+	n.out.Messages.Bypass, n.out.Queries.Resolve = bypasses.Sends, append(n.out.Queries.Resolve, bypasses.Resolve...)
 	holdsChanged := n.takeSalvage(now, held)
 	n.stateOverrides()
 	n.chooseListening(now, links)

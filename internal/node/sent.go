@@ -1,6 +1,7 @@
 package node
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -15,7 +16,7 @@ import (
 // it held through a fade, and what was sent until its first failed frame.
 const UpstreamSpan = 175 * time.Millisecond
 
-// askWhatWasSent waits for the verdict where there are detours: on one, the
+// askWhatWasSent waits for the verdict on a poor link, and where there are detours: the
 // packets would leave at once, and each fade would repeat them.
 func (n *Node) askWhatWasSent(links monitor.Work) {
 	ask := func(q SentQuery) { n.out.Queries.Sent = append(n.out.Queries.Sent, q) }
@@ -39,7 +40,8 @@ func (n *Node) askWhatWasSent(links monitor.Work) {
 		}
 	}
 	for _, d := range links.Doubts {
-		if _, open := n.doubts[d.Key]; open && !n.profile.Multipath.Detours() {
+		poor := slices.ContainsFunc(links.Events, func(e monitor.Event) bool { return e.Key == d.Key && e.Poor })
+		if _, open := n.doubts[d.Key]; open && !poor && !n.profile.Multipath.Detours() {
 			ask(SentQuery{Link: d.Key, Since: d.Since, Unsure: true})
 			delete(n.doubts, d.Key)
 		}

@@ -41,17 +41,18 @@ func (w *windows) of(link monitor.Key) *airtime.Window {
 
 func (n *Node) windowOf(hop mesh.Hop) *airtime.Window { return n.windows.of(n.links.KeyOf(hop)) }
 
-// tick reports whether an interface has ceased to report.
-func (w *windows) tick(now time.Time) (ceased bool) {
+// tick reports whether a link is now to be treated differently.
+func (w *windows) tick(now time.Time) (changed bool) {
 	for link, window := range w.byLink {
 		if window.Tick(now) {
-			w.reporting[link.Interface], ceased = false, true
+			w.reporting[link.Interface], changed = false, true
 		}
+		changed = changed || (window.Poor && window.IsReprieved(now))
 	}
 	maps.DeleteFunc(w.byLink, func(link monitor.Key, window *airtime.Window) bool {
-		return !w.reporting[link.Interface] || (!window.Poor && !window.IsCounting())
+		return !w.reporting[link.Interface] || (!window.Poor && !window.IsCounting() && !window.IsReprieved(now))
 	})
-	return ceased
+	return changed
 }
 
 func (w *windows) deadline() (at time.Time) {
@@ -63,12 +64,14 @@ func (w *windows) deadline() (at time.Time) {
 
 // stateFor returns the state by which a link's packets are treated. A poor link is suspect too often to wait for
 // each verdict. All its packets are taken and go through its window, or with no window none are.
-func (n *Node) stateFor(l monitor.Link) veto.State {
+func (n *Node) stateFor(now time.Time, l monitor.Link) veto.State {
 	switch {
 	case !l.Poor || l.State == veto.Down || !n.profile.Salvage:
 		return l.State
 	case n.windows.of(l.Key) == nil:
 		return veto.Up
+	case n.windows.of(l.Key).IsReprieved(now):
+		return l.State
 	}
 	n.windows.of(l.Key).Poor = true
 	return veto.Suspect

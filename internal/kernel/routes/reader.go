@@ -121,7 +121,10 @@ func (r *Reader) Lookup(q fib.Question) (Entry, error) {
 	if err != nil || len(matched.Hops) == 1 || matched.Type != unix.RTN_UNICAST {
 		return matched, err
 	}
-	// It has several hops, or a nexthop object.
+	// It has several hops, or a nexthop object. The kernel cannot be asked how it would hash a copy.
+	if q.IsCopy {
+		return Entry{}, nil
+	}
 	chosen, err := r.lookup(q, 0)
 	matched.Hops = chosen.Hops
 	return matched, err
@@ -145,13 +148,15 @@ func (r *Reader) lookup(q fib.Question, flags uint32) (found Entry, err error) {
 	} else {
 		e.Uint32(unix.RTA_UID, q.User)
 	}
-	if h, err := ippacket.Parse(q.Packet); err == nil {
-		header[3] = h.Class &^ 3
-		if (h.Protocol == ippacket.TCP || h.Protocol == ippacket.UDP) && !h.LaterFragment && h.Length >= h.Offset+4 {
-			e.Uint8(unix.RTA_IP_PROTO, h.Protocol)
-			e.Bytes(unix.RTA_SPORT, q.Packet[h.Offset:][:2])
-			e.Bytes(unix.RTA_DPORT, q.Packet[h.Offset+2:][:2])
-		}
+	h, noPacket := ippacket.Parse(q.Packet)
+	header[3] = h.Class &^ 3
+	switch hasPorts := (h.Protocol == ippacket.TCP || h.Protocol == ippacket.UDP) && !h.LaterFragment && h.Length >= h.Offset+4; {
+	case hasPorts:
+		e.Uint8(unix.RTA_IP_PROTO, h.Protocol)
+		e.Bytes(unix.RTA_SPORT, q.Packet[h.Offset:][:2])
+		e.Bytes(unix.RTA_DPORT, q.Packet[h.Offset+2:][:2])
+	case q.Destination.Is4() && (noPacket == nil || q.IsCopy):
+		e.Uint8(unix.RTA_IP_PROTO, unix.IPPROTO_ICMP) // the kernel would assume UDP, and takes no other
 	}
 	encoded, err := e.Encode()
 	if err != nil {

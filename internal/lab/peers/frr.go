@@ -51,7 +51,7 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 	directory := m.Path(node, "frr")
 	in := func(name string) string { return filepath.Join(directory, name) }
 	err := errors.Join(relaying(m, node), os.RemoveAll(directory), os.MkdirAll(directory, 0o755),
-		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), nil, 0o600),
+		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), []byte(o.BFD), 0o600),
 		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, m.Device, timers, scene.Address(node), scene.Prefix, throttle), 0o600))
 	for _, daemon := range frrDaemons {
 		program, missing := exec.LookPath(daemon)

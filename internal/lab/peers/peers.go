@@ -22,6 +22,7 @@ type Options struct {
 	Timer     time.Duration // zero as it is shipped
 	WithUlfra bool          // it gets the line that ulfra's docs say to add
 	Key       string        // of its authentication, for babeld and BIRD
+	BFD       string        // the configuration of FRR's bfdd
 }
 
 // Router is one of them.

@@ -160,7 +160,9 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 		answers = append(answers, node.Answer{Selector: question.Selector, Route: h.lookup(question.Selector)})
 	}
 	for _, hop := range q.Resolve {
-		h.resolve(scene.NodeAt(hop.Address))
+		if neighbour := scene.NodeAt(hop.Address); scene.Prefix.Contains(hop.Address) && h.air.Joined(h.number, neighbour, h.now) {
+			h.resolve(neighbour)
+		}
 	}
 	for _, s := range q.Sent {
 		if h.sentLog != nil {

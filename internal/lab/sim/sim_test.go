@@ -34,8 +34,13 @@ func TestFieldScenes(t *testing.T) {
 		"saturated":       func(r Result) bool { return r.DeclaredDown == 0 && r.Delivered > 5000 },
 		"poor-link":       func(r Result) bool { return r.Share(r.Delivered) > 80 },
 		"late-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Duplicated > 0 && r.Share(r.Duplicated) < 35 },
-		"radio-away":      func(r Result) bool { return whole(r) && r.RouteErrors <= 3 },
-		"robots":          func(r Result) bool { return r.Share(r.Delivered) > 99 && r.TrueAlarms > 0 },
+		"relay-away":      func(r Result) bool { return whole(r) && r.LongestGap < 8500*time.Millisecond },
+		"long-chain":      func(r Result) bool { return r.Share(r.Delivered) >= 99 },
+		"poor-leaf": func(r Result) bool {
+			return r.Flows[0].Delivered+r.Flows[1].Delivered == 3000 && r.Flows[2].Delivered > 850
+		},
+		"radio-away": func(r Result) bool { return whole(r) && r.RouteErrors <= 3 },
+		"robots":     func(r Result) bool { return r.Share(r.Delivered) > 99 && r.TrueAlarms > 0 },
 	} {
 		s, err := scene.Load("../../../docs/scenes/" + name + ".toml")
 		labtest.Check(t, err)
@@ -44,6 +49,32 @@ func TestFieldScenes(t *testing.T) {
 				t.Errorf("%s, seed %d: %+v", name, s.Seed, r)
 			}
 		}
+	}
+}
+
+func TestTrafficResumesWhenItsOnlyRelayDoes(t *testing.T) {
+	s, err := scene.Load("../../../docs/scenes/relay-away.toml")
+	labtest.Check(t, err)
+	for away := 6500 * time.Millisecond; away <= 11*time.Second; away += 250 * time.Millisecond {
+		s.Outages[0].For = away
+		if r := play(t, s, ulfra); r.Delivered != r.Sent || r.LongestGap > away+500*time.Millisecond {
+			t.Errorf("away for %v: %+v", away, r)
+		}
+	}
+}
+
+func TestLostHellosDoNotFillAnIdleCell(t *testing.T) {
+	frames := func(loss float64) int {
+		s := scene.Scene{Nodes: 22, Seed: 1, Duration: 10 * time.Second, PHY: scene.OFDM}
+		for a := 1; a <= s.Nodes; a++ {
+			for b := 1; b < a; b++ {
+				s.Links = append(s.Links, scene.Link{A: a, B: b, Loss: loss})
+			}
+		}
+		return play(t, s, Scheme{LFN: ulfra.LFN, Feedback: driverhooks.Hello, Salvage: true}).Frames[medium.Hook]
+	}
+	if calm, lossy := frames(0), frames(0.2); calm == 0 || lossy >= 2*calm {
+		t.Errorf("%d frames, and %d with loss", calm, lossy)
 	}
 }
 

@@ -26,6 +26,7 @@ func TestTheSearchFindsALoopWithoutEachRule(t *testing.T) {
 		"an ended route is remembered":   {"table.go", "r.extend(e, now.Add(deletePeriod))", "e.expires = now"},
 		"the wait after a reboot":        {"restart.go", "\tif m.Lost {", "\tif false {"},
 		"an alternate is closer than we": {"alternates.go", "(a.seq.after(e.seq) || (a.seq == e.seq && a.hops <= e.hops))", "true"},
+		"a proof after a reboot":         {"table.go", "if r.isUnproved(e) && !r.prove(now, e, o) {", "if false {"},
 		"memory across a clean restart":  {"restart.go", "range m.Routes {", "range m.Routes[:0] {"},
 	} {
 		t.Run(rule, func(t *testing.T) {
