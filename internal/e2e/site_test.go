@@ -117,6 +117,15 @@ func toGateway(routing scene.Routing) scene.Scene {
 	return s
 }
 
+func (m mesh) awaitShortestWays() {
+	for node, via := range map[int]string{1: "via 10.0.0.2", 5: "via 10.0.0.4"} {
+		eventually(m.t, "the shortest way is in use", func() bool {
+			route, _ := m.Node(node).Run("ip", "route", "get", scene.InternetAddress.String())
+			return strings.Contains(route, via)
+		})
+	}
+}
+
 func TestALANKeepsItsGatewayWhenARelayDies(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
@@ -127,7 +136,7 @@ func TestALANKeepsItsGatewayWhenARelayDies(t *testing.T) {
 			s := toGateway(c.routing)
 			s.Table = c.table
 			m := startSite(t, s)
-			eventually(t, "the short way is in use", func() bool { return strings.Contains(m.run(1, "ip route get 198.51.100.1"), "via 10.0.0.2") })
+			m.awaitShortestWays()
 			m.wantNoneLost()
 			if m.status(1).Adapter.Told == 0 {
 				t.Error("the daemon was not told")
@@ -154,14 +163,14 @@ func TestABypassSharesNoUplinkThatItsOwnerDoesNotAnnounce(t *testing.T) {
 func TestAFullQueueIsNotADeadLink(t *testing.T) {
 	labtest.NeedPrograms(t, "tc", "iperf3")
 	s := scene.Line(2)
-	s.Routing, s.Flows = scene.BIRD, []scene.Flow{{From: 1, To: 2}}
+	s.Routing, s.Flows = scene.BIRD, []scene.Flow{{From: 1, To: 2, FromLAN: true}}
 	m := startSite(t, s, "--feedback", "probe")
 	m.run(1, "tc qdisc add dev w0 root tbf rate 2mbit burst 3000 latency 400ms")
 	server, err := testbed.StartProcess(m.Node(2).Namespace, exec.Command("iperf3", "-s", "-1"))
 	check(t, err)
 	defer server.Stop(syscall.SIGKILL)
 	eventually(t, "the server listens", func() bool { return strings.Contains(m.run(2, "ss -ltn"), ":5201") })
-	m.run(1, "iperf3 -c 10.0.0.2 -t 15 -P 4 -C cubic")
+	run(t, m.Node(1).Client, "iperf3 -c 10.0.0.2 -t 15 -P 4 -C cubic")
 	if queue := m.run(1, "tc -s qdisc show dev w0"); m.told() > 0 || strings.Contains(queue, "dropped 0,") {
 		t.Errorf("%+v\n%+v\n%s", m.stats(1), m.stats(2), queue)
 	}

@@ -70,7 +70,7 @@ func TestALANKeepsItsGatewayUnderBabeldOnAVLAN(t *testing.T) {
 	m := onRadios(t, s, hwsim.Mesh)
 	m.stack("ip link add up0 link w0 type vlan protocol 802.1ad id 17")
 	check(t, lab.StartSite(t.Context(), m.Mesh))
-	eventually(t, "the short way is in use", func() bool { return strings.Contains(m.run(1, "ip route get 198.51.100.1"), "via 10.0.0.2") })
+	m.awaitShortestWays()
 	m.wantNoneLost()
 }
 
