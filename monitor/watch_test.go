@@ -1,11 +1,14 @@
 package monitor_test
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -26,6 +29,26 @@ func TestAWatchedLinkIsProbedOnlyWhileItIsDownOrIdle(t *testing.T) {
 		if len(r.probes) < c.least || len(r.probes) > c.most || slices.ContainsFunc(r.probes, func(at time.Duration) bool { return at > 20*time.Second }) {
 			t.Errorf("%s: probes at %v", name, r.probes)
 		}
+	}
+}
+
+func TestWatchedLinksThatWaitForTheBudgetLeaveNoDeadlineInThePast(t *testing.T) {
+	now := time.Unix(1000, 0)
+	m := monitor.New(0, func(monitor.Hop) bool { return true })
+	for i := range byte(4 * monitor.ProbeBudget) {
+		hop, mac := monitor.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 0, 0, i})}, mesh.MAC{2, 0, 0, 0, 0, i}
+		m.Resolved(now, hop, mac, true)
+		m.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: now})
+		if err := m.Watch(now, hop, false, time.Minute); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for end, turns := now.Add(10*time.Second), 0; now.Before(end); turns++ {
+		if turns > 10_000 {
+			t.Fatalf("it spins at %v", now)
+		}
+		m.Step(now)
+		now = m.Deadline()
 	}
 }
 

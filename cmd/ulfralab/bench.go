@@ -55,6 +55,9 @@ var parts = map[string]part{
 		return b.MeasureVoice(c.Context, s)
 	}},
 	"cost": {lab.Air, func(c *cli.Context, b lab.Bench, _ lab.Series) ([]lab.Figure, error) { return b.MeasureCost(c.Context) }},
+	"routes": {lab.Air, func(c *cli.Context, b lab.Bench, _ lab.Series) ([]lab.Figure, error) {
+		return b.MeasureRoutes(c.Context)
+	}},
 	"soak": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) { return b.Soak(c.Context, s) }},
 	"balance": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		figures, panels, err := b.MeasureBalance(c.Context, s, c.String("congestion"))

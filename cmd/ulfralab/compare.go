@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -23,9 +24,10 @@ import (
 
 func compareCommand() *cli.Command {
 	return &cli.Command{
-		Name: "compare", Usage: "the ladder under fades, on ulfra, and on other mesh routers alone and with it", Before: command.NoArguments, Action: compare,
+		Name: "compare", Usage: "the ladder, on ulfra, and on other mesh routers alone and with it", Before: command.NoArguments, Action: compare,
 		Flags: tierFlags(
 			&cli.StringSliceFlag{Name: "only", Usage: "run only the contenders whose names start with `NAME`; repeat for more"},
+			&cli.StringFlag{Name: "scene", Value: "both", Usage: "play `SCENE`: quick, with fades and a failure every 3.75 s; rejoin, with no fades and one every 20 s; or both"},
 			outFlag, durationFlag(time.Minute), seedFlag),
 	}
 }
@@ -58,7 +60,8 @@ func chooseContenders(c *cli.Context, tier lab.Tier) (chosen []lab.Contender, er
 }
 
 func compare(c *cli.Context) error {
-	if err := within("duration", c.Duration("duration"), 6*time.Second, scene.MaxDuration); err != nil {
+	chosen, err := choice(c, "scene", "both", "quick", "rejoin")
+	if err = errors.Join(err, within("duration", c.Duration("duration"), 6*time.Second, scene.MaxDuration/2)); err != nil {
 		return err
 	}
 	bench, err := openBench(c)
@@ -72,15 +75,28 @@ func compare(c *cli.Context) error {
 	if err := os.MkdirAll(c.String("out"), 0o755); err != nil {
 		return err
 	}
-	s := scene.Ladder(25, 4, c.Duration("duration"), c.Uint64("seed"))
-	s.Fades = scene.Fitted
+	if chosen != "rejoin" {
+		s := scene.Ladder(25, 4, c.Duration("duration"), c.Uint64("seed"))
+		s.Fades = scene.Fitted
+		fmt.Println("Quick: links fade, and a relay is back for 0.75 s before its partner fails.")
+		err = compareIn(c, bench, s, slices.Clone(contenders), "compare.png")
+	}
+	if chosen != "quick" && c.Err() == nil {
+		fmt.Println("Rejoin: no link fades, and a relay is back for 30 s before its partner fails.")
+		s := scene.RejoiningLadder(25, c.Duration("duration")*4/3, c.Uint64("seed"))
+		err = errors.Join(err, compareIn(c, bench, s, contenders, "compare-rejoin.png"))
+	}
+	return err
+}
 
+// sideBySide is how many meshes a core can run without making their timers late.
+const sideBySide = 7
+
+func compareIn(c *cli.Context, bench lab.Bench, s scene.Scene, contenders []lab.Contender, plot string) error {
 	// Each has an air of its own. A guest needs the whole machine.
 	outcomes, failures := make([]lab.Outcome, len(contenders)), make([]error, len(contenders))
 	var runs errgroup.Group
-	if bench.Tier == lab.Hwsim {
-		runs.SetLimit(1)
-	}
+	runs.SetLimit(map[lab.Tier]int{lab.Air: sideBySide * runtime.NumCPU(), lab.Hwsim: 1}[bench.Tier])
 	for i, contender := range contenders {
 		runs.Go(func() error {
 			if c.Err() == nil {
@@ -100,7 +116,7 @@ func compare(c *cli.Context) error {
 		}
 	}
 	if len(contenders) > 0 {
-		failures = append(failures, showComparison(filepath.Join(c.String("out"), "compare.png"), contenders, outcomes))
+		failures = append(failures, showComparison(filepath.Join(c.String("out"), plot), contenders, outcomes))
 	}
 	return errors.Join(failures...)
 }

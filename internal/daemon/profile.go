@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/survey"
 )
 
 // bypassAfter is set for a daemon that may have a second route at hand.
@@ -22,7 +23,7 @@ func (p plan) profile() node.Profile {
 		Multipath: c.Multipath, LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
 	}
 	for i, name := range c.Interfaces {
-		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name}
+		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name, Bare: survey.IsBare(name, c.Interfaces)}
 		if lfn, own := c.InterfaceLFN[name]; own {
 			iface.LFN = &lfn
 		}

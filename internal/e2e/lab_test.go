@@ -93,8 +93,8 @@ func TestCompareRunsRealPeers(t *testing.T) {
 	labtest.Long(t)
 	labtest.NeedPrograms(t, "babeld", "bird", "zebra")
 	out := t.TempDir()
-	args := []string{"compare", "--duration", "9s", "--out", out}
-	for _, name := range []string{"ulfra", "babeld +", "babeld, 500", "BIRD +", "FRR"} {
+	args := []string{"compare", "--scene", "quick", "--duration", "9s", "--out", out}
+	for _, name := range []string{"ulfra", "babeld +", "babeld, 500", "BIRD + ulfra,", "FRR +", "FRR, 100"} {
 		args = append(args, "--only", name)
 	}
 	p, wantNothingLeft := startLab(t, args...)
@@ -105,11 +105,11 @@ func TestCompareRunsRealPeers(t *testing.T) {
 		rows = append(rows, row[1])
 		// Of 225 packets. Each of the three relays that fail may take one with it, and a fade before a failure another.
 		const few = 6
-		if lost, _ := strconv.Atoi(row[2]); (lost <= few) != strings.HasSuffix(row[1], "ulfra") && row[1] != "babeld, 500 ms" {
+		if lost, _ := strconv.Atoi(row[2]); (lost > few && strings.HasSuffix(row[1], "ulfra")) || (lost <= few && row[1] == "FRR, 100 ms") {
 			t.Errorf("%s lost %d", row[1], lost)
 		}
 	}
-	const want = "ulfra; babeld + ulfra; babeld, 500 ms; BIRD + ulfra; FRR; FRR + ulfra"
+	const want = "ulfra; babeld + ulfra; babeld + ulfra, no bypass; babeld, 500 ms; BIRD + ulfra, no bypass; FRR + ulfra; FRR + ulfra, no bypass; FRR, 100 ms"
 	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || strings.Join(rows, "; ") != want {
 		t.Errorf("exit status %d, %v:\n%s", status, err, output)
 	}

@@ -50,11 +50,11 @@ func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 		})
 		score := m.flow(1, 2, 2*time.Second)
 		m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 725 * ms, For: 500 * ms})
-		s, after, device := score(), m.stats(1), m.feedback(1)
+		s, after, device := score(), m.stats(1), m.status(1).Interfaces[len(m.status(1).Interfaces)-1]
 		if s.Delivered != s.Sent || after.FailedFrames == 0 || after.Vetoed == 0 || device.Name != "up0" || device.Feedback != c.feedback || !strings.HasPrefix(device.Reason, "over w0") {
 			t.Errorf("%s: %+v\n%+v\n%+v", c.kind, s, after, device)
 		}
-		wantFindings(t, n.Namespace, n.Daemon.Socket, "--routing external --interface "+c.named, 0, "ok up0 on w0, driver mac80211_hwsim, mesh point")
+		wantFindings(t, n.Namespace, n.Daemon.Socket, "", 0, "ok up0 on w0, driver mac80211_hwsim, mesh point")
 		n.Daemon.Stop(syscall.SIGTERM)
 		m.run(1, "ip link del up0")
 		m.run(2, "ip link del up0")

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
@@ -17,16 +18,17 @@ type Contender struct {
 	// Timer is the router's, or zero as it is shipped.
 	Timer     time.Duration
 	WithUlfra bool
+	NoBypass  bool
 }
 
-// Contenders are ulfra and its peers: as shipped, as shipped with ulfra beside
-// them, and then with ever shorter timers, until past those at which their routes hold still.
+// Contenders are ulfra and its peers: as shipped, as shipped with ulfra beside them, with and
+// without bypasses, and then with ever shorter timers, until past those at which their routes hold still.
 var Contenders = slices.Concat(
 	[]Contender{{Name: "ulfra", WithUlfra: true}},
 	entries(peers.Babeld, 500, 200, 100, 50),
 	entries(peers.BIRD, 100, 40, 20),
-	entries(peers.FRR),
-	entries(peers.Olsrd),
+	entries(peers.FRR, 100, 40),
+	entries(peers.Olsrd, 500, 200, 100),
 	entries(peers.Batman, 400, 200),
 	entries(peers.HWMP, 1000, 500, 250),
 )
@@ -35,6 +37,9 @@ func entries(r peers.Router, milliseconds ...int) []Contender {
 	all := []Contender{{Name: r.Name, Router: r}}
 	if r.Routing != "" {
 		all = append(all, Contender{Name: r.Name + " + ulfra", Router: r, WithUlfra: true})
+	}
+	if r.Routing != "" && r.Routing != config.HWMP {
+		all = append(all, Contender{Name: r.Name + " + ulfra, no bypass", Router: r, WithUlfra: true, NoBypass: true})
 	}
 	for _, timer := range milliseconds {
 		all = append(all, Contender{Name: fmt.Sprintf("%s, %d ms", r.Name, timer), Router: r, Timer: time.Duration(timer) * time.Millisecond})
@@ -53,5 +58,9 @@ func (c Contender) start(ctx context.Context, m *testbed.Mesh, node int) error {
 	if err := c.Start(m, node, peers.Options{Timer: c.Timer, WithUlfra: c.WithUlfra}); err != nil || !c.WithUlfra {
 		return err
 	}
-	return m.Start(ctx, node, c.Flags(m, node)...)
+	flags := c.Flags(m, node)
+	if c.NoBypass {
+		flags = append(flags, "--bridge", string(config.BypassOff))
+	}
+	return m.Start(ctx, node, flags...)
 }

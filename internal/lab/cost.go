@@ -126,11 +126,65 @@ func (r relay) populate(neighbours int) (sink plugin.Feedback, err error) {
 }
 
 func (b Bench) costAt(ctx context.Context, neighbours int) ([]Figure, error) {
+	at := fmt.Sprint(neighbours, " neighbours: ")
+	return b.onCrowdedRelay(ctx, neighbours, 0, func(c crowdedRelay) ([]Figure, error) {
+		idle, err := idleFigure(ctx, at, c.daemon)
+		_, fade, err2 := c.fadeFigure(ctx, at)
+		held, err3 := c.holdFigure(ctx, at)
+		memory, err4 := c.memoryFigure(at)
+		return []Figure{idle, fade, held, memory}, errors.Join(err, err2, err3, err4)
+	})
+}
+
+func (c crowdedRelay) memoryFigure(at string) (Figure, error) {
+	_, peak, err := c.daemon.Memory()
+	return Figure{at + "peak resident memory", Megabytes(peak), "under 32 MB", peak < 32e6}, err
+}
+
+// MeasureRoutes gives what a fade costs under a flow, with few routes over its link and with many.
+func (b Bench) MeasureRoutes(ctx context.Context) (figures []Figure, err error) {
+	var costs []time.Duration
+	for _, routes := range []int{1000, 100_000} {
+		at := fmt.Sprint(routes, " routes: ")
+		b.Note(at + "fades")
+		more, err := b.onCrowdedRelay(ctx, 10, routes, func(c crowdedRelay) ([]Figure, error) {
+			sending, stop := context.WithCancel(ctx)
+			sent := make(chan int)
+			go func() { sent <- c.pace(sending, 100, time.Minute) }()
+			testbed.Sleep(ctx, 3*time.Second)
+			cost, fade, err := c.fadeFigure(ctx, at)
+			stop()
+			<-sent
+			memory, err2 := c.memoryFigure(at)
+			costs = append(costs, cost)
+			return []Figure{fade, memory}, errors.Join(err, err2)
+		})
+		if figures = append(figures, more...); err != nil {
+			return figures, err
+		}
+	}
+	ratio := costs[1].Seconds() / costs[0].Seconds()
+	return append(figures, Figure{"the second fade's cost, of the first's", fmt.Sprintf("%.2f", ratio), "at most 2", ratio <= 2}), nil
+}
+
+// addRoutes leads so many more through the sink.
+func (r relay) addRoutes(routes, out int) (err error) {
+	for i := 0; i < routes && err == nil; i++ {
+		to := &net.IPNet{IP: net.IPv4(172, byte(16+i>>16), byte(i>>8), byte(i)), Mask: net.CIDRMask(32, 32)}
+		err = r.router.Netlink.RouteAdd(&netlink.Route{Dst: to, Gw: scene.Address(3).AsSlice(), LinkIndex: out})
+	}
+	return err
+}
+
+func (b Bench) onCrowdedRelay(ctx context.Context, neighbours, routes int, measure func(crowdedRelay) ([]Figure, error)) ([]Figure, error) {
 	r, err := wiredRelay()
 	defer r.close()
 	var c crowdedRelay
 	if err == nil {
 		c.acked, err = r.populate(neighbours)
+	}
+	if err == nil {
+		err = r.addRoutes(routes, c.acked.Interface)
 	}
 	if err == nil {
 		c.flood, err = newFlood(r, 1000)
@@ -151,19 +205,14 @@ func (b Bench) costAt(ctx context.Context, neighbours int) ([]Figure, error) {
 		return nil, err
 	}
 	defer c.daemon.Stop(syscall.SIGTERM)
-	at := fmt.Sprint(neighbours, " neighbours: ")
-	idle, err := idleFigure(ctx, at, c.daemon)
-	if err = errors.Join(err, r.router.Do(func() (err error) { c.bus, err = plugin.Dial(plugin.ClientConfig{}); return err })); err != nil {
+	if err := r.router.Do(func() (err error) { c.bus, err = plugin.Dial(plugin.ClientConfig{}); return err }); err != nil {
 		return nil, err
 	}
 	defer func() { _ = c.bus.Close() }()
 	if _, err := c.bus.Receive(ctx); err != nil {
 		return nil, err
 	}
-	fade, err := c.fadeFigure(ctx, at)
-	held, err2 := c.holdFigure(ctx, at)
-	_, peak, err3 := c.daemon.Memory()
-	return []Figure{idle, fade, held, {at + "peak resident memory", Megabytes(peak), "under 32 MB", peak < 32e6}}, errors.Join(err, err2, err3)
+	return measure(c)
 }
 
 func (c crowdedRelay) fade(ctx context.Context, d time.Duration) error {
@@ -180,7 +229,7 @@ func (c crowdedRelay) stats(ctx context.Context) (control.Stats, time.Duration, 
 	return *cmp.Or(reply.Stats, &control.Stats{}), ran, errors.Join(err, err2)
 }
 
-func (c crowdedRelay) fadeFigure(ctx context.Context, at string) (Figure, error) {
+func (c crowdedRelay) fadeFigure(ctx context.Context, at string) (time.Duration, Figure, error) {
 	before, ranBefore, err := c.stats(ctx)
 	for range fades {
 		err = errors.Join(err, c.fade(ctx, 10*time.Millisecond))
@@ -188,7 +237,8 @@ func (c crowdedRelay) fadeFigure(ctx context.Context, at string) (Figure, error)
 	}
 	after, ran, err2 := c.stats(ctx)
 	vetoed := after.Vetoed - before.Vetoed
-	return Figure{at + "processor time for a fade", ((ran - ranBefore) / time.Duration(max(vetoed, 1))).Round(10 * time.Microsecond).String(), "each is vetoed", vetoed == fades}, errors.Join(err, err2)
+	cost := (ran - ranBefore) / time.Duration(max(vetoed, 1))
+	return cost, Figure{at + "processor time for a fade", cost.Round(10 * time.Microsecond).String(), "each is vetoed", vetoed == fades}, errors.Join(err, err2)
 }
 
 // holdFigure keeps a backlog, by a short fade whenever it runs low, so that every packet is held and released.

@@ -180,7 +180,7 @@ func newRig(t *testing.T, change func(*node.Profile)) *rig {
 	r := &rig{Node: node.New(epoch, p, history.New()), recorder: &recorder{has: map[string]string{}, kernel: fib.New()}, t: t, now: epoch}
 	r.executor.Host = r.recorder
 	r.turn(
-		node.Routes{{Prefix: fib.Host(address(1)), Kind: fib.Own}, route(far, left)},
+		node.Routes{{Prefix: fib.Host(address(1)), Kind: fib.Own}, route(far, left)}, node.Carrier{Interface: radio, Running: true},
 		node.Neighbour{Hop: hop(left), MAC: mac(left), Confirmed: true}, node.Neighbour{Hop: hop(right), MAC: mac(right), Confirmed: true},
 	)
 	r.wait(10 * ms)

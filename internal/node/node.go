@@ -37,6 +37,7 @@ type Node struct {
 	meshPoints []meshPoint // none unless the layer is MeshPoint
 
 	running     map[int]bool
+	unused      map[int]bool // the bare interfaces that no route has led out of
 	knowsRoutes bool
 	doubts      map[monitor.Key]time.Time // that await their link's verdict
 	lastProbed  map[monitor.Key]time.Time // of each link that is not up
@@ -65,7 +66,7 @@ type Node struct {
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.NewAsking(), stepAt: now,
-		running: map[int]bool{}, doubts: map[monitor.Key]time.Time{}, lastProbed: map[monitor.Key]time.Time{},
+		running: map[int]bool{}, unused: map[int]bool{}, doubts: map[monitor.Key]time.Time{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = monitor.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}}
@@ -87,6 +88,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	}
 	for _, iface := range p.Interfaces {
 		n.links.SetHelloInterval(iface.Index, p.HelloInterval)
+		n.unused[iface.Index] = iface.Bare
 		if iface.LFN != nil {
 			n.links.SetInterfaceLFN(iface.Index, *iface.LFN)
 		}

@@ -35,6 +35,8 @@ type Interface struct {
 	Index int
 	Name  string
 	LFN   *veto.Timeout // its own, if it has one
+	// Bare is set for a radio that may be there only to carry a VLAN or the like. No bypass uses it until a route has.
+	Bare bool
 }
 
 // Profile is what a node does. It is worked out once, from the settings and from what the

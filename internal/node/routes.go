@@ -18,8 +18,13 @@ func (n *Node) addRoute(now time.Time, r fib.Route, replaces bool) {
 		n.table.Add(r)
 	}
 	n.rerouted(now, r.Prefix)
+	n.noteRouted(now, r)
+}
+
+func (n *Node) noteRouted(now time.Time, r fib.Route) {
 	if hop, ok := r.NextHop(); ok {
 		n.links.Routed(now, hop)
+		delete(n.unused, hop.Interface)
 	}
 }
 
@@ -45,9 +50,7 @@ func (n *Node) setRoutes(now time.Time, routes []fib.Route) {
 	}
 	n.table.SetRoutes(routes)
 	for _, r := range routes {
-		if hop, ok := r.NextHop(); ok {
-			n.links.Routed(now, hop)
-		}
+		n.noteRouted(now, r)
 	}
 	for _, r := range old {
 		n.bypasses.Changed(now, r)

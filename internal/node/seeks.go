@@ -16,6 +16,9 @@ type seek struct {
 }
 
 func (n *Node) takeBypassMessage(now time.Time, in BypassMessage) {
+	if n.unused[in.From.Interface] {
+		return
+	}
 	if in.Message.Kind != bypass.Seek || !n.bypasses.IsNew(in.Message) {
 		n.bypasses.Receive(now, in.From, in.Message, bypass.Transit{})
 		return

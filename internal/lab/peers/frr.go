@@ -15,15 +15,17 @@ import (
 
 var frrDaemons = []string{"zebra", "bfdd", "ospfd"}
 
-const ospfConfig = `interface %s
+// FRRSample is the ospfd.conf that docs/frr.md shows. The lab's nodes differ from it only in their address, and in what a scene adds.
+const FRRSample = `interface w0
  ip ospf network point-to-multipoint
  ip ospf bfd
- %s
 router ospf
- ospf router-id %v
- network %v area 0
- %s
+ ospf router-id 10.0.0.1
+ network 10.0.0.0/16 area 0
 `
+
+// FRRFlag is the one that it gives bfdd, less the socket's path.
+const FRRFlag = "--dplaneaddr unix:"
 
 // frrShell runs a daemon in a mount namespace of its own. FRR insists on its
 // group, and on writing to /var/tmp, and neither is to be left on this machine.
@@ -40,19 +42,26 @@ shift 2
 exec "$@"`
 
 func frr(m *testbed.Mesh, node int, o Options) error {
-	var timers, throttle string
+	var timers, router string
 	if o.Timer > 0 {
-		timers = fmt.Sprintf("ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f", o.Timer.Seconds(), 4*o.Timer.Seconds())
-		throttle = "timers throttle lsa all 100\n timers lsa min-arrival 50"
+		hello := max(o.Timer, time.Second).Seconds()
+		timers = fmt.Sprintf(" ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f\n", hello, 4*hello)
+		router = " timers throttle lsa all 100\n timers lsa min-arrival 50\n"
+	}
+	if o.Timer > 0 && o.Timer < time.Second {
+		timers += " ip ospf bfd profile quick\n ip ospf retransmit-interval 1\n"
+		router += " timers throttle spf 0 50 200\n"
+		o.BFD += fmt.Sprintf("bfd\n profile quick\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier 5\n", o.Timer.Milliseconds())
 	}
 	if m.Scene.IsGateway(node) {
-		throttle += "\n default-information originate always"
+		router += " default-information originate always\n"
 	}
+	ospf := strings.NewReplacer(testbed.Interface, m.Device, "10.0.0.1", scene.Address(node).String(), "router ospf", timers+"router ospf").Replace(FRRSample) + router
 	directory := m.Path(node, "frr")
 	in := func(name string) string { return filepath.Join(directory, name) }
 	err := errors.Join(relaying(m, node), os.RemoveAll(directory), os.MkdirAll(directory, 0o755),
 		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), []byte(o.BFD), 0o600),
-		os.WriteFile(in("ospfd.conf"), fmt.Appendf(nil, ospfConfig, m.Device, timers, scene.Address(node), scene.Prefix, throttle), 0o600))
+		os.WriteFile(in("ospfd.conf"), []byte(ospf), 0o600))
 	for _, daemon := range frrDaemons {
 		program, missing := exec.LookPath(daemon)
 		if err = errors.Join(err, missing); err != nil {
@@ -66,7 +75,7 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 		if daemon == "bfdd" {
 			args = append(args, "--bfdctl", in("bfdctl"))
 			if o.WithUlfra {
-				args = append(args, "--dplaneaddr", "unix:"+m.Path(node, "dplane"))
+				args = append(args, strings.Fields(FRRFlag+m.Path(node, "dplane"))...)
 			}
 		}
 		// A client that finds no zebra tries again only after ten seconds.

@@ -140,14 +140,19 @@ func startBIRD(m *testbed.Mesh, node int, text string) error {
 	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
 }
 
+// OlsrdSample is what docs/olsrd.md shows.
+const OlsrdSample = `LoadPlugin "/usr/local/lib/olsrd_ulfra.so" {
+}
+`
+
 func olsrd(m *testbed.Mesh, node int, o Options) error {
 	text := fmt.Sprintf("DebugLevel 0\nLockFile %q\nInterface %q {\n", m.Path(node, "olsrd.lock"), testbed.Interface)
 	if o.Timer > 0 {
-		text += fmt.Sprintf("HelloInterval %.2f\nHelloValidityTime %.2f\n", o.Timer.Seconds(), 10*o.Timer.Seconds())
+		text += fmt.Sprintf("HelloInterval %.2f\nHelloValidityTime %.2f\nTcInterval %.2f\nTcValidityTime 30.0\n", o.Timer.Seconds(), 5*o.Timer.Seconds(), 2*o.Timer.Seconds())
 	}
 	text += "}\n"
 	if o.WithUlfra {
-		text += fmt.Sprintf("LoadPlugin %q {\n}\n", m.Beside("olsrd_ulfra.so"))
+		text += strings.Replace(OlsrdSample, "/usr/local/lib", m.Beside(""), 1)
 	}
 	path := m.Path(node, "olsrd.conf")
 	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "olsrd", "-nofork", "-f", path))

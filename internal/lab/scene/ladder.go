@@ -34,12 +34,24 @@ func Ladder(rate int, failures float64, duration time.Duration, seed uint64) Sce
 	}
 }
 
-// KillingLadder is the ladder with a relay killed every ten seconds. That leaves
-// each the time to sit out AODV's wait before its partner dies.
+// RejoiningLadder is the ladder with a relay silent for ten seconds in every twenty. Each is back for
+// thirty seconds before its partner fails, which is time enough for any routing daemon to use it again.
+func RejoiningLadder(rate int, duration time.Duration, seed uint64) Scene {
+	s := Ladder(rate, 0.75, duration, seed)
+	for i := range s.Outages {
+		s.Outages[i].Node, s.Outages[i].For = alternately[i%4], 10*time.Second
+	}
+	return s
+}
+
+// alternately has the relays in an order in which no two partners follow each other.
+var alternately = [...]int{2, 4, 3, 5}
+
+// KillingLadder is the ladder with a relay killed every ten seconds.
 func KillingLadder(rate int, duration time.Duration, seed uint64) Scene {
 	s := Ladder(rate, 1.5, duration, seed)
 	for i := range s.Outages {
-		s.Outages[i].Node, s.Outages[i].Kill = []int{2, 4, 3, 5}[i%4], true
+		s.Outages[i].Node, s.Outages[i].Kill = alternately[i%4], true
 	}
 	return s
 }

@@ -1,6 +1,9 @@
 package scene
 
 import (
+	"os"
+	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -35,6 +38,19 @@ every = "2 s"
 from = 1
 to = 3
 `
+
+func TestADrawnSceneIsReadBackFromItsFile(t *testing.T) {
+	for seed := range uint64(500) {
+		drawn := Draw(seed, []Routing{AODV, Babeld, BIRD, FRR})
+		path := filepath.Join(t.TempDir(), drawn.Name+".toml")
+		if err := os.WriteFile(path, []byte(drawn.TOML()), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if read, err := Load(path); err != nil || !reflect.DeepEqual(read, drawn) {
+			t.Fatalf("%v\ndrawn %+v\nread  %+v", err, drawn, read)
+		}
+	}
+}
 
 func TestAFileIsRead(t *testing.T) {
 	s, err := parse([]byte(sample))

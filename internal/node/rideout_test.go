@@ -1,0 +1,90 @@
+package node_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/node"
+)
+
+// toldAfter returns how long after its first failed frame the daemon is advised to give the link to left up.
+func toldAfter(r *rig) time.Duration {
+	began := r.now
+	r.turn(r.failed(left, packet(1)))
+	for !slices.Contains(r.effects, "tell routing 2 is down") && r.now.Sub(began) < time.Minute {
+		r.wait(100 * ms)
+	}
+	return r.now.Sub(began)
+}
+
+func TestWhenAnotherDaemonIsTold(t *testing.T) {
+	holding := func(p *node.Profile) { p.HoldWithdrawn = true }
+	onlyPath := newRig(t, holding)
+	onlyPath.turn(onlyPath.failed(right, nil))
+	onlyPath.wait(time.Minute)
+	for name, c := range map[string]struct {
+		*rig
+		want time.Duration
+	}{
+		"AODV, at the verdict":          {newRig(t, plain), 100 * ms},
+		"with another link":             {newRig(t, holding), time.Second},
+		"on an only path":               {onlyPath, 2500 * ms},
+		"when no bypass is to be found": {newRig(t, bypassing), 10 * time.Second},
+	} {
+		if got := toldAfter(c.rig); got != c.want {
+			t.Errorf("%s: after %v", name, got)
+		}
+	}
+}
+
+func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
+	for _, silent := range []bool{true, false} {
+		r := newRig(t, bypassing)
+		if silent {
+			r.turn(r.failed(left, packet(1)))
+		}
+		r.wait(200 * ms)
+		r.turn(node.RouteDeleted(route(far, left)), queued(2))
+		r.wait(time.Second)
+		r.turn(r.acked(left))
+		r.wait(10 * ms)
+		if slices.Contains(r.effects, "release 2") != silent {
+			t.Errorf("silent %t: %q", silent, r.effects)
+		}
+		r.effects = nil
+		r.turn(node.RouteAdded{Route: route(far, right)})
+		if !slices.Contains(r.effects, "routes []") {
+			t.Errorf("the daemon's new route does not take over: %q", r.effects)
+		}
+	}
+}
+
+func TestNoBypassUsesABareRadioUntilARouteHas(t *testing.T) {
+	const bare = radio + 1
+	r := newRig(t, func(p *node.Profile) {
+		bypassing(p)
+		p.Interfaces = append(p.Interfaces, node.Interface{Index: bare, Name: "r0", Bare: true})
+	})
+	seek := node.BypassMessage{From: link(left), Message: bypass.Message{Kind: bypass.Seek, Destination: address(far), ID: 7, Bits: 32}, Forwards: true}
+	seek.From.Interface = bare
+	r.turn(seek)
+	r.want()
+	over := route(8, right)
+	over.Interface = bare
+	r.turn(node.RouteAdded{Route: over}, seek)
+	r.want("tell neighbours seek")
+}
+
+func TestTheLeaseIsRenewedForAsLongAsPacketsAreHeld(t *testing.T) {
+	r := newRig(t, plain)
+	r.turn(r.failed(left, packet(1)))
+	for range 40 {
+		r.wait(50 * ms)
+		if left := r.lease.For - r.now.Sub(r.lease.Renewed); left <= 0 || left > 5*time.Second {
+			t.Fatalf("%v is left: %s", left, strings.Join(r.effects, "; "))
+		}
+	}
+}
