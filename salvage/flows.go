@@ -31,7 +31,7 @@ func (m *Manager) flowOf(h ippacket.Header, p Packet) flow {
 		return flow{Question: fib.Question{Selector: fib.Selector{Destination: h.Destination}}}
 	}
 	o := p.Original
-	f := flow{Question: fib.Question{Selector: fib.Selector{Destination: h.Destination, Source: h.Source}, Packet: p.Data, User: o.User}}
+	f := flow{Question: fib.Question{Selector: fib.Selector{Destination: h.Destination, Source: h.Source, Ports: m.table.PortsOf(h, p.Data)}, Packet: p.Data, User: o.User}}
 	if p.Origin == Failed {
 		return m.explain(f, p)
 	}
@@ -40,7 +40,7 @@ func (m *Manager) flowOf(h ippacket.Header, p Packet) flow {
 	// A guess gives way to the truth, so that the flow's failed frames stay ahead of this packet.
 	own := m.cache.find(f.Selector)
 	for _, q := range m.cache.byDestination[h.Destination] {
-		if q.guessed && (q == own || (own == nil && m.couldBe(f.Selector, q.Source))) {
+		if q.guessed && q.Ports == f.Ports && (q == own || (own == nil && m.couldBe(f.Selector, q.Source))) {
 			q.flow, m.flowHolds.stale = f, true
 			break
 		}
@@ -59,6 +59,10 @@ func (m *Manager) explain(f flow, p Packet) flow {
 		return len(p.Neighbour) == 0 || (hop.Interface == p.Interface && slices.Contains(p.Neighbour, hop.Address))
 	}
 	queues, inUse := m.cache.byDestination[f.Destination], m.table.TrafficTo(f.Destination)
+	if f.Ports != (fib.Ports{}) {
+		// The flows in use do not say whose ports these are.
+		queues, inUse = slices.DeleteFunc(slices.Clone(queues), func(q *queue) bool { return q.Ports != f.Ports }), nil
+	}
 	for _, q := range queues {
 		if q.Source == f.Source && (!q.guessed || len(inUse) == 0) {
 			return q.flow
@@ -152,7 +156,9 @@ func (m *Manager) holdFlows(now time.Time) fib.Holds {
 		if q.guessed {
 			h.Destinations = append(h.Destinations, q.Destination)
 		} else {
-			h.Selectors = append(h.Selectors, q.Selector)
+			s := q.Selector
+			s.Ports = fib.Ports{}
+			h.Selectors = append(h.Selectors, s)
 		}
 	}
 	if !m.disabled && !m.table.IsCalm() {

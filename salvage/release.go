@@ -47,7 +47,7 @@ func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int
 	for ; room > 0 && q.Len() > 0; room, extra = room-1, extra-1 {
 		send(q.RemoveFirst())
 	}
-	q.Pause() // the next status brings a step
+	q.Wait() // the next status brings a step
 	q.arrivals = min(max(extra, 0), q.Len())
 	for window.IsPoor() && q.Len() > poorBacklog {
 		m.cache.dropper(q, Overflowed)(q.RemoveFirst())

@@ -55,7 +55,7 @@ func either(is bool, yes, no string) string {
 func statusTable(s *control.Status) table.Table {
 	t := table.Table{
 		{"process", fmt.Sprintf("%d, version %s, running for %v", s.PID, s.Version, s.Uptime)},
-		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which starts in %v: it has no state from a clean stop", s.Waiting), "")},
+		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which for %v more has each route proved: it has no state from a clean stop", s.Waiting), "")},
 		{"prefixes", list(s.Prefixes)},
 		{"lfn", s.Text},
 		{"salvage", either(s.Salvage, either(s.Upstream, "upstream", "on"), "off")},

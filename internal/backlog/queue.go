@@ -13,12 +13,13 @@ import (
 // Pace spaces out a backlog, since a burst on a new route loses packets of its own.
 const Pace = 2 * time.Millisecond
 
-// A long backlog would fill the queues further along its path, and push out other flows' packets. So after its
-// first packets it takes about a tenth of the airtime of a hop of 802.11g, or what it needs to be gone in drainTime.
+// A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first
+// packets it takes about a tenth of the airtime of a hop of 802.11g, or a quarter of its flow's own rate if that is more.
 const (
 	briskPackets = 64
 	bytePace     = 7 * time.Microsecond
-	drainTime    = 2500 * time.Millisecond
+	// A flow with no packet for flowPause has ended, and the rest of its backlog must be gone in drainTime, before it expires.
+	flowPause, drainTime = 250 * time.Millisecond, 2500 * time.Millisecond
 )
 
 // Ticket is a packet's place in line.
@@ -56,8 +57,7 @@ type Queue[P Packet] struct {
 	bytes       int
 	oldest      time.Time // no packet was taken earlier
 	nextRelease time.Time
-	began       time.Time // its release
-	paced       int       // since then
+	paced       int // since the last Pause
 }
 
 // Len counts the packets.
@@ -144,18 +144,23 @@ func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
 }
 
 func (q *Queue[P]) nextPause(now time.Time) time.Duration {
-	if q.paced == 0 {
-		q.began = now
-	}
 	q.paced++
 	if len(q.packets) == 0 || q.paced <= briskPackets {
 		return Pace
 	}
-	return max(min(time.Duration(q.packets[0].Size())*bytePace, q.began.Add(drainTime).Sub(now)/time.Duration(len(q.packets))), Pace)
+	first, newest := q.packets[0], q.packets[len(q.packets)-1].Place().Taken
+	span := 4 * newest.Sub(first.Place().Taken)
+	if now.Sub(newest) > flowPause {
+		span = min(span/4, newest.Add(drainTime).Sub(now))
+	}
+	return max(min(time.Duration(first.Size())*bytePace, span/time.Duration(len(q.packets))), Pace)
 }
 
+// Wait says that something other than the pace will bring the next release.
+func (q *Queue[P]) Wait() { q.nextRelease = time.Time{} }
+
 // Pause says that nothing can be released for now.
-func (q *Queue[P]) Pause() { q.nextRelease = time.Time{} }
+func (q *Queue[P]) Pause() { q.nextRelease, q.paced = time.Time{}, 0 }
 
 // Deadline returns when Release or Expire is next due, or zero.
 func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {

@@ -153,7 +153,7 @@ func (v *visit) disk() {
 	for unix.Statfs(directory, &space) != nil && directory != filepath.Dir(directory) {
 		directory = filepath.Dir(directory)
 	}
-	const fix = "set state to a file that can be written; until then AODV waits 15 s at each start"
+	const fix = "set state to a file that can be written; until then AODV must have each route proved for 15 s after each start"
 	if err := unix.Access(directory, unix.W_OK); err != nil {
 		v.find(Problem, "state", fmt.Sprintf("%s cannot be written: %v", directory, err), fix)
 	} else if space.Bfree == 0 && space.Blocks > 0 {

@@ -77,6 +77,29 @@ func TestALANThatARuleSendsByAWireIsUntouched(t *testing.T) {
 	m.wantUntouched(m.toInternet(2), stream(host, far, hostAddress, scene.InternetAddress))
 }
 
+// Both flows have the same addresses, which is all that the filter can go by before routing.
+func TestAFlowThatARuleTellsApartByItsPortOrClassIsNotHeldUp(t *testing.T) {
+	t.Parallel()
+	labtest.Long(t)
+	for _, match := range []string{"ipproto udp dport 32768-65534", "tos 0x10"} {
+		t.Run(match, func(t *testing.T) {
+			m := star(t)
+			far := m.wiredUplink()
+			check(t, m.Node(2).Sysctl("ipv4/ip_local_port_range", "20000 30000"))
+			m.run(1, "ip route add default via 10.0.0.2", "ip route add default via 100.64.0.1 table 30", "ip rule add "+match+" lookup 30")
+			wired := stream(m.Node(1).Namespace, far, scene.Address(1), scene.InternetAddress)
+			wired.Class = 0x10 >> 2
+			leaked := count(t, far, "udp dport 20000-30000")
+			held, score := flow(t, m.toInternet(2), 4*time.Second), flow(t, wired, 4*time.Second)
+			m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 2025 * ms, For: time.Hour})
+			wantAll(t, score())
+			if s := held(); leaked() > 0 || m.stats(1).DeclaredDown == 0 {
+				t.Errorf("%+v, %+v", s, m.stats(1))
+			}
+		})
+	}
+}
+
 func TestAVPNKeepsItsMarkWhateverItsBits(t *testing.T) {
 	t.Parallel()
 	for _, mark := range []string{"0x6d6f6c65", "0x02000000", "0xffffffff"} {

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/ippacket"
 )
 
 // A copy of the routing table cannot say what the kernel does with a packet: policy rules, other
@@ -26,7 +28,30 @@ type Selector struct {
 	Destination, Source netip.Addr
 	In                  int // the interface that they come in by, or zero for this node's own
 	Mark                uint32
+	// Ports is set only while the table is split. Neither the filter nor the flows in use have it.
+	Ports Ports
 }
+
+// Ports tell apart the flows between two addresses.
+type Ports struct {
+	Protocol, Class uint8
+	Both            [4]byte
+}
+
+// PortsOf returns those of a packet, or none unless the table is split.
+func (t *Table) PortsOf(h ippacket.Header, packet []byte) (p Ports) {
+	if !t.split {
+		return p
+	}
+	if (h.Protocol == ippacket.TCP || h.Protocol == ippacket.UDP) && !h.LaterFragment && h.Length >= h.Offset+4 {
+		p.Both = [4]byte(packet[h.Offset:])
+	}
+	p.Protocol, p.Class = h.Protocol, h.Class&^3
+	return p
+}
+
+// SetSplit says whether the kernel may route two flows between the same addresses differently: by their ports, class or user.
+func (t *Table) SetSplit(split bool) { t.split = split }
 
 // Question asks how the kernel would route a flow now.
 type Question struct {

@@ -38,6 +38,7 @@ type Table struct {
 	version   uint64
 
 	answers          map[Selector]*answer // nil unless it asks
+	split            bool
 	questions        []Question
 	changes          []change // oldest first
 	forgotten, swept time.Time

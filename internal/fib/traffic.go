@@ -64,6 +64,7 @@ func (t *Table) SetTraffic(flows []Traffic) {
 
 // AddTraffic notes a flow that the filter has yet to report.
 func (t *Table) AddTraffic(f Traffic) {
+	f.Ports = Ports{}
 	if i, known := t.findTraffic(f.Selector); !known && len(t.traffic) < 2*MaxTraffic {
 		t.traffic = slices.Insert(t.traffic, i, f)
 		t.version++
@@ -115,9 +116,10 @@ type Diversion struct {
 }
 
 // Diversions returns the flows in use that are to take a bypass. Other traffic to its destination may never touch the mesh.
+// In a split table the filter cannot tell which is which, so each packet waits until it has been routed.
 func (t *Table) Diversions() (diversions []Diversion) {
 	for _, o := range t.Overrides() {
-		if o.Kind != Bypass {
+		if o.Kind != Bypass || t.split {
 			continue
 		}
 		for _, f := range t.TrafficTo(o.Prefix.Addr()) {

@@ -245,7 +245,7 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		h.mend()
 		used, err := h.table.Used()
 		h.check(err)
-		answers = append(answers, node.Usage(used))
+		answers = append(answers, node.Usage(used), node.Split(routes.SplitsFlows()))
 	}
 	if q.FlowBytes {
 		bytes, err := h.table.Metered()

@@ -89,6 +89,8 @@ type (
 type (
 	// Usage has the flows that have lately left by a mesh interface, the longest ago first. Their hops have no interface.
 	Usage []fib.Traffic
+	// Split says whether the kernel's rules or hashes look at more than a flow's addresses, mark and incoming interface.
+	Split bool
 	// Answer is the kernel's, to a question about a flow's route.
 	Answer fib.Answer
 	// FlowBytes has the bytes of each TCP flow that has lately left, since it was first seen.
@@ -145,6 +147,7 @@ func (SetLFN) isInput()         {}
 func (Handoff) isInput()        {}
 func (Stop) isInput()           {}
 func (Answer) isInput()         {}
+func (Split) isInput()          {}
 func (Usage) isInput()          {}
 func (FlowBytes) isInput()      {}
 func (SentPackets) isInput()    {}

@@ -140,6 +140,8 @@ func (n *Node) Handle(now time.Time, input Input) {
 		n.stopping = true
 	case Usage:
 		n.takeUsage(now, in)
+	case Split:
+		n.table.SetSplit(bool(in))
 	case Answer:
 		n.table.Answered(now, fib.Answer(in))
 	case FlowBytes:

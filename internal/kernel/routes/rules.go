@@ -1,9 +1,11 @@
 package routes
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
+	"os"
 	"slices"
 
 	"github.com/vishvananda/netlink"
@@ -83,3 +85,16 @@ func (w *Overrides) addRule(p policy) (wasMissing bool, err error) {
 
 // EnableBypasses adds the rules that lead to their table.
 func (w *Overrides) EnableBypasses() error { return w.need(bypassRule) }
+
+// SplitsFlows reports whether a rule, or the hash of routes with several next hops, looks at a packet's protocol, ports, class or user.
+func SplitsFlows() bool {
+	rules, _ := netlink.RuleList(netlink.FAMILY_ALL) // a kernel may have no rules
+	split := slices.ContainsFunc(rules, func(r netlink.Rule) bool {
+		return r.IPProto != 0 || r.Sport != nil || r.Dport != nil || r.Tos != 0 || r.UIDRange != nil
+	})
+	for _, family := range []string{"ipv4", "ipv6"} {
+		policy, err := os.ReadFile("/proc/sys/net/" + family + "/fib_multipath_hash_policy")
+		split = split || (err == nil && !bytes.HasPrefix(policy, []byte("0")))
+	}
+	return split
+}

@@ -1,0 +1,31 @@
+package lab
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// knownHarm are the seeds, of those below, in which a flow does do worse. docs/figures.md gives the cause.
+var knownHarm = []uint64{49}
+
+func TestNoOtherDrawnSceneDoesWorseWithUlfra(t *testing.T) {
+	scenes := uint64(400)
+	if testing.Short() {
+		scenes = 40
+	}
+	var with, without int
+	for seed := uint64(1); seed <= scenes; seed++ {
+		v, err := Bench{Tier: Sim}.JudgeHarm(t.Context(), scene.Draw(seed, []scene.Routing{scene.AODV, scene.Babeld, scene.BIRD, scene.FRR}), nil)
+		labtest.Check(t, err)
+		if slices.ContainsFunc(v.Harms, func(h Harm) bool { return h.Lasting }) && !slices.Contains(knownHarm, seed) {
+			t.Errorf("seed %d:\n%s", seed, v.File())
+		}
+		with, without = with+v.With, without+v.Without
+	}
+	if with <= without {
+		t.Errorf("%d delivered with ulfra, and %d without", with, without)
+	}
+}
