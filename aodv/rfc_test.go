@@ -116,10 +116,12 @@ func TestAfterARebootTheWaitLastsUntilNobodySendsThroughTheNode(t *testing.T) {
 	n.transcript = nil
 	n.notify(2, plugin.Need{Destination: at(9), Transit: true})
 	n.want("2>all RREQ 9#? ttl 1", "2>all RERR 9#0")
-	if n.wait(deletePeriod - ms); !n.routers[2].waiting() {
+	n.wait(deletePeriod - ms)
+	if !n.routers[2].waiting() {
 		t.Error("the wait is over")
 	}
-	if n.wait(ms); n.routers[2].waiting() {
+	n.wait(ms)
+	if n.routers[2].waiting() {
 		t.Error("it still waits")
 	}
 }

@@ -28,7 +28,8 @@ func startSite(t *testing.T, s scene.Scene, flags ...string) mesh {
 func (m mesh) wantNoneLost() {
 	m.t.Helper()
 	r, err := m.Play(m.t.Context(), nil)
-	if check(m.t, err); r.Delivered != r.Sent || r.DeclaredDown == 0 {
+	check(m.t, err)
+	if r.Delivered != r.Sent || r.DeclaredDown == 0 {
 		m.t.Errorf("%+v", r)
 		for node := 1; node <= m.Scene.Nodes; node++ {
 			if m.Scene.HasUlfra(node) {
@@ -86,7 +87,8 @@ func TestAnOnlyPathCarriesItsFlowAsSoonAsItIsBack(t *testing.T) {
 	m := startSite(t, s)
 	r, err := m.Play(t.Context(), nil)
 	// Each of three daemons removes its route, which costs the packet that is sent in that instant.
-	if check(t, err); r.Sent-r.Delivered > 3 || m.stats(1).BypassesFound == 0 {
+	check(t, err)
+	if r.Sent-r.Delivered > 3 || m.stats(1).BypassesFound == 0 {
 		t.Errorf("%+v, %+v", r, m.stats(1))
 	}
 }
@@ -103,7 +105,8 @@ func TestASteadyLossOnAnOnlyPathIsMadeNoWorse(t *testing.T) {
 	}
 	r, err := m.Play(t.Context(), nil)
 	// Without ulfrad, just what the link itself drops is lost.
-	if check(t, err); r.Sent-r.Delivered > packetsIn(t, m.run(3, "nft list counter netdev lossy data")) || r.Suspected == 0 || m.told() > 0 {
+	check(t, err)
+	if r.Sent-r.Delivered > packetsIn(t, m.run(3, "nft list counter netdev lossy data")) || r.Suspected == 0 || m.told() > 0 {
 		t.Errorf("%+v, %+v", r, m.stats(2))
 	}
 }
@@ -155,7 +158,8 @@ func TestABypassSharesNoUplinkThatItsOwnerDoesNotAnnounce(t *testing.T) {
 	m.run(5, "ip route add 0.0.0.0/1 via 100.64.9.1", "ip route add 128.0.0.0/1 via 100.64.9.1")
 	leaked := count(t, private, "ip daddr 198.51.100.1")
 	_, err := m.Play(t.Context(), nil)
-	if check(t, err); leaked() > 0 || m.stats(1).BypassesFound > 0 || m.stats(1).Taken == 0 || !m.status(5).Bypassing {
+	check(t, err)
+	if leaked() > 0 || m.stats(1).BypassesFound > 0 || m.stats(1).Taken == 0 || !m.status(5).Bypassing {
 		t.Errorf("%+v", m.stats(1))
 	}
 }
