@@ -14,10 +14,10 @@ import (
 const Pace = 2 * time.Millisecond
 
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first
-// packets it takes about a tenth of the airtime of a hop of 802.11g, or a quarter of its flow's own rate if that is more.
+// packets it takes a twentieth of the airtime of a hop of 802.11g, or a quarter of its flow's own rate if that is more.
 const (
 	briskPackets = 64
-	bytePace     = 7 * time.Microsecond
+	bytePace     = 10 * time.Microsecond
 	// A flow with no packet for flowPause has ended, and the rest of its backlog must be gone in drainTime, before it expires.
 	flowPause, drainTime = 250 * time.Millisecond, 2500 * time.Millisecond
 )

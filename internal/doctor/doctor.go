@@ -68,8 +68,8 @@ func Examine(ctx context.Context, p Patient) []Finding {
 	}
 	v.daemon(ctx, p.Socket)
 	v.settings(p)
-	for _, name := range v.config.Interfaces {
-		v.named(ctx, name)
+	for _, name := range v.devices() {
+		v.iface(ctx, name)
 	}
 	v.kernel()
 	v.disk()

@@ -26,12 +26,17 @@ const (
 	trialPeers  = 4
 )
 
-// named looks at the devices that an interface of the settings stands for.
-func (v *visit) named(ctx context.Context, name string) {
-	for _, device := range survey.Routed(name, v.config.Routing) {
-		v.config.Inherit(&v.config, name, device)
-		v.iface(ctx, device)
+// devices returns those that the interfaces of the settings stand for.
+func (v *visit) devices() (names []string) {
+	for _, name := range v.config.Interfaces {
+		for _, device := range survey.Routed(name, v.config.Routing) {
+			if !slices.Contains(names, device) {
+				v.config.Inherit(&v.config, name, device)
+				names = append(names, device)
+			}
+		}
 	}
+	return names
 }
 
 func (v *visit) iface(ctx context.Context, name string) {

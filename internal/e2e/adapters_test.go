@@ -202,7 +202,7 @@ func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Opt
 	s.Node(1).Daemon.Signal(syscall.SIGSTOP)
 	s.awaitPing(4)
 	s.Node(1).Daemon.Stop(syscall.SIGKILL)
-	testbed.Sleep(t.Context(), 2*time.Second) // FRR's neighbours lose their sessions
+	testbed.Sleep(t.Context(), 3*time.Second) // FRR's neighbours lose their sessions
 	eventually(t, "there is a route", func() bool { return s.gateway(1, 4) != 0 })
 	relay := s.gateway(1, 4)
 	s.cut(1, relay, 12*time.Second)
@@ -252,8 +252,11 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	if strays() > 0 {
 		t.Error("BFD's packets took the route")
 	}
+	there, back := s.flow(1, 3, time.Second), s.flow(3, 1, time.Second)
 	s.cut(1, 3, time.Hour)
 	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Told == 1 && s.status(3).Adapter.Told == 1 })
+	there()
+	back()
 	if !s.status(1).Bypassing {
 		t.Error("plain OSPF gets no bypasses")
 	}

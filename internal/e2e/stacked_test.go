@@ -54,7 +54,7 @@ func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 		if s.Delivered != s.Sent || after.FailedFrames == 0 || after.Vetoed == 0 || device.Name != "up0" || device.Feedback != c.feedback || !strings.HasPrefix(device.Reason, "over w0") {
 			t.Errorf("%s: %+v\n%+v\n%+v", c.kind, s, after, device)
 		}
-		wantFindings(t, n.Namespace, n.Daemon.Socket, "", 0, "ok up0 on w0, driver mac80211_hwsim, mesh point")
+		wantFindings(t, n.Namespace, n.Daemon.Socket, "", 0, "ok up0 on w0, driver mac80211_hwsim, 802.11s mesh point")
 		n.Daemon.Stop(syscall.SIGTERM)
 		m.run(1, "ip link del up0")
 		m.run(2, "ip link del up0")

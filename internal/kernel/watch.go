@@ -233,6 +233,19 @@ func Resolve(hop mesh.Hop) error {
 	return netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Interface, IP: hop.Address.AsSlice(), Flags: unix.NTF_USE})
 }
 
+// Verify has the kernel check at once the hardware address that it has for a neighbour, and look for another if that one is dead.
+// By itself it would go on believing it for up to a minute.
+func Verify(hop mesh.Hop) error {
+	entries, err := netlink.NeighList(hop.Interface, netlink.FAMILY_ALL)
+	for _, e := range entries {
+		if toAddr(e.IP) == hop.Address && e.State&(netlink.NUD_REACHABLE|netlink.NUD_STALE|netlink.NUD_DELAY) != 0 {
+			e.State = netlink.NUD_PROBE
+			return netlink.NeighSet(&e)
+		}
+	}
+	return err
+}
+
 // StandIn has packets that were routed straight to a hop go to another's hardware address, for as long as send runs.
 func StandIn(hop mesh.Hop, mac mesh.MAC, send func() error) error {
 	entry := &netlink.Neigh{LinkIndex: hop.Interface, IP: hop.Address.AsSlice(), HardwareAddr: mac[:], State: netlink.NUD_NOARP}

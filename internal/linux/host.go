@@ -226,6 +226,11 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 			h.log.Debug("cannot look up a neighbour", "neighbour", hop.Address, "error", err)
 		}
 	}
+	for _, hop := range q.Verify {
+		if err := kernel.Verify(hop); err != nil {
+			h.log.Debug("cannot have a neighbour checked", "neighbour", hop.Address, "error", err)
+		}
+	}
 	for _, s := range q.Sent {
 		sent, d := node.SentPackets{Query: s}, h.device(s.Link.Interface)
 		if s.Since.IsZero() {

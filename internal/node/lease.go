@@ -13,8 +13,8 @@ import (
 const (
 	// renewal is how often the lease is renewed while packets are held. Otherwise each poll of the usage does it.
 	renewal = 100 * time.Millisecond
-	// The slack is by how much a lease outlasts its next renewal.
-	leastSlack, mostSlack = 50 * time.Millisecond, 2 * time.Second
+	// The slack is by how much a lease outlasts its next renewal. At the first of a hold, the flow's rate is not yet known.
+	leastSlack, firstSlack, mostSlack = 50 * time.Millisecond, 150 * time.Millisecond, 2 * time.Second
 )
 
 // SocketRoom is about what a socket may have waiting before it blocks, towards every destination.
@@ -49,7 +49,9 @@ func (n *Node) renewLease(now time.Time, holdsChanged bool) {
 		return
 	}
 	slack, next := mostSlack, n.nextUsagePoll()
-	if n.lease.charged > 0 && !n.lease.next.IsZero() {
+	if holding && n.lease.next.IsZero() {
+		slack = firstSlack
+	} else if n.lease.charged > 0 && !n.lease.next.IsZero() {
 		untilBlocked := max(now.Sub(filter.Lease.Renewed), renewal) * (SocketRoom / 2) / time.Duration(n.lease.charged)
 		slack = min(max(untilBlocked-renewal, leastSlack), mostSlack)
 	}

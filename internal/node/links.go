@@ -82,6 +82,7 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 	work := n.links.Step(now)
 	n.out.Probes, n.out.Queries.Resolve = work.Probes, work.Unknown
 	n.askWhatWasSent(work)
+	n.doubtAddresses(now, work.Events)
 	for _, change := range work.Trust {
 		n.state.Distrusted = slices.DeleteFunc(n.state.Distrusted, func(iface int) bool { return iface == change.Interface })
 		if !change.Trusted {
@@ -94,6 +95,19 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		n.shareLinkStates(now)
 	}
 	return work
+}
+
+// doubtAddresses is for a link that is still wanted, and still down, after longer than any fade. Its address may have moved.
+func (n *Node) doubtAddresses(now time.Time, events []monitor.Event) {
+	for _, e := range events {
+		if e.Verdict != veto.StillDown || e.Lasted < veto.LongestFade || now.Sub(n.verified) < time.Second {
+			continue
+		}
+		n.verified = now
+		for _, address := range e.Addresses {
+			n.out.Queries.Verify = append(n.out.Queries.Verify, mesh.Hop{Interface: e.Interface, Address: address})
+		}
+	}
 }
 
 func (n *Node) shareLinkStates(now time.Time) {

@@ -42,6 +42,7 @@ type Node struct {
 	doubts      map[monitor.Key]time.Time // that await their link's verdict
 	lastProbed  map[monitor.Key]time.Time // of each link that is not up
 	lookedUp    time.Time                 // when the kernel was last made to look up the hops that packets wait for
+	verified    time.Time                 // and to check one's address
 	rides       []*ride
 	windows     windows
 	seeks       []seek

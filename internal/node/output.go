@@ -87,6 +87,7 @@ type Refusal struct {
 type Queries struct {
 	Routes    []fib.Question
 	Resolve   []mesh.Hop // the kernel is to find their hardware addresses
+	Verify    []mesh.Hop // and to check those that it has
 	Sent      []SentQuery
 	Mesh      []MeshQuery
 	Usage     bool

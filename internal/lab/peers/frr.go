@@ -46,12 +46,9 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 	if o.Timer > 0 {
 		hello := max(o.Timer, time.Second).Seconds()
 		timers = fmt.Sprintf(" ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f\n", hello, 4*hello)
-		router = " timers throttle lsa all 100\n timers lsa min-arrival 50\n"
-	}
-	if o.Timer > 0 && o.Timer < time.Second {
-		timers += " ip ospf bfd profile quick\n ip ospf retransmit-interval 1\n"
-		router += " timers throttle spf 0 50 200\n"
-		o.BFD += fmt.Sprintf("bfd\n profile quick\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier 5\n", o.Timer.Milliseconds())
+		timers += " ip ospf bfd profile tuned\n ip ospf retransmit-interval 1\n"
+		router = " timers throttle lsa all 100\n timers lsa min-arrival 50\n timers throttle spf 0 50 200\n"
+		o.BFD += fmt.Sprintf("bfd\n profile tuned\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier 5\n", min(o.Timer, 500*time.Millisecond).Milliseconds())
 	}
 	if m.Scene.IsGateway(node) {
 		router += " default-information originate always\n"
