@@ -88,8 +88,9 @@ func (m *Monitor) Routed(now time.Time, hop Hop) {
 // Wanted records that packets wait for the hop. If its link is down it is
 // probed, and then either recovers or is reported down again.
 func (m *Monitor) Wanted(now time.Time, hop Hop) {
-	if l := m.byHop[hop]; l != nil && now.Sub(l.Since) >= Settle {
+	if l := m.byHop[hop]; l != nil && l.State == veto.Down && now.Sub(l.Since) >= Settle && l.timer.Deadline().IsZero() {
 		m.recheck(now, l)
+		l.hearing.brief = now.Sub(l.Since) >= veto.LongestFade
 	}
 }
 

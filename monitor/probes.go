@@ -48,6 +48,8 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	l.lastProbe, l.nextProbe = now, now.Add(wait)
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.followUp(now)
+	} else if l.State == veto.Down && l.hearing.brief {
+		l.nextProbe = time.Time{}
 	}
 	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), l.radio.echoing() || l.interval > 0})
 }
@@ -56,7 +58,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 // that ran past it could veto nothing, and would keep other frames off the air.
 func (l *link) probeFailed(now time.Time) {
 	l.deadAt = now
-	if l.timer.Deadline().IsZero() {
+	if l.timer.Deadline().IsZero() || l.hearing.brief {
 		return
 	}
 	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {

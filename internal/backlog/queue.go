@@ -13,13 +13,13 @@ import (
 // Pace spaces out a backlog, since a burst on a new route loses packets of its own.
 const Pace = 2 * time.Millisecond
 
-// A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first
-// packets it takes a twentieth of the airtime of a hop of 802.11g, or a quarter of its flow's own rate if that is more.
+// A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
+// takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
 const (
 	briskPackets = 64
 	bytePace     = 10 * time.Microsecond
-	// A flow with no packet for flowPause has ended, and the rest of its backlog must be gone in drainTime, before it expires.
-	flowPause, drainTime = 250 * time.Millisecond, 2500 * time.Millisecond
+	// A flow with no packet for so long has ended, and its backlog takes its place on the air.
+	flowPause = 100 * time.Millisecond
 )
 
 // Ticket is a packet's place in line.
@@ -149,10 +149,10 @@ func (q *Queue[P]) nextPause(now time.Time) time.Duration {
 		return Pace
 	}
 	first, newest := q.packets[0], q.packets[len(q.packets)-1].Place().Taken
-	span := 4 * newest.Sub(first.Place().Taken)
 	if now.Sub(newest) > flowPause {
-		span = min(span/4, newest.Add(drainTime).Sub(now))
+		return Pace
 	}
+	span := 4 * min(newest.Sub(first.Place().Taken), time.Second)
 	return max(min(time.Duration(first.Size())*bytePace, span/time.Duration(len(q.packets))), Pace)
 }
 

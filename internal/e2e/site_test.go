@@ -141,7 +141,8 @@ func TestALANKeepsItsGatewayWhenARelayDies(t *testing.T) {
 			m := startSite(t, s)
 			m.awaitShortestWays()
 			m.wantNoneLost()
-			if m.status(1).Adapter.Told == 0 {
+			// BFD finds the failure by itself within a second.
+			if c.routing == scene.Babeld && m.status(1).Adapter.Told == 0 {
 				t.Error("the daemon was not told")
 			}
 		})

@@ -92,7 +92,7 @@ func bypassed(t *testing.T) *rig {
 }
 
 func TestABypassIsThereBeforeItsPackets(t *testing.T) {
-	bypassed(t).want("routes [bypass to 9]", "release 1", "hold []", "tell routing 2 is down")
+	bypassed(t).want("routes [bypass to 9]", "release 1", "hold []")
 }
 
 func TestABypassIsThereBeforeNeighboursHearOfIt(t *testing.T) {

@@ -22,7 +22,7 @@ const (
 	hopefulRide = veto.LongestFade
 	// longestRide leaves the daemon a little of the packets' lifetime.
 	longestRide = salvage.DefaultLifetime * 5 / 6
-	// searchedRide is for a node that seeks bypasses. It tells as soon as one shows that there is another way.
+	// searchedRide is for a node that seeks bypasses. Once one shows that there is another way, it only waits out a fade.
 	// With none, it waits until a daemon at its usual timers has noticed by itself, so that telling can cost nothing.
 	searchedRide = 10 * time.Second
 )
@@ -97,7 +97,7 @@ func (n *Node) followRides(now time.Time, begun []bypass.Span) {
 		if slices.ContainsFunc(begun, func(s bypass.Span) bool {
 			return slices.Contains(r.waiting, s.Destination) && n.links.KeyOf(s.Via) != r.link.Key
 		}) {
-			r.until = now
+			r.until = r.began.Add(hopefulRide)
 		}
 		over := !now.Before(r.until)
 		if more || over {

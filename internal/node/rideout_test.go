@@ -40,6 +40,31 @@ func TestWhenAnotherDaemonIsTold(t *testing.T) {
 	}
 }
 
+func TestABypassHasTheDaemonToldOnlyOfASilenceThatOutlastsAFade(t *testing.T) {
+	for _, back := range []bool{true, false} {
+		r := bypassed(t)
+		r.wait(500 * ms)
+		if back {
+			r.turn(r.acked(left))
+		}
+		r.wait(500 * ms)
+		if slices.Contains(r.effects, "tell routing 2 is down") == back {
+			t.Errorf("back %t: %q", back, r.effects)
+		}
+	}
+}
+
+func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
+	r := newRig(t, plain)
+	r.turn(r.failed(left, packet(1)))
+	r.wait(1300 * ms)
+	r.effects = nil
+	r.wait(time.Second)
+	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes == 0 || probes > 10 {
+		t.Errorf("%d probes in a second", probes)
+	}
+}
+
 func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
 	for _, silent := range []bool{true, false} {
 		r := newRig(t, bypassing)
