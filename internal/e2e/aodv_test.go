@@ -200,9 +200,13 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 		s := m.stats(1)
 		return s.AODV.Throttled >= 10_000 && s.DroppedBy["overflowed"] >= 10_000
 	})
+	// On a slow machine the first flow has ended by now.
+	second := m.flow(1, 6, 4*time.Second)
+	time.Sleep(1500 * ms)
 	relay := m.nextHop(1, 6)
 	m.cut(1, relay, time.Hour)
 	got := score()
+	got.Add(second())
 	stop()
 	check(t, <-ended, <-ended)
 	if s := m.stats(1); got.Delivered != got.Sent || s.DeclaredDown == 0 || m.nextHop(1, 6) == relay {
