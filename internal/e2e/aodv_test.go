@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -187,6 +188,10 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 	}
 	check(t, m.Start(t.Context(), 1, "--interface", "e0", "--lfn", "500ms"))
 	m.ping(1, 6)
+	// On a slow machine the floods outlast the first flow, and this keeps its route in use for the second.
+	keeper, err := testbed.StartProcess(m.Node(1).Namespace, exec.Command("ping", "-n", "-q", "-i", "0.2", "-w", "120", scene.Address(6).String()))
+	check(t, err)
+	defer keeper.Stop(syscall.SIGKILL)
 	score := m.flow(1, 6, 10*time.Second)
 	time.Sleep(1500 * ms) // the flow is to be an established one
 	flooding, stop := context.WithCancel(t.Context())
@@ -200,9 +205,7 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 		s := m.stats(1)
 		return s.AODV.Throttled >= 10_000 && s.DroppedBy["overflowed"] >= 10_000
 	})
-	// On a slow machine the first flow has ended by now.
-	second := m.flow(1, 6, 4*time.Second)
-	time.Sleep(1500 * ms)
+	second := m.flow(1, 6, 3*time.Second)
 	relay := m.nextHop(1, 6)
 	m.cut(1, relay, time.Hour)
 	got := score()
