@@ -55,13 +55,13 @@ type Device struct {
 	echo   *echo
 	frames *wire.Wire
 	radio  *radio     // nil unless the interface is wireless
-	polls  *wire.Wire // likewise
-	status reporter   // nil unless the source tells of each frame
+	polls  *wire.Wire // nil if nothing could report on them
+	status reporter   // nil unless the source tells of each frame; under mu once the device runs
 	sent   sentLog
 
-	readers                   []io.Closer
-	changed, helloWanted      chan struct{}
-	probes, hellos, malformed atomic.Uint32
+	readers                              []io.Closer
+	changed, helloWanted, countersWanted chan struct{}
+	probes, hellos, malformed            atomic.Uint32
 
 	mu         sync.Mutex
 	chooser    feedback.Chooser
@@ -104,14 +104,15 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 		e.Interface, e.Time = d.iface.Index, time.Now()
 		if e.Kind == Answered {
 			d.note(func(c *feedback.Chooser) { c.Answered(e.Time) })
+			d.try(e.Neighbour)
 		}
 		emit(e)
 	}
 	last := d.Status().Choice
 	stamped(Event{Kind: Chosen, Method: last.Method})
 	tasks, running := errgroup.WithContext(ctx)
-	if d.status != nil {
-		tasks.Go(func() error { return d.status.read(func(f fate) { d.takeFate(f, stamped) }) })
+	if status := d.status; status != nil {
+		tasks.Go(func() error { return d.readStatus(status, stamped) })
 	}
 	if d.radio != nil {
 		tasks.Go(func() error { return d.readPolls(stamped) })
@@ -139,8 +140,34 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 	return nil
 }
 
+// readStatus ends with no error if the source has been given up.
+func (d *Device) readStatus(status reporter, emit func(Event)) error {
+	err := status.read(func(f fate) { d.takeFate(f, emit) })
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.status == nil {
+		return nil
+	}
+	return err
+}
+
+// dropMonitor removes our monitor interface once auto has given it up, since it costs the radio whether it is read or not.
+func (d *Device) dropMonitor() {
+	var reader reporter
+	d.note(func(c *feedback.Chooser) {
+		if why := c.GivenUp(); why != "" && d.radio != nil && d.radio.monitor != 0 {
+			reader, d.status, c.First, c.Reason = d.status, nil, NL80211, why
+		}
+	})
+	if reader != nil {
+		_ = reader.Close()
+		d.radio.removeMonitor()
+	}
+}
+
 // follow acts on a new choice, and returns it.
 func (d *Device) follow(last Choice, emit func(Event)) Choice {
+	d.dropMonitor()
 	now := d.Status().Choice
 	if now.Source != last.Source {
 		d.log.Warn("feedback is now "+string(now.Source), "reason", now.Reason)
@@ -154,6 +181,7 @@ func (d *Device) follow(last Choice, emit func(Event)) Choice {
 		d.log.Warn("cannot keep copies of sent packets; failed frames will be lost", "error", err)
 	}
 	signal(d.helloWanted)
+	signal(d.countersWanted)
 	return now
 }
 

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"golang.org/x/net/bpf"
+
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -24,7 +26,7 @@ const (
 // A node that needs no hellos sends answers, for as long as it hears one that does.
 var (
 	helloHeader  = []byte("ulfr\x01")
-	dataProbe    = []byte("ulfr\x02")
+	dataProbe    = []byte(feedback.Poll)
 	answerHeader = []byte("ulfr\x03")
 )
 
@@ -81,6 +83,17 @@ func (d *Device) sendHellos(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// ignorePolls leaves the neighbours' polls and receipts in the kernel.
+func ignorePolls(w *wire.Wire) {
+	const pass = 1 << 16
+	program, _ := bpf.Assemble([]bpf.Instruction{
+		bpf.LoadExtension{Num: bpf.ExtLen}, bpf.JumpIf{Cond: bpf.JumpLessThan, Val: uint32(len(dataProbe)), SkipTrue: 3},
+		bpf.LoadAbsolute{Off: 1, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(dataProbe[1:]), SkipFalse: 1},
+		bpf.RetConstant{}, bpf.RetConstant{Val: pass},
+	})
+	_ = w.SetBPF(program) // readHellos ignores them too
 }
 
 func (d *Device) readHellos(emit func(Event)) error {

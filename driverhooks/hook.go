@@ -38,8 +38,7 @@ func hookFate(r txhook.Report, own MAC) fate {
 	var err error
 	switch {
 	case len(r.Frame) == 0:
-		// The driver has kept the frame, which is no better than ciphertext.
-		f.Frame = dot11.Frame{Receiver: r.Station, Transmitter: own, IsData: true, Sealed: sealedProbe + 1}
+		f.Frame, f.frameless = dot11.Frame{Receiver: r.Station, Transmitter: own, IsData: true}, true
 	case len(r.Frame) >= 12 && MAC(r.Frame[6:]) == own:
 		f.Frame, err = dot11.ParseEthernet(r.Frame) // the radio adds its own header
 	default:
@@ -48,7 +47,7 @@ func hookFate(r txhook.Report, own MAC) fate {
 	if f.Sealed > 0 {
 		f.Sealed += missing
 	}
-	if missing > 0 {
+	if missing > 0 && f.EtherType != dot11.Ulfra { // the start of one of ours tells its kind
 		f.Payload = nil
 	}
 	f.NoAck, f.malformed = f.NoAck || r.Fate == txhook.Unasked, err != nil

@@ -87,7 +87,7 @@ func TestStationCountersBecomeEvents(t *testing.T) {
 	var busy []bool
 	for _, dump := range [][2]uint32{{10, 5}, {10, 5}, {12, 5}, {13, 6}, {0, 0}} {
 		s := nl80211.Station{MAC: other, Packets: nl80211.Counter{Value: dump[0], Known: true}, Failed: nl80211.Counter{Value: dump[1], Known: true}}
-		busy = append(busy, counters.update([]nl80211.Station{s}, func(e Event) { kinds = append(kinds, e.Kind) }))
+		busy = append(busy, counters.update([]nl80211.Station{s}, func(e Event) { kinds = append(kinds, e.Kind) }) == other)
 	}
 	if !slices.Equal(kinds, []Kind{Joined, Failed}) || !slices.Equal(busy, []bool{false, false, true, true, false}) {
 		t.Errorf("events %v, busy %v", kinds, busy)

@@ -27,7 +27,7 @@ func Open(c Config) (*Device, error) {
 	}
 	d := &Device{
 		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies, alwaysCopies: c.AlwaysCopy, meshForwards: c.MeshForwards,
-		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1),
+		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
 	}
 	d.stack = stacked.Under(iface)
 	if c.Log != nil {
@@ -40,6 +40,8 @@ func Open(c Config) (*Device, error) {
 	if d.chooser.First, d.chooser.Reason, err = d.openSource(c); err == nil {
 		err = d.openWires()
 	}
+	d.chooser.Forwards = c.MeshForwards
+	d.chooser.Polls = d.polls != nil && !c.MeshForwards && !d.stack.Bridged
 	if d.isStacked() && (d.radio != nil || d.status != nil) {
 		d.chooser.Reason = "over " + d.stack.Radio.Name + ": " + d.chooser.Reason
 	}
@@ -90,6 +92,9 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 	if noHook == nil {
 		return EBPF, reason, nil
 	}
+	if harm := feedback.MonitorHarm(stacked.Driver(d.stack.Radio.Name)); harm != "" {
+		return NL80211, fmt.Sprintf("%v; %s", noHook, harm), nil
+	}
 	if reason, err = d.openMonitor(""); err == nil {
 		return Monitor, fmt.Sprintf("%s (%v)", reason, noHook), nil
 	}
@@ -102,7 +107,8 @@ func (d *Device) openWires() (err error) {
 		return err
 	}
 	d.readers = append(d.readers, d.frames)
-	if d.radio != nil {
+	ignorePolls(d.frames)
+	if d.radio != nil || (d.status != nil && !d.chooser.Wired) {
 		if d.polls, err = openPolls(d.iface); err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package driverhooks
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"net"
@@ -14,30 +15,35 @@ import (
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
-// Probe sends the neighbour a frame whose fate will come as an event. Where the
-// driver has reported on no kind of frame yet, an echo goes too.
+// Probe sends the neighbour a frame whose fate will come as an event. It is a poll, which goes at the data rate and so cannot
+// pass where data fails. Where no poll has been seen to get its status, an echo goes too.
 func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 	d.mu.Lock()
-	perFrame, polled := d.status != nil && d.chooser.Proven(), d.chosen.Method == Polled
+	polls, reported := d.chooser.Polls, d.chooser.PollsWork() || (d.status != nil && d.chooser.Proven())
 	d.mu.Unlock()
 	switch {
 	case d.meshForwards && d.radio != nil:
 		return d.sendAction(to)
-	case d.stack.Bridged:
-		// The neighbour may be on another port, where no frame has a status.
-		return d.Echo(to, addresses)
-	case polled:
-		return d.poll(to)
-	case perFrame:
-		// A data frame goes at the data rate, and so cannot pass where data fails.
-		return d.count(d.frames.Send(to, dataProbe))
-	case d.radio == nil:
+	case !polls:
+		// On a bridge the neighbour may be on another port, where no frame has a status.
 		return d.Echo(to, addresses)
 	}
-	if d.sendAction(to) != nil || !d.radio.reportsProbes.Load() {
-		return d.Echo(to, addresses)
+	if err := d.poll(to); reported {
+		return err
 	}
-	return nil
+	return d.count(d.echo.send(d.mac, to, addresses))
+}
+
+// trialFrame is longer than a poll, so that it can be told from one as ciphertext.
+var trialFrame = append([]byte(feedback.Poll), bytes.Repeat([]byte{0xff}, sealedProbe)...)
+
+// try sends the frames of a trial over a link that works, if one is due.
+func (d *Device) try(to MAC) {
+	due := false
+	d.note(func(c *feedback.Chooser) { due = c.Trying(time.Now()) })
+	for i := 0; due && i < feedback.TrialFrames; i++ {
+		_ = d.count(d.frames.Send(to, trialFrame)) // one that cannot be sent fails this trial, and another follows
+	}
 }
 
 func (d *Device) sendAction(to MAC) error {
@@ -48,14 +54,19 @@ func (d *Device) sendAction(to MAC) error {
 func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
 	trial := false
 	d.note(func(c *feedback.Chooser) { trial = c.Echoing(time.Now()) })
-	if trial && d.polls != nil {
+	if trial {
 		_ = d.poll(to) // one that cannot be sent gets no status, which is the finding
 	}
 	return d.count(d.echo.send(d.mac, to, addresses))
 }
 
 func (d *Device) poll(to MAC) error {
-	d.note((*feedback.Chooser).Polling)
+	d.note(func(c *feedback.Chooser) {
+		// A working source leaves a healthy link's acknowledgements in the kernel, those of polls too.
+		if d.radio != nil || c.WantsAll() {
+			c.Polling()
+		}
+	})
 	return d.count(d.polls.Send(to, dataProbe))
 }
 

@@ -1,9 +1,9 @@
 package driverhooks
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
@@ -21,9 +21,9 @@ const (
 // radio is an interface's nl80211 side.
 type radio struct {
 	commands, events *nl80211.Conn
-	forwards         bool        // it is an 802.11s mesh point that routes by itself
-	monitor          int         // the monitor interface that we made
-	reportsProbes    atomic.Bool // the fate of an action frame has come
+	forwards         bool // it is an 802.11s mesh point that routes by itself
+	pace             nl80211.Pace
+	monitor          int // the monitor interface that we made
 }
 
 func openRadio(iface int) (_ *radio, err error) {
@@ -71,38 +71,51 @@ func (d *Device) readRadio(emit func(Event)) error {
 			return err
 		}
 		for _, e := range events {
-			if e.Kind == nl80211.ProbeAcked || e.Kind == nl80211.ProbeFailed {
-				d.radio.reportsProbes.CompareAndSwap(false, e.Interface == d.stack.Radio.Index)
+			event := Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed}
+			if e.Kind == nl80211.PacketLoss {
+				// It sums up many frames, and some firmware raises it by itself. It does not show that the driver reports failures.
+				event.Late = pollIdle
 			}
 			if e.Interface == d.stack.Radio.Index {
-				d.emitForStation(Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed}, emit)
+				d.emitForStation(event, emit)
 			}
 		}
 	}
 }
 
-// needsCounters reports whether they are the source, or stand in for one that is not yet proven.
 func (d *Device) needsCounters() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.chooser.First == NL80211 || (d.status != nil && !d.chooser.EverReported())
+	return d.chooser.NeedsCounters()
 }
 
 func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 	var counters stationCounters
 	var lastBusy time.Time
-	for lastRead := time.Now(); d.needsCounters(); {
+	for lastRead := time.Now(); ctx.Err() == nil; {
+		if !d.needsCounters() {
+			counters = nil
+			select {
+			case <-ctx.Done():
+			case <-d.countersWanted:
+			}
+			continue
+		}
 		late := func(e Event) {
 			e.Late = time.Since(lastRead)
 			d.emitForStation(e, emit)
 		}
 		// An interface that is down has no stations to report.
 		now := time.Now()
-		if stations, err := d.radio.commands.Stations(d.stack.Radio.Index); err == nil && counters.update(stations, late) {
+		stations, err := d.radio.commands.Stations(d.stack.Radio.Index)
+		rest := d.radio.pace.After(time.Since(now))
+		var busy MAC
+		if err == nil {
+			busy = counters.update(stations, late)
+		}
+		if busy.IsUnicast() {
 			lastBusy = now
-			if d.status == nil {
-				d.note(func(c *feedback.Chooser) { c.Reported(now) })
-			}
+			d.counted(now, busy)
 		}
 		lastRead = now
 		wait := time.Until(deadline.Next(time.Now(), pollIdle))
@@ -111,18 +124,29 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 		}
 		select {
 		case <-ctx.Done():
-			return nil
-		case <-time.After(wait):
+		case <-time.After(max(wait, rest)):
 		}
 	}
 	return nil
 }
 
+// counted takes the news that frames have been sent to a station. Where 802.11s forwards there are no echoes, so this starts the trials.
+func (d *Device) counted(now time.Time, station MAC) {
+	d.note(func(c *feedback.Chooser) {
+		if c.First == NL80211 {
+			c.Reported(now)
+		}
+	})
+	if d.meshForwards {
+		d.try(station)
+	}
+}
+
 // stationCounters turns successive station dumps into events.
 type stationCounters map[MAC]nl80211.Station
 
-// update reports whether any frame was sent since the last dump, whose failure would have shown.
-func (c *stationCounters) update(stations []nl80211.Station, emit func(Event)) (busy bool) {
+// update returns a station that has been sent a frame since the last dump, whose failure would have shown, or else zero.
+func (c *stationCounters) update(stations []nl80211.Station, emit func(Event)) (busy MAC) {
 	next := make(stationCounters, len(stations))
 	for _, s := range stations {
 		last, known := (*c)[s.MAC]
@@ -131,9 +155,10 @@ func (c *stationCounters) update(stations []nl80211.Station, emit func(Event)) (
 			emit(Event{Neighbour: s.MAC, Kind: Joined})
 		case s.FailuresSince(last) > 0:
 			emit(Event{Neighbour: s.MAC, Kind: Failed})
-			busy = true
+			busy = cmp.Or(busy, s.MAC)
+		case s.Failed.Known && s.Packets.Since(last.Packets) > 0:
+			busy = s.MAC
 		}
-		busy = busy || (s.Failed.Known && s.Packets.Since(last.Packets) > 0)
 		next[s.MAC] = s
 	}
 	*c = next

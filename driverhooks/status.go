@@ -13,6 +13,7 @@ type reporter interface {
 	// filter says whose successes leave the kernel. Failures always do.
 	filter(watched []MAC, all bool) error
 	read(func(fate)) error
+	Close() error
 }
 
 // fate is what became of a frame that the radio was given.
@@ -21,6 +22,7 @@ type fate struct {
 	failed bool
 	// dropped is set if it failed before the air, and says nothing of the radio's reports.
 	dropped   bool
+	frameless bool // the driver has kept the frame
 	malformed bool
 }
 
@@ -44,18 +46,31 @@ func (f fate) event(own MAC) (Event, bool) {
 	return e, f.IsData && f.Transmitter == own && !f.NoAck && e.Neighbour.IsUnicast()
 }
 
+// testify leaves polls out of the proof of a source: some drivers report only frames that ask for it.
+func (f fate) testify(c *feedback.Chooser) {
+	now, ours := time.Now(), f.EtherType == dot11.Ulfra
+	switch {
+	case ours && feedback.IsPoll(f.Payload):
+		c.PollReported()
+	case ours && bytes.HasPrefix(f.Payload, trialFrame[:len(feedback.Poll)+1]):
+		c.TrialReported(now)
+	case !f.isProbe():
+		c.Reported(now)
+		c.Sealed, c.Frameless = c.Sealed || f.Sealed > 0, c.Frameless || f.frameless
+		if f.Sealed > 0 || f.frameless {
+			c.TrialReported(now)
+		}
+	}
+}
+
 func (d *Device) takeFate(f fate, emit func(Event)) {
 	if f.malformed {
 		d.malformed.Add(1)
 		return
 	}
 	neighbour := d.unstack(&f)
-	// Some drivers report only frames that ask for it, as polls do.
-	if f.IsData && f.Transmitter == d.radioMAC() && !f.dropped && !f.isProbe() {
-		d.note(func(c *feedback.Chooser) {
-			c.Reported(time.Now())
-			c.Sealed = c.Sealed || f.Sealed > 0
-		})
+	if f.IsData && f.Transmitter == d.radioMAC() && !f.dropped {
+		d.note(f.testify)
 	}
 	e, ok := f.event(d.radioMAC())
 	switch {

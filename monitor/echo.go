@@ -76,8 +76,11 @@ func (m *Monitor) setTrust(l *link, trusted bool) {
 }
 
 // Active records that the hop has just carried traffic.
-func (m *Monitor) Active(now time.Time, hop Hop) {
-	l := m.byHop[hop]
+func (m *Monitor) Active(now time.Time, hop Hop) { m.Carried(now, m.KeyOf(hop)) }
+
+// Carried records that a link has.
+func (m *Monitor) Carried(now time.Time, key Key) {
+	l := m.byKey[key]
 	if l == nil || l.radio.method == feedback.Trusted {
 		return
 	}

@@ -38,8 +38,10 @@ type queue struct {
 	askAgain  time.Time
 	opened    time.Time
 	oneHops   int
-	blamed    Hop // of a route with several, the one on which its last frame failed
-	witnessed int // the interface towards which the firewall has last been given one of its packets
+	unsure    int
+	stranded  bool // it has had no way since its packets were last judged
+	blamed    Hop  // of a route with several, the one on which its last frame failed
+	witnessed int  // the interface towards which the firewall has last been given one of its packets
 
 	arrivals    int // since the last step
 	released    int
@@ -125,6 +127,9 @@ func (c *cache) count(q *queue, p held, sign int) {
 	c.bytes += sign * len(p.Data)
 	if p.oneHop {
 		q.oneHops += sign
+	}
+	if p.Unsure {
+		q.unsure += sign
 	}
 }
 

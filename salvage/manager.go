@@ -86,6 +86,7 @@ type Manager struct {
 	established map[netip.Addr]bool
 	work        Work
 	flowHolds   flowHolds
+	judgeOf     Judge
 
 	taken, released, failedFrames uint64
 	dropped                       [reasons]uint64
@@ -154,16 +155,6 @@ func (m *Manager) Stranded() (stranded []netip.Addr) {
 		}
 	}
 	return stranded
-}
-
-// Acquit drops the Unsure packets that wait for a hop, whose link has been
-// vetoed. Most of them have arrived, and on a lossy link the copies would feed on themselves.
-func (m *Manager) Acquit(hop Hop) {
-	for _, q := range m.cache.queues {
-		if _, r := m.pathOf(q); fib.HopOf(r.Route, q.Destination) == hop || (r.Unknown && q.failedOn == hop) {
-			m.cache.dropIf(q, Vetoed, func(p held) bool { return p.Unsure })
-		}
-	}
 }
 
 // Unsent corrects the accounts for a Release that could not be sent.
@@ -289,12 +280,13 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		if m.flushing {
 			window = nil
 		}
-		if way == open || (window.IsPoor() && !route.Paused) {
+		if (way == open || (window.IsPoor() && !route.Paused)) && m.settle(now, q, hop) {
 			m.release(now, q, route, arrivals, window)
 			return
 		}
 	}
 	q.Pause()
+	q.stranded = q.stranded || way == broken || way == unrouted
 	if way == broken {
 		m.work.Wanted = append(m.work.Wanted, hop)
 		m.lend(now, q, hop)

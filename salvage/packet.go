@@ -56,7 +56,7 @@ const (
 	Disabled                 // salvage is off
 	Refused                  // the kernel, or its firewall, would not send it
 	Malformed
-	Vetoed     // it was Unsure, and its link turned out to be up
+	Vetoed     // it was Unsure, and has arrived or is taken to have
 	Unreturned // a plugin had claimed it, and did not hand it back in time
 	Discarded  // that plugin gave it up
 	reasons

@@ -14,7 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/table"
 )
 
-const introduction = `Six nodes on emulated radios. Node 1 sends %d packets a second to node 6.
+const introduction = `Six nodes on emulated %v radios. Node 1 sends %d packets a second to node 6.
 Relays go silent in turn, and links fade for a moment in between.
 
       2 --- 4
@@ -35,6 +35,7 @@ func demoCommand() *cli.Command {
 // so the one in use, and comes when no relay is being routed around.
 func demoScene() scene.Scene {
 	s := scene.Ladder(25, 4, 20*time.Second, 1)
+	s.Driver = scene.Ath9k
 	for _, failure := range s.Outages[:4] {
 		for peer := 2; peer <= 3; peer++ {
 			s.Outages = append(s.Outages, scene.Outage{Node: 1, Peer: peer, At: failure.At + failure.For + 200*time.Millisecond, For: 100 * time.Millisecond})
@@ -53,8 +54,8 @@ func demo(c *cli.Context) error {
 			printLine(l)
 		}
 	}
-	s := demoScene()
-	fmt.Printf(introduction, s.Flows[0].Rate)
+	s := bench.Equip(demoScene())
+	fmt.Printf(introduction, s.Driver, s.Flows[0].Rate)
 	results := table.Table{{}, outcomeHeading}
 	for _, scheme := range []struct {
 		name  string

@@ -20,6 +20,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
@@ -38,8 +39,11 @@ func main() {
 func tierFlags(more ...cli.Flag) []cli.Flag {
 	return append([]cli.Flag{
 		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: sim (virtual time), air (network namespaces), or hwsim (Linux's 802.11 stack, in a guest)"},
-		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "on hwsim, the radios' `MODE`: ibss, mesh (802.11s), or sae (802.11s, encrypted)"},
+		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "the radios' `MODE`: ibss, mesh (802.11s), or sae (802.11s, encrypted)"},
 		&cli.StringFlag{Name: "kernel", Value: guest.DefaultKernel, Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12"},
+		&cli.StringFlag{Name: "driver", Usage: "have the radios behave as `DRIVER` does: ath9k, mt7915, ath10k, fullmac or hwsim"},
+		&cli.BoolFlag{Name: "collisions", Usage: "let frames collide, and nodes be hidden from each other", DisableDefaultText: true},
+		&cli.BoolFlag{Name: "no-ebpf", Usage: "on hwsim, take eBPF's hooks away, as on OpenWrt", DisableDefaultText: true},
 	}, more...)
 }
 
@@ -60,6 +64,13 @@ func within[T int | float64 | time.Duration](flag string, value, least, most T) 
 // openBench reads the tier's flags, and gets the rights that the tier needs.
 func openBench(c *cli.Context) (b lab.Bench, err error) {
 	b = lab.Bench{Kernel: c.String("kernel"), Note: func(text string) { fmt.Fprintln(os.Stderr, text) }}
+	b.Collisions, b.WithoutEBPF = c.Bool("collisions"), c.Bool("no-ebpf")
+	if c.IsSet("driver") {
+		b.Driver = new(scene.Driver)
+		if *b.Driver, err = scene.ParseDriver(c.String("driver")); err != nil {
+			return b, command.UsageError{Err: fmt.Errorf("--driver: %w", err)}
+		}
+	}
 	if b.Tier, err = choice(c, "tier", lab.Sim, lab.Air, lab.Hwsim); err != nil {
 		return b, err
 	}

@@ -69,6 +69,13 @@ func (q *Queue[P]) Bytes() int { return q.bytes }
 // Has reports whether any packet matches.
 func (q *Queue[P]) Has(match func(P) bool) bool { return slices.ContainsFunc(q.packets, match) }
 
+// Update lets each packet be changed, but for its size and its ticket.
+func (q *Queue[P]) Update(change func(*P)) {
+	for i := range q.packets {
+		change(&q.packets[i])
+	}
+}
+
 // Insert puts a packet in the place that its ticket gives it.
 func (q *Queue[P]) Insert(p P) {
 	ticket := p.Place()

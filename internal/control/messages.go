@@ -295,9 +295,18 @@ type Stats struct {
 	LinksRefused    uint64 `json:"links_refused"`
 	RoutesIgnored   uint64 `json:"routes_ignored"`
 
-	Bus     BusStats     `json:"bus"`
-	AODV    AODVStats    `json:"aodv"`
-	Balance BalanceStats `json:"balance"`
+	Bus      BusStats     `json:"bus"`
+	AODV     AODVStats    `json:"aodv"`
+	Balance  BalanceStats `json:"balance"`
+	Receipts ReceiptStats `json:"receipts"`
+}
+
+// ReceiptStats are those of the receipts between neighbours.
+type ReceiptStats struct {
+	Sent     uint64 `json:"sent"`
+	Missing  uint64 `json:"missing"`
+	Left     uint64 `json:"left"`
+	LogRests uint64 `json:"log_rests"`
 }
 
 // BalanceStats are zero unless multipath is balance.

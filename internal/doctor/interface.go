@@ -72,7 +72,7 @@ func (v *visit) iface(ctx context.Context, name string) {
 
 func (v *visit) mode(iface *net.Interface) (wireless bool) {
 	lower := stacked.Under(iface).Radio
-	driver, layer2 := "driver "+cmp.Or(kernel.Driver(lower.Name), "unknown"), v.config.Routing == config.HWMP
+	driver, layer2 := "driver "+cmp.Or(stacked.Driver(lower.Name), "unknown"), v.config.Routing == config.HWMP
 	if lower.Index != iface.Index {
 		driver = "on " + lower.Name + ", " + driver
 	}

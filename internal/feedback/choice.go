@@ -35,15 +35,25 @@ const (
 )
 
 const (
-	// recheckAfter is how long one report proves that the source works.
+	// recheckAfter is how long one report proves that the source still works.
 	recheckAfter = 2 * time.Second
 	// An answered echo was a frame on the air. So many, over so long, with no report show a silent driver.
 	silentAnswers = 3
 	silentFor     = time.Second
 
-	mutePolls  = 25 // in a row with no status
-	muteEchoes = 5  // with no answer ever
-	pollTrial  = time.Second
+	// So many polls in a row with no status show that none gets one. Fewer do if none ever has.
+	mutePolls, firstPolls = 25, 5
+	muteEchoes            = 5 // with no answer ever
+	pollTrial             = time.Second
+)
+
+// Some drivers report on a sample of frames. So a source is tried with a burst of frames that do not ask for their status.
+const (
+	// TrialFrames are sent, and the source is proved if it reports trialShare of them.
+	TrialFrames, trialShare = 8, 6
+	trialTime               = 500 * time.Millisecond
+	// A source that has failed so many trials in a row is given up, and is tried again only after the rest.
+	trialsFailed, trialRest = 2, time.Minute
 )
 
 // Chooser weighs what a device has been seen to do, and chooses how it is watched.
@@ -52,9 +62,14 @@ type Chooser struct {
 	Reason string
 	Auto   bool
 	Wired  bool // so the hook tells only of drops
+	// Polls is set if the status of a poll could be read, and a poll would cross just the one link.
+	Polls bool
+	// Forwards is set if 802.11s does. Its links are probed by management frames, and only after a failure.
+	Forwards bool
 
 	Distrusted bool // an audit has found the driver out
 	Sealed     bool // reported frames are ciphertext
+	Frameless  bool // fates are reported, and no frames
 
 	lastReport      time.Time // of the first source
 	checking        bool      // any report is wanted, as proof
@@ -62,34 +77,99 @@ type Chooser struct {
 	unreported      int
 	firstUnreported time.Time
 
-	pollsWork  bool
-	mutePolls  int
-	lastTrial  time.Time
-	echoesWork bool
-	muteEchoes int
+	whole         bool // it has passed a trial
+	trial         time.Time
+	trying        bool
+	trialReports  int
+	lastShare     int
+	failedTrials  int
+	pollsWork     bool
+	pollsAreMute  bool
+	mutePolls     int
+	lastPollTrial time.Time
+	echoesWork    bool
+	muteEchoes    int
 }
+
+func (c *Chooser) isPerFrame() bool { return !c.Wired && (c.First == EBPF || c.First == Monitor) }
 
 // Reported notes that the first source has told the fate of a data frame.
 func (c *Chooser) Reported(now time.Time) {
 	c.lastReport, c.checking, c.silent, c.unreported = now, false, false, 0
 }
 
-// Proven reports whether the first source is working.
-func (c *Chooser) Proven() bool { return !c.lastReport.IsZero() && !c.silent }
+// Proven reports whether the first source is working. One that is set by name needs only one report.
+func (c *Chooser) Proven() bool {
+	return c.EverReported() && !c.silent && (c.whole || !c.Auto || !c.isPerFrame())
+}
 
 // EverReported reports whether the first source has worked at any time.
 func (c *Chooser) EverReported() bool { return !c.lastReport.IsZero() }
 
+// PollsWork reports whether they have been seen to get their status.
+func (c *Chooser) PollsWork() bool { return c.pollsWork }
+
 // WantsAll reports whether successes must leave the kernel, whoever they were sent to.
 func (c *Chooser) WantsAll() bool { return !c.Wired && (c.checking || !c.Proven()) }
+
+// NeedsCounters reports whether the stations' counters are the source, or stand in for one that is not proven and for polls.
+func (c *Chooser) NeedsCounters() bool {
+	if c.First == NL80211 && !c.Auto {
+		return true
+	}
+	return (c.First == NL80211 || (c.isPerFrame() && !c.Proven())) && !(c.Auto && c.pollsWork && !c.Forwards)
+}
+
+// Trying is called when a link is seen to work, and reports whether TrialFrames are to be sent over it now.
+func (c *Chooser) Trying(now time.Time) bool {
+	if c.trying && now.Sub(c.trial) >= trialTime {
+		c.trying, c.lastShare = false, c.trialReports
+		c.failedTrials++
+	}
+	if !c.Auto || !c.isPerFrame() || c.whole || c.trying || (c.samples() && now.Sub(c.trial) < trialRest) {
+		return false
+	}
+	c.trying, c.trial, c.trialReports = true, now, 0
+	return true
+}
+
+// TrialReported notes the fate of one of those frames, or of one that cannot be told from them.
+func (c *Chooser) TrialReported(now time.Time) {
+	if !c.trying {
+		return
+	}
+	c.trialReports++
+	if c.trialReports >= trialShare {
+		c.whole, c.trying, c.failedTrials = true, false, 0
+		c.Reported(now)
+	}
+}
+
+func (c *Chooser) samples() bool { return c.failedTrials >= trialsFailed }
+
+// GivenUp returns why the first source is not in use, or nothing if it is or may yet be.
+func (c *Chooser) GivenUp() string {
+	switch {
+	case !c.Auto || !c.isPerFrame():
+	case c.Distrusted:
+		return "the driver did not report a neighbour that had stopped answering"
+	case c.samples() && c.lastShare > 0:
+		return fmt.Sprintf("%s reported only %d of %d frames", c.First, c.lastShare, TrialFrames)
+	case c.samples() && c.EverReported() && !c.silent:
+		return fmt.Sprintf("%s reports only a sample of frames", c.First)
+	case c.silent || c.samples():
+		return fmt.Sprintf("%s reports nothing of frames that were answered", c.First)
+	}
+	return ""
+}
 
 // Echoing notes an echo, and reports whether a poll should be tried beside it.
 func (c *Chooser) Echoing(now time.Time) (trial bool) {
 	c.checking = c.checking || (c.Auto && now.Sub(c.lastReport) >= recheckAfter)
 	c.muteEchoes = min(c.muteEchoes+1, muteEchoes)
-	trial = (c.silent || c.First == Probe) && !c.pollsWork && now.Sub(c.lastTrial) >= pollTrial
+	trial = c.Polls && (c.pollsAreMute || c.First == Probe) && !c.pollsWork && now.Sub(c.lastPollTrial) >= pollTrial
 	if trial {
-		c.lastTrial = now
+		c.lastPollTrial = now
 	}
 	return trial
 }
@@ -104,59 +184,84 @@ func (c *Chooser) Answered(now time.Time) {
 	if c.unreported == 1 {
 		c.firstUnreported = now
 	}
-	c.silent = c.silent || (c.unreported >= silentAnswers && now.Sub(c.firstUnreported) >= silentFor)
+	if c.unreported >= silentAnswers && now.Sub(c.firstUnreported) >= silentFor {
+		c.silent, c.whole = true, false
+	}
 }
 
 // Polling notes that a poll is being sent.
 func (c *Chooser) Polling() {
 	c.mutePolls++
-	if c.mutePolls > mutePolls {
-		c.pollsWork, c.mutePolls = false, 0
+	if c.mutePolls > mutePolls || (c.mutePolls > firstPolls && !c.pollsWork) {
+		c.pollsWork, c.pollsAreMute, c.mutePolls = false, true, 0
 	}
 }
 
 // PollReported notes that the status of a poll has come.
-func (c *Chooser) PollReported() { c.pollsWork, c.mutePolls = true, 0 }
+func (c *Chooser) PollReported() { c.pollsWork, c.pollsAreMute, c.mutePolls = true, false, 0 }
 
 // Choice is how a device is being watched.
 type Choice struct {
 	Source Source
 	Method Method
 	Reason string
-	// Blind is set where failed frames do not come back, and salvage needs copies.
+	// Blind is set where failed frames are not known to come back, and salvage needs copies.
 	Blind bool
 	// Proven is set once the source has been seen to work, or if it needs nothing of the driver.
 	Proven bool
 }
 
+const (
+	byPolls  = "; using data frames that ask for their status"
+	byEchoes = "; using echoes"
+	unproven = "; not yet seen to work"
+)
+
 // Choice returns what the evidence comes to.
 func (c *Chooser) Choice() Choice {
-	silence := fmt.Sprintf("%s reports nothing of frames that were answered", c.First)
 	switch {
 	case c.Wired || c.First == Hello:
 		return Choice{c.First, ByHellos, c.Reason, false, true}
 	case c.First == Bus:
 		return Choice{Bus, Trusted, c.Reason, true, true}
 	case c.Distrusted:
-		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering; using echoes", true, true}
+		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering" + byEchoes, true, true}
 	case c.First == Probe && c.pollsWork:
 		return Choice{Probe, Polled, c.Reason + "; using data frames", true, true}
 	case c.First == Probe:
-		return Choice{Probe, EchoedOnly, c.Reason + "; using echoes", true, true}
-	case c.silent && c.pollsWork:
-		return Choice{Probe, Polled, silence + "; using data frames that ask for their status", true, true}
-	case c.silent:
-		return Choice{Probe, Echoed, silence + "; using echoes", true, true}
-	case c.Auto && !c.Proven() && !c.echoesWork && c.muteEchoes >= muteEchoes:
+		return Choice{Probe, EchoedOnly, c.Reason + byEchoes, true, true}
+	case !c.Auto:
+		return c.first(Trusted)
+	case c.isPerFrame() && c.Proven(), c.Forwards && c.GivenUp() == "":
+		return c.first(Audited)
+	case c.Forwards:
+		return Choice{NL80211, Audited, c.GivenUp(), true, true}
+	case !c.EverReported() && !c.pollsWork && !c.echoesWork && c.muteEchoes >= muteEchoes:
 		return Choice{Hello, Audited, fmt.Sprintf("%s reports nothing, and no neighbour answers echoes", c.First), false, true}
 	}
-	chosen := Choice{c.First, Trusted, c.Reason, c.First == NL80211 || c.Sealed, c.Proven()}
-	if c.Auto {
-		chosen.Method = Audited
+	method, how := Polled, byPolls
+	if !c.Polls || c.pollsAreMute {
+		method, how = Echoed, byEchoes
 	}
-	if !c.Proven() {
-		chosen.Reason += "; not yet seen to work"
-	} else if c.Sealed {
+	switch why := c.GivenUp(); {
+	case why != "":
+		return Choice{Probe, method, why + how, true, true}
+	case c.isPerFrame():
+		return c.first(method)
+	case method == Polled && !c.pollsWork:
+		return Choice{Probe, method, c.Reason + how + unproven, true, false}
+	}
+	return Choice{Probe, method, c.Reason + how, true, true}
+}
+
+func (c *Chooser) first(method Method) Choice {
+	chosen := Choice{c.First, method, c.Reason, c.First == NL80211 || c.Sealed || c.Frameless || (c.Auto && !c.Proven()), c.Proven()}
+	switch {
+	case !c.Proven():
+		chosen.Reason += unproven
+	case c.Frameless:
+		chosen.Reason += "; the driver gives no frame back"
+	case c.Sealed:
 		chosen.Reason += "; its frames are encrypted"
 	}
 	return chosen

@@ -3,6 +3,7 @@
 package feedback
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -47,4 +48,12 @@ type Event struct {
 	Late time.Duration
 	// Method is set when Kind is Chosen.
 	Method Method
+}
+
+// Poll is the payload of a frame that is sent only for its status. The messages of receipts begin with it.
+const Poll = "ulfr\x02"
+
+// IsPoll reports whether a payload is that, with nothing but padding after it.
+func IsPoll(payload []byte) bool {
+	return bytes.HasPrefix(payload, []byte(Poll)) && (len(payload) == len(Poll) || payload[len(Poll)] == 0)
 }

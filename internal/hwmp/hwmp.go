@@ -105,6 +105,15 @@ func (r *Repairer) Feedback(e feedback.Event) {
 	}
 }
 
+// Resend takes a packet of this node's own that a station has not had, wherever on the path it was lost.
+func (r *Repairer) Resend(now time.Time, station mesh.MAC, packet []byte) {
+	q := r.find(station)
+	if q == nil {
+		q = r.ensure(station, mesh.MAC{})
+	}
+	r.take(feedback.Event{Time: now, Destination: station, Packet: packet}, q)
+}
+
 // Down takes the verdict on a link. If no failed frame has named a destination, the kernel's paths must.
 func (r *Repairer) Down(peer mesh.MAC) {
 	if !slices.ContainsFunc(r.queues, func(q *queue) bool { return q.via == peer }) && !slices.Contains(r.deadPeers, peer) {

@@ -37,6 +37,15 @@ type Header struct {
 
 // Parse reads the header, and checks that the whole packet is there.
 func Parse(b []byte) (Header, error) {
+	h, err := ParseStart(b)
+	if err != nil || h.Length > len(b) {
+		return Header{}, ErrMalformed
+	}
+	return h, nil
+}
+
+// ParseStart reads the header of a packet whose end may be cut off.
+func ParseStart(b []byte) (Header, error) {
 	var h Header
 	switch {
 	case len(b) >= 20 && b[0]>>4 == 4:
@@ -61,7 +70,7 @@ func Parse(b []byte) (Header, error) {
 			Length:      40 + int(binary.BigEndian.Uint16(b[4:])),
 		}
 	}
-	if h.Offset < 20 || h.Length < h.Offset || h.Length > len(b) {
+	if h.Offset < 20 || h.Length < h.Offset || h.Offset > len(b) {
 		return Header{}, ErrMalformed
 	}
 	return h, nil
@@ -137,18 +146,22 @@ func begin(from, to netip.AddrPort, ttl, protocol uint8, length int) (b []byte) 
 	return be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
 }
 
-// FinishChecksum completes a TCP or UDP checksum that the kernel had left to
-// the device. The field of such a packet holds the sum of its pseudo-header.
-func FinishChecksum(h Header, b []byte) {
-	be, at := binary.BigEndian, h.Offset+6
+// Offloaded returns where a TCP or UDP packet has its checksum, or zero, and what the kernel
+// puts there if it leaves the rest to the device: the sum of the pseudo-header.
+func Offloaded(h Header, b []byte) (at int, sum uint16) {
+	at = h.Offset + 6
 	if h.Protocol == TCP {
 		at = h.Offset + 16
 	}
 	if IsFragment(b) || (h.Protocol != TCP && h.Protocol != UDP) || h.Length < at+2 {
-		return
+		return 0, 0
 	}
-	pseudo := be.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}), uint16(h.Length-h.Offset))
-	if be.Uint16(b[at:]) == ^Checksum(pseudo) {
-		be.PutUint16(b[at:], cmp.Or(Checksum(b[h.Offset:h.Length]), 0xffff))
+	return at, ^Checksum(binary.BigEndian.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}), uint16(h.Length-h.Offset)))
+}
+
+// FinishChecksum completes such a checksum.
+func FinishChecksum(h Header, b []byte) {
+	if at, sum := Offloaded(h, b); at > 0 && binary.BigEndian.Uint16(b[at:]) == sum {
+		binary.BigEndian.PutUint16(b[at:], cmp.Or(Checksum(b[h.Offset:h.Length]), 0xffff))
 	}
 }

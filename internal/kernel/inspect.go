@@ -152,20 +152,6 @@ func ClashingRules() (priorities []int) {
 	return slices.Compact(slices.Sorted(slices.Values(priorities)))
 }
 
-// Driver returns the name of an interface's driver, or nothing.
-func Driver(iface string) string {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return ""
-	}
-	defer func() { _ = unix.Close(fd) }()
-	info, err := unix.IoctlGetEthtoolDrvinfo(fd, iface)
-	if err != nil {
-		return ""
-	}
-	return unix.ByteSliceToString(info.Driver[:])
-}
-
 // Neighbours returns those of an interface whose hardware address the kernel has.
 func Neighbours(iface int) (found []Neighbour) {
 	entries, _ := netlink.NeighList(iface, netlink.FAMILY_ALL)

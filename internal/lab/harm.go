@@ -34,7 +34,7 @@ const Retrials = 4
 
 // JudgeHarm plays a scene once with ulfra and twice without. The same things fail in each; the air's own chances differ.
 func (b Bench) JudgeHarm(ctx context.Context, s scene.Scene, flags []string) (Verdict, error) {
-	v := Verdict{Scene: s, Flows: len(s.Flows)}
+	v := Verdict{Scene: b.Equip(s), Flows: len(s.Flows)}
 	with, without, err := b.playBoth(ctx, s, flags, 0, 1, 2)
 	if err != nil {
 		return v, err

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/guest"
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
@@ -52,6 +53,7 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	programs, modules := b.Mode.Needs()
 	machine := guest.Machine{
 		Kernel: b.Kernel, Modules: slices.Concat(modules, GuestModules(t.Scene.Nodes), CopyModules), Programs: append(programs, b.Ulfrad),
+		Shim: hwsim.Shim(t.Scene.Driver), WithoutBTF: b.WithoutEBPF,
 		Files: map[string][]byte{jobFile: encoded}, Args: []string{GuestCommand},
 		Limit: t.Scene.Duration + 2*t.Idle + afterglow + 3*time.Minute, Note: b.Note,
 	}

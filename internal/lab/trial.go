@@ -28,10 +28,14 @@ var maxNodes = map[Tier]int{Sim: scene.MaxNodes, Air: 100, Hwsim: 16}
 
 // Bench is where trials run.
 type Bench struct {
-	Tier   Tier
-	Mode   hwsim.Mode // for Hwsim
-	Kernel string     // for Hwsim
-	Ulfrad string     `json:"-"`
+	Tier        Tier
+	Mode        hwsim.Mode // for Hwsim; on Air it gives the form of the reported frames
+	WithoutEBPF bool       // for Hwsim
+	// Driver, if set, takes the place of each scene's own. Collisions are added to each.
+	Driver     *scene.Driver `json:"-"`
+	Collisions bool
+	Kernel     string // for Hwsim
+	Ulfrad     string `json:"-"`
 	// Tell, if set, hears what happens as it does. Note hears of slow steps.
 	Tell func(testbed.Line) `json:"-"`
 	Note func(string)       `json:"-"`
@@ -80,8 +84,18 @@ type Outcome struct {
 // sender of the packets that it then gives up.
 const afterglow = 22 * time.Second
 
+// Equip returns a scene on the bench's radios.
+func (b Bench) Equip(s scene.Scene) scene.Scene {
+	if b.Driver != nil {
+		s.Driver = *b.Driver
+	}
+	s.Collisions = s.Collisions || b.Collisions
+	return s
+}
+
 // Run runs one trial.
 func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
+	t.Scene = b.Equip(t.Scene)
 	switch {
 	case t.Scene.Nodes > maxNodes[b.Tier]:
 		return Outcome{}, fmt.Errorf("the scene has %d nodes, and tier %s takes %d", t.Scene.Nodes, b.Tier, maxNodes[b.Tier])
@@ -99,7 +113,7 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 		rates, err := b.measureForwarding(ctx, t)
 		return Outcome{Forwarding: &rates}, err
 	}
-	var radios testbed.Radios = &air.Radios{}
+	var radios testbed.Radios = &air.Radios{Driver: t.Scene.Driver, Mesh: b.Mode == hwsim.Mesh || b.Mode == hwsim.SAE, Encrypted: b.Mode == hwsim.SAE}
 	if b.Tier == Hwsim {
 		var err error
 		if radios, err = hwsim.Open(b.Mode); err != nil {

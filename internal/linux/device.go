@@ -4,13 +4,16 @@ import (
 	"fmt"
 	"net"
 
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -23,6 +26,8 @@ type device struct {
 	name      string
 	peers     *wire.Wire // for the messages of neighbouring ulfrads
 	ordinary  *wire.Wire // sends frames that wait in the device's ordinary queue
+	receipts  *wire.Wire
+	log       packetLog
 	meshPoint *meshPoint
 }
 
@@ -31,19 +36,16 @@ func (h *Host) openDevices() error {
 	for _, iface := range p.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: iface.Name, Source: h.config.Feedback(iface.Name), MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
-			KeepCopies: keepsSentLog(p), AlwaysCopy: p.Upstream, MeshForwards: p.Layer == node.MeshPoint, Log: h.log,
+			MeshForwards: p.Layer == node.MeshPoint, Log: h.log,
 		})
 		if err != nil {
 			return err
 		}
-		d := &device{Device: hooks, name: iface.Name}
+		d := &device{Device: hooks, name: iface.Name, log: packetLog{wanted: make(chan struct{}, 1)}}
 		h.devices = append(h.devices, d)
-		if p.Layer != node.MeshPoint {
-			continue
-		}
-		radio, err := net.InterfaceByName(d.name)
-		if err == nil {
-			d.meshPoint, err = openMeshPoint(radio)
+		d.log.iface, err = net.InterfaceByName(d.name)
+		if err == nil && p.Layer == node.MeshPoint {
+			d.meshPoint, err = openMeshPoint(d.log.iface)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", d.name, err)
@@ -51,9 +53,6 @@ func (h *Host) openDevices() error {
 	}
 	return nil
 }
-
-// keepsSentLog reports whether a device that does not give failed frames back is to keep what it sends.
-func keepsSentLog(p node.Profile) bool { return p.Salvage && p.Layer == node.IP }
 
 func talksToPeers(p node.Profile) bool {
 	return p.Bypass != node.NoBypass || p.Multipath == multipath.Balance
@@ -66,7 +65,10 @@ func (h *Host) openSockets() (err error) {
 		if talksToPeers(p) {
 			d.peers, err = wire.Open(iface, mesh.PeerEtherType, true)
 		}
-		if err == nil && (p.Multipath == multipath.Balance || p.Layer == node.MeshPoint) {
+		if err == nil && p.Salvage {
+			d.receipts, err = openReceipts(iface)
+		}
+		if err == nil && (p.Salvage || p.Multipath == multipath.Balance || p.Layer == node.MeshPoint) {
 			d.ordinary, err = wire.OpenSender(iface, dot11.IPv4)
 		}
 		if err != nil {
@@ -79,9 +81,24 @@ func (h *Host) openSockets() (err error) {
 	return nil
 }
 
+// openReceipts leaves hellos and polls, which have the same EtherType, in the kernel.
+func openReceipts(iface *net.Interface) (*wire.Wire, error) {
+	w, err := wire.Open(iface, dot11.Ulfra, true)
+	if err != nil {
+		return nil, err
+	}
+	at := uint32(len(feedback.Poll)) - 1
+	first := uint32(feedback.Poll[at])<<8 | uint32(receipt.Ask)
+	program, _ := bpf.Assemble([]bpf.Instruction{
+		bpf.LoadAbsolute{Off: at, Size: 2}, bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: first},
+		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: uint32(receipt.Traced - receipt.Ask), SkipTrue: 1}, bpf.RetConstant{Val: receipt.MaxMessage}, bpf.RetConstant{},
+	})
+	return w, w.SetBPF(program)
+}
+
 func (h *Host) closeDevices() {
 	for _, d := range h.devices {
-		for _, w := range []*wire.Wire{d.peers, d.ordinary} {
+		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.receipts} {
 			if w != nil {
 				_ = w.Close()
 			}

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -148,6 +148,13 @@ func (h *Host) Send(messages node.Messages) {
 			_ = d.peers.Send(m.To.MAC, m.Marshal())
 		}
 	}
+	for _, m := range messages.Receipts {
+		if d := h.device(m.To.Interface); m.Queues() {
+			_ = d.ordinary.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
+		} else {
+			_ = d.receipts.Send(m.To.MAC, m.Marshal())
+		}
+	}
 	for _, m := range messages.Bypass {
 		for _, d := range h.devices {
 			if m.Kind == bypass.Found {
@@ -231,14 +238,8 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 			h.log.Debug("cannot have a neighbour checked", "neighbour", hop.Address, "error", err)
 		}
 	}
-	for _, s := range q.Sent {
-		sent, d := node.SentPackets{Query: s}, h.device(s.Link.Interface)
-		if s.Since.IsZero() {
-			sent.Packets = d.RecallLast(s.Link.MAC, node.UpstreamSpan, ippacket.IsNumbered)
-		} else {
-			sent.Packets = d.Recall(s.Link.MAC, s.Since)
-		}
-		answers = append(answers, sent)
+	if q.Logs {
+		answers = append(answers, h.readLogs())
 	}
 	for _, m := range q.Mesh {
 		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
@@ -265,4 +266,20 @@ func (h *Host) SetDistrusted(interfaces []int) {
 	for _, d := range h.devices {
 		d.SetTrusted(!slices.Contains(interfaces, d.Index()))
 	}
+}
+
+// SetLogged implements node.Host.
+func (h *Host) SetLogged(interfaces []int) {
+	for _, d := range h.devices {
+		d.log.want(slices.Contains(interfaces, d.Index()))
+	}
+}
+
+func (h *Host) readLogs() (logs node.Logs) {
+	for _, d := range h.devices {
+		if log, wanted := d.log.read(); wanted {
+			logs = append(logs, log)
+		}
+	}
+	return logs
 }

@@ -3,9 +3,11 @@ package linux
 import (
 	"errors"
 	"net"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 )
 
@@ -13,6 +15,9 @@ import (
 type meshPoint struct {
 	iface    *net.Interface
 	commands *nl80211.Conn
+	peers    []mesh.MAC
+	pace     nl80211.Pace
+	nextDump time.Time
 }
 
 func openMeshPoint(iface *net.Interface) (_ *meshPoint, err error) {
@@ -51,14 +56,25 @@ func (m *meshPoint) read(q hwmp.Query) hwmp.Tables {
 		}
 	}
 	if q.Peers {
-		stations, _ := m.commands.Stations(m.iface.Index)
-		for _, s := range stations {
-			if s.IsPeer {
-				t.Peers = append(t.Peers, s.MAC)
-			}
-		}
+		t.Peers = m.readPeers()
 	}
 	return t
+}
+
+// readPeers gives the last list again if a dump is not yet due. The loop waits for it.
+func (m *meshPoint) readPeers() []mesh.MAC {
+	began := time.Now()
+	if began.Before(m.nextDump) {
+		return m.peers
+	}
+	stations, _ := m.commands.Stations(m.iface.Index)
+	m.peers, m.nextDump = nil, time.Now().Add(m.pace.After(time.Since(began)))
+	for _, s := range stations {
+		if s.IsPeer {
+			m.peers = append(m.peers, s.MAC)
+		}
+	}
+	return m.peers
 }
 
 func (m *meshPoint) request(r hwmp.Request) {

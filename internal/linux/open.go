@@ -41,7 +41,7 @@ func Open(c Config) (*Host, error) {
 	h.onClose(h.closeDevices)
 	// What can be refused comes first. What a crash has left is swept before anything takes its place,
 	// the other features need the filter, and the sockets depend on which features remain.
-	for _, step := range []func() error{h.openDevices, h.sweep, h.openOverrides, h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.reopenDevices, h.openSockets} {
+	for _, step := range []func() error{h.openDevices, h.sweep, h.openOverrides, h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.openSockets} {
 		if err := step(); err != nil {
 			return h, err
 		}
@@ -193,15 +193,6 @@ func (h *Host) openBypasses() error {
 		h.goWithout(control.Bypasses, err)
 	}
 	return nil
-}
-
-// reopenDevices ends a log of sent packets that has lost its use, since it slows every packet.
-func (h *Host) reopenDevices() error {
-	if wanted := h.config.Wanted; h.profile.Upstream == wanted.Upstream && h.profile.Salvage == wanted.Salvage {
-		return nil
-	}
-	h.closeDevices()
-	return h.openDevices()
 }
 
 // EnableRelaying sets the sysctls that a mesh router needs, on the mesh's interfaces and on those of its LANs.

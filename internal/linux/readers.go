@@ -2,6 +2,7 @@ package linux
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/internal/wire"
 	"github.com/ulfra/ulfra/monitor"
 )
@@ -26,6 +28,13 @@ func (h *Host) Run(ctx context.Context) error {
 		tasks.Go(func() error { return d.Run(running, func(e driverhooks.Event) { post(node.Feedback(e)) }) })
 		if talksToPeers(h.profile) {
 			tasks.Go(func() error { return d.readPeers(running, post) })
+		}
+		if d.receipts != nil {
+			tasks.Go(func() error { return d.readReceipts(running, post) })
+			tasks.Go(func() error {
+				d.log.run(running, post, h.log)
+				return nil
+			})
 		}
 	}
 	watcher := &kernel.Watcher{
@@ -43,11 +52,23 @@ func (h *Host) Run(ctx context.Context) error {
 }
 
 func (d *device) readPeers(ctx context.Context, post func(node.Input)) error {
-	defer context.AfterFunc(ctx, func() { _ = d.peers.Close() })()
 	forwards := func(destination netip.Addr) bool { return kernel.ForwardsFrom(d.name, destination) }
-	err := wire.Read(d.peers.Conn, balance.MaxMessage, func(from mesh.MAC, frame []byte) {
-		post(node.ReadPeerFrame(monitor.Key{Interface: d.Index(), MAC: from}, frame, forwards))
+	return d.read(ctx, d.peers, balance.MaxMessage, func(from monitor.Key, frame []byte) { post(node.ReadPeerFrame(from, frame, forwards)) })
+}
+
+func (d *device) readReceipts(ctx context.Context, post func(node.Input)) error {
+	return d.read(ctx, d.receipts, receipt.MaxMessage, func(from monitor.Key, frame []byte) {
+		if m, err := receipt.Parse(frame); err == nil {
+			post(node.ReceiptMessage{From: from, Message: m})
+		} else if errors.Is(err, receipt.ErrMalformed) {
+			post(node.MalformedFrame{})
+		}
 	})
+}
+
+func (d *device) read(ctx context.Context, w *wire.Wire, size int, handle func(from monitor.Key, frame []byte)) error {
+	defer context.AfterFunc(ctx, func() { _ = w.Close() })()
+	err := wire.Read(w.Conn, size, func(from mesh.MAC, frame []byte) { handle(monitor.Key{Interface: d.Index(), MAC: from}, frame) })
 	if ctx.Err() != nil {
 		return nil
 	}

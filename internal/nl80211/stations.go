@@ -1,6 +1,9 @@
 package nl80211
 
 import (
+	"slices"
+	"time"
+
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -35,6 +38,19 @@ func (s Station) FailuresSince(last Station) uint32 {
 		failed -= min(failed, s.Retries.Since(last.Retries))
 	}
 	return failed
+}
+
+// Pace spaces out station dumps by what they cost. On some drivers each asks the firmware about every station, with the radio's locks held.
+// Its zero value has seen none.
+type Pace struct{ last [3]time.Duration }
+
+// dumpShare is the part of the time that dumps may take, as its inverse.
+const dumpShare = 20
+
+// After takes the time of a dump, and returns how long the next must wait. It goes by the quickest of the last few: a busy processor slows one, and firmware all.
+func (p *Pace) After(took time.Duration) time.Duration {
+	p.last = [...]time.Duration{took, p.last[0], p.last[1]}
+	return (dumpShare - 1) * slices.Min(p.last[:])
 }
 
 // Stations lists the stations of an interface.

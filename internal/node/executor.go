@@ -20,6 +20,7 @@ type Host interface {
 	Probe([]monitor.Probe)
 	Ask(Queries) []Input
 	SetDistrusted(interfaces []int)
+	SetLogged(interfaces []int)
 }
 
 // MaxBatch is how many inputs of one kind a loop hands to the node before a step.
@@ -75,11 +76,11 @@ func (e *Executor) Apply(out Output) (answers []Input) {
 		answers = append(answers, Probed{})
 	}
 
-	// With the hold in force, the log of sent packets is complete. It is read before
-	// a driver is trusted again, which ends the log.
+	// With the hold in force, the log of sent packets is complete.
 	answers = append(answers, h.Ask(out.Queries)...)
 	if state != nil {
 		h.SetDistrusted(state.Distrusted)
+		h.SetLogged(state.Logged)
 	}
 	return answers
 }

@@ -151,8 +151,8 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 	for _, question := range q.Routes {
 		answers = append(answers, node.Answer{Selector: question.Selector, Route: h.kernel.Lookup(question.Destination, mesh.Hop{}).Route})
 	}
-	for _, s := range q.Sent {
-		h.note("ask what was sent to %d", s.Link.MAC[5])
+	if q.Logs {
+		h.note("read the logs")
 	}
 	if q.Usage {
 		answers = append(answers, node.Usage{{Selector: fib.Selector{Destination: address(far), Source: address(1)}, Via: mesh.Hop{Address: address(left)}}})
@@ -161,6 +161,8 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 }
 
 func (h *recorder) SetDistrusted([]int) {}
+
+func (h *recorder) SetLogged([]int) {}
 
 // rig is a node on a recorder.
 type rig struct {

@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -44,6 +45,8 @@ type (
 		Confirmed bool // it has just answered
 		Failed    bool // it did not, and MAC is not set
 	}
+	// LogWaits says that a log of packets has something to be read.
+	LogWaits struct{}
 	// Carrier says whether an interface can send.
 	Carrier struct {
 		Interface int
@@ -63,6 +66,11 @@ type (
 	BalanceFrame struct {
 		From monitor.Key
 		Data []byte
+	}
+	// ReceiptMessage asks which packets have arrived, or says so.
+	ReceiptMessage struct {
+		From    monitor.Key
+		Message receipt.Message
 	}
 	// MalformedFrame is one that could not be read.
 	MalformedFrame struct{}
@@ -95,11 +103,8 @@ type (
 	Answer fib.Answer
 	// FlowBytes has the bytes of each TCP flow that has lately left, since it was first seen.
 	FlowBytes map[mesh.Flow]uint64
-	// SentPackets answers a SentQuery.
-	SentPackets struct {
-		Query   SentQuery
-		Packets [][]byte
-	}
+	// Logs has what each logged interface has sent and heard since it was last asked.
+	Logs []receipt.Log
 	// MeshTables answers a MeshQuery.
 	MeshTables struct {
 		Interface int
@@ -150,7 +155,9 @@ func (Answer) isInput()         {}
 func (Split) isInput()          {}
 func (Usage) isInput()          {}
 func (FlowBytes) isInput()      {}
-func (SentPackets) isInput()    {}
+func (Logs) isInput()           {}
+func (LogWaits) isInput()       {}
+func (ReceiptMessage) isInput() {}
 func (MeshTables) isInput()     {}
 func (RouteRefused) isInput()   {}
 func (Unsent) isInput()         {}

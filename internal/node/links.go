@@ -21,21 +21,29 @@ func (n *Node) feedback(e feedback.Event) {
 	link := monitor.Key{Interface: e.Interface, MAC: e.Neighbour}
 	n.links.Feedback(e)
 	n.windows.feedback(e)
+	if e.Kind == feedback.Chosen {
+		n.chooseLog(e.Interface, e.Method)
+	}
+	if e.Packet != nil {
+		n.history.Frame(link, e.Packet)
+		if n.awaitsReceipt(e) {
+			e.Packet = nil
+		}
+	}
 	for _, m := range n.meshPoints {
 		if m.index == e.Interface {
 			m.Feedback(e)
 		}
 	}
-	if e.Packet == nil {
-		return
-	}
-	n.history.Frame(link, e.Packet)
-	if !n.balancer.Failed(e.Time, link, e.Packet) {
+	if e.Packet != nil {
 		n.takeFailed(e.Time, link, salvage.Packet{Data: e.Packet})
 	}
 }
 
 func (n *Node) takeFailed(now time.Time, link monitor.Key, p salvage.Packet) {
+	if !p.Unsure && n.balancer.Failed(now, link, p.Data) {
+		return
+	}
 	if h, err := ippacket.Parse(p.Data); err == nil && ippacket.IsNumbered(p.Data) {
 		p.For = n.paths.HandedTo(h.Destination)
 	}
@@ -81,7 +89,6 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 	}
 	work := n.links.Step(now)
 	n.out.Probes, n.out.Queries.Resolve = work.Probes, work.Unknown
-	n.askWhatWasSent(work)
 	n.doubtAddresses(now, work.Events)
 	for _, change := range work.Trust {
 		n.state.Distrusted = slices.DeleteFunc(n.state.Distrusted, func(iface int) bool { return iface == change.Interface })

@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
@@ -34,18 +35,19 @@ type Node struct {
 	paths      *multipath.Planner
 	bypasses   *bypass.Finder
 	balancer   *balance.Balancer
+	receipts   *receipt.Book
 	meshPoints []meshPoint // none unless the layer is MeshPoint
 
 	running     map[int]bool
 	unused      map[int]bool // the bare interfaces that no route has led out of
 	knowsRoutes bool
-	doubts      map[monitor.Key]time.Time // that await their link's verdict
 	lastProbed  map[monitor.Key]time.Time // of each link that is not up
 	lookedUp    time.Time                 // when the kernel was last made to look up the hops that packets wait for
 	verified    time.Time                 // and to check one's address
 	rides       []*ride
 	windows     windows
 	seeks       []seek
+	resolving   resolving
 	usage       usage
 	lease       lease
 	meter       meter
@@ -67,12 +69,13 @@ type Node struct {
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.NewAsking(), stepAt: now,
-		running: map[int]bool{}, unused: map[int]bool{}, doubts: map[monitor.Key]time.Time{}, lastProbed: map[monitor.Key]time.Time{},
+		running: map[int]bool{}, unused: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = monitor.New(p.LFN, n.table.IsNextHop)
-	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}}
+	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
 	n.table.SetWindows(n.windowOf)
 	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
+	n.openReceipts(now)
 	n.paths = multipath.New(p.Multipath, n.table)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
 	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links, p.BypassAfter, p.Seed)
@@ -125,6 +128,10 @@ func (n *Node) Handle(now time.Time, input Input) {
 		if n.profile.Multipath == multipath.Balance {
 			n.balancer.Receive(now, in.From, in.Data)
 		}
+	case ReceiptMessage:
+		n.takeReceipt(now, in)
+	case LogWaits:
+		n.out.Queries.Logs = true
 	case MalformedFrame:
 		n.malformed++
 	case Order:
@@ -147,8 +154,8 @@ func (n *Node) Handle(now time.Time, input Input) {
 		n.table.Answered(now, fib.Answer(in))
 	case FlowBytes:
 		n.takeFlowBytes(now, in)
-	case SentPackets:
-		n.takeSent(now, in)
+	case Logs:
+		n.takeLogs(now, in)
 	case MeshTables:
 		n.takeMeshTables(now, in)
 	case RouteRefused:
@@ -186,12 +193,14 @@ func (n *Node) Step(now time.Time) Output {
 // first, then the ways round them, and last salvage, which releases what now has a way.
 func (n *Node) runCores(now time.Time) {
 	links := n.stepLinks(now)
+	n.salvageLogged(now, links)
 	n.stepMeshPoints(now, links.Events)
 	n.takeBalancing(now, n.balancer.Step(now))
 	detours := n.paths.Step(now)
 	n.answerSeeks(now)
 	bypasses := n.bypasses.Step(now)
 	held := n.salvage.Step(now)
+	n.stepReceipts(now)
 
 	n.out.Messages.Bypass, n.out.Queries.Resolve = bypasses.Sends, append(n.out.Queries.Resolve, bypasses.Resolve...)
 	holdsChanged := n.takeSalvage(now, held)
@@ -242,7 +251,7 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(),
+	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(), n.receipts.Deadline(), n.resolving.deadline(n.lastStep),
 		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.windows.deadline(), n.meter.next)
 	for _, m := range n.meshPoints {
 		at = deadline.Earliest(at, m.Deadline())

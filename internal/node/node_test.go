@@ -126,7 +126,7 @@ func TestTheLogOfSentPacketsIsReadOnceTheHoldIsInForce(t *testing.T) {
 	r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Polled})
 	r.effects = nil
 	r.turn(r.failed(left, nil))
-	r.want("hold [9]", "tell routing 2 is suspect", "listen [2]", "probe 2", "ask what was sent to 2")
+	r.want("hold [9]", "tell routing 2 is suspect", "listen [2]", "probe 2", "read the logs")
 }
 
 func TestStoppingLetsEveryPacketGo(t *testing.T) {

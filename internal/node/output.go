@@ -1,14 +1,13 @@
 package node
 
 import (
-	"time"
-
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -34,6 +33,8 @@ type State struct {
 	Listening []monitor.Key
 	// Distrusted are the interfaces whose driver has missed a dead neighbour.
 	Distrusted []int
+	// Logged are the interfaces whose packets are to be logged.
+	Logged []int
 }
 
 // Packets are what leaves the node's hands, in the order of the fields.
@@ -56,6 +57,7 @@ type MeshFrame struct {
 // Messages are for neighbours. One that cannot be sent is as if lost on the air.
 type Messages struct {
 	Balance      []balance.Outgoing
+	Receipts     []receipt.Outgoing
 	Bypass       []bypass.Message // for every interface
 	PathRequests []PathRequest
 }
@@ -88,20 +90,10 @@ type Queries struct {
 	Routes    []fib.Question
 	Resolve   []mesh.Hop // the kernel is to find their hardware addresses
 	Verify    []mesh.Hop // and to check those that it has
-	Sent      []SentQuery
+	Logs      bool
 	Mesh      []MeshQuery
 	Usage     bool
 	FlowBytes bool
-}
-
-// SentQuery asks for the packets that were sent over a link.
-type SentQuery struct {
-	Link monitor.Key
-	// Since is the time from which packets may have failed. If it is zero, those
-	// of the last UpstreamSpan are wanted, where the mesh can tell them from their originals.
-	Since time.Time
-	// Unsure is set while the link may yet be vetoed.
-	Unsure bool
 }
 
 // MeshQuery asks for the tables of a mesh point.

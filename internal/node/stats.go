@@ -28,6 +28,8 @@ func (n *Node) Stats() *control.Stats {
 			GapsLost: b.GapsLost, GapsExpired: b.GapsExpired, Trials: b.Trials, Fallbacks: b.Fallbacks, Refused: b.Refused, Malformed: b.Malformed,
 		},
 	}
+	r := n.receipts.Counts()
+	s.Receipts = control.ReceiptStats{Sent: r.Sent, Missing: r.Missing, Left: r.Left}
 	s.BypassesFound, s.BypassesFailed = n.bypasses.Counts()
 	for why, count := range a.Dropped {
 		s.Dropped += count

@@ -17,13 +17,15 @@ type windows struct {
 	byLink map[monitor.Key]*airtime.Window
 	// reporting are the interfaces whose driver has given a failed frame back, and has not since left a window without status.
 	reporting map[int]bool
-	wereHeard bool // the acknowledgements of some link are listened for on their account
+	sampled   map[int]bool // those whose driver is not known to report every frame
+	wereHeard bool         // the acknowledgements of some link are listened for on their account
 }
 
 func (w *windows) feedback(e feedback.Event) {
-	if e.Packet != nil {
-		w.reporting[e.Interface] = true
+	if e.Kind == feedback.Chosen {
+		w.sampled[e.Interface] = e.Method != feedback.Trusted && e.Method != feedback.Audited
 	}
+	w.reporting[e.Interface] = (w.reporting[e.Interface] || e.Packet != nil) && !w.sampled[e.Interface]
 	if window := w.byLink[monitor.Key{Interface: e.Interface, MAC: e.Neighbour}]; window != nil && !e.Probe && (e.Kind == feedback.Acked || e.Kind == feedback.Failed) {
 		window.Reported(e.Time, e.Packet)
 	}

@@ -78,6 +78,9 @@ func Read[MAC ~[6]byte](conn *packet.Conn, size int, handle func(from MAC, frame
 		if errors.Is(err, unix.ENETDOWN) {
 			continue // reported once; the socket works again when the interface is up
 		}
+		if errors.Is(err, unix.EFAULT) {
+			continue // mac80211 shows a monitor an A-MSDU whose subframes it has already freed
+		}
 		if err != nil {
 			return err
 		}

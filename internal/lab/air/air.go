@@ -30,12 +30,13 @@ const (
 	ethernetHeader = 14
 )
 
-var bssid = [6]byte{2, 0x11, 0x22, 0x33, 0x44, 0x55}
-
 type radio struct{ tap, status *os.File }
 
-// Radios are the devices of all nodes. The zero value is ready.
+// Radios are the devices of all nodes. The zero value has hwsim's, in an open IBSS.
 type Radios struct {
+	Driver          scene.Driver
+	Mesh, Encrypted bool
+
 	mu      sync.RWMutex
 	radios  map[int]radio
 	readers sync.WaitGroup
@@ -93,8 +94,9 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 			data := bytes.Clone(buffer[:n])
 			sent, _ := dot11.ParseEthernet(data) // it is long enough
 			sent.Untag()
-			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Urgent: medium.IsUrgent(sent.EtherType, sent.Payload), Data: data}
-			air.Send(frame, medium.Classify(sent.EtherType, sent.Payload))
+			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
+			frame.Describe(sent.EtherType, sent.Payload)
+			air.Send(frame)
 		}
 	}
 }
@@ -110,7 +112,9 @@ func (r *Radios) Deliver(to int, f medium.Frame) { _, _ = r.radio(to).tap.Write(
 
 // Report implements medium.Radios.
 func (r *Radios) Report(f medium.Frame, status medium.Status) {
-	r.Monitor(f.From, dot11.NewReport(dot11.FromEthernet(f.Data, bssid), status.Failed, status.Retries))
+	if status.Returned {
+		r.Monitor(f.From, dot11.NewReport(r.returned(f.Data), status.Failed, status.Retries))
+	}
 }
 
 // Monitor shows bytes on a node's monitor interface.

@@ -31,6 +31,9 @@ const (
 type Machine struct {
 	Kernel  string   // a series such as 6.12, or DefaultKernel
 	Modules []string // each a name, and then any parameters
+	Shim    *Shim
+	// WithoutBTF hides the kernel's types, and so takes eBPF's hooks away, as on OpenWrt.
+	WithoutBTF bool
 	// Programs are copied from this machine into the guest's PATH.
 	Programs []string
 	Files    map[string][]byte
@@ -45,13 +48,14 @@ type Machine struct {
 type plan struct {
 	Modules    []plannedModule
 	Args, Init []string
+	WithoutBTF bool
 }
 
 type plannedModule struct{ Path, Parameters string }
 
 func (m Machine) initramfs(ctx context.Context, k kernel) ([]byte, error) {
 	a := &archive{has: map[string]bool{}}
-	p := plan{Args: m.Args, Init: m.Init}
+	p := plan{Args: m.Args, Init: m.Init, WithoutBTF: m.WithoutBTF}
 	var modules []module
 	parameters := map[string]string{}
 	for _, line := range m.Modules {
@@ -61,6 +65,13 @@ func (m Machine) initramfs(ctx context.Context, k kernel) ([]byte, error) {
 		if modules, err = k.load(ctx, modules, name); err != nil {
 			return nil, err
 		}
+	}
+	if m.Shim != nil {
+		var err error
+		if modules, err = m.Shim.insert(ctx, k, modules, m.Note); err != nil {
+			return nil, err
+		}
+		parameters[shimName] = m.Shim.Parameters
 	}
 	for _, module := range modules {
 		p.Modules = append(p.Modules, plannedModule{"/modules/" + module.name, parameters[module.name]})

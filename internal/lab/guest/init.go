@@ -81,6 +81,11 @@ func runPlan(serial *os.File, p plan) error {
 			return fmt.Errorf("cannot load %s: %w", m.Path, err)
 		}
 	}
+	if p.WithoutBTF {
+		if err := unix.Mount("tmpfs", "/sys/kernel/btf", "tmpfs", 0, ""); err != nil {
+			return fmt.Errorf("cannot hide the kernel's types: %w", err)
+		}
+	}
 	cmd := exec.Command("/init", p.Args...)
 	cmd.Stdout, cmd.Stderr, cmd.Env = serial, serial, []string{"PATH=/bin", insideVariable + "=1"}
 	return cmd.Run()

@@ -25,8 +25,8 @@ var (
 
 // kernel is an unpacked Debian package.
 type kernel struct {
-	image   string
-	modules map[string]string // paths, by name
+	root, image string
+	modules     map[string]string // paths, by name
 }
 
 func output(ctx context.Context, directory, program string, args ...string) ([]byte, error) {
@@ -67,11 +67,11 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 	root := filepath.Join(cache, "ulfra", name)
 	if _, err := os.Stat(root); err != nil {
 		note("fetching " + name + " into " + filepath.Dir(root))
-		if err := unpack(ctx, name, root); err != nil {
+		if err := unpack(ctx, root, name); err != nil {
 			return kernel{}, err
 		}
 	}
-	k := kernel{modules: map[string]string{}}
+	k := kernel{root: root, modules: map[string]string{}}
 	return k, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
@@ -85,7 +85,7 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 	})
 }
 
-func unpack(ctx context.Context, name, root string) error {
+func unpack(ctx context.Context, root string, names ...string) error {
 	if err := os.MkdirAll(filepath.Dir(root), 0o755); err != nil {
 		return err
 	}
@@ -94,12 +94,14 @@ func unpack(ctx context.Context, name, root string) error {
 		return err
 	}
 	defer func() { _ = os.RemoveAll(work) }()
-	if _, err := output(ctx, work, "apt-get", "download", name); err != nil {
+	if _, err := output(ctx, work, "apt-get", append([]string{"download"}, names...)...); err != nil {
 		return err
 	}
 	debs, _ := filepath.Glob(filepath.Join(work, "*.deb"))
-	if _, err := output(ctx, work, "dpkg-deb", slices.Concat([]string{"-x"}, debs, []string{"root"})...); err != nil {
-		return err
+	for _, deb := range debs {
+		if _, err := output(ctx, work, "dpkg-deb", "-x", deb, "root"); err != nil {
+			return err
+		}
 	}
 	return os.Rename(filepath.Join(work, "root"), root)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/mdlayher/netlink"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 )
 
@@ -35,6 +36,7 @@ const (
 	beacon        = 0x80 // as a frame's first byte
 	signal        = -50  // dBm
 	sealedControl = 200  // an encrypted frame up to this size is taken for no data
+	neverTried    = 31   // as a count of attempts, tells driver.c to drop the frame in silence
 	dot11Bytes    = 32   // that the medium adds to a frame's size by itself
 )
 
@@ -113,20 +115,22 @@ func (b *antenna) transmit(attributes []byte) {
 	frame, _ := dot11.ParseFrame(f.Data)
 	f.To, f.Size = medium.Receiver(frame.Receiver), max(len(f.Data)-dot11Bytes, 0)
 	frame.Untag()
-	class := medium.Classify(frame.EtherType, frame.Payload)
+	f.Describe(frame.EtherType, frame.Payload)
 	// Where mac80211 has named a priority, that stands. Management frames go in the voice queue.
 	const video = 4
-	f.Urgent = !frame.IsData || frame.Priority >= video || (frame.Priority == 0 && medium.IsUrgent(frame.EtherType, frame.Payload))
+	f.Urgent = !frame.IsData || frame.Priority >= video || (frame.Priority == 0 && f.Urgent)
 	if frame.IsProbe {
-		class = medium.Hook
+		f.Class = medium.Hook
 	} else if frame.Sealed > sealedControl {
-		class = medium.Data
+		f.Class = medium.Data
 	} else if len(f.Data) > 0 && f.Data[0] == beacon {
-		class = medium.Beacon
+		f.Class = medium.Beacon
 	}
-	if air := b.air.Load(); air == nil || !air.Send(f, class) {
-		// The module must get every frame back. This one was never tried, so it has not failed.
-		b.status(f, flagAck, 1)
+	if h, err := ippacket.Parse(frame.Payload); err == nil && (frame.EtherType == dot11.IPv4 || frame.EtherType == dot11.IPv6) {
+		ippacket.FinishChecksum(h, frame.Payload) // as a radio does that has offered to
+	}
+	if air := b.air.Load(); air == nil || !air.Send(f) {
+		b.Report(f, medium.Status{Dropped: true})
 	}
 }
 
@@ -141,6 +145,11 @@ func (b *antenna) Deliver(to int, f medium.Frame) {
 
 // Report implements medium.Radios.
 func (b *antenna) Report(f medium.Frame, status medium.Status) {
+	if status.Dropped {
+		// The module must get every frame back. This one was never tried, so it has not failed.
+		b.status(f, flagAck, neverTried)
+		return
+	}
 	var flags uint32
 	if !status.Failed && f.To == medium.Broadcast {
 		flags = flagNoAck

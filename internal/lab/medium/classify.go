@@ -2,13 +2,17 @@ package medium
 
 import (
 	"encoding/binary"
+	"hash/crc32"
+	"slices"
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 // Class is what a frame is for.
@@ -20,7 +24,7 @@ const (
 	System       // the kernel's own, such as ARP, and other daemons'
 	Beacon
 	Routing // AODV, bypasses, and the reports of balancing
-	Hook    // ulfra's hellos and probes
+	Hook    // ulfra's hellos, probes and receipts
 	Classes
 )
 
@@ -49,15 +53,20 @@ func Classify(etherType uint16, payload []byte) Class {
 	return Data
 }
 
-// IsUrgent reports whether a radio would put a frame in its queue for voice or video. For IP that goes by the
-// DSCP, whatever the packet holds. ulfra's other frames ask by their socket's priority, which a tap does not show.
-func IsUrgent(etherType uint16, payload []byte) bool {
+// Describe sets what a frame's payload tells of it. For IP the queue goes by the DSCP, whatever the packet holds.
+// ulfra's other frames choose their queue, and ask for their status, by their socket, which a tap does not show.
+func (f *Frame) Describe(etherType uint16, payload []byte) {
 	const video = 4 << 5
-	if h, err := ippacket.Parse(payload); err == nil && (etherType == dot11.IPv4 || etherType == dot11.IPv6) {
-		return h.Class >= video
+	f.Class, f.Flow = Classify(etherType, payload), uint32(etherType)
+	f.Urgent = f.Class == Routing || f.Class == Hook
+	switch h, err := ippacket.Parse(payload); {
+	case etherType == dot11.Ulfra:
+		m, err := receipt.Parse(payload)
+		f.Asks, f.Urgent = feedback.IsPoll(payload), err != nil || !m.Queues()
+	case err == nil && (etherType == dot11.IPv4 || etherType == dot11.IPv6):
+		ports := payload[h.Offset:min(h.Offset+4, h.Length)]
+		f.Urgent, f.Flow = h.Class >= video, crc32.ChecksumIEEE(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), ports))
 	}
-	class := Classify(etherType, payload)
-	return class == Routing || class == Hook
 }
 
 // Receiver returns the node that a hardware address names.

@@ -29,12 +29,12 @@ func NewLive(s scene.Scene, radios Radios) *Live {
 }
 
 // Send queues a frame. It reports false if the queue was full.
-func (l *Live) Send(f Frame, class Class) bool {
+func (l *Live) Send(f Frame) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Since(l.epoch)
 	l.medium.Advance(now)
-	l.counts[class]++
+	l.counts[f.Class]++
 	if f.Size >= largeFrame && f.To > 0 {
 		if last, sent := l.nextHops[f.From]; sent && last != f.To {
 			l.changes++
@@ -73,6 +73,13 @@ func (l *Live) Counts() [Classes]int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.counts
+}
+
+// Airtime returns how long they have kept the air.
+func (l *Live) Airtime() [Classes]time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.medium.Airtime()
 }
 
 // RouteChanges counts the times that a node has sent its large frames to

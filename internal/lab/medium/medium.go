@@ -1,6 +1,6 @@
 // Package medium is the lab's one model of the air: queues, backoff, shared
 // airtime, retries and acknowledgements. It runs in whatever time it is told.
-// Stations defer to each other perfectly, so it has no collisions.
+// Stations defer to each other perfectly, unless the scene asks for collisions.
 package medium
 
 import (
@@ -18,14 +18,14 @@ const (
 	Nobody    = 0
 )
 
-// QueueLimit is how many frames a radio keeps in each of its two queues.
-const QueueLimit = 128
-
 // Frame is one frame. The medium does not look into Data or Cookie.
 type Frame struct {
 	From, To int
-	Size     int  // bytes above the 802.11 header
-	Urgent   bool // it goes ahead of data, as a voice queue does
+	Size     int    // bytes above the 802.11 header
+	Urgent   bool   // it goes ahead of data, as a voice queue does
+	Asks     bool   // for its status, as a poll does
+	Flow     uint32 // by which mac80211 would queue it
+	Class    Class
 	Data     []byte
 	Cookie   uint64
 }
@@ -36,30 +36,33 @@ type Radios interface {
 	Report(f Frame, status Status)
 }
 
-// Status is a frame's fate, as its driver tells it.
-type Status struct {
-	Failed  bool
-	Retries int
-	// Counted is what the driver adds to its counter of failed frames.
-	Counted int
-}
-
 // station is one radio.
 type station struct {
 	node, channel int
-	urgent, data  []Frame
-	current       *Frame
+	urgent, data  queue
+	current       *burst
 	attempt       int
-	delivered     bool // an earlier attempt arrived, and only its ACK was lost
 	onAir         bool
-	due           time.Duration
-	busyUntil     time.Duration
+	began, due    time.Duration
+	nextSample    map[int]time.Duration
+
+	busySince, busyUntil time.Duration
+	garbled              time.Duration // when it last heard two signals at once
+}
+
+func (s *station) queueOf(f Frame) queue {
+	if f.Urgent {
+		return s.urgent
+	}
+	return s.data
 }
 
 // Medium is the air between the nodes of a scene.
 type Medium struct {
 	world    *world
 	phy      phy
+	driver   scene.Driver
+	airtime  [Classes]time.Duration
 	random   *rand.Rand
 	radios   Radios
 	stations [][]station // by channel and node
@@ -78,7 +81,7 @@ type delivery struct {
 
 // New returns the scene's medium, with none of its outages or faults yet.
 func New(s scene.Scene, radios Radios) *Medium {
-	m := &Medium{world: newWorld(s), phy: phys[s.PHY], random: rand.New(rand.NewPCG(s.Seed, 2+s.Draw<<8)), radios: radios, faults: make([][]scene.Fault, s.Nodes+1)}
+	m := &Medium{world: newWorld(s), phy: phys[s.PHY], driver: s.Driver, random: rand.New(rand.NewPCG(s.Seed, 2+s.Draw<<8)), radios: radios, faults: make([][]scene.Fault, s.Nodes+1)}
 	highest := 0
 	for _, l := range s.Links {
 		highest = max(highest, l.Channel)
@@ -87,37 +90,25 @@ func New(s scene.Scene, radios Radios) *Medium {
 	for node := range s.Nodes + 1 {
 		m.channels = append(m.channels, m.world.channels(node))
 		for channel := range m.stations {
-			m.stations[channel] = append(m.stations[channel], station{node: node, channel: channel})
+			m.stations[channel] = append(m.stations[channel], m.newStation(node, channel))
 		}
 	}
 	return m
 }
 
+func (m *Medium) newStation(node, channel int) station {
+	if m.driver == scene.Hwsim {
+		return station{node: node, channel: channel, urgent: &fifo{}, data: &fifo{}}
+	}
+	drop := func(f Frame) { m.radios.Report(f, Status{Dropped: true}) }
+	return station{node: node, channel: channel, urgent: &txqs{urgent: true, drop: drop}, data: &txqs{drop: drop}, nextSample: map[int]time.Duration{}}
+}
+
+// Airtime returns how long the frames of each class have kept the air, with the pause before each and its ACK.
+func (m *Medium) Airtime() [Classes]time.Duration { return m.airtime }
+
 // Add schedules an outage, in the medium's time.
 func (m *Medium) Add(o scene.Outage) { m.world.add(o) }
-
-// Spoil schedules a driver's fault, in the medium's time.
-func (m *Medium) Spoil(f scene.Fault) {
-	m.faults[f.Node] = append(m.faults[f.Node], f)
-}
-
-func (m *Medium) has(s *station, kind scene.FaultKind, now time.Duration) bool {
-	return slices.ContainsFunc(m.faults[s.node], func(f scene.Fault) bool { return f.Kind == kind && f.At <= now })
-}
-
-func (m *Medium) status(s *station, now time.Duration, acked bool) Status {
-	status := Status{Failed: !acked && !m.has(s, scene.AcksEverything, now), Retries: s.attempt - 1}
-	if s.current.To == Broadcast {
-		status.Failed = m.has(s, scene.FailsBroadcasts, now)
-	}
-	if status.Failed {
-		status.Counted = 1
-	}
-	if m.has(s, scene.CountsRetries, now) {
-		status.Counted += status.Retries
-	}
-	return status
-}
 
 // Joined reports whether two nodes hear each other, but for a fade.
 func (m *Medium) Joined(a, b int, now time.Duration) bool {
@@ -141,14 +132,9 @@ func (m *Medium) Send(now time.Duration, f Frame) bool {
 }
 
 func (m *Medium) enqueue(now time.Duration, s *station, f Frame) bool {
-	queue := &s.data
-	if f.Urgent {
-		queue = &s.urgent
-	}
-	if len(*queue) >= QueueLimit {
+	if !s.queueOf(f).push(now, f) {
 		return false
 	}
-	*queue = append(*queue, f)
 	m.next(now, s)
 	return true
 }
@@ -197,16 +183,17 @@ func (m *Medium) deliver(now time.Duration, to int, f Frame) {
 }
 
 func (m *Medium) next(now time.Duration, s *station) {
-	queue := &s.urgent
-	if len(*queue) == 0 {
-		queue = &s.data
-	}
-	if s.current != nil || len(*queue) == 0 {
+	if s.current != nil {
 		return
 	}
-	frame := (*queue)[0]
-	s.current, s.attempt, s.delivered, *queue = &frame, 0, false, (*queue)[1:]
-	m.backOff(now, s, m.phy.window(0))
+	b := s.urgent.pop(now)
+	if b == nil {
+		b = s.data.pop(now)
+	}
+	if b != nil {
+		s.current, s.attempt = b, 0
+		m.backOff(now, s, m.phy.window(0))
+	}
 }
 
 func (m *Medium) backOff(from time.Duration, s *station, window int) {
@@ -214,54 +201,85 @@ func (m *Medium) backOff(from time.Duration, s *station, window int) {
 	heap.Push(&m.agenda, s)
 }
 
-// start takes the air from all who hear the sender or its receiver.
+// start takes the air from all who hear the sender or its receiver. With collisions it takes it only from the
+// first, and a slot after it has begun: the receiver may be hearing another, who is hidden or has drawn the same slot.
 func (m *Medium) start(now time.Duration, s *station) {
-	ends, stations := []int{s.node}, m.stations[s.channel]
-	if to := s.current.To; to > 0 && m.world.hears(s.node, to, now) {
+	ends, stations, to := []int{s.node}, m.stations[s.channel], s.current.to()
+	collisions := m.world.scene.Collisions
+	if to > 0 && !collisions && m.world.hears(s.node, to, now) {
 		ends = append(ends, to)
 	}
 	for _, end := range ends {
-		if busy := stations[end].busyUntil; busy > now {
-			m.backOff(busy, s, m.phy.cwMin)
+		if e := &stations[end]; e.busyUntil > now && (!collisions || now-e.busySince >= m.phy.slot) {
+			m.backOff(e.busyUntil, s, m.phy.cwMin)
 			return
 		}
 	}
-	s.onAir, s.due = true, now+m.phy.airtime(*s.current, s.attempt, m.world.links[[2]int{s.node, s.current.To}].Bitrate)
+	s.onAir, s.began, s.due = true, now, now+m.spend(s)
 	for _, end := range ends {
-		stations[end].busyUntil = s.due
+		stations[end].hear(now, s.due)
 		for _, n := range m.world.inRange(end, now) {
 			if m.world.hearsOn(s.channel, end, n, now) {
-				stations[n].busyUntil = max(stations[n].busyUntil, s.due)
+				stations[n].hear(now, s.due)
 			}
 		}
 	}
 	heap.Push(&m.agenda, s)
 }
 
+// spend returns the airtime of a station's next attempt, and charges it.
+func (m *Medium) spend(s *station) time.Duration {
+	first, size := s.current.frames[0], 0
+	for _, f := range s.current.frames {
+		size += f.Size + macOverhead
+	}
+	airtime := m.phy.airtime(first.To, size, s.attempt, m.world.links[[2]int{s.node, first.To}].Bitrate)
+	s.queueOf(first).spent(first.To, airtime)
+	for _, f := range s.current.frames {
+		m.airtime[f.Class] += (airtime + m.phy.difs()) * time.Duration(f.Size+macOverhead) / time.Duration(size)
+	}
+	return airtime
+}
+
+func (s *station) hear(now, until time.Duration) {
+	if s.busyUntil > now {
+		s.garbled = now
+	} else {
+		s.busySince = now
+	}
+	s.busyUntil = max(s.busyUntil, until)
+}
+
 func (m *Medium) survives(loss float64) bool { return loss == 0 || m.random.Float64() >= loss }
 
+func (m *Medium) collides(s *station, receiver int) bool {
+	return m.world.scene.Collisions && m.stations[s.channel][receiver].garbled >= s.began
+}
+
 func (m *Medium) finish(now time.Duration, s *station) {
-	f, acked := *s.current, false
-	if f.To == Broadcast {
+	b, to, acked := s.current, s.current.to(), false
+	if to == Broadcast {
 		for _, n := range m.world.inRange(s.node, now) {
-			if m.world.hearsOn(s.channel, s.node, n, now) && m.survives(m.world.links[[2]int{s.node, n}].Loss) {
-				m.deliver(now, n, f)
+			if m.world.hearsOn(s.channel, s.node, n, now) && !m.collides(s, n) && m.survives(m.world.links[[2]int{s.node, n}].Loss) {
+				m.deliver(now, n, b.frames[0])
 			}
 		}
-	} else if l := m.world.links[[2]int{s.node, f.To}]; m.world.hears(s.node, f.To, now) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
-		if !s.delivered {
-			s.delivered = true
-			m.deliver(now, f.To, f)
+	} else if l := m.world.links[[2]int{s.node, to}]; m.world.hears(s.node, to, now) && !m.collides(s, to) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
+		for i := 0; i < len(b.frames) && !b.delivered; i++ {
+			m.deliver(now, to, b.frames[i])
 		}
-		acked = m.world.hears(f.To, s.node, now) && m.survives(l.AckLoss)
+		b.delivered, acked = true, m.world.hears(to, s.node, now) && m.survives(l.AckLoss)
 	}
 	s.attempt++
-	if !acked && f.To != Broadcast && s.attempt <= Retries {
+	failed := !acked && to != Broadcast
+	if failed && s.attempt <= Retries {
 		m.backOff(now, s, m.phy.window(s.attempt))
 		return
 	}
-	if !m.has(s, scene.NoStatus, now) && (f.To != Broadcast || s.channel == m.channels[s.node][0]) {
-		m.radios.Report(f, m.status(s, now, acked))
+	if !failed || !s.queueOf(b.frames[0]).retry(b) {
+		for _, f := range b.frames {
+			m.report(now, s, f, acked)
+		}
 	}
 	s.current = nil
 	m.next(now, s)

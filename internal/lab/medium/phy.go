@@ -38,9 +38,9 @@ func (p phy) sending(bytes int, rate float64) time.Duration {
 }
 
 // airtime includes the ACK, or the wait for it.
-func (p phy) airtime(f Frame, attempt int, bitrate float64) time.Duration {
-	if f.To == Broadcast {
-		return p.sending(f.Size+macOverhead, p.basic)
+func (p phy) airtime(to, bytes, attempt int, bitrate float64) time.Duration {
+	if to == Broadcast {
+		return p.sending(bytes, p.basic)
 	}
-	return p.sending(f.Size+macOverhead, cmp.Or(bitrate, p.rates[attempt])) + p.sifs + p.sending(ackSize, p.basic)
+	return p.sending(bytes, cmp.Or(bitrate, p.rates[attempt])) + p.sifs + p.sending(ackSize, p.basic)
 }

@@ -15,7 +15,7 @@ const (
 )
 
 // Draw returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or
-// a denser mesh of up to seven nodes, with silences, and perhaps with loss, fades, load, gateways and nodes without ulfrad.
+// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss, fades, load, gateways and nodes without ulfrad.
 func Draw(seed uint64, daemons []Routing) Scene {
 	random := rand.New(rand.NewPCG(seed, 5))
 	chance := func(p float64) bool { return random.Float64() < p }
@@ -50,6 +50,7 @@ func Draw(seed uint64, daemons []Routing) Scene {
 		s.Flows = append(s.Flows, f)
 	}
 	s.drawOutages(random)
+	s.Driver = Drivers[random.IntN(len(Drivers))]
 	return s
 }
 

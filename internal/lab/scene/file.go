@@ -131,6 +131,11 @@ func parse(data []byte) (Scene, error) {
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
 		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
+		"collisions": flag(&s.Collisions),
+		"driver": single(func(text string) (err error) {
+			s.Driver, err = ParseDriver(text)
+			return err
+		}),
 		"routing": single(func(text string) (err error) {
 			s.Routing, err = ParseRouting(text)
 			return err

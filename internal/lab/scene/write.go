@@ -15,6 +15,8 @@ func (s Scene) TOML() string {
 	}
 	list := func(nodes []int) string { return strings.ReplaceAll(fmt.Sprint(nodes), " ", ", ") }
 	line(true, "nodes = %d\nduration = \"%v\"\nseed = %d", s.Nodes, s.Duration, s.Seed)
+	line(s.Driver != Hwsim, "driver = %q", s.Driver)
+	line(s.Collisions, "collisions = true")
 	line(s.Routing != AODV, "routing = %q", s.Routing)
 	line(len(s.Plain) > 0, "without-ulfra = %s", list(s.Plain))
 	line(len(s.Gateways) > 0, "gateways = %s", list(s.Gateways))

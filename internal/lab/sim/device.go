@@ -10,7 +10,8 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/ring"
+	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/tap"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -26,7 +27,9 @@ type device struct {
 	chooser   feedback.Chooser
 	chosen    feedback.Choice
 	listening []monitor.Key
-	sentLog   *ring.Ring // nil while the driver gives failed frames back
+	logged    bool
+	log       receipt.Log // since it was last read
+	logWaits  bool
 	stations  []station
 
 	sendingHellos bool
@@ -42,6 +45,10 @@ type station struct {
 
 func (h *host) openDevice() {
 	h.chooser.First, h.chooser.Auto = h.scheme.firstSource(), h.scheme.Feedback == feedback.Auto
+	h.chooser.Polls = h.chooser.First == feedback.Monitor || h.chooser.First == feedback.NL80211
+	if h.chooser.Auto && h.chooser.First == feedback.Monitor && feedback.MonitorHarm(h.scene.Driver.KernelName()) != "" {
+		h.chooser.First = feedback.NL80211
+	}
 	h.chosen = h.chooser.Choice()
 	h.deliver(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: h.chosen.Method, Time: h.clock()})
 	h.followChoice()
@@ -56,11 +63,6 @@ func (h *host) followChoice() {
 		h.deliver(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: choice.Method, Time: h.clock()})
 	}
 	h.chosen = choice
-	if !choice.Blind || !h.scheme.Salvage {
-		h.sentLog = nil
-	} else if h.sentLog == nil {
-		h.sentLog = &ring.Ring{}
-	}
 	if feedback.UsesHellos(choice) {
 		h.startHellos()
 	}
@@ -80,31 +82,72 @@ func (h *host) SetDistrusted(interfaces []int) {
 	h.followChoice()
 }
 
-// Probe implements node.Host. Where no kind of frame is known to get a status, a probe is an echo.
+// SetLogged implements node.Host.
+func (h *host) SetLogged(interfaces []int) { h.logged = len(interfaces) > 0 && !h.scheme.Passive }
+
+// note logs a packet that is sent to a neighbour, or with none one that is heard.
+func (h *host) note(to int, packet []byte) {
+	if !h.logged {
+		return
+	}
+	if to != medium.Nobody {
+		h.log.Sent = append(h.log.Sent, receipt.Sent{To: scene.MAC(to), At: h.clock(), Packet: slices.Clone(packet)})
+	} else if d, ok := receipt.DigestOf(packet); ok {
+		h.log.Heard = append(h.log.Heard, d)
+	}
+	if !h.logWaits {
+		h.wakeForLog()
+	}
+}
+
+func (h *host) wakeForLog() {
+	h.logWaits = len(h.log.Sent)+len(h.log.Heard) > 0
+	if h.logWaits {
+		h.deliver(node.LogWaits{})
+		h.post(h.now+tap.Pause, h.wakeForLog)
+	}
+}
+
+func (h *host) readLog() node.Logs {
+	log := h.log
+	log.Interface, h.log = radio, receipt.Log{}
+	return node.Logs{log}
+}
+
+// Probe implements node.Host. Where no poll is known to get its status, an echo goes too.
 func (h *host) Probe(probes []monitor.Probe) {
-	reported := h.chooser.First == feedback.NL80211 || (h.chooser.First == feedback.Monitor && h.chooser.Proven())
 	for _, p := range probes {
-		switch {
-		case h.scheme.Passive:
-		case reported && !p.Echo:
-			h.transmit(scene.NodeOf(p.MAC), probe, nil)
-		default:
-			h.chooser.Echoing(h.clock())
-			h.followChoice()
-			h.transmit(scene.NodeOf(p.MAC), echo, nil)
+		if h.scheme.Passive {
+			return
 		}
+		to, echoes := scene.NodeOf(p.MAC), p.Echo || !h.chooser.Polls
+		if !echoes || h.chooser.Echoing(h.clock()) {
+			if h.chooser.First == feedback.NL80211 || h.chooser.WantsAll() {
+				h.chooser.Polling()
+			}
+			h.transmit(to, poll, nil)
+		}
+		if echoes || !(h.chooser.PollsWork() || (h.chooser.First == feedback.Monitor && h.chooser.Proven())) {
+			h.transmit(to, echo, nil)
+		}
+		h.followChoice()
 	}
 }
 
 func (h *host) echoAnswered(from int) {
 	h.chooser.Answered(h.clock())
+	if h.chooser.Trying(h.clock()) {
+		for range feedback.TrialFrames {
+			h.transmit(from, trial, nil)
+		}
+	}
 	h.followChoice()
 	h.feedback(from, feedback.Event{Kind: feedback.Answered})
 }
 
 // report takes the fate of a frame that this node has sent.
 func (h *host) report(f medium.Frame, status medium.Status) {
-	if f.To == medium.Broadcast {
+	if f.To == medium.Broadcast || status.Dropped {
 		return
 	}
 	k := kind(f.Cookie)
@@ -116,24 +159,30 @@ func (h *host) report(f medium.Frame, status medium.Status) {
 	}
 	e := feedback.Event{Kind: feedback.Acked}
 	if status.Failed {
-		e = feedback.Event{Kind: feedback.Failed, Probe: k == probe}
+		e = feedback.Event{Kind: feedback.Failed, Probe: k == poll || k == trial || k == receipts}
 		if k == ip {
 			e.Packet = f.Data
 		}
 	}
-	switch source := h.chooser.First; {
-	case source == feedback.NL80211 && k == probe:
-		h.feedback(f.To, e)
-	case source == feedback.NL80211:
+	source := h.chooser.First
+	if source == feedback.NL80211 && k != poll && h.scene.Driver != scene.FullMAC {
 		h.count(f.To, status)
-	case source != feedback.Monitor:
-	case status.Failed || h.chooser.WantsAll() || slices.Contains(h.listening, linkTo(f.To)):
-		if k != probe {
-			h.chooser.Reported(h.clock())
-			h.followChoice()
-		}
-		h.feedback(f.To, e)
 	}
+	shown := source == feedback.Monitor && (status.Failed || h.chooser.WantsAll() || slices.Contains(h.listening, linkTo(f.To)))
+	if !status.Returned || !(shown || (source == feedback.NL80211 && k == poll)) {
+		return
+	}
+	switch k {
+	case poll:
+		h.chooser.PollReported()
+	case trial:
+		h.chooser.TrialReported(h.clock())
+	case receipts:
+	default:
+		h.chooser.Reported(h.clock())
+	}
+	h.followChoice()
+	h.feedback(f.To, e)
 }
 
 func (h *host) count(node int, status medium.Status) {
@@ -151,6 +200,9 @@ func (h *host) count(node int, status medium.Status) {
 func (h *host) readCounters() {
 	for i, s := range h.stations {
 		h.stations[i].last, h.stations[i].busy = s.now, false
+		if !h.chooser.NeedsCounters() {
+			continue
+		}
 		if s.busy {
 			h.chooser.Reported(h.clock())
 			h.followChoice()

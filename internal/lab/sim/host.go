@@ -121,6 +121,9 @@ func (h *host) Send(messages node.Messages) {
 	for _, m := range messages.Balance {
 		h.transmit(scene.NodeOf(m.To.MAC), peer, m.Marshal())
 	}
+	for _, m := range messages.Receipts {
+		h.transmit(scene.NodeOf(m.To.MAC), receipts, m.Marshal())
+	}
 	for _, m := range messages.Bypass {
 		if m.Kind == bypass.Found {
 			m.Via = scene.Address(h.number)
@@ -164,10 +167,8 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 			h.resolve(neighbour)
 		}
 	}
-	for _, s := range q.Sent {
-		if h.sentLog != nil {
-			answers = append(answers, node.SentPackets{Query: s, Packets: h.sentLog.Take(h.clock(), s.Link.MAC, s.Since)})
-		}
+	if q.Logs {
+		answers = append(answers, h.readLog())
 	}
 	if q.Usage {
 		answers = append(answers, h.usage())

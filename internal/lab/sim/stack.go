@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/judge"
@@ -15,6 +16,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 // This file stands in for the kernel. It takes no time, and needs no ARP.
@@ -26,7 +28,9 @@ const (
 	ip kind = iota
 	hello
 	helloAnswer
-	probe
+	poll
+	trial
+	receipts
 	echo
 	answer
 	peer // about a bypass, or balancing
@@ -104,11 +108,19 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 		class = medium.Classify(mesh.PeerEtherType, packet)
 	}
 	h.resolve(to)
-	if k == ip && to != medium.Broadcast && h.sentLog != nil {
-		h.sentLog.Add(h.clock(), scene.MAC(to), packet)
+	if k == ip && to != medium.Broadcast {
+		h.note(to, packet)
 	}
+	f := medium.Frame{From: h.number, To: to, Size: max(len(packet), hookSize), Asks: k == poll, Data: packet, Cookie: uint64(k)}
+	switch k {
+	case ip:
+		f.Describe(dot11.IPv4, packet)
+	case receipts:
+		f.Describe(dot11.Ulfra, packet)
+	}
+	f.Class, f.Urgent = class, class != medium.Data && (k != receipts || f.Urgent)
 	h.result.Frames[class]++
-	h.air.Send(h.now, medium.Frame{From: h.number, To: to, Size: max(len(packet), hookSize), Urgent: class != medium.Data, Data: packet, Cookie: uint64(k)})
+	h.air.Send(h.now, f)
 }
 
 func (h *host) resolve(to int) {
@@ -164,7 +176,14 @@ func (h *host) receive(f medium.Frame) {
 		h.transmit(f.From, answer, nil)
 	case peer:
 		h.deliver(node.ReadPeerFrame(linkTo(f.From), f.Data, func(netip.Addr) bool { return true }))
+	case receipts:
+		if m, err := receipt.Parse(f.Data); err == nil && h.logged {
+			h.deliver(node.ReceiptMessage{From: linkTo(f.From), Message: m})
+		}
 	case ip:
+		if f.To != medium.Broadcast {
+			h.note(medium.Nobody, f.Data)
+		}
 		h.input(f.From, f.Data)
 	}
 }

@@ -1,0 +1,214 @@
+package node
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Most drivers give no failed frame back, and mac80211's queues drop frames in silence. So the host logs what it sends and hears, and receipts say what was lost.
+
+// upstreamSpan is how much of its traffic a relay may have taken with it: what
+// it held through a fade, and what was sent until its first failed frame.
+const upstreamSpan = 175 * time.Millisecond
+
+// relayTime is how long a relay of 802.11s may take to send a failed frame again by itself. There the mesh is one link, and receipts cross all of it.
+const relayTime = 50 * time.Millisecond
+
+func (n *Node) openReceipts(now time.Time) {
+	patience := map[Layer]time.Duration{MeshPoint: relayTime}[n.profile.Layer]
+	n.receipts = receipt.New(now, patience, n.wayOn, n.profile.Seed)
+	n.salvage.SetJudge(n.judge)
+}
+
+// chooseLog keeps none where hellos find the failures, as on a wire: the log costs every packet something.
+func (n *Node) chooseLog(iface int, method feedback.Method) {
+	n.state.Logged = slices.DeleteFunc(slices.Clone(n.state.Logged), func(i int) bool { return i == iface })
+	if n.profile.Salvage && (method != feedback.ByHellos || n.profile.Upstream) {
+		n.state.Logged = append(n.state.Logged, iface)
+	}
+	n.restate = true
+}
+
+func (n *Node) isLogged(iface int) bool { return slices.Contains(n.state.Logged, iface) }
+
+// purpose says what a sent packet is.
+type purpose uint8
+
+const (
+	traffic purpose = iota
+	reply           // of AODV, whose loss would cost a search
+	upkeep          // of another daemon, or of the kernel. An idle mesh has these too, and must stay silent
+)
+
+func purposeOf(packet []byte) purpose {
+	const aodvPort = 654
+	h, err := ippacket.Parse(packet)
+	switch {
+	case err != nil || !h.Destination.IsGlobalUnicast():
+		return upkeep
+	case h.Protocol == ippacket.UDP && h.Length >= h.Offset+4 && binary.BigEndian.Uint16(packet[h.Offset+2:]) == aodvPort:
+		return reply
+	case h.Class&^3 == ippacket.NetworkControl && (h.TTL == 1 || h.TTL == 255):
+		return upkeep
+	case h.Protocol == ippacket.ICMPv6 && h.TTL == 255:
+		return upkeep
+	}
+	return traffic
+}
+
+func (n *Node) takeLogs(now time.Time, logs Logs) {
+	for _, log := range logs {
+		log.Sent = slices.DeleteFunc(log.Sent, func(s receipt.Sent) bool {
+			p := purposeOf(s.Packet)
+			if p == traffic && n.profile.Layer == IP {
+				n.links.Carried(now, monitor.Key{Interface: log.Interface, MAC: s.To})
+			}
+			return p == upkeep
+		})
+		n.receipts.Read(now, log)
+	}
+	n.receipts.LogsRead()
+}
+
+func (n *Node) takeReceipt(now time.Time, in ReceiptMessage) {
+	if n.isLogged(in.From.Interface) {
+		n.receipts.Receive(now, in.From, in.Message)
+	}
+}
+
+// awaitsReceipt reports whether a failed frame is left to the receipts. One that can take a detour does not wait for them.
+func (n *Node) awaitsReceipt(e feedback.Event) bool {
+	if !n.isLogged(e.Interface) || purposeOf(e.Packet) == upkeep {
+		return false
+	}
+	if n.profile.Layer == MeshPoint {
+		// A frame that it has only relayed is not in the log, but its sender's receipts will not miss it for long.
+		return n.receipts.Failed(e.Time, monitor.Key{Interface: e.Interface, MAC: e.Destination}, e.Packet, false)
+	}
+	return n.receipts.Failed(e.Time, monitor.Key{Interface: e.Interface, MAC: e.Neighbour}, e.Packet, !n.profile.Multipath.Detours())
+}
+
+// salvageLogged tells the receipts of the links' verdicts, and salvages the packets that are lost or in doubt.
+func (n *Node) salvageLogged(now time.Time, links monitor.Work) {
+	for _, e := range links.Events {
+		if n.profile.Layer == IP && n.isLogged(e.Interface) {
+			n.followLink(now, e, links.Doubts)
+		}
+	}
+	for _, p := range n.receipts.Collect(now) {
+		if i := slices.IndexFunc(n.meshPoints, func(m meshPoint) bool { return m.index == p.Link.Interface }); i >= 0 {
+			n.meshPoints[i].Resend(now, p.Link.MAC, p.Data)
+			continue
+		}
+		n.history.Frame(p.Link, p.Data)
+		n.takeFailed(now, p.Link, salvage.Packet{Data: p.Data, Unsure: p.Unsure})
+	}
+}
+
+// followLink has packets wait for the verdict on a poor link, and where there are detours: they would leave at once, and each fade would repeat them.
+func (n *Node) followLink(now time.Time, e monitor.Event, doubts []monitor.Doubt) {
+	var unproven time.Time
+	if i := slices.IndexFunc(doubts, func(d monitor.Doubt) bool { return d.Key == e.Key }); i >= 0 {
+		unproven = doubts[i].Since
+	}
+	switch {
+	case e.Verdict == veto.Suspected || (e.Verdict == veto.Declared && e.Was == veto.Up):
+		n.receipts.Suspect(now, e.Key, unproven, !e.Poor && !n.profile.Multipath.Detours())
+		n.out.Queries.Logs = true
+	case e.Verdict == veto.Vetoed || e.Verdict == veto.Recovered || e.Forgotten:
+		n.receipts.Up(now, e.Key)
+	}
+	if e.Verdict == veto.Declared {
+		if n.profile.Upstream {
+			n.receipts.Recent(e.Key, upstreamSpan, ippacket.IsNumbered)
+		}
+		n.receipts.Down(now, e.Key)
+	}
+}
+
+func (n *Node) stepReceipts(now time.Time) {
+	n.out.Messages.Receipts = n.receipts.Step(now)
+	n.out.Queries.Logs = n.out.Queries.Logs || n.receipts.HasQuestions()
+}
+
+// judge asks no neighbour whose hardware address the kernel cannot find in the time of a trace.
+func (n *Node) judge(now time.Time, via mesh.Hop, packet []byte) receipt.Fate {
+	link := n.links.KeyOf(via)
+	if !n.isLogged(via.Interface) {
+		return n.receipts.Judge(now, monitor.Key{}, packet)
+	}
+	if link == (monitor.Key{}) && n.resolving.awaits(now, via, &n.out.Queries) {
+		return receipt.Pending
+	}
+	return n.receipts.Judge(now, link, packet)
+}
+
+// wayOn is where the kernel would send a neighbour's packets.
+func (n *Node) wayOn(now time.Time, from monitor.Key, source, destination netip.Addr) (receipt.Way, monitor.Key) {
+	flow := fib.Selector{Destination: destination, Source: source, In: from.Interface}
+	if n.profile.Layer != IP {
+		return receipt.Out, monitor.Key{}
+	}
+	if n.table.Ask(now, fib.Question{Selector: flow}, fib.AnswerLife) {
+		return receipt.Unknown, monitor.Key{}
+	}
+	route := n.table.Decide(flow)
+	hop, inMesh := route.HopTo(destination)
+	switch link := n.links.KeyOf(hop); {
+	case route.Found() && route.Kind == fib.Own:
+		return receipt.Here, monitor.Key{}
+	case !inMesh || route.AwaitsBypass || !n.isLogged(hop.Interface) || n.links.State(link) == veto.Down:
+		return receipt.Out, monitor.Key{}
+	case link != monitor.Key{}:
+		return receipt.Onward, link
+	case n.resolving.awaits(now, hop, &n.out.Queries):
+		return receipt.Unknown, monitor.Key{}
+	}
+	return receipt.Out, monitor.Key{}
+}
+
+// resolveWait is how long a trace waits for the hardware address of its next hop.
+const resolveWait = 50 * time.Millisecond
+
+// resolving has the last hops that the kernel was made to look up for a trace.
+type resolving []lookup
+
+type lookup struct {
+	hop mesh.Hop
+	at  time.Time
+}
+
+// awaits has the kernel look a hop up, at most once a second, and reports whether the answer may yet come.
+func (r *resolving) awaits(now time.Time, hop mesh.Hop, q *Queries) bool {
+	const most = 16
+	*r = slices.DeleteFunc(*r, func(l lookup) bool { return now.Sub(l.at) >= time.Second })
+	if i := slices.IndexFunc(*r, func(l lookup) bool { return l.hop == hop }); i >= 0 {
+		return now.Sub((*r)[i].at) < resolveWait
+	}
+	if len(*r) >= most {
+		return false
+	}
+	*r, q.Resolve = append(*r, lookup{hop, now}), append(q.Resolve, hop)
+	return true
+}
+
+// deadline returns the end of the first wait that outlasts a time, or zero.
+func (r resolving) deadline(after time.Time) time.Time {
+	for _, l := range r {
+		if end := l.at.Add(resolveWait); end.After(after) {
+			return end
+		}
+	}
+	return time.Time{}
+}

@@ -1,0 +1,301 @@
+// Package receipt finds out which packets a link has lost, with no help from the driver. A node
+// keeps the packets that it has sent, and digests of those that it has heard, and asks its neighbours
+// which have arrived. It reads no clock and opens no socket: feed it, and carry out what Collect and Step return.
+package receipt
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// Limits of the book.
+const (
+	MaxPackets = 1024
+	MaxBytes   = 768 << 10
+	MaxLinks   = 256
+	// MaxAge is how long a packet is kept with no receipt.
+	MaxAge = 3 * time.Second
+	// relaySpan is how long it is kept with one: a relay may hold it through a fade, and then die.
+	relaySpan = 400 * time.Millisecond
+)
+
+// Log is what an interface has sent and heard since it was last read.
+type Log struct {
+	Interface int
+	Sent      []Sent
+	Heard     []Digest
+	// Broken is set if Heard may lack a packet, as it does at the first reading.
+	Broken bool
+}
+
+// Sent is a packet that was given to the driver.
+type Sent struct {
+	To     mesh.MAC
+	At     time.Time
+	Packet []byte
+}
+
+// work is what the book has yet to return.
+type work struct {
+	Sends []Outgoing
+	// Packets are to be salvaged, in this order.
+	Packets []Packet
+}
+
+// Outgoing is a message for a neighbour.
+type Outgoing struct {
+	To monitor.Key
+	Message
+}
+
+// Packet is one that a link has lost or, if Unsure, may have lost. Judge then says which.
+type Packet struct {
+	Link   monitor.Key
+	Data   []byte
+	Unsure bool
+}
+
+// Counts are those since the start.
+type Counts struct {
+	Sent uint64 // messages
+	// Missing are the packets that a receipt has shown to be lost. Left are those of them that were left so, for a full queue or a spent budget.
+	Missing, Left uint64
+}
+
+// entry is a packet that has been sent.
+type entry struct {
+	Digest
+	link        *link
+	packet      []byte // nil once salvage has it
+	sent        time.Time
+	destination netip.Addr
+	flow        uint32
+	isTCP       bool
+
+	arrived bool
+	failed  bool // the driver has given it back
+	early   bool // and did so before the log had it
+	twin    bool // an earlier packet had its digest, so a receipt for it proves nothing
+	// missed is when a receipt first lacked it, and waited how long it had been on its way when that was asked for.
+	missed time.Time
+	waited time.Duration
+	doubt  *doubt // set once salvage has it
+	gone   bool
+}
+
+func (e *entry) isOpen() bool { return !e.arrived && !e.gone }
+
+// Book is the packets and receipts of one node. One goroutine must own it.
+type Book struct {
+	patience time.Duration
+	routes   Router
+
+	links          []*link // in the order found, which makes runs repeatable
+	byKey          map[monitor.Key]*link
+	packets, bytes int
+	sent, heard    memory
+	wholeSince     time.Time // from when heard has every packet
+	questions      []question
+	answers        rate.Bucket
+	lastID         uint16
+	tracing
+
+	work   work
+	counts Counts
+}
+
+// New returns an empty book. A packet counts as lost once receipts have lacked it for the patience,
+// which is zero where nothing but the radio's queue lies between this node and the one that answers.
+func New(now time.Time, patience time.Duration, routes Router, seed uint64) *Book {
+	return &Book{patience: patience, routes: routes, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), tracing: tracing{doubts: map[uint32]*doubt{}}}
+}
+
+// Counts returns the counters.
+func (b *Book) Counts() Counts { return b.counts }
+
+// Answers reports whether a neighbour gives receipts.
+func (b *Book) Answers(key monitor.Key) bool { return b.byKey[key] != nil && b.byKey[key].answers }
+
+// Read takes a log, and keeps its packets.
+func (b *Book) Read(now time.Time, log Log) {
+	if log.Broken {
+		b.wholeSince = now
+	}
+	for _, d := range log.Heard {
+		if forgotten := b.heard.add(now, d); forgotten.After(b.wholeSince) {
+			b.wholeSince = forgotten
+		}
+	}
+	for _, s := range log.Sent {
+		l, e := b.link(now, monitor.Key{Interface: log.Interface, MAC: s.To}), newEntry(s.At, s.Packet)
+		if l == nil || e == nil {
+			continue
+		}
+		if i := slices.IndexFunc(l.early, func(o *entry) bool { return o.early && o.Digest == e.Digest }); i >= 0 {
+			l.early[i].early = false
+			continue
+		}
+		b.add(l, e)
+	}
+	for _, l := range b.links {
+		if l.Interface == log.Interface {
+			l.early = nil
+		}
+	}
+}
+
+func newEntry(at time.Time, packet []byte) *entry {
+	h, err := ippacket.Parse(packet)
+	if err != nil {
+		return nil
+	}
+	d, _ := DigestOf(packet) // it has been parsed
+	return &entry{Digest: d, packet: packet[:h.Length], sent: at, destination: h.Destination, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP}
+}
+
+func (b *Book) add(l *link, e *entry) {
+	e.link, e.twin = l, b.sent.has(Digest{e.Sum, 255})
+	b.sent.add(e.sent, e.Digest)
+	l.entries = append(l.entries, e)
+	l.earn()
+	l.unasked++
+	b.packets, b.bytes = b.packets+1, b.bytes+len(e.packet)
+	for b.packets > MaxPackets || b.bytes > MaxBytes {
+		longest := slices.MaxFunc(b.links, func(x, y *link) int { return len(x.entries) - len(y.entries) })
+		b.remove(longest.entries[0])
+		longest.entries[0], longest.entries = nil, longest.entries[1:]
+	}
+}
+
+// remove leaves the entry in its link's list, until the next sweep.
+func (b *Book) remove(e *entry) {
+	if !e.gone {
+		b.packets, b.bytes = b.packets-1, b.bytes-len(e.packet)
+		e.gone, e.packet = true, nil
+	}
+}
+
+// giveUp has a packet salvaged. When it is sent again it is no twin of itself.
+func (b *Book) giveUp(e *entry, unsure bool) {
+	b.work.Packets = append(b.work.Packets, Packet{e.link.Key, e.packet, unsure})
+	b.sent.forget(e.Digest)
+	b.bytes, e.packet = b.bytes-len(e.packet), nil
+	if !unsure {
+		b.remove(e)
+	}
+}
+
+// Failed takes a frame that the driver has given back, and reports whether the book now answers for it. It does if it
+// may, and the neighbour can say whether just the ACK was lost, or if the packet has been given to salvage already.
+func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (kept bool) {
+	l, e := b.link(now, key), newEntry(now, slices.Clone(packet))
+	if l == nil || e == nil {
+		return false
+	}
+	if d := b.doubts[e.Sum]; d != nil && d.isFirstCopy(l) {
+		d.entry.failed = true
+		return true
+	}
+	if i := slices.IndexFunc(l.entries, func(o *entry) bool { return o.Digest == e.Digest && !o.gone && !o.failed && o.doubt == nil }); i >= 0 {
+		e = l.entries[i]
+	} else if len(l.early) < MaxDigests {
+		e.early, l.early = true, append(l.early, e)
+		b.add(l, e)
+	} else {
+		return false
+	}
+	e.failed, l.hurries = true, true
+	if e.gone || e.twin || !(e.arrived || (may && l.answers)) {
+		b.sent.forget(e.Digest)
+		b.remove(e)
+		return false
+	}
+	return true
+}
+
+// Recent takes out the wanted packets that were sent over a link within a span of the last such.
+func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []byte) bool) {
+	l := b.byKey[key]
+	if l == nil {
+		return
+	}
+	chosen := slices.DeleteFunc(slices.Clone(l.entries), func(e *entry) bool { return e.packet == nil || !wanted(e.packet) })
+	for _, e := range chosen {
+		if chosen[len(chosen)-1].sent.Sub(e.sent) <= span {
+			b.giveUp(e, false)
+		}
+	}
+}
+
+// Receive takes a neighbour's message. The logs must be read after it, and before the next Step.
+func (b *Book) Receive(now time.Time, from monitor.Key, m Message) {
+	l := b.link(now, from)
+	if l == nil {
+		return
+	}
+	l.answers, l.unanswered = true, 0
+	switch m.Kind {
+	case Ask, Trace:
+		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
+			b.questions = append(b.questions, question{l, m, now, false})
+		}
+	case Receipt:
+		b.takeReceipt(now, l, m)
+	case Traced:
+		b.takeTraced(l, m)
+	}
+}
+
+// Collect returns the packets that are to be salvaged.
+func (b *Book) Collect(now time.Time) []Packet {
+	for _, l := range b.links {
+		b.handOver(now, l)
+	}
+	packets := b.work.Packets
+	b.work.Packets = nil
+	return packets
+}
+
+// Step asks and answers what is due, and returns the messages to send.
+func (b *Book) Step(now time.Time) []Outgoing {
+	b.answer(now)
+	b.runTraces(now)
+	for _, l := range b.links {
+		b.sweep(now, l)
+		if deadline.Due(l.judgeDue, now) {
+			l.judgeDue = time.Time{}
+		}
+		if deadline.Due(l.askDue(), now) {
+			b.ask(now, l)
+		}
+	}
+	sends := b.work.Sends
+	b.work.Sends = nil
+	return sends
+}
+
+// Deadline returns when Step is next due, or zero.
+func (b *Book) Deadline() time.Time {
+	at := b.nextTrace()
+	for _, l := range b.links {
+		at = deadline.Earliest(at, l.askDue(), l.judgeDue)
+	}
+	return at
+}
+
+func (b *Book) send(to *link, m Message) {
+	b.counts.Sent++
+	b.work.Sends = append(b.work.Sends, Outgoing{to.Key, m})
+}
+
+func (b *Book) newID() uint16 {
+	b.lastID++
+	return b.lastID
+}

@@ -1,0 +1,180 @@
+package receipt
+
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// When a link turns suspect, salvage gets the packets that have no receipt, so that they keep their place ahead of those that it holds.
+// Before it sends one again, it asks for its fate.
+
+// Fate is what has become of a packet in doubt.
+type Fate uint8
+
+// The fates.
+const (
+	Pending Fate = iota
+	Arrived      // or is taken to have
+	Lost
+)
+
+const (
+	// receiptWait is how long packets wait for a receipt, once their link is up again.
+	receiptWait = 150 * time.Millisecond
+	// With no receipt, a packet is taken for lost if it was sent so long before a frame was known to have failed.
+	likelyFrom, likelyUntil = 50 * time.Millisecond, 10 * time.Millisecond
+
+	maxDoubts = 1024
+	// doubtMemory outlasts salvage's longest usual hold.
+	doubtMemory = 15 * time.Second
+)
+
+// trouble is a link's time of being suspect or down.
+type trouble struct {
+	troubled  time.Time // when it began; zero while the link is up
+	unproven  time.Time // from when packets may be lost, where the driver gives none back
+	handsOver bool
+	wentDown  time.Time
+	judgeDue  time.Time // when the wait for a receipt ends
+}
+
+// doubt is a packet that salvage has, and whose fate is to be found.
+type doubt struct {
+	Digest
+	entry      *entry // nil if this node has never sent it
+	since      time.Time
+	likelyLost bool
+	unanswered bool // no receipt will come
+	traced     bool
+	guessed    bool // its fate was decided with no receipt
+	judged     bool // it is kept only in case the driver gives the frame back
+	fate       Fate
+}
+
+func (d *doubt) decide(f Fate) {
+	if d.fate == Pending || f == Arrived {
+		d.fate = f
+	}
+}
+
+// isFirstCopy reports whether a frame that has failed on a link is the one in doubt, and not the copy that was sent in its place.
+func (d *doubt) isFirstCopy(l *link) bool {
+	return d.entry != nil && d.entry.link == l && !d.entry.failed && !d.entry.twin && !d.guessed && (!d.judged || d.traced || d.fate == Arrived)
+}
+
+// Suspect says that a link has turned so. Packets from a time on may be lost; the time is zero if the driver gives back those
+// that are. With handOver, salvage gets them now, and otherwise only if the link goes down.
+func (b *Book) Suspect(now time.Time, key monitor.Key, unproven time.Time, handOver bool) {
+	if l := b.link(now, key); l != nil {
+		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver, wentDown: l.wentDown}
+	}
+}
+
+// Down says that a link has been declared so.
+func (b *Book) Down(now time.Time, key monitor.Key) {
+	if l := b.link(now, key); l != nil {
+		if l.troubled.IsZero() {
+			l.troubled = now
+		}
+		l.handsOver, l.wentDown = true, now
+	}
+}
+
+// Up says that it is up again.
+func (b *Book) Up(now time.Time, key monitor.Key) {
+	l := b.byKey[key]
+	if l == nil || l.troubled.IsZero() {
+		return
+	}
+	b.handOver(now, l)
+	// The asks that it has missed are no fault of its daemon's.
+	if !l.isMute() {
+		l.unanswered = 0
+	}
+	if l.handsOver {
+		l.hurries, l.hurried, l.lastAsk, l.touched = true, 0, time.Time{}, now
+	}
+	if l.isMute() {
+		l.lastAsk = now
+	}
+	l.trouble = trouble{wentDown: l.wentDown}
+}
+
+func (b *Book) handOver(now time.Time, l *link) {
+	if !l.handsOver {
+		return
+	}
+	for _, e := range l.entries {
+		inDoubt := l.answers || (!l.unproven.IsZero() && !e.sent.Before(l.unproven))
+		if !e.isOpen() || e.doubt != nil || !inDoubt {
+			continue
+		}
+		if b.doubts[e.Sum] != nil && e.twin && !e.failed {
+			b.remove(e) // one copy in doubt stands for all
+			continue
+		}
+		before := l.troubled.Sub(e.sent)
+		e.doubt = &doubt{Digest: e.Digest, entry: e, since: now, likelyLost: before >= likelyUntil && before <= likelyFrom}
+		b.giveUp(e, b.addDoubt(e.doubt))
+	}
+}
+
+func (b *Book) addDoubt(d *doubt) bool {
+	if len(b.doubts) >= maxDoubts {
+		return false
+	}
+	b.doubts[d.Sum] = d
+	return true
+}
+
+// Judge returns the fate of an Unsure packet that could now be sent over a link. While that is Pending, the book asks for it.
+func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
+	digest, _ := DigestOf(packet)
+	d := b.doubts[digest.Sum]
+	if d == nil {
+		d = &doubt{Digest: digest, since: now}
+		if !b.addDoubt(d) {
+			return Lost
+		}
+	}
+	e := d.entry
+	switch {
+	case d.fate != Pending:
+	case e != nil && e.link.Key == via && e.link.wentDown.Before(e.sent):
+		b.awaitReceipt(now, d)
+	case e != nil && e.twin:
+		d.decide(Lost)
+	default:
+		b.trace(now, via, d, packet)
+	}
+	if d.fate == Pending {
+		return Pending
+	}
+	d.judged = true
+	if e == nil {
+		delete(b.doubts, d.Sum)
+	} else {
+		b.remove(e)
+	}
+	return d.fate
+}
+
+// awaitReceipt is for a packet whose link has only faded. With no receipt most such packets have arrived, so few are sent again.
+func (b *Book) awaitReceipt(now time.Time, d *doubt) {
+	e, l := d.entry, d.entry.link
+	if l.answers && !d.unanswered && !e.gone {
+		if l.judgeDue.IsZero() {
+			l.judgeDue = now.Add(receiptWait)
+		}
+		if now.Before(l.judgeDue) {
+			return
+		}
+	}
+	d.guessed = true
+	if e.failed || (d.likelyLost && spend(&l.guesses)) {
+		d.decide(Lost)
+	} else {
+		d.decide(Arrived)
+	}
+}

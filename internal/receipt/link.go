@@ -1,0 +1,251 @@
+package receipt
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+const (
+	// Interval is the pause between two asks on a link that carries traffic.
+	Interval = 100 * time.Millisecond
+	// While packets wait for a receipt, the next ask follows an answer, or the lack of one, after so long.
+	followUp, retry = 2 * time.Millisecond, 30 * time.Millisecond
+	// mostHurried is how many such asks a link gets before one regular ask has found nothing to hurry for.
+	mostHurried = 12
+	// overdue is the age at which a missing packet is asked about again at once.
+	overdue = 20 * time.Millisecond
+
+	// A neighbour is taken to give no receipts after so many asks with no answer: more, if it has given some. It is then asked ever more seldom.
+	muteAfter, goneAfter = 3, 20
+	longestPause         = 8 * time.Second
+	keptRounds           = 8
+)
+
+// A queue stands if packets wait so long in it. CoDel drops none until they have waited twice that, for as long as an Interval.
+const (
+	standingDelay = 10 * time.Millisecond
+	// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one does.
+	standingRounds = 3
+)
+
+// The budget for packets that are sent again, in packets. Each that is sent earns a share of one.
+const (
+	firstCredit, mostCredit, creditShare = 128, 256, 0.25
+	// Towards a neighbour that gives no receipts, most of them arrive twice.
+	firstGuesses, mostGuesses, guessShare = 2, 8, 0.01
+)
+
+// link is a neighbour, and what has been sent to it.
+type link struct {
+	monitor.Key
+	entries []*entry // oldest first
+	early   []*entry
+	touched time.Time
+
+	answers    bool
+	unanswered int
+	rounds     []*round // that await their receipt
+	lastAsk    time.Time
+	lastAnswer time.Time
+	unasked    int
+	open       bool // some entries have no receipt, as of the last sweep
+	hurries    bool
+	hurried    int
+	pause      time.Duration        // before a hurried ask
+	standing   [standingRounds]bool // in the last receipts, newest first
+	questions  rate.Bucket
+
+	credit, guesses float64
+	trouble
+}
+
+// round is one ask.
+type round struct {
+	id      uint16
+	at      time.Time
+	entries []*entry
+}
+
+// link returns nil if there is no room for another.
+func (b *Book) link(now time.Time, key monitor.Key) *link {
+	l := b.byKey[key]
+	if l == nil {
+		if !key.MAC.IsUnicast() || (len(b.links) >= MaxLinks && !b.evict()) {
+			return nil
+		}
+		l = &link{Key: key, credit: firstCredit, guesses: firstGuesses}
+		b.links, b.byKey[key] = append(b.links, l), l
+	}
+	l.touched = now
+	return l
+}
+
+// evict forgets the stalest link that has no packets.
+func (b *Book) evict() bool {
+	stalest := -1
+	for i, l := range b.links {
+		if len(l.entries) == 0 && (stalest < 0 || l.touched.Before(b.links[stalest].touched)) {
+			stalest = i
+		}
+	}
+	if stalest >= 0 {
+		delete(b.byKey, b.links[stalest].Key)
+		b.links = slices.Delete(b.links, stalest, stalest+1)
+	}
+	return stalest >= 0
+}
+
+func (l *link) earn() {
+	l.credit, l.guesses = min(l.credit+creditShare, mostCredit), min(l.guesses+guessShare, mostGuesses)
+}
+
+func spend(budget *float64) bool {
+	if *budget < 1 {
+		return false
+	}
+	*budget--
+	return true
+}
+
+func (l *link) isMute() bool { return !l.answers && l.unanswered >= muteAfter }
+
+// sweep forgets the packets that are too old to matter. What a link has carried just before its trouble is kept for the traces.
+func (b *Book) sweep(now time.Time, l *link) {
+	settled := deadline.Earliest(now, l.troubled).Add(-relaySpan)
+	l.open = false
+	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool {
+		if now.Sub(e.sent) > MaxAge || (e.arrived && e.sent.Before(settled)) {
+			b.remove(e)
+		}
+		l.open = l.open || e.isOpen()
+		return e.gone
+	})
+}
+
+// askDue is zero for a link that is not up, whose probes do the asking. A neighbour that gives no receipts is asked only under traffic.
+func (l *link) askDue() time.Time {
+	switch {
+	case !l.open || !l.troubled.IsZero() || (l.isMute() && l.unasked == 0):
+		return time.Time{}
+	case l.isMute():
+		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), longestPause))
+	case l.lastAsk.IsZero():
+		return l.touched
+	case l.unasked >= MaxDigests*2/3:
+		return l.lastAsk.Add(followUp)
+	case !l.hurries || l.hurried >= mostHurried:
+		return l.lastAsk.Add(Interval)
+	case l.lastAnswer.Before(l.lastAsk):
+		return l.lastAsk.Add(retry)
+	}
+	return l.lastAnswer.Add(max(followUp, l.pause))
+}
+
+// ask names the oldest packets that have no receipt. To a neighbour that gives none, it names none.
+func (b *Book) ask(now time.Time, l *link) {
+	r, m := &round{id: b.newID(), at: now}, Message{Kind: Ask}
+	for _, e := range l.entries {
+		if e.isOpen() && len(r.entries) < MaxDigests && !l.isMute() {
+			r.entries, m.Digests = append(r.entries, e), append(m.Digests, e.Digest)
+		}
+	}
+	if l.hurries {
+		l.hurried++
+	}
+	l.rounds = append(l.rounds[max(len(l.rounds)-keptRounds+1, 0):], r)
+	l.lastAsk, l.unasked, l.unanswered, m.ID = now, 0, l.unanswered+1, r.id
+	l.answers = l.answers && l.unanswered <= goneAfter
+	b.send(l, m)
+}
+
+// takeReceipt decides on each packet that it lacks. One may still wait in the radio's queue, which an ask can overtake. So it is lost
+// only if a later packet of its flow has arrived, or the driver has said so, or the queue has brought nothing from one receipt to the next.
+func (b *Book) takeReceipt(now time.Time, l *link, m Message) {
+	i := slices.IndexFunc(l.rounds, func(r *round) bool { return r.id == m.ID && len(r.entries) == len(m.Heard) })
+	if i < 0 {
+		return
+	}
+	r := l.rounds[i]
+	l.rounds, l.lastAnswer = l.rounds[i+1:], now
+	moving, delay := false, now.Sub(r.at)
+	newest := map[uint32]int{} // the last of each flow to arrive, from 1
+	for i, e := range r.entries {
+		if !m.Heard[i] {
+			continue
+		}
+		if !e.missed.IsZero() && !e.arrived {
+			moving, delay = true, max(delay, e.waited)
+		}
+		newest[e.flow] = i + 1
+		b.arrive(e)
+	}
+	if !l.hurries || delay >= standingDelay {
+		copy(l.standing[1:], l.standing[:])
+		l.standing[0] = delay >= standingDelay
+	}
+	l.hurries, l.pause = false, b.patience
+	for i, e := range r.entries {
+		if !e.isOpen() {
+			continue
+		}
+		again := !e.missed.IsZero() && r.at.Sub(e.missed) >= b.patience
+		switch {
+		case now.Sub(e.sent) > m.Span:
+			b.unknown(e)
+		case e.failed || (again && !moving) || (newest[e.flow] > i && (again || b.patience == 0)):
+			b.lose(e)
+		default:
+			if e.missed.IsZero() {
+				e.missed, e.waited = now, r.at.Sub(e.sent)
+			}
+			l.hurries = l.hurries || e.doubt != nil || (r.at.Sub(e.sent) >= overdue && !l.isFull(e))
+		}
+	}
+	l.hurries = l.hurries || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && (e.failed || e.doubt != nil) })
+	if !l.hurries {
+		l.hurried = 0
+	}
+}
+
+func (l *link) isFull(e *entry) bool {
+	if e.isTCP {
+		return slices.Contains(l.standing[:], true)
+	}
+	return !slices.Contains(l.standing[:], false)
+}
+
+func (b *Book) arrive(e *entry) {
+	e.arrived = true
+	if e.doubt != nil {
+		e.doubt.decide(Arrived)
+	}
+}
+
+// unknown ends a packet from before the neighbour's memory.
+func (b *Book) unknown(e *entry) {
+	if e.failed && e.doubt == nil {
+		b.giveUp(e, false)
+	}
+	if e.doubt != nil {
+		e.doubt.unanswered = true
+	}
+	b.remove(e)
+}
+
+// lose has a packet sent again, unless a full queue may have dropped it: that drop is a signal to its sender.
+func (b *Book) lose(e *entry) {
+	b.counts.Missing++
+	switch l := e.link; {
+	case e.doubt != nil:
+		e.doubt.decide(Lost)
+	case e.failed || (!l.isFull(e) && spend(&l.credit)):
+		b.giveUp(e, false)
+	default:
+		b.counts.Left++
+	}
+	b.remove(e)
+}

@@ -1,0 +1,117 @@
+package receipt
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"net/netip"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/feedback"
+)
+
+// Kind is what a message is for.
+type Kind uint8
+
+// The kinds. docs/receipts.md has their layout.
+const (
+	Ask     Kind = iota + 1 // which of these packets has the neighbour heard?
+	Receipt                 // its answer
+	Trace                   // which has any node heard, on the way to their destination?
+	Traced                  // the answer, which returns by the same nodes
+)
+
+// Limits of a message. The longest fits the least MTU of IPv6.
+const (
+	MaxDigests = 224
+	MaxHops    = 16
+	MaxMessage = 1280
+	maxSpan    = 65535 * time.Millisecond
+)
+
+// ErrMalformed marks a frame that begins as a message, and is none. ErrOther marks a hello, a poll or a kind from a later release.
+var (
+	ErrMalformed = errors.New("malformed receipt")
+	ErrOther     = errors.New("not a receipt")
+)
+
+// Message is one frame between neighbours.
+type Message struct {
+	Kind Kind
+	ID   uint16 // an answer repeats it
+	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard, and in a Trace the age of the oldest packet.
+	Span time.Duration
+	// Met is set once a trace has met the packets' own path, at a node that remembers so far back. What is unheard then did not get there.
+	Met                 bool
+	Hops                uint8 // that a Trace may yet take
+	Source, Destination netip.Addr
+	Digests             []Digest // of an Ask or a Trace
+	Heard               []bool   // of all but an Ask, one for each digest
+}
+
+// Queues reports whether the message is to wait in the radio's ordinary queue, behind the packets that it asks about.
+func (m Message) Queues() bool { return m.Kind == Ask }
+
+func (m Message) hasDigests() bool { return m.Kind == Ask || m.Kind == Trace }
+
+// Marshal returns the frame's payload. It begins as a poll does, which older releases ignore.
+func (m Message) Marshal() []byte {
+	be, flags := binary.BigEndian, m.Hops
+	if m.Met {
+		flags |= 0x80
+	}
+	b := append([]byte(feedback.Poll), byte(m.Kind), flags, byte(max(len(m.Digests), len(m.Heard))))
+	b = be.AppendUint16(be.AppendUint16(b, m.ID), uint16(min(m.Span, maxSpan).Milliseconds()))
+	if m.Kind == Trace {
+		b = append(append(append(b, byte(m.Source.BitLen()/8)), m.Source.AsSlice()...), m.Destination.AsSlice()...)
+	}
+	for _, d := range m.Digests {
+		b = append(be.AppendUint32(b, d.Sum), d.TTL)
+	}
+	for i, heard := range m.Heard {
+		if i%8 == 0 {
+			b = append(b, 0)
+		}
+		if heard {
+			b[len(b)-1] |= 0x80 >> (i % 8)
+		}
+	}
+	return b
+}
+
+// Parse reads a payload, and keeps none of it. Padding may follow the message.
+func Parse(payload []byte) (Message, error) {
+	const header, digestSize = 7, 5
+	b, ours := bytes.CutPrefix(payload, []byte(feedback.Poll))
+	if !ours || len(b) == 0 || Kind(b[0]) < Ask || Kind(b[0]) > Traced {
+		return Message{}, ErrOther
+	}
+	if len(b) < header || b[2] > MaxDigests || b[1]&0x7f > MaxHops {
+		return Message{}, ErrMalformed
+	}
+	be, count := binary.BigEndian, int(b[2])
+	m := Message{Kind: Kind(b[0]), Met: b[1]&0x80 != 0, Hops: b[1] & 0x7f, ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond}
+	b = b[header:]
+	if m.Kind == Trace {
+		if len(b) == 0 || (b[0] != 4 && b[0] != 16) || len(b) < 1+2*int(b[0]) {
+			return Message{}, ErrMalformed
+		}
+		size := int(b[0])
+		m.Source, _ = netip.AddrFromSlice(b[1 : 1+size])
+		m.Destination, _ = netip.AddrFromSlice(b[1+size : 1+2*size])
+		b = b[1+2*size:]
+	}
+	if m.hasDigests() && len(b) < count*digestSize {
+		return Message{}, ErrMalformed
+	}
+	for ; m.hasDigests() && len(m.Digests) < count; b = b[digestSize:] {
+		m.Digests = append(m.Digests, Digest{be.Uint32(b), b[4]})
+	}
+	if m.Kind != Ask && len(b)*8 < count {
+		return Message{}, ErrMalformed
+	}
+	for i := 0; m.Kind != Ask && i < count; i++ {
+		m.Heard = append(m.Heard, b[i/8]&(0x80>>(i%8)) != 0)
+	}
+	return m, nil
+}

@@ -1,0 +1,254 @@
+package receipt
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// A neighbour that has died gives no receipt, but the nodes beyond it know what it has passed on. A trace asks them, along the new route.
+
+// Way is where a node would send a trace's packets.
+type Way uint8
+
+// The ways.
+const (
+	Unknown Way = iota // the kernel has yet to say
+	Onward             // to a neighbour
+	Here               // they are for this node
+	Out                // they leave the mesh, or have no route
+)
+
+// Router finds the way of packets that come in by a link.
+type Router func(now time.Time, from monitor.Key, source, destination netip.Addr) (Way, monitor.Key)
+
+const (
+	// A trace is sent again at this interval, and its packets are taken for lost after the wait.
+	traceInterval, traceWait = 30 * time.Millisecond, 240 * time.Millisecond
+	// routeWait is how long a relay waits to learn its next hop.
+	routeWait = 20 * time.Millisecond
+
+	maxTraces, maxQuestions, maxRelayed = 32, 64, 64
+)
+
+// What a neighbour can make this node send: one frame for each question, and no more than these.
+var (
+	linkAnswers = rate.PerSecond(200)
+	nodeAnswers = rate.PerSecond(1000)
+)
+
+type tracing struct {
+	doubts map[uint32]*doubt // by the sum of their digest
+	swept  time.Time
+	// concluded is the time of the last Step, if that gave up a trace. Its packets are then to be judged.
+	concluded time.Time
+	traces    []*trace
+	relayed   []relayed // a queue
+}
+
+// trace is this node's own, for one destination.
+type trace struct {
+	id                  uint16
+	via                 *link
+	source, destination netip.Addr
+	doubts              []*doubt
+	acknowledged        []*entry // by a relay that has since failed
+	began, next         time.Time
+}
+
+// relayed is a trace of another node's that has been passed on.
+type relayed struct {
+	from, to     *link
+	theirs, ours uint16
+}
+
+// question is an Ask or a Trace. It waits one step, for the logs to be read.
+type question struct {
+	from *link
+	Message
+	came time.Time
+	ripe bool
+}
+
+// HasQuestions reports whether any waits for the logs.
+func (b *Book) HasQuestions() bool {
+	return slices.ContainsFunc(b.questions, func(q question) bool { return !q.ripe })
+}
+
+// LogsRead says that every log has been read since the last Step.
+func (b *Book) LogsRead() {
+	for i := range b.questions {
+		b.questions[i].ripe = true
+	}
+}
+
+func (b *Book) answer(now time.Time) {
+	b.questions = slices.DeleteFunc(b.questions, func(q question) bool {
+		if !q.ripe {
+			return false
+		}
+		heard := make([]bool, len(q.Digests))
+		for i, d := range q.Digests {
+			heard[i] = b.heard.has(d)
+		}
+		if q.Kind == Trace {
+			return b.relay(now, q, heard)
+		}
+		b.send(q.from, Message{Kind: Receipt, ID: q.ID, Span: now.Sub(b.wholeSince), Heard: heard})
+		return true
+	})
+}
+
+// relay passes a trace on, or answers it where it can go no further. It reports false while the way is not known.
+func (b *Book) relay(now time.Time, q question, heard []bool) bool {
+	way, key := b.routes(now, q.from.Key, q.Source, q.Destination)
+	if way == Unknown && now.Sub(q.came) < routeWait {
+		return false
+	}
+	m := q.Message
+	m.Met = m.Met || ((way == Here || slices.Contains(heard, true)) && now.Sub(b.wholeSince) > m.Span)
+	for i := range heard {
+		heard[i] = heard[i] || m.Heard[i]
+	}
+	m.Heard = heard
+	next := b.link(now, key)
+	switch {
+	case way == Unknown: // its sender will try again
+	case way != Onward || next == nil || next == q.from || next.isMute() || m.Hops == 0 || !slices.Contains(heard, false):
+		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Heard: heard})
+	default:
+		m.ID, m.Hops = b.newID(), m.Hops-1
+		b.relayed = append(b.relayed[max(len(b.relayed)-maxRelayed+1, 0):], relayed{q.from, next, q.ID, m.ID})
+		b.sendTrace(now, next, m)
+	}
+	return true
+}
+
+// sendTrace adds an ask for a neighbour that has never answered, since a trace with no answer does not show which node was silent.
+func (b *Book) sendTrace(now time.Time, to *link, m Message) {
+	b.send(to, m)
+	if !to.answers && now.Sub(to.lastAsk) >= traceInterval/2 {
+		b.ask(now, to)
+	}
+}
+
+// trace has a doubt settled by the next trace over a link.
+func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
+	if d.traced {
+		return
+	}
+	h, _ := ippacket.Parse(packet) // salvage has
+	l := b.link(now, via)
+	i := slices.IndexFunc(b.traces, func(t *trace) bool { return t.via == l && t.destination == h.Destination && t.began.IsZero() })
+	switch {
+	case l == nil || l.isMute() || (i < 0 && len(b.traces) >= maxTraces):
+		d.decide(Lost)
+		return
+	case i < 0:
+		i, b.traces = len(b.traces), append(b.traces, &trace{id: b.newID(), via: l, source: h.Source, destination: h.Destination})
+	}
+	if t := b.traces[i]; len(t.doubts) < MaxDigests {
+		t.doubts, d.traced = append(t.doubts, d), true
+	}
+}
+
+func (b *Book) runTraces(now time.Time) {
+	b.concluded = time.Time{}
+	b.traces = slices.DeleteFunc(b.traces, func(t *trace) bool {
+		if t.began.IsZero() {
+			t.began, t.next = now, now
+			b.addAcknowledged(t)
+		}
+		if now.Before(t.next) {
+			return false
+		}
+		if now.Sub(t.began) >= traceWait || t.via.isMute() {
+			b.conclude(t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))})
+			b.concluded = now
+			return true
+		}
+		t.next = now.Add(traceInterval)
+		b.sendTrace(now, t.via, t.message(now))
+		return false
+	})
+	if now.Sub(b.swept) >= time.Second {
+		b.swept = now
+		maps.DeleteFunc(b.doubts, func(_ uint32, d *doubt) bool {
+			return now.Sub(d.since) > doubtMemory || (d.judged && now.Sub(d.since) > time.Second)
+		})
+	}
+}
+
+// addAcknowledged adds what a relay may have taken with it, newest first.
+func (b *Book) addAcknowledged(t *trace) {
+	for _, l := range b.links {
+		for i := len(l.entries) - 1; i >= 0 && l != t.via && !l.troubled.IsZero(); i-- {
+			if e := l.entries[i]; e.arrived && e.packet != nil && !e.twin && e.destination == t.destination && len(t.doubts)+len(t.acknowledged) < MaxDigests {
+				t.acknowledged = append(t.acknowledged, e)
+			}
+		}
+	}
+}
+
+func (t *trace) message(now time.Time) Message {
+	m := Message{Kind: Trace, ID: t.id, Hops: MaxHops, Source: t.source, Destination: t.destination}
+	for _, d := range t.doubts {
+		m.Digests = append(m.Digests, d.Digest)
+	}
+	for _, e := range t.acknowledged {
+		m.Digests, m.Span = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent))
+	}
+	m.Heard = make([]bool, len(m.Digests))
+	return m
+}
+
+func (b *Book) takeTraced(from *link, m Message) {
+	if i := slices.IndexFunc(b.relayed, func(r relayed) bool { return r.to == from && r.ours == m.ID }); i >= 0 {
+		m.ID = b.relayed[i].theirs
+		b.send(b.relayed[i].from, m)
+		b.relayed = slices.Delete(b.relayed, i, i+1)
+		return
+	}
+	b.traces = slices.DeleteFunc(b.traces, func(t *trace) bool {
+		answered := t.via == from && t.id == m.ID && !t.began.IsZero() && len(m.Heard) == len(t.doubts)+len(t.acknowledged)
+		if answered {
+			b.conclude(t, m)
+		}
+		return answered
+	})
+}
+
+func (b *Book) conclude(t *trace, m Message) {
+	for i, d := range t.doubts {
+		if m.Heard[i] {
+			d.decide(Arrived)
+		} else {
+			d.decide(Lost)
+		}
+	}
+	for i, e := range slices.Backward(t.acknowledged) {
+		if m.Met && !m.Heard[len(t.doubts)+i] && e.packet != nil {
+			b.counts.Missing++
+			b.giveUp(e, false)
+		}
+		b.remove(e)
+	}
+}
+
+func (b *Book) nextTrace() (at time.Time) {
+	for _, t := range b.traces {
+		at = deadline.Earliest(at, t.next)
+	}
+	for _, q := range b.questions {
+		if q.ripe {
+			at = deadline.Earliest(at, q.came.Add(routeWait))
+		}
+	}
+	return deadline.Earliest(at, b.concluded)
+}
