@@ -6,6 +6,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -53,6 +54,25 @@ type echoes struct {
 	unanswered  time.Time // when the first echo without an answer was sent
 	answers     bool
 	roundTrip   time.Duration // the slowest of late
+	polled      time.Time     // when the poll that awaits its status was sent
+	cost        rate.Median   // the usual time that a poll or an echo takes
+}
+
+// Where each poll or echo takes long, the air is crowded or the link is poor. So they are spaced out, to take a share of the time.
+const costShare, longestSpacing = 24, 500 * time.Millisecond
+
+func (e *echoes) took(d time.Duration) { e.cost.Add(d, echoInterval/costShare/4) }
+
+func (e *echoes) interval() time.Duration {
+	return min(max(echoInterval, costShare*e.cost.Value), longestSpacing)
+}
+
+// reported takes the status of a frame, which may be a poll's.
+func (e *echoes) reported(now time.Time) {
+	if !e.polled.IsZero() {
+		e.took(now.Sub(e.polled))
+		e.polled = time.Time{}
+	}
 }
 
 func (m *Monitor) radio(iface int) *radio {
@@ -97,7 +117,8 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 func (e *echoes) restart(now time.Time, state veto.State, byHellos bool) {
 	e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{})
 	if state == veto.Up && now.Before(e.activeUntil) && !byHellos {
-		e.next = now.Add(echoInterval)
+		e.next = now.Add(e.interval())
+		e.poll = e.next
 	}
 }
 
@@ -111,6 +132,9 @@ func (m *Monitor) answered(now time.Time, l *link) {
 	e.answers = true
 	if e.unanswered.IsZero() {
 		return
+	}
+	if l.radio.echoing() {
+		e.took(now.Sub(e.unanswered))
 	}
 	e.roundTrip, e.unanswered = max(now.Sub(e.unanswered), e.roundTrip*7/8), time.Time{}
 	if !l.radio.echoing() {
@@ -133,7 +157,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	if !l.radio.polling() || e.next.IsZero() {
 		e.poll = time.Time{}
 	} else if !now.Before(e.poll) {
-		e.poll = now.Add(max(echoInterval, 2*m.echoSpacing())) // half the budget is left for the audit
+		e.polled, e.poll = now, now.Add(max(e.interval(), 2*m.echoSpacing())) // half the budget is left for the audit
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
 	}
 	if !deadline.Due(e.next, now) {
@@ -143,8 +167,10 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	patience := max(auditPatience, 5*pause)
 	if l.radio.echoing() {
 		// A slow answer is a busy link, and not a dead one.
-		pause = max(echoInterval, m.echoSpacing())
-		patience = max(pause, min(3*e.roundTrip, auditPatience))
+		pause = max(e.interval(), m.echoSpacing())
+		if e.answers || l.radio.method == feedback.EchoedOnly {
+			patience = max(pause, min(3*e.roundTrip, auditPatience))
+		}
 	}
 	switch {
 	case now.After(e.activeUntil):

@@ -144,6 +144,9 @@ func (m *Monitor) Feedback(e feedback.Event) {
 	if l == nil {
 		return
 	}
+	if e.Kind == feedback.Acked || e.Probe {
+		l.echo.reported(now)
+	}
 	switch e.Kind {
 	case feedback.Heard:
 		l.interval, l.sendsHello, l.spared = e.Interval, true, m.sparesIdle && now.After(l.echo.activeUntil)

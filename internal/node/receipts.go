@@ -151,6 +151,7 @@ func (n *Node) judge(now time.Time, via mesh.Hop, packet []byte) receipt.Fate {
 	if link == (monitor.Key{}) && n.resolving.awaits(now, via, &n.out.Queries) {
 		return receipt.Pending
 	}
+	n.links.Carried(now, link)
 	return n.receipts.Judge(now, link, packet)
 }
 

@@ -36,3 +36,12 @@ func (b *Bucket) Reserve(now time.Time, l Limit) time.Time {
 	b.fullAt = b.fullAt.Add(l.Interval)
 	return b.fullAt.Add(-time.Duration(l.Burst) * l.Interval)
 }
+
+// Median follows that of a series of delays. Each moves it one step, so a few long ones do not.
+type Median struct{ Value time.Duration }
+
+// Add takes a delay. A step is a quarter of the value, or the least step.
+func (m *Median) Add(d, leastStep time.Duration) {
+	step := max(m.Value/4, leastStep)
+	m.Value = min(max(d, m.Value-step), m.Value+step)
+}

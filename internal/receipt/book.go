@@ -73,7 +73,7 @@ type Counts struct {
 type entry struct {
 	Digest
 	link        *link
-	packet      []byte // nil once salvage has it
+	packet      []byte
 	sent        time.Time
 	destination netip.Addr
 	flow        uint32
@@ -82,12 +82,14 @@ type entry struct {
 	arrived bool
 	failed  bool // the driver has given it back
 	early   bool // and did so before the log had it
-	twin    bool // an earlier packet had its digest, so a receipt for it proves nothing
+	repeat  bool // its digest has been sent before, so a receipt for it says nothing of the packets before it
+	twin    bool // and that was another packet's, so the receipt proves nothing at all
 	// missed is when a receipt first lacked it, and waited how long it had been on its way when that was asked for.
-	missed time.Time
-	waited time.Duration
-	doubt  *doubt // set once salvage has it
-	gone   bool
+	missed    time.Time
+	waited    time.Duration
+	doubt     *doubt // set once salvage has it
+	takenBack bool   // from salvage, with no receipt yet
+	gone      bool
 }
 
 func (e *entry) isOpen() bool { return !e.arrived && !e.gone }
@@ -104,10 +106,13 @@ type Book struct {
 	wholeSince     time.Time // from when heard has every packet
 	questions      []question
 	answers        rate.Bucket
-	lastID         uint16
+	// When a link that is not poor last turned suspect, and when any last went down.
+	lastTrouble, lastDown time.Time
+	lastID                uint16
 	tracing
 
 	work   work
+	again  time.Time // that of the last Step, if it has left packets to collect or to judge
 	counts Counts
 }
 
@@ -161,7 +166,8 @@ func newEntry(at time.Time, packet []byte) *entry {
 }
 
 func (b *Book) add(l *link, e *entry) {
-	e.link, e.twin = l, b.sent.has(Digest{e.Sum, 255})
+	e.link = l
+	e.repeat, e.twin = b.sent.recall(e.Digest)
 	b.sent.add(e.sent, e.Digest)
 	l.entries = append(l.entries, e)
 	l.earn()
@@ -185,8 +191,7 @@ func (b *Book) remove(e *entry) {
 // giveUp has a packet salvaged. When it is sent again it is no twin of itself.
 func (b *Book) giveUp(e *entry, unsure bool) {
 	b.work.Packets = append(b.work.Packets, Packet{e.link.Key, e.packet, unsure})
-	b.sent.forget(e.Digest)
-	b.bytes, e.packet = b.bytes-len(e.packet), nil
+	b.sent.expect(e.Digest)
 	if !unsure {
 		b.remove(e)
 	}
@@ -211,9 +216,13 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 	} else {
 		return false
 	}
-	e.failed, l.hurries = true, true
-	if e.gone || e.twin || !(e.arrived || (may && l.answers)) {
-		b.sent.forget(e.Digest)
+	e.failed = true
+	if e.arrived {
+		l.lostAck = now
+	}
+	l.hurries = l.hurries || now.Sub(l.lostAck) > lostAckMemory
+	if e.gone || e.twin || !(e.arrived || (may && !l.isMute())) {
+		b.sent.expect(e.Digest)
 		b.remove(e)
 		return false
 	}
@@ -226,7 +235,7 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 	if l == nil {
 		return
 	}
-	chosen := slices.DeleteFunc(slices.Clone(l.entries), func(e *entry) bool { return e.packet == nil || !wanted(e.packet) })
+	chosen := slices.DeleteFunc(slices.Clone(l.entries), func(e *entry) bool { return e.gone || e.doubt != nil || !wanted(e.packet) })
 	for _, e := range chosen {
 		if chosen[len(chosen)-1].sent.Sub(e.sent) <= span {
 			b.giveUp(e, false)
@@ -240,7 +249,7 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) {
 	if l == nil {
 		return
 	}
-	l.answers, l.unanswered = true, 0
+	l.answers, l.answered, l.unanswered = true, true, 0
 	switch m.Kind {
 	case Ask, Trace:
 		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
@@ -265,6 +274,7 @@ func (b *Book) Collect(now time.Time) []Packet {
 
 // Step asks and answers what is due, and returns the messages to send.
 func (b *Book) Step(now time.Time) []Outgoing {
+	b.again = time.Time{}
 	b.answer(now)
 	b.runTraces(now)
 	for _, l := range b.links {
@@ -276,6 +286,9 @@ func (b *Book) Step(now time.Time) []Outgoing {
 			b.ask(now, l)
 		}
 	}
+	if len(b.work.Packets) > 0 {
+		b.again = now
+	}
 	sends := b.work.Sends
 	b.work.Sends = nil
 	return sends
@@ -283,7 +296,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 
 // Deadline returns when Step is next due, or zero.
 func (b *Book) Deadline() time.Time {
-	at := b.nextTrace()
+	at := deadline.Earliest(b.again, b.nextTrace())
 	for _, l := range b.links {
 		at = deadline.Earliest(at, l.askDue(), l.judgeDue)
 	}

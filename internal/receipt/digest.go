@@ -114,7 +114,8 @@ type memory struct {
 
 type remembered struct {
 	Digest
-	at int64 // Unix milliseconds
+	resent bool
+	at     int64 // Unix milliseconds
 }
 
 // add returns when the digest that has made room was added, or zero.
@@ -131,7 +132,7 @@ func (m *memory) add(now time.Time, d Digest) (forgotten time.Time) {
 		delete(m.slots, old.Sum)
 		forgotten = now.Add(time.Duration(old.at-now.UnixMilli()) * time.Millisecond)
 	}
-	m.ring[m.next], m.slots[d.Sum] = remembered{d, now.UnixMilli()}, uint16(m.next)
+	m.ring[m.next], m.slots[d.Sum] = remembered{d, false, now.UnixMilli()}, uint16(m.next)
 	m.next = (m.next + 1) % MaxRemembered
 	return forgotten
 }
@@ -142,4 +143,15 @@ func (m *memory) has(d Digest) bool {
 	return known && m.ring[slot].TTL <= d.TTL
 }
 
-func (m *memory) forget(d Digest) { delete(m.slots, d.Sum) }
+// expect notes that a packet is about to be sent again.
+func (m *memory) expect(d Digest) {
+	if slot, known := m.slots[d.Sum]; known {
+		m.ring[slot].resent = true
+	}
+}
+
+// recall reports whether the digest is known, and if so whether that was not expected.
+func (m *memory) recall(d Digest) (known, unexpected bool) {
+	slot, known := m.slots[d.Sum]
+	return known, known && !m.ring[slot].resent
+}

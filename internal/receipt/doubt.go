@@ -25,6 +25,9 @@ const (
 	// With no receipt, a packet is taken for lost if it was sent so long before a frame was known to have failed.
 	likelyFrom, likelyUntil = 50 * time.Millisecond, 10 * time.Millisecond
 
+	// Where an ACK has lately been lost, a failed frame says little, and the flow does not wait for receipts.
+	lostAckMemory = 2 * time.Second
+
 	maxDoubts = 1024
 	// doubtMemory outlasts salvage's longest usual hold.
 	doubtMemory = 15 * time.Second
@@ -45,7 +48,6 @@ type doubt struct {
 	entry      *entry // nil if this node has never sent it
 	since      time.Time
 	likelyLost bool
-	unanswered bool // no receipt will come
 	traced     bool
 	guessed    bool // its fate was decided with no receipt
 	judged     bool // it is kept only in case the driver gives the frame back
@@ -67,7 +69,10 @@ func (d *doubt) isFirstCopy(l *link) bool {
 // that are. With handOver, salvage gets them now, and otherwise only if the link goes down.
 func (b *Book) Suspect(now time.Time, key monitor.Key, unproven time.Time, handOver bool) {
 	if l := b.link(now, key); l != nil {
-		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver, wentDown: l.wentDown}
+		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver && !l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
+		if l.handsOver {
+			b.lastTrouble = now
+		}
 	}
 }
 
@@ -77,7 +82,7 @@ func (b *Book) Down(now time.Time, key monitor.Key) {
 		if l.troubled.IsZero() {
 			l.troubled = now
 		}
-		l.handsOver, l.wentDown = true, now
+		l.handsOver, l.wentDown, b.lastTrouble, b.lastDown = true, now, now, now
 	}
 }
 
@@ -106,8 +111,8 @@ func (b *Book) handOver(now time.Time, l *link) {
 		return
 	}
 	for _, e := range l.entries {
-		inDoubt := l.answers || (!l.unproven.IsZero() && !e.sent.Before(l.unproven))
-		if !e.isOpen() || e.doubt != nil || !inDoubt {
+		inDoubt := l.answers || e.failed || (!l.unproven.IsZero() && !e.sent.Before(l.unproven))
+		if !e.isOpen() || e.doubt != nil || !inDoubt || (e.takenBack && l.wentDown.Before(e.sent)) {
 			continue
 		}
 		if b.doubts[e.Sum] != nil && e.twin && !e.failed {
@@ -141,8 +146,10 @@ func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
 	e := d.entry
 	switch {
 	case d.fate != Pending:
+	case e != nil && e.isOpen() && e.link.troubled.IsZero() && !e.link.isMute():
+		e.link.awaitReceipt(now, d)
 	case e != nil && e.link.Key == via && e.link.wentDown.Before(e.sent):
-		b.awaitReceipt(now, d)
+		e.link.guess(d)
 	case e != nil && e.twin:
 		d.decide(Lost)
 	default:
@@ -150,6 +157,10 @@ func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
 	}
 	if d.fate == Pending {
 		return Pending
+	}
+	if d.fate == Arrived && e != nil && e.doubt == nil {
+		delete(b.doubts, d.Sum) // the book has it back
+		return Arrived
 	}
 	d.judged = true
 	if e == nil {
@@ -160,19 +171,21 @@ func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
 	return d.fate
 }
 
-// awaitReceipt is for a packet whose link has only faded. With no receipt most such packets have arrived, so few are sent again.
-func (b *Book) awaitReceipt(now time.Time, d *doubt) {
-	e, l := d.entry, d.entry.link
-	if l.answers && !d.unanswered && !e.gone {
-		if l.judgeDue.IsZero() {
-			l.judgeDue = now.Add(receiptWait)
-		}
-		if now.Before(l.judgeDue) {
-			return
-		}
+// awaitReceipt is for a packet whose link is up again, and which may still be in the radio's queue.
+func (l *link) awaitReceipt(now time.Time, d *doubt) {
+	if l.judgeDue.IsZero() {
+		l.judgeDue = now.Add(receiptWait)
 	}
+	if !now.Before(l.judgeDue) {
+		// The flow waits no longer. A later receipt may yet have the packet sent again, out of its order.
+		d.fate, d.entry.doubt, d.entry.takenBack = Arrived, nil, true
+	}
+}
+
+// guess is for a packet whose link has only faded, and for which no receipt will come. Most such packets have arrived, so few are sent again.
+func (l *link) guess(d *doubt) {
 	d.guessed = true
-	if e.failed || (d.likelyLost && spend(&l.guesses)) {
+	if d.entry.failed || (d.likelyLost && spend(&l.guesses)) {
 		d.decide(Lost)
 	} else {
 		d.decide(Arrived)

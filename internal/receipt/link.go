@@ -19,17 +19,25 @@ const (
 	// overdue is the age at which a missing packet is asked about again at once.
 	overdue = 20 * time.Millisecond
 
+	// Where the air is crowded or the link is poor, our own frames would add to that. So the pauses grow with the round trip,
+	// to so many times it and at most the longest. A link is slow once they have begun to.
+	restShare, slowestInterval = 20, time.Second
+
 	// A neighbour is taken to give no receipts after so many asks with no answer: more, if it has given some. It is then asked ever more seldom.
 	muteAfter, goneAfter = 3, 20
 	longestPause         = 8 * time.Second
-	keptRounds           = 8
+	keptRounds           = 16
+	// forgetSilence is how long traces go by that. A neighbour that has given receipts may only have been away.
+	forgetSilence, forgetAbsence = 30 * time.Second, time.Second
 )
 
 // A queue stands if packets wait so long in it. CoDel drops none until they have waited twice that, for as long as an Interval.
 const (
 	standingDelay = 10 * time.Millisecond
-	// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one does.
-	standingRounds = 3
+	// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one in the last few does.
+	standingRounds, tcpRounds = 6, 3
+	// jamTime is how long a failed link's frames may block the radio's queue.
+	jamTime = 300 * time.Millisecond
 )
 
 // The budget for packets that are sent again, in packets. Each that is sent earns a share of one.
@@ -46,18 +54,23 @@ type link struct {
 	early   []*entry
 	touched time.Time
 
-	answers    bool
-	unanswered int
-	rounds     []*round // that await their receipt
-	lastAsk    time.Time
-	lastAnswer time.Time
-	unasked    int
-	open       bool // some entries have no receipt, as of the last sweep
-	hurries    bool
-	hurried    int
-	pause      time.Duration        // before a hurried ask
-	standing   [standingRounds]bool // in the last receipts, newest first
-	questions  rate.Bucket
+	answers        bool
+	answered       bool // ever
+	roundTrip      rate.Median
+	unanswered     int
+	rounds         []*round // that await their receipt
+	lastAsk        time.Time
+	lastAnswer     time.Time
+	measured       time.Time
+	moved          time.Time // when a receipt last had a packet that an earlier one had lacked
+	lostAck        time.Time // when a frame that had failed last turned out to have arrived
+	unasked        int
+	open           bool // some entries have no receipt, as of the last sweep
+	hurries        bool
+	hurried        int
+	pause          time.Duration // before a hurried ask
+	standing, calm int           // receipts in a row that have shown a standing queue, and that have not
+	questions      rate.Bucket
 
 	credit, guesses float64
 	trouble
@@ -77,7 +90,7 @@ func (b *Book) link(now time.Time, key monitor.Key) *link {
 		if !key.MAC.IsUnicast() || (len(b.links) >= MaxLinks && !b.evict()) {
 			return nil
 		}
-		l = &link{Key: key, credit: firstCredit, guesses: firstGuesses}
+		l = &link{Key: key, calm: tcpRounds, credit: firstCredit, guesses: firstGuesses}
 		b.links, b.byKey[key] = append(b.links, l), l
 	}
 	l.touched = now
@@ -113,11 +126,25 @@ func spend(budget *float64) bool {
 
 func (l *link) isMute() bool { return !l.answers && l.unanswered >= muteAfter }
 
+// isSilent reports whether a trace would wait for it in vain.
+func (l *link) isSilent(now time.Time) bool {
+	return l.isMute() && now.Sub(l.lastAsk) < map[bool]time.Duration{false: forgetSilence, true: forgetAbsence}[l.answered]
+}
+
+func (l *link) interval() time.Duration {
+	return min(max(Interval, restShare*l.roundTrip.Value), slowestInterval)
+}
+
+func (l *link) isSlow() bool { return l.interval() > 2*Interval }
+
 // sweep forgets the packets that are too old to matter. What a link has carried just before its trouble is kept for the traces.
 func (b *Book) sweep(now time.Time, l *link) {
 	settled := deadline.Earliest(now, l.troubled).Add(-relaySpan)
 	l.open = false
 	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool {
+		if e.failed && e.isOpen() && e.doubt == nil && l.isMute() {
+			b.giveUp(e, false)
+		}
 		if now.Sub(e.sent) > MaxAge || (e.arrived && e.sent.Before(settled)) {
 			b.remove(e)
 		}
@@ -137,10 +164,10 @@ func (l *link) askDue() time.Time {
 		return l.touched
 	case l.unasked >= MaxDigests*2/3:
 		return l.lastAsk.Add(followUp)
-	case !l.hurries || l.hurried >= mostHurried:
-		return l.lastAsk.Add(Interval)
+	case !l.hurries || l.hurried >= mostHurried || (l.isSlow() && l.judgeDue.IsZero()):
+		return l.lastAsk.Add(l.interval())
 	case l.lastAnswer.Before(l.lastAsk):
-		return l.lastAsk.Add(retry)
+		return l.lastAsk.Add(min(max(retry, 4*l.roundTrip.Value)*time.Duration(max(l.unanswered-1, 1)), l.interval()))
 	}
 	return l.lastAnswer.Add(max(followUp, l.pause))
 }
@@ -170,22 +197,29 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) {
 		return
 	}
 	r := l.rounds[i]
+	// Asks that were on their way together have met the same delay, and count as one.
+	independent := !r.at.Before(l.measured)
 	l.rounds, l.lastAnswer = l.rounds[i+1:], now
-	moving, delay := false, now.Sub(r.at)
+	delay := now.Sub(r.at)
 	newest := map[uint32]int{} // the last of each flow to arrive, from 1
 	for i, e := range r.entries {
 		if !m.Heard[i] {
 			continue
 		}
 		if !e.missed.IsZero() && !e.arrived {
-			moving, delay = true, max(delay, e.waited)
+			l.moved, delay = now, max(delay, e.waited)
 		}
-		newest[e.flow] = i + 1
+		if !e.repeat {
+			newest[e.flow] = i + 1
+		}
+		if e.failed {
+			l.lostAck = now
+		}
 		b.arrive(e)
 	}
-	if !l.hurries || delay >= standingDelay {
-		copy(l.standing[1:], l.standing[:])
-		l.standing[0] = delay >= standingDelay
+	if independent {
+		l.measured = now
+		l.measure(now.Sub(r.at), delay)
 	}
 	l.hurries, l.pause = false, b.patience
 	for i, e := range r.entries {
@@ -196,26 +230,36 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) {
 		switch {
 		case now.Sub(e.sent) > m.Span:
 			b.unknown(e)
-		case e.failed || (again && !moving) || (newest[e.flow] > i && (again || b.patience == 0)):
+		case e.failed || (again && !l.moved.After(r.at)) || (newest[e.flow] > i && (again || b.patience == 0)):
 			b.lose(e)
 		default:
 			if e.missed.IsZero() {
 				e.missed, e.waited = now, r.at.Sub(e.sent)
 			}
-			l.hurries = l.hurries || e.doubt != nil || (r.at.Sub(e.sent) >= overdue && !l.isFull(e))
+			l.hurries = l.hurries || e.doubt != nil || (r.at.Sub(e.sent) >= overdue && !b.isFull(e))
 		}
 	}
-	l.hurries = l.hurries || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && (e.failed || e.doubt != nil) })
+	l.hurries = l.hurries || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && e.doubt != nil })
 	if !l.hurries {
 		l.hurried = 0
 	}
 }
 
-func (l *link) isFull(e *entry) bool {
-	if e.isTCP {
-		return slices.Contains(l.standing[:], true)
+func (l *link) measure(roundTrip, delay time.Duration) {
+	l.roundTrip.Add(roundTrip, Interval/restShare/2)
+	if delay >= standingDelay {
+		l.standing, l.calm = l.standing+1, 0
+	} else {
+		l.standing, l.calm = 0, l.calm+1
 	}
-	return !slices.Contains(l.standing[:], false)
+}
+
+// isFull reports whether a packet has met a full queue. One that has stood behind the frames for a failed link has not.
+func (b *Book) isFull(e *entry) bool {
+	if e.isTCP {
+		return e.link.calm < tcpRounds && b.lastDown.Add(jamTime).Before(e.sent)
+	}
+	return e.link.standing >= standingRounds && b.lastTrouble.Add(jamTime).Before(e.sent)
 }
 
 func (b *Book) arrive(e *entry) {
@@ -230,9 +274,6 @@ func (b *Book) unknown(e *entry) {
 	if e.failed && e.doubt == nil {
 		b.giveUp(e, false)
 	}
-	if e.doubt != nil {
-		e.doubt.unanswered = true
-	}
 	b.remove(e)
 }
 
@@ -240,9 +281,10 @@ func (b *Book) unknown(e *entry) {
 func (b *Book) lose(e *entry) {
 	b.counts.Missing++
 	switch l := e.link; {
+	case e.doubt != nil && l.wentDown.After(e.sent): // another node may have sent it round this one
 	case e.doubt != nil:
 		e.doubt.decide(Lost)
-	case e.failed || (!l.isFull(e) && spend(&l.credit)):
+	case e.failed || (!b.isFull(e) && spend(&l.credit)):
 		b.giveUp(e, false)
 	default:
 		b.counts.Left++

@@ -31,6 +31,8 @@ type Router func(now time.Time, from monitor.Key, source, destination netip.Addr
 const (
 	// A trace is sent again at this interval, and its packets are taken for lost after the wait.
 	traceInterval, traceWait = 30 * time.Millisecond, 240 * time.Millisecond
+	// After longWait with no way, it may be this node that was away, and every neighbour gets another chance.
+	longWait = 500 * time.Millisecond
 	// routeWait is how long a relay waits to learn its next hop.
 	routeWait = 20 * time.Millisecond
 
@@ -44,12 +46,10 @@ var (
 )
 
 type tracing struct {
-	doubts map[uint32]*doubt // by the sum of their digest
-	swept  time.Time
-	// concluded is the time of the last Step, if that gave up a trace. Its packets are then to be judged.
-	concluded time.Time
-	traces    []*trace
-	relayed   []relayed // a queue
+	doubts  map[uint32]*doubt // by the sum of their digest
+	swept   time.Time
+	traces  []*trace
+	relayed []relayed // a queue
 }
 
 // trace is this node's own, for one destination.
@@ -120,7 +120,7 @@ func (b *Book) relay(now time.Time, q question, heard []bool) bool {
 	next := b.link(now, key)
 	switch {
 	case way == Unknown: // its sender will try again
-	case way != Onward || next == nil || next == q.from || next.isMute() || m.Hops == 0 || !slices.Contains(heard, false):
+	case way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !slices.Contains(heard, false):
 		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Heard: heard})
 	default:
 		m.ID, m.Hops = b.newID(), m.Hops-1
@@ -133,6 +133,9 @@ func (b *Book) relay(now time.Time, q question, heard []bool) bool {
 // sendTrace adds an ask for a neighbour that has never answered, since a trace with no answer does not show which node was silent.
 func (b *Book) sendTrace(now time.Time, to *link, m Message) {
 	b.send(to, m)
+	if to.isMute() {
+		to.unanswered = 0 // that was long ago
+	}
 	if !to.answers && now.Sub(to.lastAsk) >= traceInterval/2 {
 		b.ask(now, to)
 	}
@@ -145,9 +148,12 @@ func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
 	}
 	h, _ := ippacket.Parse(packet) // salvage has
 	l := b.link(now, via)
+	if l != nil && l.isMute() && (d.entry == nil || now.Sub(d.since) > longWait) {
+		l.unanswered = 0
+	}
 	i := slices.IndexFunc(b.traces, func(t *trace) bool { return t.via == l && t.destination == h.Destination && t.began.IsZero() })
 	switch {
-	case l == nil || l.isMute() || (i < 0 && len(b.traces) >= maxTraces):
+	case l == nil || l.isSilent(now) || !l.troubled.IsZero() || (i < 0 && len(b.traces) >= maxTraces):
 		d.decide(Lost)
 		return
 	case i < 0:
@@ -159,18 +165,25 @@ func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
 }
 
 func (b *Book) runTraces(now time.Time) {
-	b.concluded = time.Time{}
 	b.traces = slices.DeleteFunc(b.traces, func(t *trace) bool {
 		if t.began.IsZero() {
 			t.began, t.next = now, now
 			b.addAcknowledged(t)
 		}
+		if !t.via.troubled.IsZero() {
+			// Its packets cannot leave either, and are traced again when they can.
+			for _, d := range t.doubts {
+				d.traced = false
+			}
+			b.again = now
+			return true
+		}
 		if now.Before(t.next) {
 			return false
 		}
-		if now.Sub(t.began) >= traceWait || t.via.isMute() {
+		if now.Sub(t.began) >= traceWait || t.via.isSilent(now) {
 			b.conclude(t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))})
-			b.concluded = now
+			b.again = now
 			return true
 		}
 		t.next = now.Add(traceInterval)
@@ -189,7 +202,7 @@ func (b *Book) runTraces(now time.Time) {
 func (b *Book) addAcknowledged(t *trace) {
 	for _, l := range b.links {
 		for i := len(l.entries) - 1; i >= 0 && l != t.via && !l.troubled.IsZero(); i-- {
-			if e := l.entries[i]; e.arrived && e.packet != nil && !e.twin && e.destination == t.destination && len(t.doubts)+len(t.acknowledged) < MaxDigests {
+			if e := l.entries[i]; e.arrived && !e.gone && e.doubt == nil && !e.twin && e.destination == t.destination && len(t.doubts)+len(t.acknowledged) < MaxDigests {
 				t.acknowledged = append(t.acknowledged, e)
 			}
 		}
@@ -226,14 +239,14 @@ func (b *Book) takeTraced(from *link, m Message) {
 
 func (b *Book) conclude(t *trace, m Message) {
 	for i, d := range t.doubts {
-		if m.Heard[i] {
+		if m.Heard[i] || (d.entry != nil && b.heard.has(d.Digest)) { // a relay may have handed it back
 			d.decide(Arrived)
 		} else {
 			d.decide(Lost)
 		}
 	}
 	for i, e := range slices.Backward(t.acknowledged) {
-		if m.Met && !m.Heard[len(t.doubts)+i] && e.packet != nil {
+		if m.Met && !m.Heard[len(t.doubts)+i] && !e.gone && !b.heard.has(e.Digest) {
 			b.counts.Missing++
 			b.giveUp(e, false)
 		}
@@ -250,5 +263,5 @@ func (b *Book) nextTrace() (at time.Time) {
 			at = deadline.Earliest(at, q.came.Add(routeWait))
 		}
 	}
-	return deadline.Earliest(at, b.concluded)
+	return at
 }
