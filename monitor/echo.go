@@ -142,6 +142,18 @@ func (m *Monitor) answered(now time.Time, l *link) {
 	}
 }
 
+// Confirmed records that the neighbour's daemon has answered a message, which proves the link as an echo does.
+func (m *Monitor) Confirmed(now time.Time, key Key) {
+	l := m.byKey[key]
+	if l == nil {
+		return
+	}
+	if e := &l.echo; l.radio.echoing() && e.answers && !e.next.IsZero() {
+		e.next, e.unanswered = now.Add(e.interval()), time.Time{}
+	}
+	m.alive(now, l)
+}
+
 // echoSpacing is the least pause between one link's echoes that keeps all within the budget.
 func (m *Monitor) echoSpacing() (spacing time.Duration) {
 	for _, l := range m.links {

@@ -82,8 +82,11 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 }
 
 func (n *Node) takeReceipt(now time.Time, in ReceiptMessage) {
-	if n.isLogged(in.From.Interface) {
-		n.receipts.Receive(now, in.From, in.Message)
+	if !n.isLogged(in.From.Interface) {
+		return
+	}
+	if answers := n.receipts.Receive(now, in.From, in.Message); answers && n.profile.Layer == IP {
+		n.links.Confirmed(now, in.From)
 	}
 }
 

@@ -243,11 +243,11 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 	}
 }
 
-// Receive takes a neighbour's message. The logs must be read after it, and before the next Step.
-func (b *Book) Receive(now time.Time, from monitor.Key, m Message) {
+// Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.
+func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool) {
 	l := b.link(now, from)
 	if l == nil {
-		return
+		return false
 	}
 	l.answers, l.answered, l.unanswered = true, true, 0
 	switch m.Kind {
@@ -256,10 +256,11 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) {
 			b.questions = append(b.questions, question{l, m, now, false})
 		}
 	case Receipt:
-		b.takeReceipt(now, l, m)
+		return b.takeReceipt(now, l, m)
 	case Traced:
 		b.takeTraced(l, m)
 	}
+	return false
 }
 
 // Collect returns the packets that are to be salvaged.

@@ -191,10 +191,10 @@ func (b *Book) ask(now time.Time, l *link) {
 
 // takeReceipt decides on each packet that it lacks. One may still wait in the radio's queue, which an ask can overtake. So it is lost
 // only if a later packet of its flow has arrived, or the driver has said so, or the queue has brought nothing from one receipt to the next.
-func (b *Book) takeReceipt(now time.Time, l *link, m Message) {
+func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 	i := slices.IndexFunc(l.rounds, func(r *round) bool { return r.id == m.ID && len(r.entries) == len(m.Heard) })
 	if i < 0 {
-		return
+		return false
 	}
 	r := l.rounds[i]
 	// Asks that were on their way together have met the same delay, and count as one.
@@ -243,6 +243,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) {
 	if !l.hurries {
 		l.hurried = 0
 	}
+	return true
 }
 
 func (l *link) measure(roundTrip, delay time.Duration) {
