@@ -108,10 +108,10 @@ func TestWhatTheHookGivesBack(t *testing.T) {
 		"for the radio to encrypt": {frame: protected(make([]byte, 8), open[24:]), packet: "ip"},
 		"ciphertext":               {frame: protected(make([]byte, 60)), sealed: true},
 		"an encrypted probe":       {frame: protected(make([]byte, 35)), sealed: true, probe: true},
-		"kept by the driver":       {sealed: true},
+		"kept by the driver":       {},
 	} {
 		f := hookFate(txhook.Report{Fate: txhook.Failed, Station: other, Frame: c.frame, Length: len(c.frame) + c.missing}, own)
-		if e, ok := f.event(own); !ok || e.Neighbour != other || e.Kind != Failed || string(e.Packet) != c.packet || e.Probe != c.probe || (f.Sealed > 0) != c.sealed {
+		if e, ok := f.event(own); !ok || e.Neighbour != other || e.Kind != Failed || string(e.Packet) != c.packet || e.Probe != c.probe || (f.Sealed > 0) != c.sealed || f.frameless != (c.frame == nil) {
 			t.Errorf("%s: %+v, %+v", name, f, e)
 		}
 	}

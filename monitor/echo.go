@@ -113,12 +113,14 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 	}
 }
 
-// restart begins afresh after a verdict. Meanwhile the veto's probes did the asking.
-func (e *echoes) restart(now time.Time, state veto.State, byHellos bool) {
+// restart begins afresh after a verdict. Meanwhile the veto's probes did the asking, and a driver that has just reported a failure needs no audit.
+func (e *echoes) restart(now time.Time, state veto.State, r *radio) {
 	e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{})
-	if state == veto.Up && now.Before(e.activeUntil) && !byHellos {
-		e.next = now.Add(e.interval())
-		e.poll = e.next
+	if state == veto.Up && now.Before(e.activeUntil) && r.method != feedback.ByHellos {
+		e.next, e.poll = now.Add(auditInterval), now.Add(e.interval())
+		if r.echoing() {
+			e.next = e.poll
+		}
 	}
 }
 

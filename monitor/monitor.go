@@ -163,10 +163,10 @@ func (m *Monitor) Feedback(e feedback.Event) {
 			m.setTrust(l, true)
 		}
 		switch {
+		case l.radio.polling() && l.State == veto.Up: // a frame in hand may be one of a sample
+			m.failed(now, l, l.echo.unproven(now))
 		case e.Packet != nil:
 			m.failed(now, l, time.Time{})
-		case l.radio.polling() && l.State == veto.Up:
-			m.failed(now, l, l.echo.unproven(now))
 		case e.Probe:
 			l.probeFailed(now)
 		default:
@@ -300,7 +300,7 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 		l.State, l.Since = state, now
 	}
 	l.nextProbe, l.turn, l.lastHeard, l.touched = time.Time{}, time.Time{}, time.Time{}, now
-	l.echo.restart(now, l.State, l.radio.method == feedback.ByHellos)
+	l.echo.restart(now, l.State, l.radio)
 	l.learn(now, v)
 	l.add(v)
 	m.counts.add(v)

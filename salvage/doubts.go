@@ -32,7 +32,7 @@ func (m *Manager) settle(now time.Time, q *queue, via Hop) bool {
 		return true
 	}
 	if q.stranded && now.Sub(q.opened) > cutOff {
-		m.setUnsure(q, true, func(p held) bool { return p.Origin == Transit && p.Taken.Sub(q.opened) < cutOff })
+		m.setUnsure(q, true, func(p held) bool { return p.transit && p.Taken.Sub(q.opened) < cutOff })
 	}
 	q.stranded = false
 	if q.unsure == 0 {

@@ -65,7 +65,7 @@ func (m *Manager) lend(now time.Time, q *queue, hop Hop) {
 		m.cache.count(q, p, -1)
 		l.lastID++
 		m.work.Loans = append(m.work.Loans, Loan{p.Packet, l.lastID, q.Destination, hop})
-		p.Origin, p.Original, p.Neighbour = Failed, Original{}, nil
+		p.Origin, p.Original, p.Neighbour, p.Unsure = Failed, Original{}, nil, false
 		l.loans = append(l.loans, loan{p, l.lastID, q.Destination, now.Add(LoanTime)})
 	})
 }

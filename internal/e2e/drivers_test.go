@@ -77,7 +77,7 @@ func TestTuneAdvisesWhatAutoHasLearnt(t *testing.T) {
 func TestASilentDriverIsFoundOutBeforeAnyLinkFails(t *testing.T) {
 	m := start(t, idleLadder())
 	m.ping(1, 6)
-	if f := m.feedback(1); f.Feedback != "monitor" || f.Copies {
+	if f := m.feedback(1); f.Feedback != "monitor" {
 		t.Fatalf("%+v", f)
 	}
 	m.Air.Spoil(time.Now(), scene.Fault{Node: 1, Kind: scene.NoStatus})

@@ -84,7 +84,7 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)
 			blind := c.mode == hwsim.SAE || c.flag == "nl80211"
-			if f := m.feedback(1); f.Feedback != c.chosen || f.Copies != blind {
+			if f := m.feedback(1); f.Feedback != c.chosen || !f.Copies {
 				t.Errorf("%+v", f)
 			}
 			// A relay takes with it a packet that it had acknowledged, if it has one.

@@ -242,16 +242,23 @@ func TestAPluginHasOneEntryPointsPacketsCopiedAndTheyLeaveUnmarked(t *testing.T)
 	wantNetwork(t, m.Node(1).Namespace, before)
 }
 
-// The relay takes packets for 60 ms that it cannot pass on, and then dies with them.
-func TestUpstreamSalvageSavesWhatARelayAcknowledged(t *testing.T) {
-	for salvage, saved := range map[string]bool{"on": false, "upstream": true} {
-		t.Run(salvage, func(t *testing.T) {
-			m := start(t, square(), "--salvage", salvage)
+// The relay takes packets for 60 ms that it cannot pass on, and then dies with them. A trace finds
+// them missing, unless the destination gives no receipts. Numbered packets need none.
+func TestWhatARelayAcknowledgedAndTookWithItIsSaved(t *testing.T) {
+	for name, c := range map[string]struct {
+		salvage         string
+		receipts, saved bool
+	}{"by a trace": {"on", true, true}, "with no receipts": {"on", false, false}, "by numbers": {"upstream", false, true}} {
+		t.Run(name, func(t *testing.T) {
+			m := start(t, square(), "--salvage", c.salvage)
+			if !c.receipts {
+				m.run(4, "nft add table netdev fw ; add chain netdev fw in { type filter hook ingress device w0 priority 0 ; } ; add rule netdev fw in ether type 0x88b5 drop")
+			}
 			m.ping(1, 4)
 			relay := m.nextHop(1, 4)
 			score := flow(t, m.Stream(scene.Flow{From: 1, To: 4, Rate: 50, Size: 100}), 2*time.Second)
 			m.Air.Add(time.Now(), scene.Outage{Node: relay, Peer: 4, At: 510 * ms, For: time.Hour}, scene.Outage{Node: relay, At: 570 * ms, For: time.Hour})
-			if s := score(); (s.Delivered == s.Sent) != saved || s.Duplicated > 0 {
+			if s := score(); (s.Delivered == s.Sent) != c.saved || s.Duplicated > 0 {
 				t.Errorf("%+v", s)
 			}
 		})

@@ -164,6 +164,9 @@ func (n *Node) wayOn(now time.Time, from monitor.Key, source, destination netip.
 	if n.profile.Layer != IP {
 		return receipt.Out, monitor.Key{}
 	}
+	if n.table.RouteFor(source).Kind == fib.Own {
+		flow.In = 0 // the packets are being handed back to their source
+	}
 	if n.table.Ask(now, fib.Question{Selector: flow}, fib.AnswerLife) {
 		return receipt.Unknown, monitor.Key{}
 	}

@@ -105,7 +105,7 @@ type Book struct {
 	sent, heard    memory
 	wholeSince     time.Time // from when heard has every packet
 	questions      []question
-	answers        rate.Bucket
+	asks, answers  rate.Bucket
 	// When a link that is not poor last turned suspect, and when any last went down.
 	lastTrouble, lastDown time.Time
 	lastID                uint16
@@ -218,10 +218,10 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 	}
 	e.failed = true
 	if e.arrived {
-		l.lostAck = now
+		l.lostAck, l.trueFailures = now, 0
 	}
 	l.hurries = l.hurries || now.Sub(l.lostAck) > lostAckMemory
-	if e.gone || e.twin || !(e.arrived || (may && !l.isMute())) {
+	if e.gone || e.twin || !(e.arrived || (may && l.checksFailure())) {
 		b.sent.expect(e.Digest)
 		b.remove(e)
 		return false
@@ -278,10 +278,20 @@ func (b *Book) Step(now time.Time) []Outgoing {
 	b.again = time.Time{}
 	b.answer(now)
 	b.runTraces(now)
+	var spacing time.Duration
 	for _, l := range b.links {
 		b.sweep(now, l)
+		if l.open && !l.isMute() {
+			spacing += 2 * time.Second / AskBudget
+		}
+	}
+	for _, l := range b.links {
+		l.spacing = spacing
 		if deadline.Due(l.judgeDue, now) {
 			l.judgeDue = time.Time{}
+		}
+		if deadline.Due(l.askDue(), now) && l.turn.IsZero() {
+			l.turn = b.asks.Reserve(now, rate.PerSecond(AskBudget))
 		}
 		if deadline.Due(l.askDue(), now) {
 			b.ask(now, l)

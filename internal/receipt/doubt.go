@@ -110,8 +110,10 @@ func (b *Book) handOver(now time.Time, l *link) {
 	if !l.handsOver {
 		return
 	}
+	behindFailed := false // so it waits in the radio's queue, which may drop it in silence
 	for _, e := range l.entries {
-		inDoubt := l.answers || e.failed || (!l.unproven.IsZero() && !e.sent.Before(l.unproven))
+		behindFailed = behindFailed || (e.failed && e.isOpen())
+		inDoubt := e.failed || (behindFailed && l.answers) || (!l.unproven.IsZero() && !e.sent.Before(l.unproven))
 		if !e.isOpen() || e.doubt != nil || !inDoubt || (e.takenBack && l.wentDown.Before(e.sent)) {
 			continue
 		}

@@ -23,6 +23,9 @@ const (
 	// to so many times it and at most the longest. A link is slow once they have begun to.
 	restShare, slowestInterval = 20, time.Second
 
+	// AskBudget is how many asks a node sends in a second, on all its links together. The regular ones take half of that at most.
+	AskBudget = 80
+
 	// A neighbour is taken to give no receipts after so many asks with no answer: more, if it has given some. It is then asked ever more seldom.
 	muteAfter, goneAfter = 3, 20
 	longestPause         = 8 * time.Second
@@ -61,12 +64,15 @@ type link struct {
 	rounds         []*round // that await their receipt
 	lastAsk        time.Time
 	lastAnswer     time.Time
+	failures, trueFailures int // given back by the driver; and found missing, since the last that had arrived
 	measured       time.Time
 	moved          time.Time // when a receipt last had a packet that an earlier one had lacked
 	lostAck        time.Time // when a frame that had failed last turned out to have arrived
 	unasked        int
 	open           bool // some entries have no receipt, as of the last sweep
 	hurries        bool
+	spacing        time.Duration // that keeps all the links' regular asks within the budget
+	turn           time.Time     // reserved for the next ask, if the budget has made it wait
 	hurried        int
 	pause          time.Duration // before a hurried ask
 	standing, calm int           // receipts in a row that have shown a standing queue, and that have not
@@ -126,13 +132,21 @@ func spend(budget *float64) bool {
 
 func (l *link) isMute() bool { return !l.answers && l.unanswered >= muteAfter }
 
+// checksFailure reports whether a frame that the driver gives back is to wait for a receipt. Once a few
+// have shown that the link loses frames, and not their ACKs, only a sample of them does.
+func (l *link) checksFailure() bool {
+	const proofs, sample = 4, 16
+	l.failures++
+	return !l.isMute() && (l.trueFailures < proofs || l.failures%sample == 0)
+}
+
 // isSilent reports whether a trace would wait for it in vain.
 func (l *link) isSilent(now time.Time) bool {
 	return l.isMute() && now.Sub(l.lastAsk) < map[bool]time.Duration{false: forgetSilence, true: forgetAbsence}[l.answered]
 }
 
 func (l *link) interval() time.Duration {
-	return min(max(Interval, restShare*l.roundTrip.Value), slowestInterval)
+	return min(max(Interval, restShare*l.roundTrip.Value, l.spacing), slowestInterval)
 }
 
 func (l *link) isSlow() bool { return l.interval() > 2*Interval }
@@ -158,6 +172,8 @@ func (l *link) askDue() time.Time {
 	switch {
 	case !l.open || !l.troubled.IsZero() || (l.isMute() && l.unasked == 0):
 		return time.Time{}
+	case !l.turn.IsZero():
+		return l.turn
 	case l.isMute():
 		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), longestPause))
 	case l.lastAsk.IsZero():
@@ -184,6 +200,7 @@ func (b *Book) ask(now time.Time, l *link) {
 		l.hurried++
 	}
 	l.rounds = append(l.rounds[max(len(l.rounds)-keptRounds+1, 0):], r)
+	l.turn = time.Time{}
 	l.lastAsk, l.unasked, l.unanswered, m.ID = now, 0, l.unanswered+1, r.id
 	l.answers = l.answers && l.unanswered <= goneAfter
 	b.send(l, m)
@@ -213,7 +230,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 			newest[e.flow] = i + 1
 		}
 		if e.failed {
-			l.lostAck = now
+			l.lostAck, l.trueFailures = now, 0
 		}
 		b.arrive(e)
 	}
@@ -281,6 +298,9 @@ func (b *Book) unknown(e *entry) {
 // lose has a packet sent again, unless a full queue may have dropped it: that drop is a signal to its sender.
 func (b *Book) lose(e *entry) {
 	b.counts.Missing++
+	if e.failed {
+		e.link.trueFailures++
+	}
 	switch l := e.link; {
 	case e.doubt != nil && l.wentDown.After(e.sent): // another node may have sent it round this one
 	case e.doubt != nil:

@@ -58,7 +58,7 @@ type trace struct {
 	via                 *link
 	source, destination netip.Addr
 	doubts              []*doubt
-	acknowledged        []*entry // by a relay that has since failed
+	acknowledged        []*entry // sent to a relay before it failed
 	began, next         time.Time
 }
 
@@ -202,7 +202,7 @@ func (b *Book) runTraces(now time.Time) {
 func (b *Book) addAcknowledged(t *trace) {
 	for _, l := range b.links {
 		for i := len(l.entries) - 1; i >= 0 && l != t.via && !l.troubled.IsZero(); i-- {
-			if e := l.entries[i]; e.arrived && !e.gone && e.doubt == nil && !e.twin && e.destination == t.destination && len(t.doubts)+len(t.acknowledged) < MaxDigests {
+			if e := l.entries[i]; l.answered && !e.gone && e.doubt == nil && !e.twin && e.destination == t.destination && len(t.doubts)+len(t.acknowledged) < MaxDigests {
 				t.acknowledged = append(t.acknowledged, e)
 			}
 		}

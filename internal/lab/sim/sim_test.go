@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -33,7 +34,7 @@ func TestFieldScenes(t *testing.T) {
 		"lying-driver":    func(r Result) bool { return r.Share(r.Delivered) > 85 && r.TrueAlarms >= 2 },
 		"saturated":       func(r Result) bool { return r.DeclaredDown == 0 && r.Delivered > 5000 },
 		"poor-link":       func(r Result) bool { return r.Share(r.Delivered) > 80 },
-		"late-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Duplicated > 0 && r.Share(r.Duplicated) < 35 },
+		"late-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Vetoed > 50 && r.Share(r.Duplicated) < 1 },
 		"relay-away":      func(r Result) bool { return whole(r) && r.LongestGap < 8500*time.Millisecond },
 		"long-chain":      func(r Result) bool { return r.Share(r.Delivered) >= 99 },
 		"poor-leaf": func(r Result) bool {
@@ -84,8 +85,8 @@ func TestThirtyMarginalNeighboursKeepToTheProbeBudget(t *testing.T) {
 		s.Links, s.Flows = append(s.Links, scene.Link{A: 1, B: leaf, Loss: 0.3}), append(s.Flows, scene.Flow{From: 1, To: leaf, Rate: 10, Size: 100})
 	}
 	ours, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true, Feedback: driverhooks.Hello})
-	// Each echo has its answer.
-	if most := 64 * (monitor.ProbeBudget + 2*monitor.EchoBudget); ours.Frames[medium.Hook] > most || ours.Delivered < hello.Delivered {
+	// Each echo has its answer, and each ask its receipt.
+	if most := 64 * (monitor.ProbeBudget + 2*monitor.EchoBudget + 2*receipt.AskBudget); ours.Frames[medium.Hook] > most || ours.Delivered < hello.Delivered {
 		t.Errorf("at most %d probes\nulfra %+v\nhello %+v", most, ours, hello)
 	}
 }
