@@ -36,6 +36,18 @@ var parts = map[string]part{
 	"sources": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureSources(c.Context, s.Duration, s.Seed, s.Flags)
 	}},
+	"drivers": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureDriver(c.Context, c.IntSlice("rate"), s)
+	}},
+	"healthy": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureHealthyLink(c.Context, s, c.String("congestion"))
+	}},
+	"hwmp": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureHWMP(c.Context, s)
+	}},
+	"log": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureLog(c.Context, s.Flags)
+	}},
 	"crowds": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureCrowds(c.Context, s.Duration, s.Seed, s.Flags)
 	}},
@@ -82,8 +94,9 @@ func benchCommand() *cli.Command {
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
-			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for detours, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
-			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance and saturation, TCP's congestion control `ALGORITHM`"},
+			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
+			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
+			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation and healthy, TCP's congestion control `ALGORITHM`"},
 			&cli.StringFlag{Name: "plot", Usage: "for balance, draw one path against two in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
@@ -91,7 +104,7 @@ func benchCommand() *cli.Command {
 
 func bench(c *cli.Context) error {
 	only, err := choice(c, "only", append([]string{"all"}, partNames...)...)
-	err = errors.Join(err, checkDuration(c), within("failures", c.Int("failures"), 1, 10_000))
+	err = errors.Join(err, checkDuration(c), within("failures", c.Int("failures"), 1, 10_000), within("jobs", c.Int("jobs"), 1, 64))
 	for _, rate := range c.IntSlice("rate") {
 		err = errors.Join(err, within("rate", rate, 1, scene.MaxRate))
 	}
@@ -113,7 +126,7 @@ func bench(c *cli.Context) error {
 		chosen = []string{"ladder", "forwarding"}
 	}
 	var figures []lab.Figure
-	series := lab.Series{Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"), Flags: c.Args().Slice()}
+	series := lab.Series{Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"), Jobs: c.Int("jobs"), Flags: c.Args().Slice()}
 	for _, name := range chosen {
 		if err == nil {
 			var more []lab.Figure

@@ -79,6 +79,25 @@ func StartDownload(from, to *netns.Namespace, address netip.Addr, congestion str
 	return d, nil
 }
 
+// RoundTrip returns the sender's smoothed one.
+func (d *Download) RoundTrip() (rtt time.Duration, err error) {
+	conn, isSocket := d.sender.(syscall.Conn)
+	if !isSocket {
+		return 0, errors.ErrUnsupported
+	}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	closed := raw.Control(func(fd uintptr) {
+		var info *unix.TCPInfo
+		if info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+			rtt = time.Duration(info.Rtt) * time.Microsecond
+		}
+	})
+	return rtt, errors.Join(closed, err)
+}
+
 // End waits for what has been sent, and reports whether it all came as it was.
 func (d *Download) End() (intact bool, err error) {
 	limit := time.Now().Add(time.Minute)

@@ -6,72 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
-
-// Series says how long each run lasts, and how many failures all together are to have.
-type Series struct {
-	Duration time.Duration
-	Failures int
-	Seed     uint64
-	Flags    []string
-}
-
-// sideBySide is how many meshes run at once on Air. They wait far more than they compute.
-const sideBySide = 14
-
-// series is one scene under the fitted fades, on as many seeds as the failures take.
-type series struct {
-	scene   func(seed uint64) scene.Scene
-	flags   []string
-	traffic Traffic
-	sum     Outcome
-	runs    int
-}
-
-func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
-	runs, ctx := errgroup.WithContext(ctx)
-	runs.SetLimit(sideBySide)
-	if b.Tier == Hwsim {
-		runs.SetLimit(1)
-	}
-	outcomes := make([][]Outcome, len(all))
-	for i, one := range all {
-		one.runs = 2
-		if len(one.scene(s.Seed).Outages) > 0 {
-			one.runs = (s.Failures-1)/len(one.scene(s.Seed).Outages) + 1
-		}
-		outcomes[i] = make([]Outcome, one.runs)
-		for run := range one.runs {
-			runs.Go(func() (err error) {
-				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic}
-				t.Scene.Fades = scene.Fitted
-				if err = ctx.Err(); err == nil {
-					outcomes[i][run], err = b.Run(ctx, t)
-				}
-				return err
-			})
-		}
-	}
-	err := runs.Wait()
-	for i, one := range all {
-		for _, o := range outcomes[i] {
-			one.sum.add(o)
-		}
-	}
-	return err
-}
-
-func (o *Outcome) add(more Outcome) {
-	o.Score.Add(more.Score)
-	o.Verdicts.Add(more.Verdicts)
-	o.Failures, o.Handoffs = o.Failures+more.Failures, o.Handoffs+more.Handoffs
-	o.RoutingFrames, o.HookFrames = o.RoutingFrames+more.RoutingFrames, o.HookFrames+more.HookFrames
-	o.Bytes, o.Timeouts = o.Bytes+more.Bytes, o.Timeouts+more.Timeouts
-}
 
 var detourFlags = []string{"--multipath", "detour", "--salvage", "upstream"}
 

@@ -10,17 +10,21 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
 // playTCP sends as much as TCP will, between the ends of the scene's first flow.
 func playTCP(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err error) {
-	if err := m.StartAll(ctx, t.Flags...); err != nil {
+	if t.Traffic != PlainTCP {
+		err = StartSite(ctx, m, t.Flags...)
+	}
+	if err != nil {
 		return o, err
 	}
 	from, to := m.Node(t.Scene.Flows[0].From), t.Scene.Flows[0].To
-	d, err := StartDownload(from.Namespace, m.Node(to).Namespace, scene.Address(to), "")
+	d, err := StartDownload(from.Namespace, m.Node(to).Namespace, scene.Address(to), t.Congestion)
 	if err != nil {
 		return o, err
 	}
@@ -28,12 +32,24 @@ func playTCP(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 	defer context.AfterFunc(ctx, d.Close)()
 	before, err := timeouts(from)
 	m.Air.Add(time.Now(), t.Scene.Outages...)
-	testbed.Sleep(ctx, t.Scene.Duration)
-	o.Bytes = d.Received.Load()
+	airtime := m.Air.Airtime()[medium.Hook]
+	o.RoundTrip = meanRoundTrip(ctx, d, t.Scene.Duration)
+	o.Bytes, o.HookAirtime = d.Received.Load(), m.Air.Airtime()[medium.Hook]-airtime
 	after, err2 := timeouts(from)
 	intact, err3 := d.End()
 	o.Timeouts, o.Failures, o.Intact = after-before, len(t.Scene.FailureTimes()), intact
 	return o, cmp.Or(ctx.Err(), errors.Join(err, err2, err3))
+}
+
+// meanRoundTrip samples it for a time.
+func meanRoundTrip(ctx context.Context, d *Download, duration time.Duration) time.Duration {
+	var sum, samples time.Duration
+	for end := time.Now().Add(duration); time.Now().Before(end) && testbed.Sleep(ctx, min(50*time.Millisecond, time.Until(end))); {
+		if rtt, err := d.RoundTrip(); err == nil {
+			sum, samples = sum+rtt, samples+1
+		}
+	}
+	return sum / max(samples, 1)
 }
 
 // timeouts returns the kernel's count of TCP's retransmission timeouts.

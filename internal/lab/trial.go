@@ -52,7 +52,9 @@ type Trial struct {
 	Contender string
 	// Traffic, if set, takes the place of the scene's flows.
 	Traffic Traffic
-	Bulk    *Bulk
+	// Congestion is TCP's congestion control, if not the system's.
+	Congestion string
+	Bulk       *Bulk
 }
 
 // Traffic is what crosses a mesh, other than a scene's flows.
@@ -60,8 +62,9 @@ type Traffic string
 
 // The kinds.
 const (
-	TCP   Traffic = "tcp"
-	Voice Traffic = "voice"
+	TCP      Traffic = "tcp"
+	PlainTCP Traffic = "plain tcp" // between two neighbours, with no daemon
+	Voice    Traffic = "voice"
 )
 
 // Outcome is what a trial measured.
@@ -72,10 +75,11 @@ type Outcome struct {
 	// CalmChanges counts a contender's changes of route while no node failed.
 	CalmChanges int `json:"calm_changes"`
 	// Under TCP the bytes received, whether they were those sent, and the retransmission timeouts, and under Voice the client's moves.
-	Bytes    int64 `json:"bytes,omitempty"`
-	Intact   bool  `json:"intact,omitempty"`
-	Timeouts int   `json:"timeouts,omitempty"`
-	Handoffs int   `json:"handoffs,omitempty"`
+	Bytes     int64         `json:"bytes,omitempty"`
+	Intact    bool          `json:"intact,omitempty"`
+	RoundTrip time.Duration `json:"round_trip_ns,omitempty"`
+	Timeouts  int           `json:"timeouts,omitempty"`
+	Handoffs  int           `json:"handoffs,omitempty"`
 	// Transfers are those of a Bulk trial, by flow.
 	Transfers []Transfer `json:"transfers,omitempty"`
 }
@@ -130,7 +134,7 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 		return contend(ctx, mesh, t)
 	case t.Bulk != nil:
 		return playBulk(ctx, mesh, t)
-	case t.Traffic == TCP:
+	case t.Traffic == TCP || t.Traffic == PlainTCP:
 		return playTCP(ctx, mesh, t)
 	case t.Traffic == Voice:
 		return playVoice(ctx, mesh, t)

@@ -37,6 +37,8 @@ const (
 // A queue stands if packets wait so long in it. CoDel drops none until they have waited twice that, for as long as an Interval.
 const (
 	standingDelay = 10 * time.Millisecond
+	// standingAsk is the same for an ask itself. It waits only in a plain FIFO, which drops none until it is long.
+	standingAsk = 40 * time.Millisecond
 	// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one in the last few does.
 	standingRounds, tcpRounds = 6, 3
 	// jamTime is how long a failed link's frames may block the radio's queue.
@@ -57,26 +59,27 @@ type link struct {
 	early   []*entry
 	touched time.Time
 
-	answers        bool
-	answered       bool // ever
-	roundTrip      rate.Median
-	unanswered     int
-	rounds         []*round // that await their receipt
-	lastAsk        time.Time
-	lastAnswer     time.Time
+	answers                bool
+	answered               bool          // ever
+	quickest               time.Duration // of all round trips
+	roundTrip              rate.Median   // less that
+	unanswered             int
+	rounds                 []*round // that await their receipt
+	lastAsk                time.Time
+	lastAnswer             time.Time
 	failures, trueFailures int // given back by the driver; and found missing, since the last that had arrived
-	measured       time.Time
-	moved          time.Time // when a receipt last had a packet that an earlier one had lacked
-	lostAck        time.Time // when a frame that had failed last turned out to have arrived
-	unasked        int
-	open           bool // some entries have no receipt, as of the last sweep
-	hurries        bool
-	spacing        time.Duration // that keeps all the links' regular asks within the budget
-	turn           time.Time     // reserved for the next ask, if the budget has made it wait
-	hurried        int
-	pause          time.Duration // before a hurried ask
-	standing, calm int           // receipts in a row that have shown a standing queue, and that have not
-	questions      rate.Bucket
+	measured               time.Time
+	moved                  time.Time // when a receipt last had a packet that an earlier one had lacked
+	lostAck                time.Time // when a frame that had failed last turned out to have arrived
+	unasked                int
+	open                   bool // some entries have no receipt, as of the last sweep
+	hurries                bool
+	spacing                time.Duration // that keeps all the links' regular asks within the budget
+	turn                   time.Time     // reserved for the next ask, if the budget has made it wait
+	hurried                int
+	pause                  time.Duration // before a hurried ask
+	standing, calm         int           // receipts in a row that have shown a standing queue, and that have not
+	questions              rate.Bucket
 
 	credit, guesses float64
 	trouble
@@ -183,7 +186,7 @@ func (l *link) askDue() time.Time {
 	case !l.hurries || l.hurried >= mostHurried || (l.isSlow() && l.judgeDue.IsZero()):
 		return l.lastAsk.Add(l.interval())
 	case l.lastAnswer.Before(l.lastAsk):
-		return l.lastAsk.Add(min(max(retry, 4*l.roundTrip.Value)*time.Duration(max(l.unanswered-1, 1)), l.interval()))
+		return l.lastAsk.Add(min(max(retry, 2*l.quickest+4*l.roundTrip.Value)*time.Duration(max(l.unanswered-1, 1)), l.interval()))
 	}
 	return l.lastAnswer.Add(max(followUp, l.pause))
 }
@@ -217,7 +220,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 	// Asks that were on their way together have met the same delay, and count as one.
 	independent := !r.at.Before(l.measured)
 	l.rounds, l.lastAnswer = l.rounds[i+1:], now
-	delay := now.Sub(r.at)
+	var delay time.Duration
 	newest := map[uint32]int{} // the last of each flow to arrive, from 1
 	for i, e := range r.entries {
 		if !m.Heard[i] {
@@ -264,8 +267,11 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 }
 
 func (l *link) measure(roundTrip, delay time.Duration) {
-	l.roundTrip.Add(roundTrip, Interval/restShare/2)
-	if delay >= standingDelay {
+	if l.quickest == 0 || roundTrip < l.quickest {
+		l.quickest = roundTrip
+	}
+	l.roundTrip.Add(roundTrip-l.quickest, Interval/restShare/2)
+	if delay >= standingDelay || roundTrip-l.quickest >= standingAsk {
 		l.standing, l.calm = l.standing+1, 0
 	} else {
 		l.standing, l.calm = 0, l.calm+1

@@ -82,3 +82,25 @@ func Crowd(nodes int, duration time.Duration, seed uint64) Scene {
 	}
 	return s
 }
+
+// Fading is three nodes in a row, whose two links fade in turn, twice a second, for 30 to 150 ms.
+func Fading(rate int, duration time.Duration, seed uint64) Scene {
+	const turn, shortest, longest = 500 * time.Millisecond, 30 * time.Millisecond, 150 * time.Millisecond
+	s, random := Line(3), rand.New(rand.NewPCG(seed, 1))
+	s.Name, s.Seed, s.Duration, s.Flows = "fading", seed, duration, []Flow{{From: 1, To: 3, Rate: rate, Size: 1400}}
+	for i := 2; time.Duration(i+1)*turn <= duration; i++ {
+		at := time.Duration(i)*turn + time.Duration(random.Int64N(int64(turn/5)))
+		s.Outages = append(s.Outages, Outage{Node: 1 + i%2, Peer: 2 + i%2, At: at, For: shortest + time.Duration(random.Int64N(int64(longest-shortest)))})
+	}
+	return s
+}
+
+// LostAcks is four nodes in a row, on whose links every frame arrives and four ACKs in five do not. A flow runs each way.
+func LostAcks(seed uint64) Scene {
+	s := Line(4)
+	s.Name, s.Seed, s.Duration, s.Flows = "lost-acks", seed, 15*time.Second, []Flow{{From: 1, To: 4, Rate: 25, Size: 1400}, {From: 4, To: 1, Rate: 25, Size: 1400}}
+	for i := range s.Links {
+		s.Links[i].AckLoss = 0.8
+	}
+	return s
+}

@@ -35,7 +35,12 @@ type Result struct {
 	Failures      int           `json:"failures"` // nodes that went silent
 	RouteErrors   uint64        `json:"route_errors"`
 	RoutingFrames int           `json:"routing_frames"`
-	HookFrames    int           `json:"hook_frames"` // hellos and probes
+	HookFrames    int           `json:"hook_frames"` // hellos, probes and receipts
+	// HookAirtime is for how long those have kept the air, all nodes together.
+	HookAirtime time.Duration `json:"hook_airtime_ns"`
+	// Missing are the packets that receipts have found so, and Left those of them that were not sent again.
+	Missing uint64 `json:"missing"`
+	Left    uint64 `json:"left"`
 	// Feedback are the sources in use at the end, and Memory the most that a daemon then had resident.
 	Feedback   []string `json:"feedback,omitempty"`
 	Memory     int      `json:"memory_bytes,omitempty"`
@@ -46,6 +51,7 @@ type Result struct {
 func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	var result Result
 	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
+	airtime := m.Air.Airtime()[medium.Hook]
 	m.Air.Add(start, m.Scene.Outages...)
 	m.Air.Spoil(start, m.Scene.Faults...)
 	if tell != nil {
@@ -74,6 +80,7 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	result.Failures = len(m.Scene.FailureTimes())
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
+	result.HookAirtime = m.Air.Airtime()[medium.Hook] - airtime
 	return result, m.tally(ctx, &result)
 }
 
@@ -106,7 +113,7 @@ func (m *Mesh) tally(ctx context.Context, r *Result) error {
 		}
 		s := reply.Stats
 		r.Verdicts.Add(s.Verdicts)
-		r.RouteErrors += s.AODV.RERRSent
+		r.RouteErrors, r.Missing, r.Left = r.RouteErrors+s.AODV.RERRSent, r.Missing+s.Receipts.Missing, r.Left+s.Receipts.Left
 		r.Memory, r.PeakMemory = max(r.Memory, memory), max(r.PeakMemory, peak)
 		if reply, err = n.Daemon.Ask(ctx, control.GetStatus); err != nil {
 			return err
