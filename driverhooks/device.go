@@ -104,6 +104,8 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 		e.Interface, e.Time = d.iface.Index, time.Now()
 		if e.Kind == Answered {
 			d.note(func(c *feedback.Chooser) { c.Answered(e.Time) })
+		}
+		if e.Kind == Answered || e.Kind == Acked {
 			d.try(e.Neighbour)
 		}
 		emit(e)

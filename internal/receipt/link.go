@@ -178,7 +178,7 @@ func (l *link) askDue() time.Time {
 	case !l.turn.IsZero():
 		return l.turn
 	case l.isMute():
-		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), longestPause))
+		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), map[bool]time.Duration{false: longestPause, true: slowestInterval}[l.answered]))
 	case l.lastAsk.IsZero():
 		return l.touched
 	case l.unasked >= MaxDigests*2/3:
@@ -205,7 +205,9 @@ func (b *Book) ask(now time.Time, l *link) {
 	l.rounds = append(l.rounds[max(len(l.rounds)-keptRounds+1, 0):], r)
 	l.turn = time.Time{}
 	l.lastAsk, l.unasked, l.unanswered, m.ID = now, 0, l.unanswered+1, r.id
-	l.answers = l.answers && l.unanswered <= goneAfter
+	if l.answers && l.unanswered > goneAfter {
+		l.answers, l.unanswered = false, muteAfter
+	}
 	b.send(l, m)
 }
 

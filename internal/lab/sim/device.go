@@ -71,6 +71,11 @@ func (h *host) followChoice() {
 func (h *host) feedback(neighbour int, e feedback.Event) {
 	e.Interface, e.Neighbour, e.Time = radio, scene.MAC(neighbour), h.clock()
 	h.deliver(node.Feedback(e))
+	if (e.Kind == feedback.Answered || e.Kind == feedback.Acked) && h.chooser.Trying(h.clock()) {
+		for range feedback.TrialFrames {
+			h.transmit(neighbour, trial, nil)
+		}
+	}
 }
 
 // SetListening implements node.Host.
@@ -136,11 +141,6 @@ func (h *host) Probe(probes []monitor.Probe) {
 
 func (h *host) echoAnswered(from int) {
 	h.chooser.Answered(h.clock())
-	if h.chooser.Trying(h.clock()) {
-		for range feedback.TrialFrames {
-			h.transmit(from, trial, nil)
-		}
-	}
 	h.followChoice()
 	h.feedback(from, feedback.Event{Kind: feedback.Answered})
 }

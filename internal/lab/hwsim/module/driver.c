@@ -10,6 +10,10 @@
 static char *like = "";
 module_param(like, charp, 0);
 
+// With this set the driver keeps the name of hwsim, as one would that ulfra has not heard of.
+static bool anonymous;
+module_param(anonymous, bool, 0);
+
 static enum { ATH9K, MT7915, ATH10K, FULLMAC } model;
 static const char *const names[] = { "ath9k", "mt7915e", "ath10k_pci", "brcmfmac" };
 
@@ -75,7 +79,8 @@ int lab_register_hw(struct ieee80211_hw *hw)
 {
 	int error;
 
-	wiphy_dev(hw->wiphy)->driver->name = names[model];
+	if (!anonymous)
+		wiphy_dev(hw->wiphy)->driver->name = names[model];
 	if (model == ATH10K)
 		hw->netdev_features |= NETIF_F_HW_CSUM;
 	error = ieee80211_register_hw(hw);

@@ -1,0 +1,102 @@
+package e2e
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/guest"
+	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// onDriver is inGuest, with hwsim made to behave as a driver does.
+func onDriver(t *testing.T, kernel string, s scene.Scene, mode hwsim.Mode, eBPF bool) bool {
+	return inMachine(t, func() guest.Machine {
+		programs, modules := mode.Needs()
+		return guest.Machine{
+			Kernel: kernel, Modules: append(modules, lab.GuestModules(s.Nodes)...), Programs: append(programs, binary("ulfractl")),
+			Shim: hwsim.Shim(s.Driver), WithoutBTF: !eBPF,
+		}
+	})
+}
+
+func TestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
+	for _, c := range []struct {
+		driver         scene.Driver
+		kernel         string
+		mode           hwsim.Mode
+		eBPF           bool
+		source, reason string
+	}{
+		{scene.Ath9k, guest.DefaultKernel, hwsim.SAE, false, "probe", "no monitor interface on ath9k"},
+		{scene.Ath9k, "6.12", hwsim.IBSS, true, "ebpf", "the driver gives no frame back"},
+		{scene.MT7915, "6.12", hwsim.SAE, true, "probe", "using data frames that ask for their status"},
+		{scene.Ath10k, guest.DefaultKernel, hwsim.Mesh, true, "ebpf", "reports each frame"},
+		{scene.FullMAC, guest.DefaultKernel, hwsim.IBSS, false, "probe", "using echoes"},
+	} {
+		t.Run(fmt.Sprint(c.driver, "_", c.mode), func(t *testing.T) {
+			s := scene.Fading(25, 7*time.Second, 1)
+			s.Driver = c.driver
+			if !onDriver(t, c.kernel, s, c.mode, c.eBPF) {
+				return
+			}
+			m := onRadios(t, s, c.mode)
+			check(t, m.StartAll(t.Context(), "--lfn", "2s"))
+			m.ping(1, 3)
+			r, err := m.Play(t.Context(), nil)
+			check(t, err)
+			if r.Delivered != r.Sent || r.Duplicated > 0 || r.DeclaredDown > 0 || m.stats(1).Released+m.stats(2).Released == 0 {
+				t.Errorf("%+v", r)
+			}
+			if f := m.feedback(1); f.Feedback != c.source || !strings.Contains(f.Reason, c.reason) || strings.Contains(m.run(1, "iw dev"), "type monitor") {
+				t.Errorf("%+v", f)
+			}
+		})
+	}
+}
+
+// A driver that is not known by its name gets a monitor interface, until that is seen to show only a sample.
+func TestOurMonitorIsRemovedWhenAutoFallsBack(t *testing.T) {
+	s := scene.Line(2)
+	s.Driver = scene.MT7915
+	if !inMachine(t, func() guest.Machine {
+		shim := hwsim.Shim(s.Driver)
+		shim.Parameters += " anonymous=1"
+		return guest.Machine{Kernel: guest.DefaultKernel, Modules: lab.GuestModules(2), Shim: shim, WithoutBTF: true}
+	}) {
+		return
+	}
+	m := onRadios(t, s, hwsim.IBSS)
+	hasMonitor := func() bool { return strings.Contains(m.run(1, "iw dev"), "type monitor") }
+	check(t, m.StartAll(t.Context()))
+	if f := m.feedback(1); !hasMonitor() || f.Proven {
+		t.Errorf("at the start: %+v", f)
+	}
+	m.ping(1, 2)
+	score := m.flow(1, 2, 5*time.Second)
+	eventually(t, "the monitor interface is gone", func() bool { return !hasMonitor() })
+	m.cut(1, 2, 100*ms)
+	if s, f := score(), m.feedback(1); s.Delivered != s.Sent || f.Feedback != "probe" || !strings.Contains(f.Reason, "monitor report") {
+		t.Errorf("%+v, %+v", s, f)
+	}
+}
+
+func TestReceiptsCrossAn80211sMeshWhoseDriverGivesNoFrameBack(t *testing.T) {
+	s := scene.Ladder(25, 4, 16*time.Second, 1)
+	s.Driver, s.Fades = scene.Ath9k, scene.Fitted
+	if !onDriver(t, guest.DefaultKernel, s, hwsim.HWMP, false) {
+		return
+	}
+	m := onRadios(t, s, hwsim.HWMP)
+	check(t, m.StartAll(t.Context(), "--routing", "hwmp"))
+	m.run(1, "ping -n -c 3 -w 20 10.0.0.6")
+	r, err := m.Play(t.Context(), nil)
+	check(t, err)
+	// Alone, 802.11s loses a third of them.
+	if lost := r.Sent - r.Delivered; lost > r.Sent/60 || r.Duplicated > 1 || r.Missing == 0 {
+		t.Errorf("%+v", r)
+	}
+}
