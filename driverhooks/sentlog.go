@@ -24,7 +24,7 @@ func (c *sentLog) start(iface *net.Interface) (err error) {
 	if c.tap != nil {
 		return nil
 	}
-	if c.tap, err = tap.Open(iface, 0); err != nil {
+	if c.tap, err = tap.Open(iface, tap.Config{}); err != nil {
 		return err
 	}
 	c.ring = &ring.Ring{}

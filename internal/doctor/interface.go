@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/stacked"
@@ -77,10 +78,11 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 		driver = "on " + lower.Name + ", " + driver
 	}
 	var mode nl80211.Mode
-	forwards := false
+	forwards, seeks := false, false
 	if radio, err := nl80211.Dial(); err == nil {
 		mode, _ = radio.Mode(lower.Index)
 		forwards, _ = radio.Forwards(lower.Index)
+		seeks, _ = radio.SeeksPaths(lower.Index)
 		_ = radio.Close()
 	}
 	switch text := driver + ", " + mode.String(); {
@@ -89,6 +91,9 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 	case !layer2 && mode == nl80211.MeshPoint && forwards:
 		v.find(Problem, iface.Name, text+" that forwards by itself, which hides failures beyond the first hop",
 			"iw dev "+lower.Name+" set mesh_param mesh_fwding=0 mesh_nolearn=1; or set routing to hwmp")
+	case !layer2 && mode == nl80211.MeshPoint && seeks:
+		v.find(Note, iface.Name, text+" without mesh_nolearn: after a failure its frames wait for a path request, and get no status",
+			"iw dev "+lower.Name+" set mesh_param mesh_nolearn=1")
 	case mode != nl80211.NotWireless && mode != nl80211.MeshPoint && mode != nl80211.IBSS:
 		v.find(Note, iface.Name, text+", on which ulfra has not been tried", "use an IBSS or an 802.11s mesh")
 	default:
@@ -116,7 +121,8 @@ func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 		neighbours := kernel.Neighbours(iface.Index)
 		for i := 0; i < trialEchoes && len(neighbours) > 0 && ctx.Err() == nil; i++ {
 			for _, n := range neighbours[:min(len(neighbours), trialPeers)] {
-				_ = device.Echo(n.MAC, []netip.Addr{n.Address}) // the source's silence is the finding
+				// The source's silence is the finding.
+				_, _ = device.Echo(n.MAC, []netip.Addr{n.Address}), device.Probe(n.MAC, []netip.Addr{n.Address})
 			}
 			time.Sleep(trialPause)
 		}
@@ -128,11 +134,11 @@ func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 
 func (v *visit) feedback(name string, wireless bool, c driverhooks.Choice) {
 	subject, text := name+" feedback", fmt.Sprint(c.Source, ": ", c.Reason)
-	switch weak := c.Source == driverhooks.Hello || c.Source == driverhooks.Probe; {
+	switch weak := c.Source == driverhooks.Hello || strings.HasSuffix(c.Reason, feedback.ByEchoes); {
 	case !c.Proven:
 		v.find(Note, subject, text, "ping a neighbour, and run this again")
 	case weak && v.config.FeedbackOf(name) == driverhooks.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
-		v.find(Note, subject, text+"; failures are found later, and a fade loses its frames", "a driver that reports each frame, such as ath9k, does better; or turn off the radio's offload")
+		v.find(Note, subject, text+"; failures are found later", "a driver that reports on the frames that ask, such as ath9k or mt76, does better")
 	default:
 		v.well(subject, text)
 	}

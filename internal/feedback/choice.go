@@ -211,9 +211,11 @@ type Choice struct {
 	Proven bool
 }
 
+// ByEchoes ends the reason of a choice that has nothing better.
+const ByEchoes = "; using echoes"
+
 const (
 	byPolls  = "; using data frames that ask for their status"
-	byEchoes = "; using echoes"
 	unproven = "; not yet seen to work"
 )
 
@@ -225,11 +227,11 @@ func (c *Chooser) Choice() Choice {
 	case c.First == Bus:
 		return Choice{Bus, Trusted, c.Reason, true, true}
 	case c.Distrusted:
-		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering" + byEchoes, true, true}
+		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering" + ByEchoes, true, true}
 	case c.First == Probe && c.pollsWork:
 		return Choice{Probe, Polled, c.Reason + "; using data frames", true, true}
 	case c.First == Probe:
-		return Choice{Probe, EchoedOnly, c.Reason + byEchoes, true, true}
+		return Choice{Probe, EchoedOnly, c.Reason + ByEchoes, true, true}
 	case !c.Auto:
 		return c.first(Trusted)
 	case c.isPerFrame() && c.Proven(), c.Forwards && c.GivenUp() == "":
@@ -241,7 +243,7 @@ func (c *Chooser) Choice() Choice {
 	}
 	method, how := Polled, byPolls
 	if !c.Polls || c.pollsAreMute {
-		method, how = Echoed, byEchoes
+		method, how = Echoed, ByEchoes
 	}
 	switch why := c.GivenUp(); {
 	case why != "":

@@ -48,6 +48,8 @@ type QueuedPacket struct {
 	Routed   bool     // it was queued in postrouting
 	// Redirected is set if its destination has been translated. A copy would be tracked as another connection.
 	Redirected bool
+	// Tracked is set if the kernel has said how it tracks the packet. OpenWrt's is built not to.
+	Tracked bool
 }
 
 // OpenQueue binds a queue, and passes its packets to take from another goroutine.
@@ -119,7 +121,8 @@ func readPacket(a nfqueue.Attribute) QueuedPacket {
 		p.User = *a.UID
 	}
 	p.Routed = a.Hook != nil && *a.Hook == unix.NF_INET_POST_ROUTING
-	p.Redirected = p.Out != 0 && a.Ct != nil && a.CtInfo != nil && isRedirected(*a.Ct, *a.CtInfo)
+	p.Tracked = a.Ct != nil && a.CtInfo != nil
+	p.Redirected = p.Out != 0 && p.Tracked && isRedirected(*a.Ct, *a.CtInfo)
 	return p
 }
 

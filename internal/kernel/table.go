@@ -158,6 +158,19 @@ func (t *Table) Remove() error {
 // FiltersForwarding reports whether a firewall or NAT might treat a forwarded
 // packet differently on another interface. In doubt, it says yes.
 func (t *Table) FiltersForwarding() bool {
+	return t.hasOthersChain(func(c *nftables.Chain) bool {
+		return *c.Hooknum == *nftables.ChainHookForward || *c.Hooknum == *nftables.ChainHookPostrouting
+	})
+}
+
+// MayRedirect reports whether NAT might change the destination of a packet of this node's own. In doubt, it says yes.
+func (t *Table) MayRedirect() bool {
+	return t.hasOthersChain(func(c *nftables.Chain) bool {
+		return c.Type == nftables.ChainTypeNAT && *c.Hooknum == *nftables.ChainHookOutput
+	})
+}
+
+func (t *Table) hasOthersChain(matches func(*nftables.Chain) bool) bool {
 	for _, legacy := range []string{"/proc/thread-self/net/ip_tables_names", "/proc/thread-self/net/ip6_tables_names"} {
 		if names, _ := os.ReadFile(legacy); len(names) > 0 {
 			return true
@@ -166,6 +179,6 @@ func (t *Table) FiltersForwarding() bool {
 	chains, err := t.conn.ListChains()
 	return err != nil || slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
 		isIP := slices.Contains([]nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6, nftables.TableFamilyINet}, c.Table.Family)
-		return isIP && c.Table.Name != TableName && c.Hooknum != nil && (*c.Hooknum == *nftables.ChainHookForward || *c.Hooknum == *nftables.ChainHookPostrouting)
+		return isIP && c.Table.Name != TableName && c.Hooknum != nil && matches(c)
 	})
 }

@@ -41,7 +41,7 @@ func (h *Host) openDevices() error {
 		if err != nil {
 			return err
 		}
-		d := &device{Device: hooks, name: iface.Name, log: packetLog{wanted: make(chan struct{}, 1)}}
+		d := &device{Device: hooks, name: iface.Name, log: packetLog{bridged: p.Layer == node.MeshPoint, wanted: make(chan struct{}, 1)}}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
 		if err == nil && p.Layer == node.MeshPoint {
@@ -66,7 +66,7 @@ func (h *Host) openSockets() (err error) {
 			d.peers, err = wire.Open(iface, mesh.PeerEtherType, true)
 		}
 		if err == nil && p.Salvage {
-			d.receipts, err = openReceipts(iface)
+			d.receipts, err = openReceipts(iface, d.log.bridged)
 		}
 		if err == nil && (p.Salvage || p.Multipath == multipath.Balance || p.Layer == node.MeshPoint) {
 			d.ordinary, err = wire.OpenSender(iface, dot11.IPv4)
@@ -81,15 +81,18 @@ func (h *Host) openSockets() (err error) {
 	return nil
 }
 
-// openReceipts leaves hellos and polls, which have the same EtherType, in the kernel.
-func openReceipts(iface *net.Interface) (*wire.Wire, error) {
-	w, err := wire.Open(iface, dot11.Ulfra, true)
+// openReceipts leaves hellos and polls, which have the same EtherType, in the kernel. A bridge takes
+// a port's frames before any socket for their type, so there the socket is one for all types.
+func openReceipts(iface *net.Interface, bridged bool) (*wire.Wire, error) {
+	w, err := wire.Open(iface, map[bool]uint16{false: dot11.Ulfra, true: unix.ETH_P_ALL}[bridged], true)
 	if err != nil {
 		return nil, err
 	}
 	at := uint32(len(feedback.Poll)) - 1
 	first := uint32(feedback.Poll[at])<<8 | uint32(receipt.Ask)
 	program, _ := bpf.Assemble([]bpf.Instruction{
+		bpf.LoadExtension{Num: bpf.ExtProto}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.Ulfra, SkipFalse: 6},
+		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: map[bool]uint32{false: unix.PACKET_HOST, true: unix.PACKET_OTHERHOST}[bridged], SkipTrue: 4},
 		bpf.LoadAbsolute{Off: at, Size: 2}, bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: first},
 		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: uint32(receipt.Traced - receipt.Ask), SkipTrue: 1}, bpf.RetConstant{Val: receipt.MaxMessage}, bpf.RetConstant{},
 	})

@@ -152,7 +152,7 @@ func (h *Host) Send(messages node.Messages) {
 		if d := h.device(m.To.Interface); m.Queues() {
 			_ = d.ordinary.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
 		} else {
-			_ = d.receipts.Send(m.To.MAC, m.Marshal())
+			_ = d.receipts.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
 		}
 	}
 	for _, m := range messages.Bypass {
@@ -210,6 +210,7 @@ func (h *Host) mend() {
 		return
 	}
 	h.nextMend = now.Add(mendInterval)
+	h.reinjector.mayRedirect.Store(h.table.MayRedirect())
 	if mended := h.table.MendSysctls(); len(mended) > 0 {
 		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
 	}

@@ -22,8 +22,9 @@ var overflows = rate.Limit{Burst: 3, Interval: time.Second}
 
 // packetLog is what an interface sends and hears, for the receipts.
 type packetLog struct {
-	iface  *net.Interface
-	wanted chan struct{} // has a token when the next field has been set
+	iface   *net.Interface
+	bridged bool          // it is a mesh point, which may be a bridge's port
+	wanted  chan struct{} // has a token when the next field has been set
 
 	mu       sync.Mutex // the loop alone writes isWanted and rests, and so may read them without it
 	isWanted bool
@@ -84,7 +85,7 @@ func (l *packetLog) open() (*tap.Tap, error) {
 	if !wanted {
 		return nil, nil
 	}
-	t, err := tap.Open(l.iface, receipt.Snap)
+	t, err := tap.Open(l.iface, tap.Config{HeardBytes: receipt.Snap, Bridged: l.bridged})
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.tap, l.unbroken, l.full = t, false, rate.Bucket{}

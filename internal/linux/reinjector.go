@@ -36,16 +36,18 @@ type reinjector struct {
 	interfaces []int
 	mtu        int // the smallest in the mesh
 
-	charged atomic.Int32
-	icmp    rate.Bucket
+	charged     atomic.Int32
+	mayRedirect atomic.Bool
+	icmp        rate.Bucket
 	// The last flow whose copies were seen to take their hop unforced, in this batch of releases.
 	natural fib.Traffic
 }
 
 // admit makes a packet of the queue into one for salvage.
 func (r *reinjector) admit(q kernel.QueuedPacket) salvage.Packet {
+	unsure := q.In == 0 && !q.Tracked && r.mayRedirect.Load()
 	p := salvage.Packet{Data: q.Data, Origin: salvage.Ingress, Original: salvage.Original{
-		Queued: true, QueueID: q.ID, Mark: q.Mark, In: q.In, Out: q.Out, User: q.User, Routed: q.Routed, Pinned: q.Redirected || len(q.Data) > r.mtu,
+		Queued: true, QueueID: q.ID, Mark: q.Mark, In: q.In, Out: q.Out, User: q.User, Routed: q.Routed, Pinned: q.Redirected || unsure || len(q.Data) > r.mtu,
 	}}
 	switch {
 	case q.In == 0 && q.Out != 0:

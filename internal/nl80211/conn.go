@@ -89,6 +89,13 @@ func (c *Conn) Forwards(iface int) (bool, error) {
 	return parse(first(replies)[unix.NL80211_ATTR_MESH_CONFIG]).uint8(unix.NL80211_MESHCONF_FORWARDING) != 0, err
 }
 
+// SeeksPaths reports whether a mesh point looks for a path to a peer whose link it has given up, as it does unless mesh_nolearn is set.
+func (c *Conn) SeeksPaths(iface int) (bool, error) {
+	replies, err := c.Do(unix.NL80211_CMD_GET_MESH_CONFIG, iface, 0, nil)
+	value, known := parse(first(replies)[unix.NL80211_ATTR_MESH_CONFIG])[unix.NL80211_MESHCONF_NOLEARN]
+	return known && len(value) > 0 && value[0] == 0, err
+}
+
 // AddMonitor adds a monitor interface to the radio of another. It asks for no
 // extra frames, and lasts only as long as this socket, even after a crash.
 func (c *Conn) AddMonitor(iface int, name string) error {

@@ -1,7 +1,9 @@
 package nl80211
 
 import (
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/mdlayher/genetlink"
 	"github.com/mdlayher/netlink"
@@ -96,5 +98,16 @@ func TestRetriesInTheFailedCounterAreNoFailures(t *testing.T) {
 		if got := c.now.FailuresSince(c.last); got != c.want {
 			t.Errorf("%s: %d failures", name, got)
 		}
+	}
+}
+
+func TestDumpsAreSpacedByWhatTheyUsuallyCost(t *testing.T) {
+	var pace Pace
+	var waits []time.Duration
+	for _, took := range []time.Duration{1, 1, 1, 500, 1, 100, 100, 100} {
+		waits = append(waits, pace.After(took))
+	}
+	if want := []time.Duration{0, 0, 19, 19, 19, 19, 19, 1900}; !slices.Equal(waits, want) {
+		t.Errorf("got %d, want %d", waits, want)
 	}
 }

@@ -22,12 +22,8 @@ import (
 // it held through a fade, and what was sent until its first failed frame.
 const upstreamSpan = 175 * time.Millisecond
 
-// relayTime is how long a relay of 802.11s may take to send a failed frame again by itself. There the mesh is one link, and receipts cross all of it.
-const relayTime = 50 * time.Millisecond
-
 func (n *Node) openReceipts(now time.Time) {
-	patience := map[Layer]time.Duration{MeshPoint: relayTime}[n.profile.Layer]
-	n.receipts = receipt.New(now, patience, n.wayOn, n.profile.Seed)
+	n.receipts = receipt.New(now, n.profile.Layer == MeshPoint, n.wayOn, n.profile.Seed)
 	n.salvage.SetJudge(n.judge)
 }
 

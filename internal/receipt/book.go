@@ -96,8 +96,8 @@ func (e *entry) isOpen() bool { return !e.arrived && !e.gone }
 
 // Book is the packets and receipts of one node. One goroutine must own it.
 type Book struct {
-	patience time.Duration
-	routes   Router
+	relays bool
+	routes Router
 
 	links          []*link // in the order found, which makes runs repeatable
 	byKey          map[monitor.Key]*link
@@ -116,17 +116,21 @@ type Book struct {
 	counts Counts
 }
 
-// New returns an empty book. A packet counts as lost once receipts have lacked it for the patience,
-// which is zero where nothing but the radio's queue lies between this node and the one that answers.
-func New(now time.Time, patience time.Duration, routes Router, seed uint64) *Book {
-	return &Book{patience: patience, routes: routes, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), tracing: tracing{doubts: map[uint32]*doubt{}}}
+// New returns an empty book. With relays, the mesh is one link, as under 802.11s, and receipts cross all of it.
+func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
+	return &Book{relays: relays, routes: routes, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), tracing: tracing{doubts: map[uint32]*doubt{}}}
+}
+
+// patience is for how long receipts must lack a packet: a relay may be about to send it again by itself.
+func (b *Book) patience() time.Duration {
+	if b.relays {
+		return 50 * time.Millisecond
+	}
+	return 0
 }
 
 // Counts returns the counters.
 func (b *Book) Counts() Counts { return b.counts }
-
-// Answers reports whether a neighbour gives receipts.
-func (b *Book) Answers(key monitor.Key) bool { return b.byKey[key] != nil && b.byKey[key].answers }
 
 // Read takes a log, and keeps its packets.
 func (b *Book) Read(now time.Time, log Log) {
@@ -245,6 +249,13 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 
 // Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.
 func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool) {
+	if m.Kind == Receipt && b.relays {
+		// A mesh point answers for the stations behind it.
+		asked := func(l *link) bool { return l.Interface == from.Interface && l.roundOf(m) >= 0 }
+		if i := slices.IndexFunc(b.links, asked); i >= 0 {
+			from = b.links[i].Key
+		}
+	}
 	l := b.link(now, from)
 	if l == nil {
 		return false

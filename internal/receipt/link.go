@@ -211,10 +211,14 @@ func (b *Book) ask(now time.Time, l *link) {
 	b.send(l, m)
 }
 
+func (l *link) roundOf(receipt Message) int {
+	return slices.IndexFunc(l.rounds, func(r *round) bool { return r.id == receipt.ID && len(r.entries) == len(receipt.Heard) })
+}
+
 // takeReceipt decides on each packet that it lacks. One may still wait in the radio's queue, which an ask can overtake. So it is lost
 // only if a later packet of its flow has arrived, or the driver has said so, or the queue has brought nothing from one receipt to the next.
 func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
-	i := slices.IndexFunc(l.rounds, func(r *round) bool { return r.id == m.ID && len(r.entries) == len(m.Heard) })
+	i := l.roundOf(m)
 	if i < 0 {
 		return false
 	}
@@ -243,16 +247,16 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		l.measured = now
 		l.measure(now.Sub(r.at), delay)
 	}
-	l.hurries, l.pause = false, b.patience
+	l.hurries, l.pause = false, b.patience()
 	for i, e := range r.entries {
 		if !e.isOpen() {
 			continue
 		}
-		again := !e.missed.IsZero() && r.at.Sub(e.missed) >= b.patience
+		again := !e.missed.IsZero() && r.at.Sub(e.missed) >= b.patience()
 		switch {
 		case now.Sub(e.sent) > m.Span:
 			b.unknown(e)
-		case e.failed || (again && !l.moved.After(r.at)) || (newest[e.flow] > i && (again || b.patience == 0)):
+		case e.failed || (again && !l.moved.After(r.at)) || (newest[e.flow] > i && (again || !b.relays)):
 			b.lose(e)
 		default:
 			if e.missed.IsZero() {

@@ -44,30 +44,41 @@ type Packet struct {
 	Segment int
 }
 
+// Config says which packets are wanted.
+type Config struct {
+	HeardBytes int // of each packet that is heard; zero for none
+	// Bridged takes those of the stations behind a bridge too.
+	Bridged bool
+}
+
 // Tap is open on one interface. Wait may run beside Read, and Interrupt beside either.
 type Tap struct {
 	own          mesh.MAC
+	bridged      bool
 	socket, bell int
 	slots        []byte
 	next         int
 }
 
 // filter leaves out what belongs to a VLAN on the interface.
-func filter(heardBytes int) []bpf.Instruction {
-	drop := bpf.RetConstant{}
+func filter(c Config) []bpf.Instruction {
+	drop, heard := bpf.RetConstant{}, uint32(unix.PACKET_HOST)
+	if c.Bridged {
+		heard = unix.PACKET_OTHERHOST
+	}
 	return []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 12, Size: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.IPv4, SkipTrue: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.IPv6, SkipTrue: 1}, drop,
 		bpf.LoadAbsolute{Off: 0, Size: 1}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 1, SkipFalse: 1}, drop,
 		bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}, bpf.JumpIf{Cond: bpf.JumpEqual, SkipTrue: 1}, drop,
 		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OUTGOING, SkipFalse: 1}, bpf.RetConstant{Val: slotSize},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_HOST, SkipTrue: 1}, drop,
-		bpf.RetConstant{Val: uint32(min(heardBytes, 1)*ethernetHeader + heardBytes)},
+		bpf.JumpIf{Cond: bpf.JumpLessOrEqual, Val: heard, SkipTrue: 1}, drop,
+		bpf.RetConstant{Val: uint32(min(c.HeardBytes, 1)*ethernetHeader + c.HeardBytes)},
 	}
 }
 
-// Open takes so many bytes of each packet that is heard, or with zero only those that are sent.
-func Open(iface *net.Interface, heardBytes int) (t *Tap, err error) {
-	t = &Tap{own: mesh.MAC(iface.HardwareAddr)}
+// Open starts to read.
+func Open(iface *net.Interface, c Config) (t *Tap, err error) {
+	t = &Tap{bridged: c.Bridged, own: mesh.MAC(iface.HardwareAddr)}
 	// Not one of Go's sockets, whose poller would wake for every packet.
 	if t.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
 		return nil, err
@@ -75,7 +86,7 @@ func Open(iface *net.Interface, heardBytes int) (t *Tap, err error) {
 	if t.bell, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
 		return nil, errors.Join(err, unix.Close(t.socket))
 	}
-	program, _ := bpf.Assemble(filter(heardBytes))
+	program, _ := bpf.Assemble(filter(c))
 	page := uint32(os.Getpagesize())
 	err = errors.Join(
 		unix.SetsockoptSockFprog(t.socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, fprog.Of(program)),
@@ -150,5 +161,5 @@ func (t *Tap) packet(now time.Time, header *unix.Tpacket2Hdr, slot []byte) (Pack
 		// The device would finish it, and it may be that of a packet inside a tunnel.
 		binary.BigEndian.PutUint16(frame[at:], cmp.Or(ippacket.Checksum(frame[start:]), 0xffff))
 	}
-	return p, header.Snaplen == header.Len && p.Segment == 0 && mesh.MAC(frame[6:]) == t.own
+	return p, header.Snaplen == header.Len && p.Segment == 0 && (t.bridged || mesh.MAC(frame[6:]) == t.own)
 }

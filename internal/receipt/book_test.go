@@ -1,0 +1,333 @@
+package receipt
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+const ms = time.Millisecond
+
+func key(node int) monitor.Key {
+	return monitor.Key{Interface: 1, MAC: mesh.MAC{2, 0, 0, 0, 0, byte(node)}}
+}
+
+func port(node int) netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(node)}), 9)
+}
+
+// udp and tcp go from node 1 to node 4, and end in their number.
+func udp(number int, ttl uint8) []byte {
+	return ippacket.NewUDP(port(1), port(4), ttl, []byte{byte(number >> 8), byte(number)})
+}
+
+func tcp(number int) []byte {
+	return ippacket.NewTCP(port(1), port(4), uint32(2*number), []byte{byte(number >> 8), byte(number)})
+}
+
+func numberOf(packet []byte) int { return int(packet[len(packet)-2])<<8 | int(packet[len(packet)-1]) }
+
+// square is the books of 1-{2,3}-4. A message takes a millisecond.
+type square struct {
+	t        *testing.T
+	now      time.Time
+	books    [5]*Book
+	next     [5]int // hop towards node 4
+	silent   [5]bool
+	lies     bool // node 2 says that it has nothing
+	arriving []func()
+	salvaged []Packet // by node 1
+	sent     [5]int
+}
+
+func newSquare(t *testing.T) *square {
+	s := &square{t: t, now: time.Unix(1000, 0), next: [5]int{1: 2, 2: 4, 3: 4}}
+	for node := 1; node <= 4; node++ {
+		s.books[node] = New(s.now.Add(-time.Minute), false, func(time.Time, monitor.Key, netip.Addr, netip.Addr) (Way, monitor.Key) {
+			if node == 4 {
+				return Here, monitor.Key{}
+			}
+			return Onward, key(s.next[node])
+		}, uint64(node*1000))
+	}
+	return s
+}
+
+func (s *square) send(to int, packet []byte) {
+	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{key(to).MAC, s.now, packet}}})
+}
+
+func (s *square) hear(node int, packet []byte) {
+	d, _ := DigestOf(packet)
+	s.books[node].Read(s.now, Log{Interface: 1, Heard: []Digest{d}})
+}
+
+func (s *square) wait(d time.Duration) {
+	for end := s.now.Add(d); s.now.Before(end); s.now = s.now.Add(ms) {
+		arriving := s.arriving
+		s.arriving = nil
+		for _, arrive := range arriving {
+			arrive()
+		}
+		s.salvaged = append(s.salvaged, s.books[1].Collect(s.now)...)
+		for node := 1; node <= 4; node++ {
+			s.books[node].LogsRead()
+			for _, o := range s.books[node].Step(s.now) {
+				s.carry(node, o)
+			}
+			if due := s.books[node].Deadline(); deadline.Due(due, s.now.Add(-time.Nanosecond)) {
+				s.t.Fatalf("node %d's deadline stays in the past", node)
+			}
+		}
+	}
+}
+
+func (s *square) carry(from int, o Outgoing) {
+	m, err := Parse(o.Marshal())
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	if s.lies {
+		clear(m.Heard)
+	}
+	s.sent[from]++
+	if to := int(o.To.MAC[5]); !s.silent[from] && !s.silent[to] {
+		s.arriving = append(s.arriving, func() { s.books[to].Receive(s.now, key(from), m) })
+	}
+}
+
+// flow sends packets to node 2, 10 ms apart, of which the lost ones do not arrive.
+func (s *square) flow(first, last int, lost ...int) {
+	for number := first; number <= last; number++ {
+		s.send(2, udp(number, 64))
+		if !slices.Contains(lost, number) {
+			s.hear(2, udp(number, 64))
+		}
+		s.wait(10 * ms)
+	}
+}
+
+// want checks the packets that node 1 has given to salvage since it was last called.
+func (s *square) want(unsure bool, numbers ...int) []Packet {
+	s.t.Helper()
+	packets := s.salvaged
+	s.salvaged = nil
+	if !slices.EqualFunc(packets, numbers, func(p Packet, number int) bool { return numberOf(p.Data) == number && p.Unsure == unsure }) {
+		s.t.Fatalf("salvage has %v, want %v with unsure %v", packets, numbers, unsure)
+	}
+	return packets
+}
+
+// judge asks as salvage does, and returns the packets that are to be sent again.
+func (s *square) judge(via int, packets []Packet) (lost []int) {
+	s.t.Helper()
+	for began := s.now; len(packets) > 0; s.wait(ms) {
+		if s.now.Sub(began) > time.Second {
+			s.t.Fatalf("no fate for %v", packets)
+		}
+		packets = slices.DeleteFunc(packets, func(p Packet) bool {
+			fate := s.books[1].Judge(s.now, key(via), p.Data)
+			if fate == Lost {
+				lost = append(lost, numberOf(p.Data))
+			}
+			return fate != Pending
+		})
+	}
+	return lost
+}
+
+func TestJustTheMissingPacketsAreSentAgainAndThenAllIsQuiet(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 50, 7, 23, 24, 50)
+	s.wait(time.Second)
+	s.want(false, 7, 23, 24, 50)
+	before := s.sent
+	s.wait(time.Minute)
+	if s.sent != before || before[1] > 10 || !s.books[1].Deadline().IsZero() {
+		t.Errorf("%v frames, and then %v", before, s.sent)
+	}
+}
+
+func TestPacketsThatAnAskHasOvertakenAreNotMissing(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 5)
+	for number := 6; number <= 100; number++ {
+		s.send(2, udp(number, 64))
+	}
+	for number := 6; number <= 100; number++ {
+		s.hear(2, udp(number, 64))
+		s.wait(2 * ms)
+	}
+	s.wait(time.Second)
+	s.want(false)
+}
+
+func TestWhatAStandingQueueDropsOfTCPStaysDropped(t *testing.T) {
+	const waiting = 25 // packets, at one a millisecond
+	s := newSquare(t)
+	for number := 1; number <= 1000+waiting; number++ {
+		if number <= 1000 {
+			s.send(2, tcp(number))
+		}
+		if left := number - waiting; left > 0 && left%300 != 0 {
+			s.hear(2, tcp(left))
+		}
+		s.wait(ms)
+	}
+	s.wait(time.Second)
+	s.want(false)
+	if c := s.books[1].Counts(); c.Missing != 3 || c.Left != 3 {
+		t.Errorf("%+v", c)
+	}
+}
+
+func TestAfterAFadeTheReceiptDecides(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 12)
+	since := s.now
+	s.flow(13, 16, 14, 15)
+	s.books[1].Suspect(s.now, key(2), since, true)
+	s.wait(30 * ms)
+	doubted := s.want(true, 13, 14, 15, 16)
+	s.books[1].Up(s.now, key(2))
+	if lost := s.judge(2, doubted); !slices.Equal(lost, []int{14, 15}) {
+		t.Errorf("lost %v", lost)
+	}
+}
+
+func TestAFrameWhoseACKWasLostIsNotSentAgain(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 4, 3)
+	for _, number := range []int{2, 3} {
+		if !s.books[1].Failed(s.now, key(2), udp(number, 64), true) {
+			t.Errorf("frame %d is not kept", number)
+		}
+	}
+	s.wait(time.Second)
+	s.want(false, 3)
+}
+
+func TestATraceFindsWhatADeadRelayPassedOnAndWhatItTookWithIt(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 13)
+	since := s.now
+	s.silent[2] = true
+	s.flow(14, 17, 16, 17)
+	for _, number := range []int{1, 2, 3, 4, 5, 6, 7, 8, 10, 11, 12, 13, 14} {
+		s.hear(4, udp(number, 63))
+	}
+	s.hear(3, udp(15, 65)) // on its way here
+	s.books[1].Suspect(s.now, key(2), since, true)
+	s.wait(200 * ms)
+	s.books[1].Down(s.now, key(2))
+	if lost := s.judge(3, s.want(true, 14, 15, 16, 17)); !slices.Equal(lost, []int{15, 16, 17}) {
+		t.Errorf("lost %v", lost)
+	}
+	s.want(false, 9)
+}
+
+func TestANeighbourWithNoReceiptsIsSeldomAskedAndGetsFewCopies(t *testing.T) {
+	s := newSquare(t)
+	s.silent[2] = true
+	copies := 0
+	for first := 0; first < 6000; first += 50 {
+		s.flow(first, first+49)
+		s.books[1].Suspect(s.now, key(2), s.now.Add(-100*ms), true)
+		s.wait(20 * ms)
+		s.books[1].Up(s.now, key(2))
+		doubted := s.salvaged
+		s.salvaged = nil
+		copies += len(s.judge(2, doubted))
+	}
+	if copies < 30 || copies > 6000/50 || s.sent[1] > 20 {
+		t.Errorf("%d copies, and %d asks", copies, s.sent[1])
+	}
+}
+
+func TestANeighbourCannotMakeUsSendWithoutBound(t *testing.T) {
+	s := newSquare(t)
+	s.lies = true
+	resent := 0
+	for number := range 2000 {
+		s.flow(number, number)
+		for _, p := range s.salvaged {
+			s.send(2, p.Data)
+		}
+		resent, s.salvaged = resent+len(s.salvaged), nil
+	}
+	if resent == 0 || resent > firstCredit+2000/2 {
+		t.Errorf("%d packets were sent again for 2000", resent)
+	}
+	s.wait(time.Minute)
+	s.sent = [5]int{}
+	for range 1000 {
+		for id := range uint16(20) {
+			s.books[3].Receive(s.now, key(1), Message{Kind: Trace, ID: id, Hops: MaxHops, Source: port(1).Addr(), Destination: port(4).Addr(), Digests: []Digest{{1, 1}}, Heard: []bool{false}})
+		}
+		s.wait(ms)
+	}
+	// A burst and a second's worth, each passed on and its answer passed back.
+	if s.sent[3] == 0 || s.sent[3] > 2*2*linkAnswers.Burst+2 {
+		t.Errorf("%d frames for 20,000 traces", s.sent[3])
+	}
+}
+
+func TestPacketsFromBeforeANeighboursMemoryAreNotMissing(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 3)
+	s.flow(4, 6, 4, 5, 6)
+	s.books[2].Read(s.now, Log{Interface: 1, Broken: true})
+	s.wait(10 * ms)
+	s.flow(7, 9, 8)
+	s.wait(time.Second)
+	s.want(false, 8)
+}
+
+func TestWhateverHappensTheBookKeepsToItsLimits(t *testing.T) {
+	for seed := range uint64(20) {
+		s, random := newSquare(t), rand.New(rand.NewPCG(seed, 0))
+		b := s.books[1]
+		for number := range 5000 {
+			to, packet := 2+random.IntN(2), udp(random.IntN(3000), 64)
+			switch random.IntN(40) {
+			case 0:
+				b.Suspect(s.now, key(to), s.now.Add(-50*ms), number%2 == 0)
+			case 1:
+				b.Down(s.now, key(to))
+			case 2, 3:
+				b.Up(s.now, key(to))
+			case 4:
+				b.Failed(s.now, key(to), packet, true)
+			case 5:
+				s.silent[to] = !s.silent[to]
+			case 6, 7:
+				s.salvaged = slices.DeleteFunc(s.salvaged, func(p Packet) bool { return !p.Unsure || b.Judge(s.now, key(to), p.Data) != Pending })
+			case 8, 9, 10:
+				s.wait(ms)
+			default:
+				s.send(to, packet)
+				s.hear(2+random.IntN(3), packet)
+			}
+			kept := 0
+			for _, l := range b.links {
+				for _, e := range l.entries {
+					kept += len(e.packet)
+				}
+			}
+			if kept != b.bytes || b.packets > MaxPackets || len(b.doubts) > maxDoubts || len(b.traces) > maxTraces {
+				t.Fatalf("seed %d: %d bytes counted as %d, %d packets, %d doubts", seed, kept, b.bytes, b.packets, len(b.doubts))
+			}
+		}
+		s.wait(doubtMemory + 2*time.Second)
+		if b.packets+b.bytes+len(b.doubts)+len(b.traces) != 0 {
+			t.Errorf("seed %d: %d packets, %d doubts and %d traces remain", seed, b.packets, len(b.doubts), len(b.traces))
+		}
+	}
+}
