@@ -182,8 +182,9 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	if l.radio.echoing() {
 		// A slow answer is a busy link, and not a dead one.
 		pause = max(e.interval(), m.echoSpacing())
-		if e.answers || l.radio.method == feedback.EchoedOnly {
-			patience = max(pause, min(3*e.roundTrip, auditPatience))
+		patience = max(pause, min(3*e.roundTrip, auditPatience))
+		if !e.answers && l.radio.method != feedback.EchoedOnly {
+			patience = max(patience, auditRetry)
 		}
 	}
 	switch {
@@ -197,6 +198,13 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
 	case !e.answers && l.radio.method != feedback.EchoedOnly:
 		e.next, e.unanswered = now.Add(auditMute), time.Time{}
+		if l.radio.echoing() {
+			// It may ignore echoes, or be dead, and nothing else would show which.
+			e.next = now.Add(auditInterval)
+			for _, address := range l.Addresses[:min(len(l.Addresses), 1)] {
+				m.work.Unverified = append(m.work.Unverified, Hop{Interface: l.Interface, Address: address})
+			}
+		}
 	default:
 		if !l.radio.echoing() {
 			m.setTrust(l, false)

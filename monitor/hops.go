@@ -37,7 +37,9 @@ func (m *Monitor) Resolved(now time.Time, hop Hop, mac mesh.MAC, confirmed bool)
 		}
 		m.addAddress(l, hop)
 	}
-	if confirmed {
+	if confirmed && l.radio.echoing() && !l.echo.answers {
+		m.alive(now, l) // a probe would get no answer
+	} else if confirmed {
 		m.recheck(now, l)
 	}
 	m.Routed(now, hop)
@@ -58,7 +60,11 @@ func (m *Monitor) addAddress(l *link, hop Hop) {
 // drops packets before the radio sees them, and no other feedback will come.
 func (m *Monitor) Unresolved(now time.Time, hop Hop) {
 	if l := m.byHop[hop]; l != nil {
-		m.failed(now, l, time.Time{}) // its packets were never sent
+		var unproven time.Time // its packets were never sent, unless the kernel was checking an address that it had
+		if l.radio.echoing() && !l.echo.answers {
+			unproven = l.echo.unproven(now)
+		}
+		m.failed(now, l, unproven)
 		return
 	}
 	if m.isNextHop(hop) || m.findWatch(hop) >= 0 {

@@ -31,6 +31,8 @@ type Work struct {
 	Doubts []Doubt
 	// Unknown are watched hops whose hardware address the kernel is to find.
 	Unknown []Hop
+	// Unverified are hops that have never answered an echo. The kernel is to check them by its own ARP or neighbour discovery.
+	Unverified []Hop
 }
 
 // Monitor is the link table. One goroutine must own it.

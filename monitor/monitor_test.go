@@ -38,12 +38,13 @@ func Example() {
 // rig runs a monitor by its own deadlines, and writes down what it does.
 type rig struct {
 	*monitor.Monitor
-	now      time.Time
-	routed   bool
-	verdicts []string
-	trust    []monitor.TrustChange
-	doubts   []monitor.Doubt
-	probes   []time.Duration
+	now        time.Time
+	routed     bool
+	verdicts   []string
+	trust      []monitor.TrustChange
+	doubts     []monitor.Doubt
+	unverified []monitor.Hop
+	probes     []time.Duration
 	// failAfter, if set, makes each probe fail after that long.
 	failAfter time.Duration
 	failing   []time.Time
@@ -68,6 +69,7 @@ func (r *rig) choose(method driverhooks.Method) {
 
 func (r *rig) step() {
 	work := r.Step(r.now)
+	r.unverified = append(r.unverified, work.Unverified...)
 	r.trust, r.doubts = append(r.trust, work.Trust...), append(r.doubts, work.Doubts...)
 	names := map[veto.Verdict]string{veto.Suspected: "suspect", veto.Vetoed: "veto", veto.Declared: "down", veto.StillDown: "still down", veto.Recovered: "up"}
 	for _, e := range work.Events {
@@ -312,6 +314,21 @@ func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
 	if len(r.trust) > 0 {
 		t.Error("the driver is distrusted")
 	}
+}
+
+func TestWhereEchoesAreAllThereIsTheKernelChecksANeighbourThatHasNeverAnswered(t *testing.T) {
+	r := newRig(200*ms, 0)
+	r.choose(driverhooks.Echoed)
+	r.busyUntil(time.Second, false)
+	if !slices.Equal(r.unverified, []monitor.Hop{hop}) {
+		t.Errorf("the kernel is to check %v", r.unverified)
+	}
+	r.Unresolved(r.now, hop)
+	r.step()
+	r.until(2 * time.Second)
+	r.Resolved(r.now, hop, mac, true)
+	r.step()
+	r.want(t, "1s suspect", "1.2s down", "2s up")
 }
 
 // Some drivers count every retry as a failure.

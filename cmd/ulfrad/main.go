@@ -123,7 +123,7 @@ func run(c *cli.Context) error {
 
 	// Two loops do the work. More processors and a lazier collector would only cost memory.
 	runtime.GOMAXPROCS(min(2, runtime.GOMAXPROCS(0)))
-	debug.SetGCPercent(50)
+	debug.SetGCPercent(33)
 	// A closed log pipe must not kill the daemon before it has put things back.
 	signal.Ignore(syscall.SIGPIPE)
 	hangups, level := make(chan os.Signal, 1), &slog.LevelVar{}

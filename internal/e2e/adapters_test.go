@@ -288,7 +288,9 @@ func TestWithTheDefaultsADeadRelayCostsNoPacket(t *testing.T) {
 	labtest.Long(t)
 	for _, router := range []peers.Router{peers.Babeld, peers.BIRD, peers.FRR} {
 		t.Run(router.Name, func(t *testing.T) {
-			s := newSidecar(t, square(), router, peers.Options{WithUlfra: true})
+			onAth9k := square()
+			onAth9k.Driver = scene.Ath9k
+			s := newSidecar(t, onAth9k, router, peers.Options{WithUlfra: true})
 			for node := 1; node <= 4; node++ {
 				s.startUlfrad(node)
 				s.startRouter(node)

@@ -98,7 +98,7 @@ func build(t *testing.T, s scene.Scene) mesh {
 	t.Parallel()
 	labtest.NeedRoot(t)
 	labtest.NeedPrograms(t, "ip", "nft", "ping")
-	radios := &air.Radios{}
+	radios := &air.Radios{Driver: s.Driver}
 	m, err := testbed.Build(t.Context(), s, radios, binary("ulfrad"))
 	check(t, err)
 	t.Cleanup(m.Close)

@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -53,6 +54,30 @@ func TestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
 			}
 			if f := m.feedback(1); f.Feedback != c.source || !strings.Contains(f.Reason, c.reason) || strings.Contains(m.run(1, "iw dev"), "type monitor") {
 				t.Errorf("%+v", f)
+			}
+			if c.driver == scene.Ath9k && !c.eBPF {
+				m.Node(1).Daemon.Stop(syscall.SIGTERM)
+				m.run(1, "iw dev w0 set mesh_param mesh_nolearn=0")
+				wantFindings(t, m.Node(1).Namespace, m.Node(1).Daemon.Socket, "--interface w0", 0, "without mesh_nolearn", "no monitor interface on ath9k")
+			}
+		})
+	}
+}
+
+func TestOnEachDriverFadesAndADeadRelayLoseNothing(t *testing.T) {
+	for _, driver := range scene.Drivers {
+		t.Run(driver.String(), func(t *testing.T) {
+			s := square()
+			s.Driver = driver
+			m := start(t, s, "--lfn", "500ms")
+			m.ping(1, 4)
+			relay, score := m.nextHop(1, 4), flow(t, m.Stream(scene.Flow{From: 1, To: 4, Rate: 50, Size: 1400}), 5*time.Second)
+			for i := range 6 {
+				m.Air.Add(time.Now(), scene.Outage{Node: relay, Peer: []int{1, 4}[i%2], At: time.Duration(i+1) * 510 * ms, For: time.Duration(40+10*i) * ms})
+			}
+			m.Air.Add(time.Now(), scene.Outage{Node: relay, At: 3810 * ms, For: time.Hour})
+			if got := score(); got.Delivered != got.Sent || got.Duplicated > 0 || m.stats(1).DeclaredDown != 1 {
+				t.Errorf("%+v, %+v", got, m.stats(1))
 			}
 		})
 	}

@@ -222,6 +222,11 @@ func TestTheReleaseAndTodayRouteTogether(t *testing.T) {
 		if s := score(); s.Delivered != s.Sent || s.Duplicated > 0 || m.nextHop(1, 6) == relay {
 			t.Errorf("%+v", s)
 		}
+		for node := 1; node <= 6; node++ {
+			if s := m.stats(node); s.MalformedFrames > 0 {
+				t.Errorf("node %d has not understood its neighbours, or known to ignore them: %+v", node, s)
+			}
+		}
 	})
 }
 

@@ -88,7 +88,7 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		n.links.Stalled(now, now.Sub(n.linksDue))
 	}
 	work := n.links.Step(now)
-	n.out.Probes, n.out.Queries.Resolve = work.Probes, work.Unknown
+	n.out.Probes, n.out.Queries.Resolve, n.out.Queries.Verify = work.Probes, work.Unknown, work.Unverified
 	n.doubtAddresses(now, work.Events)
 	for _, change := range work.Trust {
 		n.state.Distrusted = slices.DeleteFunc(n.state.Distrusted, func(iface int) bool { return iface == change.Interface })

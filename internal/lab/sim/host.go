@@ -167,6 +167,9 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 			h.resolve(neighbour)
 		}
 	}
+	for _, hop := range q.Verify {
+		h.verify(hop)
+	}
 	if q.Logs {
 		answers = append(answers, h.readLog())
 	}

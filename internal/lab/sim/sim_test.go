@@ -35,6 +35,7 @@ func TestFieldScenes(t *testing.T) {
 		"saturated":       func(r Result) bool { return r.DeclaredDown == 0 && r.Delivered > 5000 },
 		"poor-link":       func(r Result) bool { return r.Share(r.Delivered) > 80 },
 		"late-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Vetoed > 50 && r.Share(r.Duplicated) < 1 },
+		"lost-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Share(r.Duplicated) < 1 },
 		"relay-away":      func(r Result) bool { return whole(r) && r.LongestGap < 8500*time.Millisecond },
 		"long-chain":      func(r Result) bool { return r.Share(r.Delivered) >= 99 },
 		"poor-leaf": func(r Result) bool {
@@ -132,6 +133,24 @@ func TestCopiesSaveWhatABlindDriverLoses(t *testing.T) {
 		if with := play(t, s, blind); with.Sent-with.Delivered > 2 || with.Duplicated > 5*with.TrueAlarms || without.Share(without.Delivered) > 99 {
 			t.Errorf("%+v\nwith %+v\nwithout %+v", blind, with, without)
 		}
+	}
+}
+
+func TestOnEachDriverTheLadderLosesNothingAmongFades(t *testing.T) {
+	for _, driver := range scene.Drivers {
+		s := scene.Ladder(25, 4, 4*time.Minute, 1)
+		s.Driver, s.Fades = driver, scene.Fitted
+		if r := play(t, s, ulfra); r.Delivered != r.Sent || r.Share(r.Duplicated) >= 0.1 || r.TrueAlarms < 50 {
+			t.Errorf("%v: %+v", driver, r)
+		}
+	}
+}
+
+func TestTowardsANeighbourWithoutUlfraFewPacketsArriveTwice(t *testing.T) {
+	s := scene.Fading(100, time.Minute, 1)
+	s.Driver, s.Plain = scene.Ath9k, []int{3}
+	if with, without := play(t, s, ulfra), play(t, s.WithoutUlfra(), ulfra); with.Share(with.Duplicated) >= 2 || with.Sent-with.Delivered >= (without.Sent-without.Delivered)/2 {
+		t.Errorf("with %+v\nwithout %+v", with, without)
 	}
 }
 

@@ -130,6 +130,18 @@ func (h *host) resolve(to int) {
 	}
 }
 
+// verify gives the result of the kernel's three ARP requests, at ulfrad's interval.
+func (h *host) verify(hop mesh.Hop) {
+	neighbour := scene.NodeAt(hop.Address)
+	h.post(h.now+300*time.Millisecond, func() {
+		if h.air.Joined(h.number, neighbour, h.now) {
+			h.deliver(node.Neighbour{Hop: hop, MAC: scene.MAC(neighbour), Confirmed: true})
+		} else {
+			h.deliver(node.Neighbour{Hop: hop, Failed: true})
+		}
+	})
+}
+
 func (h *host) originate(index int, f scene.Flow, number int) {
 	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(f.Destination(), uint16(firstPort+index))
 	payload := judge.Payload(number, h.now, f.Size)
