@@ -63,15 +63,16 @@ func TestAPacketRoutedToAnotherInterfaceMeetsItsRules(t *testing.T) {
 	host := labHost(t, m, 1)
 	run(t, host, "ip address add 10.0.0.2/32 dev eth0")
 	m.run(1, `nft add table ip fw ; add chain ip fw forward { type filter hook forward priority 0 ; } ;
-		add chain ip fw output { type filter hook output priority 0 ; } ; add rule ip fw output oifname lan ip protocol udp drop`)
+		add chain ip fw output { type filter hook output priority 0 ; } ; add rule ip fw output oifname lan drop`)
 	m.ping(1, 2)
 	m.cut(1, 2, time.Hour)
 	stream := m.Stream(scene.Flow{From: 1, To: 2, Rate: 20, Size: 100})
 	stream.To = host
 	score := flow(t, stream, 500*ms)
-	eventually(t, "all packets are held", func() bool { return m.stats(1).Held == 10 })
+	// The ping may be among them, if the cut has come before its receipt.
+	eventually(t, "ten packets are held", func() bool { return m.stats(1).Held >= 10 })
 	m.run(1, "ip route add 10.0.0.2 via 192.168.7.2")
-	if s, stats := score(), m.stats(1); s.Delivered != 0 || stats.DroppedBy["refused"] != 10 {
+	if s, stats := score(), m.stats(1); s.Delivered != 0 || stats.Released != 0 || stats.DroppedBy["refused"] < 10 {
 		t.Errorf("%+v, %+v", s, stats)
 	}
 }

@@ -117,7 +117,8 @@ func (c *Chooser) NeedsCounters() bool {
 	if c.First == NL80211 && !c.Auto {
 		return true
 	}
-	return (c.First == NL80211 || (c.isPerFrame() && !c.Proven())) && !(c.Auto && c.pollsWork && !c.Forwards)
+	pollsSuffice := c.Auto && c.pollsWork && !c.Forwards
+	return (c.First == NL80211 || (c.isPerFrame() && !c.Proven())) && !pollsSuffice
 }
 
 // Trying is called when a link is seen to work, and reports whether TrialFrames are to be sent over it now.

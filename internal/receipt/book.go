@@ -225,7 +225,7 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 		l.lostAck, l.trueFailures = now, 0
 	}
 	l.hurries = l.hurries || now.Sub(l.lostAck) > lostAckMemory
-	if e.gone || e.twin || !(e.arrived || (may && l.checksFailure())) {
+	if e.gone || e.twin || (!e.arrived && (!may || !l.checksFailure())) {
 		b.sent.expect(e.Digest)
 		b.remove(e)
 		return false
@@ -263,13 +263,15 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool
 	l.answers, l.answered, l.unanswered = true, true, 0
 	switch m.Kind {
 	case Ask, Trace:
+		// Asks that have waited in a queue come together, and the last covers the others. A mesh point's may be for different stations.
+		b.questions = slices.DeleteFunc(b.questions, func(q question) bool { return m.Kind == Ask && q.Kind == Ask && q.from == l && !b.relays })
 		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
 			b.questions = append(b.questions, question{l, m, now, false})
 		}
 	case Receipt:
 		return b.takeReceipt(now, l, m)
 	case Traced:
-		b.takeTraced(l, m)
+		b.takeTraced(now, l, m)
 	}
 	return false
 }

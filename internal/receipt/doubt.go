@@ -165,9 +165,12 @@ func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
 		return Arrived
 	}
 	d.judged = true
-	if e == nil {
+	switch {
+	case e == nil:
 		delete(b.doubts, d.Sum)
-	} else {
+	case e.arrived:
+		e.doubt = nil // the relay that has it may yet die
+	default:
 		b.remove(e)
 	}
 	return d.fate

@@ -191,11 +191,11 @@ func (l *link) askDue() time.Time {
 	return l.lastAnswer.Add(max(followUp, l.pause))
 }
 
-// ask names the oldest packets that have no receipt. To a neighbour that gives none, it names none.
+// ask names the oldest packets that have no receipt. To a neighbour that may give none, it names none, and so waits in no queue.
 func (b *Book) ask(now time.Time, l *link) {
 	r, m := &round{id: b.newID(), at: now}, Message{Kind: Ask}
 	for _, e := range l.entries {
-		if e.isOpen() && len(r.entries) < MaxDigests && !l.isMute() {
+		if e.isOpen() && len(r.entries) < MaxDigests && (l.answers || l.unanswered == 0) {
 			r.entries, m.Digests = append(r.entries, e), append(m.Digests, e.Digest)
 		}
 	}
@@ -265,7 +265,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 			l.hurries = l.hurries || e.doubt != nil || (r.at.Sub(e.sent) >= overdue && !b.isFull(e))
 		}
 	}
-	l.hurries = l.hurries || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && e.doubt != nil })
+	l.hurries = l.hurries || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && (e.doubt != nil || e.failed) })
 	if !l.hurries {
 		l.hurried = 0
 	}

@@ -50,7 +50,7 @@ type Message struct {
 }
 
 // Queues reports whether the message is to wait in the radio's ordinary queue, behind the packets that it asks about.
-func (m Message) Queues() bool { return m.Kind == Ask }
+func (m Message) Queues() bool { return m.Kind == Ask && len(m.Digests) > 0 }
 
 func (m Message) hasDigests() bool { return m.Kind == Ask || m.Kind == Trace }
 

@@ -31,6 +31,8 @@ type Router func(now time.Time, from monitor.Key, source, destination netip.Addr
 const (
 	// A trace is sent again at this interval, and its packets are taken for lost after the wait.
 	traceInterval, traceWait = 30 * time.Millisecond, 240 * time.Millisecond
+	// What a relay had acknowledged keeps no flow waiting, and is traced for longer, and less often.
+	longestTrace = 1500 * time.Millisecond
 	// After longWait with no way, it may be this node that was away, and every neighbour gets another chance.
 	longWait = 500 * time.Millisecond
 	// routeWait is how long a relay waits to learn its next hop.
@@ -119,7 +121,7 @@ func (b *Book) relay(now time.Time, q question, heard []bool) bool {
 	m.Heard = heard
 	next := b.link(now, key)
 	switch {
-	case way == Unknown: // its sender will try again
+	case way == Unknown || (way == Onward && next != nil && !next.troubled.IsZero()): // its sender will try again
 	case way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !slices.Contains(heard, false):
 		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Heard: heard})
 	default:
@@ -181,12 +183,13 @@ func (b *Book) runTraces(now time.Time) {
 		if now.Before(t.next) {
 			return false
 		}
-		if now.Sub(t.began) >= traceWait || t.via.isSilent(now) {
-			b.conclude(t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))})
-			b.again = now
-			return true
-		}
 		t.next = now.Add(traceInterval)
+		if over := t.via.isSilent(now) || now.Sub(t.began) >= longestTrace; over || now.Sub(t.began) >= traceWait {
+			b.again = now
+			if done := b.conclude(now, t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))}); done || over {
+				return true
+			}
+		}
 		b.sendTrace(now, t.via, t.message(now))
 		return false
 	})
@@ -221,7 +224,7 @@ func (t *trace) message(now time.Time) Message {
 	return m
 }
 
-func (b *Book) takeTraced(from *link, m Message) {
+func (b *Book) takeTraced(now time.Time, from *link, m Message) {
 	if i := slices.IndexFunc(b.relayed, func(r relayed) bool { return r.to == from && r.ours == m.ID }); i >= 0 {
 		m.ID = b.relayed[i].theirs
 		b.send(b.relayed[i].from, m)
@@ -230,14 +233,13 @@ func (b *Book) takeTraced(from *link, m Message) {
 	}
 	b.traces = slices.DeleteFunc(b.traces, func(t *trace) bool {
 		answered := t.via == from && t.id == m.ID && !t.began.IsZero() && len(m.Heard) == len(t.doubts)+len(t.acknowledged)
-		if answered {
-			b.conclude(t, m)
-		}
-		return answered
+		return answered && b.conclude(now, t, m)
 	})
 }
 
-func (b *Book) conclude(t *trace, m Message) {
+// conclude settles a trace's doubts, and reports whether it is done. For what a relay had
+// acknowledged, it goes on until it meets the packets' path: a node on its way may be between two routes.
+func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 	for i, d := range t.doubts {
 		if m.Heard[i] || (d.entry != nil && b.heard.has(d.Digest)) { // a relay may have handed it back
 			d.decide(Arrived)
@@ -245,13 +247,22 @@ func (b *Book) conclude(t *trace, m Message) {
 			d.decide(Lost)
 		}
 	}
+	heard := m.Heard[len(t.doubts):]
+	t.doubts, t.next = nil, now.Add(traceWait/2)
+	if !m.Met {
+		return len(t.acknowledged) == 0
+	}
 	for i, e := range slices.Backward(t.acknowledged) {
-		if m.Met && !m.Heard[len(t.doubts)+i] && !e.gone && !b.heard.has(e.Digest) {
+		if e.link.troubled.IsZero() {
+			continue // the relay has only faded, and answers for them itself
+		}
+		if !heard[i] && !e.gone && !b.heard.has(e.Digest) {
 			b.counts.Missing++
 			b.giveUp(e, false)
 		}
 		b.remove(e)
 	}
+	return true
 }
 
 func (b *Book) nextTrace() (at time.Time) {

@@ -132,7 +132,7 @@ func (h *host) Probe(probes []monitor.Probe) {
 			}
 			h.transmit(to, poll, nil)
 		}
-		if echoes || !(h.chooser.PollsWork() || (h.chooser.First == feedback.Monitor && h.chooser.Proven())) {
+		if reported := h.chooser.PollsWork() || (h.chooser.First == feedback.Monitor && h.chooser.Proven()); echoes || !reported {
 			h.transmit(to, echo, nil)
 		}
 		h.followChoice()
@@ -169,7 +169,7 @@ func (h *host) report(f medium.Frame, status medium.Status) {
 		h.count(f.To, status)
 	}
 	shown := source == feedback.Monitor && (status.Failed || h.chooser.WantsAll() || slices.Contains(h.listening, linkTo(f.To)))
-	if !status.Returned || !(shown || (source == feedback.NL80211 && k == poll)) {
+	if seen := shown || (source == feedback.NL80211 && k == poll); !status.Returned || !seen {
 		return
 	}
 	switch k {
