@@ -331,3 +331,60 @@ func TestWhateverHappensTheBookKeepsToItsLimits(t *testing.T) {
 		}
 	}
 }
+
+func TestWhatARelayTookWithItIsTracedUntilTheNewRouteIsWhole(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 13)
+	since := s.now
+	s.silent[2] = true
+	s.flow(14, 14, 14)
+	for number := 1; number <= 12; number++ {
+		s.hear(4, udp(number, 63))
+	}
+	s.books[1].Suspect(s.now, key(2), since, true)
+	s.books[1].Down(s.now, key(2))
+	s.books[3].Suspect(s.now, key(4), time.Time{}, true)
+	s.wait(ms)
+	sent := s.sent[3]
+	s.judge(3, s.want(true, 14))
+	if s.sent[3] > sent+muteAfter {
+		t.Errorf("node 3 has sent %d frames while its own link was suspect", s.sent[3]-sent)
+	}
+	s.books[3].Up(s.now, key(4))
+	s.wait(traceWait)
+	s.want(false, 13)
+}
+
+func TestAPacketThatWasInDoubtThroughAFadeIsTracedIfItsRelayThenDies(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 12)
+	since := s.now
+	s.flow(13, 14)
+	s.books[1].Suspect(s.now, key(2), since, true)
+	s.wait(ms)
+	doubted := s.want(true, 13, 14)
+	s.books[1].Up(s.now, key(2))
+	s.judge(2, doubted)
+
+	for number := 1; number <= 13; number++ {
+		s.hear(4, udp(number, 63))
+	}
+	s.silent[2], since = true, s.now
+	s.flow(15, 15, 15)
+	s.books[1].Suspect(s.now, key(2), since, true)
+	s.books[1].Down(s.now, key(2))
+	s.wait(ms)
+	s.judge(3, s.want(true, 15))
+	s.want(false, 14)
+}
+
+func TestOfAsksThatComeTogetherTheLastIsAnswered(t *testing.T) {
+	s := newSquare(t)
+	for id := range uint16(8) {
+		s.books[2].Receive(s.now, key(1), Message{Kind: Ask, ID: id})
+	}
+	s.books[2].LogsRead()
+	if sent := s.books[2].Step(s.now); len(sent) != 1 || sent[0].ID != 7 {
+		t.Errorf("%+v", sent)
+	}
+}

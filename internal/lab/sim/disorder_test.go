@@ -35,6 +35,7 @@ func wantServed(t *testing.T, s scene.Scene, r Result) {
 // The source stalls just after it has asked for a route. The reply comes meanwhile, and then the
 // error, for the far link has failed. It reads both in one batch, so that salvage never sees the route.
 func TestASourceThatStallsOverAReplyAndAnErrorSearchesAgain(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(12) {
 		s := scene.Line(3)
 		s.Seed, s.Duration, s.Links[0].Delay = seed, 10*time.Second, 5*ms
@@ -47,6 +48,7 @@ func TestASourceThatStallsOverAReplyAndAnErrorSearchesAgain(t *testing.T) {
 }
 
 func TestThatFlowIsCutOffUnlessANeedIsRepeated(t *testing.T) {
+	t.Parallel()
 	output := labtest.Mutant(t, "../../../salvage/needs.go", "n.repeat, n.transit = now.Add(repeatNeed), false", "n.repeat, n.transit = now.Add(time.Hour), false", "^TestASourceThatStalls")
 	if !strings.Contains(output, "flow 0 was cut off") {
 		t.Error("the scene does not show the fault")
@@ -75,6 +77,7 @@ func disordered(seed uint64) (scene.Scene, Scheme) {
 }
 
 func TestBatchesStallsAndLostOrdersLeaveNoNodeStuck(t *testing.T) {
+	t.Parallel()
 	seeds, lostOrders, largestBatch := uint64(200), 0, 0
 	if testing.Short() {
 		seeds = 20
@@ -91,6 +94,7 @@ func TestBatchesStallsAndLostOrdersLeaveNoNodeStuck(t *testing.T) {
 }
 
 func TestBypassesCarryAFlowUntilASlowDaemonConverges(t *testing.T) {
+	t.Parallel()
 	s, slow := scene.Ladder(25, 1, time.Minute, 1), ulfra
 	slow.Daemon = Daemon{Notices: 10 * time.Second, Rejoins: 10 * time.Second}
 	without := play(t, s, slow)
@@ -102,6 +106,7 @@ func TestBypassesCarryAFlowUntilASlowDaemonConverges(t *testing.T) {
 }
 
 func TestANodeWhoseDriverFallsSilentTurnsToProbes(t *testing.T) {
+	t.Parallel()
 	s := scene.Ladder(25, 4, 30*time.Second, 1)
 	s.Faults = []scene.Fault{{Node: 1, Kind: scene.NoStatus}}
 	if r := play(t, s, ulfra); r.Feedback[0] != feedback.Probe || r.Feedback[1] != feedback.Monitor || r.Share(r.Delivered) < 99 {

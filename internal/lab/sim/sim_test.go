@@ -27,6 +27,7 @@ func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
 
 // These are faults that operators have met with other mesh software.
 func TestFieldScenes(t *testing.T) {
+	t.Parallel()
 	whole := func(r Result) bool { return r.Delivered == r.Sent && r.Duplicated == 0 }
 	for name, right := range map[string]func(Result) bool{
 		"relay-dies":      func(r Result) bool { return whole(r) && r.TrueAlarms > 0 },
@@ -38,23 +39,43 @@ func TestFieldScenes(t *testing.T) {
 		"lost-acks":       func(r Result) bool { return r.Delivered == r.Sent && r.Share(r.Duplicated) < 1 },
 		"relay-away":      func(r Result) bool { return whole(r) && r.LongestGap < 8500*time.Millisecond },
 		"long-chain":      func(r Result) bool { return r.Share(r.Delivered) >= 99 },
-		"poor-leaf": func(r Result) bool {
-			return r.Flows[0].Delivered+r.Flows[1].Delivered == 3000 && r.Flows[2].Delivered > 850
-		},
-		"radio-away": func(r Result) bool { return whole(r) && r.RouteErrors <= 3 },
-		"robots":     func(r Result) bool { return r.Share(r.Delivered) > 99 && r.TrueAlarms > 0 },
+		"radio-away":      func(r Result) bool { return whole(r) && r.RouteErrors <= 3 },
+		"robots":          func(r Result) bool { return r.Share(r.Delivered) > 99 && r.TrueAlarms > 0 },
 	} {
 		s, err := scene.Load("../../../docs/scenes/" + name + ".toml")
 		labtest.Check(t, err)
-		for s.Seed = 1; s.Seed <= 10; s.Seed++ {
-			if r := play(t, s, ulfra); !right(r) {
-				t.Errorf("%s, seed %d: %+v", name, s.Seed, r)
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			for s.Seed = 1; s.Seed <= 10 && (s.Seed == 1 || !testing.Short()); s.Seed++ {
+				if r := play(t, s, ulfra); !right(r) {
+					t.Errorf("seed %d: %+v", s.Seed, r)
+				}
 			}
+		})
+	}
+}
+
+// The poor leaf's share varies by a tenth from seed to seed, and is about 900 packets without ulfra.
+func TestAPoorLeafCostsTheOthersNothingAndKeepsItsShare(t *testing.T) {
+	t.Parallel()
+	s, err := scene.Load("../../../docs/scenes/poor-leaf.toml")
+	labtest.Check(t, err)
+	const seeds = 10
+	poor := 0
+	for s.Seed = 1; s.Seed <= seeds; s.Seed++ {
+		r := play(t, s, ulfra)
+		if r.Flows[0].Delivered+r.Flows[1].Delivered != 3000 {
+			t.Errorf("seed %d: %+v", s.Seed, r)
 		}
+		poor += r.Flows[2].Delivered
+	}
+	if poor < seeds*900 {
+		t.Errorf("the poor leaf got %d packets in the mean", poor/seeds)
 	}
 }
 
 func TestTrafficResumesWhenItsOnlyRelayDoes(t *testing.T) {
+	t.Parallel()
 	s, err := scene.Load("../../../docs/scenes/relay-away.toml")
 	labtest.Check(t, err)
 	for away := 6500 * time.Millisecond; away <= 11*time.Second; away += 250 * time.Millisecond {
@@ -66,6 +87,7 @@ func TestTrafficResumesWhenItsOnlyRelayDoes(t *testing.T) {
 }
 
 func TestLostHellosDoNotFillAnIdleCell(t *testing.T) {
+	t.Parallel()
 	frames := func(loss float64) int {
 		s := scene.Scene{Nodes: 22, Seed: 1, Duration: 10 * time.Second, PHY: scene.OFDM}
 		for a := 1; a <= s.Nodes; a++ {
@@ -81,6 +103,7 @@ func TestLostHellosDoNotFillAnIdleCell(t *testing.T) {
 }
 
 func TestThirtyMarginalNeighboursKeepToTheProbeBudget(t *testing.T) {
+	t.Parallel()
 	s := scene.Scene{Nodes: 31, Seed: 1, Duration: time.Minute, PHY: scene.OFDM, Fades: scene.Fades{Every: time.Second, Median: 200 * time.Millisecond, Spread: 0.5}}
 	for leaf := 2; leaf <= s.Nodes; leaf++ {
 		s.Links, s.Flows = append(s.Links, scene.Link{A: 1, B: leaf, Loss: 0.3}), append(s.Flows, scene.Flow{From: 1, To: leaf, Rate: 10, Size: 100})
@@ -93,6 +116,7 @@ func TestThirtyMarginalNeighboursKeepToTheProbeBudget(t *testing.T) {
 }
 
 func TestAutoDampsAFlappingLinkAndKeepsUsingIt(t *testing.T) {
+	t.Parallel()
 	s, err := scene.Load("../../../docs/scenes/poor-link.toml")
 	labtest.Check(t, err)
 	s.Duration = 5 * time.Minute
@@ -104,6 +128,7 @@ func TestAutoDampsAFlappingLinkAndKeepsUsingIt(t *testing.T) {
 }
 
 func TestUnderFadesUlfraBeatsRawFeedbackAndHellos(t *testing.T) {
+	t.Parallel()
 	s := scene.Ladder(25, 4, 2*time.Minute, 7)
 	s.Fades = scene.Fitted
 	ours, raw, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true}), play(t, s, Scheme{Passive: true, Feedback: driverhooks.Hello})
@@ -116,6 +141,7 @@ func TestUnderFadesUlfraBeatsRawFeedbackAndHellos(t *testing.T) {
 }
 
 func TestADriverThatCountsRetriesAsFailuresRaisesNoAlarm(t *testing.T) {
+	t.Parallel()
 	s, err := scene.Load("../../../docs/scenes/counts-retries.toml")
 	labtest.Check(t, err)
 	counters := ulfra
@@ -126,6 +152,7 @@ func TestADriverThatCountsRetriesAsFailuresRaisesNoAlarm(t *testing.T) {
 }
 
 func TestCopiesSaveWhatABlindDriverLoses(t *testing.T) {
+	t.Parallel()
 	s := scene.Ladder(25, 4, 2*time.Minute, 1)
 	for _, blind := range []Scheme{{LFN: ulfra.LFN, Counters: true}, {LFN: ulfra.LFN, Feedback: driverhooks.Probe}} {
 		without := play(t, s, blind)
@@ -137,6 +164,7 @@ func TestCopiesSaveWhatABlindDriverLoses(t *testing.T) {
 }
 
 func TestOnEachDriverTheLadderLosesNothingAmongFades(t *testing.T) {
+	t.Parallel()
 	for _, driver := range scene.Drivers {
 		s := scene.Ladder(25, 4, 4*time.Minute, 1)
 		s.Driver, s.Fades = driver, scene.Fitted
@@ -147,6 +175,7 @@ func TestOnEachDriverTheLadderLosesNothingAmongFades(t *testing.T) {
 }
 
 func TestTowardsANeighbourWithoutUlfraFewPacketsArriveTwice(t *testing.T) {
+	t.Parallel()
 	s := scene.Fading(100, time.Minute, 1)
 	s.Driver, s.Plain = scene.Ath9k, []int{3}
 	if with, without := play(t, s, ulfra), play(t, s.WithoutUlfra(), ulfra); with.Share(with.Duplicated) >= 2 || with.Sent-with.Delivered >= (without.Sent-without.Delivered)/2 {
@@ -155,6 +184,7 @@ func TestTowardsANeighbourWithoutUlfraFewPacketsArriveTwice(t *testing.T) {
 }
 
 func TestCopiesDoNotFeedOnThemselves(t *testing.T) {
+	t.Parallel()
 	s, err := scene.Load("../../../docs/scenes/late-acks.toml")
 	labtest.Check(t, err)
 	if r := play(t, s, Scheme{LFN: ulfra.LFN, Counters: true, Salvage: true}); r.Vetoed < 10 || r.Share(r.Duplicated) > 2 {
@@ -163,6 +193,7 @@ func TestCopiesDoNotFeedOnThemselves(t *testing.T) {
 }
 
 func TestDetoursShortenGapsWithNoMoreFalseAlarms(t *testing.T) {
+	t.Parallel()
 	detouring := ulfra
 	detouring.Multipath = multipath.Detour
 	s := scene.Ladder(25, 4, 5*time.Minute, 1)
