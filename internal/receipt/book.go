@@ -23,7 +23,7 @@ const (
 	// MaxAge is how long a packet is kept with no receipt.
 	MaxAge = 3 * time.Second
 	// relaySpan is how long it is kept with one: a relay may hold it through a fade, and then die.
-	relaySpan = 400 * time.Millisecond
+	relaySpan = 600 * time.Millisecond
 )
 
 // Log is what an interface has sent and heard since it was last read.
@@ -263,8 +263,11 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool
 	l.answers, l.answered, l.unanswered = true, true, 0
 	switch m.Kind {
 	case Ask, Trace:
-		// Asks that have waited in a queue come together, and the last covers the others. A mesh point's may be for different stations.
-		b.questions = slices.DeleteFunc(b.questions, func(q question) bool { return m.Kind == Ask && q.Kind == Ask && q.from == l && !b.relays })
+		// A repeated trace replaces the one that waits. So does an ask, which covers those that have come with it,
+		// though a mesh point's may be for different stations.
+		b.questions = slices.DeleteFunc(b.questions, func(q question) bool {
+			return q.from == l && q.Kind == m.Kind && (q.ID == m.ID || (m.Kind == Ask && !b.relays))
+		})
 		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
 			b.questions = append(b.questions, question{l, m, now, false})
 		}

@@ -29,14 +29,15 @@ const (
 type Router func(now time.Time, from monitor.Key, source, destination netip.Addr) (Way, monitor.Key)
 
 const (
-	// A trace is sent again at this interval, and its packets are taken for lost after the wait.
-	traceInterval, traceWait = 30 * time.Millisecond, 240 * time.Millisecond
-	// What a relay had acknowledged keeps no flow waiting, and is traced for longer, and less often.
+	// A trace is sent again after the interval, or a third of its age, and its packets are taken for lost after the wait.
+	// That outlasts a verdict and a repair further on, for which the packets would have had to wait too.
+	traceInterval, traceWait = 30 * time.Millisecond, 450 * time.Millisecond
+	// What a relay had acknowledged keeps no flow waiting, and is traced for longer.
 	longestTrace = 1500 * time.Millisecond
 	// After longWait with no way, it may be this node that was away, and every neighbour gets another chance.
 	longWait = 500 * time.Millisecond
-	// routeWait is how long a relay waits to learn its next hop.
-	routeWait = 20 * time.Millisecond
+	// routeWait is how long a relay keeps a trace while its next hop is unknown, or suspect.
+	routeWait = 150 * time.Millisecond
 
 	maxTraces, maxQuestions, maxRelayed = 32, 64, 64
 )
@@ -107,11 +108,12 @@ func (b *Book) answer(now time.Time) {
 	})
 }
 
-// relay passes a trace on, or answers it where it can go no further. It reports false while the way is not known.
+// relay passes a trace on, or answers it where it can go no further. It reports false while the trace is to wait for a way.
 func (b *Book) relay(now time.Time, q question, heard []bool) bool {
 	way, key := b.routes(now, q.from.Key, q.Source, q.Destination)
-	if way == Unknown && now.Sub(q.came) < routeWait {
-		return false
+	next := b.link(now, key)
+	if way == Unknown || (way == Onward && next != nil && !next.troubled.IsZero()) {
+		return now.Sub(q.came) >= routeWait // its sender will try again
 	}
 	m := q.Message
 	m.Met = m.Met || ((way == Here || slices.Contains(heard, true)) && now.Sub(b.wholeSince) > m.Span)
@@ -119,16 +121,13 @@ func (b *Book) relay(now time.Time, q question, heard []bool) bool {
 		heard[i] = heard[i] || m.Heard[i]
 	}
 	m.Heard = heard
-	next := b.link(now, key)
-	switch {
-	case way == Unknown || (way == Onward && next != nil && !next.troubled.IsZero()): // its sender will try again
-	case way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !slices.Contains(heard, false):
+	if way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !slices.Contains(heard, false) {
 		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Heard: heard})
-	default:
-		m.ID, m.Hops = b.newID(), m.Hops-1
-		b.relayed = append(b.relayed[max(len(b.relayed)-maxRelayed+1, 0):], relayed{q.from, next, q.ID, m.ID})
-		b.sendTrace(now, next, m)
+		return true
 	}
+	m.ID, m.Hops = b.newID(), m.Hops-1
+	b.relayed = append(b.relayed[max(len(b.relayed)-maxRelayed+1, 0):], relayed{q.from, next, q.ID, m.ID})
+	b.sendTrace(now, next, m)
 	return true
 }
 
@@ -183,12 +182,15 @@ func (b *Book) runTraces(now time.Time) {
 		if now.Before(t.next) {
 			return false
 		}
-		t.next = now.Add(traceInterval)
 		if over := t.via.isSilent(now) || now.Sub(t.began) >= longestTrace; over || now.Sub(t.began) >= traceWait {
 			b.again = now
 			if done := b.conclude(now, t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))}); done || over {
 				return true
 			}
+		}
+		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3))
+		if len(t.doubts) > 0 {
+			t.next = deadline.Earliest(t.next, t.began.Add(traceWait))
 		}
 		b.sendTrace(now, t.via, t.message(now))
 		return false
@@ -248,7 +250,7 @@ func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 		}
 	}
 	heard := m.Heard[len(t.doubts):]
-	t.doubts, t.next = nil, now.Add(traceWait/2)
+	t.doubts = nil
 	if !m.Met {
 		return len(t.acknowledged) == 0
 	}
