@@ -19,13 +19,14 @@ type alternate struct {
 	expires time.Time
 }
 
-// alternates are those of one route, oldest first, and the state of the search for more.
+// alternates are those of one route, the shortest first and then the oldest, and the state of the search for more.
 type alternates struct {
-	list      []alternate
-	lastHad   time.Time
-	asked     time.Time
-	nextQuery time.Time
-	pause     time.Duration
+	list       []alternate
+	lastHad    time.Time
+	asked      time.Time
+	nextQuery  time.Time
+	pause      time.Duration
+	triedShort bool // the last query was for one that is as short as the route
 }
 
 func (a alternate) standsIn(now time.Time, e *route) bool {
@@ -43,7 +44,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) || o.hops < e.hops {
 		return false
 	}
-	if o.hops > e.hops || o.end != e.end {
+	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end {
 		return true // it serves neither as an alternate nor as a better route
 	}
 	if i := slices.IndexFunc(s.list, func(old alternate) bool { return old.via == a.via }); i >= 0 {
@@ -51,7 +52,11 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	} else if len(s.list) < maxAlternates {
 		s.list = append(s.list, a)
 	}
-	s.lastHad, s.pause = now, 0
+	slices.SortStableFunc(s.list, func(a, b alternate) int { return a.hops - b.hops })
+	s.lastHad, s.triedShort = now, false
+	if o.hops == e.hops || e.hops < 2 {
+		s.pause = 0
+	}
 	r.publishAlternates(now, e)
 	return true
 }

@@ -39,6 +39,7 @@ func (r *Router) linkUp(now time.Time, n Neighbour) {
 		}
 	}
 	r.acknowledged(n)
+	r.welcomeBack(now, r.neighbours[n])
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && !d.voluntary && d.route.next == n })
 }
 
@@ -46,8 +47,11 @@ func (r *Router) linkUp(now time.Time, n Neighbour) {
 // move to an alternate, or else are repaired if they can be (§6.12).
 func (r *Router) linkDown(now time.Time, n Neighbour) {
 	// We hear it, and yet it is down: only broadcasts pass, or only one way (§6.8).
-	if state := r.neighbours[n]; state != nil && now.Sub(state.heard) < activeRouteTimeout/2 {
-		state.shunned = now.Add(blacklistTimeout)
+	if state := r.neighbours[n]; state != nil {
+		state.wasDown = true
+		if now.Sub(state.heard) < activeRouteTimeout/2 {
+			state.shunned = now.Add(blacklistTimeout)
+		}
 	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && (e.next == n || e.alternates != nil) }) {
 		r.dropAlternates(now, e, n)

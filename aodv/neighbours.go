@@ -23,6 +23,7 @@ type neighbour struct {
 	heard    time.Time
 	shunned  time.Time // until when its requests are ignored (§6.8)
 	avoided  time.Time // until when, by its own word, the link is marginal
+	wasDown  bool      // and has not been heard since
 	requests rate.Bucket
 	// The last reply that it was sent.
 	replied   time.Time

@@ -25,6 +25,9 @@ const (
 	// the pause between queries doubles.
 	renewWithin  = 2 * time.Second
 	longestPause = 32 * time.Second
+
+	// extraHops is by how many an alternate may be longer than its route, where that is allowed.
+	extraHops = 2
 )
 
 // asker is a neighbour whose query has been passed on.
@@ -34,9 +37,9 @@ type asker struct {
 	until time.Time
 }
 
-// wantsAlternate is false where none could be as short, or be known to end at the same router.
+// wantsAlternate is false where none could be short enough, or be known to end at the same router.
 func (r *Router) wantsAlternate(e *route) bool {
-	if !r.multipath || !e.vouched || e.hops < 2 || (!e.destination.IsSingleIP() && !e.end.IsValid()) {
+	if !r.multipath || !e.vouched || (e.hops < 2 && !r.longerAlternates) || (!e.destination.IsSingleIP() && !e.end.IsValid()) {
 		return false
 	}
 	if e.alternates == nil {
@@ -53,22 +56,63 @@ func (r *Router) refill(now time.Time, e *route) {
 	s := e.alternates
 	if r.hasAlternate(now, e) {
 		if last := slices.MaxFunc(s.list, func(a, b alternate) int { return a.expires.Compare(b.expires) }); last.expires.Sub(now) < renewWithin {
-			r.query(now, e, last.via)
+			r.renew(now, e, last)
+			return
 		}
-	} else if !now.Before(s.nextQuery) && r.query(now, e, Neighbour{}) {
+		if s.list[0].hops <= e.hops || e.hops < 2 {
+			return
+		}
+	}
+	if now.Before(s.nextQuery) {
+		return
+	}
+	// A longer one is sought only when a query for one as short has failed, since it takes a new number of the destination's.
+	longer := r.longerAlternates && len(s.list) == 0 && (s.triedShort || e.hops < 2)
+	if !r.seek(now, e, longer) {
+		return
+	}
+	s.triedShort = !longer
+	if longer || !r.longerAlternates || len(s.list) > 0 {
 		s.pause = min(max(2*s.pause, time.Second), longestPause)
 		s.nextQuery = now.Add(s.pause)
 	}
 }
 
-// refillNow is for a route whose link is suspect. An alternate that it lately had may be back.
+// refillNow is for a route whose link is suspect, or one of whose neighbours is back. An alternate that it lately had may be there again.
 func (r *Router) refillNow(now time.Time, e *route) {
 	if r.wantsAlternate(e) && !r.hasAlternate(now, e) && (e.alternates.asked.IsZero() || now.Sub(e.alternates.lastHad) < longestPause) {
-		r.query(now, e, Neighbour{})
+		r.seek(now, e, e.hops < 2)
 	}
 }
 
-func (r *Router) query(now time.Time, e *route, to Neighbour) bool {
+// welcomeBack is for any sign of a neighbour. One that has been down may be an alternate again.
+func (r *Router) welcomeBack(now time.Time, n *neighbour) {
+	if n == nil || !n.wasDown || !r.multipath {
+		return
+	}
+	n.wasDown = false
+	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.alternates != nil && e.inUse(now) }) {
+		r.refillNow(now, e)
+	}
+}
+
+// seek asks all neighbours. Only a fresher route can be longer and yet meet no loop.
+func (r *Router) seek(now time.Time, e *route, longer bool) bool {
+	if longer {
+		return r.query(now, e, Neighbour{}, e.hops+extraHops, e.seq+1)
+	}
+	return r.query(now, e, Neighbour{}, e.hops, e.seq)
+}
+
+func (r *Router) renew(now time.Time, e *route, a alternate) {
+	if a.hops > e.hops {
+		r.query(now, e, a.via, a.hops, a.seq)
+	} else {
+		r.query(now, e, a.via, e.hops, e.seq)
+	}
+}
+
+func (r *Router) query(now time.Time, e *route, to Neighbour, hops int, seq sequence) bool {
 	limits := []*limiter{&r.queryLimit, &r.searchLimit, &r.rreqLimit}
 	if slices.ContainsFunc(limits, func(l *limiter) bool { return now.Before(l.freeAt()) }) {
 		return false
@@ -79,18 +123,21 @@ func (r *Router) query(now time.Time, e *route, to Neighbour) bool {
 	r.requestID++
 	e.alternates.asked = now
 	r.send(to, 1, rreq{
-		id: r.requestID, destination: e.name, destinationSeq: e.seq, originator: r.addresses[0], originatorSeq: r.seq,
-		query: query{r.addresses[0], e.next.Address, uint8(e.hops - 1)},
+		id: r.requestID, destination: e.name, destinationSeq: seq, originator: r.addresses[0], originatorSeq: r.seq,
+		query: query{r.addresses[0], e.next.Address, uint8(hops - 1)},
 	})
 	return true
 }
 
 func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 	q, a := m.query, asker{m, from, now.Add(askerPatience)}
-	if r.isOwn(q.asker) || r.isOwn(q.around) || !r.isNew(now, r.neighbours[from], requestKey{q.asker, m.id}) {
+	answer, ours := r.ownReply(m)
+	// The end of the route cannot stay out. It is its link with the asker that does.
+	staysOut := r.isOwn(q.around) && (!ours || from.Address == q.asker)
+	if r.isOwn(q.asker) || staysOut || !r.isNew(now, r.neighbours[from], requestKey{q.asker, m.id}) {
 		return
 	}
-	if answer, ours := r.ownReply(m); ours {
+	if ours {
 		r.send(from, netDiameter, answer)
 		return
 	}
@@ -103,6 +150,7 @@ func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 	case serves && e.expires.Sub(now) > activeRouteTimeout && r.answer(now, e, a):
 	case serves:
 		r.passOn(now, e, a, e.next)
+	case e != nil && e.valid && e.inUse(now) && m.destinationSeq.after(e.seq): // the fresher answer would move our own traffic
 	case (m.originator == q.asker || r.farQueries) && (e == nil || !e.valid || e.hops <= int(q.within)+1):
 		r.passOn(now, e, a, Neighbour{})
 	}
@@ -111,7 +159,7 @@ func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 // serves reports whether a route leads where the asker wants one.
 func (r *Router) serves(now time.Time, e *route, a asker) bool {
 	return e.valid && e.hops <= int(a.query.within) && !r.isMarginal(now, e.next) &&
-		!slices.Contains([]netip.Addr{a.from.Address, a.query.asker, a.query.around}, e.next.Address)
+		e.next.Address != a.from.Address && e.next.Address != a.query.asker && (e.next.Address != a.query.around || e.hops == 1)
 }
 
 func (r *Router) answer(now time.Time, e *route, a asker) bool {

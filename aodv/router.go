@@ -37,7 +37,9 @@ type Config struct {
 	// FarQueries passes a query on for all the hops that it has left, and not just once.
 	// That takes more broadcasts, and finds paths that rejoin the route only far ahead.
 	FarQueries bool
-	Memory     Memory
+	// LongerAlternates lets an alternate have up to two hops more than its route, where none is as short. It needs FarQueries of the nodes on the way.
+	LongerAlternates bool
+	Memory           Memory
 	// Seed sets the request IDs and the jitter.
 	Seed uint64
 }
@@ -89,17 +91,18 @@ func (c *Messages) add(m message) {
 
 // Router is one node's protocol state. One goroutine must own it.
 type Router struct {
-	addresses  []netip.Addr
-	sources    map[int]netip.Addr
-	prefixes   []netip.Prefix
-	internet   Internet
-	uplink     bool
-	multipath  bool
-	farQueries bool
-	random     *rand.Rand
-	seq        sequence
-	requestID  uint32
-	wait       wait
+	addresses        []netip.Addr
+	sources          map[int]netip.Addr
+	prefixes         []netip.Prefix
+	internet         Internet
+	uplink           bool
+	multipath        bool
+	farQueries       bool
+	longerAlternates bool
+	random           *rand.Rand
+	seq              sequence
+	requestID        uint32
+	wait             wait
 
 	routes                map[netip.Prefix]*route
 	subnets               [32]int // rows of each prefix length
@@ -126,7 +129,7 @@ func NewRouter(now time.Time, c Config) *Router {
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
 		routes: map[netip.Prefix]*route{}, neighbours: map[Neighbour]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
 		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
-		multipath: c.Multipath, farQueries: c.FarQueries, queryLimit: newLimiter(queryRateLimit),
+		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.restore(now, c.Memory)
 	for _, subnet := range c.Subnets {

@@ -126,6 +126,7 @@ func (r *Router) entry(destination netip.Prefix, name netip.Addr, wanted bool) *
 func (r *Router) heard(now time.Time, n Neighbour) {
 	if state := r.neighbour(now, n); state != nil {
 		state.heard = now
+		r.welcomeBack(now, state)
 	}
 	// A route with no proof would carry on the packets of a neighbour whose own is stale, and so keep that alive.
 	if r.ownSubnet(n.Address) != nil || r.isUnproved(r.routes[prefixOf(n.Address, 0)]) {

@@ -84,7 +84,7 @@ func run(c *cli.Context) error {
 	if !c.Bool("json") {
 		bench.Tell = printLine
 	}
-	outcome, err := bench.Run(c.Context, lab.Trial{Scene: s, Flags: c.Args().Slice()})
+	outcome, err := bench.Run(c.Context, lab.Trial{Scene: s, Flags: c.Args().Slice(), Recovery: true})
 	if err != nil {
 		return err
 	}

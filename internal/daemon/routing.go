@@ -88,7 +88,7 @@ func (d *daemon) openAODV() (routing, error) {
 	runner, err := aodv.NewRunner(aodv.RunnerConfig{
 		Config: aodv.Config{
 			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet,
-			Multipath: p.Multipath.Detours(), FarQueries: p.Multipath == multipath.Balance,
+			Multipath: p.Multipath.Detours(), FarQueries: p.Multipath.SeeksFar(), LongerAlternates: p.Multipath == multipath.Detour,
 		},
 		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,
 	})

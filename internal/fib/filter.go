@@ -40,6 +40,12 @@ func (h Holds) Equal(o Holds) bool {
 // IsEmpty reports whether they queue nothing.
 func (h Holds) IsEmpty() bool { return h.Equal(Holds{}) }
 
+// Hurried is a destination whose packets go in the radio's video queue, until a time at the latest.
+type Hurried struct {
+	Destination netip.Addr
+	Until       time.Time
+}
+
 // Lease is for how long the kernel queues packets. If the daemon hangs, they then pass as they would without it.
 type Lease struct {
 	Renewed time.Time

@@ -27,10 +27,10 @@ type family struct {
 	table *nftables.Table
 	size  uint32 // of an address
 
-	unrouted, early              rangeSet
-	held, troubled, awaited      *nftables.Set
-	lease, bypassed, diverted    *nftables.Set
-	fastPath, seen, used, vetted *nftables.Set
+	unrouted, early                    rangeSet
+	held, troubled, awaited            *nftables.Set
+	lease, bypassed, diverted, hurried *nftables.Set
+	fastPath, seen, used, vetted       *nftables.Set
 
 	gates   [2]gate
 	isOpen  bool // the gates are
@@ -64,6 +64,7 @@ func newFamily(ipv6 bool) *family {
 	f.held, f.awaited = set("held", nftables.Set{}, flow...), set("awaited", nftables.Set{}, address)
 	f.troubled = set("troubled", nftables.Set{}, nftables.TypeIFIndex, address)
 	f.lease, f.bypassed, f.diverted = set("lease", timed, nftables.TypeNFProto), set("bypassed", timed, address), set("diverted", timed, flow...)
+	f.hurried = set("hurried", timed, address)
 	f.fastPath, f.seen = set("fast_path", nftables.Set{Size: maxFastPath}, address), set("seen", written(2*maxFastPath, seenTimeout), address)
 	f.used = set("used", written(fib.MaxTraffic, usedTimeout), append(slices.Clip(flow), address)...)
 	f.vetted = set("vetted", written(maxFastPath, usedTimeout), address, address, nftables.TypeIFIndex, nftables.TypeInetProto, nftables.TypeInetService)
@@ -71,7 +72,7 @@ func newFamily(ipv6 bool) *family {
 }
 
 func (f *family) sets() []*nftables.Set {
-	return []*nftables.Set{f.unrouted.Set, f.early.Set, f.held, f.troubled, f.awaited, f.lease, f.bypassed, f.diverted, f.fastPath, f.seen, f.used, f.vetted}
+	return []*nftables.Set{f.unrouted.Set, f.early.Set, f.held, f.troubled, f.awaited, f.lease, f.bypassed, f.diverted, f.hurried, f.fastPath, f.seen, f.used, f.vetted}
 }
 
 func (f *family) has(address netip.Addr) bool { return address.BitLen() == 8*int(f.size) }

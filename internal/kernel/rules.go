@@ -45,7 +45,7 @@ var (
 //
 //	prerouting:  saddr ours: queue; while anything is held or bypassed: before_routing, and mark for a bypass
 //	output:      before_routing; bound for the mesh: as after_routing, with a mark for a bypass
-//	postrouting: bound for the mesh: after_routing, and note in used
+//	postrouting: bound for the mesh: after_routing, note in used, and hurry
 //
 //	before_routing: flow @held: take; daddr @early and @unrouted: take
 //	after_routing:  daddr @unrouted or @awaited: take; next hop @troubled: take
@@ -114,6 +114,7 @@ func (b builder) buildOutput(before *nftables.Chain) {
 	b.restore = b.chain("restore_mark")
 	rule(b.c, hook, hasMark(^uint32(maxReturnMarks-1), returnMark), goTo(b.restore))
 	rule(b.c, hook, b.destination(), in(b.fastPath), accept)
+	rule(b.c, hook, isCopy(), accept)
 	b.buildExemptions(hook)
 	rule(b.c, hook, jump(before))
 	b.intoMesh(hook, local)
@@ -132,13 +133,16 @@ func (b builder) buildPostrouting() {
 	rule(b.c, hook, goTo(b.gates[1].Chain))
 
 	use := slices.Concat(b.flow(), b.nextHop(b.words(2)+2), update(b.used))
+	hurry := b.buildHurry()
+	rule(b.c, leaving, isCopy(), goTo(hurry))
 	b.buildExemptions(leaving)
 	rule(b.c, leaving, jump(b.gates[1].Chain))
 	rule(b.c, leaving, b.flow(), in(b.held), use)
-	rule(b.c, leaving, b.flow(), in(b.held), accept)
+	rule(b.c, leaving, b.flow(), in(b.held), goTo(hurry))
 	b.buildAfterRouting(leaving, func() {})
 	rule(b.c, leaving, use)
 	rule(b.c, leaving, b.destination(), update(b.seen))
+	rule(b.c, leaving, goTo(hurry))
 }
 
 func (b builder) intoMesh(from, to *nftables.Chain) {
@@ -155,9 +159,8 @@ func (b builder) buildAfterRouting(chain *nftables.Chain, between func()) {
 	rule(b.c, chain, []expr.Any{&expr.Meta{Key: expr.MetaKeyOIF, Register: first}}, b.nextHop(1), in(b.troubled), goTo(b.take))
 }
 
-// buildExemptions lets our own copies pass, and the messages that test a link: they must neither wait nor go round it.
+// buildExemptions lets pass what has our mark for that, and the messages that test a link: they must neither wait nor go round it.
 func (b builder) buildExemptions(chain *nftables.Chain) {
-	rule(b.c, chain, hasTag(^uint32(tagResent^tagReleased), tagReleased), accept)
 	rule(b.c, chain, marked(mesh.PassMark), accept)
 	class, ttlAt := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl), uint32(offsetTTL)
 	if b.table.Family == nftables.TableFamilyIPv6 {
@@ -175,6 +178,8 @@ func (f *family) buildUntracking(c *batch) {
 	chain := f.hook(c, "untrack", nftables.ChainTypeFilter, nftables.ChainHookOutput, -450)
 	rule(c, chain, hasTag(^uint32(0), tagResent), []expr.Any{&expr.Notrack{}})
 }
+
+func isCopy() []expr.Any { return hasTag(^uint32(tagResent^tagReleased), tagReleased) }
 
 func hasTag(bits uint32, t tag) []expr.Any {
 	return []expr.Any{&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1}, mask(bits), compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(uint32(t))...)}

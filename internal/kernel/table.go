@@ -34,6 +34,7 @@ type Table struct {
 	has      fib.Filter
 	isNew    bool // its sets may have anything
 	bypasses []fib.Override
+	hurried  []fib.Hurried
 }
 
 // OpenTable connects to nftables, and changes nothing yet.

@@ -29,17 +29,10 @@ func (b Bench) MeasureDetours(ctx context.Context, rates []int, s Series) (figur
 		figures = slices.Concat(figures, detourFigures(at+", silenced: ", on, gap), detourFigures(at+", killed: ", dying.sum, gap), []Figure{
 			{at + ", against off: links down", fmt.Sprintf("%d and %d", on.DeclaredDown, off.DeclaredDown), "no more", on.DeclaredDown <= off.DeclaredDown},
 			{at + ", against off: control frames", fmt.Sprintf("%.2f (AODV's alone %.2f)", frames, float64(on.RoutingFrames)/float64(off.RoutingFrames)), "at most 1.5", frames <= 1.5},
-			{at + ", against off: median gap", fmt.Sprint(quantile(on.FailureGaps, 50), " and ", quantile(off.FailureGaps, 50)), "shorter", quantile(on.FailureGaps, 50) < quantile(off.FailureGaps, 50)},
+			{at + ", against off: median gap", fmt.Sprint(judge.Quantile(on.FailureGaps, 50), " and ", judge.Quantile(off.FailureGaps, 50)), "shorter", judge.Quantile(on.FailureGaps, 50) < judge.Quantile(off.FailureGaps, 50)},
 		})
 	}
 	return figures, nil
-}
-
-func quantile(gaps []time.Duration, percent int) time.Duration {
-	if len(gaps) == 0 {
-		return 0
-	}
-	return slices.Sorted(slices.Values(gaps))[(len(gaps)*percent+99)/100-1].Round(time.Millisecond)
 }
 
 func detourFigures(at string, o Outcome, gap time.Duration) []Figure {
@@ -47,7 +40,7 @@ func detourFigures(at string, o Outcome, gap time.Duration) []Figure {
 	return []Figure{
 		{at + "lost", fmt.Sprintf("%d of %d", o.Sent-o.Delivered, o.Sent), "none", o.Sent == o.Delivered},
 		{
-			fmt.Sprint(at, "gap within ", gap), fmt.Sprintf("%d of %d; median %v, 99%% within %v", short, o.Failures, quantile(o.FailureGaps, 50), quantile(o.FailureGaps, 99)),
+			fmt.Sprint(at, "gap within ", gap), fmt.Sprintf("%d of %d; median %v, 99%% within %v", short, o.Failures, judge.Quantile(o.FailureGaps, 50), judge.Quantile(o.FailureGaps, 99)),
 			"99% of failures", o.Failures > 0 && 100*short >= 99*o.Failures,
 		},
 		{at + "duplicated", fmt.Sprintf("%s (%s reordered)", Percent(o.Share(o.Duplicated)), Percent(o.Share(o.Reordered))), "under 0.1%", o.Share(o.Duplicated) < 0.1},

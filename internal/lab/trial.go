@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/air"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/ideal"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
@@ -55,6 +56,8 @@ type Trial struct {
 	// Congestion is TCP's congestion control, if not the system's.
 	Congestion string
 	Bulk       *Bulk
+	// Recovery has the scene played by the ideal router too, for the recoveries and their bounds.
+	Recovery bool
 }
 
 // Traffic is what crosses a mesh, other than a scene's flows.
@@ -100,6 +103,17 @@ func (b Bench) Equip(s scene.Scene) scene.Scene {
 // Run runs one trial.
 func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 	t.Scene = b.Equip(t.Scene)
+	o, err := b.play(ctx, t)
+	if t.Recovery && err == nil && len(o.Recoveries) == 0 { // a guest has rated its own
+		ideal.Rate(t.Scene, o.Began, o.Flows)
+		for _, f := range o.Flows {
+			o.Recoveries, o.Bounds = append(o.Recoveries, f.Recoveries...), append(o.Bounds, f.Bounds...)
+		}
+	}
+	return o, err
+}
+
+func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 	switch {
 	case t.Scene.Nodes > maxNodes[b.Tier]:
 		return Outcome{}, fmt.Errorf("the scene has %d nodes, and tier %s takes %d", t.Scene.Nodes, b.Tier, maxNodes[b.Tier])

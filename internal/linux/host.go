@@ -68,6 +68,13 @@ func (h *Host) SetRoutes(wanted []fib.Override) (refusals []node.Input) {
 	return refusals
 }
 
+// SetHurried implements node.Host.
+func (h *Host) SetHurried(hurried []fib.Hurried) {
+	if h.profile.Filters {
+		h.check(h.table.Hurry(time.Now(), hurried))
+	}
+}
+
 // Settle implements node.Host.
 func (h *Host) Settle(p node.Packets) []node.Input {
 	var unsent node.Unsent

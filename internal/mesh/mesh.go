@@ -45,3 +45,6 @@ type Duplicate struct {
 	Via           Hop
 	ClassOnly     bool // only packets of a redundant class are copied
 }
+
+// VideoPriority is the priority by which mac80211 puts a packet in its video queue, whatever its DSCP.
+const VideoPriority = 256 + 5

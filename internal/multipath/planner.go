@@ -29,6 +29,9 @@ const (
 // Detours reports whether the mode takes them.
 func (m Mode) Detours() bool { return m == Detour || m == Redundant || m == Balance }
 
+// SeeksFar reports whether it wants alternates that rejoin the route only far ahead. Copies on those would cost too much airtime.
+func (m Mode) SeeksFar() bool { return m == Detour || m == Balance }
+
 // Limits on what routing may order.
 const (
 	MaxRoutes    = 256 // with alternates

@@ -12,6 +12,7 @@ import (
 // all that is wanted, any number of times, and changes only what differs. Answers and failures come back as inputs.
 type Host interface {
 	SetRoutes([]fib.Override) []Input
+	SetHurried([]fib.Hurried)
 	Settle(Packets) []Input
 	SetFilter(fib.Filter)
 	Send(Messages)
@@ -45,12 +46,13 @@ func (e *Executor) Turn(n *Node, clock func() time.Time) Output {
 func (e *Executor) Apply(out Output) (answers []Input) {
 	h, state := e.Host, out.State
 
-	// A released packet needs its detour or bypass, and must not meet a detour that has ended.
+	// A released packet needs its detour or bypass and its queue, and must not meet those that have ended.
 	var outgoing []fib.Override
 	if state != nil {
 		outgoing = e.needHoldFirst(state.Routes)
 		answers = h.SetRoutes(slices.Concat(state.Routes, outgoing))
 		e.routes = state.Routes
+		h.SetHurried(state.Hurried)
 	}
 
 	// Held packets leave before the filter lets live ones past them.

@@ -94,6 +94,10 @@ func (h *recorder) SetRoutes(routes []fib.Override) (answers []node.Input) {
 	return nil
 }
 
+func (h *recorder) SetHurried(hurried []fib.Hurried) {
+	set(h, "hurry", hurried, func(hurried fib.Hurried) string { return fmt.Sprint(numberOf(hurried.Destination)) })
+}
+
 func (h *recorder) Settle(p node.Packets) []node.Input {
 	for _, r := range p.Releases {
 		h.note("release %d", r.Data[len(r.Data)-1])

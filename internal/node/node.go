@@ -45,6 +45,7 @@ type Node struct {
 	lookedUp    time.Time                 // when the kernel was last made to look up the hops that packets wait for
 	verified    time.Time                 // and to check one's address
 	rides       []*ride
+	hurries     []hurry
 	windows     windows
 	seeks       []seek
 	resolving   resolving
@@ -193,6 +194,7 @@ func (n *Node) Step(now time.Time) Output {
 // first, then the ways round them, and last salvage, which releases what now has a way.
 func (n *Node) runCores(now time.Time) {
 	links := n.stepLinks(now)
+	n.followHurries(now, links.Events)
 	n.salvageLogged(now, links)
 	n.stepMeshPoints(now, links.Events)
 	n.takeBalancing(now, n.balancer.Step(now))
@@ -252,7 +254,7 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
 	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(), n.receipts.Deadline(), n.resolving.deadline(n.lastStep),
-		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.windows.deadline(), n.meter.next)
+		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next)
 	for _, m := range n.meshPoints {
 		at = deadline.Earliest(at, m.Deadline())
 	}

@@ -27,8 +27,9 @@ type Output struct {
 
 // State is the whole of what the kernel and the devices should have.
 type State struct {
-	Routes []fib.Override
-	Filter fib.Filter
+	Routes  []fib.Override
+	Hurried []fib.Hurried
+	Filter  fib.Filter
 	// Listening are the links whose acknowledgements are wanted. All others stay in the kernel.
 	Listening []monitor.Key
 	// Distrusted are the interfaces whose driver has missed a dead neighbour.

@@ -82,6 +82,7 @@ type entry struct {
 	arrived bool
 	failed  bool // the driver has given it back
 	early   bool // and did so before the log had it
+	faded   bool // it was sent into a fade, whose receipt has yet to come
 	repeat  bool // its digest has been sent before, so a receipt for it says nothing of the packets before it
 	twin    bool // and that was another packet's, so the receipt proves nothing at all
 	// missed is when a receipt first lacked it, and waited how long it had been on its way when that was asked for.
@@ -245,6 +246,18 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 			b.giveUp(e, false)
 		}
 	}
+}
+
+// Awaited returns the destinations of the packets that have been sent over a link, and have no receipt.
+func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr) {
+	if l := b.byKey[key]; l != nil {
+		for _, e := range l.entries {
+			if e.isOpen() && !slices.Contains(destinations, e.destination) {
+				destinations = append(destinations, e.destination)
+			}
+		}
+	}
+	return destinations
 }
 
 // Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.

@@ -388,3 +388,18 @@ func TestOfAsksThatComeTogetherTheLastIsAnswered(t *testing.T) {
 		t.Errorf("%+v", sent)
 	}
 }
+
+func TestAFadesPacketsAreInDoubtIfTheLinkGoesDownBeforeTheirReceipt(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 12)
+	since := s.now
+	s.silent[2] = true
+	s.flow(13, 13, 13)
+	s.books[1].Suspect(s.now, key(2), since, false)
+	s.books[1].Up(s.now, key(2))
+	s.wait(100 * ms)
+	s.books[1].Suspect(s.now, key(2), s.now, false)
+	s.books[1].Down(s.now, key(2))
+	s.wait(ms)
+	s.want(true, 13)
+}

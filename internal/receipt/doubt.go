@@ -93,6 +93,9 @@ func (b *Book) Up(now time.Time, key monitor.Key) {
 		return
 	}
 	b.handOver(now, l)
+	for _, e := range l.entries {
+		e.faded = e.faded || (l.answers && l.isUnproven(e))
+	}
 	// The asks that it has missed are no fault of its daemon's.
 	if !l.isMute() {
 		l.unanswered = 0
@@ -106,6 +109,8 @@ func (b *Book) Up(now time.Time, key monitor.Key) {
 	l.trouble = trouble{wentDown: l.wentDown}
 }
 
+func (l *link) isUnproven(e *entry) bool { return !l.unproven.IsZero() && !e.sent.Before(l.unproven) }
+
 func (b *Book) handOver(now time.Time, l *link) {
 	if !l.handsOver {
 		return
@@ -113,7 +118,7 @@ func (b *Book) handOver(now time.Time, l *link) {
 	behindFailed := false // so it waits in the radio's queue, which may drop it in silence
 	for _, e := range l.entries {
 		behindFailed = behindFailed || (e.failed && e.isOpen())
-		inDoubt := e.failed || (behindFailed && l.answers) || (!l.unproven.IsZero() && !e.sent.Before(l.unproven))
+		inDoubt := e.failed || (behindFailed && l.answers) || l.isUnproven(e) || (e.faded && l.wentDown.After(e.sent))
 		if !e.isOpen() || e.doubt != nil || !inDoubt || (e.takenBack && l.wentDown.Before(e.sent)) {
 			continue
 		}

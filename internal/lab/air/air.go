@@ -49,6 +49,7 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 		if devices.tap, err = open(testbed.Interface, unix.IFF_TAP|unix.IFF_NO_PI, unix.ARPHRD_ETHER); err != nil {
 			return err
 		}
+		showPriority()
 		devices.status, err = open(monitor, unix.IFF_TUN, unix.ARPHRD_IEEE80211_RADIOTAP)
 		return err
 	})
@@ -92,10 +93,12 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 		}
 		if n >= ethernetHeader {
 			data := bytes.Clone(buffer[:n])
+			video := takePriority(data)
 			sent, _ := dot11.ParseEthernet(data) // it is long enough
 			sent.Untag()
 			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
 			frame.Describe(sent.EtherType, sent.Payload)
+			frame.Urgent = frame.Urgent || video
 			air.Send(frame)
 		}
 	}

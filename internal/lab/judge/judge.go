@@ -4,6 +4,7 @@ package judge
 
 import (
 	"encoding/binary"
+	"slices"
 	"time"
 )
 
@@ -38,6 +39,11 @@ type Score struct {
 	Late       int           `json:"late"` // took longer than Timely
 	// FailureGaps has the longest gap that touches the Aftermath of each failure.
 	FailureGaps []time.Duration `json:"failure_gaps_ns,omitempty"`
+	// Gaps are all that touch one.
+	Gaps []Span `json:"-"`
+	// Recoveries has that from each failure, and Bounds that of a router which knows the scene.
+	Recoveries []time.Duration `json:"recoveries_ns,omitempty"`
+	Bounds     []time.Duration `json:"bounds_ns,omitempty"`
 }
 
 // Share returns a count as a percentage of the packets sent.
@@ -51,6 +57,7 @@ func (s *Score) Add(o Score) {
 	*s = Score{
 		s.Sent + o.Sent, s.Delivered + o.Delivered, s.Duplicated + o.Duplicated, s.Reordered + o.Reordered,
 		max(s.LongestGap, o.LongestGap), s.TotalDelay + o.TotalDelay, s.Late + o.Late, append(s.FailureGaps, o.FailureGaps...),
+		nil, append(s.Recoveries, o.Recoveries...), append(s.Bounds, o.Bounds...),
 	}
 }
 
@@ -70,10 +77,14 @@ func New(packets int, failures []time.Duration) *Judge {
 
 func (j *Judge) gap(until time.Duration) {
 	j.score.LongestGap = max(j.score.LongestGap, until-j.last)
+	gap := Span{j.last, until}
 	for i, at := range j.failures {
-		if until > at && j.last < at+Aftermath {
+		if gap.follows(at) {
 			j.score.FailureGaps[i] = max(j.score.FailureGaps[i], until-j.last)
 		}
+	}
+	if slices.ContainsFunc(j.failures, gap.follows) {
+		j.score.Gaps = append(j.score.Gaps, gap)
 	}
 }
 

@@ -16,11 +16,12 @@ type Live struct {
 	epoch time.Time
 	wake  chan struct{}
 
-	mu       sync.Mutex
-	medium   *Medium
-	counts   [Classes]int
-	nextHops map[int]int // where each node last sent a large frame
-	changes  int
+	mu         sync.Mutex
+	medium     *Medium
+	counts     [Classes]int
+	nextHops   map[int]int // where each node last sent a large frame
+	changes    int
+	urgentData int
 }
 
 // NewLive returns the scene's medium. Radios must not call back into it.
@@ -35,6 +36,9 @@ func (l *Live) Send(f Frame) bool {
 	now := time.Since(l.epoch)
 	l.medium.Advance(now)
 	l.counts[f.Class]++
+	if f.Class == Data && f.Urgent {
+		l.urgentData++
+	}
 	if f.Size >= largeFrame && f.To > 0 {
 		if last, sent := l.nextHops[f.From]; sent && last != f.To {
 			l.changes++
@@ -75,12 +79,29 @@ func (l *Live) Counts() [Classes]int {
 	return l.counts
 }
 
+// UrgentData returns how many of the data frames have taken the urgent queue.
+func (l *Live) UrgentData() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.urgentData
+}
+
 // Airtime returns how long they have kept the air.
 func (l *Live) Airtime() [Classes]time.Duration {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.medium.Airtime()
 }
+
+// Reactions returns those to the outages so far.
+func (l *Live) Reactions() []Reaction {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.medium.Reactions()
+}
+
+// TimeOf returns a moment in the medium's time.
+func (l *Live) TimeOf(t time.Time) time.Duration { return t.Sub(l.epoch) }
 
 // RouteChanges counts the times that a node has sent its large frames to
 // another neighbour than before. It holds for one flow, under any protocol.

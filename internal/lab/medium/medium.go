@@ -59,17 +59,18 @@ func (s *station) queueOf(f Frame) queue {
 
 // Medium is the air between the nodes of a scene.
 type Medium struct {
-	world    *world
-	phy      phy
-	driver   scene.Driver
-	airtime  [Classes]time.Duration
-	random   *rand.Rand
-	radios   Radios
-	stations [][]station // by channel and node
-	channels [][]int     // by node
-	faults   [][]scene.Fault
-	agenda   agenda
-	delayed  []delivery // soonest first
+	world     *world
+	phy       phy
+	driver    scene.Driver
+	airtime   [Classes]time.Duration
+	random    *rand.Rand
+	radios    Radios
+	stations  [][]station // by channel and node
+	channels  [][]int     // by node
+	faults    [][]scene.Fault
+	reactions reactions
+	agenda    agenda
+	delayed   []delivery // soonest first
 }
 
 // delivery is a frame that a link's delay keeps from its receiver.
@@ -108,7 +109,22 @@ func (m *Medium) newStation(node, channel int) station {
 func (m *Medium) Airtime() [Classes]time.Duration { return m.airtime }
 
 // Add schedules an outage, in the medium's time.
-func (m *Medium) Add(o scene.Outage) { m.world.add(o) }
+func (m *Medium) Add(o scene.Outage) {
+	m.world.add(o)
+	if o.Peer == 0 {
+		m.reactions = append(m.reactions, reaction{outage: o})
+	}
+}
+
+// AppendWorking adds the neighbours whose link with a node works both ways, and is not even fading.
+func (m *Medium) AppendWorking(neighbours []int, node int, now time.Duration) []int {
+	for _, n := range m.world.inRange(node, now) {
+		if m.world.hears(node, n, now) && m.world.hears(n, node, now) {
+			neighbours = append(neighbours, n)
+		}
+	}
+	return neighbours
+}
 
 // Joined reports whether two nodes hear each other, but for a fade.
 func (m *Medium) Joined(a, b int, now time.Duration) bool {
@@ -121,6 +137,7 @@ func (m *Medium) Send(now time.Duration, f Frame) bool {
 		f.To = Nobody
 	}
 	if f.To != Broadcast {
+		m.reactions.sent(now, f)
 		return m.enqueue(now, &m.stations[m.world.links[[2]int{f.From, f.To}].Channel][f.From], f)
 	}
 	// A broadcast goes out on every channel, and is reported for the first.

@@ -43,6 +43,7 @@ func (m *Medium) report(now time.Duration, s *station, f Frame, acked bool) {
 	if m.driver == scene.MT7915 || m.has(s, scene.CountsRetries, now) {
 		status.Counted += status.Retries
 	}
+	m.reactions.reported(now, f, status)
 	m.radios.Report(f, status)
 }
 

@@ -32,7 +32,8 @@ type aodvRouting struct {
 func newAODV(h *host) *aodvRouting {
 	a := &aodvRouting{host: h, router: aodv.NewRouter(h.clock(), aodv.Config{
 		Addresses: []netip.Addr{scene.Address(h.number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: h.scheme.Multipath.Detours(),
-		FarQueries: h.scheme.Multipath == multipath.Balance, Seed: h.random.Uint64(), Internet: h.internet(),
+		FarQueries: h.scheme.Multipath.SeeksFar(), LongerAlternates: h.scheme.Multipath == multipath.Detour,
+		Seed: h.random.Uint64(), Internet: h.internet(),
 	})}
 	a.router.SetUplink(h.clock(), h.scene.IsGateway(h.number))
 	a.loop = loop{host: h, turn: a.turn}

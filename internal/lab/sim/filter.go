@@ -104,6 +104,12 @@ func (h *host) isHeld(s fib.Selector) bool {
 	return found
 }
 
+func (h *host) isHurried(packet []byte) bool {
+	return slices.ContainsFunc(h.hurried, func(hurried fib.Hurried) bool {
+		return hurried.Destination == selectorOf(medium.Nobody, packet).Destination && h.clock().Before(hurried.Until)
+	})
+}
+
 // output takes a packet of this node's own, or one that it is to forward.
 func (h *host) output(from int, packet []byte) {
 	s := selectorOf(from, packet)

@@ -88,6 +88,9 @@ func (h *host) SetRoutes(overrides []fib.Override) []node.Input {
 	return nil
 }
 
+// SetHurried implements node.Host.
+func (h *host) SetHurried(hurried []fib.Hurried) { h.hurried = hurried }
+
 // SetFilter implements node.Host.
 func (h *host) SetFilter(f fib.Filter) {
 	f.Unrouted = append(h.filter.Unrouted[:0], f.Unrouted...) // the node goes on changing its own

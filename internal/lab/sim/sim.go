@@ -57,6 +57,7 @@ type Result struct {
 	judge.Score
 	control.Verdicts
 	Flows         []judge.Score
+	Reactions     []medium.Reaction
 	RouteErrors   uint64
 	Nodes         []control.Stats   // from node 1
 	Feedback      []feedback.Source // in use at the end, by node
@@ -129,6 +130,7 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 		w.result.RouteErrors += h.routing.routeErrors()
 		w.result.StillQueued += len(h.queue)
 	}
+	w.result.Reactions = w.air.Reactions()
 	return w.result, w.fault
 }
 

@@ -43,6 +43,7 @@ const metric = 2
 type stack struct {
 	routes    map[netip.Prefix]fib.Route
 	overrides []fib.Override
+	hurried   []fib.Hurried
 	filter    fib.Filter
 	used      map[fib.Traffic]time.Duration // when each last had a packet
 	flowBytes node.FlowBytes
@@ -119,6 +120,7 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 		f.Describe(dot11.Ulfra, packet)
 	}
 	f.Class, f.Urgent = class, class != medium.Data && (k != receipts || f.Urgent)
+	f.Urgent = f.Urgent || (k == ip && h.isHurried(packet))
 	h.result.Frames[class]++
 	h.air.Send(h.now, f)
 }

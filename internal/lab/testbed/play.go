@@ -41,6 +41,10 @@ type Result struct {
 	// Missing are the packets that receipts have found so, and Left those of them that were not sent again.
 	Missing uint64 `json:"missing"`
 	Left    uint64 `json:"left"`
+	// Reactions say where the time went, after each failure that a packet has met.
+	Reactions []medium.Reaction `json:"reactions,omitempty"`
+	// Began is when the flows did, in the medium's time.
+	Began time.Duration `json:"-"`
 	// Feedback are the sources in use at the end, and Memory the most that a daemon then had resident.
 	Feedback   []string `json:"feedback,omitempty"`
 	Memory     int      `json:"memory_bytes,omitempty"`
@@ -76,7 +80,7 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	for _, score := range scores {
 		result.Score.Add(score)
 	}
-	result.Flows = scores
+	result.Flows, result.Reactions, result.Began = scores, m.Air.Reactions(), m.Air.TimeOf(start)
 	result.Failures = len(m.Scene.FailureTimes())
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]

@@ -69,7 +69,8 @@ func (w *world) boot(number int, memory aodv.Memory) {
 	seed := w.random.Uint64()
 	c := aodv.Config{
 		Addresses: []netip.Addr{scene.Address(number)}, Prefixes: []netip.Prefix{scene.Prefix},
-		Internet: aodv.InternetShare, Multipath: !n.plain, FarQueries: !n.plain && seed%2 == 0, Memory: memory, Seed: seed,
+		Internet: aodv.InternetShare, Multipath: !n.plain, FarQueries: !n.plain && seed%3 != 0, LongerAlternates: !n.plain && seed%3 == 1,
+		Memory: memory, Seed: seed,
 	}
 	if n.lan {
 		c.Subnets = []netip.Prefix{lan}
