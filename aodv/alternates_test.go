@@ -113,7 +113,7 @@ func TestAnAlternateIsRenewedWhileItsRouteIsUsed(t *testing.T) {
 	n.want()
 }
 
-func TestALongerPathIsNoAlternateAndQueriesGrowRare(t *testing.T) {
+func TestALongerPathIsNoAlternateUnlessAllowedAndQueriesGrowRare(t *testing.T) {
 	n := newNetwork(t, []int{1, 2, 6}, []int{1, 3, 4, 6})
 	n.restart(1, func(c *Config) { c.Multipath = true })
 	n.discover(1, 6)
@@ -144,4 +144,46 @@ func TestAnAlternateEndsAtTheSameRouterOfASubnet(t *testing.T) {
 		n.carry(0x709, 1)
 		n.wantAlternates(1, lan, want...)
 	}
+}
+
+func allowingLonger(n *network) *network {
+	for node := range n.routers {
+		n.restart(node, func(c *Config) { c.Multipath, c.FarQueries, c.LongerAlternates = true, true, true })
+	}
+	return n
+}
+
+func TestALongerAlternateIsFoundKeptAndTaken(t *testing.T) {
+	for name, c := range map[string]struct{ route, other []int }{
+		"triangle":    {[]int{1, 6}, []int{1, 3, 6}},
+		"ring":        {[]int{1, 2, 6}, []int{1, 3, 4, 6}},
+		"two further": {[]int{1, 2, 6}, []int{1, 3, 4, 5, 6}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := allowingLonger(newNetwork(t, c.route, c.other))
+			n.join(1, 3, false)
+			n.discover(1, 6)
+			n.join(1, 3, true)
+			relays := slices.Clone(c.route[1 : len(c.route)-1])
+			n.carry(6, 2, relays...)
+			for range 30 {
+				n.wantAlternates(1, hostAt(6), 3)
+				n.wantPath(6, c.route...)
+				n.carry(6, 1, relays...)
+			}
+			n.report(1, c.route[1], plugin.Down)
+			n.wantPath(6, c.other...)
+		})
+	}
+}
+
+func TestARelayThatIsHeardAgainIsAnAlternateAtOnce(t *testing.T) {
+	n := withAlternate(t)
+	n.join(1, 2, false)
+	n.report(1, 2, plugin.Down)
+	n.carry(6, 4, 3, 4)
+	n.wantAlternates(1, hostAt(6))
+	n.join(1, 2, true)
+	n.discover(2, 3)
+	n.wantAlternates(1, hostAt(6), 2)
 }

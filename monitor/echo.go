@@ -55,7 +55,8 @@ type echoes struct {
 	answers     bool
 	roundTrip   time.Duration // the slowest of late
 	polled      time.Time     // when the poll that awaits its status was sent
-	cost        rate.Median   // the usual time that a poll or an echo takes
+	lastPoll    time.Time
+	cost        rate.Median // the usual time that a poll or an echo takes
 }
 
 // Where each poll or echo takes long, the air is crowded or the link is poor. So they are spaced out, to take a share of the time.
@@ -110,6 +111,17 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 		l.wake(now)
 	case l.echo.next.IsZero() && l.State == veto.Up:
 		l.echo.next = now
+	}
+}
+
+// Follow has a poll follow the packets that a link has just been given, if half the usual pause has passed. It then fails just after the first of them does.
+func (m *Monitor) Follow(now time.Time, key Key) {
+	l := m.byKey[key]
+	if l == nil || l.echo.poll.IsZero() || !l.echo.polled.IsZero() {
+		return
+	}
+	if e := &l.echo; now.Sub(e.lastPoll) >= max(e.interval()/2, m.echoSpacing()) {
+		e.poll = now
 	}
 }
 
@@ -171,7 +183,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	if !l.radio.polling() || e.next.IsZero() {
 		e.poll = time.Time{}
 	} else if !now.Before(e.poll) {
-		e.polled, e.poll = now, now.Add(max(e.interval(), 2*m.echoSpacing())) // half the budget is left for the audit
+		e.polled, e.lastPoll, e.poll = now, now, now.Add(max(e.interval(), 2*m.echoSpacing())) // half the budget is left for the audit
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
 	}
 	if !deadline.Due(e.next, now) {

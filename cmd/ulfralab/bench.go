@@ -58,7 +58,11 @@ var parts = map[string]part{
 		return b.MeasurePressure(c.Context, s.Flags)
 	}},
 	"detours": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
-		return b.MeasureDetours(c.Context, c.IntSlice("rate"), s)
+		figures, panels, err := b.MeasureDetours(c.Context, c.IntSlice("rate"), s)
+		return figures, cmp.Or(err, plot(c, panels))
+	}},
+	"kills": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureKills(c.Context, c.IntSlice("rate"), s)
 	}},
 	"tcp": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureTCP(c.Context, s)
@@ -73,10 +77,7 @@ var parts = map[string]part{
 	"soak": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) { return b.Soak(c.Context, s) }},
 	"balance": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		figures, panels, err := b.MeasureBalance(c.Context, s, c.String("congestion"))
-		if err == nil && c.IsSet("plot") {
-			err = chart.Curves(c.String("plot"), panels...)
-		}
-		return figures, err
+		return figures, cmp.Or(err, plot(c, panels))
 	}},
 	"saturation": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureSaturation(c.Context, s, c.String("congestion"))
@@ -84,6 +85,13 @@ var parts = map[string]part{
 	"copying": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureCopying(c.Context, s.Flags)
 	}},
+}
+
+func plot(c *cli.Context, panels []chart.Panel) error {
+	if !c.IsSet("plot") || len(panels) == 0 {
+		return nil
+	}
+	return chart.Curves(c.String("plot"), panels...)
 }
 
 var partNames = slices.Sorted(maps.Keys(parts))
@@ -94,10 +102,10 @@ func benchCommand() *cli.Command {
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
-			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
+			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
 			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation and healthy, TCP's congestion control `ALGORITHM`"},
-			&cli.StringFlag{Name: "plot", Usage: "for balance, draw one path against two in `FILE`, a PNG"},
+			&cli.StringFlag{Name: "plot", Usage: "for balance and detours, draw the result in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }

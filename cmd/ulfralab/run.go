@@ -12,6 +12,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/lab"
+	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/table"
 )
@@ -91,7 +92,12 @@ func run(c *cli.Context) error {
 	if c.Bool("json") {
 		return json.NewEncoder(os.Stdout).Encode(outcome.Result)
 	}
-	return table.Table{{}, outcomeHeading, outcomeRow(s.Name, outcome)}.Print(os.Stdout)
+	if err := (table.Table{{}, outcomeHeading, outcomeRow(s.Name, outcome)}).Print(os.Stdout); err != nil || len(outcome.Recoveries) == 0 {
+		return err
+	}
+	_, err = fmt.Printf("\nRecovery took %v in the median, and at most %v. A router that knew the scene would take %v and %v.\n",
+		judge.Quantile(outcome.Recoveries, 50), judge.Quantile(outcome.Recoveries, 100), judge.Quantile(outcome.Bounds, 50), judge.Quantile(outcome.Bounds, 100))
+	return err
 }
 
 var outcomeHeading = []string{"", "SENT", "DELIVERED", "", "LONGEST GAP", "DUPLICATED", "REORDERED", "VETOES", "LINKS DOWN"}

@@ -87,6 +87,30 @@ func TestADetourEndsWithAVetoOrBecomesTheRoute(t *testing.T) {
 	start(t, idleLadder(), "--multipath", "detour", "--lfn", "2s").wantDetours(6)
 }
 
+// wantHurry cuts node 1 from its relay. Only the packets that follow at once are to take the video queue.
+func (m mesh) wantHurry() {
+	m.t.Helper()
+	relay := m.awaitAlternate(4)
+	score := m.flow(1, 4, 4*time.Second)
+	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 525 * ms, For: time.Hour})
+	if s, urgent := score(), m.Air.UrgentData(); s.Delivered != s.Sent || s.Duplicated > 0 || urgent == 0 || urgent > s.Sent/2 {
+		m.t.Errorf("%d urgent frames, and %+v", urgent, s)
+	}
+}
+
+func TestADetourGoesPastTheFramesThatAreStuck(t *testing.T) {
+	s := square()
+	s.Driver = scene.Ath9k
+	t.Run("air", func(t *testing.T) { start(t, s, "--multipath", "detour").wantHurry() })
+	t.Run("mac80211", func(t *testing.T) {
+		if onDriver(t, guest.DefaultKernel, s, hwsim.Mesh, false) {
+			m := onRadios(t, s, hwsim.Mesh)
+			check(t, m.StartAll(t.Context(), "--multipath", "detour", "--lfn", "1s"))
+			m.wantHurry()
+		}
+	})
+}
+
 func square() scene.Scene {
 	return scene.Scene{Nodes: 4, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 1, B: 3}, {A: 2, B: 4}, {A: 3, B: 4}}}
 }

@@ -3,49 +3,10 @@ package lab
 import (
 	"context"
 	"fmt"
-	"slices"
-	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
-
-var detourFlags = []string{"--multipath", "detour", "--salvage", "upstream"}
-
-// MeasureDetours runs the ladder with relays silenced, and killed, and then without detours.
-func (b Bench) MeasureDetours(ctx context.Context, rates []int, s Series) (figures []Figure, err error) {
-	for _, rate := range rates {
-		silenced := func(seed uint64) scene.Scene { return scene.Ladder(rate, 4, s.Duration, seed) }
-		killed := func(seed uint64) scene.Scene { return scene.KillingLadder(rate, s.Duration, seed) }
-		with, dying := &series{scene: silenced, flags: detourFlags}, &series{scene: killed, flags: detourFlags}
-		without := &series{scene: silenced, flags: []string{"--multipath", "off"}}
-		b.Note(fmt.Sprintf("detours at %d packets/s", rate))
-		if err := b.runSeries(ctx, s, with, without, dying); err != nil {
-			return figures, err
-		}
-		at, gap := fmt.Sprintf("%d packets/s", rate), time.Second/time.Duration(rate)+50*time.Millisecond
-		on, off := with.sum, without.sum
-		frames := float64(on.RoutingFrames+on.HookFrames) / float64(off.RoutingFrames+off.HookFrames)
-		figures = slices.Concat(figures, detourFigures(at+", silenced: ", on, gap), detourFigures(at+", killed: ", dying.sum, gap), []Figure{
-			{at + ", against off: links down", fmt.Sprintf("%d and %d", on.DeclaredDown, off.DeclaredDown), "no more", on.DeclaredDown <= off.DeclaredDown},
-			{at + ", against off: control frames", fmt.Sprintf("%.2f (AODV's alone %.2f)", frames, float64(on.RoutingFrames)/float64(off.RoutingFrames)), "at most 1.5", frames <= 1.5},
-			{at + ", against off: median gap", fmt.Sprint(judge.Quantile(on.FailureGaps, 50), " and ", judge.Quantile(off.FailureGaps, 50)), "shorter", judge.Quantile(on.FailureGaps, 50) < judge.Quantile(off.FailureGaps, 50)},
-		})
-	}
-	return figures, nil
-}
-
-func detourFigures(at string, o Outcome, gap time.Duration) []Figure {
-	short := len(slices.DeleteFunc(slices.Clone(o.FailureGaps), func(g time.Duration) bool { return g > gap }))
-	return []Figure{
-		{at + "lost", fmt.Sprintf("%d of %d", o.Sent-o.Delivered, o.Sent), "none", o.Sent == o.Delivered},
-		{
-			fmt.Sprint(at, "gap within ", gap), fmt.Sprintf("%d of %d; median %v, 99%% within %v", short, o.Failures, judge.Quantile(o.FailureGaps, 50), judge.Quantile(o.FailureGaps, 99)),
-			"99% of failures", o.Failures > 0 && 100*short >= 99*o.Failures,
-		},
-		{at + "duplicated", fmt.Sprintf("%s (%s reordered)", Percent(o.Share(o.Duplicated)), Percent(o.Share(o.Reordered))), "under 0.1%", o.Share(o.Duplicated) < 0.1},
-	}
-}
 
 // MeasureTCP runs a bulk transfer over the ladder, with detours, across failures and without any.
 func (b Bench) MeasureTCP(ctx context.Context, s Series) ([]Figure, error) {

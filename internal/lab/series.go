@@ -46,7 +46,7 @@ func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
 		outcomes[i] = make([]Outcome, one.runs)
 		for run := range one.runs {
 			runs.Go(func() (err error) {
-				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic}
+				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic, Recovery: true}
 				if !one.calm {
 					t.Scene.Fades = scene.Fitted
 				}

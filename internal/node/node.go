@@ -199,6 +199,10 @@ func (n *Node) runCores(now time.Time) {
 	n.stepMeshPoints(now, links.Events)
 	n.takeBalancing(now, n.balancer.Step(now))
 	detours := n.paths.Step(now)
+	for _, c := range detours {
+		own, _ := c.Route.NextHop()
+		n.links.SetDetoured(now, own, c.Ending == "")
+	}
 	n.answerSeeks(now)
 	bypasses := n.bypasses.Step(now)
 	held := n.salvage.Step(now)

@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
 )
@@ -65,6 +66,26 @@ func TestADetourIsThereBeforeItsPacketsAndGoneBeforeThoseThatGoBack(t *testing.T
 	r.turn(queued(2))
 	r.wait(multipath.Drain)
 	r.want("routes []", "release 2", "hold []")
+}
+
+func TestAFlowIsHurriedBeforeItsPacketsTakeADetourAndNoLongerThanItsLinkIsInTrouble(t *testing.T) {
+	for _, vetoed := range []bool{true, false} {
+		r := detouring(t)
+		r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Trusted, Time: r.now},
+			node.Logs{{Interface: radio, Sent: []receipt.Sent{{To: mac(left), At: r.now, Packet: packet(1)}, {To: mac(left), At: r.now, Packet: packet(2)}}}})
+		r.turn(r.failed(left, packet(1)))
+		if hurried := slices.Index(r.effects, "hurry [9]"); hurried < 0 || hurried > slices.Index(r.effects, "release 1") {
+			t.Errorf("%q", r.effects)
+		}
+		if vetoed {
+			r.turn(r.acked(left))
+		} else {
+			r.wait(time.Second)
+		}
+		if !slices.Contains(r.effects, "hurry []") {
+			t.Errorf("vetoed %v: %q", vetoed, r.effects)
+		}
+	}
 }
 
 func TestADetourThatTheKernelRefusesIsGivenUp(t *testing.T) {

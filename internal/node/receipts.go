@@ -68,13 +68,21 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 		log.Sent = slices.DeleteFunc(log.Sent, func(s receipt.Sent) bool {
 			p := purposeOf(s.Packet)
 			if p == traffic && n.profile.Layer == IP {
-				n.links.Carried(now, monitor.Key{Interface: log.Interface, MAC: s.To})
+				n.carried(now, monitor.Key{Interface: log.Interface, MAC: s.To})
 			}
 			return p == upkeep
 		})
 		n.receipts.Read(now, log)
 	}
 	n.receipts.LogsRead()
+}
+
+// carried polls more closely where a detour could use the time that this gains.
+func (n *Node) carried(now time.Time, link monitor.Key) {
+	n.links.Carried(now, link)
+	if n.profile.Multipath.Detours() {
+		n.links.Follow(now, link)
+	}
 }
 
 func (n *Node) takeReceipt(now time.Time, in ReceiptMessage) {

@@ -22,7 +22,7 @@ const (
 // Rate adds the recoveries to the scores of a scene's flows, and their bounds. The flows began at the medium's time start, from which fades count.
 func Rate(s scene.Scene, start time.Duration, scores []judge.Score) {
 	failures := s.FailureTimes()
-	if len(failures) == 0 {
+	if len(failures) == 0 || len(scores) != len(s.Flows) {
 		return
 	}
 	for i, f := range play(s, start) {
