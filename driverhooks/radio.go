@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
@@ -24,6 +25,8 @@ type radio struct {
 	forwards         bool // it is an 802.11s mesh point that routes by itself
 	pace             nl80211.Pace
 	monitor          int // the monitor interface that we made
+
+	triedNobody, acksAll atomic.Bool
 }
 
 func openRadio(iface int) (_ *radio, err error) {
@@ -76,7 +79,11 @@ func (d *Device) readRadio(emit func(Event)) error {
 				// It sums up many frames, and some firmware raises it by itself. It does not show that the driver reports failures.
 				event.Late = pollIdle
 			}
-			if e.Interface == d.stack.Radio.Index {
+			switch {
+			case e.Interface != d.stack.Radio.Index:
+			case e.MAC == nobody:
+				d.radio.acksAll.Store(e.Kind == nl80211.ProbeAcked)
+			case e.Kind != nl80211.ProbeAcked || !d.radio.acksAll.Load():
 				d.emitForStation(event, emit)
 			}
 		}

@@ -77,3 +77,20 @@ func TestThePathsOf80211sAreRepaired(t *testing.T) {
 		t.Errorf("%+v, %+v", source, relay)
 	}
 }
+
+// This driver gives no frame back without a monitor interface, and calls each management frame acknowledged.
+func TestOnAth10kThePathsOf80211sAreRepairedToo(t *testing.T) {
+	s := square()
+	s.Driver = scene.Ath10k
+	if !onDriver(t, guest.DefaultKernel, s, hwsim.HWMP, false) {
+		return
+	}
+	m := onRadios(t, s, hwsim.HWMP)
+	check(t, m.StartAll(t.Context(), "--routing", "hwmp"))
+	m.ping(1, 4)
+	relay, score := m.meshHop(1, 4), flow(t, m.Stream(scene.Flow{From: 1, To: 4, Rate: 10, Size: 1400}), 4*time.Second)
+	m.Air.Add(time.Now(), scene.Outage{Node: relay, At: 550 * ms, For: time.Hour})
+	if got, stats := score(), m.stats(1); got.Delivered != got.Sent || got.Duplicated > 0 || stats.DeclaredDown == 0 {
+		t.Errorf("%+v, %+v", got, stats)
+	}
+}

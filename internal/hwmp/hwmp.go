@@ -68,7 +68,7 @@ type Repairer struct {
 	salvages bool
 
 	queues     []*queue
-	deadPeers  []mesh.MAC // whose paths are yet to be read
+	deadPeers  []deadPeer // whose paths are yet to be read
 	ledger     backlog.Ledger
 	originator originator
 	requests   rate.Bucket
@@ -115,8 +115,18 @@ func (r *Repairer) Resend(now time.Time, station mesh.MAC, packet []byte) {
 }
 
 // Down takes the verdict on a link. If no failed frame has named a destination, the kernel's paths must.
-func (r *Repairer) Down(peer mesh.MAC) {
-	if !slices.ContainsFunc(r.queues, func(q *queue) bool { return q.via == peer }) && !slices.Contains(r.deadPeers, peer) {
+func (r *Repairer) Down(peer mesh.MAC) { r.suspectPaths(deadPeer{peer, false}) }
+
+// StillDown is for a link whose frames have failed again. It may have been back, and the kernel have taken it, with nothing to show that to us.
+func (r *Repairer) StillDown(peer mesh.MAC) { r.suspectPaths(deadPeer{peer, true}) }
+
+type deadPeer struct {
+	mesh.MAC
+	again bool
+}
+
+func (r *Repairer) suspectPaths(peer deadPeer) {
+	if !slices.ContainsFunc(r.queues, func(q *queue) bool { return q.via == peer.MAC && (!peer.again || q.destination != peer.MAC) }) && !slices.Contains(r.deadPeers, peer) {
 		r.deadPeers = append(r.deadPeers, peer)
 	}
 }

@@ -176,3 +176,15 @@ func TestAFrameIsSentAgainWithItsChecksumFinished(t *testing.T) {
 		t.Errorf("sent %x", r.frames)
 	}
 }
+
+func TestAPathThatHasTakenADownLinkAgainIsRepairedAgain(t *testing.T) {
+	for hops, repaired := range map[int]bool{1: false, 3: true} {
+		r := newRig()
+		r.states[mac(2)], r.path.Hops = veto.Down, hops
+		r.StillDown(mac(2))
+		r.wait(10 * ms)
+		if asked := len(r.requests) > 0; asked != repaired {
+			t.Errorf("a path of %d hops: requests to %v", hops, r.requests)
+		}
+	}
+}

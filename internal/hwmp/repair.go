@@ -66,7 +66,10 @@ func (r *Repairer) Read(now time.Time, t Tables) {
 	}
 	if t.Asked.AllPaths {
 		for _, peer := range r.deadPeers {
-			r.repairNewest(peer, t.Paths)
+			r.repairNewest(peer.MAC, t.Paths)
+			if !peer.again { // our own requests to dead peers fail too, and must not keep each other going
+				r.ensure(peer.MAC, peer.MAC)
+			}
 		}
 		r.deadPeers = nil
 	}
@@ -79,7 +82,6 @@ func (r *Repairer) repairNewest(peer mesh.MAC, all []nl80211.Path) {
 	for _, p := range paths[:min(len(paths), MaxBlind-1)] {
 		r.ensure(p.Destination, peer)
 	}
-	r.ensure(peer, peer)
 }
 
 // pursue ends a repair, or sends its next request. A path that the operator has fixed is left alone.

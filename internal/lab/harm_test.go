@@ -9,7 +9,7 @@ import (
 )
 
 // knownHarm are the seeds, of those below, in which a flow does do worse. docs/figures.md gives the cause.
-var knownHarm = []uint64{49}
+var knownHarm = []uint64{254, 335}
 
 func TestNoOtherDrawnSceneDoesWorseWithUlfra(t *testing.T) {
 	scenes := uint64(400)

@@ -26,8 +26,12 @@ func (n *Node) addMeshPoint(index int) {
 func (n *Node) stepMeshPoints(now time.Time, links []monitor.Event) {
 	for _, m := range n.meshPoints {
 		for _, e := range links {
-			if e.Interface == m.index && e.Verdict == veto.Declared {
+			switch {
+			case e.Interface != m.index:
+			case e.Verdict == veto.Declared:
 				m.Down(e.MAC)
+			case e.Verdict == veto.StillDown:
+				m.StillDown(e.MAC)
 			}
 		}
 		n.takeMeshWork(now, m.index, m.Step(now))
