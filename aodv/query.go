@@ -147,10 +147,11 @@ func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 		r.extend(e, now.Add(myRouteTimeout)) // packets prove it
 	}
 	switch {
+	case e != nil && e.valid && e.inUse(now) && m.destinationSeq.after(e.seq) && (!serves || r.hasAlternate(now, e)) && r.longerAlternates:
+		// The fresher answer would move our own traffic, or outdate our alternates.
 	case serves && e.expires.Sub(now) > activeRouteTimeout && r.answer(now, e, a):
 	case serves:
 		r.passOn(now, e, a, e.next)
-	case e != nil && e.valid && e.inUse(now) && m.destinationSeq.after(e.seq): // the fresher answer would move our own traffic
 	case (m.originator == q.asker || r.farQueries) && (e == nil || !e.valid || e.hops <= int(q.within)+1):
 		r.passOn(now, e, a, Neighbour{})
 	}

@@ -180,7 +180,8 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 	labtest.Long(t)
 	s := scene.Ladder(1, 0, 0, 1)
 	s.Nodes = 7
-	m := build(t, s)
+	// A daemon that gets no processor time fails open, and the kernel's ARP for the scan then fills the radio's queue.
+	m := buildAlone(t, s)
 	check(t, m.Node(1).Wire("e0", m.Node(7).Namespace, "e0"), m.Node(1).Up("e0", "10.0.0.1/32"), m.Node(7).Up("e0", "10.0.0.7/32"))
 	m.run(7, "ip route add 10.0.0.1 dev e0")
 	for node := 2; node <= 6; node++ {

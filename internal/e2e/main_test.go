@@ -96,6 +96,11 @@ type mesh struct {
 // build makes the nodes, and starts no daemon.
 func build(t *testing.T, s scene.Scene) mesh {
 	t.Parallel()
+	return buildAlone(t, s)
+}
+
+// buildAlone is for a test that needs the machine to itself.
+func buildAlone(t *testing.T, s scene.Scene) mesh {
 	labtest.NeedRoot(t)
 	labtest.NeedPrograms(t, "ip", "nft", "ping")
 	radios := &air.Radios{Driver: s.Driver}

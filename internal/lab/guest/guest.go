@@ -172,6 +172,8 @@ func (m Machine) boot(ctx context.Context, k kernel, work string, line func(stri
 		return fmt.Errorf("%w with status %d", ErrFailed, status)
 	case finished:
 		return nil
+	case strings.Contains(lastWords(console), staleBreakpoint):
+		return fmt.Errorf("%w: %s", errFrozen, lastWords(console))
 	}
 	return fmt.Errorf("%w: %s%s", cmp.Or(context.Cause(limited), errors.New("the guest stopped")), &complaints, lastWords(console))
 }

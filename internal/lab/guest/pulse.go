@@ -63,3 +63,6 @@ func lastWords(console string) string {
 	text := strings.ReplaceAll(string(data), pulse, "")
 	return text[max(0, len(text)-8000):]
 }
+
+// staleBreakpoint is the same fault in another form: QEMU runs the breakpoint that the kernel has put in its code for the moment of a patch.
+const staleBreakpoint = "int3: 0000"
