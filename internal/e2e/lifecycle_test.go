@@ -131,7 +131,7 @@ func TestAnInterfaceGoesDownAndComesBack(t *testing.T) {
 		wantAll(t, flow(t, wiredFlow(nodes), 500*ms)())
 		run(t, nodes[1], "ip link set "+wire+" up")
 		eventually(t, "its link is back", func() bool { return stats(t, daemons[1]).Recovered == uint64(round+1) })
-		// A hello can arrive before the kernel has told of the carrier.
+		// A hello can arrive before the daemon has put that route back.
 		eventually(t, "its route is back", func() bool { return strings.Contains(run(t, nodes[1], "ip route"), "10.0.0.0/24 dev "+wire) })
 	}
 }

@@ -131,7 +131,9 @@ func (w *Watcher) follow(ctx context.Context) (err error) {
 			}
 		case u, ok := <-links:
 			open, changed = ok, u.Change != 0
-			if ok && u.Family != unix.AF_BRIDGE {
+			if ok && u.Family != unix.AF_BRIDGE && u.Flags&unix.IFF_UP == 0 && w.running[int(u.Index)] {
+				err = w.takenDown(int(u.Index))
+			} else if ok && u.Family != unix.AF_BRIDGE {
 				w.linkChanged(int(u.Index), u.Header.Type == unix.RTM_NEWLINK && hasCarrier(u.Flags))
 			}
 		case u, ok := <-addresses:
@@ -161,14 +163,32 @@ func (w *Watcher) dump() error {
 	return w.dumpRoutes()
 }
 
-// dumpRoutes stops one past the limit, but for this node's own addresses.
+// takenDown tells of a mesh interface together with the routes that are left. Until then the packets that have lost theirs are not held.
+func (w *Watcher) takenDown(index int) error {
+	_, _ = netlink.LinkByIndex(index) // the answer waits for the lock under which the kernel removes them
+	left, err := w.readRoutes()
+	w.linkChanged(index, false)
+	if err == nil {
+		w.Routes(left)
+	}
+	return err
+}
+
 func (w *Watcher) dumpRoutes() error {
+	all, err := w.readRoutes()
+	if err == nil {
+		w.Routes(all)
+	}
+	return err
+}
+
+// readRoutes stops one past the limit, but for this node's own addresses.
+func (w *Watcher) readRoutes() (all []fib.Route, err error) {
 	reader, err := routes.OpenReader()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer reader.Close()
-	var all []fib.Route
 	w.ecmp = map[netip.Prefix]bool{}
 	err = reader.Dump(func(e routes.Entry) {
 		if !isCopied(e) || (len(all) > fib.MaxListed && (e.Type != unix.RTN_LOCAL || len(all) > fib.MaxRoutes)) {
@@ -179,10 +199,7 @@ func (w *Watcher) dumpRoutes() error {
 		}
 		all = append(all, convert(e, w.Interfaces))
 	})
-	if err == nil {
-		w.Routes(all)
-	}
-	return err
+	return all, err
 }
 
 // isCopied leaves out our overrides, of which the node knows before the kernel does.
