@@ -92,7 +92,8 @@ func (m mesh) wantHurry() {
 	m.t.Helper()
 	relay := m.awaitAlternate(4)
 	score := m.flow(1, 4, 4*time.Second)
-	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 525 * ms, For: time.Hour})
+	// The detour fades too, and what it loses must be sent again.
+	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 525 * ms, For: time.Hour}, scene.Outage{Node: 1, Peer: 5 - relay, At: 900 * ms, For: 120 * ms})
 	if s, urgent := score(), m.Air.UrgentData(); s.Delivered != s.Sent || s.Duplicated > 0 || urgent == 0 || urgent > s.Sent/2 {
 		m.t.Errorf("%d urgent frames, and %+v", urgent, s)
 	}
@@ -101,7 +102,7 @@ func (m mesh) wantHurry() {
 func TestADetourGoesPastTheFramesThatAreStuck(t *testing.T) {
 	s := square()
 	s.Driver = scene.Ath9k
-	t.Run("air", func(t *testing.T) { start(t, s, "--multipath", "detour").wantHurry() })
+	t.Run("air", func(t *testing.T) { start(t, s, "--multipath", "detour", "--lfn", "1s").wantHurry() })
 	t.Run("mac80211", func(t *testing.T) {
 		if onDriver(t, guest.DefaultKernel, s, hwsim.Mesh, false) {
 			m := onRadios(t, s, hwsim.Mesh)

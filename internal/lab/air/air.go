@@ -93,12 +93,11 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 		}
 		if n >= ethernetHeader {
 			data := bytes.Clone(buffer[:n])
-			video := takePriority(data)
 			sent, _ := dot11.ParseEthernet(data) // it is long enough
 			sent.Untag()
 			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
 			frame.Describe(sent.EtherType, sent.Payload)
-			frame.Urgent = frame.Urgent || video
+			frame.Urgent = takePriority(sent) || frame.Urgent
 			air.Send(frame)
 		}
 	}

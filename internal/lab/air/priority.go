@@ -5,12 +5,15 @@ import (
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
-// A tap does not show a packet's priority. So a rule on its way out sets a bit that no source address has, and the medium clears it.
-const sourceAt, videoBit = 6, 1
+// A tap does not show a packet's priority. So a rule on its way out flips a bit of the IPv4 header's checksum, and the medium flips
+// it back. The daemon's log sees the packet after that rule, and reads every other field; the kernel makes a copy's checksum afresh.
+const flippedAt, flipped = 11, 1
 
 // showPriority adds that rule in the thread's namespace. It needs Linux 5.16; on an older one the queue goes by the DSCP alone.
 func showPriority() {
@@ -22,16 +25,21 @@ func showPriority() {
 	c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
 		&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1},
 		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(mesh.VideoPriority)},
-		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: sourceAt, Len: 1},
-		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{^byte(videoBit)}, Xor: []byte{videoBit}},
-		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: sourceAt, Len: 1},
+		&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1},
+		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.BigEndian.PutUint16(dot11.IPv4)},
+		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: flippedAt, Len: 1},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{0xff}, Xor: []byte{flipped}},
+		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: flippedAt, Len: 1},
 	}})
 	_ = c.Flush()
 }
 
-// takePriority reports whether a frame had the bit.
-func takePriority(frame []byte) (video bool) {
-	video = frame[sourceAt]&videoBit != 0
-	frame[sourceAt] &^= videoBit
-	return video
+// takePriority reports whether a frame's bit was flipped.
+func takePriority(f dot11.Frame) (video bool) {
+	h, err := ippacket.Parse(f.Payload)
+	if f.EtherType != dot11.IPv4 || err != nil || ippacket.Checksum(f.Payload[:h.Offset]) == 0 {
+		return false
+	}
+	f.Payload[flippedAt] ^= flipped
+	return true
 }
