@@ -13,7 +13,7 @@ import (
 
 // A tap does not show a packet's priority. So a rule on its way out flips a bit of the IPv4 header's checksum, and the medium flips
 // it back. The daemon's log sees the packet after that rule, and reads every other field; the kernel makes a copy's checksum afresh.
-const flippedAt, flipped = 11, 1
+const checksumAt, flipped = 10, 1
 
 // showPriority adds that rule in the thread's namespace. It needs Linux 5.16; on an older one the queue goes by the DSCP alone.
 func showPriority() {
@@ -27,9 +27,9 @@ func showPriority() {
 		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(mesh.VideoPriority)},
 		&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1},
 		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.BigEndian.PutUint16(dot11.IPv4)},
-		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: flippedAt, Len: 1},
-		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{0xff}, Xor: []byte{flipped}},
-		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: flippedAt, Len: 1},
+		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: checksumAt, Len: 2},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: []byte{0xff, 0xff}, Xor: []byte{flipped, 0}},
+		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: checksumAt, Len: 2},
 	}})
 	_ = c.Flush()
 }
@@ -40,6 +40,6 @@ func takePriority(f dot11.Frame) (video bool) {
 	if f.EtherType != dot11.IPv4 || err != nil || ippacket.Checksum(f.Payload[:h.Offset]) == 0 {
 		return false
 	}
-	f.Payload[flippedAt] ^= flipped
+	f.Payload[checksumAt] ^= flipped
 	return true
 }
