@@ -97,7 +97,9 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 			sent.Untag()
 			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
 			frame.Describe(sent.EtherType, sent.Payload)
-			frame.Urgent = takePriority(sent) || frame.Urgent
+			if takePriority(sent) {
+				frame.Access = medium.Video
+			}
 			air.Send(frame)
 		}
 	}

@@ -117,8 +117,11 @@ func (b *antenna) transmit(attributes []byte) {
 	frame.Untag()
 	f.Describe(frame.EtherType, frame.Payload)
 	// Where mac80211 has named a priority, that stands. Management frames go in the voice queue.
-	const video = 4
-	f.Urgent = !frame.IsData || frame.Priority >= video || (frame.Priority == 0 && f.Urgent)
+	if !frame.IsData {
+		f.Access = medium.Voice
+	} else if frame.Priority != 0 {
+		f.Access = medium.AccessOf(frame.Priority)
+	}
 	if frame.IsProbe {
 		f.Class = medium.Hook
 	} else if frame.Sealed > sealedControl {

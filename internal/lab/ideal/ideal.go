@@ -53,12 +53,16 @@ type router struct {
 	start, now time.Duration
 	flows      []*flow
 	neighbours [][]int
-	// inRadio counts the frames that each node's radio has, by sender and receiver.
-	inRadio map[[2]int]int
+	inRadio    map[radioQueue]int // frames
+}
+
+type radioQueue struct {
+	from, to int
+	access   medium.Access
 }
 
 func play(s scene.Scene, start time.Duration) []*flow {
-	r := &router{scene: s, start: start, neighbours: make([][]int, s.Nodes+1), inRadio: map[[2]int]int{}}
+	r := &router{scene: s, start: start, neighbours: make([][]int, s.Nodes+1), inRadio: map[radioQueue]int{}}
 	r.air = medium.New(s, r)
 	for _, o := range s.Outages {
 		o.At += start
@@ -119,7 +123,7 @@ func (r *router) findPaths(f *flow) {
 	}
 }
 
-// forward sends a packet on, unless it is on its way over a link that works. It goes as voice where frames for a link that does not would keep it waiting.
+// forward sends a packet on, unless it is on its way over a link that works. It takes the first category in which no frames for a broken link would keep it waiting.
 func (r *router) forward(index int, p *packet) {
 	f, working := r.flows[index], r.neighbours[p.at]
 	if f.hops[p.at] == far || slices.Contains(working, p.to) {
@@ -134,12 +138,16 @@ func (r *router) forward(index int, p *packet) {
 		f.next[p.at] = working[i]
 	}
 	p.to = f.next[p.at]
-	jammed := false
-	for link := range r.inRadio {
-		jammed = jammed || (link[0] == p.at && !slices.Contains(working, link[1]))
+	var jammed [medium.Voice + 1]bool
+	for q := range r.inRadio {
+		jammed[q.access] = jammed[q.access] || (q.from == p.at && !slices.Contains(working, q.to))
 	}
-	if r.air.Send(r.now, medium.Frame{From: p.at, To: p.to, Size: f.Size + headers, Urgent: jammed, Flow: uint32(index), Cookie: uint64(p.number)}) {
-		r.inRadio[[2]int{p.at, p.to}]++
+	access := medium.BestEffort
+	for access < medium.Voice && jammed[access] {
+		access++
+	}
+	if r.air.Send(r.now, medium.Frame{From: p.at, To: p.to, Size: f.Size + headers, Access: access, Flow: uint32(index), Cookie: uint64(p.number)}) {
+		r.inRadio[radioQueue{p.at, p.to, access}]++
 	}
 }
 
@@ -167,7 +175,7 @@ func (r *router) Deliver(to int, frame medium.Frame) {
 
 // Report implements medium.Radios.
 func (r *router) Report(frame medium.Frame, status medium.Status) {
-	link := [2]int{frame.From, frame.To}
+	link := radioQueue{frame.From, frame.To, frame.Access}
 	r.inRadio[link]--
 	if r.inRadio[link] == 0 {
 		delete(r.inRadio, link)

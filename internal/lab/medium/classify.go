@@ -56,16 +56,19 @@ func Classify(etherType uint16, payload []byte) Class {
 // Describe sets what a frame's payload tells of it. For IP the queue goes by the DSCP, whatever the packet holds.
 // ulfra's other frames choose their queue, and ask for their status, by their socket, which a tap does not show.
 func (f *Frame) Describe(etherType uint16, payload []byte) {
-	const video = 4 << 5
 	f.Class, f.Flow = Classify(etherType, payload), uint32(etherType)
-	f.Urgent = f.Class == Routing || f.Class == Hook
+	if f.Class == Routing || f.Class == Hook {
+		f.Access = Voice
+	}
 	switch h, err := ippacket.Parse(payload); {
 	case etherType == dot11.Ulfra:
-		m, err := receipt.Parse(payload)
-		f.Asks, f.Urgent = feedback.IsPoll(payload), err != nil || !m.Queues()
+		f.Asks = feedback.IsPoll(payload)
+		if m, err := receipt.Parse(payload); err == nil && m.Queues() {
+			f.Access = BestEffort
+		}
 	case err == nil && (etherType == dot11.IPv4 || etherType == dot11.IPv6):
 		ports := payload[h.Offset:min(h.Offset+4, h.Length)]
-		f.Urgent, f.Flow = h.Class >= video, crc32.ChecksumIEEE(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), ports))
+		f.Access, f.Flow = AccessOf(h.Class>>5), crc32.ChecksumIEEE(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), ports))
 	}
 }
 

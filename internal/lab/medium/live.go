@@ -36,7 +36,7 @@ func (l *Live) Send(f Frame) bool {
 	now := time.Since(l.epoch)
 	l.medium.Advance(now)
 	l.counts[f.Class]++
-	if f.Class == Data && f.Urgent {
+	if f.Class == Data && f.Access != BestEffort {
 		l.urgentData++
 	}
 	if f.Size >= largeFrame && f.To > 0 {
@@ -79,7 +79,7 @@ func (l *Live) Counts() [Classes]int {
 	return l.counts
 }
 
-// UrgentData returns how many of the data frames have taken the urgent queue.
+// UrgentData returns how many of the data frames have taken the video or the voice queue.
 func (l *Live) UrgentData() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()

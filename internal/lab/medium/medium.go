@@ -21,8 +21,8 @@ const (
 // Frame is one frame. The medium does not look into Data or Cookie.
 type Frame struct {
 	From, To int
-	Size     int    // bytes above the 802.11 header
-	Urgent   bool   // it goes ahead of data, as a voice queue does
+	Size     int // bytes above the 802.11 header
+	Access   Access
 	Asks     bool   // for its status, as a poll does
 	Flow     uint32 // by which mac80211 would queue it
 	Class    Class
@@ -36,27 +36,6 @@ type Radios interface {
 	Report(f Frame, status Status)
 }
 
-// station is one radio.
-type station struct {
-	node, channel int
-	urgent, data  queue
-	current       *burst
-	attempt       int
-	onAir         bool
-	began, due    time.Duration
-	nextSample    map[int]time.Duration
-
-	busySince, busyUntil time.Duration
-	garbled              time.Duration // when it last heard two signals at once
-}
-
-func (s *station) queueOf(f Frame) queue {
-	if f.Urgent {
-		return s.urgent
-	}
-	return s.data
-}
-
 // Medium is the air between the nodes of a scene.
 type Medium struct {
 	world     *world
@@ -65,8 +44,8 @@ type Medium struct {
 	airtime   [Classes]time.Duration
 	random    *rand.Rand
 	radios    Radios
-	stations  [][]station // by channel and node
-	channels  [][]int     // by node
+	stations  [][]*station // by channel and node
+	channels  [][]int      // by node
 	faults    [][]scene.Fault
 	reactions reactions
 	agenda    agenda
@@ -87,7 +66,7 @@ func New(s scene.Scene, radios Radios) *Medium {
 	for _, l := range s.Links {
 		highest = max(highest, l.Channel)
 	}
-	m.stations = make([][]station, highest+1)
+	m.stations = make([][]*station, highest+1)
 	for node := range s.Nodes + 1 {
 		m.channels = append(m.channels, m.world.channels(node))
 		for channel := range m.stations {
@@ -95,14 +74,6 @@ func New(s scene.Scene, radios Radios) *Medium {
 		}
 	}
 	return m
-}
-
-func (m *Medium) newStation(node, channel int) station {
-	if m.driver == scene.Hwsim {
-		return station{node: node, channel: channel, urgent: &fifo{}, data: &fifo{}}
-	}
-	drop := func(f Frame) { m.radios.Report(f, Status{Dropped: true}) }
-	return station{node: node, channel: channel, urgent: &txqs{urgent: true, drop: drop}, data: &txqs{drop: drop}, nextSample: map[int]time.Duration{}}
 }
 
 // Airtime returns how long the frames of each class have kept the air, with the pause before each and its ACK.
@@ -138,21 +109,21 @@ func (m *Medium) Send(now time.Duration, f Frame) bool {
 	}
 	if f.To != Broadcast {
 		m.reactions.sent(now, f)
-		return m.enqueue(now, &m.stations[m.world.links[[2]int{f.From, f.To}].Channel][f.From], f)
+		return m.enqueue(now, m.stations[m.world.links[[2]int{f.From, f.To}].Channel][f.From], f)
 	}
 	// A broadcast goes out on every channel, and is reported for the first.
 	channels := m.channels[f.From]
 	for _, channel := range channels[1:] {
-		m.enqueue(now, &m.stations[channel][f.From], f)
+		m.enqueue(now, m.stations[channel][f.From], f)
 	}
-	return m.enqueue(now, &m.stations[channels[0]][f.From], f)
+	return m.enqueue(now, m.stations[channels[0]][f.From], f)
 }
 
 func (m *Medium) enqueue(now time.Duration, s *station, f Frame) bool {
-	if !s.queueOf(f).push(now, f) {
+	if !s.queues[f.Access].push(now, f) {
 		return false
 	}
-	m.next(now, s)
+	m.next(now, s.contenders[f.Access])
 	return true
 }
 
@@ -178,7 +149,7 @@ func (m *Medium) Advance(now time.Duration) {
 			d := m.delayed[0]
 			m.delayed = m.delayed[1:]
 			m.radios.Deliver(d.receiver, d.Frame)
-		} else if s := heap.Pop(&m.agenda).(*station); s.onAir {
+		} else if s := heap.Pop(&m.agenda).(*contender); s.onAir {
 			m.finish(s.due, s)
 		} else {
 			m.start(s.due, s)
@@ -199,40 +170,39 @@ func (m *Medium) deliver(now time.Duration, to int, f Frame) {
 	m.delayed = slices.Insert(m.delayed, at, delivery{f, to, now + delay})
 }
 
-func (m *Medium) next(now time.Duration, s *station) {
-	if s.current != nil {
-		return
-	}
-	b := s.urgent.pop(now)
-	if b == nil {
-		b = s.data.pop(now)
-	}
-	if b != nil {
-		s.current, s.attempt = b, 0
-		m.backOff(now, s, m.phy.window(0))
+func (m *Medium) next(now time.Duration, s *contender) {
+	for _, q := range s.serves {
+		if s.current != nil {
+			return
+		}
+		s.current, s.attempt = q.pop(now), 0
+		if s.current != nil {
+			m.backOff(now, s, m.phy.window(0))
+		}
 	}
 }
 
-func (m *Medium) backOff(from time.Duration, s *station, window int) {
+func (m *Medium) backOff(from time.Duration, s *contender, window int) {
 	s.onAir, s.due = false, from+m.phy.difs()+time.Duration(m.random.IntN(window+1))*m.phy.slot
 	heap.Push(&m.agenda, s)
 }
 
 // start takes the air from all who hear the sender or its receiver. With collisions it takes it only from the
 // first, and a slot after it has begun: the receiver may be hearing another, who is hidden or has drawn the same slot.
-func (m *Medium) start(now time.Duration, s *station) {
+func (m *Medium) start(now time.Duration, s *contender) {
 	ends, stations, to := []int{s.node}, m.stations[s.channel], s.current.to()
 	collisions := m.world.scene.Collisions
 	if to > 0 && !collisions && m.world.hears(s.node, to, now) {
 		ends = append(ends, to)
 	}
 	for _, end := range ends {
-		if e := &stations[end]; e.busyUntil > now && (!collisions || now-e.busySince >= m.phy.slot) {
+		if e := stations[end]; e.busyUntil > now && (!collisions || now-e.busySince >= m.phy.slot || s.sendsUntil > now) {
 			m.backOff(e.busyUntil, s, m.phy.cwMin)
 			return
 		}
 	}
 	s.onAir, s.began, s.due = true, now, now+m.spend(s)
+	s.sendsUntil = s.due
 	for _, end := range ends {
 		stations[end].hear(now, s.due)
 		for _, n := range m.world.inRange(end, now) {
@@ -245,35 +215,26 @@ func (m *Medium) start(now time.Duration, s *station) {
 }
 
 // spend returns the airtime of a station's next attempt, and charges it.
-func (m *Medium) spend(s *station) time.Duration {
+func (m *Medium) spend(s *contender) time.Duration {
 	first, size := s.current.frames[0], 0
 	for _, f := range s.current.frames {
 		size += f.Size + macOverhead
 	}
 	airtime := m.phy.airtime(first.To, size, s.attempt, m.world.links[[2]int{s.node, first.To}].Bitrate)
-	s.queueOf(first).spent(first.To, airtime)
+	s.queues[first.Access].spent(first.To, airtime)
 	for _, f := range s.current.frames {
 		m.airtime[f.Class] += (airtime + m.phy.difs()) * time.Duration(f.Size+macOverhead) / time.Duration(size)
 	}
 	return airtime
 }
 
-func (s *station) hear(now, until time.Duration) {
-	if s.busyUntil > now {
-		s.garbled = now
-	} else {
-		s.busySince = now
-	}
-	s.busyUntil = max(s.busyUntil, until)
-}
-
 func (m *Medium) survives(loss float64) bool { return loss == 0 || m.random.Float64() >= loss }
 
-func (m *Medium) collides(s *station, receiver int) bool {
+func (m *Medium) collides(s *contender, receiver int) bool {
 	return m.world.scene.Collisions && m.stations[s.channel][receiver].garbled >= s.began
 }
 
-func (m *Medium) finish(now time.Duration, s *station) {
+func (m *Medium) finish(now time.Duration, s *contender) {
 	b, to, acked := s.current, s.current.to(), false
 	if to == Broadcast {
 		for _, n := range m.world.inRange(s.node, now) {
@@ -293,7 +254,7 @@ func (m *Medium) finish(now time.Duration, s *station) {
 		m.backOff(now, s, m.phy.window(s.attempt))
 		return
 	}
-	if !failed || !s.queueOf(b.frames[0]).retry(b) {
+	if !failed || !s.queues[b.frames[0].Access].retry(b) {
 		for _, f := range b.frames {
 			m.report(now, s, f, acked)
 		}
@@ -302,13 +263,13 @@ func (m *Medium) finish(now time.Duration, s *station) {
 	m.next(now, s)
 }
 
-// agenda is a heap of the stations that have a frame.
-type agenda []*station
+// agenda is a heap of the contenders that have a frame.
+type agenda []*contender
 
 func (a agenda) Len() int           { return len(a) }
 func (a agenda) Less(i, j int) bool { return a[i].due < a[j].due }
 func (a agenda) Swap(i, j int)      { a[i], a[j] = a[j], a[i] }
-func (a *agenda) Push(s any)        { *a = append(*a, s.(*station)) }
+func (a *agenda) Push(s any)        { *a = append(*a, s.(*contender)) }
 
 func (a *agenda) Pop() any {
 	last := (*a)[len(*a)-1]

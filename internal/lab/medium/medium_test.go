@@ -21,7 +21,7 @@ func TestTheFatesOfFrames(t *testing.T) {
 	var got log
 	m := New(scene.Line(4), &got)
 	m.Add(scene.Outage{Node: 3, At: time.Second, For: time.Second})
-	for _, f := range []Frame{{To: 3, Data: []byte("a")}, {To: 4, Data: []byte("b")}, {To: Broadcast, Data: []byte("c"), Urgent: true}} {
+	for _, f := range []Frame{{To: 3, Data: []byte("a")}, {To: 4, Data: []byte("b")}, {To: Broadcast, Data: []byte("c"), Access: Voice}} {
 		f.From = 2
 		m.Send(0, f)
 	}
@@ -65,6 +65,22 @@ func TestChannelsRatesAndDelays(t *testing.T) {
 		"all to 2", "all false after 1", "all to 3",
 	}
 	if !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestEachCategoryContendsByItself(t *testing.T) {
+	s := scene.Line(3)
+	s.Driver, s.Collisions = scene.Ath10k, true
+	var got log
+	m := New(s, &got)
+	m.Add(scene.Outage{Node: 3, For: time.Second})
+	for _, f := range []Frame{{To: 3, Data: []byte("stuck")}, {To: 1, Data: []byte("behind")}, {To: 1, Data: []byte("video"), Access: Video}} {
+		f.From = 2
+		m.Send(0, f)
+	}
+	m.Advance(time.Second)
+	if want := (log{"video to 1", "video true after 1", "stuck false after 8", "behind to 1", "behind true after 1"}); !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }

@@ -15,8 +15,8 @@ const (
 	codelTarget   = 20 * time.Millisecond
 	codelInterval = 100 * time.Millisecond
 	flowQuantum   = 300
-	// The hardware's FIFO takes so many aggregates of data, or so many urgent frames.
-	dataDepth, urgentDepth = 2, 8
+	// The hardware's FIFO takes so many aggregates of data, or so many frames of voice.
+	dataDepth, voiceDepth = 2, 8
 	// An aggregate lasts about 4 ms, and is given to the hardware so many times before it has failed.
 	aggregateBytes, aggregateFrames, aggregateChains = 12_000, 32, 3
 )
@@ -65,7 +65,7 @@ func (*fifo) retry(*burst) bool        { return false }
 
 // txqs are mac80211's queues, one for each neighbour, over the short FIFO that they share in the hardware.
 type txqs struct {
-	urgent   bool // voice is never aggregated
+	voice    bool // it is never aggregated
 	stations []*txq
 	bytes    int
 	hardware []*burst
@@ -129,8 +129,8 @@ func (q *txqs) next() (next *txq) {
 // fill tops up the hardware, which has so many bursts on the air besides.
 func (q *txqs) fill(now time.Duration, onAir int) {
 	depth := dataDepth
-	if q.urgent {
-		depth = urgentDepth
+	if q.voice {
+		depth = voiceDepth
 	}
 	for t := q.next(); t != nil && len(q.hardware)+onAir < depth; t = q.next() {
 		b := &burst{}
@@ -139,7 +139,7 @@ func (q *txqs) fill(now time.Duration, onAir int) {
 			if found {
 				b.frames, size = append(b.frames, f), size+f.Size
 			}
-			if !found || q.urgent || t.to == Broadcast {
+			if !found || q.voice || t.to == Broadcast {
 				break
 			}
 		}

@@ -25,11 +25,11 @@ type Status struct {
 // Spoil schedules a driver's fault, in the medium's time.
 func (m *Medium) Spoil(f scene.Fault) { m.faults[f.Node] = append(m.faults[f.Node], f) }
 
-func (m *Medium) has(s *station, kind scene.FaultKind, now time.Duration) bool {
+func (m *Medium) has(s *contender, kind scene.FaultKind, now time.Duration) bool {
 	return slices.ContainsFunc(m.faults[s.node], func(f scene.Fault) bool { return f.Kind == kind && f.At <= now })
 }
 
-func (m *Medium) report(now time.Duration, s *station, f Frame, acked bool) {
+func (m *Medium) report(now time.Duration, s *contender, f Frame, acked bool) {
 	if m.has(s, scene.NoStatus, now) || (f.To == Broadcast && s.channel != m.channels[s.node][0]) {
 		return
 	}
@@ -47,7 +47,7 @@ func (m *Medium) report(now time.Duration, s *station, f Frame, acked bool) {
 	m.radios.Report(f, status)
 }
 
-func (m *Medium) returns(now time.Duration, s *station, f Frame) bool {
+func (m *Medium) returns(now time.Duration, s *contender, f Frame) bool {
 	switch m.driver {
 	case scene.FullMAC:
 		return false

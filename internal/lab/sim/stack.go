@@ -119,8 +119,12 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 	case receipts:
 		f.Describe(dot11.Ulfra, packet)
 	}
-	f.Class, f.Urgent = class, class != medium.Data && (k != receipts || f.Urgent)
-	f.Urgent = f.Urgent || (k == ip && h.isHurried(packet))
+	f.Class = class
+	if class != medium.Data && k != receipts {
+		f.Access = medium.Voice
+	} else if k == ip && h.isHurried(packet) {
+		f.Access = medium.Video
+	}
 	h.result.Frames[class]++
 	h.air.Send(h.now, f)
 }
