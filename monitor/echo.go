@@ -18,6 +18,7 @@ type radio struct {
 	// distrusted is set when an audit finds that the driver missed a dead
 	// neighbour, and lasts until it reports a failed frame again.
 	distrusted bool
+	lastFailed time.Time // of any probe or poll
 }
 
 // EchoBudget is how many echoes and polls a node sends in a second, on links that are up.
@@ -55,7 +56,10 @@ type echoes struct {
 	answers     bool
 	roundTrip   time.Duration // the slowest of late
 	polled      time.Time     // when the poll that awaits its status was sent
+	slowest     time.Duration // of the polls, lately
+	slowAt      time.Time
 	lastPoll    time.Time
+	followed    time.Time   // when the link was last given a packet that a poll is to follow
 	cost        rate.Median // the usual time that a poll or an echo takes
 }
 
@@ -72,6 +76,7 @@ func (e *echoes) interval() time.Duration {
 func (e *echoes) reported(now time.Time) {
 	if !e.polled.IsZero() {
 		e.took(now.Sub(e.polled))
+		e.noteSlow(now, now.Sub(e.polled))
 		e.polled = time.Time{}
 	}
 }
@@ -114,15 +119,24 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 	}
 }
 
-// Follow has a poll follow the packets that a link has just been given, if half the usual pause has passed. It then fails just after the first of them does.
+// Follow has a poll follow the packets that a link has just been given, as soon as half the usual pause has passed. It then fails at about the time that the first of them does.
 func (m *Monitor) Follow(now time.Time, key Key) {
 	l := m.byKey[key]
-	if l == nil || l.echo.poll.IsZero() || !l.echo.polled.IsZero() {
+	if l == nil || l.echo.poll.IsZero() {
 		return
 	}
-	if e := &l.echo; now.Sub(e.lastPoll) >= max(e.interval()/2, m.echoSpacing()) {
-		e.poll = now
+	e := &l.echo
+	e.followed = now
+	if e.polled.IsZero() {
+		e.poll = deadline.Earliest(e.poll, later(now, e.lastPoll.Add(max(e.interval()/2, m.echoSpacing()))))
 	}
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
 }
 
 // restart begins afresh after a verdict. Meanwhile the veto's probes did the asking, and a driver that has just reported a failure needs no audit.
@@ -184,6 +198,10 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		e.poll = time.Time{}
 	} else if !now.Before(e.poll) {
 		e.polled, e.lastPoll, e.poll = now, now, now.Add(max(e.interval(), 2*m.echoSpacing())) // half the budget is left for the audit
+		l.overdue.due = deadline.Earliest(l.overdue.due, now.Add(e.patience(now)))
+		if now.Sub(e.followed) < 2*activeFor {
+			e.poll = e.poll.Add(2 * e.interval()) // the next packet will bring one sooner
+		}
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
 	}
 	if !deadline.Due(e.next, now) {

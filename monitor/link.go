@@ -44,6 +44,7 @@ type Link struct {
 	Deadline  time.Time // of its lfn timer, if that runs
 	Marginal  bool      // it has lately spent much of its time in fades
 	Poor      bool      // it turns suspect so often that frames are being lost one by one, and not in fades
+	Overdue   bool      // it is up, but its poll is being retried, and so may its packets be
 	Counts
 }
 
@@ -78,6 +79,7 @@ type link struct {
 	hearing   hearing
 	echo      echoes
 	quality   quality
+	overdue   overdue
 	history   veto.History
 	failedAt  time.Time // when the present silence began, if with a failed frame
 	deadAt    time.Time // its last sign of being down
@@ -170,5 +172,5 @@ func (l *link) forgetAt() time.Time {
 }
 
 func (l *link) deadline() time.Time {
-	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.quality.marginalUntil, l.quality.poorUntil, l.silentAt(), l.forgetAt())
+	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.overdue.due, l.overdue.until, l.quality.marginalUntil, l.quality.poorUntil, l.silentAt(), l.forgetAt())
 }

@@ -29,6 +29,9 @@ type Work struct {
 	Probes []Probe
 	Trust  []TrustChange
 	Doubts []Doubt
+	// Overdue are the links whose poll has just become so, and Answered those whose poll no longer is, with no verdict.
+	Overdue  []Doubt
+	Answered []Key
 	// Unknown are watched hops whose hardware address the kernel is to find.
 	Unknown []Hop
 	// Unverified are hops that have never answered an echo. The kernel is to check them by its own ARP or neighbour discovery.
@@ -124,6 +127,12 @@ func (m *Monitor) State(key Key) veto.State {
 	return veto.Up
 }
 
+// IsCalm reports whether a link is up, and its poll is not overdue.
+func (m *Monitor) IsCalm(key Key) bool {
+	l := m.byKey[key]
+	return l == nil || (l.State == veto.Up && !l.Overdue)
+}
+
 // Fades returns the fades that a link remembers, oldest first.
 func (m *Monitor) Fades(key Key) []time.Duration {
 	if l := m.byKey[key]; l != nil {
@@ -148,6 +157,10 @@ func (m *Monitor) Feedback(e feedback.Event) {
 	}
 	if e.Kind == feedback.Acked || e.Probe {
 		l.echo.reported(now)
+		l.overdue.due = time.Time{}
+	}
+	if e.Kind == feedback.Failed && e.Late == 0 {
+		l.radio.lastFailed = now
 	}
 	switch e.Kind {
 	case feedback.Heard:
@@ -225,6 +238,7 @@ func (m *Monitor) Step(now time.Time) Work {
 			l.Poor, l.quality.poorUntil = false, time.Time{}
 			m.work.Events = append(m.work.Events, Event{Link: l.row()})
 		}
+		m.checkOverdue(now, l)
 		m.runEchoes(now, l)
 		if deadline.Due(l.nextProbe, now) {
 			m.probe(now, l)
@@ -255,6 +269,7 @@ func (m *Monitor) Deadline() (at time.Time) {
 
 func (m *Monitor) alive(now time.Time, l *link) {
 	l.echo.proved = now
+	m.endOverdue(l)
 	m.decide(now, l, l.timer.Acked())
 	if l.interval > 0 {
 		l.expect(now)
@@ -302,6 +317,7 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 		l.State, l.Since = state, now
 	}
 	l.nextProbe, l.turn, l.lastHeard, l.touched = time.Time{}, time.Time{}, time.Time{}, now
+	l.Overdue, l.overdue.due, l.overdue.until = false, time.Time{}, time.Time{}
 	l.echo.restart(now, l.State, l.radio)
 	l.learn(now, v)
 	l.add(v)

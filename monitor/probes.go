@@ -17,9 +17,7 @@ var probeLimit = rate.Limit{Burst: 2 * ProbeBudget, Interval: time.Second / Prob
 // A probe to a dead neighbour holds up the radio for all its retries, so only
 // one is under way at a time.
 const (
-	probePause = 10 * time.Millisecond // after a failure
-	// detourPause takes its place while the link's packets go another way. They need the radio more than the verdict does.
-	detourPause  = 40 * time.Millisecond
+	probePause   = 10 * time.Millisecond // after a failure
 	probeTimeout = 50 * time.Millisecond // when no status comes
 )
 
@@ -63,29 +61,13 @@ func (l *link) probeFailed(now time.Time) {
 	if l.timer.Deadline().IsZero() || l.hearing.brief {
 		return
 	}
-	pause := probePause
-	if l.hearing.detoured {
-		pause = detourPause
-	}
 	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {
-	case left >= pause+takes:
-		l.nextProbe = now.Add(pause)
+	case left >= probePause+takes:
+		l.nextProbe = now.Add(probePause)
 	case left >= takes:
 		l.nextProbe = now.Add(left - takes)
 	default:
 		l.nextProbe = time.Time{}
-	}
-}
-
-// SetDetoured says whether the packets of a suspect hop go another way. It holds until the link's verdict.
-func (m *Monitor) SetDetoured(now time.Time, hop Hop, detoured bool) {
-	l := m.byHop[hop]
-	if l == nil || l.State != veto.Suspect {
-		return
-	}
-	l.hearing.detoured = detoured
-	if later := now.Add(min(detourPause, l.timer.Deadline().Sub(now)/4)); detoured && !l.hearing.probed && later.After(l.nextProbe) {
-		l.nextProbe = later
 	}
 }
 

@@ -120,7 +120,7 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	if p.Origin == Failed {
 		m.failedFrames++
 		var exhausted bool
-		p.Data, p.Ticket, exhausted = m.ledger.TakeBack(now, m.taken, h, p.Data)
+		p.Data, p.Ticket, exhausted = m.ledger.TakeBack(now, backlog.Ticket{Order: m.taken, Left: p.Sent}, h, p.Data)
 		p.transit = !m.isOwn(h.Source)
 		// A routing message for a neighbour must not start a search for it.
 		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
@@ -155,6 +155,16 @@ func (m *Manager) Stranded() (stranded []netip.Addr) {
 		}
 	}
 	return stranded
+}
+
+// Suspected returns the destinations whose packets wait for the verdict on a link.
+func (m *Manager) Suspected() (suspected []netip.Addr) {
+	for _, q := range m.cache.queues {
+		if way, r := m.pathOf(q); way == suspect && !r.Paused && q.Len() > q.oneHops && !m.table.Window(fib.HopOf(r.Route, q.Destination)).IsPoor() {
+			suspected = append(suspected, q.Destination)
+		}
+	}
+	return suspected
 }
 
 // Unsent corrects the accounts for a Release that could not be sent.

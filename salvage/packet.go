@@ -1,6 +1,9 @@
 package salvage
 
-import "net/netip"
+import (
+	"net/netip"
+	"time"
+)
 
 // Origin says how a packet came to be taken.
 type Origin uint8
@@ -21,6 +24,8 @@ type Packet struct {
 	Interface int
 	// Unsure marks a Failed packet that is only a copy of one that may have failed.
 	Unsure bool
+	// Sent, if set, is when a Failed packet first left. It puts such packets in their order.
+	Sent time.Time
 	// For, if set, is the neighbour that a Failed packet must reach, whatever its
 	// own route is. It is held, and released, with that as its destination.
 	For netip.Addr

@@ -98,6 +98,7 @@ func statsTable(s *control.Stats) table.Table {
 		{"receipt frames sent", number(s.Receipts.Sent)},
 		{"  packets found missing", number(s.Receipts.Missing)},
 		{"  left missing", number(s.Receipts.Left)},
+		{"  second copies stopped", number(s.Receipts.Repeated)},
 		{"  rests of the log", number(s.Receipts.LogRests)},
 		{"packets taken", number(s.Taken)},
 		{"  as failed frames", number(s.FailedFrames)},

@@ -14,6 +14,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -58,14 +59,22 @@ var parts = map[string]part{
 		return b.MeasurePressure(c.Context, s.Flags)
 	}},
 	"detours": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
-		figures, panels, err := b.MeasureDetours(c.Context, c.IntSlice("rate"), s)
+		d, err := chooseDetours(c, b.Tier)
+		if err != nil {
+			return nil, err
+		}
+		figures, panels, err := b.MeasureDetours(c.Context, d, s)
 		return figures, cmp.Or(err, plot(c, panels))
 	}},
 	"kills": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureKills(c.Context, c.IntSlice("rate"), s)
 	}},
 	"tcp": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
-		return b.MeasureTCP(c.Context, s)
+		d, err := chooseDetours(c, b.Tier)
+		if err != nil {
+			return nil, err
+		}
+		return b.MeasureTCP(c.Context, d.Weathers, s)
 	}},
 	"voice": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureVoice(c.Context, s)
@@ -87,6 +96,28 @@ var parts = map[string]part{
 	}},
 }
 
+func chooseDetours(c *cli.Context, tier lab.Tier) (lab.Detours, error) {
+	d := lab.Detours{Rates: c.IntSlice("rate"), Off: c.Bool("off")}
+	for _, text := range c.StringSlice("routing") {
+		routing, err := scene.ParseRouting(text)
+		if err != nil {
+			return d, command.UsageError{Err: fmt.Errorf("--routing: %w", err)}
+		}
+		if err := findPrograms(tier, scene.Scene{Site: scene.Site{Routing: routing}}); err != nil {
+			return d, err
+		}
+		d.Routings = append(d.Routings, routing)
+	}
+	for _, text := range c.StringSlice("weather") {
+		weather, err := config.ParseChoice(text, lab.Calm, lab.Rough)
+		if err != nil {
+			return d, command.UsageError{Err: fmt.Errorf("--weather: %w", err)}
+		}
+		d.Weathers = append(d.Weathers, weather)
+	}
+	return d, nil
+}
+
 func plot(c *cli.Context, panels []chart.Panel) error {
 	if !c.IsSet("plot") || len(panels) == 0 {
 		return nil
@@ -104,6 +135,9 @@ func benchCommand() *cli.Command {
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
 			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
+			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; repeat for more"},
+			&cli.StringSliceFlag{Name: "weather", Value: cli.NewStringSlice("calm", "rough"), Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)"},
+			&cli.BoolFlag{Name: "off", Usage: "for detours, run each scene without them too", DisableDefaultText: true},
 			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation and healthy, TCP's congestion control `ALGORITHM`"},
 			&cli.StringFlag{Name: "plot", Usage: "for balance and detours, draw the result in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),

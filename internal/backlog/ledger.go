@@ -1,6 +1,7 @@
 package backlog
 
 import (
+	"cmp"
 	"hash/crc32"
 	"time"
 
@@ -42,13 +43,13 @@ func (l *Ledger) Note(now time.Time, t Ticket, packet []byte) {
 
 // TakeBack makes a failed frame's packet fit to be sent again: it cuts off the frame's padding, and
 // finishes a checksum that the kernel had left to the device. The packet gets the ticket of its last
-// release, or else a new one with the order given. It is exhausted if it has failed too often.
-func (l *Ledger) TakeBack(now time.Time, order uint64, h ippacket.Header, frame []byte) (packet []byte, t Ticket, exhausted bool) {
+// release, or else a new one with the place given. It is exhausted if it has failed too often.
+func (l *Ledger) TakeBack(now time.Time, place Ticket, h ippacket.Header, frame []byte) (packet []byte, t Ticket, exhausted bool) {
 	packet = frame[:h.Length]
 	ippacket.FinishChecksum(h, packet)
 	t, known := l.lookup(now, packet)
 	if !known {
-		t = Ticket{Taken: now, Order: order, Resent: true}
+		t = Ticket{Taken: now, Left: cmp.Or(place.Left, now), Order: place.Order, Resent: true}
 	}
 	t.Salvages++
 	return packet, t, t.Salvages > MaxSalvages

@@ -25,6 +25,7 @@ const (
 // Ticket is a packet's place in line.
 type Ticket struct {
 	Taken    time.Time
+	Left     time.Time // when it first did
 	Order    uint64
 	Salvages int  // how often it has been taken back after a failure
 	Resent   bool // it has left once already
@@ -35,7 +36,7 @@ type Ticket struct {
 func (t Ticket) compare(o Ticket) int {
 	switch {
 	case t.Resent == o.Resent:
-		return cmp.Compare(t.Order, o.Order)
+		return cmp.Or(t.Left.Compare(o.Left), cmp.Compare(t.Order, o.Order))
 	case t.Resent:
 		return -1
 	}

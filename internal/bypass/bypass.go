@@ -75,11 +75,12 @@ type Finder struct {
 	holdsWithdrawn bool
 	retraces       bool
 
-	entries       []*entry
-	searches      []*search
-	seen          []sighting // oldest first
-	withdrawn     []withdrawnRoute
-	own, relayed  rate.Bucket
+	entries      []*entry
+	searches     []*search
+	seen         []sighting // oldest first
+	withdrawn    []withdrawnRoute
+	own, relayed rate.Bucket
+	early
 	work          Work
 	found, failed uint64
 }
@@ -107,7 +108,7 @@ func (b *Finder) SetEnabled(enabled bool) {
 	for _, e := range b.entries {
 		b.end(e, false)
 	}
-	b.enabled, b.holdsWithdrawn, b.entries, b.searches, b.seen = enabled, true, nil, nil, nil
+	b.enabled, b.holdsWithdrawn, b.entries, b.searches, b.earlySearches, b.seen = enabled, true, nil, nil, nil, nil
 	b.work.Sends = []Message{{Kind: Lost}, {Kind: Lost}}
 }
 
@@ -147,6 +148,7 @@ func (b *Finder) Step(now time.Time) Work {
 	if b.holdsWithdrawn {
 		b.followWithdrawn(now)
 		b.runSearches(now)
+		b.runEarlySearches(now)
 	}
 	work := b.work
 	b.work = Work{}
@@ -162,6 +164,9 @@ func (b *Finder) Deadline() (at time.Time) {
 		}
 	}
 	for _, s := range b.searches {
+		at = deadline.Earliest(at, s.next)
+	}
+	for _, s := range b.earlySearches {
 		at = deadline.Earliest(at, s.next)
 	}
 	for _, w := range b.withdrawn {

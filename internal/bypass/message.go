@@ -31,7 +31,7 @@ type Message struct {
 	Bits        uint8  // the length of the prefix that the seeker had a route to
 	// Sequence is the destination's. A Seek has the highest that it has met.
 	Sequence uint32
-	Lifetime time.Duration // for which the sender of a Found has a way
+	Lifetime time.Duration // for which the sender of a Found has a way; in a Seek, if not zero, for which one is wanted
 	// Via is, in a Found, the sender's address on the interface, which the caller fills in. In a Seek that
 	// is passed on, it is the next hop of the sender's own route to the destination, if it has one.
 	Via netip.Addr

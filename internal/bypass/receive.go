@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
@@ -20,12 +21,13 @@ type sighting struct {
 	destination netip.Addr
 	depth       uint8
 	at          time.Time
+	lifetime    time.Duration // that an early Seek has asked for
 	answered    bool
 }
 
 func (b *Finder) note(now time.Time, m Message) {
 	b.seen = slices.DeleteFunc(b.seen, func(s sighting) bool { return now.Sub(s.at) > seenFor })
-	b.seen = append(b.seen, sighting{id: m.ID, destination: m.Destination, depth: m.Depth, at: now})
+	b.seen = append(b.seen, sighting{id: m.ID, destination: m.Destination, depth: m.Depth, at: now, lifetime: m.Lifetime})
 }
 
 func (b *Finder) sighting(m Message) *sighting {
@@ -77,7 +79,7 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 		r = b.routes.RouteFor(m.Destination)
 	}
 	forbidden := r.Prefix.Bits() >= int(m.Bits) && r.Kind == fib.Reject && !isRetraction(r)
-	if !b.IsNew(m) || forbidden || (!transit.Forwards && r.Kind != fib.Own) || !b.relayed.Allow(now, rate.PerSecond(RelayedSeeks)) {
+	if !b.IsNew(m) || forbidden || (!transit.Forwards && r.Kind != fib.Own) || !b.mayRelay(now, m) {
 		return
 	}
 	m.Depth++
@@ -95,6 +97,13 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 	}
 }
 
+func (b *Finder) mayRelay(now time.Time, m Message) bool {
+	if m.Lifetime > 0 {
+		return b.relayedEarly.Allow(now, relayedEarlySeeks)
+	}
+	return b.relayed.Allow(now, rate.PerSecond(RelayedSeeks))
+}
+
 // answered takes the first Found from further out, which has come the quickest way.
 func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	s := b.sighting(m)
@@ -105,6 +114,12 @@ func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	via := mesh.Hop{Interface: from.Interface, Address: m.Via}
 	b.links.Resolved(now, via, from.MAC, true)
 	until := s.at.Add(min(m.Lifetime, Lifetime) - margin)
+	if s.lifetime > 0 {
+		until = deadline.Earliest(until, s.at.Add(s.lifetime+time.Duration(s.depth)*margin))
+		if s.depth == 0 && (!b.links.IsCalm(from) || !b.takesEarly(m.Destination)) {
+			return
+		}
+	}
 	if b.links.State(from) == veto.Down || !until.After(now) {
 		return
 	}

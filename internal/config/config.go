@@ -70,6 +70,20 @@ func (c *Config) HoldsWithdrawn() bool {
 	return c.Salvage && (c.Bypass == BypassOn || c.Routing.HasAdapter())
 }
 
+// MultipathAuto takes detours wherever they can keep a flow's order.
+const MultipathAuto multipath.Mode = "auto"
+
+// MultipathMode returns the mode that the setting comes to.
+func (c *Config) MultipathMode() multipath.Mode {
+	switch {
+	case c.Multipath != MultipathAuto:
+		return c.Multipath
+	case c.Salvage && c.Routing != HWMP:
+		return multipath.Detour
+	}
+	return multipath.Off
+}
+
 // Group is a group of users.
 type Group = control.Group
 
@@ -132,7 +146,7 @@ func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
 		Bypass: BypassAuto, FRRSocket: adapter.DefaultFRRSocket,
-		Multipath: multipath.Off, Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
+		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
 	}
 }
 
@@ -161,7 +175,7 @@ func (c *Config) Validate() error {
 			return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", source)
 		}
 	}
-	if c.Routing == HWMP && (c.Multipath != multipath.Off || c.Upstream) {
+	if c.Routing == HWMP && (c.MultipathMode() != multipath.Off || c.Upstream) {
 		return errors.New("multipath and salvage upstream work on IP routes, and routing hwmp has none")
 	}
 	if len(c.RedundantClasses) > 0 && c.Multipath != multipath.Redundant {

@@ -150,9 +150,9 @@ var Settings = []Setting{
 		setSalvage, getSalvage,
 	},
 	{
-		"multipath", "use further next hops in `MODE`: off, detour, redundant for copies too, or balance to spread TCP over them", Text,
+		"multipath", "use further next hops in `MODE`: auto, off, detour, redundant for copies too, or balance to spread TCP over them", Text,
 		func(c *Config, v []string) (err error) {
-			c.Multipath, err = ParseChoice(v[0], multipath.Off, multipath.Detour, multipath.Redundant, multipath.Balance)
+			c.Multipath, err = ParseChoice(v[0], MultipathAuto, multipath.Off, multipath.Detour, multipath.Redundant, multipath.Balance)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Multipath)) },

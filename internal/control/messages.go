@@ -306,6 +306,7 @@ type ReceiptStats struct {
 	Sent     uint64 `json:"sent"`
 	Missing  uint64 `json:"missing"`
 	Left     uint64 `json:"left"`
+	Repeated uint64 `json:"repeated"`
 	LogRests uint64 `json:"log_rests"`
 }
 

@@ -20,7 +20,7 @@ func (p plan) profile() node.Profile {
 	c := p.config
 	wanted := node.Profile{
 		Filters: true, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), BypassAfter: bypassAfter[c.Routing],
-		Multipath: c.Multipath, LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
+		Multipath: c.MultipathMode(), LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
 	}
 	for i, name := range c.Interfaces {
 		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name, Bare: survey.IsBare(name, c.Interfaces)}

@@ -101,7 +101,7 @@ func (s *service) answerIdle(request control.Request) control.Reply {
 	switch request.Command {
 	case control.GetStatus:
 		return control.Reply{Status: &control.Status{
-			LFN: *control.DescribeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.Multipath), Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
+			LFN: *control.DescribeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.MultipathMode()), Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
 		}}
 	case control.GetLinks:
 		return control.Reply{Links: []control.Link{}}

@@ -41,7 +41,7 @@ func (r *Repairer) take(e feedback.Event, q *queue) {
 		r.dropped[salvage.Malformed]++
 		return
 	}
-	switch packet, ticket, exhausted := r.ledger.TakeBack(e.Time, r.taken, header, e.Packet); {
+	switch packet, ticket, exhausted := r.ledger.TakeBack(e.Time, backlog.Ticket{Order: r.taken}, header, e.Packet); {
 	case exhausted:
 		r.dropped[salvage.Exhausted]++
 	case q == nil || r.Accounts().Held >= MaxFrames:

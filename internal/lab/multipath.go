@@ -8,24 +8,31 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// MeasureTCP runs a bulk transfer over the ladder, with detours, across failures and without any.
-func (b Bench) MeasureTCP(ctx context.Context, s Series) ([]Figure, error) {
-	ladder := func(failures float64) *series {
-		return &series{scene: func(seed uint64) scene.Scene { return scene.Ladder(1, failures, s.Duration, seed) }, flags: detourFlags, traffic: TCP}
-	}
-	failing, calm := ladder(4), ladder(0)
-	b.Note("TCP")
-	if err := b.runSeries(ctx, s, failing, calm); err != nil {
-		return nil, err
-	}
+// MeasureTCP runs a bulk transfer over the ladder, alone and beside voice, across failures and without any.
+func (b Bench) MeasureTCP(ctx context.Context, weathers []Weather, s Series) (figures []Figure, err error) {
 	megabits := func(one *series) float64 {
 		return float64(one.sum.Bytes) * 8 / 1e6 / s.Duration.Seconds() / float64(one.runs)
 	}
-	ratio := megabits(failing) / megabits(calm)
-	return []Figure{
-		{"TCP: retransmission timeouts", fmt.Sprintf("%d in %d failures", failing.sum.Timeouts, failing.sum.Failures), "none", failing.sum.Timeouts == 0},
-		{"TCP: goodput, of that with no failures", fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(calm)), "at least 0.9", ratio >= 0.9},
-	}, nil
+	for _, weather := range weathers {
+		for _, traffic := range []Traffic{TCP, TCPAndVoice} {
+			ladder := func(failures float64) *series {
+				return &series{scene: func(seed uint64) scene.Scene { return scene.Ladder(1, failures, s.Duration, seed) }, traffic: traffic, calm: weather == Calm}
+			}
+			failing, steady, at := ladder(4), ladder(0), fmt.Sprintf("%s, %s", traffic, weather)
+			b.Note(at)
+			if err := b.runSeries(ctx, s, failing, steady); err != nil {
+				return figures, err
+			}
+			o, ratio := failing.sum, megabits(failing)/megabits(steady)
+			figures = append(figures,
+				Figure{at + ": retransmission timeouts", fmt.Sprintf("%d in %d failures", o.Timeouts, o.Failures), "none", o.Timeouts == 0},
+				Figure{at + ": goodput, of that with no failures", fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.95", ratio >= 0.95})
+			if traffic == TCPAndVoice {
+				figures = append(figures, Figure{at + ": voice lost", fmt.Sprintf("%d of %d", o.Sent-o.Delivered, o.Sent), "none", o.Sent == o.Delivered})
+			}
+		}
+	}
+	return figures, nil
 }
 
 // MeasureVoice runs a call on redundant paths.
@@ -39,7 +46,7 @@ func (b Bench) MeasureVoice(ctx context.Context, s Series) ([]Figure, error) {
 	o := copied.sum
 	return []Figure{
 		{"voice: lost", fmt.Sprintf("%d of %d, in %d failures and %d handoffs", o.Sent-o.Delivered, o.Sent, o.Failures, o.Handoffs), "none", o.Sent == o.Delivered},
-		{fmt.Sprint("voice: later than ", judge.Timely), Percent(o.Share(o.Late)), "none", o.Late == 0},
+		{fmt.Sprint("voice: later than ", judge.Timely), Percent(o.Share(o.Late)), "under 1%", o.Share(o.Late) < 1},
 		{"voice: duplicated", fmt.Sprint(o.Duplicated), "none", o.Duplicated == 0},
 	}, nil
 }

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -10,49 +11,102 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-var detourFlags = []string{"--multipath", "detour"}
+// A recovery is to be so near its bound, where that is higher than quickRecovery.
+const nearBound = 15 * time.Millisecond
 
-// A recovery is to be so quick, or so near its bound where that is higher.
-const quickRecovery, nearBound = 50 * time.Millisecond, 15 * time.Millisecond
+func quickRecovery(r scene.Routing) time.Duration {
+	if r == scene.AODV || r == scene.Babeld {
+		return 50 * time.Millisecond
+	}
+	return 100 * time.Millisecond
+}
 
-// MeasureDetours runs the ladder with detours and without, and with them among fades. It has a panel for each rate.
-func (b Bench) MeasureDetours(ctx context.Context, rates []int, s Series) (figures []Figure, panels []chart.Panel, err error) {
-	for _, rate := range rates {
-		ladder := func(seed uint64) scene.Scene { return scene.Ladder(rate, 4, s.Duration, seed) }
-		with, without := &series{scene: ladder, flags: detourFlags, calm: true}, &series{scene: ladder, flags: []string{"--multipath", "off"}, calm: true}
-		fading := &series{scene: ladder, flags: detourFlags}
-		at := fmt.Sprintf("%d packets/s", rate)
-		b.Note("detours at " + at)
-		if err := b.runSeries(ctx, s, with, without, fading); err != nil {
-			return figures, panels, err
+// A Weather is what the air does besides the failures.
+type Weather string
+
+// The weathers.
+const (
+	Calm  Weather = "calm"
+	Rough Weather = "rough" // the fitted fades, and collisions
+)
+
+// Detours says what MeasureDetours runs: the ladder at each rate, under each routing daemon, in each weather.
+type Detours struct {
+	Rates    []int
+	Routings []scene.Routing
+	Weathers []Weather
+	// Off adds a run of each with no detours, to show what they gain and cost.
+	Off bool
+}
+
+// MeasureDetours has a panel for each rate and weather.
+func (b Bench) MeasureDetours(ctx context.Context, d Detours, s Series) (figures []Figure, panels []chart.Panel, err error) {
+	for _, rate := range d.Rates {
+		for _, weather := range d.Weathers {
+			panel := chart.Panel{X: fmt.Sprintf("Recovery at %d packets/s in %s air, ms", rate, weather), Y: "Failures, %", FromZero: true}
+			for _, routing := range d.Routings {
+				name := cmp.Or(string(routing), "AODV")
+				at := fmt.Sprintf("%s, %d packets/s, %s", name, rate, weather)
+				b.Note(at)
+				on, off, err := b.runLadders(ctx, s, d.Off, weather, func(seed uint64) scene.Scene {
+					ladder := scene.Ladder(rate, 4, s.Duration, seed)
+					ladder.Routing, ladder.Collisions = routing, weather == Rough
+					return ladder
+				})
+				if err != nil {
+					return figures, panels, err
+				}
+				if len(panel.Lines) == 0 {
+					panel.Lines = append(panel.Lines, distribution("Bound", on.Bounds))
+				}
+				percent := map[Weather]int{Calm: 99, Rough: 95}[weather]
+				figures, panel.Lines = append(figures, recoveryFigures(at+": ", on, percent, quickRecovery(routing))...), append(panel.Lines, distribution(name, on.Recoveries))
+				if d.Off {
+					figures = slices.Concat(figures, untargeted(recoveryFigures(at+", off: ", off, percent, 0)), costFigures(at+", against off: ", on, off))
+					panel.Lines = append(panel.Lines, distribution(name+", off", off.Recoveries))
+				}
+			}
+			panels = append(panels, panel)
 		}
-		on, off := with.sum, without.sum
-		frames := float64(on.RoutingFrames+on.HookFrames) / float64(off.RoutingFrames+off.HookFrames)
-		figures = slices.Concat(figures, recoveryFigures(at+": ", on, 99), recoveryFigures(at+", among fades: ", fading.sum, 95), untargeted(recoveryFigures(at+", off: ", off, 99)), []Figure{
-			{at + ", against off: control frames", fmt.Sprintf("%.2f", frames), "at most 1.5", frames <= 1.5},
-		})
-		panels = append(panels, chart.Panel{X: "Recovery at " + at + ", ms", Y: "Failures, %", FromZero: true, Lines: []chart.Line{
-			distribution("Bound", on.Bounds), distribution("Detours", on.Recoveries), distribution("No detours", off.Recoveries),
-		}})
 	}
 	return figures, panels, nil
 }
 
-// MeasureKills runs the ladder among fades, with detours, and kills each silent relay's daemon too.
+func (b Bench) runLadders(ctx context.Context, s Series, alsoOff bool, weather Weather, ladder func(seed uint64) scene.Scene) (on, off Outcome, err error) {
+	all := []*series{{scene: ladder, calm: weather == Calm}, {scene: ladder, calm: weather == Calm, flags: []string{"--multipath", "off"}}}
+	if alsoOff {
+		b.Tell = func(testbed.Line) {} // so that false alarms are counted
+		err = b.runSeries(ctx, s, all...)
+	} else {
+		err = b.runSeries(ctx, s, all[0])
+	}
+	return all[0].sum, all[1].sum, err
+}
+
+func costFigures(at string, on, off Outcome) []Figure {
+	frames := float64(on.RoutingFrames+on.HookFrames) / float64(off.RoutingFrames+off.HookFrames)
+	return []Figure{
+		{at + "control frames", fmt.Sprintf("%.2f", frames), "at most 1.5", frames <= 1.5},
+		{at + "false detections", fmt.Sprintf("%d and %d", on.FalseAlarms, off.FalseAlarms), "no more", on.FalseAlarms <= off.FalseAlarms},
+	}
+}
+
+// MeasureKills runs the ladder among fades, and kills each silent relay's daemon too.
 func (b Bench) MeasureKills(ctx context.Context, rates []int, s Series) (figures []Figure, err error) {
 	for _, rate := range rates {
-		dying := &series{scene: func(seed uint64) scene.Scene { return scene.KillingLadder(rate, s.Duration, seed) }, flags: detourFlags}
+		dying := &series{scene: func(seed uint64) scene.Scene { return scene.KillingLadder(rate, s.Duration, seed) }}
 		if err := b.runSeries(ctx, s, dying); err != nil {
 			return figures, err
 		}
-		figures = append(figures, recoveryFigures(fmt.Sprintf("%d packets/s, killed: ", rate), dying.sum, 95)...)
+		figures = append(figures, recoveryFigures(fmt.Sprintf("%d packets/s, killed: ", rate), dying.sum, 95, quickRecovery(scene.AODV))...)
 	}
 	return figures, nil
 }
 
-func recoveryFigures(at string, o Outcome, percent int) []Figure {
+func recoveryFigures(at string, o Outcome, percent int, quick time.Duration) []Figure {
 	spread := func(times []time.Duration) string {
 		return fmt.Sprintf("median %v, %d%% within %v", judge.Quantile(times, 50), percent, judge.Quantile(times, percent))
 	}
@@ -65,7 +119,7 @@ func recoveryFigures(at string, o Outcome, percent int) []Figure {
 		}
 		return judge.Quantile(times, 50)
 	}
-	target := max(quickRecovery, judge.Quantile(o.Bounds, percent)+nearBound)
+	target := max(quick, judge.Quantile(o.Bounds, percent)+nearBound)
 	return []Figure{
 		{at + "lost", fmt.Sprintf("%d of %d, in %d failures", o.Sent-o.Delivered, o.Sent, o.Failures), "none", o.Sent == o.Delivered},
 		{at + "recovery", spread(o.Recoveries), fmt.Sprintf("%d%% within %v", percent, target), o.Failures > 0 && judge.Quantile(o.Recoveries, percent) <= target},

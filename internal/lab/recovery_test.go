@@ -15,7 +15,7 @@ import (
 func TestOnAth9kADetourWaitsNeitherForTheVerdictNorForTheStuckFrames(t *testing.T) {
 	s := scene.Ladder(100, 4, 2*time.Minute, 1)
 	s.Driver = scene.Ath9k
-	o, err := Bench{Tier: Sim}.Run(t.Context(), Trial{Scene: s, Flags: detourFlags, Recovery: true})
+	o, err := Bench{Tier: Sim}.Run(t.Context(), Trial{Scene: s, Recovery: true})
 	labtest.Check(t, err)
 	if o.Delivered != o.Sent || o.Duplicated > 0 || len(o.Recoveries) != o.Failures || len(o.Reactions) < o.Failures/2 {
 		t.Fatalf("%+v", o)

@@ -71,6 +71,7 @@ func (o *Outcome) add(more Outcome) {
 	o.Verdicts.Add(more.Verdicts)
 	o.Failures, o.Handoffs = o.Failures+more.Failures, o.Handoffs+more.Handoffs
 	o.RoutingFrames, o.HookFrames = o.RoutingFrames+more.RoutingFrames, o.HookFrames+more.HookFrames
+	o.FalseAlarms += more.FalseAlarms
 	o.Missing, o.Left = o.Missing+more.Missing, o.Left+more.Left
 	o.Reactions = append(o.Reactions, more.Reactions...)
 	o.Bytes, o.Timeouts = o.Bytes+more.Bytes, o.Timeouts+more.Timeouts

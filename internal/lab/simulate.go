@@ -25,7 +25,7 @@ func simulate(ctx context.Context, t Trial) (Outcome, error) {
 	}
 	r, err := sim.Run(ctx, t.Scene, scheme)
 	return Outcome{Result: testbed.Result{
-		Score: r.Score, Flows: r.Flows, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()), RouteErrors: r.RouteErrors, Reactions: r.Reactions,
+		Score: r.Score, Flows: r.Flows, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()), FalseAlarms: r.FalseAlarms, RouteErrors: r.RouteErrors, Reactions: r.Reactions,
 		RoutingFrames: r.Frames[medium.Routing], HookFrames: r.Frames[medium.Hook],
 	}}, err
 }
@@ -47,7 +47,7 @@ func schemeOf(routing scene.Routing, args []string) (sim.Scheme, error) {
 	}
 	err := flags.Parse(args)
 	scheme := sim.Scheme{
-		LFN: c.LFN, Feedback: c.Feedback, Hello: c.HelloInterval, Salvage: c.Salvage, Multipath: c.Multipath,
+		LFN: c.LFN, Feedback: c.Feedback, Hello: c.HelloInterval, Salvage: c.Salvage, Multipath: c.MultipathMode(),
 		Segments: c.Multipath == multipath.Balance, Bypass: c.Bypass == config.BypassOn,
 	}
 	if c.Routing == config.External {

@@ -15,7 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-var routers = map[scene.Routing]peers.Router{scene.Babeld: peers.Babeld, scene.BIRD: peers.BIRD, scene.FRR: peers.FRR}
+var routers = map[scene.Routing]peers.Router{scene.Babeld: peers.Babeld, scene.BIRD: peers.BIRD, scene.FRR: peers.FRR, scene.Olsrd: peers.Olsrd}
 
 // Programs returns those that a scene's site needs.
 func Programs(s scene.Scene) []string {

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
@@ -33,9 +35,19 @@ func playTCP(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 	before, err := timeouts(from)
 	m.Air.Add(time.Now(), t.Scene.Outages...)
 	airtime := m.Air.Airtime()[medium.Hook]
+	var call errgroup.Group
+	if t.Traffic == TCPAndVoice {
+		call.Go(func() (err error) {
+			f := voice
+			f.From, f.To = t.Scene.Flows[0].From, to
+			o.Score, err = m.Stream(f).Run(ctx, time.Now(), t.Scene.Duration)
+			return err
+		})
+	}
 	o.RoundTrip = meanRoundTrip(ctx, d, t.Scene.Duration)
 	o.Bytes, o.HookAirtime = d.Received.Load(), m.Air.Airtime()[medium.Hook]-airtime
 	after, err2 := timeouts(from)
+	err = errors.Join(err, call.Wait())
 	intact, err3 := d.End()
 	o.Timeouts, o.Failures, o.Intact = after-before, len(t.Scene.FailureTimes()), intact
 	return o, cmp.Or(ctx.Err(), errors.Join(err, err2, err3))

@@ -65,9 +65,10 @@ type Traffic string
 
 // The kinds.
 const (
-	TCP      Traffic = "tcp"
-	PlainTCP Traffic = "plain tcp" // between two neighbours, with no daemon
-	Voice    Traffic = "voice"
+	TCP         Traffic = "tcp"
+	TCPAndVoice Traffic = "tcp and voice" // the outcome's score is the voice's
+	PlainTCP    Traffic = "plain tcp"     // between two neighbours, with no daemon
+	Voice       Traffic = "voice"
 )
 
 // Outcome is what a trial measured.
@@ -148,7 +149,7 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 		return contend(ctx, mesh, t)
 	case t.Bulk != nil:
 		return playBulk(ctx, mesh, t)
-	case t.Traffic == TCP || t.Traffic == PlainTCP:
+	case t.Traffic == TCP || t.Traffic == TCPAndVoice || t.Traffic == PlainTCP:
 		return playTCP(ctx, mesh, t)
 	case t.Traffic == Voice:
 		return playVoice(ctx, mesh, t)

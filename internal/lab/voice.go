@@ -25,6 +25,10 @@ var (
 	roamingRouter = netip.MustParseAddr("10.0.200.1")
 )
 
+const expedited = 46
+
+var voice = scene.Flow{Rate: 50, Size: 160, Class: expedited}
+
 // Roamer is a client that moves between two nodes. It has a wire to each, and
 // takes packets only from the one that its default route uses, as a station
 // hears only its own access point.
@@ -90,8 +94,6 @@ func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 
 // Call is voice both ways between a node and the client.
 func (r *Roamer) Call(ctx context.Context, node int, start time.Time, d time.Duration) (judge.Score, error) {
-	const expedited = 46
-	voice := scene.Flow{Rate: 50, Size: 160, Class: expedited}
 	var scores [2]judge.Score
 	var ways errgroup.Group
 	for i, s := range []testbed.Stream{

@@ -26,6 +26,7 @@ type device struct {
 	name      string
 	peers     *wire.Wire // for the messages of neighbouring ulfrads
 	ordinary  *wire.Wire // sends frames that wait in the device's ordinary queue
+	video     *wire.Wire // and in its video queue
 	receipts  *wire.Wire
 	log       packetLog
 	meshPoint *meshPoint
@@ -68,11 +69,17 @@ func (h *Host) openSockets() (err error) {
 		if err == nil && p.Salvage {
 			d.receipts, err = openReceipts(iface, d.log.bridged)
 		}
+		if err == nil && p.Salvage && p.Multipath.Detours() {
+			d.video, err = wire.OpenSender(iface, dot11.Ulfra)
+		}
 		if err == nil && (p.Salvage || p.Multipath == multipath.Balance || p.Layer == node.MeshPoint) {
 			d.ordinary, err = wire.OpenSender(iface, dot11.IPv4)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", d.name, err)
+		}
+		if d.video != nil {
+			wire.Prefer(d.video.Conn, unix.SOL_SOCKET, unix.SO_PRIORITY, mesh.VideoPriority)
 		}
 		if d.ordinary != nil {
 			wire.Prefer(d.ordinary.Conn, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendRoom)
@@ -101,7 +108,7 @@ func openReceipts(iface *net.Interface, bridged bool) (*wire.Wire, error) {
 
 func (h *Host) closeDevices() {
 	for _, d := range h.devices {
-		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.receipts} {
+		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.video, d.receipts} {
 			if w != nil {
 				_ = w.Close()
 			}

@@ -156,11 +156,14 @@ func (h *Host) Send(messages node.Messages) {
 		}
 	}
 	for _, m := range messages.Receipts {
-		if d := h.device(m.To.Interface); m.Queues() {
-			_ = d.ordinary.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
-		} else {
-			_ = d.receipts.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
+		d := h.device(m.To.Interface)
+		socket := d.receipts
+		if m.Video {
+			socket = d.video
+		} else if m.Queues() {
+			socket = d.ordinary
 		}
+		_ = socket.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
 	}
 	for _, m := range messages.Bypass {
 		for _, d := range h.devices {

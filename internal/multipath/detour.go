@@ -109,6 +109,8 @@ func (p *Planner) follow(now time.Time, s *altSet, route fib.Route) Ending {
 			p.routes.SetOverride(s.override())
 		}
 		s.due = time.Time{}
+	case p.inDoubt(s.prefix):
+		return Back // nothing has shown that the detour leads anywhere
 	case s.due.IsZero():
 		s.due = now.Add(Linger)
 	case !deadline.Due(s.due, now):

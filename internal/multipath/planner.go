@@ -43,6 +43,7 @@ const (
 type Planner struct {
 	mode       Mode
 	routes     *fib.Table
+	inDoubt    func(netip.Prefix) bool
 	altSets    []*altSet
 	orders     []redundancy
 	marginal   []mesh.Hop
@@ -55,7 +56,10 @@ type Planner struct {
 }
 
 // New returns a planner that reads the table's routes, and puts its overrides there.
-func New(mode Mode, routes *fib.Table) *Planner { return &Planner{mode: mode, routes: routes} }
+// inDoubt tells whether a route's packets wait for a trace.
+func New(mode Mode, routes *fib.Table, inDoubt func(netip.Prefix) bool) *Planner {
+	return &Planner{mode: mode, routes: routes, inDoubt: inDoubt}
+}
 
 // Mode returns what New was given.
 func (p *Planner) Mode() Mode { return p.mode }

@@ -98,7 +98,7 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		n.restate = true
 	}
 	changed := n.windows.tick(now)
-	if len(work.Events) > 0 || changed {
+	if len(work.Events)+len(work.Overdue)+len(work.Answered) > 0 || changed {
 		n.shareLinkStates(now)
 	}
 	return work
@@ -115,6 +115,21 @@ func (n *Node) doubtAddresses(now time.Time, events []monitor.Event) {
 			n.out.Queries.Verify = append(n.out.Queries.Verify, mesh.Hop{Interface: e.Interface, Address: address})
 		}
 	}
+}
+
+// newlyTroubled returns the links whose frames have just begun to stick in the radio.
+func (n *Node) newlyTroubled(work monitor.Work) (links []monitor.Key) {
+	for _, d := range work.Overdue {
+		if n.receipts.GivesReceipts(d.Key) {
+			links = append(links, d.Key)
+		}
+	}
+	for _, e := range work.Events {
+		if e.Verdict == veto.Suspected && !e.Poor {
+			links = append(links, e.Key)
+		}
+	}
+	return links
 }
 
 func (n *Node) shareLinkStates(now time.Time) {

@@ -5,6 +5,7 @@
 package node
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/airtime"
@@ -77,7 +78,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.table.SetWindows(n.windowOf)
 	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
 	n.openReceipts(now)
-	n.paths = multipath.New(p.Multipath, n.table)
+	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
 	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links, p.BypassAfter, p.Seed)
 	n.bypasses.SetEnabled(p.Bypass == AlwaysBypass)
@@ -90,6 +91,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.links.SpareIdleLinks()
 	if p.Multipath.Detours() {
 		n.links.SetHeadStart(headStart)
+		n.bypasses.SearchEarly(n.salvage.Suspected)
 	}
 	for _, iface := range p.Interfaces {
 		n.links.SetHelloInterval(iface.Index, p.HelloInterval)
@@ -194,17 +196,18 @@ func (n *Node) Step(now time.Time) Output {
 // first, then the ways round them, and last salvage, which releases what now has a way.
 func (n *Node) runCores(now time.Time) {
 	links := n.stepLinks(now)
-	n.followHurries(now, links.Events)
+	troubled := n.newlyTroubled(links)
+	n.followHurries(now, troubled)
 	n.salvageLogged(now, links)
 	n.stepMeshPoints(now, links.Events)
 	n.takeBalancing(now, n.balancer.Step(now))
-	detours := n.paths.Step(now)
-	for _, c := range detours {
-		own, _ := c.Route.NextHop()
-		n.links.SetDetoured(now, own, c.Ending == "")
-	}
+	detours := n.stepDetours(now, len(troubled) > 0)
 	n.answerSeeks(now)
+	if slices.ContainsFunc(links.Events, func(e monitor.Event) bool { return e.Verdict == veto.Recovered }) {
+		n.bypasses.LinkRecovered()
+	}
 	bypasses := n.bypasses.Step(now)
+	n.followMoves(now)
 	held := n.salvage.Step(now)
 	n.stepReceipts(now)
 
@@ -220,6 +223,15 @@ func (n *Node) runCores(now time.Time) {
 	n.followRides(now, bypasses.Begun)
 	n.reportWays(now, detours, bypasses.Begun)
 	n.reportPackets(now, held)
+}
+
+// stepDetours lets a step pass when a link has just turned suspect. The hold is then in force, so no live packet takes the detour ahead of those in doubt.
+func (n *Node) stepDetours(now time.Time, troubled bool) []multipath.Change {
+	if n.paths.HasAlternates() && troubled {
+		n.stepAt = now
+		return nil
+	}
+	return n.paths.Step(now)
 }
 
 // flush sends what is held on its way, by the overrides as they stand, and tells the neighbours to count on no bypass.
@@ -242,7 +254,7 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 	if len(work.Releases) > 0 {
 		n.links.Active(now, work.Releases[len(work.Releases)-1].Way.Via)
 	}
-	n.out.Packets.Releases, n.out.Packets.Drops = work.Releases, work.Drops
+	n.out.Packets.Releases, n.out.Packets.Drops = append(n.out.Packets.Releases, work.Releases...), append(n.out.Packets.Drops, work.Drops...)
 	n.out.Packets.Loans, n.out.News.Loans = work.Loans, work.Loans
 	for _, hop := range work.Wanted {
 		n.want(now, hop)
@@ -250,8 +262,9 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 	if work.HoldChanged {
 		n.state.Filter.Unrouted = work.Hold
 	}
-	holdsChanged = work.HoldChanged || !work.Holds.Equal(n.state.Filter.Holds)
-	n.state.Filter.Holds, n.restate = work.Holds, n.restate || holdsChanged
+	holds := n.withGuards(work.Holds)
+	holdsChanged = work.HoldChanged || !holds.Equal(n.state.Filter.Holds)
+	n.state.Filter.Holds, n.restate = holds, n.restate || holdsChanged
 	return holdsChanged
 }
 

@@ -94,7 +94,7 @@ func (n *Node) takeReceipt(now time.Time, in ReceiptMessage) {
 	}
 }
 
-// awaitsReceipt reports whether a failed frame is left to the receipts. One that can take a detour does not wait for them.
+// awaitsReceipt reports whether a failed frame is left to the receipts.
 func (n *Node) awaitsReceipt(e feedback.Event) bool {
 	if !n.isLogged(e.Interface) || purposeOf(e.Packet) == upkeep {
 		return false
@@ -103,27 +103,40 @@ func (n *Node) awaitsReceipt(e feedback.Event) bool {
 		// A frame that it has only relayed is not in the log, but its sender's receipts will not miss it for long.
 		return n.receipts.Failed(e.Time, monitor.Key{Interface: e.Interface, MAC: e.Destination}, e.Packet, false)
 	}
-	return n.receipts.Failed(e.Time, monitor.Key{Interface: e.Interface, MAC: e.Neighbour}, e.Packet, !n.profile.Multipath.Detours())
+	return n.receipts.Failed(e.Time, monitor.Key{Interface: e.Interface, MAC: e.Neighbour}, e.Packet, true)
 }
 
 // salvageLogged tells the receipts of the links' verdicts, and salvages the packets that are lost or in doubt.
 func (n *Node) salvageLogged(now time.Time, links monitor.Work) {
+	for _, link := range links.Answered {
+		n.receipts.Up(now, link)
+	}
 	for _, e := range links.Events {
 		if n.profile.Layer == IP && n.isLogged(e.Interface) {
 			n.followLink(now, e, links.Doubts)
 		}
 	}
+	for _, d := range links.Overdue {
+		if n.profile.Layer == IP && n.receipts.GivesReceipts(d.Key) {
+			n.receipts.Suspect(now, d.Key, d.Since, true)
+			n.out.Queries.Logs = true
+		}
+	}
+	n.collect(now)
+}
+
+func (n *Node) collect(now time.Time) {
 	for _, p := range n.receipts.Collect(now) {
 		if i := slices.IndexFunc(n.meshPoints, func(m meshPoint) bool { return m.index == p.Link.Interface }); i >= 0 {
 			n.meshPoints[i].Resend(now, p.Link.MAC, p.Data)
 			continue
 		}
 		n.history.Frame(p.Link, p.Data)
-		n.takeFailed(now, p.Link, salvage.Packet{Data: p.Data, Unsure: p.Unsure})
+		n.takeFailed(now, p.Link, salvage.Packet{Data: p.Data, Unsure: p.Unsure, Sent: p.Sent})
 	}
 }
 
-// followLink has packets wait for the verdict on a poor link, and where there are detours: they would leave at once, and each fade would repeat them.
+// followLink has packets wait for the verdict on a poor link: they would leave at once, and each fade would repeat them.
 func (n *Node) followLink(now time.Time, e monitor.Event, doubts []monitor.Doubt) {
 	var unproven time.Time
 	if i := slices.IndexFunc(doubts, func(d monitor.Doubt) bool { return d.Key == e.Key }); i >= 0 {
@@ -131,7 +144,7 @@ func (n *Node) followLink(now time.Time, e monitor.Event, doubts []monitor.Doubt
 	}
 	switch {
 	case e.Verdict == veto.Suspected || (e.Verdict == veto.Declared && e.Was == veto.Up):
-		n.receipts.Suspect(now, e.Key, unproven, !e.Poor && !n.profile.Multipath.Detours())
+		n.receipts.Suspect(now, e.Key, unproven, !e.Poor)
 		n.out.Queries.Logs = true
 	case e.Verdict == veto.Vetoed || e.Verdict == veto.Recovered || e.Forgotten:
 		n.receipts.Up(now, e.Key)
@@ -146,6 +159,9 @@ func (n *Node) followLink(now time.Time, e monitor.Event, doubts []monitor.Doubt
 
 func (n *Node) stepReceipts(now time.Time) {
 	n.out.Messages.Receipts = n.receipts.Step(now)
+	for i, m := range n.out.Messages.Receipts {
+		n.out.Messages.Receipts[i].Video = n.takesVideo(m)
+	}
 	n.out.Queries.Logs = n.out.Queries.Logs || n.receipts.HasQuestions()
 }
 
@@ -179,6 +195,8 @@ func (n *Node) wayOn(now time.Time, from monitor.Key, source, destination netip.
 	switch link := n.links.KeyOf(hop); {
 	case route.Found() && route.Kind == fib.Own:
 		return receipt.Here, monitor.Key{}
+	case route.Found() && route.Kind == fib.Elsewhere && !route.AwaitsBypass:
+		return receipt.Exit, monitor.Key{}
 	case !inMesh || route.AwaitsBypass || !n.isLogged(hop.Interface) || n.links.State(link) == veto.Down:
 		return receipt.Out, monitor.Key{}
 	case link != monitor.Key{}:

@@ -29,7 +29,7 @@ func (n *Node) Stats() *control.Stats {
 		},
 	}
 	r := n.receipts.Counts()
-	s.Receipts = control.ReceiptStats{Sent: r.Sent, Missing: r.Missing, Left: r.Left}
+	s.Receipts = control.ReceiptStats{Sent: r.Sent, Missing: r.Missing, Left: r.Left, Repeated: r.Repeated}
 	s.BypassesFound, s.BypassesFailed = n.bypasses.Counts()
 	for why, count := range a.Dropped {
 		s.Dropped += count

@@ -68,6 +68,8 @@ func (w *windows) deadline() (at time.Time) {
 // each verdict. All its packets are taken and go through its window, or with no window none are.
 func (n *Node) stateFor(now time.Time, l monitor.Link) veto.State {
 	switch {
+	case l.Overdue && n.receipts.GivesReceipts(l.Key):
+		return veto.Suspect
 	case !l.Poor || l.State == veto.Down || !n.profile.Salvage:
 		return l.State
 	case n.windows.of(l.Key) == nil:

@@ -53,6 +53,7 @@ type work struct {
 type Outgoing struct {
 	To monitor.Key
 	Message
+	Video bool // for the caller to set, if it is to take that queue
 }
 
 // Packet is one that a link has lost or, if Unsure, may have lost. Judge then says which.
@@ -60,6 +61,7 @@ type Packet struct {
 	Link   monitor.Key
 	Data   []byte
 	Unsure bool
+	Sent   time.Time
 }
 
 // Counts are those since the start.
@@ -67,17 +69,18 @@ type Counts struct {
 	Sent uint64 // messages
 	// Missing are the packets that a receipt has shown to be lost. Left are those of them that were left so, for a full queue or a spent budget.
 	Missing, Left uint64
+	Repeated      uint64 // copies that a guard has stopped
 }
 
 // entry is a packet that has been sent.
 type entry struct {
 	Digest
-	link        *link
-	packet      []byte
-	sent        time.Time
-	destination netip.Addr
-	flow        uint32
-	isTCP       bool
+	link   *link
+	packet []byte
+	sent   time.Time
+	ends   mesh.Flow
+	flow   uint32
+	isTCP  bool
 
 	arrived bool
 	failed  bool // the driver has given it back
@@ -105,12 +108,13 @@ type Book struct {
 	packets, bytes int
 	sent, heard    memory
 	wholeSince     time.Time // from when heard has every packet
-	questions      []question
+	questions      []*question
 	asks, answers  rate.Bucket
 	// When a link that is not poor last turned suspect, and when any last went down.
 	lastTrouble, lastDown time.Time
 	lastID                uint16
 	tracing
+	guards []*guard
 
 	work   work
 	again  time.Time // that of the last Step, if it has left packets to collect or to judge
@@ -167,7 +171,7 @@ func newEntry(at time.Time, packet []byte) *entry {
 		return nil
 	}
 	d, _ := DigestOf(packet) // it has been parsed
-	return &entry{Digest: d, packet: packet[:h.Length], sent: at, destination: h.Destination, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP}
+	return &entry{Digest: d, packet: packet[:h.Length], sent: at, ends: mesh.Flow{Source: h.Source, Destination: h.Destination}, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP}
 }
 
 func (b *Book) add(l *link, e *entry) {
@@ -195,7 +199,7 @@ func (b *Book) remove(e *entry) {
 
 // giveUp has a packet salvaged. When it is sent again it is no twin of itself.
 func (b *Book) giveUp(e *entry, unsure bool) {
-	b.work.Packets = append(b.work.Packets, Packet{e.link.Key, e.packet, unsure})
+	b.work.Packets = append(b.work.Packets, Packet{e.link.Key, e.packet, unsure, e.sent})
 	b.sent.expect(e.Digest)
 	if !unsure {
 		b.remove(e)
@@ -248,12 +252,17 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 	}
 }
 
+// GivesReceipts reports whether a neighbour does.
+func (b *Book) GivesReceipts(key monitor.Key) bool {
+	return b.byKey[key] != nil && b.byKey[key].answers
+}
+
 // Awaited returns the destinations of the packets that have been sent over a link, and have no receipt.
 func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr) {
 	if l := b.byKey[key]; l != nil {
 		for _, e := range l.entries {
-			if e.isOpen() && !slices.Contains(destinations, e.destination) {
-				destinations = append(destinations, e.destination)
+			if e.isOpen() && !slices.Contains(destinations, e.ends.Destination) {
+				destinations = append(destinations, e.ends.Destination)
 			}
 		}
 	}
@@ -278,11 +287,11 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool
 	case Ask, Trace:
 		// A repeated trace replaces the one that waits. So does an ask, which covers those that have come with it,
 		// though a mesh point's may be for different stations.
-		b.questions = slices.DeleteFunc(b.questions, func(q question) bool {
+		b.questions = slices.DeleteFunc(b.questions, func(q *question) bool {
 			return q.from == l && q.Kind == m.Kind && (q.ID == m.ID || (m.Kind == Ask && !b.relays))
 		})
 		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
-			b.questions = append(b.questions, question{l, m, now, false})
+			b.questions = append(b.questions, &question{l, m, now, false})
 		}
 	case Receipt:
 		return b.takeReceipt(now, l, m)
@@ -305,6 +314,7 @@ func (b *Book) Collect(now time.Time) []Packet {
 // Step asks and answers what is due, and returns the messages to send.
 func (b *Book) Step(now time.Time) []Outgoing {
 	b.again = time.Time{}
+	b.guards = slices.DeleteFunc(b.guards, func(g *guard) bool { return !now.Before(g.until) })
 	b.answer(now)
 	b.runTraces(now)
 	var spacing time.Duration
@@ -340,12 +350,15 @@ func (b *Book) Deadline() time.Time {
 	for _, l := range b.links {
 		at = deadline.Earliest(at, l.askDue(), l.judgeDue)
 	}
+	for _, g := range b.guards {
+		at = deadline.Earliest(at, g.until)
+	}
 	return at
 }
 
 func (b *Book) send(to *link, m Message) {
 	b.counts.Sent++
-	b.work.Sends = append(b.work.Sends, Outgoing{to.Key, m})
+	b.work.Sends = append(b.work.Sends, Outgoing{To: to.Key, Message: m})
 }
 
 func (b *Book) newID() uint16 {

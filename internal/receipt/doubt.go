@@ -1,8 +1,10 @@
 package receipt
 
 import (
+	"net/netip"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -28,6 +30,9 @@ const (
 	// Where an ACK has lately been lost, a failed frame says little, and the flow does not wait for receipts.
 	lostAckMemory = 2 * time.Second
 
+	// movedSpan is for how long a packet may be on its way, where no link goes down. A flow that has moved waits movedWait for its trace.
+	movedSpan, movedWait = 250 * time.Millisecond, 40 * time.Millisecond
+
 	maxDoubts = 1024
 	// doubtMemory outlasts salvage's longest usual hold.
 	doubtMemory = 15 * time.Second
@@ -42,6 +47,8 @@ type trouble struct {
 	judgeDue  time.Time // when the wait for a receipt ends
 }
 
+func (t *trouble) isDown() bool { return !t.troubled.IsZero() && !t.wentDown.Before(t.troubled) }
+
 // doubt is a packet that salvage has, and whose fate is to be found.
 type doubt struct {
 	Digest
@@ -49,6 +56,8 @@ type doubt struct {
 	since      time.Time
 	likelyLost bool
 	traced     bool
+	unguarded  bool // a trace has not found it, nor made it safe to send again while it may be on its way
+	isLast     bool // it is in doubt only as the last that its flow has sent by its former way
 	guessed    bool // its fate was decided with no receipt
 	judged     bool // it is kept only in case the driver gives the frame back
 	fate       Fate
@@ -58,6 +67,11 @@ func (d *doubt) decide(f Fate) {
 	if d.fate == Pending || f == Arrived {
 		d.fate = f
 	}
+}
+
+// mayArrive reports whether the packet could still be in the radio's queue, or with a neighbour that is alive.
+func (d *doubt) mayArrive() bool {
+	return d.entry != nil && !d.entry.failed && d.entry.link.wentDown.Before(d.entry.sent)
 }
 
 // isFirstCopy reports whether a frame that has failed on a link is the one in doubt, and not the copy that was sent in its place.
@@ -132,6 +146,33 @@ func (b *Book) handOver(now time.Time, l *link) {
 	}
 }
 
+// Moved says that a destination's packets are about to go another way, and could so overtake those that have just left.
+// Salvage gets the last of each flow, and the rest wait behind that until a trace has found what is still on the former way.
+func (b *Book) Moved(now time.Time, destinations netip.Prefix) {
+	last := map[mesh.Flow]*entry{}
+	var flows []mesh.Flow
+	for _, l := range b.links {
+		for _, e := range l.entries {
+			if e.gone || now.Sub(e.sent) > movedSpan || !destinations.Contains(e.ends.Destination) {
+				continue
+			}
+			if last[e.ends] == nil {
+				flows = append(flows, e.ends)
+			}
+			if last[e.ends] == nil || !e.sent.Before(last[e.ends].sent) {
+				last[e.ends] = e
+			}
+		}
+	}
+	for _, flow := range flows[:min(len(flows), maxTraces/2)] {
+		e := last[flow]
+		if d := (&doubt{Digest: e.Digest, entry: e, since: now, isLast: true}); e.doubt == nil && !e.twin && e.link.answers && b.addDoubt(d) {
+			e.doubt = d
+			b.giveUp(e, true)
+		}
+	}
+}
+
 func (b *Book) addDoubt(d *doubt) bool {
 	if len(b.doubts) >= maxDoubts {
 		return false
@@ -151,16 +192,8 @@ func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
 		}
 	}
 	e := d.entry
-	switch {
-	case d.fate != Pending:
-	case e != nil && e.isOpen() && e.link.troubled.IsZero() && !e.link.isMute():
-		e.link.awaitReceipt(now, d)
-	case e != nil && e.link.Key == via && e.link.wentDown.Before(e.sent):
-		e.link.guess(d)
-	case e != nil && e.twin:
-		d.decide(Lost)
-	default:
-		b.trace(now, via, d, packet)
+	if d.fate == Pending {
+		b.inquire(now, via, d, packet)
 	}
 	if d.fate == Pending {
 		return Pending
@@ -181,14 +214,45 @@ func (b *Book) Judge(now time.Time, via monitor.Key, packet []byte) Fate {
 	return d.fate
 }
 
+// inquire asks the nodes on a packet's new way, and the neighbour that it was sent to once that link is up.
+func (b *Book) inquire(now time.Time, via monitor.Key, d *doubt, packet []byte) {
+	e := d.entry
+	if e == nil {
+		b.trace(now, via, d, packet)
+		return
+	}
+	stays, isUp := e.link.Key == via, e.link.troubled.IsZero()
+	d.isLast = d.isLast && isUp && d.mayArrive()
+	if d.mayArrive() && !stays && !e.twin && !d.unguarded {
+		b.trace(now, via, d, packet)
+	}
+	switch {
+	case d.isLast:
+		if !d.traced {
+			d.takeBack()
+		}
+	case e.isOpen() && isUp && !e.link.isMute():
+		e.link.awaitReceipt(now, d)
+	case (stays || (isUp && d.mayArrive())) && e.link.wentDown.Before(e.sent):
+		e.link.guess(d)
+	case d.mayArrive(): // its verdict will say
+	case e.twin:
+		d.decide(Lost)
+	default:
+		b.trace(now, via, d, packet)
+	}
+}
+
+// takeBack has the flow wait no longer. A later receipt may yet have the packet sent again, out of its order.
+func (d *doubt) takeBack() { d.fate, d.entry.doubt, d.entry.takenBack = Arrived, nil, !d.isLast }
+
 // awaitReceipt is for a packet whose link is up again, and which may still be in the radio's queue.
 func (l *link) awaitReceipt(now time.Time, d *doubt) {
 	if l.judgeDue.IsZero() {
 		l.judgeDue = now.Add(receiptWait)
 	}
 	if !now.Before(l.judgeDue) {
-		// The flow waits no longer. A later receipt may yet have the packet sent again, out of its order.
-		d.fate, d.entry.doubt, d.entry.takenBack = Arrived, nil, true
+		d.takeBack()
 	}
 }
 

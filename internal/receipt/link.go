@@ -294,7 +294,7 @@ func (b *Book) isFull(e *entry) bool {
 
 func (b *Book) arrive(e *entry) {
 	e.arrived = true
-	if e.doubt != nil {
+	if e.doubt != nil && !e.doubt.isLast {
 		e.doubt.decide(Arrived)
 	}
 }

@@ -29,6 +29,8 @@ const (
 	maxSpan    = 65535 * time.Millisecond
 )
 
+const flagMet, flagGuard, hopsMask = 0x80, 0x40, 0x3f
+
 // ErrMalformed marks a frame that begins as a message, and is none. ErrOther marks a hello, a poll or a kind from a later release.
 var (
 	ErrMalformed = errors.New("malformed receipt")
@@ -42,7 +44,10 @@ type Message struct {
 	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard, and in a Trace the age of the oldest packet.
 	Span time.Duration
 	// Met is set once a trace has met the packets' own path, at a node that remembers so far back. What is unheard then did not get there.
-	Met                 bool
+	Met bool
+	// Guard, in a Trace, asks the packets' last node to let each of them pass only once. In its answer, it says that the trace has
+	// reached that node, which has done as asked. A packet that is unheard may then be sent again, though it may be on its way.
+	Guard               bool
 	Hops                uint8 // that a Trace may yet take
 	Source, Destination netip.Addr
 	Digests             []Digest // of an Ask or a Trace
@@ -58,7 +63,10 @@ func (m Message) hasDigests() bool { return m.Kind == Ask || m.Kind == Trace }
 func (m Message) Marshal() []byte {
 	be, flags := binary.BigEndian, m.Hops
 	if m.Met {
-		flags |= 0x80
+		flags |= flagMet
+	}
+	if m.Guard {
+		flags |= flagGuard
 	}
 	b := append([]byte(feedback.Poll), byte(m.Kind), flags, byte(max(len(m.Digests), len(m.Heard))))
 	b = be.AppendUint16(be.AppendUint16(b, m.ID), uint16(min(m.Span, maxSpan).Milliseconds()))
@@ -86,11 +94,11 @@ func Parse(payload []byte) (Message, error) {
 	if !ours || len(b) == 0 || Kind(b[0]) < Ask || Kind(b[0]) > Traced {
 		return Message{}, ErrOther
 	}
-	if len(b) < header || b[2] > MaxDigests || b[1]&0x7f > MaxHops {
+	if len(b) < header || b[2] > MaxDigests || b[1]&hopsMask > MaxHops {
 		return Message{}, ErrMalformed
 	}
 	be, count := binary.BigEndian, int(b[2])
-	m := Message{Kind: Kind(b[0]), Met: b[1]&0x80 != 0, Hops: b[1] & 0x7f, ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond}
+	m := Message{Kind: Kind(b[0]), Met: b[1]&flagMet != 0, Guard: b[1]&flagGuard != 0, Hops: b[1] & hopsMask, ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond}
 	b = b[header:]
 	if m.Kind == Trace {
 		if len(b) == 0 || (b[0] != 4 && b[0] != 16) || len(b) < 1+2*int(b[0]) {

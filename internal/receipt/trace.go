@@ -8,6 +8,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/monitor"
 )
@@ -22,7 +23,8 @@ const (
 	Unknown Way = iota // the kernel has yet to say
 	Onward             // to a neighbour
 	Here               // they are for this node
-	Out                // they leave the mesh, or have no route
+	Exit               // they leave the mesh
+	Out                // they have no route, or go on where no trace can follow
 )
 
 // Router finds the way of packets that come in by a link.
@@ -55,14 +57,14 @@ type tracing struct {
 	relayed []relayed // a queue
 }
 
-// trace is this node's own, for one destination.
+// trace is this node's own, for one flow.
 type trace struct {
-	id                  uint16
-	via                 *link
-	source, destination netip.Addr
-	doubts              []*doubt
-	acknowledged        []*entry // sent to a relay before it failed
-	began, next         time.Time
+	id  uint16
+	via *link
+	mesh.Flow
+	doubts       []*doubt
+	acknowledged []*entry // sent to a relay before it failed, or before the flow moved
+	began, next  time.Time
 }
 
 // relayed is a trace of another node's that has been passed on.
@@ -81,18 +83,18 @@ type question struct {
 
 // HasQuestions reports whether any waits for the logs.
 func (b *Book) HasQuestions() bool {
-	return slices.ContainsFunc(b.questions, func(q question) bool { return !q.ripe })
+	return slices.ContainsFunc(b.questions, func(q *question) bool { return !q.ripe })
 }
 
 // LogsRead says that every log has been read since the last Step.
 func (b *Book) LogsRead() {
-	for i := range b.questions {
-		b.questions[i].ripe = true
+	for _, q := range b.questions {
+		q.ripe = true
 	}
 }
 
 func (b *Book) answer(now time.Time) {
-	b.questions = slices.DeleteFunc(b.questions, func(q question) bool {
+	b.questions = slices.DeleteFunc(b.questions, func(q *question) bool {
 		if !q.ripe {
 			return false
 		}
@@ -109,20 +111,27 @@ func (b *Book) answer(now time.Time) {
 }
 
 // relay passes a trace on, or answers it where it can go no further. It reports false while the trace is to wait for a way.
-func (b *Book) relay(now time.Time, q question, heard []bool) bool {
+func (b *Book) relay(now time.Time, q *question, heard []bool) bool {
 	way, key := b.routes(now, q.from.Key, q.Source, q.Destination)
 	next := b.link(now, key)
 	if way == Unknown || (way == Onward && next != nil && !next.troubled.IsZero()) {
 		return now.Sub(q.came) >= routeWait // its sender will try again
 	}
 	m := q.Message
-	m.Met = m.Met || ((way == Here || slices.Contains(heard, true)) && now.Sub(b.wholeSince) > m.Span)
+	remembers := now.Sub(b.wholeSince) > m.Span
+	m.Met = m.Met || ((way == Here || slices.Contains(heard, true)) && remembers)
 	for i := range heard {
 		heard[i] = heard[i] || m.Heard[i]
 	}
 	m.Heard = heard
-	if way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !slices.Contains(heard, false) {
-		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Heard: heard})
+	lacks := slices.Contains(heard, false)
+	ends := (way == Here || way == Exit) && remembers && lacks
+	if ends && m.Guard && b.openGuard(now, mesh.Flow{Source: m.Source, Destination: m.Destination}) {
+		q.ripe = false
+		return false
+	}
+	if way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !lacks {
+		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Guard: ends && (!m.Guard || b.await(now, m)), Heard: heard})
 		return true
 	}
 	m.ID, m.Hops = b.newID(), m.Hops-1
@@ -152,24 +161,58 @@ func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
 	if l != nil && l.isMute() && (d.entry == nil || now.Sub(d.since) > longWait) {
 		l.unanswered = 0
 	}
-	i := slices.IndexFunc(b.traces, func(t *trace) bool { return t.via == l && t.destination == h.Destination && t.began.IsZero() })
+	flow := mesh.Flow{Source: h.Source, Destination: h.Destination}
+	i := slices.IndexFunc(b.traces, func(t *trace) bool { return t.via == l && t.Flow == flow && t.began.IsZero() })
 	switch {
 	case l == nil || l.isSilent(now) || !l.troubled.IsZero() || (i < 0 && len(b.traces) >= maxTraces):
-		d.decide(Lost)
+		d.missed(false)
 		return
 	case i < 0:
-		i, b.traces = len(b.traces), append(b.traces, &trace{id: b.newID(), via: l, source: h.Source, destination: h.Destination})
+		i, b.traces = len(b.traces), append(b.traces, &trace{id: b.newID(), via: l, Flow: flow})
 	}
 	if t := b.traces[i]; len(t.doubts) < MaxDigests {
 		t.doubts, d.traced = append(t.doubts, d), true
 	}
 }
 
+// missed is for a packet that no node on its new way has heard. One that may yet arrive is sent again only if a copy can do no harm.
+func (d *doubt) missed(guarded bool) {
+	if d.mayArrive() && !guarded {
+		d.unguarded, d.traced = true, false
+	} else {
+		d.decide(Lost)
+	}
+}
+
+// patience is how long a trace's doubts wait for its answer.
+func (t *trace) patience() time.Duration {
+	if len(t.doubts) == 1 && t.doubts[0].isLast {
+		return movedWait
+	}
+	return traceWait
+}
+
+// IsTracing reports whether packets for some destinations wait for a trace.
+func (b *Book) IsTracing(destinations netip.Prefix) bool {
+	return slices.ContainsFunc(b.traces, func(t *trace) bool { return destinations.Contains(t.Destination) && t.isAwaited() })
+}
+
+func (t *trace) isAwaited() bool {
+	return slices.ContainsFunc(t.doubts, func(d *doubt) bool { return d.fate == Pending })
+}
+
+func (t *trace) hasDeadRelay() bool {
+	return slices.ContainsFunc(t.acknowledged, func(e *entry) bool { return e.link.isDown() })
+}
+
 func (b *Book) runTraces(now time.Time) {
 	b.traces = slices.DeleteFunc(b.traces, func(t *trace) bool {
 		if t.began.IsZero() {
 			t.began, t.next = now, now
-			b.addAcknowledged(t)
+			b.addAcknowledged(now, t)
+		}
+		if !t.isAwaited() && !t.hasDeadRelay() {
+			return true
 		}
 		if !t.via.troubled.IsZero() {
 			// Its packets cannot leave either, and are traced again when they can.
@@ -182,7 +225,7 @@ func (b *Book) runTraces(now time.Time) {
 		if now.Before(t.next) {
 			return false
 		}
-		if over := t.via.isSilent(now) || now.Sub(t.began) >= longestTrace; over || now.Sub(t.began) >= traceWait {
+		if over := t.via.isSilent(now) || now.Sub(t.began) >= longestTrace; over || now.Sub(t.began) >= t.patience() {
 			b.again = now
 			if done := b.conclude(now, t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))}); done || over {
 				return true
@@ -190,7 +233,7 @@ func (b *Book) runTraces(now time.Time) {
 		}
 		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3))
 		if len(t.doubts) > 0 {
-			t.next = deadline.Earliest(t.next, t.began.Add(traceWait))
+			t.next = deadline.Earliest(t.next, t.began.Add(t.patience()))
 		}
 		b.sendTrace(now, t.via, t.message(now))
 		return false
@@ -203,24 +246,27 @@ func (b *Book) runTraces(now time.Time) {
 	}
 }
 
-// addAcknowledged adds what a relay may have taken with it, newest first.
-func (b *Book) addAcknowledged(t *trace) {
+// addAcknowledged adds what a relay may have taken with it, or may still have, newest first.
+func (b *Book) addAcknowledged(now time.Time, t *trace) {
 	for _, l := range b.links {
-		for i := len(l.entries) - 1; i >= 0 && l != t.via && !l.troubled.IsZero(); i-- {
-			if e := l.entries[i]; l.answered && !e.gone && e.doubt == nil && !e.twin && e.destination == t.destination && len(t.doubts)+len(t.acknowledged) < MaxDigests {
+		for i := len(l.entries) - 1; i >= 0 && l != t.via && l.answered && len(t.doubts)+len(t.acknowledged) < MaxDigests; i-- {
+			e := l.entries[i]
+			wanted := e.ends == t.Flow && (!l.troubled.IsZero() || now.Sub(e.sent) <= movedSpan)
+			if (wanted || (l.isDown() && e.ends.Destination == t.Destination)) && !e.gone && e.doubt == nil && !e.twin {
 				t.acknowledged = append(t.acknowledged, e)
 			}
 		}
 	}
 }
 
+// message asks for no guard over TCP, to which a copy does no harm.
 func (t *trace) message(now time.Time) Message {
-	m := Message{Kind: Trace, ID: t.id, Hops: MaxHops, Source: t.source, Destination: t.destination}
+	m := Message{Kind: Trace, ID: t.id, Hops: MaxHops, Source: t.Source, Destination: t.Destination}
 	for _, d := range t.doubts {
-		m.Digests = append(m.Digests, d.Digest)
+		m.Digests, m.Guard = append(m.Digests, d.Digest), m.Guard || d.entry == nil || !d.entry.isTCP
 	}
 	for _, e := range t.acknowledged {
-		m.Digests, m.Span = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent))
+		m.Digests, m.Span, m.Guard = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent)), m.Guard || !e.isTCP
 	}
 	m.Heard = make([]bool, len(m.Digests))
 	return m
@@ -239,26 +285,28 @@ func (b *Book) takeTraced(now time.Time, from *link, m Message) {
 	})
 }
 
-// conclude settles a trace's doubts, and reports whether it is done. For what a relay had
+// conclude settles a trace's doubts, and reports whether it is done. For what a relay that is down had
 // acknowledged, it goes on until it meets the packets' path: a node on its way may be between two routes.
 func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
+	b.again = now
 	for i, d := range t.doubts {
 		if m.Heard[i] || (d.entry != nil && b.heard.has(d.Digest)) { // a relay may have handed it back
 			d.decide(Arrived)
 		} else {
-			d.decide(Lost)
+			d.missed(m.Guard)
 		}
 	}
 	heard := m.Heard[len(t.doubts):]
 	t.doubts = nil
-	if !m.Met {
-		return len(t.acknowledged) == 0
+	if !m.Met && t.hasDeadRelay() {
+		return false
 	}
 	for i, e := range slices.Backward(t.acknowledged) {
-		if e.link.troubled.IsZero() {
-			continue // the relay has only faded, and answers for them itself
+		lacking := !heard[i] && !e.gone && !b.heard.has(e.Digest)
+		if !e.link.isDown() && (e.doubt != nil || (lacking && !(m.Guard && !b.isFull(e) && spend(&e.link.credit)))) {
+			continue // the relay may only have faded, and then answers for it itself
 		}
-		if !heard[i] && !e.gone && !b.heard.has(e.Digest) {
+		if lacking {
 			b.counts.Missing++
 			b.giveUp(e, false)
 		}

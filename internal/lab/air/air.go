@@ -97,7 +97,7 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 			sent.Untag()
 			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
 			frame.Describe(sent.EtherType, sent.Payload)
-			if takePriority(sent) {
+			if takePriority(data, sent) {
 				frame.Access = medium.Video
 			}
 			air.Send(frame)

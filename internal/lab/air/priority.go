@@ -11,9 +11,9 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
-// A tap does not show a packet's priority. So a rule on its way out flips a bit of the IPv4 header's checksum, and the medium flips
-// it back. The daemon's log sees the packet after that rule, and reads every other field; the kernel makes a copy's checksum afresh.
-const checksumAt, flipped = 10, 1
+// A tap does not show a packet's priority. So a rule on its way out flips a bit, and the medium flips it back. For IPv4 that is in the header's
+// checksum: the daemon's log sees the packet after that rule, and reads every other field. For ulfra's own frames it is in the source address.
+const checksumAt, sourceAt, flipped = 10, 6, 1
 
 // showPriority adds that rule in the thread's namespace. It needs Linux 5.16; on an older one the queue goes by the DSCP alone.
 func showPriority() {
@@ -22,20 +22,28 @@ func showPriority() {
 	chain := c.AddChain(&nftables.Chain{
 		Table: table, Name: "priority", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookEgress, Priority: nftables.ChainPriorityLast, Device: testbed.Interface,
 	})
-	c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
-		&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1},
-		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(mesh.VideoPriority)},
-		&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1},
-		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.BigEndian.PutUint16(dot11.IPv4)},
-		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: checksumAt, Len: 2},
-		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: []byte{0xff, 0xff}, Xor: []byte{flipped, 0}},
-		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: checksumAt, Len: 2},
-	}})
+	for etherType, field := range map[uint16]expr.Payload{
+		dot11.IPv4: {Base: expr.PayloadBaseNetworkHeader, Offset: checksumAt}, dot11.Ulfra: {Base: expr.PayloadBaseLLHeader, Offset: sourceAt},
+	} {
+		c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
+			&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1},
+			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.NativeEndian.PutUint32(mesh.VideoPriority)},
+			&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1},
+			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binaryutil.BigEndian.PutUint16(etherType)},
+			&expr.Payload{DestRegister: 1, Base: field.Base, Offset: field.Offset, Len: 2},
+			&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: []byte{0xff, 0xff}, Xor: []byte{flipped, 0}},
+			&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: field.Base, Offset: field.Offset, Len: 2},
+		}})
+	}
 	_ = c.Flush()
 }
 
 // takePriority reports whether a frame's bit was flipped.
-func takePriority(f dot11.Frame) (video bool) {
+func takePriority(frame []byte, f dot11.Frame) (video bool) {
+	if f.EtherType == dot11.Ulfra && frame[sourceAt]&flipped != 0 {
+		frame[sourceAt] ^= flipped
+		return true
+	}
 	h, err := ippacket.Parse(f.Payload)
 	if f.EtherType != dot11.IPv4 || err != nil || ippacket.Checksum(f.Payload[:h.Offset]) == 0 {
 		return false

@@ -97,7 +97,7 @@ func nodes(into *[]int) field {
 
 // ParseRouting reads the name of a routing daemon.
 func ParseRouting(text string) (Routing, error) {
-	routing, err := config.ParseChoice(text, "aodv", Babeld, BIRD, FRR)
+	routing, err := config.ParseChoice(text, "aodv", Babeld, BIRD, FRR, Olsrd)
 	if routing == "aodv" {
 		return AODV, nil
 	}

@@ -27,6 +27,7 @@ const (
 	Babeld Routing = "babeld"
 	BIRD   Routing = "bird"
 	FRR    Routing = "frr"
+	Olsrd  Routing = "olsrd"
 )
 
 // Internet stands in for a node, as a flow's destination.

@@ -112,11 +112,14 @@ func (h *host) isHurried(packet []byte) bool {
 
 // output takes a packet of this node's own, or one that it is to forward.
 func (h *host) output(from int, packet []byte) {
-	s := selectorOf(from, packet)
-	if h.isHeld(s) && h.queues(s) {
-		h.hold(from, packet, false, func() { h.routed(from, s, packet) })
+	h.beforeRouting(from, packet, func() { h.routed(from, selectorOf(from, packet), packet) })
+}
+
+func (h *host) beforeRouting(from int, packet []byte, resume func()) {
+	if s := selectorOf(from, packet); h.isHeld(s) && h.queues(s) {
+		h.hold(from, packet, false, resume)
 	} else {
-		h.routed(from, s, packet)
+		resume()
 	}
 }
 

@@ -125,7 +125,11 @@ func (h *host) Send(messages node.Messages) {
 		h.transmit(scene.NodeOf(m.To.MAC), peer, m.Marshal())
 	}
 	for _, m := range messages.Receipts {
-		h.transmit(scene.NodeOf(m.To.MAC), receipts, m.Marshal())
+		f := h.frame(scene.NodeOf(m.To.MAC), receipts, m.Marshal())
+		if m.Video {
+			f.Access = medium.Video
+		}
+		h.send(f)
 	}
 	for _, m := range messages.Bypass {
 		if m.Kind == bypass.Found {

@@ -98,7 +98,18 @@ const (
 
 func port(packet []byte) int { return int(binary.BigEndian.Uint16(packet[22:])) }
 
-func (h *host) transmit(to int, k kind, packet []byte) {
+func (h *host) transmit(to int, k kind, packet []byte) { h.send(h.frame(to, k, packet)) }
+
+func (h *host) send(f medium.Frame) {
+	h.resolve(f.To)
+	if kind(f.Cookie) == ip && f.To != medium.Broadcast {
+		h.note(f.To, f.Data)
+	}
+	h.result.Frames[f.Class]++
+	h.air.Send(h.now, f)
+}
+
+func (h *host) frame(to int, k kind, packet []byte) medium.Frame {
 	class := medium.Hook
 	switch {
 	case k == ip && port(packet) == aodv.Port:
@@ -107,10 +118,6 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 		class = medium.Data
 	case k == peer:
 		class = medium.Classify(mesh.PeerEtherType, packet)
-	}
-	h.resolve(to)
-	if k == ip && to != medium.Broadcast {
-		h.note(to, packet)
 	}
 	f := medium.Frame{From: h.number, To: to, Size: max(len(packet), hookSize), Asks: k == poll, Data: packet, Cookie: uint64(k)}
 	switch k {
@@ -125,8 +132,7 @@ func (h *host) transmit(to int, k kind, packet []byte) {
 	} else if k == ip && h.isHurried(packet) {
 		f.Access = medium.Video
 	}
-	h.result.Frames[class]++
-	h.air.Send(h.now, f)
+	return f
 }
 
 func (h *host) resolve(to int) {
@@ -216,7 +222,7 @@ func (h *host) input(from int, packet []byte) {
 		if header.Protocol == ippacket.TCP {
 			payload = packet[tcpHeaders:]
 		}
-		h.balance(from, packet, false, func() { h.arrive(port(packet)-firstPort, payload) })
+		h.balance(from, packet, false, func() { h.beforeRouting(from, packet, func() { h.arrive(port(packet)-firstPort, payload) }) })
 	case header.TTL > 1:
 		packet = slices.Clone(packet) // the sender may yet salvage its own
 		packet[ttlOffset]--

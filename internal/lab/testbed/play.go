@@ -3,8 +3,10 @@ package testbed
 import (
 	"context"
 	"fmt"
+	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -24,6 +26,8 @@ type Line struct {
 	// Aside marks what has no bearing on the traffic: a link that comes back, or
 	// the view of a node that is cut off.
 	Aside bool
+	// FalseAlarm marks a link that is declared down though it was only fading.
+	FalseAlarm bool
 }
 
 // Result is the outcome of a scene. Only Score comes from the judge; the
@@ -32,7 +36,8 @@ type Result struct {
 	judge.Score
 	control.Verdicts
 	Flows         []judge.Score `json:"flows,omitempty"`
-	Failures      int           `json:"failures"` // nodes that went silent
+	Failures      int           `json:"failures"`     // nodes that went silent
+	FalseAlarms   int           `json:"false_alarms"` // counted only where the daemons are watched
 	RouteErrors   uint64        `json:"route_errors"`
 	RoutingFrames int           `json:"routing_frames"`
 	HookFrames    int           `json:"hook_frames"` // hellos, probes and receipts
@@ -58,8 +63,14 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	airtime := m.Air.Airtime()[medium.Hook]
 	m.Air.Add(start, m.Scene.Outages...)
 	m.Air.Spoil(start, m.Scene.Faults...)
+	var falseAlarms atomic.Int32
 	if tell != nil {
-		stop, err := m.narrate(ctx, start, tell)
+		stop, err := m.narrate(ctx, start, func(l Line) {
+			if l.FalseAlarm {
+				falseAlarms.Add(1)
+			}
+			tell(l)
+		})
 		defer stop()
 		if err != nil {
 			return result, err
@@ -81,7 +92,7 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 		result.Score.Add(score)
 	}
 	result.Flows, result.Reactions, result.Began = scores, m.Air.Reactions(), m.Air.TimeOf(start)
-	result.Failures = len(m.Scene.FailureTimes())
+	result.Failures, result.FalseAlarms = len(m.Scene.FailureTimes()), int(falseAlarms.Load())
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
 	result.HookAirtime = m.Air.Airtime()[medium.Hook] - airtime
@@ -164,7 +175,7 @@ func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (s
 			// A daemon that dies is noticed by the tally.
 			_ = session.Follow(ctx, func(e control.Event) error {
 				at := e.Time.Sub(start)
-				say(Line{at, i + 1, e.String(), e.Kind == control.Up || m.Scene.Silent(i+1, at)})
+				say(Line{at, i + 1, e.String(), e.Kind == control.Up || m.Scene.Silent(i+1, at), m.isFalseAlarm(i+1, e, at)})
 				return nil
 			})
 		})
@@ -177,6 +188,16 @@ func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (s
 		})
 	}
 	return stop, nil
+}
+
+func (m *Mesh) isFalseAlarm(node int, e control.Event, at time.Duration) bool {
+	mac, err := net.ParseMAC(e.MAC)
+	if e.Kind != control.Down || err != nil {
+		return false
+	}
+	return !slices.ContainsFunc([]int{node, scene.NodeOf([6]byte(mac))}, func(end int) bool {
+		return m.Scene.Silent(end, at) || m.Scene.Silent(end, at-e.After.Duration())
+	})
 }
 
 func describe(o scene.Outage) string {

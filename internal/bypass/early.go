@@ -1,0 +1,109 @@
+package bypass
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/rate"
+)
+
+// A search need not wait for the verdict on a link. But most suspect links have only faded, and the daemon's route is then still
+// the right one. So an early search asks for a brief bypass, and has a small budget. If the link is down when that ends, a full search follows.
+
+const (
+	// briefLifetime outlasts the verdict, and the burst of fades that the first may begin.
+	briefLifetime = 500 * time.Millisecond
+	// An early search sends so many Seeks, with such a pause.
+	earlySeeks, earlyPause = 3, 15 * time.Millisecond
+	// After one that has found nothing, the destination gets none for a time that doubles.
+	firstRest, longestRest = time.Second, 32 * time.Second
+)
+
+// Limits on the Seeks of early searches.
+var (
+	ownEarlySeeks     = rate.Limit{Burst: 8, Interval: time.Second / 4}
+	relayedEarlySeeks = rate.PerSecond(25)
+)
+
+type early struct {
+	suspected              func() []netip.Addr // nil unless it searches early
+	earlySearches          []*earlySearch
+	ownEarly, relayedEarly rate.Bucket
+}
+
+type earlySearch struct {
+	destination netip.Addr
+	waits       bool      // its packets do
+	next        time.Time // zero unless a Seek, or the end of the wait for the last, is due
+	sent        int
+	rest        time.Duration
+	restsUntil  time.Time
+}
+
+// SearchEarly has it seek a way for the destinations that suspected gives, whose packets wait for a link's verdict.
+func (b *Finder) SearchEarly(suspected func() []netip.Addr) { b.suspected = suspected }
+
+// LinkRecovered says that there may be a way where early searches have found none.
+func (b *Finder) LinkRecovered() {
+	for _, s := range b.earlySearches {
+		s.rest, s.restsUntil = 0, time.Time{}
+	}
+}
+
+func (b *Finder) earlySearch(destination netip.Addr) *earlySearch {
+	if i := slices.IndexFunc(b.earlySearches, func(s *earlySearch) bool { return s.destination == destination }); i >= 0 {
+		return b.earlySearches[i]
+	}
+	return nil
+}
+
+func (b *Finder) runEarlySearches(now time.Time) {
+	if !b.enabled || b.suspected == nil {
+		return
+	}
+	suspected := b.suspected()
+	for _, destination := range suspected {
+		if b.earlySearch(destination) == nil && len(b.earlySearches) < MaxBypasses {
+			b.earlySearches = append(b.earlySearches, &earlySearch{destination: destination})
+		}
+	}
+	b.earlySearches = slices.DeleteFunc(b.earlySearches, func(s *earlySearch) bool {
+		waits := slices.Contains(suspected, s.destination)
+		if !waits {
+			s.next, s.sent = time.Time{}, 0
+		} else if s.sent == 0 && !now.Before(s.restsUntil) {
+			s.next = now
+		}
+		s.waits = waits
+		if !s.next.IsZero() && !now.Before(s.next) {
+			b.seekEarly(now, s)
+		}
+		return !waits && now.Sub(s.restsUntil) > longestRest
+	})
+}
+
+func (b *Finder) seekEarly(now time.Time, s *earlySearch) {
+	s.next, s.sent = now.Add(earlyPause), s.sent+1
+	switch {
+	case s.sent > earlySeeks:
+		s.rest = min(max(2*s.rest, firstRest), longestRest)
+		s.next, s.restsUntil = time.Time{}, now.Add(s.rest)
+	case b.ownEarly.Allow(now, ownEarlySeeks):
+		m := Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination), Lifetime: briefLifetime}
+		if e := b.entry(s.destination); e != nil && e.promised.Sub(now) > briefLifetime+MaxDepth*margin {
+			m.Lifetime = 0 // the daemon's route would not be taken when a brief one ended
+		}
+		b.seek(now, m)
+	}
+}
+
+// takesEarly reports whether this node's own early search still wants what it has found.
+func (b *Finder) takesEarly(destination netip.Addr) bool {
+	s := b.earlySearch(destination)
+	if s == nil {
+		return false
+	}
+	s.rest, s.restsUntil = 0, time.Time{}
+	return s.waits
+}

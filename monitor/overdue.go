@@ -1,0 +1,78 @@
+package monitor
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// A poll gets its status in about a millisecond, and takes 15 to 40 to fail. One that is overdue is the first sign of
+// trouble, and the only sign of a fade that costs a packet but ends before the poll's last retry. It is no verdict: no timer starts, and routing is not told.
+
+const (
+	// A poll is overdue after so long, and so many times its usual time.
+	leastPatience, patienceFactor = 8 * time.Millisecond, 6
+	slowMemory                    = 300 * time.Millisecond
+	// longestOverdue is for a status that never comes.
+	longestOverdue = 100 * time.Millisecond
+)
+
+// overdueLimit is for a link whose polls are often slow for another reason, such as a crowded channel.
+var overdueLimit = rate.Limit{Burst: 6, Interval: time.Second / 3}
+
+type overdue struct {
+	due, until time.Time
+	budget     rate.Bucket
+}
+
+// patience is also twice what a poll has lately taken and yet got through: the air may be jammed by another link's retries.
+func (e *echoes) patience(now time.Time) time.Duration {
+	patience := max(leastPatience, patienceFactor*e.cost.Value)
+	if now.Sub(e.slowAt) < slowMemory {
+		patience = max(patience, 2*e.slowest)
+	}
+	return patience
+}
+
+func (e *echoes) noteSlow(now time.Time, took time.Duration) {
+	if took >= leastPatience/2 && (took > e.slowest || now.Sub(e.slowAt) >= slowMemory) {
+		e.slowest, e.slowAt = took, now
+	}
+}
+
+func (m *Monitor) checkOverdue(now time.Time, l *link) {
+	o := &l.overdue
+	if deadline.Due(o.until, now) {
+		m.endOverdue(l)
+	}
+	if !deadline.Due(o.due, now) {
+		return
+	}
+	// The poll shares its queue with those for other neighbours, and waits for their retries.
+	o.due = l.radio.lastFailed.Add(l.echo.patience(now))
+	if slices.ContainsFunc(m.links, func(other *link) bool { return other != l && other.radio == l.radio && other.isRetrying(now) }) {
+		o.due = now.Add(l.echo.patience(now))
+	}
+	if o.due.After(now) && now.Sub(l.echo.polled) < longestOverdue {
+		return
+	}
+	o.due = time.Time{}
+	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.polling() && o.budget.Allow(now, overdueLimit) {
+		l.Overdue, o.until = true, now.Add(longestOverdue)
+		m.work.Overdue = append(m.work.Overdue, Doubt{l.Key, l.echo.unproven(now)})
+	}
+}
+
+func (l *link) isRetrying(now time.Time) bool {
+	return l.Overdue || (l.State != veto.Up && l.lastProbe.After(l.deadAt) && now.Sub(l.lastProbe) < probeTimeout)
+}
+
+func (m *Monitor) endOverdue(l *link) {
+	if l.Overdue {
+		l.Overdue, l.overdue.until = false, time.Time{}
+		m.work.Answered = append(m.work.Answered, l.Key)
+	}
+}
