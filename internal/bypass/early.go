@@ -5,7 +5,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/monitor"
 )
 
 // A search need not wait for the verdict on a link. But most suspect links have only faded, and the daemon's route is then still
@@ -28,6 +30,7 @@ var (
 
 type early struct {
 	suspected              func() []netip.Addr // nil unless it searches early
+	witness                func(netip.Addr) uint32
 	earlySearches          []*earlySearch
 	ownEarly, relayedEarly rate.Bucket
 }
@@ -42,7 +45,9 @@ type earlySearch struct {
 }
 
 // SearchEarly has it seek a way for the destinations that suspected gives, whose packets wait for a link's verdict.
-func (b *Finder) SearchEarly(suspected func() []netip.Addr) { b.suspected = suspected }
+func (b *Finder) SearchEarly(suspected func() []netip.Addr, witness func(destination netip.Addr) uint32) {
+	b.suspected, b.witness = suspected, witness
+}
 
 // LinkRecovered says that there may be a way where early searches have found none.
 func (b *Finder) LinkRecovered() {
@@ -90,18 +95,23 @@ func (b *Finder) seekEarly(now time.Time, s *earlySearch) {
 		s.rest = min(max(2*s.rest, firstRest), longestRest)
 		s.next, s.restsUntil = time.Time{}, now.Add(s.rest)
 	case b.ownEarly.Allow(now, ownEarlySeeks):
-		m := Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination), Lifetime: briefLifetime}
+		m := Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination), Early: true, Lifetime: briefLifetime, Witness: b.witness(s.destination)}
 		if e := b.entry(s.destination); e != nil && e.promised.Sub(now) > briefLifetime+MaxDepth*margin {
-			m.Lifetime = 0 // the daemon's route would not be taken when a brief one ended
+			m.Lifetime = Lifetime // the daemon's route would not be taken when a brief one ended
 		}
 		b.seek(now, m)
 	}
 }
 
-// takesEarly reports whether this node's own early search still wants what it has found.
-func (b *Finder) takesEarly(destination netip.Addr) bool {
-	s := b.earlySearch(destination)
-	if s == nil {
+// takesEarly reports whether the answer to an early Seek is of use. A relay does not move flows that may have another gateway: those that go by neither the seeker nor the answer.
+func (b *Finder) takesEarly(seek *sighting, from monitor.Key) bool {
+	if seek.depth > 0 {
+		return !seek.toGateway || !slices.ContainsFunc(b.routes.TrafficTo(seek.destination), func(f fib.Traffic) bool {
+			return b.links.KeyOf(f.Via) != from && b.links.KeyOf(f.Via) != seek.from
+		})
+	}
+	s := b.earlySearch(seek.destination)
+	if s == nil || !b.links.IsCalm(from) {
 		return false
 	}
 	s.rest, s.restsUntil = 0, time.Time{}

@@ -21,13 +21,16 @@ type sighting struct {
 	destination netip.Addr
 	depth       uint8
 	at          time.Time
+	early       bool
 	lifetime    time.Duration // that an early Seek has asked for
+	toGateway   bool
+	from        monitor.Key
 	answered    bool
 }
 
 func (b *Finder) note(now time.Time, m Message) {
 	b.seen = slices.DeleteFunc(b.seen, func(s sighting) bool { return now.Sub(s.at) > seenFor })
-	b.seen = append(b.seen, sighting{id: m.ID, destination: m.Destination, depth: m.Depth, at: now, lifetime: m.Lifetime})
+	b.seen = append(b.seen, sighting{id: m.ID, destination: m.Destination, depth: m.Depth, at: now, early: m.Early, lifetime: m.Lifetime, toGateway: m.Bits == 0})
 }
 
 func (b *Finder) sighting(m Message) *sighting {
@@ -44,8 +47,9 @@ func (b *Finder) IsNew(m Message) bool {
 
 // Transit is what the kernel would do with the packets of a neighbour that seeks.
 type Transit struct {
-	Forwards bool
-	Route    fib.Route // zero if it has none, or would not say
+	Forwards   bool
+	Route      fib.Route // zero if it has none, or would not say
+	HasWitness bool      // this node has heard that of an early Seek
 }
 
 // Receive takes a neighbour's message.
@@ -53,7 +57,11 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message, transit Tra
 	switch {
 	case !b.enabled:
 	case m.Kind == Seek:
+		isNew := b.IsNew(m)
 		b.sought(now, m, transit)
+		if s := b.sighting(m); s != nil && isNew {
+			s.from = from
+		}
 	case m.Kind == Found:
 		b.answered(now, from, m)
 	case m.Kind == Lost:
@@ -89,6 +97,9 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 		return
 	}
 	b.note(now, m)
+	if m.Early && r.Kind != fib.Own && !transit.HasWitness {
+		return
+	}
 	if e := b.ensure(m.Destination); e != nil {
 		b.end(e, false)
 		e.sequence, e.promised, e.nextLost = max(e.sequence, m.Sequence)+1, now.Add(Lifetime), time.Time{}
@@ -98,7 +109,7 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 }
 
 func (b *Finder) mayRelay(now time.Time, m Message) bool {
-	if m.Lifetime > 0 {
+	if m.Early {
 		return b.relayedEarly.Allow(now, relayedEarlySeeks)
 	}
 	return b.relayed.Allow(now, rate.PerSecond(RelayedSeeks))
@@ -114,11 +125,11 @@ func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	via := mesh.Hop{Interface: from.Interface, Address: m.Via}
 	b.links.Resolved(now, via, from.MAC, true)
 	until := s.at.Add(min(m.Lifetime, Lifetime) - margin)
-	if s.lifetime > 0 {
-		until = deadline.Earliest(until, s.at.Add(s.lifetime+time.Duration(s.depth)*margin))
-		if s.depth == 0 && (!b.links.IsCalm(from) || !b.takesEarly(m.Destination)) {
+	if s.early {
+		if !b.takesEarly(s, from) {
 			return
 		}
+		until = deadline.Earliest(until, s.at.Add(s.lifetime+time.Duration(s.depth)*margin))
 	}
 	if b.links.State(from) == veto.Down || !until.After(now) {
 		return

@@ -192,7 +192,7 @@ func (t *Table) AnsweredBits(destination netip.Addr) (bits int) {
 func (t *Table) LastResorts(destination netip.Addr) (routes []Route) {
 	routes = append(routes, t.RouteFor(destination))
 	for selector, a := range t.answers {
-		if selector.Destination == destination {
+		if selector.Destination == destination && !a.stale {
 			routes = append(routes, a.Route)
 		}
 	}

@@ -41,7 +41,7 @@ type rig struct {
 
 func newRig(t *testing.T, mode Mode) *rig {
 	routes := fib.New()
-	r := &rig{Planner: New(mode, routes), t: t, now: time.Unix(1000, 0), salvage: salvage.NewWithTable(true, routes, func(netip.Prefix) bool { return false })}
+	r := &rig{Planner: New(mode, routes, func(netip.Prefix) bool { return false }), t: t, now: time.Unix(1000, 0), salvage: salvage.NewWithTable(true, routes)}
 	r.routes.Add(fib.Route{Prefix: netip.PrefixFrom(at(0), 24), Interface: 1})
 	r.route(2)
 	if err := r.SetAlternates(r.now, plugin.Alternates{Prefix: to(9), Hops: hops(3, 4), Duration: time.Minute}); err != nil {

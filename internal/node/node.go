@@ -91,7 +91,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.links.SpareIdleLinks()
 	if p.Multipath.Detours() {
 		n.links.SetHeadStart(headStart)
-		n.bypasses.SearchEarly(n.salvage.Suspected)
+		n.bypasses.SearchEarly(n.salvage.Suspected, n.receipts.Witness)
 	}
 	for _, iface := range p.Interfaces {
 		n.links.SetHelloInterval(iface.Index, p.HelloInterval)

@@ -41,7 +41,7 @@ func (n *Node) answerSeeks(now time.Time) {
 		if n.table.Ask(now, fib.Question{Selector: s.flow}, fib.AnswerLife) {
 			return false
 		}
-		n.bypasses.Receive(now, s.From, s.Message, bypass.Transit{Forwards: s.Forwards, Route: n.table.Answer(s.flow)})
+		n.bypasses.Receive(now, s.From, s.Message, bypass.Transit{Forwards: s.Forwards, Route: n.table.Answer(s.flow), HasWitness: n.receipts.HasHeard(s.Message.Witness)})
 		return true
 	})
 }

@@ -4,6 +4,7 @@
 package receipt
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -251,6 +252,22 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 		}
 	}
 }
+
+// Witness returns the sum of a packet for a destination that a neighbour has acknowledged a while ago, and that has so had time to get there.
+func (b *Book) Witness(destination netip.Addr) (sum uint32) {
+	var oldest *entry
+	for _, l := range b.links {
+		for _, e := range l.entries {
+			if e.arrived && !e.gone && e.ends.Destination == destination && (oldest == nil || e.sent.Before(oldest.sent)) {
+				oldest, sum = e, e.Sum
+			}
+		}
+	}
+	return sum
+}
+
+// HasHeard reports whether a packet with that sum has come here.
+func (b *Book) HasHeard(sum uint32) bool { return b.heard.has(Digest{sum, math.MaxUint8}) }
 
 // GivesReceipts reports whether a neighbour does.
 func (b *Book) GivesReceipts(key monitor.Key) bool {

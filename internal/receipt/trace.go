@@ -125,7 +125,7 @@ func (b *Book) relay(now time.Time, q *question, heard []bool) bool {
 	}
 	m.Heard = heard
 	lacks := slices.Contains(heard, false)
-	ends := (way == Here || way == Exit) && remembers && lacks
+	ends := (way == Here || way == Exit) && remembers && m.Met && lacks // the former way may have had another exit
 	if ends && m.Guard && b.openGuard(now, mesh.Flow{Source: m.Source, Destination: m.Destination}) {
 		q.ripe = false
 		return false
