@@ -7,7 +7,6 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -20,6 +19,8 @@ const (
 	hurryFor = 800 * time.Millisecond
 	// maxHurried is how many destinations are hurried at once.
 	maxHurried = 64
+	// videoClass is the least traffic class that makes a packet video by itself.
+	videoClass = 4 << 5
 )
 
 // hurry is a destination that has frames stuck on a link.
@@ -48,20 +49,12 @@ func (n *Node) followHurries(now time.Time, troubled []monitor.Key) {
 		}
 	}
 	if !slices.Equal(hurried, n.state.Hurried) {
-		n.state.Hurried, n.restate = hurried, true
+		n.state.Hurried, n.restate, n.out.Queries.Logs = hurried, true, true
 	}
 }
 
-func (n *Node) isHurried(destination netip.Addr) bool {
-	return slices.ContainsFunc(n.state.Hurried, func(h fib.Hurried) bool { return h.Destination == destination })
-}
-
-// takesVideo is true of a message about hurried packets. An ask is to follow them, and a trace must not wait for a poll that is failing.
-func (n *Node) takesVideo(m receipt.Outgoing) bool {
-	if m.Queues() {
-		return len(n.state.Hurried) > 0 && slices.ContainsFunc(n.receipts.Awaited(m.To), n.isHurried)
-	}
-	return m.Kind == receipt.Trace && n.isHurried(m.Destination)
+func isHurried(hurried []fib.Hurried, destination netip.Addr) bool {
+	return slices.ContainsFunc(hurried, func(h fib.Hurried) bool { return h.Destination == destination })
 }
 
 func (n *Node) nextHurryEnd() (at time.Time) {

@@ -39,21 +39,22 @@ type Node struct {
 	receipts   *receipt.Book
 	meshPoints []meshPoint // none unless the layer is MeshPoint
 
-	running     map[int]bool
-	unused      map[int]bool // the bare interfaces that no route has led out of
-	knowsRoutes bool
-	lastProbed  map[monitor.Key]time.Time // of each link that is not up
-	lookedUp    time.Time                 // when the kernel was last made to look up the hops that packets wait for
-	verified    time.Time                 // and to check one's address
-	rides       []*ride
-	hurries     []hurry
-	windows     windows
-	seeks       []seek
-	resolving   resolving
-	usage       usage
-	lease       lease
-	meter       meter
-	stopping    bool
+	running       map[int]bool
+	unused        map[int]bool // the bare interfaces that no route has led out of
+	knowsRoutes   bool
+	lastProbed    map[monitor.Key]time.Time // of each link that is not up
+	lookedUp      time.Time                 // when the kernel was last made to look up the hops that packets wait for
+	verified      time.Time                 // and to check one's address
+	rides         []*ride
+	hurries       []hurry
+	loggedAsVideo []fib.Hurried // since the logs were last read, which they are at each change
+	windows       windows
+	seeks         []seek
+	resolving     resolving
+	usage         usage
+	lease         lease
+	meter         meter
+	stopping      bool
 
 	state   State
 	restate bool   // the next output is to have the state

@@ -59,13 +59,13 @@ func detouring(t *testing.T) *rig {
 func TestADetourIsThereBeforeItsPacketsAndGoneBeforeThoseThatGoBack(t *testing.T) {
 	r := detouring(t)
 	r.turn(r.failed(left, packet(1)))
-	r.want("routes [detour to 9]", "hold [9]", "tell routing 2 is suspect", "listen [2]", "release 1", "hold []")
+	r.want("hold [9]", "tell routing 2 is suspect", "listen [2]", "routes [detour to 9]", "read the logs", "release 1", "hold []")
 	r.turn(r.acked(left))
 	r.wait(multipath.Linger)
 	r.want("tell routing 2 is up", "listen []", "hold [9]")
 	r.turn(queued(2))
 	r.wait(multipath.Drain)
-	r.want("routes []", "release 2", "hold []")
+	r.want("routes []", "read the logs", "release 2", "hold []")
 }
 
 func TestAFlowIsHurriedBeforeItsPacketsTakeADetourAndNoLongerThanItsLinkIsInTrouble(t *testing.T) {
@@ -74,7 +74,7 @@ func TestAFlowIsHurriedBeforeItsPacketsTakeADetourAndNoLongerThanItsLinkIsInTrou
 		r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Trusted, Time: r.now},
 			node.Logs{{Interface: radio, Sent: []receipt.Sent{{To: mac(left), At: r.now, Packet: packet(1)}, {To: mac(left), At: r.now, Packet: packet(2)}}}})
 		r.turn(r.failed(left, packet(1)))
-		if hurried := slices.Index(r.effects, "hurry [9]"); hurried < 0 || hurried > slices.Index(r.effects, "release 1") {
+		if hurried := slices.Index(r.effects, "hurry [9]"); hurried < 0 || hurried > slices.Index(r.effects, "routes [detour to 9]") {
 			t.Errorf("%q", r.effects)
 		}
 		if vetoed {

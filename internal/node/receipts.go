@@ -72,8 +72,13 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 			}
 			return p == upkeep
 		})
+		for i := 0; i < len(log.Sent) && len(n.loggedAsVideo) > 0; i++ {
+			h, _ := ippacket.Parse(log.Sent[i].Packet) // purposeOf has
+			log.Sent[i].Video = isHurried(n.loggedAsVideo, h.Destination) && h.Class < videoClass
+		}
 		n.receipts.Read(now, log)
 	}
+	n.loggedAsVideo = n.state.Hurried
 	n.receipts.LogsRead()
 }
 
@@ -160,7 +165,9 @@ func (n *Node) followLink(now time.Time, e monitor.Event, doubts []monitor.Doubt
 func (n *Node) stepReceipts(now time.Time) {
 	n.out.Messages.Receipts = n.receipts.Step(now)
 	for i, m := range n.out.Messages.Receipts {
-		n.out.Messages.Receipts[i].Video = n.takesVideo(m)
+		if m.Kind == receipt.Trace && isHurried(n.state.Hurried, m.Destination) {
+			n.out.Messages.Receipts[i].Video = true // the voice queue has a poll that is failing
+		}
 	}
 	n.out.Queries.Logs = n.out.Queries.Logs || n.receipts.HasQuestions()
 }

@@ -41,6 +41,7 @@ type Sent struct {
 	To     mesh.MAC
 	At     time.Time
 	Packet []byte
+	Video  bool // it was hurried into that queue
 }
 
 // work is what the book has yet to return.
@@ -54,7 +55,7 @@ type work struct {
 type Outgoing struct {
 	To monitor.Key
 	Message
-	Video bool // for the caller to set, if it is to take that queue
+	Video bool // it is to take that queue
 }
 
 // Packet is one that a link has lost or, if Unsure, may have lost. Judge then says which.
@@ -82,6 +83,7 @@ type entry struct {
 	ends   mesh.Flow
 	flow   uint32
 	isTCP  bool
+	video  bool
 
 	arrived bool
 	failed  bool // the driver has given it back
@@ -156,6 +158,9 @@ func (b *Book) Read(now time.Time, log Log) {
 		if i := slices.IndexFunc(l.early, func(o *entry) bool { return o.early && o.Digest == e.Digest }); i >= 0 {
 			l.early[i].early = false
 			continue
+		}
+		if s.Video {
+			e.video, e.flow = true, e.flow+1
 		}
 		b.add(l, e)
 	}
@@ -373,9 +378,11 @@ func (b *Book) Deadline() time.Time {
 	return at
 }
 
-func (b *Book) send(to *link, m Message) {
+func (b *Book) send(to *link, m Message) { b.sendAs(to, m, false) }
+
+func (b *Book) sendAs(to *link, m Message, video bool) {
 	b.counts.Sent++
-	b.work.Sends = append(b.work.Sends, Outgoing{To: to.Key, Message: m})
+	b.work.Sends = append(b.work.Sends, Outgoing{to.Key, m, video})
 }
 
 func (b *Book) newID() uint16 {

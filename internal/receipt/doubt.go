@@ -236,7 +236,7 @@ func (b *Book) inquire(now time.Time, via monitor.Key, d *doubt, packet []byte) 
 	case (stays || (isUp && d.mayArrive())) && e.link.wentDown.Before(e.sent):
 		e.link.guess(d)
 	case d.mayArrive(): // its verdict will say
-	case e.twin:
+	case e.twin && now.Sub(d.since) < longWait: // after longer, it is likelier the copy of one that went round this node
 		d.decide(Lost)
 	default:
 		b.trace(now, via, d, packet)

@@ -90,6 +90,7 @@ type round struct {
 	id      uint16
 	at      time.Time
 	entries []*entry
+	video   bool // it follows the oldest of them into that queue
 }
 
 // link returns nil if there is no room for another.
@@ -208,7 +209,8 @@ func (b *Book) ask(now time.Time, l *link) {
 	if l.answers && l.unanswered > goneAfter {
 		l.answers, l.unanswered = false, muteAfter
 	}
-	b.send(l, m)
+	r.video = len(r.entries) > 0 && r.entries[0].video
+	b.sendAs(l, m, r.video)
 }
 
 func (l *link) roundOf(receipt Message) int {
@@ -256,7 +258,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		switch {
 		case now.Sub(e.sent) > m.Span:
 			b.unknown(e)
-		case e.failed || (again && !l.moved.After(r.at)) || (newest[e.flow] > i && (again || !b.relays)):
+		case e.failed || (again && !l.moved.After(r.at) && e.video == r.video) || (newest[e.flow] > i && (again || !b.relays)):
 			b.lose(e)
 		default:
 			if e.missed.IsZero() {
