@@ -41,7 +41,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 		return false
 	}
 	a, s := alternate{o.via, o.hops, o.seq, now.Add(min(o.lifetime, myRouteTimeout))}, e.alternates
-	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) || o.hops < e.hops {
+	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) || (o.hops < e.hops && !r.isMarginal(now, o.via)) {
 		return false
 	}
 	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end {
@@ -54,7 +54,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	}
 	slices.SortStableFunc(s.list, func(a, b alternate) int { return a.hops - b.hops })
 	s.lastHad, s.triedShort = now, false
-	if o.hops == e.hops || e.hops < 2 {
+	if o.hops <= e.hops || e.hops < 2 {
 		s.pause = 0
 	}
 	r.publishAlternates(now, e)

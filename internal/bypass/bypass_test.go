@@ -62,6 +62,7 @@ func newWorld(t *testing.T, seed uint64, nodes int, links ...[2]int) *world {
 		routes.Add(fib.Route{Prefix: netip.PrefixFrom(address(n), 32), Kind: fib.Own})
 		w.nodes[n] = &node{salvage: held, Finder: New(routes, held.Stranded, monitor.New(0, func(monitor.Hop) bool { return true }), 0, seed<<8|uint64(n))}
 		w.nodes[n].SetEnabled(true)
+		w.nodes[n].SearchEarly(held.Suspected, func(netip.Addr) uint32 { return 0 })
 	}
 	for _, l := range links {
 		w.join(l[0], l[1], true)
@@ -162,7 +163,7 @@ func TestNoScheduleMakesALoop(t *testing.T) {
 			}
 			n, destination := pick(), 1+w.random.IntN(2)
 			if e := w.nodes[n].entry(address(destination)); e != nil && e.stands() {
-				w.nodes[n].routes.SetTroubled(map[mesh.Hop]veto.State{e.Via: veto.Down})
+				w.nodes[n].routes.SetTroubled(map[mesh.Hop]veto.State{e.Via: veto.Suspect + veto.State(w.random.IntN(2))})
 			}
 			if n != destination {
 				w.strand(n, destination)
@@ -291,6 +292,7 @@ func TestAFloodOfSeeksIsBounded(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(Message{Kind: Found, Destination: address(1), Via: netip.MustParseAddr("fe80::1"), Lifetime: time.Second}.Marshal())
+	f.Add(Message{Kind: Seek, Destination: address(1), Early: true, Witness: 7, Lifetime: time.Second}.Marshal())
 	f.Add(Message{Kind: Lost}.Marshal())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		m, err := Parse(b)

@@ -40,6 +40,7 @@ type earlySearch struct {
 	waits       bool      // its packets do
 	next        time.Time // zero unless a Seek, or the end of the wait for the last, is due
 	sent        int
+	found       bool
 	rest        time.Duration
 	restsUntil  time.Time
 }
@@ -76,7 +77,7 @@ func (b *Finder) runEarlySearches(now time.Time) {
 	b.earlySearches = slices.DeleteFunc(b.earlySearches, func(s *earlySearch) bool {
 		waits := slices.Contains(suspected, s.destination)
 		if !waits {
-			s.next, s.sent = time.Time{}, 0
+			s.next, s.sent, s.found = time.Time{}, 0, false
 		} else if s.sent == 0 && !now.Before(s.restsUntil) {
 			s.next = now
 		}
@@ -113,6 +114,10 @@ func (b *Finder) takesEarly(seek *sighting, from monitor.Key) bool {
 	s := b.earlySearch(seek.destination)
 	if s == nil || !b.links.IsCalm(from) {
 		return false
+	}
+	if s.waits && !s.found {
+		s.found = true
+		b.found++
 	}
 	s.rest, s.restsUntil = 0, time.Time{}
 	return s.waits

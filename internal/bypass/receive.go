@@ -136,6 +136,9 @@ func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	}
 	e := b.ensure(m.Destination)
 	if e != nil && m.Sequence > e.sequence {
+		if s.early && e.Via == via && e.Until.After(until) {
+			until = e.Until // that neighbour's earlier promise stands
+		}
 		e.sequence, e.neighbour = m.Sequence, from
 		b.begin(now, e, Span{m.Destination, via, until})
 		if s.depth == 0 {

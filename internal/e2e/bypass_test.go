@@ -47,8 +47,8 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m := build(t, longWayRound())
 	m.routeStatically()
 	before := m.settled(2)
-	m.wantBypass()
-	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BypassesFound != 2 || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
+	m.wantBypass() // each flow gets a brief one before the verdict, and then a full one
+	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BypassesFound != 4 || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
 		t.Errorf("%+v\n%s", m.stats(2), routes)
 	}
 

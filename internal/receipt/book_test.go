@@ -61,7 +61,7 @@ func newSquare(t *testing.T) *square {
 }
 
 func (s *square) send(to int, packet []byte) {
-	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{key(to).MAC, s.now, packet}}})
+	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(to).MAC, At: s.now, Packet: packet}}})
 }
 
 func (s *square) hear(node int, packet []byte) {

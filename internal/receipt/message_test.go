@@ -22,6 +22,7 @@ var examples = map[string]Message{
 		Kind: Trace, ID: 8, Hops: 16, Span: 100 * ms, Source: port(1).Addr(), Destination: port(4).Addr(), Digests: []Digest{{0x0a0b0c0d, 64}}, Heard: []bool{false},
 	},
 	"756c6672020480010008000080": {Kind: Traced, ID: 8, Met: true, Heard: []bool{true}},
+	"756c66720204c0010008000000": {Kind: Traced, ID: 8, Met: true, Guard: true, Heard: []bool{false}},
 }
 
 func TestTheFramesOnTheAir(t *testing.T) {
