@@ -119,7 +119,7 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 	}
 }
 
-// Follow has a poll follow the packets that a link has just been given, as soon as half the usual pause has passed. It then fails at about the time that the first of them does.
+// Follow has a poll follow the packets that a link has just been given, sooner than the usual pause. It then fails at about the time that the first of them does.
 func (m *Monitor) Follow(now time.Time, key Key) {
 	l := m.byKey[key]
 	if l == nil || l.echo.poll.IsZero() {
@@ -128,7 +128,7 @@ func (m *Monitor) Follow(now time.Time, key Key) {
 	e := &l.echo
 	e.followed = now
 	if e.polled.IsZero() {
-		e.poll = deadline.Earliest(e.poll, later(now, e.lastPoll.Add(max(e.interval()/2, m.echoSpacing()))))
+		e.poll = deadline.Earliest(e.poll, later(now, e.lastPoll.Add(max(e.interval()/3, echoInterval/2, m.echoSpacing()))))
 	}
 }
 

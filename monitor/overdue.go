@@ -17,7 +17,7 @@ const (
 	leastPatience, patienceFactor = 8 * time.Millisecond, 6
 	slowMemory                    = 300 * time.Millisecond
 	// longestOverdue is for a status that never comes.
-	longestOverdue = 100 * time.Millisecond
+	longestOverdue = 250 * time.Millisecond
 )
 
 // overdueLimit is for a link whose polls are often slow for another reason, such as a crowded channel.

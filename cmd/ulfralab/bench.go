@@ -41,7 +41,7 @@ var parts = map[string]part{
 		return b.MeasureDriver(c.Context, c.IntSlice("rate"), s)
 	}},
 	"healthy": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
-		return b.MeasureHealthyLink(c.Context, s, c.String("congestion"))
+		return b.MeasureHealthyLink(c.Context, s)
 	}},
 	"hwmp": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureHWMP(c.Context, s)
@@ -85,11 +85,11 @@ var parts = map[string]part{
 	}},
 	"soak": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) { return b.Soak(c.Context, s) }},
 	"balance": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
-		figures, panels, err := b.MeasureBalance(c.Context, s, c.String("congestion"))
+		figures, panels, err := b.MeasureBalance(c.Context, s)
 		return figures, cmp.Or(err, plot(c, panels))
 	}},
 	"saturation": {lab.Air, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
-		return b.MeasureSaturation(c.Context, s, c.String("congestion"))
+		return b.MeasureSaturation(c.Context, s)
 	}},
 	"copying": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureCopying(c.Context, s.Flags)
@@ -138,7 +138,7 @@ func benchCommand() *cli.Command {
 			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; repeat for more"},
 			&cli.StringSliceFlag{Name: "weather", Value: cli.NewStringSlice("calm", "rough"), Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)"},
 			&cli.BoolFlag{Name: "off", Usage: "for detours, run each scene without them too", DisableDefaultText: true},
-			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation and healthy, TCP's congestion control `ALGORITHM`"},
+			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation, healthy and tcp, TCP's congestion control `ALGORITHM`"},
 			&cli.StringFlag{Name: "plot", Usage: "for balance and detours, draw the result in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
@@ -168,7 +168,7 @@ func bench(c *cli.Context) error {
 		chosen = []string{"ladder", "forwarding"}
 	}
 	var figures []lab.Figure
-	series := lab.Series{Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"), Jobs: c.Int("jobs"), Flags: c.Args().Slice()}
+	series := lab.Series{Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"), Jobs: c.Int("jobs"), Flags: c.Args().Slice(), Congestion: c.String("congestion")}
 	for _, name := range chosen {
 		if err == nil {
 			var more []lab.Figure

@@ -16,12 +16,11 @@ var balanceFlags = []string{"--multipath", "balance"}
 type balancing struct {
 	Bench
 	Series
-	congestion string
-	err        error
+	err error
 }
 
 func (b *balancing) run(ctx context.Context, name string, s scene.Scene, bulk Bulk, flags ...string) (o Outcome) {
-	bulk.Congestion = b.congestion
+	bulk.Congestion = b.Congestion
 	if b.err == nil {
 		b.Note(name)
 		o, b.err = b.Run(ctx, Trial{Scene: s, Flags: slices.Concat(flags, b.Flags), Bulk: &bulk})
@@ -58,8 +57,8 @@ func panel(title string, plain, with Transfer) chart.Panel {
 }
 
 // MeasureBalance compares iperf3 under multipath balance with the best single path, and plots some of that.
-func (b Bench) MeasureBalance(ctx context.Context, s Series, congestion string) ([]Figure, []chart.Panel, error) {
-	r := &balancing{Bench: b, Series: s, congestion: congestion}
+func (b Bench) MeasureBalance(ctx context.Context, s Series) ([]Figure, []chart.Panel, error) {
+	r := &balancing{Bench: b, Series: s}
 	even, uneven, shared, dying := scene.Diamond(s.Duration, s.Seed), scene.UnevenDiamond(s.Duration, s.Seed), scene.SharedDiamond(s.Duration, s.Seed), scene.Diamond(s.Duration, s.Seed)
 	dying.Outages = []scene.Outage{{Node: 2, At: s.Duration / 2, For: scene.MaxDuration}}
 

@@ -54,13 +54,13 @@ func twiceFigure(name string, o Outcome, percent float64) Figure {
 }
 
 // MeasureHealthyLink fills one link with TCP, with ulfrad at both ends and with none.
-func (b Bench) MeasureHealthyLink(ctx context.Context, s Series, congestion string) ([]Figure, error) {
+func (b Bench) MeasureHealthyLink(ctx context.Context, s Series) ([]Figure, error) {
 	link := scene.Line(2)
 	link.Seed, link.Duration, link.Flows = s.Seed, s.Duration, []scene.Flow{{From: 1, To: 2, Rate: 400, Size: 1400}}
 	var o [3]Outcome
 	for i, t := range []Trial{{Traffic: PlainTCP}, {Traffic: TCP}, {Idle: 5 * time.Second}} {
 		var err error
-		t.Scene, t.Flags, t.Congestion = link, s.Flags, congestion
+		t.Scene, t.Flags, t.Congestion = link, s.Flags, s.Congestion
 		if o[i], err = b.Run(ctx, t); err != nil {
 			return nil, err
 		}

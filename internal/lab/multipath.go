@@ -26,7 +26,8 @@ func (b Bench) MeasureTCP(ctx context.Context, weathers []Weather, s Series) (fi
 			o, ratio := failing.sum, megabits(failing)/megabits(steady)
 			figures = append(figures,
 				Figure{at + ": retransmission timeouts", fmt.Sprintf("%d in %d failures", o.Timeouts, o.Failures), "none", o.Timeouts == 0},
-				Figure{at + ": goodput, of that with no failures", fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.95", ratio >= 0.95})
+				Figure{at + ": goodput, of that with no failures", fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.95", ratio >= 0.95},
+				Figure{Name: at + ": time in attempts with no ACK", Measured: Percent(100 * o.Wasted.Seconds() / s.Duration.Seconds() / float64(failing.runs))})
 			if traffic == TCPAndVoice {
 				figures = append(figures, Figure{at + ": voice lost", fmt.Sprintf("%d of %d", o.Sent-o.Delivered, o.Sent), "none", o.Sent == o.Delivered})
 			}

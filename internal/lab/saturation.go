@@ -82,10 +82,10 @@ func (d WiredDiamond) Close() {
 const fullSegment = 1448
 
 // MeasureSaturation raises the rate of two wired paths. Each ulfrad may use one core.
-func (b Bench) MeasureSaturation(ctx context.Context, s Series, congestion string) (figures []Figure, err error) {
+func (b Bench) MeasureSaturation(ctx context.Context, s Series) (figures []Figure, err error) {
 	for _, rate := range []int{10, 50, 100, 200, 400, 1000} {
 		b.Note(fmt.Sprintf("two wires of %d Mbit/s", rate))
-		f, err := b.saturate(ctx, s, congestion, rate)
+		f, err := b.saturate(ctx, s, rate)
 		if err != nil {
 			return figures, err
 		}
@@ -94,7 +94,7 @@ func (b Bench) MeasureSaturation(ctx context.Context, s Series, congestion strin
 	return figures, nil
 }
 
-func (b Bench) saturate(ctx context.Context, s Series, congestion string, rate int) (f Figure, err error) {
+func (b Bench) saturate(ctx context.Context, s Series, rate int) (f Figure, err error) {
 	d, err := NewWiredDiamond(rate)
 	if err != nil {
 		return f, err
@@ -118,7 +118,7 @@ func (b Bench) saturate(ctx context.Context, s Series, congestion string, rate i
 		defer daemon.Stop(syscall.SIGTERM)
 		daemons = append(daemons, daemon)
 	}
-	t, err := Iperf{From: d[1], To: d[4], Destination: scene.Address(4), Port: 5201, Duration: s.Duration, Congestion: congestion}.Run(ctx)
+	t, err := Iperf{From: d[1], To: d[4], Destination: scene.Address(4), Port: 5201, Duration: s.Duration, Congestion: s.Congestion}.Run(ctx)
 	ran, _, err2 := daemons[0].Scheduled()
 	_, peak, err3 := daemons[0].Memory()
 	reply, err4 := daemons[0].Ask(ctx, control.GetStats)

@@ -12,10 +12,11 @@ import (
 
 // Series says how long each run lasts, and how many failures all together are to have.
 type Series struct {
-	Duration time.Duration
-	Failures int
-	Seed     uint64
-	Flags    []string
+	Duration   time.Duration
+	Failures   int
+	Seed       uint64
+	Flags      []string
+	Congestion string // TCP's
 	// Jobs is how many meshes run at once on Air. They wait far more than they compute.
 	Jobs int
 }
@@ -46,7 +47,7 @@ func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
 		outcomes[i] = make([]Outcome, one.runs)
 		for run := range one.runs {
 			runs.Go(func() (err error) {
-				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic, Recovery: true}
+				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic, Congestion: s.Congestion, Recovery: true}
 				if !one.calm {
 					t.Scene.Fades = scene.Fitted
 				}
@@ -71,7 +72,7 @@ func (o *Outcome) add(more Outcome) {
 	o.Verdicts.Add(more.Verdicts)
 	o.Failures, o.Handoffs = o.Failures+more.Failures, o.Handoffs+more.Handoffs
 	o.RoutingFrames, o.HookFrames = o.RoutingFrames+more.RoutingFrames, o.HookFrames+more.HookFrames
-	o.FalseAlarms += more.FalseAlarms
+	o.FalseAlarms, o.Wasted = o.FalseAlarms+more.FalseAlarms, o.Wasted+more.Wasted
 	o.Missing, o.Left = o.Missing+more.Missing, o.Left+more.Left
 	o.Reactions = append(o.Reactions, more.Reactions...)
 	o.Bytes, o.Timeouts = o.Bytes+more.Bytes, o.Timeouts+more.Timeouts

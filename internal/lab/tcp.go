@@ -46,6 +46,7 @@ func playTCP(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 	}
 	o.RoundTrip = meanRoundTrip(ctx, d, t.Scene.Duration)
 	o.Bytes, o.HookAirtime = d.Received.Load(), m.Air.Airtime()[medium.Hook]-airtime
+	o.Wasted = m.Air.Wasted()
 	after, err2 := timeouts(from)
 	err = errors.Join(err, call.Wait())
 	intact, err3 := d.End()

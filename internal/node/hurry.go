@@ -15,8 +15,8 @@ import (
 // their retries. So the flows that were on a suspect link go in the video queue for a while, by whichever other link they take.
 
 const (
-	// hurryFor outlasts the retries of the aggregates that a driver may have taken.
-	hurryFor = 800 * time.Millisecond
+	// hurryFor outlasts the retries of the aggregates that a driver may have taken. Each packet that is stuck adds to it.
+	hurryFor, hurryPerPacket, longestHurry = 800 * time.Millisecond, 40 * time.Millisecond, 4 * time.Second
 	// maxHurried is how many destinations are hurried at once.
 	maxHurried = 64
 	// videoClass is the least traffic class that makes a packet video by itself.
@@ -32,10 +32,12 @@ type hurry struct {
 func (n *Node) followHurries(now time.Time, troubled []monitor.Key) {
 	n.hurries = slices.DeleteFunc(n.hurries, func(h hurry) bool { return !now.Before(h.Until) || n.links.IsCalm(h.link) })
 	for _, link := range troubled {
-		for _, destination := range n.receipts.Awaited(link) {
+		destinations, packets := n.receipts.Awaited(link)
+		until := now.Add(min(hurryFor+time.Duration(packets)*hurryPerPacket, longestHurry))
+		for _, destination := range destinations {
 			known := slices.ContainsFunc(n.hurries, func(h hurry) bool { return h.Destination == destination && h.link == link })
 			if n.profile.Multipath.Detours() && !known && len(n.hurries) < maxHurried {
-				n.hurries = append(n.hurries, hurry{fib.Hurried{Destination: destination, Until: now.Add(hurryFor)}, link})
+				n.hurries = append(n.hurries, hurry{fib.Hurried{Destination: destination, Until: until}, link})
 			}
 		}
 	}

@@ -279,16 +279,18 @@ func (b *Book) GivesReceipts(key monitor.Key) bool {
 	return b.byKey[key] != nil && b.byKey[key].answers
 }
 
-// Awaited returns the destinations of the packets that have been sent over a link, and have no receipt.
-func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr) {
-	if l := b.byKey[key]; l != nil {
-		for _, e := range l.entries {
-			if e.isOpen() && !slices.Contains(destinations, e.ends.Destination) {
+// Awaited counts the packets that have been sent over a link and have no receipt, and returns their destinations.
+func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr, packets int) {
+	l := b.byKey[key]
+	for i := 0; l != nil && i < len(l.entries); i++ {
+		if e := l.entries[i]; e.isOpen() {
+			packets++
+			if !slices.Contains(destinations, e.ends.Destination) {
 				destinations = append(destinations, e.ends.Destination)
 			}
 		}
 	}
-	return destinations
+	return destinations, packets
 }
 
 // Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.

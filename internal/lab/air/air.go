@@ -65,7 +65,8 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	r.readers.Go(func() { transmit(node, devices.tap, air) })
 	mac := scene.MAC(node)
 	tap := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: testbed.Interface}}
-	return errors.Join(ns.Netlink.LinkSetHardwareAddr(tap, mac[:]), ns.Up(monitor), ns.Up(testbed.Interface))
+	// The segments of a large packet would get new checksums, and so not show its priority.
+	return errors.Join(ns.Netlink.LinkSetHardwareAddr(tap, mac[:]), ns.Netlink.LinkSetGSOMaxSegs(tap, 1), ns.Up(monitor), ns.Up(testbed.Interface))
 }
 
 func open(name string, flags uint16, linkType int) (*os.File, error) {

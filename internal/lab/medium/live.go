@@ -93,6 +93,13 @@ func (l *Live) Airtime() [Classes]time.Duration {
 	return l.medium.Airtime()
 }
 
+// Wasted returns how long the attempts that had no ACK have kept it.
+func (l *Live) Wasted() time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.medium.Wasted()
+}
+
 // Reactions returns those to the outages so far.
 func (l *Live) Reactions() []Reaction {
 	l.mu.Lock()

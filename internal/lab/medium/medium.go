@@ -42,6 +42,7 @@ type Medium struct {
 	phy       phy
 	driver    scene.Driver
 	airtime   [Classes]time.Duration
+	wasted    time.Duration
 	random    *rand.Rand
 	radios    Radios
 	stations  [][]*station // by channel and node
@@ -78,6 +79,9 @@ func New(s scene.Scene, radios Radios) *Medium {
 
 // Airtime returns how long the frames of each class have kept the air, with the pause before each and its ACK.
 func (m *Medium) Airtime() [Classes]time.Duration { return m.airtime }
+
+// Wasted returns how long the attempts that had no ACK have kept it, of nodes that were not silent themselves.
+func (m *Medium) Wasted() time.Duration { return m.wasted }
 
 // Add schedules an outage, in the medium's time.
 func (m *Medium) Add(o scene.Outage) {
@@ -250,6 +254,9 @@ func (m *Medium) finish(now time.Duration, s *contender) {
 	}
 	s.attempt++
 	failed := !acked && to != Broadcast
+	if failed && len(m.AppendWorking(nil, s.node, now)) > 0 {
+		m.wasted += now - s.began
+	}
 	if failed && s.attempt <= Retries {
 		m.backOff(now, s, m.phy.window(s.attempt))
 		return
