@@ -178,6 +178,8 @@ func (m *Monitor) Confirmed(now time.Time, key Key) {
 	}
 	if e := &l.echo; l.radio.echoing() && e.answers && !e.next.IsZero() {
 		e.next, e.unanswered = now.Add(e.interval()), time.Time{}
+	} else if !l.radio.echoing() {
+		e.unanswered = time.Time{} // an audit's answer may be stuck in the neighbour's ordinary queue
 	}
 	m.alive(now, l)
 }

@@ -55,3 +55,38 @@ func TestALinkWhosePollsAreAlwaysSlowIsSoonLeftAlone(t *testing.T) {
 		t.Errorf("%d of 200 were overdue", overdue)
 	}
 }
+
+func TestAReceiptStandsInForAnAuditsAnswer(t *testing.T) {
+	r := polled()
+	r.feed(driverhooks.Answered)
+	for range 50 {
+		r.until(r.now.Sub(epoch) + 100*ms)
+		r.Carried(r.now, link)
+		r.Confirmed(r.now, link)
+	}
+	r.want(t)
+	if len(r.trust) > 0 {
+		t.Errorf("%+v", r.trust)
+	}
+}
+
+func TestADriverThatReportsOnlyPollsCanWinTrustBack(t *testing.T) {
+	r := polled()
+	r.feed(driverhooks.Answered)
+	for len(r.trust) == 0 && r.now.Sub(epoch) < 5*time.Second {
+		r.until(r.now.Sub(epoch) + ms)
+		r.Carried(r.now, link)
+	}
+	r.feed(driverhooks.Answered)
+	polls := 0
+	for end := r.now.Add(2 * time.Second); r.now.Before(end); r.now = r.now.Add(ms) {
+		for _, p := range r.Step(r.now).Probes {
+			if !p.Echo {
+				polls++
+			}
+		}
+	}
+	if len(r.trust) != 1 || polls != 1 {
+		t.Errorf("%d polls, after %+v", polls, r.trust)
+	}
+}

@@ -40,6 +40,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 		l.nextProbe = l.turn
 		return
 	}
+	first := !l.hearing.probed && l.State == veto.Suspect
 	l.turn, l.hearing.probed = time.Time{}, true
 	wait := probeTimeout
 	if l.State == veto.Up {
@@ -52,6 +53,10 @@ func (m *Monitor) probe(now time.Time, l *link) {
 		l.nextProbe = time.Time{}
 	}
 	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), l.radio.echoing() || l.interval > 0})
+	if l.radio.distrusted && first {
+		// Most drivers report on no echo, and so could never win our trust back.
+		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
+	}
 }
 
 // probeFailed sets the next probe, and times the last to end with the timer. One
