@@ -77,13 +77,14 @@ type Counts struct {
 // entry is a packet that has been sent.
 type entry struct {
 	Digest
-	link   *link
-	packet []byte
-	sent   time.Time
-	ends   mesh.Flow
-	flow   uint32
-	isTCP  bool
-	video  bool
+	link      *link
+	packet    []byte
+	sent      time.Time
+	ends      mesh.Flow
+	flow      uint32
+	isTCP     bool
+	isBareAck bool
+	video     bool
 
 	arrived bool
 	failed  bool // the driver has given it back
@@ -177,7 +178,10 @@ func newEntry(at time.Time, packet []byte) *entry {
 		return nil
 	}
 	d, _ := DigestOf(packet) // it has been parsed
-	return &entry{Digest: d, packet: packet[:h.Length], sent: at, ends: mesh.Flow{Source: h.Source, Destination: h.Destination}, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP}
+	return &entry{
+		Digest: d, packet: packet[:h.Length], sent: at, ends: mesh.Flow{Source: h.Source, Destination: h.Destination}, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP,
+		isBareAck: h.Protocol == ippacket.TCP && h.Offset+len(tcpHeader(h, packet)) == h.Length,
+	}
 }
 
 func (b *Book) add(l *link, e *entry) {
@@ -280,17 +284,20 @@ func (b *Book) GivesReceipts(key monitor.Key) bool {
 }
 
 // Awaited counts the packets that have been sent over a link and have no receipt, and returns their destinations.
+// For TCP it adds the sources: their ACKs may leave by the same radio, and the sender would time out for want of them.
 func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr, packets int) {
 	l := b.byKey[key]
 	for i := 0; l != nil && i < len(l.entries); i++ {
 		if e := l.entries[i]; e.isOpen() {
 			packets++
-			if !slices.Contains(destinations, e.ends.Destination) {
-				destinations = append(destinations, e.ends.Destination)
+			destinations = append(destinations, e.ends.Destination)
+			if e.isTCP {
+				destinations = append(destinations, e.ends.Source)
 			}
 		}
 	}
-	return destinations, packets
+	slices.SortFunc(destinations, netip.Addr.Compare)
+	return slices.Compact(destinations), packets
 }
 
 // Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.

@@ -223,6 +223,10 @@ func (b *Book) inquire(now time.Time, via monitor.Key, d *doubt, packet []byte) 
 	}
 	stays, isUp := e.link.Key == via, e.link.troubled.IsZero()
 	d.isLast = d.isLast && isUp && d.mayArrive()
+	if e.isBareAck && !stays && !d.isLast {
+		d.decide(Lost) // a copy costs less than the wait
+		return
+	}
 	if d.mayArrive() && !stays && !e.twin && !d.unguarded {
 		b.trace(now, via, d, packet)
 	}

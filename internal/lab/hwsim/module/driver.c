@@ -14,6 +14,10 @@ module_param(like, charp, 0);
 static bool anonymous;
 module_param(anonymous, bool, 0);
 
+// With this set the driver takes only so many frames of each access category at a time, and the rest wait in mac80211's own queues.
+static unsigned int depth;
+module_param(depth, uint, 0);
+
 static enum { ATH9K, MT7915, ATH10K, FULLMAC } model;
 static const char *const names[] = { "ath9k", "mt7915e", "ath10k_pci", "brcmfmac" };
 
@@ -48,6 +52,70 @@ static struct station *station_of(struct ieee80211_hw *hw, const u8 *address)
 	return s;
 }
 
+#define MAX_RADIOS 16
+#define MAX_DEPTH 16
+
+static struct radio {
+	struct ieee80211_hw *hw;
+	struct slot {
+		struct sk_buff *frame;
+		unsigned long expires; // hwsim frees some frames with no status
+	} slots[IEEE80211_NUM_ACS][MAX_DEPTH];
+} radios[MAX_RADIOS];
+static int radio_count;
+
+// Takes one frame from the station whose turn it is.
+static bool fill_slot(struct ieee80211_hw *hw, int category, struct slot *slot)
+{
+	struct ieee80211_txq *txq;
+	struct sk_buff *skb = NULL;
+
+	ieee80211_txq_schedule_start(hw, category);
+	while (!skb && (txq = ieee80211_next_txq(hw, category))) {
+		skb = ieee80211_tx_dequeue(hw, txq);
+		ieee80211_return_txq(hw, txq, false);
+	}
+	ieee80211_txq_schedule_end(hw, category);
+	if (!skb)
+		return false;
+	slot->expires = jiffies + 5 * HZ;
+	WRITE_ONCE(slot->frame, skb);
+	operations.tx(hw, &(struct ieee80211_tx_control){ .sta = txq->sta }, skb);
+	return true;
+}
+
+static void fill_slots(struct tasklet_struct *unused)
+{
+	struct radio *r;
+	struct slot *slot;
+	int category;
+
+	rcu_read_lock();
+	for (r = radios; r < radios + radio_count; r++)
+		for (category = 0; category < IEEE80211_NUM_ACS; category++)
+			for (slot = r->slots[category]; slot < r->slots[category] + depth; slot++)
+				if ((!READ_ONCE(slot->frame) || time_after(jiffies, slot->expires)) && !fill_slot(r->hw, category, slot))
+					break;
+	rcu_read_unlock();
+}
+static DECLARE_TASKLET(filler, fill_slots);
+
+static void wake_tx_queue(struct ieee80211_hw *hw, struct ieee80211_txq *txq)
+{
+	tasklet_schedule(&filler);
+}
+
+static void free_slot(struct sk_buff *skb)
+{
+	struct radio *r;
+	int i;
+
+	for (r = radios; r < radios + radio_count; r++)
+		for (i = 0; i < depth; i++)
+			if (cmpxchg(&r->slots[skb_get_queue_mapping(skb) % IEEE80211_NUM_ACS][i].frame, skb, NULL) == skb)
+				tasklet_schedule(&filler);
+}
+
 // The hardware takes CCMP's keys, so mac80211 leaves frames in the clear.
 static int set_key(struct ieee80211_hw *hw, enum set_key_cmd command, struct ieee80211_vif *vif,
 		   struct ieee80211_sta *sta, struct ieee80211_key_conf *key)
@@ -71,6 +139,8 @@ struct ieee80211_hw *lab_alloc_hw(size_t private, const struct ieee80211_ops *hw
 	operations.set_key = set_key;
 	if (model == MT7915 || model == FULLMAC)
 		operations.sta_statistics = statistics;
+	if (depth)
+		operations.wake_tx_queue = wake_tx_queue;
 	return ieee80211_alloc_hw_nm(private, &operations, name);
 }
 EXPORT_SYMBOL(lab_alloc_hw);
@@ -84,6 +154,8 @@ int lab_register_hw(struct ieee80211_hw *hw)
 	if (model == ATH10K)
 		hw->netdev_features |= NETIF_F_HW_CSUM;
 	error = ieee80211_register_hw(hw);
+	if (!error && radio_count < MAX_RADIOS)
+		radios[radio_count++].hw = hw;
 	if (model == FULLMAC)
 		hw->wiphy->interface_modes &= ~BIT(NL80211_IFTYPE_MONITOR);
 	return error;
@@ -147,6 +219,7 @@ void lab_tx_status(struct ieee80211_hw *hw, struct sk_buff *skb)
 	bool asks = info->flags & IEEE80211_TX_CTL_REQ_TX_STATUS;
 
 	local_bh_disable();
+	free_slot(skb);
 	if (model == FULLMAC || info->status.rates[0].count == NEVER_TRIED) {
 		ieee80211_free_txskb(hw, skb);
 	} else if (model == ATH10K) {
@@ -171,6 +244,7 @@ static int __init choose_model(void)
 	int found = match_string(names, ARRAY_SIZE(names), like);
 
 	model = max(found, 0);
+	depth = min_t(unsigned int, depth, MAX_DEPTH);
 	return min(found, 0);
 }
 module_init(choose_model);
