@@ -104,7 +104,9 @@ func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
 	}
 	if a.passed {
 		b.counts.Repeated++
+	} else if !g.isSpent() {
+		g.until = now.Add(guardFor) // its copy is as slow as the queues on the way
+		g.awaited[d.Sum] = awaited{g.until, true}
 	}
-	g.awaited[d.Sum] = awaited{a.until, true}
 	return true, a.passed
 }

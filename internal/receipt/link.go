@@ -41,6 +41,8 @@ const (
 	standingAsk = 40 * time.Millisecond
 	// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one in the last few does.
 	standingRounds, tcpRounds = 6, 3
+	// standingTime outlasts the queue that a released backlog makes on a slow link.
+	standingTime = 1500 * time.Millisecond
 	// jamTime is how long a failed link's frames may block the radio's queue.
 	jamTime = 300 * time.Millisecond
 )
@@ -79,6 +81,7 @@ type link struct {
 	hurried                int
 	pause                  time.Duration // before a hurried ask
 	standing, calm         int           // receipts in a row that have shown a standing queue, and that have not
+	lastCalm               time.Time
 	questions              rate.Bucket
 
 	credit, guesses float64
@@ -246,6 +249,9 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		b.arrive(e)
 	}
 	if independent {
+		if now.Sub(l.measured) > standingTime {
+			l.lastCalm = now // it has been idle
+		}
 		l.measured = now
 		l.measure(now.Sub(r.at), delay)
 	}
@@ -282,7 +288,7 @@ func (l *link) measure(roundTrip, delay time.Duration) {
 	if delay >= standingDelay || roundTrip-l.quickest >= standingAsk {
 		l.standing, l.calm = l.standing+1, 0
 	} else {
-		l.standing, l.calm = 0, l.calm+1
+		l.standing, l.calm, l.lastCalm = 0, l.calm+1, l.measured
 	}
 }
 
@@ -291,7 +297,7 @@ func (b *Book) isFull(e *entry) bool {
 	if e.isTCP {
 		return e.link.calm < tcpRounds && b.lastDown.Add(jamTime).Before(e.sent)
 	}
-	return e.link.standing >= standingRounds && b.lastTrouble.Add(jamTime).Before(e.sent)
+	return e.link.standing >= standingRounds && e.link.measured.Sub(e.link.lastCalm) >= standingTime && b.lastTrouble.Add(jamTime).Before(e.sent)
 }
 
 func (b *Book) arrive(e *entry) {

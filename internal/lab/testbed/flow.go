@@ -28,11 +28,12 @@ type Stream struct {
 	Source, Destination netip.Addr
 	scene.Flow
 	Failures []time.Duration // whose gaps are to be measured
+	Lingers  time.Duration   // the receiver does, past the judge's grace
 }
 
 // Stream returns the stream of a flow.
 func (m *Mesh) Stream(f scene.Flow) Stream {
-	s := Stream{m.Node(f.From).Namespace, m.Internet, scene.Address(f.From), f.Destination(), f, m.Scene.FailureTimes()}
+	s := Stream{m.Node(f.From).Namespace, m.Internet, scene.Address(f.From), f.Destination(), f, m.Scene.FailureTimes(), 0}
 	if f.FromLAN {
 		s.From, s.Source = m.Node(f.From).Client, ClientAddress
 	}
@@ -81,7 +82,7 @@ func (s Stream) Run(ctx context.Context, start time.Time, duration time.Duration
 		// A packet that the kernel refuses is lost, and the judge will say so.
 		_, _ = sender.WriteTo(judge.Payload(number, time.Since(start), s.Size), receiver.LocalAddr())
 	}
-	Sleep(ctx, time.Until(start.Add(duration+judge.Grace)))
+	Sleep(ctx, time.Until(start.Add(duration+judge.Grace+s.Lingers)))
 	_ = receiver.Close()
 	<-heard
 	return j.Score(duration), ctx.Err()
