@@ -109,7 +109,11 @@ func TestTheSettingsOfTheReleaseMeanTheSame(t *testing.T) {
 		stored := printed(t, old, args...)
 		check(t, os.WriteFile(file, []byte(stored), 0o600))
 		lines := slices.Collect(strings.Lines(stored))
-		wantKept(t, flags, lines, slices.Collect(strings.Lines(printed(t, binary("ulfrad"), args...))))
+		asked := lines
+		if !strings.Contains(flags, "--multipath") {
+			asked = slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return line == "multipath = \"off\"\n" }) // the default is now auto
+		}
+		wantKept(t, flags, asked, slices.Collect(strings.Lines(printed(t, binary("ulfrad"), args...))))
 		wantKept(t, "a file with "+flags, lines, slices.Collect(strings.Lines(printed(t, binary("ulfrad"), "--check", "--config", file))))
 	}
 }

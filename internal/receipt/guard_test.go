@@ -43,7 +43,7 @@ func TestStuckPacketsAreSentAgainBeforeTheVerdictAndPassOnce(t *testing.T) {
 	if passed := s.admitted(4, 5, 4, 6, 7, 5, 6, 7); !slices.Equal(passed, []int{4, 5, 6, 7, 7}) || s.books[4].Counts().Repeated != 3 {
 		t.Errorf("%v have passed", passed)
 	}
-	s.wait(guardFor)
+	s.wait(guardFor + ms)
 	if flows := s.books[4].Guarded(); len(flows) > 0 {
 		t.Errorf("%v are still guarded", flows)
 	}

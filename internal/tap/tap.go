@@ -53,11 +53,12 @@ type Config struct {
 
 // Tap is open on one interface. Wait may run beside Read, and Interrupt beside either.
 type Tap struct {
-	own          mesh.MAC
-	bridged      bool
-	socket, bell int
-	slots        []byte
-	next         int
+	own     mesh.MAC
+	bridged bool
+	socket  int
+	bell    *os.File
+	slots   []byte
+	next    int
 }
 
 // filter leaves out what belongs to a VLAN on the interface.
@@ -83,7 +84,7 @@ func Open(iface *net.Interface, c Config) (t *Tap, err error) {
 	if t.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
 		return nil, err
 	}
-	if t.bell, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+	if t.bell, err = openBell(t.socket); err != nil {
 		return nil, errors.Join(err, unix.Close(t.socket))
 	}
 	program, _ := bpf.Assemble(filter(c))
@@ -100,25 +101,46 @@ func Open(iface *net.Interface, c Config) (t *Tap, err error) {
 		t.slots, err = unix.Mmap(t.socket, 0, Slots*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	}
 	if err != nil {
-		return nil, errors.Join(err, unix.Close(t.socket), unix.Close(t.bell))
+		return nil, errors.Join(err, unix.Close(t.socket), t.bell.Close())
 	}
 	return t, nil
 }
 
 // Close may take some milliseconds, while the kernel waits for its processors.
-func (t *Tap) Close() { _, _, _ = unix.Munmap(t.slots), unix.Close(t.socket), unix.Close(t.bell) }
+func (t *Tap) Close() { _, _, _ = unix.Munmap(t.slots), unix.Close(t.socket), t.bell.Close() }
+
+// openBell returns an epoll descriptor for Go's poller, which rings once each time that it is armed. To wait
+// in a system call instead would keep the runtime's monitor thread waking many times a millisecond.
+func openBell(socket int) (*os.File, error) {
+	bell, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(unix.SetNonblock(bell, true), unix.EpollCtl(bell, unix.EPOLL_CTL_ADD, socket, &unix.EpollEvent{Events: unix.EPOLLONESHOT})); err != nil {
+		return nil, errors.Join(err, unix.Close(bell))
+	}
+	return os.NewFile(uintptr(bell), "epoll"), nil
+}
 
 // Interrupt ends this Wait and every later one.
-func (t *Tap) Interrupt() { _, _ = unix.Write(t.bell, binary.NativeEndian.AppendUint64(nil, 1)) }
+func (t *Tap) Interrupt() { _ = t.bell.SetReadDeadline(time.Unix(1, 0)) }
 
 // Wait returns true once there may be something to read, and false after Interrupt.
 func (t *Tap) Wait() bool {
-	waits := []unix.PollFd{{Fd: int32(t.socket), Events: unix.POLLIN}, {Fd: int32(t.bell), Events: unix.POLLIN}}
-	_, _ = unix.Poll(waits, -1) // a signal is as good as a packet
-	if waits[0].Revents&unix.POLLERR != 0 {
+	raw, err := t.bell.SyscallConn()
+	if err != nil {
+		return false
+	}
+	var events [1]unix.EpollEvent
+	err = raw.Read(func(bell uintptr) bool {
+		_ = unix.EpollCtl(int(bell), unix.EPOLL_CTL_MOD, t.socket, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}) // both are open
+		count, err := unix.EpollWait(int(bell), events[:], 0)
+		return count != 0 || err != nil
+	})
+	if events[0].Events&unix.EPOLLERR != 0 {
 		_, _ = unix.GetsockoptInt(t.socket, unix.SOL_SOCKET, unix.SO_ERROR) // clears the news that the interface went down
 	}
-	return waits[1].Revents == 0
+	return err == nil
 }
 
 // Read passes on each packet that waits. It returns how many did, and whether the kernel has left any out.
