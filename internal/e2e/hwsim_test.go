@@ -79,8 +79,10 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(6)...), programs...) {
 				return
 			}
-			m := onRadios(t, scene.Ladder(25, 4, 11*time.Second, 1), c.mode)
-			check(t, m.StartAll(t.Context(), "--feedback", c.flag))
+			// Six daemons and the medium share two emulated processors. Where those fall behind, so does every ACK.
+			m := onRadios(t, scene.Ladder(10, 4, 11*time.Second, 1), c.mode)
+			check(t, m.StartAll(t.Context(), "--feedback", c.flag, "--lfn", "1s"))
+			m.ping(1, 6)
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)
 			blind := c.mode == hwsim.SAE || c.flag == "nl80211"
@@ -88,9 +90,8 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 				t.Errorf("%+v", f)
 			}
 			// A relay takes with it a packet that it had acknowledged, if it has one.
-			t.Logf("%+v", r)
-			if r.Sent-r.Delivered > 3 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
-				t.Error("the ladder did not hold")
+			if r.Sent-r.Delivered > 1 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
+				t.Errorf("%+v", r)
 			}
 		})
 	}

@@ -64,12 +64,13 @@ func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 // LibreMesh runs babeld on an 802.1ad VLAN of an 802.11s radio that does not forward.
 func TestALANKeepsItsGatewayUnderBabeldOnAVLAN(t *testing.T) {
 	s := toGateway(scene.Babeld)
+	s.Flows[0].Rate = 10 // the guest's processors are emulated
 	if !inGuest(t, guest.DefaultKernel, slices.Concat(lab.GuestModules(s.Nodes), lab.SiteModules, []string{"8021q"}), append(lab.Programs(s), binary("ulfractl"))...) {
 		return
 	}
 	m := onRadios(t, s, hwsim.Mesh)
 	m.stack("ip link add up0 link w0 type vlan protocol 802.1ad id 17")
-	check(t, lab.StartSite(t.Context(), m.Mesh))
+	check(t, lab.StartSite(t.Context(), m.Mesh, "--lfn", "1s"))
 	m.awaitShortestWays()
 	m.wantNoneLost()
 }

@@ -213,13 +213,16 @@ func (h *Host) isFirewalled() bool {
 	return h.firewalled
 }
 
-// mend puts back the sysctls, routing rules and routes of ours that someone has changed.
+// mend puts back the rules, sysctls and routes of ours that someone has changed.
 func (h *Host) mend() {
 	now := time.Now()
 	if now.Before(h.nextMend) {
 		return
 	}
 	h.nextMend = now.Add(mendInterval)
+	if !h.table.IsIntact() {
+		h.check(errRulesGone)
+	}
 	h.reinjector.mayRedirect.Store(h.table.MayRedirect())
 	if mended := h.table.MendSysctls(); len(mended) > 0 {
 		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
@@ -256,9 +259,6 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
 	}
 	if q.Usage {
-		if !h.table.IsIntact() {
-			h.check(errRulesGone)
-		}
 		h.mend()
 		used, err := h.table.Used()
 		h.check(err)
