@@ -63,7 +63,8 @@ func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
 	return mesh{Mesh: m, t: t}
 }
 
-func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
+// Each relay of a square fails in turn. The six daemons of the ladder can be too much for two emulated processors, and where those fall behind, so does every ACK.
+func TestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
 	for _, c := range []struct {
 		name, kernel string
 		mode         hwsim.Mode
@@ -76,13 +77,15 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			programs, modules := c.mode.Needs()
-			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(6)...), programs...) {
+			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(4)...), programs...) {
 				return
 			}
-			// Six daemons and the medium share two emulated processors. Where those fall behind, so does every ACK.
-			m := onRadios(t, scene.Ladder(10, 4, 11*time.Second, 1), c.mode)
-			check(t, m.StartAll(t.Context(), "--feedback", c.flag, "--lfn", "1s"))
-			m.ping(1, 6)
+			s := square()
+			s.Duration, s.Flows = 11*time.Second, []scene.Flow{{From: 1, To: 4, Rate: 20, Size: 1400}}
+			s.Outages = []scene.Outage{{Node: 2, At: time.Second, For: 2 * time.Second}, {Node: 3, At: 4500 * ms, For: 2 * time.Second}, {Node: 2, At: 8 * time.Second, For: 2 * time.Second}}
+			m := onRadios(t, s, c.mode)
+			check(t, m.StartAll(t.Context(), "--feedback", c.flag))
+			m.ping(1, 4)
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)
 			blind := c.mode == hwsim.SAE || c.flag == "nl80211"
@@ -90,7 +93,7 @@ func TestTheLadderOnLinuxsOwnRadios(t *testing.T) {
 				t.Errorf("%+v", f)
 			}
 			// A relay takes with it a packet that it had acknowledged, if it has one.
-			if r.Sent-r.Delivered > 1 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
+			if r.Sent-r.Delivered > 3 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
 				t.Errorf("%+v", r)
 			}
 		})

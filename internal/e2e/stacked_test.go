@@ -70,7 +70,7 @@ func TestALANKeepsItsGatewayUnderBabeldOnAVLAN(t *testing.T) {
 	}
 	m := onRadios(t, s, hwsim.Mesh)
 	m.stack("ip link add up0 link w0 type vlan protocol 802.1ad id 17")
-	check(t, lab.StartSite(t.Context(), m.Mesh, "--lfn", "1s"))
+	check(t, lab.StartSite(t.Context(), m.Mesh))
 	m.awaitShortestWays()
 	m.wantNoneLost()
 }

@@ -40,7 +40,7 @@ func (n *Node) takeQueued(now time.Time, p salvage.Packet) {
 // renewLease keeps the lease short under a fast local flow. Packets that a hung daemon has in
 // its queue stay there, and must not be enough to block their socket.
 func (n *Node) renewLease(now time.Time, holdsChanged bool) {
-	filter, holding := &n.state.Filter, n.salvage.Held(fib.DefaultIPv4)+n.salvage.Held(fib.DefaultIPv6)+len(n.receipts.Guarded()) > 0
+	filter, holding := &n.state.Filter, n.salvage.Held(fib.DefaultIPv4)+n.salvage.Held(fib.DefaultIPv6) > 0
 	if filter.IsEmpty() && len(filter.Unrouted) == 0 {
 		n.lease = lease{}
 		return

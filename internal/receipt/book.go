@@ -316,11 +316,13 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool
 	l.answers, l.answered, l.unanswered = true, true, 0
 	switch m.Kind {
 	case Ask, Trace:
-		// A repeated trace replaces the one that waits. So does an ask, which covers those that have come with it,
-		// though a mesh point's may be for different stations.
-		b.questions = slices.DeleteFunc(b.questions, func(q *question) bool {
-			return q.from == l && q.Kind == m.Kind && (q.ID == m.ID || (m.Kind == Ask && !b.relays))
-		})
+		if slices.ContainsFunc(b.questions, func(q *question) bool {
+			return q.from == l && q.Kind == m.Kind && q.ID == m.ID && len(q.Digests) == len(m.Digests)
+		}) {
+			return false // it is a repeat of one that still waits
+		}
+		// An ask covers those that have come with it, though a mesh point's may be for different stations.
+		b.questions = slices.DeleteFunc(b.questions, func(q *question) bool { return q.from == l && m.Kind == Ask && q.Kind == Ask && !b.relays })
 		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
 			b.questions = append(b.questions, &question{l, m, now, false})
 		}

@@ -34,6 +34,8 @@ const (
 	// A trace is sent again after the interval, or a third of its age, and its packets are taken for lost after the wait.
 	// That outlasts a verdict and a repair further on, for which the packets would have had to wait too.
 	traceInterval, traceWait = 30 * time.Millisecond, 450 * time.Millisecond
+	// Where nodes are slow, repeats would slow them further. So the interval is at least so many of a link's round trips.
+	traceTrips = 8
 	// What a relay had acknowledged keeps no flow waiting, and is traced for longer.
 	longestTrace = 1500 * time.Millisecond
 	// After longWait with no way, it may be this node that was away, and every neighbour gets another chance.
@@ -197,6 +199,15 @@ func (b *Book) IsTracing(destinations netip.Prefix) bool {
 	return slices.ContainsFunc(b.traces, func(t *trace) bool { return destinations.Contains(t.Destination) && t.isAwaited() })
 }
 
+func (b *Book) quickestTrip() (quickest time.Duration) {
+	for _, l := range b.links {
+		if quickest == 0 || (l.quickest > 0 && l.quickest < quickest) {
+			quickest = l.quickest
+		}
+	}
+	return quickest
+}
+
 func (t *trace) isAwaited() bool {
 	return slices.ContainsFunc(t.doubts, func(d *doubt) bool { return d.fate == Pending })
 }
@@ -231,7 +242,7 @@ func (b *Book) runTraces(now time.Time) {
 				return true
 			}
 		}
-		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3))
+		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3, traceTrips*b.quickestTrip()))
 		if len(t.doubts) > 0 {
 			t.next = deadline.Earliest(t.next, t.began.Add(t.patience()))
 		}
