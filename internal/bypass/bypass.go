@@ -70,6 +70,7 @@ type Finder struct {
 	stranded       func() []netip.Addr
 	links          *monitor.Monitor
 	headStart      time.Duration
+	roundTrip      func() time.Duration
 	random         *rand.Rand
 	enabled        bool
 	holdsWithdrawn bool
@@ -88,7 +89,7 @@ type Finder struct {
 // New returns a finder that is not enabled. stranded gives the destinations that need a bypass.
 // The routing daemon gets headStart to find a route first.
 func New(routes *fib.Table, stranded func() []netip.Addr, links *monitor.Monitor, headStart time.Duration, seed uint64) *Finder {
-	return &Finder{routes: routes, stranded: stranded, links: links, headStart: headStart, random: rand.New(rand.NewPCG(seed, 0))}
+	return &Finder{routes: routes, stranded: stranded, links: links, headStart: headStart, roundTrip: func() time.Duration { return 0 }, random: rand.New(rand.NewPCG(seed, 0))}
 }
 
 // HoldWithdrawn has packets wait a while when their route vanishes, even where no bypass may be sought.
@@ -96,6 +97,14 @@ func (b *Finder) HoldWithdrawn() { b.holdsWithdrawn = true }
 
 // Retrace has such packets take their old route when its link comes back. That trusts no neighbour's word, and so needs no SetEnabled.
 func (b *Finder) Retrace() { b.retraces = true }
+
+// SetRoundTrip names the function that gives that of the quickest link. Where nodes are slow, repeated Seeks would slow them further.
+func (b *Finder) SetRoundTrip(roundTrip func() time.Duration) { b.roundTrip = roundTrip }
+
+func (b *Finder) pause(usual time.Duration) time.Duration {
+	const trips = 8
+	return max(usual, min(trips*b.roundTrip(), longPause))
+}
 
 // Enabled reports whether it takes part.
 func (b *Finder) Enabled() bool { return b.enabled }

@@ -90,7 +90,7 @@ func (b *Finder) runEarlySearches(now time.Time) {
 }
 
 func (b *Finder) seekEarly(now time.Time, s *earlySearch) {
-	s.next, s.sent = now.Add(earlyPause), s.sent+1
+	s.next, s.sent = now.Add(b.pause(earlyPause)), s.sent+1
 	switch {
 	case s.sent > earlySeeks:
 		s.rest = min(max(2*s.rest, firstRest), longestRest)

@@ -136,11 +136,12 @@ func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	}
 	e := b.ensure(m.Destination)
 	if e != nil && m.Sequence > e.sequence {
-		if s.early && e.Via == via && e.Until.After(until) {
-			until = e.Until // that neighbour's earlier promise stands
-		}
 		e.sequence, e.neighbour = m.Sequence, from
-		b.begin(now, e, Span{m.Destination, via, until})
+		// The answer to a repeated Seek would gain little, and each change costs the kernel. That neighbour's earlier promise stands.
+		gain := until.Sub(e.Until)
+		if e.Via != via || gain > until.Sub(now)/3 || (gain < 0 && !s.early) {
+			b.begin(now, e, Span{m.Destination, via, until})
+		}
 		if s.depth == 0 {
 			b.countFound(m.Destination)
 		}

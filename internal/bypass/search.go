@@ -88,7 +88,7 @@ func (b *Finder) runSearches(now time.Time) {
 			} else {
 				b.lookUp(s.destination)
 			}
-			s.next, s.sent = deadline.Earliest(now.Add(pause), b.endOf(s)), s.sent+1
+			s.next, s.sent = deadline.Earliest(now.Add(b.pause(pause)), b.endOf(s)), s.sent+1
 			if b.own.Allow(now, rate.PerSecond(OwnSeeks)) {
 				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination)})
 			}

@@ -83,6 +83,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
 	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links, p.BypassAfter, p.Seed)
 	n.bypasses.SetEnabled(p.Bypass == AlwaysBypass)
+	n.bypasses.SetRoundTrip(n.receipts.QuickestTrip)
 	if p.HoldWithdrawn {
 		n.bypasses.HoldWithdrawn()
 	}

@@ -199,7 +199,8 @@ func (b *Book) IsTracing(destinations netip.Prefix) bool {
 	return slices.ContainsFunc(b.traces, func(t *trace) bool { return destinations.Contains(t.Destination) && t.isAwaited() })
 }
 
-func (b *Book) quickestTrip() (quickest time.Duration) {
+// QuickestTrip returns the shortest time that any receipt has taken, or zero.
+func (b *Book) QuickestTrip() (quickest time.Duration) {
 	for _, l := range b.links {
 		if quickest == 0 || (l.quickest > 0 && l.quickest < quickest) {
 			quickest = l.quickest
@@ -242,7 +243,7 @@ func (b *Book) runTraces(now time.Time) {
 				return true
 			}
 		}
-		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3, traceTrips*b.quickestTrip()))
+		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3, traceTrips*b.QuickestTrip()))
 		if len(t.doubts) > 0 {
 			t.next = deadline.Earliest(t.next, t.began.Add(t.patience()))
 		}
