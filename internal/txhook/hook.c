@@ -180,6 +180,17 @@ int frame_freed(__u64 *arguments)
 	return 0;
 }
 
+// What was freed before, such as a poll that has been read from its error queue, may have had the address that this frame now has.
+SEC("tp_btf/net_dev_start_xmit")
+int driver_called(__u64 *arguments)
+{
+	__u32 zero = 0;
+	struct aside *aside = bpf_map_lookup_elem(&asides, &zero);
+	if (aside)
+		aside->skb = 0;
+	return 0;
+}
+
 SEC("tp_btf/net_dev_xmit")
 int driver_returned(__u64 *arguments)
 {
