@@ -15,7 +15,8 @@ import (
 const (
 	// A poll is overdue after so long, and so many times its usual time.
 	leastPatience, patienceFactor = 8 * time.Millisecond, 6
-	slowMemory                    = 300 * time.Millisecond
+	// A slow poll is remembered for so long, or so many times as long as it took.
+	slowMemory, slowShare = 300 * time.Millisecond, 15
 	// longestOverdue is for a status that never comes.
 	longestOverdue = 250 * time.Millisecond
 )
@@ -31,14 +32,18 @@ type overdue struct {
 // patience is also twice what a poll has lately taken and yet got through: the air may be jammed by another link's retries.
 func (e *echoes) patience(now time.Time) time.Duration {
 	patience := max(leastPatience, patienceFactor*e.cost.Value)
-	if now.Sub(e.slowAt) < slowMemory {
+	if e.wasSlow(now) {
 		patience = max(patience, 2*e.slowest)
 	}
 	return patience
 }
 
+func (e *echoes) wasSlow(now time.Time) bool {
+	return now.Sub(e.slowAt) < max(slowMemory, slowShare*e.slowest)
+}
+
 func (e *echoes) noteSlow(now time.Time, took time.Duration) {
-	if took >= leastPatience/2 && (took > e.slowest || now.Sub(e.slowAt) >= slowMemory) {
+	if took >= leastPatience/2 && (took > e.slowest || !e.wasSlow(now)) {
 		e.slowest, e.slowAt = took, now
 	}
 }
@@ -60,7 +65,8 @@ func (m *Monitor) checkOverdue(now time.Time, l *link) {
 		return
 	}
 	o.due = time.Time{}
-	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.polling() && o.budget.Allow(now, overdueLimit) {
+	// Where polls take as long as a failure would, as on a busy processor, there is nothing to gain.
+	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.polling() && l.echo.patience(now) < probeTimeout && o.budget.Allow(now, overdueLimit) {
 		l.Overdue, o.until = true, now.Add(longestOverdue)
 		m.work.Overdue = append(m.work.Overdue, Doubt{l.Key, l.echo.unproven(now)})
 	}

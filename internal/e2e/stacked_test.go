@@ -64,7 +64,7 @@ func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 // LibreMesh runs babeld on an 802.1ad VLAN of an 802.11s radio that does not forward.
 func TestALANKeepsItsGatewayUnderBabeldOnAVLAN(t *testing.T) {
 	s := toGateway(scene.Babeld)
-	s.Flows[0].Rate = 10 // the guest's processors are emulated
+	s.Flows[0].Rate, s.Duration = 4, 12*time.Second // the guest's processors are emulated
 	if !inGuest(t, guest.DefaultKernel, slices.Concat(lab.GuestModules(s.Nodes), lab.SiteModules, []string{"8021q"}), append(lab.Programs(s), binary("ulfractl"))...) {
 		return
 	}

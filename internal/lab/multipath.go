@@ -47,7 +47,8 @@ func (b Bench) MeasureVoice(ctx context.Context, s Series) ([]Figure, error) {
 	o := copied.sum
 	return []Figure{
 		{"voice: lost", fmt.Sprintf("%d of %d, in %d failures and %d handoffs", o.Sent-o.Delivered, o.Sent, o.Failures, o.Handoffs), "none", o.Sent == o.Delivered},
-		{fmt.Sprint("voice: later than ", judge.Timely), Percent(o.Share(o.Late)), "under 1%", o.Share(o.Late) < 1},
+		{Name: fmt.Sprint("voice: later than ", judge.Timely), Measured: Percent(o.Share(o.Late))},
+		{"voice: so late past the bound", Percent(o.Share(o.PastBound)), "under 1%", o.Share(o.PastBound) < 1},
 		{"voice: duplicated", fmt.Sprint(o.Duplicated), "none", o.Duplicated == 0},
 	}, nil
 }

@@ -73,6 +73,7 @@ func (o *Outcome) add(more Outcome) {
 	o.Failures, o.Handoffs = o.Failures+more.Failures, o.Handoffs+more.Handoffs
 	o.RoutingFrames, o.HookFrames = o.RoutingFrames+more.RoutingFrames, o.HookFrames+more.HookFrames
 	o.FalseAlarms, o.Wasted = o.FalseAlarms+more.FalseAlarms, o.Wasted+more.Wasted
+	o.PastBound += more.PastBound
 	o.Missing, o.Left = o.Missing+more.Missing, o.Left+more.Left
 	o.Reactions = append(o.Reactions, more.Reactions...)
 	o.Bytes, o.Timeouts = o.Bytes+more.Bytes, o.Timeouts+more.Timeouts

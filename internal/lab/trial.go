@@ -83,7 +83,8 @@ type Outcome struct {
 	Intact    bool          `json:"intact,omitempty"`
 	RoundTrip time.Duration `json:"round_trip_ns,omitempty"`
 	Timeouts  int           `json:"timeouts,omitempty"`
-	Wasted    time.Duration `json:"wasted_ns,omitempty"` // airtime
+	Wasted    time.Duration `json:"wasted_ns,omitempty"`  // airtime
+	PastBound int           `json:"past_bound,omitempty"` // packets of voice that were late even so
 	Handoffs  int           `json:"handoffs,omitempty"`
 	// Transfers are those of a Bulk trial, by flow.
 	Transfers []Transfer `json:"transfers,omitempty"`

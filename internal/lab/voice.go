@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/lab/ideal"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -94,7 +95,13 @@ func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 
 // Call is voice both ways between a node and the client.
 func (r *Roamer) Call(ctx context.Context, node int, start time.Time, d time.Duration) (judge.Score, error) {
-	var scores [2]judge.Score
+	scores, err := r.call(ctx, node, start, d)
+	scores[0].Add(scores[1])
+	return scores[0], err
+}
+
+// call returns the score of the way to the client, and then of the way back.
+func (r *Roamer) call(ctx context.Context, node int, start time.Time, d time.Duration) (scores [2]judge.Score, err error) {
 	var ways errgroup.Group
 	for i, s := range []testbed.Stream{
 		{From: r.mesh.Node(node).Namespace, To: r.Namespace, Source: scene.Address(node), Destination: RoamingClient, Flow: voice},
@@ -102,9 +109,29 @@ func (r *Roamer) Call(ctx context.Context, node int, start time.Time, d time.Dur
 	} {
 		ways.Go(func() (err error) { scores[i], err = s.Run(ctx, start, d); return err })
 	}
-	err := ways.Wait()
-	scores[0].Add(scores[1])
-	return scores[0], err
+	err = ways.Wait()
+	return scores, err
+}
+
+// The client first moves at a time, and then at an interval. It changes sides half way through each move.
+const firstMove, moveInterval, moveTime = 7 * time.Second, 15 * time.Second, 2 * time.Second
+
+// pastTheBound counts the packets that were later than is timely, past the time that the ideal router takes for them.
+func pastTheBound(s scene.Scene, start time.Duration, ends [2]int, scores [2]judge.Score) (late int) {
+	s.Flows = nil
+	for _, end := range ends {
+		s.Flows = append(s.Flows, scene.Flow{From: 1, To: end, Rate: voice.Rate, Size: voice.Size}, scene.Flow{From: end, To: 1, Rate: voice.Rate, Size: voice.Size})
+	}
+	bounds := ideal.Delays(s, start)
+	for way, score := range scores {
+		for number, delay := range score.Delays {
+			moves := (time.Duration(number)*voice.Interval() + moveInterval - firstMove - moveTime/2) / moveInterval
+			if delay > bounds[2*int(moves%2)+way][number]+judge.Timely {
+				late++
+			}
+		}
+	}
+	return late
 }
 
 // playVoice runs scene.Roaming: a call to a client that changes nodes every 15 seconds.
@@ -131,14 +158,15 @@ func playVoice(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err er
 	m.Air.Add(start, t.Scene.Outages...)
 	var moves errgroup.Group
 	moves.Go(func() (err error) {
-		for at := 7 * time.Second; at < t.Scene.Duration-2*time.Second && err == nil && testbed.Sleep(ctx, time.Until(start.Add(at))); at += 15 * time.Second {
-			err = r.Move(ctx, 2*time.Second)
+		for at := firstMove; at < t.Scene.Duration-moveTime && err == nil && testbed.Sleep(ctx, time.Until(start.Add(at))); at += moveInterval {
+			err = r.Move(ctx, moveTime)
 			o.Handoffs++
 		}
 		return err
 	})
-	score, err := r.Call(ctx, 1, start, t.Scene.Duration)
+	scores, err := r.call(ctx, 1, start, t.Scene.Duration)
 	err = errors.Join(err, moves.Wait())
-	o.Score, o.Failures = score, len(t.Scene.FailureTimes())
+	o.Score, o.Failures, o.PastBound = scores[0], len(t.Scene.FailureTimes()), pastTheBound(t.Scene, m.Air.TimeOf(start), r.nodes, scores)
+	o.Score.Add(scores[1])
 	return o, err
 }

@@ -31,6 +31,14 @@ func Rate(s scene.Scene, start time.Duration, scores []judge.Score) {
 	}
 }
 
+// Delays returns, for each flow, how long each packet takes it. One that never arrives takes the whole scene.
+func Delays(s scene.Scene, start time.Duration) (delays [][]time.Duration) {
+	for _, f := range play(s, start) {
+		delays = append(delays, f.delays)
+	}
+	return delays
+}
+
 type packet struct {
 	number int
 	at     int // the node that has it
@@ -45,6 +53,7 @@ type flow struct {
 	hops     []int     // from each node to the flow's end, over the links that work
 	next     []int     // each node's last next hop
 	pathless []judge.Span
+	delays   []time.Duration
 }
 
 type router struct {
@@ -96,7 +105,7 @@ func (r *router) serve(index int, at time.Duration) {
 		f.pathless = append(f.pathless, judge.Span{From: at, Until: at + tick})
 	}
 	for ; time.Duration(f.sent)*f.Interval() <= at && f.sent < int(r.scene.Duration/f.Interval()); f.sent++ {
-		f.packets = append(f.packets, &packet{number: f.sent, at: f.From})
+		f.packets, f.delays = append(f.packets, &packet{number: f.sent, at: f.From}), append(f.delays, r.scene.Duration)
 	}
 	for _, p := range f.packets {
 		r.forward(index, p)
@@ -165,6 +174,7 @@ func (r *router) Deliver(to int, frame medium.Frame) {
 	switch {
 	case i < 0:
 	case f.hops[to] == 0:
+		f.delays[f.packets[i].number] = r.now - r.start - time.Duration(f.packets[i].number)*f.Interval()
 		f.judge.Receive(r.now-r.start, judge.Payload(f.packets[i].number, 0, 0))
 		f.packets = slices.Delete(f.packets, i, i+1)
 	default:

@@ -39,6 +39,8 @@ type Score struct {
 	Late       int           `json:"late"` // took longer than Timely
 	// FailureGaps has the longest gap that touches the Aftermath of each failure.
 	FailureGaps []time.Duration `json:"failure_gaps_ns,omitempty"`
+	// Delays has that of each packet that was Late, by its number.
+	Delays map[int]time.Duration `json:"-"`
 	// Gaps are all that touch one.
 	Gaps []Span `json:"-"`
 	// Recoveries has that from each failure, and Bounds that of a router which knows the scene.
@@ -57,7 +59,7 @@ func (s *Score) Add(o Score) {
 	*s = Score{
 		s.Sent + o.Sent, s.Delivered + o.Delivered, s.Duplicated + o.Duplicated, s.Reordered + o.Reordered,
 		max(s.LongestGap, o.LongestGap), s.TotalDelay + o.TotalDelay, s.Late + o.Late, append(s.FailureGaps, o.FailureGaps...),
-		nil, append(s.Recoveries, o.Recoveries...), append(s.Bounds, o.Bounds...),
+		nil, nil, append(s.Recoveries, o.Recoveries...), append(s.Bounds, o.Bounds...),
 	}
 }
 
@@ -104,6 +106,10 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 	j.score.TotalDelay += delay
 	if delay > Timely {
 		j.score.Late++
+		if j.score.Delays == nil {
+			j.score.Delays = map[int]time.Duration{}
+		}
+		j.score.Delays[number] = delay
 	}
 	if number < j.highest {
 		j.score.Reordered++
