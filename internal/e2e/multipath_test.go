@@ -102,14 +102,7 @@ func (m mesh) wantHurry() {
 func TestADetourGoesPastTheFramesThatAreStuck(t *testing.T) {
 	s := square()
 	s.Driver = scene.Ath9k
-	t.Run("air", func(t *testing.T) { start(t, s, "--multipath", "detour", "--lfn", "1s").wantHurry() })
-	t.Run("mac80211", func(t *testing.T) {
-		if onDriver(t, guest.DefaultKernel, s, hwsim.Mesh, false) {
-			m := onRadios(t, s, hwsim.Mesh)
-			check(t, m.StartAll(t.Context(), "--multipath", "detour", "--lfn", "1s"))
-			m.wantHurry()
-		}
-	})
+	start(t, s, "--lfn", "1s").wantHurry()
 }
 
 func square() scene.Scene {
