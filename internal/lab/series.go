@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
 // Series says how long each run lasts, and how many failures all together are to have.
@@ -20,6 +21,9 @@ type Series struct {
 	// Jobs is how many meshes run at once on Air. They wait far more than they compute.
 	Jobs int
 }
+
+// stagger is the time between two of the ladder's failures. The meshes start within it, so that theirs do not all need the processors at once.
+const stagger = 3750 * time.Millisecond
 
 // series is one scene on as many seeds as the failures take.
 type series struct {
@@ -50,6 +54,9 @@ func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
 				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic, Congestion: s.Congestion, Recovery: true}
 				if !one.calm {
 					t.Scene.Fades = scene.Fitted
+				}
+				if b.Tier == Air && run < s.Jobs {
+					testbed.Sleep(ctx, stagger*time.Duration(run)/time.Duration(s.Jobs))
 				}
 				if err = ctx.Err(); err == nil {
 					outcomes[i][run], err = b.Run(ctx, t)
