@@ -34,6 +34,8 @@ const (
 	auditMute = 30 * time.Second
 
 	echoInterval = 40 * time.Millisecond
+	// followDelay gives a relay the time to pass a packet on. If it dies with the packet, the poll then fails too.
+	followDelay = 3 * time.Millisecond
 
 	// A packet sent before an answered probe may have waited behind it, and one
 	// that has failed was sent a while before.
@@ -128,7 +130,7 @@ func (m *Monitor) Follow(now time.Time, key Key) {
 	e := &l.echo
 	e.followed = now
 	if e.polled.IsZero() {
-		e.poll = deadline.Earliest(e.poll, later(now, e.lastPoll.Add(max(e.interval()/3, echoInterval/2, m.echoSpacing()))))
+		e.poll = deadline.Earliest(e.poll, later(now.Add(followDelay), e.lastPoll.Add(max(e.interval()/3, echoInterval/2, m.echoSpacing()))))
 	}
 }
 
