@@ -137,14 +137,15 @@ func Curves(path string, panels ...Panel) error {
 	for _, l := range legend {
 		letters = max(letters, len(l.Name))
 	}
-	c := newCanvas(2*width+2*beside+letters*letterWidth, (len(panels)+1)/2*height)
+	right := min(len(panels), 2) * width
+	c := newCanvas(right+2*beside+letters*letterWidth, (len(panels)+1)/2*height)
 	for i, p := range panels {
 		p.draw(c, frameOf(i, 6))
 	}
 	for number, l := range legend {
 		y := float64(above + number*letterHeight*3/2)
-		c.marker(number, point{2*width + letterWidth, y})
-		c.text(l.Name, point{2*width + beside, y}, starting)
+		c.marker(number, point{float64(right) + letterWidth, y})
+		c.text(l.Name, point{float64(right) + beside, y}, starting)
 	}
 	return c.save(path)
 }
