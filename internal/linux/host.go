@@ -44,7 +44,6 @@ type Host struct {
 	nextRepair time.Time
 	nextMend   time.Time
 
-	splitsFlows  bool // as of the last mend
 	firewalled   bool
 	firewallRead time.Time
 }
@@ -224,7 +223,6 @@ func (h *Host) mend() {
 	if !h.table.IsIntact() {
 		h.check(errRulesGone)
 	}
-	h.splitsFlows = routes.SplitsFlows()
 	h.reinjector.mayRedirect.Store(h.table.MayRedirect())
 	if mended := h.table.MendSysctls(); len(mended) > 0 {
 		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
@@ -264,7 +262,7 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		h.mend()
 		used, err := h.table.Used()
 		h.check(err)
-		answers = append(answers, node.Usage(used), node.Split(h.splitsFlows))
+		answers = append(answers, node.Usage(used), node.Split(routes.SplitsFlows()))
 	}
 	if q.FlowBytes {
 		bytes, err := h.table.Metered()
