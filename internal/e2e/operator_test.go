@@ -40,7 +40,7 @@ func wantFindings(t *testing.T, ns *netns.Namespace, socket, flags string, wantS
 
 func TestHistoryTopAndNetJSON(t *testing.T) {
 	labtest.Long(t)
-	m := start(t, square(), "--lfn", "700ms")
+	m := start(t, square(), "--lfn", "700ms", "--multipath", "off") // so that every packet which is dropped is a lost one
 	wantText(t, m.ctl(1, "history"), "No link has missed")
 	m.ping(1, 4)
 	relay, before := m.nextHop(1, 4), m.stats(1)

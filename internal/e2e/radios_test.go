@@ -110,7 +110,7 @@ func TestOurMonitorIsRemovedWhenAutoFallsBack(t *testing.T) {
 }
 
 func TestReceiptsCrossAn80211sMeshWhoseDriverGivesNoFrameBack(t *testing.T) {
-	s := scene.Ladder(25, 4, 16*time.Second, 1)
+	s := scene.Ladder(12, 4, 20*time.Second, 1) // more can saturate the emulated processors
 	s.Driver, s.Fades = scene.Ath9k, scene.Fitted
 	if !onDriver(t, guest.DefaultKernel, s, hwsim.HWMP, false) {
 		return
