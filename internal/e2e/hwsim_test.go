@@ -63,7 +63,14 @@ func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
 	return mesh{Mesh: m, t: t}
 }
 
-// Each relay of a square fails in turn. The six daemons of the ladder can be too much for two emulated processors, and where those fall behind, so does every ACK.
+// failingSquare has each relay fail in turn. The six daemons of the ladder can be too much for two emulated processors, and where those fall behind, so does every ACK.
+func failingSquare() scene.Scene {
+	s := square()
+	s.Duration, s.Flows = 11*time.Second, []scene.Flow{{From: 1, To: 4, Rate: 20, Size: 1400}}
+	s.Outages = []scene.Outage{{Node: 2, At: time.Second, For: 2 * time.Second}, {Node: 3, At: 4500 * ms, For: 2 * time.Second}, {Node: 2, At: 8 * time.Second, For: 2 * time.Second}}
+	return s
+}
+
 func TestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
 	for _, c := range []struct {
 		name, kernel string
@@ -80,9 +87,7 @@ func TestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
 			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(4)...), programs...) {
 				return
 			}
-			s := square()
-			s.Duration, s.Flows = 11*time.Second, []scene.Flow{{From: 1, To: 4, Rate: 20, Size: 1400}}
-			s.Outages = []scene.Outage{{Node: 2, At: time.Second, For: 2 * time.Second}, {Node: 3, At: 4500 * ms, For: 2 * time.Second}, {Node: 2, At: 8 * time.Second, For: 2 * time.Second}}
+			s := failingSquare()
 			m := onRadios(t, s, c.mode)
 			check(t, m.StartAll(t.Context(), "--feedback", c.flag))
 			m.ping(1, 4)

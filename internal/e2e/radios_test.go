@@ -110,17 +110,17 @@ func TestOurMonitorIsRemovedWhenAutoFallsBack(t *testing.T) {
 }
 
 func TestReceiptsCrossAn80211sMeshWhoseDriverGivesNoFrameBack(t *testing.T) {
-	s := scene.Ladder(12, 4, 20*time.Second, 1) // more can saturate the emulated processors
+	s := failingSquare()
 	s.Driver, s.Fades = scene.Ath9k, scene.Fitted
 	if !onDriver(t, guest.DefaultKernel, s, hwsim.HWMP, false) {
 		return
 	}
 	m := onRadios(t, s, hwsim.HWMP)
 	check(t, m.StartAll(t.Context(), "--routing", "hwmp"))
-	m.run(1, "ping -n -c 3 -w 20 10.0.0.6")
+	m.run(1, "ping -n -c 3 -w 20 10.0.0.4")
 	r, err := m.Play(t.Context(), nil)
 	check(t, err)
-	// Alone, 802.11s loses a third of them.
+	// On the ladder, 802.11s alone loses a third of them.
 	if lost := r.Sent - r.Delivered; lost > r.Sent/60 || r.Duplicated > 1 || r.Missing == 0 {
 		t.Errorf("%+v", r)
 	}
