@@ -177,7 +177,7 @@ func (r *Router) pursue(now time.Time, d *discovery) bool {
 	}
 	d.due = r.rreqLimit.freeAt()
 	if !d.urgent {
-		d.due = latest(d.due, r.searchLimit.freeAt())
+		d.due = deadline.Latest(d.due, r.searchLimit.freeAt())
 	}
 	if !now.Before(d.due) && r.rreqLimit.allow(now) && (d.urgent || r.searchLimit.allow(now)) {
 		r.ask(now, d)
@@ -226,7 +226,7 @@ func (r *Router) ask(now time.Time, d *discovery) {
 	if d.ttl == netDiameter {
 		if d.widest == 0 {
 			// A destination that has crashed too proves nothing until its own wait is over.
-			d.ends = latest(now, r.wait.until).Add(widestSearchTime)
+			d.ends = deadline.Latest(now, r.wait.until).Add(widestSearchTime)
 		}
 		d.widest++
 		d.due = now.Add(r.searchPause(now, d.urgent))

@@ -83,10 +83,3 @@ func (l *limiter) allow(now time.Time) bool {
 	l.times[l.next], l.next = now, (l.next+1)%len(l.times)
 	return true
 }
-
-func latest(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
-}

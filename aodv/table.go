@@ -289,6 +289,6 @@ func (r *Router) expire(now time.Time) {
 	}
 	// One pass over a large table serves many expiries.
 	if !r.nextExpiry.IsZero() {
-		r.nextExpiry = latest(r.nextExpiry, now.Add(100*time.Millisecond))
+		r.nextExpiry = deadline.Latest(r.nextExpiry, now.Add(100*time.Millisecond))
 	}
 }

@@ -130,15 +130,8 @@ func (m *Monitor) Follow(now time.Time, key Key) {
 	e := &l.echo
 	e.followed = now
 	if e.polled.IsZero() {
-		e.poll = deadline.Earliest(e.poll, later(now.Add(followDelay), e.lastPoll.Add(max(e.interval()/3, echoInterval/2, m.echoSpacing()))))
+		e.poll = deadline.Earliest(e.poll, deadline.Latest(now.Add(followDelay), e.lastPoll.Add(max(e.interval()/3, echoInterval/2, m.echoSpacing()))))
 	}
-}
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
 }
 
 // restart begins afresh after a verdict. Meanwhile the veto's probes did the asking, and a driver that has just reported a failure needs no audit.

@@ -14,6 +14,14 @@ func Earliest(deadlines ...time.Time) (first time.Time) {
 	return first
 }
 
+// Latest returns the later of two deadlines.
+func Latest(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}
+
 // Due reports whether the deadline is set and has come.
 func Due(at, now time.Time) bool { return !at.IsZero() && !now.Before(at) }
 

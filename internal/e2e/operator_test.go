@@ -72,7 +72,7 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	for _, f := range failures {
 		saved, lost = saved+uint64(f.Saved), lost+uint64(f.Lost)
 	}
-	if after := m.stats(1); saved != after.Released-before.Released || lost != after.Dropped-after.DroppedBy["vetoed"] || lost < 5 {
+	if after := m.stats(1); saved != after.Released-before.Released || lost != after.Dropped || lost < 5 {
 		t.Errorf("%+v, %+v", failures, after)
 	}
 	m.Node(1).Daemon.Stop(syscall.SIGTERM)

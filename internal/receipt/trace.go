@@ -238,7 +238,6 @@ func (b *Book) runTraces(now time.Time) {
 			return false
 		}
 		if over := t.via.isSilent(now) || now.Sub(t.began) >= longestTrace; over || now.Sub(t.began) >= t.patience() {
-			b.again = now
 			if done := b.conclude(now, t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))}); done || over {
 				return true
 			}
