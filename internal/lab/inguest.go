@@ -20,6 +20,9 @@ const GuestCommand = "guest-job"
 
 const jobFile = "/job.json"
 
+// slowdown is the most that a second of a busy guest may take on the host.
+const slowdown = 60
+
 // job is what the host asks of the guest.
 type job struct {
 	Bench   Bench
@@ -55,12 +58,12 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 		Kernel: b.Kernel, Modules: slices.Concat(modules, GuestModules(t.Scene.Nodes), CopyModules), Programs: append(programs, b.Ulfrad),
 		Shim: hwsim.Shim(t.Scene.Driver), WithoutBTF: b.WithoutEBPF,
 		Files: map[string][]byte{jobFile: encoded}, Args: []string{GuestCommand},
-		Limit: t.Scene.Duration + 2*t.Idle + afterglow + 3*time.Minute, Note: b.Note,
+		Limit: slowdown*(t.Scene.Duration+2*t.Idle+afterglow) + 3*time.Minute, Note: b.Note,
 	}
 	if t.Contender != "" {
 		c := contender(t.Contender)
 		machine.Modules, machine.Programs = append(machine.Modules, c.Modules...), append(machine.Programs, c.Programs...)
-		machine.Limit += t.Scene.Duration + c.Settle
+		machine.Limit += slowdown * (t.Scene.Duration + c.Settle)
 	}
 	if programs := Programs(t.Scene); len(programs) > 0 {
 		machine.Modules, machine.Programs = append(machine.Modules, SiteModules...), append(machine.Programs, programs...)

@@ -1,6 +1,9 @@
 // Package guest runs this very program in a QEMU guest with Debian's kernel.
 // The guest is self-contained: it has no disk, no network device and no view
 // of the host's files, and speaks only through a serial port.
+//
+// Its clock counts instructions, one to a nanosecond, and skips idle time. So it sees the same
+// processor on any host, however slow or busy, and what it measures is not the emulator's delay.
 package guest
 
 import (
@@ -40,8 +43,8 @@ type Machine struct {
 	Args     []string // of this program, in the guest
 	// Init, if set, is the command line of a program that takes over as process 1.
 	Init  []string
-	Limit time.Duration
-	Note  func(string) // is told of a slow step
+	Limit time.Duration // in the host's time
+	Note  func(string)  // is told of a slow step
 }
 
 // plan is what the guest's init is to do.
@@ -112,7 +115,7 @@ func findProgram(name string) (string, error) {
 }
 
 // Run boots the guest, and passes on each line that the program prints there.
-// It fails if the program does. A guest that freezes is booted again, and its lines begin anew.
+// It fails if the program does.
 func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if _, err := findProgram(qemu); err != nil {
 		return err
@@ -133,26 +136,20 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if err := os.WriteFile(filepath.Join(work, "initramfs"), image, 0o600); err != nil {
 		return err
 	}
-	for boot := 1; ; boot++ {
-		if err := m.boot(ctx, k, work, line); !errors.Is(err, errFrozen) || boot == maxBoots {
-			return err
-		}
-		m.Note("the emulator froze; booting the guest again")
-	}
+	return m.boot(ctx, k, work, line)
 }
 
+// bootOptions leave out what is slow to emulate. Busy waits are the slowest, so no timer is checked or calibrated, and RDRAND stands in for the wait for entropy.
+const bootOptions = "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_on_alloc=0 audit=0 apparmor=0 cgroup_disable=memory hardened_usercopy=off " +
+	"randomize_kstack_offset=off cryptomgr.notests tsc=reliable tsc_early_khz=1000000 no_timer_check noapictimer"
+
 func (m Machine) boot(ctx context.Context, k kernel, work string, line func(string)) error {
-	console := filepath.Join(work, "console")
-	timed, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
+	limited, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
 	defer stop()
-	limited, freeze := context.WithCancelCause(timed)
-	defer freeze(nil)
-	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg,thread=multi", "-cpu", "qemu64", "-smp", "2", "-m", "1024",
+	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg", "-icount", "shift=0,sleep=off", "-rtc", "clock=vm", "-cpu", "qemu64,+rdrand", "-m", "1024",
 		"-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
-		"-kernel", k.image, "-initrd", "initramfs",
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_on_alloc=0 audit=0 apparmor=0 cgroup_disable=memory hardened_usercopy=off randomize_kstack_offset=off tsc=reliable cryptomgr.notests")
+		"-kernel", k.image, "-initrd", "initramfs", "-append", bootOptions)
 	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
-	_ = os.Remove(console) // an earlier boot's would pass for a pulse
 	var complaints strings.Builder
 	cmd.Stderr = &complaints
 	serial, err := cmd.StdoutPipe()
@@ -162,7 +159,6 @@ func (m Machine) boot(ctx context.Context, k kernel, work string, line func(stri
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	go watchPulse(limited, console, freeze)
 	status, finished := relay(serial, line)
 	_ = cmd.Wait() // the guest's own status is the one that counts
 	switch {
@@ -172,10 +168,14 @@ func (m Machine) boot(ctx context.Context, k kernel, work string, line func(stri
 		return fmt.Errorf("%w with status %d", ErrFailed, status)
 	case finished:
 		return nil
-	case strings.Contains(lastWords(console), staleBreakpoint):
-		return fmt.Errorf("%w: %s", errFrozen, lastWords(console))
 	}
-	return fmt.Errorf("%w: %s%s", cmp.Or(context.Cause(limited), errors.New("the guest stopped")), &complaints, lastWords(console))
+	return fmt.Errorf("%w: %s%s", cmp.Or(context.Cause(limited), errors.New("the guest stopped")), &complaints, lastWords(filepath.Join(work, "console")))
+}
+
+// lastWords returns the end of what the guest's kernel has said.
+func lastWords(console string) string {
+	text, _ := os.ReadFile(console)
+	return string(text[max(0, len(text)-8000):])
 }
 
 // ErrFailed means that the guest ran, and its program failed.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -14,6 +16,9 @@ const (
 	insideVariable = "ULFRALAB_GUEST"
 	besideVariable = "ULFRALAB_BESIDE_INIT"
 )
+
+// timerSlack lets timers share a wake. Go's runtime sleeps 20 µs at a time, and a switch of process is slow to emulate.
+const timerSlack = 500 * time.Microsecond
 
 // Inside reports whether this process runs in a guest.
 func Inside() bool { return os.Getenv(insideVariable) != "" }
@@ -35,7 +40,6 @@ func Init() {
 	if err := errors.Join(err, err2); err != nil {
 		panic(err) // the host shows the console
 	}
-	go beat()
 	status := 0
 	if err := runPlan(serial, p); err != nil {
 		status = 1
@@ -85,6 +89,10 @@ func runPlan(serial *os.File, p plan) error {
 		if err := unix.Mount("tmpfs", "/sys/kernel/btf", "tmpfs", 0, ""); err != nil {
 			return fmt.Errorf("cannot hide the kernel's types: %w", err)
 		}
+	}
+	runtime.LockOSThread() // the child takes the slack from this thread
+	if err := unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0); err != nil {
+		return fmt.Errorf("cannot set the timers' slack: %w", err)
 	}
 	cmd := exec.Command("/init", p.Args...)
 	cmd.Stdout, cmd.Stderr, cmd.Env = serial, serial, []string{"PATH=/bin", insideVariable + "=1"}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"debug/elf"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,6 +14,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/ulfra/ulfra/internal/atomicfile"
 )
 
 // DefaultKernel is the kernel that Debian's linux-image-amd64 stands for.
@@ -72,7 +75,7 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 		}
 	}
 	k := kernel{root: root, modules: map[string]string{}}
-	return k, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+	err = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
@@ -83,6 +86,36 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 		}
 		return nil
 	})
+	if err != nil {
+		return k, err
+	}
+	return k, k.decompress(ctx)
+}
+
+// decompress spares each boot the seconds that the emulator would take for it. An image that is not in xz is left as it is.
+func (k *kernel) decompress(ctx context.Context) error {
+	// From the boot protocol's header.
+	const setupSectors, payloadOffset, sector = 0x1f1, 0x248, 512
+	plain := filepath.Join(k.root, "vmlinux")
+	if _, err := os.Stat(plain); err == nil {
+		k.image = plain
+		return nil
+	}
+	image, err := os.ReadFile(k.image)
+	if err != nil || len(image) < 2*sector {
+		return fmt.Errorf("%s has no kernel image; remove it, and try again", k.root)
+	}
+	payload := image[min((int(image[setupSectors])+1)*sector+int(binary.LittleEndian.Uint32(image[payloadOffset:])), len(image)):]
+	if !bytes.HasPrefix(payload, []byte("\xfd7zXZ")) {
+		return nil
+	}
+	xz := exec.CommandContext(ctx, "xz", "--decompress", "--single-stream")
+	xz.Stdin = bytes.NewReader(payload)
+	if image, err = xz.Output(); err != nil {
+		return fmt.Errorf("cannot decompress %s: %w", k.image, err)
+	}
+	k.image = plain
+	return atomicfile.Write(plain, image)
 }
 
 func unpack(ctx context.Context, root string, names ...string) error {
