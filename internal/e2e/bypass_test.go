@@ -47,8 +47,10 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m := build(t, longWayRound())
 	m.routeStatically()
 	before := m.settled(2)
-	m.wantBypass() // each flow gets a brief one before the verdict, and then a full one
-	if routes := strings.Join(strings.Fields(m.ctl(2, "routes")), " "); m.stats(2).BypassesFound != 4 || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
+	m.wantBypass()
+	// Each of the two flows gets a full bypass, and before that a brief one if the answer comes ahead of the verdict.
+	found := m.stats(2).BypassesFound
+	if routes := squeezed(m.ctl(2, "routes")); found < 2 || found > 4 || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
 		t.Errorf("%+v\n%s", m.stats(2), routes)
 	}
 
