@@ -157,8 +157,8 @@ func bench(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if bench.Tier == lab.Sim {
-		return command.UsageError{Err: errors.New("bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
+	if bench.Tier == lab.Sim && only != "detours" {
+		return command.UsageError{Err: errors.New("but for --only detours, bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
 	}
 	if tier := parts[only].tier; tier != "" && tier != bench.Tier {
 		return command.UsageError{Err: fmt.Errorf("--only %s runs on --tier %s", only, tier)}
