@@ -25,7 +25,7 @@ const (
 // Ticket is a packet's place in line.
 type Ticket struct {
 	Taken    time.Time
-	Left     time.Time // when it first did
+	Left     time.Time // when a packet that is sent again first left this node
 	Order    uint64
 	Salvages int  // how often it has been taken back after a failure
 	Resent   bool // it has left once already

@@ -79,6 +79,7 @@ type Finder struct {
 	entries      []*entry
 	searches     []*search
 	seen         []sighting // oldest first
+	delayed      []delayedSeek
 	withdrawn    []withdrawnRoute
 	own, relayed rate.Bucket
 	early
@@ -117,7 +118,7 @@ func (b *Finder) SetEnabled(enabled bool) {
 	for _, e := range b.entries {
 		b.end(e, false)
 	}
-	b.enabled, b.holdsWithdrawn, b.entries, b.searches, b.earlySearches, b.seen = enabled, true, nil, nil, nil, nil
+	b.enabled, b.holdsWithdrawn, b.entries, b.searches, b.earlySearches, b.seen, b.delayed = enabled, true, nil, nil, nil, nil, nil
 	b.work.Sends = []Message{{Kind: Lost}, {Kind: Lost}}
 }
 
@@ -154,6 +155,7 @@ func (b *Finder) Step(now time.Time) Work {
 		}
 		return over
 	})
+	b.sendDelayed(now)
 	if b.holdsWithdrawn {
 		b.followWithdrawn(now)
 		b.runSearches(now)
@@ -176,7 +178,10 @@ func (b *Finder) Deadline() (at time.Time) {
 		at = deadline.Earliest(at, s.next)
 	}
 	for _, s := range b.earlySearches {
-		at = deadline.Earliest(at, s.next)
+		at = deadline.Earliest(at, s.next, s.nextLate)
+	}
+	for _, d := range b.delayed {
+		at = deadline.Earliest(at, d.due)
 	}
 	for _, w := range b.withdrawn {
 		at = deadline.Earliest(at, w.until)

@@ -254,7 +254,7 @@ func TestAnUplinkIsOfferedOnlyToANeighbourWhoseOwnRouteNamesThisNode(t *testing.
 	for via, want := range map[netip.Addr]Kind{address(1): Found, address(7): Seek, {}: Seek} {
 		w := newWorld(t, 1, 1)
 		w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: netip.MustParseAddr("198.51.100.1"), ID: 1, Depth: 1, Via: via}, uplink)
-		if sends := w.nodes[1].Step(w.now).Sends; len(sends) != 1 || sends[0].Kind != want || sends[0].Via.IsValid() {
+		if sends := w.nodes[1].Step(w.now.Add(firstSlots * slot)).Sends; len(sends) != 1 || sends[0].Kind != want || sends[0].Via.IsValid() {
 			t.Errorf("with the neighbour's route by %v, it sends %+v", via, sends)
 		}
 	}
@@ -284,9 +284,24 @@ func TestAFloodOfSeeksIsBounded(t *testing.T) {
 	for id := range uint32(5000) {
 		w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: address(9), ID: id, Bits: 32}, Transit{Forwards: true})
 	}
-	w.run(ms)
+	w.run(laterSlots * slot)
 	if w.seeks != RelayedSeeks || len(w.nodes[1].seen) != RelayedSeeks {
 		t.Errorf("%d relayed", w.seeks)
+	}
+}
+
+func TestRelaysSpreadASeekOutAndARepeatedOneFurther(t *testing.T) {
+	waits := [2]map[time.Duration]bool{{}, {}}
+	for seed := range uint64(100) {
+		w := newWorld(t, seed, 1)
+		for id := range waits {
+			w.nodes[1].Receive(w.now, key(2), Message{Kind: Seek, Destination: address(9), ID: uint32(id), Bits: 32}, Transit{Forwards: true})
+			waits[id][w.nodes[1].Deadline().Sub(w.now)] = true
+			w.run(earlyPause)
+		}
+	}
+	if len(waits[0]) != firstSlots || len(waits[1]) != laterSlots {
+		t.Error(waits)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/monitor"
@@ -20,25 +21,29 @@ const (
 	earlySeeks, earlyPause = 3, 15 * time.Millisecond
 	// After one that has found nothing, the destination gets none for a time that doubles.
 	firstRest, longestRest = time.Second, 32 * time.Second
+	// Packets that have waited longer than most fades last get a Seek even so, and another after each such time.
+	latePause = 45 * time.Millisecond
 )
 
 // Limits on the Seeks of early searches.
 var (
 	ownEarlySeeks     = rate.Limit{Burst: 8, Interval: time.Second / 4}
+	lateSeeks         = rate.Limit{Burst: 6, Interval: 2 * time.Second}
 	relayedEarlySeeks = rate.PerSecond(25)
 )
 
 type early struct {
-	suspected              func() []netip.Addr // nil unless it searches early
-	witness                func(netip.Addr) uint32
-	earlySearches          []*earlySearch
-	ownEarly, relayedEarly rate.Bucket
+	suspected                    func() []netip.Addr // nil unless it searches early
+	witness                      func(netip.Addr) uint32
+	earlySearches                []*earlySearch
+	ownEarly, late, relayedEarly rate.Bucket
 }
 
 type earlySearch struct {
 	destination netip.Addr
 	waits       bool      // its packets do
 	next        time.Time // zero unless a Seek, or the end of the wait for the last, is due
+	nextLate    time.Time // zero unless its packets wait
 	sent        int
 	found       bool
 	rest        time.Duration
@@ -77,13 +82,19 @@ func (b *Finder) runEarlySearches(now time.Time) {
 	b.earlySearches = slices.DeleteFunc(b.earlySearches, func(s *earlySearch) bool {
 		waits := slices.Contains(suspected, s.destination)
 		if !waits {
-			s.next, s.sent, s.found = time.Time{}, 0, false
+			s.next, s.nextLate, s.sent, s.found = time.Time{}, time.Time{}, 0, false
 		} else if s.sent == 0 && !now.Before(s.restsUntil) {
 			s.next = now
 		}
+		if waits && !s.waits {
+			s.nextLate = now.Add(b.pause(latePause))
+		}
 		s.waits = waits
-		if !s.next.IsZero() && !now.Before(s.next) {
+		if deadline.Due(s.next, now) {
 			b.seekEarly(now, s)
+		}
+		if deadline.Due(s.nextLate, now) {
+			b.seekLate(now, s)
 		}
 		return !waits && now.Sub(s.restsUntil) > longestRest
 	})
@@ -96,12 +107,23 @@ func (b *Finder) seekEarly(now time.Time, s *earlySearch) {
 		s.rest = min(max(2*s.rest, firstRest), longestRest)
 		s.next, s.restsUntil = time.Time{}, now.Add(s.rest)
 	case b.ownEarly.Allow(now, ownEarlySeeks):
-		m := Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination), Early: true, Lifetime: briefLifetime, Witness: b.witness(s.destination)}
-		if e := b.entry(s.destination); e != nil && e.promised.Sub(now) > briefLifetime+MaxDepth*margin {
-			m.Lifetime = Lifetime // the daemon's route would not be taken when a brief one ended
-		}
-		b.seek(now, m)
+		b.seekBrief(now, s.destination)
 	}
+}
+
+func (b *Finder) seekLate(now time.Time, s *earlySearch) {
+	s.nextLate = now.Add(b.pause(latePause))
+	if !s.found && b.late.Allow(now, lateSeeks) {
+		b.seekBrief(now, s.destination)
+	}
+}
+
+func (b *Finder) seekBrief(now time.Time, destination netip.Addr) {
+	m := Message{Kind: Seek, Destination: destination, ID: b.random.Uint32(), Bits: b.bits(destination), Early: true, Lifetime: briefLifetime, Witness: b.witness(destination)}
+	if e := b.entry(destination); e != nil && e.promised.Sub(now) > briefLifetime+MaxDepth*margin {
+		m.Lifetime = Lifetime // the daemon's route would not be taken when a brief one ended
+	}
+	b.seek(now, m)
 }
 
 // takesEarly reports whether the answer to an early Seek is of use. A relay does not move flows that may have another gateway: those that go by neither the seeker nor the answer.

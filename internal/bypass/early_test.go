@@ -41,8 +41,20 @@ func TestOnAnOnlyPathEarlySearchesGrowRare(t *testing.T) {
 		w.nodes[1].routes.SetTroubled(nil)
 		w.run(100 * ms)
 	}
-	if w.seeks == 0 || w.seeks > 7*earlySeeks {
+	// These fades are long, and so take the whole budget of late Seeks.
+	if late := lateSeeks.Burst + int(time.Minute/lateSeeks.Interval); w.seeks == 0 || w.seeks > 7*earlySeeks+late {
 		t.Errorf("%d Seeks for 300 fades", w.seeks)
+	}
+}
+
+func TestAWayThatAnEarlySearchHasMissedIsFoundBeforeTheVerdict(t *testing.T) {
+	w := newWorld(t, 1, 4, [2]int{3, 4})
+	w.suspect()
+	w.run((earlySeeks + 1) * earlyPause)
+	w.join(1, 3, true)
+	w.run(latePause)
+	if !slices.Equal(w.way(1, 4), []int{1, 3, 4}) {
+		t.Errorf("the way is %v", w.way(1, 4))
 	}
 }
 

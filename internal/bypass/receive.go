@@ -93,7 +93,7 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 	m.Depth++
 	if !b.endsHere(m, r, transit) {
 		m.Via = b.announcer(m.Destination, m.Bits, r)
-		b.seek(now, m)
+		b.relay(now, m)
 		return
 	}
 	b.note(now, m)
@@ -106,6 +106,35 @@ func (b *Finder) sought(now time.Time, m Message, transit Transit) {
 		b.sighting(m).answered = true
 		b.send(Message{Kind: Found, Destination: m.Destination, ID: m.ID, Depth: m.Depth, Sequence: e.sequence, Lifetime: Lifetime})
 	}
+}
+
+// Two relays that cannot hear each other would pass a Seek on at the same moment, and the next node hear neither (RFC 5148). So each waits
+// for a random number of slots, and for more where the last Seek had no answer. A slot is what a timer can tell apart.
+const slot, firstSlots, laterSlots = time.Millisecond, 2, 6
+
+type delayedSeek struct {
+	Message
+	due time.Time
+}
+
+func (b *Finder) relay(now time.Time, m Message) {
+	slots := firstSlots
+	if slices.ContainsFunc(b.seen, func(s sighting) bool {
+		return s.destination == m.Destination && !s.answered && now.Sub(s.at) <= longPause
+	}) {
+		slots = laterSlots
+	}
+	b.delayed = append(b.delayed, delayedSeek{b.sight(now, m), now.Add(time.Duration(b.random.IntN(slots)) * slot)})
+}
+
+func (b *Finder) sendDelayed(now time.Time) {
+	b.delayed = slices.DeleteFunc(b.delayed, func(d delayedSeek) bool {
+		due := deadline.Due(d.due, now)
+		if due {
+			b.send(d.Message)
+		}
+		return due
+	})
 }
 
 func (b *Finder) mayRelay(now time.Time, m Message) bool {

@@ -133,10 +133,13 @@ func (b *Finder) bits(destination netip.Addr) uint8 {
 	return uint8(bits)
 }
 
-func (b *Finder) seek(now time.Time, m Message) {
+func (b *Finder) seek(now time.Time, m Message) { b.send(b.sight(now, m)) }
+
+// sight notes a Seek that this node is to send, and returns it with the newest number that the node knows.
+func (b *Finder) sight(now time.Time, m Message) Message {
 	m.Sequence = max(m.Sequence, b.sequence(m.Destination))
 	b.note(now, m)
-	b.send(m)
+	return m
 }
 
 func (b *Finder) giveUp(now time.Time, s *search) {

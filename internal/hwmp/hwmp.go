@@ -163,14 +163,12 @@ func (r *Repairer) Step(now time.Time) Work {
 // serve reports whether the destination's wait has ended.
 func (r *Repairer) serve(now time.Time, q *queue) bool {
 	q.Expire(now, salvage.DefaultLifetime, func(held) { r.dropped[salvage.Expired]++ })
-	if state := r.state(q.via); state == veto.Up || q.repair.over {
+	if r.state(q.via) == veto.Up || q.repair.over {
 		r.release(now, q, 0)
 		q.outcome.Ended = q.Len() == 0
 	} else {
 		q.Pause()
-		if state == veto.Down {
-			r.poll(now, q)
-		}
+		r.poll(now, q) // the kernel may move the path before the verdict, and the frames' sender would then repeat them
 	}
 	o := q.outcome
 	q.outcome = Outcome{}
@@ -194,7 +192,7 @@ func (r *Repairer) Flush(now time.Time) Work {
 func (r *Repairer) Deadline() (at time.Time) {
 	for _, q := range r.queues {
 		at = deadline.Earliest(at, q.Deadline(salvage.DefaultLifetime))
-		if r.state(q.via) == veto.Down && !q.repair.over {
+		if r.state(q.via) != veto.Up && !q.repair.over {
 			at = deadline.Earliest(at, q.repair.nextPoll)
 		}
 	}

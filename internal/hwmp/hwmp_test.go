@@ -124,6 +124,14 @@ func TestAVerdictAsksTheOtherPeersUntilThePathMoves(t *testing.T) {
 	}
 }
 
+func TestFramesFollowAPathThatTheKernelMovesBeforeTheVerdict(t *testing.T) {
+	r := newRig()
+	r.fail(veto.Suspect, 'a')
+	r.path.NextHop = mac(4)
+	r.wait(pollInterval)
+	r.want(t, "", "a", nil)
+}
+
 func TestFramesWithNoWayAreAccountedFor(t *testing.T) {
 	r := newRig()
 	r.fail(veto.Down, make([]byte, MaxFrames+3)...)

@@ -8,6 +8,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // pollInterval is how often a path under repair is read. The kernel does not announce its changes.
@@ -50,7 +51,11 @@ func (r *Repairer) poll(now time.Time, q *queue) {
 	q.repair.nextPoll = now.Add(pollInterval)
 	query := &r.work.Query
 	query.Destinations = append(query.Destinations, q.destination)
-	query.Peers = query.Peers || !now.Before(q.repair.nextRequest)
+	query.Peers = query.Peers || r.isRequestDue(now, q)
+}
+
+func (r *Repairer) isRequestDue(now time.Time, q *queue) bool {
+	return r.state(q.via) == veto.Down && !now.Before(q.repair.nextRequest)
 }
 
 // Read takes the answer to a Query.
@@ -95,7 +100,7 @@ func (r *Repairer) pursue(now time.Time, q *queue, path nl80211.Path, t Tables) 
 			r.repairs++
 			q.outcome.Via, q.outcome.Lasted = path.NextHop, now.Sub(p.began)
 		}
-	case now.Before(p.nextRequest) || !t.Asked.Peers:
+	case !r.isRequestDue(now, q) || !t.Asked.Peers:
 	case path.Fixed || p.sent == len(attempts):
 		p.over = true
 		r.purge(q)

@@ -30,13 +30,16 @@ type hurry struct {
 }
 
 func (n *Node) followHurries(now time.Time, troubled []monitor.Key) {
+	if !n.profile.Multipath.Detours() {
+		return
+	}
 	n.hurries = slices.DeleteFunc(n.hurries, func(h hurry) bool { return !now.Before(h.Until) || n.links.IsCalm(h.link) })
 	for _, link := range troubled {
 		destinations, packets := n.receipts.Awaited(link)
 		until := now.Add(min(hurryFor+time.Duration(packets)*hurryPerPacket, longestHurry))
 		for _, destination := range destinations {
 			known := slices.ContainsFunc(n.hurries, func(h hurry) bool { return h.Destination == destination && h.link == link })
-			if n.profile.Multipath.Detours() && !known && len(n.hurries) < maxHurried {
+			if !known && len(n.hurries) < maxHurried {
 				n.hurries = append(n.hurries, hurry{fib.Hurried{Destination: destination, Until: until}, link})
 			}
 		}

@@ -2,8 +2,12 @@ package medium
 
 import (
 	"context"
+	"fmt"
+	"os"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
@@ -14,10 +18,12 @@ const largeFrame = 1400
 // Live runs a medium in real time. Its methods are safe for concurrent use.
 type Live struct {
 	epoch time.Time
-	wake  chan struct{}
+	// timer is the kernel's. Go's own rounds a wait up to a millisecond, which is several frames.
+	timer *os.File
 
 	mu         sync.Mutex
 	medium     *Medium
+	armed      time.Duration
 	counts     [Classes]int
 	nextHops   map[int]int // where each node last sent a large frame
 	changes    int
@@ -25,8 +31,12 @@ type Live struct {
 }
 
 // NewLive returns the scene's medium. Radios must not call back into it.
-func NewLive(s scene.Scene, radios Radios) *Live {
-	return &Live{epoch: time.Now(), wake: make(chan struct{}, 1), medium: New(s, radios), nextHops: map[int]int{}}
+func NewLive(s scene.Scene, radios Radios) (*Live, error) {
+	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
+	if err != nil {
+		return nil, fmt.Errorf("cannot make the medium's timer: %w", err)
+	}
+	return &Live{epoch: time.Now(), timer: os.NewFile(uintptr(fd), "timer"), medium: New(s, radios), nextHops: map[int]int{}}, nil
 }
 
 // Send queues a frame. It reports false if the queue was full.
@@ -45,10 +55,7 @@ func (l *Live) Send(f Frame) bool {
 		}
 		l.nextHops[f.From] = f.To
 	}
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
+	defer l.arm()
 	return l.medium.Send(now, f)
 }
 
@@ -118,22 +125,30 @@ func (l *Live) RouteChanges() int {
 	return l.changes
 }
 
+// arm has the timer fire when the medium next has something to do.
+func (l *Live) arm() {
+	due, pending := l.medium.Due()
+	if !pending || due == l.armed {
+		return
+	}
+	l.armed = due
+	if raw, err := l.timer.SyscallConn(); err == nil { // or else Run has ended
+		wait := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(due-time.Since(l.epoch), 1)))}
+		_ = raw.Control(func(fd uintptr) { _ = unix.TimerfdSettime(int(fd), 0, &wait, nil) })
+	}
+}
+
 // Run plays the air until the context ends.
 func (l *Live) Run(ctx context.Context) {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	for {
+	context.AfterFunc(ctx, func() { _ = l.timer.Close() })
+	for expiries := make([]byte, 8); ; {
+		if _, err := l.timer.Read(expiries); err != nil {
+			return
+		}
 		l.mu.Lock()
 		l.medium.Advance(time.Since(l.epoch))
-		if due, pending := l.medium.Due(); pending {
-			timer.Reset(due - time.Since(l.epoch))
-		}
+		l.armed = 0
+		l.arm()
 		l.mu.Unlock()
-		select {
-		case <-ctx.Done():
-			return
-		case <-l.wake:
-		case <-timer.C:
-		}
 	}
 }

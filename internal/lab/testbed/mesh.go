@@ -61,7 +61,12 @@ type Mesh struct {
 
 // Build makes the nodes, with no daemons yet. The mesh takes over the radios.
 func Build(ctx context.Context, s scene.Scene, radios Radios, ulfrad string) (_ *Mesh, err error) {
-	m := &Mesh{Scene: s, Air: medium.NewLive(s, radios), Device: Interface, radios: radios, ulfrad: ulfrad}
+	air, err := medium.NewLive(s, radios)
+	if err != nil {
+		radios.Close()
+		return nil, err
+	}
+	m := &Mesh{Scene: s, Air: air, Device: Interface, radios: radios, ulfrad: ulfrad}
 	airing, stop := context.WithCancel(context.Background())
 	m.stopAir = stop
 	m.others, m.loseOther = context.WithCancelCause(context.Background())
