@@ -33,7 +33,9 @@ type Config struct {
 	AlwaysCopy bool
 	// MeshForwards says that 802.11s routes here, so that a data frame for a neighbour may go round its link.
 	MeshForwards bool
-	Log          *slog.Logger // nil for none
+	// Addressless says that the neighbours have no IP address, as on a hard interface of batman-adv. No echo or hello is then sent.
+	Addressless bool
+	Log         *slog.Logger // nil for none
 }
 
 // Status says how a device is being watched.
@@ -69,6 +71,7 @@ type Device struct {
 	watched    []MAC
 	stations   map[MAC]MAC // of the neighbours whose address is not their radio's
 	passesAll  bool
+	polled     time.Time // when the last poll was sent
 	helloAsked time.Time // when a neighbour's hello last asked for ours
 }
 

@@ -40,7 +40,7 @@ func Open(c Config) (*Device, error) {
 	if d.chooser.First, d.chooser.Reason, err = d.openSource(c); err == nil {
 		err = d.openWires()
 	}
-	d.chooser.Forwards = c.MeshForwards
+	d.chooser.Forwards, d.chooser.Echoless = c.MeshForwards, c.Addressless
 	d.chooser.Polls = d.polls != nil && !c.MeshForwards && !d.stack.Bridged
 	if d.isStacked() && (d.radio != nil || d.status != nil) {
 		d.chooser.Reason = "over " + d.stack.Radio.Name + ": " + d.chooser.Reason
@@ -69,6 +69,8 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 		return "", "", err
 	}
 	switch wired := d.radio == nil; {
+	case c.Addressless && wired && c.MonitorInterface == "":
+		return Bus, "not a wireless device" + feedback.ByCarrier, nil
 	case c.Source == Probe:
 		return Probe, configured, nil
 	case c.Source == EBPF && wired:

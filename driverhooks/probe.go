@@ -37,10 +37,12 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 // trialFrame is longer than a poll, so that it can be told from one as ciphertext.
 var trialFrame = append([]byte(feedback.Poll), bytes.Repeat([]byte{0xff}, sealedProbe)...)
 
-// try sends the frames of a trial over a link that works, if one is due.
+// try sends the frames of a trial over a link that works, if one is due. Where batman-adv's own probes show that, it waits for traffic too.
 func (d *Device) try(to MAC) {
 	due := false
-	d.note(func(c *feedback.Chooser) { due = c.Trying(time.Now()) })
+	d.note(func(c *feedback.Chooser) {
+		due = (!c.Echoless || time.Since(d.polled) < time.Second) && c.Trying(time.Now())
+	})
 	for i := 0; due && i < feedback.TrialFrames; i++ {
 		_ = d.count(d.frames.Send(to, trialFrame)) // one that cannot be sent fails this trial, and another follows
 	}
@@ -72,6 +74,7 @@ func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
 
 func (d *Device) poll(to MAC) error {
 	d.note(func(c *feedback.Chooser) {
+		d.polled = time.Now()
 		// A working source leaves a healthy link's acknowledgements in the kernel, those of polls too.
 		if d.radio != nil || c.WantsAll() {
 			c.Polling()

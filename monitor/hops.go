@@ -93,8 +93,14 @@ func (m *Monitor) Routed(now time.Time, hop Hop) {
 
 // Wanted records that packets wait for the hop. If its link is down it is
 // probed, and then either recovers or is reported down again.
-func (m *Monitor) Wanted(now time.Time, hop Hop) {
-	if l := m.byHop[hop]; l != nil && l.State == veto.Down && now.Sub(l.Since) >= Settle && l.timer.Deadline().IsZero() {
+func (m *Monitor) Wanted(now time.Time, hop Hop) { m.WantedLink(now, m.KeyOf(hop)) }
+
+// Meet adds a link to the table, for a neighbour that has no IP address to be found by.
+func (m *Monitor) Meet(now time.Time, key Key) { m.find(now, key) }
+
+// WantedLink is Wanted for such a one.
+func (m *Monitor) WantedLink(now time.Time, key Key) {
+	if l := m.byKey[key]; l != nil && l.State == veto.Down && now.Sub(l.Since) >= Settle && l.timer.Deadline().IsZero() {
 		m.recheck(now, l)
 		l.hearing.brief = now.Sub(l.Since) >= veto.LongestFade
 	}

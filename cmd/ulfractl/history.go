@@ -46,7 +46,7 @@ func story(f control.Failure) []step {
 		steps = append(steps, step{f.VerdictAfter, either(f.Verdict == control.Veto, "veto: it answered", "down: no answer")})
 	}
 	for _, r := range f.Routes {
-		steps = append(steps, step{r.After, fmt.Sprintf("new route to %s by %s", r.Destination, r.NextHop)})
+		steps = append(steps, step{r.After, fmt.Sprintf("new route to %s by %s", cmp.Or(r.DestinationName, r.Destination), cmp.Or(r.NextHopName, r.NextHop))})
 	}
 	packets := fmt.Sprintf("packets: %d saved, %d lost", f.Saved, f.Lost)
 	for _, why := range slices.Sorted(maps.Keys(f.LostBy)) {

@@ -38,7 +38,7 @@ func main() {
 			query(control.GetStatus, "the daemon, and how each interface is watched"),
 			query(control.GetLinks, "the neighbours, and the state of each link"),
 			query(control.GetRoutes, "the routes that lead through a neighbour"),
-			query(control.GetPaths, "the peers and mesh paths of 802.11s, under routing hwmp"),
+			query(control.GetPaths, "the peers and mesh paths of 802.11s, or the originators of batman-adv"),
 			query(control.GetStats, "the counters"),
 			query(control.GetHistory, "each recent failure and fade: the frame, the probes, the verdict, the new route and the packets"),
 			doctorCommand(),

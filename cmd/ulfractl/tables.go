@@ -24,6 +24,8 @@ func printTables(w io.Writer, reply control.Reply) error {
 		t.Add(reply.LFN.Text)
 	case reply.Tuning != nil:
 		t = tuningTable(reply.Tuning)
+	case reply.Paths != nil && reply.Paths.Originators != nil:
+		t = originatorsTable(reply.Paths)
 	case reply.Paths != nil:
 		t = pathsTable(reply.Paths)
 	case reply.Links != nil:
@@ -178,10 +180,29 @@ func pathsTable(mesh *control.MeshPaths) table.Table {
 	return t
 }
 
+func originatorsTable(mesh *control.MeshPaths) table.Table {
+	t := table.Table{{"ORIGINATOR", "NEXT HOP", "INTERFACE", "LINK", either(mesh.Algorithm == "BATMAN_V", "KBIT/S", "TQ"), "HELD", "DETOUR", "ALTERNATES"}}
+	for _, o := range mesh.Originators {
+		describe := func(n control.Neighbour) string {
+			return n.Who() + either(n.Interface != o.NextHop.Interface, "%"+n.Interface, "")
+		}
+		detour := "-"
+		if o.Detour != nil {
+			detour = describe(*o.Detour)
+		}
+		var alternates []string
+		for _, a := range o.Alternates {
+			alternates = append(alternates, describe(a))
+		}
+		t.Add(cmp.Or(o.Name, o.Address), o.NextHop.Who(), cmp.Or(o.NextHop.Interface, "not watched"), o.Link, number(uint64(o.Metric)), number(o.Held), detour, cmp.Or(strings.Join(alternates, ", "), "-"))
+	}
+	return t
+}
+
 func linksTable(links []control.Link) (t table.Table) {
 	t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
 	for _, l := range links {
-		t.Add(l.Interface, l.MAC, list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
+		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 	}
 	return t
 }

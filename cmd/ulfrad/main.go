@@ -20,7 +20,6 @@ import (
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/daemon"
 	"github.com/ulfra/ulfra/internal/logging"
-	"github.com/ulfra/ulfra/internal/survey"
 )
 
 func main() {
@@ -109,7 +108,7 @@ func run(c *cli.Context) error {
 	}
 	if c.Bool("check") {
 		// A config may be checked before its radio is up, or on another machine.
-		if mesh, err := survey.Of(settings); err != nil {
+		if mesh, err := daemon.Survey(settings); err != nil {
 			fmt.Fprintf(os.Stderr, "ulfrad: the settings are valid, but could not run here now: %s\n", command.OneLine(err.Error()))
 		} else {
 			settings.Prefixes = mesh.Prefixes

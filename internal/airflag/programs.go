@@ -1,11 +1,12 @@
 package airflag
 
 import (
-	"encoding/binary"
 	"slices"
 
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/bpfload"
 )
 
 // Offsets in struct __sk_buff, in the frame, and on the stack.
@@ -57,7 +58,7 @@ func flip(from uint16) asm.Instructions {
 	return slices.Concat(
 		asm.Instructions{
 			asm.LoadMem(asm.R2, skb, skbProtocol, asm.Word),
-			asm.JNE.Imm(asm.R2, onWire(unix.ETH_P_IP), done),
+			asm.JNE.Imm(asm.R2, bpfload.OnWire(unix.ETH_P_IP), done),
 			// Without CAP_PERFMON, a helper may be given only stack that has been written.
 			asm.StoreImm(asm.RFP, scratch, 0, asm.Word),
 		},
@@ -65,14 +66,14 @@ func flip(from uint16) asm.Instructions {
 		asm.Instructions{
 			asm.LoadMem(flags, asm.RFP, scratch, asm.Half),
 			asm.Mov.Reg(asm.R2, flags),
-			asm.And.Imm(asm.R2, onWire(reserved|fragment)),
-			asm.JNE.Imm(asm.R2, onWire(from), done),
+			asm.And.Imm(asm.R2, bpfload.OnWire(reserved|fragment)),
+			asm.JNE.Imm(asm.R2, bpfload.OnWire(from), done),
 
 			asm.Mov.Reg(asm.R1, skb),
 			asm.Mov.Imm(asm.R2, frameChecksum),
 			asm.Mov.Reg(asm.R3, flags),
 			asm.Mov.Reg(asm.R4, flags),
-			asm.Xor.Imm(asm.R4, onWire(reserved)),
+			asm.Xor.Imm(asm.R4, bpfload.OnWire(reserved)),
 			asm.StoreMem(asm.RFP, scratch, asm.R4, asm.Half),
 			asm.Mov.Imm(asm.R5, 2),
 			asm.FnL3CsumReplace.Call(),
@@ -93,9 +94,4 @@ func moveFlags(helper asm.BuiltinFunc) asm.Instructions {
 		helper.Call(),
 		asm.JNE.Imm(asm.R0, 0, done),
 	}
-}
-
-// onWire is what a register holds that has loaded the value from a packet.
-func onWire(value uint16) int32 {
-	return int32(binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, value)))
 }

@@ -42,17 +42,22 @@ func (l *Ledger) Note(now time.Time, t Ticket, packet []byte) {
 }
 
 // TakeBack makes a failed frame's packet fit to be sent again: it cuts off the frame's padding, and
-// finishes a checksum that the kernel had left to the device. The packet gets the ticket of its last
-// release, or else a new one with the place given. It is exhausted if it has failed too often.
+// finishes a checksum that the kernel had left to the device. Its ticket is that of Again.
 func (l *Ledger) TakeBack(now time.Time, place Ticket, h ippacket.Header, frame []byte) (packet []byte, t Ticket, exhausted bool) {
 	packet = frame[:h.Length]
 	ippacket.FinishChecksum(h, packet)
+	t, exhausted = l.Again(now, place, packet)
+	return packet, t, exhausted
+}
+
+// Again gives a packet the ticket of its last release, or else a new one with the place given. It is exhausted if it has failed too often.
+func (l *Ledger) Again(now time.Time, place Ticket, packet []byte) (t Ticket, exhausted bool) {
 	t, known := l.lookup(now, packet)
 	if !known {
 		t = Ticket{Taken: now, Left: cmp.Or(place.Left, now), Order: place.Order, Resent: true}
 	}
 	t.Salvages++
-	return packet, t, t.Salvages > MaxSalvages
+	return t, t.Salvages > MaxSalvages
 }
 
 func (l *Ledger) lookup(now time.Time, packet []byte) (Ticket, bool) {

@@ -49,8 +49,12 @@ const (
 	BFD      Routing = "bfd"      // a daemon that runs BFD, such as BIRD
 	FRR      Routing = "frr"      // with ulfrad as the data plane of its bfdd
 	HWMP     Routing = "hwmp"     // the kernel's 802.11s
+	Batman   Routing = "batman"   // batman-adv
 	External Routing = "external" // another daemon, which may use the bus
 )
+
+// IsLayer2 reports whether the mesh forwards below IP.
+func (r Routing) IsLayer2() bool { return r == HWMP || r == Batman }
 
 // HasAdapter reports whether ulfrad tells the daemon of links by the daemon's own means.
 func (r Routing) HasAdapter() bool { return r == Babeld || r == BFD || r == FRR }
@@ -152,14 +156,14 @@ func Default() Config {
 
 // Validate checks what no one setting can show.
 func (c *Config) Validate() error {
-	if len(c.Interfaces) == 0 {
+	if len(c.Interfaces) == 0 && c.Routing != Batman {
 		return errors.New("no interface to watch: give --interface NAME")
 	}
 	for setting, named := range map[string]iter.Seq[string]{
 		"monitor-interface": maps.Keys(c.MonitorInterfaces), "lfn": maps.Keys(c.InterfaceLFN), "feedback": maps.Keys(c.InterfaceFeedback),
 	} {
 		for iface := range named {
-			if !slices.Contains(c.Interfaces, iface) {
+			if !slices.Contains(c.Interfaces, iface) && c.Routing != Batman { // there a name may stand for several
 				return fmt.Errorf("%s names %s, which is not an interface to watch", setting, iface)
 			}
 		}
@@ -167,16 +171,11 @@ func (c *Config) Validate() error {
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
 		return errors.New("announce, internet and key-file are for routing aodv")
 	}
-	if c.Bypass == BypassOn && (c.Routing == AODV || c.Routing == HWMP || !c.Salvage) {
+	if c.Bypass == BypassOn && (c.Routing == AODV || c.Routing.IsLayer2() || !c.Salvage) {
 		return errors.New("bridge on needs salvage, and routing babeld, bfd, frr or external")
 	}
-	for _, iface := range c.Interfaces {
-		if source := c.FeedbackOf(iface); c.Routing == HWMP && !slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, source) {
-			return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", source)
-		}
-	}
-	if c.Routing == HWMP && (c.MultipathMode() != multipath.Off || c.Upstream) {
-		return errors.New("multipath and salvage upstream work on IP routes, and routing hwmp has none")
+	if err := c.validateLayer2(); err != nil {
+		return err
 	}
 	if len(c.RedundantClasses) > 0 && c.Multipath != multipath.Redundant {
 		return errors.New("redundant-class is for multipath redundant")
@@ -185,6 +184,29 @@ func (c *Config) Validate() error {
 		if other := slices.IndexFunc(c.Announce[:i], lan.Overlaps); other >= 0 {
 			return fmt.Errorf("announce: %v overlaps %v", lan, c.Announce[other])
 		}
+	}
+	return nil
+}
+
+func (c *Config) validateLayer2() error {
+	sources := slices.Sorted(maps.Values(c.InterfaceFeedback))
+	if len(c.Interfaces) == 0 || len(sources) < len(c.Interfaces) {
+		sources = append(sources, c.Feedback)
+	}
+	for _, source := range sources {
+		switch {
+		case slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, source):
+		case c.Routing == HWMP:
+			return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", source)
+		case c.Routing == Batman:
+			return fmt.Errorf("feedback %s needs the neighbours' IP addresses, and under routing batman they have none; use auto", source)
+		}
+	}
+	switch mode := c.MultipathMode(); {
+	case c.Routing == HWMP && (mode != multipath.Off || c.Upstream):
+		return errors.New("multipath and salvage upstream work on IP routes, and routing hwmp has none")
+	case c.Routing == Batman && (mode == multipath.Redundant || mode == multipath.Balance || c.Upstream):
+		return errors.New("multipath redundant, multipath balance and salvage upstream work on IP routes, and routing batman has none")
 	}
 	return nil
 }

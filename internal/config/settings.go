@@ -125,9 +125,9 @@ var Settings = []Setting{
 		func(c *Config) []string { return getByInterface(c.Feedback, c.InterfaceFeedback) },
 	},
 	{
-		"routing", "find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr or hwmp (802.11s) to work beside that one; external for any other", Text,
+		"routing", "find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other", Text,
 		func(c *Config, v []string) (err error) {
-			c.Routing, err = ParseChoice(v[0], AODV, Babeld, BFD, FRR, HWMP, External)
+			c.Routing, err = ParseChoice(v[0], AODV, Babeld, BFD, FRR, HWMP, Batman, External)
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Routing)) },

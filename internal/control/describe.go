@@ -1,18 +1,24 @@
 package control
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 )
 
-// String names a link by its first address, or else by its MAC.
-func (n Neighbour) String() string {
-	name := n.MAC
-	if len(n.Addresses) > 0 {
-		name = n.Addresses[0].String()
+// Who names a neighbour by its name, or its first address, or else by its MAC.
+func (n Neighbour) Who() string {
+	if n.Name == "" && len(n.Addresses) > 0 {
+		return n.Addresses[0].String()
 	}
-	return name + " on " + n.Interface
+	return cmp.Or(n.Name, n.MAC)
 }
+
+// String names a link.
+func (n Neighbour) String() string { return n.Who() + " on " + n.Interface }
+
+// Target names what a detour or a repair leads to.
+func (e Event) Target() string { return cmp.Or(e.PathName, e.Path, e.Route.String()) }
 
 // String rounds a duration for people.
 func (m Milliseconds) String() string {
@@ -43,14 +49,14 @@ func (e Event) String() string {
 	case Up:
 		text = fmt.Sprintf("%v is back after %v", e.Neighbour, e.After)
 	case Detour:
-		text = fmt.Sprintf("%v goes by %v", e.Route, e.Neighbour)
+		text = fmt.Sprintf("%v goes by %v", e.Target(), e.Neighbour)
 	case Bypass:
 		label = "bypass"
 		text = fmt.Sprintf("%v goes by %v until routing has caught up", e.Destination, e.Neighbour)
 	case Repair:
-		text = fmt.Sprintf("%v goes by %v after %v", e.Path, e.Neighbour, e.After)
+		text = fmt.Sprintf("%v goes by %v after %v", e.Target(), e.Neighbour, e.After)
 	case Return:
-		text = fmt.Sprintf("%v leaves its detour after %v: %s", e.Route, e.After, e.Reason)
+		text = fmt.Sprintf("%v leaves its detour after %v: %s", e.Target(), e.After, e.Reason)
 	case Release:
 		text = fmt.Sprintf("%s for %v, held up to %v", packets, e.Destination, e.After)
 	case Drop:

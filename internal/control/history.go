@@ -30,9 +30,12 @@ type Frame struct {
 	Bytes       int        `json:"bytes"`
 }
 
-// NewRoute is the way that held packets left by. It has IP addresses, or under 802.11s MAC addresses.
+// NewRoute is the way that held packets left by. It has IP addresses, or at layer 2 MAC addresses.
 type NewRoute struct {
 	Destination string       `json:"destination"`
 	NextHop     string       `json:"next_hop"`
 	After       Milliseconds `json:"after_ms"`
+	// These are from bat-hosts.
+	DestinationName string `json:"destination_name,omitempty"`
+	NextHopName     string `json:"next_hop_name,omitempty"`
 }

@@ -173,6 +173,7 @@ type Interface struct {
 type Neighbour struct {
 	Interface string       `json:"interface,omitempty"`
 	MAC       string       `json:"mac,omitempty"`
+	Name      string       `json:"name,omitempty"` // from bat-hosts
 	Addresses []netip.Addr `json:"addresses,omitzero"`
 }
 
@@ -242,10 +243,24 @@ type Share struct {
 	Delay     Milliseconds `json:"delay_ms"`
 }
 
-// MeshPaths are the tables of 802.11s.
+// MeshPaths are the tables of 802.11s, or with an Algorithm that of batman-adv.
 type MeshPaths struct {
-	Peers []Peer     `json:"peers"`
-	Paths []MeshPath `json:"paths"`
+	Peers       []Peer       `json:"peers"`
+	Paths       []MeshPath   `json:"paths"`
+	Algorithm   string       `json:"algorithm,omitempty"`
+	Originators []Originator `json:"originators,omitzero"`
+}
+
+// Originator is a node that batman-adv has a route to.
+type Originator struct {
+	Address    string      `json:"originator"`
+	Name       string      `json:"name,omitempty"`
+	NextHop    Neighbour   `json:"next_hop"`
+	Link       string      `json:"link"`   // the state of the next hop's link
+	Metric     uint32      `json:"metric"` // a transmit quality of up to 255, or under BATMAN_V kbit/s
+	Held       int         `json:"held"`
+	Alternates []Neighbour `json:"alternates"`
+	Detour     *Neighbour  `json:"detour,omitempty"`
 }
 
 // Peer is a mesh point with which this one has a peering.
@@ -361,7 +376,7 @@ const (
 	Down    EventKind = "down"
 	Up      EventKind = "up"
 	Detour  EventKind = "detour"
-	Return  EventKind = "return" // a detour has ended, for the Reason back, moved or blocked
+	Return  EventKind = "return" // a detour has ended, for the Reason back, moved, blocked or idle
 	Bypass  EventKind = "bridge"
 	Repair  EventKind = "repair" // of the mesh Path
 	Release EventKind = "release"
@@ -377,6 +392,7 @@ type Event struct {
 	Destination netip.Addr   `json:"destination,omitzero"`
 	Route       netip.Prefix `json:"route,omitzero"`
 	Path        string       `json:"path,omitempty"`
+	PathName    string       `json:"path_name,omitempty"`
 	Count       int          `json:"count,omitempty"`
 	Reason      string       `json:"reason,omitempty"`
 	After       Milliseconds `json:"after_ms,omitempty"`

@@ -18,6 +18,9 @@ type question struct {
 // answer serves a request, from outside the loop.
 func (d *daemon) answer(request control.Request) control.Reply {
 	stopping := control.Reply{Error: "ulfrad is starting afresh; ask again"}
+	if request.Command == control.GetPaths && d.host.Profile().Layer == node.Batman {
+		d.host.ReadOriginators()
+	}
 	q := question{request, make(chan control.Reply, 1)}
 	select {
 	case d.questions <- q:
@@ -25,6 +28,7 @@ func (d *daemon) answer(request control.Request) control.Reply {
 		return stopping
 	}
 	reply := <-q.replies
+	d.nameReply(&reply)
 	if d.routing.Describe(d.alive, &reply) != nil {
 		return stopping
 	}
@@ -41,10 +45,14 @@ func (d *daemon) reply(request control.Request) control.Reply {
 	case control.GetRoutes:
 		return control.Reply{Routes: d.node.Routes(time.Now())}
 	case control.GetPaths:
-		if d.host.Profile().Layer != node.MeshPoint {
-			return control.Reply{Error: "mesh paths are for routing hwmp; see routes"}
+		switch d.host.Profile().Layer {
+		case node.MeshPoint:
+			return control.Reply{Paths: d.node.MeshPaths(d.host.MeshTables)}
+		case node.Batman:
+			return control.Reply{Paths: d.node.Originators()}
+		default:
+			return control.Reply{Error: "mesh paths are for routing hwmp and batman; see routes"}
 		}
-		return control.Reply{Paths: d.node.MeshPaths(d.host.MeshTables)}
 	case control.GetStats:
 		return control.Reply{Stats: d.stats()}
 	case control.GetLFN:

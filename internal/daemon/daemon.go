@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ulfra/ulfra/internal/bathosts"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/history"
@@ -23,6 +24,7 @@ type daemon struct {
 	log     *slog.Logger
 	control *control.Server
 	history *history.History
+	names   bathosts.Names
 
 	bus     *plugin.Server
 	host    *linux.Host
@@ -47,6 +49,9 @@ func startDaemon(s *service, p plan) *daemon {
 		plan: p, inbox: newInbox(), log: s.Log, control: s.control, history: s.history,
 		questions: make(chan question), ready: make(chan struct{}), stop: stop, alive: alive,
 	}
+	if p.config.Routing == config.Batman {
+		d.names.Path = bathosts.File
+	}
 	go func() { end(d.run(stopping)) }()
 	return d
 }
@@ -64,7 +69,7 @@ func (d *daemon) run(ctx context.Context) (err error) {
 	defer undo(d.bus.Close)
 	d.host, err = linux.Open(linux.Config{
 		Wanted: d.profile(), NeedsFilter: d.whyItNeedsAFilter(), Feedback: c.FeedbackOf, MonitorInterfaces: c.MonitorInterfaces,
-		Addresses: d.mesh.Addresses, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, Post: d.post, Log: d.log,
+		Addresses: d.mesh.Addresses, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, BatmanDevice: d.mesh.BatmanDevice, Post: d.post, Log: d.log,
 	})
 	defer undo(d.host.Close)
 	if err != nil {

@@ -23,6 +23,9 @@ type absence struct {
 
 // makePlan follows an interface that has been renamed, unless another has taken its name. It updates indexes.
 func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
+	if c.Interfaces, err = survey.Named(c); err != nil {
+		return p, err
+	}
 	p.config = c
 	p.config.Interfaces, p.config.MonitorInterfaces, p.config.InterfaceLFN, p.config.InterfaceFeedback = nil, nil, nil, nil
 	for _, name := range c.Interfaces {
@@ -56,6 +59,7 @@ func (p *plan) add(c *config.Config, name string, devices []string) (err error) 
 		} else if _, err = survey.Of(with); err == nil && len(with.Interfaces) <= config.MaxInterfaces {
 			p.config.Interfaces, added = with.Interfaces, true
 			p.config.Inherit(c, name, device)
+			p.config.Inherit(c, device, device)
 		}
 	}
 	if added {
@@ -68,4 +72,24 @@ func (p *plan) add(c *config.Config, name string, devices []string) (err error) 
 func (p plan) sameAs(o plan) bool {
 	p.config.LFN, p.config.Verbose, p.config.Metrics, p.config.Wait = o.config.LFN, o.config.Verbose, o.config.Metrics, o.config.Wait
 	return reflect.DeepEqual(p.config, o.config) && reflect.DeepEqual(p.mesh, o.mesh)
+}
+
+// firstName returns that of an interface, whether it can be used or not.
+func (p plan) firstName() string {
+	if len(p.config.Interfaces) > 0 {
+		return p.config.Interfaces[0]
+	}
+	return p.absent[0].name
+}
+
+// Survey looks up what the settings come to here. Under routing batman, a name may stand for several hard interfaces.
+func Survey(c config.Config) (survey.Mesh, error) {
+	if c.Routing != config.Batman {
+		return survey.Of(c)
+	}
+	p, err := makePlan(c, map[string]int{})
+	if err == nil && len(p.absent) > 0 {
+		err = p.absent[0].why
+	}
+	return p.mesh, err
 }

@@ -27,10 +27,14 @@ func (p plan) profile() node.Profile {
 		if lfn, own := c.InterfaceLFN[name]; own {
 			iface.LFN = &lfn
 		}
+		if c.Routing == config.Batman {
+			iface.MTU = p.mesh.MTUs[i]
+		}
 		wanted.Interfaces = append(wanted.Interfaces, iface)
 	}
-	if c.Routing == config.HWMP {
-		wanted.Layer, wanted.Filters = node.MeshPoint, false // what it relays never reaches IP
+	if c.Routing.IsLayer2() {
+		wanted.Layer = map[config.Routing]node.Layer{config.HWMP: node.MeshPoint, config.Batman: node.Batman}[c.Routing]
+		wanted.Filters, wanted.Steers = false, c.Salvage // what it relays never reaches IP
 	}
 	if wanted.HoldWithdrawn {
 		wanted.Bypass = map[config.Bypass]node.BypassMode{config.BypassAuto: node.BypassIfOpen, config.BypassOn: node.AlwaysBypass}[c.Bypass]

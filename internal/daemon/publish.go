@@ -38,6 +38,7 @@ func (h wholeHost) Publish(news node.News) {
 		}
 	}
 	for _, event := range news.Reports {
+		d.nameEvent(&event)
 		d.control.Publish(event)
 		d.logEvent(event)
 	}
@@ -52,7 +53,7 @@ func (d *daemon) logEvent(e control.Event) {
 	case control.Suspect, control.Veto:
 		d.log.Log(context.Background(), level, "link "+string(e.Kind), "interface", e.Interface, "neighbour", e.MAC, "addresses", e.Addresses)
 	case control.Detour, control.Return:
-		d.log.Debug("detour", "destination", e.Route, "via", e.Addresses[0], "ending", e.Reason)
+		d.log.Debug("detour", "destination", e.Target(), "via", e.Neighbour.String(), "ending", e.Reason)
 	case control.Bypass:
 		d.log.Debug("bypass", "destination", e.Destination, "via", e.Addresses[0])
 	default:

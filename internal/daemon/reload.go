@@ -84,6 +84,9 @@ func (s *service) openMetrics(ctx context.Context) {
 			if status, stats := ask(control.GetStatus).Status, ask(control.GetStats).Stats; status != nil && stats != nil {
 				page = metrics.Text(status, ask(control.GetLinks).Links, stats)
 			}
+			if page != nil && s.Config.Routing == config.Batman {
+				page = append(page, metrics.Originators(ask(control.GetPaths).Paths)...)
+			}
 		})
 		return page
 	})

@@ -85,7 +85,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	}
 	unlock, err := kernel.Lock()
 	if err != nil {
-		return fmt.Errorf("%s: %w", s.Config.Interfaces[0], err)
+		return fmt.Errorf("%s: %w", first.firstName(), err)
 	}
 	defer unlock()
 	if s.control, err = control.Listen(s.Config.Socket, s.Config.Group); err != nil {

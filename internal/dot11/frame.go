@@ -9,10 +9,10 @@ import (
 
 // EtherTypes.
 const (
-	IPv4          = 0x0800
-	ARP           = 0x0806
-	IPv6          = 0x86dd
-	dot1Q, dot1AD = 0x8100, 0x88a8
+	IPv4         = 0x0800
+	ARP          = 0x0806
+	IPv6         = 0x86dd
+	VLAN, dot1AD = 0x8100, 0x88a8
 	// Ulfra is IEEE 802's first local experimental type. It carries hellos and probes.
 	Ulfra = 0x88b5
 )
@@ -105,7 +105,7 @@ func (f *Frame) readBody(b []byte, meshControl bool) bool {
 
 // Untag takes the VLAN tags off a frame's packet, and returns their numbers, outermost first.
 func (f *Frame) Untag() (vlans []uint16) {
-	for (f.EtherType == dot1Q || f.EtherType == dot1AD) && len(f.Payload) >= 4 {
+	for (f.EtherType == VLAN || f.EtherType == dot1AD) && len(f.Payload) >= 4 {
 		vlans = append(vlans, binary.BigEndian.Uint16(f.Payload)&0xfff)
 		f.EtherType, f.Payload = binary.BigEndian.Uint16(f.Payload[2:]), f.Payload[4:]
 	}

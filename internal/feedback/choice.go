@@ -66,6 +66,8 @@ type Chooser struct {
 	Polls bool
 	// Forwards is set if 802.11s does. Its links are probed by management frames, and only after a failure.
 	Forwards bool
+	// Echoless is set if the neighbours have no address that an echo could be sent to.
+	Echoless bool
 
 	Distrusted bool // an audit has found the driver out
 	Sealed     bool // reported frames are ciphertext
@@ -167,7 +169,9 @@ func (c *Chooser) GivenUp() string {
 // Echoing notes an echo, and reports whether a poll should be tried beside it.
 func (c *Chooser) Echoing(now time.Time) (trial bool) {
 	c.checking = c.checking || (c.Auto && now.Sub(c.lastReport) >= recheckAfter)
-	c.muteEchoes = min(c.muteEchoes+1, muteEchoes)
+	if !c.Echoless {
+		c.muteEchoes = min(c.muteEchoes+1, muteEchoes)
+	}
 	trial = c.Polls && (c.pollsAreMute || c.First == Probe) && !c.pollsWork && now.Sub(c.lastPollTrial) >= pollTrial
 	if trial {
 		c.lastPollTrial = now
@@ -212,8 +216,11 @@ type Choice struct {
 	Proven bool
 }
 
-// ByEchoes ends the reason of a choice that has nothing better.
-const ByEchoes = "; using echoes"
+// These end the reason of a choice that has nothing better.
+const (
+	ByEchoes  = "; using echoes"
+	ByCarrier = "; only a lost carrier shows a failure"
+)
 
 const (
 	byPolls  = "; using data frames that ask for their status"
@@ -244,7 +251,7 @@ func (c *Chooser) Choice() Choice {
 	}
 	method, how := Polled, byPolls
 	if !c.Polls || c.pollsAreMute {
-		method, how = Echoed, ByEchoes
+		method, how = Echoed, map[bool]string{false: ByEchoes, true: ByCarrier}[c.Echoless]
 	}
 	switch why := c.GivenUp(); {
 	case why != "":

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
@@ -161,9 +161,9 @@ func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
 	}
 }
 
-// MeshPath takes what a step has done for a mesh path, before the links' events of the same step.
-func (h *History) MeshPath(now time.Time, iface int, o hwmp.Outcome) {
-	f := cmp.Or(h.open[monitor.Key{Interface: iface, MAC: o.Peer}], h.draining[o.Destination])
+// Frames takes what a step has done with the frames of a path at layer 2, before the links' events of the same step.
+func (h *History) Frames(now time.Time, o layer2.Outcome) {
+	f := cmp.Or(h.open[o.Via], h.draining[o.Destination])
 	delete(h.draining, o.Destination)
 	if f == nil {
 		return
@@ -174,11 +174,17 @@ func (h *History) MeshPath(now time.Time, iface int, o hwmp.Outcome) {
 	if o.Released > 0 {
 		f.Saved, f.LastAfter = f.Saved+o.Released, since(f, now)
 	}
-	if o.Purged > 0 {
-		lose(f, now, salvage.Purged, o.Purged)
+	for why, count := range map[salvage.Reason]int{salvage.Purged: o.Purged, salvage.Expired: o.Expired} {
+		if count > 0 {
+			lose(f, now, why, count)
+		}
 	}
-	if o.Via.IsUnicast() {
-		reroute(f, now, o.Destination.String(), o.Via.String())
+}
+
+// Move takes the new way of such a path.
+func (h *History) Move(now time.Time, m layer2.Move) {
+	if f := h.open[m.Via]; f != nil {
+		reroute(f, now, m.Destination.String(), m.To.MAC.String())
 	}
 }
 

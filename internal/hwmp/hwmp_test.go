@@ -11,6 +11,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/salvage"
@@ -29,15 +30,16 @@ type rig struct {
 	states   map[mesh.MAC]veto.State
 	requests []byte // the peers asked
 	sent     []byte // the last byte of each packet
-	frames   []Frame
+	frames   []layer2.Frame
 	times    []time.Time // when each was sent
-	repairs  []Outcome
+	repairs  []layer2.Move
+	rules    []layer2.Rule
 }
 
 func newRig() *rig {
 	r := &rig{now: time.Unix(1000, 0), states: map[mesh.MAC]veto.State{}}
 	r.path = nl80211.Path{Destination: mac(9), NextHop: mac(2), Sequence: 5, Active: true, Expires: time.Second}
-	r.Repairer = New(func(peer mesh.MAC) veto.State { return r.states[peer] }, true, 1)
+	r.Repairer = New(1, func(peer mesh.MAC) veto.State { return r.states[peer] }, true, 1)
 	return r
 }
 
@@ -49,17 +51,13 @@ func packet(payload byte) []byte {
 func (r *rig) step() {
 	work := r.Step(r.now)
 	for _, f := range work.Frames {
-		r.sent, r.frames = append(r.sent, f.Packet[len(f.Packet)-1]), append(r.frames, f)
+		r.sent, r.frames = append(r.sent, f.Data[len(f.Data)-1]), append(r.frames, f)
 		r.times = append(r.times, r.now)
 	}
 	for _, request := range work.Requests {
 		r.requests = append(r.requests, request.Peer[5])
 	}
-	for _, o := range work.Outcomes {
-		if o.Via.IsUnicast() {
-			r.repairs = append(r.repairs, o)
-		}
-	}
+	r.repairs, r.rules = append(r.repairs, work.Repairs...), work.Rules
 	if !work.Query.IsEmpty() {
 		path := r.path
 		tables := Tables{Asked: work.Query, Paths: []nl80211.Path{path}, Peers: []mesh.MAC{mac(2), mac(3), mac(4)}}
@@ -119,7 +117,7 @@ func TestAVerdictAsksTheOtherPeersUntilThePathMoves(t *testing.T) {
 	r.path.NextHop = mac(4)
 	r.wait(pollInterval + salvage.Pace)
 	r.want(t, "\004\003\004\003", "ab", nil)
-	if len(r.repairs) != 1 || r.repairs[0].Via != mac(4) || !r.Deadline().IsZero() {
+	if len(r.repairs) != 1 || r.repairs[0].To.MAC != mac(4) || !r.Deadline().IsZero() {
 		t.Errorf("%+v", r.repairs)
 	}
 }
@@ -134,9 +132,9 @@ func TestFramesFollowAPathThatTheKernelMovesBeforeTheVerdict(t *testing.T) {
 
 func TestFramesWithNoWayAreAccountedFor(t *testing.T) {
 	r := newRig()
-	r.fail(veto.Down, make([]byte, MaxFrames+3)...)
+	r.fail(veto.Down, make([]byte, layer2.MaxFrames+3)...)
 	r.wait(time.Minute)
-	r.want(t, strings.Repeat("\003\004", len(attempts)), "", map[salvage.Reason]uint64{salvage.Overflowed: 3, salvage.Purged: MaxFrames})
+	r.want(t, strings.Repeat("\003\004", len(attempts)), "", map[salvage.Reason]uint64{salvage.Overflowed: 3, salvage.Purged: layer2.MaxFrames})
 
 	r = newRig()
 	r.path.Fixed = true
@@ -180,7 +178,7 @@ func TestAFrameIsSentAgainWithItsChecksumFinished(t *testing.T) {
 	binary.BigEndian.PutUint16(offloaded[26:], ^ippacket.Checksum(pseudoHeader))
 	r.Feedback(feedback.Event{Kind: feedback.Failed, Time: r.now, Neighbour: mac(2), MeshDestination: mac(9), Destination: mac(9), Packet: offloaded})
 	r.wait(0)
-	if len(r.frames) != 1 || ippacket.Checksum(slices.Concat(pseudoHeader, r.frames[0].Packet[20:])) != 0 {
+	if len(r.frames) != 1 || ippacket.Checksum(slices.Concat(pseudoHeader, r.frames[0].Data[20:])) != 0 {
 		t.Errorf("sent %x", r.frames)
 	}
 }
@@ -194,5 +192,37 @@ func TestAPathThatHasTakenADownLinkAgainIsRepairedAgain(t *testing.T) {
 		if asked := len(r.requests) > 0; asked != repaired {
 			t.Errorf("a path of %d hops: requests to %v", hops, r.requests)
 		}
+	}
+}
+
+func (r *rig) holds(destination byte) bool {
+	return slices.ContainsFunc(r.rules, func(rule layer2.Rule) bool { return rule.Link.MAC == mac(destination) })
+}
+
+func TestLiveFramesAreHeldBehindTheFailedOnesUntilThePathMoves(t *testing.T) {
+	r := newRig()
+	r.Suspect(r.now, mac(2))
+	r.fail(veto.Suspect)
+	r.Take(r.now, layer2.Frame{To: r.link(mac(9)), Data: packet('b')})
+	r.fail(veto.Down, 'a')
+	if !r.holds(9) {
+		t.Errorf("the rules are %v", r.rules)
+	}
+	r.path.NextHop = mac(4)
+	r.wait(pollInterval + salvage.Pace)
+	if string(r.sent) != "ab" || r.holds(9) {
+		t.Errorf("sent %q, and the rules are %v", r.sent, r.rules)
+	}
+}
+
+func TestAHoldGivesWayToTheKernelsOwnSearch(t *testing.T) {
+	r := newRig()
+	r.Suspect(r.now, mac(2))
+	r.fail(veto.Down)
+	r.wait(holdFor - pollInterval)
+	held := r.holds(9)
+	r.wait(2 * pollInterval)
+	if !held || r.holds(9) {
+		t.Errorf("it held: %v, and then the rules are %v", held, r.rules)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/rate"
@@ -37,25 +38,27 @@ type Tables struct {
 
 // repair is the search for another path to one destination.
 type repair struct {
+	layer2.Path
 	began                 time.Time
 	stale                 uint32 // the path's sequence number then
 	sent                  int
 	nextRequest, nextPoll time.Time
-	over                  bool
+	over, givenUp         bool
+	holding               bool
 }
 
-func (r *Repairer) poll(now time.Time, q *queue) {
-	if now.Before(q.repair.nextPoll) {
+func (r *Repairer) poll(now time.Time, p *repair) {
+	if now.Before(p.nextPoll) {
 		return
 	}
-	q.repair.nextPoll = now.Add(pollInterval)
+	p.nextPoll = now.Add(pollInterval)
 	query := &r.work.Query
-	query.Destinations = append(query.Destinations, q.destination)
-	query.Peers = query.Peers || r.isRequestDue(now, q)
+	query.Destinations = append(query.Destinations, p.Destination)
+	query.Peers = query.Peers || r.isRequestDue(now, p)
 }
 
-func (r *Repairer) isRequestDue(now time.Time, q *queue) bool {
-	return r.state(q.via) == veto.Down && !now.Before(q.repair.nextRequest)
+func (r *Repairer) isRequestDue(now time.Time, p *repair) bool {
+	return r.state(p.Via.MAC) == veto.Down && !now.Before(p.nextRequest)
 }
 
 // Read takes the answer to a Query.
@@ -65,8 +68,8 @@ func (r *Repairer) Read(now time.Time, t Tables) {
 		if i := slices.IndexFunc(t.Paths, func(p nl80211.Path) bool { return p.Destination == destination }); i >= 0 {
 			path = t.Paths[i]
 		}
-		if q := r.find(destination); q != nil {
-			r.pursue(now, q, path, t)
+		if p := r.repairs[destination]; p != nil {
+			r.pursue(now, p, path, t)
 		}
 	}
 	if t.Asked.AllPaths {
@@ -90,20 +93,18 @@ func (r *Repairer) repairNewest(peer mesh.MAC, all []nl80211.Path) {
 }
 
 // pursue ends a repair, or sends its next request. A path that the operator has fixed is left alone.
-func (r *Repairer) pursue(now time.Time, q *queue, path nl80211.Path, t Tables) {
-	p := &q.repair
+func (r *Repairer) pursue(now time.Time, p *repair, path nl80211.Path, t Tables) {
 	begun := !p.began.IsZero()
 	switch {
-	case path.Active && (path.NextHop != q.via || (begun && path.Sequence != p.stale)):
+	case path.Active && (path.NextHop != p.Via.MAC || (begun && path.Sequence != p.stale)):
 		p.over = true
 		if begun {
-			r.repairs++
-			q.outcome.Via, q.outcome.Lasted = path.NextHop, now.Sub(p.began)
+			r.repaired++
+			r.work.Repairs = append(r.work.Repairs, layer2.Move{Path: p.Path, To: r.link(path.NextHop), After: now.Sub(p.began)})
 		}
-	case !r.isRequestDue(now, q) || !t.Asked.Peers:
+	case !r.isRequestDue(now, p) || !t.Asked.Peers:
 	case path.Fixed || p.sent == len(attempts):
-		p.over = true
-		r.purge(q)
+		p.over, p.givenUp = true, true
 	default:
 		if !begun {
 			p.began, p.stale = now, path.Sequence
@@ -111,18 +112,18 @@ func (r *Repairer) pursue(now time.Time, q *queue, path nl80211.Path, t Tables) 
 		p.nextRequest = now.Add(time.Duration(attempts[p.sent]) * time.Millisecond)
 		p.sent++
 		if r.requests.Allow(now, rate.PerSecond(Requests)) {
-			r.request(q, path.Sequence, slices.Clone(t.Peers))
+			r.request(p.Path, path.Sequence, slices.Clone(t.Peers))
 		}
 	}
 }
 
 // request goes to each peer singly, since the kernel lets no program broadcast
 // it. Those whose links are down go last: they may be back, or may keep the radio for all its retries.
-func (r *Repairer) request(q *queue, sequence uint32, peers []mesh.MAC) {
-	element := r.originator.request(q.destination, sequence)
+func (r *Repairer) request(path layer2.Path, sequence uint32, peers []mesh.MAC) {
+	element := r.originator.request(path.Destination, sequence)
 	slices.SortStableFunc(peers, func(a, b mesh.MAC) int { return cmp.Compare(r.state(a), r.state(b)) })
 	for _, peer := range peers {
-		if peer != q.via {
+		if peer != path.Via.MAC {
 			r.work.Requests = append(r.work.Requests, Request{peer, element})
 		}
 	}

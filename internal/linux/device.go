@@ -14,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/steer"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -30,24 +31,29 @@ type device struct {
 	receipts  *wire.Wire
 	log       packetLog
 	meshPoint *meshPoint
+	port      *steer.Port // for frames at layer 2
 }
 
 func (h *Host) openDevices() error {
 	p := h.profile
-	for _, iface := range p.Interfaces {
+	for i, iface := range p.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: iface.Name, Source: h.config.Feedback(iface.Name), MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
-			MeshForwards: p.Layer == node.MeshPoint, Log: h.log,
+			MeshForwards: p.Layer == node.MeshPoint, Addressless: p.Layer == node.Batman, Log: h.log,
 		})
 		if err != nil {
 			return err
 		}
-		d := &device{Device: hooks, name: iface.Name, log: packetLog{bridged: p.Layer == node.MeshPoint, wanted: make(chan struct{}, 1)}}
+		d := &device{Device: hooks, name: iface.Name, log: packetLog{bridged: p.Layer == node.MeshPoint, batman: p.Layer == node.Batman, wanted: make(chan struct{}, 1)}}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
 		if err == nil && p.Layer == node.MeshPoint {
 			d.meshPoint, err = openMeshPoint(d.log.iface)
 		}
+		if err == nil && p.Layer != node.IP {
+			d.port, err = steer.OpenPort(d.log.iface)
+		}
+		p.Interfaces[i].Wired = p.Layer == node.Batman && hooks.Status().Source == driverhooks.Bus
 		if err != nil {
 			return fmt.Errorf("%s: %w", d.name, err)
 		}
@@ -72,7 +78,7 @@ func (h *Host) openSockets() (err error) {
 		if err == nil && p.Salvage && p.Multipath.Detours() {
 			d.video, err = wire.OpenSender(iface, dot11.Ulfra)
 		}
-		if err == nil && (p.Salvage || p.Multipath == multipath.Balance || p.Layer == node.MeshPoint) {
+		if err == nil && (p.Salvage || p.Multipath == multipath.Balance) {
 			d.ordinary, err = wire.OpenSender(iface, dot11.IPv4)
 		}
 		if err != nil {
@@ -115,6 +121,9 @@ func (h *Host) closeDevices() {
 		}
 		if d.meshPoint != nil {
 			d.meshPoint.Close()
+		}
+		if d.port != nil {
+			d.port.Close()
 		}
 		d.Close()
 	}

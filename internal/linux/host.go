@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/batnl"
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/fib"
@@ -16,6 +17,7 @@ import (
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/steer"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -33,12 +35,15 @@ type Host struct {
 	log     *slog.Logger
 	undo    []func() error // run last to first
 
-	devices    []*device
-	overrides  *routes.Overrides
-	lookups    kernel.Lookups
-	table      *kernel.Table
-	reinjector *reinjector
-	flowQueue  *kernel.Queue
+	devices           []*device
+	overrides         *routes.Overrides
+	lookups           kernel.Lookups
+	table             *kernel.Table
+	reinjector        *reinjector
+	flowQueue         *kernel.Queue
+	steering          *steer.Steering
+	originators       *batnl.Conn
+	originatorsWanted chan struct{}
 
 	damaged    bool // the table may not be as it was set
 	nextRepair time.Time
@@ -107,13 +112,12 @@ func (h *Host) Settle(p node.Packets) []node.Input {
 	for _, l := range p.Loans {
 		h.reinjector.detach(&l.Packet)
 	}
-	// The original sender's address would make the mesh take this node for its proxy.
-	for _, f := range p.MeshFrames {
-		if h.device(f.Interface).sendIP(f.To, f.Packet) != nil {
-			unsent.MeshFrames++
+	for _, f := range p.Frames {
+		if h.device(f.To.Interface).port.Send(f) != nil && !f.Arriving {
+			unsent.Frames++
 		}
 	}
-	if len(unsent.Released)+unsent.MeshFrames+unsent.Balanced == 0 {
+	if len(unsent.Released)+unsent.Frames+unsent.Balanced == 0 {
 		return nil
 	}
 	return []node.Input{unsent}
@@ -251,6 +255,15 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		if err := kernel.Verify(hop); err != nil {
 			h.log.Debug("cannot have a neighbour checked", "neighbour", hop.Address, "error", err)
 		}
+	}
+	if q.Originators {
+		select {
+		case h.originatorsWanted <- struct{}{}:
+		default:
+		}
+	}
+	if q.Originators || len(q.Mesh) > 0 {
+		h.mendSteering()
 	}
 	if q.Logs {
 		answers = append(answers, h.readLogs())

@@ -14,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/steer"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -29,6 +30,7 @@ type Config struct {
 	Addresses         []netip.Addr // that this node's IPv4 packets come from
 	MTU               int          // the smallest in the mesh
 	RedundantClasses  []uint8
+	BatmanDevice      int
 
 	// Post takes the node's inputs, from several goroutines. Queued packets may come before Run is called.
 	Post func(node.Input)
@@ -37,11 +39,11 @@ type Config struct {
 
 // Open prepares the machine, and lowers the wanted profile to what it can do. The host must be closed even after an error.
 func Open(c Config) (*Host, error) {
-	h := &Host{config: c, profile: c.Wanted, log: c.Log}
+	h := &Host{config: c, profile: c.Wanted, log: c.Log, originatorsWanted: make(chan struct{}, 1)}
 	h.onClose(h.closeDevices)
 	// What can be refused comes first. What a crash has left is swept before anything takes its place,
 	// the other features need the filter, and the sockets depend on which features remain.
-	for _, step := range []func() error{h.openDevices, h.sweep, h.openOverrides, h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.openSockets} {
+	for _, step := range []func() error{h.openDevices, h.sweep, h.openOriginators, h.openSteering, h.openOverrides, h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.openSockets} {
 		if err := step(); err != nil {
 			return h, err
 		}
@@ -76,7 +78,7 @@ func (h *Host) goWithout(feature control.Feature, cause error) {
 // sweep removes what a daemon that was killed has left, whatever its settings were: its routes
 // forward still, its sysctls are set, and its table would feed the next queue of that number.
 func (h *Host) sweep() error {
-	err := routes.Sweep()
+	err := errors.Join(routes.Sweep(), steer.Sweep())
 	table, noNftables := kernel.OpenTable(kernel.Identity{})
 	if noNftables != nil {
 		return err

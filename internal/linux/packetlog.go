@@ -23,7 +23,8 @@ var overflows = rate.Limit{Burst: 3, Interval: time.Second}
 // packetLog is what an interface sends and hears, for the receipts.
 type packetLog struct {
 	iface   *net.Interface
-	bridged bool          // it is a mesh point, which may be a bridge's port
+	bridged bool // it is a mesh point, which may be a bridge's port
+	batman  bool
 	wanted  chan struct{} // has a token when the next field has been set
 
 	mu       sync.Mutex // the loop alone writes isWanted and rests, and so may read them without it
@@ -85,7 +86,7 @@ func (l *packetLog) open() (*tap.Tap, error) {
 	if !wanted {
 		return nil, nil
 	}
-	t, err := tap.Open(l.iface, tap.Config{HeardBytes: receipt.Snap, Bridged: l.bridged})
+	t, err := tap.Open(l.iface, tap.Config{HeardBytes: receipt.Snap, Bridged: l.bridged, Batman: l.batman})
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.tap, l.unbroken, l.full = t, false, rate.Bucket{}
@@ -119,7 +120,7 @@ func (l *packetLog) follow(ctx context.Context, t *tap.Tap, post func(node.Input
 func (l *packetLog) read() (receipt.Log, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	log := receipt.Log{Interface: l.iface.Index, Broken: true}
+	log := receipt.Log{Interface: l.iface.Index, Broken: true, Resting: l.tap == nil}
 	if l.tap == nil {
 		return log, l.isWanted
 	}
@@ -138,7 +139,7 @@ func (l *packetLog) read() (receipt.Log, bool) {
 	log.Broken, l.unbroken = !whole || missed, true
 	if count == tap.Slots && !l.full.Allow(time.Now(), overflows) {
 		l.tap.Interrupt()
-		l.tap = nil
+		l.tap, log.Resting = nil, true
 		l.rests++
 	}
 	return log, true

@@ -29,13 +29,22 @@ func (h *Host) Run(ctx context.Context) error {
 		if talksToPeers(h.profile) {
 			tasks.Go(func() error { return d.readPeers(running, post) })
 		}
+		if h.profile.Steers {
+			tasks.Go(func() error { return d.readFrames(running, post) })
+		}
 		if d.receipts != nil {
 			tasks.Go(func() error { return d.readReceipts(running, post) })
-			tasks.Go(func() error {
-				d.log.run(running, post, h.log)
-				return nil
-			})
 		}
+		tasks.Go(func() error {
+			d.log.run(running, post, h.log)
+			return nil
+		})
+	}
+	if h.profile.Layer == node.Batman {
+		tasks.Go(func() error {
+			h.followOriginators(running)
+			return nil
+		})
 	}
 	watcher := &kernel.Watcher{
 		Interfaces:   h.profile.Indexes(),

@@ -46,5 +46,8 @@ type Duplicate struct {
 	ClassOnly     bool // only packets of a redundant class are copied
 }
 
-// VideoPriority is the priority by which mac80211 puts a packet in its video queue, whatever its DSCP.
-const VideoPriority = 256 + 5
+// ClassPriority plus an 802.1D class is the priority by which mac80211 chooses a frame's queue, whatever its DSCP.
+const ClassPriority = 256
+
+// VideoPriority is the one by which we put a frame in the video queue. From LeastVideoPriority on, it is in that one or a better.
+const VideoPriority, LeastVideoPriority = ClassPriority + 5, ClassPriority + 4

@@ -86,3 +86,24 @@ func Text(status *control.Status, links []control.Link, stats *control.Stats) []
 	}
 	return p.Bytes()
 }
+
+// Originators returns the rest of the page under routing batman. It names only those in trouble, of which there are at most 256.
+func Originators(paths *control.MeshPaths) []byte {
+	if paths == nil {
+		return nil
+	}
+	var p page
+	var protected float64
+	for _, o := range paths.Originators {
+		protected += bit(len(o.Alternates) > 0)
+	}
+	p.family("originators", "gauge", "Originators that batman-adv has a route to.")(float64(len(paths.Originators)))
+	p.family("originators_with_alternate", "gauge", "Those for which a loop-free alternate is ready.")(protected)
+	sample := p.family("originator_in_trouble", "gauge", "An originator whose frames take a detour, or are held.")
+	for _, o := range paths.Originators {
+		if o.Detour != nil || o.Held > 0 {
+			sample(1, "originator", o.Address, "name", o.Name, "frames", map[bool]string{true: "detoured", false: "held"}[o.Detour != nil])
+		}
+	}
+	return p.Bytes()
+}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -15,6 +16,7 @@ type Host interface {
 	SetHurried([]fib.Hurried)
 	Settle(Packets) []Input
 	SetFilter(fib.Filter)
+	SetSteering(layer2.Steering)
 	Send(Messages)
 	Publish(News)
 	SetListening([]monitor.Key)
@@ -59,6 +61,7 @@ func (e *Executor) Apply(out Output) (answers []Input) {
 	answers = append(answers, h.Settle(out.Packets)...)
 	if state != nil {
 		h.SetFilter(state.Filter)
+		h.SetSteering(state.Steering)
 	}
 	if len(outgoing) > 0 {
 		answers = append(answers, h.SetRoutes(state.Routes)...)

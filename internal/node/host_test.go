@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
@@ -165,6 +166,10 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 }
 
 func (h *recorder) SetDistrusted([]int) {}
+
+func (h *recorder) SetSteering(s layer2.Steering) {
+	set(h, "steer", s.Rules, func(r layer2.Rule) string { return fmt.Sprint(r.Link.MAC[5], r.Originator[5], r.Detour.MAC[5]) })
+}
 
 func (h *recorder) SetLogged([]int) {}
 

@@ -3,13 +3,16 @@ package node
 import (
 	"bytes"
 	"net/netip"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
@@ -29,6 +32,18 @@ type (
 	Queued salvage.Packet
 	// FlowPacket is one that the filter has stopped, because its flow is balanced.
 	FlowPacket balance.Packet
+	// HeldFrame is one that a rule at layer 2 has stopped.
+	HeldFrame layer2.Frame
+	// OriginatorMessages are batman-adv's, from one frame. With no MAC, this node has sent them.
+	OriginatorMessages struct {
+		From     monitor.Key
+		Messages []batadv.Message
+	}
+	// Originators is batman-adv's table, whose reading began at a time.
+	Originators struct {
+		Began time.Time
+		Table batadv.Table
+	}
 	// Routes is the kernel's whole table.
 	Routes []fib.Route
 	// RouteAdded is a new route, which may replace one with its prefix and metric.
@@ -114,9 +129,9 @@ type (
 	RouteRefused fib.Override
 	// Unsent counts the packets that could not be sent after all.
 	Unsent struct {
-		Released   []netip.Addr // their destinations
-		MeshFrames int
-		Balanced   int
+		Released []netip.Addr // their destinations
+		Frames   int
+		Balanced int
 	}
 	// Probed says that the probes have left, and so shows how long the host took to get to them.
 	Probed struct{}
@@ -135,30 +150,33 @@ func ReadPeerFrame(from monitor.Key, frame []byte, forwards func(netip.Addr) boo
 	return BypassMessage{from, m, m.Kind == bypass.Seek && forwards(m.Destination)}
 }
 
-func (Feedback) isInput()       {}
-func (Queued) isInput()         {}
-func (FlowPacket) isInput()     {}
-func (Routes) isInput()         {}
-func (RouteAdded) isInput()     {}
-func (RouteDeleted) isInput()   {}
-func (Neighbour) isInput()      {}
-func (Carrier) isInput()        {}
-func (BypassMessage) isInput()  {}
-func (BalanceFrame) isInput()   {}
-func (MalformedFrame) isInput() {}
-func (Order) isInput()          {}
-func (Authenticated) isInput()  {}
-func (SetLFN) isInput()         {}
-func (Handoff) isInput()        {}
-func (Stop) isInput()           {}
-func (Answer) isInput()         {}
-func (Split) isInput()          {}
-func (Usage) isInput()          {}
-func (FlowBytes) isInput()      {}
-func (Logs) isInput()           {}
-func (LogWaits) isInput()       {}
-func (ReceiptMessage) isInput() {}
-func (MeshTables) isInput()     {}
-func (RouteRefused) isInput()   {}
-func (Unsent) isInput()         {}
-func (Probed) isInput()         {}
+func (Feedback) isInput()           {}
+func (Queued) isInput()             {}
+func (FlowPacket) isInput()         {}
+func (HeldFrame) isInput()          {}
+func (OriginatorMessages) isInput() {}
+func (Originators) isInput()        {}
+func (Routes) isInput()             {}
+func (RouteAdded) isInput()         {}
+func (RouteDeleted) isInput()       {}
+func (Neighbour) isInput()          {}
+func (Carrier) isInput()            {}
+func (BypassMessage) isInput()      {}
+func (BalanceFrame) isInput()       {}
+func (MalformedFrame) isInput()     {}
+func (Order) isInput()              {}
+func (Authenticated) isInput()      {}
+func (SetLFN) isInput()             {}
+func (Handoff) isInput()            {}
+func (Stop) isInput()               {}
+func (Answer) isInput()             {}
+func (Split) isInput()              {}
+func (Usage) isInput()              {}
+func (FlowBytes) isInput()          {}
+func (Logs) isInput()               {}
+func (LogWaits) isInput()           {}
+func (ReceiptMessage) isInput()     {}
+func (MeshTables) isInput()         {}
+func (RouteRefused) isInput()       {}
+func (Unsent) isInput()             {}
+func (Probed) isInput()             {}

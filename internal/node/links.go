@@ -19,6 +19,12 @@ import (
 // feedback makes a failed frame's link suspect and takes its packet in the same step, so that it is not sent straight back.
 func (n *Node) feedback(e feedback.Event) {
 	link := monitor.Key{Interface: e.Interface, MAC: e.Neighbour}
+	if n.profile.Layer == Batman {
+		e.Packet = nil // IP on a hard interface is no part of the mesh
+		if !n.heedsBatman(e) {
+			return
+		}
+	}
 	n.links.Feedback(e)
 	n.windows.feedback(e)
 	if e.Kind == feedback.Chosen {
@@ -30,10 +36,8 @@ func (n *Node) feedback(e feedback.Event) {
 			e.Packet = nil
 		}
 	}
-	for _, m := range n.meshPoints {
-		if m.index == e.Interface {
-			m.Feedback(e)
-		}
+	if m := n.meshPoint(e.Interface); m != nil {
+		m.Feedback(e)
 	}
 	if e.Packet != nil {
 		n.takeFailed(e.Time, link, salvage.Packet{Data: e.Packet})
@@ -67,6 +71,7 @@ func (n *Node) carrierChanged(now time.Time, c Carrier) {
 	if !c.Running {
 		n.links.InterfaceDown(now, c.Interface)
 	}
+	n.trustCarrier(now, c.Interface)
 }
 
 // want has a down link probed, since packets wait for it. They do not reach the kernel's neighbour table, which
@@ -135,11 +140,15 @@ func (n *Node) newlyTroubled(work monitor.Work) (links []monitor.Key) {
 func (n *Node) shareLinkStates(now time.Time) {
 	troubled := map[mesh.Hop]veto.State{}
 	var marginal []mesh.Hop
+	n.troubled = map[monitor.Key]veto.State{}
 	for _, window := range n.windows.byLink {
 		window.Poor = false
 	}
 	for _, l := range n.links.Links() {
 		state := n.stateFor(now, l)
+		if state != veto.Up {
+			n.troubled[l.Key] = state
+		}
 		for _, address := range l.Addresses {
 			if hop := (mesh.Hop{Interface: l.Interface, Address: address}); state != veto.Up {
 				troubled[hop] = state

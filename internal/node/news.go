@@ -100,6 +100,10 @@ func (n *Node) describeLink(l monitor.Link) control.Neighbour {
 	return d
 }
 
+func (n *Node) describeKey(link monitor.Key) control.Neighbour {
+	return control.Neighbour{Interface: n.profile.Name(link.Interface), MAC: link.MAC.String()}
+}
+
 func (n *Node) describeHop(hop mesh.Hop) control.Neighbour {
 	return control.Neighbour{Interface: n.profile.Name(hop.Interface), Addresses: []netip.Addr{hop.Address}}
 }

@@ -1,5 +1,5 @@
 // Package node is one mesh node as a value. It joins the link monitor, salvage, detours,
-// balancing, bypasses and the repair of 802.11s paths, and has one door: Handle takes each
+// balancing, bypasses and the meshes at layer 2, and has one door: Handle takes each
 // Input, Step returns an Output, and an Executor carries that out on a Host. It reads no clock
 // and opens no socket, so ulfrad and the lab's simulator run the very same node.
 package node
@@ -10,11 +10,14 @@ import (
 
 	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/batman"
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/history"
+	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
@@ -37,10 +40,15 @@ type Node struct {
 	bypasses   *bypass.Finder
 	balancer   *balance.Balancer
 	receipts   *receipt.Book
-	meshPoints []meshPoint // none unless the layer is MeshPoint
+	meshPoints []*hwmp.Repairer // none unless the layer is MeshPoint
+	batman     *batman.Steerer
+	keepers    []*layer2.Keeper // of those two
 
 	running       map[int]bool
-	unused        map[int]bool // the bare interfaces that no route has led out of
+	unused        map[int]bool               // the bare interfaces that no route has led out of
+	unpolled      map[int]bool               // those of batman-adv on which no probe gets an answer
+	troubled      map[monitor.Key]veto.State // the links whose packets are not treated as up
+	logsDue       time.Time                  // while one rests
 	knowsRoutes   bool
 	lastProbed    map[monitor.Key]time.Time // of each link that is not up
 	lookedUp      time.Time                 // when the kernel was last made to look up the hops that packets wait for
@@ -72,13 +80,14 @@ type Node struct {
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.NewAsking(), stepAt: now,
-		running: map[int]bool{}, unused: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
+		running: map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = monitor.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
 	n.table.SetWindows(n.windowOf)
 	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
 	n.openReceipts(now)
+	n.openBatman()
 	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
 	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links, p.BypassAfter, p.Seed)
@@ -117,6 +126,12 @@ func (n *Node) Handle(now time.Time, input Input) {
 		n.takeQueued(now, salvage.Packet(in))
 	case FlowPacket:
 		n.balancer.Take(now, balance.Packet(in))
+	case HeldFrame:
+		n.takeHeldFrame(now, layer2.Frame(in))
+	case OriginatorMessages:
+		n.takeOriginatorMessages(now, in)
+	case Originators:
+		n.batman.SetTable(in.Began, in.Table)
 	case Routes:
 		n.setRoutes(now, in)
 	case RouteAdded:
@@ -166,7 +181,7 @@ func (n *Node) Handle(now time.Time, input Input) {
 	case RouteRefused:
 		n.routeRefused(now, fib.Override(in))
 	case Unsent:
-		n.unsent.released += uint64(len(in.Released) + in.MeshFrames)
+		n.unsent.released += uint64(len(in.Released) + in.Frames)
 		n.history.Unsent(now, in.Released)
 		n.unsent.balanced += uint64(in.Balanced)
 	case Probed:
@@ -201,7 +216,7 @@ func (n *Node) runCores(now time.Time) {
 	troubled := n.newlyTroubled(links)
 	n.followHurries(now, troubled)
 	n.salvageLogged(now, links)
-	n.stepMeshPoints(now, links.Events)
+	rules := n.stepFrames(now, links, troubled)
 	n.takeBalancing(now, n.balancer.Step(now))
 	detours := n.stepDetours(now, len(troubled) > 0)
 	n.answerSeeks(now)
@@ -212,6 +227,7 @@ func (n *Node) runCores(now time.Time) {
 	n.followMoves(now)
 	held := n.salvage.Step(now)
 	n.stepReceipts(now)
+	n.stateSteering(now, rules)
 
 	n.out.Messages.Bypass, n.out.Queries.Resolve = bypasses.Sends, append(n.out.Queries.Resolve, bypasses.Resolve...)
 	holdsChanged := n.takeSalvage(now, held)
@@ -244,8 +260,8 @@ func (n *Node) flush(now time.Time) {
 	n.reportPackets(now, held)
 	n.bypasses.SetEnabled(false)
 	n.out.Messages.Bypass = n.bypasses.Step(now).Sends
-	for _, m := range n.meshPoints {
-		n.takeMeshWork(now, m.index, m.Flush(now))
+	for _, k := range n.keepers {
+		n.takeFrames(now, k.Flush(now))
 	}
 }
 
@@ -272,10 +288,6 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
-	at := deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(), n.receipts.Deadline(), n.resolving.deadline(n.lastStep),
-		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next)
-	for _, m := range n.meshPoints {
-		at = deadline.Earliest(at, m.Deadline())
-	}
-	return at
+	return deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(), n.receipts.Deadline(), n.resolving.deadline(n.lastStep),
+		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next, n.framesDeadline())
 }

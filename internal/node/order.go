@@ -30,7 +30,7 @@ func (n *Node) followMoves(now time.Time) {
 // withGuards adds the flows whose copies this node is to stop.
 func (n *Node) withGuards(holds fib.Holds) fib.Holds {
 	guarded := n.receipts.Guarded()
-	if len(guarded) == 0 {
+	if len(guarded) == 0 || n.profile.Layer != IP {
 		return holds
 	}
 	holds.Selectors = slices.Clone(holds.Selectors)

@@ -6,6 +6,7 @@ import (
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
@@ -27,9 +28,10 @@ type Output struct {
 
 // State is the whole of what the kernel and the devices should have.
 type State struct {
-	Routes  []fib.Override
-	Hurried []fib.Hurried
-	Filter  fib.Filter
+	Routes   []fib.Override
+	Hurried  []fib.Hurried
+	Filter   fib.Filter
+	Steering layer2.Steering
 	// Listening are the links whose acknowledgements are wanted. All others stay in the kernel.
 	Listening []monitor.Key
 	// Distrusted are the interfaces whose driver has missed a dead neighbour.
@@ -46,13 +48,7 @@ type Packets struct {
 	Releases      []salvage.Release
 	Drops         []salvage.Drop
 	Loans         []salvage.Loan // whose originals are to be dropped
-	MeshFrames    []MeshFrame
-}
-
-// MeshFrame is a failed frame of 802.11s, to be sent again.
-type MeshFrame struct {
-	Interface int
-	hwmp.Frame
+	Frames        []layer2.Frame
 }
 
 // Messages are for neighbours. One that cannot be sent is as if lost on the air.
@@ -88,13 +84,14 @@ type Refusal struct {
 
 // Queries ask the host for what it does not report by itself. Its answers are inputs.
 type Queries struct {
-	Routes    []fib.Question
-	Resolve   []mesh.Hop // the kernel is to find their hardware addresses
-	Verify    []mesh.Hop // and to check those that it has
-	Logs      bool
-	Mesh      []MeshQuery
-	Usage     bool
-	FlowBytes bool
+	Routes      []fib.Question
+	Resolve     []mesh.Hop // the kernel is to find their hardware addresses
+	Verify      []mesh.Hop // and to check those that it has
+	Logs        bool
+	Mesh        []MeshQuery
+	Originators bool // the answer comes later, as it does to Resolve and Verify
+	Usage       bool
+	FlowBytes   bool
 }
 
 // MeshQuery asks for the tables of a mesh point.

@@ -16,6 +16,7 @@ type Layer uint8
 const (
 	IP        Layer = iota
 	MeshPoint       // the kernel's 802.11s, to whose IP stack the whole mesh is one link
+	Batman          // batman-adv, whose hard interfaces the node watches
 )
 
 // BypassMode says when a node looks for bypasses, and helps its neighbours to.
@@ -37,6 +38,9 @@ type Interface struct {
 	LFN   *veto.Timeout // its own, if it has one
 	// Bare is set for a radio that may be there only to carry a VLAN or the like. No bypass uses it until a route has.
 	Bare bool
+	// These are set for a hard interface of batman-adv.
+	MTU   int
+	Wired bool
 }
 
 // Profile is what a node does. It is worked out once, from the settings and from what the
@@ -45,7 +49,9 @@ type Profile struct {
 	Interfaces []Interface
 	Layer      Layer
 	// Filters is set if the host has a packet filter, which queues packets and notes the destinations in use.
-	Filters  bool
+	Filters bool
+	// Steers is set if it has the filters that hold and steer frames at layer 2.
+	Steers   bool
 	Salvage  bool
 	Upstream bool // what a relay acknowledged just before it failed is sent again
 	// HoldWithdrawn has packets wait when the routing daemon removes their route.
@@ -91,11 +97,13 @@ func (p Profile) Indexes() (indexes []int) {
 }
 
 // Name returns that of an interface, or nothing if the node does not watch it.
-func (p Profile) Name(index int) string {
+func (p Profile) Name(index int) string { return p.iface(index).Name }
+
+func (p Profile) iface(index int) Interface {
 	for _, i := range p.Interfaces {
 		if i.Index == index {
-			return i.Name
+			return i
 		}
 	}
-	return ""
+	return Interface{}
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/batadv"
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -30,7 +32,11 @@ func (n *Node) openReceipts(now time.Time) {
 // chooseLog keeps none where hellos find the failures, as on a wire: the log costs every packet something.
 func (n *Node) chooseLog(iface int, method feedback.Method) {
 	n.state.Logged = slices.DeleteFunc(slices.Clone(n.state.Logged), func(i int) bool { return i == iface })
-	if n.profile.Salvage && (method != feedback.ByHellos || n.profile.Upstream) {
+	wanted := n.profile.Salvage && (method != feedback.ByHellos || n.profile.Upstream)
+	if n.profile.Layer == Batman {
+		wanted = !n.profile.iface(iface).Wired // nothing else shows which links are in use
+	}
+	if wanted {
 		n.state.Logged = append(n.state.Logged, iface)
 	}
 	n.restate = true
@@ -47,11 +53,10 @@ const (
 	upkeep          // of another daemon, or of the kernel. An idle mesh has these too, and must stay silent
 )
 
-func purposeOf(packet []byte) purpose {
+func purposeOf(h ippacket.Header, packet []byte) purpose {
 	const aodvPort = 654
-	h, err := ippacket.Parse(packet)
 	switch {
-	case err != nil || !h.Destination.IsGlobalUnicast():
+	case !h.Destination.IsGlobalUnicast():
 		return upkeep
 	case h.Protocol == ippacket.UDP && h.Length >= h.Offset+4 && binary.BigEndian.Uint16(packet[h.Offset+2:]) == aodvPort:
 		return reply
@@ -65,21 +70,34 @@ func purposeOf(packet []byte) purpose {
 
 func (n *Node) takeLogs(now time.Time, logs Logs) {
 	for _, log := range logs {
-		log.Sent = slices.DeleteFunc(log.Sent, func(s receipt.Sent) bool {
-			p := purposeOf(s.Packet)
-			if p == traffic && n.profile.Layer == IP {
-				n.carried(now, monitor.Key{Interface: log.Interface, MAC: s.To})
-			}
-			return p == upkeep
-		})
-		for i := 0; i < len(log.Sent) && len(n.loggedAsVideo) > 0; i++ {
-			h, _ := ippacket.Parse(log.Sent[i].Packet) // purposeOf has
-			log.Sent[i].Video = isHurried(n.loggedAsVideo, h.Destination) && h.Class < videoClass
+		keeps, kept := n.sentPacket, log.Sent[:0:0]
+		if n.profile.Layer == Batman {
+			keeps = n.sentFrame
 		}
+		for _, s := range log.Sent {
+			if keeps(now, log.Interface, &s) {
+				kept = append(kept, s)
+			}
+		}
+		log.Sent = kept
 		n.receipts.Read(now, log)
+		if log.Resting && n.profile.Layer == Batman {
+			n.carryOn(now, log.Interface)
+		}
 	}
 	n.loggedAsVideo = n.state.Hurried
 	n.receipts.LogsRead()
+}
+
+// sentPacket reports whether a logged packet is to be kept.
+func (n *Node) sentPacket(now time.Time, iface int, s *receipt.Sent) bool {
+	h, _ := ippacket.Parse(s.Packet) // a malformed one is upkeep
+	p := purposeOf(h, s.Packet)
+	if p == traffic && n.profile.Layer == IP {
+		n.carried(now, monitor.Key{Interface: iface, MAC: s.To})
+	}
+	s.Video = isHurried(n.loggedAsVideo, h.Destination) && h.Class < videoClass
+	return p != upkeep
 }
 
 // carried polls more closely where a detour could use the time that this gains.
@@ -94,14 +112,15 @@ func (n *Node) takeReceipt(now time.Time, in ReceiptMessage) {
 	if !n.isLogged(in.From.Interface) {
 		return
 	}
-	if answers := n.receipts.Receive(now, in.From, in.Message); answers && n.profile.Layer == IP {
+	if answers := n.receipts.Receive(now, in.From, in.Message); answers && n.profile.Layer != MeshPoint {
 		n.links.Confirmed(now, in.From)
 	}
 }
 
 // awaitsReceipt reports whether a failed frame is left to the receipts.
 func (n *Node) awaitsReceipt(e feedback.Event) bool {
-	if !n.isLogged(e.Interface) || purposeOf(e.Packet) == upkeep {
+	h, _ := ippacket.Parse(e.Packet) // a malformed one is upkeep
+	if !n.isLogged(e.Interface) || purposeOf(h, e.Packet) == upkeep {
 		return false
 	}
 	if n.profile.Layer == MeshPoint {
@@ -117,12 +136,12 @@ func (n *Node) salvageLogged(now time.Time, links monitor.Work) {
 		n.receipts.Up(now, link)
 	}
 	for _, e := range links.Events {
-		if n.profile.Layer == IP && n.isLogged(e.Interface) {
+		if n.profile.Layer != MeshPoint && n.isLogged(e.Interface) {
 			n.followLink(now, e, links.Doubts)
 		}
 	}
 	for _, d := range links.Overdue {
-		if n.profile.Layer == IP && n.receipts.GivesReceipts(d.Key) {
+		if n.profile.Layer != MeshPoint && n.receipts.GivesReceipts(d.Key) {
 			n.receipts.Suspect(now, d.Key, d.Since, true)
 			n.out.Queries.Logs = true
 		}
@@ -132,12 +151,17 @@ func (n *Node) salvageLogged(now time.Time, links monitor.Work) {
 
 func (n *Node) collect(now time.Time) {
 	for _, p := range n.receipts.Collect(now) {
-		if i := slices.IndexFunc(n.meshPoints, func(m meshPoint) bool { return m.index == p.Link.Interface }); i >= 0 {
-			n.meshPoints[i].Resend(now, p.Link.MAC, p.Data)
-			continue
+		switch n.profile.Layer {
+		case MeshPoint:
+			n.meshPoint(p.Link.Interface).Lost(now, p.Link.MAC, p.Data)
+		case Batman:
+			u, _ := batadv.ParseUnicast(p.Data) // the log has no other kind
+			n.history.Frame(p.Link, u.Packet())
+			n.batman.Lost(now, p)
+		case IP:
+			n.history.Frame(p.Link, p.Data)
+			n.takeFailed(now, p.Link, salvage.Packet{Data: p.Data, Unsure: p.Unsure, Sent: p.Sent})
 		}
-		n.history.Frame(p.Link, p.Data)
-		n.takeFailed(now, p.Link, salvage.Packet{Data: p.Data, Unsure: p.Unsure, Sent: p.Sent})
 	}
 }
 
@@ -169,6 +193,9 @@ func (n *Node) stepReceipts(now time.Time) {
 			n.out.Messages.Receipts[i].Video = true // the voice queue has a poll that is failing
 		}
 	}
+	if deadline.Due(n.logsDue, now) {
+		n.logsDue, n.out.Queries.Logs = time.Time{}, true
+	}
 	n.out.Queries.Logs = n.out.Queries.Logs || n.receipts.HasQuestions()
 }
 
@@ -188,6 +215,9 @@ func (n *Node) judge(now time.Time, via mesh.Hop, packet []byte) receipt.Fate {
 // wayOn is where the kernel would send a neighbour's packets.
 func (n *Node) wayOn(now time.Time, from monitor.Key, source, destination netip.Addr) (receipt.Way, monitor.Key) {
 	flow := fib.Selector{Destination: destination, Source: source, In: from.Interface}
+	if originator, isOne := batadv.OriginatorAt(destination); isOne && n.profile.Steers && n.profile.Layer == Batman {
+		return n.wayOnForBatman(now, originator)
+	}
 	if n.profile.Layer != IP {
 		return receipt.Out, monitor.Key{}
 	}

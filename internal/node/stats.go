@@ -8,8 +8,8 @@ import (
 // accounts are those of every packet that the node has taken. One that the host could not send counts as refused.
 func (n *Node) accounts() salvage.Accounts {
 	a := n.salvage.Accounts()
-	for _, m := range n.meshPoints {
-		a.Add(m.Accounts())
+	for _, k := range n.keepers {
+		a.Add(k.Accounts())
 	}
 	a.Released -= n.unsent.released
 	a.Dropped[salvage.Refused] += n.unsent.released
@@ -20,7 +20,7 @@ func (n *Node) accounts() salvage.Accounts {
 func (n *Node) Stats() *control.Stats {
 	a, b := n.accounts(), n.balancer.Counts()
 	s := &control.Stats{
-		Verdicts: control.Verdicts(n.links.Counts()), Detours: n.paths.Detours(),
+		Verdicts: control.Verdicts(n.links.Counts()), Detours: n.paths.Detours() + n.batman.Detours(),
 		Taken: a.Taken, Released: a.Released, Held: a.Held, HeldBytes: a.HeldBytes, DroppedBy: map[string]uint64{}, FailedFrames: a.FailedFrames,
 		LinksRefused: n.links.Refused(), RoutesIgnored: n.table.Ignored(), MalformedFrames: n.malformed,
 		Balance: control.BalanceStats{

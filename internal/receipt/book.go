@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -34,6 +35,8 @@ type Log struct {
 	Heard     []Digest
 	// Broken is set if Heard may lack a packet, as it does at the first reading.
 	Broken bool
+	// Resting is set while the log is off, because it could not keep up.
+	Resting bool
 }
 
 // Sent is a packet that was given to the driver.
@@ -173,6 +176,13 @@ func (b *Book) Read(now time.Time, log Log) {
 }
 
 func newEntry(at time.Time, packet []byte) *entry {
+	if u, isFrame := batadv.ParseUnicast(packet); isFrame {
+		return newFrameEntry(at, u, packet)
+	}
+	return newPacketEntry(at, packet)
+}
+
+func newPacketEntry(at time.Time, packet []byte) *entry {
 	h, err := ippacket.Parse(packet)
 	if err != nil {
 		return nil
@@ -277,6 +287,13 @@ func (b *Book) Witness(destination netip.Addr) (sum uint32) {
 
 // HasHeard reports whether a packet with that sum has come here.
 func (b *Book) HasHeard(sum uint32) bool { return b.heard.has(Digest{sum, math.MaxUint8}) }
+
+// HasSent reports whether a packet has lately left this node.
+func (b *Book) HasSent(packet []byte) bool {
+	d, _ := DigestOf(packet) // a malformed one has not
+	known, _ := b.sent.recall(d)
+	return known
+}
 
 // GivesReceipts reports whether a neighbour does.
 func (b *Book) GivesReceipts(key monitor.Key) bool {

@@ -5,7 +5,9 @@ import (
 	"hash/crc32"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // bodyBytes is how much of a packet, after its IP header, goes into its digest.
@@ -23,6 +25,9 @@ type Digest struct {
 
 // DigestOf takes a packet, or its first Snap bytes. It leaves out what forwarding, ECN and checksum offload change.
 func DigestOf(packet []byte) (Digest, bool) {
+	if u, isFrame := batadv.ParseUnicast(packet); isFrame {
+		return frameDigest(u, packet), true
+	}
 	h, err := ippacket.ParseStart(packet)
 	if err != nil {
 		return Digest{}, false
@@ -55,6 +60,15 @@ func AppendSegments(digests []Digest, packet []byte, size int) ([]Digest, bool) 
 		digests = append(digests, segmentDigest(h, packet, tcp, at, min(size, length-at)))
 	}
 	return digests, tcp != nil
+}
+
+// endsOf returns no flow for a malformed packet.
+func endsOf(packet []byte) mesh.Flow {
+	if u, isFrame := batadv.ParseUnicast(packet); isFrame {
+		return frameEnds(u)
+	}
+	h, _ := ippacket.Parse(packet)
+	return mesh.Flow{Source: h.Source, Destination: h.Destination}
 }
 
 func addresses(packet []byte) []byte {

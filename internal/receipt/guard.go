@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
@@ -88,8 +87,7 @@ func (b *Book) Guarded() (flows []mesh.Flow) {
 
 // Admit reports whether a packet is of a guarded flow, and if so whether a copy of it has passed already.
 func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
-	h, _ := ippacket.Parse(packet) // a malformed one is of no flow
-	g := b.guardOf(mesh.Flow{Source: h.Source, Destination: h.Destination})
+	g := b.guardOf(endsOf(packet))
 	if g == nil {
 		return false, false
 	}

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/monitor"
@@ -158,12 +157,11 @@ func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
 	if d.traced {
 		return
 	}
-	h, _ := ippacket.Parse(packet) // salvage has
 	l := b.link(now, via)
 	if l != nil && l.isMute() && (d.entry == nil || now.Sub(d.since) > longWait) {
 		l.unanswered = 0
 	}
-	flow := mesh.Flow{Source: h.Source, Destination: h.Destination}
+	flow := endsOf(packet)
 	i := slices.IndexFunc(b.traces, func(t *trace) bool { return t.via == l && t.Flow == flow && t.began.IsZero() })
 	switch {
 	case l == nil || l.isSilent(now) || !l.troubled.IsZero() || (i < 0 && len(b.traces) >= maxTraces):

@@ -16,6 +16,9 @@ func Routed(name string, routing config.Routing) (devices []string) {
 	if err != nil || routing == config.HWMP {
 		return []string{name}
 	}
+	if routing == config.Batman {
+		return hardInterfaces(link)
+	}
 	some, global := addressesOn(link)
 	if global {
 		return []string{name}

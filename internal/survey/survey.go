@@ -21,6 +21,9 @@ type Mesh struct {
 	Prefixes   []netip.Prefix
 	LANs       []string // the interfaces of the announced subnets
 	MTU        int      // the smallest
+	// These are set under routing batman.
+	BatmanDevice int
+	MTUs         []int
 }
 
 // ErrNoInterface means that one which the settings name does not exist.
@@ -36,9 +39,13 @@ func Of(c config.Config) (Mesh, error) {
 		}
 		m.Interfaces, m.MACs, m.MTU = append(m.Interfaces, iface.Index), append(m.MACs, iface.HardwareAddr.String()), min(m.MTU, iface.MTU)
 		if c.Routing == config.AODV {
-			if err := m.addAddresses(iface, len(c.Prefixes) == 0); err != nil {
-				return m, fmt.Errorf("%s: %w", name, err)
-			}
+			err = m.addAddresses(iface, len(c.Prefixes) == 0)
+		}
+		if c.Routing == config.Batman {
+			m.MTUs, err = append(m.MTUs, iface.MTU), m.addHardInterface(iface.Index)
+		}
+		if err != nil {
+			return m, fmt.Errorf("%s: %w", name, err)
 		}
 	}
 	if c.HoldsWithdrawn() {

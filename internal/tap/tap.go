@@ -1,4 +1,4 @@
-// Package tap reads the unicast IP packets that an interface sends and hears. The kernel writes them
+// Package tap reads the unicast IP packets, or batman-adv's frames, that an interface sends and hears. The kernel writes them
 // into shared slots, which are read in batches: no packet costs a system call, or wakes the daemon.
 package tap
 
@@ -15,6 +15,7 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/fprog"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -49,6 +50,8 @@ type Config struct {
 	HeardBytes int // of each packet that is heard; zero for none
 	// Bridged takes those of the stations behind a bridge too.
 	Bridged bool
+	// Batman takes the frames in which batman-adv carries its clients', and no IP packet.
+	Batman bool
 }
 
 // Tap is open on one interface. Wait may run beside Read, and Interrupt beside either.
@@ -67,14 +70,23 @@ func filter(c Config) []bpf.Instruction {
 	if c.Bridged {
 		heard = unix.PACKET_OTHERHOST
 	}
-	return []bpf.Instruction{
+	kinds := []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 12, Size: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.IPv4, SkipTrue: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.IPv6, SkipTrue: 1}, drop,
+	}
+	if c.Batman {
+		kinds = []bpf.Instruction{
+			bpf.LoadAbsolute{Off: 12, Size: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: batadv.EtherType, SkipTrue: 1}, drop,
+			bpf.LoadAbsolute{Off: ethernetHeader, Size: 1}, bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: uint32(batadv.Data)},
+			bpf.JumpIf{Cond: bpf.JumpLessOrEqual, Val: uint32(batadv.FourAddress - batadv.Data), SkipTrue: 1}, drop,
+		}
+	}
+	return append(kinds,
 		bpf.LoadAbsolute{Off: 0, Size: 1}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 1, SkipFalse: 1}, drop,
 		bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}, bpf.JumpIf{Cond: bpf.JumpEqual, SkipTrue: 1}, drop,
 		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OUTGOING, SkipFalse: 1}, bpf.RetConstant{Val: slotSize},
 		bpf.JumpIf{Cond: bpf.JumpLessOrEqual, Val: heard, SkipTrue: 1}, drop,
 		bpf.RetConstant{Val: uint32(min(c.HeardBytes, 1)*ethernetHeader + c.HeardBytes)},
-	}
+	)
 }
 
 // Open starts to read.

@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
@@ -96,6 +97,9 @@ func (h *host) SetFilter(f fib.Filter) {
 	f.Unrouted = append(h.filter.Unrouted[:0], f.Unrouted...) // the node goes on changing its own
 	h.filter = f
 }
+
+// SetSteering implements node.Host. Every mesh in sim routes by IP.
+func (*host) SetSteering(layer2.Steering) {}
 
 // Settle implements node.Host.
 func (h *host) Settle(p node.Packets) []node.Input {

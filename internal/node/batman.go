@@ -1,0 +1,186 @@
+package node
+
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/internal/batadv"
+	"github.com/ulfra/ulfra/internal/batman"
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/layer2"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// This file joins the steering of batman-adv's frames to the monitor and the receipts. A hard interface
+// has no addresses to send echoes to. So its links are watched by polls, or where those get no status, only by its carrier.
+
+func (n *Node) openBatman() {
+	mtus := map[int]int{}
+	for _, iface := range n.profile.Interfaces {
+		mtus[iface.Index], n.unpolled[iface.Index] = iface.MTU, iface.Wired
+	}
+	n.batman = batman.New(batman.Config{
+		MTUs: mtus, Detours: n.profile.Multipath.Detours(), State: func(link monitor.Key) veto.State { return n.troubled[link] }, Judge: n.judgeFrame,
+		IsHurried: func(destination mesh.MAC) bool { return isHurried(n.state.Hurried, batadv.Address(destination)) },
+	})
+	n.keepers = append(n.keepers, n.batman.Keeper)
+}
+
+// heedsBatman reports whether an event is to reach the monitor. A failure is not if no probe could veto it, or if it is on an idle link.
+func (n *Node) heedsBatman(e feedback.Event) bool {
+	if e.Kind == feedback.Chosen && !n.profile.iface(e.Interface).Wired {
+		n.unpolled[e.Interface] = e.Method == feedback.Echoed
+		n.trustCarrier(e.Time, e.Interface)
+	}
+	if e.Kind != feedback.Failed && e.Kind != feedback.Left {
+		return true
+	}
+	return !n.unpolled[e.Interface] && (e.Probe || n.batman.IsInUse(e.Time, monitor.Key{Interface: e.Interface, MAC: e.Neighbour}))
+}
+
+// trustCarrier takes the links of a running interface for up, if nothing could show them to be.
+func (n *Node) trustCarrier(now time.Time, iface int) {
+	if !n.unpolled[iface] || !n.running[iface] {
+		return
+	}
+	for _, l := range n.links.Links() {
+		if l.Interface == iface {
+			n.links.Confirmed(now, l.Key)
+		}
+	}
+}
+
+// purposeOfFrame takes for upkeep what batman-adv and its clients send in an idle mesh too.
+func purposeOfFrame(u batadv.Unicast) purpose {
+	etherType, _ := u.Payload()
+	h, _ := ippacket.Parse(u.Packet()) // any other kind of frame is traffic
+	switch {
+	case u.Kind == batadv.Fragment:
+		return traffic
+	case u.Client == nil || !mesh.MAC(u.Client).IsUnicast() || etherType == dot11.ARP || (h.Protocol == ippacket.ICMPv6 && h.TTL == 255):
+		return upkeep
+	}
+	return traffic
+}
+
+// sentFrame reports whether a logged frame is to be kept.
+func (n *Node) sentFrame(now time.Time, iface int, s *receipt.Sent) bool {
+	u, ok := batadv.ParseUnicast(s.Packet)
+	if !ok || purposeOfFrame(u) == upkeep {
+		return false
+	}
+	link := monitor.Key{Interface: iface, MAC: s.To}
+	n.links.Meet(now, link)
+	n.carried(now, link)
+	s.Video = n.batman.Sent(now, link, u.Destination) && mesh.ClassPriority+int(batadv.Class(s.Packet)) < mesh.LeastVideoPriority
+	return n.profile.Salvage
+}
+
+// carryOn keeps an interface's links in use while its log rests, which it does only under a flood.
+func (n *Node) carryOn(now time.Time, iface int) {
+	n.logsDue = now.Add(time.Second)
+	for _, l := range n.links.Links() {
+		if l.Interface == iface && n.batman.IsInUse(now, l.Key) {
+			n.batman.Carried(now, l.Key)
+			n.links.Carried(now, l.Key)
+		}
+	}
+}
+
+func (n *Node) takeBatmanFrame(now time.Time, f layer2.Frame) {
+	if !f.Arriving {
+		n.batman.Take(now, f, n.receipts.HasSent(f.Data))
+	} else if _, repeated := n.receipts.Admit(now, f.Data); !repeated {
+		n.out.Packets.Frames = append(n.out.Packets.Frames, f)
+	}
+}
+
+func (n *Node) takeOriginatorMessages(now time.Time, in OriginatorMessages) {
+	if !in.From.MAC.IsUnicast() {
+		n.batman.PassedOn(now, in.Messages)
+		return
+	}
+	n.links.Meet(now, in.From)
+	n.batman.Heard(now, in.From, in.Messages)
+}
+
+func (n *Node) judgeFrame(now time.Time, via monitor.Key, frame []byte) receipt.Fate {
+	if !n.isLogged(via.Interface) {
+		via = monitor.Key{}
+	}
+	n.links.Carried(now, via)
+	return n.receipts.Judge(now, via, frame)
+}
+
+// wayOnForBatman takes a wire for a way out of the mesh, since no trace follows one.
+func (n *Node) wayOnForBatman(now time.Time, originator mesh.MAC) (receipt.Way, monitor.Key) {
+	way, link := n.batman.WayOn(now, originator)
+	if way == receipt.Onward && !n.isLogged(link.Interface) {
+		return receipt.Exit, monitor.Key{}
+	}
+	return way, link
+}
+
+func (n *Node) stepBatman(now time.Time, links monitor.Work, troubled []monitor.Key) (rules []layer2.Rule) {
+	for _, e := range links.Events {
+		if e.Verdict == veto.Declared {
+			troubled = append(troubled, e.Key)
+		}
+	}
+	for _, link := range troubled {
+		n.batman.Trouble(now, link)
+	}
+	for _, destination := range n.batman.Moving(now) {
+		n.receipts.Moved(now, fib.Host(batadv.Address(destination)))
+		n.out.Queries.Logs = true
+	}
+	n.collect(now)
+	work := n.batman.Step(now)
+	n.takeFrames(now, work.Work)
+	for _, m := range work.Moves {
+		n.reportMove(now, map[bool]control.EventKind{true: control.Detour, false: control.Return}[m.Ending == ""], m)
+	}
+	for _, link := range work.Wanted {
+		n.links.WantedLink(now, link)
+	}
+	n.out.Queries.Originators = work.Table
+	return work.Rules
+}
+
+// guardRules has the frames come to the node whose copies it is to stop.
+func (n *Node) guardRules() (rules []layer2.Rule) {
+	for _, flow := range n.receipts.Guarded() {
+		originator, isOne := batadv.OriginatorAt(flow.Destination)
+		for i := 0; isOne && i < len(n.state.Logged); i++ {
+			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: monitor.Key{Interface: n.state.Logged[i]}, Originator: originator}})
+		}
+	}
+	return rules
+}
+
+// Originators returns batman-adv's table, as the node last had it.
+func (n *Node) Originators() *control.MeshPaths {
+	algorithm, rows := n.batman.Originators()
+	all := &control.MeshPaths{Peers: []control.Peer{}, Paths: []control.MeshPath{}, Algorithm: algorithm, Originators: []control.Originator{}}
+	for _, o := range rows {
+		link := monitor.Key{Interface: o.Interface, MAC: o.NextHop}
+		row := control.Originator{
+			Address: o.Originator.String(), NextHop: n.describeKey(link), Link: n.links.State(link).String(), Metric: o.Metric, Held: n.batman.Held(o.Originator),
+			Alternates: []control.Neighbour{},
+		}
+		for _, a := range o.Alternates {
+			row.Alternates = append(row.Alternates, n.describeKey(a.Link))
+		}
+		if o.Detour != (monitor.Key{}) {
+			row.Detour = new(n.describeKey(o.Detour))
+		}
+		all.Originators = append(all.Originators, row)
+	}
+	return all
+}

@@ -1,0 +1,118 @@
+package steer
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// A filter outlasts a daemon that is killed, though its lease does not. So its name says that it is ours, and whether its qdisc is too.
+const (
+	filterName     = "ulfra"
+	ownsQdisc      = "+clsact"
+	filterPriority = 7
+)
+
+func device(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}
+
+func clsact(index int) netlink.Qdisc {
+	return &netlink.GenericQdisc{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}, QdiscType: "clsact"}
+}
+
+// hookQdiscs returns the kind of qdisc that filters hang on, for each interface that has one.
+func hookQdiscs() map[int]string {
+	kinds := map[int]string{}
+	qdiscs, _ := netlink.QdiscList(nil) // with no list, adding one gives the error
+	for _, q := range qdiscs {
+		if q.Attrs().Parent == netlink.HANDLE_CLSACT {
+			kinds[q.Attrs().LinkIndex] = q.Type()
+		}
+	}
+	return kinds
+}
+
+func addFilter(index int, side uint32, program int) error {
+	name, kind := filterName, hookQdiscs()[index]
+	switch kind {
+	case "clsact":
+	case "":
+		if err := netlink.QdiscAdd(clsact(index)); err != nil {
+			return fmt.Errorf("no clsact qdisc in this kernel (%s): %w", Packages, err)
+		}
+		name += ownsQdisc
+	default:
+		return errors.New("it has an ingress qdisc, as SQM sets one, which leaves no place for a filter of what it sends; change that to clsact")
+	}
+	err := netlink.FilterAdd(&netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: side, Handle: 1, Priority: filterPriority, Protocol: unix.ETH_P_ALL}, Fd: program, Name: name, DirectAction: true,
+	})
+	if err != nil && kind == "" {
+		_ = netlink.QdiscDel(clsact(index)) // it has just been added
+	}
+	switch {
+	case errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP):
+		return fmt.Errorf("no bpf classifier in this kernel (%s)", Packages)
+	case err != nil:
+		return fmt.Errorf("cannot add a filter at priority %d, which another may have: %w", filterPriority, err)
+	}
+	return nil
+}
+
+func filtersOf(index int) (ours []*netlink.BpfFilter, others int) {
+	for _, side := range []uint32{netlink.HANDLE_MIN_EGRESS, netlink.HANDLE_MIN_INGRESS} {
+		filters, _ := netlink.FilterList(device(index), side) // an interface that has gone has none
+		for _, f := range filters {
+			if program, is := f.(*netlink.BpfFilter); is && strings.TrimSuffix(program.Name, ownsQdisc) == filterName {
+				ours = append(ours, program)
+			} else {
+				others++
+			}
+		}
+	}
+	return ours, others
+}
+
+// removeFilters leaves a qdisc that we did not add, or that another filter now needs.
+func removeFilters(index int) (err error) {
+	ours, others := filtersOf(index)
+	if others == 0 && slices.ContainsFunc(ours, func(f *netlink.BpfFilter) bool { return f.Name != filterName }) {
+		return netlink.QdiscDel(clsact(index))
+	}
+	for _, f := range ours {
+		err = errors.Join(err, netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: f.FilterAttrs, FilterType: "bpf"}))
+	}
+	return err
+}
+
+// Sweep removes the filters that a daemon which was killed has left.
+func Sweep() (err error) {
+	for index := range hookQdiscs() {
+		err = errors.Join(err, removeFilters(index))
+	}
+	return err
+}
+
+// IsAttached reports whether an interface has a filter of ours.
+func IsAttached(index int) bool {
+	ours, _ := filtersOf(index)
+	return len(ours) > 0
+}
+
+// Mend puts back the filters that someone has removed, and reports whether there were any.
+func (s *Steering) Mend() (bool, error) {
+	sides := map[bool]int{false: 1, true: 2}[s.batman]
+	if !slices.ContainsFunc(s.interfaces, func(i *net.Interface) bool {
+		ours, _ := filtersOf(i.Index)
+		return len(ours) < sides
+	}) {
+		return false, nil
+	}
+	return true, errors.Join(s.detach(), s.attachAll())
+}
