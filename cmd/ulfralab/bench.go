@@ -46,6 +46,16 @@ var parts = map[string]part{
 	"hwmp": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureHWMP(c.Context, s)
 	}},
+	"batman": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		m, err := chooseBatman(c)
+		if err != nil {
+			return nil, err
+		}
+		return b.MeasureBatman(c.Context, m, s)
+	}},
+	"batman-forwarding": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		return b.MeasureBatmanForwarding(c.Context, s.Flags)
+	}},
 	"log": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureLog(c.Context, s.Flags)
 	}},
@@ -108,14 +118,36 @@ func chooseDetours(c *cli.Context, tier lab.Tier) (lab.Detours, error) {
 		}
 		d.Routings = append(d.Routings, routing)
 	}
-	for _, text := range c.StringSlice("weather") {
-		weather, err := config.ParseChoice(text, lab.Calm, lab.Rough)
-		if err != nil {
-			return d, command.UsageError{Err: fmt.Errorf("--weather: %w", err)}
+	var err error
+	d.Weathers, err = choices(c, "weather", lab.Calm, lab.Rough)
+	return d, err
+}
+
+func chooseBatman(c *cli.Context) (m lab.Batman, err error) {
+	m.Routings, m.Intervals = []scene.Routing{scene.BatmanIV, scene.BatmanV}, []time.Duration{time.Second, 5 * time.Second}
+	if c.IsSet("routing") {
+		if m.Routings, err = choices(c, "routing", m.Routings...); err != nil {
+			return m, err
 		}
-		d.Weathers = append(d.Weathers, weather)
 	}
-	return d, nil
+	if c.IsSet("interval") {
+		m.Intervals, err = []time.Duration{c.Duration("interval")}, within("interval", c.Duration("interval"), 40*time.Millisecond, 10*time.Second)
+	}
+	scenes, noScene := choices(c, "scene", lab.BatmanScenes...)
+	m.Scenes = scenes
+	return m, errors.Join(err, noScene, findPrograms(lab.Hwsim, scene.Scene{Site: scene.Site{Routing: scene.BatmanIV}}))
+}
+
+// choices reads a flag that may be repeated.
+func choices[T ~string](c *cli.Context, flag string, all ...T) (chosen []T, err error) {
+	for _, text := range c.StringSlice(flag) {
+		one, err := config.ParseChoice(text, all...)
+		if err != nil {
+			return nil, command.UsageError{Err: fmt.Errorf("--%s: %w", flag, err)}
+		}
+		chosen = append(chosen, one)
+	}
+	return chosen, nil
 }
 
 func plot(c *cli.Context, panels []chart.Panel) error {
@@ -135,7 +167,9 @@ func benchCommand() *cli.Command {
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
 			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
-			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; repeat for more"},
+			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more"},
+			&cli.DurationFlag{Name: "interval", Usage: "for batman, send originator messages each `DURATION`", DefaultText: "1s and 5s"},
+			&cli.StringSliceFlag{Name: "scene", Value: cli.NewStringSlice(string(lab.BatmanLadder)), Usage: "for batman, play `SCENE`: ladder, some, only, fades or drawn; repeat for more"},
 			&cli.StringSliceFlag{Name: "weather", Value: cli.NewStringSlice("calm", "rough"), Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)"},
 			&cli.BoolFlag{Name: "off", Usage: "for detours, run each scene without them too", DisableDefaultText: true},
 			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation, healthy and tcp, TCP's congestion control `ALGORITHM`"},

@@ -114,7 +114,7 @@ func TestAKernelThatCannotCopyStillTakesDetours(t *testing.T) {
 		return
 	}
 	m := onRadios(t, square(), hwsim.IBSS)
-	check(t, m.StartAll(t.Context(), "--multipath", "redundant", "--lfn", "2s"))
+	check(t, m.StartAll(t.Context(), "--multipath", "redundant", "--lfn", "2s", "--feedback", "monitor"))
 	if log, status := m.Node(1).Daemon.Output(), m.ctl(1, "--json status"); !strings.Contains(log, "install kmod-nft-dup-inet") || !strings.Contains(status, `"detour"`) {
 		t.Errorf("%s%s", log, status)
 	}

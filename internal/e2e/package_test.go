@@ -115,7 +115,7 @@ func TestTheUnitUnderSystemd(t *testing.T) {
 	pid := m.status(1).PID
 	powers, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	check(t, err)
-	wantText(t, string(powers), "CapEff: 0000000000003400 .* NoNewPrivs: 1 Seccomp: 2")
+	wantText(t, string(powers), "CapEff: 0000008000003400 .* NoNewPrivs: 1 Seccomp: 2")
 	wantFindings(t, ns, config.DefaultSocket, "", 0, "ok w0 driver mac80211_hwsim, IBSS ok w0 feedback monitor: ")
 
 	score := m.flow(1, 2, 2*time.Second)

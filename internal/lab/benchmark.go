@@ -93,7 +93,11 @@ func (b Bench) MeasureForwarding(ctx context.Context, flags []string) ([]Figure,
 func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string, t ForwardingTrial, target float64) (Figure, error) {
 	b.Note("the " + name)
 	t.Rounds, t.Round = 25, time.Second
-	o, err := b.Run(ctx, Trial{Scene: scene.Line(3), Flags: flags, Forwarding: &t})
+	s := scene.Line(3)
+	if t.Batman {
+		s.Routing, t.Rounds = scene.BatmanIV, 5 // the guest's clock makes them alike
+	}
+	o, err := b.Run(ctx, Trial{Scene: s, Flags: flags, Forwarding: &t})
 	if err != nil {
 		return Figure{}, err
 	}

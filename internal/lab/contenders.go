@@ -30,6 +30,7 @@ var Contenders = slices.Concat(
 	entries(peers.FRR, 100, 40),
 	entries(peers.Olsrd, 500, 200, 100),
 	entries(peers.Batman, 400, 200),
+	entries(peers.BatmanV, 400, 200),
 	entries(peers.HWMP, 1000, 500, 250),
 )
 
@@ -38,7 +39,7 @@ func entries(r peers.Router, milliseconds ...int) []Contender {
 	if r.Routing != "" {
 		all = append(all, Contender{Name: r.Name + " + ulfra", Router: r, WithUlfra: true})
 	}
-	if r.Routing != "" && r.Routing != config.HWMP {
+	if r.Routing != "" && !r.Routing.IsLayer2() {
 		all = append(all, Contender{Name: r.Name + " + ulfra, no bypass", Router: r, WithUlfra: true, NoBypass: true})
 	}
 	for _, timer := range milliseconds {

@@ -44,7 +44,7 @@ func newFlood(r relay, payload int) (*flood, error) {
 		return nil, err
 	}
 	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(1), 9), f.drain.LocalAddr().(*net.UDPAddr).AddrPort(), 64, make([]byte, payload))
-	frame := slices.Concat([]byte(to.Attrs().HardwareAddr), from.Attrs().HardwareAddr, []byte{8, 0}, packet)
+	frame := slices.Concat([]byte(to.Attrs().HardwareAddr), from.Attrs().HardwareAddr, r.header, []byte{8, 0}, packet)
 	vector := &unix.Iovec{Base: &frame[0]}
 	vector.SetLen(len(frame))
 	for i := range f.batch {

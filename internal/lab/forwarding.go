@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -13,9 +14,11 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
@@ -28,6 +31,7 @@ type ForwardingTrial struct {
 	Round   time.Duration
 	Payload int  // bytes of UDP
 	Handoff bool // the router has a redundant route, for another destination
+	Batman  bool // it relays frames of batman-adv, on Hwsim
 }
 
 // ForwardingRates are medians, in packets a second at the receiver.
@@ -42,6 +46,8 @@ type relay struct {
 	sender, router, sink *netns.Namespace
 	in, out              string // the router's interfaces; the others have testbed.Interface
 	close                func()
+	// header, if set, stands between the addresses of a frame and its IP packet.
+	header []byte
 }
 
 func wiredRelay() (r relay, err error) {
@@ -80,7 +86,28 @@ func (b Bench) relay(ctx context.Context, s scene.Scene) (relay, error) {
 		return r, err
 	}
 	r.sender, r.router, r.sink, r.close = mesh.Node(1).Namespace, mesh.Node(2).Namespace, mesh.Node(3).Namespace, mesh.Close
-	return r, nil
+	if s.Routing.IsBatman() {
+		r.header, err = batmanHeader(ctx, mesh)
+	}
+	return r, err
+}
+
+// batmanHeader starts batman-adv, and returns the header of a client's frame for the last node.
+func batmanHeader(ctx context.Context, m *testbed.Mesh) ([]byte, error) {
+	for node := 1; node <= m.Scene.Nodes; node++ {
+		if err := peers.StartBatman(m, node, "BATMAN_IV", 0); err != nil {
+			return nil, err
+		}
+	}
+	testbed.Sleep(ctx, 10*time.Second)
+	client, err := m.Node(3).Netlink.LinkByName(peers.BatmanDevice)
+	if err != nil {
+		return nil, err
+	}
+	const version, tableVersion = 15, 1
+	source, originator := scene.MAC(1), scene.MAC(3)
+	header := append(binary.BigEndian.AppendUint16(nil, batadv.EtherType), byte(batadv.Data), version, batadv.FirstTTL, tableVersion)
+	return slices.Concat(header, originator[:], client.Attrs().HardwareAddr, source[:]), nil
 }
 
 // route gives the router what it needs to forward with no daemon.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
@@ -66,7 +67,7 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 		machine.Limit += slowdown * (t.Scene.Duration + c.Settle)
 	}
 	if programs := Programs(t.Scene); len(programs) > 0 {
-		machine.Modules, machine.Programs = append(machine.Modules, SiteModules...), append(machine.Programs, programs...)
+		machine.Modules, machine.Programs = slices.Concat(machine.Modules, SiteModules, peers.Of(t.Scene.Routing).Modules), append(machine.Programs, programs...)
 	}
 	var outcome *Outcome
 	var complaints []string

@@ -15,11 +15,9 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-var routers = map[scene.Routing]peers.Router{scene.Babeld: peers.Babeld, scene.BIRD: peers.BIRD, scene.FRR: peers.FRR, scene.Olsrd: peers.Olsrd}
-
 // Programs returns those that a scene's site needs.
 func Programs(s scene.Scene) []string {
-	programs := slices.Clone(routers[s.Routing].Programs)
+	programs := slices.Clone(peers.Of(s.Routing).Programs)
 	if s.Firewall || s.Table != 0 || len(s.Gateways) > 0 || slices.ContainsFunc(s.Flows, func(f scene.Flow) bool { return f.FromLAN }) {
 		programs = append(programs, "ip", "nft")
 	}
@@ -58,8 +56,8 @@ func startNode(ctx context.Context, m *testbed.Mesh, node int, flags []string) e
 		}
 		return m.Start(ctx, node, flags...)
 	}
-	router := routers[s.Routing]
-	if err := router.Start(m, node, peers.Options{WithUlfra: s.HasUlfra(node)}); err != nil || !s.HasUlfra(node) {
+	router := peers.Of(s.Routing)
+	if err := router.Start(m, node, peers.Options{Timer: s.Interval, WithUlfra: s.HasUlfra(node)}); err != nil || !s.HasUlfra(node) {
 		return err
 	}
 	return m.Start(ctx, node, append(router.Flags(m, node), flags...)...)
@@ -88,6 +86,6 @@ func awaitWays(ctx context.Context, m *testbed.Mesh) error {
 	if err := flows.Wait(); err != nil {
 		return err
 	}
-	testbed.Sleep(ctx, max(least-time.Since(began), 4*time.Second))
+	testbed.Sleep(ctx, max(max(least, 10*m.Scene.Interval)-time.Since(began), 4*time.Second))
 	return ctx.Err()
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/ideal"
+	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
@@ -124,7 +125,9 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, errors.New("mac80211_hwsim must be given the status of every frame: play this scene on sim or air")
 	case b.Tier != Sim && t.Scene.Has(scene.CountsRetries):
 		return Outcome{}, errors.New("only sim has station counters that a scene can spoil")
-	case b.Tier == Hwsim && routers[t.Scene.Routing].NeedsShell:
+	case b.Tier != Hwsim && t.Scene.Routing.IsBatman():
+		return Outcome{}, errors.New("batman-adv is a module of the guest's kernel: play this scene on hwsim")
+	case b.Tier == Hwsim && peers.Of(t.Scene.Routing).NeedsShell:
 		return Outcome{}, fmt.Errorf("the guest cannot run %s: play this scene on air", t.Scene.Routing)
 	case b.Tier == Sim:
 		return simulate(ctx, t)

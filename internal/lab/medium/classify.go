@@ -7,6 +7,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -32,6 +33,9 @@ const (
 func Classify(etherType uint16, payload []byte) Class {
 	if etherType == dot11.Ulfra {
 		return Hook
+	}
+	if etherType == batadv.EtherType {
+		return classifyBatman(payload)
 	}
 	if etherType == mesh.PeerEtherType {
 		if m, err := balance.Parse(payload); err == nil && m.Queues() {
@@ -61,6 +65,8 @@ func (f *Frame) Describe(etherType uint16, payload []byte) {
 		f.Access = Voice
 	}
 	switch h, err := ippacket.Parse(payload); {
+	case etherType == batadv.EtherType && f.Class == Data:
+		f.carried, _ = receipt.DigestOf(payload)
 	case etherType == dot11.Ulfra:
 		f.Asks = feedback.IsPoll(payload)
 		if m, err := receipt.Parse(payload); err == nil && m.Queues() {

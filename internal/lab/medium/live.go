@@ -28,6 +28,7 @@ type Live struct {
 	nextHops   map[int]int // where each node last sent a large frame
 	changes    int
 	urgentData int
+	loops      loops
 }
 
 // NewLive returns the scene's medium. Radios must not call back into it.
@@ -46,6 +47,7 @@ func (l *Live) Send(f Frame) bool {
 	now := time.Since(l.epoch)
 	l.medium.Advance(now)
 	l.counts[f.Class]++
+	l.loops.sent(f)
 	if f.Class == Data && f.Access != BestEffort {
 		l.urgentData++
 	}
@@ -91,6 +93,13 @@ func (l *Live) UrgentData() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.urgentData
+}
+
+// Loops returns how many frames of batman-adv have gone round in a circle.
+func (l *Live) Loops() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.loops.count
 }
 
 // Airtime returns how long they have kept the air.

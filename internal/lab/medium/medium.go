@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 // Receivers that are not one node.
@@ -26,6 +27,7 @@ type Frame struct {
 	Asks     bool   // for its status, as a poll does
 	Flow     uint32 // by which mac80211 would queue it
 	Class    Class
+	carried  receipt.Digest // of the client's data in a frame of batman-adv
 	Data     []byte
 	Cookie   uint64
 }

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vishvananda/netlink"
-
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -45,8 +43,7 @@ var (
 	BIRDBabel = Router{Name: "BIRD's Babel", Programs: []string{"bird"}, Settle: 40 * time.Second, Routing: config.Babeld, Start: birdBabel}
 	FRR       = Router{Name: "FRR", Programs: frrDaemons, NeedsShell: true, Settle: 40 * time.Second, Routing: config.FRR, Start: frr}
 	Olsrd     = Router{Name: "olsrd", Programs: []string{"olsrd"}, NeedsShell: true, Settle: 40 * time.Second, Routing: config.External, Start: olsrd}
-	Batman    = Router{Name: "batman-adv", Programs: []string{"batctl"}, Mode: hwsim.IBSS, Modules: []string{"batman_adv"}, Settle: 20 * time.Second, Start: batman}
-	HWMP      = Router{Name: "802.11s", Mode: hwsim.HWMP, Routing: config.HWMP, Start: hwmp}
+	HWMP      = Router{Name: "802.11s", Mode: hwsim.HWMP, Modules: []string{"sch_ingress", "cls_bpf"}, Routing: config.HWMP, Start: hwmp}
 )
 
 // Flags returns those of an ulfrad beside the router.
@@ -156,19 +153,6 @@ func olsrd(m *testbed.Mesh, node int, o Options) error {
 	}
 	path := m.Path(node, "olsrd.conf")
 	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "olsrd", "-nofork", "-f", path))
-}
-
-func batman(m *testbed.Mesh, node int, o Options) error {
-	n, address := m.Node(node), fmt.Sprintf("%v/%d", scene.Address(node), scene.Prefix.Bits())
-	radio, err := n.Netlink.LinkByName(testbed.Interface)
-	if err != nil {
-		return err
-	}
-	parsed, _ := netlink.ParseAddr(address)
-	if _, err = n.Run("batctl", "interface", "add", testbed.Interface); err == nil && o.Timer > 0 {
-		_, err = n.Run("batctl", "orig_interval", fmt.Sprint(o.Timer.Milliseconds()))
-	}
-	return errors.Join(err, n.Netlink.AddrDel(radio, parsed), n.Up("bat0", address))
 }
 
 // hwmp looks for a path again a fifth before it ends, as the kernel's defaults do.

@@ -97,7 +97,7 @@ func nodes(into *[]int) field {
 
 // ParseRouting reads the name of a routing daemon.
 func ParseRouting(text string) (Routing, error) {
-	routing, err := config.ParseChoice(text, "aodv", Babeld, BIRD, FRR, Olsrd)
+	routing, err := config.ParseChoice(text, "aodv", Babeld, BIRD, FRR, Olsrd, BatmanIV, BatmanV)
 	if routing == "aodv" {
 		return AODV, nil
 	}
@@ -131,7 +131,7 @@ func parse(data []byte) (Scene, error) {
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
 		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
-		"collisions": flag(&s.Collisions),
+		"collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
 		"driver": single(func(text string) (err error) {
 			s.Driver, err = ParseDriver(text)
 			return err
@@ -166,6 +166,10 @@ func parse(data []byte) (Scene, error) {
 		return s, fmt.Errorf("line 1: only the nodes 1 to %d can be gateways", maxGateways)
 	case s.Table != 0 && s.Routing != Babeld && s.Routing != BIRD:
 		return s, errors.New("line 1: table is for routing babeld or bird")
+	case s.Interval > 0 && !s.Routing.IsBatman():
+		return s, errors.New("line 1: interval is for routing batman-iv or batman-v")
+	case s.Routing.IsBatman() && (s.Firewall || len(s.Gateways) > 0 || slices.ContainsFunc(s.Flows, func(f Flow) bool { return f.FromLAN })):
+		return s, errors.New("line 1: batman-adv bridges its hosts, and so a scene under it has no firewall, gateway or LAN")
 	case s.Routing != AODV && s.Movement.Range > 0:
 		return s, errors.New("line 1: a scene with [movement] is for routing aodv")
 	}

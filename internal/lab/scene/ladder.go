@@ -95,6 +95,41 @@ func Fading(rate int, duration time.Duration, seed uint64) Scene {
 	return s
 }
 
+// Blinking is three nodes in a row, and so has only one path. Its links fall silent in turn, for 50 ms to 5 s.
+func Blinking(rate int, duration time.Duration, seed uint64) Scene {
+	const pause = 2 * time.Second
+	s, random := Line(3), rand.New(rand.NewPCG(seed, 1))
+	s.Name, s.Seed, s.Duration, s.Flows = "blinking", seed, duration, []Flow{{From: 1, To: 3, Rate: rate, Size: 1400}, {From: 3, To: 1, Rate: rate, Size: 100}}
+	for i, at := 0, time.Second; ; i++ {
+		silence := time.Duration(float64(50*time.Millisecond) * math.Pow(100, random.Float64()))
+		if at+silence+pause > duration {
+			return s
+		}
+		s.Outages, at = append(s.Outages, Outage{Node: 1 + i%2, Peer: 2 + i%2, At: at, For: silence}), at+silence+pause
+	}
+}
+
+// Overlapping is a ring of seven nodes with four links across it, two nodes without ulfrad, and three flows. Every three seconds, two nodes or links fail together.
+func Overlapping(duration time.Duration, seed uint64) Scene {
+	s, random := Line(7), rand.New(rand.NewPCG(seed, 1))
+	s.Name, s.Seed, s.Duration, s.Links = "overlapping", seed, duration, append(s.Links, Link{A: 1, B: 7})
+	for _, a := range random.Perm(5)[:4] {
+		s.Links = append(s.Links, Link{A: a + 1, B: a + 3})
+	}
+	nodes := random.Perm(7)
+	s.Plain = []int{nodes[0] + 1, nodes[1] + 1}
+	for _, from := range random.Perm(7)[:3] {
+		s.Flows = append(s.Flows, Flow{From: from + 1, To: (from+3)%7 + 1, Rate: 10, Size: 200})
+	}
+	for at := time.Second; at+4*time.Second < duration; at += 3 * time.Second {
+		for range 2 {
+			l := s.Links[random.IntN(len(s.Links))]
+			s.Outages = append(s.Outages, Outage{Node: l.A, Peer: l.B * random.IntN(2), At: at, For: time.Duration(500+random.IntN(5000)) * time.Millisecond})
+		}
+	}
+	return s
+}
+
 // LostAcks is four nodes in a row, on whose links every frame arrives and four ACKs in five do not. A flow runs each way.
 func LostAcks(seed uint64) Scene {
 	s := Line(4)

@@ -3,11 +3,14 @@ package scene
 import (
 	"net/netip"
 	"slices"
+	"time"
 )
 
 // Site is what the nodes run besides ulfrad, and how they are set up. Its zero value is ulfra's AODV on bare nodes.
 type Site struct {
 	Routing Routing
+	// Interval is that of batman-adv's originator messages, if not its own.
+	Interval time.Duration
 	// Plain are the nodes without ulfrad. Under AODV they run it with hellos and no salvage, as a router of RFC 3561 would.
 	Plain []int
 	// Gateways have a wire to the Internet, and announce a default route.
@@ -28,7 +31,13 @@ const (
 	BIRD   Routing = "bird"
 	FRR    Routing = "frr"
 	Olsrd  Routing = "olsrd"
+	// Under batman-adv, each flow runs between hosts that are bridged in at its nodes.
+	BatmanIV Routing = "batman-iv"
+	BatmanV  Routing = "batman-v"
 )
+
+// IsBatman reports whether it is batman-adv.
+func (r Routing) IsBatman() bool { return r == BatmanIV || r == BatmanV }
 
 // Internet stands in for a node, as a flow's destination.
 const Internet = -1

@@ -18,6 +18,7 @@ func (s Scene) TOML() string {
 	line(s.Driver != Hwsim, "driver = %q", s.Driver)
 	line(s.Collisions, "collisions = true")
 	line(s.Routing != AODV, "routing = %q", s.Routing)
+	line(s.Interval > 0, "interval = %q", s.Interval)
 	line(len(s.Plain) > 0, "without-ulfra = %s", list(s.Plain))
 	line(len(s.Gateways) > 0, "gateways = %s", list(s.Gateways))
 	line(s.Table != 0, "table = %d", s.Table)

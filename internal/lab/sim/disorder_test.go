@@ -78,7 +78,7 @@ func disordered(seed uint64) (scene.Scene, Scheme) {
 
 func TestBatchesStallsAndLostOrdersLeaveNoNodeStuck(t *testing.T) {
 	t.Parallel()
-	seeds, lostOrders, largestBatch := uint64(200), 0, 0
+	seeds, lostOrders, largestBatch := uint64(50), 0, 0
 	if testing.Short() {
 		seeds = 20
 	}

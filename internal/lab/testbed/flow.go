@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"net/netip"
@@ -33,12 +34,12 @@ type Stream struct {
 
 // Stream returns the stream of a flow.
 func (m *Mesh) Stream(f scene.Flow) Stream {
-	s := Stream{m.Node(f.From).Namespace, m.Internet, scene.Address(f.From), f.Destination(), f, m.Scene.FailureTimes(), 0}
+	s := Stream{cmp.Or(m.Node(f.From).Host, m.Node(f.From).Namespace), m.Internet, scene.Address(f.From), f.Destination(), f, m.Scene.FailureTimes(), 0}
 	if f.FromLAN {
 		s.From, s.Source = m.Node(f.From).Client, ClientAddress
 	}
 	if f.To != scene.Internet {
-		s.To = m.Node(f.To).Namespace
+		s.To = cmp.Or(m.Node(f.To).Host, m.Node(f.To).Namespace)
 	}
 	return s
 }

@@ -36,6 +36,7 @@ type Radios interface {
 type Node struct {
 	*netns.Namespace
 	Client *netns.Namespace // the host on its LAN, if it has one
+	Host   *netns.Namespace // the one that is bridged in, and has the node's address
 	Ulfrad string           // the program that Start runs
 	Daemon *Daemon          // nil if it runs none
 	flags  []string
@@ -174,8 +175,10 @@ func (m *Mesh) Close() {
 	m.radios.Close()
 	for _, n := range m.nodes {
 		n.Close()
-		if n.Client != nil {
-			n.Client.Close()
+		for _, host := range []*netns.Namespace{n.Client, n.Host} {
+			if host != nil {
+				host.Close()
+			}
 		}
 	}
 	if m.Internet != nil {

@@ -46,6 +46,8 @@ type Result struct {
 	// Missing are the packets that receipts have found so, and Left those of them that were not sent again.
 	Missing uint64 `json:"missing"`
 	Left    uint64 `json:"left"`
+	// Loops counts the frames of batman-adv that have gone round in a circle.
+	Loops int `json:"loops,omitempty"`
 	// Reactions say where the time went, after each failure that a packet has met.
 	Reactions []medium.Reaction `json:"reactions,omitempty"`
 	// Began is when the flows did, in the medium's time.
@@ -95,7 +97,7 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	result.Failures, result.FalseAlarms = len(m.Scene.FailureTimes()), int(falseAlarms.Load())
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
-	result.HookAirtime = m.Air.Airtime()[medium.Hook] - airtime
+	result.HookAirtime, result.Loops = m.Air.Airtime()[medium.Hook]-airtime, m.Air.Loops()
 	return result, m.tally(ctx, &result)
 }
 

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
@@ -66,6 +68,31 @@ func (m *Mesh) addLAN(n *Node) (err error) {
 	err = errors.Join(n.Wire("lan", n.Client, "eth0"), n.Up("lan", "192.168.1.1/24"), n.Client.Up("eth0", ClientAddress.String()+"/24"))
 	_, noRoute := n.Client.Run("ip", "route", "add", "default", "via", "192.168.1.1")
 	return errors.Join(err, noRoute)
+}
+
+// BridgeHost moves a node's address to a host, which a bridge joins to a device. A node at which no flow ends gets none.
+func (m *Mesh) BridgeHost(number int, device string) (err error) {
+	n, address := m.Node(number), fmt.Sprintf("%v/%d", scene.Address(number), scene.Prefix.Bits())
+	radio, err := n.Netlink.LinkByName(Interface)
+	if err != nil {
+		return err
+	}
+	parsed, _ := netlink.ParseAddr(address)
+	if err := n.Netlink.AddrDel(radio, parsed); err != nil || !slices.ContainsFunc(m.Scene.Flows, func(f scene.Flow) bool { return f.From == number || f.To == number }) {
+		return err
+	}
+	if n.Host, err = netns.New(); err != nil {
+		return err
+	}
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0"}}
+	err = errors.Join(n.Wire("lan", n.Host, "eth0"), n.Netlink.LinkAdd(bridge), n.Host.Up("eth0", address), n.Up("lan"), n.Up("br0"))
+	for _, name := range []string{"lan", device} {
+		port, noPort := n.Netlink.LinkByName(name)
+		if err = errors.Join(err, noPort); err == nil {
+			err = n.Netlink.LinkSetMaster(port, bridge)
+		}
+	}
+	return err
 }
 
 func (m *Mesh) addUplink(n *Node, number int) (err error) {

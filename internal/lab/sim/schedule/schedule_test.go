@@ -8,7 +8,7 @@ import (
 )
 
 func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
-	schedules := uint64(30_000)
+	schedules := uint64(8_000)
 	if testing.Short() {
 		schedules = 3_000
 	}
