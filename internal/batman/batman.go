@@ -29,9 +29,6 @@ const (
 	maxHolds = 64
 )
 
-// MaxRules is the most that Step returns.
-const MaxRules = layer2.MaxPaths*maxVias + maxHolds
-
 const up = veto.Up
 
 // Config describes a node.
@@ -125,11 +122,14 @@ func (s *Steerer) Trouble(now time.Time, link monitor.Key) {
 	}
 }
 
-// Take takes a frame that a rule has held. If this node has sent it before, it has come back, and the alternate that it took is given up.
-func (s *Steerer) Take(now time.Time, f layer2.Frame, sentBefore bool) {
-	u, _ := batadv.ParseUnicast(f.Data) // the kernel holds no other kind
+// MayHaveComeBack reports whether a held frame has had a detour, which may have been this node's. The kernel gives it no other.
+func MayHaveComeBack(f layer2.Frame) bool { return f.Data[batadv.TTLOffset] < sideways }
+
+// Take takes a frame that a rule has held. If it has come back to this node, the alternate that it took is given up.
+func (s *Steerer) Take(now time.Time, f layer2.Frame, cameBack bool) {
+	u, _ := batadv.ParseUnicast(f.Data) // the node has
 	s.Carried(now, f.To)
-	if p := s.follow(now, layer2.Path{Destination: u.Destination, Via: f.To}); p != nil && sentBefore && u.TTL < p.detour.leastTTL {
+	if p := s.follow(now, layer2.Path{Destination: u.Destination, Via: f.To}); p != nil && cameBack {
 		if o := s.table.originators[u.Destination]; o != nil {
 			o.forget(p.detour.Link)
 		}
@@ -184,7 +184,7 @@ func (s *Steerer) Rules(now time.Time, path layer2.Path, waits bool) (rules []la
 		case waits && (troubled || via == path.Via):
 			rules = append(rules, rule)
 		case troubled && p.detour != Alternate{} && s.fits(p.detour.Link, via):
-			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Link, p.detour.leastTTL, s.isHurried(path.Destination)
+			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Link, sideways, s.isHurried(path.Destination)
 			rules = append(rules, rule)
 		}
 	}

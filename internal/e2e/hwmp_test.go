@@ -34,7 +34,7 @@ func (m mesh) meshHop(node, destination int) int {
 }
 
 func TestThePathsOf80211sAreRepaired(t *testing.T) {
-	if !inGuest(t, guest.DefaultKernel, []string{"mac80211_hwsim radios=5", "bridge", "veth"}, binary("ulfractl")) {
+	if !inGuest(t, guest.DefaultKernel, []string{"mac80211_hwsim radios=5", "bridge", "veth", "sch_ingress", "cls_bpf"}, binary("ulfractl")) {
 		return
 	}
 	// Node 2 relays, by 3 or 4, to node 5, which is a portal to a host.

@@ -63,7 +63,7 @@ func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
 	return mesh{Mesh: m, t: t}
 }
 
-// failingSquare has each relay fail in turn. The six daemons of the ladder can be too much for two emulated processors, and where those fall behind, so does every ACK.
+// failingSquare has each relay fail in turn. It takes the guest less time than the ladder.
 func failingSquare() scene.Scene {
 	s := square()
 	s.Duration, s.Flows = 11*time.Second, []scene.Flow{{From: 1, To: 4, Rate: 20, Size: 1400}}
@@ -142,8 +142,8 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 	eventually(t, "the link is down", func() bool { return m.stats(2).DeclaredDown > 0 })
 }
 
-func TestAKernelWithoutTheQueueStatement(t *testing.T) {
-	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth"}, "nft", binary("ulfractl")) {
+func TestAKernelWithoutTheModulesThatHoldPackets(t *testing.T) {
+	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth", "batman_adv"}, "nft", "batctl", binary("ulfractl")) {
 		return
 	}
 	ns := labtest.Namespace(t)
@@ -154,6 +154,7 @@ func TestAKernelWithoutTheQueueStatement(t *testing.T) {
 	if rules := run(t, ns, "nft list ruleset"); rules != "" {
 		t.Errorf("it left %s", rules)
 	}
+	wantNoTrafficControl(t, ns)
 }
 
 // A daemon takes a kprobe only where there is no fentry, which Debian's kernels have.

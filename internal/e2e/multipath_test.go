@@ -50,7 +50,7 @@ func (m mesh) story(destination, relay int, cut time.Duration) string {
 	defer stop()
 	var story []string
 	check(m.t, session.Follow(ctx, func(e control.Event) error {
-		if e.Kind != control.Release {
+		if e.Kind != control.Release && e.Reason != "vetoed" { // a copy that was not needed
 			story = append(story, strings.TrimSpace(string(e.Kind)+" "+e.Reason))
 		}
 		if e.Kind == control.Return {

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -10,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
@@ -18,7 +20,7 @@ func onDriver(t *testing.T, kernel string, s scene.Scene, mode hwsim.Mode, eBPF 
 	return inMachine(t, func() guest.Machine {
 		programs, modules := mode.Needs()
 		return guest.Machine{
-			Kernel: kernel, Modules: append(modules, lab.GuestModules(s.Nodes)...), Programs: append(programs, binary("ulfractl")),
+			Kernel: kernel, Modules: slices.Concat(modules, lab.GuestModules(s.Nodes), peers.HWMP.Modules), Programs: append(programs, binary("ulfractl")),
 			Shim: hwsim.Shim(s.Driver), WithoutBTF: !eBPF,
 		}
 	})

@@ -179,7 +179,7 @@ func TestAFrameIsSentAgainWithItsChecksumFinished(t *testing.T) {
 	r.Feedback(feedback.Event{Kind: feedback.Failed, Time: r.now, Neighbour: mac(2), MeshDestination: mac(9), Destination: mac(9), Packet: offloaded})
 	r.wait(0)
 	if len(r.frames) != 1 || ippacket.Checksum(slices.Concat(pseudoHeader, r.frames[0].Data[20:])) != 0 {
-		t.Errorf("sent %x", r.frames)
+		t.Errorf("sent %v", r.frames)
 	}
 }
 

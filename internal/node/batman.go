@@ -93,12 +93,27 @@ func (n *Node) carryOn(now time.Time, iface int) {
 	}
 }
 
+// takeBatmanFrame has a frame that may have come back wait for the logs, which show whether it has. Those behind it keep their place.
 func (n *Node) takeBatmanFrame(now time.Time, f layer2.Frame) {
-	if !f.Arriving {
-		n.batman.Take(now, f, n.receipts.HasSent(f.Data))
-	} else if _, repeated := n.receipts.Admit(now, f.Data); !repeated {
-		n.out.Packets.Frames = append(n.out.Packets.Frames, f)
+	switch {
+	case !batadv.IsUnicast(f.Data):
+		n.malformed++
+	case f.Arriving:
+		if _, repeated := n.receipts.Admit(now, f.Data); !repeated {
+			n.out.Packets.Frames = append(n.out.Packets.Frames, f)
+		}
+	case batman.MayHaveComeBack(f) || len(n.awaitLogs) > 0:
+		n.awaitLogs, n.out.Queries.Logs = append(n.awaitLogs, f), true
+	default:
+		n.batman.Take(now, f, false)
 	}
+}
+
+func (n *Node) takeFramesAfterLogs(now time.Time) {
+	for _, f := range n.awaitLogs {
+		n.batman.Take(now, f, n.receipts.HasComeBack(f.Data))
+	}
+	n.awaitLogs = nil
 }
 
 func (n *Node) takeOriginatorMessages(now time.Time, in OriginatorMessages) {

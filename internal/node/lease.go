@@ -15,6 +15,8 @@ const (
 	renewal = 100 * time.Millisecond
 	// The slack is by how much a lease outlasts its next renewal. At the first of a hold, the flow's rate is not yet known.
 	leastSlack, firstSlack, mostSlack = 50 * time.Millisecond, 150 * time.Millisecond, 2 * time.Second
+	// heldSlack is the most while packets are held. A local flow that has paused for one renewal may go on in the next.
+	heldSlack = 400 * time.Millisecond
 )
 
 // SocketRoom is about what a socket may have waiting before it blocks, towards every destination.
@@ -60,7 +62,7 @@ func (n *Node) renewLease(now time.Time, holdsChanged bool) {
 	n.lease = lease{}
 	if holding {
 		n.lease.next = now.Add(renewal)
-		next = n.lease.next
+		next, slack = n.lease.next, min(slack, heldSlack)
 	}
 	filter.Lease, n.restate = fib.Lease{Renewed: now, For: max(next.Sub(now), 0) + slack}, true
 }

@@ -49,6 +49,7 @@ type Node struct {
 	unpolled      map[int]bool               // those of batman-adv on which no probe gets an answer
 	troubled      map[monitor.Key]veto.State // the links whose packets are not treated as up
 	logsDue       time.Time                  // while one rests
+	awaitLogs     []layer2.Frame             // of one batch
 	knowsRoutes   bool
 	lastProbed    map[monitor.Key]time.Time // of each link that is not up
 	lookedUp      time.Time                 // when the kernel was last made to look up the hops that packets wait for
@@ -260,6 +261,7 @@ func (n *Node) flush(now time.Time) {
 	n.reportPackets(now, held)
 	n.bypasses.SetEnabled(false)
 	n.out.Messages.Bypass = n.bypasses.Step(now).Sends
+	n.takeFramesAfterLogs(now)
 	for _, k := range n.keepers {
 		n.takeFrames(now, k.Flush(now))
 	}

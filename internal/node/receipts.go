@@ -87,6 +87,7 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 	}
 	n.loggedAsVideo = n.state.Hurried
 	n.receipts.LogsRead()
+	n.takeFramesAfterLogs(now)
 }
 
 // sentPacket reports whether a logged packet is to be kept.

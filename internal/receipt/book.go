@@ -288,11 +288,11 @@ func (b *Book) Witness(destination netip.Addr) (sum uint32) {
 // HasHeard reports whether a packet with that sum has come here.
 func (b *Book) HasHeard(sum uint32) bool { return b.heard.has(Digest{sum, math.MaxUint8}) }
 
-// HasSent reports whether a packet has lately left this node.
-func (b *Book) HasSent(packet []byte) bool {
+// HasComeBack reports whether a packet has lately left this node with more TTL than it has now.
+func (b *Book) HasComeBack(packet []byte) bool {
 	d, _ := DigestOf(packet) // a malformed one has not
 	known, _ := b.sent.recall(d)
-	return known
+	return known && !b.sent.has(d)
 }
 
 // GivesReceipts reports whether a neighbour does.

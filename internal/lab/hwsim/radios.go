@@ -73,10 +73,11 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	if output, err := exec.Command("iw", phy, "set", "netns", "name", ns.Path()).CombinedOutput(); err != nil {
 		return fmt.Errorf("cannot move %s: %w: %s", phy, err, output)
 	}
+	// Beacons at the usual 100 TU would take most of the time that an idle guest costs.
 	mac, kind := scene.MAC(node), "ibss"
-	join := "ibss join lab 2412 fixed-freq 02:11:22:33:44:55"
+	join := "ibss join lab 2412 fixed-freq 02:11:22:33:44:55 beacon-interval 500"
 	if r.mode != IBSS {
-		kind, join = "mp", "mesh join lab freq 2412"
+		kind, join = "mp", "mesh join lab freq 2412 beacon-interval 500"
 	}
 	if r.mode == Mesh {
 		join += " mesh_fwding=0 mesh_nolearn=1"
@@ -113,6 +114,7 @@ network={
 	key_mgmt=SAE
 	sae_password="a lab's mesh"
 	mesh_fwding=0
+	beacon_int=500
 }
 `
 

@@ -14,7 +14,7 @@ import (
 // BatmanDevice is the name of batman-adv's own interface.
 const BatmanDevice = "bat0"
 
-// Batman and BatmanV are batman-adv with each of its algorithms. It takes the first half minute to look for loops in its bridge.
+// Batman and BatmanV are batman-adv with each of its algorithms.
 var (
 	Batman  = batman("batman-adv", "BATMAN_IV")
 	BatmanV = batman("batman-adv V", "BATMAN_V")
@@ -22,7 +22,7 @@ var (
 
 func batman(name, algorithm string) Router {
 	return Router{
-		Name: name, Programs: []string{"batctl"}, Mode: hwsim.IBSS, Settle: 40 * time.Second, Routing: config.Batman,
+		Name: name, Programs: []string{"batctl"}, Mode: hwsim.IBSS, Settle: 20 * time.Second, Routing: config.Batman,
 		Modules: []string{"crc32c_generic", "batman_adv", "bridge", "veth", "sch_ingress", "cls_bpf"},
 		Start: func(m *testbed.Mesh, node int, o Options) error {
 			if err := StartBatman(m, node, algorithm, o.Timer); err != nil {
@@ -37,6 +37,10 @@ func batman(name, algorithm string) Router {
 func StartBatman(m *testbed.Mesh, node int, algorithm string, interval time.Duration) error {
 	n := m.Node(node)
 	_, err := n.Run("batctl", "interface", "create", "routing_algo", algorithm)
+	if err == nil {
+		// No scene has a loop of bridges, and the search for one would keep the hosts' ARP off the mesh for half a minute.
+		_, err = n.Run("batctl", "bridge_loop_avoidance", "0")
+	}
 	if err == nil && interval > 0 {
 		_, err = n.Run("batctl", "orig_interval", fmt.Sprint(interval.Milliseconds()))
 	}
