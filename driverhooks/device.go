@@ -35,7 +35,9 @@ type Config struct {
 	MeshForwards bool
 	// Addressless says that the neighbours have no IP address, as on a hard interface of batman-adv. No echo or hello is then sent.
 	Addressless bool
-	Log         *slog.Logger // nil for none
+	// Passive has Auto attach no hook and make no monitor interface.
+	Passive bool
+	Log     *slog.Logger // nil for none
 }
 
 // Status says how a device is being watched.
@@ -98,6 +100,13 @@ func (d *Device) Status() Status {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return Status{d.chosen, d.probes.Load(), d.hellos.Load(), d.malformed.Load()}
+}
+
+// KeepsFrames reports whether the driver has been seen to tell a frame's fate without giving the frame back.
+func (d *Device) KeepsFrames() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.chooser.Frameless
 }
 
 // Run passes events to emit, from several goroutines, until the context ends.

@@ -89,6 +89,8 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 		return "", "", fmt.Errorf("feedback %s needs a wireless device, and this is not one; use auto or hello", c.Source)
 	case wired:
 		return Hello, "not a wireless device", nil
+	case c.Passive:
+		return NL80211, "an observer attaches nothing", nil
 	}
 	reason, noHook := d.openHook(txhook.Fentry, txhook.Kprobe)
 	if noHook == nil {

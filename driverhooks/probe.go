@@ -48,16 +48,13 @@ func (d *Device) try(to MAC) {
 	}
 }
 
-// nobody is an address that no radio has. A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.
-var nobody = MAC{2, 'u', 'l', 'f', 'r', 'a'}
-
 // sendAction falls back on a poll, which keeps to the link unless the kernel has another path to the neighbour.
 func (d *Device) sendAction(to MAC) error {
 	if d.radio.acksAll.Load() {
 		return d.poll(to)
 	}
 	if !d.radio.triedNobody.Swap(true) {
-		_ = d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), nobody)) // if it cannot be sent, the driver is believed
+		_ = d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), feedback.Nobody)) // if it cannot be sent, the driver is believed
 	}
 	return d.count(d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), d.stationOf(to))))
 }

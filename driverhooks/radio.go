@@ -81,7 +81,7 @@ func (d *Device) readRadio(emit func(Event)) error {
 			}
 			switch {
 			case e.Interface != d.stack.Radio.Index:
-			case e.MAC == nobody:
+			case e.MAC == feedback.Nobody:
 				d.radio.acksAll.Store(e.Kind == nl80211.ProbeAcked)
 			case e.Kind != nl80211.ProbeAcked || !d.radio.acksAll.Load():
 				d.emitForStation(event, emit)

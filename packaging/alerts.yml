@@ -7,6 +7,16 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.instance }} has not answered for 5 minutes."
+      - alert: UlfraGone
+        expr: max_over_time(ulfra_info[1d]) unless on (instance) (ulfra_info or up == 0)
+        for: 5m
+        annotations:
+          summary: "{{ $labels.instance }} ran ulfrad within the last day, and now shows nothing of it."
+      - alert: UlfraRoutingDaemonGone
+        expr: ulfra_adapter_problem == 1
+        for: 2m
+        annotations:
+          summary: "The routing daemon of {{ $labels.instance }} has ended, or cannot be told of links. Run ulfractl doctor."
       - alert: UlfraInterfaceDown
         expr: ulfra_interface_up == 0
         for: 5m
@@ -22,7 +32,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds packets that it cannot save. See ulfractl stats."
       - alert: UlfraNeedsAttention
-        expr: ulfra_reload_failed == 1 or ulfra_adapter_problem == 1
+        expr: ulfra_reload_failed == 1
         for: 15m
         annotations:
           summary: "Run ulfractl doctor on {{ $labels.instance }}."

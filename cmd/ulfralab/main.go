@@ -26,14 +26,15 @@ import (
 
 func main() {
 	guest.Init()
-	command.Main(&cli.App{
+	app := &cli.App{
 		DisableSliceFlagSeparator: true, // a contender's name may have a comma
 		Name:                      "ulfralab", Usage: "run ulfra on emulated radios",
 		Commands: []*cli.Command{
-			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), harmCommand(), loopsCommand(),
+			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), harmCommand(), loopsCommand(), replayCommand(), mapCommand(),
 			{Name: lab.GuestCommand, Hidden: true, Action: func(c *cli.Context) error { return lab.RunJob(c.Context) }},
 		},
-	}, os.Args)
+	}
+	command.Main(app, command.WordsLast(app, os.Args))
 }
 
 func tierFlags(more ...cli.Flag) []cli.Flag {

@@ -36,10 +36,10 @@ type modelNode struct {
 }
 
 type model struct {
-	random   *rand.Rand
-	isV      bool
+	random *rand.Rand
+	isV    bool
 	// Lost broadcasts leave a node with offers that are no longer true, and it must then notice a frame that comes back. With none, the rule alone is to do.
-	isLossy bool
+	isLossy  bool
 	nodes    []*modelNode
 	quality  [][]uint32 // of each link, up to 255
 	dead     map[[2]int]bool

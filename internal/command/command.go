@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 	"unicode"
@@ -84,6 +85,32 @@ func run(app *cli.App, args []string, endings ...os.Signal) {
 		os.Exit(Misused)
 	}
 	os.Exit(Failed)
+}
+
+// WordsLast lets a command's own flags follow its words, which the parser takes only before them.
+func WordsLast(app *cli.App, args []string) []string {
+	at := slices.IndexFunc(args, func(arg string) bool { return app.Command(arg) != nil })
+	if at < 1 {
+		return args
+	}
+	front, words := slices.Clone(args[:at+1]), []string{}
+	for i, flags := at+1, app.Command(args[at]).Flags; i < len(args); i++ {
+		name, _, hasValue := strings.Cut(strings.TrimLeft(args[i], "-"), "=")
+		known := slices.IndexFunc(flags, func(f cli.Flag) bool { return slices.Contains(f.Names(), name) })
+		switch {
+		case args[i] == "--":
+			return slices.Concat(front, words, args[i:])
+		case known < 0 || !strings.HasPrefix(args[i], "-"):
+			words = append(words, args[i])
+		case hasValue || !flags[known].(cli.DocGenerationFlag).TakesValue():
+			front = append(front, args[i])
+		case i+1 == len(args):
+			return append(front, args[i]) // the parser will say what it lacks
+		default:
+			front, i = append(front, args[i], args[i+1]), i+1
+		}
+	}
+	return append(front, words...)
 }
 
 // NoArguments refuses words that no flag takes.

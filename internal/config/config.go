@@ -9,6 +9,7 @@ import (
 	"iter"
 	"maps"
 	"net/netip"
+	"os"
 	"os/user"
 	"regexp"
 	"slices"
@@ -26,7 +27,18 @@ import (
 )
 
 // DefaultSocket is where ulfractl finds the daemon.
-const DefaultSocket = "/run/ulfra/ulfrad.sock"
+var DefaultSocket = socketUnder("/")
+
+// socketUnder knows that OpenWrt has long had only /var/run.
+func socketUnder(root string) string {
+	if _, err := os.Stat(root + "run"); err != nil {
+		return "/var/run/ulfra/ulfrad.sock"
+	}
+	return "/run/ulfra/ulfrad.sock"
+}
+
+// The ports that other daemons listen on.
+const BabelPort, BFDPort = 6696, 3784
 
 // DefaultFile is where the packages keep the config.
 const DefaultFile = "/etc/ulfra/ulfra.toml"
@@ -102,6 +114,7 @@ type Config struct {
 	Routing    Routing
 	Salvage    bool
 	Upstream   bool // salvage reaches back to what a dead relay had acknowledged
+	Observe    bool
 	Verbose    bool
 	Wait       bool           // for an interface, if none can be used at the start
 	Metrics    netip.AddrPort // invalid for none
@@ -122,6 +135,19 @@ type Config struct {
 	// These stand in for LFN and Feedback on the interfaces that they name.
 	InterfaceLFN      map[string]veto.Timeout
 	InterfaceFeedback map[string]driverhooks.Source
+}
+
+// InEffect returns the settings less all that an observer does not do. It runs no part of routing, not even AODV.
+func (c Config) InEffect() Config {
+	if !c.Observe {
+		return c
+	}
+	if !c.Routing.IsLayer2() {
+		c.Routing = External
+	}
+	c.Salvage, c.Upstream, c.Multipath, c.RedundantClasses, c.Bypass = false, false, multipath.Off, nil, BypassOff
+	c.Announce, c.Internet, c.KeyFile = nil, aodv.InternetOff, ""
+	return c
 }
 
 // FeedbackOf returns the source for an interface.

@@ -185,6 +185,11 @@ var Settings = []Setting{
 		},
 	},
 	{
+		"observe", "only look on: hold no packet, tell no daemon, route nothing, and estimate what ulfra would save", Switch,
+		func(c *Config, v []string) (err error) { c.Observe, err = parseSwitch(v[0]); return err },
+		func(c *Config) []string { return one(strconv.FormatBool(c.Observe)) },
+	},
+	{
 		"wait", "start even if no interface is there yet, or has its address", Switch,
 		func(c *Config, v []string) (err error) { c.Wait, err = parseSwitch(v[0]); return err },
 		func(c *Config) []string { return one(strconv.FormatBool(c.Wait)) },

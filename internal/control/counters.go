@@ -29,6 +29,8 @@ func (s *Stats) Counters() []Counter {
 		{"packets_taken", "Packets that salvage took.", &s.Taken},
 		{"packets_released", "Packets that salvage sent on.", &s.Released},
 		{"packets_vanished", "Held packets that the kernel dropped.", &s.Vanished},
+		{"estimated_lost", "While observing: an estimate of the packets that silent links have cost.", &s.Estimate.Lost},
+		{"estimated_would_save", "Those of them that ulfra would have saved.", &s.Estimate.Saved},
 		{"failed_frames", "Packets taken that the radio had given up on.", &s.FailedFrames},
 		{"malformed_frames", "Reports and frames that could not be read.", &s.MalformedFrames},
 		{"routes_ignored", "Routes that a full table had no room for.", &s.RoutesIgnored},

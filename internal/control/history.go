@@ -20,6 +20,9 @@ type Failure struct {
 	LostBy       map[string]int `json:"lost_by,omitempty"`
 	LastAfter    Milliseconds   `json:"last_packet_after_ms,omitempty"`
 	BackAfter    Milliseconds   `json:"back_after_ms,omitempty"`
+	// These are an observer's.
+	Estimate      Estimate     `json:"estimate,omitzero"`
+	ReroutedAfter Milliseconds `json:"rerouted_after_ms,omitempty"`
 }
 
 // Frame describes an IP packet.

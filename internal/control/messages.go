@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/flight"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -16,28 +17,43 @@ type Command string
 
 // The commands.
 const (
-	GetStatus  Command = "status"
-	GetLinks   Command = "links"
-	GetRoutes  Command = "routes"
-	GetPaths   Command = "paths"
-	GetStats   Command = "stats"
-	GetLFN     Command = "get-lfn"
-	SetLFN     Command = "set-lfn"
-	ResetLFN   Command = "reset-lfn"
-	GetHistory Command = "history"
-	Reload     Command = "reload"
-	SetHandoff Command = "handoff"
-	Tune       Command = "tune"
-	Watch      Command = "watch"
+	GetStatus    Command = "status"
+	GetLinks     Command = "links"
+	GetRoutes    Command = "routes"
+	GetPaths     Command = "paths"
+	GetStats     Command = "stats"
+	GetLFN       Command = "get-lfn"
+	SetLFN       Command = "set-lfn"
+	ResetLFN     Command = "reset-lfn"
+	GetHistory   Command = "history"
+	Reload       Command = "reload"
+	SetHandoff   Command = "handoff"
+	Tune         Command = "tune"
+	GetRecording Command = "recording"
+	CutLink      Command = "cut"
+	Watch        Command = "watch"
 )
 
 // Request is what a client sends.
 type Request struct {
-	Command Command  `json:"command"`
-	Value   string   `json:"value,omitempty"`
-	Save    bool     `json:"save,omitempty"` // the lfn, for later starts
-	Handoff *Handoff `json:"handoff,omitempty"`
+	Command  Command  `json:"command"`
+	Value    string   `json:"value,omitempty"`
+	Save     bool     `json:"save,omitempty"` // the lfn, for later starts
+	Handoff  *Handoff `json:"handoff,omitempty"`
+	Cut      *Cut     `json:"cut,omitempty"`
+	Nameless bool     `json:"nameless,omitempty"` // the reply is to have no names from bat-hosts
 }
+
+// Cut has the frames for one neighbour fail for a while, as a drill.
+type Cut struct {
+	Interface  string       `json:"interface"`
+	MAC        string       `json:"mac"`
+	For        Milliseconds `json:"for_ms"`
+	FailsAfter Milliseconds `json:"fails_after_ms"` // each frame does
+}
+
+// LongestCut keeps a drill under a minute.
+const LongestCut = 30 * time.Second
 
 // Handoff has a neighbour serve a client too. With no neighbour, that ends.
 type Handoff struct {
@@ -48,16 +64,17 @@ type Handoff struct {
 // Reply holds an error, or the one field that answers the request. The reply
 // to SetHandoff or Reload is empty, and so is the first to Watch.
 type Reply struct {
-	Error   string     `json:"error,omitempty"`
-	Status  *Status    `json:"status,omitempty"`
-	Links   []Link     `json:"links,omitzero"`
-	Routes  []Route    `json:"routes,omitzero"`
-	Paths   *MeshPaths `json:"paths,omitempty"`
-	History []Failure  `json:"history,omitzero"`
-	Stats   *Stats     `json:"stats,omitempty"`
-	LFN     *LFN       `json:"lfn,omitempty"`
-	Tuning  *Tuning    `json:"tuning,omitempty"`
-	Event   *Event     `json:"event,omitempty"`
+	Error     string           `json:"error,omitempty"`
+	Status    *Status          `json:"status,omitempty"`
+	Links     []Link           `json:"links,omitzero"`
+	Routes    []Route          `json:"routes,omitzero"`
+	Paths     *MeshPaths       `json:"paths,omitempty"`
+	History   []Failure        `json:"history,omitzero"`
+	Stats     *Stats           `json:"stats,omitempty"`
+	LFN       *LFN             `json:"lfn,omitempty"`
+	Tuning    *Tuning          `json:"tuning,omitempty"`
+	Recording []flight.Stretch `json:"recording,omitzero"`
+	Event     *Event           `json:"event,omitempty"`
 }
 
 // Milliseconds is a duration in JSON.
@@ -120,6 +137,7 @@ type Status struct {
 	Routing    string         `json:"routing"`
 	Waiting    Milliseconds   `json:"waiting_ms,omitempty"` // until AODV routes, after a start with no state
 	Prefixes   []netip.Prefix `json:"prefixes"`
+	Observing  bool           `json:"observing"`
 	Salvage    bool           `json:"salvage"`
 	Upstream   bool           `json:"upstream"`
 	Multipath  string         `json:"multipath"`
@@ -151,7 +169,8 @@ type Lack struct {
 // Adapter says how the other routing daemon is being told of links.
 type Adapter struct {
 	Neighbours int    `json:"neighbours"` // that the daemon can be told of
-	Told       uint64 `json:"told"`       // times that it was told of a link that is down
+	Told       uint64 `json:"told"`       // times that it has taken a route off a link that it was told of
+	Notices    uint64 `json:"notices"`    // times that it was sent word of a link that is down
 	Problem    string `json:"problem,omitempty"`
 }
 
@@ -197,6 +216,27 @@ type Link struct {
 	Marginal bool         `json:"marginal"`
 	For      Milliseconds `json:"for_ms"`
 	Verdicts
+	Packets  uint64    `json:"packets"` // that the log has shown to be sent over it
+	Saved    uint64    `json:"saved"`   // in its silences
+	Signal   int       `json:"signal_dbm,omitempty"`
+	Observed *Observed `json:"observed,omitempty"`
+}
+
+// Estimate is an observer's: the packets that silences have cost, and how many of them ulfra would have saved.
+type Estimate struct {
+	Lost  uint64 `json:"lost"`
+	Saved uint64 `json:"would_save"`
+}
+
+// Add joins another.
+func (e *Estimate) Add(o Estimate) { e.Lost, e.Saved = e.Lost+o.Lost, e.Saved+o.Saved }
+
+// Observed is what an observer has seen of a link's silences.
+type Observed struct {
+	Estimate Estimate `json:"estimate"`
+	// Routing has moved packets off the link so often, and has taken so long in the mean.
+	Reroutes      int          `json:"reroutes"`
+	ReroutedAfter Milliseconds `json:"rerouted_after_ms"`
 }
 
 // Route is a route through a neighbour. The last fields are AODV's.
@@ -310,6 +350,7 @@ type Stats struct {
 	LinksRefused    uint64 `json:"links_refused"`
 	RoutesIgnored   uint64 `json:"routes_ignored"`
 
+	Estimate Estimate     `json:"estimate"`
 	Bus      BusStats     `json:"bus"`
 	AODV     AODVStats    `json:"aodv"`
 	Balance  BalanceStats `json:"balance"`

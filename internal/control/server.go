@@ -47,6 +47,7 @@ type watcher struct {
 // Listen makes the socket, for its owner and the group alone.
 func Listen(path string, group Group) (*Server, error) {
 	s := &Server{watchers: map[*watcher]struct{}{}}
+	_ = os.MkdirAll(filepath.Dir(filepath.Dir(path)), 0o755) // listening will say what is wrong
 	if os.Mkdir(filepath.Dir(path), 0o755) == nil {
 		s.madeDir = filepath.Dir(path)
 	}

@@ -28,7 +28,10 @@ func (d *daemon) answer(request control.Request) control.Reply {
 		return stopping
 	}
 	reply := <-q.replies
-	d.nameReply(&reply)
+	d.host.AddSignals(reply.Links)
+	if !request.Nameless {
+		d.nameReply(&reply)
+	}
 	if d.routing.Describe(d.alive, &reply) != nil {
 		return stopping
 	}
@@ -61,6 +64,13 @@ func (d *daemon) reply(request control.Request) control.Reply {
 		return control.Reply{Tuning: d.node.Tuning()}
 	case control.GetHistory:
 		return control.Reply{History: d.history.List()}
+	case control.GetRecording:
+		return control.Reply{Recording: d.node.Recording()}
+	case control.CutLink:
+		if err := d.cut(request.Cut); err != nil {
+			return control.Reply{Error: err.Error()}
+		}
+		return control.Reply{}
 	case control.SetHandoff:
 		return d.handoff(node.Handoff(*cmp.Or(request.Handoff, &control.Handoff{})))
 	default:
@@ -83,6 +93,9 @@ func (d *daemon) status() *control.Status {
 	s := d.node.Status()
 	d.host.AddStatus(s)
 	s.Routing, s.BusClients = string(d.config.Routing), d.bus.Stats().Clients
+	if d.config.Routing.HasAdapter() {
+		s.Adapter = &control.Adapter{Told: d.node.Told()}
+	}
 	for i, mac := range d.mesh.MACs {
 		s.Interfaces[i].MAC = mac
 	}

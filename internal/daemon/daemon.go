@@ -69,7 +69,7 @@ func (d *daemon) run(ctx context.Context) (err error) {
 	defer undo(d.bus.Close)
 	d.host, err = linux.Open(linux.Config{
 		Wanted: d.profile(), NeedsFilter: d.whyItNeedsAFilter(), Feedback: c.FeedbackOf, MonitorInterfaces: c.MonitorInterfaces,
-		Addresses: d.mesh.Addresses, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, BatmanDevice: d.mesh.BatmanDevice, Post: d.post, Log: d.log,
+		Addresses: d.mesh.Addresses, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log,
 	})
 	defer undo(d.host.Close)
 	if err != nil {

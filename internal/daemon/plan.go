@@ -23,6 +23,7 @@ type absence struct {
 
 // makePlan follows an interface that has been renamed, unless another has taken its name. It updates indexes.
 func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
+	c = c.InEffect()
 	if c.Interfaces, err = survey.Named(c); err != nil {
 		return p, err
 	}
@@ -85,7 +86,7 @@ func (p plan) firstName() string {
 // Survey looks up what the settings come to here. Under routing batman, a name may stand for several hard interfaces.
 func Survey(c config.Config) (survey.Mesh, error) {
 	if c.Routing != config.Batman {
-		return survey.Of(c)
+		return survey.Of(c.InEffect())
 	}
 	p, err := makePlan(c, map[string]int{})
 	if err == nil && len(p.absent) > 0 {

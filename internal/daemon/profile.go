@@ -19,7 +19,7 @@ var bypassAfter = map[config.Routing]time.Duration{config.Babeld: 20 * time.Mill
 func (p plan) profile() node.Profile {
 	c := p.config
 	wanted := node.Profile{
-		Filters: true, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), BypassAfter: bypassAfter[c.Routing],
+		Observes: c.Observe, Filters: !c.Observe, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), BypassAfter: bypassAfter[c.Routing],
 		Multipath: c.MultipathMode(), LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
 	}
 	for i, name := range c.Interfaces {

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/plugin/adapter"
 )
 
@@ -51,14 +53,15 @@ func (outsideRouting) Describe(context.Context, *control.Reply) error { return n
 type adapterRouting struct {
 	outsideRouting
 	adapter *adapter.Adapter
+	routing config.Routing
 }
 
 func (d *daemon) openAdapter() (routing, error) {
 	a, err := adapter.Open(adapter.Config{
 		Daemon: adapter.Daemon(d.config.Routing), Interfaces: d.mesh.Interfaces, FRRSocket: d.config.FRRSocket, Log: d.log,
-		Authenticates: func(yes bool) { d.post(node.Authenticated(yes)) },
+		Authenticates: func(yes bool) { d.post(node.Authenticated(yes)) }, Tells: func(hop plugin.Hop) { d.post(node.Telling(hop)) },
 	})
-	return adapterRouting{adapter: a}, err
+	return adapterRouting{adapter: a, routing: d.config.Routing}, err
 }
 
 func (r adapterRouting) Run(ctx context.Context) error { return r.adapter.Run(ctx) }
@@ -69,8 +72,14 @@ func (r adapterRouting) Close() error {
 }
 
 func (r adapterRouting) Describe(_ context.Context, reply *control.Reply) error {
-	if reply.Status != nil {
-		reply.Status.Adapter = new(control.Adapter(r.adapter.Status()))
+	if reply.Status == nil {
+		return nil
+	}
+	a, own := reply.Status.Adapter, r.adapter.Status()
+	a.Neighbours, a.Notices, a.Problem = own.Neighbours, own.Told, own.Problem
+	// FRR's adapter has a connection, and finds this out by itself.
+	if port := map[config.Routing]uint16{config.Babeld: config.BabelPort, config.BFD: config.BFDPort}[r.routing]; port != 0 && !kernel.HasUDPPort(port) {
+		a.Problem = fmt.Sprintf("the routing daemon is not running: no program listens on UDP port %d", port)
 	}
 	return nil
 }

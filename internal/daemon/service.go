@@ -10,7 +10,6 @@ import (
 	"log/slog"
 	"os"
 	"slices"
-	"strconv"
 	"sync"
 	"time"
 
@@ -19,7 +18,6 @@ import (
 
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/metrics"
@@ -145,17 +143,6 @@ func (s *service) supervise(ctx context.Context, changes <-chan struct{}) {
 			s.feed(watchdog)
 		}
 	}
-}
-
-// feed tells systemd that all is well, once both loops have answered.
-func (s *service) feed(watchdog *time.Timer) {
-	microseconds, _ := strconv.ParseInt(os.Getenv("WATCHDOG_USEC"), 10, 64)
-	if microseconds <= 0 {
-		return
-	}
-	s.ask(control.Request{Command: control.GetLFN})
-	_ = s.notifier.Notify("WATCHDOG=1")
-	deadline.Arm(watchdog, deadline.Next(time.Now(), time.Duration(microseconds)*time.Microsecond/3))
 }
 
 // start returns once a packet would find its route, so that a script may wait on `ulfractl status`, or when the context ends.

@@ -43,9 +43,12 @@ type Patient struct {
 	Socket     string
 	ConfigFile string   // empty for the daemon's settings, or else the packages' file
 	Interfaces []string // in the place of those of the settings
+	Nameless   bool     // no finding is to have a name from bat-hosts
 }
 
 type visit struct {
+	Patient
+	links    []control.Link
 	findings []Finding
 	config   config.Config
 	status   *control.Status // nil with no daemon
@@ -59,21 +62,29 @@ func (v *visit) find(level Level, subject, text, fix string) {
 	v.findings = append(v.findings, Finding{level, subject, text, fix})
 }
 
-// Examine changes nothing that lasts. With no daemon it sends a few probes, to try the feedback.
+// Examine changes nothing that lasts. It puts a few questions to the neighbours, and with no daemon sends probes, to try the feedback.
 func Examine(ctx context.Context, p Patient) []Finding {
-	v := &visit{config: config.Default()}
+	v := &visit{Patient: p, config: config.Default()}
 	if !kernel.HasCapabilities(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW) {
 		v.find(Problem, "doctor", "it has no right to look at the kernel's tables", "run it as root")
 		return v.findings
 	}
 	v.daemon(ctx, p.Socket)
 	v.settings(p)
-	for _, name := range v.devices() {
+	devices := v.devices()
+	for _, name := range devices {
 		v.iface(ctx, name)
 	}
-	v.kernel()
+	v.routing(ctx)
+	v.kernel(devices)
 	v.disk()
 	return v.findings
+}
+
+// ask returns an empty reply if there is no daemon.
+func (v *visit) ask(ctx context.Context, what control.Command) control.Reply {
+	reply, _ := control.Ask(ctx, v.Socket, control.Request{Command: what, Nameless: v.Nameless})
+	return reply
 }
 
 func (v *visit) daemon(ctx context.Context, socket string) {
@@ -94,6 +105,10 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 	if v.status == nil {
 		return
 	}
+	v.links = v.ask(ctx, control.GetLinks).Links
+	if v.status.Observing {
+		v.find(Note, "ulfrad", "it only observes, and so protects no packet", "when its estimates in ulfractl links suit you, take observe out of its settings, and reload")
+	}
 	if v.status.ReloadError != "" {
 		v.find(Problem, "config", "the last reload was refused: "+v.status.ReloadError, "mend the file, and run ulfractl reload; a restart would fail now")
 	}
@@ -104,6 +119,8 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 	case a == nil:
 	case strings.Contains(a.Problem, "authentication"):
 		v.find(Note, "adapter", a.Problem, "none, short of turning authentication off")
+	case strings.Contains(a.Problem, "not running"):
+		v.find(Problem, "adapter", a.Problem, "start it")
 	case a.Problem != "":
 		v.find(Problem, "adapter", a.Problem, "set the routing daemon up as its page of the manual says")
 	case a.Neighbours == 0:
@@ -128,13 +145,14 @@ func (v *visit) settings(p Patient) {
 		v.config.Interfaces = p.Interfaces
 		maps.DeleteFunc(v.config.MonitorInterfaces, func(name, _ string) bool { return !slices.Contains(p.Interfaces, name) })
 	}
-	if len(v.config.Interfaces) == 0 && err == nil {
+	if len(v.config.Interfaces) == 0 && err == nil && v.config.Routing != config.Batman {
 		v.find(Problem, "config", "no interface is named", fmt.Sprintf(`set interface = "wlan0" in %s, or give --interface`, cmp.Or(file, "the config")))
 	} else if err = cmp.Or(err, v.config.Validate()); err != nil {
 		v.find(Problem, "config", err.Error(), "mend it; ulfrad --check shows how it reads")
 	} else if file != "" {
 		v.well("config", file+" is valid")
 	}
+	v.config = v.config.InEffect()
 	if v.config.KeyFile == "" {
 		return
 	}

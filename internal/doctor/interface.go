@@ -29,7 +29,11 @@ const (
 
 // devices returns those that the interfaces of the settings stand for.
 func (v *visit) devices() (names []string) {
-	for _, name := range v.config.Interfaces {
+	named, err := survey.Named(v.config)
+	if err != nil {
+		v.find(Problem, "config", err.Error(), "set interface")
+	}
+	for _, name := range named {
 		for _, device := range survey.Routed(name, v.config.Routing) {
 			if !slices.Contains(names, device) {
 				v.config.Inherit(&v.config, name, device)
@@ -48,7 +52,9 @@ func (v *visit) iface(ctx context.Context, name string) {
 	}
 	one := v.config
 	one.Interfaces, one.Announce = []string{name}, nil
-	if _, err := survey.Of(one); err != nil && len(v.config.Interfaces) == 1 {
+	if _, err := survey.Of(one); err != nil && one.Routing == config.Batman {
+		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "), "add it to batman-adv, or leave interface out of the settings")
+	} else if err != nil && len(v.config.Interfaces) == 1 {
 		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "), "give it an address in the mesh's prefix, or set routing to your routing daemon")
 	}
 	wireless := v.mode(iface)
@@ -56,6 +62,7 @@ func (v *visit) iface(ctx context.Context, name string) {
 		v.find(Problem, name, "it is down, or has joined no network", "ip link set "+name+" up, and join the mesh")
 		return
 	}
+	v.neighbours(ctx, iface)
 	if v.status == nil {
 		v.try(ctx, iface, wireless)
 		return
@@ -78,11 +85,13 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 		driver = "on " + lower.Name + ", " + driver
 	}
 	var mode nl80211.Mode
+	var stations []nl80211.Station
 	forwards, seeks := false, false
 	if radio, err := nl80211.Dial(); err == nil {
 		mode, _ = radio.Mode(lower.Index)
 		forwards, _ = radio.Forwards(lower.Index)
 		seeks, _ = radio.SeeksPaths(lower.Index)
+		stations, _ = radio.Stations(lower.Index)
 		_ = radio.Close()
 	}
 	switch text := driver + ", " + mode.String(); {
@@ -99,6 +108,9 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 	default:
 		v.well(iface.Name, text)
 	}
+	if mode != nl80211.NotWireless && len(stations) == 0 && iface.Flags&net.FlagRunning != 0 {
+		v.find(Problem, iface.Name, "its radio hears no other station", "check that the neighbours have the same channel, mesh ID and key: iw dev "+lower.Name+" info")
+	}
 	return mode != nl80211.NotWireless
 }
 
@@ -107,6 +119,7 @@ func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 	c := v.config
 	device, err := driverhooks.Open(driverhooks.Config{
 		Interface: iface.Name, Source: c.FeedbackOf(iface.Name), MonitorInterface: c.MonitorInterfaces[iface.Name], HelloInterval: driverhooks.MaxHelloInterval, MeshForwards: c.Routing == config.HWMP,
+		Addressless: c.Routing == config.Batman, Passive: c.Observe,
 	})
 	if err != nil {
 		v.find(Problem, iface.Name+" feedback", strings.TrimPrefix(err.Error(), iface.Name+": "), "set feedback to auto")
@@ -135,6 +148,8 @@ func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 func (v *visit) feedback(name string, wireless bool, c driverhooks.Choice) {
 	subject, text := name+" feedback", fmt.Sprint(c.Source, ": ", c.Reason)
 	switch weak := c.Source == driverhooks.Hello || strings.HasSuffix(c.Reason, feedback.ByEchoes); {
+	case strings.HasSuffix(c.Reason, feedback.ByCarrier):
+		v.find(Note, subject, text, "none: batman-adv finds any other failure here by itself")
 	case !c.Proven:
 		v.find(Note, subject, text, "ping a neighbour, and run this again")
 	case weak && v.config.FeedbackOf(name) == driverhooks.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):

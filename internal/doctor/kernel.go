@@ -3,24 +3,23 @@ package doctor
 import (
 	"errors"
 	"fmt"
+	"net"
 
-	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 )
 
-func (v *visit) kernel() {
+func (v *visit) kernel(devices []string) {
 	table, err := kernel.OpenTable(kernel.Identity{})
 	if err == nil {
 		defer table.Close()
-		v.firewall(table)
+		v.firewall(table, devices)
 		err = table.TryQueueing()
 	}
 	switch c := v.config; {
-	case c.Routing == config.HWMP:
+	case c.Routing.IsLayer2() || c.Observe:
 	case err != nil:
 		fix := "OpenWrt: opkg install kmod-nft-queue (from 25.12: apk add). Debian: modprobe -a nfnetlink_queue nft_queue, and reboot if the kernel was upgraded"
 		if errors.Is(err, kernel.ErrQueuesTaken) {
@@ -37,8 +36,8 @@ func (v *visit) kernel() {
 	}
 }
 
-func (v *visit) firewall(table *kernel.Table) {
-	f, err := table.Firewall(aodv.Port)
+func (v *visit) firewall(table *kernel.Table, devices []string) {
+	f, err := table.Firewall()
 	before := len(v.findings)
 	if err != nil {
 		v.find(Problem, "firewall", "cannot read the rules: "+err.Error(), "run it again")
@@ -46,7 +45,7 @@ func (v *visit) firewall(table *kernel.Table) {
 	if f.HasOurs && !kernel.IsLocked() {
 		v.find(Problem, "firewall", "an ulfrad that was killed has left its table, routes and sysctls", "start ulfrad, which clears them away")
 	}
-	if v.config.Routing == config.HWMP {
+	if v.config.Routing.IsLayer2() {
 		return
 	}
 	const offload = "remove the flow table (OpenWrt: uci set firewall.@defaults[0].flow_offloading=0; uci commit; service firewall reload)"
@@ -59,12 +58,12 @@ func (v *visit) firewall(table *kernel.Table) {
 	for _, name := range f.Queues {
 		v.find(Problem, "firewall", "the chain "+name+" feeds a queue between 654 and 657, which may be ulfra's", "give it another number")
 	}
-	for _, name := range f.Closed {
-		if v.config.Routing == config.AODV {
-			v.find(Note, "firewall", "the chain "+name+" drops by default, and no rule names AODV's port", "unless the mesh is let in as a whole: nft insert rule "+name+" udp dport 654 accept")
+	for _, name := range devices {
+		if iface, err := net.InterfaceByName(name); err == nil {
+			v.relaying(table, iface)
 		}
 	}
 	if len(v.findings) == before {
-		v.well("firewall", "no flow offload, and no clash of marks or queues")
+		v.well("firewall", "it lets the mesh through, with no flow offload, and no clash of marks or queues")
 	}
 }

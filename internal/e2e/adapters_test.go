@@ -254,7 +254,7 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	}
 	there, back := s.flow(1, 3, time.Second), s.flow(3, 1, time.Second)
 	s.cut(1, 3, time.Hour)
-	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Told == 1 && s.status(3).Adapter.Told == 1 })
+	eventually(t, "both ends are told", func() bool { return s.status(1).Adapter.Notices == 1 && s.status(3).Adapter.Notices == 1 })
 	there()
 	back()
 	if !s.status(1).Bypassing {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/drill"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
@@ -106,7 +107,7 @@ func TestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
 }
 
 func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
-	if !inGuest(t, guest.DefaultKernel, lab.GuestModules(2)) {
+	if !inGuest(t, guest.DefaultKernel, lab.GuestModules(2), binary("ulfractl")) {
 		return
 	}
 	m := onRadios(t, scene.Line(2), hwsim.IBSS)
@@ -134,6 +135,10 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 		m.Node(1).Daemon.Stop(c.end)
 		check(t, os.Remove(m.Node(1).Daemon.Socket+".state")) // with two nodes there is no loop to wait out
 		eventually(t, "the monitor interface is gone", func() bool { return !hasMonitor() })
+	}
+
+	if d := m.drill(2, "10.0.0.1"); d.Behaviour != drill.GivesBack || d.FailsAfter == 0 || d.AcksManagement || d.Ulfrad != "" {
+		t.Errorf("the drill has found %+v", d)
 	}
 
 	// The driver drops the station, and the link with it.

@@ -2,6 +2,7 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -245,4 +246,11 @@ func finish(t *testing.T, ns *netns.Namespace, cmd *exec.Cmd) (status int, outpu
 	p, err := testbed.StartProcess(ns, cmd)
 	check(t, err)
 	return p.Wait(), p.Output()
+}
+
+// within returns a context for a wait that is to be in vain.
+func within(t *testing.T, d time.Duration) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), d)
+	t.Cleanup(cancel)
+	return ctx
 }

@@ -60,7 +60,7 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	}
 	top, await := m.program(1, exec.Command(binary("ulfractl"), "--socket", m.Node(1).Daemon.Socket, "top"))
 	eventually(t, "it has drawn twice", func() bool { return strings.Count(top.Output(), "NEIGHBOUR") >= 2 })
-	wantText(t, top.Output(), `2 links, 0 packets held .* down .* up `)
+	wantText(t, top.Output(), `2 links, 0 packets held .* DBM PACKETS/S FADES DOWN SAVED .* down \S+ - 0 \d+ 1 [1-9]\d* .* up `)
 
 	// The last way fails too, and the history agrees with the counters on every packet.
 	m.cut(1, 5-relay, time.Hour)
@@ -138,7 +138,7 @@ func TestTheDoctor(t *testing.T) {
 	check(t, m.Start(t.Context(), 1))
 	m.run(1, `nft add table inet fw ; add chain inet fw in { type filter hook input priority 0 ; policy drop ; } ; add chain inet fw fine ; add chain inet fw clash ;
 		add rule inet fw fine meta mark set meta mark | 0x100 ; add rule inet fw fine meta mark 7 ip saddr 12.12.12.12 accept`)
-	wantFindings(t, ns, socket, "", 0, "ok ulfrad version", "note firewall the chain inet fw in drops by default.* udp dport 654 accept")
+	wantFindings(t, ns, socket, "", 1, "ok ulfrad version", "problem firewall the chain inet fw in stops routing's messages.* udp dport 654 accept")
 	m.run(1, "nft add rule inet fw clash meta mark set meta mark | 0x02000000 ; add rule inet fw in udp dport 654 accept", "ip rule add priority 99 fwmark 0x02000000/0x02000000 table 9")
 	wantFindings(t, ns, socket, "", 1, "ok w0 .* problem firewall the chain inet fw clash uses a mark whose bits 0x0e000000 could be taken for ulfra's fix: give its rules other bits ok kernel", "problem routing rules the rule at priority 99")
 	wantFindings(t, ns, socket+"x", "--json --interface w0", 1, `"level": "problem", "subject": "ulfrad", "text": "it runs, but not at`)

@@ -70,10 +70,11 @@ func TestTheIpksInitScriptTurnsUCIIntoAConfig(t *testing.T) {
 	ipks, _ := filepath.Glob(installed(t, "../*.ipk"))
 	directory := t.TempDir()
 	wantText(t, shell(t, `cd "$1" && tar -xzf "$2" && tar -xzf data.tar.gz && tar -xzOf control.tar.gz ./control`, directory, ipks[0]), "^Package: ulfra .* Depends: kmod-nft-queue ")
+	wantText(t, shell(t, `cd "$1" && usr/bin/ulfractl --version && usr/sbin/ulfrad --version && cat lib/upgrade/keep.d/ulfra`, directory), "^ulfractl version .* ulfrad version .* /etc/ulfra/$")
 	start := func(more string) string { return shell(t, `. testdata/openwrt.sh`, directory, more) }
 	wantText(t, start(""), "^$")
-	good := `option enabled 1; list interface w1; option hello_interval '2 s'; option key_file '/a "b"\$(c)'`
-	wantText(t, start(good), `^command /usr/sbin/ulfrad --config \S+ --wait .*interface = \["phy0-mesh0", "w1"\]`, `key-file = "/a \\u0022b\\u0022\\u005c\$\(c\)"`, `hello-interval = "2s"`)
+	good := `option enabled 1; list interface mesh; list lfn 1s; list lfn mesh=2s; option hello_interval '2 s'; option key_file '/a "b"\$(c)'`
+	wantText(t, start(good), `^command /usr/sbin/ulfrad --config \S+ --wait watchdog 1 30 .*interface = \["phy0-mesh0", "phy1-mesh0"\]`, `"phy1-mesh0=2s"`, `key-file = "/a \\u0022b\\u0022\\u005c\$\(c\)"`, `hello-interval = "2s"`)
 	wantText(t, start(good+"; option lnf 1s"), `is refused: .*did you mean "lfn"\? command /usr/sbin/ulfrad .*hello-interval = "2s"`)
 }
 

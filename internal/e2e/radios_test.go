@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/drill"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
@@ -33,15 +34,16 @@ func TestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
 		mode           hwsim.Mode
 		eBPF           bool
 		source, reason string
+		behaviour      drill.Behaviour
 	}{
-		{scene.Ath9k, guest.DefaultKernel, hwsim.SAE, false, "probe", "no monitor interface on ath9k"},
-		{scene.Ath9k, "6.12", hwsim.IBSS, true, "ebpf", "the driver gives no frame back"},
-		{scene.MT7915, "6.12", hwsim.SAE, true, "probe", "using data frames that ask for their status"},
-		{scene.Ath10k, guest.DefaultKernel, hwsim.Mesh, true, "ebpf", "reports each frame"},
-		{scene.FullMAC, guest.DefaultKernel, hwsim.IBSS, false, "probe", "using echoes"},
+		{scene.Ath9k, guest.DefaultKernel, hwsim.SAE, false, "probe", "no monitor interface on ath9k", drill.TellsAsks},
+		{scene.Ath9k, "6.12", hwsim.IBSS, true, "ebpf", "the driver gives no frame back", drill.TellsAll},
+		{scene.MT7915, "6.12", hwsim.SAE, true, "probe", "using data frames that ask for their status", drill.Samples},
+		{scene.Ath10k, guest.DefaultKernel, hwsim.Mesh, true, "ebpf", "reports each frame", drill.GivesBack},
+		{scene.FullMAC, guest.DefaultKernel, hwsim.IBSS, false, "probe", "using echoes", drill.Silent},
 	} {
 		t.Run(fmt.Sprint(c.driver, "_", c.mode), func(t *testing.T) {
-			s := scene.Fading(25, 7*time.Second, 1)
+			s := scene.Fading(25, 5*time.Second, 1)
 			s.Driver = c.driver
 			if !onDriver(t, c.kernel, s, c.mode, c.eBPF) {
 				return
@@ -57,6 +59,11 @@ func TestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
 			if f := m.feedback(1); f.Feedback != c.source || !strings.Contains(f.Reason, c.reason) || strings.Contains(m.run(1, "iw dev"), "type monitor") {
 				t.Errorf("%+v", f)
 			}
+			d := m.drill(1, "10.0.0.2")
+			if lies := c.driver == scene.Ath10k; d.Behaviour != c.behaviour || d.AcksManagement != lies || (d.FailsAfter > 0) != (!lies && c.driver != scene.FullMAC) || d.Ulfrad == "" || m.stats(1).DeclaredDown > 0 {
+				t.Errorf("the drill has found %+v", d)
+			}
+			wantText(t, m.ctl(1, "links --json"), `"signal_dbm": -50`)
 			if c.driver == scene.Ath9k && !c.eBPF {
 				m.Node(1).Daemon.Stop(syscall.SIGTERM)
 				m.run(1, "iw dev w0 set mesh_param mesh_nolearn=0")

@@ -42,7 +42,7 @@ func (m mesh) wantNoneLost() {
 func (m mesh) told() (times uint64) {
 	for node := 1; node <= m.Scene.Nodes; node++ {
 		if m.Scene.HasUlfra(node) {
-			times += m.status(node).Adapter.Told
+			times += m.status(node).Adapter.Notices
 		}
 	}
 	return times

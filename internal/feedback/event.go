@@ -50,6 +50,9 @@ type Event struct {
 	Method Method
 }
 
+// Nobody is an address that no radio has. A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.
+var Nobody = mesh.MAC{2, 'u', 'l', 'f', 'r', 'a'}
+
 // Poll is the payload of a frame that is sent only for its status. The messages of receipts begin with it.
 const Poll = "ulfr\x02"
 

@@ -31,6 +31,7 @@ type History struct {
 	waiting         map[netip.Addr]*control.Failure
 	released        map[netip.Addr]*control.Failure // in the last step
 	draining        map[mesh.MAC]*control.Failure   // by the mesh destination whose frames are being sent again
+	saved           map[string]int                  // by the neighbour's MAC
 	frames          []failedFrame                   // since the last call of Packets
 }
 
@@ -41,7 +42,21 @@ type failedFrame struct {
 
 // New returns an empty history.
 func New() *History {
-	return &History{open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{}}
+	return &History{saved: map[string]int{}, open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{}}
+}
+
+// Open returns the record of a link's present silence, for an observer to add to, or nil.
+func (h *History) Open(key monitor.Key) *control.Failure { return h.open[key] }
+
+// Saved counts the packets that were saved in a link's silences.
+func (h *History) Saved(link control.Neighbour) uint64 { return uint64(h.saved[link.MAC]) }
+
+// save counts packets that have left, or with less than none takes back some that have not.
+func (h *History) save(f *control.Failure, now time.Time, count int) {
+	f.Saved, f.LastAfter = f.Saved+count, since(f, now)
+	if _, known := h.saved[f.MAC]; known || len(h.saved) < monitor.MaxLinks {
+		h.saved[f.MAC] += count
+	}
 }
 
 // Interrupt says that no more will be heard of the links that are open.
@@ -67,6 +82,9 @@ func keep(list []*control.Failure, f *control.Failure) []*control.Failure {
 // Link takes a link's event.
 func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
 	f := h.open[e.Key]
+	if e.Forgotten {
+		delete(h.saved, n.MAC)
+	}
 	if f == nil && (e.Verdict == veto.Suspected || e.Verdict == veto.Declared) {
 		f = &control.Failure{Time: now, Neighbour: n, Verdict: control.Suspect}
 		if i := slices.IndexFunc(h.frames, func(frame failedFrame) bool { return frame.key == e.Key }); i >= 0 {
@@ -136,7 +154,7 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 	}
 	for _, r := range work.Releases {
 		if f := h.waiting[r.Destination]; f != nil {
-			f.Saved, f.LastAfter = f.Saved+1, since(f, now)
+			h.save(f, now, 1)
 			h.released[r.Destination] = f
 			if via := r.Way.Via.Address; !slices.Contains(f.Addresses, via) {
 				reroute(f, now, r.Destination.String(), via.String())
@@ -155,7 +173,7 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
 	for _, destination := range destinations {
 		if f := h.released[destination]; f != nil {
-			f.Saved--
+			h.save(f, now, -1)
 			lose(f, now, salvage.Refused, 1)
 		}
 	}
@@ -172,7 +190,7 @@ func (h *History) Frames(now time.Time, o layer2.Outcome) {
 		h.draining[o.Destination] = f
 	}
 	if o.Released > 0 {
-		f.Saved, f.LastAfter = f.Saved+o.Released, since(f, now)
+		h.save(f, now, o.Released)
 	}
 	for why, count := range map[salvage.Reason]int{salvage.Purged: o.Purged, salvage.Expired: o.Expired} {
 		if count > 0 {

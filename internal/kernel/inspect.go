@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -52,13 +51,12 @@ type Firewall struct {
 	FlowTables []string
 	Marks      []string // that set or test our bits
 	Queues     []string // that feed a queue which may be ours
-	Closed     []string // input chains that drop by default, in a table that nowhere names the port
 }
 
 var familyNames = map[nftables.TableFamily]string{nftables.TableFamilyIPv4: "ip", nftables.TableFamilyIPv6: "ip6", nftables.TableFamilyINet: "inet"}
 
 // Firewall reads the rules. A rule that the library cannot read is passed over.
-func (t *Table) Firewall(port uint16) (f Firewall, err error) {
+func (t *Table) Firewall() (f Firewall, err error) {
 	tables, err := t.conn.ListTables()
 	chains, err2 := t.conn.ListChains()
 	for _, table := range tables {
@@ -71,8 +69,6 @@ func (t *Table) Firewall(port uint16) (f Firewall, err error) {
 		for _, flow := range flows {
 			f.FlowTables = append(f.FlowTables, fmt.Sprint(family, " ", table.Name, " ", flow.Name))
 		}
-		var closed []string
-		namesPort := false
 		for _, chain := range chains {
 			if chain.Table.Name != table.Name || chain.Table.Family != table.Family {
 				continue
@@ -80,27 +76,20 @@ func (t *Table) Firewall(port uint16) (f Firewall, err error) {
 			name, uses := fmt.Sprint(family, " ", table.Name, " ", chain.Name), usage{}
 			rules, _ := t.conn.GetRules(table, chain)
 			for _, r := range rules {
-				uses.read(r.Exprs, port)
+				uses.read(r.Exprs)
 			}
-			namesPort = namesPort || uses.port
 			if uses.marks {
 				f.Marks = append(f.Marks, name)
 			}
 			if uses.queue {
 				f.Queues = append(f.Queues, name)
 			}
-			if chain.Hooknum != nil && *chain.Hooknum == *nftables.ChainHookInput && chain.Policy != nil && *chain.Policy == nftables.ChainPolicyDrop && family != "ip6" {
-				closed = append(closed, name)
-			}
-		}
-		if !namesPort {
-			f.Closed = append(f.Closed, closed...)
 		}
 	}
 	return f, errors.Join(err, err2)
 }
 
-type usage struct{ marks, queue, port bool }
+type usage struct{ marks, queue bool }
 
 // hasOurMarks knows the marks that would be taken for ours: that of a bypass, and that of a numbered packet.
 func hasOurMarks(value []byte) bool {
@@ -111,7 +100,7 @@ func hasOurMarks(value []byte) bool {
 	return mark&mesh.MarkMask == mesh.BypassMark || mark&numberedMask == markNumbered
 }
 
-func (u *usage) read(exprs []expr.Any, port uint16) {
+func (u *usage) read(exprs []expr.Any) {
 	isMark, sets := false, false // of the value that was last loaded
 	ours := func(first, count uint16) bool {
 		return first <= lastQueue && int(first)+int(max(count, 1)) > firstQueue
@@ -129,7 +118,6 @@ func (u *usage) read(exprs []expr.Any, port uint16) {
 			sets = hasOurMarks(e.Xor)
 		case *expr.Cmp:
 			u.marks = u.marks || (isMark && hasOurMarks(e.Data))
-			u.port = u.port || bytes.Equal(e.Data, binary.BigEndian.AppendUint16(nil, port))
 		case *expr.Queue:
 			u.queue = u.queue || ours(e.Num, e.Total)
 		case *expr.Target:

@@ -77,6 +77,7 @@ func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
 func (o *Outcome) add(more Outcome) {
 	o.Score.Add(more.Score)
 	o.Verdicts.Add(more.Verdicts)
+	o.Estimate.Add(more.Estimate)
 	o.Failures, o.Handoffs = o.Failures+more.Failures, o.Handoffs+more.Handoffs
 	o.RoutingFrames, o.HookFrames = o.RoutingFrames+more.RoutingFrames, o.HookFrames+more.HookFrames
 	o.FalseAlarms, o.Wasted = o.FalseAlarms+more.FalseAlarms, o.Wasted+more.Wasted

@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/hail"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
@@ -29,6 +30,7 @@ type device struct {
 	ordinary  *wire.Wire // sends frames that wait in the device's ordinary queue
 	video     *wire.Wire // and in its video queue
 	receipts  *wire.Wire
+	hails     *wire.Wire
 	log       packetLog
 	meshPoint *meshPoint
 	port      *steer.Port // for frames at layer 2
@@ -39,7 +41,7 @@ func (h *Host) openDevices() error {
 	for i, iface := range p.Interfaces {
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: iface.Name, Source: h.config.Feedback(iface.Name), MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
-			MeshForwards: p.Layer == node.MeshPoint, Addressless: p.Layer == node.Batman, Log: h.log,
+			MeshForwards: p.Layer == node.MeshPoint, Addressless: p.Layer == node.Batman, Passive: p.Observes, Log: h.log,
 		})
 		if err != nil {
 			return err
@@ -69,7 +71,8 @@ func (h *Host) openSockets() (err error) {
 	p := h.profile
 	for _, d := range h.devices {
 		iface := &net.Interface{Index: d.Index()}
-		if talksToPeers(p) {
+		d.hails, err = hail.Open(iface, true)
+		if err == nil && talksToPeers(p) {
 			d.peers, err = wire.Open(iface, mesh.PeerEtherType, true)
 		}
 		if err == nil && p.Salvage {
@@ -114,7 +117,7 @@ func openReceipts(iface *net.Interface, bridged bool) (*wire.Wire, error) {
 
 func (h *Host) closeDevices() {
 	for _, d := range h.devices {
-		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.video, d.receipts} {
+		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.video, d.receipts, d.hails} {
 			if w != nil {
 				_ = w.Close()
 			}

@@ -4,6 +4,7 @@
 package linux
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"slices"
@@ -48,6 +49,10 @@ type Host struct {
 	damaged    bool // the table may not be as it was set
 	nextRepair time.Time
 	nextMend   time.Time
+
+	signals signals
+	cutting context.Context // ends when a drill's cut has been cleared away
+	endCut  func()
 
 	firewalled   bool
 	firewallRead time.Time

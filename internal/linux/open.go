@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/hail"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/multipath"
@@ -31,6 +32,9 @@ type Config struct {
 	MTU               int          // the smallest in the mesh
 	RedundantClasses  []uint8
 	BatmanDevice      int
+
+	// Introduce says what the neighbours are told of a node with that profile.
+	Introduce func(node.Profile) hail.Answer
 
 	// Post takes the node's inputs, from several goroutines. Queued packets may come before Run is called.
 	Post func(node.Input)
@@ -56,6 +60,7 @@ func (h *Host) Profile() node.Profile { return h.profile }
 
 // Close undoes every change.
 func (h *Host) Close() (err error) {
+	h.closeCut()
 	for _, undo := range slices.Backward(h.undo) {
 		err = errors.Join(err, undo())
 	}

@@ -33,6 +33,7 @@ type packetLog struct {
 	unbroken bool     // the tap has been read before
 	full     rate.Bucket
 	rests    uint64
+	cut      []receipt.Sent // what a drill has kept from the tap since the last reading
 }
 
 func (l *packetLog) want(wanted bool) {
@@ -116,6 +117,15 @@ func (l *packetLog) follow(ctx context.Context, t *tap.Tap, post func(node.Input
 	t.Close()
 }
 
+// add takes a packet that the tap will not see.
+func (l *packetLog) add(s receipt.Sent) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.tap != nil && len(l.cut) < tap.Slots {
+		l.cut = append(l.cut, s)
+	}
+}
+
 // read reports false if the log is not wanted.
 func (l *packetLog) read() (receipt.Log, bool) {
 	l.mu.Lock()
@@ -136,6 +146,7 @@ func (l *packetLog) read() (receipt.Log, bool) {
 		}
 		whole = whole && understood
 	})
+	log.Sent, l.cut = append(log.Sent, l.cut...), nil
 	log.Broken, l.unbroken = !whole || missed, true
 	if count == tap.Slots && !l.full.Allow(time.Now(), overflows) {
 		l.tap.Interrupt()

@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/hail"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
@@ -29,6 +30,11 @@ func (h *Host) Run(ctx context.Context) error {
 		if talksToPeers(h.profile) {
 			tasks.Go(func() error { return d.readPeers(running, post) })
 		}
+		tasks.Go(func() error {
+			defer context.AfterFunc(running, func() { _ = d.hails.Close() })()
+			_ = hail.Serve(d.hails, h.config.Introduce(h.profile)) // the device's own readers report an interface that has gone
+			return nil
+		})
 		if h.profile.Steers {
 			tasks.Go(func() error { return d.readFrames(running, post) })
 		}

@@ -26,6 +26,7 @@ func (c Counter) Since(earlier Counter) uint32 {
 type Station struct {
 	MAC                      [6]byte
 	Packets, Retries, Failed Counter
+	Signal                   int8 // in dBm, or zero
 	IsPeer                   bool // its 802.11s peering is established
 }
 
@@ -72,6 +73,7 @@ func parseStation(b []byte) (s Station, ok bool) {
 	s.Retries.Value, s.Retries.Known = info.uint32(unix.NL80211_STA_INFO_TX_RETRIES)
 	s.Failed.Value, s.Failed.Known = info.uint32(unix.NL80211_STA_INFO_TX_FAILED)
 	s.IsPeer = info.uint8(unix.NL80211_STA_INFO_PLINK_STATE) == unix.NL80211_PLINK_ESTAB
+	s.Signal = int8(info.uint8(unix.NL80211_STA_INFO_SIGNAL))
 	s.MAC, ok = a.mac()
 	return s, ok
 }

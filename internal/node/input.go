@@ -100,6 +100,8 @@ type (
 	}
 	// Authenticated says whether the routing daemon's own messages are.
 	Authenticated bool
+	// Telling says that the routing daemon is being told that a hop's link is down.
+	Telling mesh.Hop
 	// SetLFN changes the timeout.
 	SetLFN veto.Timeout
 	// Handoff has a neighbour serve a client too.
@@ -156,6 +158,7 @@ func (FlowPacket) isInput()         {}
 func (HeldFrame) isInput()          {}
 func (OriginatorMessages) isInput() {}
 func (Originators) isInput()        {}
+func (Telling) isInput()            {}
 func (Routes) isInput()             {}
 func (RouteAdded) isInput()         {}
 func (RouteDeleted) isInput()       {}

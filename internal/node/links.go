@@ -19,6 +19,9 @@ import (
 // feedback makes a failed frame's link suspect and takes its packet in the same step, so that it is not sent straight back.
 func (n *Node) feedback(e feedback.Event) {
 	link := monitor.Key{Interface: e.Interface, MAC: e.Neighbour}
+	if e.Neighbour == feedback.Nobody {
+		return // a drill has sent it
+	}
 	if n.profile.Layer == Batman {
 		e.Packet = nil // IP on a hard interface is no part of the mesh
 		if !n.heedsBatman(e) {
@@ -35,6 +38,9 @@ func (n *Node) feedback(e feedback.Event) {
 		if n.awaitsReceipt(e) {
 			e.Packet = nil
 		}
+	}
+	if n.profile.Observes {
+		return
 	}
 	if m := n.meshPoint(e.Interface); m != nil {
 		m.Feedback(e)

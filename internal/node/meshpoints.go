@@ -31,7 +31,7 @@ func (n *Node) meshPoint(index int) *hwmp.Repairer {
 func (n *Node) stepMeshPoints(now time.Time, links []monitor.Event) (rules []layer2.Rule) {
 	for _, e := range links {
 		switch m := n.meshPoint(e.Interface); {
-		case m == nil:
+		case m == nil || n.profile.Observes:
 		case e.Verdict == veto.Suspected && !e.Poor && n.profile.Steers:
 			m.Suspect(now, e.MAC)
 		case e.Verdict == veto.Declared:
@@ -58,7 +58,9 @@ func (n *Node) stepMeshPoints(now time.Time, links []monitor.Event) (rules []lay
 }
 
 func (n *Node) takeMeshTables(now time.Time, in MeshTables) {
-	if m := n.meshPoint(in.Interface); m != nil {
+	if m := n.meshPoint(in.Interface); n.profile.Observes {
+		n.meshHops.read(in)
+	} else if m != nil {
 		m.Read(now, in.Tables)
 	}
 }

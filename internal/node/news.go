@@ -31,6 +31,12 @@ func (n *Node) reportLinks(now time.Time, work monitor.Work) {
 		if e.Verdict != veto.Unchanged || e.Forgotten {
 			n.history.Link(now, e, n.describeLink(e.Link))
 		}
+		if n.profile.Observes {
+			n.observer.Link(now, e, n.history.Open(e.Key))
+		}
+		if e.Forgotten {
+			delete(n.packets, e.Key)
+		}
 		if kind, shown := eventKinds[e.Verdict]; shown {
 			event := control.Event{Time: now, Kind: kind, Neighbour: n.describeLink(e.Link)}
 			if e.Was != veto.Up {
@@ -72,7 +78,7 @@ func (n *Node) reportWays(now time.Time, detours []multipath.Change, bypasses []
 }
 
 func (n *Node) reportPackets(now time.Time, work salvage.Work) {
-	n.history.Packets(now, work, n.salvage, n.links)
+	n.history.Packets(now, work, n.salvage, n.links.Monitor)
 	for _, need := range work.Needs {
 		n.out.News.Bus = append(n.out.News.Bus, plugin.Need(need))
 	}

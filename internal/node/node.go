@@ -15,10 +15,13 @@ import (
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/flight"
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/layer2"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/observe"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
@@ -34,12 +37,13 @@ type Node struct {
 	history *history.History
 
 	table      *fib.Table
-	links      *monitor.Monitor
+	links      *flight.Recorder
 	salvage    *salvage.Manager
 	paths      *multipath.Planner
 	bypasses   *bypass.Finder
 	balancer   *balance.Balancer
 	receipts   *receipt.Book
+	observer   *observe.Observer
 	meshPoints []*hwmp.Repairer // none unless the layer is MeshPoint
 	batman     *batman.Steerer
 	keepers    []*layer2.Keeper // of those two
@@ -63,6 +67,9 @@ type Node struct {
 	usage         usage
 	lease         lease
 	meter         meter
+	meshHops      meshHops
+	telling       telling
+	packets       map[monitor.Key]uint64 // that each link was sent
 	stopping      bool
 
 	state   State
@@ -80,10 +87,10 @@ type Node struct {
 // New returns a node that knows no links and no routes. It writes to the history, which may outlive it.
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
-		profile: p, history: h, table: fib.NewAsking(), stepAt: now,
+		profile: p, history: h, table: fib.NewAsking(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[mesh.Hop]bool{}}, packets: map[monitor.Key]uint64{},
 		running: map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
-	n.links = monitor.New(p.LFN, n.table.IsNextHop)
+	n.links = flight.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
 	n.table.SetWindows(n.windowOf)
 	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
@@ -91,7 +98,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.openBatman()
 	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
-	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links, p.BypassAfter, p.Seed)
+	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links.Monitor, p.BypassAfter, p.Seed)
 	n.bypasses.SetEnabled(p.Bypass == AlwaysBypass)
 	n.bypasses.SetRoundTrip(n.receipts.QuickestTrip)
 	if p.HoldWithdrawn {
@@ -115,6 +122,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 			n.addMeshPoint(iface.Index)
 		}
 	}
+	n.links.Start(now)
 	return n
 }
 
@@ -163,6 +171,8 @@ func (n *Node) Handle(now time.Time, input Input) {
 		if n.profile.Bypass == BypassIfOpen {
 			n.bypasses.SetEnabled(!bool(in))
 		}
+	case Telling:
+		n.noteTelling(mesh.Hop(in))
 	case SetLFN:
 		n.links.SetLFN(veto.Timeout(in))
 	case Stop:

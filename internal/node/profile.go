@@ -48,6 +48,8 @@ type Interface struct {
 type Profile struct {
 	Interfaces []Interface
 	Layer      Layer
+	// Observes is set for a node that only watches its links, and estimates what it could have saved.
+	Observes bool
 	// Filters is set if the host has a packet filter, which queues packets and notes the destinations in use.
 	Filters bool
 	// Steers is set if it has the filters that hold and steer frames at layer 2.

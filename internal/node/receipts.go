@@ -32,7 +32,7 @@ func (n *Node) openReceipts(now time.Time) {
 // chooseLog keeps none where hellos find the failures, as on a wire: the log costs every packet something.
 func (n *Node) chooseLog(iface int, method feedback.Method) {
 	n.state.Logged = slices.DeleteFunc(slices.Clone(n.state.Logged), func(i int) bool { return i == iface })
-	wanted := n.profile.Salvage && (method != feedback.ByHellos || n.profile.Upstream)
+	wanted := (n.profile.Salvage || n.profile.Observes) && (method != feedback.ByHellos || n.profile.Upstream)
 	if n.profile.Layer == Batman {
 		wanted = !n.profile.iface(iface).Wired // nothing else shows which links are in use
 	}
@@ -74,7 +74,13 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 		if n.profile.Layer == Batman {
 			keeps = n.sentFrame
 		}
+		if n.profile.Observes {
+			keeps = n.observeSent
+			n.receipts.Read(now, receipt.Log{Heard: log.Heard}) // it asks which packets it has only relayed
+			log.Heard = nil
+		}
 		for _, s := range log.Sent {
+			n.countPacket(monitor.Key{Interface: log.Interface, MAC: s.To})
 			if keeps(now, log.Interface, &s) {
 				kept = append(kept, s)
 			}
@@ -88,6 +94,12 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 	n.loggedAsVideo = n.state.Hurried
 	n.receipts.LogsRead()
 	n.takeFramesAfterLogs(now)
+}
+
+func (n *Node) countPacket(link monitor.Key) {
+	if _, known := n.packets[link]; known || len(n.packets) < monitor.MaxLinks {
+		n.packets[link]++
+	}
 }
 
 // sentPacket reports whether a logged packet is to be kept.

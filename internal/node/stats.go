@@ -22,7 +22,7 @@ func (n *Node) Stats() *control.Stats {
 	s := &control.Stats{
 		Verdicts: control.Verdicts(n.links.Counts()), Detours: n.paths.Detours() + n.batman.Detours(),
 		Taken: a.Taken, Released: a.Released, Held: a.Held, HeldBytes: a.HeldBytes, DroppedBy: map[string]uint64{}, FailedFrames: a.FailedFrames,
-		LinksRefused: n.links.Refused(), RoutesIgnored: n.table.Ignored(), MalformedFrames: n.malformed,
+		Estimate: n.observer.Total(), LinksRefused: n.links.Refused(), RoutesIgnored: n.table.Ignored(), MalformedFrames: n.malformed,
 		Balance: control.BalanceStats{
 			Packets: b.Packets, Rescued: b.Rescued, Unsent: n.unsent.balanced, Marked: b.Marked, Dropped: b.Dropped, Reordered: b.Reordered,
 			GapsLost: b.GapsLost, GapsExpired: b.GapsExpired, Trials: b.Trials, Fallbacks: b.Fallbacks, Refused: b.Refused, Malformed: b.Malformed,

@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/flight"
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
@@ -27,7 +28,7 @@ func (n *Node) LFN() *control.LFN { return control.DescribeLFN(n.links.LFN()) }
 func (n *Node) Status() *control.Status {
 	p := n.profile
 	s := &control.Status{
-		LFN: *n.LFN(), Prefixes: append([]netip.Prefix{}, n.salvage.Claims()...), Salvage: p.Salvage, Upstream: p.Upstream,
+		LFN: *n.LFN(), Prefixes: append([]netip.Prefix{}, n.salvage.Claims()...), Observing: p.Observes, Salvage: p.Salvage, Upstream: p.Upstream,
 		Multipath: string(p.Multipath), Bypassing: n.bypasses.Enabled(), Lacks: p.Lacks, Held: n.accounts().Held,
 	}
 	links := map[int]int{}
@@ -40,13 +41,21 @@ func (n *Node) Status() *control.Status {
 	return s
 }
 
+// Recording returns what the link monitor has lately been told.
+func (n *Node) Recording() []flight.Stretch { return n.links.Stretches() }
+
 // Links returns the link table.
 func (n *Node) Links(now time.Time) []control.Link {
 	links := []control.Link{}
 	for _, l := range n.links.Links() {
-		links = append(links, control.Link{
-			Neighbour: n.describeLink(l), State: l.State.String(), Marginal: l.Marginal, For: control.InMilliseconds(now.Sub(l.Since)), Verdicts: control.Verdicts(l.Counts),
-		})
+		row := control.Link{
+			Neighbour: n.describeLink(l), State: l.State.String(), Marginal: l.Marginal, For: control.InMilliseconds(now.Sub(l.Since)), Verdicts: control.Verdicts(l.Counts), Packets: n.packets[l.Key],
+		}
+		row.Saved = n.history.Saved(row.Neighbour)
+		if n.profile.Observes {
+			row.Observed = n.observer.Of(l.Key)
+		}
+		links = append(links, row)
 	}
 	return links
 }

@@ -18,6 +18,9 @@ type Bucket struct{ fullAt time.Time }
 // IsFull reports whether a whole burst would be allowed.
 func (b *Bucket) IsFull(now time.Time) bool { return !b.fullAt.After(now) }
 
+// FullAt is for a snapshot, which saves and restores the bucket by it.
+func (b *Bucket) FullAt() *time.Time { return &b.fullAt }
+
 // Allow takes a token if there is one.
 func (b *Bucket) Allow(now time.Time, l Limit) bool {
 	trial := *b

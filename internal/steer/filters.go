@@ -11,12 +11,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A filter outlasts a daemon that is killed, though its lease does not. So its name says that it is ours, and whether its qdisc is too.
-const (
-	filterName     = "ulfra"
-	ownsQdisc      = "+clsact"
-	filterPriority = 7
-)
+// filter is a kind of ours. One outlasts a daemon that is killed, though it then does nothing. So its name says that it is ours, and whether its qdisc is too.
+type filter struct {
+	name     string
+	priority uint16
+}
+
+// A cut comes after the steering, which may have led a frame round it.
+var steeringFilter, cutFilter = filter{"ulfra", 7}, filter{"ulfra-cut", 8}
+
+const ownsQdisc = "+clsact"
 
 func device(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
@@ -38,8 +42,8 @@ func hookQdiscs() map[int]string {
 	return kinds
 }
 
-func addFilter(index int, side uint32, program int) error {
-	name, kind := filterName, hookQdiscs()[index]
+func (k filter) add(index int, side uint32, program int) error {
+	name, kind := k.name, hookQdiscs()[index]
 	switch kind {
 	case "clsact":
 	case "":
@@ -51,7 +55,7 @@ func addFilter(index int, side uint32, program int) error {
 		return errors.New("it has an ingress qdisc, as SQM sets one, which leaves no place for a filter of what it sends; change that to clsact")
 	}
 	err := netlink.FilterAdd(&netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: side, Handle: 1, Priority: filterPriority, Protocol: unix.ETH_P_ALL}, Fd: program, Name: name, DirectAction: true,
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: side, Handle: 1, Priority: k.priority, Protocol: unix.ETH_P_ALL}, Fd: program, Name: name, DirectAction: true,
 	})
 	if err != nil && kind == "" {
 		_ = netlink.QdiscDel(clsact(index)) // it has just been added
@@ -60,16 +64,16 @@ func addFilter(index int, side uint32, program int) error {
 	case errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP):
 		return fmt.Errorf("no bpf classifier in this kernel (%s)", Packages)
 	case err != nil:
-		return fmt.Errorf("cannot add a filter at priority %d, which another may have: %w", filterPriority, err)
+		return fmt.Errorf("cannot add a filter at priority %d, which another may have: %w", k.priority, err)
 	}
 	return nil
 }
 
-func filtersOf(index int) (ours []*netlink.BpfFilter, others int) {
+func (k filter) on(index int) (ours []*netlink.BpfFilter, others int) {
 	for _, side := range []uint32{netlink.HANDLE_MIN_EGRESS, netlink.HANDLE_MIN_INGRESS} {
 		filters, _ := netlink.FilterList(device(index), side) // an interface that has gone has none
 		for _, f := range filters {
-			if program, is := f.(*netlink.BpfFilter); is && strings.TrimSuffix(program.Name, ownsQdisc) == filterName {
+			if program, is := f.(*netlink.BpfFilter); is && strings.TrimSuffix(program.Name, ownsQdisc) == k.name {
 				ours = append(ours, program)
 			} else {
 				others++
@@ -79,10 +83,10 @@ func filtersOf(index int) (ours []*netlink.BpfFilter, others int) {
 	return ours, others
 }
 
-// removeFilters leaves a qdisc that we did not add, or that another filter now needs.
-func removeFilters(index int) (err error) {
-	ours, others := filtersOf(index)
-	if others == 0 && slices.ContainsFunc(ours, func(f *netlink.BpfFilter) bool { return f.Name != filterName }) {
+// remove leaves a qdisc that we did not add, or that another filter now needs.
+func (k filter) remove(index int) (err error) {
+	ours, others := k.on(index)
+	if others == 0 && slices.ContainsFunc(ours, func(f *netlink.BpfFilter) bool { return f.Name != k.name }) {
 		return netlink.QdiscDel(clsact(index))
 	}
 	for _, f := range ours {
@@ -94,14 +98,14 @@ func removeFilters(index int) (err error) {
 // Sweep removes the filters that a daemon which was killed has left.
 func Sweep() (err error) {
 	for index := range hookQdiscs() {
-		err = errors.Join(err, removeFilters(index))
+		err = errors.Join(err, cutFilter.remove(index), steeringFilter.remove(index))
 	}
 	return err
 }
 
 // IsAttached reports whether an interface has a filter of ours.
 func IsAttached(index int) bool {
-	ours, _ := filtersOf(index)
+	ours, _ := steeringFilter.on(index)
 	return len(ours) > 0
 }
 
@@ -109,7 +113,7 @@ func IsAttached(index int) bool {
 func (s *Steering) Mend() (bool, error) {
 	sides := map[bool]int{false: 1, true: 2}[s.batman]
 	if !slices.ContainsFunc(s.interfaces, func(i *net.Interface) bool {
-		ours, _ := filtersOf(i.Index)
+		ours, _ := steeringFilter.on(i.Index)
 		return len(ours) < sides
 	}) {
 		return false, nil

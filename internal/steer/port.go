@@ -47,9 +47,11 @@ func OpenPort(iface *net.Interface) (p *Port, err error) {
 }
 
 // Listen comes before Read.
-func (p *Port) Listen() (err error) {
+func (p *Port) Listen() error { return p.listen(daemonMark) }
+
+func (p *Port) listen(mark uint32) (err error) {
 	filter, _ := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadExtension{Num: bpf.ExtMark}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: daemonMark ^ uint32(p.iface.Index), SkipFalse: 3},
+		bpf.LoadExtension{Num: bpf.ExtMark}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: mark ^ uint32(p.iface.Index), SkipFalse: 3},
 		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OUTGOING, SkipTrue: 1},
 		bpf.RetConstant{Val: longest}, bpf.RetConstant{},
 	})

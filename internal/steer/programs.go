@@ -63,7 +63,7 @@ func (s *Steering) leavingBatman() asm.Instructions {
 			asm.StoreImm(asm.RFP, key+keyOriginator+2, 0, asm.Word),
 		},
 		s.lookup(), holdIfFound(),
-		labelled(found, detour()), labelled(show, copyToDaemon()), end())
+		labelled(found, detour()), labelled(show, copyToDaemon()), end(daemonMark))
 }
 
 // arrivingBatman holds the unicast frames that are guarded, and shows the neighbours' originator messages.
@@ -76,7 +76,7 @@ func (s *Steering) arrivingBatman() asm.Instructions {
 			asm.LoadMem(asm.R2, skb, skbTCIndex, asm.Word),
 			asm.JEq.Imm(asm.R2, returned, next),
 		},
-		loadKey(ethernetHeader+batadv.DestinationOffset, keyOriginator), s.lookup(), holdIfFound(), labelled(show, copyToDaemon()), end())
+		loadKey(ethernetHeader+batadv.DestinationOffset, keyOriginator), s.lookup(), holdIfFound(), labelled(show, copyToDaemon()), end(daemonMark))
 }
 
 // leavingMeshPoint holds a station's frames, but for our own and those that make keys.
@@ -90,7 +90,7 @@ func (s *Steering) leavingMeshPoint() asm.Instructions {
 			asm.JEq.Imm(asm.R2, bpfload.OnWire(dot11.Ulfra), next),
 			asm.JEq.Imm(asm.R2, bpfload.OnWire(eapol), next),
 		},
-		loadKey(0, keyNeighbour), s.lookup(), holdIfFound(), end())
+		loadKey(0, keyNeighbour), s.lookup(), holdIfFound(), end(daemonMark))
 }
 
 func labelled(label string, code asm.Instructions) asm.Instructions {
@@ -104,10 +104,10 @@ func begin() asm.Instructions {
 }
 
 // end has the two ways out: to the daemon, and on to whatever filter comes next.
-func end() asm.Instructions {
+func end(mark int32) asm.Instructions {
 	const unspecified = -1
 	return slices.Concat(
-		labelled(hold, markForDaemon()), asm.Instructions{asm.Mov.Imm(asm.R1, loopback)}, redirect(0),
+		labelled(hold, markForDaemon(mark)), asm.Instructions{asm.Mov.Imm(asm.R1, loopback)}, redirect(0),
 		asm.Instructions{asm.Mov.Imm(asm.R0, unspecified).WithSymbol(next), asm.Return()})
 }
 
@@ -203,14 +203,14 @@ func redirect(flags int32) asm.Instructions {
 	return asm.Instructions{asm.Mov.Imm(asm.R2, flags), asm.FnRedirect.Call(), asm.Return()}
 }
 
-func markForDaemon() asm.Instructions {
-	return asm.Instructions{asm.LoadMem(asm.R2, skb, skbInterface, asm.Word), asm.Xor.Imm(asm.R2, daemonMark), asm.StoreMem(skb, skbMark, asm.R2, asm.Word)}
+func markForDaemon(mark int32) asm.Instructions {
+	return asm.Instructions{asm.LoadMem(asm.R2, skb, skbInterface, asm.Word), asm.Xor.Imm(asm.R2, mark), asm.StoreMem(skb, skbMark, asm.R2, asm.Word)}
 }
 
 // copyToDaemon costs only the frames that are copied. A packet socket that saw them leave would cost every frame a clone.
 func copyToDaemon() asm.Instructions {
 	return slices.Concat(
-		asm.Instructions{asm.LoadMem(saved, skb, skbMark, asm.Word)}, markForDaemon(),
+		asm.Instructions{asm.LoadMem(saved, skb, skbMark, asm.Word)}, markForDaemon(daemonMark),
 		asm.Instructions{
 			asm.Mov.Reg(asm.R1, skb), asm.Mov.Imm(asm.R2, loopback), asm.Mov.Imm(asm.R3, 0), asm.FnCloneRedirect.Call(),
 			asm.StoreMem(skb, skbMark, saved, asm.Word),

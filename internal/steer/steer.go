@@ -78,7 +78,7 @@ func (s *Steering) attach(side uint32, program asm.Instructions) error {
 	}
 	defer func() { _ = unix.Close(loaded) }()
 	for _, iface := range s.interfaces {
-		if err := addFilter(iface.Index, side, loaded); err != nil {
+		if err := steeringFilter.add(iface.Index, side, loaded); err != nil {
 			return fmt.Errorf("%s: %w", iface.Name, err)
 		}
 	}
@@ -87,7 +87,7 @@ func (s *Steering) attach(side uint32, program asm.Instructions) error {
 
 func (s *Steering) detach() (err error) {
 	for _, iface := range s.interfaces {
-		err = errors.Join(err, removeFilters(iface.Index))
+		err = errors.Join(err, steeringFilter.remove(iface.Index))
 	}
 	return err
 }
@@ -112,14 +112,20 @@ func (s *Steering) Set(wanted layer2.Steering) (err error) {
 	}
 	if wanted.Renewed != s.renewed || len(wanted.Rules) != len(s.has) {
 		var until uint64
-		var now unix.Timespec
-		if len(wanted.Rules) > 0 && unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) == nil {
-			until = uint64(now.Nano() + layer2.Lease.Nanoseconds())
+		if len(wanted.Rules) > 0 {
+			until = monotonic(layer2.Lease)
 		}
 		err = errors.Join(err, s.lease.Put(make([]byte, 4), binary.NativeEndian.AppendUint64(nil, until)))
 	}
 	s.has, s.renewed = wanted.Rules, wanted.Renewed
 	return err
+}
+
+// monotonic returns what a filter's clock will show after a time.
+func monotonic(after time.Duration) uint64 {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has it
+	return uint64(now.Nano() + after.Nanoseconds())
 }
 
 func keyOf(m layer2.Match) []byte {

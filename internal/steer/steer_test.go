@@ -149,11 +149,11 @@ func TestOnlyWhatIsOursIsRemovedAndItIsPutBack(t *testing.T) {
 	tc("filter add dev b egress priority 9 u32 match u8 0 0")
 	var mended bool
 	labtest.Check(t, r.ns.Do(func() (err error) { mended, err = r.Mend(); return err }))
-	if !mended || !strings.Contains(tc("filter show dev a ingress"), filterName) {
+	if !mended || !strings.Contains(tc("filter show dev a ingress"), steeringFilter.name) {
 		t.Error("the filters were not put back")
 	}
 	labtest.Check(t, r.ns.Do(Sweep))
-	if left := tc("qdisc show dev a") + tc("filter show dev b egress") + tc("filter show dev b ingress"); strings.Contains(left, "clsact") || strings.Contains(left, filterName) || !strings.Contains(left, "u32") {
+	if left := tc("qdisc show dev a") + tc("filter show dev b egress") + tc("filter show dev b ingress"); strings.Contains(left, "clsact") || strings.Contains(left, steeringFilter.name) || !strings.Contains(left, "u32") {
 		t.Error(left)
 	}
 

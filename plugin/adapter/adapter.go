@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 
+	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/plugin/internal/babeld"
 	"github.com/ulfra/ulfra/plugin/internal/bfd"
 	"github.com/ulfra/ulfra/plugin/internal/follow"
@@ -36,7 +37,9 @@ type Config struct {
 	// Authenticates, if set, is called with false at the first plain message of
 	// Babel or OSPFv2, and with true, once and for all, at the first authenticated one.
 	Authenticates func(bool)
-	Log           *slog.Logger // nil for none
+	// Tells, if set, is called just before the daemon is told that a hop's link is down.
+	Tells func(plugin.Hop)
+	Log   *slog.Logger // nil for none
 }
 
 // Status is an adapter's account of itself.
@@ -65,6 +68,7 @@ func Open(c Config) (*Adapter, error) {
 	if err != nil {
 		return nil, err
 	}
+	host.Tells = c.Tells
 	a := &Adapter{host: host}
 	switch c.Daemon {
 	case Babeld:

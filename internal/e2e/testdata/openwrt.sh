@@ -9,7 +9,10 @@ option() { values[$1]=$2; option_cb "$@"; }
 list() { values[$1]+="$2"$'\n'; list_cb "$@"; }
 config_load() { . "$root/etc/config/$1"; eval "$more"; }
 config_get_bool() { printf -v "$1" %s "${values[$3]:-$4}"; }
-config_list_foreach() { while read -r item; do [ -z "$item" ] || "$3" "$item"; done <<<"${values[$2]}"; }
+config_list_foreach() { while read -r item; do [ -z "$item" ] || "$3" "$item" "$4"; done <<<"${values[$2]}"; }
+IPKG_INSTROOT=$root
+mkdir -p "$root/lib/functions"
+echo 'network_get_device() { [ "$2" = mesh ] && printf -v "$1" phy1-mesh0; }; network_get_physdev() { false; }' >"$root/lib/functions/network.sh"
 logger() { echo "${*: -1}"; }
 procd_open_instance() { :; }
 procd_set_param() { echo "$@"; }

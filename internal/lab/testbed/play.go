@@ -46,6 +46,8 @@ type Result struct {
 	// Missing are the packets that receipts have found so, and Left those of them that were not sent again.
 	Missing uint64 `json:"missing"`
 	Left    uint64 `json:"left"`
+	// Estimate is that of all observers together.
+	Estimate control.Estimate `json:"estimate,omitzero"`
 	// Loops counts the frames of batman-adv that have gone round in a circle.
 	Loops int `json:"loops,omitempty"`
 	// Reactions say where the time went, after each failure that a packet has met.
@@ -130,6 +132,7 @@ func (m *Mesh) tally(ctx context.Context, r *Result) error {
 		}
 		s := reply.Stats
 		r.Verdicts.Add(s.Verdicts)
+		r.Estimate.Add(s.Estimate)
 		r.RouteErrors, r.Missing, r.Left = r.RouteErrors+s.AODV.RERRSent, r.Missing+s.Receipts.Missing, r.Left+s.Receipts.Left
 		r.Memory, r.PeakMemory = max(r.Memory, memory), max(r.PeakMemory, peak)
 		if reply, err = n.Daemon.Ask(ctx, control.GetStatus); err != nil {

@@ -45,6 +45,9 @@ type Status struct {
 
 // Host owns the loop. Only Post, Status and Has may be called from outside it.
 type Host struct {
+	// Tells, if set, is called just before the daemon is told that a link is down.
+	Tells func(plugin.Hop)
+
 	interfaces    []int
 	log           *slog.Logger
 	authenticates func(bool)
@@ -215,6 +218,9 @@ func (h *Host) take(now time.Time, t Notifier, event plugin.Event) {
 			delete(h.down, hop)
 			if is && e.MAC != nil {
 				h.down[hop] = true
+			}
+			if is && !was && h.Tells != nil {
+				h.Tells(hop)
 			}
 			if is != was && e.State != plugin.Forgotten {
 				t.Link(now, hop, is)

@@ -1,4 +1,4 @@
-package main
+package ctl
 
 import (
 	"cmp"
@@ -32,6 +32,7 @@ func top(c *cli.Context) error {
 	if c.Bool("json") {
 		return command.UsageError{Err: errors.New("top is for people; use links --json, or watch --json")}
 	}
+	var last traffic
 	for ticks, first := time.Tick(time.Second), true; ; first = false {
 		status, links, err := survey(c)
 		if err != nil && first {
@@ -39,7 +40,8 @@ func top(c *cli.Context) error {
 		}
 		screen := table.Table{{fmt.Sprint(err)}}
 		if err == nil {
-			screen = topTable(status, links)
+			screen = topTable(status, links, last)
+			last = traffic{time.Now(), links}
 		}
 		if c.Err() != nil {
 			return nil
@@ -55,12 +57,34 @@ func top(c *cli.Context) error {
 	}
 }
 
+// traffic is the links as they were at a time.
+type traffic struct {
+	at    time.Time
+	links []control.Link
+}
+
+// rate returns a link's packets a second since then.
+func (t traffic) rate(l control.Link) string {
+	i := slices.IndexFunc(t.links, func(old control.Link) bool { return old.Interface == l.Interface && old.MAC == l.MAC })
+	if i < 0 || l.Packets < t.links[i].Packets {
+		return "-"
+	}
+	return fmt.Sprintf("%.0f", float64(l.Packets-t.links[i].Packets)/time.Since(t.at).Seconds())
+}
+
 // topTable puts the links in trouble first, so that a small screen has them.
-func topTable(s *control.Status, links []control.Link) table.Table {
+func topTable(s *control.Status, links []control.Link, last traffic) table.Table {
 	rank := func(l control.Link) int { return slices.Index([]string{"suspect", "down", "up"}, l.State) }
 	slices.SortStableFunc(links, func(a, b control.Link) int { return cmp.Or(rank(a)-rank(b), cmp.Compare(b.Suspected, a.Suspected)) })
 	heading := fmt.Sprintf("%s  routing %s, lfn %s, %d links, %d packets held", time.Now().Format(time.TimeOnly), s.Routing, s.Text, len(links), s.Held)
-	return append(table.Table{{heading}, nil}, linksTable(links)...)
+	t := table.Table{{heading}, nil, {"NEIGHBOUR", "STATE", "FOR", "DBM", "PACKETS/S", "FADES", "DOWN", either(s.Observing, "WOULD SAVE (ESTIMATE)", "SAVED")}}
+	for _, l := range links {
+		if l.Observed != nil {
+			l.Saved = l.Observed.Estimate.Saved
+		}
+		t.Add(l.String(), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), either(l.Signal != 0, number(l.Signal), "-"), last.rate(l), number(l.Vetoed), number(l.DeclaredDown), number(l.Saved))
+	}
+	return t
 }
 
 func draw(t table.Table) error {

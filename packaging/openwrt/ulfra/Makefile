@@ -1,10 +1,10 @@
 # A feed that builds this checkout. In an OpenWrt SDK with the packages feed:
-#   echo "src-link ulfra /path/to/ulfra/packaging" >>feeds.conf
+#   echo "src-link ulfra /path/to/ulfra/packaging/openwrt" >>feeds.conf
 #   scripts/feeds update -a && scripts/feeds install ulfra && make package/ulfra/compile
 include $(TOPDIR)/rules.mk
 
 PKG_NAME:=ulfra
-ULFRA_SOURCE:=$(abspath $(realpath $(CURDIR))/../..)
+ULFRA_SOURCE:=$(abspath $(realpath $(CURDIR))/../../..)
 PKG_VERSION:=$(shell $(ULFRA_SOURCE)/packaging/version)
 PKG_RELEASE:=1
 PKG_LICENSE:=Apache-2.0
@@ -13,7 +13,7 @@ PKG_BUILD_DEPENDS:=golang/host
 PKG_BUILD_FLAGS:=no-mips16
 
 GO_PKG:=github.com/ulfra/ulfra
-GO_PKG_BUILD_PKG:=$(GO_PKG)/cmd/ulfrad $(GO_PKG)/cmd/ulfractl
+GO_PKG_BUILD_PKG:=$(GO_PKG)/packaging/both
 GO_PKG_TAGS:=urfave_cli_no_docs
 GO_PKG_INSTALL_EXTRA:=internal/txhook/hook.o
 GO_PKG_LDFLAGS_X:=$(GO_PKG)/internal/command.version=$(PKG_VERSION)
@@ -45,8 +45,8 @@ endef
 
 define Package/ulfra/install
 	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/bin $(1)/etc/config $(1)/etc/init.d
-	$(INSTALL_BIN) $(GO_PKG_BUILD_BIN_DIR)/ulfrad $(1)/usr/sbin/
-	$(INSTALL_BIN) $(GO_PKG_BUILD_BIN_DIR)/ulfractl $(1)/usr/bin/
+	$(INSTALL_BIN) $(GO_PKG_BUILD_BIN_DIR)/both $(1)/usr/sbin/ulfrad
+	$(LN) ../sbin/ulfrad $(1)/usr/bin/ulfractl
 	$(INSTALL_CONF) ./files/ulfra.config $(1)/etc/config/ulfra
 	$(INSTALL_BIN) ./files/ulfra.init $(1)/etc/init.d/ulfra
 endef

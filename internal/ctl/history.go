@@ -1,4 +1,4 @@
-package main
+package ctl
 
 import (
 	"cmp"
@@ -52,7 +52,13 @@ func story(f control.Failure) []step {
 	for _, why := range slices.Sorted(maps.Keys(f.LostBy)) {
 		packets += fmt.Sprintf(" (%d %s)", f.LostBy[why], why)
 	}
-	steps = append(steps, step{max(f.LastAfter, f.VerdictAfter), packets})
+	if f.Estimate.Lost > 0 {
+		packets = fmt.Sprintf("packets, as an estimate: %d lost, of which ulfra would have saved %d", f.Estimate.Lost, f.Estimate.Saved)
+	}
+	if f.ReroutedAfter > 0 {
+		steps = append(steps, step{f.ReroutedAfter, "routing has moved packets to another link"})
+	}
+	steps = append(steps, step{max(f.ReroutedAfter, f.LastAfter, f.VerdictAfter), packets})
 	if f.BackAfter > 0 {
 		steps = append(steps, step{f.BackAfter, "the link is back"})
 	}

@@ -1,4 +1,4 @@
-package main
+package ctl
 
 import (
 	"cmp"
@@ -66,6 +66,9 @@ func statusTable(s *control.Status) table.Table {
 		{"packets held", number(s.Held)},
 		{"bus clients", number(s.BusClients)},
 	}
+	if s.Observing {
+		t = slices.Insert(t, 1, []string{"observing", "it holds nothing, and tells no daemon; ulfractl links has its estimates"})
+	}
 	if s.Trouble != "" {
 		t.Add("cannot serve", s.Trouble)
 	}
@@ -76,7 +79,7 @@ func statusTable(s *control.Status) table.Table {
 		t.Add("reload refused", s.ReloadError)
 	}
 	if a := s.Adapter; a != nil {
-		t.Add("adapter", fmt.Sprintf("%d neighbours, %d failures told", a.Neighbours, a.Told)+either(a.Problem != "", "; "+a.Problem, ""))
+		t.Add("adapter", fmt.Sprintf("%d neighbours; word of %d failures sent, and acted on for %d", a.Neighbours, a.Notices, a.Told)+either(a.Problem != "", "; "+a.Problem, ""))
 	}
 	t = append(t, nil, []string{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "COPIES", "REASON"})
 	for _, i := range s.Interfaces {
@@ -112,6 +115,9 @@ func statsTable(s *control.Stats) table.Table {
 		if s.DroppedBy[why] > 0 {
 			t.Add("  "+strings.ReplaceAll(why, "_", " "), number(s.DroppedBy[why]))
 		}
+	}
+	if e := s.Estimate; e.Lost > 0 {
+		t = append(t, []string{"estimate: packets lost", number(e.Lost)}, []string{"  that ulfra would save", number(e.Saved)})
 	}
 	if b := s.Balance; b != (control.BalanceStats{}) {
 		t = append(t, table.Table{
@@ -199,10 +205,17 @@ func originatorsTable(mesh *control.MeshPaths) table.Table {
 	return t
 }
 
-func linksTable(links []control.Link) (t table.Table) {
-	t.Add("INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN")
+func linksTable(links []control.Link) table.Table {
+	t := table.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
+	observed := table.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
 		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
+		if o := l.Observed; o != nil {
+			observed.Add(l.String(), number(l.Vetoed), number(l.DeclaredDown), either(o.Reroutes > 0, o.ReroutedAfter.String(), "-"), number(o.Estimate.Lost), number(o.Estimate.Saved))
+		}
+	}
+	if len(observed) > 2 {
+		t = append(t, observed...)
 	}
 	return t
 }

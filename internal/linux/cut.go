@@ -1,0 +1,76 @@
+package linux
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/batadv"
+	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/layer2"
+	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/steer"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// A drill's cut is made above the radio, which never has the frames. So the host does what the
+// radio and the log would have done: it reports each frame as failed a moment later, and logs it as sent.
+
+// Cut begins one, which ends by itself or with the host.
+func (h *Host) Cut(link monitor.Key, lasts, failsAfter time.Duration) error {
+	if h.profile.Layer == node.MeshPoint {
+		return errors.New("802.11s chooses the peer below any filter, so under routing hwmp no link can be cut")
+	}
+	if h.cutting != nil && h.cutting.Err() == nil {
+		return errors.New("another cut has not yet ended")
+	}
+	d := h.device(link.Interface)
+	cut, err := steer.OpenCut(d.log.iface, link.MAC, lasts)
+	if err != nil {
+		return err
+	}
+	h.log.Warn("a link is cut for a drill", "interface", d.name, "neighbour", link.MAC, "for", lasts)
+	wanted, end := context.WithTimeout(context.Background(), lasts)
+	cutting, ended := context.WithCancel(context.Background())
+	h.cutting, h.endCut = cutting, end
+	context.AfterFunc(wanted, cut.StopReading)
+	go func() {
+		defer ended()
+		_ = cut.Read(func(f layer2.Frame) { d.fail(wanted, f, failsAfter, h.config.Post) }) // it ends as the socket closes
+		if err := cut.Close(); err != nil {
+			h.log.Debug("cannot remove the filter of a cut", "error", err)
+		}
+	}()
+	return nil
+}
+
+func (h *Host) closeCut() {
+	if h.cutting != nil {
+		h.endCut()
+		<-h.cutting.Done()
+	}
+}
+
+func (d *device) fail(ctx context.Context, f layer2.Frame, after time.Duration, post func(node.Input)) {
+	isOurs := f.EtherType == dot11.Ulfra
+	header, err := ippacket.Parse(f.Data)
+	isIP := err == nil && (f.EtherType == dot11.IPv4 || f.EtherType == dot11.IPv6) && len(f.Data) <= d.log.iface.MTU
+	if isIP {
+		ippacket.FinishChecksum(header, f.Data)
+	}
+	if (isIP && !d.log.batman) || (d.log.batman && f.EtherType == batadv.EtherType) {
+		d.log.add(receipt.Sent{To: f.To.MAC, At: time.Now(), Packet: f.Data})
+		post(node.LogWaits{})
+	}
+	method := d.Status().Method
+	if (isOurs && feedback.IsPoll(f.Data)) || method == feedback.Trusted || method == feedback.Audited {
+		time.AfterFunc(after, func() {
+			if ctx.Err() == nil {
+				post(node.Feedback{Interface: d.Index(), Neighbour: f.To.MAC, Kind: feedback.Failed, Time: time.Now(), Probe: isOurs})
+			}
+		})
+	}
+}

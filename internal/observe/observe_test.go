@@ -1,0 +1,45 @@
+package observe
+
+import (
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Each letter is 100 ms: a packet on link a or b, or none. Link a falls silent just after an A, and is back at a +.
+func TestTheEstimate(t *testing.T) {
+	repeat := strings.Repeat
+	for name, c := range map[string]struct {
+		story    string
+		relayed  bool
+		want     control.Estimate
+		rerouted control.Milliseconds
+	}{
+		"a fade":                      {"A+a", false, control.Estimate{Lost: 1, Saved: 1}, 0},
+		"routing finds another way":   {"A" + repeat("a", 49) + "b", false, control.Estimate{Lost: 50, Saved: 50}, 4990},
+		"it first withdraws the way":  {"Aaaaa.....b", false, control.Estimate{Lost: 10, Saved: 10}, 990},
+		"an only path, for too long":  {"A" + repeat("a", 49) + "+a", false, control.Estimate{Lost: 50, Saved: 31}, 0},
+		"upstream goes round a relay": {"Aaaaa" + repeat(".", 50) + "+a", true, control.Estimate{Lost: 5, Saved: 5}, 0},
+	} {
+		o, now, record := New(), time.Unix(1000, 0), &control.Failure{}
+		a, b := monitor.Key{Interface: 1, MAC: mesh.MAC{2}}, monitor.Key{Interface: 1, MAC: mesh.MAC{4}}
+		for _, letter := range "aaaaaaaaa" + c.story {
+			if link, sends := map[rune]monitor.Key{'a': a, 'A': a, 'b': b}[letter]; sends {
+				o.Sent(now, link, netip.IPv6Loopback(), c.relayed)
+			}
+			if state, changes := map[rune]veto.State{'A': veto.Down, '+': veto.Up}[letter]; changes {
+				o.Link(now.Add(10*time.Millisecond), monitor.Event{Link: monitor.Link{Key: a, State: state}}, record)
+			}
+			now = now.Add(100 * time.Millisecond)
+		}
+		if o.Total() != c.want || record.Estimate != c.want || o.Of(a).Estimate != c.want || o.Of(a).ReroutedAfter != c.rerouted {
+			t.Errorf("%s: %+v, %+v", name, o.Of(a), record)
+		}
+	}
+}
