@@ -188,6 +188,13 @@ func (s *Steerer) Rules(now time.Time, path layer2.Path, waits bool) (rules []la
 			rules = append(rules, rule)
 		}
 	}
+	// With no way, the kernel's next route shows by its first frame, which so cannot overtake those that wait.
+	routes := s.table.routes[path.Destination]
+	for i := 0; i < min(len(routes), MaxOffers) && s.state(path.Via) != up && p.detour == (Alternate{}); i++ {
+		if link := linkOf(routes[i]); !slices.Contains(p.vias, link) && s.fits(link, path.Via) {
+			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: link, Originator: path.Destination}})
+		}
+	}
 	return rules
 }
 

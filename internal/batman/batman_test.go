@@ -93,9 +93,26 @@ func TestFramesTakeTheNearerNeighbourInOrderUntilTheLinkIsBack(t *testing.T) {
 func TestAnOnlyPathIsHeldAndANeighbourBehindUsIsNoAlternate(t *testing.T) {
 	r := newRig(t, map[int]uint8{5: 47})
 	r.hold('a', 50)
-	r.want(time.Second, "[2 9 0] [2 0 0]")
+	r.want(time.Second, "[2 9 0] [5 9 0] [2 0 0]")
 	r.states[linkTo(2)] = veto.Up
 	r.want(moment, "a2:50")
+}
+
+func TestHeldFramesGoAheadOfThoseOnTheKernelsNextRoute(t *testing.T) {
+	r := newRig(t, map[int]uint8{5: 47})
+	r.hold('a', 50)
+	r.want(moment, "[2 9 0] [5 9 0] [2 0 0]")
+	r.Take(r.now, layer2.Frame{To: linkTo(5), Data: frame('b', 50)}, false)
+	r.want(moment, "a5:50 b5:50 [2 0 0]")
+}
+
+func TestAWeakAlternateWaitsForTheVerdict(t *testing.T) {
+	r := newRig(t, map[int]uint8{4: 49})
+	r.table.routes[mac(9)][1].Metric = 10
+	r.hold('a', 50)
+	r.want(moment, "[2 9 0] [4 9 0] [2 0 0]")
+	r.states[linkTo(2)] = veto.Down
+	r.want(moment, "a4:38 [2 9 4] [2 0 0]")
 }
 
 func TestAFrameThatHasHadADetourGoesOnlyNearerAndKeepsNoOtherWaiting(t *testing.T) {

@@ -26,7 +26,7 @@ const (
 	ownKept = 2 * staleAfter
 	// A sequence number so far from the last shows that the originator has started afresh.
 	restarted = 64
-	// An alternate's metric must be at least this part of the route's, as its inverse. A neighbour that is barely heard would only jam the air.
+	// An alternate is weak if its metric is less than this part of the route's, as its inverse.
 	weakest = 4
 )
 
@@ -118,8 +118,10 @@ type Alternate struct {
 	leastTTL uint8
 	// Its own next hop is the one that has failed, which it may reach where this node cannot.
 	sharesHop bool
-	lag       int
-	metric    uint32
+	// A weak one may be a neighbour that is barely heard, and is not worth the airtime for a mere fade.
+	isWeak bool
+	lag    int
+	metric uint32
 }
 
 // alternates returns the feasible ones among the kernel's routes, the best first.
@@ -134,12 +136,12 @@ func (o *originator) alternates(routes []batadv.Route, failed monitor.Key) (foun
 		link := linkOf(r)
 		n, known := o.offerOf(link)
 		least, feasible := o.leastTTL(n.offer)
-		if known && feasible && link != failed && n.metric > 0 && r.Metric > 0 && r.Metric >= best/weakest {
-			found = append(found, Alternate{link, least, n.nextHop == failed.MAC && n.nextHop != r.Originator, lead(o.newest, n.sequence) / 2, r.Metric})
+		if known && feasible && link != failed && n.metric > 0 && r.Metric > 0 {
+			found = append(found, Alternate{link, least, n.nextHop == failed.MAC && n.nextHop != r.Originator, r.Metric < best/weakest, lead(o.newest, n.sequence) / 2, r.Metric})
 		}
 	}
 	slices.SortStableFunc(found, func(a, b Alternate) int {
-		return cmp.Or(rank(a.sharesHop)-rank(b.sharesHop), cmp.Compare(a.leastTTL, b.leastTTL), a.lag-b.lag, cmp.Compare(b.metric, a.metric))
+		return cmp.Or(rank(a.isWeak)-rank(b.isWeak), rank(a.sharesHop)-rank(b.sharesHop), cmp.Compare(a.leastTTL, b.leastTTL), a.lag-b.lag, cmp.Compare(b.metric, a.metric))
 	})
 	return found
 }

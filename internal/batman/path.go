@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // path is an originator whose frames have met trouble.
@@ -62,7 +63,7 @@ func (p *path) whyUnused(s *Steerer) layer2.Ending {
 
 // choose returns an alternate whose link is up, or zero. It keeps to the one in use, and has the others probed if it finds none.
 func (s *Steerer) choose(p *path) Alternate {
-	all := s.alternates(p.Destination, p.Via)
+	all := slices.DeleteFunc(s.alternates(p.Destination, p.Via), func(a Alternate) bool { return a.isWeak && s.state(p.Via) != veto.Down })
 	if link := p.movedTo(s); link.MAC.IsUnicast() && s.fits(link, p.Via) {
 		all = slices.Insert(all, 0, Alternate{Link: link, leastTTL: nearer})
 	} else if i := slices.IndexFunc(all, func(a Alternate) bool { return a.Link == p.detour.Link }); i >= 0 && all[i].leastTTL <= all[0].leastTTL {

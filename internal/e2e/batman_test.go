@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
+	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -60,6 +61,7 @@ func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 		m.run(node, "ip link add link w0 name w0.29 up type vlan proto 802.1ad id 29")
 		names += fmt.Sprintf("02:00:00:00:00:0%d roof%[1]d\n", node)
 		check(t, peers.BatmanV.Start(m.Mesh, node, peers.Options{}))
+		m.run(node, "batctl hardif w0.29 throughput_override 10mbit") // its estimates would go on moving the routes for a minute
 	}
 	check(t, os.MkdirAll("/etc", 0o755), os.WriteFile("/etc/bat-hosts", []byte(names), 0o644), m.StartAll(t.Context(), "--routing", "batman"))
 	relay := m.batmanRelay()
@@ -70,8 +72,11 @@ func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 	m.Air.Add(time.Now(), scene.Outage{Node: relay, Peer: 4, At: 325 * ms, For: 100 * ms}, scene.Outage{Node: relay, At: 1025 * ms, For: 2600 * ms})
 	time.Sleep(1800 * ms)
 	wantText(t, m.ctl(1, "paths"), fmt.Sprintf(`roof4 roof%d w0.29 down \d+ 0 roof%d`, relay, 5-relay))
-	wantAll(t, whole())
-	wantAll(t, fragments())
+	for _, got := range []judge.Score{whole(), fragments()} {
+		if got.Delivered != got.Sent || got.Duplicated > 0 || got.Reordered > 1 { // the fade has no way round it
+			t.Errorf("%+v", got)
+		}
+	}
 	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`roof%d on w0.29 .*new route to roof4 by roof%d.*packets: [1-9]\d* saved, 0 lost`, relay, 5-relay))
 	if stats := m.stats(relay); stats.Vetoed == 0 || stats.Released == 0 || m.stats(1).DeclaredDown != 1 {
 		t.Errorf("%+v, %+v", stats, m.stats(1))

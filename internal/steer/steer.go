@@ -23,7 +23,7 @@ import (
 const daemonMark, returnMark = 0x75000000, mesh.PassMark | 1
 
 // maxRules leaves room for a node's guards, beside the most that its paths need.
-const maxRules = 2048
+const maxRules = 4096
 
 // Steering is the filters of some interfaces. One goroutine must own it.
 type Steering struct {

@@ -4,6 +4,7 @@ package hwsim
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -17,6 +18,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/nl80211"
 )
 
 // Mode is how the radios join.
@@ -159,10 +161,22 @@ func (r *Radios) complaints(node int) string {
 	return ":\n" + r.supplicants[node-1].Output()
 }
 
+// knows asks the kernel itself, since a program is slow to start in the guest.
 func (r *Radios) knows(node, peer int) bool {
-	mac := scene.MAC(peer)
-	station, err := r.nodes[node-1].Run("iw", "dev", testbed.Interface, "station", "get", net.HardwareAddr(mac[:]).String())
-	return err == nil && (r.mode == IBSS || slices.Contains(strings.Fields(station), "ESTAB"))
+	var stations []nl80211.Station
+	_ = r.nodes[node-1].Do(func() error { // it knows nobody if this fails
+		iface, err := net.InterfaceByName(testbed.Interface)
+		if err != nil {
+			return err
+		}
+		radio, err := nl80211.Dial()
+		if err != nil {
+			return err
+		}
+		stations, err = radio.Stations(iface.Index)
+		return errors.Join(err, radio.Close())
+	})
+	return slices.ContainsFunc(stations, func(s nl80211.Station) bool { return s.MAC == scene.MAC(peer) && (r.mode == IBSS || s.IsPeer) })
 }
 
 // DaemonFlags implements testbed.Radios. Real radios need none.
