@@ -104,7 +104,7 @@ func batmanHeader(ctx context.Context, m *testbed.Mesh) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	const version, tableVersion = 15, 1
+	const version, tableVersion = 15, 100 // a relay drops a frame whose version of the clients' table is older than its own
 	source, originator := scene.MAC(1), scene.MAC(3)
 	header := append(binary.BigEndian.AppendUint16(nil, batadv.EtherType), byte(batadv.Data), version, batadv.FirstTTL, tableVersion)
 	return slices.Concat(header, originator[:], client.Attrs().HardwareAddr, source[:]), nil

@@ -92,10 +92,10 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 	return k, k.decompress(ctx)
 }
 
-// decompress spares each boot the seconds that the emulator would take for it. An image that is not in xz is left as it is.
+// decompress spares each boot the seconds that the emulator would take for it. An image that this machine has no program for is left as it is.
 func (k *kernel) decompress(ctx context.Context) error {
 	// From the boot protocol's header.
-	const setupSectors, payloadOffset, sector = 0x1f1, 0x248, 512
+	const setupSectors, payloadOffset, payloadLength, sector = 0x1f1, 0x248, 0x24c, 512
 	plain := filepath.Join(k.root, "vmlinux")
 	if _, err := os.Stat(plain); err == nil {
 		k.image = plain
@@ -106,12 +106,15 @@ func (k *kernel) decompress(ctx context.Context) error {
 		return fmt.Errorf("%s has no kernel image; remove it, and try again", k.root)
 	}
 	payload := image[min((int(image[setupSectors])+1)*sector+int(binary.LittleEndian.Uint32(image[payloadOffset:])), len(image)):]
-	if !bytes.HasPrefix(payload, []byte("\xfd7zXZ")) {
+	// It ends with the length that it has when decompressed.
+	payload = payload[:max(min(int(binary.LittleEndian.Uint32(image[payloadLength:])), len(payload))-4, 0)]
+	program, err := exec.LookPath(map[string]string{"\xfd7zX": "xz", "\x28\xb5\x2f\xfd": "zstd"}[string(payload[:min(len(payload), 4)])])
+	if err != nil {
 		return nil
 	}
-	xz := exec.CommandContext(ctx, "xz", "--decompress", "--single-stream")
-	xz.Stdin = bytes.NewReader(payload)
-	if image, err = xz.Output(); err != nil {
+	decompressor := exec.CommandContext(ctx, program, "--decompress")
+	decompressor.Stdin = bytes.NewReader(payload)
+	if image, err = decompressor.Output(); err != nil {
 		return fmt.Errorf("cannot decompress %s: %w", k.image, err)
 	}
 	k.image = plain
