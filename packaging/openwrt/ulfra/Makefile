@@ -14,6 +14,7 @@ PKG_BUILD_FLAGS:=no-mips16
 
 GO_PKG:=github.com/ulfra/ulfra
 GO_PKG_BUILD_PKG:=$(GO_PKG)/packaging/both
+GO_PKG_GCFLAGS:=$(if $(filter mips%,$(ARCH)),all=-l)
 GO_PKG_TAGS:=urfave_cli_no_docs
 GO_PKG_INSTALL_EXTRA:=internal/txhook/hook.o
 GO_PKG_LDFLAGS_X:=$(GO_PKG)/internal/command.version=$(PKG_VERSION)
