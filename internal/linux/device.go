@@ -46,7 +46,7 @@ func (h *Host) openDevices() error {
 		if err != nil {
 			return err
 		}
-		d := &device{Device: hooks, name: iface.Name, log: packetLog{bridged: p.Layer == node.MeshPoint, batman: p.Layer == node.Batman, wanted: make(chan struct{}, 1)}}
+		d := &device{Device: hooks, name: iface.Name, log: packetLog{bridged: p.Layer == node.MeshPoint, batman: p.Layer == node.Batman, observes: p.Observes, wanted: make(chan struct{}, 1)}}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
 		if err == nil && p.Layer == node.MeshPoint {

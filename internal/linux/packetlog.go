@@ -22,10 +22,11 @@ var overflows = rate.Limit{Burst: 3, Interval: time.Second}
 
 // packetLog is what an interface sends and hears, for the receipts.
 type packetLog struct {
-	iface   *net.Interface
-	bridged bool // it is a mesh point, which may be a bridge's port
-	batman  bool
-	wanted  chan struct{} // has a token when the next field has been set
+	iface    *net.Interface
+	bridged  bool // it is a mesh point, which may be a bridge's port
+	batman   bool
+	observes bool
+	wanted   chan struct{} // has a token when the next field has been set
 
 	mu       sync.Mutex // the loop alone writes isWanted and rests, and so may read them without it
 	isWanted bool
@@ -143,6 +144,9 @@ func (l *packetLog) read() (receipt.Log, bool) {
 			log.Heard, understood = receipt.AppendSegments(log.Heard, p.Data, p.Segment)
 		} else if d, ok := receipt.DigestOf(p.Data); ok {
 			log.Heard = append(log.Heard, d)
+		}
+		if l.observes && !p.To.IsUnicast() {
+			log.HeardFor = append(log.HeardFor, receipt.EndsOf(p.Data).Destination)
 		}
 		whole = whole && understood
 	})

@@ -32,7 +32,7 @@ func (n *Node) reportLinks(now time.Time, work monitor.Work) {
 			n.history.Link(now, e, n.describeLink(e.Link))
 		}
 		if n.profile.Observes {
-			n.observer.Link(now, e, n.history.Open(e.Key))
+			n.observeLink(now, e)
 		}
 		if e.Forgotten {
 			delete(n.packets, e.Key)

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/batadv"
@@ -16,6 +17,16 @@ import (
 type meshHops struct {
 	peers map[monitor.Key]mesh.MAC
 	asked time.Time
+}
+
+func (n *Node) observeLink(now time.Time, e monitor.Event) {
+	others := 0
+	if e.Verdict != veto.Unchanged {
+		others = len(slices.DeleteFunc(n.links.Links(), func(l monitor.Link) bool { return l.Key == e.Key || l.State != veto.Up }))
+	}
+	if e.Verdict != veto.Unchanged || e.Forgotten {
+		n.observer.Link(now, e, n.history.Open(e.Key), others)
+	}
 }
 
 // observeSent shows a logged packet to the observer, and keeps none.

@@ -85,6 +85,9 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 				kept = append(kept, s)
 			}
 		}
+		for _, destination := range log.HeardFor {
+			n.observer.Heard(now, destination)
+		}
 		log.Sent = kept
 		n.receipts.Read(now, log)
 		if log.Resting && n.profile.Layer == Batman {

@@ -30,6 +30,7 @@ type silence struct {
 	link         monitor.Key
 	began, ended time.Time
 	wentDown     bool
+	otherLinks   int // that were up
 	record       *control.Failure
 }
 
@@ -39,9 +40,11 @@ type flow struct {
 	relayed bool
 	recent  [recentPackets]time.Time // the newest first
 
-	caught      *silence
-	interval    time.Duration // between its packets until then
-	lost, saved int           // in that silence, so far
+	caught   *silence
+	interval time.Duration // between its packets until then
+	// These count its packets in that silence, so far.
+	sent, heard, lost, saved int
+	lastHeard                time.Time
 }
 
 // Observer is owned by one goroutine.
@@ -69,8 +72,8 @@ func (o *Observer) Of(link monitor.Key) *control.Observed {
 	return new(*o.links[link])
 }
 
-// Link takes a link's event, with the history's record of the silence that it begins.
-func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure) {
+// Link takes a link's event, with the history's record of the silence that it begins, and the number of other links that are up.
+func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure, otherLinks int) {
 	s := o.silences[e.Key]
 	if s == nil && record != nil && e.State != veto.Up && !e.Forgotten {
 		s = &silence{link: e.Key, began: now, record: record}
@@ -82,11 +85,17 @@ func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure)
 		}
 	}
 	if s != nil {
-		s.wentDown = s.wentDown || e.State == veto.Down
+		s.wentDown, s.otherLinks = s.wentDown || e.State == veto.Down, otherLinks
 	}
 	if s != nil && (e.State == veto.Up || e.Forgotten) {
 		s.ended = now
 		delete(o.silences, e.Key)
+		for _, f := range o.flows {
+			if f.caught == s && f.relayed && now.Sub(f.lastHeard) > time.Second {
+				o.count(f, 0, f.lost-f.saved) // the nodes before this one have found another way
+				f.caught = nil
+			}
+		}
 	}
 	if e.Forgotten {
 		delete(o.links, e.Key)
@@ -94,13 +103,40 @@ func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure)
 }
 
 func (o *Observer) catch(f *flow, s *silence) {
-	f.caught, f.lost, f.saved, f.interval = s, 0, 0, 0
+	f.caught, f.sent, f.heard, f.lost, f.saved, f.interval = s, 0, 0, 0, 0, 0
 	if oldest := f.recent[recentPackets-1]; !oldest.IsZero() {
 		f.interval = f.recent[0].Sub(oldest) / (recentPackets - 1)
 	}
 	for _, sent := range f.recent {
 		if f.link == s.link && s.began.Sub(sent) < failTime {
-			o.count(f, 1, 1)
+			f.sent, f.heard = f.sent+1, f.heard+1
+			o.tally(s.began, f)
+		}
+	}
+}
+
+// mayGoRound reports whether the node has a link besides the silent one, and the one that a relayed flow comes by.
+func (f *flow) mayGoRound() bool {
+	return f.caught.otherLinks > 1 || (f.caught.otherLinks == 1 && !f.relayed)
+}
+
+// tally counts a packet that has been sent or heard only once. With no other way, it is saved if it could have been held.
+func (o *Observer) tally(at time.Time, f *flow) {
+	s, more := f.caught, max(f.sent, f.heard, f.lost)-f.lost
+	if f.mayGoRound() || at.Sub(s.began) < salvage.DefaultLifetime || !s.ended.IsZero() {
+		o.count(f, more, more)
+	} else {
+		o.count(f, more, 0)
+	}
+}
+
+// Heard takes a packet that a neighbour has sent here. With no route or no address for its next hop, the kernel drops it unseen.
+func (o *Observer) Heard(now time.Time, destination netip.Addr) {
+	if f := o.flows[destination]; f != nil {
+		f.lastHeard = now
+		if f.caught != nil && f.caught.wentDown {
+			f.heard++
+			o.tally(now, f)
 		}
 	}
 }
@@ -128,21 +164,21 @@ func (o *Observer) Sent(at time.Time, link monitor.Key, destination netip.Addr, 
 		o.catch(f, s)
 	}
 	if s := f.caught; s != nil && s.began.Sub(at) < failTime {
-		// Packets can be held for their lifetime. A relay's upstream has another way, if it stops sending them.
-		o.count(f, 1, map[bool]int{true: 1}[relayed || at.Sub(s.began) < salvage.DefaultLifetime])
+		f.sent++
+		o.tally(at, f)
 	}
 	copy(f.recent[1:], f.recent[:])
 	f.link, f.relayed, f.recent[0] = link, relayed, at
 }
 
 // resume takes a flow's first packet over a link that works. Where its route or its neighbour's address was gone for a while, the
-// kernel has dropped its packets unseen, and they are counted by its rate. Those of a relayed flow may have gone another way.
+// kernel has dropped its packets unseen, and those that enter the mesh here are counted by its rate.
 func (o *Observer) resume(at time.Time, f *flow, moved bool) {
 	s := f.caught
 	if pause := at.Sub(f.recent[0]); s.wentDown && !f.relayed && f.lost > 0 && f.interval > 0 && pause > 3*f.interval {
 		unseen := int(pause/f.interval) - 1
 		held := salvage.DefaultLifetime + at.Sub(s.ended)
-		if moved {
+		if moved || f.mayGoRound() {
 			held = at.Sub(s.began) + failTime
 		}
 		o.count(f, unseen, max(min(f.saved+unseen, int(held/f.interval))-f.saved, 0))
@@ -162,7 +198,9 @@ func (o *Observer) resume(at time.Time, f *flow, moved bool) {
 func (o *Observer) flow(now time.Time, destination netip.Addr) *flow {
 	if now.Sub(o.swept) >= time.Second {
 		o.swept = now
-		maps.DeleteFunc(o.flows, func(_ netip.Addr, f *flow) bool { return now.Sub(f.recent[0]) > flowEnds })
+		maps.DeleteFunc(o.flows, func(_ netip.Addr, f *flow) bool {
+			return now.Sub(f.recent[0]) > flowEnds && now.Sub(f.lastHeard) > flowEnds
+		})
 	}
 	if o.flows[destination] == nil && len(o.flows) < MaxFlows {
 		o.flows[destination] = &flow{}

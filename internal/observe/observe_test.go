@@ -12,20 +12,23 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Each letter is 100 ms: a packet on link a or b, or none. Link a falls silent just after an A, and is back at a +.
+// Each letter is 100 ms: a packet on link a or b, one that is heard and not sent (h), or none. Link a falls silent just after an A, and is back at a +.
 func TestTheEstimate(t *testing.T) {
 	repeat := strings.Repeat
 	for name, c := range map[string]struct {
 		story    string
 		relayed  bool
+		others   int
 		want     control.Estimate
 		rerouted control.Milliseconds
 	}{
-		"a fade":                      {"A+a", false, control.Estimate{Lost: 1, Saved: 1}, 0},
-		"routing finds another way":   {"A" + repeat("a", 49) + "b", false, control.Estimate{Lost: 50, Saved: 50}, 4990},
-		"it first withdraws the way":  {"Aaaaa.....b", false, control.Estimate{Lost: 10, Saved: 10}, 990},
-		"an only path, for too long":  {"A" + repeat("a", 49) + "+a", false, control.Estimate{Lost: 50, Saved: 31}, 0},
-		"upstream goes round a relay": {"Aaaaa" + repeat(".", 50) + "+a", true, control.Estimate{Lost: 5, Saved: 5}, 0},
+		"a fade":                      {"A+a", false, 0, control.Estimate{Lost: 1, Saved: 1}, 0},
+		"routing finds another way":   {"A" + repeat("a", 49) + "b", false, 0, control.Estimate{Lost: 50, Saved: 50}, 4990},
+		"it first withdraws the way":  {"Aaaaa.....b", false, 0, control.Estimate{Lost: 10, Saved: 10}, 990},
+		"an only path, for too long":  {"A" + repeat("a", 49) + "+a", false, 0, control.Estimate{Lost: 50, Saved: 31}, 0},
+		"the same, with another link": {"A" + repeat("a", 49) + "+a", false, 1, control.Estimate{Lost: 50, Saved: 50}, 0},
+		"a relay drops them unseen":   {"Aaaaahhhhh+a", true, 1, control.Estimate{Lost: 10, Saved: 10}, 0},
+		"upstream goes round a relay": {"Aaaaa" + repeat(".", 50) + "+a", true, 1, control.Estimate{Lost: 5, Saved: 5}, 0},
 	} {
 		o, now, record := New(), time.Unix(1000, 0), &control.Failure{}
 		a, b := monitor.Key{Interface: 1, MAC: mesh.MAC{2}}, monitor.Key{Interface: 1, MAC: mesh.MAC{4}}
@@ -33,8 +36,11 @@ func TestTheEstimate(t *testing.T) {
 			if link, sends := map[rune]monitor.Key{'a': a, 'A': a, 'b': b}[letter]; sends {
 				o.Sent(now, link, netip.IPv6Loopback(), c.relayed)
 			}
+			if c.relayed && strings.ContainsRune("aAbh", letter) {
+				o.Heard(now, netip.IPv6Loopback())
+			}
 			if state, changes := map[rune]veto.State{'A': veto.Down, '+': veto.Up}[letter]; changes {
-				o.Link(now.Add(10*time.Millisecond), monitor.Event{Link: monitor.Link{Key: a, State: state}}, record)
+				o.Link(now.Add(10*time.Millisecond), monitor.Event{Link: monitor.Link{Key: a, State: state}}, record, c.others)
 			}
 			now = now.Add(100 * time.Millisecond)
 		}

@@ -33,6 +33,8 @@ type Log struct {
 	Interface int
 	Sent      []Sent
 	Heard     []Digest
+	// HeardFor has the destinations of those, in the log of an observer.
+	HeardFor []netip.Addr
 	// Broken is set if Heard may lack a packet, as it does at the first reading.
 	Broken bool
 	// Resting is set while the log is off, because it could not keep up.

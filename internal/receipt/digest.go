@@ -62,12 +62,12 @@ func AppendSegments(digests []Digest, packet []byte, size int) ([]Digest, bool) 
 	return digests, tcp != nil
 }
 
-// endsOf returns no flow for a malformed packet.
-func endsOf(packet []byte) mesh.Flow {
+// EndsOf takes a packet, or its start. It returns no flow for a malformed one.
+func EndsOf(packet []byte) mesh.Flow {
 	if u, isFrame := batadv.ParseUnicast(packet); isFrame {
 		return frameEnds(u)
 	}
-	h, _ := ippacket.Parse(packet)
+	h, _ := ippacket.ParseStart(packet)
 	return mesh.Flow{Source: h.Source, Destination: h.Destination}
 }
 

@@ -87,7 +87,7 @@ func (b *Book) Guarded() (flows []mesh.Flow) {
 
 // Admit reports whether a packet is of a guarded flow, and if so whether a copy of it has passed already.
 func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
-	g := b.guardOf(endsOf(packet))
+	g := b.guardOf(EndsOf(packet))
 	if g == nil {
 		return false, false
 	}

@@ -161,7 +161,7 @@ func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
 	if l != nil && l.isMute() && (d.entry == nil || now.Sub(d.since) > longWait) {
 		l.unanswered = 0
 	}
-	flow := endsOf(packet)
+	flow := EndsOf(packet)
 	i := slices.IndexFunc(b.traces, func(t *trace) bool { return t.via == l && t.Flow == flow && t.began.IsZero() })
 	switch {
 	case l == nil || l.isSilent(now) || !l.troubled.IsZero() || (i < 0 && len(b.traces) >= maxTraces):
