@@ -98,11 +98,11 @@ func (e *examination) open(monitor string) (err error) {
 	if e.device, err = driverhooks.Open(driverhooks.Config{Interface: e.iface.Name, MonitorInterface: monitor, Addressless: true}); err != nil {
 		return err
 	}
-	switch chosen := e.device.Status(); {
-	case chosen.Source == driverhooks.Bus:
+	switch chosen := e.device.Status(); chosen.Source {
+	case driverhooks.Bus:
 		e.device.Close()
 		return fmt.Errorf("%s is not a radio", e.iface.Name)
-	case chosen.Source == driverhooks.EBPF || chosen.Source == driverhooks.Monitor:
+	case driverhooks.EBPF, driverhooks.Monitor:
 		e.Source = string(chosen.Source)
 	default:
 		e.Unseen, _, _ = strings.Cut(chosen.Reason, "; using ")

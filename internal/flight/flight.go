@@ -50,7 +50,7 @@ func New(lfn veto.Timeout, isNextHop func(monitor.Hop) bool) *Recorder {
 	r.Monitor = monitor.New(lfn, func(hop monitor.Hop) bool {
 		is := isNextHop(hop)
 		if is != r.nextHops[hop] {
-			r.record(r.began, Input{Kind: nextHop, Interface: int32(hop.Interface), Address: hop.Address, Flag: is})
+			_, _ = r.record(r.began, Input{Kind: nextHop, Interface: int32(hop.Interface), Address: hop.Address, Flag: is})
 		}
 		return is
 	})
