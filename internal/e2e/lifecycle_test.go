@@ -26,7 +26,9 @@ func wantNetwork(t *testing.T, ns *netns.Namespace, before string) {
 
 // settled returns the network once its radio has a carrier.
 func (m mesh) settled(node int) string {
-	eventually(m.t, "the radio is up", func() bool { return !strings.Contains(m.run(node, "ip -brief link show w0"), "DOWN") })
+	eventually(m.t, "the radio and any wire are up", func() bool {
+		return !strings.Contains(m.run(node, "ip -brief link show w0"), "DOWN") && !strings.Contains(m.run(node, "ip -4 route"), "linkdown")
+	})
 	return network(m.t, m.Node(node).Namespace)
 }
 

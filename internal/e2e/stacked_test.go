@@ -31,6 +31,7 @@ func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 		return
 	}
 	m := onRadios(t, scene.Line(2), hwsim.Mesh)
+	check(t, m.Node(1).Sysctl("ipv4/ip_forward", "1")) // or the doctor finds that it would relay nothing
 	for _, c := range []struct{ kind, named, feedback string }{
 		{"link w0 type vlan id 5", "up0", "ebpf"},
 		{"link w0 type vlan protocol 802.1ad id 17", "w0", "monitor"},

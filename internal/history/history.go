@@ -24,10 +24,14 @@ const (
 	MaxRoutes = 8
 )
 
+// lead is by how much the steering of frames, which an overdue poll may begin, can precede a link's silence.
+const lead = 250 * time.Millisecond
+
 // History is owned by one goroutine.
 type History struct {
 	fades, failures []*control.Failure               // oldest first
 	open            map[monitor.Key]*control.Failure // of the links that are not up
+	early           map[monitor.Key]*control.Failure // of those whose frames are steered ahead of any event
 	waiting         map[netip.Addr]*control.Failure
 	released        map[netip.Addr]*control.Failure // in the last step
 	draining        map[mesh.MAC]*control.Failure   // by the mesh destination whose frames are being sent again
@@ -42,7 +46,10 @@ type failedFrame struct {
 
 // New returns an empty history.
 func New() *History {
-	return &History{saved: map[string]int{}, open: map[monitor.Key]*control.Failure{}, waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{}}
+	return &History{
+		open: map[monitor.Key]*control.Failure{}, early: map[monitor.Key]*control.Failure{}, saved: map[string]int{},
+		waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{},
+	}
 }
 
 // Open returns the record of a link's present silence, for an observer to add to, or nil.
@@ -54,9 +61,34 @@ func (h *History) Saved(link control.Neighbour) uint64 { return uint64(h.saved[l
 // save counts packets that have left, or with less than none takes back some that have not.
 func (h *History) save(f *control.Failure, now time.Time, count int) {
 	f.Saved, f.LastAfter = f.Saved+count, since(f, now)
-	if _, known := h.saved[f.MAC]; known || len(h.saved) < monitor.MaxLinks {
-		h.saved[f.MAC] += count
+	h.credit(f.MAC, count)
+}
+
+// credit leaves out an early record, which has no address yet.
+func (h *History) credit(mac string, count int) {
+	if _, known := h.saved[mac]; known || (mac != "" && len(h.saved) < monitor.MaxLinks) {
+		h.saved[mac] += count
 	}
+}
+
+// earlyRecord returns one that becomes the link's record if it falls silent soon.
+func (h *History) earlyRecord(now time.Time, key monitor.Key) *control.Failure {
+	maps.DeleteFunc(h.early, func(_ monitor.Key, f *control.Failure) bool { return now.Sub(f.Time) > lead })
+	if h.early[key] == nil {
+		h.early[key] = &control.Failure{Time: now}
+	}
+	return h.early[key]
+}
+
+func (h *History) begin(now time.Time, key monitor.Key, n control.Neighbour) *control.Failure {
+	f := h.earlyRecord(now, key)
+	delete(h.early, key)
+	f.Time, f.Neighbour, f.Verdict, f.LastAfter = now, n, control.Suspect, 0
+	for i := range f.Routes {
+		f.Routes[i].After = 0
+	}
+	h.credit(f.MAC, f.Saved)
+	return f
 }
 
 // Interrupt says that no more will be heard of the links that are open.
@@ -86,7 +118,7 @@ func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
 		delete(h.saved, n.MAC)
 	}
 	if f == nil && (e.Verdict == veto.Suspected || e.Verdict == veto.Declared) {
-		f = &control.Failure{Time: now, Neighbour: n, Verdict: control.Suspect}
+		f = h.begin(now, e.Key, n)
 		if i := slices.IndexFunc(h.frames, func(frame failedFrame) bool { return frame.key == e.Key }); i >= 0 {
 			f.Frame = new(h.frames[i].Frame)
 		}
@@ -183,8 +215,8 @@ func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
 func (h *History) Frames(now time.Time, o layer2.Outcome) {
 	f := cmp.Or(h.open[o.Via], h.draining[o.Destination])
 	delete(h.draining, o.Destination)
-	if f == nil {
-		return
+	if f == nil || f.Verdict == "" {
+		f = h.earlyRecord(now, o.Via)
 	}
 	if !o.Ended {
 		h.draining[o.Destination] = f
@@ -201,9 +233,11 @@ func (h *History) Frames(now time.Time, o layer2.Outcome) {
 
 // Move takes the new way of such a path.
 func (h *History) Move(now time.Time, m layer2.Move) {
-	if f := h.open[m.Via]; f != nil {
-		reroute(f, now, m.Destination.String(), m.To.MAC.String())
+	f := h.open[m.Via]
+	if f == nil {
+		f = h.earlyRecord(now, m.Via)
 	}
+	reroute(f, now, m.Destination.String(), m.To.MAC.String())
 }
 
 func reroute(f *control.Failure, now time.Time, destination, via string) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -32,5 +33,19 @@ func TestManyFadesDoNotPushOutAFailure(t *testing.T) {
 	if f := list[0]; len(list) != MaxEach+2 || list[MaxEach+1].Verdict != control.Suspect ||
 		f.Verdict != control.Down || f.VerdictAfter != 100 || f.BackAfter != 300 || f.Probes != 2*MaxProbes || len(f.ProbesAfter) != MaxProbes {
 		t.Errorf("%d entries, the first %+v", len(list), f)
+	}
+}
+
+func TestFramesThatAreSteeredAheadOfASilenceCountForIt(t *testing.T) {
+	key, neighbour := monitor.Key{Interface: 1, MAC: driverhooks.MAC{2}}, control.Neighbour{MAC: "02:00:00:00:00:00"}
+	path := layer2.Path{Destination: driverhooks.MAC{4}, Via: key}
+	for ahead, want := range map[time.Duration]int{0: 1, 20 * time.Millisecond: 1, time.Second: 0} {
+		h, now := New(), time.Unix(1000, 0)
+		h.Move(now, layer2.Move{Path: path, To: monitor.Key{Interface: 1, MAC: driverhooks.MAC{6}}})
+		h.Frames(now, layer2.Outcome{Path: path, Released: 1})
+		h.Link(now.Add(ahead), monitor.Event{Link: monitor.Link{Key: key, State: veto.Suspect}, Verdict: veto.Suspected}, neighbour)
+		if f := h.List()[0]; f.Saved != want || len(f.Routes) != want || h.Saved(neighbour) != uint64(want) {
+			t.Errorf("%v ahead: %+v", ahead, f)
+		}
 	}
 }

@@ -15,8 +15,6 @@ const (
 	renewal = 100 * time.Millisecond
 	// The slack is by how much a lease outlasts its next renewal. At the first of a hold, the flow's rate is not yet known.
 	leastSlack, firstSlack, mostSlack = 50 * time.Millisecond, 150 * time.Millisecond, 2 * time.Second
-	// heldSlack is the most while packets are held. A local flow that has paused for one renewal may go on in the next.
-	heldSlack = 400 * time.Millisecond
 )
 
 // SocketRoom is about what a socket may have waiting before it blocks, towards every destination.
@@ -26,8 +24,9 @@ const SocketRoom = 200 << 10
 func Charge(packet []byte) int { return len(packet) + 900 }
 
 type lease struct {
-	next    time.Time // zero unless packets are held
-	charged int       // for the local packets since the last renewal
+	next    time.Time     // zero unless packets are held
+	charged int           // for the local packets since the last renewal
+	slack   time.Duration // of the last renewal, while packets are held
 }
 
 func (n *Node) takeQueued(now time.Time, p salvage.Packet) {
@@ -59,10 +58,13 @@ func (n *Node) renewLease(now time.Time, holdsChanged bool) {
 		untilBlocked := max(now.Sub(filter.Lease.Renewed), renewal) * (SocketRoom / 2) / time.Duration(n.lease.charged)
 		slack = min(max(untilBlocked-renewal, leastSlack), mostSlack)
 	}
+	if holding && n.lease.slack > 0 {
+		slack = min(slack, 2*n.lease.slack) // a flow that has paused for one renewal may go on in the next
+	}
 	n.lease = lease{}
 	if holding {
-		n.lease.next = now.Add(renewal)
-		next, slack = n.lease.next, min(slack, heldSlack)
+		next = now.Add(renewal)
+		n.lease = lease{next: next, slack: slack}
 	}
 	filter.Lease, n.restate = fib.Lease{Renewed: now, For: max(next.Sub(now), 0) + slack}, true
 }

@@ -87,7 +87,7 @@ type Node struct {
 // New returns a node that knows no links and no routes. It writes to the history, which may outlive it.
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
-		profile: p, history: h, table: fib.NewAsking(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[mesh.Hop]bool{}}, packets: map[monitor.Key]uint64{},
+		profile: p, history: h, table: fib.NewAsking(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
 		running: map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)

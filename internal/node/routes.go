@@ -14,9 +14,7 @@ func (n *Node) addRoute(now time.Time, r fib.Route, replaces bool) {
 		old := n.table.RouteIn(r.Scope, r.Prefix)
 		n.table.Replace(r)
 		n.bypasses.Changed(now, old)
-		if old.Gateway != r.Gateway {
-			n.noteUnrouted(old)
-		}
+		n.noteUnrouted(old, r)
 	} else {
 		n.table.Add(r)
 	}
@@ -34,7 +32,7 @@ func (n *Node) noteRouted(now time.Time, r fib.Route) {
 // deleteRoute also serves a route that the copy of the tables had no room for.
 func (n *Node) deleteRoute(now time.Time, r fib.Route) {
 	n.table.Delete(r)
-	n.noteUnrouted(r)
+	n.noteUnrouted(r, fib.Route{})
 	n.bypasses.Changed(now, r)
 	n.rerouted(now, r.Prefix)
 }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"maps"
+	"slices"
 
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -11,7 +12,7 @@ import (
 
 // telling counts the times that the routing daemon has acted on being told: it has taken a route off the link, while that was still down.
 type telling struct {
-	awaited map[mesh.Hop]bool
+	awaited map[monitor.Key]bool // by link, since a daemon may be told of one address and route by another
 	heeded  uint64
 }
 
@@ -19,21 +20,27 @@ type telling struct {
 func (n *Node) Told() uint64 { return n.telling.heeded }
 
 func (n *Node) noteTelling(hop mesh.Hop) {
-	maps.DeleteFunc(n.telling.awaited, func(hop mesh.Hop, _ bool) bool { return !n.isDown(hop) })
-	if n.isDown(hop) {
-		n.telling.awaited[hop] = true
+	maps.DeleteFunc(n.telling.awaited, func(link monitor.Key, _ bool) bool { return !n.isDown(link) })
+	if link := n.links.KeyOf(hop); n.isDown(link) {
+		n.telling.awaited[link] = true
 	}
 }
 
-func (n *Node) isDown(hop mesh.Hop) bool {
-	return n.links.KeyOf(hop) != monitor.Key{} && n.links.State(n.links.KeyOf(hop)) == veto.Down
+func (n *Node) isDown(link monitor.Key) bool {
+	return link != monitor.Key{} && n.links.State(link) == veto.Down
 }
 
-func (n *Node) noteUnrouted(old fib.Route) {
-	if hop, ok := old.NextHop(); ok && n.telling.awaited[hop] {
-		delete(n.telling.awaited, hop)
-		if n.isDown(hop) {
-			n.telling.heeded++
+// noteUnrouted takes a route that is gone, and the one in its place, which may be zero.
+func (n *Node) noteUnrouted(old, next fib.Route) {
+	if len(n.telling.awaited) == 0 {
+		return
+	}
+	for _, hop := range old.Hops() {
+		if link := n.links.KeyOf(hop); n.telling.awaited[link] && !slices.Contains(next.Hops(), hop) {
+			delete(n.telling.awaited, link)
+			if n.isDown(link) {
+				n.telling.heeded++
+			}
 		}
 	}
 }
