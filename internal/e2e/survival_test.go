@@ -41,9 +41,9 @@ func TestStoppedOrKilledWhilePacketsAreHeld(t *testing.T) {
 	m := start(t, scene.Line(3), "--routing", "external", "--lfn", "5s")
 	held := func() {
 		m.ping(1, 2)
-		m.cut(1, 2, 900*ms)
-		// So many take longer than a hold's first lease, which is short.
-		eventually(t, "packets are held", func() bool { return m.stats(1).Held > 7 })
+		m.cut(1, 2, 1150*ms)
+		// So many take longer than a hold's first leases, which are short.
+		eventually(t, "packets are held", func() bool { return m.stats(1).Held > 12 })
 	}
 	score := m.flow(1, 2, 3*time.Second)
 	held()
