@@ -57,6 +57,9 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	// With no route at all, the kernel would refuse a packet before it could be held.
 	m.run(3, "ip route add fd00::2 via fe80::1 dev w0", "ip route del fd00::2")
 	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show table all proto 157") != "" })
+	// The order is ulfrad's only once no packet waits in the kernel for a neighbour's address.
+	m.run(3, "ping -n -c 1 -W 20 fe80::1%w0", "ping -n -c 1 -W 20 fe80::ff:fe00:1%w0")
+	m.run(1, "ping -n -c 1 -W 20 fe80::2%w0", "ping -n -c 1 -W 20 fe80::ff:fe00:2%w0")
 	ipv6 := m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
 	ipv6.Source, ipv6.Destination = v6(3), v6(2)
 	wantAll(t, flow(t, ipv6, 500*ms)())
