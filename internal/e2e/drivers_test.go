@@ -57,7 +57,8 @@ func TestBroadcastsReportedAsFailedAreIgnored(t *testing.T) {
 }
 
 func TestTuneAdvisesWhatAutoHasLearnt(t *testing.T) {
-	m := start(t, scene.Line(2), "--lfn", "auto")
+	m := buildAlone(t, scene.Line(2)) // a busy machine lengthens the fades that it learns from
+	check(t, m.StartAll(t.Context(), "--lfn", "auto"))
 	m.ping(1, 2)
 	score := m.flow(1, 2, 4*time.Second)
 	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: 2, At: 525 * ms, For: 400 * ms}, scene.Outage{Node: 1, Peer: 2, At: 2525 * ms, For: 250 * ms})
