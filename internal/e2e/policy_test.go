@@ -157,8 +157,8 @@ func TestHeldPacketsFollowEveryKindOfRoute(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m := star(t)
 			host := labHost(t, m, 1)
-			m.run(2, "ip address add 10.0.0.102/16 dev w0", "ip address add 10.0.0.9/16 dev lo")
 			m.ping(1, 3) // the order is ulfrad's only once no packet waits in the kernel for a neighbour's address
+			m.run(2, "ip address add 10.0.0.102/16 dev w0", "ip address add 10.0.0.9/16 dev lo")
 			m.run(1, c.before...)
 			arrived := []func() int{count(t, m.Node(2).Namespace, "ip daddr 198.51.100.1 ip protocol udp"), count(t, m.Node(3).Namespace, "ip daddr 198.51.100.1 ip protocol udp")}
 			scores := []func() judge.Score{flow(t, m.toInternet(3), 2500*ms), flow(t, stream(host, m.Node(3).Namespace, hostAddress, scene.InternetAddress), 2500*ms)}
