@@ -87,7 +87,11 @@ func (s *Steerer) steer(now time.Time, p *path) (open bool) {
 	}
 	chosen := s.choose(p)
 	if chosen.Link != p.detour.Link {
-		s.endDetour(now, p, map[bool]layer2.Ending{true: layer2.Moved, false: layer2.Blocked}[s.state(p.detour.Link) == up && chosen != Alternate{}])
+		why := layer2.Blocked
+		if s.state(p.detour.Link) == up && chosen != (Alternate{}) {
+			why = layer2.Moved
+		}
+		s.endDetour(now, p, why)
 		if chosen != (Alternate{}) {
 			p.detoured, s.begun = now, s.begun+1
 			s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, To: chosen.Link})

@@ -117,7 +117,9 @@ func (e *examination) await(ctx context.Context, neighbour mesh.MAC, enough int,
 		case event := <-e.events:
 			if event.Neighbour == neighbour {
 				count++
-				first = map[bool]driverhooks.Event{true: event, false: first}[count == 1]
+				if count == 1 {
+					first = event
+				}
 			}
 		case <-limit:
 			return first, count

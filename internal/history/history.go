@@ -224,11 +224,8 @@ func (h *History) Frames(now time.Time, o layer2.Outcome) {
 	if o.Released > 0 {
 		h.save(f, now, o.Released)
 	}
-	for why, count := range map[salvage.Reason]int{salvage.Purged: o.Purged, salvage.Expired: o.Expired} {
-		if count > 0 {
-			lose(f, now, why, count)
-		}
-	}
+	lose(f, now, salvage.Purged, o.Purged)
+	lose(f, now, salvage.Expired, o.Expired)
 }
 
 // Move takes the new way of such a path.
@@ -248,7 +245,7 @@ func reroute(f *control.Failure, now time.Time, destination, via string) {
 
 // lose leaves out a vetoed copy, whose original has most likely arrived.
 func lose(f *control.Failure, now time.Time, why salvage.Reason, count int) {
-	if why == salvage.Vetoed {
+	if count == 0 || why == salvage.Vetoed {
 		return
 	}
 	if f.LostBy == nil {

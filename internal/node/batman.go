@@ -159,7 +159,7 @@ func (n *Node) stepBatman(now time.Time, links monitor.Work, troubled []monitor.
 	work := n.batman.Step(now)
 	n.takeFrames(now, work.Work)
 	for _, m := range work.Moves {
-		n.reportMove(now, map[bool]control.EventKind{true: control.Detour, false: control.Return}[m.Ending == ""], m)
+		n.reportMove(now, detourKind(m.Ending != ""), m)
 	}
 	for _, link := range work.Wanted {
 		n.links.WantedLink(now, link)

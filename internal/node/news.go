@@ -66,15 +66,18 @@ func busLink(now time.Time, e monitor.Event) plugin.Link {
 
 func (n *Node) reportWays(now time.Time, detours []multipath.Change, bypasses []bypass.Span) {
 	for _, c := range detours {
-		kind := control.Detour
-		if c.Ending != "" {
-			kind = control.Return
-		}
-		n.report(control.Event{Time: now, Kind: kind, Neighbour: n.describeHop(c.Via), Route: c.Route.Prefix, Reason: string(c.Ending), After: control.InMilliseconds(c.Lasted)})
+		n.report(control.Event{Time: now, Kind: detourKind(c.Ending != ""), Neighbour: n.describeHop(c.Via), Route: c.Route.Prefix, Reason: string(c.Ending), After: control.InMilliseconds(c.Lasted)})
 	}
 	for _, s := range bypasses {
 		n.report(control.Event{Time: now, Kind: control.Bypass, Neighbour: n.describeHop(s.Via), Destination: s.Destination})
 	}
+}
+
+func detourKind(ended bool) control.EventKind {
+	if ended {
+		return control.Return
+	}
+	return control.Detour
 }
 
 func (n *Node) reportPackets(now time.Time, work salvage.Work) {
