@@ -227,12 +227,15 @@ func bench(c *cli.Context) error {
 func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
 	results, missed := table.Table{{"", "MEASURED", "TARGET", ""}}, false
 	for _, f := range figures {
-		if f.Target == "" {
+		switch {
+		case f.Target == "":
 			results.Add(f.Name, f.Measured)
-			continue
+		case f.Met:
+			results.Add(f.Name, f.Measured, f.Target, "met")
+		default:
+			results.Add(f.Name, f.Measured, f.Target, "MISSED")
+			missed = true
 		}
-		results.Add(f.Name, f.Measured, f.Target, map[bool]string{true: "met", false: "MISSED"}[f.Met])
-		missed = missed || !f.Met
 	}
 	if c.Bool("json") {
 		err = json.NewEncoder(os.Stdout).Encode(figures)

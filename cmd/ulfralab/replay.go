@@ -74,7 +74,10 @@ func printReplay(c *cli.Context, r report.Report, played lab.Replayed) error {
 	}
 	t := table.Table{{fmt.Sprintf("A report of ulfra %s on Linux %s, %s, taken at %s.", r.Version, r.Kernel, r.Machine, r.Taken.Format(time.DateTime))}, nil}
 	for _, e := range played.Events {
-		after := map[bool]string{true: "after " + e.After.Round(time.Millisecond).String()}[e.Verdict != flight.Suspect]
+		after := ""
+		if e.Verdict != flight.Suspect {
+			after = "after " + e.After.Round(time.Millisecond).String()
+		}
 		t.Add(e.Time.In(r.Taken.Location()).Format("Jan 02 15:04:05.000"), e.Verdict, e.MAC.String(), after)
 	}
 	t = append(t, nil, []string{"", "RECORDED", "REPLAYED"})

@@ -115,6 +115,20 @@ func TestAWeakAlternateWaitsForTheVerdict(t *testing.T) {
 	r.want(moment, "a4:38 [2 9 4] [2 0 0]")
 }
 
+func TestANeighbourThatWasCutOffIsALastResortWhileWeKnowWhatWeSaidThen(t *testing.T) {
+	for missed, want := range map[uint32]string{ownKept - 1: "a4:38 [2 9 4] [2 0 0]", ownKept: "[2 9 0] [4 9 0] [2 0 0]"} {
+		r := newRig(t, map[int]uint8{4: 49})
+		r.table.routes[mac(9)][1].Metric = 0
+		for i := range missed {
+			r.PassedOn(r.now, []batadv.Message{{Originator: mac(9), Sequence: 8 + i, TTL: 48, Metric: 180}})
+		}
+		r.hold('a', 50)
+		r.want(moment, "[2 9 0] [4 9 0] [2 0 0]")
+		r.states[linkTo(2)] = veto.Down
+		r.want(moment, want)
+	}
+}
+
 func TestAFrameThatHasHadADetourGoesOnlyNearerAndKeepsNoOtherWaiting(t *testing.T) {
 	r := newRig(t, map[int]uint8{3: 48})
 	r.hold('a', 37)

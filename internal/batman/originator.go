@@ -96,16 +96,18 @@ func (o *originator) offerOf(link monitor.Key) (neighbourOffer, bool) {
 	return neighbourOffer{}, false
 }
 
+func (o *originator) isStale(n offer) bool { return lead(o.newest, n.sequence) >= staleAfter }
+
 // leastTTL is the feasibility rule. It reports false for an offer that may lead back here.
 func (o *originator) leastTTL(n offer) (ttl uint8, feasible bool) {
 	if n.ttl == batadv.FirstTTL {
 		return nearer, true // the neighbour is the originator
 	}
-	if len(o.own) == 0 || lead(o.newest, n.sequence) >= staleAfter {
+	if len(o.own) == 0 {
 		return 0, false
 	}
 	// Each such step shortens the way, so no set of them can close a loop, however many nodes take one at once.
-	if !slices.ContainsFunc(o.own, func(own offer) bool { return own.ttl >= n.ttl }) {
+	if !o.isStale(n) && !slices.ContainsFunc(o.own, func(own offer) bool { return own.ttl >= n.ttl }) {
 		return nearer, true
 	}
 	mayBeOurs := func(own offer) bool { return own.sequence == n.sequence && own.ttl > n.ttl && own.metric >= n.metric }
@@ -118,7 +120,7 @@ type Alternate struct {
 	leastTTL uint8
 	// Its own next hop is the one that has failed, which it may reach where this node cannot.
 	sharesHop bool
-	// A weak one may be a neighbour that is barely heard, and is not worth the airtime for a mere fade.
+	// A weak one may be a neighbour that is barely heard, or that has lately been cut off from the originator. It is not worth the risk for a mere fade.
 	isWeak bool
 	lag    int
 	metric uint32
@@ -136,8 +138,13 @@ func (o *originator) alternates(routes []batadv.Route, failed monitor.Key) (foun
 		link := linkOf(r)
 		n, known := o.offerOf(link)
 		least, feasible := o.leastTTL(n.offer)
-		if known && feasible && link != failed && n.metric > 0 && r.Metric > 0 {
-			found = append(found, Alternate{link, least, n.nextHop == failed.MAC && n.nextHop != r.Originator, r.Metric < best/weakest, lead(o.newest, n.sequence) / 2, r.Metric})
+		// BATMAN_IV brings the metric of a stale neighbour down to zero. That of any other is zero if its link works only one way.
+		stale := o.isStale(n.offer)
+		if known && feasible && link != failed && n.metric > 0 && (r.Metric > 0 || stale) {
+			found = append(found, Alternate{
+				Link: link, leastTTL: least, sharesHop: n.nextHop == failed.MAC && n.nextHop != r.Originator,
+				isWeak: stale || r.Metric < best/weakest, lag: lead(o.newest, n.sequence) / 2, metric: r.Metric,
+			})
 		}
 	}
 	slices.SortStableFunc(found, func(a, b Alternate) int {

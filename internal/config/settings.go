@@ -211,10 +211,13 @@ func setSalvage(c *Config, v []string) (err error) {
 }
 
 func getSalvage(c *Config) []string {
-	if c.Upstream {
+	switch {
+	case c.Upstream:
 		return one("upstream")
+	case c.Salvage:
+		return one("on")
 	}
-	return one(map[bool]string{true: "on", false: "off"}[c.Salvage])
+	return one("off")
 }
 
 func setMonitors(c *Config, pairs []string) error {

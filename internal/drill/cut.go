@@ -32,7 +32,11 @@ type Outcome struct {
 // Cut has the daemon cut a link while a target is pinged. It cuts nothing if the target does not answer.
 func Cut(ctx context.Context, socket string, cut control.Cut, target netip.Addr) (Outcome, error) {
 	o := Outcome{Target: target, For: cut.For}
-	conn, err := net.ListenIP(map[bool]string{true: "ip4:1", false: "ip6:58"}[target.Is4()], nil)
+	network := "ip6:58"
+	if target.Is4() {
+		network = "ip4:1"
+	}
+	conn, err := net.ListenIP(network, nil)
 	if err != nil {
 		return o, err
 	}
@@ -84,7 +88,11 @@ func ping(target netip.Addr, id, number uint16) []byte {
 // listen passes on the time of each ping's first answer.
 func listen(conn *net.IPConn, target netip.Addr, id uint16, arrivals chan<- time.Time) {
 	defer close(arrivals)
-	reply, answered := map[bool]byte{true: 0, false: 129}[target.Is4()], make([]bool, cap(arrivals))
+	reply := byte(129) // the type of an echo's reply
+	if target.Is4() {
+		reply = 0
+	}
+	answered := make([]bool, cap(arrivals))
 	for b := make([]byte, 128); ; {
 		n, _, err := conn.ReadFromIP(b)
 		if err != nil {

@@ -251,7 +251,10 @@ func (c *Chooser) Choice() Choice {
 	}
 	method, how := Polled, byPolls
 	if !c.Polls || c.pollsAreMute {
-		method, how = Echoed, map[bool]string{false: ByEchoes, true: ByCarrier}[c.Echoless]
+		method, how = Echoed, ByEchoes
+		if c.Echoless {
+			how = ByCarrier
+		}
 	}
 	switch why := c.GivenUp(); {
 	case why != "":

@@ -82,7 +82,10 @@ func Open(iface *net.Interface, forQuestions bool) (*wire.Wire, error) {
 	if err != nil {
 		return nil, err
 	}
-	kind := map[bool]string{true: question, false: answer}[forQuestions]
+	kind := answer
+	if forQuestions {
+		kind = question
+	}
 	program, _ := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadAbsolute{Off: 2, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32([]byte(kind[2:])), SkipFalse: 1}, bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{},
 	})

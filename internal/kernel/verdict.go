@@ -100,12 +100,18 @@ func (w walk) rule(exprs []expr.Any, jumps int) outcome {
 			matches, sure = !known || bytes.HasPrefix(value, e.Data) == (e.Op == expr.CmpOpEq), sure && known
 		case *expr.Lookup:
 			if e.IsDestRegSet { // a map of verdicts, which for a connection's state seldom has one for a new one
-				return map[bool]outcome{true: goesOn, false: mayPass}[isState && !w.has(e.SetName, value)]
+				if isState && !w.has(e.SetName, value) {
+					return goesOn
+				}
+				return mayPass
 			}
 			matches, sure = value == nil || w.has(e.SetName, value) != e.Invert, sure && value != nil
 		case *expr.Counter, *expr.Log:
 		case *expr.Reject:
-			return map[bool]outcome{true: stopped, false: goesOn}[sure]
+			if sure {
+				return stopped
+			}
+			return goesOn
 		case *expr.Verdict:
 			return w.verdict(e, sure, jumps)
 		case *expr.Queue:

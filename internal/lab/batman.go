@@ -36,7 +36,10 @@ func (which BatmanScene) scene(s Series) scene.Scene {
 	ladder := scene.Ladder(25, 4, s.Duration, s.Seed)
 	switch which {
 	case BatmanSome:
-		ladder.Plain = map[bool][]int{true: {2, 4, 6}, false: {1, 3, 5}}[s.Seed%2 == 1]
+		ladder.Plain = []int{1, 3, 5}
+		if s.Seed%2 == 1 {
+			ladder.Plain = []int{2, 4, 6}
+		}
 	case BatmanOnly:
 		return scene.Blinking(25, s.Duration, s.Seed)
 	case BatmanFades:

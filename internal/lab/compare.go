@@ -34,7 +34,7 @@ func contend(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 	defer stop()
 	defer m.OnOtherEnded(func(error) { stop() })()
 	for node := 1; node <= t.Scene.Nodes; node++ {
-		if err := c.start(ctx, m, node); err != nil {
+		if err := c.start(ctx, m, node, t.Flags); err != nil {
 			return o, err
 		}
 	}

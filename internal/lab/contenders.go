@@ -52,14 +52,14 @@ func contender(name string) Contender {
 	return Contenders[slices.IndexFunc(Contenders, func(c Contender) bool { return c.Name == name })]
 }
 
-func (c Contender) start(ctx context.Context, m *testbed.Mesh, node int) error {
+func (c Contender) start(ctx context.Context, m *testbed.Mesh, node int, more []string) error {
 	if c.Start == nil {
-		return m.Start(ctx, node)
+		return m.Start(ctx, node, more...)
 	}
 	if err := c.Start(m, node, peers.Options{Timer: c.Timer, WithUlfra: c.WithUlfra}); err != nil || !c.WithUlfra {
 		return err
 	}
-	flags := c.Flags(m, node)
+	flags := slices.Concat(c.Flags(m, node), more)
 	if c.NoBypass {
 		flags = append(flags, "--bridge", string(config.BypassOff))
 	}

@@ -80,16 +80,16 @@ func (b Bench) MeasureHealthyLink(ctx context.Context, s Series) ([]Figure, erro
 	}, nil
 }
 
-// MeasureHWMP runs the ladder among fades under 802.11s, alone and with ulfra.
+// MeasureHWMP runs the ladder among fades under 802.11s: alone, with ulfra, and with observers.
 func (b Bench) MeasureHWMP(ctx context.Context, s Series) ([]Figure, error) {
 	ladder := scene.Ladder(25, 4, s.Duration, s.Seed)
 	ladder.Fades = scene.Fitted
-	var o [2]Outcome
-	for i, name := range []string{"802.11s", "802.11s + ulfra"} {
-		c := contender(name)
-		b.Mode = c.Mode
+	var o [3]Outcome
+	const alongside = "802.11s + ulfra"
+	for i, t := range []Trial{{Contender: "802.11s"}, {Contender: alongside, Flags: s.Flags}, {Contender: alongside, Flags: []string{"--observe"}}} {
 		var err error
-		if o[i], err = b.Run(ctx, Trial{Scene: ladder, Contender: name}); err != nil {
+		b.Mode, t.Scene = contender(t.Contender).Mode, ladder
+		if o[i], err = b.Run(ctx, t); err != nil {
 			return nil, err
 		}
 	}
@@ -98,6 +98,7 @@ func (b Bench) MeasureHWMP(ctx context.Context, s Series) ([]Figure, error) {
 		{"802.11s: lost", fmt.Sprintf("%d of %d; alone %d", with, o[1].Sent, alone), "a twentieth of that", 20*with <= alone},
 		twiceFigure("802.11s", o[1], 0.1),
 		{Name: "802.11s: found missing", Measured: fmt.Sprintf("%d, of which %d were left so", o[1].Missing, o[1].Left)},
+		{Name: "802.11s: lost while observed", Measured: fmt.Sprint(o[2].Sent - o[2].Delivered)}, estimateFigure("802.11s: ", o[2], o[1]),
 	}, nil
 }
 

@@ -104,7 +104,10 @@ func (b Bench) playBoth(ctx context.Context, s scene.Scene, flags []string, firs
 func (v Verdict) File() string {
 	var b strings.Builder
 	for _, h := range v.Harms {
-		lasting := map[bool]string{true: "did worse", false: "did worse once, but not over all the runs"}[h.Lasting]
+		lasting := "did worse"
+		if !h.Lasting {
+			lasting += " once, but not over all the runs"
+		}
 		fmt.Fprintf(&b, "# Flow %d %s. Of %d packets it delivered %v with ulfra, and %v without.\n", h.Flow, lasting, h.Sent, h.With, h.Without)
 	}
 	return b.String() + v.Scene.TOML()

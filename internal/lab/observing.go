@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
@@ -26,11 +25,15 @@ func (b Bench) MeasureObserving(ctx context.Context, routings []scene.Routing, s
 		if err := b.runSeries(ctx, s, plain, observed, on); err != nil {
 			return figures, err
 		}
-		at, estimate, saved := string(routing)+": ", observed.sum.Estimate.Saved, on.sum.Delivered-observed.sum.Delivered
-		figures = append(figures,
-			Figure{at + "estimate of packets saved", fmt.Sprintf("%d; switching on saved %d", estimate, saved), "within 20%", math.Abs(float64(estimate)-float64(saved)) <= 0.2*float64(saved)},
+		at := string(routing) + ": "
+		figures = append(figures, estimateFigure(at, observed.sum, on.sum),
 			Figure{Name: at + "lost", Measured: fmt.Sprintf("%d alone, %d while observed and %d with ulfra, of %d in %d failures",
 				plain.sum.Sent-plain.sum.Delivered, observed.sum.Sent-observed.sum.Delivered, on.sum.Sent-on.sum.Delivered, on.sum.Sent, on.sum.Failures)})
 	}
 	return figures, nil
+}
+
+func estimateFigure(at string, observed, on Outcome) Figure {
+	estimate, saved := int(observed.Estimate.Saved), on.Delivered-observed.Delivered
+	return Figure{at + "estimate of packets saved", fmt.Sprintf("%d; switching on saved %d", estimate, saved), "within 20%", 5*max(estimate-saved, saved-estimate) <= saved}
 }

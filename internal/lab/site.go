@@ -52,7 +52,11 @@ func startNode(ctx context.Context, m *testbed.Mesh, node int, flags []string) e
 			flags = plainAODV
 		}
 		if len(s.Gateways) > 0 {
-			flags = append(slices.Clip(flags), "--internet", map[bool]string{true: "share", false: "use"}[s.IsGateway(node)])
+			role := "use"
+			if s.IsGateway(node) {
+				role = "share"
+			}
+			flags = append(slices.Clip(flags), "--internet", role)
 		}
 		return m.Start(ctx, node, flags...)
 	}

@@ -50,7 +50,7 @@ type Trial struct {
 	// Idle is how long frames are counted before the traffic, and again after it.
 	Idle       time.Duration
 	Forwarding *ForwardingTrial
-	// Contender, if set, names one of Contenders to run in the place of Flags.
+	// Contender, if set, names the one of Contenders that routes.
 	Contender string
 	// Traffic, if set, takes the place of the scene's flows.
 	Traffic Traffic

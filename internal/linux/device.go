@@ -100,7 +100,11 @@ func (h *Host) openSockets() (err error) {
 // openReceipts leaves hellos and polls, which have the same EtherType, in the kernel. A bridge takes
 // a port's frames before any socket for their type, so there the socket is one for all types.
 func openReceipts(iface *net.Interface, bridged bool) (*wire.Wire, error) {
-	w, err := wire.Open(iface, map[bool]uint16{false: dot11.Ulfra, true: unix.ETH_P_ALL}[bridged], true)
+	etherType, lastKind := uint16(dot11.Ulfra), uint32(unix.PACKET_HOST)
+	if bridged {
+		etherType, lastKind = unix.ETH_P_ALL, unix.PACKET_OTHERHOST
+	}
+	w, err := wire.Open(iface, etherType, true)
 	if err != nil {
 		return nil, err
 	}
@@ -108,7 +112,7 @@ func openReceipts(iface *net.Interface, bridged bool) (*wire.Wire, error) {
 	first := uint32(feedback.Poll[at])<<8 | uint32(receipt.Ask)
 	program, _ := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadExtension{Num: bpf.ExtProto}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.Ulfra, SkipFalse: 6},
-		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: map[bool]uint32{false: unix.PACKET_HOST, true: unix.PACKET_OTHERHOST}[bridged], SkipTrue: 4},
+		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: lastKind, SkipTrue: 4},
 		bpf.LoadAbsolute{Off: at, Size: 2}, bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: first},
 		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: uint32(receipt.Traced - receipt.Ask), SkipTrue: 1}, bpf.RetConstant{Val: receipt.MaxMessage}, bpf.RetConstant{},
 	})

@@ -101,8 +101,10 @@ func Originators(paths *control.MeshPaths) []byte {
 	p.family("originators_with_alternate", "gauge", "Those for which a loop-free alternate is ready.")(protected)
 	sample := p.family("originator_in_trouble", "gauge", "An originator whose frames take a detour, or are held.")
 	for _, o := range paths.Originators {
-		if o.Detour != nil || o.Held > 0 {
-			sample(1, "originator", o.Address, "name", o.Name, "frames", map[bool]string{true: "detoured", false: "held"}[o.Detour != nil])
+		if o.Detour != nil {
+			sample(1, "originator", o.Address, "name", o.Name, "frames", "detoured")
+		} else if o.Held > 0 {
+			sample(1, "originator", o.Address, "name", o.Name, "frames", "held")
 		}
 	}
 	return p.Bytes()

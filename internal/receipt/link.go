@@ -149,7 +149,11 @@ func (l *link) checksFailure() bool {
 
 // isSilent reports whether a trace would wait for it in vain.
 func (l *link) isSilent(now time.Time) bool {
-	return l.isMute() && now.Sub(l.lastAsk) < map[bool]time.Duration{false: forgetSilence, true: forgetAbsence}[l.answered]
+	forget := forgetSilence
+	if l.answered {
+		forget = forgetAbsence
+	}
+	return l.isMute() && now.Sub(l.lastAsk) < forget
 }
 
 func (l *link) interval() time.Duration {
@@ -182,7 +186,11 @@ func (l *link) askDue() time.Time {
 	case !l.turn.IsZero():
 		return l.turn
 	case l.isMute():
-		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), map[bool]time.Duration{false: longestPause, true: slowestInterval}[l.answered]))
+		longest := longestPause
+		if l.answered {
+			longest = slowestInterval
+		}
+		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), longest))
 	case l.lastAsk.IsZero():
 		return l.touched
 	case l.unasked >= MaxDigests*2/3:

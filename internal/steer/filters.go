@@ -111,7 +111,10 @@ func IsAttached(index int) bool {
 
 // Mend puts back the filters that someone has removed, and reports whether there were any.
 func (s *Steering) Mend() (bool, error) {
-	sides := map[bool]int{false: 1, true: 2}[s.batman]
+	sides := 1
+	if s.batman {
+		sides = 2
+	}
 	if !slices.ContainsFunc(s.interfaces, func(i *net.Interface) bool {
 		ours, _ := steeringFilter.on(i.Index)
 		return len(ours) < sides
