@@ -1,6 +1,8 @@
 package air
 
 import (
+	"encoding/binary"
+
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
@@ -11,7 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
-// A tap does not show a packet's priority. So a rule on its way out flips a bit, and the medium flips it back. For IPv4 that is in the header's
+// A tap does not show a packet's priority. So a rule on its way out flips a bit, and the medium undoes that. For IPv4 that is in the header's
 // checksum: the daemon's log sees the packet after that rule, and reads every other field. For ulfra's own frames it is in the source address.
 const checksumAt, sourceAt, flipped = 10, 6, 1
 
@@ -45,9 +47,15 @@ func takePriority(frame []byte, f dot11.Frame) (video bool) {
 		return true
 	}
 	h, err := ippacket.Parse(f.Payload)
-	if f.EtherType != dot11.IPv4 || err != nil || ippacket.Checksum(f.Payload[:h.Offset]) == 0 {
+	if f.EtherType != dot11.IPv4 || err != nil {
 		return false
 	}
-	f.Payload[checksumAt] ^= flipped
+	// A filter may have updated the checksum since, and carried into that bit. It is then still wrong by as much, and any other error is left in it.
+	header := f.Payload[:h.Offset]
+	if wrongBy := ippacket.Checksum(header); wrongBy != flipped<<8 && ^wrongBy != flipped<<8 {
+		return false
+	}
+	clear(header[checksumAt:][:2])
+	binary.BigEndian.PutUint16(header[checksumAt:], ippacket.Checksum(header))
 	return true
 }
