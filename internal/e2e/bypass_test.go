@@ -62,7 +62,11 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m.run(1, "ping -n -c 1 -W 20 fe80::2%w0", "ping -n -c 1 -W 20 fe80::ff:fe00:2%w0")
 	ipv6 := m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
 	ipv6.Source, ipv6.Destination = v6(3), v6(2)
-	wantAll(t, flow(t, ipv6, 500*ms)())
+	m.Node(2).Daemon.Signal(syscall.SIGSTOP) // so that several wait for its answer
+	score := flow(t, ipv6, 500*ms)
+	eventually(t, "packets are held", func() bool { return m.stats(3).Held >= 3 })
+	m.Node(2).Daemon.Signal(syscall.SIGCONT)
+	wantAll(t, score())
 
 	m.Node(2).Daemon.Stop(syscall.SIGKILL)
 	check(t, m.Start(t.Context(), 2, "--routing", "external", "--bridge", "on"))

@@ -33,10 +33,13 @@ func (t *Table) Unmarked(s Selector) Selector {
 	return s
 }
 
-// WithBypassMarks adds the selectors as which the packets of those that have a bypass are released.
+// WithBypassMarks adds the selectors as which the packets of those that have a bypass are released. Those that await one
+// need theirs ahead of it: the first packet leaves before the filter changes, and would be taken again, behind the others.
 func (t *Table) WithBypassMarks(selectors []Selector) []Selector {
 	for _, s := range selectors {
-		if _, bypassed := t.overrides[Bypass].values[Host(s.Destination)]; bypassed && s.Mark&mesh.MarkMask == 0 {
+		_, bypassed := t.overrides[Bypass].values[Host(s.Destination)]
+		_, withdrawn := t.overrides[Withdrawn].longest(s.Destination)
+		if (bypassed || withdrawn) && s.Mark&mesh.MarkMask == 0 {
 			s.Mark |= mesh.BypassMark
 			selectors = append(selectors, s)
 		}
