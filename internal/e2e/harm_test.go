@@ -24,6 +24,7 @@ func TestADrawnSceneUnderEachDaemonDoesNoWorseWithUlfra(t *testing.T) {
 	for seed, routing := range []scene.Routing{scene.Babeld, scene.BIRD, scene.FRR} {
 		t.Run(string(routing), func(t *testing.T) {
 			t.Parallel()
+			awaitLane(t)
 			v := judgeOnAir(t, binary("ulfrad"), scene.Draw(uint64(1+seed), []scene.Routing{routing}))
 			if slices.ContainsFunc(v.Harms, func(h lab.Harm) bool { return h.Lasting }) {
 				t.Error(v.File())
@@ -35,6 +36,7 @@ func TestADrawnSceneUnderEachDaemonDoesNoWorseWithUlfra(t *testing.T) {
 // That release told BIRD of every blink. This shows that the judge can find harm.
 func TestHarmIsFoundInTheFirstRelease(t *testing.T) {
 	t.Parallel()
+	awaitLane(t)
 	s := chain(scene.BIRD, 6*time.Second)
 	s.Outages = []scene.Outage{{Node: 2, Peer: 3, At: time.Second, For: 300 * ms}}
 	// On a busy machine BIRD now and then drops the link by itself, and one such run hides the harm.

@@ -19,7 +19,7 @@ import (
 )
 
 var buildNS3 = sync.OnceValues(func() ([]byte, error) {
-	return exec.Command("g++", "-std=c++17", "-o", binary("ns3node"), "testdata/ns3node.cc",
+	return exec.Command("nice", "g++", "-std=c++17", "-o", binary("ns3node"), "testdata/ns3node.cc",
 		"-lns3-aodv", "-lns3-fd-net-device", "-lns3-internet", "-lns3-network", "-lns3-core").CombinedOutput()
 })
 

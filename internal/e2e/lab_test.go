@@ -17,6 +17,14 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
+// lanes are for the tests that run several meshes each. More of those at once leave two cores no idle time, and any test may then lose a packet.
+var lanes = make(chan struct{}, 2)
+
+func awaitLane(t *testing.T) {
+	lanes <- struct{}{}
+	t.Cleanup(func() { <-lanes })
+}
+
 // startLab starts ulfralab. The function that it returns checks that nothing is left.
 func startLab(t *testing.T, args ...string) (*testbed.Process, func()) {
 	return startLabAt(t, binary("ulfralab"), args...)
@@ -24,6 +32,7 @@ func startLab(t *testing.T, args ...string) (*testbed.Process, func()) {
 
 func startLabAt(t *testing.T, program string, args ...string) (*testbed.Process, func()) {
 	t.Parallel()
+	awaitLane(t)
 	ns, scratch := labtest.Namespace(t), filepath.Dir(socketPath(t))
 	before, cmd := network(t, ns), exec.Command(program, args...)
 	cmd.Env = append(os.Environ(), "TMPDIR="+scratch)

@@ -30,7 +30,7 @@ func fromDocs(t *testing.T, language string) []byte {
 
 func inDirectory(t *testing.T, directory, program string, args ...string) {
 	t.Helper()
-	cmd := exec.Command(program, args...)
+	cmd := exec.Command("nice", append([]string{program}, args...)...)
 	cmd.Dir = directory
 	if output, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %v\n%s", cmd.Args, err, output)
