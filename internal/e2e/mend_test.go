@@ -12,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/plugin"
 )
 
 func TestAHoldEndsByItselfWhenUlfradHangs(t *testing.T) {
@@ -102,4 +103,21 @@ func TestAfterACrashANodeRoutesLongBeforeItsWaitIsOver(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestPacketsThatAreSentBetweenTheRemovalOfARouteAndTheHoldArrive(t *testing.T) {
+	m := start(t, scene.Line(3), "--routing", "external")
+	check(t, m.Node(2).Sysctl("ipv4/ip_forward", "1"), m.Node(2).Sysctl("ipv4/conf/all/send_redirects", "0"), m.Node(2).Sysctl("ipv4/conf/w0/send_redirects", "0"))
+	m.run(1, "ip route add 10.0.0.2 via 10.0.0.2", "ip route add 10.0.0.3 via 10.0.0.2")
+	m.order(1, func(int) plugin.Order { return plugin.Claim{Prefix: scene.Prefix} })
+	wantAll(t, m.flow(1, 3, 100*ms)())
+
+	m.Node(1).Daemon.Signal(syscall.SIGSTOP)
+	m.run(1, "ip route del 10.0.0.3")
+	score := m.flow(1, 3, 2*time.Second)
+	eventually(t, "the kernel looks for node 3 on the link", func() bool { return strings.Contains(m.run(1, "ip neighbour show 10.0.0.3"), "INCOMPLETE") })
+	m.Node(1).Daemon.Signal(syscall.SIGCONT)
+	eventually(t, "packets are held", func() bool { return m.stats(1).Held > 0 })
+	m.run(1, "ip route add 10.0.0.3 via 10.0.0.2")
+	wantAll(t, score())
 }

@@ -276,6 +276,12 @@ func StandIn(hop mesh.Hop, mac mesh.MAC, send func() error) error {
 	return send()
 }
 
+// IsResolving reports whether the kernel is still asking for a hop's hardware address, and so may have packets for it.
+func IsResolving(hop mesh.Hop) bool {
+	entries, _ := netlink.NeighList(hop.Interface, netlink.FAMILY_ALL) // then it is not
+	return slices.ContainsFunc(entries, func(e netlink.Neigh) bool { return e.State == netlink.NUD_INCOMPLETE && toAddr(e.IP) == hop.Address })
+}
+
 func toAddr(ip net.IP) netip.Addr {
 	address, _ := netip.AddrFromSlice(ip)
 	return address.Unmap()

@@ -99,6 +99,11 @@ func (h *Host) Settle(p node.Packets) []node.Input {
 	for _, id := range p.Taken {
 		h.flowQueue.Drop(id)
 	}
+	for _, s := range p.Strays {
+		if kernel.IsResolving(s.For) {
+			_ = kernel.StandIn(s.For, s.To, func() error { return nil }) // then they are lost, as without ulfra
+		}
+	}
 	for i, r := range p.Releases {
 		if i == 0 {
 			h.reinjector.natural = fib.Traffic{} // routes may have changed since the last batch

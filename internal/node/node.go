@@ -22,6 +22,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/observe"
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
@@ -44,6 +45,7 @@ type Node struct {
 	balancer   *balance.Balancer
 	receipts   *receipt.Book
 	observer   *observe.Observer
+	strays     rate.Bucket
 	meshPoints []*hwmp.Repairer // none unless the layer is MeshPoint
 	batman     *batman.Steerer
 	keepers    []*layer2.Keeper // of those two

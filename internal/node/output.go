@@ -45,10 +45,17 @@ type Packets struct {
 	// Balanced go straight to a neighbour. Of the FlowPackets, those Passed go on as they would have, and those Taken end there.
 	Balanced      []balance.Send
 	Passed, Taken []uint32
+	Strays        []Strays
 	Releases      []salvage.Release
 	Drops         []salvage.Drop
 	Loans         []salvage.Loan // whose originals are to be dropped
 	Frames        []layer2.Frame
+}
+
+// Strays are any packets that wait in the kernel for the hardware address of a hop. They are to go to another neighbour.
+type Strays struct {
+	For mesh.Hop
+	To  mesh.MAC
 }
 
 // Messages are for neighbours. One that cannot be sent is as if lost on the air.
