@@ -36,7 +36,6 @@ func TestADrawnSceneUnderEachDaemonDoesNoWorseWithUlfra(t *testing.T) {
 // That release told BIRD of every blink. This shows that the judge can find harm.
 func TestHarmIsFoundInTheFirstRelease(t *testing.T) {
 	t.Parallel()
-	awaitLane(t)
 	s := chain(scene.BIRD, 6*time.Second)
 	s.Outages = []scene.Outage{{Node: 2, Peer: 3, At: time.Second, For: 300 * ms}}
 	// On a busy machine BIRD now and then drops the link by itself, and one such run hides the harm.
