@@ -34,6 +34,8 @@ type Tables struct {
 	Asked Query
 	Paths []nl80211.Path
 	Peers []mesh.MAC
+	// Sent counts each peer's frames. It is nil if the peers are those of an earlier dump.
+	Sent map[mesh.MAC]nl80211.Counter
 }
 
 // repair is the search for another path to one destination.

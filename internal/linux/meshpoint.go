@@ -56,25 +56,26 @@ func (m *meshPoint) read(q hwmp.Query) hwmp.Tables {
 		}
 	}
 	if q.Peers {
-		t.Peers = m.readPeers()
+		t.Peers, t.Sent = m.readPeers()
 	}
 	return t
 }
 
 // readPeers gives the last list again if a dump is not yet due. The loop waits for it.
-func (m *meshPoint) readPeers() []mesh.MAC {
+func (m *meshPoint) readPeers() ([]mesh.MAC, map[mesh.MAC]nl80211.Counter) {
 	began := time.Now()
 	if began.Before(m.nextDump) {
-		return m.peers
+		return m.peers, nil
 	}
 	stations, _ := m.commands.Stations(m.iface.Index)
 	m.peers, m.nextDump = nil, time.Now().Add(m.pace.After(time.Since(began)))
+	sent := map[mesh.MAC]nl80211.Counter{}
 	for _, s := range stations {
 		if s.IsPeer {
-			m.peers = append(m.peers, s.MAC)
+			m.peers, sent[s.MAC] = append(m.peers, s.MAC), s.Packets
 		}
 	}
-	return m.peers
+	return m.peers, sent
 }
 
 func (m *meshPoint) request(r hwmp.Request) {

@@ -60,6 +60,7 @@ func (n *Node) stepMeshPoints(now time.Time, links []monitor.Event) (rules []lay
 func (n *Node) takeMeshTables(now time.Time, in MeshTables) {
 	if m := n.meshPoint(in.Interface); n.profile.Observes {
 		n.meshHops.read(in)
+		n.takePeerCounters(now, in)
 	} else if m != nil {
 		m.Read(now, in.Tables)
 	}

@@ -70,6 +70,7 @@ type Node struct {
 	lease         lease
 	meter         meter
 	meshHops      meshHops
+	relaying      relaying
 	telling       telling
 	packets       map[monitor.Key]uint64 // that each link was sent
 	stopping      bool
@@ -90,7 +91,8 @@ type Node struct {
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.NewAsking(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
-		running: map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
+		relaying: relaying{peers: map[monitor.Key]*peerCount{}},
+		running:  map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
@@ -247,6 +249,7 @@ func (n *Node) runCores(now time.Time) {
 	n.stateOverrides()
 	n.chooseListening(now, links)
 	n.pollUsage(now)
+	n.pollRelaying(now)
 	n.renewLease(now, holdsChanged)
 	n.out.Queries.Routes = n.table.Questions(now)
 	n.pollFlowBytes(now)
@@ -303,5 +306,5 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 // Deadline returns when Step is next due, or zero.
 func (n *Node) Deadline() time.Time {
 	return deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(), n.receipts.Deadline(), n.resolving.deadline(n.lastStep),
-		n.nextUsagePoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next, n.framesDeadline())
+		n.nextUsagePoll(), n.nextRelayPoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next, n.framesDeadline())
 }

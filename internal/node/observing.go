@@ -43,6 +43,7 @@ func (n *Node) observeSent(now time.Time, iface int, s *receipt.Sent) bool {
 	}
 	if n.profile.Layer == MeshPoint {
 		link.MAC = n.peerFor(now, link)
+		n.relaying.known(link)
 	} else {
 		n.links.Carried(now, link)
 	}

@@ -52,13 +52,16 @@ type Observer struct {
 	flows    map[netip.Addr]*flow
 	silences map[monitor.Key]*silence
 	links    map[monitor.Key]*control.Observed
+	unseen   map[monitor.Key]*unseen
 	total    control.Estimate
 	swept    time.Time
 }
 
 // New returns one that has seen nothing.
 func New() *Observer {
-	return &Observer{flows: map[netip.Addr]*flow{}, silences: map[monitor.Key]*silence{}, links: map[monitor.Key]*control.Observed{}}
+	return &Observer{
+		flows: map[netip.Addr]*flow{}, silences: map[monitor.Key]*silence{}, links: map[monitor.Key]*control.Observed{}, unseen: map[monitor.Key]*unseen{},
+	}
 }
 
 // Total returns the estimate for all links.
@@ -86,6 +89,7 @@ func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure,
 	}
 	if s != nil {
 		s.wentDown, s.otherLinks = s.wentDown || e.State == veto.Down, otherLinks
+		o.countUnseen(now, e.Key)
 	}
 	if s != nil && (e.State == veto.Up || e.Forgotten) {
 		s.ended = now
@@ -99,6 +103,7 @@ func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure,
 	}
 	if e.Forgotten {
 		delete(o.links, e.Key)
+		delete(o.unseen, e.Key)
 	}
 }
 

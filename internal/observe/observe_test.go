@@ -49,3 +49,35 @@ func TestTheEstimate(t *testing.T) {
 		}
 	}
 }
+
+func TestFramesThatAreKnownOnlyByTheirRate(t *testing.T) {
+	// The link is given 100 frames a second, and has lost those of failTime when its silence begins.
+	for name, c := range map[string]struct {
+		silent   time.Duration
+		goesDown bool
+		moves    bool // the frames stop coming
+		want     control.Estimate
+	}{
+		"a fade":                     {100 * time.Millisecond, false, false, control.Estimate{Lost: 13, Saved: 13}},
+		"an only path, for too long": {5 * time.Second, true, false, control.Estimate{Lost: 503, Saved: 293}},
+		"upstream finds another way": {5 * time.Second, true, true, control.Estimate{Lost: 503, Saved: 503}},
+	} {
+		o, now, record, link := New(), time.Unix(1000, 0), &control.Failure{}, monitor.Key{Interface: 1, MAC: mesh.MAC{2}}
+		o.Relaying(now, link, 100)
+		now = now.Add(time.Second)
+		state := map[bool]veto.State{false: veto.Suspect, true: veto.Down}[c.goesDown]
+		o.Link(now, monitor.Event{Link: monitor.Link{Key: link, State: state}}, record, 1)
+		for range c.silent / (100 * time.Millisecond) {
+			now = now.Add(100 * time.Millisecond)
+			o.Relaying(now, link, 100)
+		}
+		if c.moves {
+			o.Relaying(now, link, 0)
+		}
+		o.Link(now, monitor.Event{Link: monitor.Link{Key: link, State: veto.Up}}, record, 1)
+		o.Relaying(now.Add(time.Second), link, 100)
+		if o.Total() != c.want || record.Estimate != c.want {
+			t.Errorf("%s: %+v, %+v", name, o.Total(), record)
+		}
+	}
+}

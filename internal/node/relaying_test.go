@@ -1,0 +1,38 @@
+package node_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/hwmp"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/node"
+)
+
+func TestAnObserverCountsTheFramesThatAMeshPointRelaysButNotItsOwnProbes(t *testing.T) {
+	// A silence of a second loses that second's frames, and those of the 30 ms before it showed.
+	for perTenth, want := range map[uint32]uint64{0: 0, 10: 103} {
+		r := newRig(t, func(p *node.Profile) { p.Observes, p.Layer, p.Filters, p.Salvage = true, node.MeshPoint, false, false })
+		sent := nl80211.Counter{Known: true}
+		tenths := func(count int) {
+			for range count {
+				r.wait(100 * time.Millisecond)
+				sent.Value += perTenth
+				for _, effect := range r.effects {
+					if effect == "probe 2" {
+						sent.Value++
+					}
+				}
+				r.effects = nil
+				r.turn(node.MeshTables{Interface: radio, Tables: hwmp.Tables{Sent: map[mesh.MAC]nl80211.Counter{mac(left): sent}}})
+			}
+		}
+		tenths(3)
+		r.turn(r.failed(left, nil))
+		tenths(10)
+		if got := r.Stats().Estimate.Lost; got != want || sent.Value == 13*perTenth {
+			t.Errorf("with %d frames in a tenth of a second, and %d sent in all, %d were lost", perTenth, sent.Value, got)
+		}
+	}
+}
