@@ -46,7 +46,7 @@ type Result struct {
 	// Missing are the packets that receipts have found so, and Left those of them that were not sent again.
 	Missing uint64 `json:"missing"`
 	Left    uint64 `json:"left"`
-	// Estimate is that of all observers together.
+	// Estimate is that of all observers together, over the time that the judge has scored.
 	Estimate control.Estimate `json:"estimate,omitzero"`
 	// Loops counts the frames of batman-adv that have gone round in a circle.
 	Loops int `json:"loops,omitempty"`
@@ -63,6 +63,10 @@ type Result struct {
 // Play runs the scene's outages and flows. tell may be nil; its calls do not overlap.
 func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	var result Result
+	earlier, err := m.estimate(ctx)
+	if err != nil {
+		return result, err
+	}
 	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
 	airtime := m.Air.Airtime()[medium.Hook]
 	m.Air.Add(start, m.Scene.Outages...)
@@ -100,7 +104,27 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
 	result.HookAirtime, result.Loops = m.Air.Airtime()[medium.Hook]-airtime, m.Air.Loops()
+	estimate, err := m.estimate(ctx)
+	if err != nil {
+		return result, err
+	}
+	result.Estimate = control.Estimate{Lost: estimate.Lost - earlier.Lost, Saved: estimate.Saved - earlier.Saved}
 	return result, m.tally(ctx, &result)
+}
+
+// estimate adds up what the observers have counted since they started. That includes the traffic with which the routes were found.
+func (m *Mesh) estimate(ctx context.Context) (sum control.Estimate, err error) {
+	for i, n := range m.nodes {
+		if n.Daemon == nil || !slices.Contains(n.flags, "--observe") {
+			continue
+		}
+		reply, err := n.Daemon.Ask(ctx, control.GetStats)
+		if err != nil {
+			return sum, fmt.Errorf("node %d: %w: %s", i+1, err, n.Daemon.Output())
+		}
+		sum.Add(reply.Stats.Estimate)
+	}
+	return sum, nil
 }
 
 // kill ends the daemons that the scene's outages kill, which do not overlap, and starts each again.
@@ -132,7 +156,6 @@ func (m *Mesh) tally(ctx context.Context, r *Result) error {
 		}
 		s := reply.Stats
 		r.Verdicts.Add(s.Verdicts)
-		r.Estimate.Add(s.Estimate)
 		r.RouteErrors, r.Missing, r.Left = r.RouteErrors+s.AODV.RERRSent, r.Missing+s.Receipts.Missing, r.Left+s.Receipts.Left
 		r.Memory, r.PeakMemory = max(r.Memory, memory), max(r.PeakMemory, peak)
 		if reply, err = n.Daemon.Ask(ctx, control.GetStatus); err != nil {
