@@ -175,6 +175,32 @@ func TestOlsrdIsToldAndOutlivesUlfrad(t *testing.T) {
 	wantToldAndIndependent(t, peers.Olsrd, peers.Options{WithUlfra: true})
 }
 
+func TestOlsrdTakesALinkBackWithNoHelloAndWithNoUlfrad(t *testing.T) {
+	labtest.Long(t)
+	s := newSidecar(t, square(), peers.Olsrd, peers.Options{WithUlfra: true})
+	for node := 1; node <= 4; node++ {
+		s.startUlfrad(node, "--bridge", "off")
+		s.startRouter(node)
+	}
+	direct := func() bool { return s.gateway(1, 2) == 2 }
+	withdraw := func() {
+		s.awaitSquare()
+		s.cut(1, 2, 3*time.Second)
+		score := s.flow(1, 2, time.Second)
+		eventually(t, "olsrd has withdrawn the link", func() bool { return !direct() })
+		score()
+	}
+	neighbour := s.Node(2).Others[0]
+	withdraw()
+	neighbour.Signal(syscall.SIGSTOP)
+	eventually(t, "olsrd uses the link again, though its neighbour is silent", direct)
+	neighbour.Signal(syscall.SIGCONT)
+
+	withdraw()
+	s.Node(1).Daemon.Stop(syscall.SIGKILL)
+	eventually(t, "a hello has brought the link back", direct)
+}
+
 func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Options) {
 	labtest.Long(t)
 	flags := []string{"--lfn", "500ms", "--bridge", "off"}
