@@ -27,7 +27,9 @@ const (
 	idleWindow  = 15 * time.Second
 	offeredRate = 24_000
 	holdWindow  = 5 * time.Second
-	fades       = 200
+	fades       = 50
+	// fadePause keeps the link from counting as poor, on which nothing would be held.
+	fadePause = 150 * time.Millisecond
 )
 
 // MeasureCost gives what a daemon costs when idle, for each fade and for each held packet.
@@ -220,7 +222,9 @@ func (c crowdedRelay) fade(ctx context.Context, d time.Duration) error {
 	failed.Failed = true
 	err := c.bus.Send(failed)
 	testbed.Sleep(ctx, d)
-	return errors.Join(err, c.bus.Send(c.acked))
+	err = errors.Join(err, c.bus.Send(c.acked))
+	testbed.Sleep(ctx, fadePause)
+	return err
 }
 
 func (c crowdedRelay) stats(ctx context.Context) (control.Stats, time.Duration, error) {
@@ -233,7 +237,6 @@ func (c crowdedRelay) fadeFigure(ctx context.Context, at string) (time.Duration,
 	before, ranBefore, err := c.stats(ctx)
 	for range fades {
 		err = errors.Join(err, c.fade(ctx, 10*time.Millisecond))
-		testbed.Sleep(ctx, 10*time.Millisecond)
 	}
 	after, ran, err2 := c.stats(ctx)
 	vetoed := after.Vetoed - before.Vetoed
@@ -247,10 +250,10 @@ func (c crowdedRelay) holdFigure(ctx context.Context, at string) (Figure, error)
 	receivedBefore, err2 := c.received()
 	sending, start := make(chan int, 1), time.Now()
 	go onCore(1, func() { sending <- c.pace(ctx, offeredRate, holdWindow) })
-	for err = errors.Join(err, err2); len(sending) == 0 && err == nil; testbed.Sleep(ctx, 50*time.Millisecond) {
+	for err = errors.Join(err, err2); len(sending) == 0 && err == nil; testbed.Sleep(ctx, 10*time.Millisecond) {
 		var now control.Stats
 		if now, _, err = c.stats(ctx); now.Held < 100 && err == nil {
-			err = c.fade(ctx, 8*time.Millisecond)
+			err = c.fade(ctx, 20*time.Millisecond)
 		}
 	}
 	sent, lasted := <-sending, time.Since(start)
