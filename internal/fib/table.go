@@ -6,6 +6,7 @@ package fib
 import (
 	"cmp"
 	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -238,6 +239,9 @@ func (t *Table) IsNextHop(hop mesh.Hop) bool {
 
 // HasNextHops reports whether any route leads through a neighbour.
 func (t *Table) HasNextHops() bool { return len(t.nextHops) > 0 }
+
+// NextHops yields the neighbours through which routes lead.
+func (t *Table) NextHops() iter.Seq[mesh.Hop] { return maps.Keys(t.nextHops) }
 
 // HasUplink reports whether the default IPv4 route in force leads out of the mesh.
 func (t *Table) HasUplink() bool { return t.RouteTo(DefaultIPv4).Kind == Elsewhere }

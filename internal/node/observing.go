@@ -22,11 +22,23 @@ type meshHops struct {
 func (n *Node) observeLink(now time.Time, e monitor.Event) {
 	others := 0
 	if e.Verdict != veto.Unchanged {
-		others = len(slices.DeleteFunc(n.links.Links(), func(l monitor.Link) bool { return l.Key == e.Key || l.State != veto.Up }))
+		others = n.otherNeighbours(e.Key)
 	}
 	if e.Verdict != veto.Unchanged || e.Forgotten {
 		n.observer.Link(now, e, n.history.Open(e.Key), others)
 	}
+}
+
+// otherNeighbours counts those that are not known to be silent. One that has had no traffic has no link yet, and shows only as a route's next hop.
+func (n *Node) otherNeighbours(silent monitor.Key) int {
+	links := len(slices.DeleteFunc(n.links.Links(), func(l monitor.Link) bool { return l.Key == silent || l.State != veto.Up }))
+	hops := map[int]int{} // by the address's length, since a neighbour may have one of each family
+	for hop := range n.table.NextHops() {
+		if link := n.links.KeyOf(hop); link == silent || n.links.State(link) == veto.Up {
+			hops[hop.Address.BitLen()]++
+		}
+	}
+	return max(links, hops[32]-1, hops[128]-1)
 }
 
 // observeSent shows a logged packet to the observer, and keeps none.

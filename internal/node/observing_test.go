@@ -8,6 +8,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 func TestAnObserverCountsTheFramesThatAMeshPointRelaysButNotItsOwnProbes(t *testing.T) {
@@ -33,6 +34,25 @@ func TestAnObserverCountsTheFramesThatAMeshPointRelaysButNotItsOwnProbes(t *test
 		tenths(10)
 		if got := r.Stats().Estimate.Lost; got != want || sent.Value == 13*perTenth {
 			t.Errorf("with %d frames in a tenth of a second, and %d sent in all, %d were lost", perTenth, sent.Value, got)
+		}
+	}
+}
+
+func TestAnObserverTakesANextHopThatHasHadNoTrafficForAnotherWay(t *testing.T) {
+	const unused = 4
+	for _, hasRoute := range []bool{false, true} {
+		r := newRig(t, func(p *node.Profile) { p.Observes, p.Filters, p.Salvage = true, false, false })
+		r.turn(r.failed(right, nil))
+		if hasRoute {
+			r.turn(node.RouteAdded{Route: route(unused, unused)})
+		}
+		r.turn(r.failed(left, nil))
+		for number := range byte(50) {
+			r.wait(100 * time.Millisecond)
+			r.turn(node.Logs{{Interface: radio, Sent: []receipt.Sent{{To: mac(left), At: r.now, Packet: packet(number)}}}})
+		}
+		if got := r.Stats().Estimate; got.Lost != 50 || (got.Saved == 50) != hasRoute {
+			t.Errorf("with a route by another neighbour %v: %+v", hasRoute, got)
 		}
 	}
 }
