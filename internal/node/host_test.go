@@ -58,6 +58,7 @@ type recorder struct {
 	kernel     *fib.Table // has the routes and the detours
 	lease      fib.Lease
 	lastSent   bypass.Message
+	verified   int // neighbours' entries that the kernel was to check
 }
 
 func (h *recorder) note(format string, a ...any) {
@@ -156,6 +157,7 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 	for _, question := range q.Routes {
 		answers = append(answers, node.Answer{Selector: question.Selector, Route: h.kernel.Lookup(question.Destination, mesh.Hop{}).Route})
 	}
+	h.verified += len(q.Verify)
 	if q.Logs {
 		h.note("read the logs")
 	}

@@ -253,6 +253,10 @@ func (n *Node) runCores(now time.Time) {
 	n.renewLease(now, holdsChanged)
 	n.out.Queries.Routes = n.table.Questions(now)
 	n.pollFlowBytes(now)
+	if n.profile.Observes {
+		// A check would make a silent neighbour's entry fail, and its traffic then wait for ARP when the link is back.
+		n.out.Queries.Resolve, n.out.Queries.Verify = nil, nil
+	}
 	n.reportLinks(now, links)
 	n.followRides(now, bypasses.Begun)
 	n.reportWays(now, detours, bypasses.Begun)

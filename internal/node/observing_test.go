@@ -56,3 +56,17 @@ func TestAnObserverTakesANextHopThatHasHadNoTrafficForAnotherWay(t *testing.T) {
 		}
 	}
 }
+
+func TestAnObserverLeavesASilentNeighboursEntryAlone(t *testing.T) {
+	for _, observes := range []bool{false, true} {
+		r := newRig(t, func(p *node.Profile) { p.Observes, p.Filters, p.Salvage = observes, !observes, !observes })
+		r.turn(r.failed(left, nil))
+		for number := range byte(50) {
+			r.wait(100 * time.Millisecond)
+			r.turn(r.failed(left, packet(number)), node.Logs{{Interface: radio, Sent: []receipt.Sent{{To: mac(left), At: r.now, Packet: packet(number)}}}})
+		}
+		if (r.verified == 0) != observes {
+			t.Errorf("observing %v: %d checks", observes, r.verified)
+		}
+	}
+}
