@@ -71,11 +71,15 @@ func (n *Node) observeSent(now time.Time, iface int, s *receipt.Sent) bool {
 func (n *Node) peerFor(now time.Time, station monitor.Key) mesh.MAC {
 	if age := now.Sub(n.meshHops.asked); age >= time.Second || (len(n.troubled) > 0 && age >= 100*time.Millisecond) {
 		n.meshHops.asked = now
-		for _, iface := range n.profile.Indexes() {
-			n.out.Queries.Mesh = append(n.out.Queries.Mesh, MeshQuery{iface, hwmp.Query{AllPaths: true}})
-		}
+		n.askMeshPoints(hwmp.Query{AllPaths: true})
 	}
 	return n.meshHops.peers[station]
+}
+
+func (n *Node) askMeshPoints(q hwmp.Query) {
+	for _, iface := range n.profile.Indexes() {
+		n.out.Queries.Mesh = append(n.out.Queries.Mesh, MeshQuery{iface, q})
+	}
 }
 
 func (h *meshHops) read(in MeshTables) {

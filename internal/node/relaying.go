@@ -55,9 +55,7 @@ func (n *Node) pollRelaying(now time.Time) {
 	}
 	if deadline.Due(n.nextRelayPoll(), now) {
 		n.relaying.asked = now
-		for _, iface := range n.profile.Indexes() {
-			n.out.Queries.Mesh = append(n.out.Queries.Mesh, MeshQuery{iface, hwmp.Query{Peers: true}})
-		}
+		n.askMeshPoints(hwmp.Query{Peers: true})
 	}
 }
 
