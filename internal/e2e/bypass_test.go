@@ -48,10 +48,11 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m.routeStatically()
 	before := m.settled(2)
 	m.wantBypass()
-	// Each of the two flows gets a full bypass, and before that a brief one if the answer comes ahead of the verdict.
+	// How many brief bypasses come before a flow's full one depends on when their answers arrive. Once that stands, the searching ends.
 	found := m.stats(2).BypassesFound
-	if routes := squeezed(m.ctl(2, "routes")); found < 2 || found > 4 || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
-		t.Errorf("%+v\n%s", m.stats(2), routes)
+	wantAll(t, m.flow(1, 4, time.Second)())
+	if routes := squeezed(m.ctl(2, "routes")); found < 2 || m.stats(2).BypassesFound != found || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
+		t.Errorf("%d bypasses, and then %+v\n%s", found, m.stats(2), routes)
 	}
 
 	// With no route at all, the kernel would refuse a packet before it could be held.
