@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -19,17 +20,19 @@ import (
 
 func idleLadder() scene.Scene { return scene.Ladder(1, 0, 0, 1) }
 
-func (m mesh) nextHop(node, destination int) int {
+func (m mesh) nextHop(node, destination int) (hop int) {
 	m.t.Helper()
-	reply, err := m.Node(node).Daemon.Ask(m.t.Context(), control.GetRoutes)
-	check(m.t, err)
-	for _, r := range reply.Routes {
-		if r.Destination.Addr() == scene.Address(destination) {
-			return int(r.NextHop.As4()[3])
+	// A packet can take a new route before ulfrad has read the kernel's notice of it.
+	eventually(m.t, fmt.Sprintf("node %d shows a route to %d", node, destination), func() bool {
+		reply, err := m.Node(node).Daemon.Ask(m.t.Context(), control.GetRoutes)
+		check(m.t, err)
+		i := slices.IndexFunc(reply.Routes, func(r control.Route) bool { return r.Destination.Addr() == scene.Address(destination) })
+		if i >= 0 {
+			hop = int(reply.Routes[i].NextHop.As4()[3])
 		}
-	}
-	m.t.Fatalf("node %d has no route to %d: %+v", node, destination, reply.Routes)
-	return 0
+		return i >= 0
+	})
+	return hop
 }
 
 func TestTheFirstPacketArrives(t *testing.T) {
