@@ -61,6 +61,7 @@ func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
 	m, err := testbed.Build(t.Context(), s, radios, binary("ulfrad"))
 	check(t, err)
 	t.Cleanup(m.Close)
+	t.Cleanup(func() { showLogs(t, m) })
 	return mesh{Mesh: m, t: t}
 }
 
