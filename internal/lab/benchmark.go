@@ -93,9 +93,12 @@ func (b Bench) MeasureForwarding(ctx context.Context, flags []string) ([]Figure,
 func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string, t ForwardingTrial, target float64) (Figure, error) {
 	b.Note("the " + name)
 	t.Rounds, t.Round = 25, time.Second
+	if b.Tier == Hwsim {
+		t.Rounds = 5 // the guest's clock makes them alike, and each takes the host about a minute
+	}
 	s := scene.Line(3)
 	if t.Batman {
-		s.Routing, t.Rounds = scene.BatmanIV, 5 // the guest's clock makes them alike
+		s.Routing = scene.BatmanIV
 	}
 	o, err := b.Run(ctx, Trial{Scene: s, Flags: flags, Forwarding: &t})
 	if err != nil {
