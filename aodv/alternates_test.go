@@ -53,6 +53,27 @@ func TestAQueryFindsAnAlternateAndMovesNoTraffic(t *testing.T) {
 	n.wantPath(6, 1, 2, 4, 6)
 }
 
+func TestAQueryIsPassedOnByFewOfACrowd(t *testing.T) {
+	crowd := []int{3, 5, 7, 8, 9, 10, 11, 12}
+	n := newNetwork(t, []int{1, 2, 4, 6}, crowd)
+	for node := range n.routers {
+		n.restart(node, func(c *Config) { c.Multipath = true })
+	}
+	n.discover(1, 6)
+	for i, node := range crowd {
+		for _, other := range slices.Concat(crowd[:i], []int{1, 4}) {
+			n.join(node, other, true)
+		}
+	}
+	n.carry(6, 1)
+	// Nodes whose turns come in the same step of the network do not hear each other first.
+	transcript := strings.Join(n.transcript, "\n")
+	if passed := strings.Count(transcript, ">all RREQ") - 1; passed < enoughCopies || passed >= len(crowd) {
+		t.Errorf("%d of %d nodes have passed the query on:\n%s", passed, len(crowd), transcript)
+	}
+	n.wantAlternates(1, hostAt(6), 7)
+}
+
 func TestOnlyFarQueriesFindAPathThatNeverMeetsTheRoute(t *testing.T) {
 	for far, want := range map[bool][]int{false: nil, true: {3}} {
 		n := newNetwork(t, []int{1, 2, 4, 6, 8}, []int{3, 5, 7})

@@ -26,6 +26,9 @@ const (
 	renewWithin  = 2 * time.Second
 	longestPause = 32 * time.Second
 
+	// enoughCopies of a query reach nearly all the nodes that one more would.
+	enoughCopies = 3
+
 	// extraHops is by how many an alternate may be longer than its route, where that is allowed.
 	extraHops = 2
 )
@@ -131,6 +134,7 @@ func (r *Router) query(now time.Time, e *route, to Neighbour, hops int, seq sequ
 
 func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 	q, a := m.query, asker{m, from, now.Add(askerPatience)}
+	r.overhear(m)
 	answer, ours := r.ownReply(m)
 	// The end of the route cannot stay out. It is its link with the asker that does.
 	staysOut := r.isOwn(q.around) && (!ours || from.Address == q.asker)
@@ -154,6 +158,20 @@ func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 		r.passOn(now, e, a, e.next)
 	case (m.originator == q.asker || r.farQueries) && (e == nil || !e.valid || e.hops <= int(q.within)+1):
 		r.passOn(now, e, a, Neighbour{})
+	}
+}
+
+// overhear keeps a query from being passed on where enough neighbours have done so already.
+func (r *Router) overhear(m rreq) {
+	i := slices.IndexFunc(r.delayed, func(d delayedRequest) bool {
+		return !d.from.Address.IsValid() && d.query.asker == m.query.asker && d.id == m.id
+	})
+	if i < 0 {
+		return
+	}
+	r.delayed[i].overheard++
+	if r.delayed[i].overheard >= enoughCopies {
+		r.delayed = slices.Delete(r.delayed, i, i+1)
 	}
 }
 

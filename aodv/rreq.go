@@ -66,6 +66,8 @@ type delayedRequest struct {
 	ttl  int
 	due  time.Time
 	from Neighbour
+	// overheard counts the neighbours that have passed the same query on meanwhile.
+	overheard int
 }
 
 func (r *Router) delay(d delayedRequest) {
@@ -90,7 +92,7 @@ func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
 	} else {
 		state.heard = now
 		if len(r.delayed) < maxDelayed/2 { // the rest is for passing requests on
-			r.delay(delayedRequest{m, ttl, now.Add(marginalPenalty), from})
+			r.delay(delayedRequest{rreq: m, ttl: ttl, due: now.Add(marginalPenalty), from: from})
 		}
 	}
 }
