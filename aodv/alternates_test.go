@@ -13,9 +13,7 @@ import (
 // forked is 1-2-4-6 in use, with node 3 between nodes 1 and 4.
 func forked(t *testing.T) *network {
 	n := newNetwork(t, []int{1, 2, 4, 6})
-	for node := range n.routers {
-		n.restart(node, func(c *Config) { c.Multipath = true })
-	}
+	n.restartAll(func(c *Config) { c.Multipath = true })
 	n.discover(1, 6)
 	n.join(1, 3, true)
 	n.join(3, 4, true)
@@ -56,9 +54,7 @@ func TestAQueryFindsAnAlternateAndMovesNoTraffic(t *testing.T) {
 func TestAQueryIsPassedOnByFewOfACrowd(t *testing.T) {
 	crowd := []int{3, 5, 7, 8, 9, 10, 11, 12}
 	n := newNetwork(t, []int{1, 2, 4, 6}, crowd)
-	for node := range n.routers {
-		n.restart(node, func(c *Config) { c.Multipath = true })
-	}
+	n.restartAll(func(c *Config) { c.Multipath = true })
 	n.discover(1, 6)
 	for i, node := range crowd {
 		for _, other := range slices.Concat(crowd[:i], []int{1, 4}) {
@@ -77,9 +73,7 @@ func TestAQueryIsPassedOnByFewOfACrowd(t *testing.T) {
 func TestOnlyFarQueriesFindAPathThatNeverMeetsTheRoute(t *testing.T) {
 	for far, want := range map[bool][]int{false: nil, true: {3}} {
 		n := newNetwork(t, []int{1, 2, 4, 6, 8}, []int{3, 5, 7})
-		for node := range n.routers {
-			n.restart(node, func(c *Config) { c.Multipath, c.FarQueries = true, far })
-		}
+		n.restartAll(func(c *Config) { c.Multipath, c.FarQueries = true, far })
 		n.discover(1, 8)
 		n.join(1, 3, true)
 		n.join(7, 8, true)
@@ -168,9 +162,7 @@ func TestAnAlternateEndsAtTheSameRouterOfASubnet(t *testing.T) {
 }
 
 func allowingLonger(n *network) *network {
-	for node := range n.routers {
-		n.restart(node, func(c *Config) { c.Multipath, c.FarQueries, c.LongerAlternates = true, true, true })
-	}
+	n.restartAll(func(c *Config) { c.Multipath, c.FarQueries, c.LongerAlternates = true, true, true })
 	return n
 }
 

@@ -36,6 +36,12 @@ func (n *network) restart(node int, change func(*Config)) {
 	n.routers[node] = configured(node, n.now, change)
 }
 
+func (n *network) restartAll(change func(*Config)) {
+	for node := range n.routers {
+		n.restart(node, change)
+	}
+}
+
 // network is routers on perfect links, with a transcript of what they send.
 type network struct {
 	t          *testing.T
