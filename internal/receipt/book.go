@@ -107,6 +107,8 @@ type entry struct {
 
 func (e *entry) isOpen() bool { return !e.arrived && !e.gone }
 
+func (e *entry) fail() { e.failed, e.link.hasFailed = true, true }
+
 // Book is the packets and receipts of one node. One goroutine must own it.
 type Book struct {
 	relays bool
@@ -236,7 +238,7 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 		return false
 	}
 	if d := b.doubts[e.Sum]; d != nil && d.isFirstCopy(l) {
-		d.entry.failed = true
+		d.entry.fail()
 		return true
 	}
 	if i := slices.IndexFunc(l.entries, func(o *entry) bool { return o.Digest == e.Digest && !o.gone && !o.failed && o.doubt == nil }); i >= 0 {
@@ -247,7 +249,7 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 	} else {
 		return false
 	}
-	e.failed = true
+	e.fail()
 	if e.arrived {
 		l.lostAck, l.trueFailures = now, 0
 	}

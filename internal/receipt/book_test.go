@@ -251,6 +251,19 @@ func TestANeighbourWithNoReceiptsIsSeldomAskedAndGetsFewCopies(t *testing.T) {
 	}
 }
 
+func TestAFailedFrameIsSalvagedAsSoonAsNoReceiptCanBeExpected(t *testing.T) {
+	s := newSquare(t)
+	s.silent[2] = true
+	if !s.books[1].Failed(s.now, key(2), udp(1, 64), true) {
+		t.Fatal("the frame does not wait for a receipt")
+	}
+	for began := s.now; s.sent[1] < muteAfter && s.now.Sub(began) < MaxAge; s.wait(ms) {
+		s.want(false)
+	}
+	s.wait(2 * ms)
+	s.want(false, 1)
+}
+
 func TestANeighbourCannotMakeUsSendWithoutBound(t *testing.T) {
 	s := newSquare(t)
 	s.lies = true

@@ -18,6 +18,8 @@ const (
 	mostHurried = 12
 	// overdue is the age at which a missing packet is asked about again at once.
 	overdue = 20 * time.Millisecond
+	// sweepInterval is how often a link's packets are looked through for old ones. A node that balances steps for every packet, and may keep a thousand.
+	sweepInterval = 20 * time.Millisecond
 
 	// Where the air is crowded or the link is poor, our own frames would add to that. So the pauses grow with the round trip,
 	// to so many times it and at most the longest. A link is slow once they have begun to.
@@ -75,6 +77,8 @@ type link struct {
 	lostAck                time.Time // when a frame that had failed last turned out to have arrived
 	unasked                int
 	open                   bool // some entries have no receipt, as of the last sweep
+	hasFailed              bool // and one of those may be a frame that the driver has given back
+	swept                  time.Time
 	hurries                bool
 	spacing                time.Duration // that keeps all the links' regular asks within the budget
 	turn                   time.Time     // reserved for the next ask, if the budget has made it wait
@@ -164,18 +168,33 @@ func (l *link) isSlow() bool { return l.interval() > 2*Interval }
 
 // sweep forgets the packets that are too old to matter. What a link has carried just before its trouble is kept for the traces.
 func (b *Book) sweep(now time.Time, l *link) {
-	settled := deadline.Earliest(now, l.troubled).Add(-relaySpan)
-	l.open = false
+	if !l.hasFailed && now.Sub(l.swept) < sweepInterval {
+		l.open = l.hasOpen()
+		return
+	}
+	expired, settled := now.Add(-MaxAge), deadline.Earliest(now, l.troubled).Add(-relaySpan)
+	l.swept, l.hasFailed = now, false
 	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool {
 		if e.failed && e.isOpen() && e.doubt == nil && l.isMute() {
 			b.giveUp(e, false)
 		}
-		if now.Sub(e.sent) > MaxAge || (e.arrived && e.sent.Before(settled)) {
+		if e.sent.Before(expired) || (e.arrived && e.sent.Before(settled)) {
 			b.remove(e)
 		}
-		l.open = l.open || e.isOpen()
+		l.hasFailed = l.hasFailed || (e.failed && e.isOpen())
 		return e.gone
 	})
+	l.open = l.hasOpen()
+}
+
+// hasOpen looks at the newest packet first, which is the likeliest to have no receipt.
+func (l *link) hasOpen() bool {
+	for _, e := range slices.Backward(l.entries) {
+		if e.isOpen() {
+			return true
+		}
+	}
+	return false
 }
 
 // askDue is zero for a link that is not up, whose probes do the asking. A neighbour that gives no receipts is asked only under traffic.
