@@ -120,7 +120,7 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	if _, err := findProgram(qemu); err != nil {
 		return err
 	}
-	k, err := fetchKernel(ctx, m.Kernel, m.Note)
+	k, err := kernelOf(ctx, m.Kernel, m.Note)
 	if err != nil {
 		return err
 	}

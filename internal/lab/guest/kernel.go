@@ -14,6 +14,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/ulfra/ulfra/internal/atomicfile"
 )
@@ -57,6 +58,25 @@ func findPackage(ctx context.Context, series string) (string, error) {
 	return "", fmt.Errorf("apt offers no amd64 kernel of series %q; this tier needs Debian's packages (try apt-get update)", series)
 }
 
+// kernels are those that this process has used, by series. apt takes seconds to name a package.
+var kernels = struct {
+	sync.Mutex
+	bySeries map[string]kernel
+}{bySeries: map[string]kernel{}}
+
+func kernelOf(ctx context.Context, series string, note func(string)) (kernel, error) {
+	kernels.Lock()
+	defer kernels.Unlock()
+	if k, known := kernels.bySeries[series]; known {
+		return k, nil
+	}
+	k, err := fetchKernel(ctx, series, note)
+	if err == nil {
+		kernels.bySeries[series] = k
+	}
+	return k, err
+}
+
 // fetchKernel unpacks the package into the user's cache, once. It is never installed.
 func fetchKernel(ctx context.Context, series string, note func(string)) (kernel, error) {
 	name, err := findPackage(ctx, series)
@@ -89,7 +109,8 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 	if err != nil {
 		return k, err
 	}
-	return k, k.decompress(ctx)
+	err = k.decompress(ctx)
+	return k, err
 }
 
 // decompress spares each boot the seconds that the emulator would take for it. An image that this machine has no program for is left as it is.

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 )
 
@@ -76,11 +77,20 @@ func Check(t testing.TB, errs ...error) {
 // A test that has failed, as when a program of its own has died, waits no longer.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for limit := time.Now().Add(40 * time.Second); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(limit) || t.Failed() {
+	for began := time.Now(); !holds(); time.Sleep(pause(time.Since(began))) {
+		if time.Since(began) > 40*time.Second || t.Failed() {
 			t.Fatalf("waited in vain until %s", what)
 		}
 	}
+}
+
+// pause is the time between two looks at a state. In a guest it grows with the wait: each look is slow to emulate, and idle time costs nothing.
+func pause(waited time.Duration) time.Duration {
+	const shortest, longest = 10 * time.Millisecond, 250 * time.Millisecond
+	if !guest.Inside() {
+		return shortest
+	}
+	return min(max(waited/5, shortest), longest)
 }
 
 // AsNobody makes a command run without privilege, in the further groups given.
