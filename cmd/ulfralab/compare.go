@@ -26,7 +26,7 @@ func compareCommand() *cli.Command {
 	return &cli.Command{
 		Name: "compare", Usage: "the ladder, on ulfra, and on other mesh routers alone and with it", Before: command.NoArguments, Action: compare,
 		Flags: tierFlags(
-			&cli.StringSliceFlag{Name: "only", Usage: "run only the contenders whose names start with `NAME`; repeat for more"},
+			&cli.StringSliceFlag{Name: "only", Usage: "run only the contenders whose names start with `NAME`, or with a $ after it are just that; repeat for more"},
 			&cli.StringFlag{Name: "scene", Value: "both", Usage: "play `SCENE`: quick, with fades and a failure every 3.75 s; rejoin, with no fades and one every 20 s; or both"},
 			outFlag, durationFlag(time.Minute), seedFlag),
 	}
@@ -35,7 +35,7 @@ func compareCommand() *cli.Command {
 func chooseContenders(c *cli.Context, tier lab.Tier) (chosen []lab.Contender, err error) {
 	for _, contender := range lab.Contenders {
 		named := func(name string) bool {
-			return strings.HasPrefix(strings.ToLower(contender.Name), strings.ToLower(name))
+			return strings.HasPrefix(strings.ToLower(contender.Name)+"$", strings.ToLower(name))
 		}
 		if (contender.Mode != "" && tier != lab.Hwsim) || (contender.NeedsShell && tier == lab.Hwsim) || (c.IsSet("only") && !slices.ContainsFunc(c.StringSlice("only"), named)) {
 			continue

@@ -103,7 +103,7 @@ func TestCompareRunsRealPeers(t *testing.T) {
 	labtest.NeedPrograms(t, "babeld", "bird", "zebra")
 	out := t.TempDir()
 	args := []string{"compare", "--scene", "quick", "--duration", "9s", "--out", out}
-	for _, name := range []string{"ulfra", "babeld +", "babeld, 500", "BIRD + ulfra,", "FRR +", "FRR, 100"} {
+	for _, name := range []string{"ulfra", "babeld$", "babeld +", "babeld, 500", "BIRD + ulfra,", "FRR +", "FRR, 100"} {
 		args = append(args, "--only", name)
 	}
 	p, wantNothingLeft := startLab(t, args...)
@@ -118,7 +118,7 @@ func TestCompareRunsRealPeers(t *testing.T) {
 			t.Errorf("%s lost %d", row[1], lost)
 		}
 	}
-	const want = "ulfra; babeld + ulfra; babeld + ulfra, no bypass; babeld, 500 ms; BIRD + ulfra, no bypass; FRR + ulfra; FRR + ulfra, no bypass; FRR, 100 ms"
+	const want = "ulfra; babeld; babeld + ulfra; babeld + ulfra, no bypass; babeld, 500 ms; BIRD + ulfra, no bypass; FRR + ulfra; FRR + ulfra, no bypass; FRR, 100 ms"
 	if _, err := os.Stat(filepath.Join(out, "compare.png")); status != 0 || err != nil || strings.Join(rows, "; ") != want {
 		t.Errorf("exit status %d, %v:\n%s", status, err, output)
 	}
