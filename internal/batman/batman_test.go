@@ -2,6 +2,7 @@ package batman
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -136,6 +137,23 @@ func TestAFrameThatHasHadADetourGoesOnlyNearerAndKeepsNoOtherWaiting(t *testing.
 	r.want(moment, "b3:38 [2 9 3] [2 0 0]")
 	r.states[linkTo(2)] = veto.Up
 	r.want(moment, "a2:37")
+}
+
+// A link stays down until something probes it, and a frame that has had a detour has no use for one that is no nearer.
+func TestANearerNeighbourThatWasDownIsProbedThoughAnotherIsUp(t *testing.T) {
+	r := newRig(t, map[int]uint8{3: 48, 4: 49, 5: 48})
+	r.states[linkTo(4)], r.states[linkTo(5)] = veto.Down, veto.Down
+	r.hold('a', 37)
+	r.Step(r.now)
+	if wanted := r.Step(r.now).Wanted; !slices.Equal(wanted, []monitor.Key{linkTo(4)}) {
+		t.Errorf("asked to probe %v, and not just neighbour 4", wanted)
+	}
+	r.want(moment, "[2 9 3] [2 0 0]")
+	r.states[linkTo(4)] = veto.Up
+	r.want(moment, "a4:25 [2 9 4] [2 0 0]")
+	if wanted := r.Step(r.now).Wanted; len(wanted) > 0 {
+		t.Errorf("still asked to probe %v", wanted)
+	}
 }
 
 func TestTheDetourStepsAsideWhenBatmanHasCaughtUp(t *testing.T) {

@@ -61,7 +61,8 @@ func (p *path) whyUnused(s *Steerer) layer2.Ending {
 	return layer2.Idle
 }
 
-// choose returns an alternate whose link is up, or zero. It keeps to the one in use, and has the others probed if it finds none.
+// choose returns an alternate whose link is up, or zero. It keeps to the one in use. It has the others probed if it finds
+// none, or if they are nearer: they may have come back while nothing used them, and a frame that has had a detour can take no other.
 func (s *Steerer) choose(p *path) Alternate {
 	all := slices.DeleteFunc(s.alternates(p.Destination, p.Via), func(a Alternate) bool { return a.isWeak && s.state(p.Via) != veto.Down })
 	if link := p.movedTo(s); link.MAC.IsUnicast() && s.fits(link, p.Via) {
@@ -70,6 +71,11 @@ func (s *Steerer) choose(p *path) Alternate {
 		all[0], all[i] = all[i], all[0]
 	}
 	if i := slices.IndexFunc(all, func(a Alternate) bool { return s.state(a.Link) == up }); i >= 0 {
+		for _, a := range all[:i] {
+			if a.leastTTL < all[i].leastTTL {
+				s.want(a.Link)
+			}
+		}
 		return all[i]
 	}
 	for _, a := range all {
