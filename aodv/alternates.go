@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -13,7 +14,7 @@ const maxAlternates = 3
 // does: its route is fresher than ours, or as fresh and shorter. So packets may
 // take any of them at every node, and meet no loop.
 type alternate struct {
-	via     Neighbour
+	via     mesh.Hop
 	hops    int
 	seq     sequence
 	expires time.Time
@@ -62,7 +63,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 }
 
 // dropAlternates removes those that no longer stand in for the route, and any through a neighbour.
-func (r *Router) dropAlternates(now time.Time, e *route, through Neighbour) {
+func (r *Router) dropAlternates(now time.Time, e *route, through mesh.Hop) {
 	s := e.alternates
 	if s == nil {
 		return
@@ -86,7 +87,7 @@ func (r *Router) publishAlternates(now time.Time, e *route) {
 }
 
 func (r *Router) hasAlternate(now time.Time, e *route) bool {
-	r.dropAlternates(now, e, Neighbour{})
+	r.dropAlternates(now, e, mesh.Hop{})
 	return e.alternates != nil && len(e.alternates.list) > 0
 }
 

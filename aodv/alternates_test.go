@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -109,7 +110,7 @@ func TestAFailureTakesTheAlternateWithNoMessageAndAnotherIsFound(t *testing.T) {
 func TestARouteErrorTakesTheAlternateOrEndsIt(t *testing.T) {
 	for from, path := range map[int][]int{2: {1, 3, 4, 6}, 3: {1, 2, 4, 6}} {
 		n := withAlternate(t)
-		if err := n.routers[1].Receive(n.now, Neighbour{Interface: 1, Address: at(from)}, 1, rerr{unreachable: []unreachable{{at(6), 101}}}.marshal()); err != nil {
+		if err := n.routers[1].Receive(n.now, mesh.Hop{Interface: 1, Address: at(from)}, 1, rerr{unreachable: []unreachable{{at(6), 101}}}.marshal()); err != nil {
 			t.Fatal(err)
 		}
 		n.wantPath(6, path...)

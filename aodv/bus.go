@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -25,7 +26,7 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 		}
 	case plugin.Link:
 		for _, address := range e.Addresses {
-			n := Neighbour{Interface: e.Interface, Address: address}
+			n := mesh.Hop{Interface: e.Interface, Address: address}
 			switch e.State {
 			case plugin.Suspect:
 				r.linkSuspect(now, n, e.Timeout)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // discovery is one search for a route (§6.3), in expanding rings (§6.4).
@@ -91,7 +92,7 @@ func (r *Router) misled(now time.Time, name netip.Addr, e *route, d *discovery) 
 		d.destinationOnly = true // the neighbour's stale route would pass for an answer
 	}
 	if d == nil || !d.repair {
-		r.queueError(lost, Neighbour{})
+		r.queueError(lost, mesh.Hop{})
 	}
 }
 
@@ -208,7 +209,7 @@ func (r *Router) newRequest(d *discovery) rreq {
 
 func (r *Router) ask(now time.Time, d *discovery) {
 	m := r.newRequest(d)
-	r.send(Neighbour{}, d.ttl, m)
+	r.send(mesh.Hop{}, d.ttl, m)
 	if e := d.route; e != nil && !e.valid && e.next.Address.IsValid() && d.rings > 0 {
 		// The last next hop may be the only way, over a link that loses broadcasts.
 		r.send(e.next, d.ttl, m)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -18,9 +19,9 @@ func Example() {
 
 	asker.Notify(now, plugin.Need{Destination: b})
 	request := asker.Step(now).Sends[0]
-	_ = sought.Receive(now, aodv.Neighbour{Interface: 1, Address: a}, request.TTL, request.Data)
+	_ = sought.Receive(now, mesh.Hop{Interface: 1, Address: a}, request.TTL, request.Data)
 	reply := sought.Step(now).Sends[0]
-	_ = asker.Receive(now, aodv.Neighbour{Interface: 1, Address: b}, reply.TTL, reply.Data)
+	_ = asker.Receive(now, mesh.Hop{Interface: 1, Address: b}, reply.TTL, reply.Data)
 
 	route := asker.Routes()[0]
 	fmt.Println(route.Destination, "is", route.Hops, "hop away")

@@ -3,6 +3,8 @@ package aodv
 import (
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // searchLead is about what a search over a few hops takes on slow routers.
@@ -17,7 +19,7 @@ const (
 
 // linkSuspect ends no route and tells no neighbour. But few fades last most of
 // the lfn, so a search then starts early, to have a route by the verdict.
-func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) {
+func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
 		r.refillNow(now, e)
 		if timeout <= 0 || r.repairOf(e) != nil {
@@ -32,7 +34,7 @@ func (r *Router) linkSuspect(now time.Time, n Neighbour, timeout time.Duration) 
 // linkUp calls off the searches of linkSuspect. For routes that the link's
 // failure has ended, it asks the neighbour itself: on a poor link a unicast
 // frame has the radio's retries, where a broadcast would be lost.
-func (r *Router) linkUp(now time.Time, n Neighbour) {
+func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 	for _, d := range r.discoveries {
 		if e := d.route; e != nil && !e.valid && e.next == n && d.sent && r.rreqLimit.allow(now) {
 			r.send(n, d.ttl, r.newRequest(d))
@@ -45,7 +47,7 @@ func (r *Router) linkUp(now time.Time, n Neighbour) {
 
 // linkDown ends every route through a neighbour (§6.11, case i). Those in use
 // move to an alternate, or else are repaired if they can be (§6.12).
-func (r *Router) linkDown(now time.Time, n Neighbour) {
+func (r *Router) linkDown(now time.Time, n mesh.Hop) {
 	// We hear it, and yet it is down: only broadcasts pass, or only one way (§6.8).
 	if state := r.neighbours[n]; state != nil {
 		state.wasDown = true

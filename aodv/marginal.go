@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // A request that comes over a marginal link waits, so that its copy over a good
@@ -15,12 +17,12 @@ const (
 	improveEvery    = 30 * time.Second
 )
 
-func (r *Router) isMarginal(now time.Time, n Neighbour) bool {
+func (r *Router) isMarginal(now time.Time, n mesh.Hop) bool {
 	state := r.neighbours[n]
 	return slices.Contains(r.marginal, n) || (state != nil && now.Before(state.avoided))
 }
 
-func (r *Router) setMarginal(now time.Time, n Neighbour, marginal bool) {
+func (r *Router) setMarginal(now time.Time, n mesh.Hop, marginal bool) {
 	switch i := slices.Index(r.marginal, n); {
 	case i >= 0 && !marginal:
 		r.marginal = slices.Delete(r.marginal, i, i+1)

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 func unhex(text string) []byte {
@@ -69,7 +71,7 @@ func FuzzReceive(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		r := newRouter(4)
-		err := r.Receive(epoch, Neighbour{Interface: 1, Address: at(2)}, 5, data)
+		err := r.Receive(epoch, mesh.Hop{Interface: 1, Address: at(2)}, 5, data)
 		work, stats := r.Step(epoch.Add(maxJitter)), r.Stats()
 		if (err != nil) != (stats.Malformed+stats.Foreign == 1) || (err != nil && len(work.Routes)+len(work.Sends) > 0) {
 			t.Fatalf("error %v, stats %+v, work %+v", err, stats, work)

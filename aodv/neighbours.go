@@ -11,9 +11,6 @@ import (
 	"github.com/ulfra/ulfra/internal/rate"
 )
 
-// Neighbour is a node that is one hop away.
-type Neighbour = mesh.Hop
-
 // ackWait is longer than the RFC's NEXT_HOP_WAIT. It outlasts ARP, and a fade
 // after which the reply is sent again.
 const ackWait = 400 * time.Millisecond
@@ -31,7 +28,7 @@ type neighbour struct {
 }
 
 type awaitedAck struct {
-	from Neighbour
+	from mesh.Hop
 	due  time.Time
 }
 
@@ -42,11 +39,11 @@ type helloDuty struct {
 }
 
 // neighbour returns nil if the table is full of neighbours that were just heard.
-func (r *Router) neighbour(now time.Time, n Neighbour) *neighbour {
+func (r *Router) neighbour(now time.Time, n mesh.Hop) *neighbour {
 	if r.neighbours[n] == nil {
 		if len(r.neighbours) >= MaxNeighbours && !now.Before(r.nextPrune) {
 			r.nextPrune = now.Add(time.Second)
-			maps.DeleteFunc(r.neighbours, func(_ Neighbour, state *neighbour) bool { return now.Sub(state.heard) > blacklistTimeout })
+			maps.DeleteFunc(r.neighbours, func(_ mesh.Hop, state *neighbour) bool { return now.Sub(state.heard) > blacklistTimeout })
 		}
 		if len(r.neighbours) >= MaxNeighbours {
 			r.stats.Overflowed++
@@ -59,7 +56,7 @@ func (r *Router) neighbour(now time.Time, n Neighbour) *neighbour {
 
 // sendReply asks for an acknowledgement where the link is in doubt (§6.7): it
 // is marginal, or the same reply has lately had to be sent before.
-func (r *Router) sendReply(now time.Time, to Neighbour, m rrep) {
+func (r *Router) sendReply(now time.Time, to mesh.Hop, m rrep) {
 	if state := r.neighbour(now, to); state != nil {
 		of := [2]netip.Addr{m.destination, m.originator}
 		m.wantsAck = r.isMarginal(now, to) || (state.repliedOf == of && now.Sub(state.replied) < netTraversalTime)
@@ -73,7 +70,7 @@ func (r *Router) sendReply(now time.Time, to Neighbour, m rrep) {
 }
 
 // acknowledged takes any proof that the link carries our frames.
-func (r *Router) acknowledged(from Neighbour) {
+func (r *Router) acknowledged(from mesh.Hop) {
 	r.awaited = slices.DeleteFunc(r.awaited, func(a awaitedAck) bool { return a.from == from })
 	if state := r.neighbours[from]; state != nil {
 		state.shunned = time.Time{}
@@ -112,7 +109,7 @@ func (r *Router) sendHellos(now time.Time) {
 // sendHello asks for none in return.
 func (r *Router) sendHello(iface int) {
 	own := r.addressOn(iface)
-	r.send(Neighbour{Interface: iface}, 1, rrep{destination: own, destinationSeq: r.seq, originator: own, lifetime: allowedHelloLoss * helloInterval, answer: true})
+	r.send(mesh.Hop{Interface: iface}, 1, rrep{destination: own, destinationSeq: r.seq, originator: own, lifetime: allowedHelloLoss * helloInterval, answer: true})
 }
 
 func (r *Router) addressOn(iface int) netip.Addr {

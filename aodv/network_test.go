@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -98,7 +99,7 @@ func (n *network) carryOut(node int, work Work) {
 		n.transcript = append(n.transcript, describe(node, s))
 		for peer, r := range n.routers {
 			if n.links[[2]int{node, peer}] && (!s.To.Address.IsValid() || s.To.Address == at(peer)) {
-				if err := r.Receive(n.now, Neighbour{Interface: 1, Address: at(node)}, s.TTL, s.Data); err != nil {
+				if err := r.Receive(n.now, mesh.Hop{Interface: 1, Address: at(node)}, s.TTL, s.Data); err != nil {
 					n.t.Fatal(err)
 				}
 				n.carryOut(peer, r.Step(n.now))

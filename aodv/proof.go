@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // After a crash, a neighbour may still route through this node under a number that it has forgotten, and
@@ -28,7 +30,7 @@ type proof struct {
 type putOffMessage struct {
 	message
 	awaits netip.Prefix
-	from   Neighbour
+	from   mesh.Hop
 	ttl    int
 	until  time.Time
 }
@@ -65,7 +67,7 @@ func (r *Router) prove(now time.Time, e *route, o offer) bool {
 	return false
 }
 
-func (r *Router) putOff(now time.Time, awaits netip.Prefix, from Neighbour, ttl int, m message) {
+func (r *Router) putOff(now time.Time, awaits netip.Prefix, from mesh.Hop, ttl int, m message) {
 	if e := r.routes[awaits]; e != nil && r.isUnproved(e) && len(r.wait.putOff) < maxPutOff {
 		r.wait.putOff = append(r.wait.putOff, putOffMessage{m, awaits, from, ttl, now.Add(shortestSearchPause)})
 	}

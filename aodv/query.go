@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // A query looks for an alternate. It is a RREQ with TTL 1, which a plain node
@@ -36,7 +38,7 @@ const (
 // asker is a neighbour whose query has been passed on.
 type asker struct {
 	rreq
-	from  Neighbour
+	from  mesh.Hop
 	until time.Time
 }
 
@@ -102,9 +104,9 @@ func (r *Router) welcomeBack(now time.Time, n *neighbour) {
 // seek asks all neighbours. Only a fresher route can be longer and yet meet no loop.
 func (r *Router) seek(now time.Time, e *route, longer bool) bool {
 	if longer {
-		return r.query(now, e, Neighbour{}, e.hops+extraHops, e.seq+1)
+		return r.query(now, e, mesh.Hop{}, e.hops+extraHops, e.seq+1)
 	}
-	return r.query(now, e, Neighbour{}, e.hops, e.seq)
+	return r.query(now, e, mesh.Hop{}, e.hops, e.seq)
 }
 
 func (r *Router) renew(now time.Time, e *route, a alternate) {
@@ -115,7 +117,7 @@ func (r *Router) renew(now time.Time, e *route, a alternate) {
 	}
 }
 
-func (r *Router) query(now time.Time, e *route, to Neighbour, hops int, seq sequence) bool {
+func (r *Router) query(now time.Time, e *route, to mesh.Hop, hops int, seq sequence) bool {
 	limits := []*limiter{&r.queryLimit, &r.searchLimit, &r.rreqLimit}
 	if slices.ContainsFunc(limits, func(l *limiter) bool { return now.Before(l.freeAt()) }) {
 		return false
@@ -132,7 +134,7 @@ func (r *Router) query(now time.Time, e *route, to Neighbour, hops int, seq sequ
 	return true
 }
 
-func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
+func (r *Router) takeQuery(now time.Time, from mesh.Hop, m rreq) {
 	q, a := m.query, asker{m, from, now.Add(askerPatience)}
 	r.overhear(m)
 	answer, ours := r.ownReply(m)
@@ -157,7 +159,7 @@ func (r *Router) takeQuery(now time.Time, from Neighbour, m rreq) {
 	case serves:
 		r.passOn(now, e, a, e.next)
 	case (m.originator == q.asker || r.farQueries) && (e == nil || !e.valid || e.hops <= int(q.within)+1):
-		r.passOn(now, e, a, Neighbour{})
+		r.passOn(now, e, a, mesh.Hop{})
 	}
 }
 
@@ -192,7 +194,7 @@ func (r *Router) answer(now time.Time, e *route, a asker) bool {
 	return true
 }
 
-func (r *Router) passOn(now time.Time, e *route, a asker, to Neighbour) {
+func (r *Router) passOn(now time.Time, e *route, a asker, to mesh.Hop) {
 	r.askers = slices.DeleteFunc(r.askers, func(old asker) bool { return now.After(old.until) })
 	if a.query.within == 0 {
 		return

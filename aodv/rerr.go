@@ -3,12 +3,14 @@ package aodv
 import (
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // pendingError waits for the rate limit. It is addressed as a Send is.
 type pendingError struct {
 	unreachable
-	to       Neighbour
+	to       mesh.Hop
 	noDelete bool
 }
 
@@ -16,7 +18,7 @@ type pendingError struct {
 func (e *route) lost() unreachable { return unreachable{e.destination.Addr(), e.seq} }
 
 // routeError handles a RERR (§6.11, case iii).
-func (r *Router) routeError(now time.Time, from Neighbour, m rerr) {
+func (r *Router) routeError(now time.Time, from mesh.Hop, m rerr) {
 	for _, u := range m.unreachable {
 		// A router that knows no subnets names the address of the packet that it could not send.
 		name, ok := r.nameOf(u.destination)
@@ -41,14 +43,14 @@ func (r *Router) routeError(now time.Time, from Neighbour, m rerr) {
 }
 
 // both returns an address that reaches two others.
-func both(a, b Neighbour) Neighbour {
+func both(a, b mesh.Hop) mesh.Hop {
 	switch {
 	case a == b:
 		return a
 	case a.Interface == b.Interface:
-		return Neighbour{Interface: a.Interface}
+		return mesh.Hop{Interface: a.Interface}
 	}
-	return Neighbour{}
+	return mesh.Hop{}
 }
 
 func (r *Router) tellPrecursors(e *route, noDelete bool) {
@@ -71,7 +73,7 @@ func (r *Router) report(e *route) {
 // reportLonger tells them that a repair has made it longer (§6.12).
 func (r *Router) reportLonger(e *route) { r.tellPrecursors(e, true) }
 
-func (r *Router) queueError(u unreachable, to Neighbour) { r.queue(pendingError{u, to, false}) }
+func (r *Router) queueError(u unreachable, to mesh.Hop) { r.queue(pendingError{u, to, false}) }
 
 func (r *Router) queue(p pendingError) {
 	if len(r.errors) >= MaxRoutes {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // maxWait ends the wait even if a neighbour never stops sending through us, as
@@ -80,7 +81,7 @@ func (r *Router) disown() {
 		m.unreachable = append(m.unreachable, unreachable{destination: e.destination.Addr()})
 	}
 	if len(m.unreachable) > 0 {
-		r.send(Neighbour{}, 1, m)
+		r.send(mesh.Hop{}, 1, m)
 	}
 }
 
@@ -111,7 +112,7 @@ func (r *Router) Leave(now time.Time) (Work, Memory) {
 		if e.valid || e.own {
 			r.invalidate(now, e)
 		}
-		r.queueError(e.lost(), Neighbour{})
+		r.queueError(e.lost(), mesh.Hop{})
 		if e.hasSeq {
 			memory.Routes = append(memory.Routes, Remembered{e.destination, uint32(e.seq)})
 		}

@@ -6,13 +6,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
 // hear gives a node a message from a neighbour that the network does not run.
 func (n *network) hear(node, from, ttl int, m message) {
 	n.t.Helper()
-	if err := n.routers[node].Receive(n.now, Neighbour{Interface: 1, Address: at(from)}, ttl, m.marshal()); err != nil {
+	if err := n.routers[node].Receive(n.now, mesh.Hop{Interface: 1, Address: at(from)}, ttl, m.marshal()); err != nil {
 		n.t.Fatal(err)
 	}
 	n.carryOut(node, n.routers[node].Step(n.now))
@@ -95,12 +96,12 @@ func TestALongerRepairIsReportedAndEndsNoRoute(t *testing.T) {
 func TestErrorsKeepToTheirRateAndTheirInterface(t *testing.T) {
 	r := newRouter(1)
 	for node := 100; node < 100+11*maxUnreachable; node++ {
-		e := r.consider(epoch, offer{name: at(node), via: Neighbour{Interface: 1, Address: at(2)}, hops: 2, seq: 1, lifetime: time.Second})
-		e.precursors = []Neighbour{{Interface: 2, Address: at(3)}, {Interface: 2, Address: at(4)}}
+		e := r.consider(epoch, offer{name: at(node), via: mesh.Hop{Interface: 1, Address: at(2)}, hops: 2, seq: 1, lifetime: time.Second})
+		e.precursors = []mesh.Hop{{Interface: 2, Address: at(3)}, {Interface: 2, Address: at(4)}}
 	}
-	r.linkDown(epoch, Neighbour{Interface: 1, Address: at(2)})
+	r.linkDown(epoch, mesh.Hop{Interface: 1, Address: at(2)})
 	now, later := r.Step(epoch).Sends, r.Step(epoch.Add(time.Second)).Sends
-	if len(now) != rerrRateLimit || len(later) != 1 || later[0].To != (Neighbour{Interface: 2}) || later[0].TTL != 1 {
+	if len(now) != rerrRateLimit || len(later) != 1 || later[0].To != (mesh.Hop{Interface: 2}) || later[0].TTL != 1 {
 		t.Errorf("%d errors, and then %+v", len(now), later)
 	}
 }
@@ -174,7 +175,7 @@ func TestOneReplyServesAWholeSubnet(t *testing.T) {
 func TestASubnetMustLieInTheMeshAndLeaveUsOut(t *testing.T) {
 	for _, bits := range []uint8{8, 16, 20} {
 		r := newRouter(1)
-		if err := r.Receive(epoch, Neighbour{Interface: 1, Address: at(2)}, 1, rrep{bits: bits, destination: at(0x705), originator: at(1)}.marshal()); err == nil || len(r.Routes()) > 0 {
+		if err := r.Receive(epoch, mesh.Hop{Interface: 1, Address: at(2)}, 1, rrep{bits: bits, destination: at(0x705), originator: at(1)}.marshal()); err == nil || len(r.Routes()) > 0 {
 			t.Errorf("/%d gives %v", bits, r.Routes())
 		}
 	}
@@ -201,7 +202,7 @@ func TestGatewaysTakeOverFromEachOther(t *testing.T) {
 	n.wait(2 * time.Second)
 	n.wantPath(internet, 1, 2, 3, 4, 5, 6)
 
-	if err := newRouter(9).Receive(n.now, Neighbour{Interface: 1, Address: at(2)}, 1, rrep{destination: anywhere, originator: at(9)}.marshal()); err == nil {
+	if err := newRouter(9).Receive(n.now, mesh.Hop{Interface: 1, Address: at(2)}, 1, rrep{destination: anywhere, originator: at(9)}.marshal()); err == nil {
 		t.Error("a node that wants no gateway took one")
 	}
 }
@@ -244,10 +245,10 @@ func TestAFloodOfRequestsIsThrottledAndSparesOtherNeighbours(t *testing.T) {
 		const seconds = 3
 		for i := range seconds * 10_000 {
 			now = now.Add(time.Second / 10_000)
-			_ = r.Receive(now, Neighbour{Interface: 1, Address: at(c.neighbour(i))}, 9, rreq{id: uint32(i), unknown: true, destination: at(5), originator: at(c.originator(i))}.marshal())
+			_ = r.Receive(now, mesh.Hop{Interface: 1, Address: at(c.neighbour(i))}, 9, rreq{id: uint32(i), unknown: true, destination: at(5), originator: at(c.originator(i))}.marshal())
 			passed += len(r.Step(now).Sends)
 		}
-		_ = r.Receive(now.Add(3*ms), Neighbour{Interface: 1, Address: at(3)}, 9, rreq{unknown: true, destination: at(1), originator: at(3)}.marshal())
+		_ = r.Receive(now.Add(3*ms), mesh.Hop{Interface: 1, Address: at(3)}, 9, rreq{unknown: true, destination: at(1), originator: at(3)}.marshal())
 		if passed > (seconds+1)*c.perSecond+2 || passed < seconds*c.perSecond || r.Stats().Sent.RREP != 1 || r.Stats().Throttled == 0 {
 			t.Errorf("%s: %d passed; %+v", name, passed, r.Stats())
 		}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -47,7 +48,7 @@ type Config struct {
 // Send is one datagram. With no address in To, it is a broadcast on
 // the interface, or with none on all.
 type Send struct {
-	To   Neighbour
+	To   mesh.Hop
 	TTL  int
 	Data []byte
 }
@@ -106,8 +107,8 @@ type Router struct {
 
 	routes                map[netip.Prefix]*route
 	subnets               [32]int // rows of each prefix length
-	neighbours            map[Neighbour]*neighbour
-	marginal              []Neighbour // as the monitor has reported
+	neighbours            map[mesh.Hop]*neighbour
+	marginal              []mesh.Hop // as the monitor has reported
 	nextExpiry, nextPrune time.Time
 	discoveries           []*discovery
 	requests              requests
@@ -127,7 +128,7 @@ func NewRouter(now time.Time, c Config) *Router {
 	random := rand.New(rand.NewPCG(c.Seed, 0))
 	r := &Router{
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
-		routes: map[netip.Prefix]*route{}, neighbours: map[Neighbour]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
+		routes: map[netip.Prefix]*route{}, neighbours: map[mesh.Hop]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
 		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
 		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates, queryLimit: newLimiter(queryRateLimit),
 	}
@@ -143,7 +144,7 @@ func (r *Router) Stats() Stats { return r.stats }
 
 // Receive takes a datagram, and the TTL that it came with. One that gives an
 // error has been counted, and has changed nothing else.
-func (r *Router) Receive(now time.Time, from Neighbour, ttl int, data []byte) error {
+func (r *Router) Receive(now time.Time, from mesh.Hop, ttl int, data []byte) error {
 	if r.isOwn(from.Address) {
 		return nil // the kernel loops our broadcasts back
 	}
@@ -173,7 +174,7 @@ func (r *Router) Receive(now time.Time, from Neighbour, ttl int, data []byte) er
 	return nil
 }
 
-func (r *Router) check(from Neighbour, m message) error {
+func (r *Router) check(from mesh.Hop, m message) error {
 	known, hops := r.inMesh(from.Address), uint8(0)
 	switch m := m.(type) {
 	case rreq:
@@ -228,7 +229,7 @@ func (r *Router) Deadline() time.Time {
 
 func (r *Router) isOwn(addr netip.Addr) bool { return slices.Contains(r.addresses, addr) }
 
-func (r *Router) send(to Neighbour, ttl int, m message) {
+func (r *Router) send(to mesh.Hop, ttl int, m message) {
 	r.stats.Sent.add(m)
 	r.work.Sends = append(r.work.Sends, Send{to, ttl, m.marshal()})
 }

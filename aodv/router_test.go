@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -218,8 +219,8 @@ func TestWhichRouteWins(t *testing.T) {
 	} {
 		r := newRouter(1)
 		err := errors.Join(
-			r.Receive(epoch, Neighbour{Interface: 1, Address: at(2)}, 1, rrep{hops: 2, destination: at(9), destinationSeq: c.had, originator: at(1), lifetime: time.Second}.marshal()),
-			r.Receive(epoch, Neighbour{Interface: 1, Address: at(3)}, 1, rrep{hops: c.hops, destination: at(9), destinationSeq: c.offered, originator: at(1), lifetime: time.Second}.marshal()))
+			r.Receive(epoch, mesh.Hop{Interface: 1, Address: at(2)}, 1, rrep{hops: 2, destination: at(9), destinationSeq: c.had, originator: at(1), lifetime: time.Second}.marshal()),
+			r.Receive(epoch, mesh.Hop{Interface: 1, Address: at(3)}, 1, rrep{hops: c.hops, destination: at(9), destinationSeq: c.offered, originator: at(1), lifetime: time.Second}.marshal()))
 		if won := r.validRoute(at(9)).next.Address == at(3); err != nil || won != c.wins {
 			t.Errorf("%s: won is %v, error %v", c.name, won, err)
 		}
@@ -248,7 +249,7 @@ func TestLimits(t *testing.T) {
 	}
 	for node := range MaxRoutes + 5 {
 		m := rrep{hops: 1, destination: at(node + 1000), originator: at(1), lifetime: time.Hour}
-		if err := r.Receive(epoch, Neighbour{Interface: 1, Address: at(2)}, 1, m.marshal()); err != nil {
+		if err := r.Receive(epoch, mesh.Hop{Interface: 1, Address: at(2)}, 1, m.marshal()); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -259,7 +260,7 @@ func TestLimits(t *testing.T) {
 
 func TestRoutesOutsideThePrefixAreRefused(t *testing.T) {
 	r := newRouter(1)
-	err := r.Receive(epoch, Neighbour{Interface: 1, Address: at(2)}, 1, rrep{destination: netip.MustParseAddr("192.0.2.1"), originator: at(1)}.marshal())
+	err := r.Receive(epoch, mesh.Hop{Interface: 1, Address: at(2)}, 1, rrep{destination: netip.MustParseAddr("192.0.2.1"), originator: at(1)}.marshal())
 	if !errors.Is(err, ErrForeign) || len(r.Routes()) > 0 || r.Stats().Foreign != 1 {
 		t.Errorf("error %v, routes %v", err, r.Routes())
 	}

@@ -3,10 +3,12 @@ package aodv
 import (
 	"net/netip"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // reply handles a RREP (§6.7).
-func (r *Router) reply(now time.Time, from Neighbour, m rrep) {
+func (r *Router) reply(now time.Time, from mesh.Hop, m rrep) {
 	r.heard(now, from)
 	if m.wantsAck {
 		r.send(from, 1, rrepAck{})

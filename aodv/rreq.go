@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 )
 
@@ -65,7 +66,7 @@ type delayedRequest struct {
 	rreq
 	ttl  int
 	due  time.Time
-	from Neighbour
+	from mesh.Hop
 	// overheard counts the neighbours that have passed the same query on meanwhile.
 	overheard int
 }
@@ -79,7 +80,7 @@ func (r *Router) delay(d delayedRequest) {
 }
 
 // request handles a RREQ.
-func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
+func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	state := r.neighbour(now, from)
 	if state == nil {
 		return
@@ -98,7 +99,7 @@ func (r *Router) request(now time.Time, from Neighbour, ttl int, m rreq) {
 }
 
 // takeRequest is §6.5 and §6.6.
-func (r *Router) takeRequest(now time.Time, from Neighbour, ttl int, m rreq) {
+func (r *Router) takeRequest(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	// Even of a shunned neighbour: the route has its link checked again.
 	r.heard(now, from)
 	subnet := r.ownSubnet(m.destination)
@@ -187,7 +188,7 @@ func (r *Router) forwardDelayed(now time.Time) {
 		if d.from.Address.IsValid() {
 			r.takeRequest(now, d.from, d.ttl, d.rreq)
 		} else {
-			r.send(Neighbour{}, d.ttl, d.rreq)
+			r.send(mesh.Hop{}, d.ttl, d.rreq)
 		}
 	}
 }

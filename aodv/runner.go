@@ -15,6 +15,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -224,9 +225,9 @@ func (r *Runner) carryOut(work Work) {
 	for _, s := range work.Sends {
 		for _, iface := range r.config.Interfaces {
 			if !s.To.Address.IsValid() && (s.To.Interface == 0 || s.To.Interface == iface) {
-				r.send(Send{Neighbour{Interface: iface}, s.TTL, s.Data})
+				r.send(Send{mesh.Hop{Interface: iface}, s.TTL, s.Data})
 				if audience := r.subnets[iface]; time.Now().Before(audience.until) {
-					r.send(Send{Neighbour{Interface: iface, Address: audience.address}, s.TTL, s.Data})
+					r.send(Send{mesh.Hop{Interface: iface, Address: audience.address}, s.TTL, s.Data})
 				}
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 )
 
@@ -31,7 +32,7 @@ const (
 
 // Datagram is a message as it was received.
 type Datagram struct {
-	From Neighbour
+	From mesh.Hop
 	TTL  int
 	Data []byte
 }
@@ -66,7 +67,7 @@ type Seal struct {
 	run       uint64
 	began     time.Time
 	last      time.Duration
-	senders   map[Neighbour]*sender
+	senders   map[mesh.Hop]*sender
 	proofs    rate.Bucket
 
 	unauthentic, replayed uint64
@@ -74,7 +75,7 @@ type Seal struct {
 
 // NewSeal returns the seal of a node with the addresses.
 func NewSeal(now time.Time, keys Keys, addresses []netip.Addr) *Seal {
-	return &Seal{keys: keys, addresses: addresses, run: be.Uint64(randomBytes()), began: now, senders: map[Neighbour]*sender{}}
+	return &Seal{keys: keys, addresses: addresses, run: be.Uint64(randomBytes()), began: now, senders: map[mesh.Hop]*sender{}}
 }
 
 func randomBytes() []byte {
@@ -154,7 +155,7 @@ func (s *Seal) Open(now time.Time, d Datagram) (taken []Datagram, sends []Send) 
 	return s.take(now, from, m), nil
 }
 
-func (s *Seal) sender(now time.Time, n Neighbour) *sender {
+func (s *Seal) sender(now time.Time, n mesh.Hop) *sender {
 	if s.senders[n] == nil {
 		if len(s.senders) >= MaxNeighbours {
 			stalest, at := n, now

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 var oldKey, newKey = []byte("the first secret of the mesh"), []byte("the second secret of the mesh")
@@ -33,7 +35,7 @@ func (p *pair) restart(node int, keys Keys) {
 }
 
 func (p *pair) seal(node int, s Send) Datagram {
-	return Datagram{Neighbour{Interface: 1, Address: at(node)}, s.TTL, p.seals[node].Close(p.now, at(node), s)}
+	return Datagram{mesh.Hop{Interface: 1, Address: at(node)}, s.TTL, p.seals[node].Close(p.now, at(node), s)}
 }
 
 func (p *pair) message() Datagram {
@@ -87,7 +89,7 @@ func TestAClockThatStoodStillCostsAQuestion(t *testing.T) {
 func TestAnyChangeBreaksTheSeal(t *testing.T) {
 	p := newPair(Keys{oldKey}, Keys{oldKey})
 	good := p.message()
-	bad := []Datagram{{good.From, 6, good.Data}, {Neighbour{Interface: 1, Address: at(7)}, 5, good.Data}, p.seal(1, Send{Neighbour{Interface: 1, Address: at(7)}, 5, good.Data[:24]})}
+	bad := []Datagram{{good.From, 6, good.Data}, {mesh.Hop{Interface: 1, Address: at(7)}, 5, good.Data}, p.seal(1, Send{mesh.Hop{Interface: 1, Address: at(7)}, 5, good.Data[:24]})}
 	for i := range good.Data {
 		flipped := bytes.Clone(good.Data)
 		flipped[i] ^= 1
@@ -125,7 +127,7 @@ func FuzzSeal(f *testing.F) {
 	f.Add([]byte{typeACK, 0, extensionProof, 0})
 	f.Fuzz(func(t *testing.T, data []byte) {
 		p := newPair(Keys{oldKey}, Keys{oldKey})
-		if p.deliver(Datagram{Neighbour{Interface: 1, Address: at(1)}, 1, data}) > 0 {
+		if p.deliver(Datagram{mesh.Hop{Interface: 1, Address: at(1)}, 1, data}) > 0 {
 			t.Fatal("taken with no seal")
 		}
 		if d := p.seal(1, Send{TTL: 1, Data: data}); p.deliver(d)+p.deliver(d) > 1 {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/plugin"
 )
@@ -59,7 +60,7 @@ func (u udp) Close() (err error) {
 	return err
 }
 
-func (u udp) send(from netip.Addr, to Neighbour, ttl int, data []byte) error {
+func (u udp) send(from netip.Addr, to mesh.Hop, ttl int, data []byte) error {
 	address := &unix.SockaddrInet4{Port: Port, Addr: [4]byte{255, 255, 255, 255}}
 	if to.Address.IsValid() {
 		address.Addr = to.Address.As4()
@@ -94,7 +95,7 @@ func readShard(ctx context.Context, conn *socket.Conn, handle func(d Datagram, s
 		if err != nil || !isIPv4 {
 			continue
 		}
-		d := Datagram{From: Neighbour{Address: netip.AddrFrom4(source.Addr)}, Data: append([]byte(nil), data[:n]...)}
+		d := Datagram{From: mesh.Hop{Address: netip.AddrFrom4(source.Addr)}, Data: append([]byte(nil), data[:n]...)}
 		var subnet netip.Addr
 		for _, m := range messages {
 			if len(m.Data) < 4 {

@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Internet says what a node does about addresses outside the mesh's prefixes.
@@ -98,7 +100,7 @@ func (r *Router) SetUplink(now time.Time, uplink bool) {
 		r.announce(now, everywhere)
 	case e != nil && (e.own || e.valid):
 		r.invalidate(now, e)
-		r.queueError(e.lost(), Neighbour{})
+		r.queueError(e.lost(), mesh.Hop{})
 	}
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return uplink && d.name == anywhere })
 }

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 )
 
 // Route is a row of the routing table.
 type Route struct {
 	Destination netip.Prefix
-	NextHop     Neighbour
+	NextHop     mesh.Hop
 	Hops        int
 	Sequence    uint32 // zero if unknown
 	Valid       bool
@@ -26,7 +27,7 @@ type Route struct {
 type route struct {
 	destination netip.Prefix
 	name        netip.Addr // an address in it, to ask for
-	next        Neighbour
+	next        mesh.Hop
 	end         netip.Addr // the router of a subnet that it leads to, if known
 	hops        int
 	seq         sequence
@@ -43,12 +44,12 @@ type route struct {
 	carried    time.Time   // as used, but by packets alone
 	improved   time.Time   // when a better route was last sought
 	requests   rate.Bucket // of the destination, as an originator
-	precursors []Neighbour
+	precursors []mesh.Hop
 	alternates *alternates // nil until one is wanted
 	proof
 }
 
-func (e *route) addPrecursor(n Neighbour) {
+func (e *route) addPrecursor(n mesh.Hop) {
 	if len(e.precursors) < maxPrecursors && !slices.Contains(e.precursors, n) {
 		e.precursors = append(e.precursors, n)
 	}
@@ -123,7 +124,7 @@ func (r *Router) entry(destination netip.Prefix, name netip.Addr, wanted bool) *
 }
 
 // heard makes the route to a neighbour whose message has come (§6.5, §6.7).
-func (r *Router) heard(now time.Time, n Neighbour) {
+func (r *Router) heard(now time.Time, n mesh.Hop) {
 	if state := r.neighbour(now, n); state != nil {
 		state.heard = now
 		r.welcomeBack(now, state)
@@ -149,7 +150,7 @@ func (r *Router) heard(now time.Time, n Neighbour) {
 type offer struct {
 	name     netip.Addr
 	bits     uint8
-	via      Neighbour
+	via      mesh.Hop
 	hops     int
 	seq      sequence
 	lifetime time.Duration
@@ -189,7 +190,7 @@ func (r *Router) consider(now time.Time, o offer) *route {
 			e.end = o.end
 			r.confirm(now, e, o.lifetime)
 		}
-		r.dropAlternates(now, e, Neighbour{})
+		r.dropAlternates(now, e, mesh.Hop{})
 	}
 	if !e.valid || !e.vouched {
 		return nil
@@ -197,7 +198,7 @@ func (r *Router) consider(now time.Time, o offer) *route {
 	return e
 }
 
-func (r *Router) point(now time.Time, e *route, via Neighbour, hops int) {
+func (r *Router) point(now time.Time, e *route, via mesh.Hop, hops int) {
 	changed, before := !e.valid || e.next != via, e.hops
 	if changed {
 		e.expires = time.Time{} // what the last next hop promised, this one has not
@@ -206,7 +207,7 @@ func (r *Router) point(now time.Time, e *route, via Neighbour, hops int) {
 	if changed {
 		r.changed(e)
 	}
-	r.dropAlternates(now, e, Neighbour{})
+	r.dropAlternates(now, e, mesh.Hop{})
 	if repaired := r.found(now, e); repaired && hops > before {
 		r.reportLonger(e)
 	}
@@ -249,7 +250,7 @@ func (r *Router) invalidate(now time.Time, e *route) {
 		e.seq++
 	}
 	e.valid, e.vouched, e.own = false, false, false
-	r.dropAlternates(now, e, Neighbour{})
+	r.dropAlternates(now, e, mesh.Hop{})
 	if d := r.repairOf(e); d != nil {
 		d.early = false
 		if !d.sent {

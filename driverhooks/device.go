@@ -1,3 +1,6 @@
+// Package driverhooks is the device-dependent half of link-failure detection.
+// It turns each source of feedback into one kind of event, and sends the probes
+// that each source can report on. It keeps no verdicts and knows no routes.
 package driverhooks
 
 import (
@@ -15,7 +18,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/ring"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/stacked"
 	"github.com/ulfra/ulfra/internal/wire"
 )
@@ -23,14 +26,10 @@ import (
 // Config describes a device.
 type Config struct {
 	Interface string
-	Source    Source
+	Source    feedback.Source
 	// MonitorInterface names one to read, in place of one that the device makes.
 	MonitorInterface string
 	HelloInterval    time.Duration // zero for the default
-	// KeepCopies makes Recall work, for as long as the device is Blind.
-	KeepCopies bool
-	// AlwaysCopy makes it work on any device, and RecallLast too.
-	AlwaysCopy bool
 	// MeshForwards says that 802.11s routes here, so that a data frame for a neighbour may go round its link.
 	MeshForwards bool
 	// Addressless says that the neighbours have no IP address, as on a hard interface of batman-adv. No echo or hello is then sent.
@@ -42,26 +41,24 @@ type Config struct {
 
 // Status says how a device is being watched.
 type Status struct {
-	Choice
+	feedback.Choice
 	Probes, Hellos, Malformed uint32
 }
 
 // Device gathers the feedback of one interface. Its methods are safe for concurrent use.
 type Device struct {
-	iface                     *net.Interface
-	mac                       MAC
-	stack                     stacked.Stack
-	interval                  time.Duration
-	keepsCopies, alwaysCopies bool
-	meshForwards              bool
-	log                       *slog.Logger
+	iface        *net.Interface
+	mac          mesh.MAC
+	stack        stacked.Stack
+	interval     time.Duration
+	meshForwards bool
+	log          *slog.Logger
 
 	echo   *echo
 	frames *wire.Wire
 	radio  *radio     // nil unless the interface is wireless
 	polls  *wire.Wire // nil if nothing could report on them
 	status reporter   // nil unless the source tells of each frame; under mu once the device runs
-	sent   sentLog
 
 	readers                              []io.Closer
 	changed, helloWanted, countersWanted chan struct{}
@@ -69,9 +66,9 @@ type Device struct {
 
 	mu         sync.Mutex
 	chooser    feedback.Chooser
-	chosen     Choice
-	watched    []MAC
-	stations   map[MAC]MAC // of the neighbours whose address is not their radio's
+	chosen     feedback.Choice
+	watched    []mesh.MAC
+	stations   map[mesh.MAC]mesh.MAC // of the neighbours whose address is not their radio's
 	passesAll  bool
 	polled     time.Time // when the last poll was sent
 	helloAsked time.Time // when a neighbour's hello last asked for ours
@@ -111,19 +108,19 @@ func (d *Device) KeepsFrames() bool {
 
 // Run passes events to emit, from several goroutines, until the context ends.
 // The first is Chosen. It may be called once.
-func (d *Device) Run(ctx context.Context, emit func(Event)) error {
-	stamped := func(e Event) {
+func (d *Device) Run(ctx context.Context, emit func(feedback.Event)) error {
+	stamped := func(e feedback.Event) {
 		e.Interface, e.Time = d.iface.Index, time.Now()
-		if e.Kind == Answered {
+		if e.Kind == feedback.Answered {
 			d.note(func(c *feedback.Chooser) { c.Answered(e.Time) })
 		}
-		if e.Kind == Answered || e.Kind == Acked {
+		if e.Kind == feedback.Answered || e.Kind == feedback.Acked {
 			d.try(e.Neighbour)
 		}
 		emit(e)
 	}
 	last := d.Status().Choice
-	stamped(Event{Kind: Chosen, Method: last.Method})
+	stamped(feedback.Event{Kind: feedback.Chosen, Method: last.Method})
 	tasks, running := errgroup.WithContext(ctx)
 	if status := d.status; status != nil {
 		tasks.Go(func() error { return d.readStatus(status, stamped) })
@@ -146,7 +143,6 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 			last = d.follow(last, stamped)
 		}
 	}
-	d.sent.stop()
 	d.stopReaders()
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return fmt.Errorf("%s: %w", d.iface.Name, err)
@@ -155,7 +151,7 @@ func (d *Device) Run(ctx context.Context, emit func(Event)) error {
 }
 
 // readStatus ends with no error if the source has been given up.
-func (d *Device) readStatus(status reporter, emit func(Event)) error {
+func (d *Device) readStatus(status reporter, emit func(feedback.Event)) error {
 	err := status.read(func(f fate) { d.takeFate(f, emit) })
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -170,7 +166,7 @@ func (d *Device) dropMonitor() {
 	var reader reporter
 	d.note(func(c *feedback.Chooser) {
 		if why := c.GivenUp(); why != "" && d.radio != nil && d.radio.monitor != 0 {
-			reader, d.status, c.First, c.Reason = d.status, nil, NL80211, why
+			reader, d.status, c.First, c.Reason = d.status, nil, feedback.NL80211, why
 		}
 	})
 	if reader != nil {
@@ -180,19 +176,14 @@ func (d *Device) dropMonitor() {
 }
 
 // follow acts on a new choice, and returns it.
-func (d *Device) follow(last Choice, emit func(Event)) Choice {
+func (d *Device) follow(last feedback.Choice, emit func(feedback.Event)) feedback.Choice {
 	d.dropMonitor()
 	now := d.Status().Choice
 	if now.Source != last.Source {
 		d.log.Warn("feedback is now "+string(now.Source), "reason", now.Reason)
 	}
 	if now.Method != last.Method {
-		emit(Event{Kind: Chosen, Method: now.Method})
-	}
-	if !d.alwaysCopies && (!now.Blind || !d.keepsCopies) {
-		d.sent.stop()
-	} else if err := d.sent.start(d.iface); err != nil {
-		d.log.Warn("cannot keep copies of sent packets; failed frames will be lost", "error", err)
+		emit(feedback.Event{Kind: feedback.Chosen, Method: now.Method})
 	}
 	signal(d.helloWanted)
 	signal(d.countersWanted)
@@ -235,7 +226,7 @@ func (d *Device) SetTrusted(trusted bool) {
 
 // Watch names the neighbours whose acknowledgements are wanted. Those of all
 // others stay in the kernel. The device keeps the slice.
-func (d *Device) Watch(neighbours []MAC) error {
+func (d *Device) Watch(neighbours []mesh.MAC) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if len(d.stations) > 0 {
@@ -249,14 +240,4 @@ func (d *Device) Watch(neighbours []MAC) error {
 	}
 	d.watched = neighbours
 	return d.status.filter(neighbours, d.passesAll)
-}
-
-// Recall returns the packets sent to a neighbour since a time, each only once.
-func (d *Device) Recall(to MAC, since time.Time) [][]byte {
-	return d.sent.take(func(r *ring.Ring) [][]byte { return r.Take(time.Now(), to, since) })
-}
-
-// RecallLast returns the wanted ones of those that were sent to it within a span of the last.
-func (d *Device) RecallLast(to MAC, span time.Duration, wanted func(packet []byte) bool) [][]byte {
-	return d.sent.take(func(r *ring.Ring) [][]byte { return r.TakeLast(time.Now(), to, span, wanted) })
 }

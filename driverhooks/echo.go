@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/internal/wire"
@@ -31,7 +32,7 @@ type echo struct {
 	icmp *socket.Conn // nil on a kernel without IPv6
 
 	mu        sync.Mutex
-	solicited map[netip.Addr]MAC
+	solicited map[netip.Addr]mesh.MAC
 }
 
 func openEcho(iface *net.Interface) (*echo, error) {
@@ -39,7 +40,7 @@ func openEcho(iface *net.Interface) (*echo, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := &echo{arp: arp, solicited: map[netip.Addr]MAC{}}
+	e := &echo{arp: arp, solicited: map[netip.Addr]mesh.MAC{}}
 	e.icmp, _ = listenForAdverts(iface)
 	return e, nil
 }
@@ -65,7 +66,7 @@ func listenForAdverts(iface *net.Interface) (*socket.Conn, error) {
 
 var errNoAddress = errors.New("the neighbour has no address to probe")
 
-func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
+func (e *echo) send(own, to mesh.MAC, addresses []netip.Addr) error {
 	if i := slices.IndexFunc(addresses, netip.Addr.Is4); i >= 0 {
 		// With no sender address this is RFC 5227's probe, which changes no cache
 		// and passes any reverse-path filter.
@@ -85,16 +86,16 @@ func (e *echo) send(own, to MAC, addresses []netip.Addr) error {
 	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: target.As16(), ZoneId: uint32(e.arp.Interface)})
 }
 
-func (e *echo) readARP(own MAC, emit func(Event)) error {
-	return wire.Read(e.arp.Conn, 64, func(from MAC, b []byte) {
+func (e *echo) readARP(own mesh.MAC, emit func(feedback.Event)) error {
+	return wire.Read(e.arp.Conn, 64, func(from mesh.MAC, b []byte) {
 		// A neighbour may answer the kernel's ARP and yet not ours, which names no sender.
-		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && MAC(b[18:]) == own && [4]byte(b[24:]) == [4]byte{} {
-			emit(Event{Neighbour: from, Kind: Answered})
+		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && mesh.MAC(b[18:]) == own && [4]byte(b[24:]) == [4]byte{} {
+			emit(feedback.Event{Neighbour: from, Kind: feedback.Answered})
 		}
 	})
 }
 
-func (e *echo) readAdverts(emit func(Event)) error {
+func (e *echo) readAdverts(emit func(feedback.Event)) error {
 	buffer := make([]byte, 64)
 	for {
 		n, _, err := e.icmp.Recvfrom(context.Background(), buffer, 0)
@@ -110,7 +111,7 @@ func (e *echo) readAdverts(emit func(Event)) error {
 		delete(e.solicited, target)
 		e.mu.Unlock()
 		if asked {
-			emit(Event{Neighbour: mac, Kind: Answered})
+			emit(feedback.Event{Neighbour: mac, Kind: feedback.Answered})
 		}
 	}
 }

@@ -6,19 +6,21 @@ import (
 	"log"
 
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Each frame that w0 gives up on is printed, and its receiver probed.
 func ExampleDevice() {
-	device, err := driverhooks.Open(driverhooks.Config{Interface: "w0", Source: driverhooks.Auto})
+	device, err := driverhooks.Open(driverhooks.Config{Interface: "w0", Source: feedback.Auto})
 	if err != nil {
 		log.Fatal(err)
 	}
 	defer device.Close()
-	log.Print(device.Run(context.Background(), func(e driverhooks.Event) {
-		if e.Kind == driverhooks.Failed && e.Packet != nil {
+	log.Print(device.Run(context.Background(), func(e feedback.Event) {
+		if e.Kind == feedback.Failed && e.Packet != nil {
 			fmt.Println(e.Neighbour, "missed", len(e.Packet), "bytes")
-			_ = device.Watch([]driverhooks.MAC{e.Neighbour})
+			_ = device.Watch([]mesh.MAC{e.Neighbour})
 			_ = device.Probe(e.Neighbour, nil)
 		}
 	}))

@@ -6,12 +6,13 @@ import (
 	"golang.org/x/net/bpf"
 
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // statusFilter keeps a healthy link's reports in the kernel. It passes failed
 // frames, successes towards the watched neighbours (or towards all), and
 // whatever is too odd to judge here, so that it gets parsed or counted.
-func statusFilter(watched []MAC, all bool) []bpf.Instruction {
+func statusFilter(watched []mesh.MAC, all bool) []bpf.Instruction {
 	pass, drop := bpf.RetConstant{Val: 1 << 16}, bpf.RetConstant{}
 	var program []bpf.Instruction
 	returnIf := func(load bpf.Instruction, test bpf.JumpTest, value uint32, verdict bpf.RetConstant) {

@@ -15,11 +15,10 @@ import (
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
-// The hello interval's default (as in RFC 3561) and its bounds.
+// The hello interval's bounds.
 const (
-	DefaultHelloInterval = feedback.DefaultHelloInterval
-	MinHelloInterval     = 20 * time.Millisecond
-	MaxHelloInterval     = time.Minute
+	MinHelloInterval = 20 * time.Millisecond
+	MaxHelloInterval = time.Minute
 )
 
 // Our frames are "ulfr", a type byte, and for a hello its interval in milliseconds.
@@ -96,8 +95,8 @@ func ignorePolls(w *wire.Wire) {
 	_ = w.SetBPF(program) // readHellos ignores them too
 }
 
-func (d *Device) readHellos(emit func(Event)) error {
-	return wire.Read(d.frames.Conn, 64, func(from MAC, b []byte) {
+func (d *Device) readHellos(emit func(feedback.Event)) error {
+	return wire.Read(d.frames.Conn, 64, func(from mesh.MAC, b []byte) {
 		if bytes.HasPrefix(b, dataProbe) || from == d.mac {
 			return
 		}
@@ -105,7 +104,7 @@ func (d *Device) readHellos(emit func(Event)) error {
 		case err != nil:
 			d.malformed.Add(1)
 		case feedback.UsesHellos(d.Status().Choice):
-			emit(Event{Neighbour: from, Kind: Heard, Interval: interval})
+			emit(feedback.Event{Neighbour: from, Kind: feedback.Heard, Interval: interval})
 		case bytes.HasPrefix(b, helloHeader):
 			d.mu.Lock()
 			d.helloAsked = time.Now()

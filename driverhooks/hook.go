@@ -2,13 +2,14 @@ package driverhooks
 
 import (
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/txhook"
 )
 
 // hookReader reads the fate of each sent frame from the eBPF hook.
 type hookReader struct {
 	*txhook.Hook
-	own MAC
+	own mesh.MAC
 }
 
 func (d *Device) openHook(ways ...txhook.Attachment) (reason string, err error) {
@@ -20,7 +21,7 @@ func (d *Device) openHook(ways ...txhook.Attachment) (reason string, err error) 
 	return "reports each frame, by " + string(hook.Attached), nil
 }
 
-func (h hookReader) filter(watched []MAC, all bool) error {
+func (h hookReader) filter(watched []mesh.MAC, all bool) error {
 	stations := make([][6]byte, len(watched))
 	for i, mac := range watched {
 		stations[i] = mac
@@ -32,14 +33,14 @@ func (h hookReader) read(handle func(fate)) error {
 	return h.Read(func(r txhook.Report) { handle(hookFate(r, h.own)) })
 }
 
-func hookFate(r txhook.Report, own MAC) fate {
+func hookFate(r txhook.Report, own mesh.MAC) fate {
 	f := fate{dropped: r.Fate == txhook.Dropped, failed: r.Fate == txhook.Failed || r.Fate == txhook.Dropped}
 	missing := max(r.Length-len(r.Frame), 0)
 	var err error
 	switch {
 	case len(r.Frame) == 0:
 		f.Frame, f.frameless = dot11.Frame{Receiver: r.Station, Transmitter: own, IsData: true}, true
-	case len(r.Frame) >= 12 && MAC(r.Frame[6:]) == own:
+	case len(r.Frame) >= 12 && mesh.MAC(r.Frame[6:]) == own:
 		f.Frame, err = dot11.ParseEthernet(r.Frame) // the radio adds its own header
 	default:
 		f.Frame, err = dot11.ParseFrame(r.Frame)

@@ -10,17 +10,18 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/txhook"
 )
 
-var own, watched, other = MAC{2, 0, 0, 0, 0, 1}, MAC{2, 0, 0, 0, 0, 2}, MAC{2, 0, 0, 0, 0, 3}
+var own, watched, other = mesh.MAC{2, 0, 0, 0, 0, 1}, mesh.MAC{2, 0, 0, 0, 0, 2}, mesh.MAC{2, 0, 0, 0, 0, 3}
 
-func report(from, to MAC, failed bool) []byte {
+func report(from, to mesh.MAC, failed bool) []byte {
 	return dot11.NewReport(dot11.FromEthernet(slices.Concat(to[:], from[:], []byte{8, 0, 'i', 'p'}), [6]byte{}), failed, 0)
 }
 
-func passes(t *testing.T, neighbours []MAC, b []byte) bool {
+func passes(t *testing.T, neighbours []mesh.MAC, b []byte) bool {
 	vm, err := bpf.NewVM(statusFilter(neighbours, false))
 	if err != nil {
 		t.Fatal(err)
@@ -40,17 +41,17 @@ func TestTheFilterKeepsHealthyReportsInTheKernel(t *testing.T) {
 		"watched": {report(own, watched, false), true}, "watched, with no rate": {noRate(report(own, watched, false)), true},
 		"healthy": {report(own, other, false), false}, "received": {received, false}, "junk": {[]byte{1}, true},
 	} {
-		if got := passes(t, []MAC{{6, 0, 0, 0, 0, 3}, watched}, c.bytes); got != c.want {
+		if got := passes(t, []mesh.MAC{{6, 0, 0, 0, 0, 3}, watched}, c.bytes); got != c.want {
 			t.Errorf("%s: passes is %v", name, got)
 		}
 	}
-	if !passes(t, make([]MAC, feedback.MaxWatched+1), report(own, other, false)) {
+	if !passes(t, make([]mesh.MAC, feedback.MaxWatched+1), report(own, other, false)) {
 		t.Error("past the filter's limit, an acknowledgement is lost")
 	}
 }
 
 func TestOnlyOurOwnFailedFramesAreEvidence(t *testing.T) {
-	if e, ok := monitorFate(report(own, other, true)).event(own); !ok || e.Kind != Failed || e.Neighbour != other || string(e.Packet) != "ip" {
+	if e, ok := monitorFate(report(own, other, true)).event(own); !ok || e.Kind != feedback.Failed || e.Neighbour != other || string(e.Packet) != "ip" {
 		t.Errorf("%+v, %v", e, ok)
 	}
 	for _, b := range [][]byte{report(watched, other, true), dot11.NewReport(dot11.NewProbe(own, other), true, 0)} {
@@ -66,7 +67,7 @@ func FuzzFilterAgreesWithParser(f *testing.F) {
 	f.Add(report(own, other, true))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		e, ok := monitorFate(data).event(own)
-		if ok && (e.Kind == Failed || e.Neighbour == watched) && !passes(t, []MAC{watched}, data) {
+		if ok && (e.Kind == feedback.Failed || e.Neighbour == watched) && !passes(t, []mesh.MAC{watched}, data) {
 			t.Fatalf("the filter dropped %+v", e)
 		}
 	})
@@ -83,13 +84,13 @@ func FuzzHello(f *testing.F) {
 
 func TestStationCountersBecomeEvents(t *testing.T) {
 	var counters stationCounters
-	var kinds []Kind
+	var kinds []feedback.Kind
 	var busy []bool
 	for _, dump := range [][2]uint32{{10, 5}, {10, 5}, {12, 5}, {13, 6}, {0, 0}} {
 		s := nl80211.Station{MAC: other, Packets: nl80211.Counter{Value: dump[0], Known: true}, Failed: nl80211.Counter{Value: dump[1], Known: true}}
-		busy = append(busy, counters.update([]nl80211.Station{s}, func(e Event) { kinds = append(kinds, e.Kind) }) == other)
+		busy = append(busy, counters.update([]nl80211.Station{s}, func(e feedback.Event) { kinds = append(kinds, e.Kind) }) == other)
 	}
-	if !slices.Equal(kinds, []Kind{Joined, Failed}) || !slices.Equal(busy, []bool{false, false, true, true, false}) {
+	if !slices.Equal(kinds, []feedback.Kind{feedback.Joined, feedback.Failed}) || !slices.Equal(busy, []bool{false, false, true, true, false}) {
 		t.Errorf("events %v, busy %v", kinds, busy)
 	}
 }
@@ -111,7 +112,7 @@ func TestWhatTheHookGivesBack(t *testing.T) {
 		"kept by the driver":       {},
 	} {
 		f := hookFate(txhook.Report{Fate: txhook.Failed, Station: other, Frame: c.frame, Length: len(c.frame) + c.missing}, own)
-		if e, ok := f.event(own); !ok || e.Neighbour != other || e.Kind != Failed || string(e.Packet) != c.packet || e.Probe != c.probe || (f.Sealed > 0) != c.sealed || f.frameless != (c.frame == nil) {
+		if e, ok := f.event(own); !ok || e.Neighbour != other || e.Kind != feedback.Failed || string(e.Packet) != c.packet || e.Probe != c.probe || (f.Sealed > 0) != c.sealed || f.frameless != (c.frame == nil) {
 			t.Errorf("%s: %+v, %+v", name, f, e)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -51,7 +52,7 @@ func (d *Device) openMonitor(name string) (reason string, err error) {
 	return "reports each frame on " + name, nil
 }
 
-func (m monitorReader) filter(watched []MAC, all bool) error {
+func (m monitorReader) filter(watched []mesh.MAC, all bool) error {
 	program, err := bpf.Assemble(statusFilter(watched, all))
 	if err != nil {
 		return err
@@ -60,7 +61,7 @@ func (m monitorReader) filter(watched []MAC, all bool) error {
 }
 
 func (m monitorReader) read(handle func(fate)) error {
-	return wire.Read(m.Conn, maxReport, func(_ MAC, b []byte) { handle(monitorFate(b)) })
+	return wire.Read(m.Conn, maxReport, func(_ mesh.MAC, b []byte) { handle(monitorFate(b)) })
 }
 
 // monitorFate is empty for a frame that was received.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/stacked"
 	"github.com/ulfra/ulfra/internal/txhook"
@@ -22,11 +23,11 @@ func Open(c Config) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: no such interface", c.Interface)
 	}
-	if len(iface.HardwareAddr) != len(MAC{}) {
+	if len(iface.HardwareAddr) != len(mesh.MAC{}) {
 		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
 	}
 	d := &Device{
-		iface: iface, mac: MAC(iface.HardwareAddr), interval: c.HelloInterval, keepsCopies: c.KeepCopies, alwaysCopies: c.AlwaysCopy, meshForwards: c.MeshForwards,
+		iface: iface, mac: mesh.MAC(iface.HardwareAddr), interval: c.HelloInterval, meshForwards: c.MeshForwards,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
 	}
 	d.stack = stacked.Under(iface)
@@ -34,9 +35,9 @@ func Open(c Config) (*Device, error) {
 		d.log = c.Log.With("interface", c.Interface)
 	}
 	if d.interval < MinHelloInterval {
-		d.interval = DefaultHelloInterval
+		d.interval = feedback.DefaultHelloInterval
 	}
-	d.chooser.Auto = c.Source == Auto || c.Source == ""
+	d.chooser.Auto = c.Source == feedback.Auto || c.Source == ""
 	if d.chooser.First, d.chooser.Reason, err = d.openSource(c); err == nil {
 		err = d.openWires()
 	}
@@ -56,8 +57,8 @@ func Open(c Config) (*Device, error) {
 }
 
 // openSource opens the source that is named, or else the best that can be had.
-func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
-	if c.Source == Hello || c.Source == Bus {
+func (d *Device) openSource(c Config) (_ feedback.Source, reason string, err error) {
+	if c.Source == feedback.Hello || c.Source == feedback.Bus {
 		return c.Source, configured, nil
 	}
 	if d.radio, err = openRadio(d.stack.Radio.Index); err == nil {
@@ -70,40 +71,40 @@ func (d *Device) openSource(c Config) (_ Source, reason string, err error) {
 	}
 	switch wired := d.radio == nil; {
 	case c.Addressless && wired && c.MonitorInterface == "":
-		return Bus, "not a wireless device" + feedback.ByCarrier, nil
-	case c.Source == Probe:
-		return Probe, configured, nil
-	case c.Source == EBPF && wired:
+		return feedback.Bus, "not a wireless device" + feedback.ByCarrier, nil
+	case c.Source == feedback.Probe:
+		return feedback.Probe, configured, nil
+	case c.Source == feedback.EBPF && wired:
 		_, err := d.openHook()
 		d.chooser.Wired = true
-		return EBPF, "not a wireless device: hellos, and the frames that its driver drops", err
-	case c.Source == EBPF:
+		return feedback.EBPF, "not a wireless device: hellos, and the frames that its driver drops", err
+	case c.Source == feedback.EBPF:
 		reason, err := d.openHook(txhook.Fentry, txhook.Kprobe)
-		return EBPF, reason, err
-	case c.Source == NL80211 && !wired:
-		return NL80211, configured, nil
-	case c.Source != NL80211 && (c.MonitorInterface != "" || (c.Source == Monitor && !wired)):
+		return feedback.EBPF, reason, err
+	case c.Source == feedback.NL80211 && !wired:
+		return feedback.NL80211, configured, nil
+	case c.Source != feedback.NL80211 && (c.MonitorInterface != "" || (c.Source == feedback.Monitor && !wired)):
 		reason, err := d.openMonitor(c.MonitorInterface)
-		return Monitor, reason, err
+		return feedback.Monitor, reason, err
 	case !d.chooser.Auto:
 		return "", "", fmt.Errorf("feedback %s needs a wireless device, and this is not one; use auto or hello", c.Source)
 	case wired:
-		return Hello, "not a wireless device", nil
+		return feedback.Hello, "not a wireless device", nil
 	case c.Passive:
-		return NL80211, "an observer attaches nothing", nil
+		return feedback.NL80211, "an observer attaches nothing", nil
 	}
 	reason, noHook := d.openHook(txhook.Fentry, txhook.Kprobe)
 	if noHook == nil {
-		return EBPF, reason, nil
+		return feedback.EBPF, reason, nil
 	}
 	if harm := feedback.MonitorHarm(stacked.Driver(d.stack.Radio.Name)); harm != "" {
-		return NL80211, fmt.Sprintf("%v; %s", noHook, harm), nil
+		return feedback.NL80211, fmt.Sprintf("%v; %s", noHook, harm), nil
 	}
 	if reason, err = d.openMonitor(""); err == nil {
-		return Monitor, fmt.Sprintf("%s (%v)", reason, noHook), nil
+		return feedback.Monitor, fmt.Sprintf("%s (%v)", reason, noHook), nil
 	}
 	d.radio.removeMonitor()
-	return NL80211, fmt.Sprintf("%v; %v", noHook, err), nil
+	return feedback.NL80211, fmt.Sprintf("%v; %v", noHook, err), nil
 }
 
 func (d *Device) openWires() (err error) {

@@ -12,12 +12,13 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
 // Probe sends the neighbour a frame whose fate will come as an event. It is a poll, which goes at the data rate and so cannot
 // pass where data fails. Where no poll has been seen to get its status, an echo goes too.
-func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
+func (d *Device) Probe(to mesh.MAC, addresses []netip.Addr) error {
 	d.mu.Lock()
 	polls, reported := d.chooser.Polls, d.chooser.PollsWork() || (d.status != nil && d.chooser.Proven())
 	d.mu.Unlock()
@@ -38,7 +39,7 @@ func (d *Device) Probe(to MAC, addresses []netip.Addr) error {
 var trialFrame = append([]byte(feedback.Poll), bytes.Repeat([]byte{0xff}, sealedProbe)...)
 
 // try sends the frames of a trial over a link that works, if one is due. Where batman-adv's own probes show that, it waits for traffic too.
-func (d *Device) try(to MAC) {
+func (d *Device) try(to mesh.MAC) {
 	due := false
 	d.note(func(c *feedback.Chooser) {
 		due = (!c.Echoless || time.Since(d.polled) < time.Second) && c.Trying(time.Now())
@@ -49,7 +50,7 @@ func (d *Device) try(to MAC) {
 }
 
 // sendAction falls back on a poll, which keeps to the link unless the kernel has another path to the neighbour.
-func (d *Device) sendAction(to MAC) error {
+func (d *Device) sendAction(to mesh.MAC) error {
 	if d.radio.acksAll.Load() {
 		return d.poll(to)
 	}
@@ -60,7 +61,7 @@ func (d *Device) sendAction(to MAC) error {
 }
 
 // Echo asks the neighbour's kernel for an answer, which comes as Answered.
-func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
+func (d *Device) Echo(to mesh.MAC, addresses []netip.Addr) error {
 	trial := false
 	d.note(func(c *feedback.Chooser) { trial = c.Echoing(time.Now()) })
 	if trial {
@@ -69,7 +70,7 @@ func (d *Device) Echo(to MAC, addresses []netip.Addr) error {
 	return d.count(d.echo.send(d.mac, to, addresses))
 }
 
-func (d *Device) poll(to MAC) error {
+func (d *Device) poll(to mesh.MAC) error {
 	d.note(func(c *feedback.Chooser) {
 		d.polled = time.Now()
 		// A working source leaves a healthy link's acknowledgements in the kernel, those of polls too.
@@ -97,7 +98,7 @@ func openPolls(iface *net.Interface) (*wire.Wire, error) {
 }
 
 // readPolls reads the socket's error queue, where each poll comes back with its status.
-func (d *Device) readPolls(emit func(Event)) error {
+func (d *Device) readPolls(emit func(feedback.Event)) error {
 	raw, err := d.polls.SyscallConn()
 	if err != nil {
 		return err
@@ -114,14 +115,14 @@ func (d *Device) readPolls(emit func(Event)) error {
 			}
 			messages, _ := unix.ParseSocketControlMessage(control[:controlLen])
 			for _, m := range messages {
-				if m.Header.Level != unix.SOL_SOCKET || m.Header.Type != unix.SCM_WIFI_STATUS || len(m.Data) < 4 || n < len(MAC{}) {
+				if m.Header.Level != unix.SOL_SOCKET || m.Header.Type != unix.SCM_WIFI_STATUS || len(m.Data) < 4 || n < len(mesh.MAC{}) {
 					continue
 				}
 				d.note((*feedback.Chooser).PollReported)
 				if binary.NativeEndian.Uint32(m.Data) != 0 {
-					emit(Event{Neighbour: MAC(frame), Kind: Acked})
+					emit(feedback.Event{Neighbour: mesh.MAC(frame), Kind: feedback.Acked})
 				} else {
-					emit(Event{Neighbour: MAC(frame), Kind: Failed, Probe: true})
+					emit(feedback.Event{Neighbour: mesh.MAC(frame), Kind: feedback.Failed, Probe: true})
 				}
 			}
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
 )
 
@@ -63,10 +64,10 @@ func (r *radio) removeMonitor() {
 	}
 }
 
-func (d *Device) readRadio(emit func(Event)) error {
-	kinds := [...]Kind{
-		nl80211.StationAdded: Joined, nl80211.StationDeleted: Left, nl80211.PacketLoss: Failed,
-		nl80211.ProbeAcked: Acked, nl80211.ProbeFailed: Failed,
+func (d *Device) readRadio(emit func(feedback.Event)) error {
+	kinds := [...]feedback.Kind{
+		nl80211.StationAdded: feedback.Joined, nl80211.StationDeleted: feedback.Left, nl80211.PacketLoss: feedback.Failed,
+		nl80211.ProbeAcked: feedback.Acked, nl80211.ProbeFailed: feedback.Failed,
 	}
 	for {
 		events, err := d.radio.events.Events()
@@ -74,7 +75,7 @@ func (d *Device) readRadio(emit func(Event)) error {
 			return err
 		}
 		for _, e := range events {
-			event := Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed}
+			event := feedback.Event{Neighbour: e.MAC, Kind: kinds[e.Kind], Probe: e.Kind == nl80211.ProbeFailed}
 			if e.Kind == nl80211.PacketLoss {
 				// It sums up many frames, and some firmware raises it by itself. It does not show that the driver reports failures.
 				event.Late = pollIdle
@@ -96,7 +97,7 @@ func (d *Device) needsCounters() bool {
 	return d.chooser.NeedsCounters()
 }
 
-func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
+func (d *Device) readCounters(ctx context.Context, emit func(feedback.Event)) error {
 	var counters stationCounters
 	var lastBusy time.Time
 	for lastRead := time.Now(); ctx.Err() == nil; {
@@ -108,7 +109,7 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 			}
 			continue
 		}
-		late := func(e Event) {
+		late := func(e feedback.Event) {
 			e.Late = time.Since(lastRead)
 			d.emitForStation(e, emit)
 		}
@@ -116,7 +117,7 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 		now := time.Now()
 		stations, err := d.radio.commands.Stations(d.stack.Radio.Index)
 		rest := d.radio.pace.After(time.Since(now))
-		var busy MAC
+		var busy mesh.MAC
 		if err == nil {
 			busy = counters.update(stations, late)
 		}
@@ -138,9 +139,9 @@ func (d *Device) readCounters(ctx context.Context, emit func(Event)) error {
 }
 
 // counted takes the news that frames have been sent to a station. Where 802.11s forwards there are no echoes, so this starts the trials.
-func (d *Device) counted(now time.Time, station MAC) {
+func (d *Device) counted(now time.Time, station mesh.MAC) {
 	d.note(func(c *feedback.Chooser) {
-		if c.First == NL80211 {
+		if c.First == feedback.NL80211 {
 			c.Reported(now)
 		}
 	})
@@ -150,18 +151,18 @@ func (d *Device) counted(now time.Time, station MAC) {
 }
 
 // stationCounters turns successive station dumps into events.
-type stationCounters map[MAC]nl80211.Station
+type stationCounters map[mesh.MAC]nl80211.Station
 
 // update returns a station that has been sent a frame since the last dump, whose failure would have shown, or else zero.
-func (c *stationCounters) update(stations []nl80211.Station, emit func(Event)) (busy MAC) {
+func (c *stationCounters) update(stations []nl80211.Station, emit func(feedback.Event)) (busy mesh.MAC) {
 	next := make(stationCounters, len(stations))
 	for _, s := range stations {
 		last, known := (*c)[s.MAC]
 		switch {
 		case !known:
-			emit(Event{Neighbour: s.MAC, Kind: Joined})
+			emit(feedback.Event{Neighbour: s.MAC, Kind: feedback.Joined})
 		case s.FailuresSince(last) > 0:
-			emit(Event{Neighbour: s.MAC, Kind: Failed})
+			emit(feedback.Event{Neighbour: s.MAC, Kind: feedback.Failed})
 			busy = cmp.Or(busy, s.MAC)
 		case s.Failed.Known && s.Packets.Since(last.Packets) > 0:
 			busy = s.MAC

@@ -6,12 +6,13 @@ import (
 
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // reporter tells the fate of each frame: a monitor interface, or the eBPF hook.
 type reporter interface {
 	// filter says whose successes leave the kernel. Failures always do.
-	filter(watched []MAC, all bool) error
+	filter(watched []mesh.MAC, all bool) error
 	read(func(fate)) error
 	Close() error
 }
@@ -35,10 +36,10 @@ func (f fate) isProbe() bool {
 
 // event reports false for a frame whose fate means nothing. mac80211 calls one
 // failed even if it asked for no ACK.
-func (f fate) event(own MAC) (Event, bool) {
-	e := Event{Neighbour: f.Receiver, Kind: Acked}
+func (f fate) event(own mesh.MAC) (feedback.Event, bool) {
+	e := feedback.Event{Neighbour: f.Receiver, Kind: feedback.Acked}
 	if f.failed {
-		e.Kind, e.Probe, e.MeshDestination, e.Destination = Failed, f.isProbe(), f.MeshDestination, f.Destination
+		e.Kind, e.Probe, e.MeshDestination, e.Destination = feedback.Failed, f.isProbe(), f.MeshDestination, f.Destination
 		if f.EtherType == dot11.IPv4 || f.EtherType == dot11.IPv6 {
 			e.Packet = bytes.Clone(f.Payload)
 		}
@@ -63,7 +64,7 @@ func (f fate) testify(c *feedback.Chooser) {
 	}
 }
 
-func (d *Device) takeFate(f fate, emit func(Event)) {
+func (d *Device) takeFate(f fate, emit func(feedback.Event)) {
 	if f.malformed {
 		d.malformed.Add(1)
 		return

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -104,7 +105,7 @@ func (m *Monitor) setTrust(l *link, trusted bool) {
 }
 
 // Active records that the hop has just carried traffic.
-func (m *Monitor) Active(now time.Time, hop Hop) { m.Carried(now, m.KeyOf(hop)) }
+func (m *Monitor) Active(now time.Time, hop mesh.Hop) { m.Carried(now, m.KeyOf(hop)) }
 
 // Carried records that a link has.
 func (m *Monitor) Carried(now time.Time, key Key) {
@@ -229,7 +230,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 			// It may ignore echoes, or be dead, and nothing else would show which.
 			e.next = now.Add(auditInterval)
 			for _, address := range l.Addresses[:min(len(l.Addresses), 1)] {
-				m.work.Unverified = append(m.work.Unverified, Hop{Interface: l.Interface, Address: address})
+				m.work.Unverified = append(m.work.Unverified, mesh.Hop{Interface: l.Interface, Address: address})
 			}
 		}
 	default:

@@ -9,11 +9,8 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Hop names a neighbour as routes do: by an Interface, and an Address on it.
-type Hop = mesh.Hop
-
 // KeyOf returns the link of a hop, or the zero Key.
-func (m *Monitor) KeyOf(hop Hop) Key {
+func (m *Monitor) KeyOf(hop mesh.Hop) Key {
 	if l := m.byHop[hop]; l != nil {
 		return l.Key
 	}
@@ -25,7 +22,7 @@ func (m *Monitor) KeyOf(hop Hop) Key {
 //
 // The mapping outlives the kernel's entry, which loses its hardware address
 // just when the link fails and the mapping is needed.
-func (m *Monitor) Resolved(now time.Time, hop Hop, mac mesh.MAC, confirmed bool) {
+func (m *Monitor) Resolved(now time.Time, hop mesh.Hop, mac mesh.MAC, confirmed bool) {
 	l := m.find(now, Key{hop.Interface, mac})
 	if l == nil {
 		return
@@ -45,11 +42,11 @@ func (m *Monitor) Resolved(now time.Time, hop Hop, mac mesh.MAC, confirmed bool)
 	m.Routed(now, hop)
 }
 
-func (m *Monitor) addAddress(l *link, hop Hop) {
+func (m *Monitor) addAddress(l *link, hop mesh.Hop) {
 	if len(l.Addresses) >= MaxAddresses {
-		unused := func(a netip.Addr) bool { return !m.isNextHop(Hop{Interface: l.Interface, Address: a}) }
+		unused := func(a netip.Addr) bool { return !m.isNextHop(mesh.Hop{Interface: l.Interface, Address: a}) }
 		i := max(0, slices.IndexFunc(l.Addresses, unused))
-		delete(m.byHop, Hop{Interface: l.Interface, Address: l.Addresses[i]})
+		delete(m.byHop, mesh.Hop{Interface: l.Interface, Address: l.Addresses[i]})
 		l.Addresses = slices.Delete(l.Addresses, i, i+1)
 	}
 	l.Addresses, m.byHop[hop] = append(l.Addresses, hop.Address), l
@@ -58,7 +55,7 @@ func (m *Monitor) addAddress(l *link, hop Hop) {
 
 // Unresolved records that ARP or neighbour discovery gave up. The kernel then
 // drops packets before the radio sees them, and no other feedback will come.
-func (m *Monitor) Unresolved(now time.Time, hop Hop) {
+func (m *Monitor) Unresolved(now time.Time, hop mesh.Hop) {
 	if l := m.byHop[hop]; l != nil {
 		var unproven time.Time // its packets were never sent, unless the kernel was checking an address that it had
 		if l.radio.echoing() && !l.echo.answers {
@@ -80,7 +77,7 @@ func (m *Monitor) Unresolved(now time.Time, hop Hop) {
 // Routed records that a route leads through the hop. If its link is down it is
 // checked again. Where links are watched by hellos, a next hop that sends none
 // is probed in their place.
-func (m *Monitor) Routed(now time.Time, hop Hop) {
+func (m *Monitor) Routed(now time.Time, hop mesh.Hop) {
 	l := m.byHop[hop]
 	if l == nil || !m.isNextHop(hop) {
 		return
@@ -93,7 +90,7 @@ func (m *Monitor) Routed(now time.Time, hop Hop) {
 
 // Wanted records that packets wait for the hop. If its link is down it is
 // probed, and then either recovers or is reported down again.
-func (m *Monitor) Wanted(now time.Time, hop Hop) { m.WantedLink(now, m.KeyOf(hop)) }
+func (m *Monitor) Wanted(now time.Time, hop mesh.Hop) { m.WantedLink(now, m.KeyOf(hop)) }
 
 // Meet adds a link to the table, for a neighbour that has no IP address to be found by.
 func (m *Monitor) Meet(now time.Time, key Key) { m.find(now, key) }
@@ -107,11 +104,11 @@ func (m *Monitor) WantedLink(now time.Time, key Key) {
 }
 
 func (m *Monitor) carriesRoutes(l *link) bool {
-	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(Hop{Interface: l.Interface, Address: a}) })
+	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(mesh.Hop{Interface: l.Interface, Address: a}) })
 }
 
 // FailedSince reports whether a hop's link is not up, or has come back from being down since a time.
-func (m *Monitor) FailedSince(hop Hop, since time.Time) bool {
+func (m *Monitor) FailedSince(hop mesh.Hop, since time.Time) bool {
 	l := m.byHop[hop]
 	return l != nil && (l.State != veto.Up || l.recovered.After(since))
 }

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
 )
 
 // The reader stamps a failure when it comes, and the loop gets to it later.
@@ -13,7 +13,7 @@ func TestNoLinkGoesDownBeforeAProbeHasHadItsChance(t *testing.T) {
 		for _, late := range []time.Duration{lfn - ms, lfn, 5 * time.Second} {
 			for _, alive := range []bool{true, false} {
 				r := newRig(lfn, 0)
-				r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now})
+				r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: r.now})
 				r.now = r.now.Add(late)
 				r.step()
 				r.until(late + 5*ms)
@@ -21,7 +21,7 @@ func TestNoLinkGoesDownBeforeAProbeHasHadItsChance(t *testing.T) {
 					t.Fatalf("lfn %v, %v late: probes at %v, and %v", lfn, late, r.probes, r.verdicts)
 				}
 				if alive {
-					r.feed(driverhooks.Acked)
+					r.feed(feedback.Acked)
 				}
 				r.until(late + lfn)
 				if c := r.Counts(); (c.Vetoed == 1) != alive || (c.DeclaredDown == 1) == alive {

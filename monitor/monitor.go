@@ -12,6 +12,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -33,9 +34,9 @@ type Work struct {
 	Overdue  []Doubt
 	Answered []Key
 	// Unknown are watched hops whose hardware address the kernel is to find.
-	Unknown []Hop
+	Unknown []mesh.Hop
 	// Unverified are hops that have never answered an echo. The kernel is to check them by its own ARP or neighbour discovery.
-	Unverified []Hop
+	Unverified []mesh.Hop
 }
 
 // Monitor is the link table. One goroutine must own it.
@@ -43,10 +44,10 @@ type Monitor struct {
 	lfn         veto.Timeout
 	headStart   time.Duration
 	sparesIdle  bool
-	isNextHop   func(Hop) bool
+	isNextHop   func(mesh.Hop) bool
 	links       []*link // in the order found, which makes runs repeatable
 	byKey       map[Key]*link
-	byHop       map[Hop]*link
+	byHop       map[mesh.Hop]*link
 	radios      map[int]*radio
 	watches     []watch
 	work        Work
@@ -56,10 +57,10 @@ type Monitor struct {
 }
 
 // New returns an empty table. isNextHop tells which neighbours carry routes.
-func New(lfn veto.Timeout, isNextHop func(Hop) bool) *Monitor {
+func New(lfn veto.Timeout, isNextHop func(mesh.Hop) bool) *Monitor {
 	return &Monitor{
 		lfn: lfn, isNextHop: isNextHop,
-		byKey: map[Key]*link{}, byHop: map[Hop]*link{}, radios: map[int]*radio{},
+		byKey: map[Key]*link{}, byHop: map[mesh.Hop]*link{}, radios: map[int]*radio{},
 	}
 }
 
@@ -363,7 +364,7 @@ func (m *Monitor) evict() bool {
 
 func (m *Monitor) forget(l *link) {
 	for _, addr := range l.Addresses {
-		delete(m.byHop, Hop{Interface: l.Interface, Address: addr})
+		delete(m.byHop, mesh.Hop{Interface: l.Interface, Address: addr})
 	}
 	delete(m.byKey, l.Key)
 	m.links = slices.DeleteFunc(m.links, func(other *link) bool { return other == l })

@@ -9,7 +9,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -18,14 +19,14 @@ const ms = time.Millisecond
 
 var (
 	epoch = time.Unix(1000, 0)
-	mac   = driverhooks.MAC{2, 0, 0, 0, 0, 2}
-	hop   = monitor.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.2")}
+	mac   = mesh.MAC{2, 0, 0, 0, 0, 2}
+	hop   = mesh.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.2")}
 )
 
 func Example() {
-	m := monitor.New(veto.Timeout(veto.DefaultLFN), func(monitor.Hop) bool { return true })
+	m := monitor.New(veto.Timeout(veto.DefaultLFN), func(mesh.Hop) bool { return true })
 	m.Resolved(epoch, hop, mac, true)
-	m.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: epoch})
+	m.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: epoch})
 	fmt.Println(len(m.Step(epoch).Probes), "probe")
 	for _, e := range m.Step(epoch.Add(veto.DefaultLFN)).Events {
 		fmt.Println(e.Addresses, e.State)
@@ -43,7 +44,7 @@ type rig struct {
 	verdicts   []string
 	trust      []monitor.TrustChange
 	doubts     []monitor.Doubt
-	unverified []monitor.Hop
+	unverified []mesh.Hop
 	probes     []time.Duration
 	// failAfter, if set, makes each probe fail after that long.
 	failAfter time.Duration
@@ -53,18 +54,18 @@ type rig struct {
 
 func newRig(lfn time.Duration, helloInterval time.Duration) *rig {
 	r := &rig{now: epoch, routed: true}
-	r.Monitor = monitor.New(veto.Timeout(lfn), func(h monitor.Hop) bool { return r.routed && h == hop })
+	r.Monitor = monitor.New(veto.Timeout(lfn), func(h mesh.Hop) bool { return r.routed && h == hop })
 	if helloInterval > 0 {
 		r.SetHelloInterval(1, helloInterval)
-		r.choose(driverhooks.ByHellos)
+		r.choose(feedback.ByHellos)
 	}
 	r.Resolved(r.now, hop, mac, false)
 	r.step()
 	return r
 }
 
-func (r *rig) choose(method driverhooks.Method) {
-	r.Feedback(driverhooks.Event{Interface: 1, Kind: driverhooks.Chosen, Time: r.now, Method: method})
+func (r *rig) choose(method feedback.Method) {
+	r.Feedback(feedback.Event{Interface: 1, Kind: feedback.Chosen, Time: r.now, Method: method})
 }
 
 func (r *rig) step() {
@@ -85,8 +86,8 @@ func (r *rig) step() {
 	}
 }
 
-func (r *rig) feed(kind driverhooks.Kind) {
-	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: kind, Time: r.now, Interval: time.Second})
+func (r *rig) feed(kind feedback.Kind) {
+	r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: kind, Time: r.now, Interval: time.Second})
 	r.step()
 }
 
@@ -95,7 +96,7 @@ func (r *rig) until(at time.Duration) {
 		r.now = r.now.Add(ms)
 		if len(r.failing) > 0 && !r.failing[0].After(r.now) {
 			r.failing = r.failing[1:]
-			r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Probe: !r.anonymous})
+			r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: r.now, Probe: !r.anonymous})
 			r.step()
 		}
 		if due := r.Deadline(); !due.IsZero() && !due.After(r.now) {
@@ -120,9 +121,9 @@ func TestAHealthyLinkIsLeftAlone(t *testing.T) {
 func TestProbesGoOneAtATimeAndEndWithTheTimer(t *testing.T) {
 	r := newRig(200*ms, 0)
 	r.failAfter = 35 * ms
-	r.feed(driverhooks.Failed)
+	r.feed(feedback.Failed)
 	r.until(20 * ms)
-	r.feed(driverhooks.Failed) // a data frame that was already queued
+	r.feed(feedback.Failed) // a data frame that was already queued
 	r.until(time.Minute)
 	r.want(t, "0s suspect", "200ms down")
 	if want := []time.Duration{0, 45 * ms, 90 * ms, 135 * ms, 300 * ms, 450 * ms, 675 * ms}; !slices.Equal(r.probes, want) {
@@ -134,18 +135,18 @@ func TestAFalseAlarmIsLearntFrom(t *testing.T) {
 	r := newRig(time.Duration(veto.Auto), 0)
 	for _, start := range []time.Duration{0, 5 * time.Second} {
 		r.until(start)
-		r.feed(driverhooks.Failed)
+		r.feed(feedback.Failed)
 		r.until(start + 150*ms - start/100)
-		r.feed(driverhooks.Acked)
+		r.feed(feedback.Acked)
 	}
 	r.want(t, "0s suspect", "95ms down", "150ms up", "5s suspect", "5.1s veto")
 }
 
 func TestAVetoEndsTheProbes(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.feed(driverhooks.Failed)
+	r.feed(feedback.Failed)
 	r.until(70 * ms)
-	r.feed(driverhooks.Acked)
+	r.feed(feedback.Acked)
 	r.until(time.Second)
 	r.want(t, "0s suspect", "70ms veto")
 	if len(r.probes) != 2 || r.Counts() != (monitor.Counts{Suspected: 1, Vetoed: 1}) {
@@ -156,21 +157,21 @@ func TestAVetoEndsTheProbes(t *testing.T) {
 func TestALateFailureOfOurOwnProbeStartsNoMore(t *testing.T) {
 	r := newRig(200*ms, 0)
 	r.failAfter, r.anonymous = 300*ms, true
-	r.feed(driverhooks.Failed)
+	r.feed(feedback.Failed)
 	r.until(time.Minute)
 	r.want(t, "0s suspect", "200ms down")
 }
 
 func TestARouteThroughADownLinkGetsAVerdict(t *testing.T) {
 	r := newRig(0, 0)
-	r.feed(driverhooks.Failed)
+	r.feed(feedback.Failed)
 	r.Wanted(r.now, hop) // routing has had no time to move yet
 	r.until(time.Second)
 	r.Routed(r.now, hop)
 	r.until(2 * time.Second)
 	r.Wanted(r.now, hop)
 	r.until(2010 * ms)
-	r.feed(driverhooks.Acked)
+	r.feed(feedback.Acked)
 	r.want(t, "0s down", "1.1s still down", "2.01s up")
 	if r.Counts().DeclaredDown != 1 {
 		t.Errorf("counts %+v: one failure must count once", r.Counts())
@@ -179,18 +180,18 @@ func TestARouteThroughADownLinkGetsAVerdict(t *testing.T) {
 
 func TestTwoMissedHellosAreDown(t *testing.T) {
 	r := newRig(200*ms, time.Second)
-	r.feed(driverhooks.Heard)
+	r.feed(feedback.Heard)
 	r.until(2 * time.Second) // one is missed
-	r.feed(driverhooks.Heard)
+	r.feed(feedback.Heard)
 	r.until(9 * time.Second)
-	r.feed(driverhooks.Heard)
+	r.feed(feedback.Heard)
 	r.want(t, "4.1s down", "9s up")
 }
 
 func TestANextHopWithoutHellosLivesByItsAnswers(t *testing.T) {
 	r := newRig(200*ms, time.Second)
 	r.until(1500 * ms)
-	r.feed(driverhooks.Answered)
+	r.feed(feedback.Answered)
 	r.until(time.Minute)
 	r.want(t, "3.6s down")
 
@@ -205,7 +206,7 @@ func TestANextHopWithoutHellosLivesByItsAnswers(t *testing.T) {
 
 func TestOtherEvidence(t *testing.T) {
 	left := newRig(200*ms, 0)
-	left.feed(driverhooks.Left)
+	left.feed(feedback.Left)
 	left.until(time.Second)
 	left.want(t, "0s suspect", "200ms down")
 
@@ -223,8 +224,8 @@ func TestOtherEvidence(t *testing.T) {
 }
 
 func TestANextHopThatNeverResolvedIsDown(t *testing.T) {
-	m := monitor.New(veto.Auto, func(h monitor.Hop) bool { return h == hop })
-	m.Unresolved(epoch, monitor.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.99")})
+	m := monitor.New(veto.Auto, func(h mesh.Hop) bool { return h == hop })
+	m.Unresolved(epoch, mesh.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.99")})
 	m.Unresolved(epoch, hop)
 	events := m.Step(epoch).Events
 	if len(events) != 1 || events[0].State != veto.Down || events[0].Addresses[0] != hop.Address || len(m.Links()) != 0 {
@@ -234,7 +235,7 @@ func TestANextHopThatNeverResolvedIsDown(t *testing.T) {
 
 func TestAnAddressFollowsItsMAC(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.Resolved(r.now, hop, driverhooks.MAC{2, 0, 0, 0, 0, 3}, false)
+	r.Resolved(r.now, hop, mesh.MAC{2, 0, 0, 0, 0, 3}, false)
 	if links := r.Links(); len(links[0].Addresses) != 0 || len(links[1].Addresses) != 1 {
 		t.Errorf("links %+v", links)
 	}
@@ -244,10 +245,10 @@ func TestLimitsSpareWhatRoutesUse(t *testing.T) {
 	r := newRig(200*ms, 0)
 	for i := range 2 * monitor.MaxLinks {
 		r.now = r.now.Add(ms)
-		r.Feedback(driverhooks.Event{Interface: 1, Neighbour: driverhooks.MAC{6, 0, 0, 0, byte(i >> 8), byte(i)}, Kind: driverhooks.Joined, Time: r.now})
+		r.Feedback(feedback.Event{Interface: 1, Neighbour: mesh.MAC{6, 0, 0, 0, byte(i >> 8), byte(i)}, Kind: feedback.Joined, Time: r.now})
 	}
 	for i := range 20 {
-		r.Resolved(epoch, monitor.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 9, 0, byte(i)})}, mac, false)
+		r.Resolved(epoch, mesh.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 9, 0, byte(i)})}, mac, false)
 	}
 	links := r.Links()
 	if first := links[0]; len(links) != monitor.MaxLinks || first.MAC != mac || len(first.Addresses) != monitor.MaxAddresses || first.Addresses[0] != hop.Address {
@@ -257,7 +258,7 @@ func TestLimitsSpareWhatRoutesUse(t *testing.T) {
 
 func TestADeadLinkIsForgotten(t *testing.T) {
 	r := newRig(0, 0)
-	r.feed(driverhooks.Failed)
+	r.feed(feedback.Failed)
 	r.until(time.Second)
 	events := r.Step(r.Deadline()).Events
 	if len(events) != 1 || !events[0].Forgotten || len(r.Links()) != 0 {
@@ -271,14 +272,14 @@ func (r *rig) busyUntil(at time.Duration, answering bool) {
 		before := len(r.probes)
 		r.until(r.now.Sub(epoch) + ms)
 		if answering && len(r.probes) > before {
-			r.feed(driverhooks.Answered)
+			r.feed(feedback.Answered)
 		}
 	}
 }
 
 func TestAnAuditCostsAnEchoASecondAndOnlyUnderTraffic(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.choose(driverhooks.Audited)
+	r.choose(feedback.Audited)
 	r.busyUntil(10*time.Second, true)
 	busy := len(r.probes)
 	r.now = r.now.Add(time.Minute)
@@ -291,16 +292,16 @@ func TestAnAuditCostsAnEchoASecondAndOnlyUnderTraffic(t *testing.T) {
 
 func TestADriverThatMissesAFailureIsNotBelievedUntilItReportsOne(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.choose(driverhooks.Audited)
+	r.choose(feedback.Audited)
 	r.busyUntil(500*ms, true)
 	r.busyUntil(2100*ms, false)
-	r.feed(driverhooks.Acked) // a lie
+	r.feed(feedback.Acked) // a lie
 	r.until(3 * time.Second)
 	r.want(t, "2.001s suspect", "2.201s down")
 	if len(r.trust) != 1 {
 		t.Error("the driver is still trusted")
 	}
-	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Probe: true, Time: r.now})
+	r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Probe: true, Time: r.now})
 	if work := r.Step(r.now); !slices.Equal(work.Trust, []monitor.TrustChange{{Interface: 1, Trusted: true}}) {
 		t.Errorf("trust %v", work.Trust)
 	}
@@ -308,7 +309,7 @@ func TestADriverThatMissesAFailureIsNotBelievedUntilItReportsOne(t *testing.T) {
 
 func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.choose(driverhooks.Audited)
+	r.choose(feedback.Audited)
 	r.busyUntil(10*time.Second, false)
 	r.want(t)
 	if len(r.trust) > 0 {
@@ -318,9 +319,9 @@ func TestANeighbourThatNeverAnswersEchoesAccusesNobody(t *testing.T) {
 
 func TestWhereEchoesAreAllThereIsTheKernelChecksANeighbourThatHasNeverAnswered(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.choose(driverhooks.Echoed)
+	r.choose(feedback.Echoed)
 	r.busyUntil(time.Second, false)
-	if !slices.Equal(r.unverified, []monitor.Hop{hop}) {
+	if !slices.Equal(r.unverified, []mesh.Hop{hop}) {
 		t.Errorf("the kernel is to check %v", r.unverified)
 	}
 	r.Unresolved(r.now, hop)
@@ -337,9 +338,9 @@ func TestACounterThatCriesWolfTakesNoLinkDown(t *testing.T) {
 	for poll := range 500 {
 		r.until(time.Duration(poll*40) * ms)
 		before := len(r.probes)
-		r.feed(driverhooks.Failed)
+		r.feed(feedback.Failed)
 		if len(r.probes) > before {
-			r.feed(driverhooks.Acked)
+			r.feed(feedback.Acked)
 		}
 	}
 	r.until(time.Minute)
@@ -350,9 +351,9 @@ func TestACounterThatCriesWolfTakesNoLinkDown(t *testing.T) {
 
 func TestAFailedPollMakesItsLinkSuspectAndDoubtsWhatFollowedTheLastAck(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.choose(driverhooks.Polled)
+	r.choose(feedback.Polled)
 	r.busyUntil(100*ms, false)
-	r.feed(driverhooks.Acked)
+	r.feed(feedback.Acked)
 	r.failAfter = 10 * ms
 	r.busyUntil(400*ms, false)
 	r.want(t, "131ms suspect", "331ms down")
@@ -363,10 +364,10 @@ func TestAFailedPollMakesItsLinkSuspectAndDoubtsWhatFollowedTheLastAck(t *testin
 
 func TestAFrameInHandLeavesNoDoubt(t *testing.T) {
 	r := newRig(200*ms, 0)
-	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Packet: []byte{1}})
-	r.feed(driverhooks.Acked)
+	r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: r.now, Packet: []byte{1}})
+	r.feed(feedback.Acked)
 	r.until(time.Second)
-	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Late: 40 * ms})
+	r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: r.now, Late: 40 * ms})
 	r.step()
 	if len(r.doubts) != 1 || r.doubts[0].Since.Sub(epoch) != 860*ms {
 		t.Errorf("doubts %v", r.doubts)
@@ -378,9 +379,9 @@ func TestALinkThatFadesMuchIsMarginalForAMinute(t *testing.T) {
 		r := newRig(veto.DefaultLFN, 0)
 		for at := time.Duration(0); at < 30*time.Second; at += time.Second {
 			r.until(at)
-			r.feed(driverhooks.Failed)
+			r.feed(feedback.Failed)
 			r.until(at + lasted)
-			r.feed(driverhooks.Acked)
+			r.feed(feedback.Acked)
 		}
 		was := r.Links()[0].Marginal
 		r.until(30*time.Second + monitor.MarginalFor)

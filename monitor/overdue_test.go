@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -12,7 +12,7 @@ var link = monitor.Key{Interface: 1, MAC: mac}
 
 func polled() *rig {
 	r := newRig(200*ms, 0)
-	r.choose(driverhooks.Polled)
+	r.choose(feedback.Polled)
 	r.Carried(r.now, link)
 	r.step()
 	return r
@@ -27,7 +27,7 @@ func TestAnOverduePollIsNoVerdictAndStartsNoTimer(t *testing.T) {
 		t.Fatalf("overdue at 7 ms: %v; at 9 ms: %v", early, !r.IsCalm(link))
 	}
 	r.until(20 * ms)
-	r.Feedback(driverhooks.Event{Interface: 1, Neighbour: mac, Kind: driverhooks.Failed, Time: r.now, Probe: true})
+	r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: r.now, Probe: true})
 	r.step()
 	r.until(time.Second)
 	r.want(t, "20ms suspect", "220ms down")
@@ -41,7 +41,7 @@ func TestALinkWhosePollsAreAlwaysSlowIsSoonLeftAlone(t *testing.T) {
 		if !r.IsCalm(link) {
 			overdue++
 		}
-		r.feed(driverhooks.Acked)
+		r.feed(feedback.Acked)
 		if !r.IsCalm(link) {
 			t.Fatal("it is overdue after its status")
 		}
@@ -58,7 +58,7 @@ func TestALinkWhosePollsAreAlwaysSlowIsSoonLeftAlone(t *testing.T) {
 
 func TestAReceiptStandsInForAnAuditsAnswer(t *testing.T) {
 	r := polled()
-	r.feed(driverhooks.Answered)
+	r.feed(feedback.Answered)
 	for range 50 {
 		r.until(r.now.Sub(epoch) + 100*ms)
 		r.Carried(r.now, link)
@@ -72,12 +72,12 @@ func TestAReceiptStandsInForAnAuditsAnswer(t *testing.T) {
 
 func TestADriverThatReportsOnlyPollsCanWinTrustBack(t *testing.T) {
 	r := polled()
-	r.feed(driverhooks.Answered)
+	r.feed(feedback.Answered)
 	for len(r.trust) == 0 && r.now.Sub(epoch) < 5*time.Second {
 		r.until(r.now.Sub(epoch) + ms)
 		r.Carried(r.now, link)
 	}
-	r.feed(driverhooks.Answered)
+	r.feed(feedback.Answered)
 	polls := 0
 	for end := r.now.Add(2 * time.Second); r.now.Before(end); r.now = r.now.Add(ms) {
 		for _, p := range r.Step(r.now).Probes {

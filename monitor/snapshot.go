@@ -25,16 +25,16 @@ type Snapshot struct {
 func (m *Monitor) Snapshot(now time.Time) Snapshot { return Snapshot{now, m.clone()} }
 
 // Restore returns a monitor that goes on from the snapshot, and the time at which that was taken.
-func (s Snapshot) Restore(isNextHop func(Hop) bool) (*Monitor, time.Time) {
+func (s Snapshot) Restore(isNextHop func(mesh.Hop) bool) (*Monitor, time.Time) {
 	m := New(0, nil)
 	if s.m != nil {
 		m = s.m.clone()
 	}
-	m.isNextHop, m.byKey, m.byHop = isNextHop, map[Key]*link{}, map[Hop]*link{}
+	m.isNextHop, m.byKey, m.byHop = isNextHop, map[Key]*link{}, map[mesh.Hop]*link{}
 	for _, l := range m.links {
 		m.byKey[l.Key] = l
 		for _, address := range l.Addresses {
-			m.byHop[Hop{Interface: l.Interface, Address: address}] = l
+			m.byHop[mesh.Hop{Interface: l.Interface, Address: address}] = l
 		}
 	}
 	return m, s.at
@@ -199,7 +199,7 @@ func (s *Snapshot) UnmarshalJSON(text []byte) error {
 		if len(row.Addresses) != 1 {
 			return errSnapshot
 		}
-		w := watch{hop: Hop{Interface: row.Interface, Address: row.Addresses[0]}}
+		w := watch{hop: mesh.Hop{Interface: row.Interface, Address: row.Addresses[0]}}
 		w.fields().load(s.at, row.Values)
 		s.m.watches = append(s.m.watches, w)
 	}

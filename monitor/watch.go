@@ -8,6 +8,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -24,18 +25,18 @@ const (
 )
 
 type watch struct {
-	hop         Hop
+	hop         mesh.Hop
 	idle        bool
 	next, until time.Time
 }
 
-func (m *Monitor) findWatch(hop Hop) int {
+func (m *Monitor) findWatch(hop mesh.Hop) int {
 	return slices.IndexFunc(m.watches, func(w watch) bool { return w.hop == hop })
 }
 
 // Watch has a hop's link found, and probed while it is down; with idle, while it
 // is up too. It replaces the last order for the hop.
-func (m *Monitor) Watch(now time.Time, hop Hop, idle bool, lasts time.Duration) error {
+func (m *Monitor) Watch(now time.Time, hop mesh.Hop, idle bool, lasts time.Duration) error {
 	switch i := m.findWatch(hop); {
 	case lasts > MaxWatch:
 		return fmt.Errorf("%v may be watched for at most %v at a time", hop.Address, MaxWatch)

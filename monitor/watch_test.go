@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
@@ -19,7 +18,7 @@ func TestAWatchedLinkIsProbedOnlyWhileItIsDownOrIdle(t *testing.T) {
 	}{"up": {false, false, 0, 0}, "idle": {false, true, 20, 20}, "down": {true, false, 15, 35}} {
 		r := newRig(0, 0)
 		if c.down {
-			r.feed(driverhooks.Failed)
+			r.feed(feedback.Failed)
 		}
 		if err := r.Watch(r.now, hop, c.idle, 20*time.Second); err != nil {
 			t.Fatal(err)
@@ -34,9 +33,9 @@ func TestAWatchedLinkIsProbedOnlyWhileItIsDownOrIdle(t *testing.T) {
 
 func TestWatchedLinksThatWaitForTheBudgetLeaveNoDeadlineInThePast(t *testing.T) {
 	now := time.Unix(1000, 0)
-	m := monitor.New(0, func(monitor.Hop) bool { return true })
+	m := monitor.New(0, func(mesh.Hop) bool { return true })
 	for i := range byte(4 * monitor.ProbeBudget) {
-		hop, mac := monitor.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 0, 0, i})}, mesh.MAC{2, 0, 0, 0, 0, i}
+		hop, mac := mesh.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 0, 0, i})}, mesh.MAC{2, 0, 0, 0, 0, i}
 		m.Resolved(now, hop, mac, true)
 		m.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: now})
 		if err := m.Watch(now, hop, false, time.Minute); err != nil {
@@ -53,11 +52,11 @@ func TestWatchedLinksThatWaitForTheBudgetLeaveNoDeadlineInThePast(t *testing.T) 
 }
 
 func TestAWatchHasItsNeighbourLookedUp(t *testing.T) {
-	r, stranger := newRig(0, 0), monitor.Hop{Interface: 1, Address: hop.Address.Next()}
+	r, stranger := newRig(0, 0), mesh.Hop{Interface: 1, Address: hop.Address.Next()}
 	if r.Watch(r.now, stranger, false, time.Hour) == nil || r.Watch(r.now, stranger, false, time.Minute) != nil {
 		t.Error("the limit is a minute")
 	}
-	if first, second := r.Step(r.now).Unknown, r.Step(r.now).Unknown; !slices.Equal(first, []monitor.Hop{stranger}) || second != nil {
+	if first, second := r.Step(r.now).Unknown, r.Step(r.now).Unknown; !slices.Equal(first, []mesh.Hop{stranger}) || second != nil {
 		t.Errorf("it looked up %v, and then %v", first, second)
 	}
 }

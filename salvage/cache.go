@@ -40,7 +40,6 @@ type queue struct {
 	oneHops   int
 	unsure    int
 	stranded  bool // it has had no way since its packets were last judged
-	blamed    Hop  // of a route with several, the one on which its last frame failed
 	witnessed int  // the interface towards which the firewall has last been given one of its packets
 
 	arrivals    int // since the last step

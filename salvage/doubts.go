@@ -3,32 +3,19 @@ package salvage
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 // cutOff is how long a node has no way before the one upstream may have given it up, and sent its last packets round it.
 const cutOff = 400 * time.Millisecond
 
-// Judge is for ulfrad. It says whether an Unsure packet, which could now go by a hop, has arrived already.
-type Judge = func(now time.Time, via Hop, packet []byte) receipt.Fate
-
-// SetJudge is for ulfrad. With no judge, Unsure packets are released like any other, unless Acquit drops them.
-func (m *Manager) SetJudge(j Judge) { m.judgeOf = j }
-
-// Acquit drops the Unsure packets that wait for a hop, whose link has been
-// vetoed. Most of them have arrived, and on a lossy link the copies would feed on themselves.
-func (m *Manager) Acquit(hop Hop) {
-	for _, q := range m.cache.queues {
-		if _, r := m.pathOf(q); fib.HopOf(r.Route, q.Destination) == hop || (r.Unknown && q.failedOn == hop) {
-			m.cache.dropIf(q, Vetoed, func(p held) bool { return p.Unsure })
-		}
-	}
-}
+// Judge says whether an Unsure packet, which could now go by a hop, has arrived already.
+type Judge func(now time.Time, via mesh.Hop, packet []byte) receipt.Fate
 
 // settle drops the Unsure packets that have arrived. It reports false while the fate of any is pending: none behind it may leave.
-func (m *Manager) settle(now time.Time, q *queue, via Hop) bool {
-	if m.judgeOf == nil || m.flushing {
+func (m *Manager) settle(now time.Time, q *queue, via mesh.Hop) bool {
+	if m.flushing {
 		return true
 	}
 	if q.stranded && now.Sub(q.opened) > cutOff {

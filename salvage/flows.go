@@ -8,9 +8,8 @@ import (
 
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
-
-// This file is for ulfrad, whose table asks the kernel for each flow's route. Otherwise a flow is just a destination.
 
 // inFlight is how long before a packet was taken its route may have been chosen.
 const inFlight = 20 * time.Millisecond
@@ -21,15 +20,12 @@ type flow struct {
 	// A packet that has left once has lost its mark, its incoming interface and, under NAT, its
 	// source. If no flow in use fits it, its selector is guessed: that of a packet of this node's own.
 	guessed   bool
-	failedOn  Hop
+	failedOn  mesh.Hop
 	explained bool // the guess has been seen to lead into the mesh
 }
 
 // flowOf finds the flow that a packet belongs to.
 func (m *Manager) flowOf(h ippacket.Header, p Packet) flow {
-	if !m.table.Asks() {
-		return flow{Question: fib.Question{Selector: fib.Selector{Destination: h.Destination}}}
-	}
 	o := p.Original
 	f := flow{Question: fib.Question{Selector: fib.Selector{Destination: h.Destination, Source: h.Source, Ports: m.table.PortsOf(h, p.Data)}, Packet: p.Data, User: o.User}}
 	if p.Origin == Failed {
@@ -55,7 +51,7 @@ func (m *Manager) couldBe(s fib.Selector, source netip.Addr) bool {
 
 // explain prefers a flow with the frame's own source, and then one that NAT could have given that source.
 func (m *Manager) explain(f flow, p Packet) flow {
-	crosses := func(hop Hop) bool {
+	crosses := func(hop mesh.Hop) bool {
 		return len(p.Neighbour) == 0 || (hop.Interface == p.Interface && slices.Contains(p.Neighbour, hop.Address))
 	}
 	queues, inUse := m.cache.byDestination[f.Destination], m.table.TrafficTo(f.Destination)
@@ -70,7 +66,7 @@ func (m *Manager) explain(f flow, p Packet) flow {
 	}
 	var translated []fib.Selector
 	for _, q := range queues {
-		if _, r := m.pathOf(q); m.couldBe(q.Selector, f.Source) && (!r.Found() || r.Kind == Mesh) {
+		if _, r := m.pathOf(q); m.couldBe(q.Selector, f.Source) && (!r.Found() || r.Kind == fib.Mesh) {
 			translated = append(translated, q.Selector)
 		}
 	}
@@ -90,19 +86,19 @@ func (m *Manager) explain(f flow, p Packet) flow {
 	}
 	f.guessed = true
 	if i := slices.IndexFunc(p.Neighbour, func(a netip.Addr) bool { return a.Is4() == f.Destination.Is4() }); len(p.Neighbour) > 0 {
-		f.failedOn = Hop{Interface: p.Interface, Address: p.Neighbour[max(i, 0)]}
+		f.failedOn = mesh.Hop{Interface: p.Interface, Address: p.Neighbour[max(i, 0)]}
 	}
 	return f
 }
 
 // ask keeps the answer for a queue fresh.
 func (m *Manager) ask(now time.Time, q *queue) {
-	if !m.table.Asks() || m.flushing {
+	if m.flushing {
 		return
 	}
 	m.table.Ask(now, q.Question, fib.AnswerLife)
 	q.askAgain = now.Add(fib.AnswerLife)
-	if d := m.table.Decide(q.Selector); d.Found() && d.Kind == Mesh {
+	if d := m.table.Decide(q.Selector); d.Found() && d.Kind == fib.Mesh {
 		q.explained = true
 		if !q.guessed {
 			m.table.AddTraffic(fib.Traffic{Selector: q.Selector, Via: fib.HopOf(d.Route, q.Destination)})
@@ -148,7 +144,7 @@ type flowHolds struct {
 // cost follows the flows in use, and nothing is worked out while no link, route or queue has changed.
 func (m *Manager) holdFlows(now time.Time) fib.Holds {
 	last := &m.flowHolds
-	if !m.table.Asks() || (!last.stale && last.version == m.table.Version() && slices.Equal(last.queues, m.cache.queues)) {
+	if !last.stale && last.version == m.table.Version() && slices.Equal(last.queues, m.cache.queues) {
 		return last.Holds
 	}
 	h := fib.Holds{Destinations: m.table.HeldHosts()}
@@ -187,3 +183,5 @@ func (m *Manager) affected(now time.Time) (held []fib.Selector) {
 	}
 	return held
 }
+
+func (m *Manager) isOwn(address netip.Addr) bool { return m.table.RouteFor(address).Kind == fib.Own }

@@ -8,9 +8,6 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Range is the addresses from First to Last, both included.
-type Range = fib.Range
-
 // path is what stands between this node and a destination.
 type path uint8
 
@@ -39,19 +36,16 @@ func holdable(addr netip.Addr) bool {
 
 // pathTo goes by the copy of the main table.
 func (m *Manager) pathTo(destination netip.Addr) (path, fib.Decision) {
-	return m.judge(destination, m.lookup(destination))
+	return m.judge(destination, m.table.Lookup(destination))
 }
 
 func (m *Manager) pathOf(q *queue) (path, fib.Decision) {
-	if !m.table.Asks() {
-		return m.pathTo(q.Destination)
-	}
 	way, r := m.judge(q.Destination, m.table.Decide(q.Selector))
-	if q.guessed && (way == nowhere || (way == open && r.Kind != Mesh)) {
+	if q.guessed && (way == nowhere || (way == open && r.Kind != fib.Mesh)) {
 		// The guess does not explain how its packets came into the mesh. They keep to the link that they were on.
-		r.Route = Route{}
+		r.Route = fib.Route{}
 		if q.failedOn.Address.IsValid() && !q.explained {
-			r.Route = Route{Prefix: fib.Host(q.Destination), Interface: q.failedOn.Interface, Gateway: q.failedOn.Address}
+			r.Route = fib.Route{Prefix: fib.Host(q.Destination), Interface: q.failedOn.Interface, Gateway: q.failedOn.Address}
 		}
 		return m.judge(q.Destination, r)
 	}
@@ -63,7 +57,7 @@ func (m *Manager) judge(destination netip.Addr, r fib.Decision) (path, fib.Decis
 		return unknown, r
 	}
 	found := r.Found()
-	if found && r.Kind == Own {
+	if found && r.Kind == fib.Own {
 		return open, r
 	}
 	if r.AwaitsBypass {
@@ -72,15 +66,15 @@ func (m *Manager) judge(destination netip.Addr, r fib.Decision) (path, fib.Decis
 	_, hasHop := r.NextHop()
 	for _, claim := range m.claims {
 		// The subnet route of a mesh interface promises a reach that radios lack.
-		wider := r.Prefix.Bits() < claim.Bits() || (r.Prefix.Bits() == claim.Bits() && r.Kind == Reject)
-		if claim.Contains(destination) && (!found || wider || (r.Kind == Mesh && !hasHop)) {
+		wider := r.Prefix.Bits() < claim.Bits() || (r.Prefix.Bits() == claim.Bits() && r.Kind == fib.Reject)
+		if claim.Contains(destination) && (!found || wider || (r.Kind == fib.Mesh && !hasHop)) {
 			return unrouted, r
 		}
 	}
-	if !found || r.Kind == Reject {
+	if !found || r.Kind == fib.Reject {
 		return nowhere, r
 	}
-	if r.Kind == Elsewhere || m.disabled {
+	if r.Kind == fib.Elsewhere || m.disabled {
 		return open, r
 	}
 	if r.Paused {
@@ -89,19 +83,10 @@ func (m *Manager) judge(destination netip.Addr, r fib.Decision) (path, fib.Decis
 	return [...]path{veto.Up: open, veto.Suspect: suspect, veto.Down: broken}[m.table.LinkState(fib.HopOf(r.Route, destination))], r
 }
 
-// holds reports whether new packets for the destination must come to the cache.
-// They must while it has any, or they would overtake them. Where the kernel is asked, that
-// is said flow by flow, and this is true only of claimed destinations with no route.
+// holds reports whether a destination is claimed and has no route, so that its packets must come to the cache.
 func (m *Manager) holds(destination netip.Addr) bool {
-	if !holdable(destination) {
-		return false
-	}
-	if m.table.Asks() {
-		p, _ := m.judge(destination, fib.Decision{Route: m.table.RouteFor(destination)})
-		return p == unrouted
-	}
-	p, _ := m.pathTo(destination)
-	return (p != open && p != nowhere) || m.cache.byDestination[destination] != nil
+	way, _ := m.judge(destination, fib.Decision{Route: m.table.RouteFor(destination)})
+	return way == unrouted && holdable(destination)
 }
 
 // touch notes that holds may have changed its answer inside a prefix.
@@ -128,17 +113,17 @@ func (m *Manager) updateHold() (changed bool) {
 }
 
 func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
-	from, _ := slices.BinarySearchFunc(m.hold, addr, func(r Range, a netip.Addr) int { return r.Last.Compare(a) })
+	from, _ := slices.BinarySearchFunc(m.hold, addr, func(r fib.Range, a netip.Addr) int { return r.Last.Compare(a) })
 	if held := from < len(m.hold) && !addr.Less(m.hold[from].First); held == wanted {
 		return false
 	}
 	if !wanted {
 		old := m.hold[from]
-		parts := slices.DeleteFunc([]Range{{First: old.First, Last: addr.Prev()}, {First: addr.Next(), Last: old.Last}}, func(r Range) bool { return r.Last.Less(r.First) })
+		parts := slices.DeleteFunc([]fib.Range{{First: old.First, Last: addr.Prev()}, {First: addr.Next(), Last: old.Last}}, func(r fib.Range) bool { return r.Last.Less(r.First) })
 		m.hold = slices.Replace(m.hold, from, from+1, parts...)
 		return true
 	}
-	joined, to := Range{First: addr, Last: addr}, from
+	joined, to := fib.Range{First: addr, Last: addr}, from
 	if to < len(m.hold) && m.hold[to].First == addr.Next() {
 		joined.Last, to = m.hold[to].Last, to+1
 	}
@@ -151,8 +136,8 @@ func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
 
 // ranges returns all destinations that holds is true of. Its answer can change
 // only at the edge of a prefix, so only edges are tried.
-func (m *Manager) ranges() []Range {
-	if len(m.claims) == 0 && (m.table.Asks() || (len(m.cache.queues) == 0 && m.table.IsCalm())) {
+func (m *Manager) ranges() []fib.Range {
+	if len(m.claims) == 0 {
 		return nil
 	}
 	var edges []netip.Addr
@@ -163,24 +148,23 @@ func (m *Manager) ranges() []Range {
 			edges = append(edges, next)
 		}
 	}
-	m.table.Boundaries(around)
-	for _, p := range slices.Concat(neverHeld, m.claims) {
+	for p := range m.table.Prefixes() {
 		around(p)
 	}
-	for _, q := range m.cache.queues {
-		around(fib.Host(q.Destination))
+	for _, p := range slices.Concat(neverHeld, m.claims) {
+		around(p)
 	}
 	slices.SortFunc(edges, netip.Addr.Compare)
 
 	// The top of each family is never held, so every range is closed.
-	var ranges []Range
+	var ranges []fib.Range
 	var first netip.Addr
 	for _, edge := range slices.Compact(edges) {
 		switch holds := m.holds(edge); {
 		case holds && !first.IsValid():
 			first = edge
 		case !holds && first.IsValid():
-			ranges, first = append(ranges, Range{First: first, Last: edge.Prev()}), netip.Addr{}
+			ranges, first = append(ranges, fib.Range{First: first, Last: edge.Prev()}), netip.Addr{}
 		}
 	}
 	return ranges

@@ -6,7 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Limits on the packets that a plugin has borrowed. They count as held.
@@ -22,7 +24,7 @@ type Loan struct {
 	Packet
 	ID          uint32
 	Destination netip.Addr
-	Hop         Hop // whose link is down
+	Hop         mesh.Hop // whose link is down
 }
 
 type loan struct {
@@ -54,7 +56,7 @@ func (m *Manager) UnclaimPackets(prefix netip.Prefix) {
 }
 
 // lend keeps back forwarded packets that the firewall has yet to see: a copy would get past it.
-func (m *Manager) lend(now time.Time, q *queue, hop Hop) {
+func (m *Manager) lend(now time.Time, q *queue, hop mesh.Hop) {
 	l := &m.lending
 	if !slices.ContainsFunc(l.prefixes, func(p netip.Prefix) bool { return p.Contains(q.Destination) }) {
 		return
@@ -80,9 +82,9 @@ func (m *Manager) Return(now time.Time, id uint32, data []byte) error {
 	l := m.lending.loans[i]
 	m.lending.loans = slices.Delete(m.lending.loans, i, i+1)
 	h, err := ippacket.Parse(data)
-	// Where the kernel is asked, a packet with a route outside the main table is judged by its answer.
+	// A packet with a route outside the main table is judged later, by the kernel's answer.
 	way, route := m.pathTo(h.Destination)
-	switch inMesh := (route.Found() && route.Kind == Mesh) || (m.table.Asks() && way == nowhere); {
+	switch inMesh := (route.Found() && route.Kind == fib.Mesh) || way == nowhere; {
 	case len(data) == 0:
 		m.drop(l.held, Discarded)
 	case err != nil:

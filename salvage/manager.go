@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Pace spaces out a backlog, since a burst on a new route loses packets of its
@@ -20,21 +21,21 @@ import (
 // shrinks at this pace however fast the flow is.
 const Pace = backlog.Pace
 
-// Work is what the manager wants done. Carry out Releases before Hold, or live
+// Work is what the manager wants done. Carry out Releases before Holds, or live
 // packets overtake them.
 type Work struct {
 	Releases []Release
 	Drops    []Drop
-	// Hold replaces the destinations whose packets are to be taken, if
-	// HoldChanged. It is the manager's own, and stands until the next change.
-	Hold        []Range
-	HoldChanged bool
-	Needs       []Need
+	// Unrouted replaces the claimed destinations that have no route, if
+	// UnroutedChanged. It is the manager's own, and stands until the next change.
+	Unrouted        []fib.Range
+	UnroutedChanged bool
+	Needs           []Need
 	// Wanted are hops that are down, and yet the route of held packets.
-	Wanted  []Hop
+	Wanted  []mesh.Hop
 	Drained []Drained
 	Loans   []Loan
-	// Holds are for ulfrad, which asks the kernel for each flow's route. Hold then has only the claimed destinations with none.
+	// Holds name the other packets that are to be taken.
 	Holds fib.Holds
 }
 
@@ -43,8 +44,8 @@ type Release struct {
 	Packet
 	Destination netip.Addr
 	Interface   int
-	Bridged     bool    // by a bypass, and not the main routing table
-	Way         fib.Way // for ulfrad
+	Bypassed    bool // by a bypass, and not the main routing table
+	Way         fib.Way
 }
 
 // Drop ends a packet.
@@ -79,7 +80,7 @@ type Manager struct {
 	cache     cache
 	ledger    backlog.Ledger
 
-	hold    []Range
+	hold    []fib.Range
 	stale   bool         // hold may be out of date anywhere
 	touched []netip.Addr // or only here
 	// established are the destinations that had a route and packets at the last call of Census.
@@ -92,13 +93,10 @@ type Manager struct {
 	dropped                       [reasons]uint64
 }
 
-// New returns a manager with no routes. One that is not enabled holds only
-// what RFC 3561 §6.3 has a source hold: packets that await their first hop.
-func New(enabled bool) *Manager { return NewWithTable(enabled, fib.New()) }
-
-// NewWithTable is for ulfrad, whose manager shares its routing table with the detours and bypasses. Other programs use New.
-func NewWithTable(enabled bool, table *fib.Table) *Manager {
-	m := &Manager{disabled: !enabled, table: table, lifetimes: map[netip.Prefix]time.Duration{}}
+// New returns a manager that follows a table, which detours and bypasses share. One that is
+// not enabled holds only what RFC 3561 §6.3 has a source hold: packets that await their first hop.
+func New(enabled bool, table *fib.Table, judge Judge) *Manager {
+	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, lifetimes: map[netip.Prefix]time.Duration{}}
 	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
 	table.OnChange(m.touch)
 	return m
@@ -136,15 +134,15 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	if p.Origin == Transit && h.Source.Is4() && m.isOwn(h.Source) {
 		// A relay has handed it back, and the kernel would not forward it. Any
 		// neighbour could have forged it, so it goes nowhere but into the mesh.
-		if !holdable(h.Destination) || (way == nowhere && !m.table.Asks()) || (way < unrouted && route.Kind != Mesh && !m.table.Asks()) {
+		if !holdable(h.Destination) {
 			m.drop(p, Refused)
 			return
 		}
 		p.Origin = Failed
 	}
 	_, hasHop := route.NextHop()
-	p.onLink = way == unrouted && route.Found() && route.Kind == Mesh && !hasHop
-	m.blame(m.cache.add(now, m.flowOf(h, p.Packet), p, way != unrouted || p.Origin == Failed || m.established[h.Destination]), p.Packet)
+	p.onLink = way == unrouted && route.Found() && route.Kind == fib.Mesh && !hasHop
+	m.cache.add(now, m.flowOf(h, p.Packet), p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
 }
 
 // Stranded returns the destinations whose packets have no route, or one over a link that is down.
@@ -167,12 +165,6 @@ func (m *Manager) Suspected() (suspected []netip.Addr) {
 	return suspected
 }
 
-// Unsent corrects the accounts for a Release that could not be sent.
-func (m *Manager) Unsent() {
-	m.released--
-	m.dropped[Refused]++
-}
-
 // Step releases and expires what is due, and returns all work since the last Step.
 func (m *Manager) Step(now time.Time) Work {
 	m.expireLoans(now)
@@ -181,13 +173,10 @@ func (m *Manager) Step(now time.Time) Work {
 	}
 	m.cache.sweep(func(q *queue) { m.closed(now, q) })
 	for _, q := range m.cache.queues {
-		if !q.waited {
-			q.waited = true
-			m.touch(fib.Host(q.Destination))
-		}
+		q.waited = true
 	}
 	if m.updateHold() {
-		m.work.Hold, m.work.HoldChanged = m.hold, true
+		m.work.Unrouted, m.work.UnroutedChanged = m.hold, true
 	}
 	m.work.Holds = m.holdFlows(now)
 	work := m.work
@@ -198,9 +187,9 @@ func (m *Manager) Step(now time.Time) Work {
 // Flush empties the cache at once, for a daemon that is stopping: what has a
 // route is released, and the rest is purged.
 func (m *Manager) Flush(now time.Time) Work {
-	m.SetTroubled(nil)
+	m.table.SetTroubled(nil)
 	for _, prefix := range m.table.Overridden(fib.Detour) {
-		m.EndDetour(prefix)
+		m.table.EndOverride(fib.Detour, prefix)
 	}
 	m.expireLoans(now.Add(LoanTime))
 	for _, q := range m.cache.queues {
@@ -240,8 +229,8 @@ func (m *Manager) HasBacklog(destination netip.Addr) bool {
 }
 
 // Waiting yields the destinations whose packets wait on a link, with its hop.
-func (m *Manager) Waiting() iter.Seq2[netip.Addr, Hop] {
-	return func(yield func(netip.Addr, Hop) bool) {
+func (m *Manager) Waiting() iter.Seq2[netip.Addr, mesh.Hop] {
+	return func(yield func(netip.Addr, mesh.Hop) bool) {
 		for _, q := range m.cache.queues {
 			if way, r := m.pathOf(q); (way == suspect || way == broken) && !yield(q.Destination, fib.HopOf(r.Route, q.Destination)) {
 				return
@@ -308,11 +297,7 @@ func (m *Manager) serve(now time.Time, q *queue) {
 
 func (m *Manager) closed(now time.Time, q *queue) {
 	m.announce(now, q, false)
-	if !q.waited {
-		return
-	}
-	m.touch(fib.Host(q.Destination))
-	if q.released > 0 {
+	if q.waited && q.released > 0 {
 		m.work.Drained = append(m.work.Drained, Drained{q.Destination, q.released, now.Sub(q.opened)})
 	}
 }

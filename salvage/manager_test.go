@@ -8,7 +8,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/fib/fibtest"
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -19,37 +23,45 @@ var (
 	addr   = netip.MustParseAddr
 	prefix = netip.MustParsePrefix
 	epoch  = time.Unix(1000, 0)
-	mesh   = prefix("10.0.0.0/16")
+	subnet = prefix("10.0.0.0/16")
 	far    = addr("10.0.0.6")
-	left   = salvage.Hop{Interface: 1, Address: addr("10.0.0.2")}
-	right  = salvage.Hop{Interface: 1, Address: addr("10.0.0.3")}
+	left   = mesh.Hop{Interface: 1, Address: addr("10.0.0.2")}
+	right  = mesh.Hop{Interface: 1, Address: addr("10.0.0.3")}
 )
 
-func via(to netip.Addr, hop salvage.Hop) salvage.Route {
-	return salvage.Route{Prefix: netip.PrefixFrom(to, to.BitLen()), Interface: hop.Interface, Gateway: hop.Address}
+func via(to netip.Addr, hop mesh.Hop) fib.Route {
+	return fib.Route{Prefix: netip.PrefixFrom(to, to.BitLen()), Interface: hop.Interface, Gateway: hop.Address}
+}
+
+func sourceFor(to netip.Addr) netip.Addr {
+	if to.Is6() {
+		return addr("fd00::1")
+	}
+	return addr("10.0.0.1")
 }
 
 func packet(origin salvage.Origin, to netip.Addr, number, size int) salvage.Packet {
-	from := addr("10.0.0.1")
-	if to.Is6() {
-		from = addr("fd00::1")
-	}
 	payload := binary.BigEndian.AppendUint32(make([]byte, size), uint32(number))
-	return salvage.Packet{Origin: origin, Interface: 1, Data: ippacket.NewUDP(netip.AddrPortFrom(from, 1), netip.AddrPortFrom(to, 2), 64, payload)}
+	return salvage.Packet{Origin: origin, Interface: 1, Data: ippacket.NewUDP(netip.AddrPortFrom(sourceFor(to), 1), netip.AddrPortFrom(to, 2), 64, payload)}
 }
 
 func numberOf(p salvage.Packet) int { return int(binary.BigEndian.Uint32(p.Data[len(p.Data)-4:])) }
 
 func Example() {
-	m := salvage.New(true)
-	m.AddRoute(via(far, left))
-	m.SetTroubled(map[salvage.Hop]veto.State{left: veto.Suspect})
-	m.Take(epoch, packet(salvage.Failed, far, 1, 0))
-	fmt.Println("hold", m.Step(epoch).Hold)
-	m.ReplaceRoute(via(far, right))
+	table := fib.New()
+	m := salvage.New(true, table, nil)
+	table.Add(via(far, left))
+	table.SetTroubled(map[mesh.Hop]veto.State{left: veto.Suspect})
+	m.Take(epoch, packet(salvage.Local, far, 1, 0))
+	fmt.Println("hold", m.Step(epoch).Holds.Selectors[0].Destination)
+
+	// The manager asks the kernel for the flow's route, and releases the packet when that is over a link that is up.
+	for _, question := range table.Questions(epoch) {
+		table.Answered(epoch, fib.Answer{Selector: question.Selector, Route: via(far, right)})
+	}
 	fmt.Println("release", len(m.Step(epoch).Releases))
 	// Output:
-	// hold [{10.0.0.6 10.0.0.6}]
+	// hold 10.0.0.6
 	// release 1
 }
 
@@ -58,25 +70,79 @@ type rig struct {
 	*salvage.Manager
 	t        interface{ Fatalf(string, ...any) }
 	now      time.Time
-	hold     []salvage.Range
+	table    *fib.Table
+	fates    map[int]receipt.Fate // of the packets in doubt, by number
+	hold     []fib.Range
+	filter   fib.Holds
+	loans    []salvage.Loan
 	released []salvage.Release
 	times    []time.Duration
 	drops    []salvage.Drop
 	needs    []salvage.Need
-	wanted   []salvage.Hop
+	wanted   []mesh.Hop
 }
 
-func newRig(t *testing.T) *rig {
-	r := &rig{Manager: salvage.New(true), t: t, now: epoch}
-	r.AddRoute(via(far, left))
+func newRig(t *testing.T) *rig { return rigFor(t, true) }
+
+func rigFor(t *testing.T, enabled bool) *rig {
+	r := &rig{t: t, now: epoch, table: fib.New(), fates: map[int]receipt.Fate{}}
+	r.Manager = salvage.New(enabled, r.table, func(_ time.Time, _ mesh.Hop, data []byte) receipt.Fate {
+		if fate, known := r.fates[numberOf(salvage.Packet{Data: data})]; known {
+			return fate
+		}
+		return receipt.Lost
+	})
+	r.add(via(far, left))
 	return r
 }
 
-func (r *rig) step() {
-	work := r.Step(r.now)
-	if work.HoldChanged {
-		r.hold = work.Hold
+func (r *rig) add(route fib.Route) {
+	r.table.Add(route)
+	r.table.Rerouted(r.now, route.Prefix)
+}
+
+func (r *rig) replace(route fib.Route) {
+	r.table.Replace(route)
+	r.table.Rerouted(r.now, route.Prefix)
+}
+
+func (r *rig) delete(route fib.Route) {
+	r.table.Delete(route)
+	r.table.Rerouted(r.now, route.Prefix)
+}
+
+// detour and bypass hold the packets if they are given no hop.
+func (r *rig) detour(p netip.Prefix, hop mesh.Hop) {
+	r.table.SetOverride(fib.Override{Kind: fib.Detour, Prefix: p, Via: hop, Holds: hop == mesh.Hop{}})
+}
+
+func (r *rig) bypass(to netip.Addr, hop mesh.Hop) {
+	r.table.SetOverride(fib.Override{Kind: fib.Bypass, Prefix: fib.Host(to), Via: hop, Holds: hop == mesh.Hop{}})
+}
+
+// use reports flows of this node's own, as a poll of the kernel's filter would.
+func (r *rig) use(destinations ...netip.Addr) {
+	var flows []fib.Traffic
+	for _, to := range destinations {
+		hop, _ := r.table.NextHop(to)
+		flows = append(flows, fib.Traffic{Selector: fib.Selector{Destination: to, Source: sourceFor(to)}, Via: hop})
 	}
+	r.table.SetTraffic(flows)
+}
+
+// step goes on until the kernel has answered every question, as the node's loop does.
+func (r *rig) step() {
+	r.note(r.Step(r.now))
+	for fibtest.Answer(r.now, r.table) {
+		r.note(r.Step(r.now))
+	}
+}
+
+func (r *rig) note(work salvage.Work) {
+	if work.UnroutedChanged {
+		r.hold = work.Unrouted
+	}
+	r.filter, r.loans = work.Holds, append(r.loans, work.Loans...)
 	for range work.Releases {
 		r.times = append(r.times, r.now.Sub(epoch))
 	}
@@ -102,12 +168,12 @@ func (r *rig) take(origin salvage.Origin, numbers ...int) {
 	}
 }
 
-func (r *rig) link(hop salvage.Hop, state veto.State) {
-	troubled := map[salvage.Hop]veto.State{}
+func (r *rig) link(hop mesh.Hop, state veto.State) {
+	troubled := map[mesh.Hop]veto.State{}
 	if state != veto.Up {
 		troubled[hop] = state
 	}
-	r.SetTroubled(troubled)
+	r.table.SetTroubled(troubled)
 	r.step()
 }
 
@@ -122,8 +188,12 @@ func (r *rig) wait(d time.Duration) {
 	r.now = end
 }
 
+// holds reports whether the kernel's filter would queue this node's next packet for an address.
 func (r *rig) holds(a netip.Addr) bool {
-	return slices.ContainsFunc(r.hold, func(h salvage.Range) bool { return h.First.Compare(a) <= 0 && a.Compare(h.Last) <= 0 })
+	hop, inMesh := r.table.NextHop(a)
+	flow := fib.Selector{Destination: a, Source: sourceFor(a)}
+	return fib.Contains(r.hold, a) || slices.Contains(r.filter.Selectors, flow) || slices.Contains(r.filter.Destinations, a) ||
+		(inMesh && a.IsGlobalUnicast() && slices.Contains(r.filter.Hops, hop))
 }
 
 func (r *rig) wantReleased(numbers ...int) {
@@ -165,10 +235,10 @@ func TestPacketsWaitOutTheVerdictAndTheSearch(t *testing.T) {
 	r.link(left, veto.Suspect)
 	r.take(salvage.Transit, 1)
 	r.link(left, veto.Down)
-	r.DeleteRoute(via(far, left))
+	r.delete(via(far, left))
 	r.take(salvage.Transit, 2)
 	r.wantReleased()
-	r.AddRoute(via(far, right))
+	r.add(via(far, right))
 	r.take(salvage.Transit, 3)
 	r.wait(time.Second)
 	r.wantReleased(1, 2, 3)
@@ -220,7 +290,7 @@ func TestLifetimes(t *testing.T) {
 	r.take(salvage.Local, 2)
 	r.wait(salvage.DefaultLifetime - time.Second)
 	r.wantDropped(salvage.Expired, 1)
-	if r.SetLifetime(mesh, time.Second) != nil || r.SetLifetime(prefix("10.0.0.6/32"), time.Minute) != nil || r.SetLifetime(mesh, time.Hour) == nil {
+	if r.SetLifetime(subnet, time.Second) != nil || r.SetLifetime(prefix("10.0.0.6/32"), time.Minute) != nil || r.SetLifetime(subnet, time.Hour) == nil {
 		t.Fatal("SetLifetime must take what is within the limit, and no more")
 	}
 	r.wait(50 * time.Second)
@@ -234,8 +304,8 @@ func TestPurgeSparesWhatHasFoundARoute(t *testing.T) {
 	r.link(left, veto.Down)
 	r.take(salvage.Local, 1, 2)
 	r.Take(r.now, packet(salvage.Local, addr("10.0.0.9"), 3, 0))
-	r.ReplaceRoute(via(far, right))
-	r.Purge(mesh)
+	r.replace(via(far, right))
+	r.Purge(subnet)
 	r.step()
 	r.wait(time.Second)
 	r.wantReleased(1, 2)
@@ -249,8 +319,8 @@ func TestAOneHopFrameGoesToNoOtherNeighbour(t *testing.T) {
 		field, value byte
 	}{{veto.Up, ttl, 1}, {veto.Down, ttl, 1}, {veto.Up, class, ippacket.NetworkControl}, {veto.Down, class, ippacket.NetworkControl}} {
 		r, verdict := newRig(t), c.verdict
-		r.AddRoute(salvage.Route{Prefix: prefix("10.0.0.1/32"), Kind: salvage.Own})
-		r.AddRoute(salvage.Route{Prefix: mesh, Interface: 1})
+		r.add(fib.Route{Prefix: prefix("10.0.0.1/32"), Kind: fib.Own})
+		r.add(fib.Route{Prefix: subnet, Interface: 1})
 		r.link(left, veto.Suspect)
 		p := packet(salvage.Failed, left.Address, 1, 0)
 		p.Data[c.field] = c.value
@@ -287,21 +357,21 @@ func TestDeadDestinationsCrowdOutNoLiveOne(t *testing.T) {
 
 func TestWhichDestinationsAreHeld(t *testing.T) {
 	r := newRig(t)
-	v6 := salvage.Hop{Interface: 1, Address: addr("fe80::2")}
-	if err := r.Claim(mesh); err != nil {
+	v6 := mesh.Hop{Interface: 1, Address: addr("fe80::2")}
+	if err := r.Claim(subnet); err != nil {
 		t.Fatal(err)
 	}
-	r.SetRoutes([]salvage.Route{
+	r.table.SetRoutes([]fib.Route{
 		{Prefix: prefix("0.0.0.0/0"), Interface: 1, Gateway: left.Address},
 		{Prefix: prefix("::/0"), Interface: 1, Gateway: v6.Address},
 		{Prefix: prefix("10.0.0.0/24"), Interface: 1},
-		{Prefix: prefix("10.0.0.1/32"), Kind: salvage.Own},
-		{Prefix: prefix("10.0.5.0/24"), Kind: salvage.Elsewhere, Interface: 2},
-		{Prefix: prefix("10.0.6.0/24"), Kind: salvage.Reject},
+		{Prefix: prefix("10.0.0.1/32"), Kind: fib.Own},
+		{Prefix: prefix("10.0.5.0/24"), Kind: fib.Elsewhere, Interface: 2},
+		{Prefix: prefix("10.0.6.0/24"), Kind: fib.Reject},
 		{Prefix: prefix("10.0.0.6/32"), Interface: 1, Gateway: left.Address, Metric: 9},
 		via(far, right),
 	})
-	r.SetTroubled(map[salvage.Hop]veto.State{left: veto.Suspect, v6: veto.Down})
+	r.table.SetTroubled(map[mesh.Hop]veto.State{left: veto.Suspect, v6: veto.Down})
 	r.step()
 	for a, want := range map[string]bool{
 		"192.0.2.1": true, "2001:db8::1": true, "10.0.0.7": true, "10.0.9.9": true,
@@ -315,17 +385,16 @@ func TestWhichDestinationsAreHeld(t *testing.T) {
 }
 
 func TestWithSalvageOffOnlyASourceHolds(t *testing.T) {
-	r := &rig{Manager: salvage.New(false), t: t, now: epoch}
-	r.AddRoute(via(far, left))
+	r := rigFor(t, false)
 	r.link(left, veto.Suspect)
 	r.take(salvage.Failed, 1)
 	if r.holds(far) || r.Accounts().Taken != 0 {
 		t.Fatalf("hold %v, accounts %+v", r.hold, r.Accounts())
 	}
-	r.DeleteRoute(via(far, left))
+	r.delete(via(far, left))
 	r.take(salvage.Transit, 2)
 	r.take(salvage.Local, 3)
-	r.AddRoute(via(far, right))
+	r.add(via(far, right))
 	r.step()
 	r.wantReleased(3)
 	r.wantDropped(salvage.Disabled, 1)
@@ -342,21 +411,9 @@ func TestFlushLeavesNothing(t *testing.T) {
 	}
 }
 
-func TestReach(t *testing.T) {
-	m := salvage.New(true)
-	for _, p := range []string{"10.0.1.0/24", "::/0", "10.0.0.0/25", "10.0.3.0/24"} {
-		m.AddRoute(salvage.Route{Prefix: prefix(p)})
-	}
-	m.AddRoute(salvage.Route{Prefix: prefix("0.0.0.0/0"), Kind: salvage.Elsewhere})
-	err := m.Claim(prefix("10.0.0.0/24"))
-	if want := "[{10.0.0.0 10.0.1.255} {10.0.3.0 10.0.3.255} {:: ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff}]"; err != nil || fmt.Sprint(m.Reach()) != want {
-		t.Errorf("got %v, %v; want %v", m.Reach(), err, want)
-	}
-}
-
 func TestANeedIsRepeatedWhileANeighbourGoesOnSending(t *testing.T) {
 	r := newRig(t)
-	r.DeleteRoute(via(far, left))
+	r.delete(via(far, left))
 	for number := range 25 {
 		r.take(salvage.Transit, number)
 		r.wait(100 * ms)
@@ -368,25 +425,25 @@ func TestANeedIsRepeatedWhileANeighbourGoesOnSending(t *testing.T) {
 
 func TestAScanPushesOutNoEstablishedFlow(t *testing.T) {
 	r := newRig(t)
-	if err := r.Claim(mesh); err != nil {
+	if err := r.Claim(subnet); err != nil {
 		t.Fatal(err)
 	}
 	r.Census([]netip.Addr{far})
-	r.DeleteRoute(via(far, left))
+	r.delete(via(far, left))
 	r.take(salvage.Local, 1)
 	for i := range 2 * salvage.MaxDestinations {
 		r.Take(r.now, packet(salvage.Local, netip.AddrFrom4([4]byte{10, 0, byte(1 + i>>8), byte(i)}), 0, 0))
 	}
-	r.AddRoute(via(far, right))
+	r.add(via(far, right))
 	r.step()
 	r.wantReleased(1)
 }
 
 func TestOurOwnPacketIsSentAgainOnlyIntoTheMesh(t *testing.T) {
 	r := newRig(t)
-	r.AddRoute(salvage.Route{Prefix: prefix("10.0.0.1/32"), Kind: salvage.Own})
-	r.AddRoute(salvage.Route{Prefix: prefix("192.168.7.0/24"), Kind: salvage.Elsewhere, Interface: 2})
-	r.AddRoute(salvage.Route{Prefix: prefix("0.0.0.0/0"), Interface: 1, Gateway: left.Address})
+	r.add(fib.Route{Prefix: prefix("10.0.0.1/32"), Kind: fib.Own})
+	r.add(fib.Route{Prefix: prefix("192.168.7.0/24"), Kind: fib.Elsewhere, Interface: 2})
+	r.add(fib.Route{Prefix: prefix("0.0.0.0/0"), Interface: 1, Gateway: left.Address})
 	for number, to := range []netip.Addr{addr("10.0.0.1"), addr("192.168.7.2"), addr("224.0.0.1"), far} {
 		r.Take(r.now, packet(salvage.Transit, to, number, 0))
 		r.step()

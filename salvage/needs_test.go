@@ -10,8 +10,8 @@ import (
 // seeking returns a manager that has asked once for a route to far.
 func seeking(t *testing.T) *rig {
 	r := newRig(t)
-	r.DeleteRoute(via(far, left))
-	if err := r.Claim(mesh); err != nil {
+	r.delete(via(far, left))
+	if err := r.Claim(subnet); err != nil {
 		t.Fatal(err)
 	}
 	r.take(salvage.Local, 1)
@@ -33,7 +33,7 @@ func (r *rig) wantAsked(times int) {
 
 func TestAPacketInTheSameBatchAsAPurgeAsksAgain(t *testing.T) {
 	r := seeking(t)
-	r.Purge(mesh)
+	r.Purge(subnet)
 	r.take(salvage.Local, 2)
 	r.wantAsked(2)
 }
@@ -41,11 +41,11 @@ func TestAPacketInTheSameBatchAsAPurgeAsksAgain(t *testing.T) {
 func TestANeedIsRepeatedUntilItIsMet(t *testing.T) {
 	r := seeking(t)
 	// Routing believes that it has answered, but its route has come and gone between two steps.
-	r.AddRoute(via(far, left))
-	r.DeleteRoute(via(far, left))
+	r.add(via(far, left))
+	r.delete(via(far, left))
 	r.wait(2500 * ms)
 	r.wantAsked(3)
-	r.AddRoute(via(far, left))
+	r.add(via(far, left))
 	r.step()
 	r.wait(time.Minute)
 	r.wantAsked(3)

@@ -1,6 +1,7 @@
 package salvage_test
 
 import (
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
@@ -8,15 +9,17 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // model is what the manager has been told, in the plainest form.
 type model struct {
-	routes, detours map[netip.Prefix]salvage.Hop
-	bypasses        map[netip.Addr]salvage.Hop
-	troubled        map[salvage.Hop]veto.State
+	routes, detours map[netip.Prefix]mesh.Hop
+	bypasses        map[netip.Addr]mesh.Hop
+	troubled        map[mesh.Hop]veto.State
 }
 
 // The routes, longest first, and an address in each. The last address is in a second one too.
@@ -36,39 +39,39 @@ func (m model) way(to netip.Addr) (routed, open bool) {
 			}
 		}
 	}
-	return routed, routed && hop != salvage.Hop{} && m.troubled[hop] == veto.Up
+	return routed, routed && hop != mesh.Hop{} && m.troubled[hop] == veto.Up
 }
 
 // change tells both the model and the manager of one random event that is not a packet.
 func (m *model) change(random *rand.Rand, r *rig) {
 	p, to := prefixes[random.IntN(len(prefixes))], destinations[random.IntN(len(destinations))]
-	hop, orHold := []salvage.Hop{left, right}[random.IntN(2)], []salvage.Hop{left, right, {}}[random.IntN(3)]
-	route := func() salvage.Route { return salvage.Route{Prefix: p, Interface: 1, Gateway: m.routes[p].Address} }
+	hop, orHold := []mesh.Hop{left, right}[random.IntN(2)], []mesh.Hop{left, right, {}}[random.IntN(3)]
+	route := func() fib.Route { return fib.Route{Prefix: p, Interface: 1, Gateway: m.routes[p].Address} }
 	switch random.IntN(12) {
 	case 0, 1:
 		m.routes[p] = hop
-		r.ReplaceRoute(route())
+		r.replace(route())
 	case 2:
-		r.DeleteRoute(route())
+		r.delete(route())
 		delete(m.routes, p)
 	case 3:
-		m.troubled = map[salvage.Hop]veto.State{hop: veto.State(1 + random.IntN(2))}
-		r.SetTroubled(m.troubled)
+		m.troubled = map[mesh.Hop]veto.State{hop: veto.State(1 + random.IntN(2))}
+		r.table.SetTroubled(m.troubled)
 	case 4:
 		m.troubled = nil
-		r.SetTroubled(nil)
+		r.table.SetTroubled(nil)
 	case 5:
 		m.detours[p] = orHold
-		r.SetDetour(p, orHold)
+		r.detour(p, orHold)
 	case 6, 7:
 		delete(m.detours, p)
-		r.EndDetour(p)
+		r.table.EndOverride(fib.Detour, p)
 	case 8:
 		m.bypasses[to] = orHold
-		r.SetBridge(to, orHold)
+		r.bypass(to, orHold)
 	case 9, 10:
 		delete(m.bypasses, to)
-		r.EndBridge(to)
+		r.table.EndOverride(fib.Bypass, fib.Host(to))
 	default:
 		r.Purge(p)
 	}
@@ -85,7 +88,7 @@ func TestInvariantsUnderRandomEvents(t *testing.T) {
 	released := map[bool]int{}
 	for seed := range uint64(300) {
 		random, r := rand.New(rand.NewPCG(seed, 0)), newRig(t)
-		m := model{routes: map[netip.Prefix]salvage.Hop{prefix("10.0.0.6/32"): left}, detours: map[netip.Prefix]salvage.Hop{}, bypasses: map[netip.Addr]salvage.Hop{}}
+		m := model{routes: map[netip.Prefix]mesh.Hop{prefix("10.0.0.6/32"): left}, detours: map[netip.Prefix]mesh.Hop{}, bypasses: map[netip.Addr]mesh.Hop{}}
 		last, failedFrames := map[line]int{}, map[int]netip.Addr{}
 		for number := 1; number <= 400; {
 			for range 1 + random.IntN(6) {
@@ -101,6 +104,7 @@ func TestInvariantsUnderRandomEvents(t *testing.T) {
 				number++
 			}
 			releases, drops := len(r.released), len(r.drops)
+			r.use(destinations...)
 			r.step()
 			r.wait(time.Duration(random.IntN(2)) * time.Duration(random.ExpFloat64()*float64(100*ms)))
 			for _, d := range r.drops[drops:] {
@@ -117,8 +121,10 @@ func TestInvariantsUnderRandomEvents(t *testing.T) {
 			}
 			for _, to := range destinations {
 				routed, open := m.way(to)
-				if want := r.HasBacklog(to) || (routed && !open); r.holds(to) != want {
-					t.Fatalf("seed %d: %v: held is %v, with %+v", seed, to, !want, m)
+				detour, hasOne := m.detours[fib.Host(to)]
+				mayWait := hasOne && detour == mesh.Hop{} // whatever has become of the route that it stood in for
+				if want := r.HasBacklog(to) || (routed && !open); r.holds(to) != want && (want || !mayWait) {
+					t.Fatalf("seed %d: %v: held is %v, by %v, with %v", seed, to, !want, r.filter, fmt.Sprint(m.routes, m.detours, m.bypasses, m.troubled))
 				}
 			}
 		}
@@ -135,8 +141,9 @@ func TestInvariantsUnderRandomEvents(t *testing.T) {
 func TestTheEndOfADetourHoldsAWidePrefix(t *testing.T) {
 	for _, p := range prefixes {
 		r := newRig(t)
-		r.ReplaceRoute(salvage.Route{Prefix: p, Interface: 1, Gateway: left.Address})
-		r.SetDetour(p, salvage.Hop{})
+		r.replace(fib.Route{Prefix: p, Interface: 1, Gateway: left.Address})
+		r.use(p.Addr())
+		r.detour(p, mesh.Hop{})
 		r.step()
 		if !r.holds(p.Addr()) {
 			t.Errorf("%v: the hold is %v", p, r.hold)
@@ -152,17 +159,17 @@ func TestTheHoldIsTheSameHoweverItWasReached(t *testing.T) {
 			t.Fatal(err)
 		}
 		for range 100 {
-			switch route := via(netip.AddrFrom4([4]byte{10, 0, 0, byte(random.IntN(12))}), []salvage.Hop{left, right}[random.IntN(2)]); random.IntN(3) {
+			switch route := via(netip.AddrFrom4([4]byte{10, 0, 0, byte(random.IntN(12))}), []mesh.Hop{left, right}[random.IntN(2)]); random.IntN(3) {
 			case 0:
-				r.ReplaceRoute(route)
+				r.replace(route)
 			case 1:
-				r.DeleteRoute(route)
+				r.delete(route)
 			default:
 				r.link(left, veto.State(random.IntN(3)))
 			}
 			r.step()
 			before := slices.Clone(r.hold)
-			r.Unclaim(mesh) // which was never claimed, but takes the full pass
+			r.Unclaim(subnet) // which was never claimed, but takes the full pass
 			r.step()
 			if !slices.Equal(before, r.hold) {
 				t.Fatalf("seed %d: %v, and afresh %v", seed, before, r.hold)

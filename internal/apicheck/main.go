@@ -1,5 +1,5 @@
-// Command apicheck compares a released source tree with today's, and fails if a program
-// written against the release would break. It is a module of its own, so that its
+// Command apicheck compares a released source tree with today's, and fails if a JSON key is gone,
+// or a name of package plugin that the manual shows. It is a module of its own, so that its
 // dependencies stay out of the go.mod that plugin authors import.
 package main
 
@@ -7,9 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"go/types"
-	"maps"
 	"os"
-	"slices"
+	"path/filepath"
 	"strings"
 
 	"golang.org/x/tools/go/packages"
@@ -53,20 +52,12 @@ func load(directory string) (tree, error) {
 	return t, nil
 }
 
-func (t tree) public() (paths []string) {
-	for _, path := range slices.Sorted(maps.Keys(t)) {
-		if t[path].Name() != "main" && !slices.Contains(strings.Split(path, "/"), "internal") {
-			paths = append(paths, path)
-		}
-	}
-	return paths
-}
-
 func compare(releasedDirectory, todaysDirectory string) ([]string, error) {
 	released, err := load(releasedDirectory)
 	today, err2 := load(todaysDirectory)
-	if err := errors.Join(err, err2); err != nil {
+	page, err3 := os.ReadFile(filepath.Join(releasedDirectory, manual))
+	if err := errors.Join(err, err2, err3); err != nil {
 		return nil, err
 	}
-	return append(goBreaks(released, today), jsonBreaks(released, today)...), nil
+	return append(pluginBreaks(released, today, string(page)), jsonBreaks(released, today)...), nil
 }

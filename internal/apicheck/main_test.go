@@ -26,31 +26,25 @@ func write(t *testing.T, sources files) string {
 	return directory
 }
 
-func TestEachKindOfBreakIsFound(t *testing.T) {
-	const control = "package control\ntype Kind string\nconst Bridge Kind = \"bridge\"\ntype Reply struct{ Kind Kind `json:\"event,omitempty\"` }\n"
-	released := write(t, files{
-		"a/a.go":                "package a\ntype Peer struct{ Index int }\nfunc (Peer) Next(p Peer) {}\nfunc Find(p Peer, n int) {}\nconst Max = 4\n",
-		"b/b.go":                "package b\nimport \"example.org/m/a\"\nvar Last a.Peer\n",
-		"internal/control/c.go": control,
-	})
-	moved := files{
-		"a/a.go":                "package a\nimport \"example.org/m/internal/leaf\"\ntype Peer = leaf.Hop\nfunc Find(p Peer, n int) {}\nconst Max = 4\n",
-		"b/b.go":                "package b\nimport \"example.org/m/internal/leaf\"\nvar Last leaf.Hop\n",
-		"internal/leaf/l.go":    "package leaf\ntype Hop struct{ Index int }\nfunc (Hop) Next(h Hop) {}\n",
-		"internal/control/c.go": strings.ReplaceAll(control, "Bridge", "Bypass"),
+func TestEachKindOfBreakIsFoundAndNoOtherChange(t *testing.T) {
+	sources := files{
+		manual:                  "Call `plugin.Find`, and then `peer.Next()`.",
+		"plugin/p.go":           "package plugin\ntype Peer struct{}\nfunc (*Peer) Next() {}\nfunc Find(n int) {}\nfunc Unshown() {}\n",
+		"salvage/s.go":          "package salvage\nfunc Find() {}\n",
+		"internal/control/c.go": "package control\ntype Kind string\nconst Bypass Kind = \"bridge\"\ntype Reply struct{ Kind Kind `json:\"event,omitempty\"` }\n",
 	}
+	released := write(t, sources)
 	for _, c := range []struct{ file, old, now, want string }{
-		{"a/a.go", "", "", ""},
-		{"a/a.go", "func Find", "func Seek", "a.Find: removed"},
-		{"a/a.go", "n int", "n uint", "a.Find: changed"},
-		{"b/b.go", "Last leaf", "Last *leaf", "b.Last: changed"},
-		{"a/a.go", "Max = 4", "Max = 5", "a.Max: value changed"},
-		{"internal/leaf/l.go", "Index int", "Index uint", "a.Peer: no longer has field Index int"},
-		{"internal/leaf/l.go", "func (Hop)", "func (*Hop)", "a.Peer: no longer has method Next"},
+		{"plugin/p.go", "Unshown", "Other", ""},
+		{"salvage/s.go", "Find", "Seek", ""},
+		{"internal/control/c.go", "Bypass", "Detour", ""},
+		{"plugin/p.go", "func Find", "func Seek", "plugin.Find: removed"},
+		{"plugin/p.go", "n int", "n uint", "plugin.Find: changed"},
+		{"plugin/p.go", "Next", "Last", "Next: removed"},
 		{"internal/control/c.go", "event", "kind", "JSON no longer has Reply.event as string"},
 		{"internal/control/c.go", `"bridge"`, `"bypass"`, `JSON no longer has Reply.event = "bridge"`},
 	} {
-		today := maps.Clone(moved)
+		today := maps.Clone(sources)
 		today[c.file] = strings.Replace(today[c.file], c.old, c.now, 1)
 		breaks, err := compare(released, write(t, today))
 		if got := strings.Join(breaks, "\n"); err != nil || !strings.Contains(got, c.want) || (c.want == "") != (got == "") {

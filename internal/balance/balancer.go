@@ -64,7 +64,7 @@ type Outgoing struct {
 }
 
 // Plan is the flows whose packets the kernel is to queue.
-type Plan struct{ Leaving, Arriving []Flow }
+type Plan struct{ Leaving, Arriving []mesh.Flow }
 
 // Work is what the balancer wants done, in this order.
 type Work struct {
@@ -98,7 +98,7 @@ type Counts struct {
 }
 
 type flow struct {
-	Flow
+	mesh.Flow
 	trial    *trial  // at its first node
 	sorter   *sorter // at its last
 	prevHops []*prevHop
@@ -121,7 +121,7 @@ type Balancer struct {
 	name    uint32
 	epoch   time.Time
 	flows   []*flow
-	rests   map[Flow]rest
+	rests   map[mesh.Flow]rest
 	hops    []Hop // room for routes
 	plan    Plan
 	work    Work
@@ -131,17 +131,17 @@ type Balancer struct {
 
 // New returns a balancer with no flows. The name must differ from other nodes'.
 func New(routes Routes, name uint32) *Balancer {
-	return &Balancer{routes: routes, name: name, rests: map[Flow]rest{}}
+	return &Balancer{routes: routes, name: name, rests: map[mesh.Flow]rest{}}
 }
 
-func (b *Balancer) flow(key Flow) *flow {
+func (b *Balancer) flow(key mesh.Flow) *flow {
 	if i := slices.IndexFunc(b.flows, func(f *flow) bool { return f.Flow == key }); i >= 0 {
 		return b.flows[i]
 	}
 	return nil
 }
 
-func (b *Balancer) add(now time.Time, key Flow) *flow {
+func (b *Balancer) add(now time.Time, key mesh.Flow) *flow {
 	if len(b.flows) >= MaxFlows {
 		b.counts.Refused++
 		return nil

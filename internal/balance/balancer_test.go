@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 func TestARepeatOvertakesNothingThatWasSentBeforeIt(t *testing.T) {
@@ -230,7 +231,7 @@ func TestEveryPacketIsSettledOnce(t *testing.T) {
 
 func FuzzMessage(f *testing.F) {
 	f.Add(Message{Kind: Report, Flow: tested, Price: 3, Marks: []uint32{1, 2}, Held: ms}.Marshal())
-	f.Add(Message{Kind: Ask, Flags: Carrying, Flow: Flow{Source: netip.MustParseAddr("fd00::1"), Destination: netip.MustParseAddr("fd00::2")}}.Marshal())
+	f.Add(Message{Kind: Ask, Flags: Carrying, Flow: mesh.Flow{Source: netip.MustParseAddr("fd00::1"), Destination: netip.MustParseAddr("fd00::2")}}.Marshal())
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		r := newRelay(t, 2, 3)
 		r.arrive(1, 0, 1)

@@ -6,6 +6,8 @@ import (
 	"math"
 	"net/netip"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // Tag begins every message, and tells it from the others of its EtherType.
@@ -60,7 +62,7 @@ type Tally struct {
 type Message struct {
 	Kind  Kind
 	Flags Flags
-	Flow
+	mesh.Flow
 	Stamp uint32 // the asker's clock, in microseconds
 	Rate  uint32 // of the whole flow, in bytes a second
 

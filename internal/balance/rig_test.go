@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -22,13 +21,15 @@ const ms = time.Millisecond
 var start = time.Unix(1000, 0)
 
 func address(node int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(node)}) }
-func between(from, to int) Flow   { return Flow{Source: address(from), Destination: address(to)} }
+func between(from, to int) mesh.Flow {
+	return mesh.Flow{Source: address(from), Destination: address(to)}
+}
 func link(node int) monitor.Key {
-	return monitor.Key{Interface: 1, MAC: driverhooks.MAC{2, 0, 0, 0, 0, byte(node)}}
+	return monitor.Key{Interface: 1, MAC: mesh.MAC{2, 0, 0, 0, 0, byte(node)}}
 }
 
 // numbered is a flow's nth packet, of 100 bytes.
-func numbered(f Flow, n int) []byte {
+func numbered(f mesh.Flow, n int) []byte {
 	return ippacket.NewTCP(netip.AddrPortFrom(f.Source, 1), netip.AddrPortFrom(f.Destination, 2), uint32(100*n), make([]byte, 100))
 }
 

@@ -9,14 +9,11 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
-// Flow is all TCP from one address to another, as in the paper.
-type Flow = mesh.Flow
-
-func compareFlows(f, o Flow) int {
+func compareFlows(f, o mesh.Flow) int {
 	return cmp.Or(f.Source.Compare(o.Source), f.Destination.Compare(o.Destination))
 }
 
-func isRoutable(f Flow) bool {
+func isRoutable(f mesh.Flow) bool {
 	return f.Source.IsGlobalUnicast() && f.Destination.IsGlobalUnicast() && !f.Source.Is4In6() && !f.Destination.Is4In6()
 }
 
@@ -29,7 +26,7 @@ const (
 
 // segment is what matters of a TCP packet. Its own numbers stand in for the paper's header.
 type segment struct {
-	Flow
+	mesh.Flow
 	ports      uint32
 	first, end uint32 // sequence numbers
 	flags      uint8
@@ -56,7 +53,7 @@ func parseSegment(b []byte) (segment, error) {
 	if size < leastHeader || size > len(tcp) {
 		return segment{}, ippacket.ErrMalformed
 	}
-	s := segment{Flow: Flow{Source: h.Source, Destination: h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
+	s := segment{Flow: mesh.Flow{Source: h.Source, Destination: h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
 	s.end = s.first + uint32(len(tcp)-size) + uint32(s.flags&fin)
 	s.mark = s.ports ^ s.end
 	// RFC 7323, appendix A: where stacks put the option.

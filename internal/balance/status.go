@@ -9,7 +9,7 @@ import (
 
 // Status describes a flow.
 type Status struct {
-	Flow
+	mesh.Flow
 	Stage  Stage
 	Reason Reason // why it rests
 	Price  Price  // this node's

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -165,13 +166,13 @@ func (b *Balancer) rest(now time.Time, f *flow, reason Reason) {
 
 // Use is the rate of a flow that leaves this node, in bytes a second.
 type Use struct {
-	Flow
+	mesh.Flow
 	Rate float64
 }
 
 // Meter takes the flows that have lately left. A busy one with several next hops gets a trial.
 func (b *Balancer) Meter(now time.Time, uses []Use) {
-	maps.DeleteFunc(b.rests, func(_ Flow, r rest) bool { return now.Sub(r.until) >= r.pause })
+	maps.DeleteFunc(b.rests, func(_ mesh.Flow, r rest) bool { return now.Sub(r.until) >= r.pause })
 	rivals := map[monitor.Key]float64{}
 	// The busiest get the trials, if not all can.
 	slices.SortFunc(uses, func(a, b Use) int { return cmp.Or(cmp.Compare(b.Rate, a.Rate), compareFlows(a.Flow, b.Flow)) })

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/fib/fibtest"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
@@ -23,7 +23,7 @@ const ms = time.Millisecond
 func address(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(n)}) }
 
 func key(n int) monitor.Key {
-	return monitor.Key{Interface: 1, MAC: driverhooks.MAC{2, 0, 0, 0, 0, byte(n)}}
+	return monitor.Key{Interface: 1, MAC: mesh.MAC{2, 0, 0, 0, 0, byte(n)}}
 }
 
 func routeTo(n, via int) fib.Route {
@@ -58,9 +58,9 @@ func newWorld(t *testing.T, seed uint64, nodes int, links ...[2]int) *world {
 	w := &world{t: t, now: time.Unix(1000, 0), nodes: map[int]*node{}, links: map[[2]int]bool{}, random: rand.New(rand.NewPCG(seed, 0))}
 	for n := 1; n <= nodes; n++ {
 		routes := fib.New()
-		held := salvage.NewWithTable(true, routes)
+		held := salvage.New(true, routes, nil)
 		routes.Add(fib.Route{Prefix: netip.PrefixFrom(address(n), 32), Kind: fib.Own})
-		w.nodes[n] = &node{salvage: held, Finder: New(routes, held.Stranded, monitor.New(0, func(monitor.Hop) bool { return true }), 0, seed<<8|uint64(n))}
+		w.nodes[n] = &node{salvage: held, Finder: New(routes, held.Stranded, monitor.New(0, func(mesh.Hop) bool { return true }), 0, seed<<8|uint64(n))}
 		w.nodes[n].SetEnabled(true)
 		w.nodes[n].SearchEarly(held.Suspected, func(netip.Addr) uint32 { return 0 })
 	}
@@ -114,6 +114,10 @@ func (w *world) step(n int) {
 	b := w.nodes[n]
 	work := b.Step(w.now)
 	b.released += len(b.salvage.Step(w.now).Releases)
+	for fibtest.Answer(w.now, b.routes) {
+		work.Sends = append(work.Sends, b.Step(w.now).Sends...)
+		b.released += len(b.salvage.Step(w.now).Releases)
+	}
 	for _, m := range work.Sends {
 		m.Via = address(n)
 		if m.Kind == Seek {
@@ -269,6 +273,7 @@ func TestWithBypassesOffPacketsStillWaitForTheDaemon(t *testing.T) {
 	w.strand(1, 4)
 	w.run(time.Second)
 	b.routes.Add(routeTo(3, 2))
+	b.routes.Rerouted(w.now, routeTo(3, 2).Prefix)
 	w.run(ms)
 	if b.released != 1 {
 		t.Errorf("%d released by the new route", b.released)

@@ -19,8 +19,8 @@ import (
 	"unicode"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/plugin/adapter"
 	"github.com/ulfra/ulfra/veto"
@@ -100,17 +100,14 @@ func (c *Config) MultipathMode() multipath.Mode {
 	return multipath.Off
 }
 
-// Group is a group of users.
-type Group = control.Group
-
 // Config is the daemon's settings.
 type Config struct {
 	Interfaces []string
 	Prefixes   []netip.Prefix
 	Socket     string
-	Group      Group
+	Group      control.Group
 	LFN        veto.Timeout
-	Feedback   driverhooks.Source
+	Feedback   feedback.Source
 	Routing    Routing
 	Salvage    bool
 	Upstream   bool // salvage reaches back to what a dead relay had acknowledged
@@ -134,7 +131,7 @@ type Config struct {
 	MonitorInterfaces map[string]string // by the interface that each reports on
 	// These stand in for LFN and Feedback on the interfaces that they name.
 	InterfaceLFN      map[string]veto.Timeout
-	InterfaceFeedback map[string]driverhooks.Source
+	InterfaceFeedback map[string]feedback.Source
 }
 
 // InEffect returns the settings less all that an observer does not do. It runs no part of routing, not even AODV.
@@ -151,7 +148,7 @@ func (c Config) InEffect() Config {
 }
 
 // FeedbackOf returns the source for an interface.
-func (c *Config) FeedbackOf(iface string) driverhooks.Source {
+func (c *Config) FeedbackOf(iface string) feedback.Source {
 	return cmp.Or(c.InterfaceFeedback[iface], c.Feedback)
 }
 
@@ -162,7 +159,7 @@ func (c *Config) Inherit(from *Config, old, name string) {
 	copyKey(&c.InterfaceFeedback, from.InterfaceFeedback, old, name)
 }
 
-func copyKey[T string | veto.Timeout | driverhooks.Source](to *map[string]T, from map[string]T, old, name string) {
+func copyKey[T string | veto.Timeout | feedback.Source](to *map[string]T, from map[string]T, old, name string) {
 	if value, set := from[old]; set {
 		if *to == nil {
 			*to = map[string]T{}
@@ -174,9 +171,9 @@ func copyKey[T string | veto.Timeout | driverhooks.Source](to *map[string]T, fro
 // Default returns the settings of a daemon that is given none.
 func Default() Config {
 	return Config{
-		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Routing: AODV,
+		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: feedback.Auto, Routing: AODV,
 		Bypass: BypassAuto, FRRSocket: adapter.DefaultFRRSocket,
-		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, HelloInterval: driverhooks.DefaultHelloInterval,
+		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, HelloInterval: feedback.DefaultHelloInterval,
 	}
 }
 
@@ -221,7 +218,7 @@ func (c *Config) validateLayer2() error {
 	}
 	for _, source := range sources {
 		switch {
-		case slices.Contains([]driverhooks.Source{driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211}, source):
+		case slices.Contains([]feedback.Source{feedback.Auto, feedback.EBPF, feedback.Monitor, feedback.NL80211}, source):
 		case c.Routing == HWMP:
 			return fmt.Errorf("feedback %s cannot tell a peer from a node further off, which routing hwmp needs; use auto", source)
 		case c.Routing == Batman:
@@ -336,9 +333,9 @@ func parseClass(text string) (uint8, error) {
 	return uint8(class), nil
 }
 
-func parseGroup(name string) (Group, error) {
+func parseGroup(name string) (control.Group, error) {
 	if name == "" {
-		return Group{}, nil
+		return control.Group{}, nil
 	}
 	id := name
 	if found, err := user.LookupGroup(name); err == nil {
@@ -346,9 +343,9 @@ func parseGroup(name string) (Group, error) {
 	}
 	number, err := strconv.ParseUint(id, 10, 32)
 	if err != nil {
-		return Group{}, fmt.Errorf("there is no group %q", name)
+		return control.Group{}, fmt.Errorf("there is no group %q", name)
 	}
-	return Group{Name: name, ID: uint32(number)}, nil
+	return control.Group{Name: name, ID: uint32(number)}, nil
 }
 
 // parseList drops repeats.

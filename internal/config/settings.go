@@ -11,6 +11,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -242,15 +243,15 @@ func getMonitors(c *Config) (pairs []string) {
 	return pairs
 }
 
-func parseFeedback(text string) (driverhooks.Source, error) {
-	return ParseChoice(text, driverhooks.Auto, driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello, driverhooks.Bus)
+func parseFeedback(text string) (feedback.Source, error) {
+	return ParseChoice(text, feedback.Auto, feedback.EBPF, feedback.Monitor, feedback.NL80211, feedback.Probe, feedback.Hello, feedback.Bus)
 }
 
 // NamesInterface reports whether a value of a setting ByInterface is for one interface.
 func NamesInterface(value string) bool { return strings.Contains(value, "=") }
 
 // setByInterface keeps what the values do not name, so that a flag can add to the file.
-func setByInterface[T veto.Timeout | driverhooks.Source](all *T, each *map[string]T, values []string, parse func(string) (T, error)) error {
+func setByInterface[T veto.Timeout | feedback.Source](all *T, each *map[string]T, values []string, parse func(string) (T, error)) error {
 	if len(slices.DeleteFunc(slices.Clone(values), NamesInterface)) > 1 {
 		return errors.New("it takes one value, and any more must each name an interface, such as eth1=" + values[0])
 	}
@@ -277,7 +278,7 @@ func setByInterface[T veto.Timeout | driverhooks.Source](all *T, each *map[strin
 	return nil
 }
 
-func getByInterface[T veto.Timeout | driverhooks.Source](all T, each map[string]T) []string {
+func getByInterface[T veto.Timeout | feedback.Source](all T, each map[string]T) []string {
 	values := one(fmt.Sprint(all))
 	for _, iface := range slices.Sorted(maps.Keys(each)) {
 		values = append(values, fmt.Sprint(iface, "=", each[iface]))

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/survey"
 )
@@ -47,7 +47,7 @@ func (p plan) whyItNeedsAFilter() string {
 	switch {
 	case p.config.Routing == config.AODV:
 		return "AODV cannot find routes without it"
-	case slices.ContainsFunc(p.config.Interfaces, func(name string) bool { return p.config.FeedbackOf(name) == driverhooks.Probe }):
+	case slices.ContainsFunc(p.config.Interfaces, func(name string) bool { return p.config.FeedbackOf(name) == feedback.Probe }):
 		return "feedback probe cannot see traffic without it"
 	}
 	return ""

@@ -74,7 +74,7 @@ func (v *visit) iface(ctx context.Context, name string) {
 		v.find(Problem, name, "ulfrad waits for it: "+v.status.Interfaces[i].Reason, "give it an address in the mesh's prefix")
 	default:
 		s := v.status.Interfaces[i]
-		v.feedback(name, wireless, driverhooks.Choice{Source: driverhooks.Source(s.Feedback), Reason: s.Reason, Proven: s.Proven})
+		v.feedback(name, wireless, feedback.Choice{Source: feedback.Source(s.Feedback), Reason: s.Reason, Proven: s.Proven})
 	}
 }
 
@@ -127,10 +127,10 @@ func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 	}
 	defer device.Close()
 	// To run on hellos would make the neighbours expect more of them.
-	if device.Status().Source != driverhooks.Hello {
+	if device.Status().Source != feedback.Hello {
 		trial, stop := context.WithCancel(ctx)
 		ended := make(chan error)
-		go func() { ended <- device.Run(trial, func(driverhooks.Event) {}) }()
+		go func() { ended <- device.Run(trial, func(feedback.Event) {}) }()
 		neighbours := kernel.Neighbours(iface.Index)
 		for i := 0; i < trialEchoes && len(neighbours) > 0 && ctx.Err() == nil; i++ {
 			for _, n := range neighbours[:min(len(neighbours), trialPeers)] {
@@ -145,14 +145,14 @@ func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 	v.feedback(iface.Name, wireless || c.MonitorInterfaces[iface.Name] != "", device.Status().Choice)
 }
 
-func (v *visit) feedback(name string, wireless bool, c driverhooks.Choice) {
+func (v *visit) feedback(name string, wireless bool, c feedback.Choice) {
 	subject, text := name+" feedback", fmt.Sprint(c.Source, ": ", c.Reason)
-	switch weak := c.Source == driverhooks.Hello || strings.HasSuffix(c.Reason, feedback.ByEchoes); {
+	switch weak := c.Source == feedback.Hello || strings.HasSuffix(c.Reason, feedback.ByEchoes); {
 	case strings.HasSuffix(c.Reason, feedback.ByCarrier):
 		v.find(Note, subject, text, "none: batman-adv finds any other failure here by itself")
 	case !c.Proven:
 		v.find(Note, subject, text, "ping a neighbour, and run this again")
-	case weak && v.config.FeedbackOf(name) == driverhooks.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
+	case weak && v.config.FeedbackOf(name) == feedback.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
 		v.find(Note, subject, text+"; failures are found later", "a driver that reports on the frames that ask, such as ath9k or mt76, does better")
 	default:
 		v.well(subject, text)

@@ -59,12 +59,12 @@ type examination struct {
 	Radio
 	iface, lower *net.Interface
 	device       *driverhooks.Device
-	events       chan driverhooks.Event
+	events       chan feedback.Event
 }
 
 // Examine sends frames that no neighbour acts on. It reads a monitor interface if it is given one, and makes one only where that does no harm.
 func Examine(ctx context.Context, iface *net.Interface, neighbour mesh.MAC, monitor string) (Radio, error) {
-	e := &examination{iface: iface, lower: stacked.Under(iface).Radio, events: make(chan driverhooks.Event, 4*PlainFrames)}
+	e := &examination{iface: iface, lower: stacked.Under(iface).Radio, events: make(chan feedback.Event, 4*PlainFrames)}
 	e.Driver = stacked.Driver(e.lower.Name)
 	if err := e.open(monitor); err != nil {
 		return e.Radio, err
@@ -73,8 +73,8 @@ func Examine(ctx context.Context, iface *net.Interface, neighbour mesh.MAC, moni
 	running, stop := context.WithCancel(ctx)
 	ended := make(chan error)
 	go func() {
-		ended <- e.device.Run(running, func(event driverhooks.Event) {
-			if (event.Kind == driverhooks.Acked || event.Kind == driverhooks.Failed) && event.Late == 0 {
+		ended <- e.device.Run(running, func(event feedback.Event) {
+			if (event.Kind == feedback.Acked || event.Kind == feedback.Failed) && event.Late == 0 {
 				select {
 				case e.events <- event:
 				default:
@@ -99,10 +99,10 @@ func (e *examination) open(monitor string) (err error) {
 		return err
 	}
 	switch chosen := e.device.Status(); chosen.Source {
-	case driverhooks.Bus:
+	case feedback.Bus:
 		e.device.Close()
 		return fmt.Errorf("%s is not a radio", e.iface.Name)
-	case driverhooks.EBPF, driverhooks.Monitor:
+	case feedback.EBPF, feedback.Monitor:
 		e.Source = string(chosen.Source)
 	default:
 		e.Unseen, _, _ = strings.Cut(chosen.Reason, "; using ")
@@ -111,7 +111,7 @@ func (e *examination) open(monitor string) (err error) {
 }
 
 // await counts the reports on a neighbour, until it has enough or the time is up, and returns the first.
-func (e *examination) await(ctx context.Context, neighbour mesh.MAC, enough int, wait time.Duration) (first driverhooks.Event, count int) {
+func (e *examination) await(ctx context.Context, neighbour mesh.MAC, enough int, wait time.Duration) (first feedback.Event, count int) {
 	for limit := time.After(wait); count < enough; {
 		select {
 		case event := <-e.events:
@@ -139,7 +139,7 @@ func (e *examination) poll(ctx context.Context, to mesh.MAC, wait time.Duration)
 	if count == 0 {
 		return 0, false
 	}
-	return max(event.Time.Sub(sent), time.Microsecond), event.Kind == driverhooks.Failed
+	return max(event.Time.Sub(sent), time.Microsecond), event.Kind == feedback.Failed
 }
 
 func median(times []time.Duration) control.Milliseconds {

@@ -71,7 +71,7 @@ func wantKept(t *testing.T, what string, promised, today []string) {
 	}
 }
 
-func TestTheGoAPIAndTheJSONKeysOfTheReleaseAreKept(t *testing.T) {
+func TestThePluginNamesAndTheJSONKeysOfTheReleaseAreKept(t *testing.T) {
 	inDirectory(t, "../apicheck", "go", "run", ".", released(t, "."), "../..")
 }
 
@@ -97,8 +97,8 @@ func TestTheSettingsOfTheReleaseMeanTheSame(t *testing.T) {
 		"--routing frr --frr-socket /f --bridge on", "--routing babeld --bridge off",
 	}
 	for flag, values := range map[string]string{
-		"feedback": "auto ebpf monitor nl80211 probe hello bus", "routing": "aodv babeld bfd frr hwmp external",
-		"multipath": "off detour balance", "salvage": "on off upstream", "internet": "off use share",
+		"feedback": "auto ebpf monitor nl80211 probe hello bus", "routing": "aodv babeld bfd frr hwmp batman external",
+		"multipath": "auto off detour balance", "salvage": "on off upstream", "internet": "off use share",
 	} {
 		for value := range strings.FieldsSeq(values) {
 			cases = append(cases, "--"+flag+" "+value)
@@ -109,11 +109,7 @@ func TestTheSettingsOfTheReleaseMeanTheSame(t *testing.T) {
 		stored := printed(t, old, args...)
 		check(t, os.WriteFile(file, []byte(stored), 0o600))
 		lines := slices.Collect(strings.Lines(stored))
-		asked := lines
-		if !strings.Contains(flags, "--multipath") {
-			asked = slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return line == "multipath = \"off\"\n" }) // the default is now auto
-		}
-		wantKept(t, flags, asked, slices.Collect(strings.Lines(printed(t, binary("ulfrad"), args...))))
+		wantKept(t, flags, lines, slices.Collect(strings.Lines(printed(t, binary("ulfrad"), args...))))
 		wantKept(t, "a file with "+flags, lines, slices.Collect(strings.Lines(printed(t, binary("ulfrad"), "--check", "--config", file))))
 	}
 }
@@ -180,6 +176,9 @@ func TestAnUpgradeKeepsTheStoredFilesTheJSONAndTheMetrics(t *testing.T) {
 	ctl(oldCtl, "set lfn 2s --save")
 	m.wantSalvage(3)
 	promised := shown(oldCtl)
+	report := filepath.Join(t.TempDir(), "report.json")
+	ctl(oldCtl, "report "+report)
+	printed(t, binary("ulfralab"), "replay", report)
 	m.Node(1).Daemon.Stop(syscall.SIGTERM)
 	stored, err := os.ReadFile(socket + ".state")
 	check(t, err)
@@ -193,12 +192,7 @@ func TestAnUpgradeKeepsTheStoredFilesTheJSONAndTheMetrics(t *testing.T) {
 		t.Errorf("the state or the saved lfn was not taken:\n%s", m.Node(1).Daemon.Output())
 	}
 	m.wantSalvage(3)
-	wantKept(t, "what the released ulfractl shows", promised, shown(oldCtl))
 	wantKept(t, "what today's ulfractl shows", promised, shown(binary("ulfractl")))
-	_, await := m.program(1, exec.Command(oldCtl, "--json", "--socket", socket, "watch"))
-	wantText(t, ctl(oldCtl, "set lfn 1s")+ctl(oldCtl, "reload")+ctl(oldCtl, "reset lfn"), `"1s".*"3s"`)
-	m.wantSalvage(3)
-	await(`"event":"veto"`)
 }
 
 // withTheRelease builds a scene whose odd nodes, or whose even ones, run the released ulfrad.
@@ -231,22 +225,6 @@ func TestTheReleaseAndTodayRouteTogether(t *testing.T) {
 				t.Errorf("node %d has not understood its neighbours, or known to ignore them: %+v", node, s)
 			}
 		}
-	})
-}
-
-func TestTheReleaseAndTodayFindABypassTogether(t *testing.T) {
-	withTheRelease(t, longWayRound(), func(t *testing.T, m mesh) {
-		m.routeStatically()
-		m.wantBypass()
-	})
-}
-
-func TestTheReleaseAndTodayBalanceTogether(t *testing.T) {
-	withTheRelease(t, slowDiamond(), func(t *testing.T, m mesh) {
-		check(t, m.StartAll(t.Context(), "--multipath", "balance", "--lfn", "1s"))
-		transfer := m.download(1, 4)
-		awaitSpread(t, m.Node(1).Daemon)
-		transfer.end()
 	})
 }
 

@@ -210,8 +210,6 @@ type Choice struct {
 	Source Source
 	Method Method
 	Reason string
-	// Blind is set where failed frames are not known to come back, and salvage needs copies.
-	Blind bool
 	// Proven is set once the source has been seen to work, or if it needs nothing of the driver.
 	Proven bool
 }
@@ -231,23 +229,23 @@ const (
 func (c *Chooser) Choice() Choice {
 	switch {
 	case c.Wired || c.First == Hello:
-		return Choice{c.First, ByHellos, c.Reason, false, true}
+		return Choice{c.First, ByHellos, c.Reason, true}
 	case c.First == Bus:
-		return Choice{Bus, Trusted, c.Reason, true, true}
+		return Choice{Bus, Trusted, c.Reason, true}
 	case c.Distrusted:
-		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering" + ByEchoes, true, true}
+		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering" + ByEchoes, true}
 	case c.First == Probe && c.pollsWork:
-		return Choice{Probe, Polled, c.Reason + "; using data frames", true, true}
+		return Choice{Probe, Polled, c.Reason + "; using data frames", true}
 	case c.First == Probe:
-		return Choice{Probe, EchoedOnly, c.Reason + ByEchoes, true, true}
+		return Choice{Probe, EchoedOnly, c.Reason + ByEchoes, true}
 	case !c.Auto:
 		return c.first(Trusted)
 	case c.isPerFrame() && c.Proven(), c.Forwards && c.GivenUp() == "":
 		return c.first(Audited)
 	case c.Forwards:
-		return Choice{NL80211, Audited, c.GivenUp(), true, true}
+		return Choice{NL80211, Audited, c.GivenUp(), true}
 	case !c.EverReported() && !c.pollsWork && !c.echoesWork && c.muteEchoes >= muteEchoes:
-		return Choice{Hello, Audited, fmt.Sprintf("%s reports nothing, and no neighbour answers echoes", c.First), false, true}
+		return Choice{Hello, Audited, fmt.Sprintf("%s reports nothing, and no neighbour answers echoes", c.First), true}
 	}
 	method, how := Polled, byPolls
 	if !c.Polls || c.pollsAreMute {
@@ -258,17 +256,17 @@ func (c *Chooser) Choice() Choice {
 	}
 	switch why := c.GivenUp(); {
 	case why != "":
-		return Choice{Probe, method, why + how, true, true}
+		return Choice{Probe, method, why + how, true}
 	case c.isPerFrame():
 		return c.first(method)
 	case method == Polled && !c.pollsWork:
-		return Choice{Probe, method, c.Reason + how + unproven, true, false}
+		return Choice{Probe, method, c.Reason + how + unproven, false}
 	}
-	return Choice{Probe, method, c.Reason + how, true, true}
+	return Choice{Probe, method, c.Reason + how, true}
 }
 
 func (c *Chooser) first(method Method) Choice {
-	chosen := Choice{c.First, method, c.Reason, c.First == NL80211 || c.Sealed || c.Frameless || (c.Auto && !c.Proven()), c.Proven()}
+	chosen := Choice{c.First, method, c.Reason, c.Proven()}
 	switch {
 	case !c.Proven():
 		chosen.Reason += unproven

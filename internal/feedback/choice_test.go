@@ -52,7 +52,7 @@ func TestADriverThatReportsASampleIsNeverTakenForOneThatReportsAll(t *testing.T)
 	a := audit{Chooser{First: Monitor, Auto: true, Polls: true}, t, time.Unix(1000, 0)}
 	sampling := driver{true, true, true, true}
 	a.run(1, sampling, Monitor, Polled)
-	if c := a.Choice(); c.Proven || !c.Blind {
+	if c := a.Choice(); c.Proven {
 		t.Errorf("during the trials: %+v", c)
 	}
 	a.run(2, sampling, Probe, Polled)

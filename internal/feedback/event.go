@@ -1,5 +1,5 @@
 // Package feedback has what a device reports of its neighbours, and the choice of how to watch
-// the device. It reads no clock and opens no socket. Package driverhooks is its public face.
+// the device. It reads no clock and opens no socket.
 package feedback
 
 import (

@@ -81,15 +81,12 @@ type change struct {
 	at     time.Time
 }
 
-// Asks reports whether the table asks the kernel. If not, it decides by its copy of the main table.
-func (t *Table) Asks() bool { return t.answers != nil }
-
 // Ask makes sure that an answer is on its way, unless the last one is younger than life and no route has changed since.
 // It reports whether one is.
 func (t *Table) Ask(now time.Time, q Question, life time.Duration) (awaited bool) {
 	a := t.answers[q.Selector]
 	if a == nil {
-		if !t.Asks() || len(t.answers) >= MaxAnswers {
+		if len(t.answers) >= MaxAnswers {
 			return false
 		}
 		a = &answer{stale: true}
@@ -177,9 +174,6 @@ func (t *Table) Version() uint64 { return t.version }
 
 // AnsweredBits returns the length of the longest prefix by which a flow to the destination leads into the mesh.
 func (t *Table) AnsweredBits(destination netip.Addr) (bits int) {
-	if !t.Asks() {
-		return max(t.RouteFor(destination).Prefix.Bits(), 0)
-	}
 	for selector, a := range t.answers {
 		if selector.Destination == destination && a.Route.Kind == Mesh {
 			bits = max(bits, a.Route.Prefix.Bits())

@@ -2,6 +2,8 @@ package fib
 
 import (
 	"cmp"
+	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -25,10 +27,9 @@ type Decision struct {
 // Found reports whether any route holds the destination.
 func (d Decision) Found() bool { return d.Prefix.IsValid() }
 
-// Lookup decides for a destination by the copy of the main table. Of a route's several next
-// hops, blamed is the one on which a frame for the destination has just failed, or zero.
-func (t *Table) Lookup(destination netip.Addr, blamed mesh.Hop) Decision {
-	d := t.overlay(Selector{Destination: destination}, Decision{Route: t.chooseHop(t.RouteFor(destination), blamed)})
+// Lookup decides for a destination by the copy of the main table. It is for what must be known before the kernel has answered.
+func (t *Table) Lookup(destination netip.Addr) Decision {
+	d := t.overlay(Selector{Destination: destination}, Decision{Route: t.RouteFor(destination)})
 	if o, detoured := t.overrides[Detour].values[d.Prefix]; detoured && !o.Holds && !d.Bypassed {
 		d.Interface, d.Gateway = o.Via.Interface, o.Via.Address
 	}
@@ -59,7 +60,7 @@ func (t *Table) overlay(s Selector, d Decision) Decision {
 	}
 	if o, withdrawn := t.overrides[Withdrawn].longest(destination); withdrawn {
 		// An equal route is a second one, in another table or from another source. A wider one may lead anywhere.
-		d.AwaitsBypass = o.Prefix.Bits() > d.Prefix.Bits() || (o.Prefix.Bits() == d.Prefix.Bits() && (d.Kind == Reject || !t.Asks()))
+		d.AwaitsBypass = o.Prefix.Bits() > d.Prefix.Bits() || (o.Prefix.Bits() == d.Prefix.Bits() && d.Kind == Reject)
 	}
 	d.Paused = d.Scope == Scope{} && t.overrides[Detour].values[d.Prefix].Holds
 	return d
@@ -68,28 +69,12 @@ func (t *Table) overlay(s Selector, d Decision) Decision {
 // staysOutside reports whether a flow has a way of its own, outside the mesh, that no withdrawn route has left it with.
 func (t *Table) staysOutside(s Selector, d Decision) bool {
 	o, withdrawn := t.overrides[Withdrawn].longest(s.Destination)
-	return t.Asks() && d.Found() && d.Kind == Elsewhere && (!withdrawn || o.Prefix.Bits() <= d.Prefix.Bits())
-}
-
-// chooseHop names the one of a route's next hops that packets are believed to take. The
-// kernel picks it by a hash, which only a failed frame gives away. Until one
-// comes, a troubled hop must not hold up flows that may never cross it.
-func (t *Table) chooseHop(r Route, blamed mesh.Hop) Route {
-	if !r.isECMP() {
-		return r
-	}
-	hops := r.Hops()
-	i := slices.Index(hops, blamed)
-	if i < 0 {
-		i = max(0, slices.IndexFunc(hops, func(hop mesh.Hop) bool { return t.troubled[hop] == veto.Up }))
-	}
-	r.Interface, r.Gateway = hops[i].Interface, hops[i].Address
-	return r
+	return d.Found() && d.Kind == Elsewhere && (!withdrawn || o.Prefix.Bits() <= d.Prefix.Bits())
 }
 
 // NextHop returns the neighbour that packets for the destination go to, and whether that is in the mesh.
 func (t *Table) NextHop(destination netip.Addr) (mesh.Hop, bool) {
-	return t.Lookup(destination, mesh.Hop{}).HopTo(destination)
+	return t.Lookup(destination).HopTo(destination)
 }
 
 // HopTo is NextHop for a decision that has been made.
@@ -109,35 +94,7 @@ func (t *Table) Window(hop mesh.Hop) *airtime.Window { return t.windowOf(hop) }
 // SetTroubled replaces the hops that are suspect or down. The table keeps the map.
 func (t *Table) SetTroubled(hops map[mesh.Hop]veto.State) {
 	t.version++
-	if t.Asks() {
-		t.troubled = hops
-		return
-	}
-	var changed []mesh.Hop
-	for _, side := range []map[mesh.Hop]veto.State{hops, t.troubled} {
-		for hop := range side {
-			if (hops[hop] == veto.Up) != (t.troubled[hop] == veto.Up) {
-				changed = append(changed, hop)
-				t.changed(Host(hop.Address))
-			}
-		}
-	}
 	t.troubled = hops
-	for kind := range t.overrides {
-		for prefix, o := range t.overrides[kind].values {
-			if slices.Contains(changed, o.Via) {
-				t.changed(prefix)
-			}
-		}
-	}
-	if !slices.ContainsFunc(changed, t.IsNextHop) {
-		return
-	}
-	for r := range t.InForce() {
-		if slices.ContainsFunc(r.Hops(), func(hop mesh.Hop) bool { return slices.Contains(changed, hop) }) {
-			t.changed(r.Prefix)
-		}
-	}
 }
 
 // Troubled returns the hops that are not up, and the gateways of the placeholders, in order.
@@ -179,20 +136,8 @@ func (t *Table) IsCalm() bool {
 	return len(t.troubled) == 0
 }
 
-// Boundaries calls visit with each prefix at whose edges a decision, or the state of its link, can change.
-func (t *Table) Boundaries(visit func(netip.Prefix)) {
-	for prefix := range t.main().values {
-		visit(prefix)
-	}
-	for kind := range t.overrides {
-		for prefix := range t.overrides[kind].values {
-			visit(prefix)
-		}
-	}
-	for hop := range t.troubled {
-		visit(Host(hop.Address))
-	}
-}
+// Prefixes yields those of the main table, in no order.
+func (t *Table) Prefixes() iter.Seq[netip.Prefix] { return maps.Keys(t.main().values) }
 
 // Way is how a released packet is to leave.
 type Way struct {

@@ -78,9 +78,7 @@ func (t *Table) SetOverride(o Override) {
 func (t *Table) overridden(kind OverrideKind, prefix netip.Prefix) {
 	t.written = nil
 	t.version++
-	if !t.Asks() {
-		t.changed(prefix)
-	} else if kind != Bypass {
+	if kind != Bypass {
 		t.doubt(prefix)
 	}
 }

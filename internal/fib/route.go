@@ -28,7 +28,7 @@ type Scope struct {
 	From  netip.Prefix
 }
 
-// Route is a route of the kernel, whoever wrote it. It is public, as salvage.Route.
+// Route is a route of the kernel, whoever wrote it.
 type Route struct {
 	Prefix    netip.Prefix
 	Kind      RouteKind

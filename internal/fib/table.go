@@ -19,7 +19,7 @@ import (
 // Limits of the copy of the routing tables. Routes past them are counted, and not copied.
 const (
 	MaxRoutes = 1 << 16
-	// MaxListed is for a table that asks the kernel. No packet depends on its copy, unless AODV or a plugin routes it.
+	// MaxListed leaves room for this node's own addresses. No packet depends on the copy, unless AODV or a plugin routes it.
 	MaxListed = 20 << 10
 	maxScopes = 64
 )
@@ -38,7 +38,7 @@ type Table struct {
 	changed   func(netip.Prefix)
 	version   uint64
 
-	answers          map[Selector]*answer // nil unless it asks
+	answers          map[Selector]*answer
 	split            bool
 	questions        []Question
 	changes          []change // oldest first
@@ -47,22 +47,19 @@ type Table struct {
 	busyHops         map[mesh.Hop]bool
 }
 
-// New returns an empty table that decides by its copy of the main table.
+// New returns an empty table.
 func New() *Table {
-	t := &Table{changed: func(netip.Prefix) {}, windowOf: func(mesh.Hop) *airtime.Window { return nil }, busyHops: map[mesh.Hop]bool{}}
+	t := &Table{
+		changed:  func(netip.Prefix) {},
+		windowOf: func(mesh.Hop) *airtime.Window { return nil },
+		busyHops: map[mesh.Hop]bool{},
+		answers:  map[Selector]*answer{},
+	}
 	t.SetRoutes(nil)
 	return t
 }
 
-// NewAsking returns one that asks the kernel.
-func NewAsking() *Table {
-	t := New()
-	t.answers = map[Selector]*answer{}
-	return t
-}
-
-// OnChange names the function that hears of each prefix in which the main table has changed. If the
-// table does not ask, it also hears of each in which an override or a link's state has.
+// OnChange names the function that hears of each prefix in which the main table has changed.
 func (t *Table) OnChange(changed func(netip.Prefix)) { t.changed = changed }
 
 func (t *Table) main() *prefixMap[[]Route] { return t.scopes[Scope{}] }
@@ -76,7 +73,7 @@ func (t *Table) routeChanged(r Route) {
 // hasRoomFor keeps room for this node's own addresses.
 func (t *Table) hasRoomFor(r Route) bool {
 	limit := MaxRoutes
-	if t.Asks() && r.Kind != Own {
+	if r.Kind != Own {
 		limit = MaxListed
 	}
 	return t.size < limit && (t.scopes[r.Scope] != nil || len(t.scopes) < maxScopes)

@@ -105,7 +105,7 @@ func (t *Table) IsAffected(f Traffic) bool {
 	if _, bypassed := t.overrides[Bypass].values[Host(f.Destination)]; bypassed || t.troubled[f.Via] != veto.Up {
 		return true
 	}
-	if o, detoured := t.overrides[Detour].longest(f.Destination); detoured && o.Holds {
+	if t.overrides[Detour].values[t.RouteFor(f.Destination).Prefix].Holds {
 		return true
 	}
 	o, withdrawn := t.overrides[Withdrawn].longest(f.Destination)

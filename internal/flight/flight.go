@@ -45,9 +45,9 @@ type Recorder struct {
 }
 
 // New returns one, as monitor.New does.
-func New(lfn veto.Timeout, isNextHop func(monitor.Hop) bool) *Recorder {
-	r := &Recorder{player: player{nextHops: map[monitor.Hop]bool{}}}
-	r.Monitor = monitor.New(lfn, func(hop monitor.Hop) bool {
+func New(lfn veto.Timeout, isNextHop func(mesh.Hop) bool) *Recorder {
+	r := &Recorder{player: player{nextHops: map[mesh.Hop]bool{}}}
+	r.Monitor = monitor.New(lfn, func(hop mesh.Hop) bool {
 		is := isNextHop(hop)
 		if is != r.nextHops[hop] {
 			_, _ = r.record(r.began, Input{Kind: nextHop, Interface: int32(hop.Interface), Address: hop.Address, Flag: is})
@@ -60,7 +60,7 @@ func New(lfn veto.Timeout, isNextHop func(monitor.Hop) bool) *Recorder {
 // Start begins a stretch.
 func (r *Recorder) Start(now time.Time) {
 	r.began, r.present = now, Stretch{Start: r.Snapshot(now), Inputs: r.present.Inputs[:0], Follows: r.present.Follows}
-	maps.DeleteFunc(r.nextHops, func(hop monitor.Hop, is bool) bool { return !is || r.KeyOf(hop) == monitor.Key{} })
+	maps.DeleteFunc(r.nextHops, func(hop mesh.Hop, is bool) bool { return !is || r.KeyOf(hop) == monitor.Key{} })
 	for hop := range r.nextHops {
 		r.present.NextHops = append(r.present.NextHops, Input{Kind: nextHop, Interface: int32(hop.Interface), Address: hop.Address, Flag: true})
 	}
@@ -136,7 +136,7 @@ func (r *Recorder) onLink(now time.Time, kind Kind, link monitor.Key) {
 	_, _ = r.record(now, Input{Kind: kind, Interface: int32(link.Interface), MAC: MAC(link.MAC)})
 }
 
-func onHop(kind Kind, hop monitor.Hop) Input {
+func onHop(kind Kind, hop mesh.Hop) Input {
 	return Input{Kind: kind, Interface: int32(hop.Interface), Address: hop.Address}
 }
 
@@ -152,9 +152,9 @@ func (r *Recorder) Follow(now time.Time, link monitor.Key)     { r.onLink(now, f
 func (r *Recorder) Confirmed(now time.Time, link monitor.Key)  { r.onLink(now, confirmed, link) }
 func (r *Recorder) Meet(now time.Time, link monitor.Key)       { r.onLink(now, meet, link) }
 func (r *Recorder) WantedLink(now time.Time, link monitor.Key) { r.onLink(now, wanted, link) }
-func (r *Recorder) Active(now time.Time, hop monitor.Hop)      { r.Carried(now, r.KeyOf(hop)) }
-func (r *Recorder) Wanted(now time.Time, hop monitor.Hop)      { r.WantedLink(now, r.KeyOf(hop)) }
-func (r *Recorder) Unresolved(now time.Time, hop monitor.Hop) {
+func (r *Recorder) Active(now time.Time, hop mesh.Hop)         { r.Carried(now, r.KeyOf(hop)) }
+func (r *Recorder) Wanted(now time.Time, hop mesh.Hop)         { r.WantedLink(now, r.KeyOf(hop)) }
+func (r *Recorder) Unresolved(now time.Time, hop mesh.Hop) {
 	_, _ = r.record(now, onHop(unresolved, hop))
 }
 
@@ -166,7 +166,7 @@ func (r *Recorder) SetLFN(lfn veto.Timeout) {
 	_, _ = r.record(r.began, Input{Kind: setLFN, Value: time.Duration(lfn)})
 }
 
-func (r *Recorder) Routed(now time.Time, hop monitor.Hop) {
+func (r *Recorder) Routed(now time.Time, hop mesh.Hop) {
 	if r.KeyOf(hop) != (monitor.Key{}) {
 		_, _ = r.record(now, onHop(routed, hop))
 	}
@@ -176,13 +176,13 @@ func (r *Recorder) Stalled(now time.Time, lasted time.Duration) {
 	_, _ = r.record(now, Input{Kind: stalled, Value: lasted})
 }
 
-func (r *Recorder) Resolved(now time.Time, hop monitor.Hop, mac mesh.MAC, isConfirmed bool) {
+func (r *Recorder) Resolved(now time.Time, hop mesh.Hop, mac mesh.MAC, isConfirmed bool) {
 	in := onHop(resolved, hop)
 	in.MAC, in.Flag = MAC(mac), isConfirmed
 	_, _ = r.record(now, in)
 }
 
-func (r *Recorder) Watch(now time.Time, hop monitor.Hop, idle bool, lasts time.Duration) error {
+func (r *Recorder) Watch(now time.Time, hop mesh.Hop, idle bool, lasts time.Duration) error {
 	in := onHop(watch, hop)
 	in.Flag, in.Value = idle, lasts
 	_, err := r.record(now, in)
@@ -194,8 +194,8 @@ func Replay(stretches []Stretch, lfn *veto.Timeout) (events [][]Event) {
 	var p player
 	for _, s := range stretches {
 		last := p.Monitor
-		p.nextHops = map[monitor.Hop]bool{}
-		p.Monitor, p.began = s.Start.Restore(func(hop monitor.Hop) bool { return p.nextHops[hop] })
+		p.nextHops = map[mesh.Hop]bool{}
+		p.Monitor, p.began = s.Start.Restore(func(hop mesh.Hop) bool { return p.nextHops[hop] })
 		if lfn != nil && s.Follows && last != nil {
 			p.Monitor = last // its verdicts are no longer those of the snapshot
 		}

@@ -17,15 +17,15 @@ import (
 
 // fly gives a recorder random inputs of every kind, for several times as long as it can keep.
 func fly(seed uint64) *Recorder {
-	random, now, routed := rand.New(rand.NewPCG(seed, 1)), time.Unix(1000, 0), map[monitor.Hop]bool{}
-	r := New([]veto.Timeout{veto.Auto, veto.Timeout(veto.DefaultLFN)}[seed%2], func(hop monitor.Hop) bool { return routed[hop] })
+	random, now, routed := rand.New(rand.NewPCG(seed, 1)), time.Unix(1000, 0), map[mesh.Hop]bool{}
+	r := New([]veto.Timeout{veto.Auto, veto.Timeout(veto.DefaultLFN)}[seed%2], func(hop mesh.Hop) bool { return routed[hop] })
 	r.SpareIdleLinks()
 	r.SetHeadStart(10 * time.Millisecond)
 	r.Start(now)
 	r.Feedback(feedback.Event{Interface: 1, Kind: feedback.Chosen, Time: now, Method: feedback.Method(seed / 2 % 6)})
 	for range 12 * StretchInputs {
 		n := byte(1 + random.IntN(4))
-		link, hop := monitor.Key{Interface: 1, MAC: mesh.MAC{2, 0, 0, 0, 0, n}}, monitor.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 0, 0, n})}
+		link, hop := monitor.Key{Interface: 1, MAC: mesh.MAC{2, 0, 0, 0, 0, n}}, mesh.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 0, 0, n})}
 		switch random.IntN(24) {
 		case 0, 1, 2, 3:
 			r.Feedback(feedback.Event{Interface: 1, Neighbour: link.MAC, Kind: feedback.Kind(1 + random.IntN(6)), Time: now, Probe: random.IntN(2) == 0})
@@ -71,7 +71,7 @@ func TestEveryStretchReplaysExactlyFromItsText(t *testing.T) {
 }
 
 func TestAFailureOutlastsManyFadesAndAnotherLFNChangesIt(t *testing.T) {
-	now, r := time.Unix(1000, 0), New(veto.Timeout(veto.DefaultLFN), func(monitor.Hop) bool { return false })
+	now, r := time.Unix(1000, 0), New(veto.Timeout(veto.DefaultLFN), func(mesh.Hop) bool { return false })
 	r.Start(now)
 	for silence := range 40 {
 		for i := range StretchInputs {

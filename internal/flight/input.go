@@ -86,8 +86,8 @@ type Input struct {
 func (in Input) key() monitor.Key {
 	return monitor.Key{Interface: int(in.Interface), MAC: mesh.MAC(in.MAC)}
 }
-func (in Input) hop() monitor.Hop {
-	return monitor.Hop{Interface: int(in.Interface), Address: in.Address}
+func (in Input) hop() mesh.Hop {
+	return mesh.Hop{Interface: int(in.Interface), Address: in.Address}
 }
 
 func (in Input) isUse() bool {
@@ -98,7 +98,7 @@ func (in Input) isUse() bool {
 type player struct {
 	*monitor.Monitor
 	began    time.Time
-	nextHops map[monitor.Hop]bool
+	nextHops map[mesh.Hop]bool
 }
 
 func (p *player) tell(in Input) (work monitor.Work, err error) {

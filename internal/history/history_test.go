@@ -4,15 +4,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/layer2"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
 func TestManyFadesDoNotPushOutAFailure(t *testing.T) {
-	h, now, key := New(), time.Unix(1000, 0), monitor.Key{Interface: 1, MAC: driverhooks.MAC{2}}
+	h, now, key := New(), time.Unix(1000, 0), monitor.Key{Interface: 1, MAC: mesh.MAC{2}}
 	tell := func(verdict veto.Verdict, state veto.State) {
 		now = now.Add(100 * time.Millisecond)
 		h.Link(now, monitor.Event{Link: monitor.Link{Key: key, State: state}, Verdict: verdict}, control.Neighbour{})
@@ -37,11 +37,11 @@ func TestManyFadesDoNotPushOutAFailure(t *testing.T) {
 }
 
 func TestFramesThatAreSteeredAheadOfASilenceCountForIt(t *testing.T) {
-	key, neighbour := monitor.Key{Interface: 1, MAC: driverhooks.MAC{2}}, control.Neighbour{MAC: "02:00:00:00:00:00"}
-	path := layer2.Path{Destination: driverhooks.MAC{4}, Via: key}
+	key, neighbour := monitor.Key{Interface: 1, MAC: mesh.MAC{2}}, control.Neighbour{MAC: "02:00:00:00:00:00"}
+	path := layer2.Path{Destination: mesh.MAC{4}, Via: key}
 	for ahead, want := range map[time.Duration]int{0: 1, 20 * time.Millisecond: 1, time.Second: 0} {
 		h, now := New(), time.Unix(1000, 0)
-		h.Move(now, layer2.Move{Path: path, To: monitor.Key{Interface: 1, MAC: driverhooks.MAC{6}}})
+		h.Move(now, layer2.Move{Path: path, To: monitor.Key{Interface: 1, MAC: mesh.MAC{6}}})
 		h.Frames(now, layer2.Outcome{Path: path, Released: 1})
 		h.Link(now.Add(ahead), monitor.Event{Link: monitor.Link{Key: key, State: veto.Suspect}, Verdict: veto.Suspected}, neighbour)
 		if f := h.List()[0]; f.Saved != want || len(f.Routes) != want || h.Saved(neighbour) != uint64(want) {

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/veto"
@@ -50,7 +50,7 @@ func (b Bench) MeasureLadder(ctx context.Context, rates []int, duration time.Dur
 }
 
 func memoryFigure(at string, o Outcome) Figure {
-	if slices.Contains(o.Feedback, string(driverhooks.EBPF)) {
+	if slices.Contains(o.Feedback, string(feedback.EBPF)) {
 		return Figure{at + "resident memory, with eBPF", fmt.Sprintf("%s (peak %s)", Megabytes(o.Memory), Megabytes(o.PeakMemory)), "at most 24 MB", o.Memory <= 24e6}
 	}
 	return Figure{at + "peak resident memory", Megabytes(o.PeakMemory), "at most 16 MB", o.PeakMemory <= 16e6}
@@ -58,15 +58,15 @@ func memoryFigure(at string, o Outcome) Figure {
 
 // MeasureSources runs the ladder at 25 packets/s with each source of feedback in turn.
 func (b Bench) MeasureSources(ctx context.Context, duration time.Duration, seed uint64, flags []string) (figures []Figure, err error) {
-	for _, source := range []driverhooks.Source{driverhooks.EBPF, driverhooks.Monitor, driverhooks.NL80211, driverhooks.Probe, driverhooks.Hello} {
+	for _, source := range []feedback.Source{feedback.EBPF, feedback.Monitor, feedback.NL80211, feedback.Probe, feedback.Hello} {
 		b.Note("the ladder with feedback " + string(source))
 		o, err := b.Run(ctx, Trial{Scene: scene.Ladder(25, 4, duration, seed), Flags: append([]string{"--feedback", string(source)}, flags...)})
 		if err != nil {
 			return figures, err
 		}
 		f := Figure{Name: string(source) + ": delivered", Measured: fmt.Sprintf("%d of %d, %d twice", o.Delivered, o.Sent, o.Duplicated)}
-		switch perFrame := source == driverhooks.EBPF || source == driverhooks.Monitor; {
-		case source == driverhooks.Hello:
+		switch perFrame := source == feedback.EBPF || source == feedback.Monitor; {
+		case source == feedback.Hello:
 			f.Target, f.Met = "finds failures", o.DeclaredDown > 0 && o.Delivered > 0
 		case perFrame && b.Mode != hwsim.SAE:
 			f.Target, f.Met = "at least 99.9%", o.Share(o.Delivered) >= 99.9
@@ -74,7 +74,7 @@ func (b Bench) MeasureSources(ctx context.Context, duration time.Duration, seed 
 			f.Target, f.Met = "at least 99%", o.Share(o.Delivered) >= 99
 		}
 		figures = append(figures, f)
-		if source == driverhooks.EBPF {
+		if source == feedback.EBPF {
 			figures = append(figures, memoryFigure("", o))
 		}
 	}

@@ -55,7 +55,7 @@ func (h *Host) openDevices() error {
 		if err == nil && p.Layer != node.IP {
 			d.port, err = steer.OpenPort(d.log.iface)
 		}
-		p.Interfaces[i].Wired = p.Layer == node.Batman && hooks.Status().Source == driverhooks.Bus
+		p.Interfaces[i].Wired = p.Layer == node.Batman && hooks.Status().Source == feedback.Bus
 		if err != nil {
 			return fmt.Errorf("%s: %w", d.name, err)
 		}

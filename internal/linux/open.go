@@ -7,9 +7,9 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/hail"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
@@ -26,7 +26,7 @@ type Config struct {
 	// NeedsFilter, if set, says why the node cannot go on without a packet filter.
 	NeedsFilter string
 
-	Feedback          func(iface string) driverhooks.Source
+	Feedback          func(iface string) feedback.Source
 	MonitorInterfaces map[string]string
 	Addresses         []netip.Addr // that this node's IPv4 packets come from
 	MTU               int          // the smallest in the mesh

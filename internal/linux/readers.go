@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/balance"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/hail"
 	"github.com/ulfra/ulfra/internal/kernel"
@@ -26,7 +26,7 @@ func (h *Host) Run(ctx context.Context) error {
 	post := h.config.Post
 	tasks, running := errgroup.WithContext(ctx)
 	for _, d := range h.devices {
-		tasks.Go(func() error { return d.Run(running, func(e driverhooks.Event) { post(node.Feedback(e)) }) })
+		tasks.Go(func() error { return d.Run(running, func(e feedback.Event) { post(node.Feedback(e)) }) })
 		if talksToPeers(h.profile) {
 			tasks.Go(func() error { return d.readPeers(running, post) })
 		}

@@ -81,7 +81,7 @@ func (r *reinjector) detach(p *salvage.Packet) {
 func (r *reinjector) release(release salvage.Release) error {
 	p, way, o := release.Packet, release.Way, release.Original
 	mark := o.Mark
-	if release.Bridged {
+	if release.Bypassed {
 		mark |= mesh.BypassMark
 	}
 	switch {

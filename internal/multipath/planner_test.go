@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/fib/fibtest"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -41,9 +42,10 @@ type rig struct {
 
 func newRig(t *testing.T, mode Mode) *rig {
 	routes := fib.New()
-	r := &rig{Planner: New(mode, routes, func(netip.Prefix) bool { return false }), t: t, now: time.Unix(1000, 0), salvage: salvage.NewWithTable(true, routes)}
+	r := &rig{Planner: New(mode, routes, func(netip.Prefix) bool { return false }), t: t, now: time.Unix(1000, 0), salvage: salvage.New(true, routes, nil)}
 	r.routes.Add(fib.Route{Prefix: netip.PrefixFrom(at(0), 24), Interface: 1})
 	r.route(2)
+	routes.SetTraffic([]fib.Traffic{{Selector: fib.Selector{Destination: at(9), Source: at(1)}, Via: hop(2)}})
 	if err := r.SetAlternates(r.now, plugin.Alternates{Prefix: to(9), Hops: hops(3, 4), Duration: time.Minute}); err != nil {
 		t.Fatal(err)
 	}
@@ -100,8 +102,12 @@ func (r *rig) want(after time.Duration, want string) {
 
 func (r *rig) wantHeld(want bool) {
 	r.t.Helper()
-	if work := r.salvage.Step(r.now); (work.HoldChanged && len(work.Hold) > 0 && work.Hold[len(work.Hold)-1].Last == at(9)) != want {
-		r.t.Fatalf("the hold is %v", work.Hold)
+	holds := r.salvage.Step(r.now).Holds
+	for fibtest.Answer(r.now, r.routes) {
+		holds = r.salvage.Step(r.now).Holds
+	}
+	if (len(holds.Selectors) > 0) != want {
+		r.t.Fatalf("the hold is %v", holds)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/fib/fibtest"
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/layer2"
@@ -155,7 +156,7 @@ func (h *recorder) Probe(probes []monitor.Probe) {
 
 func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 	for _, question := range q.Routes {
-		answers = append(answers, node.Answer{Selector: question.Selector, Route: h.kernel.Lookup(question.Destination, mesh.Hop{}).Route})
+		answers = append(answers, node.Answer{Selector: question.Selector, Route: fibtest.Route(h.kernel, question.Destination)})
 	}
 	h.verified += len(q.Verify)
 	if q.Logs {

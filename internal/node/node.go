@@ -90,15 +90,15 @@ type Node struct {
 // New returns a node that knows no links and no routes. It writes to the history, which may outlive it.
 func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
-		profile: p, history: h, table: fib.NewAsking(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
+		profile: p, history: h, table: fib.New(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
 		relaying: relaying{peers: map[monitor.Key]*peerCount{}},
 		running:  map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
 	n.table.SetWindows(n.windowOf)
-	n.salvage = salvage.NewWithTable(p.Salvage && p.Layer == IP, n.table)
-	n.openReceipts(now)
+	n.salvage = salvage.New(p.Salvage && p.Layer == IP, n.table, n.judge)
+	n.receipts = receipt.New(now, p.Layer == MeshPoint, n.wayOn, p.Seed)
 	n.openBatman()
 	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
@@ -298,11 +298,11 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 	for _, hop := range work.Wanted {
 		n.want(now, hop)
 	}
-	if work.HoldChanged {
-		n.state.Filter.Unrouted = work.Hold
+	if work.UnroutedChanged {
+		n.state.Filter.Unrouted = work.Unrouted
 	}
 	holds := n.withGuards(work.Holds)
-	holdsChanged = work.HoldChanged || !holds.Equal(n.state.Filter.Holds)
+	holdsChanged = work.UnroutedChanged || !holds.Equal(n.state.Filter.Holds)
 	n.state.Filter.Holds, n.restate = holds, n.restate || holdsChanged
 	return holdsChanged
 }

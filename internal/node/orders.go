@@ -96,7 +96,7 @@ func (n *Node) handoff(now time.Time, h Handoff) error {
 	}
 	order := plugin.Redundant{Prefix: fib.Host(h.Client), Duration: multipath.MaxDuration}
 	if h.Neighbour.IsValid() {
-		hop, routed := n.salvage.NextHop(h.Neighbour)
+		hop, routed := n.table.NextHop(h.Neighbour)
 		if !routed {
 			return fmt.Errorf("%v is not in the mesh", h.Neighbour)
 		}

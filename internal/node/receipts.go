@@ -24,11 +24,6 @@ import (
 // it held through a fade, and what was sent until its first failed frame.
 const upstreamSpan = 175 * time.Millisecond
 
-func (n *Node) openReceipts(now time.Time) {
-	n.receipts = receipt.New(now, n.profile.Layer == MeshPoint, n.wayOn, n.profile.Seed)
-	n.salvage.SetJudge(n.judge)
-}
-
 // chooseLog keeps none where hellos find the failures, as on a wire: the log costs every packet something.
 func (n *Node) chooseLog(iface int, method feedback.Method) {
 	n.state.Logged = slices.DeleteFunc(slices.Clone(n.state.Logged), func(i int) bool { return i == iface })

@@ -15,12 +15,11 @@ import (
 	"github.com/ulfra/ulfra/internal/flight"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
 )
 
 func sample() Report {
-	now, r := time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC), flight.New(0, func(monitor.Hop) bool { return true })
-	r.Resolved(now, monitor.Hop{Interface: 1, Address: netip.MustParseAddr("fd77::77")}, mesh.MAC{2, 0x77, 0, 0, 0, 1}, true)
+	now, r := time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC), flight.New(0, func(mesh.Hop) bool { return true })
+	r.Resolved(now, mesh.Hop{Interface: 1, Address: netip.MustParseAddr("fd77::77")}, mesh.MAC{2, 0x77, 0, 0, 0, 1}, true)
 	r.Step(now)
 	r.Start(now)
 	r.Feedback(feedback.Event{Interface: 1, Neighbour: mesh.MAC{2, 0x77, 0, 0, 0, 1}, Kind: feedback.Failed, Time: now})

@@ -37,8 +37,7 @@ var (
 	bypassRule      = policy{1, BypassTable, mesh.BypassMark, mesh.MarkMask}
 	forcedRule      = policy{1, forcedTable, ForcedMark, math.MaxUint32}
 	placeholderRule = policy{math.MaxInt32 - 1, placeholderTable, 0, 0}
-	// ourRules has also the one that an ulfrad of the first release leaves when it is killed.
-	ourRules = []policy{bypassRule, forcedRule, placeholderRule, {654, BypassTable, mesh.BypassMark, mesh.BypassMark}}
+	ourRules        = []policy{bypassRule, forcedRule, placeholderRule}
 )
 
 func (p policy) in(family int) *netlink.Rule {

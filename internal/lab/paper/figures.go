@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
@@ -17,11 +17,11 @@ const lfn = veto.Timeout(veto.DefaultLFN)
 
 // The paper's schemes, and ours.
 var (
-	hello   = sim.Scheme{Passive: true, Feedback: driverhooks.Hello}
+	hello   = sim.Scheme{Passive: true, Feedback: feedback.Hello}
 	raw     = sim.Scheme{Passive: true}
 	passive = sim.Scheme{Passive: true, LFN: lfn}
-	ulfra   = sim.Scheme{Feedback: driverhooks.Auto, Salvage: true, LFN: lfn}
-	auto    = sim.Scheme{Feedback: driverhooks.Auto, Salvage: true, LFN: veto.Auto}
+	ulfra   = sim.Scheme{Feedback: feedback.Auto, Salvage: true, LFN: lfn}
+	auto    = sim.Scheme{Feedback: feedback.Auto, Salvage: true, LFN: veto.Auto}
 )
 
 var rates = []int{25, 100}

@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/plugin"
@@ -103,7 +104,7 @@ func (a *aodvRouting) notify(e plugin.Event) {
 
 func (a *aodvRouting) receive(from, ttl int, message []byte) {
 	a.enqueue(func() {
-		_ = a.router.Receive(a.host.clock(), aodv.Neighbour{Interface: radio, Address: scene.Address(from)}, ttl, message) // it counts what it refuses
+		_ = a.router.Receive(a.host.clock(), mesh.Hop{Interface: radio, Address: scene.Address(from)}, ttl, message) // it counts what it refuses
 	})
 }
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -16,7 +16,7 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Feedback: driverhooks.Auto, Salvage: true}
+var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Feedback: feedback.Auto, Salvage: true}
 
 func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
 	r, err := Run(t.Context(), s, scheme)
@@ -95,7 +95,7 @@ func TestLostHellosDoNotFillAnIdleCell(t *testing.T) {
 				s.Links = append(s.Links, scene.Link{A: a, B: b, Loss: loss})
 			}
 		}
-		return play(t, s, Scheme{LFN: ulfra.LFN, Feedback: driverhooks.Hello, Salvage: true}).Frames[medium.Hook]
+		return play(t, s, Scheme{LFN: ulfra.LFN, Feedback: feedback.Hello, Salvage: true}).Frames[medium.Hook]
 	}
 	if calm, lossy := frames(0), frames(0.2); calm == 0 || lossy >= 2*calm {
 		t.Errorf("%d frames, and %d with loss", calm, lossy)
@@ -108,7 +108,7 @@ func TestThirtyMarginalNeighboursKeepToTheProbeBudget(t *testing.T) {
 	for leaf := 2; leaf <= s.Nodes; leaf++ {
 		s.Links, s.Flows = append(s.Links, scene.Link{A: 1, B: leaf, Loss: 0.3}), append(s.Flows, scene.Flow{From: 1, To: leaf, Rate: 10, Size: 100})
 	}
-	ours, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true, Feedback: driverhooks.Hello})
+	ours, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true, Feedback: feedback.Hello})
 	// Each echo has its answer, and each ask its receipt.
 	if most := 64 * (monitor.ProbeBudget + 2*monitor.EchoBudget + 2*receipt.AskBudget); ours.Frames[medium.Hook] > most || ours.Delivered < hello.Delivered {
 		t.Errorf("at most %d probes\nulfra %+v\nhello %+v", most, ours, hello)
@@ -131,7 +131,7 @@ func TestUnderFadesUlfraBeatsRawFeedbackAndHellos(t *testing.T) {
 	t.Parallel()
 	s := scene.Ladder(25, 4, 2*time.Minute, 7)
 	s.Fades = scene.Fitted
-	ours, raw, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true}), play(t, s, Scheme{Passive: true, Feedback: driverhooks.Hello})
+	ours, raw, hello := play(t, s, ulfra), play(t, s, Scheme{Passive: true}), play(t, s, Scheme{Passive: true, Feedback: feedback.Hello})
 	if ours.FalseAlarms*100 > raw.FalseAlarms || ours.Share(ours.Delivered-hello.Delivered) < 20 {
 		t.Errorf("ulfra %+v\nraw %+v\nhello %+v", ours, raw, hello)
 	}
@@ -154,7 +154,7 @@ func TestADriverThatCountsRetriesAsFailuresRaisesNoAlarm(t *testing.T) {
 func TestCopiesSaveWhatABlindDriverLoses(t *testing.T) {
 	t.Parallel()
 	s := scene.Ladder(25, 4, 2*time.Minute, 1)
-	for _, blind := range []Scheme{{LFN: ulfra.LFN, Counters: true}, {LFN: ulfra.LFN, Feedback: driverhooks.Probe}} {
+	for _, blind := range []Scheme{{LFN: ulfra.LFN, Counters: true}, {LFN: ulfra.LFN, Feedback: feedback.Probe}} {
 		without := play(t, s, blind)
 		blind.Salvage = true
 		if with := play(t, s, blind); with.Sent-with.Delivered > 2 || with.Duplicated > 5*with.TrueAlarms || without.Share(without.Delivered) > 99 {

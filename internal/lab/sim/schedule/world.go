@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -56,8 +57,8 @@ type world struct {
 	err error
 }
 
-func neighbour(number int) aodv.Neighbour {
-	return aodv.Neighbour{Interface: 1, Address: scene.Address(number)}
+func neighbour(number int) mesh.Hop {
+	return mesh.Hop{Interface: 1, Address: scene.Address(number)}
 }
 
 func (w *world) chance(p float64) bool { return w.random.Float64() < p }
