@@ -45,7 +45,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) || (o.hops < e.hops && !r.isMarginal(now, o.via)) {
 		return false
 	}
-	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end {
+	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end || o.via == e.shuns(now) {
 		return true // it serves neither as an alternate nor as a better route
 	}
 	if i := slices.IndexFunc(s.list, func(old alternate) bool { return old.via == a.via }); i >= 0 {

@@ -167,7 +167,7 @@ func (r *Router) pursue(now time.Time, d *discovery) bool {
 	if d.proof && (d.rings > 0 || !r.waiting()) {
 		return false
 	}
-	if d.repair && d.rings > 0 {
+	if d.repair && d.rings > 0 && !d.route.keptEnd(now).IsValid() {
 		d.repair = false
 		r.report(d.route)
 	}
@@ -182,16 +182,20 @@ func (r *Router) pursue(now time.Time, d *discovery) bool {
 	}
 	if !now.Before(d.due) && r.rreqLimit.allow(now) && (d.urgent || r.searchLimit.allow(now)) {
 		r.ask(now, d)
+		if e := d.route; e != nil && now.Before(e.awaitsEnd) {
+			d.due = deadline.Earliest(d.due, e.awaitsEnd) // any router may answer from then on
+		}
 	}
 	return true
 }
 
-func (r *Router) newRequest(d *discovery) rreq {
+func (r *Router) newRequest(now time.Time, d *discovery) rreq {
 	r.seq++
 	r.requestID++
 	m := rreq{
 		gratuitous: true, destinationOnly: d.destinationOnly, unknown: true, id: r.requestID,
 		destination: d.name, originator: r.addresses[0], originatorSeq: r.seq, avoid: r.avoided(),
+		end: d.route.keptEnd(now), shunned: d.route.shuns(now).Address,
 	}
 	if e := r.knownRoute(d.name); r.isUnproved(e) {
 		m.destinationOnly = true
@@ -208,7 +212,7 @@ func (r *Router) newRequest(d *discovery) rreq {
 }
 
 func (r *Router) ask(now time.Time, d *discovery) {
-	m := r.newRequest(d)
+	m := r.newRequest(now, d)
 	r.send(mesh.Hop{}, d.ttl, m)
 	if e := d.route; e != nil && !e.valid && e.next.Address.IsValid() && d.rings > 0 {
 		// The last next hop may be the only way, over a link that loses broadcasts.

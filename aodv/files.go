@@ -1,16 +1,12 @@
 package aodv
 
 import (
-	"os"
 	"time"
 )
 
 // sequenceReserve is how far ahead of the sequence number the state file is
 // written. At the highest rate of requests that lasts for over a day.
 const sequenceReserve = 1 << 20
-
-// keyCheck is the least pause between two looks at the key file.
-const keyCheck = 2 * time.Second
 
 // loadState reads the state file, and marks it as that of a running node.
 func (r *Runner) loadState(now time.Time) Memory {
@@ -48,29 +44,3 @@ func (r *Runner) warnUnsaved(err error) {
 		r.config.Log.Warn("cannot write the state file; the next start will wait", "error", err)
 	}
 }
-
-// checkKeys reads the key file again if it has changed. It runs with the
-// messages, so that an idle node does not wake for it.
-func (r *Runner) checkKeys(now time.Time) {
-	if r.config.KeyFile == "" || now.Sub(r.keysChecked) < keyCheck {
-		return
-	}
-	r.keysChecked = now
-	var version fileVersion
-	if info, err := os.Stat(r.config.KeyFile); err == nil {
-		version = fileVersion{info.ModTime().UnixNano(), info.Size()}
-	}
-	if version == r.keyVersion {
-		return
-	}
-	r.keyVersion = version
-	keys, err := LoadKeys(r.config.KeyFile)
-	if err != nil {
-		r.config.Log.Warn("the old keys stay in force", "error", err)
-		return
-	}
-	r.seal.SetKeys(keys)
-	r.config.Log.Info("keys read", "count", len(keys), "takes_unsigned", keys.takeUnsigned())
-}
-
-type fileVersion struct{ modified, size int64 }

@@ -20,6 +20,9 @@ const (
 // linkSuspect ends no route and tells no neighbour. But few fades last most of
 // the lfn, so a search then starts early, to have a route by the verdict.
 func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
+	if state := r.neighbour(now, n); state != nil && timeout > 0 {
+		state.suspected = now
+	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
 		r.refillNow(now, e)
 		if timeout <= 0 || r.repairOf(e) != nil {
@@ -36,8 +39,8 @@ func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 // frame has the radio's retries, where a broadcast would be lost.
 func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 	for _, d := range r.discoveries {
-		if e := d.route; e != nil && !e.valid && e.next == n && d.sent && r.rreqLimit.allow(now) {
-			r.send(n, d.ttl, r.newRequest(d))
+		if e := d.route; e != nil && !e.valid && (e.next == n || e.shuns(now) == e.next) && d.sent && r.rreqLimit.allow(now) {
+			r.send(n, d.ttl, r.newRequest(now, d))
 		}
 	}
 	r.acknowledged(n)
@@ -49,29 +52,38 @@ func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 // move to an alternate, or else are repaired if they can be (§6.12).
 func (r *Router) linkDown(now time.Time, n mesh.Hop) {
 	// We hear it, and yet it is down: only broadcasts pass, or only one way (§6.8).
+	var awaitsEnd time.Time
 	if state := r.neighbours[n]; state != nil {
-		state.wasDown = true
+		state.wasDown, awaitsEnd = true, state.suspected.Add(exitPatience)
 		if now.Sub(state.heard) < activeRouteTimeout/2 {
 			state.shunned = now.Add(blacklistTimeout)
 		}
 	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && (e.next == n || e.alternates != nil) }) {
-		r.dropAlternates(now, e, n)
-		if e.next != n || r.failOver(now, e) {
-			continue
+		r.breakAt(now, e, n, awaitsEnd)
+	}
+}
+
+// breakAt takes a route off a neighbour. Until a time, only its own router may end the new one.
+func (r *Router) breakAt(now time.Time, e *route, n mesh.Hop, awaitsEnd time.Time) {
+	r.dropAlternates(now, e, n)
+	if e.next != n || r.failOver(now, e) {
+		return
+	}
+	if e.inUse(now) && e.end.IsValid() {
+		e.awaitsEnd = awaitsEnd
+	}
+	r.invalidate(now, e)
+	d := r.repairOf(e)
+	if d == nil && e.inUse(now) {
+		d = r.discover(now, e.name, e)
+		if d != nil {
+			d.hurried = hurriedRequests
 		}
-		r.invalidate(now, e)
-		d := r.repairOf(e)
-		if d == nil && e.inUse(now) {
-			d = r.discover(now, e.name, e)
-			if d != nil {
-				d.hurried = hurriedRequests
-			}
-		}
-		if d == nil {
-			r.report(e)
-		} else {
-			d.repair = true
-		}
+	}
+	if d == nil {
+		r.report(e)
+	} else {
+		d.repair = true
 	}
 }

@@ -36,12 +36,12 @@ const (
 	extensionQuestion = 67
 	extensionProof    = 68
 	extensionQuery    = 69 // on a RREQ: it seeks an alternate
-	extensionEnd      = 70 // on a RREP for a subnet: the router that it leads to
+	extensionEnd      = 70 // on a RREP for a subnet: the router that it leads to; on a RREQ: the one that it must lead to
+	extensionShun     = 71 // on a RREQ: a node that is to take no part
 
 	maxAvoided = 8
 )
 
-// sequence is a destination sequence number.
 type message interface{ marshal() []byte }
 
 // rreq is a route request (§5.1).
@@ -53,6 +53,7 @@ type rreq struct {
 	destinationSeq, originatorSeq        sequence
 	avoid                                []netip.Addr
 	query                                query
+	end, shunned                         netip.Addr
 }
 
 // rrep is a route reply (§5.2).
@@ -111,7 +112,22 @@ func (m rreq) marshal() []byte {
 	if q := m.query; q.asker.IsValid() {
 		b = slices.Concat(b, []byte{extensionQuery, 9}, q.asker.AsSlice(), q.around.AsSlice(), []byte{q.within})
 	}
-	return b
+	return appendAddress(appendAddress(b, extensionEnd, m.end), extensionShun, m.shunned)
+}
+
+// appendAddress adds an extension that holds one, if it is valid.
+func appendAddress(b []byte, kind byte, address netip.Addr) []byte {
+	if !address.IsValid() {
+		return b
+	}
+	return append(append(b, kind, 4), address.AsSlice()...)
+}
+
+func findAddress(extensions []byte, kind byte) netip.Addr {
+	if data, _ := findExtension(extensions, kind); len(data) == 4 {
+		return netip.AddrFrom4([4]byte(data))
+	}
+	return netip.Addr{}
 }
 
 func (m rrep) marshal() []byte {
@@ -120,10 +136,7 @@ func (m rrep) marshal() []byte {
 	if m.answer {
 		b = append(b, extensionAnswer, 1, 0)
 	}
-	if m.end.IsValid() {
-		b = append(append(b, extensionEnd, 4), m.end.AsSlice()...)
-	}
-	return b
+	return appendAddress(b, extensionEnd, m.end)
 }
 
 func (m rerr) marshal() []byte {
@@ -151,16 +164,14 @@ func parse(b []byte) (message, error) {
 		if q, _ := findExtension(b[24:], extensionQuery); len(q) == 9 {
 			m.query = query{netip.AddrFrom4([4]byte(q)), netip.AddrFrom4([4]byte(q[4:])), q[8]}
 		}
+		m.end, m.shunned = findAddress(b[24:], extensionEnd), findAddress(b[24:], extensionShun)
 		return m, err
 	case len(b) >= 20 && b[0] == typeRREP:
 		m := rrep{wantsAck: b[1]&0x40 != 0, bits: b[2] & 0x1f, hops: b[3], lifetime: time.Duration(be.Uint32(b[16:])) * time.Millisecond}
 		m.destination, m.destinationSeq = readNode(b[4:])
 		m.originator, _ = readNode(b[12:])
 		answer, err := findExtension(b[20:], extensionAnswer)
-		m.answer = answer != nil
-		if end, _ := findExtension(b[20:], extensionEnd); len(end) == 4 {
-			m.end = netip.AddrFrom4([4]byte(end))
-		}
+		m.answer, m.end = answer != nil, findAddress(b[20:], extensionEnd)
 		return m, err
 	case len(b) >= 12 && b[0] == typeRERR && b[3] > 0 && len(b) >= 4+8*int(b[3]):
 		m := rerr{noDelete: b[1]&0x80 != 0, unreachable: make([]unreachable, b[3])}

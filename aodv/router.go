@@ -40,7 +40,9 @@ type Config struct {
 	FarQueries bool
 	// LongerAlternates lets an alternate have up to two hops more than its route, where none is as short. It needs FarQueries of the nodes on the way.
 	LongerAlternates bool
-	Memory           Memory
+	// RefusesTransit has the node answer only for itself and its subnets, and pass no request on.
+	RefusesTransit bool
+	Memory         Memory
 	// Seed sets the request IDs and the jitter.
 	Seed uint64
 }
@@ -100,6 +102,8 @@ type Router struct {
 	multipath        bool
 	farQueries       bool
 	longerAlternates bool
+	refusesTransit   bool
+	outside          []netip.Prefix
 	random           *rand.Rand
 	seq              sequence
 	requestID        uint32
@@ -130,7 +134,7 @@ func NewRouter(now time.Time, c Config) *Router {
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
 		routes: map[netip.Prefix]*route{}, neighbours: map[mesh.Hop]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
 		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
-		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates, queryLimit: newLimiter(queryRateLimit),
+		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates, refusesTransit: c.RefusesTransit, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.restore(now, c.Memory)
 	for _, subnet := range c.Subnets {

@@ -102,6 +102,9 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 func (r *Router) takeRequest(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	// Even of a shunned neighbour: the route has its link checked again.
 	r.heard(now, from)
+	if r.staysOut(now, m) {
+		return
+	}
 	subnet := r.ownSubnet(m.destination)
 	if r.waiting() && m.destinationOnly && (subnet != nil || r.isOwn(m.destination)) {
 		return // our number may be a guess, and would prove nothing
@@ -171,7 +174,7 @@ func (r *Router) ownReply(m rreq) (answer rrep, ours bool) {
 // the RFC's tests, it must outlive the reply's journey, and must not lead back
 // to the neighbour that is to be told of it.
 func canAnswer(now time.Time, e, back *route, m rreq) bool {
-	return e != nil && e.valid && e.vouched && !m.destinationOnly &&
+	return e != nil && e.valid && e.vouched && !m.destinationOnly && !differ(m.end, e.end) && e.next.Address != m.shunned &&
 		(m.unknown || e.seq.atLeast(m.destinationSeq)) &&
 		e.expires.Sub(now) > activeRouteTimeout/2 && e.next.Address != back.next.Address
 }

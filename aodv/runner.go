@@ -16,6 +16,7 @@ import (
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/seal"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -35,19 +36,20 @@ const maxBatch = 64
 type Runner struct {
 	config RunnerConfig
 	router *Router
+	keys   *seal.File
 	seal   *Seal
 	socket udp
 	bus    *plugin.Session
 	routes *routes.Writer
 	inbox  chan func(now time.Time)
-	// uplink is read at each step, so that setting it never waits for the runner.
-	uplink atomic.Bool
+	// These are read at each step, so that setting them never waits for the runner.
+	uplink  atomic.Bool
+	outside atomic.Pointer[[]netip.Prefix]
 
 	subnets map[int]subnetAudience // by interface
 
-	reserved               sequence
-	lastSaved, keysChecked time.Time
-	keyVersion             fileVersion
+	reserved  sequence
+	lastSaved time.Time
 }
 
 // subnetAudience stands for neighbours that broadcast to their subnet. Some, like ns-3, hear no other broadcast.
@@ -64,13 +66,11 @@ func NewRunner(c RunnerConfig) (_ *Runner, err error) {
 	if c.Log == nil {
 		c.Log = slog.New(slog.DiscardHandler)
 	}
-	var keys Keys
-	if c.KeyFile != "" {
-		if keys, err = LoadKeys(c.KeyFile); err != nil {
-			return nil, err
-		}
+	keys, err := seal.OpenFile(c.KeyFile, c.Log)
+	if err != nil {
+		return nil, err
 	}
-	r := &Runner{config: c, inbox: make(chan func(time.Time), maxBatch), seal: NewSeal(time.Now(), keys, c.Addresses), subnets: map[int]subnetAudience{}}
+	r := &Runner{config: c, inbox: make(chan func(time.Time), maxBatch), keys: keys, seal: NewSeal(time.Now(), nil, c.Addresses), subnets: map[int]subnetAudience{}}
 	if r.socket, err = listenUDP(); err != nil {
 		return nil, err
 	}
@@ -115,6 +115,9 @@ func (r *Runner) Run(ctx context.Context) error {
 		}
 		now := time.Now()
 		r.router.SetUplink(now, r.uplink.Load())
+		if outside := r.outside.Load(); outside != nil {
+			r.router.SetOutside(*outside)
+		}
 		r.carryOut(r.router.Step(now))
 		r.keepAhead(now)
 		deadline.Arm(timer, r.router.Deadline())
@@ -130,7 +133,7 @@ func (r *Runner) Run(ctx context.Context) error {
 
 // receive logs nothing: what is refused is counted. A line each would let a neighbour fill the flash.
 func (r *Runner) receive(now time.Time, d Datagram, subnet netip.Addr) {
-	r.checkKeys(now)
+	r.seal.SetKeys(r.keys.Keys(now))
 	taken, sends := r.seal.Open(now, d)
 	for _, s := range sends {
 		r.send(s)
@@ -155,7 +158,7 @@ func (r *Runner) Inspect(ctx context.Context, withRoutes bool) (Snapshot, error)
 	done := make(chan Snapshot, 1)
 	r.post(ctx, func(time.Time) {
 		s := Snapshot{Stats: r.router.Stats(), WaitsUntil: r.router.WaitsUntil()}
-		s.Stats.Unauthentic, s.Stats.Replayed = r.seal.unauthentic, r.seal.replayed
+		s.Stats.Unauthentic, s.Stats.Replayed = r.seal.unauthentic, r.seal.window.Replayed
 		if withRoutes {
 			s.Routes = r.router.Routes()
 		}
@@ -172,10 +175,30 @@ func (r *Runner) Inspect(ctx context.Context, withRoutes bool) (Snapshot, error)
 // SetUplink says whether the node has a way to the Internet outside the mesh.
 func (r *Runner) SetUplink(uplink bool) {
 	if r.uplink.Swap(uplink) != uplink {
-		select {
-		case r.inbox <- func(time.Time) {}:
-		default: // a step is due anyway
-		}
+		r.wake()
+	}
+}
+
+// SetOutside is Router.SetOutside.
+func (r *Runner) SetOutside(prefixes []netip.Prefix) {
+	if old := r.outside.Load(); old == nil || !slices.Equal(*old, prefixes) {
+		r.outside.Store(new(prefixes))
+		r.wake()
+	}
+}
+
+func (r *Runner) wake() {
+	select {
+	case r.inbox <- func(time.Time) {}:
+	default: // a step is due anyway
+	}
+}
+
+// Shun is Router.Shun. It never waits: if the runner is busy, the next trial fails too.
+func (r *Runner) Shun(destination netip.Addr, relay mesh.Hop) {
+	select {
+	case r.inbox <- func(now time.Time) { r.router.Shun(now, destination, relay) }:
+	default:
 	}
 }
 
@@ -252,7 +275,7 @@ func (r *Runner) carryOut(work Work) {
 // send goes on after an error: AODV expects to lose messages, and an interface may be down.
 func (r *Runner) send(s Send) {
 	now, from := time.Now(), r.router.addressOn(s.To.Interface)
-	r.checkKeys(now)
+	r.seal.SetKeys(r.keys.Keys(now))
 	if err := r.socket.send(from, s.To, s.TTL, r.seal.Close(now, from, s)); err != nil {
 		r.config.Log.Debug("cannot send an AODV message", "error", err)
 	}

@@ -7,11 +7,11 @@ import (
 	"path/filepath"
 	"reflect"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/seal"
 )
 
 var oldKey, newKey = []byte("the first secret of the mesh"), []byte("the second secret of the mesh")
@@ -22,14 +22,14 @@ type pair struct {
 	seals [3]*Seal
 }
 
-func newPair(sender, receiver Keys) *pair {
+func newPair(sender, receiver seal.Keys) *pair {
 	p := &pair{now: epoch}
 	p.restart(1, sender)
 	p.restart(2, receiver)
 	return p
 }
 
-func (p *pair) restart(node int, keys Keys) {
+func (p *pair) restart(node int, keys seal.Keys) {
 	p.seals[node] = NewSeal(p.now, keys, []netip.Addr{at(node)})
 	p.now = p.now.Add(time.Second)
 }
@@ -53,7 +53,7 @@ func (p *pair) deliver(d Datagram) (count int) {
 }
 
 func TestAMessageIsTakenOnceAndOnlyWhileFresh(t *testing.T) {
-	p := newPair(Keys{oldKey}, Keys{oldKey})
+	p := newPair(seal.Keys{oldKey}, seal.Keys{oldKey})
 	first, overtaken, third, withheld := p.message(), p.message(), p.message(), p.message()
 	var got []int
 	try := func(pause time.Duration, all ...Datagram) {
@@ -63,22 +63,22 @@ func TestAMessageIsTakenOnceAndOnlyWhileFresh(t *testing.T) {
 		}
 	}
 	try(0, first, third, overtaken, first, third)
-	try(maxAge+ms, withheld)
+	try(seal.MaxAge+ms, withheld)
 	last := p.message()
 	try(0, last)
-	p.restart(2, Keys{oldKey})
+	p.restart(2, seal.Keys{oldKey})
 	try(0, last, p.message())
 	beforeRestart := p.message()
-	p.restart(1, Keys{oldKey})
+	p.restart(1, seal.Keys{oldKey})
 	try(0, p.message())
 	try(time.Second, beforeRestart, p.message())
-	if want := []int{1, 1, 1, 0, 0, 0, 1, 0, 1, 1, 0, 1}; !slices.Equal(got, want) || p.seals[2].replayed != 2 {
-		t.Errorf("taken %v, want %v; %d replayed", got, want, p.seals[2].replayed)
+	if want := []int{1, 1, 1, 0, 0, 0, 1, 0, 1, 1, 0, 1}; !slices.Equal(got, want) || p.seals[2].window.Replayed != 2 {
+		t.Errorf("taken %v, want %v; %d replayed", got, want, p.seals[2].window.Replayed)
 	}
 }
 
 func TestAClockThatStoodStillCostsAQuestion(t *testing.T) {
-	p := newPair(Keys{oldKey}, Keys{oldKey})
+	p := newPair(seal.Keys{oldKey}, seal.Keys{oldKey})
 	p.deliver(p.message())
 	p.now, p.seals[1].began = p.now.Add(time.Hour), p.seals[1].began.Add(time.Minute)
 	if p.deliver(p.message()) != 1 {
@@ -87,7 +87,7 @@ func TestAClockThatStoodStillCostsAQuestion(t *testing.T) {
 }
 
 func TestAnyChangeBreaksTheSeal(t *testing.T) {
-	p := newPair(Keys{oldKey}, Keys{oldKey})
+	p := newPair(seal.Keys{oldKey}, seal.Keys{oldKey})
 	good := p.message()
 	bad := []Datagram{{good.From, 6, good.Data}, {mesh.Hop{Interface: 1, Address: at(7)}, 5, good.Data}, p.seal(1, Send{mesh.Hop{Interface: 1, Address: at(7)}, 5, good.Data[:24]})}
 	for i := range good.Data {
@@ -100,14 +100,14 @@ func TestAnyChangeBreaksTheSeal(t *testing.T) {
 			t.Errorf("%+v gives %v, %v", d, taken, sends)
 		}
 	}
-	if s := p.seals[2]; s.unauthentic != uint64(len(bad)) || len(s.senders) > 0 || p.deliver(good) != 1 {
+	if s := p.seals[2]; s.unauthentic != uint64(len(bad)) || p.deliver(good) != 1 {
 		t.Errorf("%d of %d are counted", s.unauthentic, len(bad))
 	}
 }
 
 // Each step of a change is made on every node before the next begins.
 func TestKeysChangeOneStepAtATime(t *testing.T) {
-	steps := []Keys{nil, {nil, oldKey}, {oldKey, nil}, {oldKey}, {oldKey, newKey}, {newKey, oldKey}, {newKey}}
+	steps := []seal.Keys{nil, {nil, oldKey}, {oldKey, nil}, {oldKey}, {oldKey, newKey}, {newKey, oldKey}, {newKey}}
 	for i := range steps[1:] {
 		for _, p := range []*pair{newPair(steps[i], steps[i+1]), newPair(steps[i+1], steps[i])} {
 			if p.deliver(p.message()) != 1 {
@@ -115,8 +115,8 @@ func TestKeysChangeOneStepAtATime(t *testing.T) {
 			}
 		}
 	}
-	for _, stranger := range []Keys{nil, {oldKey}} {
-		if p := newPair(stranger, Keys{newKey}); p.deliver(p.message()) != 0 {
+	for _, stranger := range []seal.Keys{nil, {oldKey}} {
+		if p := newPair(stranger, seal.Keys{newKey}); p.deliver(p.message()) != 0 {
 			t.Errorf("%q is still let in", stranger)
 		}
 	}
@@ -126,34 +126,12 @@ func FuzzSeal(f *testing.F) {
 	f.Add([]byte{typeACK, 0, extensionQuestion, 1, 0})
 	f.Add([]byte{typeACK, 0, extensionProof, 0})
 	f.Fuzz(func(t *testing.T, data []byte) {
-		p := newPair(Keys{oldKey}, Keys{oldKey})
+		p := newPair(seal.Keys{oldKey}, seal.Keys{oldKey})
 		if p.deliver(Datagram{mesh.Hop{Interface: 1, Address: at(1)}, 1, data}) > 0 {
 			t.Fatal("taken with no seal")
 		}
 		if d := p.seal(1, Send{TTL: 1, Data: data}); p.deliver(d)+p.deliver(d) > 1 {
 			t.Fatal("taken twice")
-		}
-	})
-}
-
-func TestAKeyFile(t *testing.T) {
-	keys, err := parseKeys([]byte("\ufeff# ours\r\n " + string(newKey) + " \r\n\r\nNone\r\n"))
-	if err != nil || !reflect.DeepEqual(keys, Keys{newKey, nil}) {
-		t.Errorf("%q, %v", keys, err)
-	}
-	for text, want := range map[string]string{"": "no key", "#\nhunter2": "line 2: a key has at least", strings.Repeat("none\n", 5): "line 5: the limit"} {
-		if _, err := parseKeys([]byte(text)); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter") {
-			t.Errorf("%q gives %v", text, err)
-		}
-	}
-}
-
-func FuzzKeys(f *testing.F) {
-	f.Add([]byte("none\n0123456789abcdef"))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		keys, err := parseKeys(data)
-		if weak := func(key []byte) bool { return key != nil && len(key) < MinKeyLen }; err == nil && (len(keys) == 0 || len(keys) > MaxKeys || slices.ContainsFunc(keys, weak)) {
-			t.Fatalf("%q", keys)
 		}
 	})
 }

@@ -47,6 +47,7 @@ type route struct {
 	precursors []mesh.Hop
 	alternates *alternates // nil until one is wanted
 	proof
+	loyalty
 }
 
 func (e *route) addPrecursor(n mesh.Hop) {
@@ -176,7 +177,7 @@ func (r *Router) consider(now time.Time, o offer) *route {
 		r.raiseNeighbour(now, e, o)
 		o.seq, o.hops = later(e.seq, o.seq), 1
 	}
-	if !e.hasSeq || o.seq.atLeast(e.seq) {
+	if (!e.hasSeq || o.seq.atLeast(e.seq)) && !e.refuses(now, o) {
 		fresher := !e.hasSeq || o.seq.after(e.seq)
 		if !e.valid || fresher || (o.hops < e.hops && (e.next == o.via || !r.isMarginal(now, o.via))) {
 			r.point(now, e, o.via, o.hops)
@@ -203,7 +204,7 @@ func (r *Router) point(now time.Time, e *route, via mesh.Hop, hops int) {
 	if changed {
 		e.expires = time.Time{} // what the last next hop promised, this one has not
 	}
-	e.next, e.hops, e.valid = via, hops, true
+	e.next, e.hops, e.valid, e.awaitsEnd = via, hops, true, time.Time{}
 	if changed {
 		r.changed(e)
 	}

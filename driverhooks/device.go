@@ -36,7 +36,16 @@ type Config struct {
 	Addressless bool
 	// Passive has Auto attach no hook and make no monitor interface.
 	Passive bool
+	Seal    Seal         // nil for none
 	Log     *slog.Logger // nil for none
+}
+
+// Seal authenticates hellos. Those that come sealed are the caller's to open, and to give to TakeHello.
+type Seal interface {
+	// Sealed returns the frame to send for a message.
+	Sealed(to mesh.MAC, message []byte) []byte
+	// IsClosed reports whether a hello with no seal is to be ignored.
+	IsClosed() bool
 }
 
 // Status says how a device is being watched.
@@ -52,6 +61,7 @@ type Device struct {
 	stack        stacked.Stack
 	interval     time.Duration
 	meshForwards bool
+	seal         Seal
 	log          *slog.Logger
 
 	echo   *echo

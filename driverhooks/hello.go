@@ -69,7 +69,11 @@ func (d *Device) sendHellos(ctx context.Context) error {
 		var next <-chan time.Time
 		wanted := d.helloWanted
 		if header := d.helloDue(); header != nil {
-			if d.frames.Send(mesh.Broadcast, newHello(header, d.interval)) == nil {
+			hello := newHello(header, d.interval)
+			if d.seal != nil {
+				hello = d.seal.Sealed(mesh.Broadcast, hello)
+			}
+			if d.frames.Send(mesh.Broadcast, hello) == nil {
 				d.hellos.Add(1)
 			}
 			// Jitter only shortens the wait, so the promised interval holds (RFC 5148).
@@ -97,19 +101,32 @@ func ignorePolls(w *wire.Wire) {
 
 func (d *Device) readHellos(emit func(feedback.Event)) error {
 	return wire.Read(d.frames.Conn, 64, func(from mesh.MAC, b []byte) {
-		if bytes.HasPrefix(b, dataProbe) || from == d.mac {
+		if bytes.HasPrefix(b, dataProbe) || from == d.mac || (d.seal != nil && d.seal.IsClosed()) {
 			return
 		}
-		switch interval, err := parseHello(b); {
-		case err != nil:
-			d.malformed.Add(1)
-		case feedback.UsesHellos(d.Status().Choice):
-			emit(feedback.Event{Neighbour: from, Kind: feedback.Heard, Interval: interval})
-		case bytes.HasPrefix(b, helloHeader):
-			d.mu.Lock()
-			d.helloAsked = time.Now()
-			d.mu.Unlock()
-			signal(d.helloWanted)
+		if e, heard := d.TakeHello(from, b); heard {
+			emit(e)
 		}
 	})
+}
+
+// IsHello reports whether a message begins as one.
+func IsHello(message []byte) bool {
+	return bytes.HasPrefix(message, helloHeader) || bytes.HasPrefix(message, answerHeader)
+}
+
+// TakeHello takes a neighbour's hello, and returns its event if the device is watched by hellos.
+func (d *Device) TakeHello(from mesh.MAC, b []byte) (feedback.Event, bool) {
+	switch interval, err := parseHello(b); {
+	case err != nil:
+		d.malformed.Add(1)
+	case feedback.UsesHellos(d.Status().Choice):
+		return feedback.Event{Interface: d.Index(), Time: time.Now(), Neighbour: from, Kind: feedback.Heard, Interval: interval}, true
+	case bytes.HasPrefix(b, helloHeader):
+		d.mu.Lock()
+		d.helloAsked = time.Now()
+		d.mu.Unlock()
+		signal(d.helloWanted)
+	}
+	return feedback.Event{}, false
 }

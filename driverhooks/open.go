@@ -27,7 +27,7 @@ func Open(c Config) (*Device, error) {
 		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
 	}
 	d := &Device{
-		iface: iface, mac: mesh.MAC(iface.HardwareAddr), interval: c.HelloInterval, meshForwards: c.MeshForwards,
+		iface: iface, mac: mesh.MAC(iface.HardwareAddr), interval: c.HelloInterval, meshForwards: c.MeshForwards, seal: c.Seal,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
 	}
 	d.stack = stacked.Under(iface)

@@ -92,6 +92,9 @@ func (m *Monitor) Routed(now time.Time, hop mesh.Hop) {
 // probed, and then either recovers or is reported down again.
 func (m *Monitor) Wanted(now time.Time, hop mesh.Hop) { m.WantedLink(now, m.KeyOf(hop)) }
 
+// Has reports whether the table has a link.
+func (m *Monitor) Has(key Key) bool { return m.byKey[key] != nil }
+
 // Meet adds a link to the table, for a neighbour that has no IP address to be found by.
 func (m *Monitor) Meet(now time.Time, key Key) { m.find(now, key) }
 
@@ -107,8 +110,8 @@ func (m *Monitor) carriesRoutes(l *link) bool {
 	return slices.ContainsFunc(l.Addresses, func(a netip.Addr) bool { return m.isNextHop(mesh.Hop{Interface: l.Interface, Address: a}) })
 }
 
-// FailedSince reports whether a hop's link is not up, or has come back from being down since a time.
-func (m *Monitor) FailedSince(hop mesh.Hop, since time.Time) bool {
-	l := m.byHop[hop]
+// FailedSince reports whether a link is not up, or has come back from being down since a time.
+func (m *Monitor) FailedSince(key Key, since time.Time) bool {
+	l := m.byKey[key]
 	return l != nil && (l.State != veto.Up || l.recovered.After(since))
 }

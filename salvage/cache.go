@@ -1,6 +1,7 @@
 package salvage
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,10 +24,11 @@ const (
 type held struct {
 	Packet
 	backlog.Ticket
-	oneHop   bool
-	transit  bool
-	declined bool // its borrower handed it back with the same destination
-	onLink   bool // it was routed, but to no neighbour
+	oneHop    bool
+	transit   bool
+	declined  bool // its borrower handed it back with the same destination
+	announced bool // the nodes ahead have been told its age
+	onLink    bool // it was routed, but to no neighbour
 }
 
 func (p held) Size() int { return len(p.Data) }
@@ -39,8 +41,11 @@ type queue struct {
 	opened    time.Time
 	oneHops   int
 	unsure    int
+	segments  int  // of TCP
 	stranded  bool // it has had no way since its packets were last judged
 	witnessed int  // the interface towards which the firewall has last been given one of its packets
+
+	turning
 
 	arrivals    int // since the last step
 	released    int
@@ -73,6 +78,7 @@ func (c *cache) add(now time.Time, f flow, p held, established bool) *queue {
 	q.need.transit = q.need.transit || p.transit
 	p.Resent = p.Origin == Failed
 	q.Insert(p)
+	q.from = cmp.Or(p.From, q.from)
 	c.count(q, p, 1)
 	if p.Origin != Failed {
 		q.arrivals++
@@ -127,6 +133,9 @@ func (c *cache) count(q *queue, p held, sign int) {
 	if p.oneHop {
 		q.oneHops += sign
 	}
+	if p.MaxAge == 0 {
+		q.segments += sign
+	}
 	if p.Unsure {
 		q.unsure += sign
 	}
@@ -146,10 +155,10 @@ func (c *cache) dropIf(q *queue, why Reason, doomed func(held) bool) {
 	q.RemoveIf(doomed, c.dropper(q, why))
 }
 
-// sweep removes the empty queues, and shows each to closed.
-func (c *cache) sweep(closed func(*queue)) {
+// sweep removes the empty queues that are of no more use, and shows each to closed.
+func (c *cache) sweep(now time.Time, closed func(*queue)) {
 	c.queues = slices.DeleteFunc(c.queues, func(q *queue) bool {
-		if q.Len() > 0 {
+		if q.Len() > 0 || now.Before(q.lingers) {
 			return false
 		}
 		c.byDestination[q.Destination] = slices.DeleteFunc(c.byDestination[q.Destination], func(other *queue) bool { return other == q })

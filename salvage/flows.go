@@ -111,8 +111,10 @@ func (m *Manager) wayOf(q *queue, p held, route fib.Decision) fib.Way {
 	if p.Origin == Failed {
 		out = p.Interface
 	}
+	hop := fib.HopOf(route.Route, q.Destination)
 	return fib.Way{
-		Via:    fib.HopOf(route.Route, q.Destination),
+		Via:    hop,
+		MAC:    m.table.Link(hop).MAC,
 		Moved:  route.Bypassed || p.onLink || m.table.ReroutedSince(q.Destination, p.Taken.Add(-inFlight)),
 		OnLink: p.onLink && out == route.Interface,
 		Vetted: out == route.Interface || !route.Firewalled || (q.In == 0 && !q.guessed),

@@ -5,7 +5,6 @@
 package salvage
 
 import (
-	"iter"
 	"net/netip"
 	"time"
 
@@ -35,6 +34,7 @@ type Work struct {
 	Wanted  []mesh.Hop
 	Drained []Drained
 	Loans   []Loan
+	Aged    []Aged
 	// Holds name the other packets that are to be taken.
 	Holds fib.Holds
 }
@@ -83,11 +83,13 @@ type Manager struct {
 	hold    []fib.Range
 	stale   bool         // hold may be out of date anywhere
 	touched []netip.Addr // or only here
-	// established are the destinations that had a route and packets at the last call of Census.
-	established map[netip.Addr]bool
-	work        Work
-	flowHolds   flowHolds
-	judgeOf     Judge
+	// established has when each destination last had a route and packets, or packets that waited for its route to come back.
+	established     map[netip.Addr]time.Time
+	maxAge          backlog.MaxAge
+	defaultLifetime time.Duration
+	work            Work
+	flowHolds       flowHolds
+	judgeOf         Judge
 
 	taken, released, failedFrames uint64
 	dropped                       [reasons]uint64
@@ -96,7 +98,7 @@ type Manager struct {
 // New returns a manager that follows a table, which detours and bypasses share. One that is
 // not enabled holds only what RFC 3561 §6.3 has a source hold: packets that await their first hop.
 func New(enabled bool, table *fib.Table, judge Judge) *Manager {
-	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, lifetimes: map[netip.Prefix]time.Duration{}}
+	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: DefaultLifetime, lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{}}
 	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
 	table.OnChange(m.touch)
 	return m
@@ -110,7 +112,7 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		return
 	}
 	m.taken++
-	p := held{Packet: packet, Ticket: backlog.Ticket{Taken: now, Order: m.taken}, transit: packet.Origin == Transit}
+	p := held{Packet: packet, Ticket: backlog.Ticket{Taken: now, Order: m.taken, MaxAge: m.maxAge.Of(packet.Data), HeldBefore: packet.HeldBefore}, transit: packet.Origin == Transit}
 	if err != nil {
 		m.drop(p, Malformed)
 		return
@@ -118,7 +120,8 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	if p.Origin == Failed {
 		m.failedFrames++
 		var exhausted bool
-		p.Data, p.Ticket, exhausted = m.ledger.TakeBack(now, backlog.Ticket{Order: m.taken, Left: p.Sent}, h, p.Data)
+		p.Left = p.Sent
+		p.Data, p.Ticket, exhausted = m.ledger.TakeBack(now, p.Ticket, h, p.Data)
 		p.transit = !m.isOwn(h.Source)
 		// A routing message for a neighbour must not start a search for it.
 		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
@@ -131,38 +134,22 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 		}
 	}
 	way, route := m.pathTo(h.Destination)
-	if p.Origin == Transit && h.Source.Is4() && m.isOwn(h.Source) {
-		// A relay has handed it back, and the kernel would not forward it. Any
-		// neighbour could have forged it, so it goes nowhere but into the mesh.
-		if !holdable(h.Destination) {
-			m.drop(p, Refused)
-			return
-		}
-		p.Origin = Failed
-	}
 	_, hasHop := route.NextHop()
 	p.onLink = way == unrouted && route.Found() && route.Kind == fib.Mesh && !hasHop
-	m.cache.add(now, m.flowOf(h, p.Packet), p, way != unrouted || p.Origin == Failed || m.established[h.Destination])
-}
-
-// Stranded returns the destinations whose packets have no route, or one over a link that is down.
-func (m *Manager) Stranded() (stranded []netip.Addr) {
-	for _, q := range m.cache.queues {
-		if way, _ := m.pathOf(q); (way == broken || way == unrouted) && q.Len() > q.oneHops {
-			stranded = append(stranded, q.Destination)
+	_, wasUsed := m.established[h.Destination]
+	q := m.cache.add(now, m.flowOf(h, p.Packet), p, way != unrouted || p.Origin == Failed || wasUsed)
+	if q == nil {
+		return
+	}
+	q.established = q.established || p.Origin == Failed
+	if len(p.Neighbour) > 0 {
+		m.noteFormer(q, mesh.Hop{Interface: p.Interface, Address: p.Neighbour[0]})
+	}
+	for _, f := range m.table.TrafficTo(h.Destination) {
+		if f.Selector == q.Selector && !f.Unsent {
+			m.noteFormer(q, f.Via)
 		}
 	}
-	return stranded
-}
-
-// Suspected returns the destinations whose packets wait for the verdict on a link.
-func (m *Manager) Suspected() (suspected []netip.Addr) {
-	for _, q := range m.cache.queues {
-		if way, r := m.pathOf(q); way == suspect && !r.Paused && q.Len() > q.oneHops && !m.table.Window(fib.HopOf(r.Route, q.Destination)).IsPoor() {
-			suspected = append(suspected, q.Destination)
-		}
-	}
-	return suspected
 }
 
 // Step releases and expires what is due, and returns all work since the last Step.
@@ -171,7 +158,7 @@ func (m *Manager) Step(now time.Time) Work {
 	for _, q := range m.inTurn() {
 		m.serve(now, q)
 	}
-	m.cache.sweep(func(q *queue) { m.closed(now, q) })
+	m.cache.sweep(now, func(q *queue) { m.closed(now, q) })
 	for _, q := range m.cache.queues {
 		q.waited = true
 	}
@@ -206,6 +193,9 @@ func (m *Manager) Flush(now time.Time) Work {
 func (m *Manager) Deadline() (at time.Time) {
 	for _, q := range m.cache.queues {
 		at = deadline.Earliest(at, q.Deadline(m.lifetime(q.Destination)), q.need.repeat, q.askAgain)
+		if q.Len() == 0 {
+			at = deadline.Earliest(at, q.lingers)
+		}
 	}
 	if len(m.lending.loans) > 0 {
 		at = deadline.Earliest(at, m.lending.loans[0].due)
@@ -228,15 +218,33 @@ func (m *Manager) HasBacklog(destination netip.Addr) bool {
 	return m.cache.byDestination[destination] != nil
 }
 
-// Waiting yields the destinations whose packets wait on a link, with its hop.
-func (m *Manager) Waiting() iter.Seq2[netip.Addr, mesh.Hop] {
-	return func(yield func(netip.Addr, mesh.Hop) bool) {
-		for _, q := range m.cache.queues {
-			if way, r := m.pathOf(q); (way == suspect || way == broken) && !yield(q.Destination, fib.HopOf(r.Route, q.Destination)) {
-				return
-			}
+// Wait is a flow whose packets have no way.
+type Wait struct {
+	fib.Selector
+	// Hop is the one whose link they wait for. It is zero if they have no route.
+	Hop mesh.Hop
+	// Suspect is set while that link awaits its verdict.
+	Suspect bool
+	// Futile is set if no way round could help: the packets are for that neighbour alone, their detour is about to end, or the link is merely poor.
+	Futile bool
+	HasTCP bool
+}
+
+// Waits returns them all, oldest first.
+func (m *Manager) Waits() (waits []Wait) {
+	for _, q := range m.cache.queues {
+		way, r := m.pathOf(q)
+		if q.Len() == 0 || (way != suspect && way != broken && way != unrouted) {
+			continue
 		}
+		w := Wait{Selector: q.Selector, Suspect: way == suspect, Futile: q.Len() == q.oneHops, HasTCP: q.segments > 0}
+		if way != unrouted {
+			w.Hop = fib.HopOf(r.Route, q.Destination)
+		}
+		w.Futile = w.Futile || (w.Suspect && (r.Paused || m.table.Window(w.Hop).IsPoor()))
+		waits = append(waits, w)
 	}
+	return waits
 }
 
 // Accounts returns the counters.
@@ -256,6 +264,7 @@ func (m *Manager) Accounts() Accounts {
 
 func (m *Manager) serve(now time.Time, q *queue) {
 	q.Expire(now, m.lifetime(q.Destination), m.cache.dropper(q, Expired))
+	m.dropLate(now, q)
 	m.ask(now, q)
 	way, route := m.pathOf(q)
 	if route.Stale && !m.flushing {
@@ -270,6 +279,9 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	}
 	arrivals := q.arrivals
 	q.arrivals = 0
+	if way != open {
+		m.noteFormer(q, hop)
+	}
 	if q.Len() == 0 {
 		return
 	}
@@ -280,6 +292,8 @@ func (m *Manager) serve(now time.Time, q *queue) {
 			window = nil
 		}
 		if (way == open || (window.IsPoor() && !route.Paused)) && m.settle(now, q, hop) {
+			m.turnBack(now, q, hop)
+			m.announceAges(now, q, hop)
 			m.release(now, q, route, arrivals, window)
 			return
 		}

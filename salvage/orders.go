@@ -85,7 +85,7 @@ func (m *Manager) SetLifetime(prefix netip.Prefix, lifetime time.Duration) error
 }
 
 func (m *Manager) lifetime(destination netip.Addr) time.Duration {
-	lifetime, bits := DefaultLifetime, -1
+	lifetime, bits := m.defaultLifetime, -1
 	for p, d := range m.lifetimes {
 		if p.Bits() > bits && p.Contains(destination) {
 			lifetime, bits = d, p.Bits()

@@ -3,6 +3,8 @@ package salvage
 import (
 	"net/netip"
 	"time"
+
+	"github.com/ulfra/ulfra/monitor"
 )
 
 // Origin says how a packet came to be taken.
@@ -13,7 +15,7 @@ const (
 	Local   Origin = iota // this node sent it
 	Ingress               // it is entering the mesh from another interface
 	Transit               // a neighbour sent it through this node
-	Failed                // it has left once: the radio gave up on it, or a relay handed it back
+	Failed                // it has left once: the radio gave up on it, or a relay has returned it
 )
 
 // Packet is an IP packet that salvage has taken.
@@ -31,6 +33,10 @@ type Packet struct {
 	For netip.Addr
 	// Neighbour has the addresses of the one that a Failed packet was sent to, if they are known.
 	Neighbour []netip.Addr
+	// From is the link by which a relayed packet came, if that is known.
+	From monitor.Key
+	// HeldBefore, if set, is when an earlier hold began, here or at a node on its way.
+	HeldBefore time.Time
 	// Original is the caller's own note. It comes back with the packet.
 	Original Original
 }
@@ -64,11 +70,13 @@ const (
 	Vetoed     // it was Unsure, and has arrived or is taken to have
 	Unreturned // a plugin had claimed it, and did not hand it back in time
 	Discarded  // that plugin gave it up
+	Late       // it was too old to be of use
+	TurnedBack // its only way led back to the neighbour that it came from, which is told to send it again
 	reasons
 )
 
 func (r Reason) String() string {
-	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed", "vetoed", "unreturned", "discarded"}[r]
+	return [reasons]string{"expired", "purged", "overflowed", "exhausted", "one_hop", "disabled", "refused", "malformed", "vetoed", "unreturned", "discarded", "late", "turned_back"}[r]
 }
 
 // Unreachable reports whether the packet's sender is owed an ICMP error.

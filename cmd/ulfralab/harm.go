@@ -69,17 +69,19 @@ func findPrograms(tier lab.Tier, scenes ...scene.Scene) error {
 type harmTally struct {
 	sync.Mutex
 	lab.Verdict
-	scenes, unplayed, once, lasting int
+	scenes, unplayed int
+	once, lasting    map[lab.Measure]int
 }
 
 func (t *harmTally) add(v lab.Verdict) {
 	t.Lock()
 	defer t.Unlock()
-	t.scenes, t.Flows, t.Sent, t.With, t.Without = t.scenes+1, t.Flows+v.Flows, t.Sent+v.Sent, t.With+v.With, t.Without+v.Without
+	t.scenes++
+	t.Add(v)
 	for _, h := range v.Harms {
-		t.once++
+		t.once[h.Measure]++
 		if h.Lasting {
-			t.lasting++
+			t.lasting[h.Measure]++
 		}
 	}
 	if len(v.Harms) > 0 {
@@ -95,9 +97,14 @@ func (t *harmTally) skip(err error) {
 }
 
 func (t *harmTally) print() {
-	share := func(delivered int) string { return lab.Percent(100 * float64(delivered) / float64(max(t.Sent, 1))) }
-	fmt.Printf("# %d scenes with %d flows: %s delivered with ulfra, and %s without.\n", t.scenes, t.Flows, share(t.With), share(t.Without))
-	fmt.Printf("# %d flows did worse in the first run with ulfra, and %d of them over %d runs.\n", t.once, t.lasting, 1+lab.Retrials)
+	share := func(delivered int) string {
+		return lab.Percent(100 * float64(delivered) / float64(max(t.Ideal.OnTime, 1)))
+	}
+	fmt.Printf("# %d scenes with %d flows: %s on time with ulfra, and %s without.\n", t.scenes, t.Flows, share(t.With.OnTime), share(t.Without.OnTime))
+	fmt.Printf("# Of %d connections, %d were kept with ulfra, and %d without.\n", t.Ideal.Connections, t.With.Connections, t.Without.Connections)
+	for _, m := range lab.Measures {
+		fmt.Printf("# Worse in %s: %d in the first run with ulfra, and %d of them over %d runs.\n", m, t.once[m], t.lasting[m], 1+lab.Retrials)
+	}
 	if t.unplayed > 0 {
 		fmt.Printf("# %d more scenes could not be played, since the routing daemon found no way.\n", t.unplayed)
 	}
@@ -113,7 +120,7 @@ func harm(c *cli.Context) error {
 		return err
 	}
 	bench.Ulfrad = cmp.Or(c.String("ulfrad"), bench.Ulfrad)
-	var tally harmTally
+	tally := harmTally{once: map[lab.Measure]int{}, lasting: map[lab.Measure]int{}}
 	jobs, ctx := errgroup.WithContext(c.Context)
 	jobs.SetLimit(map[lab.Tier]int{lab.Sim: runtime.NumCPU(), lab.Air: c.Int("jobs"), lab.Hwsim: 1}[bench.Tier])
 	for i := 0; i < len(scenes) && ctx.Err() == nil; i++ {
@@ -132,7 +139,7 @@ func harm(c *cli.Context) error {
 	}
 	err = jobs.Wait()
 	tally.print()
-	if err == nil && tally.lasting > 0 {
+	if err == nil && len(tally.lasting) > 0 {
 		return command.ExitStatus(1)
 	}
 	return err

@@ -54,7 +54,7 @@ func (l *Ledger) TakeBack(now time.Time, place Ticket, h ippacket.Header, frame 
 func (l *Ledger) Again(now time.Time, place Ticket, packet []byte) (t Ticket, exhausted bool) {
 	t, known := l.lookup(now, packet)
 	if !known {
-		t = Ticket{Taken: now, Left: cmp.Or(place.Left, now), Order: place.Order, Resent: true}
+		t = Ticket{Taken: now, Left: cmp.Or(place.Left, now), Order: place.Order, Resent: true, MaxAge: place.MaxAge, HeldBefore: place.HeldBefore}
 	}
 	t.Salvages++
 	return t, t.Salvages > MaxSalvages

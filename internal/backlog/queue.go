@@ -24,11 +24,13 @@ const (
 
 // Ticket is a packet's place in line.
 type Ticket struct {
-	Taken    time.Time
-	Left     time.Time // when a packet that is sent again first left this node
-	Order    uint64
-	Salvages int  // how often it has been taken back after a failure
-	Resent   bool // it has left once already
+	Taken      time.Time
+	Left       time.Time // when a packet that is sent again first left this node
+	Order      uint64
+	Salvages   int           // how often it has been taken back after a failure
+	Resent     bool          // it has left once already
+	MaxAge     time.Duration // zero for a packet that is never late
+	HeldBefore time.Time     // by an earlier node, or an earlier hold of this one
 }
 
 // compare puts failed frames first: they reached the radio, and so were sent
@@ -58,7 +60,8 @@ type Queue[P Packet] struct {
 	bytes       int
 	oldest      time.Time // no packet was taken earlier
 	nextRelease time.Time
-	paced       int // since the last Pause
+	nextLate    time.Time // no packet is late earlier
+	paced       int       // since the last Pause
 }
 
 // Len counts the packets.
@@ -83,6 +86,7 @@ func (q *Queue[P]) Insert(p P) {
 	if len(q.packets) == 0 || ticket.Taken.Before(q.oldest) {
 		q.oldest = ticket.Taken
 	}
+	q.nextLate = deadline.Earliest(q.nextLate, ticket.lateAt())
 	at, _ := slices.BinarySearchFunc(q.packets, ticket, func(other P, t Ticket) int { return other.Place().compare(t) })
 	q.packets = slices.Insert(q.packets, at, p)
 	q.bytes += p.Size()
@@ -170,10 +174,10 @@ func (q *Queue[P]) Wait() { q.nextRelease = time.Time{} }
 // Pause says that nothing can be released for now.
 func (q *Queue[P]) Pause() { q.nextRelease, q.paced = time.Time{}, 0 }
 
-// Deadline returns when Release or Expire is next due, or zero.
+// Deadline returns when Release, DropLate or Expire is next due, or zero.
 func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {
 	if len(q.packets) == 0 {
 		return time.Time{}
 	}
-	return deadline.Earliest(q.nextRelease, q.oldest.Add(lifetime))
+	return deadline.Earliest(q.nextRelease, q.nextLate, q.oldest.Add(lifetime))
 }

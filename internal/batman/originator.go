@@ -57,11 +57,15 @@ type originator struct {
 
 func lead(a, b uint32) int { return int(int32(a - b)) }
 
+func (o *originator) isFar(sequence uint32) bool {
+	ahead := lead(sequence, o.newest)
+	return ahead > restarted || ahead < -restarted
+}
+
 func (o *originator) note(sequence uint32) {
-	switch ahead := lead(sequence, o.newest); {
-	case ahead > restarted || ahead < -restarted:
+	if o.isFar(sequence) {
 		*o = originator{newest: sequence}
-	case ahead > 0:
+	} else if lead(sequence, o.newest) > 0 {
 		o.newest = sequence
 	}
 }
@@ -76,7 +80,11 @@ func (o *originator) passedOn(m batadv.Message) {
 	o.own = append(slices.Delete(o.own, 0, max(len(o.own)+1-ownKept, 0)), offer{m.Sequence, m.Metric, m.TTL})
 }
 
+// heard leaves it to batman-adv to say that the originator has started afresh, which it does by passing such a message on.
 func (o *originator) heard(from monitor.Key, m batadv.Message) {
+	if o.isFar(m.Sequence) && len(o.own) > 0 {
+		return
+	}
 	o.note(m.Sequence)
 	if last, known := o.offerOf(from); known && lead(m.Sequence, last.sequence) < 0 {
 		return

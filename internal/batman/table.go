@@ -26,6 +26,7 @@ type table struct {
 	asked       time.Time // when the next were
 	wanted      bool
 	originators map[mesh.MAC]*originator
+	neighbours  map[monitor.Key]bool // through which any of the routes leads
 }
 
 // want asks for the routes if they are older than an age, and reports whether they are not.
@@ -37,16 +38,26 @@ func (t *table) want(now time.Time, age time.Duration) (fresh bool) {
 	return fresh
 }
 
-// SetTable takes the kernel's routes, whose reading began at a time. It forgets the originators that the kernel has.
+// SetTable takes the kernel's routes, whose reading began at a time. It forgets the originators that the kernel lacks.
 func (s *Steerer) SetTable(began time.Time, kernel batadv.Table) {
 	t := &s.table
 	t.algorithm, t.own, t.read, t.routes = kernel.Algorithm, kernel.Own, began, map[mesh.MAC][]batadv.Route{}
+	t.neighbours = map[monitor.Key]bool{}
 	for _, r := range kernel.Routes {
+		t.neighbours[linkOf(r)] = true
 		t.routes[r.Originator] = append(t.routes[r.Originator], r)
 	}
 	if len(t.originators) >= MaxOriginators {
 		maps.DeleteFunc(t.originators, func(address mesh.MAC, _ *originator) bool { return t.routes[address] == nil })
 	}
+}
+
+// IsNeighbour reports whether batman-adv has a link's neighbour in its table. If not, the table is read again.
+func (s *Steerer) IsNeighbour(now time.Time, link monitor.Key) bool {
+	if !s.table.neighbours[link] {
+		s.table.want(now, tableLife)
+	}
+	return s.table.neighbours[link]
 }
 
 // Heard takes the messages that a neighbour has passed on.

@@ -1,10 +1,9 @@
-// Package bypass finds temporary routes for packets that a routing daemon has
-// left stranded. It reads no clock and opens no socket: feed it, call Step, and
-// carry out the Work.
+// Package bypass leads a flow round a link that has failed, and back to the path that its routing daemon has chosen.
+// It reads no clock and opens no socket: feed it, call Step, and carry out the Work.
 //
-// A bypass leads to a neighbour that has one too, with a sequence number at
-// least as high and a longer life, and so on to the destination. Packets that
-// are on one therefore meet no loop, and none of the daemon's stale routes.
+// The node whose packets wait is the bypass's head. It seeks a node further along the flow's path, which proves that by having
+// heard the flow's packets. From there on the daemon's route holds, so the flow keeps its gateway, its LAN and its anycast holder.
+// Each node in between leads to a neighbour whose bypass is at least as new as its own, so no packet meets a loop.
 package bypass
 
 import (
@@ -17,94 +16,118 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
 )
 
 // Limits.
 const (
 	MaxBypasses = 256
-	MaxDepth    = 32
-	// Lifetime outlasts OSPF's hello interval, and the update interval's share that Babel needs.
-	Lifetime = 15 * time.Second
-	// margin is by how much a bypass ends before the next one on its way.
-	margin = 100 * time.Millisecond
+	MaxHeaded   = 32 // of those, at their head
+	MaxHops     = 32
 )
 
-// lostPauses are the pauses after each Lost. The last repeats until no neighbour can count on the bypass.
-var lostPauses = [...]time.Duration{50 * time.Millisecond, 200 * time.Millisecond, time.Second}
+const (
+	// Lifetime is how long a bypass lasts unless its head renews it.
+	Lifetime = time.Second
+	// margin is by how much a relay's part outlasts the head's, for the packets that are on their way.
+	margin = 300 * time.Millisecond
+	// memory is for how long a bypass's number and place are kept after its end.
+	memory = 2 * time.Second
+	// ShunTime is for how long a flow keeps off a relay that has failed its trial.
+	ShunTime = 10 * time.Second
+)
+
+// Config says what a finder does.
+type Config struct {
+	// HoldWithdrawn has packets wait a while when their route vanishes, even where no bypass may be sought.
+	HoldWithdrawn bool
+	// Retrace has such packets take their old route when its link comes back. That trusts no neighbour's word, and so needs no SetEnabled.
+	Retrace bool
+	// Early has a search begin when a link turns suspect, and not at its verdict.
+	Early bool
+	// Relays reports whether this node would forward others' packets, for a destination, that come in by an interface.
+	Relays func(iface int, destination netip.Addr) bool
+	Seed   uint64
+}
 
 // Span is a bypass: this node's part of it.
 type Span struct {
-	Destination netip.Addr
-	Via         mesh.Hop
-	Until       time.Time
+	mesh.Flow
+	Via   mesh.Hop
+	Until time.Time
 }
 
 // Work is what the finder wants done, besides the overrides that it has put in the table.
 type Work struct {
 	Begun   []Span // for the operator to see
-	Sends   []Message
+	Sends   []Outgoing
 	Resolve []mesh.Hop // the kernel is to find their hardware addresses
 }
 
-// entry is what is known of a destination. It has no hop at the destination itself.
+// role is a node's part in a bypass.
+type role uint8
+
+const (
+	relay    role = iota // the flow's own path does not pass here
+	onPath               // it does: the node has taken the flow over from the head, or has no route for it either
+	head                 // it has sought the bypass, and renews it
+	retracer             // it sends the flow by its withdrawn route, and no neighbour knows of that
+)
+
+// entry is what is known of a flow. It has no hop at the node where the bypass ends.
 type entry struct {
 	Span
-	neighbour monitor.Key
-	sequence  uint32
-	promised  time.Time // until when a neighbour may send its packets here
-	holding   bool      // its way is lost, and packets wait for another
-	nextLost  time.Time
-	losts     int
+	role           role
+	previous, next monitor.Key
+	sequence       uint32
+	holding        bool         // its next hop has withdrawn, and packets wait for another
+	goal           Goal         // of the Seeks that this node sends for it
+	translated     []netip.Addr // the sources that NAT at this node turns into the flow's
+
+	// A busy node soon forgets the packets that it has heard, so it keeps its place for the renewals.
+	asked receipt.Samples
+	place receipt.Place
+
+	heading
 }
 
 func (e *entry) stands() bool { return e.Via.Address.IsValid() }
 
-func (e *entry) override() fib.Override {
-	return fib.Override{Kind: fib.Bypass, Prefix: fib.Host(e.Destination), Via: e.Via, Holds: e.holding, Until: e.Until}
+type shun struct {
+	mesh.Flow
+	relay mesh.Hop
+	until time.Time
 }
 
 // Finder is one node's part. One goroutine must own it.
 type Finder struct {
-	routes         *fib.Table
-	stranded       func() []netip.Addr
-	links          *monitor.Monitor
-	headStart      time.Duration
-	roundTrip      func() time.Duration
-	random         *rand.Rand
-	enabled        bool
-	holdsWithdrawn bool
-	retraces       bool
+	config  Config
+	routes  *fib.Table
+	held    *salvage.Manager
+	links   *monitor.Monitor
+	book    *receipt.Book
+	random  *rand.Rand
+	enabled bool
 
-	entries      []*entry
-	searches     []*search
-	seen         []sighting // oldest first
-	delayed      []delayedSeek
-	withdrawn    []withdrawnRoute
-	own, relayed rate.Bucket
-	early
-	work          Work
-	found, failed uint64
+	entries   []*entry
+	searches  []*search
+	arrived   []arrival  // the Seeks that wait for the kernel's answer
+	seen      []sighting // oldest first
+	delayed   []delayedSeek
+	withdrawn []withdrawnRoute
+	shuns     []shun
+
+	own, rare, relayed, renewed rate.Bucket
+	inVain                      time.Time // when a search during a fade last found nothing
+	work                        Work
+	found, failed               uint64
 }
 
-// New returns a finder that is not enabled. stranded gives the destinations that need a bypass.
-// The routing daemon gets headStart to find a route first.
-func New(routes *fib.Table, stranded func() []netip.Addr, links *monitor.Monitor, headStart time.Duration, seed uint64) *Finder {
-	return &Finder{routes: routes, stranded: stranded, links: links, headStart: headStart, roundTrip: func() time.Duration { return 0 }, random: rand.New(rand.NewPCG(seed, 0))}
-}
-
-// HoldWithdrawn has packets wait a while when their route vanishes, even where no bypass may be sought.
-func (b *Finder) HoldWithdrawn() { b.holdsWithdrawn = true }
-
-// Retrace has such packets take their old route when its link comes back. That trusts no neighbour's word, and so needs no SetEnabled.
-func (b *Finder) Retrace() { b.retraces = true }
-
-// SetRoundTrip names the function that gives that of the quickest link. Where nodes are slow, repeated Seeks would slow them further.
-func (b *Finder) SetRoundTrip(roundTrip func() time.Duration) { b.roundTrip = roundTrip }
-
-func (b *Finder) pause(usual time.Duration) time.Duration {
-	const trips = 8
-	return max(usual, min(trips*b.roundTrip(), longPause))
+// New returns a finder that is not enabled.
+func New(c Config, routes *fib.Table, held *salvage.Manager, links *monitor.Monitor, book *receipt.Book) *Finder {
+	return &Finder{config: c, routes: routes, held: held, links: links, book: book, random: rand.New(rand.NewPCG(c.Seed, 0))}
 }
 
 // Enabled reports whether it takes part.
@@ -115,11 +138,9 @@ func (b *Finder) SetEnabled(enabled bool) {
 	if enabled == b.enabled {
 		return
 	}
-	for _, e := range b.entries {
-		b.end(e, false)
-	}
-	b.enabled, b.holdsWithdrawn, b.entries, b.searches, b.earlySearches, b.seen, b.delayed = enabled, true, nil, nil, nil, nil, nil
-	b.work.Sends = []Message{{Kind: Lost}, {Kind: Lost}}
+	b.enabled, b.entries, b.searches, b.arrived, b.seen, b.delayed = enabled, nil, nil, nil, nil, nil
+	lost := Outgoing{Message: Message{Kind: Lost}}
+	b.work.Sends = []Outgoing{lost, lost}
 }
 
 // Spans returns the bypasses that stand.
@@ -135,31 +156,55 @@ func (b *Finder) Spans() (spans []Span) {
 // Counts returns how many of this node's own searches found a bypass, and how many gave up.
 func (b *Finder) Counts() (found, failed uint64) { return b.found, b.failed }
 
-// Refused takes back a bypass that the kernel would not have.
-func (b *Finder) Refused(now time.Time, destination netip.Addr) {
-	if e := b.entry(destination); e != nil {
-		b.withdraw(now, e)
+// PassageOf says how a packet of a flow, which has been sent over a link, was routed.
+func (b *Finder) PassageOf(flow mesh.Flow, link monitor.Key) receipt.Passage {
+	switch e := b.entry(flow); {
+	case e == nil || e.next != link:
+		return receipt.OwnRoute
+	case e.role == relay:
+		return receipt.Unrouted
 	}
+	return receipt.Bypassed
+}
+
+// Refused ends the bypasses to a destination, whose route the kernel would not have.
+func (b *Finder) Refused(now time.Time, destination netip.Addr) {
+	for _, e := range b.entries {
+		if e.Destination == destination {
+			b.end(now, e)
+		}
+	}
+}
+
+// Shun ends a bypass that has failed its trial, and keeps its flow off that relay.
+func (b *Finder) Shun(now time.Time, failed receipt.FailedTrial) {
+	e := b.entry(failed.Flow)
+	if e == nil || !e.stands() || e.next != failed.Via {
+		return
+	}
+	b.shuns = append(b.shuns[max(len(b.shuns)-MaxBypasses+1, 0):], shun{e.Flow, e.Via, now.Add(ShunTime)})
+	b.end(now, e)
 }
 
 // Step runs the timers that are due, and returns all work since the last Step.
 func (b *Finder) Step(now time.Time) Work {
+	b.shuns = slices.DeleteFunc(b.shuns, func(s shun) bool { return !now.Before(s.until) })
 	b.entries = slices.DeleteFunc(b.entries, func(e *entry) bool {
-		over := !now.Before(e.promised)
-		if over || (e.stands() && !now.Before(e.Until)) {
-			b.end(e, !over)
+		if e.stands() && !now.Before(e.Until) {
+			b.end(now, e)
 		}
-		if !over && deadline.Due(e.nextLost, now) {
-			b.send(Message{Kind: Lost, Destination: e.Destination})
-			e.nextLost, e.losts = now.Add(lostPauses[e.losts]), min(e.losts+1, len(lostPauses)-1)
+		if e.stands() && e.role == head {
+			b.renew(now, e)
 		}
-		return over
+		return !now.Before(e.Until.Add(memory))
 	})
+	b.followWithdrawn(now)
+	b.takeArrived(now)
 	b.sendDelayed(now)
-	if b.holdsWithdrawn {
-		b.followWithdrawn(now)
+	b.stateBypasses() // a flow whose bypass has just ended waits again
+	if b.config.HoldWithdrawn {
 		b.runSearches(now)
-		b.runEarlySearches(now)
+		b.stateBypasses()
 	}
 	work := b.work
 	b.work = Work{}
@@ -169,16 +214,13 @@ func (b *Finder) Step(now time.Time) Work {
 // Deadline returns when Step is next due, or zero.
 func (b *Finder) Deadline() (at time.Time) {
 	for _, e := range b.entries {
-		at = deadline.Earliest(at, e.promised, e.nextLost)
+		at = deadline.Earliest(at, e.Until.Add(memory))
 		if e.stands() {
-			at = deadline.Earliest(at, e.Until)
+			at = deadline.Earliest(at, e.Until, e.renewAt, e.endsAt)
 		}
 	}
 	for _, s := range b.searches {
 		at = deadline.Earliest(at, s.next)
-	}
-	for _, s := range b.earlySearches {
-		at = deadline.Earliest(at, s.next, s.nextLate)
 	}
 	for _, d := range b.delayed {
 		at = deadline.Earliest(at, d.due)
@@ -189,59 +231,122 @@ func (b *Finder) Deadline() (at time.Time) {
 	return at
 }
 
-func (b *Finder) send(m Message) { b.work.Sends = append(b.work.Sends, m) }
+func (b *Finder) stateBypasses() {
+	var all []fib.Override
+	for _, e := range b.entries {
+		if !e.stands() {
+			continue
+		}
+		b.findTranslated(e)
+		o := fib.Override{Kind: fib.Bypass, Prefix: fib.Host(e.Destination), Via: e.Via, Holds: e.holding, Relayed: e.role == relay, Until: e.Until}
+		for _, o.From = range append([]netip.Addr{e.Source}, e.translated...) {
+			all = append(all, o)
+		}
+	}
+	b.routes.SetBypasses(all)
+}
 
-func (b *Finder) entry(destination netip.Addr) *entry {
-	if i := slices.IndexFunc(b.entries, func(e *entry) bool { return e.Destination == destination }); i >= 0 {
+// maxTranslated is how many hosts behind this node's NAT share one bypass.
+const maxTranslated = 64
+
+func (b *Finder) findTranslated(e *entry) {
+	if e.role == relay || !slices.Contains(b.routes.OwnAddresses(), e.Source) {
+		return
+	}
+	for _, f := range b.routes.TrafficTo(e.Destination) {
+		if f.Source != e.Source && len(e.translated) < maxTranslated && !slices.Contains(e.translated, f.Source) && b.OnAir(f.Selector) == e.Flow {
+			e.translated = append(e.translated, f.Source)
+		}
+	}
+}
+
+// OnAir returns the addresses with which a flow's packets leave this node. If they are known to have
+// left, and yet none has left with its own source, then NAT has given them one of this node's.
+func (b *Finder) OnAir(s fib.Selector) mesh.Flow {
+	flow := s.Ends()
+	hasLeft := slices.ContainsFunc(b.routes.TrafficTo(s.Destination), func(f fib.Traffic) bool { return f.Source == s.Source && !f.Unsent })
+	if _, known := b.book.CourseOf(flow); known || s.In == 0 || !hasLeft || b.entry(flow) != nil {
+		return flow
+	}
+	var newest time.Time
+	for _, own := range b.routes.OwnAddresses() {
+		if c, _ := b.book.CourseOf(mesh.Flow{Source: own, Destination: s.Destination}); c.Sent.After(newest) {
+			flow.Source, newest = own, c.Sent
+		}
+	}
+	return flow
+}
+
+func (b *Finder) send(to monitor.Key, m Message) {
+	b.work.Sends = append(b.work.Sends, Outgoing{to, m})
+}
+
+func (b *Finder) entry(flow mesh.Flow) *entry {
+	if i := slices.IndexFunc(b.entries, func(e *entry) bool { return e.Flow == flow }); i >= 0 {
 		return b.entries[i]
 	}
 	return nil
 }
 
+// standing returns nil unless the flow has a bypass here.
+func (b *Finder) standing(flow mesh.Flow) *entry {
+	if e := b.entry(flow); e != nil && e.stands() {
+		return e
+	}
+	return nil
+}
+
 // ensure returns nil if the table is full.
-func (b *Finder) ensure(destination netip.Addr) *entry {
-	e := b.entry(destination)
+func (b *Finder) ensure(now time.Time, flow mesh.Flow) *entry {
+	e := b.entry(flow)
 	if e == nil && len(b.entries) < MaxBypasses {
-		e = &entry{Span: Span{Destination: destination}}
+		e = &entry{Span: Span{Flow: flow, Until: now}}
 		b.entries = append(b.entries, e)
 	}
 	return e
 }
 
-func (b *Finder) sequence(destination netip.Addr) uint32 {
-	if e := b.entry(destination); e != nil {
-		return e.sequence
+// hopFor returns the address by which the kernel can send a flow over a link. The kernel has one route for all the bypasses
+// to a destination, so the flow may take the link only if the others take it too.
+func (b *Finder) hopFor(flow mesh.Flow, link monitor.Key) (mesh.Hop, bool) {
+	for _, other := range b.entries {
+		if other.stands() && other.Destination == flow.Destination && other.Source != flow.Source && b.links.IsCalm(other.next) {
+			return other.Via, other.next == link
+		}
 	}
-	return 0
+	addresses := b.links.Addresses(link)
+	i := slices.IndexFunc(addresses, func(a netip.Addr) bool { return a.Is4() && flow.Destination.Is4() })
+	if i < 0 {
+		i = slices.IndexFunc(addresses, netip.Addr.Is6)
+	}
+	if i < 0 {
+		return mesh.Hop{}, false
+	}
+	return mesh.Hop{Interface: link.Interface, Address: addresses[i]}, true
 }
 
-func (b *Finder) begin(now time.Time, e *entry, span Span) {
-	e.Span, e.holding, e.nextLost = span, false, time.Time{}
-	if span.Until.After(e.promised) {
-		e.promised = span.Until
+// point sends a flow to a hop. Any other bypass to its destination that led elsewhere was over a link in trouble, and ends.
+func (b *Finder) point(now time.Time, e *entry, via mesh.Hop, until time.Time) {
+	for _, other := range b.entries {
+		if other != e && other.Destination == e.Destination && other.Via != via {
+			b.end(now, other)
+		}
 	}
-	b.routes.SetOverride(e.override())
-	b.links.Routed(now, e.Via)
-	b.work.Begun = append(b.work.Begun, span)
+	moved := e.Via != via
+	e.Via, e.next, e.Until, e.holding = via, b.links.KeyOf(via), until, false
+	if moved {
+		b.links.Routed(now, via)
+		b.work.Begun = append(b.work.Begun, e.Span)
+	}
 }
 
-// end may go on holding, because the daemon's route could lead back to a neighbour whose bypass leads here.
-func (b *Finder) end(e *entry, hold bool) {
-	if !e.stands() && !e.holding {
+// end leaves a flow to the routing daemon. A relay gives up what it holds, since its own route may lead to another gateway or LAN.
+func (b *Finder) end(now time.Time, e *entry) {
+	if !e.stands() {
 		return
 	}
-	e.Via, e.holding = mesh.Hop{}, hold
-	if hold {
-		b.routes.SetOverride(e.override())
-	} else {
-		b.routes.EndOverride(fib.Bypass, fib.Host(e.Destination))
+	if e.role == relay {
+		b.held.Abandon(e.Flow)
 	}
-}
-
-// withdraw leaves the destination to the routing daemon, and says so.
-func (b *Finder) withdraw(now time.Time, e *entry) {
-	if e.stands() || e.holding {
-		b.end(e, false)
-		e.nextLost, e.losts = now, 0
-	}
+	e.Via, e.Until, e.holding, e.translated, e.heading = mesh.Hop{}, now, false, nil, heading{}
 }

@@ -3,55 +3,88 @@ package bypass
 import (
 	"encoding/binary"
 	"errors"
+	"math"
 	"net/netip"
-	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/monitor"
 )
 
-const (
-	version    = 1
-	headerSize = 16
-)
+// Version is the first byte of every message.
+const Version = 2
+
+const headerSize = 15 + 4*receipt.SampleCount
+
+// The bits of a message's flags.
+const flagSilenced, flagRenews, flagBusy = 1, 2, 4
 
 // Kind is what a message says.
 type Kind uint8
 
 // The kinds.
 const (
-	Seek  Kind = iota + 1 // spreads out from the node whose packets are stranded
-	Found                 // comes back from the destination, and makes the bypass
-	Lost                  // withdraws a Found; with no destination, all of them
-	// earlySeek is a Seek with Early set. A release that does not know it would make a long bypass, so it is a kind that such a one ignores.
-	earlySeek
+	Seek  Kind = iota + 1 // spreads out from the node whose packets wait
+	Found                 // comes back from a node further along the flow's path, and makes the bypass
+	Done                  // tells a node that has taken a flow over that the seeker's own route works again
+	Lost                  // withdraws all that its sender has found
 )
 
-// Message is one frame. Every one is a broadcast.
+// anySkips is for a flow that no firewall follows packet by packet.
+const anySkips = math.MaxUint8
+
+// Goal says which nodes may end a bypass: those that have heard one of the samples.
+type Goal struct {
+	receipt.Samples
+	// Skips is how many nodes of the flow's path, after the one that took the samples, are known to let it skip them and come back.
+	Skips uint8
+}
+
+// Message is one frame.
 type Message struct {
-	Kind        Kind
-	Destination netip.Addr
-	ID          uint32 // of the Seek
-	Depth       uint8  // the sender's hops from the seeker
-	Bits        uint8  // the length of the prefix that the seeker had a route to
-	// Sequence is the destination's. A Seek has the highest that it has met.
+	Kind Kind
+	mesh.Flow
+	ID uint32 // of the Seek
+	// Sequence orders the flow's bypasses. A Seek has the highest that it has met, and its Found the next. Zero is none.
 	Sequence uint32
-	Lifetime time.Duration // for which the sender of a Found has a way; in an early Seek, for which one is wanted
-	// Via is, in a Found, the sender's address on the interface, which the caller fills in. In a Seek that
-	// is passed on, it is the next hop of the sender's own route to the destination, if it has one.
-	Via netip.Addr
-	// Early marks a Seek that comes before the verdict on a link. Its Witness is the digest's sum of a
-	// packet that has gone the usual way. Only the gateway that has heard it may answer: another's NAT would end the flow's connections.
-	Early   bool
-	Witness uint32
+	// Busy is set in a Found if the flow has lately had packets.
+	Busy bool
+
+	// The rest is of a Seek.
+	Goal
+	Hops uint8 // from the seeker
+	// Silenced is set once it has met a link of the flow's path that has lately failed. Any other route was withdrawn on purpose.
+	Silenced bool
+	// Renews is set if it follows a bypass that stands, and is not broadcast.
+	Renews bool
+	// Shunned are relays that have failed their trial, and are to take no part.
+	Shunned [2]netip.Addr
+}
+
+// Outgoing is a message for a neighbour, or with the zero Key for all.
+type Outgoing struct {
+	To monitor.Key
+	Message
+}
+
+func flag(set bool, bit byte) byte {
+	if set {
+		return bit
+	}
+	return 0
 }
 
 // Marshal returns the frame's payload.
 func (m Message) Marshal() []byte {
-	be, destination, via := binary.BigEndian, m.Destination.AsSlice(), m.Via.AsSlice()
-	b := be.AppendUint32(be.AppendUint32([]byte{version, byte(m.Kind), m.Depth, m.Bits}, m.ID), m.Sequence)
-	b = append(be.AppendUint16(b, uint16(m.Lifetime.Milliseconds())), byte(len(destination)), byte(len(via)))
-	b = append(append(b, destination...), via...)
-	if m.Early {
-		b[1] = byte(earlySeek)
-		b = be.AppendUint32(b, m.Witness)
+	be := binary.BigEndian
+	flags := flag(m.Silenced, flagSilenced) | flag(m.Renews, flagRenews) | flag(m.Busy, flagBusy)
+	b := be.AppendUint32([]byte{Version, byte(m.Kind), m.Hops, flags}, m.ID)
+	b = append(be.AppendUint32(b, m.Sequence), m.TTL, m.Skips, 0)
+	for _, sum := range m.Sums {
+		b = be.AppendUint32(b, sum)
+	}
+	for _, address := range []netip.Addr{m.Source, m.Destination, m.Shunned[0], m.Shunned[1]} {
+		b = append(append(b, byte(address.BitLen()/8)), address.AsSlice()...)
 	}
 	return b
 }
@@ -60,23 +93,38 @@ var errMalformed = errors.New("malformed bypass message")
 
 // Parse reads a payload, which may be padded.
 func Parse(b []byte) (Message, error) {
-	if len(b) < headerSize || b[0] != version || len(b) < headerSize+int(b[14])+int(b[15]) {
+	if len(b) < headerSize || b[0] != Version || Kind(b[1]) < Seek || Kind(b[1]) > Lost {
 		return Message{}, errMalformed
 	}
-	be, addresses := binary.BigEndian, b[headerSize:]
-	m := Message{
-		Kind: Kind(b[1]), Depth: b[2], Bits: b[3], ID: be.Uint32(b[4:]), Sequence: be.Uint32(b[8:]),
-		Lifetime: time.Duration(be.Uint16(b[12:])) * time.Millisecond,
+	be := binary.BigEndian
+	m := Message{Kind: Kind(b[1]), Hops: b[2], ID: be.Uint32(b[4:]), Sequence: be.Uint32(b[8:])}
+	m.Silenced, m.Renews, m.Busy = b[3]&flagSilenced != 0, b[3]&flagRenews != 0, b[3]&flagBusy != 0
+	m.TTL, m.Skips = b[12], b[13]
+	for i := range m.Sums {
+		m.Sums[i] = be.Uint32(b[15+4*i:])
 	}
-	m.Destination, _ = netip.AddrFromSlice(addresses[:b[14]])
-	m.Via, _ = netip.AddrFromSlice(addresses[b[14]:][:b[15]])
-	if rest := addresses[int(b[14])+int(b[15]):]; m.Kind == earlySeek && len(rest) >= 4 {
-		m.Kind, m.Early, m.Witness = Seek, true, be.Uint32(rest)
+	b = b[headerSize:]
+	for _, address := range []*netip.Addr{&m.Source, &m.Destination, &m.Shunned[0], &m.Shunned[1]} {
+		if len(b) == 0 || len(b) <= int(b[0]) {
+			return Message{}, errMalformed
+		}
+		*address, _ = netip.AddrFromSlice(b[1:][:b[0]])
+		b = b[1+int(b[0]):]
 	}
-	routable := m.Destination.IsGlobalUnicast() && !m.Destination.Is4In6() && int(m.Bits) <= m.Destination.BitLen()
-	usable := (m.Via.IsGlobalUnicast() || m.Via.IsLinkLocalUnicast()) && !m.Via.Is4In6() && (m.Via.Is6() || m.Destination.Is4())
-	if (m.Kind == Seek && routable) || (m.Kind == Found && routable && usable) || (m.Kind == Lost && (routable || b[14] == 0)) {
-		return m, nil
+	if m.Kind != Lost && (!isRouted(m.Source) || !isRouted(m.Destination) || m.Source.Is4() != m.Destination.Is4()) {
+		return Message{}, errMalformed
 	}
-	return Message{}, errMalformed
+	return m, nil
+}
+
+func isRouted(a netip.Addr) bool { return a.IsGlobalUnicast() && !a.Is4In6() }
+
+// isAfter compares sequence numbers as RFC 1982 does.
+func isAfter(a, b uint32) bool { return a != 0 && (b == 0 || int32(a-b) > 0) }
+
+func latest(a, b uint32) uint32 {
+	if isAfter(a, b) {
+		return a
+	}
+	return b
 }

@@ -9,103 +9,182 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // seenFor is how long a Seek awaits its answer. With the budgets, it bounds the sightings.
-const seenFor = time.Second
+const seenFor = 500 * time.Millisecond
 
-type sighting struct {
-	id          uint32
-	destination netip.Addr
-	depth       uint8
-	at          time.Time
-	early       bool
-	lifetime    time.Duration // that an early Seek has asked for
-	toGateway   bool
-	from        monitor.Key
-	answered    bool
+// renewals are those that a node passes on or answers.
+var renewals = rate.PerSecond(200)
+
+// arrival is a neighbour's Seek. It waits one step, for the kernel to say what it would do with the flow.
+type arrival struct {
+	from monitor.Key
+	Message
 }
 
-func (b *Finder) note(now time.Time, m Message) {
-	b.seen = slices.DeleteFunc(b.seen, func(s sighting) bool { return now.Sub(s.at) > seenFor })
-	b.seen = append(b.seen, sighting{id: m.ID, destination: m.Destination, depth: m.Depth, at: now, early: m.Early, lifetime: m.Lifetime, toGateway: m.Bits == 0})
+// sighting is a Seek that this node has dealt with, as it was passed on.
+type sighting struct {
+	Message
+	at       time.Time
+	from     monitor.Key // zero for one of its own
+	asked    receipt.Samples
+	place    receipt.Place
+	answered bool
 }
 
 func (b *Finder) sighting(m Message) *sighting {
-	if i := slices.IndexFunc(b.seen, func(s sighting) bool { return s.id == m.ID && s.destination == m.Destination }); i >= 0 {
+	if i := slices.IndexFunc(b.seen, func(s sighting) bool { return s.ID == m.ID && s.Flow == m.Flow }); i >= 0 {
 		return &b.seen[i]
 	}
 	return nil
 }
 
-// IsNew reports whether the finder would act on a Seek.
-func (b *Finder) IsNew(m Message) bool {
-	return b.enabled && b.sighting(m) == nil && m.Depth < MaxDepth
-}
-
-// Transit is what the kernel would do with the packets of a neighbour that seeks.
-type Transit struct {
-	Forwards   bool
-	Route      fib.Route // zero if it has none, or would not say
-	HasWitness bool      // this node has heard that of an early Seek
-}
-
-// Receive takes a neighbour's message.
-func (b *Finder) Receive(now time.Time, from monitor.Key, m Message, transit Transit) {
-	switch {
-	case !b.enabled:
-	case m.Kind == Seek:
-		isNew := b.IsNew(m)
-		b.sought(now, m, transit)
-		if s := b.sighting(m); s != nil && isNew {
-			s.from = from
+// sight notes a Seek, and returns it with the newest number that this node knows, and the relays that it shuns.
+func (b *Finder) sight(now time.Time, s sighting) Message {
+	if e := b.entry(s.Flow); e != nil {
+		s.Sequence = latest(s.Sequence, e.sequence)
+	}
+	for _, shunned := range b.shuns {
+		if shunned.Flow == s.Flow && !slices.Contains(s.Shunned[:], shunned.relay.Address) {
+			s.Shunned = [2]netip.Addr{shunned.relay.Address, s.Shunned[0]}
 		}
-	case m.Kind == Found:
+	}
+	s.at = now
+	b.seen = append(slices.DeleteFunc(b.seen, func(old sighting) bool { return now.Sub(old.at) > seenFor }), s)
+	return s.Message
+}
+
+// Receive takes the message of a neighbour that routing knows.
+func (b *Finder) Receive(now time.Time, from monitor.Key, m Message) {
+	if !b.enabled {
+		return
+	}
+	b.links.WantedLink(now, from) // one that is down is checked again, in time for the next Seek
+	switch e := b.standing(m.Flow); m.Kind {
+	case Seek:
+		if b.sighting(m) == nil && m.Hops < MaxHops && len(b.arrived) < MaxBypasses {
+			b.arrived = append(b.arrived, arrival{from, m})
+		}
+	case Found:
 		b.answered(now, from, m)
-	case m.Kind == Lost:
+	case Done:
+		if e != nil && e.role == onPath && e.place.Before && e.previous == from {
+			b.send(e.next, m)
+			b.end(now, e)
+		}
+	case Lost:
 		for _, e := range b.entries {
-			if e.stands() && e.neighbour == from && (e.Destination == m.Destination || !m.Destination.IsValid()) {
-				b.end(e, true)
-			}
+			e.holding = e.holding || (e.stands() && e.next == from && e.role != retracer)
 		}
 	}
 }
 
-// endsHere reports whether this node may answer a Seek. The destination is its own, or on its LAN, or else
-// beyond an uplink that it shares: the seeking neighbour's own route names this node, so its daemon has announced that way.
-func (b *Finder) endsHere(m Message, r fib.Route, transit Transit) bool {
-	onLAN := r.Kind == fib.Elsewhere && !r.Gateway.IsValid() && m.Bits > 0 && r.Prefix.Bits() == int(m.Bits)
-	announced := transit.Route.Kind == fib.Elsewhere && m.Via.IsValid() && b.routes.RouteFor(m.Via).Kind == fib.Own
-	return r.Kind == fib.Own || onLAN || announced
+func (b *Finder) takeArrived(now time.Time) {
+	b.arrived = slices.DeleteFunc(b.arrived, func(a arrival) bool {
+		flow := fib.Selector{Destination: a.Destination, Source: a.Source, In: a.from.Interface}
+		if slices.Contains(b.routes.OwnAddresses(), a.Source) {
+			flow.In = 0
+		}
+		if b.routes.Ask(now, fib.Question{Selector: flow}, fib.AnswerLife) {
+			return false
+		}
+		if b.sighting(a.Message) == nil {
+			b.sought(now, a, b.routes.DecideByRouting(flow))
+		}
+		return true
+	})
 }
 
-func (b *Finder) sought(now time.Time, m Message, transit Transit) {
-	r := transit.Route
-	if !r.Prefix.IsValid() {
-		r = b.routes.RouteFor(m.Destination)
+// sought answers a Seek or passes it on, if this node may take part. route is what its daemon does with the flow.
+func (b *Finder) sought(now time.Time, a arrival, route fib.Decision) {
+	s := sighting{Message: a.Message, from: a.from, asked: a.Samples, place: b.book.Locate(a.Samples)}
+	if e := b.entry(a.Flow); e != nil && e.asked == a.Samples && s.place == (receipt.Place{}) {
+		s.place = e.place
 	}
-	forbidden := r.Prefix.Bits() >= int(m.Bits) && r.Kind == fib.Reject && !isRetraction(r)
-	if !b.IsNew(m) || forbidden || (!transit.Forwards && r.Kind != fib.Own) || !b.mayRelay(now, m) {
+	s.Hops++
+	course, _ := b.book.CourseOf(a.Flow)
+	if s.place != (receipt.Place{}) {
+		s.Silenced = s.Silenced || b.hasFailed(now, course.Link) || b.hasFailed(now, s.place.From)
+	}
+	switch {
+	case s.place.After && !b.maySkip(s):
+	case s.place.After && b.goesOn(s, course, route):
+		if s.Silenced && b.mayTake(now, s) {
+			b.answer(now, s)
+		}
+	case s.place.After:
+		// Its own way on has failed too. Only a node beyond this one will do.
+		s.Goal = b.goalAfter(now, course, s.Skips != anySkips)
+		if course.Sums[0] != 0 {
+			b.passOn(now, s)
+		}
+	case s.place.Before:
+		if b.takesOver(s, course, route) {
+			b.passOn(now, s)
+		}
+	case b.mayRelay(s, route):
+		b.passOn(now, s)
+	}
+}
+
+// maySkip reports whether every node between the seeker and this one would let the flow come back.
+func (b *Finder) maySkip(s sighting) bool {
+	known := int(s.Skips)
+	if b.book.Cooperates(s.place.From) {
+		known++
+	}
+	return s.place.Between <= known
+}
+
+// goesOn reports whether the flow's path goes on from here as it did. A firewall may judge it differently on another interface.
+func (b *Finder) goesOn(s sighting, course receipt.Course, route fib.Decision) bool {
+	switch link := b.links.KeyOf(fib.HopOf(route.Route, s.Destination)); {
+	case !route.Found() || route.AwaitsBypass || b.standing(s.Flow) != nil || (route.Firewalled && s.from.Interface != s.place.From.Interface):
+		return false
+	case route.Kind == fib.Mesh:
+		return link == course.Link && link != s.from && b.links.State(link) != veto.Down
+	}
+	return s.place.Ended && route.Kind != fib.Reject
+}
+
+// takesOver is for a node that the flow passes before the seeker. It hears only the neighbour that it sends the flow to, so that no packet passes it
+// twice, and takes no part once its daemon has chosen another.
+func (b *Finder) takesOver(s sighting, course receipt.Course, route fib.Decision) bool {
+	if e := b.standing(s.Flow); e != nil && e.next == s.from {
+		return true
+	}
+	return s.from == course.Link && (!b.works(route, s.Destination) || b.links.KeyOf(fib.HopOf(route.Route, s.Destination)) == course.Link)
+}
+
+// mayRelay is for a node off the flow's path. It may have no route for the flow, but none that keeps it or forbids it.
+func (b *Finder) mayRelay(s sighting, route fib.Decision) bool {
+	own := b.routes.OwnAddresses()
+	shunned := slices.ContainsFunc(s.Shunned[:], func(a netip.Addr) bool { return slices.Contains(own, a) })
+	forbidden := route.Found() && route.Kind == fib.Reject && route.Prefix.Bits() > 0 && !route.AwaitsBypass && !isRetraction(route.Route)
+	return !shunned && !forbidden && !slices.Contains(own, s.Destination) && !slices.Contains(own, s.Source) && b.config.Relays(s.from.Interface, s.Destination)
+}
+
+func (b *Finder) mayTake(now time.Time, s sighting) bool {
+	if s.Renews {
+		return b.renewed.Allow(now, renewals)
+	}
+	return b.relayed.Allow(now, relayedSeeks)
+}
+
+// answer ends a bypass here.
+func (b *Finder) answer(now time.Time, s sighting) {
+	e := b.ensure(now, s.Flow)
+	if e == nil {
 		return
 	}
-	m.Depth++
-	if !b.endsHere(m, r, transit) {
-		m.Via = b.announcer(m.Destination, m.Bits, r)
-		b.relay(now, m)
-		return
-	}
-	b.note(now, m)
-	if m.Early && r.Kind != fib.Own && !transit.HasWitness {
-		return
-	}
-	if e := b.ensure(m.Destination); e != nil {
-		b.end(e, false)
-		e.sequence, e.promised, e.nextLost = max(e.sequence, m.Sequence)+1, now.Add(Lifetime), time.Time{}
-		b.sighting(m).answered = true
-		b.send(Message{Kind: Found, Destination: m.Destination, ID: m.ID, Depth: m.Depth, Sequence: e.sequence, Lifetime: Lifetime})
-	}
+	s.answered = true
+	e.sequence = max(b.sight(now, s).Sequence+1, 1)
+	e.asked, e.place, e.Until = s.asked, s.place, now.Add(Lifetime)
+	b.send(s.from, Message{Kind: Found, Flow: s.Flow, ID: s.ID, Sequence: e.sequence})
 }
 
 // Two relays that cannot hear each other would pass a Seek on at the same moment, and the next node hear neither (RFC 5148). So each waits
@@ -117,69 +196,89 @@ type delayedSeek struct {
 	due time.Time
 }
 
-func (b *Finder) relay(now time.Time, m Message) {
+func (b *Finder) passOn(now time.Time, s sighting) {
+	e := b.standing(s.Flow)
+	if (s.Renews && (e == nil || e.holding || e.next == s.from)) || !b.mayTake(now, s) {
+		return
+	}
+	if s.Renews {
+		b.send(e.next, b.sight(now, s))
+		return
+	}
 	slots := firstSlots
-	if slices.ContainsFunc(b.seen, func(s sighting) bool {
-		return s.destination == m.Destination && !s.answered && now.Sub(s.at) <= longPause
-	}) {
+	if slices.ContainsFunc(b.seen, func(old sighting) bool { return old.Flow == s.Flow && !old.answered && now.Sub(old.at) <= longPause }) {
 		slots = laterSlots
 	}
-	b.delayed = append(b.delayed, delayedSeek{b.sight(now, m), now.Add(time.Duration(b.random.IntN(slots)) * slot)})
+	b.delayed = append(b.delayed, delayedSeek{b.sight(now, s), now.Add(time.Duration(b.random.IntN(slots)) * slot)})
 }
 
 func (b *Finder) sendDelayed(now time.Time) {
 	b.delayed = slices.DeleteFunc(b.delayed, func(d delayedSeek) bool {
 		due := deadline.Due(d.due, now)
 		if due {
-			b.send(d.Message)
+			b.send(monitor.Key{}, d.Message)
 		}
 		return due
 	})
 }
 
-func (b *Finder) mayRelay(now time.Time, m Message) bool {
-	if m.Early {
-		return b.relayedEarly.Allow(now, relayedEarlySeeks)
-	}
-	return b.relayed.Allow(now, rate.PerSecond(RelayedSeeks))
-}
-
-// answered takes the first Found from further out, which has come the quickest way.
+// answered takes the first Found, which has come the quickest way, and passes it on to the neighbour that brought the Seek.
 func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 	s := b.sighting(m)
-	if s == nil || s.answered || m.Depth <= s.depth || now.Sub(s.at) > seenFor {
+	if s == nil || s.answered || from == s.from || now.Sub(s.at) > seenFor || b.links.State(from) == veto.Down || b.isShunned(m.Flow, from) {
 		return
 	}
-	// This has a link that is down checked again, in time for the next Seek.
-	via := mesh.Hop{Interface: from.Interface, Address: m.Via}
-	b.links.Resolved(now, via, from.MAC, true)
-	until := s.at.Add(min(m.Lifetime, Lifetime) - margin)
-	if s.early {
-		if !b.takesEarly(s, from) {
-			return
-		}
-		until = deadline.Earliest(until, s.at.Add(s.lifetime+time.Duration(s.depth)*margin))
-	}
-	if b.links.State(from) == veto.Down || !until.After(now) {
+	via, usable := b.hopFor(m.Flow, from)
+	e := b.ensure(now, m.Flow)
+	if !usable || e == nil || !isAfter(m.Sequence, e.sequence) || !b.takeRole(now, e, s, from) {
 		return
 	}
-	e := b.ensure(m.Destination)
-	if e != nil && m.Sequence > e.sequence {
-		e.sequence, e.neighbour = m.Sequence, from
-		// The answer to a repeated Seek would gain little, and each change costs the kernel. That neighbour's earlier promise stands.
-		gain := until.Sub(e.Until)
-		if e.Via != via || gain > until.Sub(now)/3 || (gain < 0 && !s.early) {
-			b.begin(now, e, Span{m.Destination, via, until})
+	s.answered, e.sequence, e.goal = true, m.Sequence, s.Goal
+	until := s.at.Add(Lifetime)
+	if e.role == relay || e.place.After {
+		until = until.Add(margin)
+	}
+	b.point(now, e, via, until)
+	course, _ := b.book.CourseOf(m.Flow)
+	m.Busy = m.Busy || now.Sub(course.Sent) < Lifetime
+	if e.role == head {
+		e.renewAt, e.renewals = until.Add(-renewWithin), 0
+		if m.Busy {
+			e.busy = now
 		}
-		if s.depth == 0 {
-			b.countFound(m.Destination)
+	}
+	if s.from != (monitor.Key{}) {
+		b.send(s.from, m)
+	}
+}
+
+// takeRole reports false if this node's own Seek has been answered too late to be of use.
+func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from monitor.Key) bool {
+	hasPart := e.stands() && e.role != retracer
+	if s.from != (monitor.Key{}) {
+		if !hasPart || e.role != head {
+			e.role, e.previous, e.asked, e.place = relay, s.from, s.asked, s.place
+			if s.place != (receipt.Place{}) {
+				e.role = onPath
+			}
 		}
+		return true
 	}
-	if e == nil || !e.stands() {
-		return
+	search := b.search(s.Flow)
+	switch {
+	case hasPart:
+		return from == e.next || b.links.IsCalm(from)
+	case search == nil || !search.waits || s.Renews || !b.links.IsCalm(from):
+		return false
 	}
-	s.answered = true
-	if s.depth > 0 {
-		b.send(Message{Kind: Found, Destination: m.Destination, ID: m.ID, Depth: s.depth, Sequence: e.sequence, Lifetime: e.Until.Sub(now)})
-	}
+	course, _ := b.book.CourseOf(s.Flow)
+	e.role, e.asked, e.place = head, s.Samples, receipt.Place{Before: true}
+	e.heading = heading{selector: search.wait.Selector, former: course.Link, busy: now}
+	b.found++
+	b.inVain = time.Time{}
+	return true
+}
+
+func (b *Finder) isShunned(flow mesh.Flow, link monitor.Key) bool {
+	return slices.ContainsFunc(b.shuns, func(s shun) bool { return s.Flow == flow && b.links.KeyOf(s.relay) == link })
 }

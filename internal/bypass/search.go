@@ -1,154 +1,194 @@
 package bypass
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
-	"github.com/ulfra/ulfra/veto"
 )
 
-// Limits on the Seeks that a node sends in a second, after a burst of as many.
-const (
-	OwnSeeks     = 20
-	RelayedSeeks = 100
+// Limits on the Seeks that a node broadcasts.
+var (
+	ownSeeks     = rate.PerSecond(20)
+	relayedSeeks = rate.PerSecond(100)
+	// rareSeeks is for fades, once a search during one has found nothing. On an only path each fade would otherwise flood the mesh.
+	rareSeeks = rate.Limit{Burst: 6, Interval: 2 * time.Second}
 )
 
-// attempts are the pauses after each Seek, in milliseconds. A broadcast has no retries of the radio's.
-var attempts = [...]int{25, 25, 25, 30, 40, 60, 100, 200, 300, 400}
+// pauses follow each Seek, in milliseconds, and the last repeats. A broadcast has no retries of the radio's.
+var pauses = [...]int{15, 15, 15, 30, 45, 60, 100, 200, 300, 400}
 
-// patience is the routing daemon's, where no bypass is found. The packets must outlive it, for a wider route to take them.
-const patience = salvage.DefaultLifetime * 5 / 6
-
-// Where no wider route could take them, the search goes on for as long as a daemon may need to rejoin a neighbour.
 const (
+	longPause = 400 * time.Millisecond
+	// A search during a fade is in vain after so many Seeks. For vainMemory, the next ones then begin only when most fades are over.
+	vainSeeks, vainMemory, usualFade = 4, 32 * time.Second, 45 * time.Millisecond
+
+	// patience is the routing daemon's, where a silence has ended a route and a wider one could take the packets.
+	patience = salvage.DefaultLifetime * 5 / 6
+	// Where none could, the search goes on for as long as a daemon may need to rejoin a neighbour.
 	longPatience = 15 * time.Second
-	longPause    = 400 * time.Millisecond
+	// coolDown is the pause after a search that gave up.
+	coolDown = 2 * time.Second
 )
-
-// coolDown is the pause after a search that gave up.
-const coolDown = 2 * time.Second
 
 type search struct {
-	destination netip.Addr
+	mesh.Flow
+	wait        salvage.Wait
 	began, next time.Time
 	sent        int
-	found       bool
+	waits       bool
 	gaveUp      bool
 }
 
-// countFound counts a search once, though each of its Seeks may be answered.
-func (b *Finder) countFound(destination netip.Addr) {
-	for _, s := range b.searches {
-		if s.destination == destination && !s.found && !s.gaveUp {
-			s.found = true
-			b.found++
-		}
+// LinkRecovered says that there may be a way where searches have found none.
+func (b *Finder) LinkRecovered() { b.inVain = time.Time{} }
+
+func (b *Finder) search(flow mesh.Flow) *search {
+	if i := slices.IndexFunc(b.searches, func(s *search) bool { return s.Flow == flow }); i >= 0 {
+		return b.searches[i]
 	}
+	return nil
 }
 
 func (b *Finder) runSearches(now time.Time) {
-	stranded := b.stranded()
+	for _, s := range b.searches {
+		s.waits = false
+	}
+	for _, w := range b.held.Waits() {
+		if !w.Futile && (!w.Suspect || (b.config.Early && b.enabled)) {
+			b.await(now, w)
+		}
+	}
 	b.searches = slices.DeleteFunc(b.searches, func(s *search) bool {
 		if s.gaveUp {
 			return !now.Before(s.next)
 		}
-		return !slices.Contains(stranded, s.destination)
+		if s.waits {
+			b.pursue(now, s)
+		}
+		return !s.waits
 	})
-	for _, destination := range stranded {
-		if !slices.ContainsFunc(b.searches, func(s *search) bool { return s.destination == destination }) && len(b.searches) < MaxBypasses {
-			s := &search{destination: destination, began: now, next: now}
-			if b.entry(destination) == nil { // else the daemon's route would not be taken
-				s.next = now.Add(b.headStart)
-			}
-			b.searches = append(b.searches, s)
-		}
+}
+
+// await begins a search for packets that wait, and begins it again at their link's verdict.
+func (b *Finder) await(now time.Time, w salvage.Wait) {
+	flow := b.OnAir(w.Selector)
+	s := b.search(flow)
+	if s == nil && len(b.searches) >= MaxBypasses {
+		return
 	}
-	for _, s := range b.searches {
-		if b.retraces && !s.gaveUp {
-			b.retrace(now, s.destination)
+	if s == nil {
+		s = &search{Flow: flow, wait: w, began: now, next: now}
+		if w.Suspect && b.isVain(now) {
+			s.next = now.Add(b.pause(usualFade))
 		}
-		switch {
-		case now.Before(s.next):
-		case !now.Before(b.endOf(s)):
-			b.giveUp(now, s)
-		case !b.enabled:
-			s.next = deadline.Earliest(now.Add(time.Second), b.endOf(s))
-			b.lookUp(s.destination)
-		default:
-			pause := longPause
-			if s.sent < len(attempts) {
-				pause = time.Duration(attempts[s.sent]) * time.Millisecond
-			} else {
-				b.lookUp(s.destination)
-			}
-			s.next, s.sent = deadline.Earliest(now.Add(b.pause(pause)), b.endOf(s)), s.sent+1
-			if b.own.Allow(now, rate.PerSecond(OwnSeeks)) {
-				b.seek(now, Message{Kind: Seek, Destination: s.destination, ID: b.random.Uint32(), Bits: b.bits(s.destination)})
-			}
-		}
+		b.searches = append(b.searches, s)
 	}
+	if s.wait.Suspect && !w.Suspect && !s.gaveUp {
+		s.sent, s.next = 0, now
+	}
+	s.wait, s.waits = w, true
+}
+
+func (b *Finder) isVain(now time.Time) bool { return now.Sub(b.inVain) < vainMemory }
+
+func (b *Finder) pursue(now time.Time, s *search) {
+	destination, end := s.Destination, b.endOf(s)
+	if !now.Before(end) {
+		b.giveUp(now, s)
+		return
+	}
+	if b.config.Retrace {
+		b.retrace(now, s.Flow)
+	}
+	if now.Before(s.next) {
+		return
+	}
+	pause := time.Duration(pauses[min(s.sent, len(pauses)-1)]) * time.Millisecond
+	budget, limit := &b.own, ownSeeks
+	if s.wait.Suspect && b.isVain(now) {
+		pause, budget, limit = usualFade, &b.rare, rareSeeks
+	}
+	goal, former, hasGoal := b.goalOf(now, s)
+	if !b.enabled || !hasGoal {
+		pause = longPause
+	}
+	if pause == longPause {
+		b.lookUp(destination)
+	}
+	s.next = deadline.Earliest(now.Add(b.pause(pause)), end)
+	if !b.enabled || !hasGoal || !budget.Allow(now, limit) {
+		return
+	}
+	s.sent++
+	if s.wait.Suspect && s.sent >= vainSeeks {
+		b.inVain = now
+	}
+	b.seek(now, monitor.Key{}, s.Flow, goal, former)
+}
+
+// pause grows with the round trip. Where nodes are slow, repeated Seeks would slow them further.
+func (b *Finder) pause(usual time.Duration) time.Duration {
+	const trips = 8
+	return max(usual, min(trips*b.book.QuickestTrip(), longPause))
+}
+
+// goalOf also returns the link that the flow has taken. A flow that has never left this node has no path to rejoin, and gets only a hold.
+func (b *Finder) goalOf(now time.Time, s *search) (Goal, monitor.Key, bool) {
+	if e := b.standing(s.Flow); e != nil && e.role != retracer {
+		return e.goal, e.next, true
+	}
+	course, _ := b.book.CourseOf(s.Flow)
+	return b.goalAfter(now, course, s.wait.HasTCP), course.Link, course.Sums[0] != 0 && b.headed() < MaxHeaded
+}
+
+// goalAfter keeps a connection from skipping a neighbour whose firewall might take it for invalid when it comes back.
+func (b *Finder) goalAfter(now time.Time, course receipt.Course, hasTCP bool) Goal {
+	switch {
+	case !hasTCP && !course.HasTCP(now):
+		return Goal{course.Samples, anySkips}
+	case b.book.Cooperates(course.Link):
+		return Goal{course.Samples, 1}
+	}
+	return Goal{course.Samples, 0}
+}
+
+func (b *Finder) seek(now time.Time, to monitor.Key, flow mesh.Flow, goal Goal, failed monitor.Key) {
+	m := Message{Kind: Seek, Flow: flow, ID: b.random.Uint32(), Goal: goal, Renews: to != monitor.Key{}, Silenced: b.hasFailed(now, failed)}
+	if e := b.standing(flow); e != nil {
+		m.Silenced = m.Silenced || e.holding || e.role != head
+	}
+	b.send(to, b.sight(now, sighting{Message: m}))
+}
+
+// silenceMemory outlasts the time that a daemon takes to rejoin a neighbour.
+const silenceMemory = 30 * time.Second
+
+func (b *Finder) hasFailed(now time.Time, link monitor.Key) bool {
+	return !b.links.IsCalm(link) || b.links.FailedSince(link, now.Add(-silenceMemory))
 }
 
 func (b *Finder) endOf(s *search) time.Time {
-	if b.hasLastResort(s.destination, mesh.Hop{}) {
-		return s.began.Add(patience)
+	destination := s.Destination
+	switch {
+	case s.wait.Hop != mesh.Hop{} || !b.hasLastResort(destination, mesh.Hop{}):
+		return s.began.Add(longPatience)
+	case b.isDeliberate(destination) && b.standing(s.Flow) == nil:
+		return s.began
 	}
-	return s.began.Add(longPatience)
-}
-
-// hasLastResort reports whether a wider route could take the packets, other than by a hop.
-// One with no gateway does so only if the destination is a neighbour.
-func (b *Finder) hasLastResort(destination netip.Addr, except mesh.Hop) bool {
-	return slices.ContainsFunc(b.routes.LastResorts(destination), func(r fib.Route) bool {
-		hop := fib.HopOf(r, destination)
-		isNeighbour := r.Gateway.IsValid() || b.links.KeyOf(hop) != (monitor.Key{})
-		return r.Kind != fib.Mesh || (isNeighbour && hop != except && b.routes.LinkState(hop) != veto.Down)
-	})
-}
-
-// lookUp has the kernel find out whether the destination is a neighbour, as its packets would have made it.
-func (b *Finder) lookUp(destination netip.Addr) {
-	for _, r := range b.routes.LastResorts(destination) {
-		if hop := fib.HopOf(r, destination); r.Kind == fib.Mesh && !r.Gateway.IsValid() && !slices.Contains(b.work.Resolve, hop) {
-			b.work.Resolve = append(b.work.Resolve, hop)
-		}
-	}
-}
-
-// bits is the length of the prefix by which the destination's packets were routed.
-func (b *Finder) bits(destination netip.Addr) uint8 {
-	bits := b.routes.AnsweredBits(destination)
-	for _, w := range b.withdrawn {
-		if w.Prefix.Contains(destination) {
-			bits = max(bits, w.Prefix.Bits())
-		}
-	}
-	return uint8(bits)
-}
-
-func (b *Finder) seek(now time.Time, m Message) { b.send(b.sight(now, m)) }
-
-// sight notes a Seek that this node is to send, and returns it with the newest number that the node knows.
-func (b *Finder) sight(now time.Time, m Message) Message {
-	m.Sequence = max(m.Sequence, b.sequence(m.Destination))
-	b.note(now, m)
-	return m
+	return s.began.Add(patience)
 }
 
 func (b *Finder) giveUp(now time.Time, s *search) {
-	s.gaveUp, s.next = true, now.Add(coolDown)
-	if s.sent > 0 && !s.found {
+	s.gaveUp, s.next = true, now
+	if s.sent > 0 {
+		s.next = now.Add(coolDown)
 		b.failed++
 	}
-	b.forgetWithdrawn(func(w withdrawnRoute) bool { return w.Prefix.Contains(s.destination) })
-	if e := b.entry(s.destination); e != nil {
-		b.withdraw(now, e)
-	}
+	b.forgetWithdrawn(now, func(w withdrawnRoute) bool { return w.Prefix.Contains(s.Destination) })
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -41,23 +42,23 @@ func isRetraction(r fib.Route) bool {
 // Changed takes what was the route to a prefix, after the table has been told of its change.
 func (b *Finder) Changed(now time.Time, old fib.Route) {
 	hop, hadHop := old.NextHop()
-	if !b.holdsWithdrawn || !hadHop || !b.isGone(old) || !b.makeRoomFor(old) {
+	if !b.config.HoldWithdrawn || !hadHop || !b.isGone(old) || !b.makeRoomFor(now, old) {
 		return
 	}
 	if i := slices.IndexFunc(b.withdrawn, func(w withdrawnRoute) bool { return w.Prefix == old.Prefix }); i >= 0 {
 		b.withdrawn[i].until = now.Add(WithdrawnFor)
 		return
 	}
-	w := withdrawnRoute{Route: old, until: now.Add(WithdrawnFor), silenced: b.links.FailedSince(hop, now.Add(-slowestWithdrawal))}
+	w := withdrawnRoute{Route: old, until: now.Add(WithdrawnFor), silenced: b.links.FailedSince(b.links.KeyOf(hop), now.Add(-slowestWithdrawal))}
 	b.withdrawn = append(b.withdrawn, w)
 	b.routes.SetOverride(w.override())
 }
 
 // makeRoomFor lets a route that is in use take the place of the oldest.
-func (b *Finder) makeRoomFor(old fib.Route) bool {
+func (b *Finder) makeRoomFor(now time.Time, old fib.Route) bool {
 	if len(b.withdrawn) >= MaxWithdrawn && slices.ContainsFunc(b.routes.Traffic(), func(f fib.Traffic) bool { return old.Prefix.Contains(f.Destination) }) {
 		oldest := b.withdrawn[0].Prefix
-		b.forgetWithdrawn(func(w withdrawnRoute) bool { return w.Prefix == oldest })
+		b.forgetWithdrawn(now, func(w withdrawnRoute) bool { return w.Prefix == oldest })
 	}
 	return len(b.withdrawn) < MaxWithdrawn
 }
@@ -68,7 +69,7 @@ func (b *Finder) isGone(old fib.Route) bool {
 }
 
 func (b *Finder) followWithdrawn(now time.Time) {
-	b.forgetWithdrawn(func(w withdrawnRoute) bool { return !now.Before(w.until) || !b.isGone(w.Route) })
+	b.forgetWithdrawn(now, func(w withdrawnRoute) bool { return !now.Before(w.until) || !b.isGone(w.Route) })
 	for i := range b.withdrawn {
 		w := &b.withdrawn[i]
 		// A daemon might pass on a default route that it found in its table, as if this node had an uplink.
@@ -79,50 +80,68 @@ func (b *Finder) followWithdrawn(now time.Time) {
 	}
 }
 
-func (b *Finder) forgetWithdrawn(over func(withdrawnRoute) bool) {
+func (b *Finder) forgetWithdrawn(now time.Time, over func(withdrawnRoute) bool) {
 	b.withdrawn = slices.DeleteFunc(b.withdrawn, func(w withdrawnRoute) bool {
 		if !over(w) {
 			return false
 		}
 		b.routes.EndOverride(fib.Withdrawn, w.Prefix)
-		b.entries = slices.DeleteFunc(b.entries, func(e *entry) bool {
-			retraced := e.sequence == 0 && w.Prefix.Contains(e.Destination)
-			if retraced {
-				b.end(e, false)
+		for _, e := range b.entries {
+			if e.role == retracer && w.Prefix.Contains(e.Destination) {
+				b.end(now, e)
 			}
-			return retraced
-		})
+		}
 		return true
 	})
 }
 
-// retrace sends a destination's packets by their withdrawn route, whose link is back, until the daemon has a route again.
-// It needs no ulfrad further on. It is promised to no neighbour, and so is part of no other node's bypass.
-func (b *Finder) retrace(now time.Time, destination netip.Addr) {
-	hop, isBack := b.formerHop(destination, b.bits(destination))
-	if !isBack || b.entry(destination) != nil || b.hasLastResort(destination, hop) {
-		return
-	}
-	if e := b.ensure(destination); e != nil {
-		b.begin(now, e, Span{destination, hop, now.Add(Lifetime)})
-	}
-}
-
-// formerHop returns that of a route, with at least so long a prefix, which a silence has ended, if its link is up again.
-func (b *Finder) formerHop(destination netip.Addr, bits uint8) (mesh.Hop, bool) {
+// narrowest returns the withdrawn route that a destination's packets would have taken, or the zero one.
+func (b *Finder) narrowest(destination netip.Addr) (found withdrawnRoute) {
 	for _, w := range b.withdrawn {
-		if hop, _ := w.NextHop(); w.silenced && w.Prefix.Contains(destination) && w.Prefix.Bits() >= int(bits) && b.routes.LinkState(hop) == veto.Up {
-			return hop, true
+		if w.Prefix.Contains(destination) && w.Prefix.Bits() > found.Prefix.Bits() {
+			found = w
 		}
 	}
-	return mesh.Hop{}, false
+	return found
 }
 
-// announcer returns the neighbour that has announced a way to the destination, by the route that this node has or has just lost.
-func (b *Finder) announcer(destination netip.Addr, bits uint8, r fib.Route) netip.Addr {
-	if r.Kind == fib.Mesh && r.Gateway.IsValid() && r.Prefix.Bits() >= int(bits) {
-		return r.Gateway
+// isDeliberate reports whether a destination's packets are to take a wider route at once, since no silence here has ended their own.
+// The uplink does not count for a private address, whose route is likelier to have ended for a silence further on.
+func (b *Finder) isDeliberate(destination netip.Addr) bool {
+	w := b.narrowest(destination)
+	isUplink := func(r fib.Route) bool { return r.Kind == fib.Elsewhere && r.Prefix.Bits() == 0 }
+	return !w.silenced && (w.Prefix.Bits() == 0 || !destination.IsPrivate() || !slices.ContainsFunc(b.routes.LastResorts(destination), isUplink))
+}
+
+// hasLastResort reports whether a wider route could take the packets, other than by a hop.
+// One with no gateway does so only if the destination is a neighbour.
+func (b *Finder) hasLastResort(destination netip.Addr, except mesh.Hop) bool {
+	return slices.ContainsFunc(b.routes.LastResorts(destination), func(r fib.Route) bool {
+		hop := fib.HopOf(r, destination)
+		isNeighbour := r.Gateway.IsValid() || b.links.KeyOf(hop) != (monitor.Key{})
+		return r.Kind != fib.Mesh || (isNeighbour && hop != except && b.routes.LinkState(hop) != veto.Down)
+	})
+}
+
+// lookUp has the kernel find out whether the destination is a neighbour, as its packets would have made it.
+func (b *Finder) lookUp(destination netip.Addr) {
+	for _, r := range b.routes.LastResorts(destination) {
+		if hop := fib.HopOf(r, destination); r.Kind == fib.Mesh && !r.Gateway.IsValid() && !slices.Contains(b.work.Resolve, hop) {
+			b.work.Resolve = append(b.work.Resolve, hop)
+		}
 	}
-	hop, _ := b.formerHop(destination, bits)
-	return hop.Address
+}
+
+// retrace sends a flow by its withdrawn route, if a silence has ended that and its link is back, until the daemon has a route again.
+// It needs no ulfrad further on.
+func (b *Finder) retrace(now time.Time, flow mesh.Flow) {
+	w := b.narrowest(flow.Destination)
+	hop, _ := w.NextHop()
+	if !w.silenced || b.routes.LinkState(hop) != veto.Up || b.standing(flow) != nil || b.hasLastResort(flow.Destination, hop) {
+		return
+	}
+	if e := b.ensure(now, flow); e != nil {
+		e.role = retracer
+		b.point(now, e, hop, now.Add(longPatience))
+	}
 }

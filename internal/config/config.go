@@ -19,6 +19,7 @@ import (
 	"unicode"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/multipath"
@@ -49,6 +50,8 @@ const (
 	MaxInterfaces = 32
 	MaxPrefixes   = 32
 	MaxClasses    = 8
+	// LeastMaxAge and MostMaxAge bound max-age.
+	LeastMaxAge, MostMaxAge = 10 * time.Millisecond, time.Minute
 )
 
 // Routing says who finds routes.
@@ -76,7 +79,7 @@ type Bypass string
 
 // The choices.
 const (
-	BypassAuto Bypass = "auto" // once an adapter has seen that the daemon's own messages are not authenticated
+	BypassAuto Bypass = "auto" // with a key, or once an adapter has seen that the daemon's own messages are not authenticated
 	BypassOn   Bypass = "on"
 	BypassOff  Bypass = "off"
 )
@@ -116,6 +119,10 @@ type Config struct {
 	Wait       bool           // for an interface, if none can be used at the start
 	Metrics    netip.AddrPort // invalid for none
 
+	Transit bool // the node may relay for others
+	MaxAge  backlog.MaxAge
+	KeyFile string
+
 	Bypass    Bypass
 	FRRSocket string
 
@@ -123,9 +130,9 @@ type Config struct {
 	RedundantClasses []uint8 // DSCPs
 
 	// These are AODV's.
-	Announce       []netip.Prefix
-	Internet       aodv.Internet
-	KeyFile, State string
+	Announce []netip.Prefix
+	Internet aodv.Internet
+	State    string
 
 	HelloInterval     time.Duration
 	MonitorInterfaces map[string]string // by the interface that each reports on
@@ -173,7 +180,7 @@ func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: feedback.Auto, Routing: AODV,
 		Bypass: BypassAuto, FRRSocket: adapter.DefaultFRRSocket,
-		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, HelloInterval: feedback.DefaultHelloInterval,
+		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, Transit: true, MaxAge: backlog.MaxAge{All: backlog.DefaultMaxAge}, HelloInterval: feedback.DefaultHelloInterval,
 	}
 }
 
@@ -191,8 +198,11 @@ func (c *Config) Validate() error {
 			}
 		}
 	}
-	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff || c.KeyFile != "") {
-		return errors.New("announce, internet and key-file are for routing aodv")
+	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff) {
+		return errors.New("announce and internet are for routing aodv")
+	}
+	if !c.Transit && c.Routing.IsLayer2() {
+		return fmt.Errorf("transit off works on IP routes, and routing %s has none", c.Routing)
 	}
 	if c.Bypass == BypassOn && (c.Routing == AODV || c.Routing.IsLayer2() || !c.Salvage) {
 		return errors.New("bridge on needs salvage, and routing babeld, bfd, frr or external")

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
@@ -23,8 +24,8 @@ type Kind uint8
 const (
 	Text Kind = iota
 	List
-	Switch      // its flag takes no value
-	ByInterface // one value for all, and any number such as eth1=VALUE
+	Switch // its flag takes no value
+	Keyed  // one value for all, and any number for one interface or class, such as eth1=VALUE
 )
 
 // Setting is one flag, and one key of the file.
@@ -37,7 +38,7 @@ type Setting struct {
 
 // Set gives the setting its value, or for a list its values.
 func (s Setting) Set(c *Config, values []string) error {
-	if (s.Kind != List && s.Kind != ByInterface && len(values) != 1) || (s.Kind == ByInterface && len(values) == 0) {
+	if (s.Kind != List && s.Kind != Keyed && len(values) != 1) || (s.Kind == Keyed && len(values) == 0) {
 		return errors.New("it takes one value")
 	}
 	tidy := make([]string, len(values))
@@ -94,7 +95,7 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(string(c.Internet)) },
 	},
 	{
-		"key-file", "authenticate AODV's messages with the keys in `FILE`", Text,
+		"key-file", "authenticate the messages between ulfrads, and AODV's, with the keys in `FILE`", Text,
 		func(c *Config, v []string) error { c.KeyFile = v[0]; return nil },
 		func(c *Config) []string { return one(c.KeyFile) },
 	},
@@ -114,16 +115,18 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.Group.Name) },
 	},
 	{
-		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback, auto learns it for each link, and eth1=1s is for one interface", ByInterface,
-		func(c *Config, v []string) error { return setByInterface(&c.LFN, &c.InterfaceLFN, v, ParseLFN) },
-		func(c *Config) []string { return getByInterface(c.LFN, c.InterfaceLFN) },
+		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback, auto learns it for each link, and eth1=1s is for one interface", Keyed,
+		func(c *Config, v []string) error {
+			return setKeyed(&c.LFN, &c.InterfaceLFN, v, parseInterface, ParseLFN, "an interface, such as eth1")
+		},
+		func(c *Config) []string { return getKeyed(c.LFN, c.InterfaceLFN) },
 	},
 	{
-		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe, hello or bus; eth1=hello is for one interface", ByInterface,
+		"feedback", "learn of failures from `SOURCE`: auto, ebpf, monitor, nl80211, probe, hello or bus; eth1=hello is for one interface", Keyed,
 		func(c *Config, v []string) error {
-			return setByInterface(&c.Feedback, &c.InterfaceFeedback, v, parseFeedback)
+			return setKeyed(&c.Feedback, &c.InterfaceFeedback, v, parseInterface, parseFeedback, "an interface, such as eth1")
 		},
-		func(c *Config) []string { return getByInterface(c.Feedback, c.InterfaceFeedback) },
+		func(c *Config) []string { return getKeyed(c.Feedback, c.InterfaceFeedback) },
 	},
 	{
 		"routing", "find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other", Text,
@@ -149,6 +152,15 @@ var Settings = []Setting{
 	{
 		"salvage", "hold and release the packets that a failure catches: `on`, off, or upstream for those inside a dead relay too", Text,
 		setSalvage, getSalvage,
+	},
+	{
+		"max-age", "drop a held packet, other than TCP's, that is older than `DURATION`; EF=150ms is for one DSCP", Keyed,
+		setMaxAge, getMaxAge,
+	},
+	{
+		"transit", "`WHETHER` to relay for other nodes under AODV, and on bypasses: on or off", Text,
+		func(c *Config, v []string) (err error) { c.Transit, err = parseSwitch(v[0]); return err },
+		func(c *Config) []string { return one(map[bool]string{true: "on", false: "off"}[c.Transit]) },
 	},
 	{
 		"multipath", "use further next hops in `MODE`: auto, off, detour, redundant for copies too, or balance to spread TCP over them", Text,
@@ -221,6 +233,13 @@ func getSalvage(c *Config) []string {
 	return one("off")
 }
 
+func setMaxAge(c *Config, v []string) error {
+	parse := func(text string) (time.Duration, error) { return ParseDuration(text, LeastMaxAge, MostMaxAge) }
+	return setKeyed(&c.MaxAge.All, &c.MaxAge.ByClass, v, parseClass, parse, "a DSCP, such as EF")
+}
+
+func getMaxAge(c *Config) []string { return getKeyed(c.MaxAge.All, c.MaxAge.ByClass) }
+
 func setMonitors(c *Config, pairs []string) error {
 	c.MonitorInterfaces = nil
 	for _, pair := range pairs {
@@ -247,22 +266,28 @@ func parseFeedback(text string) (feedback.Source, error) {
 	return ParseChoice(text, feedback.Auto, feedback.EBPF, feedback.Monitor, feedback.NL80211, feedback.Probe, feedback.Hello, feedback.Bus)
 }
 
-// NamesInterface reports whether a value of a setting ByInterface is for one interface.
-func NamesInterface(value string) bool { return strings.Contains(value, "=") }
+// HasKey reports whether a value of a setting Keyed is for one interface or class.
+func HasKey(value string) bool { return strings.Contains(value, "=") }
 
-// setByInterface keeps what the values do not name, so that a flag can add to the file.
-func setByInterface[T veto.Timeout | feedback.Source](all *T, each *map[string]T, values []string, parse func(string) (T, error)) error {
-	if len(slices.DeleteFunc(slices.Clone(values), NamesInterface)) > 1 {
-		return errors.New("it takes one value, and any more must each name an interface, such as eth1=" + values[0])
+// keyedValue is what a Keyed setting can hold.
+type keyedValue interface {
+	veto.Timeout | feedback.Source | time.Duration
+}
+
+// setKeyed keeps what the values do not name, so that a flag can add to the file.
+func setKeyed[K string | uint8, T keyedValue](all *T, each *map[K]T, values []string, parseKey func(string) (K, error), parse func(string) (T, error), example string) error {
+	if len(slices.DeleteFunc(slices.Clone(values), HasKey)) > 1 {
+		return fmt.Errorf("it takes one value, and any more must each name %s=%s", example, values[0])
 	}
 	for _, text := range values {
-		iface, value, named := strings.Cut(text, "=")
+		name, value, named := strings.Cut(text, "=")
 		if !named {
 			value = text
 		}
+		var key K
 		parsed, err := parse(strings.TrimSpace(value))
 		if err == nil && named {
-			iface, err = parseInterface(strings.TrimSpace(iface))
+			key, err = parseKey(strings.TrimSpace(name))
 		}
 		switch {
 		case err != nil:
@@ -270,18 +295,18 @@ func setByInterface[T veto.Timeout | feedback.Source](all *T, each *map[string]T
 		case !named:
 			*all = parsed
 		case *each == nil:
-			*each = map[string]T{iface: parsed}
+			*each = map[K]T{key: parsed}
 		default:
-			(*each)[iface] = parsed
+			(*each)[key] = parsed
 		}
 	}
 	return nil
 }
 
-func getByInterface[T veto.Timeout | feedback.Source](all T, each map[string]T) []string {
+func getKeyed[K string | uint8, T keyedValue](all T, each map[K]T) []string {
 	values := one(fmt.Sprint(all))
-	for _, iface := range slices.Sorted(maps.Keys(each)) {
-		values = append(values, fmt.Sprint(iface, "=", each[iface]))
+	for _, key := range slices.Sorted(maps.Keys(each)) {
+		values = append(values, fmt.Sprintf("%v=%v", key, each[key]))
 	}
 	return values
 }

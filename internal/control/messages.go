@@ -333,6 +333,7 @@ type Stats struct {
 	// These count this node's own searches.
 	BypassesFound  uint64 `json:"bridges_found"`
 	BypassesFailed uint64 `json:"bridges_failed"`
+	TrialsFailed   uint64 `json:"trials_failed"`
 	PathsRepaired  uint64 `json:"paths_repaired"`
 	Restarts       uint64 `json:"restarts"` // within this process
 
@@ -347,6 +348,7 @@ type Stats struct {
 	Vanished     uint64            `json:"vanished"`
 
 	MalformedFrames uint64 `json:"malformed_frames"`
+	UnsealedFrames  uint64 `json:"unsealed_frames"`
 	LinksRefused    uint64 `json:"links_refused"`
 	RoutesIgnored   uint64 `json:"routes_ignored"`
 

@@ -97,6 +97,7 @@ func statsTable(s *control.Stats) table.Table {
 		{"detours taken", number(s.Detours)},
 		{"bypasses found", number(s.BypassesFound)},
 		{"  sought in vain", number(s.BypassesFailed)},
+		{"ways round that failed", number(s.TrialsFailed)},
 		{"mesh paths repaired", number(s.PathsRepaired)},
 		{"probes sent", number(s.Probes)},
 		{"hellos sent", number(s.Hellos)},
@@ -139,6 +140,7 @@ func statsTable(s *control.Stats) table.Table {
 	return append(t, table.Table{
 		{"packets lost by the kernel", number(s.Vanished)},
 		{"malformed frames", number(s.MalformedFrames)},
+		{"frames with no good seal", number(s.UnsealedFrames)},
 		{"malformed AODV messages", number(a.Malformed)},
 		{"foreign AODV messages", number(a.Foreign)},
 		{"throttled AODV requests", number(a.Throttled)},

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -69,11 +70,14 @@ func (d *daemon) run(ctx context.Context) (err error) {
 	defer undo(d.bus.Close)
 	d.host, err = linux.Open(linux.Config{
 		Wanted: d.profile(), NeedsFilter: d.whyItNeedsAFilter(), Feedback: c.FeedbackOf, MonitorInterfaces: c.MonitorInterfaces,
-		Addresses: d.mesh.Addresses, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log,
+		KeyFile: c.KeyFile, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log,
 	})
 	defer undo(d.host.Close)
 	if err != nil {
 		return err
+	}
+	if info, err := os.Stat(c.KeyFile); err == nil && info.Mode()&0o004 != 0 {
+		d.log.Warn("every user can read the keys; chmod 600 them", "file", c.KeyFile)
 	}
 	if d.routing, err = d.openRouting(); err != nil {
 		return err
@@ -84,6 +88,9 @@ func (d *daemon) run(ctx context.Context) (err error) {
 		err = d.host.EnableRelaying(d.mesh.LANs)
 	} else if d.host.Profile().HoldWithdrawn {
 		err = d.host.QuickenARP()
+	}
+	if p := d.host.Profile(); err == nil && p.Filters && p.Salvage {
+		err = d.host.TolerateGaps()
 	}
 	if err != nil {
 		return err

@@ -3,27 +3,22 @@ package daemon
 import (
 	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/survey"
 )
-
-// bypassAfter is set for a daemon that may have a second route at hand.
-var bypassAfter = map[config.Routing]time.Duration{config.Babeld: 20 * time.Millisecond}
 
 // profile returns what the settings ask of the node.
 func (p plan) profile() node.Profile {
 	c := p.config
 	wanted := node.Profile{
-		Observes: c.Observe, Filters: !c.Observe, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), BypassAfter: bypassAfter[c.Routing],
+		Observes: c.Observe, Filters: !c.Observe, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), RefusesTransit: !c.Transit, MaxAge: c.MaxAge,
 		Multipath: c.MultipathMode(), LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
 	}
 	for i, name := range c.Interfaces {
-		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name, Bare: survey.IsBare(name, c.Interfaces)}
+		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name}
 		if lfn, own := c.InterfaceLFN[name]; own {
 			iface.LFN = &lfn
 		}
@@ -37,7 +32,7 @@ func (p plan) profile() node.Profile {
 		wanted.Filters, wanted.Steers = false, c.Salvage // what it relays never reaches IP
 	}
 	if wanted.HoldWithdrawn {
-		wanted.Bypass = map[config.Bypass]node.BypassMode{config.BypassAuto: node.BypassIfOpen, config.BypassOn: node.AlwaysBypass}[c.Bypass]
+		wanted.Bypass = map[config.Bypass]node.BypassMode{config.BypassAuto: node.BypassIfSafe, config.BypassOn: node.AlwaysBypass}[c.Bypass]
 	}
 	return wanted
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"os"
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
@@ -24,7 +23,7 @@ type routing interface {
 	Close() error
 	// Claims are the prefixes that it must have claimed before the daemon is ready.
 	Claims() []netip.Prefix
-	// Hear takes what the bus does not carry: the uplink, and the interfaces' carrier.
+	// Hear takes what the bus does not carry: the routes out of the mesh, the interfaces' carrier, and the relays that have failed their trial.
 	Hear(node.News)
 	// Describe adds its part to a reply. It may wait, and so is not for the loop.
 	Describe(context.Context, *control.Reply) error
@@ -96,7 +95,7 @@ func (d *daemon) openAODV() (routing, error) {
 	c, p := d.config, d.host.Profile()
 	runner, err := aodv.NewRunner(aodv.RunnerConfig{
 		Config: aodv.Config{
-			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet,
+			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet, RefusesTransit: !c.Transit,
 			Multipath: p.Multipath.Detours(), FarQueries: p.Multipath.SeeksFar(), LongerAlternates: p.Multipath == multipath.Detour,
 		},
 		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,
@@ -107,14 +106,15 @@ func (d *daemon) openAODV() (routing, error) {
 	if c.Internet == aodv.InternetShare && !kernel.Forwards() {
 		d.log.Warn("replies from the Internet will not be forwarded unless the uplink allows it; set net.ipv4.ip_forward=1")
 	}
-	if info, err := os.Stat(c.KeyFile); err == nil && info.Mode()&0o004 != 0 {
-		d.log.Warn("every user can read the keys; chmod 600 them", "file", c.KeyFile)
-	}
 	return aodvRouting{runner, p, d.log, map[int]bool{}}, nil
 }
 
 func (r aodvRouting) Hear(news node.News) {
 	r.SetUplink(news.Uplink)
+	r.SetOutside(news.Outside)
+	for _, s := range news.Shuns {
+		r.Shun(s.Destination, s.Relay)
+	}
 	for _, c := range news.Carriers {
 		r.running[c.Interface] = c.Running
 		r.draw(c.Interface)

@@ -14,10 +14,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/seal"
 )
 
 // Level says how much a finding matters.
@@ -156,7 +156,7 @@ func (v *visit) settings(p Patient) {
 	if v.config.KeyFile == "" {
 		return
 	}
-	if _, err := aodv.LoadKeys(v.config.KeyFile); err != nil {
+	if _, err := seal.LoadKeys(v.config.KeyFile); err != nil {
 		v.find(Problem, "keys", err.Error(), "mend the key file")
 	}
 }

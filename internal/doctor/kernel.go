@@ -12,7 +12,7 @@ import (
 )
 
 func (v *visit) kernel(devices []string) {
-	table, err := kernel.OpenTable(kernel.Identity{})
+	table, err := kernel.OpenTable(nil)
 	if err == nil {
 		defer table.Close()
 		v.firewall(table, devices)

@@ -91,7 +91,9 @@ func (v *visit) neighbours(ctx context.Context, iface *net.Interface) {
 	}
 	var plain []string
 	for _, l := range v.links {
-		helps := func(a hail.Answer) bool { return a.From.String() == l.MAC && a.Abilities&hail.Salvages != 0 }
+		helps := func(a hail.Answer) bool {
+			return a.From.String() == l.MAC && (a.Abilities&hail.Salvages != 0 || a.IsBare())
+		}
 		if l.Interface == iface.Name && l.State == "up" && !slices.ContainsFunc(answers, helps) {
 			plain = append(plain, l.Who())
 		}
@@ -109,12 +111,14 @@ func (v *visit) compare(subject string, a hail.Answer) {
 	}
 	const keyFix = "give every node the same key-file"
 	switch isAODV, keyed := v.config.Routing == config.AODV, a.Abilities&hail.Keyed != 0; {
-	case isAODV != (a.Routing == string(config.AODV)):
+	case !a.IsBare() && isAODV != (a.Routing == string(config.AODV)):
 		v.find(Note, subject, fmt.Sprintf("the neighbour %v has routing %s, and this node %s", a.From, a.Routing, v.config.Routing), "if they are of one mesh, give them the same routing")
 	case isAODV && keyed && v.config.KeyFile == "":
 		v.find(Problem, "keys", fmt.Sprintf("the neighbour %v has a key and this node has none, so it takes no route from here", a.From), keyFix)
 	case isAODV && !keyed && v.config.KeyFile != "":
 		v.find(Problem, "keys", fmt.Sprintf("this node has a key and the neighbour %v has none, so no route leads through it", a.From), keyFix)
+	case keyed != (v.config.KeyFile != ""):
+		v.find(Problem, "keys", fmt.Sprintf("only one of this node and the neighbour %v has a key, so they give each other no receipts and no bypasses", a.From), keyFix)
 	}
 }
 

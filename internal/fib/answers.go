@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 )
 
 // A copy of the routing table cannot say what the kernel does with a packet: policy rules, other
@@ -31,6 +32,9 @@ type Selector struct {
 	// Ports is set only while the table is split. Neither the filter nor the flows in use have it.
 	Ports Ports
 }
+
+// Ends returns the two addresses.
+func (s Selector) Ends() mesh.Flow { return mesh.Flow{Source: s.Source, Destination: s.Destination} }
 
 // Ports tell apart the flows between two addresses.
 type Ports struct {
@@ -171,16 +175,6 @@ func (t *Table) ReroutedSince(destination netip.Addr, since time.Time) bool {
 
 // Version changes whenever a flow's decision may have.
 func (t *Table) Version() uint64 { return t.version }
-
-// AnsweredBits returns the length of the longest prefix by which a flow to the destination leads into the mesh.
-func (t *Table) AnsweredBits(destination netip.Addr) (bits int) {
-	for selector, a := range t.answers {
-		if selector.Destination == destination && a.Route.Kind == Mesh {
-			bits = max(bits, a.Route.Prefix.Bits())
-		}
-	}
-	return bits
-}
 
 // LastResorts returns the routes that the flows to a destination would take, were no override to hold them.
 func (t *Table) LastResorts(destination netip.Addr) (routes []Route) {

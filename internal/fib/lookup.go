@@ -9,6 +9,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -29,8 +30,8 @@ func (d Decision) Found() bool { return d.Prefix.IsValid() }
 
 // Lookup decides for a destination by the copy of the main table. It is for what must be known before the kernel has answered.
 func (t *Table) Lookup(destination netip.Addr) Decision {
-	d := t.overlay(Selector{Destination: destination}, Decision{Route: t.RouteFor(destination)})
-	if o, detoured := t.overrides[Detour].values[d.Prefix]; detoured && !o.Holds && !d.Bypassed {
+	d := t.overlay(destination, Decision{Route: t.RouteFor(destination)})
+	if o, detoured := t.overrides[Detour].values[d.Prefix]; detoured && !o.Holds {
 		d.Interface, d.Gateway = o.Via.Interface, o.Via.Address
 	}
 	return d
@@ -38,6 +39,15 @@ func (t *Table) Lookup(destination netip.Addr) Decision {
 
 // Decide decides for a flow by the kernel's last answer, in which a detour shows by itself.
 func (t *Table) Decide(s Selector) Decision {
+	d := t.DecideByRouting(s)
+	if o, bypassed := t.bypassOf(s); bypassed && !d.Unknown && s.Mark&mesh.MarkMask == 0 && !t.staysOutside(s, d) {
+		d.Route, d.Bypassed, d.AwaitsBypass, d.Paused = Route{Prefix: o.Prefix, Interface: o.Via.Interface, Gateway: o.Via.Address}, true, o.Holds, false
+	}
+	return d
+}
+
+// DecideByRouting is Decide with the flow's bypass left out.
+func (t *Table) DecideByRouting(s Selector) Decision {
 	a := t.answers[s]
 	if a == nil || a.given.IsZero() {
 		return Decision{Unknown: true, Stale: true}
@@ -49,15 +59,10 @@ func (t *Table) Decide(s Selector) Decision {
 			d.Route = r
 		}
 	}
-	return t.overlay(s, d)
+	return t.overlay(s.Destination, d)
 }
 
-func (t *Table) overlay(s Selector, d Decision) Decision {
-	destination := s.Destination
-	if o, bypassed := t.overrides[Bypass].values[Host(destination)]; bypassed && s.Mark&mesh.MarkMask == 0 && !t.staysOutside(s, d) {
-		d.Route, d.Bypassed, d.AwaitsBypass = Route{Prefix: o.Prefix, Interface: o.Via.Interface, Gateway: o.Via.Address}, true, o.Holds
-		return d
-	}
+func (t *Table) overlay(destination netip.Addr, d Decision) Decision {
 	if o, withdrawn := t.overrides[Withdrawn].longest(destination); withdrawn {
 		// An equal route is a second one, in another table or from another source. A wider one may lead anywhere.
 		d.AwaitsBypass = o.Prefix.Bits() > d.Prefix.Bits() || (o.Prefix.Bits() == d.Prefix.Bits() && d.Kind == Reject)
@@ -66,10 +71,10 @@ func (t *Table) overlay(s Selector, d Decision) Decision {
 	return d
 }
 
-// staysOutside reports whether a flow has a way of its own, outside the mesh, that no withdrawn route has left it with.
+// staysOutside reports whether a flow has a way of its own outside the mesh, where a rule has told it from
+// the others between its two addresses. A neighbour's packets have none: a relay's own LAN or uplink must not take them off their bypass.
 func (t *Table) staysOutside(s Selector, d Decision) bool {
-	o, withdrawn := t.overrides[Withdrawn].longest(s.Destination)
-	return d.Found() && d.Kind == Elsewhere && (!withdrawn || o.Prefix.Bits() <= d.Prefix.Bits())
+	return d.Found() && d.Kind == Elsewhere && !d.AwaitsBypass && !t.bypasses[s.Ends()].Relayed
 }
 
 // NextHop returns the neighbour that packets for the destination go to, and whether that is in the mesh.
@@ -85,10 +90,15 @@ func (d Decision) HopTo(destination netip.Addr) (mesh.Hop, bool) {
 // LinkState returns that of a hop's link.
 func (t *Table) LinkState(hop mesh.Hop) veto.State { return t.troubled[hop] }
 
-// SetWindows names the function that finds the window of a hop's link.
-func (t *Table) SetWindows(of func(mesh.Hop) *airtime.Window) { t.windowOf = of }
+// SetLinks names the functions that find a hop's link, and the window of that link.
+func (t *Table) SetLinks(linkOf func(mesh.Hop) monitor.Key, windowOf func(mesh.Hop) *airtime.Window) {
+	t.linkOf, t.windowOf = linkOf, windowOf
+}
 
-// Window returns that, or nil.
+// Link returns that of a hop, or the zero Key.
+func (t *Table) Link(hop mesh.Hop) monitor.Key { return t.linkOf(hop) }
+
+// Window returns that of a hop's link, or nil.
 func (t *Table) Window(hop mesh.Hop) *airtime.Window { return t.windowOf(hop) }
 
 // SetTroubled replaces the hops that are suspect or down. The table keeps the map.
@@ -117,10 +127,14 @@ func (t *Table) Troubled() (hops []mesh.Hop) {
 func (t *Table) HeldHosts() (hosts []netip.Addr) {
 	for kind := range t.overrides {
 		for prefix, o := range t.overrides[kind].values {
-			bypass, bypassed := t.overrides[Bypass].values[prefix]
-			if prefix.IsSingleIP() && (o.Holds || o.Kind == Bypass) && (!bypassed || bypass.Holds || t.troubled[bypass.Via] != veto.Up) {
+			if prefix.IsSingleIP() && o.Holds {
 				hosts = append(hosts, prefix.Addr())
 			}
+		}
+	}
+	for flow, o := range t.bypasses {
+		if o.Holds || t.troubled[o.Via] != veto.Up {
+			hosts = append(hosts, flow.Destination)
 		}
 	}
 	return hosts
@@ -133,7 +147,7 @@ func (t *Table) IsCalm() bool {
 			return false
 		}
 	}
-	return len(t.troubled) == 0
+	return len(t.troubled)+len(t.bypasses) == 0
 }
 
 // Prefixes yields those of the main table, in no order.

@@ -2,6 +2,7 @@ package fib
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -22,7 +23,8 @@ const (
 	// Withdrawn holds the packets of a route that the routing daemon has just removed. The kernel gets a
 	// placeholder route, for the packets that it would otherwise refuse before they could be held.
 	Withdrawn
-	// Bypass sends one destination's packets to a neighbour, whatever their route is.
+	// Bypass sends the packets from one source to one destination to a neighbour, whatever their route is.
+	// The kernel has one route for the destination, so all its bypasses must have the same next hop.
 	Bypass
 	overrideKinds
 )
@@ -33,10 +35,12 @@ func (k OverrideKind) String() string {
 
 // Override is a route of ulfra's own, or an order to hold a prefix's packets, or both.
 type Override struct {
-	Kind   OverrideKind
-	Prefix netip.Prefix
-	Via    mesh.Hop // zero if the kernel needs no route for it
-	Holds  bool     // its packets are to wait
+	Kind    OverrideKind
+	Prefix  netip.Prefix
+	Via     mesh.Hop   // zero if the kernel needs no route for it
+	Holds   bool       // its packets are to wait
+	Relayed bool       // a bypass is another node's, and its flow's own route does not pass here
+	From    netip.Addr // the source whose packets take a bypass, before any NAT at this node
 	// Metric is a detour's. Source is the address that local packets get, if the replaced route named one.
 	Metric uint32
 	Source netip.Addr
@@ -62,31 +66,50 @@ func PlaceholderFor(gone Route) Override {
 	return o
 }
 
-// SameAs reports whether both have one kind and one prefix. A table has only one such.
+// SameAs reports whether both have one kind and one prefix, and so one route in the kernel.
 func (o Override) SameAs(other Override) bool {
 	return o.Kind == other.Kind && o.Prefix == other.Prefix
 }
 
-// SetOverride adds an override, or replaces the one with its kind and prefix.
+// SameWay reports whether both send the same packets to the same neighbour.
+func (o Override) SameWay(other Override) bool {
+	return o.SameAs(other) && o.From == other.From && o.Via == other.Via
+}
+
+// SetBypasses replaces all the bypasses. The kernel need not be asked again: the mark hides them from its answers.
+func (t *Table) SetBypasses(bypasses []Override) {
+	wanted := make(map[mesh.Flow]Override, len(bypasses))
+	for _, o := range bypasses {
+		wanted[mesh.Flow{Source: o.From, Destination: o.Prefix.Addr()}] = o
+	}
+	if !maps.Equal(wanted, t.bypasses) {
+		t.bypasses, t.written = wanted, nil
+		t.version++
+	}
+}
+
+func (t *Table) bypassOf(s Selector) (Override, bool) {
+	o, bypassed := t.bypasses[s.Ends()]
+	return o, bypassed
+}
+
+// SetOverride adds an override other than a bypass, or replaces the one with its kind and prefix.
 func (t *Table) SetOverride(o Override) {
 	o.Prefix = o.Prefix.Masked()
 	t.overrides[o.Kind].set(o.Prefix, o)
-	t.overridden(o.Kind, o.Prefix)
+	t.overridden(o.Prefix)
 }
 
-// overridden has the kernel asked again if it knows of the override: a bypass is hidden from it by the mark.
-func (t *Table) overridden(kind OverrideKind, prefix netip.Prefix) {
+func (t *Table) overridden(prefix netip.Prefix) {
 	t.written = nil
 	t.version++
-	if kind != Bypass {
-		t.doubt(prefix)
-	}
+	t.doubt(prefix)
 }
 
 // EndOverride undoes SetOverride.
 func (t *Table) EndOverride(kind OverrideKind, prefix netip.Prefix) {
 	t.overrides[kind].delete(prefix.Masked())
-	t.overridden(kind, prefix)
+	t.overridden(prefix)
 }
 
 // Overridden returns the prefixes that have an override of a kind, in no order.
@@ -110,6 +133,13 @@ func (t *Table) Overrides() []Override {
 			}
 		}
 	}
-	slices.SortFunc(t.written, func(a, b Override) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), a.Prefix.Compare(b.Prefix)) })
+	for _, o := range t.bypasses {
+		if o.Via != (mesh.Hop{}) {
+			t.written = append(t.written, o)
+		}
+	}
+	slices.SortFunc(t.written, func(a, b Override) int {
+		return cmp.Or(cmp.Compare(a.Kind, b.Kind), a.Prefix.Compare(b.Prefix), a.From.Compare(b.From))
+	})
 	return t.written
 }

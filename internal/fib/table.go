@@ -13,6 +13,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -22,6 +23,7 @@ const (
 	// MaxListed leaves room for this node's own addresses. No packet depends on the copy, unless AODV or a plugin routes it.
 	MaxListed = 20 << 10
 	maxScopes = 64
+	maxOwn    = 256 // addresses, and as many prefixes outside the mesh
 )
 
 // Table is that view. One goroutine must own it.
@@ -29,9 +31,13 @@ type Table struct {
 	scopes   map[Scope]*prefixMap[[]Route] // best first
 	size     int
 	nextHops map[mesh.Hop]int
+	own      []netip.Addr
+	outside  []netip.Prefix
 	ignored  uint64
 
-	overrides [overrideKinds]prefixMap[Override]
+	overrides [Bypass]prefixMap[Override]
+	bypasses  map[mesh.Flow]Override
+	linkOf    func(mesh.Hop) monitor.Key
 	written   []Override // what Overrides returns, or nil if that must be worked out again
 	troubled  map[mesh.Hop]veto.State
 	windowOf  func(mesh.Hop) *airtime.Window
@@ -52,6 +58,7 @@ func New() *Table {
 	t := &Table{
 		changed:  func(netip.Prefix) {},
 		windowOf: func(mesh.Hop) *airtime.Window { return nil },
+		linkOf:   func(mesh.Hop) monitor.Key { return monitor.Key{} },
 		busyHops: map[mesh.Hop]bool{},
 		answers:  map[Selector]*answer{},
 	}
@@ -81,12 +88,28 @@ func (t *Table) hasRoomFor(r Route) bool {
 
 func (t *Table) count(r Route, sign int) {
 	t.size += sign
+	if r.Kind == Own && r.Prefix.IsSingleIP() {
+		t.own = list(t.own, r.Prefix.Addr(), sign)
+	} else if r.Kind == Elsewhere && r.Scope == (Scope{}) && r.Prefix.Bits() > 0 {
+		t.outside = list(t.outside, r.Prefix, sign)
+	}
 	for _, hop := range r.Hops() {
 		t.nextHops[hop] += sign
 		if t.nextHops[hop] == 0 {
 			delete(t.nextHops, hop)
 		}
 	}
+}
+
+// list returns a copy with an item added, or with a negative sign removed once.
+func list[T netip.Addr | netip.Prefix](items []T, item T, sign int) []T {
+	if i := slices.Index(items, item); sign < 0 && i >= 0 {
+		return slices.Concat(items[:i], items[i+1:])
+	}
+	if sign > 0 && len(items) < maxOwn {
+		return append(slices.Clip(items), item)
+	}
+	return items
 }
 
 // Add records a new route.
@@ -150,6 +173,7 @@ func (t *Table) routesTo(scope Scope, prefix netip.Prefix) []Route {
 // SetRoutes replaces all the routes. The overrides stay.
 func (t *Table) SetRoutes(routes []Route) {
 	t.scopes, t.size, t.nextHops = map[Scope]*prefixMap[[]Route]{{}: {}}, 0, map[mesh.Hop]int{}
+	t.own, t.outside = nil, nil
 	t.changed(DefaultIPv4)
 	t.changed(DefaultIPv6)
 	for _, r := range routes {
@@ -226,13 +250,19 @@ func (t *Table) IsNextHop(hop mesh.Hop) bool {
 	if t.nextHops[hop] > 0 || t.busyHops[hop] {
 		return true
 	}
-	for _, o := range t.overrides[Bypass].values {
+	for _, o := range t.bypasses {
 		if o.Via == hop {
 			return true
 		}
 	}
 	return false
 }
+
+// OwnAddresses returns this node's. The caller must not change them.
+func (t *Table) OwnAddresses() []netip.Addr { return t.own }
+
+// Outside returns the main table's prefixes that lead out of the mesh, but for the default route. The slice never changes.
+func (t *Table) Outside() []netip.Prefix { return t.outside }
 
 // HasNextHops reports whether any route leads through a neighbour.
 func (t *Table) HasNextHops() bool { return len(t.nextHops) > 0 }

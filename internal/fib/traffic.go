@@ -18,6 +18,8 @@ const MaxTraffic = 2048
 type Traffic struct {
 	Selector
 	Via mesh.Hop
+	// Unsent is set for one that is known only by its held packets.
+	Unsent bool
 }
 
 // Compare orders selectors, by destination first.
@@ -27,7 +29,7 @@ func (s Selector) Compare(o Selector) int {
 
 // Unmarked returns the selector less the mark that we give to the packets of a bypass.
 func (t *Table) Unmarked(s Selector) Selector {
-	if _, bypassed := t.overrides[Bypass].values[Host(s.Destination)]; bypassed && s.Mark&mesh.MarkMask == mesh.BypassMark {
+	if _, bypassed := t.bypassOf(s); bypassed && s.Mark&mesh.MarkMask == mesh.BypassMark {
 		s.Mark &^= mesh.BypassMark
 	}
 	return s
@@ -37,7 +39,7 @@ func (t *Table) Unmarked(s Selector) Selector {
 // need theirs ahead of it: the first packet leaves before the filter changes, and would be taken again, behind the others.
 func (t *Table) WithBypassMarks(selectors []Selector) []Selector {
 	for _, s := range selectors {
-		_, bypassed := t.overrides[Bypass].values[Host(s.Destination)]
+		_, bypassed := t.bypassOf(s)
 		_, withdrawn := t.overrides[Withdrawn].longest(s.Destination)
 		if (bypassed || withdrawn) && s.Mark&mesh.MarkMask == 0 {
 			s.Mark |= mesh.BypassMark
@@ -67,7 +69,7 @@ func (t *Table) SetTraffic(flows []Traffic) {
 
 // AddTraffic notes a flow that the filter has yet to report.
 func (t *Table) AddTraffic(f Traffic) {
-	f.Ports = Ports{}
+	f.Ports, f.Unsent = Ports{}, true
 	if i, known := t.findTraffic(f.Selector); !known && len(t.traffic) < 2*MaxTraffic {
 		t.traffic = slices.Insert(t.traffic, i, f)
 		t.version++
@@ -102,7 +104,7 @@ func (t *Table) TrafficTo(destination netip.Addr) []Traffic {
 
 // IsAffected reports whether a link in trouble or an override may bear on a flow.
 func (t *Table) IsAffected(f Traffic) bool {
-	if _, bypassed := t.overrides[Bypass].values[Host(f.Destination)]; bypassed || t.troubled[f.Via] != veto.Up {
+	if _, bypassed := t.bypassOf(f.Selector); bypassed || t.troubled[f.Via] != veto.Up {
 		return true
 	}
 	if t.overrides[Detour].values[t.RouteFor(f.Destination).Prefix].Holds {
@@ -112,7 +114,7 @@ func (t *Table) IsAffected(f Traffic) bool {
 	return withdrawn && (f.Via.Address == f.Destination || f.Via == o.Via || slices.Contains(o.Gone.Hops(), f.Via))
 }
 
-// Diversion is a flow whose packets are marked for their destination's bypass, until that ends.
+// Diversion is a flow whose packets are marked for their bypass, until that ends.
 type Diversion struct {
 	Selector
 	Until time.Time
@@ -126,7 +128,7 @@ func (t *Table) Diversions() (diversions []Diversion) {
 			continue
 		}
 		for _, f := range t.TrafficTo(o.Prefix.Addr()) {
-			if f.Mark&mesh.MarkMask == 0 {
+			if f.Source == o.From && f.Mark&mesh.MarkMask == 0 {
 				diversions = append(diversions, Diversion{f.Selector, o.Until})
 			}
 		}

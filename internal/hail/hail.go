@@ -42,7 +42,7 @@ const (
 	Salvages Abilities = 1 << iota // and so gives receipts
 	Detours
 	Bypasses
-	Keyed // its AODV messages are authenticated
+	Keyed // it has a key-file
 	Observes
 )
 
@@ -76,36 +76,47 @@ func Parse(from mesh.MAC, frame []byte) (Answer, bool) {
 	return a, !strings.ContainsFunc(a.Routing, func(r rune) bool { return r < 'a' || r > 'z' })
 }
 
-// Open returns a socket that has only the questions, or else only the answers.
-func Open(iface *net.Interface, forQuestions bool) (*wire.Wire, error) {
+// open returns a socket that has only the answers.
+func open(iface *net.Interface) (*wire.Wire, error) {
 	w, err := wire.Open(iface, dot11.Ulfra, true)
 	if err != nil {
 		return nil, err
 	}
-	kind := answer
-	if forQuestions {
-		kind = question
-	}
 	program, _ := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadAbsolute{Off: 2, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32([]byte(kind[2:])), SkipFalse: 1}, bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{},
+		bpf.LoadAbsolute{Off: 2, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32([]byte(answer[2:])), SkipFalse: 1}, bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{},
 	})
 	_ = w.SetBPF(program) // each frame is looked at again
 	return w, nil
 }
 
-// Serve answers on a socket for questions, until that is closed.
-func Serve(w *wire.Wire, own Answer) error {
-	var budget rate.Bucket
-	return wire.Read(w.Conn, maxFrame, func(from mesh.MAC, frame []byte) {
-		if bytes.HasPrefix(frame, []byte(question)) && from.IsUnicast() && budget.Allow(time.Now(), answers) {
-			_ = w.Send(from, own.Marshal()) // the question is repeated
-		}
-	})
+// IsHail reports whether a frame is a question or an answer. The tool that asks has no key, so neither is sealed.
+func IsHail(frame []byte) bool {
+	return bytes.HasPrefix(frame, []byte(question)) || bytes.HasPrefix(frame, []byte(answer))
+}
+
+// IsBare reports whether the answer is that of a node with a key, to a station that has not shown one.
+func (a Answer) IsBare() bool { return a.Routing == "" }
+
+// Server answers on one interface.
+type Server struct {
+	Own    Answer
+	budget rate.Bucket
+}
+
+// Answer returns the frame that answers a question, or nil. A station that is not trusted learns only that there is a key, which any sealed frame shows.
+func (s *Server) Answer(now time.Time, from mesh.MAC, frame []byte, trusted bool) []byte {
+	switch {
+	case !bytes.HasPrefix(frame, []byte(question)) || !from.IsUnicast() || !s.budget.Allow(now, answers):
+		return nil
+	case !trusted:
+		return Answer{Abilities: Keyed}.Marshal()
+	}
+	return s.Own.Marshal()
 }
 
 // Ask sends the question three times in half a second, to one neighbour or to all.
 func Ask(ctx context.Context, iface *net.Interface, to mesh.MAC) (heard []Answer, err error) {
-	w, err := Open(iface, false)
+	w, err := open(iface)
 	if err != nil {
 		return nil, err
 	}
@@ -129,6 +140,9 @@ func Ask(ctx context.Context, iface *net.Interface, to mesh.MAC) (heard []Answer
 func (a Answer) String() string {
 	if a.Abilities&Observes != 0 {
 		return "only observes"
+	}
+	if a.IsBare() {
+		return "has a key, and says no more until it has seen this node's"
 	}
 	words := []string{"routing " + a.Routing}
 	for _, ability := range []struct {

@@ -180,8 +180,8 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 	h.frames = nil
 	clear(h.released)
 	if len(h.open) > 0 {
-		for destination, hop := range held.Waiting() {
-			h.blame(destination, links.KeyOf(hop))
+		for _, w := range held.Waits() {
+			h.blame(w.Destination, links.KeyOf(w.Hop))
 		}
 	}
 	for _, r := range work.Releases {
@@ -226,6 +226,7 @@ func (h *History) Frames(now time.Time, o layer2.Outcome) {
 	}
 	lose(f, now, salvage.Purged, o.Purged)
 	lose(f, now, salvage.Expired, o.Expired)
+	lose(f, now, salvage.Late, o.Late)
 }
 
 // Move takes the new way of such a path.
@@ -245,7 +246,7 @@ func reroute(f *control.Failure, now time.Time, destination, via string) {
 
 // lose leaves out a vetoed copy, whose original has most likely arrived.
 func lose(f *control.Failure, now time.Time, why salvage.Reason, count int) {
-	if count == 0 || why == salvage.Vetoed {
+	if count == 0 || why == salvage.Vetoed || why == salvage.TurnedBack {
 		return
 	}
 	if f.LostBy == nil {

@@ -13,7 +13,7 @@ import (
 func TestTheTableOutlivesAConnectionThatCannotBeRenewed(t *testing.T) {
 	var limit unix.Rlimit
 	labtest.Check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit), labtest.Namespace(t).Do(func() error {
-		table, err := OpenTable(Identity{})
+		table, err := OpenTable(nil)
 		if err != nil {
 			return err
 		}

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
@@ -10,7 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 )
 
-// MarkBypassed sets the destinations whose packets are marked for the bypasses' routing table, each until its bypass ends.
+// MarkBypassed sets the flows whose packets are marked for the bypasses' routing table, each until its bypass ends.
 func (t *Table) MarkBypassed(now time.Time, bypasses []fib.Override) error {
 	if slices.Equal(bypasses, t.bypasses) {
 		return nil
@@ -24,7 +23,7 @@ func (t *Table) writeBypassed(now time.Time) error {
 		var elements []nftables.SetElement
 		for _, o := range t.bypasses {
 			if destination := o.Prefix.Addr(); f.has(destination) {
-				elements = append(elements, nftables.SetElement{Key: destination.AsSlice(), Timeout: max(o.Until.Sub(now), leastTimeout)})
+				elements = append(elements, nftables.SetElement{Key: append(destination.AsSlice(), o.From.AsSlice()...), Timeout: max(o.Until.Sub(now), leastTimeout)})
 			}
 		}
 		t.setGates(f, f.isOpen || len(t.bypasses) > 0)
@@ -39,17 +38,4 @@ func (t *Table) writeBypassed(now time.Time) error {
 		return err
 	}
 	return t.reconsider()
-}
-
-// NextHopAddress returns the address by which a neighbour on the interface can route to the destination through this node.
-func NextHopAddress(iface int, destination netip.Addr) (best netip.Addr) {
-	for _, address := range Addresses(iface) {
-		switch {
-		case address.Is4() && destination.Is4():
-			return address
-		case address.Is6() && address.IsLinkLocalUnicast() && !best.IsValid():
-			best = address
-		}
-	}
-	return best
 }

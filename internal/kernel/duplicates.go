@@ -96,7 +96,7 @@ func (t *Table) buildCopying(settings Copying) error {
 	rule(c, input, k.flag.isSet(), jump(leave))
 
 	post, leaving := k.copies, k.flag.isSet()
-	for _, iface := range t.own.Interfaces {
+	for _, iface := range t.interfaces {
 		leaving = append(leaving, onInterface(expr.MetaKeyOIF, expr.CmpOpNeq, iface)...)
 		if k.NumberAll {
 			rule(c, post, onInterface(expr.MetaKeyOIF, expr.CmpOpEq, iface), jump(k.number))

@@ -63,7 +63,7 @@ func newFamily(ipv6 bool) *family {
 	f.unrouted.Set, f.early.Set = set("unrouted", ranges, address), set("early", ranges, address)
 	f.held, f.awaited = set("held", nftables.Set{}, flow...), set("awaited", nftables.Set{}, address)
 	f.troubled = set("troubled", nftables.Set{}, nftables.TypeIFIndex, address)
-	f.lease, f.bypassed, f.diverted = set("lease", timed, nftables.TypeNFProto), set("bypassed", timed, address), set("diverted", timed, flow...)
+	f.lease, f.bypassed, f.diverted = set("lease", timed, nftables.TypeNFProto), set("bypassed", timed, address, address), set("diverted", timed, flow...)
 	f.hurried = set("hurried", timed, address)
 	f.fastPath, f.seen = set("fast_path", nftables.Set{Size: maxFastPath}, address), set("seen", written(2*maxFastPath, seenTimeout), address)
 	f.used = set("used", written(fib.MaxTraffic, usedTimeout), append(slices.Clip(flow), address)...)

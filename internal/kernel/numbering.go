@@ -81,7 +81,7 @@ func (t *Table) chooseFlag() (err error) {
 		t.flag = inHeader
 		return nil
 	}
-	if t.links, err = airflag.Attach(t.own.Interfaces, markNumbered, numberedMask); err != nil {
+	if t.links, err = airflag.Attach(t.interfaces, markNumbered, numberedMask); err != nil {
 		return fmt.Errorf("this kernel's nftables cannot flag a copy (%w), so copies need eBPF: %w", refusal, err)
 	}
 	t.flag = inMark

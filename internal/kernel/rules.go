@@ -3,7 +3,6 @@ package kernel
 import (
 	"encoding/binary"
 	"errors"
-	"net/netip"
 	"slices"
 
 	"github.com/google/nftables"
@@ -19,17 +18,11 @@ import (
 // TableName is the name of our nftables table, in the ip and ip6 families.
 const TableName = "ulfra"
 
-// Identity is this node's interfaces in the mesh, and its IPv4 addresses there.
-type Identity struct {
-	Interfaces []int
-	Addresses  []netip.Addr
-}
-
 // builder adds the rules of one family.
 type builder struct {
 	*family
-	c   *batch
-	own Identity
+	c          *batch
+	interfaces []int // of the mesh
 
 	take *nftables.Chain
 }
@@ -43,7 +36,7 @@ var (
 // where the kernel has decided. Later packets of its flow are then stopped before routing, since a
 // packet that is queued after it keeps its old route, and vanishes if that is replaced meanwhile.
 //
-//	prerouting:  saddr ours: queue; while anything is held or bypassed: before_routing, and mark for a bypass
+//	prerouting:  while anything is held or bypassed: before_routing, and mark for a bypass
 //	output:      before_routing; bound for the mesh: as after_routing, with a mark for a bypass
 //	postrouting: bound for the mesh: after_routing, note in used, and hurry
 //
@@ -53,12 +46,12 @@ var (
 //
 // A busy destination on a healthy route meets just one lookup, in fast_path. All three hooks
 // come after destination NAT; output and postrouting come after the firewall, and before source NAT.
-func (f *family) build(c *batch, queue expr.Any, own Identity) error {
+func (f *family) build(c *batch, queue expr.Any, interfaces []int) error {
 	var err error
 	for _, set := range f.sets() {
 		err = errors.Join(err, c.AddSet(set, nil))
 	}
-	b := builder{family: f, c: c, own: own}
+	b := builder{family: f, c: c, interfaces: interfaces}
 	b.take = b.chain("take")
 	rule(c, b.take, []expr.Any{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: first}}, in(f.lease), []expr.Any{queue})
 
@@ -67,7 +60,7 @@ func (f *family) build(c *batch, queue expr.Any, own Identity) error {
 	rule(c, before, f.destination(), in(f.early.Set), in(f.unrouted.Set), goTo(b.take))
 	rule(c, before, f.flow(), in(f.diverted), markForBypass())
 
-	b.buildPrerouting(before, queue)
+	b.buildPrerouting(before)
 	b.buildOutput(before)
 	b.buildPostrouting()
 	return err
@@ -82,30 +75,14 @@ func markForBypass() []expr.Any {
 	return slices.Concat(hasMark(mesh.MarkMask, 0), setMark(mesh.BypassMark, mesh.BypassMark), accept)
 }
 
-func (b builder) buildPrerouting(before *nftables.Chain, queue expr.Any) {
+func (b builder) buildPrerouting(before *nftables.Chain) {
 	hook, arriving := b.hook(b.c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110), b.chain("arriving")
-	if b.table.Family == nftables.TableFamilyIPv4 {
-		b.buildReturns(hook, queue)
-	}
 	b.gates[0] = gate{b.chain("arriving_gate"), arriving}
 	rule(b.c, hook, goTo(b.gates[0].Chain))
 	rule(b.c, arriving, b.destination(), in(b.fastPath), accept)
 	rule(b.c, arriving, jump(before))
-	for _, iface := range b.own.Interfaces {
-		rule(b.c, arriving, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface), b.destination(), in(b.bypassed), markForBypass())
-	}
-}
-
-// buildReturns queues the packets of ours that a relay hands back. The kernel would
-// drop them, unless accept_local let every neighbour pass for this node.
-func (b builder) buildReturns(prerouting *nftables.Chain, queue expr.Any) {
-	returned := b.chain("returned")
-	for _, iface := range b.own.Interfaces {
-		rule(b.c, returned, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface),
-			[]expr.Any{&expr.Meta{Key: expr.MetaKeyPKTTYPE, Register: 1}, compare(expr.CmpOpEq, unix.PACKET_HOST), queue})
-	}
-	for _, address := range b.own.Addresses {
-		rule(b.c, prerouting, []expr.Any{load(1, offsetSource, 4), compare(expr.CmpOpEq, address.AsSlice()...)}, jump(returned))
+	for _, iface := range b.interfaces {
+		rule(b.c, arriving, onInterface(expr.MetaKeyIIF, expr.CmpOpEq, iface), b.ends(), in(b.bypassed), markForBypass())
 	}
 }
 
@@ -118,7 +95,7 @@ func (b builder) buildOutput(before *nftables.Chain) {
 	b.buildExemptions(hook)
 	rule(b.c, hook, jump(before))
 	b.intoMesh(hook, local)
-	b.buildAfterRouting(local, func() { rule(b.c, local, b.destination(), in(b.bypassed), markForBypass()) })
+	b.buildAfterRouting(local, func() { rule(b.c, local, b.ends(), in(b.bypassed), markForBypass()) })
 }
 
 func (b builder) buildPostrouting() {
@@ -146,7 +123,7 @@ func (b builder) buildPostrouting() {
 }
 
 func (b builder) intoMesh(from, to *nftables.Chain) {
-	for _, iface := range b.own.Interfaces {
+	for _, iface := range b.interfaces {
 		rule(b.c, from, onInterface(expr.MetaKeyOIF, expr.CmpOpEq, iface), goTo(to))
 	}
 }

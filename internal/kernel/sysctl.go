@@ -20,12 +20,19 @@ import (
 // ARP first, and a request lost to a fade would stall its flow for a second.
 var quickARP = map[string]string{"retrans_time_ms": "100", "mcast_solicit": "30", "ucast_solicit": "30"}
 
-// sysctl is an IPv4 setting of one interface, or of "all".
+// liberalTCP has connection tracking take a segment beyond the window that it knows. A node that a connection has gone round
+// for a moment would otherwise call the rest of it invalid, and a firewall drop it, or NAT let it out untranslated.
+var liberalTCP = sysctl{"netfilter", "nf_conntrack_tcp_be_liberal", "1"}
+
+// sysctl is an IPv4 setting of one interface or of "all", or one of netfilter's.
 type sysctl struct{ iface, name, value string }
 
 func (s sysctl) String() string { return s.iface + "/" + s.name + "=" + s.value }
 
 func (s sysctl) path() string {
+	if s.name == liberalTCP.name {
+		return filepath.Join("/proc/sys/net/netfilter", s.name)
+	}
 	if _, isARP := quickARP[s.name]; isARP {
 		return filepath.Join("/proc/sys/net/ipv4/neigh", s.iface, s.name)
 	}
@@ -116,6 +123,9 @@ func (t *Table) QuickenARP(interfaces []string) (Sysctls, error) {
 	return t.set(quickening(interfaces))
 }
 
+// TolerateGaps lets connections go round this node and come back.
+func (t *Table) TolerateGaps() (Sysctls, error) { return t.set([]sysctl{liberalTCP}) }
+
 // set first writes the old values into the table, as comments in a chain that no packet
 // enters. They then outlive a crash, and end with the namespace or a reboot as the sysctls do.
 func (t *Table) set(wanted []sysctl) (Sysctls, error) {
@@ -123,6 +133,11 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 	var changes []sysctl
 	for _, s := range wanted {
 		value, err := s.read()
+		if errors.Is(err, os.ErrNotExist) && s == liberalTCP {
+			// Connection tracking may be loaded later, with its default. MendSysctls then sets it.
+			old = append(old, change{sysctl: sysctl{s.iface, s.name, "0"}})
+			continue
+		}
 		if err != nil {
 			return nil, fmt.Errorf("cannot read a sysctl: %w", err)
 		}

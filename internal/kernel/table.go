@@ -16,11 +16,11 @@ import (
 
 // Table is our part of nftables. One goroutine must own it.
 type Table struct {
-	conn      *batch
-	own       Identity
-	queue     uint16
-	statement int // the one of queueStatements that this kernel has
-	families  []*family
+	conn       *batch
+	interfaces []int // of the mesh
+	queue      uint16
+	statement  int // the one of queueStatements that this kernel has
+	families   []*family
 	// extensions are the steps that have added to the table since Install. Repair repeats them.
 	extensions []func() error
 
@@ -38,12 +38,12 @@ type Table struct {
 }
 
 // OpenTable connects to nftables, and changes nothing yet.
-func OpenTable(own Identity) (*Table, error) {
+func OpenTable(interfaces []int) (*Table, error) {
 	conn, err := openBatch()
 	if err != nil {
 		return nil, err
 	}
-	t := &Table{conn: conn, own: own}
+	t := &Table{conn: conn, interfaces: interfaces}
 	if _, err := conn.ListTablesOfFamily(nftables.TableFamilyIPv4); err != nil {
 		t.Close()
 		return nil, noNftables(err)
@@ -85,7 +85,7 @@ func (t *Table) install(clean func(*family)) (err error) {
 func (t *Table) installFamily(f *family, queue expr.Any, clean func(*family)) error {
 	clean(f)
 	t.conn.AddTable(f.table)
-	if err := errors.Join(f.build(t.conn, queue, t.own), t.conn.commit()); err != nil {
+	if err := errors.Join(f.build(t.conn, queue, t.interfaces), t.conn.commit()); err != nil {
 		return err
 	}
 	t.families = append(t.families, f)

@@ -186,3 +186,8 @@ func (w walk) has(name string, value []byte) bool {
 	elements, err := w.conn.GetSetElements(set)
 	return err != nil || slices.ContainsFunc(elements, func(e nftables.SetElement) bool { return bytes.Equal(e.Key, value) })
 }
+
+// StopsRelaying reports whether the firewall would stop all that comes in by one of the mesh's interfaces, whichever of them it is to leave by.
+func (t *Table) StopsRelaying(in *net.Interface, outs []*net.Interface) bool {
+	return !slices.ContainsFunc(outs, func(out *net.Interface) bool { return len(t.Stoppers(Trial{In: in, Out: out})) == 0 })
+}

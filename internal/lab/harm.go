@@ -3,112 +3,199 @@ package lab
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-// Harm is a flow that delivered fewer packets with ulfra than without, by more than two runs without it differed.
+// Measure is something in which a run with ulfra can do worse than one without.
+type Measure string
+
+// The measures. The last two are of a whole scene, and the others of a flow.
+const (
+	OnTime       Measure = "packets on time"
+	Goodput      Measure = "goodput"
+	Connection   Measure = "connections kept"
+	Moved        Measure = "packets moved to another host or NAT"
+	Misdelivered Measure = "packets at a private LAN"
+	Untranslated Measure = "packets that left untranslated"
+)
+
+// Measures lists them.
+var Measures = []Measure{OnTime, Goodput, Connection, Moved, Misdelivered, Untranslated}
+
+const (
+	// timely is how much longer than usual a packet may take and be on time. What is usual is the median without ulfra.
+	timely = 150 * time.Millisecond
+	// tolerance is the share by which a flow may be worse, beyond the spread of the runs without ulfra.
+	tolerance = 0.02
+	// blink is the longest silence for which no flow may move. After a longer one its gateway or server may really be gone.
+	blink = 1400 * time.Millisecond
+	// Retrials is how often a scene that has shown harm is played again, with ulfra and without. Where links
+	// lose frames at random, one run of three is the worst by chance, and often by more than the other two differ.
+	Retrials = 4
+)
+
+// Harm is a measure that came out worse with ulfra than without.
 type Harm struct {
-	Flow    int   `json:"flow"` // from 1, in the order of the scene
-	Sent    int   `json:"sent"`
-	With    []int `json:"with"`    // delivered, in each run
-	Without []int `json:"without"` // likewise
-	Lasting bool  `json:"lasting"` // it was so over all the runs together, and not just in the first three
+	Flow    int     `json:"flow"` // from 1, in the order of the scene; zero for the whole scene
+	Measure Measure `json:"measure"`
+	With    []int   `json:"with"`    // the count in each run
+	Without []int   `json:"without"` // likewise
+	Lasting bool    `json:"lasting"` // it was so over all the runs together, and not just in the first three
 }
+
+// Totals are sums over flows, of one run.
+type Totals struct{ OnTime, Connections int }
 
 // Verdict is what a scene has shown.
 type Verdict struct {
 	Scene scene.Scene `json:"-"`
 	Flows int
-	// Sent and the packets delivered are sums over the flows, of the first run with ulfra and the first without.
-	Sent, With, Without int
-	Harms               []Harm
+	// Ideal has all that was sent. The others are of the first run with ulfra, and the first without.
+	Ideal, With, Without Totals
+	Harms                []Harm
 }
 
-// Retrials is how often a scene that has shown harm is played again, with ulfra and without. Where links
-// lose frames at random, one run of three is the worst by chance, and often by more than the other two differ.
-const Retrials = 4
+// Add joins the counts of another verdict.
+func (v *Verdict) Add(o Verdict) {
+	v.Flows += o.Flows
+	for to, from := range map[*Totals]Totals{&v.Ideal: o.Ideal, &v.With: o.With, &v.Without: o.Without} {
+		to.OnTime, to.Connections = to.OnTime+from.OnTime, to.Connections+from.Connections
+	}
+}
+
+// runs are those of one scene.
+type runs struct {
+	scene         scene.Scene
+	with, without []testbed.Result
+}
 
 // JudgeHarm plays a scene once with ulfra and twice without. The same things fail in each; the air's own chances differ.
 func (b Bench) JudgeHarm(ctx context.Context, s scene.Scene, flags []string) (Verdict, error) {
-	v := Verdict{Scene: b.Equip(s), Flows: len(s.Flows)}
-	with, without, err := b.playBoth(ctx, s, flags, 0, 1, 2)
-	if err != nil {
+	v, r := Verdict{Scene: b.Equip(s), Flows: len(s.Flows)}, runs{scene: s}
+	if err := b.playBoth(ctx, &r, flags, 1, 2); err != nil {
 		return v, err
 	}
 	for i, f := range s.Flows {
-		sent := int(s.Duration / f.Interval())
-		v.Sent, v.With, v.Without = v.Sent+sent, v.With+with[i][0], v.Without+without[i][0]
-		if h := (Harm{Flow: i + 1, Sent: sent, With: with[i], Without: without[i]}); h.isWorse() {
-			v.Harms = append(v.Harms, h)
+		onTime, kept := r.compare(i+1, OnTime), r.compare(i+1, Connection)
+		v.Add(Verdict{Ideal: Totals{OnTime: r.with[0].Flows[i].Sent}, With: Totals{onTime.With[0], kept.With[0]}, Without: Totals{onTime.Without[0], kept.Without[0]}})
+		if f.TCP {
+			v.Ideal.Connections++
+		}
+	}
+	for flow := range len(s.Flows) + 1 {
+		for _, measure := range Measures {
+			if h := r.compare(flow, measure); h.isWorse() {
+				v.Harms = append(v.Harms, h)
+			}
 		}
 	}
 	if len(v.Harms) == 0 {
 		return v, nil
 	}
-	with, without, err = b.playBoth(ctx, s, flags, 2, Retrials, Retrials)
-	for i := 0; i < len(v.Harms) && err == nil; i++ {
-		h := &v.Harms[i]
-		h.With, h.Without = append(h.With, with[h.Flow-1]...), append(h.Without, without[h.Flow-1]...)
-		h.Lasting = h.isWorse()
+	if err := b.playBoth(ctx, &r, flags, Retrials, Retrials); err != nil {
+		return v, err
 	}
-	return v, err
+	for i, h := range v.Harms {
+		v.Harms[i] = r.compare(h.Flow, h.Measure)
+		v.Harms[i].Lasting = v.Harms[i].isWorse()
+	}
+	return v, nil
 }
 
-// isWorse compares the mean with ulfra to the worst run without, less the spread of the first two.
-func (h Harm) isWorse() bool {
-	sum, worst := 0, h.Without[0]
-	for _, delivered := range h.With {
-		sum += delivered
+func (r runs) compare(flow int, measure Measure) Harm {
+	h := Harm{Flow: flow, Measure: measure}
+	for _, result := range r.with {
+		h.With = append(h.With, r.count(result, flow, measure))
 	}
-	for _, delivered := range h.Without {
-		worst = min(worst, delivered)
+	for _, result := range r.without {
+		h.Without = append(h.Without, r.count(result, flow, measure))
+	}
+	return h
+}
+
+// count is zero where a measure does not apply. A packet of UDP that is over a second old is no goodput.
+func (r runs) count(result testbed.Result, flow int, measure Measure) int {
+	if flow == 0 {
+		return map[Measure]int{Misdelivered: result.Misdelivered, Untranslated: result.Untranslated}[measure]
+	}
+	score, isTCP := result.Flows[flow-1], r.scene.Flows[flow-1].TCP
+	switch {
+	case measure == OnTime:
+		return score.Within(min(r.without[0].Flows[flow-1].MedianDelay(), r.without[1].Flows[flow-1].MedianDelay()) + timely)
+	case measure == Goodput && isTCP:
+		return score.Delivered
+	case measure == Goodput:
+		return score.Within(backlog.DefaultMaxAge)
+	case measure == Connection && isTCP && !score.Broken && !score.Stalled:
+		return 1
+	case measure == Moved && r.scene.Silence() <= blink:
+		return score.Moved
+	}
+	return 0
+}
+
+// isWorse takes the mean with ulfra against the worst run without, less the spread of the first two and the tolerance.
+// A broken connection or a stray packet is harm if most runs with ulfra have more of them than any without.
+func (h Harm) isWorse() bool {
+	sum, worse := 0, 0
+	for _, count := range h.With {
+		sum += count
+		if (h.Measure == Connection && count < slices.Min(h.Without)) || (h.Measure != Connection && count > slices.Max(h.Without)) {
+			worse++
+		}
+	}
+	if h.Measure != OnTime && h.Measure != Goodput {
+		return 2*worse > len(h.With)
 	}
 	spread := max(h.Without[0]-h.Without[1], h.Without[1]-h.Without[0])
-	return sum < (worst-spread)*len(h.With)
+	return float64(sum)/float64(len(h.With)) < (1-tolerance)*float64(slices.Min(h.Without)-spread)
 }
 
-// playBoth returns the packets delivered, by flow and then by run. Real processes run side by side, and so under one load.
-func (b Bench) playBoth(ctx context.Context, s scene.Scene, flags []string, firstDraw uint64, runsWith, runsWithout int) (with, without [][]int, err error) {
-	var runs errgroup.Group
-	runs.SetLimit(map[Tier]int{Sim: 1, Air: 4, Hwsim: 1}[b.Tier])
-	play := func(s scene.Scene, times int) [][]int {
-		delivered := make([][]int, len(s.Flows))
-		for i := range delivered {
-			delivered[i] = make([]int, times)
-		}
-		for run := range times {
+// playBoth adds runs. Real processes run side by side, and so under one load.
+func (b Bench) playBoth(ctx context.Context, r *runs, flags []string, runsWith, runsWithout int) error {
+	var playing errgroup.Group
+	playing.SetLimit(map[Tier]int{Sim: 1, Air: 4, Hwsim: 1}[b.Tier])
+	play := func(s scene.Scene, results *[]testbed.Result, times int) {
+		first := len(*results)
+		*results = append(*results, make([]testbed.Result, times)...)
+		for run := first; run < first+times; run++ {
 			again := s
-			again.Draw = firstDraw + uint64(run)
-			runs.Go(func() error {
+			again.Draw = uint64(run)
+			playing.Go(func() error {
 				o, err := b.Run(ctx, Trial{Scene: again, Flags: flags})
-				for i, score := range o.Flows {
-					delivered[i][run] = score.Delivered
-				}
+				(*results)[run] = o.Result
 				return err
 			})
 		}
-		return delivered
 	}
-	with, without = play(s, runsWith), play(s.WithoutUlfra(), runsWithout)
-	if err := runs.Wait(); err != nil {
-		return nil, nil, fmt.Errorf("%s: %w", s.Name, err)
+	play(r.scene, &r.with, runsWith)
+	play(r.scene.WithoutUlfra(), &r.without, runsWithout)
+	if err := playing.Wait(); err != nil {
+		return fmt.Errorf("%s: %w", r.scene.Name, err)
 	}
-	return with, without, ctx.Err()
+	return ctx.Err()
 }
 
-// File returns the scene's file, with a comment on each flow that did worse.
+// File returns the scene's file, with a comment on each harm.
 func (v Verdict) File() string {
 	var b strings.Builder
 	for _, h := range v.Harms {
-		lasting := "did worse"
-		if !h.Lasting {
-			lasting += " once, but not over all the runs"
+		who, lasting := fmt.Sprint("Flow ", h.Flow), "did worse"
+		if h.Flow == 0 {
+			who = "The scene"
 		}
-		fmt.Fprintf(&b, "# Flow %d %s. Of %d packets it delivered %v with ulfra, and %v without.\n", h.Flow, lasting, h.Sent, h.With, h.Without)
+		if !h.Lasting {
+			lasting += " once, but not over all the runs,"
+		}
+		fmt.Fprintf(&b, "# %s %s in %s: %v with ulfra, and %v without.\n", who, lasting, h.Measure, h.With, h.Without)
 	}
 	return b.String() + v.Scene.TOML()
 }

@@ -21,9 +21,9 @@ func TestNoneOfTheFirstDrawnScenesDoesWorseWithUlfra(t *testing.T) {
 		if slices.ContainsFunc(v.Harms, func(h Harm) bool { return h.Lasting }) {
 			t.Errorf("seed %d:\n%s", seed, v.File())
 		}
-		with, without = with+v.With, without+v.Without
+		with, without = with+v.With.OnTime, without+v.Without.OnTime
 	}
 	if with <= without {
-		t.Errorf("%d delivered with ulfra, and %d without", with, without)
+		t.Errorf("%d on time with ulfra, and %d without", with, without)
 	}
 }

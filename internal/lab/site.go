@@ -18,7 +18,8 @@ import (
 // Programs returns those that a scene's site needs.
 func Programs(s scene.Scene) []string {
 	programs := slices.Clone(peers.Of(s.Routing).Programs)
-	if s.Firewall || s.Table != 0 || len(s.Gateways) > 0 || slices.ContainsFunc(s.Flows, func(f scene.Flow) bool { return f.FromLAN }) {
+	hasLAN := slices.ContainsFunc(s.Flows, func(f scene.Flow) bool { return f.FromLAN })
+	if s.Firewall || s.DropInvalid || s.Table != 0 || len(s.Gateways)+len(s.NoTransit)+len(s.Servers)+len(s.Private) > 0 || hasLAN {
 		programs = append(programs, "ip", "nft")
 	}
 	return programs
@@ -58,6 +59,15 @@ func startNode(ctx context.Context, m *testbed.Mesh, node int, flags []string) e
 			}
 			flags = append(slices.Clip(flags), "--internet", role)
 		}
+		if len(s.Servers) > 0 {
+			flags = append(slices.Clip(flags), "--prefix", scene.Prefix.String(), "--prefix", scene.ServerPrefix.String())
+		}
+		if s.IsServer(node) {
+			flags = append(flags, "--announce", scene.ServerLAN.String())
+		}
+		if !s.Relays(node) {
+			flags = append(slices.Clip(flags), "--transit", "off")
+		}
 		return m.Start(ctx, node, flags...)
 	}
 	router := peers.Of(s.Routing)
@@ -77,7 +87,7 @@ func awaitWays(ctx context.Context, m *testbed.Mesh) error {
 	var flows errgroup.Group
 	for _, f := range m.Scene.Flows {
 		flows.Go(func() error {
-			f.Rate, f.Size = 10, 100
+			f.Rate, f.Size, f.TCP = 10, 100, false
 			for range tries {
 				score, err := m.Stream(f).Run(ctx, time.Now(), 500*time.Millisecond)
 				if err = cmp.Or(m.CheckOthers(), err); err != nil || score.Delivered > 0 {

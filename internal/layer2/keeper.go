@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/backlog"
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
@@ -53,6 +54,7 @@ type Keeper struct {
 	judge  Judge
 	queues []*queue
 	ledger backlog.Ledger
+	maxAge backlog.MaxAge
 	work   Work
 
 	taken, released, failed uint64
@@ -62,6 +64,17 @@ type Keeper struct {
 // NewKeeper returns one with no paths. The judge is asked only about frames that are taken as unsure, or as relayed.
 func NewKeeper(paths Paths, judge Judge) *Keeper {
 	return &Keeper{paths: paths, judge: judge, dropped: map[salvage.Reason]uint64{}}
+}
+
+// SetMaxAge replaces the limits on the age of the frames that are taken from now on.
+func (k *Keeper) SetMaxAge(limits backlog.MaxAge) { k.maxAge = limits }
+
+// maxAgeOf looks into the client's packet that a frame of batman-adv carries.
+func (k *Keeper) maxAgeOf(f Frame) time.Duration {
+	if u, carries := batadv.ParseUnicast(f.Data); carries && f.EtherType == batadv.EtherType {
+		return k.maxAge.Of(u.Packet())
+	}
+	return k.maxAge.Of(f.Data)
 }
 
 // Accounts returns the counters of frames.
@@ -117,13 +130,13 @@ func (k *Keeper) Follow(p Path) bool {
 // Hold takes a frame that the kernel has stopped. It is relayed if a neighbour has sent it here, and has a copy.
 func (k *Keeper) Hold(now time.Time, destination mesh.MAC, f Frame, relayed bool) {
 	k.taken++
-	k.insert(k.find(destination), kept{Frame: f, Ticket: backlog.Ticket{Taken: now, Order: k.taken}, relayed: relayed})
+	k.insert(k.find(destination), kept{Frame: f, Ticket: backlog.Ticket{Taken: now, Order: k.taken, MaxAge: k.maxAgeOf(f)}, relayed: relayed})
 }
 
 // Resend takes a frame that left at a time, and is lost or, if unsure, may be.
 func (k *Keeper) Resend(now time.Time, destination mesh.MAC, f Frame, left time.Time, unsure bool) {
 	k.taken, k.failed = k.taken+1, k.failed+1
-	ticket, exhausted := k.ledger.Again(now, backlog.Ticket{Left: left, Order: k.taken}, f.Data)
+	ticket, exhausted := k.ledger.Again(now, backlog.Ticket{Left: left, Order: k.taken, MaxAge: k.maxAgeOf(f)}, f.Data)
 	if exhausted {
 		k.dropped[salvage.Exhausted]++
 		return
@@ -179,6 +192,7 @@ func (k *Keeper) serve(now time.Time, q *queue) bool {
 	way := k.paths.Way(now, q.Path)
 	for _, frames := range []*backlog.Queue[kept]{&q.waiting, &q.aside} {
 		frames.Expire(now, salvage.DefaultLifetime, k.dropper(salvage.Expired, &q.outcome.Expired))
+		frames.DropLate(now, 0, k.dropper(salvage.Late, &q.outcome.Late))
 		if way.GivenUp {
 			frames.RemoveIf(func(kept) bool { return true }, k.dropper(salvage.Purged, &q.outcome.Purged))
 		}

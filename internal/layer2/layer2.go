@@ -109,8 +109,8 @@ type Work struct {
 // Outcome is what one step has done with the frames of a path.
 type Outcome struct {
 	Path
-	Released, Purged, Expired int
-	Ended                     bool // the path is forgotten
+	Released, Purged, Expired, Late int
+	Ended                           bool // the path is forgotten
 }
 
 // Move says that a path's frames now take another link, or with an Ending, no longer do.

@@ -3,18 +3,17 @@ package linux
 import (
 	"fmt"
 	"net"
+	"time"
 
-	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/hail"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/seal"
 	"github.com/ulfra/ulfra/internal/steer"
 	"github.com/ulfra/ulfra/internal/wire"
 )
@@ -26,27 +25,36 @@ const sendRoom = 2 << 20
 type device struct {
 	*driverhooks.Device
 	name      string
-	peers     *wire.Wire // for the messages of neighbouring ulfrads
+	peers     *wire.Wire // for the messages of bypasses and balancing
 	ordinary  *wire.Wire // sends frames that wait in the device's ordinary queue
 	video     *wire.Wire // and in its video queue
-	receipts  *wire.Wire
-	hails     *wire.Wire
+	messages  *wire.Wire // for receipts, the doctor's question, and sealed hellos
+	seal      *seal.Frames
 	log       packetLog
 	meshPoint *meshPoint
 	port      *steer.Port // for frames at layer 2
+
+	stopsRelaying  bool // the firewall does
+	firewallWalked time.Time
 }
 
 func (h *Host) openDevices() error {
+	keys, err := seal.OpenFile(h.config.KeyFile, h.log)
+	if err != nil {
+		return err
+	}
+	h.seal = seal.NewFrames(time.Now(), keys.Keys)
 	p := h.profile
 	for i, iface := range p.Interfaces {
+		d := &device{name: iface.Name, seal: h.seal}
 		hooks, err := driverhooks.Open(driverhooks.Config{
 			Interface: iface.Name, Source: h.config.Feedback(iface.Name), MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
-			MeshForwards: p.Layer == node.MeshPoint, Addressless: p.Layer == node.Batman, Passive: p.Observes, Log: h.log,
+			MeshForwards: p.Layer == node.MeshPoint, Addressless: p.Layer == node.Batman, Passive: p.Observes, Seal: d, Log: h.log,
 		})
 		if err != nil {
 			return err
 		}
-		d := &device{Device: hooks, name: iface.Name, log: packetLog{bridged: p.Layer == node.MeshPoint, batman: p.Layer == node.Batman, observes: p.Observes, wanted: make(chan struct{}, 1)}}
+		d.Device, d.log = hooks, packetLog{bridged: p.Layer == node.MeshPoint, batman: p.Layer == node.Batman, observes: p.Observes, wanted: make(chan struct{}, 1)}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
 		if err == nil && p.Layer == node.MeshPoint {
@@ -71,12 +79,9 @@ func (h *Host) openSockets() (err error) {
 	p := h.profile
 	for _, d := range h.devices {
 		iface := &net.Interface{Index: d.Index()}
-		d.hails, err = hail.Open(iface, true)
+		d.messages, err = openMessages(iface, d.log.bridged && p.Salvage)
 		if err == nil && talksToPeers(p) {
 			d.peers, err = wire.Open(iface, mesh.PeerEtherType, true)
-		}
-		if err == nil && p.Salvage {
-			d.receipts, err = openReceipts(iface, d.log.bridged)
 		}
 		if err == nil && p.Salvage && p.Multipath.Detours() {
 			d.video, err = wire.OpenSender(iface, dot11.Ulfra)
@@ -97,31 +102,9 @@ func (h *Host) openSockets() (err error) {
 	return nil
 }
 
-// openReceipts leaves hellos and polls, which have the same EtherType, in the kernel. A bridge takes
-// a port's frames before any socket for their type, so there the socket is one for all types.
-func openReceipts(iface *net.Interface, bridged bool) (*wire.Wire, error) {
-	etherType, lastKind := uint16(dot11.Ulfra), uint32(unix.PACKET_HOST)
-	if bridged {
-		etherType, lastKind = unix.ETH_P_ALL, unix.PACKET_OTHERHOST
-	}
-	w, err := wire.Open(iface, etherType, true)
-	if err != nil {
-		return nil, err
-	}
-	at := uint32(len(feedback.Poll)) - 1
-	first := uint32(feedback.Poll[at])<<8 | uint32(receipt.Ask)
-	program, _ := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadExtension{Num: bpf.ExtProto}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.Ulfra, SkipFalse: 6},
-		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: lastKind, SkipTrue: 4},
-		bpf.LoadAbsolute{Off: at, Size: 2}, bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: first},
-		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: uint32(receipt.Traced - receipt.Ask), SkipTrue: 1}, bpf.RetConstant{Val: receipt.MaxMessage}, bpf.RetConstant{},
-	})
-	return w, w.SetBPF(program)
-}
-
 func (h *Host) closeDevices() {
 	for _, d := range h.devices {
-		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.video, d.receipts, d.hails} {
+		for _, w := range []*wire.Wire{d.peers, d.ordinary, d.video, d.messages} {
 			if w != nil {
 				_ = w.Close()
 			}

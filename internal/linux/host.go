@@ -11,13 +11,12 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/batnl"
-	"github.com/ulfra/ulfra/internal/bypass"
-	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/seal"
 	"github.com/ulfra/ulfra/internal/steer"
 	"github.com/ulfra/ulfra/monitor"
 )
@@ -37,6 +36,7 @@ type Host struct {
 	undo    []func() error // run last to first
 
 	devices           []*device
+	seal              *seal.Frames
 	overrides         *routes.Overrides
 	lookups           kernel.Lookups
 	table             *kernel.Table
@@ -159,41 +159,6 @@ func (h *Host) check(err error) {
 	}
 }
 
-// Send ignores errors: a message may be lost on the air too, and another follows.
-func (h *Host) Send(messages node.Messages) {
-	for _, m := range messages.Balance {
-		d := h.device(m.To.Interface)
-		if m.Queues() {
-			_ = d.ordinary.SendAs(mesh.PeerEtherType, m.To.MAC, m.Marshal())
-		} else {
-			_ = d.peers.Send(m.To.MAC, m.Marshal())
-		}
-	}
-	for _, m := range messages.Receipts {
-		d := h.device(m.To.Interface)
-		socket := d.receipts
-		if m.Video {
-			socket = d.video
-		} else if m.Queues() {
-			socket = d.ordinary
-		}
-		_ = socket.SendAs(dot11.Ulfra, m.To.MAC, m.Marshal())
-	}
-	for _, m := range messages.Bypass {
-		for _, d := range h.devices {
-			if m.Kind == bypass.Found {
-				m.Via = kernel.NextHopAddress(d.Index(), m.Destination)
-			}
-			if m.Kind != bypass.Found || m.Via.IsValid() {
-				_ = d.peers.Send(mesh.Broadcast, m.Marshal())
-			}
-		}
-	}
-	for _, r := range messages.PathRequests {
-		h.device(r.Interface).meshPoint.request(r.Request)
-	}
-}
-
 // SetListening implements node.Host.
 func (h *Host) SetListening(links []monitor.Key) {
 	for _, d := range h.devices {
@@ -286,6 +251,9 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		used, err := h.table.Used()
 		h.check(err)
 		answers = append(answers, node.Usage(used), node.Split(routes.SplitsFlows()))
+		if h.profile.Bypass != node.NoBypass {
+			answers = append(answers, h.forwarding(), node.Sealed(h.seal.IsClosed(time.Now())))
+		}
 	}
 	if q.FlowBytes {
 		bytes, err := h.table.Metered()

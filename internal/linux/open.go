@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/netip"
 	"slices"
 
 	"github.com/ulfra/ulfra/internal/balance"
@@ -28,8 +27,8 @@ type Config struct {
 
 	Feedback          func(iface string) feedback.Source
 	MonitorInterfaces map[string]string
-	Addresses         []netip.Addr // that this node's IPv4 packets come from
-	MTU               int          // the smallest in the mesh
+	KeyFile           string // empty for an open mesh
+	MTU               int    // the smallest in the mesh
 	RedundantClasses  []uint8
 	BatmanDevice      int
 
@@ -84,7 +83,7 @@ func (h *Host) goWithout(feature control.Feature, cause error) {
 // forward still, its sysctls are set, and its table would feed the next queue of that number.
 func (h *Host) sweep() error {
 	err := errors.Join(routes.Sweep(), steer.Sweep())
-	table, noNftables := kernel.OpenTable(kernel.Identity{})
+	table, noNftables := kernel.OpenTable(nil)
 	if noNftables != nil {
 		return err
 	}
@@ -98,6 +97,9 @@ func (h *Host) sweep() error {
 func (h *Host) openOverrides() (err error) {
 	if h.overrides, err = routes.OpenOverrides(); err != nil {
 		return err
+	}
+	if h.profile.Filters {
+		h.startJanitor()
 	}
 	h.undo = append(h.undo, h.overrides.Close)
 	if h.lookups, err = kernel.OpenLookups(h.profile.Indexes()); err == nil {
@@ -133,7 +135,7 @@ func (h *Host) divertPackets() (err error) {
 		return err
 	}
 	h.onClose(r.queue.Close)
-	if r.table, err = kernel.OpenTable(kernel.Identity{Interfaces: r.interfaces, Addresses: h.config.Addresses}); err != nil {
+	if r.table, err = kernel.OpenTable(r.interfaces); err != nil {
 		return err
 	}
 	h.onClose(r.table.Close)
@@ -209,6 +211,9 @@ func (h *Host) EnableRelaying(lans []string) error {
 
 // QuickenARP sets those of them that another routing daemon would not.
 func (h *Host) QuickenARP() error { return h.restoreOnClose(h.table.QuickenARP(h.names())) }
+
+// TolerateGaps sets the one by which connections can go round this node and come back.
+func (h *Host) TolerateGaps() error { return h.restoreOnClose(h.table.TolerateGaps()) }
 
 func (h *Host) restoreOnClose(old kernel.Sysctls, err error) error {
 	h.undo = append(h.undo, old.Restore)

@@ -136,14 +136,19 @@ func (l *packetLog) read() (receipt.Log, bool) {
 		return log, l.isWanted
 	}
 	whole := l.unbroken
+	var digests []receipt.Digest // of one packet
 	count, missed := l.tap.Read(func(p tap.Packet) {
 		understood := true
+		digests = digests[:0]
 		if p.To.IsUnicast() {
 			log.Sent = append(log.Sent, receipt.Sent{To: p.To, At: p.At, Packet: bytes.Clone(p.Data)})
 		} else if p.Segment > 0 {
-			log.Heard, understood = receipt.AppendSegments(log.Heard, p.Data, p.Segment)
+			digests, understood = receipt.AppendSegments(digests, p.Data, p.Segment)
 		} else if d, ok := receipt.DigestOf(p.Data); ok {
-			log.Heard = append(log.Heard, d)
+			digests = append(digests, d)
+		}
+		for _, d := range digests {
+			log.Heard = append(log.Heard, receipt.Heard{From: p.From, Digest: d})
 		}
 		if l.observes && !p.To.IsUnicast() {
 			log.HeardFor = append(log.HeardFor, receipt.EndsOf(p.Data).Destination)

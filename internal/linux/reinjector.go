@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
 )
 
@@ -56,7 +57,7 @@ func (r *reinjector) admit(q kernel.QueuedPacket) salvage.Packet {
 			r.detach(&p)
 		}
 	case slices.Contains(r.interfaces, q.In):
-		p.Origin, p.Interface = salvage.Transit, q.In
+		p.Origin, p.Interface, p.From = salvage.Transit, q.In, monitor.Key{Interface: q.In, MAC: q.From}
 	}
 	return p
 }

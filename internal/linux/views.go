@@ -21,6 +21,7 @@ func (h *Host) AddStats(s *control.Stats) {
 	if h.profile.Filters {
 		s.Vanished = uint64(h.reinjector.queue.Vanished())
 	}
+	s.UnsealedFrames = h.seal.Refused()
 	for _, d := range h.devices {
 		hooks := d.Status()
 		s.Probes += uint64(hooks.Probes)

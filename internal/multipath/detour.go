@@ -27,7 +27,7 @@ type Ending string
 const (
 	Back    Ending = "back"    // the route's own link is up
 	Moved   Ending = "moved"   // routing has changed the route
-	Blocked Ending = "blocked" // the alternate is gone, or in trouble too
+	Blocked Ending = "blocked" // the alternate is gone, in trouble too, or does not pass the packets on
 )
 
 // Change begins a detour, or ends it.
@@ -40,9 +40,11 @@ type Change struct {
 
 // altSet is a route's alternates, and its detour.
 type altSet struct {
-	prefix netip.Prefix
-	hops   []mesh.Hop
-	until  time.Time
+	prefix       netip.Prefix
+	hops         []mesh.Hop
+	until        time.Time
+	shunned      mesh.Hop // it has failed its trial
+	shunnedUntil time.Time
 
 	via      mesh.Hop // zero if there is no detour
 	route    fib.Route
@@ -57,6 +59,17 @@ func (s *altSet) override() fib.Override {
 }
 
 func (p *Planner) isUp(hop mesh.Hop) bool { return p.routes.LinkState(hop) == veto.Up }
+
+func (p *Planner) mayTake(now time.Time, s *altSet, hop mesh.Hop) bool {
+	return p.isUp(hop) && (hop != s.shunned || !now.Before(s.shunnedUntil))
+}
+
+// Shun keeps a route's packets off one of its alternates, until a time.
+func (p *Planner) Shun(until time.Time, prefix netip.Prefix, hop mesh.Hop) {
+	if s := p.altSet(prefix); s != nil && slices.Contains(s.hops, hop) {
+		s.shunned, s.shunnedUntil = hop, until
+	}
+}
 
 // Preference is a reason for a detour, other than a failure.
 type Preference struct {
@@ -86,7 +99,7 @@ func (p *Planner) steer(now time.Time, s *altSet) (changes []Change) {
 	if !routed || route.Metric < leastMetric {
 		return changes
 	}
-	if i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.isUp(hop) && p.isBetter(s, hop, own) }); i >= 0 {
+	if i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.mayTake(now, s, hop) && p.isBetter(s, hop, own) }); i >= 0 {
 		s.via, s.route, s.began = s.hops[i], route, now
 		p.routes.SetOverride(s.override())
 		p.detours++
@@ -101,7 +114,7 @@ func (p *Planner) follow(now time.Time, s *altSet, route fib.Route) Ending {
 	switch {
 	case route != s.route:
 		return Moved
-	case !p.isUp(s.via) || !slices.Contains(s.hops, s.via):
+	case !p.mayTake(now, s, s.via) || !slices.Contains(s.hops, s.via):
 		return Blocked
 	case p.isBetter(s, s.via, own):
 		if s.draining {

@@ -94,7 +94,7 @@ func (e *Executor) Apply(out Output) (answers []Input) {
 // has changed: without a bypass, packets could loop on the routing daemon's route, and without a placeholder they are refused.
 func (e *Executor) needHoldFirst(wanted []fib.Override) (outgoing []fib.Override) {
 	for _, o := range e.routes {
-		if (o.Kind == fib.Bypass || o.Kind == fib.Withdrawn) && !slices.ContainsFunc(wanted, o.SameAs) {
+		if (o.Kind == fib.Bypass || o.Kind == fib.Withdrawn) && !slices.ContainsFunc(wanted, func(w fib.Override) bool { return w.SameAs(o) && (w.From == o.From || w.Via != o.Via) }) {
 			outgoing = append(outgoing, o)
 		}
 	}

@@ -1,13 +1,11 @@
 package node
 
 import (
-	"bytes"
 	"net/netip"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/batadv"
-	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
@@ -71,21 +69,10 @@ type (
 
 // What neighbouring ulfrads say.
 type (
-	// BypassMessage has Forwards set if the kernel would forward the sender's packets.
-	BypassMessage struct {
-		From     monitor.Key
-		Message  bypass.Message
-		Forwards bool
-	}
-	// BalanceFrame is a message of balancing, yet to be parsed.
-	BalanceFrame struct {
+	// PeerFrame is a message for this node's ulfrad, less any seal.
+	PeerFrame struct {
 		From monitor.Key
 		Data []byte
-	}
-	// ReceiptMessage asks which packets have arrived, or says so.
-	ReceiptMessage struct {
-		From    monitor.Key
-		Message receipt.Message
 	}
 	// MalformedFrame is one that could not be read.
 	MalformedFrame struct{}
@@ -116,6 +103,10 @@ type (
 	Usage []fib.Traffic
 	// Split says whether the kernel's rules or hashes look at more than a flow's addresses, mark and incoming interface.
 	Split bool
+	// Sealed says whether only the frames that a key has sealed reach the node.
+	Sealed bool
+	// Forwarding has the ways by which the kernel, and its firewall, would relay others' packets.
+	Forwarding []Ingress
 	// Answer is the kernel's, to a question about a flow's route.
 	Answer fib.Answer
 	// FlowBytes has the bytes of each TCP flow that has lately left, since it was first seen.
@@ -139,17 +130,10 @@ type (
 	Probed struct{}
 )
 
-// ReadPeerFrame makes an input of a frame of mesh.PeerEtherType, and does not keep the frame.
-// forwards says whether the kernel forwards a destination's packets that come in on that link.
-func ReadPeerFrame(from monitor.Key, frame []byte, forwards func(netip.Addr) bool) Input {
-	if len(frame) > 0 && frame[0] == balance.Tag {
-		return BalanceFrame{from, bytes.Clone(frame)}
-	}
-	m, err := bypass.Parse(frame)
-	if err != nil {
-		return MalformedFrame{}
-	}
-	return BypassMessage{from, m, m.Kind == bypass.Seek && forwards(m.Destination)}
+// Ingress is an interface, and a version of IP.
+type Ingress struct {
+	Interface int
+	IPv6      bool
 }
 
 func (Feedback) isInput()           {}
@@ -164,8 +148,9 @@ func (RouteAdded) isInput()         {}
 func (RouteDeleted) isInput()       {}
 func (Neighbour) isInput()          {}
 func (Carrier) isInput()            {}
-func (BypassMessage) isInput()      {}
-func (BalanceFrame) isInput()       {}
+func (PeerFrame) isInput()          {}
+func (Sealed) isInput()             {}
+func (Forwarding) isInput()         {}
 func (MalformedFrame) isInput()     {}
 func (Order) isInput()              {}
 func (Authenticated) isInput()      {}
@@ -178,7 +163,6 @@ func (Usage) isInput()              {}
 func (FlowBytes) isInput()          {}
 func (Logs) isInput()               {}
 func (LogWaits) isInput()           {}
-func (ReceiptMessage) isInput()     {}
 func (MeshTables) isInput()         {}
 func (RouteRefused) isInput()       {}
 func (Unsent) isInput()             {}

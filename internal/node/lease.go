@@ -34,6 +34,7 @@ func (n *Node) takeQueued(now time.Time, p salvage.Packet) {
 		n.lease.charged += Charge(p.Data)
 	}
 	if !n.guard(now, p) {
+		p.HeldBefore = n.receipts.HeldSince(now, p.Data)
 		n.salvage.Take(now, p)
 	}
 }

@@ -35,12 +35,12 @@ func (n *Node) feedback(e feedback.Event) {
 	}
 	if e.Packet != nil {
 		n.history.Frame(link, e.Packet)
-		if n.awaitsReceipt(e) {
-			e.Packet = nil
-		}
 	}
 	if n.profile.Observes {
 		return
+	}
+	if e.Packet != nil && n.awaitsReceipt(e) {
+		e.Packet = nil
 	}
 	if m := n.meshPoint(e.Interface); m != nil {
 		m.Feedback(e)
@@ -58,6 +58,7 @@ func (n *Node) takeFailed(now time.Time, link monitor.Key, p salvage.Packet) {
 		p.For = n.paths.HandedTo(h.Destination)
 	}
 	p.Origin, p.Interface, p.Neighbour = salvage.Failed, link.Interface, n.links.Addresses(link)
+	p.From, p.HeldBefore = n.receipts.CameFrom(p.Data), n.receipts.HeldSince(now, p.Data)
 	n.salvage.Take(now, p)
 }
 
@@ -99,7 +100,8 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		n.links.Stalled(now, now.Sub(n.linksDue))
 	}
 	work := n.links.Step(now)
-	n.out.Probes, n.out.Queries.Resolve, n.out.Queries.Verify = work.Probes, work.Unknown, work.Unverified
+	n.out.Probes, n.out.Queries.Verify = work.Probes, work.Unverified
+	n.out.Queries.Resolve = append(n.out.Queries.Resolve, work.Unknown...)
 	n.doubtAddresses(now, work.Events)
 	for _, change := range work.Trust {
 		n.state.Distrusted = slices.DeleteFunc(n.state.Distrusted, func(iface int) bool { return iface == change.Interface })

@@ -51,7 +51,6 @@ type Node struct {
 	keepers    []*layer2.Keeper // of those two
 
 	running       map[int]bool
-	unused        map[int]bool               // the bare interfaces that no route has led out of
 	unpolled      map[int]bool               // those of batman-adv on which no probe gets an answer
 	troubled      map[monitor.Key]veto.State // the links whose packets are not treated as up
 	logsDue       time.Time                  // while one rests
@@ -64,7 +63,10 @@ type Node struct {
 	hurries       []hurry
 	loggedAsVideo []fib.Hurried // since the logs were last read, which they are at each change
 	windows       windows
-	seeks         []seek
+	neighbours    neighbours
+	forwarding    Forwarding
+	sealed        bool
+	routingIsOpen bool // the routing daemon has been seen not to authenticate its messages
 	resolving     resolving
 	usage         usage
 	lease         lease
@@ -83,8 +85,9 @@ type Node struct {
 	linksDue time.Time // the monitor's deadline, as of then
 	stepAt   time.Time // when a step is due for a reason of the node's own
 
-	malformed uint64
-	unsent    struct{ released, balanced uint64 }
+	malformed    uint64
+	failedTrials uint64
+	unsent       struct{ released, balanced uint64 }
 }
 
 // New returns a node that knows no links and no routes. It writes to the history, which may outlive it.
@@ -92,39 +95,36 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.New(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
 		relaying: relaying{peers: map[monitor.Key]*peerCount{}},
-		running:  map[int]bool{}, unused: map[int]bool{}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
+		running:  map[int]bool{}, neighbours: neighbours{former: map[mesh.Hop]time.Time{}}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
-	n.table.SetWindows(n.windowOf)
+	n.table.SetLinks(n.links.KeyOf, n.windowOf)
 	n.salvage = salvage.New(p.Salvage && p.Layer == IP, n.table, n.judge)
 	n.receipts = receipt.New(now, p.Layer == MeshPoint, n.wayOn, p.Seed)
+	n.salvage.SetMaxAge(p.MaxAge)
 	n.openBatman()
 	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing)
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
-	n.bypasses = bypass.New(n.table, n.salvage.Stranded, n.links.Monitor, p.BypassAfter, p.Seed)
-	n.bypasses.SetEnabled(p.Bypass == AlwaysBypass)
-	n.bypasses.SetRoundTrip(n.receipts.QuickestTrip)
-	if p.HoldWithdrawn {
-		n.bypasses.HoldWithdrawn()
-	}
-	if p.Bypass != NoBypass {
-		n.bypasses.Retrace()
-	}
+	n.bypasses = bypass.New(bypass.Config{
+		HoldWithdrawn: p.HoldWithdrawn, Retrace: p.Bypass != NoBypass, Early: p.Multipath.Detours(), Relays: n.relays, Seed: p.Seed,
+	}, n.table, n.salvage, n.links.Monitor, n.receipts)
+	n.chooseBypassing()
 	n.links.SpareIdleLinks()
 	if p.Multipath.Detours() {
 		n.links.SetHeadStart(headStart)
-		n.bypasses.SearchEarly(n.salvage.Suspected, n.receipts.Witness)
 	}
 	for _, iface := range p.Interfaces {
 		n.links.SetHelloInterval(iface.Index, p.HelloInterval)
-		n.unused[iface.Index] = iface.Bare
 		if iface.LFN != nil {
 			n.links.SetInterfaceLFN(iface.Index, *iface.LFN)
 		}
 		if p.Layer == MeshPoint {
 			n.addMeshPoint(iface.Index)
 		}
+	}
+	for _, k := range n.keepers {
+		k.SetMaxAge(p.MaxAge)
 	}
 	n.links.Start(now)
 	return n
@@ -155,14 +155,8 @@ func (n *Node) Handle(now time.Time, input Input) {
 		n.neighbourChanged(now, in)
 	case Carrier:
 		n.carrierChanged(now, in)
-	case BypassMessage:
-		n.takeBypassMessage(now, in)
-	case BalanceFrame:
-		if n.profile.Multipath == multipath.Balance {
-			n.balancer.Receive(now, in.From, in.Data)
-		}
-	case ReceiptMessage:
-		n.takeReceipt(now, in)
+	case PeerFrame:
+		n.takePeerFrame(now, in)
 	case LogWaits:
 		n.out.Queries.Logs = true
 	case MalformedFrame:
@@ -172,9 +166,13 @@ func (n *Node) Handle(now time.Time, input Input) {
 	case Handoff:
 		n.refuseIf(in, n.handoff(now, in))
 	case Authenticated:
-		if n.profile.Bypass == BypassIfOpen {
-			n.bypasses.SetEnabled(!bool(in))
-		}
+		n.routingIsOpen = !bool(in)
+		n.chooseBypassing()
+	case Sealed:
+		n.sealed = bool(in)
+		n.chooseBypassing()
+	case Forwarding:
+		n.forwarding = in
 	case Telling:
 		n.noteTelling(mesh.Hop(in))
 	case SetLFN:
@@ -216,7 +214,7 @@ func (n *Node) Step(now time.Time) Output {
 		n.runCores(now)
 	}
 	out := n.out
-	out.News.Uplink = n.table.HasUplink()
+	out.News.Uplink, out.News.Outside = n.table.HasUplink(), n.table.Outside()
 	if n.restate {
 		out.State = &n.state
 	}
@@ -230,17 +228,18 @@ func (n *Node) runCores(now time.Time) {
 	links := n.stepLinks(now)
 	troubled := n.newlyTroubled(links)
 	n.followHurries(now, troubled)
+	n.endFailedTrials(now)
 	n.salvageLogged(now, links)
 	rules := n.stepFrames(now, links, troubled)
 	n.takeBalancing(now, n.balancer.Step(now))
 	detours := n.stepDetours(now, len(troubled) > 0)
-	n.answerSeeks(now)
 	if slices.ContainsFunc(links.Events, func(e monitor.Event) bool { return e.Verdict == veto.Recovered }) {
 		n.bypasses.LinkRecovered()
 	}
 	bypasses := n.bypasses.Step(now)
 	n.followMoves(now)
 	held := n.salvage.Step(now)
+	n.tellOfHeld(now, held)
 	n.stepReceipts(now)
 	n.stateSteering(now, rules)
 
@@ -258,7 +257,7 @@ func (n *Node) runCores(now time.Time) {
 		n.out.Queries.Resolve, n.out.Queries.Verify = nil, nil
 	}
 	n.reportLinks(now, links)
-	n.followRides(now, bypasses.Begun)
+	n.followRides(now)
 	n.reportWays(now, detours, bypasses.Begun)
 	n.reportPackets(now, held)
 }
@@ -287,9 +286,6 @@ func (n *Node) flush(now time.Time) {
 }
 
 func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool) {
-	for i, r := range work.Releases {
-		work.Releases[i].Way.MAC = n.links.KeyOf(r.Way.Via).MAC
-	}
 	if len(work.Releases) > 0 {
 		n.links.Active(now, work.Releases[len(work.Releases)-1].Way.Via)
 	}

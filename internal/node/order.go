@@ -18,8 +18,7 @@ func (n *Node) followMoves(now time.Time) {
 		return
 	}
 	for _, o := range slices.Concat(before, after) {
-		same := func(other fib.Override) bool { return o.SameAs(other) && o.Via == other.Via }
-		if (o.Kind == fib.Detour || o.Kind == fib.Bypass) && slices.ContainsFunc(before, same) != slices.ContainsFunc(after, same) {
+		if (o.Kind == fib.Detour || o.Kind == fib.Bypass) && slices.ContainsFunc(before, o.SameWay) != slices.ContainsFunc(after, o.SameWay) && !o.Relayed {
 			n.receipts.Moved(now, o.Prefix)
 			n.out.Queries.Logs = true
 		}

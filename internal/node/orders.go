@@ -44,6 +44,7 @@ func (n *Node) order(now time.Time, order plugin.Order) error {
 	case plugin.Return:
 		return n.salvage.Return(now, o.ID, o.Data)
 	case plugin.Alternates:
+		n.remember(now, o.Hops)
 		return n.paths.SetAlternates(now, o)
 	case plugin.Redundant:
 		return n.paths.SetRedundant(now, o)

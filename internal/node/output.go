@@ -1,6 +1,8 @@
 package node
 
 import (
+	"net/netip"
+
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
@@ -62,7 +64,7 @@ type Strays struct {
 type Messages struct {
 	Balance      []balance.Outgoing
 	Receipts     []receipt.Outgoing
-	Bypass       []bypass.Message // for every interface
+	Bypass       []bypass.Outgoing
 	PathRequests []PathRequest
 }
 
@@ -79,8 +81,10 @@ type News struct {
 	Refusals []Refusal
 	Reports  []control.Event // for watchers and the log
 	Carriers []Carrier
-	Undrawn  bool // a claimed prefix has no route that draws its packets into the mesh
-	Uplink   bool // the default route now leads out of the mesh
+	Shuns    []Shun
+	Undrawn  bool           // a claimed prefix has no route that draws its packets into the mesh
+	Uplink   bool           // the default route now leads out of the mesh
+	Outside  []netip.Prefix // and so do these
 }
 
 // Refusal says why an Order or a Handoff was not carried out.

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/veto"
@@ -26,9 +27,8 @@ type BypassMode uint8
 const (
 	NoBypass BypassMode = iota
 	AlwaysBypass
-	// BypassIfOpen waits to see that the routing daemon's messages are not authenticated.
-	// Bypasses are not, and must not be a way round a protocol that is.
-	BypassIfOpen
+	// BypassIfSafe waits to see that ulfrad's messages are sealed, or that the routing daemon's are not.
+	BypassIfSafe
 )
 
 // Interface is one that the node watches.
@@ -36,8 +36,6 @@ type Interface struct {
 	Index int
 	Name  string
 	LFN   *veto.Timeout // its own, if it has one
-	// Bare is set for a radio that may be there only to carry a VLAN or the like. No bypass uses it until a route has.
-	Bare bool
 	// These are set for a hard interface of batman-adv.
 	MTU   int
 	Wired bool
@@ -59,12 +57,13 @@ type Profile struct {
 	// HoldWithdrawn has packets wait when the routing daemon removes their route.
 	HoldWithdrawn bool
 	Bypass        BypassMode
-	// BypassAfter is the time that the routing daemon gets to find a route, before a bypass is sought.
-	BypassAfter   time.Duration
-	Multipath     multipath.Mode
-	LFN           veto.Timeout // at the start
-	HelloInterval time.Duration
-	Lacks         []control.Lack
+	// RefusesTransit is set if the node is to be a relay of no bypass.
+	RefusesTransit bool
+	MaxAge         backlog.MaxAge
+	Multipath      multipath.Mode
+	LFN            veto.Timeout // at the start
+	HelloInterval  time.Duration
+	Lacks          []control.Lack
 
 	Seed uint64
 	// Origin is the time from which periodic work is counted, so that it can share a wake with other timers.

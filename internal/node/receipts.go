@@ -75,10 +75,10 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 			log.Heard = nil
 		}
 		for _, s := range log.Sent {
-			n.countPacket(monitor.Key{Interface: log.Interface, MAC: s.To})
 			if keeps(now, log.Interface, &s) {
 				kept = append(kept, s)
 			}
+			n.countPacket(monitor.Key{Interface: log.Interface, MAC: s.To})
 		}
 		for _, destination := range log.HeardFor {
 			n.observer.Heard(now, destination)
@@ -94,8 +94,9 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 	n.takeFramesAfterLogs(now)
 }
 
+// countPacket leaves out an address that is not a link, since nothing would ever remove its count.
 func (n *Node) countPacket(link monitor.Key) {
-	if _, known := n.packets[link]; known || len(n.packets) < monitor.MaxLinks {
+	if _, counted := n.packets[link]; counted || n.links.Has(link) {
 		n.packets[link]++
 	}
 }
@@ -105,7 +106,9 @@ func (n *Node) sentPacket(now time.Time, iface int, s *receipt.Sent) bool {
 	h, _ := ippacket.Parse(s.Packet) // a malformed one is upkeep
 	p := purposeOf(h, s.Packet)
 	if p == traffic && n.profile.Layer == IP {
-		n.carried(now, monitor.Key{Interface: iface, MAC: s.To})
+		link := monitor.Key{Interface: iface, MAC: s.To}
+		n.carried(now, link)
+		s.Passage = n.bypasses.PassageOf(mesh.Flow{Source: h.Source, Destination: h.Destination}, link)
 	}
 	s.Video = isHurried(n.loggedAsVideo, h.Destination) && h.Class < videoClass
 	return p != upkeep
@@ -116,15 +119,6 @@ func (n *Node) carried(now time.Time, link monitor.Key) {
 	n.links.Carried(now, link)
 	if n.profile.Multipath.Detours() {
 		n.links.Follow(now, link)
-	}
-}
-
-func (n *Node) takeReceipt(now time.Time, in ReceiptMessage) {
-	if !n.isLogged(in.From.Interface) {
-		return
-	}
-	if answers := n.receipts.Receive(now, in.From, in.Message); answers && n.profile.Layer != MeshPoint {
-		n.links.Confirmed(now, in.From)
 	}
 }
 
@@ -233,7 +227,7 @@ func (n *Node) wayOn(now time.Time, from monitor.Key, source, destination netip.
 		return receipt.Out, monitor.Key{}
 	}
 	if n.table.RouteFor(source).Kind == fib.Own {
-		flow.In = 0 // the packets are being handed back to their source
+		flow.In = 0 // the way round leads back over the packets' source
 	}
 	if n.table.Ask(now, fib.Question{Selector: flow}, fib.AnswerLife) {
 		return receipt.Unknown, monitor.Key{}
@@ -247,6 +241,8 @@ func (n *Node) wayOn(now time.Time, from monitor.Key, source, destination netip.
 		return receipt.Exit, monitor.Key{}
 	case !inMesh || route.AwaitsBypass || !n.isLogged(hop.Interface) || n.links.State(link) == veto.Down:
 		return receipt.Out, monitor.Key{}
+	case link != monitor.Key{} && route.Bypassed:
+		return receipt.Round, link
 	case link != monitor.Key{}:
 		return receipt.Onward, link
 	case n.resolving.awaits(now, hop, &n.out.Queries):

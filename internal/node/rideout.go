@@ -5,33 +5,28 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
-	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// To tell another daemon that its only path is down turns a blink into seconds of withdrawn routes. So a link
-// that is down is first ridden out: its packets are held, or take a bypass, and the bus advises against telling.
+// To tell another daemon that a link is down hands it a choice. On an only path it turns a blink into seconds of withdrawn routes, and with two
+// gateways it may move every connection to another NAT. So a link that is down is first ridden out: its packets are held, or take a bypass, and the bus advises against telling.
 
 const (
-	// hopefulRide is for packets that another neighbour might take. By its end the hold has saved more than telling can cost.
-	hopefulRide = veto.LongestFade
-	// longestRide leaves the daemon a little of the packets' lifetime.
-	longestRide = salvage.DefaultLifetime * 5 / 6
-	// searchedRide is for a node that seeks bypasses. Once one shows that there is another way, it only waits out a fade.
-	// With none, it waits until a daemon at its usual timers has noticed by itself, so that telling can cost nothing.
-	searchedRide = 10 * time.Second
+	// Gone is the silence after which a neighbour is taken to be so, and its packets are better sent to another gateway than to none.
+	Gone = 2 * time.Second
+	// longestRide lasts until a daemon at its usual timers has noticed by itself, so that telling can cost nothing.
+	longestRide = 10 * time.Second
 )
 
 // ride is a link that is down, and of which routing is not yet to be told.
 type ride struct {
-	link         monitor.Event
-	began, until time.Time
-	waiting      []netip.Addr
+	link    monitor.Event
+	began   time.Time
+	waiting []netip.Addr // as last advised
 }
 
 // advise adds the advice to a link's event. Only a silence that the lfn timer has judged may be a blink.
@@ -41,75 +36,85 @@ func (n *Node) advise(now time.Time, e monitor.Event) plugin.Link {
 	case i >= 0 && (e.State != veto.Down || e.Forgotten):
 		n.rides, i = slices.Delete(n.rides, i, i+1), -1
 	case i < 0 && n.profile.HoldWithdrawn && e.Verdict == veto.Declared && e.Was == veto.Suspect && n.running[e.Interface]:
-		began := now.Add(-e.Lasted)
-		i, n.rides = len(n.rides), append(n.rides, &ride{began: began, until: began.Add(longestRide)})
-		if n.bypasses.Enabled() {
-			n.rides[i].until = began.Add(searchedRide)
-		}
+		i, n.rides = len(n.rides), append(n.rides, &ride{began: now.Add(-e.Lasted)})
 	}
 	if i < 0 {
 		return busLink(now, e)
 	}
-	n.rides[i].link = e
-	n.findWaiting(n.rides[i])
-	return n.rides[i].event(now)
+	r := n.rides[i]
+	r.link = e
+	r.waiting, _ = n.judgeRide(now, r)
+	return r.event(now)
 }
 
 func (r *ride) event(now time.Time) plugin.Link {
 	link := busLink(now, r.link)
-	if now.Before(r.until) {
-		link.RideOut, link.Waiting = true, slices.Clone(r.waiting)
-	}
+	link.RideOut, link.Waiting = true, slices.Clone(r.waiting)
 	return link
 }
 
-// findWaiting reports whether it has found more destinations whose packets wait for the link.
-func (n *Node) findWaiting(r *ride) (more bool) {
-	for destination, hop := range n.salvage.Waiting() {
-		if n.links.KeyOf(hop) != r.link.Key || len(r.waiting) >= plugin.MaxWaitingNamed || slices.Contains(r.waiting, destination) {
-			continue
-		}
-		r.waiting, more = append(r.waiting, destination), true
-		if !n.bypasses.Enabled() && n.mayHaveAnotherWay(destination) {
-			r.until = r.began.Add(hopefulRide)
+// judgeRide returns the destinations for which a daemon that has another way, to the same exit, would do well to take it. It reports whether the ride is over.
+func (n *Node) judgeRide(now time.Time, r *ride) (waiting []netip.Addr, over bool) {
+	link, lasted := r.link.Key, now.Sub(r.began)
+	hopeful, hasTCP := false, false
+	for _, w := range n.salvage.Waits() {
+		if n.links.KeyOf(w.Hop) == link {
+			waiting, hopeful, hasTCP = append(waiting, w.Destination), hopeful || n.mayHaveAnotherWay(w.Selector), hasTCP || w.HasTCP
 		}
 	}
-	return more
+	around := n.bypasses.Around(link)
+	if len(waiting) > 0 || lasted >= veto.LongestFade {
+		waiting = append(waiting, around...)
+	}
+	slices.SortFunc(waiting, netip.Addr.Compare)
+	waiting = slices.Compact(waiting)
+	waiting = waiting[:min(len(waiting), plugin.MaxWaitingNamed)]
+
+	// A connection survives any silence that it can wait out. It does not survive another gateway, and may not survive skipping a neighbour without ulfrad.
+	if len(waiting) > 0 && (hasTCP || n.receipts.CarriesTCP(now, link)) {
+		hopeful = false
+		if !n.receipts.Cooperates(link) {
+			waiting = nil
+		}
+	}
+	return waiting, lasted >= longestRide || (lasted >= Gone && hopeful && len(around) == 0)
 }
 
-// mayHaveAnotherWay counts the links that are up. Packets in transit have come by one of them.
-func (n *Node) mayHaveAnotherWay(destination netip.Addr) bool {
+// mayHaveAnotherWay counts the links that are up, less the one that a relayed flow comes by. A default route may have another gateway behind that one too.
+func (n *Node) mayHaveAnotherWay(flow fib.Selector) bool {
 	others := 0
 	for _, l := range n.links.Links() {
 		if l.State == veto.Up && len(l.Addresses) > 0 {
 			others++
 		}
 	}
-	flows := n.table.TrafficTo(destination)
-	entersHere := len(flows) == 0 || slices.ContainsFunc(flows, func(f fib.Traffic) bool { return n.profile.Name(f.In) == "" })
-	return others > 1 || (others == 1 && entersHere)
+	entersHere := n.profile.Name(flow.In) == ""
+	return others > 1 || (others == 1 && entersHere) || n.table.Answer(flow).Prefix.Bits() == 0
 }
 
 // followRides repeats a link's event when the advice has changed.
-func (n *Node) followRides(now time.Time, begun []bypass.Span) {
+func (n *Node) followRides(now time.Time) {
 	n.rides = slices.DeleteFunc(n.rides, func(r *ride) bool {
-		more := n.findWaiting(r)
-		if slices.ContainsFunc(begun, func(s bypass.Span) bool {
-			return slices.Contains(r.waiting, s.Destination) && n.links.KeyOf(s.Via) != r.link.Key
-		}) {
-			r.until = r.began.Add(hopefulRide)
-		}
-		over := !now.Before(r.until)
-		if more || over {
+		waiting, over := n.judgeRide(now, r)
+		switch {
+		case over:
+			n.out.News.Bus = append(n.out.News.Bus, busLink(now, r.link))
+		case slices.ContainsFunc(waiting, func(a netip.Addr) bool { return !slices.Contains(r.waiting, a) }):
+			r.waiting = waiting
 			n.out.News.Bus = append(n.out.News.Bus, r.event(now))
 		}
 		return over
 	})
 }
 
+// nextRideEnd returns the first of a ride's stages that is still to come.
 func (n *Node) nextRideEnd() (at time.Time) {
 	for _, r := range n.rides {
-		at = deadline.Earliest(at, r.until)
+		for _, stage := range []time.Duration{veto.LongestFade, Gone, longestRide} {
+			if end := r.began.Add(stage); end.After(n.lastStep) {
+				at = deadline.Earliest(at, end)
+			}
+		}
 	}
 	return at
 }

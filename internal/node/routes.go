@@ -18,6 +18,7 @@ func (n *Node) addRoute(now time.Time, r fib.Route, replaces bool) {
 		n.table.Replace(r)
 		n.bypasses.Changed(now, old)
 		n.noteUnrouted(old, r)
+		n.remember(now, old.Hops())
 	} else {
 		n.table.Add(r)
 	}
@@ -49,7 +50,9 @@ func (n *Node) redirectStrays(now time.Time, r fib.Route) {
 func (n *Node) noteRouted(now time.Time, r fib.Route) {
 	if hop, ok := r.NextHop(); ok {
 		n.links.Routed(now, hop)
-		delete(n.unused, hop.Interface)
+		if n.profile.Bypass != NoBypass {
+			n.resolve(hop) // a neighbour's messages are known by its hardware address
+		}
 	}
 }
 
@@ -57,6 +60,7 @@ func (n *Node) noteRouted(now time.Time, r fib.Route) {
 func (n *Node) deleteRoute(now time.Time, r fib.Route) {
 	n.table.Delete(r)
 	n.noteUnrouted(r, fib.Route{})
+	n.remember(now, r.Hops())
 	n.bypasses.Changed(now, r)
 	n.rerouted(now, r.Prefix)
 }
@@ -74,6 +78,7 @@ func (n *Node) setRoutes(now time.Time, routes []fib.Route) {
 	if n.profile.HoldWithdrawn && len(routes) <= fib.MaxListed {
 		old = n.table.MeshRoutes()
 	}
+	n.remember(now, slices.Collect(n.table.NextHops()))
 	n.table.SetRoutes(routes)
 	for _, r := range routes {
 		n.noteRouted(now, r)

@@ -31,6 +31,7 @@ func (n *Node) Stats() *control.Stats {
 	r := n.receipts.Counts()
 	s.Receipts = control.ReceiptStats{Sent: r.Sent, Missing: r.Missing, Left: r.Left, Repeated: r.Repeated}
 	s.BypassesFound, s.BypassesFailed = n.bypasses.Counts()
+	s.TrialsFailed = n.failedTrials
 	for why, count := range a.Dropped {
 		s.Dropped += count
 		s.DroppedBy[why.String()] = count

@@ -71,7 +71,7 @@ func (n *Node) takeUsage(now time.Time, flows Usage) {
 		}
 		n.links.Active(now, f.Via)
 	}
-	used := n.salvage.Census(destinations)
+	used := n.salvage.Census(now, destinations)
 	n.paths.SetUsed(used)
 	n.usage.sawTraffic = len(used) > 0
 	if n.usage.sawTraffic {

@@ -75,6 +75,9 @@ func (n *Node) Routes(now time.Time) []control.Route {
 	}
 	routes := []control.Route{}
 	for _, s := range n.bypasses.Spans() {
+		if slices.ContainsFunc(routes, func(r control.Route) bool { return r.Destination == fib.Host(s.Destination) }) {
+			continue // all the bypasses to a destination have one next hop
+		}
 		row := describe(fib.Host(s.Destination), s.Via)
 		row.Bypass, row.Expires = true, control.InMilliseconds(s.Until.Sub(now))
 		routes = append(routes, row)

@@ -7,9 +7,9 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/monitor"
-	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -128,7 +128,7 @@ func (f *flow) mayGoRound() bool {
 // tally counts a packet that has been sent or heard only once. With no other way, it is saved if it could have been held.
 func (o *Observer) tally(at time.Time, f *flow) {
 	s, more := f.caught, max(f.sent, f.heard, f.lost)-f.lost
-	if f.mayGoRound() || at.Sub(s.began) < salvage.DefaultLifetime || !s.ended.IsZero() {
+	if f.mayGoRound() || at.Sub(s.began) < backlog.DefaultMaxAge || !s.ended.IsZero() {
 		o.count(f, more, more)
 	} else {
 		o.count(f, more, 0)
@@ -182,7 +182,7 @@ func (o *Observer) resume(at time.Time, f *flow, moved bool) {
 	s := f.caught
 	if pause := at.Sub(f.recent[0]); s.wentDown && !f.relayed && f.lost > 0 && f.interval > 0 && pause > 3*f.interval {
 		unseen := int(pause/f.interval) - 1
-		held := salvage.DefaultLifetime + at.Sub(s.ended)
+		held := backlog.DefaultMaxAge + at.Sub(s.ended)
 		if moved || f.mayGoRound() {
 			held = at.Sub(s.began) + failTime
 		}

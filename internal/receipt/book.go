@@ -24,15 +24,15 @@ const (
 	MaxLinks   = 256
 	// MaxAge is how long a packet is kept with no receipt.
 	MaxAge = 3 * time.Second
-	// relaySpan is how long it is kept with one: a relay may hold it through a fade, and then die.
-	relaySpan = 600 * time.Millisecond
+	// relaySpan is how long it is kept with one: a relay may hold it, and then die or return it.
+	relaySpan = time.Second
 )
 
 // Log is what an interface has sent and heard since it was last read.
 type Log struct {
 	Interface int
 	Sent      []Sent
-	Heard     []Digest
+	Heard     []Heard
 	// HeardFor has the destinations of those, in the log of an observer.
 	HeardFor []netip.Addr
 	// Broken is set if Heard may lack a packet, as it does at the first reading.
@@ -43,10 +43,17 @@ type Log struct {
 
 // Sent is a packet that was given to the driver.
 type Sent struct {
-	To     mesh.MAC
-	At     time.Time
-	Packet []byte
-	Video  bool // it was hurried into that queue
+	To      mesh.MAC
+	At      time.Time
+	Packet  []byte
+	Video   bool // it was hurried into that queue
+	Passage Passage
+}
+
+// Heard is a packet that has come from a neighbour.
+type Heard struct {
+	From mesh.MAC
+	Digest
 }
 
 // work is what the book has yet to return.
@@ -97,6 +104,7 @@ type entry struct {
 	faded   bool // it was sent into a fade, whose receipt has yet to come
 	repeat  bool // its digest has been sent before, so a receipt for it says nothing of the packets before it
 	twin    bool // and that was another packet's, so the receipt proves nothing at all
+	alike   bool // its flow repeats itself, so a copy of it cannot be told from a new packet, and does no harm
 	// missed is when a receipt first lacked it, and waited how long it had been on its way when that was asked for.
 	missed    time.Time
 	waited    time.Duration
@@ -120,12 +128,18 @@ type Book struct {
 	sent, heard    memory
 	wholeSince     time.Time // from when heard has every packet
 	questions      []*question
-	asks, answers  rate.Bucket
+	asks           rate.Bucket
+	// Answers to asks have a budget of their own, which neither strangers nor traces can spend.
+	answers, strangers, passedOn rate.Bucket
 	// When a link that is not poor last turned suspect, and when any last went down.
 	lastTrouble, lastDown time.Time
 	lastID                uint16
 	tracing
-	guards []*guard
+	guards       []*guard
+	courses      map[mesh.Flow]*course
+	trials       []*trial
+	failedTrials []FailedTrial
+	ages         ages
 
 	work   work
 	again  time.Time // that of the last Step, if it has left packets to collect or to judge
@@ -134,7 +148,7 @@ type Book struct {
 
 // New returns an empty book. With relays, the mesh is one link, as under 802.11s, and receipts cross all of it.
 func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
-	return &Book{relays: relays, routes: routes, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), tracing: tracing{doubts: map[uint32]*doubt{}}}
+	return &Book{relays: relays, routes: routes, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
 }
 
 // patience is for how long receipts must lack a packet: a relay may be about to send it again by itself.
@@ -153,8 +167,12 @@ func (b *Book) Read(now time.Time, log Log) {
 	if log.Broken {
 		b.wholeSince = now
 	}
-	for _, d := range log.Heard {
-		if forgotten := b.heard.add(now, d); forgotten.After(b.wholeSince) {
+	for _, h := range log.Heard {
+		from := b.link(now, monitor.Key{Interface: log.Interface, MAC: h.From})
+		if from != nil {
+			from.brought = now
+		}
+		if forgotten := b.heard.add(now, h.Digest, from); forgotten.After(b.wholeSince) {
 			b.wholeSince = forgotten
 		}
 	}
@@ -171,6 +189,7 @@ func (b *Book) Read(now time.Time, log Log) {
 			e.video, e.flow = true, e.flow+1
 		}
 		b.add(l, e)
+		b.follow(e, s.Passage)
 	}
 	for _, l := range b.links {
 		if l.Interface == log.Interface {
@@ -201,7 +220,7 @@ func newPacketEntry(at time.Time, packet []byte) *entry {
 func (b *Book) add(l *link, e *entry) {
 	e.link = l
 	e.repeat, e.twin = b.sent.recall(e.Digest)
-	b.sent.add(e.sent, e.Digest)
+	b.sent.add(e.sent, e.Digest, l)
 	l.entries = append(l.entries, e)
 	l.earn()
 	l.unasked++
@@ -230,8 +249,8 @@ func (b *Book) giveUp(e *entry, unsure bool) {
 	}
 }
 
-// Failed takes a frame that the driver has given back, and reports whether the book now answers for it. It does if it
-// may, and the neighbour can say whether just the ACK was lost, or if the packet has been given to salvage already.
+// Failed takes a frame that the driver has given back, and reports whether the book keeps it. The book does so if salvage
+// has the packet already, or if the frame may wait for a receipt, which will show whether only its ACK was lost.
 func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (kept bool) {
 	l, e := b.link(now, key), newEntry(now, slices.Clone(packet))
 	if l == nil || e == nil {
@@ -276,19 +295,6 @@ func (b *Book) Recent(key monitor.Key, span time.Duration, wanted func(packet []
 	}
 }
 
-// Witness returns the sum of a packet for a destination that a neighbour has acknowledged a while ago, and that has so had time to get there.
-func (b *Book) Witness(destination netip.Addr) (sum uint32) {
-	var oldest *entry
-	for _, l := range b.links {
-		for _, e := range l.entries {
-			if e.arrived && !e.gone && e.ends.Destination == destination && (oldest == nil || e.sent.Before(oldest.sent)) {
-				oldest, sum = e, e.Sum
-			}
-		}
-	}
-	return sum
-}
-
 // HasHeard reports whether a packet with that sum has come here.
 func (b *Book) HasHeard(sum uint32) bool { return b.heard.has(Digest{sum, math.MaxUint8}) }
 
@@ -322,7 +328,8 @@ func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr, packets int)
 }
 
 // Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.
-func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool) {
+// A stranger is a station that routing does not know. It is told only which of its own packets have arrived.
+func (b *Book) Receive(now time.Time, from monitor.Key, m Message, stranger bool) (answers bool) {
 	if m.Kind == Receipt && b.relays {
 		// A mesh point answers for the stations behind it.
 		asked := func(l *link) bool { return l.Interface == from.Interface && l.roundOf(m) >= 0 }
@@ -335,24 +342,43 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message) (answers bool
 		return false
 	}
 	l.answers, l.answered, l.unanswered = true, true, 0
+	if m.Kind == Ask || m.Kind == Receipt {
+		l.cooperates = m.Cooperates
+	}
 	switch m.Kind {
-	case Ask, Trace:
-		if slices.ContainsFunc(b.questions, func(q *question) bool {
-			return q.from == l && q.Kind == m.Kind && q.ID == m.ID && len(q.Digests) == len(m.Digests)
-		}) {
-			return false // it is a repeat of one that still waits
-		}
-		// An ask covers those that have come with it, though a mesh point's may be for different stations.
-		b.questions = slices.DeleteFunc(b.questions, func(q *question) bool { return q.from == l && m.Kind == Ask && q.Kind == Ask && !b.relays })
-		if len(b.questions) < maxQuestions && l.questions.Allow(now, linkAnswers) && b.answers.Allow(now, nodeAnswers) {
-			b.questions = append(b.questions, &question{l, m, now, false})
-		}
 	case Receipt:
 		return b.takeReceipt(now, l, m)
 	case Traced:
 		b.takeTraced(now, l, m)
+	case Return:
+		b.takeReturn(l, m)
+	default:
+		b.takeQuestion(now, &question{from: l, Message: m, came: now, stranger: stranger})
 	}
 	return false
+}
+
+func (b *Book) takeQuestion(now time.Time, q *question) {
+	if q.Kind == Aged && !q.stranger {
+		b.takeAges(now, q.Message)
+	}
+	if slices.ContainsFunc(b.questions, func(old *question) bool {
+		return old.from == q.from && old.Kind == q.Kind && old.ID == q.ID && len(old.Digests) == len(q.Digests)
+	}) {
+		return // it is a repeat of one that still waits
+	}
+	// An ask covers those that have come with it, though a mesh point's may be for different stations.
+	b.questions = slices.DeleteFunc(b.questions, func(old *question) bool { return old.from == q.from && q.Kind == Ask && old.Kind == Ask && !b.relays })
+	ofLink, ofNode := &q.from.questions, &b.answers
+	if q.Kind != Ask {
+		ofLink, ofNode = &q.from.passedOn, &b.passedOn
+	}
+	if q.stranger {
+		ofNode = &b.strangers
+	}
+	if len(b.questions) < maxQuestions && ofLink.Allow(now, linkAnswers) && ofNode.Allow(now, nodeAnswers) {
+		b.questions = append(b.questions, q)
+	}
 }
 
 // Collect returns the packets that are to be salvaged.
@@ -371,6 +397,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 	b.guards = slices.DeleteFunc(b.guards, func(g *guard) bool { return !now.Before(g.until) })
 	b.answer(now)
 	b.runTraces(now)
+	b.runTrials(now)
 	var spacing time.Duration
 	for _, l := range b.links {
 		b.sweep(now, l)
@@ -400,7 +427,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 
 // Deadline returns when Step is next due, or zero.
 func (b *Book) Deadline() time.Time {
-	at := deadline.Earliest(b.again, b.nextTrace())
+	at := deadline.Earliest(b.again, b.nextTrace(), b.nextTrial())
 	for _, l := range b.links {
 		at = deadline.Earliest(at, l.askDue(), l.judgeDue)
 	}
@@ -414,6 +441,7 @@ func (b *Book) send(to *link, m Message) { b.sendAs(to, m, false) }
 
 func (b *Book) sendAs(to *link, m Message, video bool) {
 	b.counts.Sent++
+	m.Cooperates = m.Kind == Ask || m.Kind == Receipt
 	b.work.Sends = append(b.work.Sends, Outgoing{to.Key, m, video})
 }
 

@@ -130,10 +130,11 @@ type remembered struct {
 	Digest
 	resent bool
 	at     int64 // Unix milliseconds
+	link   *link // that it came or went by, if there was room for that
 }
 
 // add returns when the digest that has made room was added, or zero.
-func (m *memory) add(now time.Time, d Digest) (forgotten time.Time) {
+func (m *memory) add(now time.Time, d Digest, by *link) (forgotten time.Time) {
 	if m.slots == nil {
 		m.slots = map[uint32]uint16{}
 	}
@@ -146,7 +147,7 @@ func (m *memory) add(now time.Time, d Digest) (forgotten time.Time) {
 		delete(m.slots, old.Sum)
 		forgotten = now.Add(time.Duration(old.at-now.UnixMilli()) * time.Millisecond)
 	}
-	m.ring[m.next], m.slots[d.Sum] = remembered{d, false, now.UnixMilli()}, uint16(m.next)
+	m.ring[m.next], m.slots[d.Sum] = remembered{d, false, now.UnixMilli(), by}, uint16(m.next)
 	m.next = (m.next + 1) % MaxRemembered
 	return forgotten
 }
@@ -155,6 +156,15 @@ func (m *memory) add(now time.Time, d Digest) (forgotten time.Time) {
 func (m *memory) has(d Digest) bool {
 	slot, known := m.slots[d.Sum]
 	return known && m.ring[slot].TTL <= d.TTL
+}
+
+// find returns what is known of a sum.
+func (m *memory) find(sum uint32) (r remembered, known bool) {
+	slot, known := m.slots[sum]
+	if known {
+		r = m.ring[slot]
+	}
+	return r, known
 }
 
 // expect notes that a packet is about to be sent again.

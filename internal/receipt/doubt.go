@@ -76,7 +76,7 @@ func (d *doubt) mayArrive() bool {
 
 // isFirstCopy reports whether a frame that has failed on a link is the one in doubt, and not the copy that was sent in its place.
 func (d *doubt) isFirstCopy(l *link) bool {
-	return d.entry != nil && d.entry.link == l && !d.entry.failed && !d.entry.twin && !d.guessed && (!d.judged || d.traced || d.fate == Arrived)
+	return d.entry != nil && d.entry.link == l && !d.entry.failed && !d.guessed && (!d.judged || d.traced || d.fate == Arrived)
 }
 
 // Suspect says that a link has turned so. Packets from a time on may be lost; the time is zero if the driver gives back those
@@ -84,6 +84,7 @@ func (d *doubt) isFirstCopy(l *link) bool {
 func (b *Book) Suspect(now time.Time, key monitor.Key, unproven time.Time, handOver bool) {
 	if l := b.link(now, key); l != nil {
 		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver && !l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
+		l.lastTrouble = now
 		if l.handsOver {
 			b.lastTrouble = now
 		}
@@ -136,8 +137,8 @@ func (b *Book) handOver(now time.Time, l *link) {
 		if !e.isOpen() || e.doubt != nil || !inDoubt || (e.takenBack && l.wentDown.Before(e.sent)) {
 			continue
 		}
-		if b.doubts[e.Sum] != nil && e.twin && !e.failed {
-			b.remove(e) // one copy in doubt stands for all
+		if e.twin {
+			b.giveUp(e, false) // no receipt can tell it from the packets that are like it
 			continue
 		}
 		before := l.troubled.Sub(e.sent)
@@ -227,7 +228,7 @@ func (b *Book) inquire(now time.Time, via monitor.Key, d *doubt, packet []byte) 
 		d.decide(Lost) // a copy costs less than the wait
 		return
 	}
-	if d.mayArrive() && !stays && !e.twin && !d.unguarded {
+	if d.mayArrive() && !stays && !d.unguarded {
 		b.trace(now, via, d, packet)
 	}
 	switch {
@@ -240,8 +241,6 @@ func (b *Book) inquire(now time.Time, via monitor.Key, d *doubt, packet []byte) 
 	case (stays || (isUp && d.mayArrive())) && e.link.wentDown.Before(e.sent):
 		e.link.guess(d)
 	case d.mayArrive(): // its verdict will say
-	case e.twin && now.Sub(d.since) < longWait: // after longer, it is likelier the copy of one that went round this node
-		d.decide(Lost)
 	default:
 		b.trace(now, via, d, packet)
 	}

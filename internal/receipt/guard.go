@@ -102,6 +102,7 @@ func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
 	}
 	if a.passed {
 		b.counts.Repeated++
+		delete(g.awaited, d.Sum) // a trace stands for one copy. Any more are new packets that are alike
 	} else if !g.isSpent() {
 		g.until = now.Add(guardFor) // its copy is as slow as the queues on the way
 		g.awaited[d.Sum] = awaited{g.until, true}

@@ -86,9 +86,12 @@ type link struct {
 	pause                  time.Duration // before a hurried ask
 	standing, calm         int           // receipts in a row that have shown a standing queue, and that have not
 	lastCalm               time.Time
-	questions              rate.Bucket
+	questions, passedOn    rate.Bucket
+	cooperates             bool      // as its last Ask or Receipt has said
+	brought                time.Time // when a packet last came by it
 
 	credit, guesses float64
+	lastTrouble     time.Time // when it last turned suspect
 	trouble
 }
 

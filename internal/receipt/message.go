@@ -18,8 +18,17 @@ const (
 	Ask     Kind = iota + 1 // which of these packets has the neighbour heard?
 	Receipt                 // its answer
 	Trace                   // which has any node heard, on the way to their destination?
-	Traced                  // the answer, which returns by the same nodes
+	Traced                  // the answer to a Trace or a Trial, which returns by the same nodes
+	_                       // package hail has these two
+	_
+	Trial  // have any of these packets reached the end of their way round?
+	Return // the sender's only way for these packets leads back to the receiver, which is to send them again from its log
+	Aged   // these packets have been held, and are on their way now
+	kinds
 )
+
+// LastKind is the highest.
+const LastKind = kinds - 1
 
 // Limits of a message. The longest fits the least MTU of IPv6.
 const (
@@ -29,7 +38,7 @@ const (
 	maxSpan    = 65535 * time.Millisecond
 )
 
-const flagMet, flagGuard, hopsMask = 0x80, 0x40, 0x3f
+const flagHigh, flagGuard, hopsMask = 0x80, 0x40, 0x3f
 
 // ErrMalformed marks a frame that begins as a message, and is none. ErrOther marks a hello, a poll or a kind from a later release.
 var (
@@ -41,36 +50,56 @@ var (
 type Message struct {
 	Kind Kind
 	ID   uint16 // an answer repeats it
-	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard, and in a Trace the age of the oldest packet.
+	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard. In a Trace or an Aged it is the age of the oldest packet.
 	Span time.Duration
+	// Cooperates is set in an Ask or a Receipt by a node that knows the kinds from Trial on, and that lets a flow skip it and come back.
+	Cooperates bool
+	// Rejoins is set in a Trial that ends with the bypass, and not at the packets' last node.
+	Rejoins bool
 	// Met is set once a trace has met the packets' own path, at a node that remembers so far back. What is unheard then did not get there.
 	Met bool
 	// Guard, in a Trace, asks the packets' last node to let each of them pass only once. In its answer, it says that the trace has
 	// reached that node, which has done as asked. A packet that is unheard may then be sent again, though it may be on its way.
+	// In the answer to a Trial, it says that a relay holds the packets.
 	Guard               bool
 	Hops                uint8 // that a Trace may yet take
 	Source, Destination netip.Addr
-	Digests             []Digest // of an Ask or a Trace
-	Heard               []bool   // of all but an Ask, one for each digest
+	Digests             []Digest // of all but an answer. In an Aged, the TTL is the packet's age, in 255ths of the Span
+	Heard               []bool   // of a Trace or an answer, one for each digest
 }
 
 // Queues reports whether the message is to wait in the radio's ordinary queue, behind the packets that it asks about.
 func (m Message) Queues() bool { return m.Kind == Ask && len(m.Digests) > 0 }
 
-func (m Message) hasDigests() bool { return m.Kind == Ask || m.Kind == Trace }
+func (m Message) hasDigests() bool { return m.Kind != Receipt && m.Kind != Traced }
+func (m Message) hasHeard() bool   { return m.Kind == Trace || !m.hasDigests() }
 
-// Marshal returns the frame's payload. It begins as a poll does, which older releases ignore.
+// follows reports whether the message is passed along the route of a flow.
+func (m Message) follows() bool { return m.Kind == Trace || m.Kind == Trial || m.Kind == Aged }
+
+// highFlag returns the field that the highest bit of the flags stands for.
+func (m *Message) highFlag() *bool {
+	switch m.Kind {
+	case Ask, Receipt:
+		return &m.Cooperates
+	case Trial:
+		return &m.Rejoins
+	}
+	return &m.Met
+}
+
+// Marshal returns the frame's payload. It begins as a poll does, so a driver reports on it as on one.
 func (m Message) Marshal() []byte {
 	be, flags := binary.BigEndian, m.Hops
-	if m.Met {
-		flags |= flagMet
+	if *m.highFlag() {
+		flags |= flagHigh
 	}
 	if m.Guard {
 		flags |= flagGuard
 	}
 	b := append([]byte(feedback.Poll), byte(m.Kind), flags, byte(max(len(m.Digests), len(m.Heard))))
 	b = be.AppendUint16(be.AppendUint16(b, m.ID), uint16(min(m.Span, maxSpan).Milliseconds()))
-	if m.Kind == Trace {
+	if m.follows() {
 		b = append(append(append(b, byte(m.Source.BitLen()/8)), m.Source.AsSlice()...), m.Destination.AsSlice()...)
 	}
 	for _, d := range m.Digests {
@@ -91,16 +120,17 @@ func (m Message) Marshal() []byte {
 func Parse(payload []byte) (Message, error) {
 	const header, digestSize = 7, 5
 	b, ours := bytes.CutPrefix(payload, []byte(feedback.Poll))
-	if !ours || len(b) == 0 || Kind(b[0]) < Ask || Kind(b[0]) > Traced {
+	if !ours || len(b) == 0 || Kind(b[0]) < Ask || Kind(b[0]) > LastKind || (Kind(b[0]) > Traced && Kind(b[0]) < Trial) {
 		return Message{}, ErrOther
 	}
 	if len(b) < header || b[2] > MaxDigests || b[1]&hopsMask > MaxHops {
 		return Message{}, ErrMalformed
 	}
 	be, count := binary.BigEndian, int(b[2])
-	m := Message{Kind: Kind(b[0]), Met: b[1]&flagMet != 0, Guard: b[1]&flagGuard != 0, Hops: b[1] & hopsMask, ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond}
+	m := Message{Kind: Kind(b[0]), Guard: b[1]&flagGuard != 0, Hops: b[1] & hopsMask, ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond}
+	*m.highFlag() = b[1]&flagHigh != 0
 	b = b[header:]
-	if m.Kind == Trace {
+	if m.follows() {
 		if len(b) == 0 || (b[0] != 4 && b[0] != 16) || len(b) < 1+2*int(b[0]) {
 			return Message{}, ErrMalformed
 		}
@@ -115,10 +145,10 @@ func Parse(payload []byte) (Message, error) {
 	for ; m.hasDigests() && len(m.Digests) < count; b = b[digestSize:] {
 		m.Digests = append(m.Digests, Digest{be.Uint32(b), b[4]})
 	}
-	if m.Kind != Ask && len(b)*8 < count {
+	if m.hasHeard() && len(b)*8 < count {
 		return Message{}, ErrMalformed
 	}
-	for i := 0; m.Kind != Ask && i < count; i++ {
+	for i := 0; m.hasHeard() && i < count; i++ {
 		m.Heard = append(m.Heard, b[i/8]&(0x80>>(i%8)) != 0)
 	}
 	return m, nil

@@ -21,6 +21,7 @@ type Way uint8
 const (
 	Unknown Way = iota // the kernel has yet to say
 	Onward             // to a neighbour
+	Round              // to a neighbour, by a bypass
 	Here               // they are for this node
 	Exit               // they leave the mesh
 	Out                // they have no route, or go on where no trace can follow
@@ -74,12 +75,13 @@ type relayed struct {
 	theirs, ours uint16
 }
 
-// question is an Ask or a Trace. It waits one step, for the logs to be read.
+// question is an Ask, or a message that follows a flow. It waits one step, for the logs to be read.
 type question struct {
 	from *link
 	Message
-	came time.Time
-	ripe bool
+	came     time.Time
+	ripe     bool
+	stranger bool
 }
 
 // HasQuestions reports whether any waits for the logs.
@@ -103,19 +105,47 @@ func (b *Book) answer(now time.Time) {
 		for i, d := range q.Digests {
 			heard[i] = b.heard.has(d)
 		}
-		if q.Kind == Trace {
-			return b.relay(now, q, heard)
+		switch {
+		case q.stranger && (now.Sub(q.from.brought) > MaxAge || q.Kind == Trial || q.Kind == Aged):
+		case q.Kind == Ask:
+			b.send(q.from, Message{Kind: Receipt, ID: q.ID, Span: now.Sub(b.wholeSince), Heard: heard})
+		case q.stranger:
+			b.send(q.from, Message{Kind: Traced, ID: q.ID, Heard: heard})
+		default:
+			return b.followFlow(now, q, heard)
 		}
-		b.send(q.from, Message{Kind: Receipt, ID: q.ID, Span: now.Sub(b.wholeSince), Heard: heard})
 		return true
 	})
 }
 
-// relay passes a trace on, or answers it where it can go no further. It reports false while the trace is to wait for a way.
-func (b *Book) relay(now time.Time, q *question, heard []bool) bool {
+// followFlow finds where the packets of a question go from here. It reports false while the question is to wait for a way.
+func (b *Book) followFlow(now time.Time, q *question, heard []bool) bool {
 	way, key := b.routes(now, q.from.Key, q.Source, q.Destination)
 	next := b.link(now, key)
-	if way == Unknown || (way == Onward && next != nil && !next.troubled.IsZero()) {
+	switch {
+	case way == Unknown:
+		return now.Sub(q.came) >= routeWait // its sender will try again
+	case q.Kind == Trial:
+		b.relayTrial(q, way, next, heard)
+	case q.Kind == Trace:
+		return b.relay(now, q, way, next, heard)
+	case next != nil && next != q.from && next.troubled.IsZero() && !next.isMute() && q.Hops > 0:
+		q.Hops--
+		b.send(next, q.Message)
+	}
+	return true
+}
+
+// renumber returns a question as it is to be passed on, and notes where its answer is to go.
+func (b *Book) renumber(q *question, m Message, next *link) Message {
+	m.ID, m.Hops = b.newID(), m.Hops-1
+	b.relayed = append(b.relayed[max(len(b.relayed)-maxRelayed+1, 0):], relayed{q.from, next, q.ID, m.ID})
+	return m
+}
+
+// relay passes a trace on, or answers it where it can go no further. It reports false while the trace is to wait.
+func (b *Book) relay(now time.Time, q *question, way Way, next *link, heard []bool) bool {
+	if next != nil && !next.troubled.IsZero() {
 		return now.Sub(q.came) >= routeWait // its sender will try again
 	}
 	m := q.Message
@@ -131,13 +161,11 @@ func (b *Book) relay(now time.Time, q *question, heard []bool) bool {
 		q.ripe = false
 		return false
 	}
-	if way != Onward || next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !lacks {
+	if next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !lacks {
 		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Guard: ends && (!m.Guard || b.await(now, m)), Heard: heard})
 		return true
 	}
-	m.ID, m.Hops = b.newID(), m.Hops-1
-	b.relayed = append(b.relayed[max(len(b.relayed)-maxRelayed+1, 0):], relayed{q.from, next, q.ID, m.ID})
-	b.sendTrace(now, next, m)
+	b.sendTrace(now, next, b.renumber(q, m, next))
 	return true
 }
 
@@ -268,14 +296,16 @@ func (b *Book) addAcknowledged(now time.Time, t *trace) {
 	}
 }
 
-// message asks for no guard over TCP, to which a copy does no harm.
+// needsGuard is false of TCP, and of a flow that repeats itself. A copy does neither any harm, and a guard would take new packets of the second for copies.
+func (e *entry) needsGuard() bool { return e == nil || (!e.isTCP && !e.alike) }
+
 func (t *trace) message(now time.Time) Message {
 	m := Message{Kind: Trace, ID: t.id, Hops: MaxHops, Source: t.Source, Destination: t.Destination}
 	for _, d := range t.doubts {
-		m.Digests, m.Guard = append(m.Digests, d.Digest), m.Guard || d.entry == nil || !d.entry.isTCP
+		m.Digests, m.Guard = append(m.Digests, d.Digest), m.Guard || d.entry.needsGuard()
 	}
 	for _, e := range t.acknowledged {
-		m.Digests, m.Span, m.Guard = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent)), m.Guard || !e.isTCP
+		m.Digests, m.Span, m.Guard = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent)), m.Guard || e.needsGuard()
 	}
 	m.Heard = make([]bool, len(m.Digests))
 	return m
@@ -288,6 +318,7 @@ func (b *Book) takeTraced(now time.Time, from *link, m Message) {
 		b.relayed = slices.Delete(b.relayed, i, i+1)
 		return
 	}
+	b.takeTrialAnswer(now, from, m)
 	b.traces = slices.DeleteFunc(b.traces, func(t *trace) bool {
 		answered := t.via == from && t.id == m.ID && !t.began.IsZero() && len(m.Heard) == len(t.doubts)+len(t.acknowledged)
 		return answered && b.conclude(now, t, m)

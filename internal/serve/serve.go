@@ -18,6 +18,7 @@ import (
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/config"
 	"github.com/ulfra/ulfra/internal/daemon"
+	"github.com/ulfra/ulfra/internal/linux"
 	"github.com/ulfra/ulfra/internal/logging"
 )
 
@@ -34,7 +35,7 @@ func Main() {
 		switch s.Kind {
 		case config.List:
 			app.Flags = append(app.Flags, &cli.StringSliceFlag{Name: s.Name, Usage: s.Usage})
-		case config.ByInterface:
+		case config.Keyed:
 			app.Flags = append(app.Flags, &cli.StringSliceFlag{Name: s.Name, Usage: s.Usage, DefaultText: s.Get(&defaults)[0]})
 		case config.Switch:
 			app.Flags = append(app.Flags, &cli.BoolFlag{Name: s.Name, Usage: s.Usage, DisableDefaultText: true})
@@ -44,7 +45,8 @@ func Main() {
 	}
 	app.Flags = append(app.Flags,
 		&cli.StringFlag{Name: "config", Usage: "read settings from the TOML `FILE`; flags override it"},
-		&cli.BoolFlag{Name: "check", Usage: "print the settings in effect and exit, touching nothing", DisableDefaultText: true})
+		&cli.BoolFlag{Name: "check", Usage: "print the settings in effect and exit, touching nothing", DisableDefaultText: true},
+		&cli.BoolFlag{Name: linux.SweepFlag, Hidden: true})
 	command.Serve(app, repeatInterfaceFlag(os.Args))
 }
 
@@ -75,7 +77,7 @@ func readSettings(c *cli.Context) (config.Config, error) {
 		switch s.Kind {
 		case config.List:
 			values = c.StringSlice(s.Name)
-		case config.ByInterface:
+		case config.Keyed:
 			values = lastForAll(c.StringSlice(s.Name))
 		case config.Switch:
 			values[0] = strconv.FormatBool(c.Bool(s.Name))
@@ -91,7 +93,7 @@ func readSettings(c *cli.Context) (config.Config, error) {
 // lastForAll lets a flag that is repeated override itself, as those with one value do.
 func lastForAll(values []string) (kept []string) {
 	for i, value := range values {
-		if config.NamesInterface(value) || !slices.ContainsFunc(values[i+1:], func(later string) bool { return !config.NamesInterface(later) }) {
+		if config.HasKey(value) || !slices.ContainsFunc(values[i+1:], func(later string) bool { return !config.HasKey(later) }) {
 			kept = append(kept, value)
 		}
 	}
@@ -101,6 +103,9 @@ func lastForAll(values []string) (kept []string) {
 func run(c *cli.Context) error {
 	if err := command.NoArguments(c); err != nil {
 		return err
+	}
+	if c.Bool(linux.SweepFlag) {
+		return linux.SweepAfterCrash()
 	}
 	settings, err := readSettings(c)
 	if err != nil {

@@ -47,13 +47,3 @@ func addressesOn(link netlink.Link) (some, global bool) {
 	}
 	return len(addresses) > 0, slices.ContainsFunc(addresses, func(a netlink.Addr) bool { return a.IP.To4() != nil || !a.IP.IsLinkLocalUnicast() })
 }
-
-// IsBare reports whether an interface has no address but a link-local one, and lies under one of the others.
-func IsBare(name string, others []string) bool {
-	link, err := netlink.LinkByName(name)
-	if err != nil {
-		return false
-	}
-	_, global := addressesOn(link)
-	return !global && slices.ContainsFunc(stacked.Over(link.Attrs().Index), func(upper string) bool { return slices.Contains(others, upper) })
-}

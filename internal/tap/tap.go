@@ -39,6 +39,7 @@ const (
 // Packet is valid only during the call that it is passed to.
 type Packet struct {
 	To   mesh.MAC // of one that was sent; zero for one that was heard
+	From mesh.MAC // of one that was heard
 	At   time.Time
 	Data []byte // all of one that was sent, and the start of one that was heard
 	// Segment is the size of its parts, if the kernel has merged several packets into it.
@@ -187,6 +188,7 @@ func (t *Tap) packet(now time.Time, header *unix.Tpacket2Hdr, slot []byte) (Pack
 		p.Segment = int(native.Uint16(offload[4:]))
 	}
 	if link := (*unix.RawSockaddrLinklayer)(unsafe.Pointer(&slot[unix.SizeofTpacket2Hdr])); link.Pkttype != unix.PACKET_OUTGOING {
+		p.From = mesh.MAC(frame[6:])
 		return p, true
 	}
 	p.To = mesh.MAC(frame)

@@ -34,8 +34,8 @@ type Config struct {
 	Daemon     Daemon
 	Interfaces []int  // those of the mesh
 	FRRSocket  string // empty for the default
-	// Authenticates, if set, is called with false at the first plain message of
-	// Babel or OSPFv2, and with true, once and for all, at the first authenticated one.
+	// Authenticates, if set, is told whether the daemon's own messages of Babel,
+	// OSPFv2 or BFD are authenticated, once some have been seen, and again if that changes.
 	Authenticates func(bool)
 	// Tells, if set, is called just before the daemon is told that a hop's link is down.
 	Tells func(plugin.Hop)

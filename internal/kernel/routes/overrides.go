@@ -34,10 +34,11 @@ func OpenOverrides() (*Overrides, error) {
 // Close removes the routes, and the rules that lead to the bypasses.
 func (w *Overrides) Close() error {
 	w.handle.Close()
-	return sweepOverrides()
+	return SweepOverrides()
 }
 
-func sweepOverrides() error {
+// SweepOverrides removes those of any run of the daemon, with their rules.
+func SweepOverrides() error {
 	sweepRules()
 	return sweep(DetourProtocol, NeighbourProtocol, BypassProtocol)
 }

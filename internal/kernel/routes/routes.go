@@ -119,7 +119,7 @@ func (r *Writer) Attract(prefix netip.Prefix, iface, rank int) error {
 }
 
 // Sweep removes all our routes and rules, whichever run of the daemon wrote them.
-func Sweep() error { return errors.Join(sweepOverrides(), sweep(AODVProtocol)) }
+func Sweep() error { return errors.Join(SweepOverrides(), sweep(AODVProtocol)) }
 
 func sweep(protocols ...uint8) error {
 	reader, err := OpenReader()

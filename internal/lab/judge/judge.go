@@ -3,7 +3,9 @@
 package judge
 
 import (
+	"cmp"
 	"encoding/binary"
+	"net/netip"
 	"slices"
 	"time"
 )
@@ -28,15 +30,45 @@ func Payload(number int, sent time.Duration, size int) []byte {
 	return b
 }
 
+// alikeSize is how much of a repeated payload is alike. It is all that a receipt's digest covers, so only the judge can tell such packets apart.
+const alikeSize = 96
+
+// Repeated returns the contents of a packet of a flow that changes its value once in so many.
+func Repeated(every, number int, sent time.Duration, size int) []byte {
+	if every <= 1 {
+		return Payload(number, sent, size)
+	}
+	return append(Payload(number/every, 0, alikeSize), Payload(number, sent, size-alikeSize)...)
+}
+
+// Unrepeated undoes Repeated.
+func Unrepeated(every int, payload []byte) []byte {
+	if every <= 1 {
+		return payload
+	}
+	return payload[min(alikeSize, len(payload)):]
+}
+
+// DelayStep is the width of each count in a Score's DelayCounts, of which the last has all the longer delays too.
+const DelayStep, mostDelaySteps = 10 * time.Millisecond, 300
+
 // Score is what became of a flow.
 type Score struct {
-	Sent       int           `json:"sent"`
-	Delivered  int           `json:"delivered"`
-	Duplicated int           `json:"duplicated"`
-	Reordered  int           `json:"reordered"` // came after a packet that was sent later
-	LongestGap time.Duration `json:"longest_gap_ns"`
-	TotalDelay time.Duration `json:"total_delay_ns"`
-	Late       int           `json:"late"` // took longer than Timely
+	Sent         int           `json:"sent"`
+	Delivered    int           `json:"delivered"`
+	Duplicated   int           `json:"duplicated"`
+	Reordered    int           `json:"reordered"` // came after a packet that was sent later
+	LongestGap   time.Duration `json:"longest_gap_ns"`
+	TotalDelay   time.Duration `json:"total_delay_ns"`
+	Late         int           `json:"late"` // took longer than Timely
+	LongestDelay time.Duration `json:"longest_delay_ns"`
+	// DelayCounts has how many packets took each DelayStep.
+	DelayCounts []int `json:"delay_counts,omitempty"`
+	// Moved came to another host than the first packet, or from another address or port, as through another NAT.
+	Moved int `json:"moved,omitempty"`
+	// Broken is set for a connection that was reset or never made, and Stalled for one that had stopped by the end.
+	Broken  bool `json:"broken,omitempty"`
+	Stalled bool `json:"stalled,omitempty"`
 	// FailureGaps has the longest gap that touches the Aftermath of each failure.
 	FailureGaps []time.Duration `json:"failure_gaps_ns,omitempty"`
 	// Delays has that of each packet that was Late, by its number.
@@ -54,12 +86,29 @@ func (s Score) Share(count int) float64 { return 100 * float64(count) / float64(
 // MeanDelay returns the mean time from sender to receiver.
 func (s Score) MeanDelay() time.Duration { return s.TotalDelay / time.Duration(max(s.Delivered, 1)) }
 
+// Within counts the packets that took no longer than a delay, to the DelayStep.
+func (s Score) Within(delay time.Duration) (count int) {
+	for _, c := range s.DelayCounts[:min(int(delay/DelayStep), len(s.DelayCounts))] {
+		count += c
+	}
+	return count
+}
+
+// MedianDelay returns it to the DelayStep.
+func (s Score) MedianDelay() (median time.Duration) {
+	for median = DelayStep; 2*s.Within(median) < s.Delivered && median < mostDelaySteps*DelayStep; {
+		median += DelayStep
+	}
+	return median
+}
+
 // Add joins the score of another flow.
 func (s *Score) Add(o Score) {
 	*s = Score{
-		s.Sent + o.Sent, s.Delivered + o.Delivered, s.Duplicated + o.Duplicated, s.Reordered + o.Reordered,
-		max(s.LongestGap, o.LongestGap), s.TotalDelay + o.TotalDelay, s.Late + o.Late, append(s.FailureGaps, o.FailureGaps...),
-		nil, nil, append(s.Recoveries, o.Recoveries...), append(s.Bounds, o.Bounds...),
+		Sent: s.Sent + o.Sent, Delivered: s.Delivered + o.Delivered, Duplicated: s.Duplicated + o.Duplicated, Reordered: s.Reordered + o.Reordered,
+		LongestGap: max(s.LongestGap, o.LongestGap), TotalDelay: s.TotalDelay + o.TotalDelay, Late: s.Late + o.Late, LongestDelay: max(s.LongestDelay, o.LongestDelay),
+		Moved: s.Moved + o.Moved, Broken: s.Broken || o.Broken, Stalled: s.Stalled || o.Stalled,
+		FailureGaps: append(s.FailureGaps, o.FailureGaps...), Recoveries: append(s.Recoveries, o.Recoveries...), Bounds: append(s.Bounds, o.Bounds...),
 	}
 }
 
@@ -69,6 +118,7 @@ type Judge struct {
 	failures []time.Duration
 	seen     []bool
 	highest  int
+	origin   Origin        // of the first packet
 	last     time.Duration // the last arrival that moved the flow on
 }
 
@@ -103,7 +153,10 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 	j.seen[number] = true
 	j.score.Delivered++
 	delay := now - time.Duration(binary.BigEndian.Uint64(payload[4:]))
-	j.score.TotalDelay += delay
+	j.score.TotalDelay, j.score.LongestDelay = j.score.TotalDelay+delay, max(j.score.LongestDelay, delay)
+	step := min(max(int(delay/DelayStep), 0), mostDelaySteps)
+	j.score.DelayCounts = append(j.score.DelayCounts, make([]int, max(step+1-len(j.score.DelayCounts), 0))...)
+	j.score.DelayCounts[step]++
 	if delay > Timely {
 		j.score.Late++
 		if j.score.Delays == nil {
@@ -119,6 +172,32 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 		j.gap(now)
 	}
 	j.highest, j.last = number, now
+}
+
+// Origin is where a packet has come to, and from where it seemed to come.
+type Origin struct {
+	Host int
+	Peer netip.AddrPort
+}
+
+// Locate takes the origin of each packet, before Receive.
+func (j *Judge) Locate(o Origin) {
+	j.origin = cmp.Or(j.origin, o)
+	if o != j.origin {
+		j.score.Moved++
+	}
+}
+
+// Break says that the flow's connection was reset, or could not be made.
+func (j *Judge) Break() { j.score.Broken = true }
+
+// stallTime is for how long a connection brings nothing before it has stalled.
+const stallTime = 3 * time.Second
+
+// ScoreConnection is Score for TCP.
+func (j *Judge) ScoreConnection(end time.Duration) Score {
+	j.score.Stalled = !j.score.Broken && j.highest < len(j.seen)-1 && end+Grace-j.last >= stallTime
+	return j.Score(end)
 }
 
 // Score returns the result. If the flow's last packets never came, the time from

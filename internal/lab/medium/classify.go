@@ -14,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/seal"
 )
 
 // Class is what a frame is for.
@@ -38,7 +39,8 @@ func Classify(etherType uint16, payload []byte) Class {
 		return classifyBatman(payload)
 	}
 	if etherType == mesh.PeerEtherType {
-		if m, err := balance.Parse(payload); err == nil && m.Queues() {
+		message, _ := seal.Inside(payload)
+		if m, err := balance.Parse(message); err == nil && m.Queues() {
 			return Data // it is sent to feel the queue
 		}
 		return Routing
@@ -69,7 +71,8 @@ func (f *Frame) Describe(etherType uint16, payload []byte) {
 		f.carried, _ = receipt.DigestOf(payload)
 	case etherType == dot11.Ulfra:
 		f.Asks = feedback.IsPoll(payload)
-		if m, err := receipt.Parse(payload); err == nil && m.Queues() {
+		message, _ := seal.Inside(payload)
+		if m, err := receipt.Parse(message); err == nil && m.Queues() {
 			f.Access = BestEffort
 		}
 	case err == nil && (etherType == dot11.IPv4 || etherType == dot11.IPv6):

@@ -53,6 +53,12 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 	if m.Scene.IsGateway(node) {
 		router += " default-information originate always\n"
 	}
+	if m.Scene.IsServer(node) {
+		router += fmt.Sprintf(" network %v area 0\n", scene.ServerLAN)
+	}
+	if !m.Scene.Relays(node) {
+		router += " max-metric router-lsa administrative\n"
+	}
 	ospf := strings.NewReplacer(testbed.Interface, m.Device, "10.0.0.1", scene.Address(node).String(), "router ospf", timers+"router ospf").Replace(FRRSample) + router
 	directory := m.Path(node, "frr")
 	in := func(name string) string { return filepath.Join(directory, name) }

@@ -77,6 +77,12 @@ func babeld(m *testbed.Mesh, node int, o Options) error {
 	if m.Scene.IsGateway(node) {
 		lines = append(lines, "redistribute ip 0.0.0.0/0 eq 0 allow")
 	}
+	if m.Scene.IsServer(node) {
+		lines = append(lines, fmt.Sprint("redistribute ip ", scene.ServerLAN, " eq 24 allow"))
+	}
+	if !m.Scene.Relays(node) {
+		lines = append(lines, babeldOwnOnly(m.Scene, node)...)
+	}
 	if m.Scene.Table != 0 {
 		lines = append(lines, fmt.Sprint("export-table ", m.Scene.Table))
 	}
@@ -84,6 +90,18 @@ func babeld(m *testbed.Mesh, node int, o Options) error {
 		args = append(args, "-C", line)
 	}
 	return errors.Join(relaying(m, node), m.StartOther(node, "babeld", args...))
+}
+
+// babeldOwnOnly returns the filters by which a node announces its own routes, and passes on no other.
+func babeldOwnOnly(s scene.Scene, node int) []string {
+	lines := []string{fmt.Sprintf("out ip %v/32 allow", scene.Address(node)), fmt.Sprintf("out ip %v/128 allow", scene.Address6(node))}
+	if s.IsGateway(node) {
+		lines = append(lines, "out ip 0.0.0.0/0 eq 0 allow")
+	}
+	if s.IsServer(node) {
+		lines = append(lines, fmt.Sprint("out ip ", scene.ServerLAN, " allow"))
+	}
+	return append(lines, "out deny")
 }
 
 // BIRDSample is what docs/bird.md shows, for a node whose neighbours are 10.0.0.2 and 10.0.0.3. The lab's nodes differ from it only in those, and in what a scene adds.
@@ -123,6 +141,12 @@ func bird(m *testbed.Mesh, node int, o Options) error {
 	text := strings.NewReplacer("10.0.0.2; 10.0.0.3; ", neighbours.String(), "bfd {", "bfd {"+bfd, "bfd yes;", "bfd yes;"+ospf, "kernel {", "kernel {"+table).Replace(BIRDSample)
 	if m.Scene.IsGateway(node) {
 		text += "protocol static { ipv4; route 0.0.0.0/0 unreachable; }\n"
+	}
+	if m.Scene.IsServer(node) {
+		text = strings.Replace(text, "area 0 {", `area 0 { interface "server" { stub yes; };`, 1)
+	}
+	if !m.Scene.Relays(node) {
+		text = strings.Replace(text, "protocol ospf {", "protocol ospf { stub router yes;", 1)
 	}
 	return startBIRD(m, node, text)
 }

@@ -15,7 +15,7 @@ const (
 )
 
 // Draw returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or
-// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss, fades, load, gateways and nodes without ulfrad.
+// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss, fades, load, gateways, nodes without ulfrad, and all that drawSite adds.
 func Draw(seed uint64, daemons []Routing) Scene {
 	random := rand.New(rand.NewPCG(seed, 5))
 	chance := func(p float64) bool { return random.Float64() < p }
@@ -51,7 +51,52 @@ func Draw(seed uint64, daemons []Routing) Scene {
 	}
 	s.drawOutages(random)
 	s.Driver = Drivers[random.IntN(len(Drivers))]
+	s.drawSite(random)
 	return s
+}
+
+// drawSite adds what a way round can harm: servers' LANs, relays that refuse transit, strict firewalls, and flows of TCP, of IPv6, and that repeat themselves.
+func (s *Scene) drawSite(random *rand.Rand) {
+	chance := func(p float64) bool { return random.Float64() < p }
+	s.DropInvalid = chance(0.3)
+	if node := 1 + random.IntN(s.Nodes); chance(0.4) && s.isJoinedWithout(node) {
+		s.NoTransit = []int{node}
+	}
+	if chance(0.35) {
+		first := &s.Flows[0]
+		others := slices.DeleteFunc(random.Perm(s.Nodes+1), func(node int) bool { return node == 0 || node == first.From })
+		first.To, s.Servers = Server, []int{others[0]}
+		if chance(0.5) {
+			s.Servers = append(s.Servers, others[1])
+		} else {
+			s.Private = []int{others[1]}
+		}
+	}
+	for i := range s.Flows {
+		f := &s.Flows[i]
+		f.TCP = chance(0.45)
+		f.Download = f.TCP && chance(0.5)
+		f.IPv6 = s.Routing == Babeld && f.To > 0 && !f.FromLAN && chance(0.5)
+		if !f.TCP && (f.IPv6 || chance(0.2)) && chance(0.6) {
+			f.Repeat = 10
+		}
+		if s.Routing != AODV && f.To < 0 && chance(0.2) {
+			f.Withdraw = time.Second
+		}
+	}
+}
+
+// isJoinedWithout reports whether all the other nodes reach each other with no help from one.
+func (s *Scene) isJoinedWithout(node int) bool {
+	reached := []int{node%s.Nodes + 1}
+	for i := 0; i < len(reached); i++ {
+		for _, l := range s.Links {
+			if far := l.A + l.B - reached[i]; (l.A == reached[i] || l.B == reached[i]) && far != node && !slices.Contains(reached, far) {
+				reached = append(reached, far)
+			}
+		}
+	}
+	return len(reached) == s.Nodes-1
 }
 
 func (s *Scene) drawLinks(random *rand.Rand) {

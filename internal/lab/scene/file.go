@@ -131,6 +131,7 @@ func parse(data []byte) (Scene, error) {
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
 		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
+		"drop-invalid": flag(&s.DropInvalid), "no-transit": nodes(&s.NoTransit), "servers": nodes(&s.Servers), "private-lans": nodes(&s.Private),
 		"collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
 		"driver": single(func(text string) (err error) {
 			s.Driver, err = ParseDriver(text)
@@ -160,8 +161,8 @@ func parse(data []byte) (Scene, error) {
 		return s, errors.New("line 1: a scene has either [[links]] or [movement]")
 	case len(s.Flows) == 0 || len(s.Flows) > maxFlows:
 		return s, fmt.Errorf("line 1: a scene has from 1 to %d of [[flow]]", maxFlows)
-	case slices.ContainsFunc(slices.Concat(s.Plain, s.Gateways), func(node int) bool { return node > s.Nodes }):
-		return s, fmt.Errorf("line 1: without-ulfra and gateways take the nodes 1 to %d", s.Nodes)
+	case slices.ContainsFunc(slices.Concat(s.Plain, s.Gateways, s.NoTransit, s.Servers, s.Private), func(node int) bool { return node > s.Nodes }):
+		return s, fmt.Errorf("line 1: without-ulfra, gateways, no-transit, servers and private-lans take the nodes 1 to %d", s.Nodes)
 	case len(s.Gateways) > maxGateways || slices.ContainsFunc(s.Gateways, func(node int) bool { return node > maxGateways }):
 		return s, fmt.Errorf("line 1: only the nodes 1 to %d can be gateways", maxGateways)
 	case s.Table != 0 && s.Routing != Babeld && s.Routing != BIRD:
@@ -170,6 +171,10 @@ func parse(data []byte) (Scene, error) {
 		return s, errors.New("line 1: interval is for routing batman-iv or batman-v")
 	case s.Routing.IsBatman() && (s.Firewall || len(s.Gateways) > 0 || slices.ContainsFunc(s.Flows, func(f Flow) bool { return f.FromLAN })):
 		return s, errors.New("line 1: batman-adv bridges its hosts, and so a scene under it has no firewall, gateway or LAN")
+	case slices.ContainsFunc(s.Servers, func(node int) bool { return slices.Contains(s.Private, node) }):
+		return s, errors.New("line 1: a node is in servers or in private-lans, and not in both")
+	case (s.Routing.IsBatman() || s.Routing == Olsrd) && len(s.NoTransit)+len(s.Servers)+len(s.Private) > 0:
+		return s, errors.New("line 1: no-transit, servers and private-lans are for routing aodv, babeld, bird or frr")
 	case s.Routing != AODV && s.Movement.Range > 0:
 		return s, errors.New("line 1: a scene with [movement] is for routing aodv")
 	}
@@ -241,23 +246,47 @@ func (s *Scene) readFault(section tomlfile.Section) error {
 }
 
 func (s *Scene) readFlow(section tomlfile.Section) error {
-	f := Flow{Rate: 25, Size: 1400}
+	f, protocol := Flow{Rate: 25, Size: 1400}, "udp"
 	err := read(section, map[string]field{
 		"from": number(&f.From, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize), "lan": flag(&f.FromLAN),
+		"protocol": oneOf(&protocol, "udp", "tcp"), "download": flag(&f.Download), "ipv6": flag(&f.IPv6), "repeat": number(&f.Repeat, 1, MaxRate),
+		"withdraw": duration(&f.Withdraw, time.Millisecond),
 		"to": single(func(text string) error {
-			if !strings.EqualFold(text, "internet") {
-				return number(&f.To, 1, s.Nodes)([]string{text})
-			}
-			f.To = Internet
-			if len(s.Gateways) == 0 {
+			f.To = map[string]int{"internet": Internet, "server": Server}[strings.ToLower(text)]
+			switch {
+			case f.To == Internet && len(s.Gateways) == 0:
 				return errors.New("the scene has no gateways")
+			case f.To == Server && len(s.Servers) == 0:
+				return errors.New("the scene has no servers")
+			case f.To != 0:
+				return nil
 			}
-			return nil
+			return number(&f.To, 1, s.Nodes)([]string{text})
 		}),
 	}, "from", "to")
+	f.TCP = protocol == "tcp"
 	s.Flows = append(s.Flows, f)
-	if err == nil && f.From == f.To {
-		return fmt.Errorf("line %d: the flow ends where it starts", section.Line)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := s.checkFlow(f); err != nil {
+		return fmt.Errorf("line %d: %w", section.Line, err)
+	}
+	return nil
+}
+
+func (s *Scene) checkFlow(f Flow) error {
+	switch {
+	case f.From == f.To || (f.To == Server && s.HasServerLAN(f.From)):
+		return errors.New("the flow ends where it starts")
+	case f.Download && !f.TCP:
+		return errors.New("download is for protocol tcp")
+	case f.Repeat > 1 && f.TCP:
+		return errors.New("repeat is for protocol udp")
+	case f.IPv6 && (s.Routing != Babeld || f.To < 0 || f.FromLAN):
+		return errors.New("ipv6 is for a flow between two nodes, under routing babeld")
+	case f.Withdraw > 0 && (s.Routing == AODV || f.To > 0 || (f.To == Internet && s.IsGateway(f.From))):
+		return errors.New("withdraw is for a flow over the mesh to the internet or a server, under another routing than aodv")
+	}
+	return nil
 }

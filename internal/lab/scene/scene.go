@@ -4,6 +4,7 @@
 package scene
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 	"time"
@@ -92,6 +93,14 @@ func (s Scene) Silent(node int, at time.Duration) bool {
 	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Node == node && o.Peer == 0 && o.Covers(at) })
 }
 
+// Silence returns the time of all the outages together.
+func (s Scene) Silence() (all time.Duration) {
+	for _, o := range s.Outages {
+		all += o.For
+	}
+	return all
+}
+
 // FailureTimes returns when a node goes silent.
 func (s Scene) FailureTimes() (times []time.Duration) {
 	for _, o := range s.Outages {
@@ -125,13 +134,21 @@ func (s Scene) Has(kind FaultKind) bool {
 	return slices.ContainsFunc(s.Faults, func(f Fault) bool { return f.Kind == kind })
 }
 
-// Flow is UDP at a constant rate.
+// Flow is UDP or TCP at a constant rate.
 type Flow struct {
 	From, To int
 	Rate     int  // packets a second
 	Size     int  // bytes of UDP payload
 	Class    int  // DSCP
 	FromLAN  bool // it is sent by a host on the node's LAN, behind NAT
+	TCP      bool
+	// Download has the packets of a connection come from its far end.
+	Download bool
+	IPv6     bool
+	// Repeat is how many packets in a row begin alike, as a joystick's do. Zero is the same as one.
+	Repeat int
+	// Withdraw, if set, is when the sender's host route for the destination is removed on purpose. A wider route covers it.
+	Withdraw time.Duration
 }
 
 // Interval returns the time between packets.
@@ -144,6 +161,9 @@ var Prefix = netip.MustParsePrefix("10.0.0.0/16")
 func Address(node int) netip.Addr {
 	return netip.AddrFrom4([4]byte{10, 0, byte(node >> 8), byte(node)})
 }
+
+// Address6 returns a node's IPv6 address.
+func Address6(node int) netip.Addr { return netip.MustParseAddr(fmt.Sprintf("fd00::%x", node)) }
 
 // NodeAt undoes Address.
 func NodeAt(address netip.Addr) int { return int(address.As4()[2])<<8 | int(address.As4()[3]) }

@@ -19,6 +19,12 @@ type Site struct {
 	Table int
 	// Firewall is like OpenWrt's: it tracks connections, and drops by default.
 	Firewall bool
+	// DropInvalid has every node drop the forwarded packets that its connection tracking calls invalid.
+	DropInvalid bool
+	// NoTransit are the nodes that relay for nobody: routing avoids them, and their firewall drops UDP and TCP that it would relay.
+	NoTransit []int
+	// Servers have a LAN with the ServerAddress on it, and announce that. With two, it is anycast. Private have a LAN of the same numbers, and keep it to themselves.
+	Servers, Private []int
 }
 
 // Routing names a routing daemon.
@@ -39,16 +45,31 @@ const (
 // IsBatman reports whether it is batman-adv.
 func (r Routing) IsBatman() bool { return r == BatmanIV || r == BatmanV }
 
-// Internet stands in for a node, as a flow's destination.
-const Internet = -1
+// These stand in for a node, as a flow's destination.
+const (
+	Internet = -1
+	Server   = -2
+)
+
+// ServerAddress is that of the host on each server's LAN, and ServerPrefix has all such LANs, as AODV needs.
+var (
+	ServerAddress = netip.MustParseAddr("172.16.7.2")
+	ServerLAN     = netip.MustParsePrefix("172.16.7.0/24")
+	ServerPrefix  = netip.MustParsePrefix("172.16.0.0/16")
+)
 
 // InternetAddress is the one host there.
 var InternetAddress = netip.MustParseAddr("198.51.100.1")
 
 // Destination returns the address that a flow is sent to.
 func (f Flow) Destination() netip.Addr {
-	if f.To == Internet {
+	switch {
+	case f.To == Internet:
 		return InternetAddress
+	case f.To == Server:
+		return ServerAddress
+	case f.IPv6:
+		return Address6(f.To)
 	}
 	return Address(f.To)
 }
@@ -58,6 +79,17 @@ func (s Site) HasUlfra(node int) bool { return !slices.Contains(s.Plain, node) }
 
 // IsGateway reports whether a node is one.
 func (s Site) IsGateway(node int) bool { return slices.Contains(s.Gateways, node) }
+
+// IsServer reports whether a node announces the servers' LAN.
+func (s Site) IsServer(node int) bool { return slices.Contains(s.Servers, node) }
+
+// HasServerLAN reports whether a node has a LAN of those numbers, announced or not.
+func (s Site) HasServerLAN(node int) bool {
+	return s.IsServer(node) || slices.Contains(s.Private, node)
+}
+
+// Relays reports whether a node does so for others.
+func (s Site) Relays(node int) bool { return !slices.Contains(s.NoTransit, node) }
 
 // WithoutUlfra returns the same scene with ulfrad on no node.
 func (s Scene) WithoutUlfra() Scene {

@@ -23,6 +23,10 @@ func (s Scene) TOML() string {
 	line(len(s.Gateways) > 0, "gateways = %s", list(s.Gateways))
 	line(s.Table != 0, "table = %d", s.Table)
 	line(s.Firewall, "firewall = true")
+	line(s.DropInvalid, "drop-invalid = true")
+	line(len(s.NoTransit) > 0, "no-transit = %s", list(s.NoTransit))
+	line(len(s.Servers) > 0, "servers = %s", list(s.Servers))
+	line(len(s.Private) > 0, "private-lans = %s", list(s.Private))
 	for _, l := range s.Links {
 		line(true, "[[links]]\nbetween = [\"%d-%d\"]", l.A, l.B)
 		line(l.Loss > 0, "loss = %v", l.Loss)
@@ -35,9 +39,15 @@ func (s Scene) TOML() string {
 	for _, f := range s.Flows {
 		line(true, "[[flow]]\nfrom = %d", f.From)
 		line(f.To == Internet, "to = \"internet\"")
-		line(f.To != Internet, "to = %d", f.To)
+		line(f.To == Server, "to = \"server\"")
+		line(f.To > 0, "to = %d", f.To)
 		line(true, "rate = %d\nsize = %d", f.Rate, f.Size)
 		line(f.FromLAN, "lan = true")
+		line(f.TCP, "protocol = \"tcp\"")
+		line(f.Download, "download = true")
+		line(f.IPv6, "ipv6 = true")
+		line(f.Repeat > 0, "repeat = %d", f.Repeat)
+		line(f.Withdraw > 0, "withdraw = %q", f.Withdraw)
 	}
 	return b.String()
 }

@@ -31,8 +31,15 @@ type aodvRouting struct {
 }
 
 func newAODV(h *host) *aodvRouting {
+	prefixes, subnets := []netip.Prefix{scene.Prefix}, []netip.Prefix(nil)
+	if len(h.scene.Servers) > 0 {
+		prefixes = append(prefixes, scene.ServerPrefix)
+	}
+	if h.scene.IsServer(h.number) {
+		subnets = append(subnets, scene.ServerLAN)
+	}
 	a := &aodvRouting{host: h, router: aodv.NewRouter(h.clock(), aodv.Config{
-		Addresses: []netip.Addr{scene.Address(h.number)}, Prefixes: []netip.Prefix{scene.Prefix}, Multipath: h.scheme.Multipath.Detours(),
+		Addresses: []netip.Addr{scene.Address(h.number)}, Prefixes: prefixes, Subnets: subnets, RefusesTransit: !h.scene.Relays(h.number), Multipath: h.scheme.Multipath.Detours(),
 		FarQueries: h.scheme.Multipath.SeeksFar(), LongerAlternates: h.scheme.Multipath == multipath.Detour,
 		Seed: h.random.Uint64(), Internet: h.internet(),
 	})}
@@ -59,6 +66,13 @@ func (h *host) internet() aodv.Internet {
 }
 
 func (a *aodvRouting) routeErrors() uint64 { return a.router.Stats().Sent.RERR }
+
+func (a *aodvRouting) hear(news node.News) {
+	a.router.SetOutside(news.Outside)
+	for _, s := range news.Shuns {
+		a.enqueue(func() { a.router.Shun(a.host.clock(), s.Destination, s.Relay) })
+	}
+}
 
 func (a *aodvRouting) enqueue(call func()) {
 	a.inbox = append(a.inbox, call)

@@ -51,6 +51,8 @@ func (w *world) startDaemons() {
 	w.beliefs = map[pair]*belief{}
 	for _, l := range w.scene.Links {
 		w.beliefs[pairOf(l.A, l.B)] = &belief{joined: true}
+		w.hosts[l.A].setRoute(fib.Host(scene.Address(l.B)), scene.Address(l.B))
+		w.hosts[l.B].setRoute(fib.Host(scene.Address(l.A)), scene.Address(l.A))
 	}
 	w.converge()
 	w.every(daemonTick, w.watchLinks)
@@ -92,7 +94,7 @@ func (w *world) nextHops(ends []int, without pair) map[int]int {
 	for frontier := slices.Clone(ends); len(frontier) > 0; frontier = frontier[1:] {
 		for n := 1; n <= w.scene.Nodes; n++ {
 			link := pairOf(n, frontier[0])
-			if b := w.beliefs[link]; next[n] == 0 && b != nil && b.isUsed() && link != without {
+			if b := w.beliefs[link]; next[n] == 0 && b != nil && b.isUsed() && link != without && (w.scene.Relays(frontier[0]) || next[frontier[0]] == frontier[0]) {
 				next[n], frontier = frontier[0], append(frontier, n)
 			}
 		}
@@ -101,16 +103,38 @@ func (w *world) nextHops(ends []int, without pair) map[int]int {
 }
 
 func (w *world) endsOf(destination netip.Addr) (ends []int, prefix netip.Prefix) {
-	if destination == scene.InternetAddress {
+	switch destination {
+	case scene.InternetAddress:
 		return w.scene.Gateways, fib.DefaultIPv4
+	case scene.ServerAddress:
+		return w.scene.Servers, scene.ServerLAN
 	}
 	return []int{scene.NodeAt(destination)}, fib.Host(destination)
 }
 
+// destinations returns those of the flows, and of the acknowledgements of their connections.
+func (w *world) destinations() (all []netip.Addr) {
+	for _, f := range w.scene.Flows {
+		all = append(all, destinationOf(f))
+		if f.TCP {
+			all = append(all, scene.Address(f.From))
+		}
+	}
+	return all
+}
+
+// pin gives a flow's sender a host route by the next hop that it has now, until the flow has it withdrawn.
+func (h *host) pin(f scene.Flow) {
+	if route, routed := h.routeTo(f.Destination()); routed {
+		h.setRoute(fib.Host(f.Destination()), route.Gateway)
+		h.post(f.Withdraw, func() { h.deleteRoute(fib.Host(f.Destination())) })
+	}
+}
+
 // converge gives every node its route to each flow's destination, or takes that away.
 func (w *world) converge() {
-	for _, f := range w.scene.Flows {
-		ends, prefix := w.endsOf(f.Destination())
+	for _, destination := range w.destinations() {
+		ends, prefix := w.endsOf(destination)
 		next := w.nextHops(ends, pair{})
 		for _, h := range w.hosts[1:] {
 			switch via := next[h.number]; {
@@ -130,7 +154,39 @@ type adapter struct {
 }
 
 func (adapter) receive(int, int, []byte) {}
+func (adapter) hear(node.News)           {}
 func (adapter) routeErrors() uint64      { return 0 }
+
+// walk returns where a node's next hops lead, and in how many hops. It returns zero for a node with none.
+func walk(next map[int]int, from int) (end, hops int) {
+	for end = from; next[end] != end; end = next[end] {
+		hops++
+	}
+	return end, hops
+}
+
+// hasAnotherWay is Babel's adapter: it needs ways that are no longer, and that no neighbour offers another exit.
+func (h *host) hasAnotherWay(neighbour int, waiting []netip.Addr) bool {
+	for _, destination := range slices.Concat(waiting, h.destinations()) {
+		ends, _ := h.endsOf(destination)
+		next := h.nextHops(ends, pair{})
+		exit, hops := walk(next, neighbour)
+		asGood := false
+		for other := 1; other <= h.scene.Nodes; other++ {
+			if b := h.beliefs[pairOf(h.number, other)]; b != nil && b.isUsed() && other != neighbour && (h.scene.Relays(other) || next[other] == other) {
+				otherExit, otherHops := walk(next, other)
+				if otherExit != exit && otherExit != 0 {
+					return false
+				}
+				asGood = asGood || (otherExit == exit && otherHops <= hops)
+			}
+		}
+		if !asGood && slices.Contains(waiting, destination) {
+			return false
+		}
+	}
+	return len(waiting) > 0
+}
 
 func (a adapter) notify(event plugin.Event) {
 	h, d := a.host, a.host.scheme.Daemon
@@ -140,11 +196,7 @@ func (a adapter) notify(event plugin.Event) {
 	}
 	neighbour := scene.NodeOf([6]byte(e.MAC))
 	link := pairOf(h.number, neighbour)
-	hasAnotherWay := func(destination netip.Addr) bool {
-		ends, _ := h.endsOf(destination)
-		return d.Undoes && h.nextHops(ends, link)[h.number] != 0
-	}
-	b, down := h.beliefs[link], e.State == plugin.Down && (a.told[neighbour] || !e.RideOut || slices.ContainsFunc(e.Waiting, hasAnotherWay))
+	b, down := h.beliefs[link], e.State == plugin.Down && (a.told[neighbour] || !e.RideOut || (d.Undoes && h.hasAnotherWay(neighbour, e.Waiting)))
 	if down == a.told[neighbour] || b == nil {
 		return
 	}

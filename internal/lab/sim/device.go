@@ -90,16 +90,22 @@ func (h *host) SetDistrusted(interfaces []int) {
 // SetLogged implements node.Host.
 func (h *host) SetLogged(interfaces []int) { h.logged = len(interfaces) > 0 && !h.scheme.Passive }
 
-// note logs a packet that is sent to a neighbour, or with none one that is heard.
-func (h *host) note(to int, packet []byte) {
-	if !h.logged {
-		return
-	}
-	if to != medium.Nobody {
+// noteSent and noteHeard add a packet to the log.
+func (h *host) noteSent(to int, packet []byte) {
+	if h.logged {
 		h.log.Sent = append(h.log.Sent, receipt.Sent{To: scene.MAC(to), At: h.clock(), Packet: slices.Clone(packet)})
-	} else if d, ok := receipt.DigestOf(packet); ok {
-		h.log.Heard = append(h.log.Heard, d)
+		h.noted()
 	}
+}
+
+func (h *host) noteHeard(from int, packet []byte) {
+	if d, ok := receipt.DigestOf(packet); ok && h.logged {
+		h.log.Heard = append(h.log.Heard, receipt.Heard{From: scene.MAC(from), Digest: d})
+		h.noted()
+	}
+}
+
+func (h *host) noted() {
 	if !h.logWaits {
 		h.wakeForLog()
 	}

@@ -22,56 +22,69 @@ import (
 // usedFor is how long the kernel remembers that a flow has had a packet.
 const usedFor = 2 * time.Second
 
-// subnet is the route that every node has. A packet that takes it is lost, unless it is held.
-var subnet = fib.Route{Prefix: scene.Prefix, Interface: radio}
-
 // client stands in for a neighbour, as the sender of a packet from the LAN. The model has no NAT: the packet has the node's address from the start.
 const client = -2
 
-// lastResorts returns a gateway's uplink, or the default route by which AODV draws packets to the radio.
-func (h *host) lastResorts() []fib.Route {
-	switch {
-	case h.scene.IsGateway(h.number):
-		return []fib.Route{{Prefix: fib.DefaultIPv4, Kind: fib.Elsewhere, Interface: wan, Gateway: scene.InternetAddress}}
-	case len(h.scene.Gateways) > 0 && h.scheme.Daemon == Daemon{}:
-		return []fib.Route{{Prefix: fib.DefaultIPv4, Interface: radio, Metric: math.MaxUint16}}
+// fixedRoutes returns the node's address, its uplink and LAN, and the routes that draw packets to the radio. A packet that takes one of those is lost, unless it is held.
+func (h *host) fixedRoutes() []fib.Route {
+	routes := []fib.Route{{Prefix: fib.Host(scene.Address(h.number)), Kind: fib.Own}, {Prefix: scene.Prefix, Interface: radio}}
+	isAODV := h.scheme.Daemon == Daemon{}
+	if h.scene.IsGateway(h.number) {
+		routes = append(routes, fib.Route{Prefix: fib.DefaultIPv4, Kind: fib.Elsewhere, Interface: wan, Gateway: scene.InternetAddress})
+	} else if len(h.scene.Gateways) > 0 && isAODV {
+		routes = append(routes, fib.Route{Prefix: fib.DefaultIPv4, Interface: radio, Metric: math.MaxUint16})
 	}
-	return nil
+	if h.scene.HasServerLAN(h.number) {
+		routes = append(routes, fib.Route{Prefix: scene.ServerLAN, Kind: fib.Elsewhere, Interface: serverLAN})
+	}
+	if len(h.scene.Servers) > 0 && isAODV {
+		routes = append(routes, fib.Route{Prefix: scene.ServerPrefix, Interface: radio, Metric: math.MaxUint16})
+	}
+	return routes
 }
 
-// routeTo returns the route that the routing daemon has written.
-func (h *host) routeTo(destination netip.Addr) (fib.Route, bool) {
-	_, prefix := h.endsOf(destination)
-	route, routed := h.routes[prefix]
-	return route, routed
+// routeTo returns the kernel's route, and whether the routing daemon has written it.
+func (h *host) routeTo(destination netip.Addr) (best fib.Route, written bool) {
+	for _, r := range h.fixed {
+		if r.Prefix.Contains(destination) && r.Prefix.Bits() > best.Prefix.Bits() {
+			best = r
+		}
+	}
+	for _, prefix := range []netip.Prefix{fib.Host(destination), scene.ServerLAN, fib.DefaultIPv4} {
+		r, has := h.routes[prefix]
+		if has && prefix.Contains(destination) && (prefix.Bits() > best.Prefix.Bits() || (prefix == best.Prefix && r.Metric < best.Metric)) {
+			return r, true
+		}
+	}
+	return best, false
 }
 
 // lookup takes a detour before the route, and knows nothing of bypasses and placeholders.
 func (h *host) lookup(s fib.Selector) fib.Route {
-	route, routed := h.routeTo(s.Destination)
-	switch {
-	case s.Destination == scene.Address(h.number):
-		return fib.Route{Prefix: fib.Host(s.Destination), Kind: fib.Own}
-	case routed:
-	case s.Destination != scene.InternetAddress:
-		return subnet
-	default:
-		return append(h.lastResorts(), fib.Route{})[0]
-	}
+	route, written := h.routeTo(s.Destination)
 	for _, o := range h.overrides {
-		if o.Kind == fib.Detour && o.Prefix == route.Prefix {
+		if written && o.Kind == fib.Detour && o.Prefix == route.Prefix {
 			route.Gateway, route.Metric = o.Via.Address, o.Metric
 		}
 	}
 	return route
 }
 
+func (h *host) bypassOf(s fib.Selector) (via mesh.Hop) {
+	for _, o := range h.overrides {
+		if o.Kind == fib.Bypass && o.Prefix.Addr() == s.Destination && o.From == s.Source && h.clock().Before(o.Until) {
+			via = o.Via
+		}
+	}
+	return via
+}
+
+func (h *host) isBypassed(s fib.Selector) bool { return h.bypassOf(s) != mesh.Hop{} }
+
 // route returns the hop that the kernel chooses.
 func (h *host) route(s fib.Selector) mesh.Hop {
-	for _, o := range h.overrides {
-		if o.Kind == fib.Bypass && o.Prefix.Addr() == s.Destination && h.clock().Before(o.Until) {
-			return o.Via
-		}
+	if h.isBypassed(s) {
+		return h.bypassOf(s)
 	}
 	route := h.lookup(s)
 	for _, o := range h.overrides {
@@ -125,7 +138,13 @@ func (h *host) beforeRouting(from int, packet []byte, resume func()) {
 
 func (h *host) routed(from int, s fib.Selector, packet []byte) {
 	via := h.route(s)
+	if via.Interface == wan && s.Destination != scene.InternetAddress {
+		return
+	}
 	if via.Interface != radio {
+		if header, _ := ippacket.Parse(packet); via.Interface != 0 {
+			h.leaveMesh(header, packet)
+		}
 		return
 	}
 	caught := fib.Contains(h.filter.Unrouted, s.Destination) || slices.Contains(h.filter.Destinations, s.Destination) || slices.Contains(h.filter.Hops, via)
@@ -145,17 +164,13 @@ func (h *host) leave(from int, via mesh.Hop, packet []byte) {
 	}
 }
 
-func (h *host) isBypassed(s fib.Selector) bool {
-	return slices.ContainsFunc(h.overrides, func(o fib.Override) bool { return o.Kind == fib.Bypass && o.Prefix.Addr() == s.Destination })
-}
-
 // hold gives the node a packet that the filter has stopped.
 func (h *host) hold(from int, packet []byte, routed bool, resume func()) {
 	p := node.Queued{Data: packet, Origin: salvage.Local, Interface: radio, Original: salvage.Original{Queued: true, QueueID: h.enqueue(resume), Routed: routed}}
 	if from == client {
 		p.Origin, p.Interface, p.Original.In = salvage.Ingress, 0, lan
 	} else if from != medium.Nobody {
-		p.Origin, p.Original.In = salvage.Transit, radio
+		p.Origin, p.Original.In, p.From = salvage.Transit, radio, linkTo(from)
 	}
 	if routed {
 		p.Original.Out = radio

@@ -1,12 +1,12 @@
 package sim
 
 import (
+	"cmp"
 	"maps"
 	"net"
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
@@ -14,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/layer2"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
@@ -24,6 +25,7 @@ const (
 	radio = iota + 1
 	lan
 	wan
+	serverLAN
 )
 
 // host is one machine: the node, and a node.Host that models the kernel and the device under it.
@@ -48,6 +50,7 @@ type routing interface {
 	// notify takes an event of the bus, and receive a message from a neighbour.
 	notify(plugin.Event)
 	receive(from int, ttl int, message []byte)
+	hear(node.News)
 	routeErrors() uint64
 }
 
@@ -70,9 +73,11 @@ func newHost(w *world, number int) *host {
 		profile.Bypass = node.AlwaysBypass
 	}
 	h := &host{world: w, number: number, scheme: s, plain: beside && !hasUlfra, node: node.New(epoch, profile, history.New()), stack: newStack()}
+	h.fixed = h.fixedRoutes()
 	h.executor.Host, h.loop = h, loop{host: h, turn: h.turn}
-	h.deliver(append(node.Routes{{Prefix: fib.Host(scene.Address(number)), Kind: fib.Own}, subnet}, h.lastResorts()...))
+	h.deliver(node.Routes(slices.Clone(h.fixed)))
 	h.deliver(node.Carrier{Interface: radio, Running: true})
+	h.deliver(node.Forwarding{{Interface: radio}})
 	if !h.plain {
 		h.openDevice()
 	}
@@ -136,10 +141,7 @@ func (h *host) Send(messages node.Messages) {
 		h.send(f)
 	}
 	for _, m := range messages.Bypass {
-		if m.Kind == bypass.Found {
-			m.Via = scene.Address(h.number)
-		}
-		h.transmit(medium.Broadcast, peer, m.Marshal())
+		h.transmit(medium.Receiver(cmp.Or(m.To.MAC, mesh.Broadcast)), peer, m.Marshal())
 	}
 }
 
@@ -148,6 +150,7 @@ func (h *host) Publish(news node.News) {
 	for _, e := range news.Bus {
 		h.routing.notify(e)
 	}
+	h.routing.hear(news)
 	for _, e := range news.Reports {
 		if mac, err := net.ParseMAC(e.MAC); err == nil && e.Kind == control.Down {
 			h.linkDeclaredDown(scene.NodeOf([6]byte(mac)), e.After.Duration())

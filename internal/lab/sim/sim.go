@@ -56,18 +56,19 @@ func (s Scheme) helloInterval() time.Duration { return cmp.Or(s.Hello, feedback.
 type Result struct {
 	judge.Score
 	control.Verdicts
-	Flows         []judge.Score
-	Reactions     []medium.Reaction
-	RouteErrors   uint64
-	Nodes         []control.Stats   // from node 1
-	Feedback      []feedback.Source // in use at the end, by node
-	LastArrivals  []time.Duration   // by flow
-	Frames        [medium.Classes]int
-	Unicasts      int             // data frames
-	FailedFrames  []time.Duration // when a data frame failed on a link that was there
-	FalseAlarms   int
-	TrueAlarms    int
-	TimeToDeclare time.Duration // from the first failed frame, summed over TrueAlarms
+	Flows                      []judge.Score
+	Reactions                  []medium.Reaction
+	RouteErrors                uint64
+	Nodes                      []control.Stats   // from node 1
+	Feedback                   []feedback.Source // in use at the end, by node
+	LastArrivals               []time.Duration   // by flow
+	Frames                     [medium.Classes]int
+	Misdelivered, Untranslated int
+	Unicasts                   int             // data frames
+	FailedFrames               []time.Duration // when a data frame failed on a link that was there
+	FalseAlarms                int
+	TrueAlarms                 int
+	TimeToDeclare              time.Duration // from the first failed frame, summed over TrueAlarms
 
 	// The model's own counts: packets that the filter has held, those still in its queues, and what Disorder has done.
 	Queued, StillQueued      int
@@ -77,23 +78,24 @@ type Result struct {
 var epoch = time.Unix(1_000_000, 0)
 
 type world struct {
-	scene   scene.Scene
-	scheme  Scheme
-	random  *rand.Rand
-	now     time.Duration
-	air     *medium.Medium
-	hosts   []*host
-	judges  []*judge.Judge
-	beliefs map[pair]*belief
-	agenda  agenda
-	posted  int
-	result  Result
-	fault   error // of a node, against the rules of the kernel
+	scene       scene.Scene
+	scheme      Scheme
+	random      *rand.Rand
+	now         time.Duration
+	air         *medium.Medium
+	hosts       []*host
+	judges      []*judge.Judge
+	connections map[int]*connection // by flow
+	beliefs     map[pair]*belief
+	agenda      agenda
+	posted      int
+	result      Result
+	fault       error // of a node, against the rules of the kernel
 }
 
 // Run plays a scene.
 func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
-	w := &world{scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4+s.Draw<<8)), hosts: make([]*host, s.Nodes+1)}
+	w := &world{scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4+s.Draw<<8)), hosts: make([]*host, s.Nodes+1), connections: map[int]*connection{}}
 	w.air = medium.New(s, w)
 	for _, o := range s.Outages {
 		w.air.Add(o)
@@ -111,15 +113,29 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	for i, f := range s.Flows {
 		packets := int(s.Duration / f.Interval())
 		w.judges = append(w.judges, judge.New(packets, s.FailureTimes()))
-		w.repeat(0, packets, f.Interval, func(number int) { w.hosts[f.From].originate(i, f, number) })
+		if f.TCP {
+			w.connections[i] = w.connect(i, f, packets)
+		} else {
+			w.repeat(0, packets, f.Interval, func(number int) { w.hosts[f.From].originate(i, f, number) })
+		}
+		if f.Withdraw > 0 {
+			w.hosts[f.From].pin(f)
+		}
 	}
 	for turn := 0; w.advance(s.Duration + judge.Grace); turn++ {
 		if turn%4096 == 0 && ctx.Err() != nil {
 			return Result{}, ctx.Err()
 		}
 	}
-	for _, j := range w.judges {
-		score := j.Score(s.Duration)
+	for i, j := range w.judges {
+		if c := w.connections[i]; c != nil && !c.open {
+			j.Break()
+		}
+		scoreAt := j.Score
+		if s.Flows[i].TCP {
+			scoreAt = j.ScoreConnection
+		}
+		score := scoreAt(s.Duration)
 		w.result.Score.Add(score)
 		w.result.Flows = append(w.result.Flows, score)
 	}

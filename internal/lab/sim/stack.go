@@ -16,7 +16,6 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 // This file stands in for the kernel. It takes no time, and needs no ARP.
@@ -39,8 +38,9 @@ const (
 // metric leaves room for a detour.
 const metric = 2
 
-// stack is what the kernel would keep. Its routes are to single hosts, or the default.
+// stack is what the kernel would keep. Its routes are to single hosts, the servers' LAN, or the default.
 type stack struct {
+	fixed     []fib.Route // that no routing daemon has written
 	routes    map[netip.Prefix]fib.Route
 	overrides []fib.Override
 	hurried   []fib.Hurried
@@ -50,11 +50,13 @@ type stack struct {
 	resolved  map[int]bool
 	queue     map[uint32]func() // what lets each queued packet go on
 	lastID    uint32
+	tracked   map[*connection]*tracking
 }
 
 func newStack() stack {
 	return stack{
 		routes: map[netip.Prefix]fib.Route{}, used: map[fib.Traffic]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
+		tracked: map[*connection]*tracking{},
 	}
 }
 
@@ -103,7 +105,7 @@ func (h *host) transmit(to int, k kind, packet []byte) { h.send(h.frame(to, k, p
 func (h *host) send(f medium.Frame) {
 	h.resolve(f.To)
 	if kind(f.Cookie) == ip && f.To != medium.Broadcast {
-		h.note(f.To, f.Data)
+		h.noteSent(f.To, f.Data)
 	}
 	h.result.Frames[f.Class]++
 	h.air.Send(h.now, f)
@@ -154,17 +156,26 @@ func (h *host) verify(hop mesh.Hop) {
 	})
 }
 
-func (h *host) originate(index int, f scene.Flow, number int) {
-	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(f.Destination(), uint16(firstPort+index))
-	payload := judge.Payload(number, h.now, f.Size)
-	sender := medium.Nobody
+// destinationOf has a flow of IPv6 played as IPv4. The model's packets have no IP ID either.
+func destinationOf(f scene.Flow) netip.Addr {
+	f.IPv6 = false
+	return f.Destination()
+}
+
+// senderOf returns what stands in for a neighbour, as the sender of a flow's packets.
+func senderOf(f scene.Flow) int {
 	if f.FromLAN {
-		sender = client
+		return client
 	}
+	return medium.Nobody
+}
+
+func (h *host) originate(index int, f scene.Flow, number int) {
+	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(destinationOf(f), uint16(firstPort+index))
 	if h.scheme.Segments {
-		h.output(sender, ippacket.NewTCP(from, to, uint32(number*f.Size), payload))
+		h.output(senderOf(f), ippacket.NewTCP(from, to, uint32(number*f.Size), judge.Payload(number, h.now, f.Size)))
 	} else {
-		h.output(sender, ippacket.NewUDP(from, to, 64, payload))
+		h.output(senderOf(f), ippacket.NewUDP(from, to, 64, judge.Repeated(f.Repeat, number, h.now, f.Size)))
 	}
 }
 
@@ -198,15 +209,11 @@ func (h *host) receive(f medium.Frame) {
 		h.echoAnswered(f.From)
 	case echo:
 		h.transmit(f.From, answer, nil)
-	case peer:
-		h.deliver(node.ReadPeerFrame(linkTo(f.From), f.Data, func(netip.Addr) bool { return true }))
-	case receipts:
-		if m, err := receipt.Parse(f.Data); err == nil && h.logged {
-			h.deliver(node.ReceiptMessage{From: linkTo(f.From), Message: m})
-		}
+	case peer, receipts:
+		h.deliver(node.PeerFrame{From: linkTo(f.From), Data: f.Data})
 	case ip:
 		if f.To != medium.Broadcast {
-			h.note(medium.Nobody, f.Data)
+			h.noteHeard(f.From, f.Data)
 		}
 		h.input(f.From, f.Data)
 	}
@@ -214,18 +221,35 @@ func (h *host) receive(f medium.Frame) {
 
 func (h *host) input(from int, packet []byte) {
 	header, _ := ippacket.Parse(packet)
-	switch {
-	case port(packet) == aodv.Port:
+	if port(packet) == aodv.Port {
 		h.routing.receive(from, int(header.TTL), packet[headers:])
-	case header.Destination == scene.Address(h.number) || (header.Destination == scene.InternetAddress && h.scene.IsGateway(h.number)):
-		payload := packet[headers:]
-		if header.Protocol == ippacket.TCP {
-			payload = packet[tcpHeaders:]
-		}
-		h.balance(from, packet, false, func() { h.beforeRouting(from, packet, func() { h.arrive(port(packet)-firstPort, payload) }) })
-	case header.TTL > 1:
+		return
+	}
+	s := selectorOf(from, packet)
+	switch kind := h.lookup(s).Kind; {
+	case kind == fib.Own || (kind == fib.Elsewhere && !h.isBypassed(s)):
+		h.balance(from, packet, false, func() { h.beforeRouting(from, packet, func() { h.leaveMesh(header, packet) }) })
+	case header.TTL > 1 && header.Source != scene.Address(h.number) && h.forwards(header, packet):
 		packet = slices.Clone(packet) // the sender may yet salvage its own
 		packet[ttlOffset]--
 		h.output(from, packet)
+	}
+}
+
+// leaveMesh takes a packet for this node, or for a host beyond it.
+func (h *host) leaveMesh(header ippacket.Header, packet []byte) {
+	flow := port(packet) - firstPort
+	switch c := h.connections[flow]; {
+	case header.Destination == scene.ServerAddress && !h.scene.IsServer(h.number):
+		if h.scene.HasServerLAN(h.number) {
+			h.result.Misdelivered++
+		}
+	case c != nil:
+		c.receive(h, header, packet)
+	case header.Protocol == ippacket.TCP:
+		h.arrive(flow, packet[tcpHeaders:])
+	default:
+		h.judges[flow].Locate(judge.Origin{Host: h.number})
+		h.arrive(flow, judge.Unrepeated(h.scene.Flows[flow].Repeat, packet[headers:]))
 	}
 }

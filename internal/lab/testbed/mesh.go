@@ -36,6 +36,7 @@ type Radios interface {
 type Node struct {
 	*netns.Namespace
 	Client *netns.Namespace // the host on its LAN, if it has one
+	Server *netns.Namespace // the host on its LAN of the servers' numbers
 	Host   *netns.Namespace // the one that is bridged in, and has the node's address
 	Ulfrad string           // the program that Start runs
 	Daemon *Daemon          // nil if it runs none
@@ -175,7 +176,7 @@ func (m *Mesh) Close() {
 	m.radios.Close()
 	for _, n := range m.nodes {
 		n.Close()
-		for _, host := range []*netns.Namespace{n.Client, n.Host} {
+		for _, host := range []*netns.Namespace{n.Client, n.Server, n.Host} {
 			if host != nil {
 				host.Close()
 			}

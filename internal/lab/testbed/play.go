@@ -48,6 +48,9 @@ type Result struct {
 	Left    uint64 `json:"left"`
 	// Estimate is that of all observers together, over the time that the judge has scored.
 	Estimate control.Estimate `json:"estimate,omitzero"`
+	// Misdelivered are the packets that came to a private LAN, and Untranslated those that left for the Internet with no NAT.
+	Misdelivered int `json:"misdelivered,omitempty"`
+	Untranslated int `json:"untranslated,omitempty"`
 	// Loops counts the frames of batman-adv that have gone round in a circle.
 	Loops int `json:"loops,omitempty"`
 	// Reactions say where the time went, after each failure that a packet has met.
@@ -66,6 +69,18 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	earlier, err := m.estimate(ctx)
 	if err != nil {
 		return result, err
+	}
+	misdelivered, untranslated, err := m.Strays()
+	if err != nil {
+		return result, err
+	}
+	withdrawals := make([]func() error, len(m.Scene.Flows))
+	for i, f := range m.Scene.Flows {
+		if f.Withdraw > 0 {
+			if withdrawals[i], err = m.pin(f); err != nil {
+				return result, err
+			}
+		}
 	}
 	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
 	airtime := m.Air.Airtime()[medium.Hook]
@@ -91,6 +106,12 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 			scores[i], err = m.Stream(f).Run(ctx, start, m.Scene.Duration)
 			return err
 		})
+		if f.Withdraw > 0 {
+			flows.Go(func() error {
+				Sleep(ctx, time.Until(start.Add(f.Withdraw)))
+				return withdrawals[i]()
+			})
+		}
 	}
 	flows.Go(func() error { return m.kill(ctx, start) })
 	if err := flows.Wait(); err != nil {
@@ -104,6 +125,10 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	after := m.Air.Counts()
 	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
 	result.HookAirtime, result.Loops = m.Air.Airtime()[medium.Hook]-airtime, m.Air.Loops()
+	if result.Misdelivered, result.Untranslated, err = m.Strays(); err != nil {
+		return result, err
+	}
+	result.Misdelivered, result.Untranslated = result.Misdelivered-misdelivered, result.Untranslated-untranslated
 	estimate, err := m.estimate(ctx)
 	if err != nil {
 		return result, err

@@ -4,9 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
+	"strconv"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -25,13 +28,22 @@ const translation = `table ip translation {
 // firewall has the shape of OpenWrt's fw4, with a zone for the mesh that may forward within itself and to the WAN.
 const firewall = `table inet fw4 {
 	chain input { type filter hook input priority 0; policy drop;
-		ct state established,related accept; iifname { "lo", "lan", %[1]q } accept; }
+		ct state established,related accept; iifname { "lo", "lan", "server", %[1]q } accept; }
 	chain forward { type filter hook forward priority 0; policy drop;
-		ct state established,related accept; iifname { "lan", %[1]q } oifname { "wan", %[1]q } accept; reject; }
+		ct state established,related accept; iifname { "lan", "server", %[1]q } oifname { "wan", "server", %[1]q } accept; reject; }
 	chain output { type filter hook output priority 0; policy accept;
 		ct state established,related accept; oifname "wan" ct state invalid drop; }
 	chain mangle_output { type route hook output priority -150; policy accept; }
 }`
+
+// These are the rules of a strict firewall, and of a node that relays for nobody. The second lets ICMP by, so only a trial can show that it stops a flow.
+const (
+	dropInvalid = `table inet strict { chain forward { type filter hook forward priority -1; ct state invalid drop; }; }`
+	noTransit   = `table inet closed { chain forward { type filter hook forward priority -1; iifname %[1]q oifname %[1]q meta l4proto { tcp, udp } drop; }; }`
+)
+
+// strays counts the packets that should never have come to a host.
+const strays = `table ip strays { chain in { type filter hook prerouting priority 0; iifname != "lo" %s counter; }; }`
 
 // BuildSite adds them. Call it once the nodes have the device that routing is to use.
 func (m *Mesh) BuildSite() (err error) {
@@ -42,6 +54,18 @@ func (m *Mesh) BuildSite() (err error) {
 		}
 		if m.Scene.IsGateway(number) {
 			err = errors.Join(err, m.addUplink(n, number))
+		}
+		if m.Scene.HasServerLAN(number) {
+			err = errors.Join(err, m.addServer(n))
+		}
+		if slices.ContainsFunc(m.Scene.Flows, func(f scene.Flow) bool { return f.IPv6 }) {
+			err = errors.Join(err, n.Up("lo", scene.Address6(number).String()+"/128"), n.Sysctl("ipv6/conf/all/forwarding", "1"))
+		}
+		if m.Scene.DropInvalid {
+			err = errors.Join(err, n.do("nft", dropInvalid))
+		}
+		if !m.Scene.Relays(number) {
+			err = errors.Join(err, n.do("nft", fmt.Sprintf(noTransit, m.Device)))
 		}
 		if hasLAN || m.Scene.IsGateway(number) {
 			err = errors.Join(err, n.Sysctl("ipv4/ip_forward", "1"), n.do("nft", translation))
@@ -68,6 +92,54 @@ func (m *Mesh) addLAN(n *Node) (err error) {
 	err = errors.Join(n.Wire("lan", n.Client, "eth0"), n.Up("lan", "192.168.1.1/24"), n.Client.Up("eth0", ClientAddress.String()+"/24"))
 	_, noRoute := n.Client.Run("ip", "route", "add", "default", "via", "192.168.1.1")
 	return errors.Join(err, noRoute)
+}
+
+func (m *Mesh) addServer(n *Node) (err error) {
+	if n.Server, err = netns.New(); err != nil {
+		return err
+	}
+	router := scene.ServerLAN.Addr().Next()
+	err = errors.Join(n.Wire("server", n.Server, "eth0"), n.Up("server", router.String()+"/24"), n.Server.Up("eth0", scene.ServerAddress.String()+"/24"), n.Sysctl("ipv4/ip_forward", "1"))
+	_, noRoute := n.Server.Run("ip", "route", "add", "default", "via", router.String())
+	_, noCounter := n.Server.Run("nft", fmt.Sprintf(strays, "meta l4proto { tcp, udp }"))
+	return errors.Join(err, noRoute, noCounter)
+}
+
+var counted = regexp.MustCompile(`counter packets (\d+)`)
+
+// Strays counts the packets that have so far come to a private LAN, and those that have left for the Internet with no NAT.
+func (m *Mesh) Strays() (misdelivered, untranslated int, err error) {
+	count := func(host *netns.Namespace) int {
+		if host == nil {
+			return 0
+		}
+		listing, failure := host.Run("nft", "list table ip strays")
+		if err = errors.Join(err, failure); failure != nil {
+			return 0
+		}
+		packets, _ := strconv.Atoi(counted.FindStringSubmatch(listing)[1]) // they are digits
+		return packets
+	}
+	for _, number := range m.Scene.Private {
+		misdelivered += count(m.Node(number).Server)
+	}
+	return misdelivered, count(m.Internet), err
+}
+
+// pin gives a flow's sender a host route by the next hop that it has now, and returns what removes that.
+func (m *Mesh) pin(f scene.Flow) (withdraw func() error, err error) {
+	n := m.Node(f.From)
+	found, err := n.Netlink.RouteGet(f.Destination().AsSlice())
+	if err != nil {
+		return nil, fmt.Errorf("node %d has no route to %v: %w", f.From, f.Destination(), err)
+	}
+	route := &netlink.Route{Dst: netlink.NewIPNet(f.Destination().AsSlice()), LinkIndex: found[0].LinkIndex, Gw: found[0].Gw, Flags: unix.RTNH_F_ONLINK, Table: m.Scene.Table, Protocol: unix.RTPROT_STATIC}
+	if err := n.Netlink.RouteAdd(route); errors.Is(err, unix.EEXIST) {
+		return func() error { return nil }, nil // another flow has it
+	} else if err != nil {
+		return nil, err
+	}
+	return func() error { return n.Netlink.RouteDel(route) }, nil
 }
 
 // BridgeHost moves a node's address to a host, which a bridge joins to a device. A node at which no flow ends gets none.
@@ -100,7 +172,8 @@ func (m *Mesh) addUplink(n *Node, number int) (err error) {
 		if m.Internet, err = netns.New(); err != nil {
 			return err
 		}
-		err = m.Internet.Up("lo", scene.InternetAddress.String()+"/32")
+		_, err = m.Internet.Run("nft", fmt.Sprintf(strays, "ip saddr != 100.64.0.0/16 ip daddr "+scene.InternetAddress.String()))
+		err = errors.Join(err, m.Internet.Up("lo", scene.InternetAddress.String()+"/32"))
 	}
 	far, subnet := fmt.Sprint("to", number), fmt.Sprintf("100.64.%d.", number)
 	return errors.Join(err, n.Wire("wan", m.Internet, far), n.Up("wan", subnet+"2/30"), m.Internet.Up(far, subnet+"1/30"),
@@ -111,8 +184,13 @@ func (m *Mesh) addUplink(n *Node, number int) (err error) {
 // by, and by rules that stand far ahead of the main table's. Only the node's own subnets come first.
 func (m *Mesh) addRules(n *Node) error {
 	err := n.do("ip", "rule", "add", "priority", "10", "to", "192.168.1.0/24", "lookup", "main")
-	for _, in := range []string{"lo", "lan", m.Device} {
-		err = errors.Join(err, n.do("ip", "rule", "add", "priority", "20", "iif", in, "lookup", fmt.Sprint(m.Scene.Table)))
+	if n.Server != nil {
+		err = errors.Join(err, n.do("ip", "rule", "add", "priority", "10", "to", scene.ServerLAN.String(), "lookup", "main"))
+	}
+	for _, in := range []string{"lo", "lan", "server", "wan", m.Device} {
+		for _, family := range []string{"-4", "-6"} {
+			err = errors.Join(err, n.do("ip", family, "rule", "add", "priority", "20", "iif", in, "lookup", fmt.Sprint(m.Scene.Table)))
+		}
 	}
 	return err
 }

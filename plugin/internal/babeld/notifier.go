@@ -8,7 +8,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
@@ -27,6 +26,11 @@ const (
 	// ownFor is for how long this node's addresses are believed.
 	ownFor = 10 * time.Second
 )
+
+var protocol = &follow.Protocol{Number: unix.IPPROTO_UDP, Port: port, Routes: true, Authenticated: func(b []byte) (yes, ok bool) {
+	p, ok := parse(b)
+	return p.authenticated, ok
+}}
 
 type neighbour struct {
 	heard         time.Time
@@ -90,10 +94,11 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	if !known && len(t.neighbours) >= follow.MaxNeighbours {
 		return
 	}
-	t.host.Saw(p.authenticated)
-	if p.authenticated {
+	t.host.Compare(now, protocol, d.Interface, p.authenticated)
+	if t.host.Authenticates(protocol, d.Interface) {
 		t.host.SetProblem("Babel's authentication is on, so babeld cannot be told of failures; packets are still held through fades")
-	} else {
+	}
+	if p.authenticated == t.host.Authenticates(protocol, d.Interface) {
 		t.host.Heard(now, hop)
 	}
 	n.heard, n.authenticated = now, p.authenticated
@@ -124,14 +129,10 @@ func (t *Notifier) Link(_ time.Time, hop plugin.Hop, down bool) {
 }
 
 // HasAnotherWay implements follow.Notifier.
-func (t *Notifier) HasAnotherWay(now time.Time, hop plugin.Hop, destination netip.Addr) bool {
-	// The costs that babeld gives a perfect wire, and a perfect radio link.
-	const wired, wireless = 96, 256
-	cost := uint16(wired)
-	if t.neighbours[hop].last.cost >= wireless {
-		cost = wireless
-	}
-	return t.offers.hasAnother(now, destination, hop, cost, t.host.IsDown)
+func (t *Notifier) HasAnotherWay(now time.Time, hop plugin.Hop, destinations []netip.Addr) bool {
+	isAlive := func(f offer) bool { return f.from != hop && !t.host.IsDown(f.from) && now.Sub(f.heard) <= offerLife }
+	lacksOne := func(destination netip.Addr) bool { return !t.offers.hasAsGood(destination, hop, isAlive) }
+	return !slices.ContainsFunc(destinations, lacksOne) && !t.offers.hasOtherExit(hop, isAlive)
 }
 
 func (t *Notifier) inject(hop plugin.Hop, i ihu) error {
@@ -141,13 +142,7 @@ func (t *Notifier) inject(hop plugin.Hop, i ihu) error {
 func (t *Notifier) isOwn(now time.Time, iface int, address netip.Addr) bool {
 	own := t.own[iface]
 	if now.Sub(own.read) > ownFor {
-		own = ownAddresses{read: now}
-		assigned, _ := (&net.Interface{Index: iface}).Addrs() // with none, no IHU is for this node
-		for _, a := range assigned {
-			if p, err := netip.ParsePrefix(a.String()); err == nil {
-				own.list = append(own.list, p.Addr())
-			}
-		}
+		own = ownAddresses{follow.OwnAddresses(iface), now}
 		t.own[iface] = own
 	}
 	return slices.Contains(own.list, address)

@@ -20,6 +20,7 @@ const (
 type offer struct {
 	from   plugin.Hop
 	metric uint16
+	origin routerID
 	heard  time.Time
 }
 
@@ -44,7 +45,7 @@ func (o *offers) take(now time.Time, from plugin.Hop, u update) {
 	}
 	all = slices.DeleteFunc(all, func(old offer) bool { return old.from == from })
 	if u.metric != infinity {
-		all = append(all, offer{from, u.metric, now})
+		all = append(all, offer{from, u.metric, u.origin, now})
 	}
 	slices.SortStableFunc(all, func(a, b offer) int { return int(a.metric) - int(b.metric) })
 	if o.byPrefix == nil {
@@ -60,15 +61,24 @@ func (o *offers) forget(stale func(offer) bool) {
 	maps.DeleteFunc(o.byPrefix, func(_ netip.Prefix, all []offer) bool { return len(all) == 0 })
 }
 
-// hasAnother reports whether a neighbour other than the dead one offers a way to the destination. One
-// whose way led back through this node would announce two links' cost more than the dead one did.
-func (o *offers) hasAnother(now time.Time, destination netip.Addr, dead plugin.Hop, linkCost uint16, isDown func(plugin.Hop) bool) bool {
+// hasAsGood reports whether another neighbour offers a way to the destination that is no dearer than the dead one's.
+// A dearer way could make a node behind this one choose another gateway, or another holder of the address.
+func (o *offers) hasAsGood(destination netip.Addr, dead plugin.Hop, isAlive func(offer) bool) bool {
 	for bits := destination.BitLen(); bits >= 0; bits-- {
 		all := o.byPrefix[netip.PrefixFrom(destination, bits).Masked()]
 		if i := slices.IndexFunc(all, func(f offer) bool { return f.from == dead }); i >= 0 {
-			return slices.ContainsFunc(all, func(f offer) bool {
-				return f.from != dead && !isDown(f.from) && now.Sub(f.heard) <= offerLife && int(f.metric) < int(all[i].metric)+int(linkCost)*3/2
-			})
+			return slices.ContainsFunc(all, func(f offer) bool { return isAlive(f) && f.metric <= all[i].metric })
+		}
+	}
+	return false
+}
+
+// hasOtherExit reports whether any prefix that the dead neighbour offers is offered by another router too. Even an idle connection would not survive the move.
+func (o *offers) hasOtherExit(dead plugin.Hop, isAlive func(offer) bool) bool {
+	for _, all := range o.byPrefix {
+		i := slices.IndexFunc(all, func(f offer) bool { return f.from == dead })
+		if i >= 0 && slices.ContainsFunc(all, func(f offer) bool { return isAlive(f) && f.origin != all[i].origin }) {
+			return true
 		}
 	}
 	return false

@@ -6,30 +6,33 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/plugin/internal/follow"
 )
 
-func TestOnlyAFreshOfferThatAvoidsUsIsAnotherWay(t *testing.T) {
-	now, everywhere := time.Unix(1000, 0), netip.MustParsePrefix("0.0.0.0/0")
+func TestOnlyAFreshOfferThatIsAsGoodAndHasTheSameExitIsAnotherWay(t *testing.T) {
+	now, everywhere, lan := time.Unix(1000, 0), netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("192.168.1.0/24")
 	dead, other := plugin.Hop{Interface: 1, Address: netip.MustParseAddr("fe80::2")}, plugin.Hop{Interface: 1, Address: netip.MustParseAddr("fe80::3")}
+	ours, second := routerID{1}, routerID{2}
 	for name, c := range map[string]struct {
-		offers     []update
-		age        time.Duration
-		down, want bool
+		offers []update
+		age    time.Duration
+		want   bool
 	}{
-		"as good":                {offers: []update{{everywhere, 256}}, want: true},
-		"a hop longer":           {offers: []update{{everywhere, 512}}, want: true},
-		"back through this node": {offers: []update{{everywhere, 768}}},
-		"retracted":              {offers: []update{{everywhere, 256}, {everywhere, infinity}}},
-		"all retracted":          {offers: []update{{everywhere, 256}, {metric: infinity}}},
-		"old":                    {offers: []update{{everywhere, 256}}, age: offerLife + time.Second},
-		"over a down link":       {offers: []update{{everywhere, 256}}, down: true},
+		"as good":                         {offers: []update{{everywhere, 256, ours}}, want: true},
+		"a hop longer":                    {offers: []update{{everywhere, 512, ours}}},
+		"to another gateway":              {offers: []update{{everywhere, 256, second}}},
+		"but an idle LAN has two routers": {offers: []update{{everywhere, 256, ours}, {lan, 256, second}}},
+		"retracted":                       {offers: []update{{everywhere, 256, ours}, {everywhere, infinity, ours}}},
+		"all retracted":                   {offers: []update{{everywhere, 256, ours}, {metric: infinity}}},
+		"old":                             {offers: []update{{everywhere, 256, ours}}, age: offerLife + time.Second},
 	} {
-		var o offers
-		o.take(now, dead, update{everywhere, 256})
+		n := Notifier{host: &follow.Host{}}
+		n.offers.take(now, dead, update{everywhere, 256, ours})
+		n.offers.take(now, dead, update{lan, 256, ours})
 		for _, u := range c.offers {
-			o.take(now, other, u)
+			n.offers.take(now, other, u)
 		}
-		if got := o.hasAnother(now.Add(c.age), netip.MustParseAddr("192.0.2.1"), dead, 256, func(plugin.Hop) bool { return c.down }); got != c.want {
+		if got := n.HasAnotherWay(now.Add(c.age), dead, []netip.Addr{netip.MustParseAddr("192.0.2.1")}); got != c.want {
 			t.Errorf("%s: %t", name, got)
 		}
 	}

@@ -12,10 +12,11 @@ const (
 	version  = 2
 	infinity = 0xffff
 
-	typePad1    = 0
-	typeIHU     = 5
-	typeUpdate  = 8
-	typeCounter = 17
+	typePad1     = 0
+	typeIHU      = 5
+	typeRouterID = 6
+	typeUpdate   = 8
+	typeCounter  = 17
 
 	encodingAny, encodingIPv4, encodingIPv6, encodingLinkLocal = 0, 1, 2, 3
 	encodingIPv4ViaIPv6                                        = 4 // RFC 9229
@@ -34,14 +35,21 @@ type ihu struct {
 type update struct {
 	prefix netip.Prefix
 	metric uint16
+	origin routerID
 }
 
-// defaultPrefixes have the bytes that later updates of a packet may leave out, by encoding.
-type defaultPrefixes [encodingIPv4ViaIPv6 + 1][16]byte
+// routerID names the router that a route leads to.
+type routerID [8]byte
+
+// defaults are what later updates of a packet may leave out (§4.5).
+type defaults struct {
+	prefixes [encodingIPv4ViaIPv6 + 1][16]byte // by encoding
+	origin   routerID
+}
 
 // parseUpdate follows §4.6.9.
-func (d *defaultPrefixes) parseUpdate(body []byte) (u update, ok bool) {
-	const header, setsDefault = 10, 0x80
+func (d *defaults) parseUpdate(body []byte) (u update, ok bool) {
+	const header, setsDefault, setsRouterID = 10, 0x80, 0x40
 	if len(body) < header || body[0] > encodingIPv4ViaIPv6 || body[0] == encodingLinkLocal {
 		return u, false
 	}
@@ -55,11 +63,15 @@ func (d *defaultPrefixes) parseUpdate(body []byte) (u update, ok bool) {
 		return u, encoding == encodingAny && u.metric == infinity
 	}
 	var bytes [16]byte
-	copy(bytes[:omitted], d[encoding][:])
+	copy(bytes[:omitted], d.prefixes[encoding][:])
 	copy(bytes[omitted:], body[header:][:max(sent, 0)])
 	if body[1]&setsDefault != 0 {
-		d[encoding] = bytes
+		d.prefixes[encoding] = bytes
 	}
+	if body[1]&setsRouterID != 0 {
+		d.origin = routerID(append(make([]byte, len(d.origin)), bytes[:size]...)[size:])
+	}
+	u.origin = d.origin
 	address, _ := netip.AddrFromSlice(bytes[:size])
 	u.prefix = netip.PrefixFrom(address, bits).Masked()
 	return u, true
@@ -76,7 +88,7 @@ func parse(b []byte) (p packet, ok bool) {
 	if len(b) < 4 || b[0] != magic || b[1] != version || int(be.Uint16(b[2:])) > len(b)-4 {
 		return p, false
 	}
-	var defaults defaultPrefixes
+	var state defaults
 	for b = b[4:][:be.Uint16(b[2:])]; len(b) > 0; {
 		if b[0] == typePad1 {
 			b = b[1:]
@@ -87,8 +99,11 @@ func parse(b []byte) (p packet, ok bool) {
 		}
 		kind, body := b[0], b[2:][:b[1]]
 		b, p.authenticated = b[2+len(body):], p.authenticated || kind == typeCounter
+		if kind == typeRouterID && len(body) >= 10 {
+			state.origin = routerID(body[2:])
+		}
 		if kind == typeUpdate {
-			if u, ok := defaults.parseUpdate(body); ok {
+			if u, ok := state.parseUpdate(body); ok {
 				p.updates = append(p.updates, u)
 			}
 		}

@@ -17,6 +17,11 @@ import (
 // forgetAfter outlasts the detection time of any session on a mesh.
 const forgetAfter = time.Minute
 
+var protocol = &follow.Protocol{Number: unix.IPPROTO_UDP, Port: Port, Authenticated: func(b []byte) (yes, ok bool) {
+	p, ok := Parse(b)
+	return p.Flags&Authenticated != 0, ok
+}}
+
 // sighting is the last packet of a neighbour's session that is Up.
 type sighting struct {
 	Packet
@@ -68,9 +73,11 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	if !ok || d.TTL != 255 || !t.host.Has(d.Interface) {
 		return
 	}
-	if p.Flags&Authenticated != 0 {
-		t.host.Saw(true)
+	t.host.Compare(now, protocol, d.Interface, p.Flags&Authenticated != 0)
+	if t.host.Authenticates(protocol, d.Interface) {
 		t.host.SetProblem("BFD's authentication is on, so the daemon cannot be told of failures; packets are still held through fades")
+	}
+	if p.Flags&Authenticated != 0 {
 		return
 	}
 	t.host.Heard(now, hop)
@@ -96,4 +103,4 @@ func (t *Notifier) Link(now time.Time, hop plugin.Hop, down bool) {
 }
 
 // HasAnotherWay implements follow.Notifier. BFD knows no routes, and a session that is ended takes seconds to come back.
-func (*Notifier) HasAnotherWay(time.Time, plugin.Hop, netip.Addr) bool { return false }
+func (*Notifier) HasAnotherWay(time.Time, plugin.Hop, []netip.Addr) bool { return false }

@@ -29,8 +29,8 @@ type Notifier interface {
 	// Readers returns the tasks that read its sockets, and Post what they find.
 	Readers() []func(context.Context) error
 	Link(now time.Time, hop plugin.Hop, down bool)
-	// HasAnotherWay reports whether the daemon is known to have a way to the destination that avoids the hop.
-	HasAnotherWay(now time.Time, hop plugin.Hop, destination netip.Addr) bool
+	// HasAnotherWay reports whether the daemon is known to have ways to all the destinations that avoid the hop, and to move no flow to another exit if it takes them.
+	HasAnotherWay(now time.Time, hop plugin.Hop, destinations []netip.Addr) bool
 	// Step runs the timers that are due, and returns when the next is, or zero.
 	Step(now time.Time) time.Time
 	Close()
@@ -54,22 +54,22 @@ type Host struct {
 	bus           *plugin.Session
 	inbox         chan func(time.Time)
 
-	down               map[plugin.Hop]bool
-	sawOpen, sawSealed bool
-	nextSweep          time.Time
+	down      map[plugin.Hop]bool
+	looks     map[speaker]look
+	look      func(speaker) // begins one; set while the loop runs
+	nextSweep time.Time
 
 	mu      sync.Mutex
 	watched map[plugin.Hop]time.Time // when each was last heard of
 	status  Status
 }
 
-// NewHost opens the bus. authenticates is called with false at the daemon's
-// first plain message, and with true, once and for all, at its first authenticated one.
+// NewHost opens the bus. authenticates is told whether the daemon's own messages are authenticated, each time that they have been looked at.
 func NewHost(interfaces []int, log *slog.Logger, authenticates func(bool)) (*Host, error) {
 	bus, err := plugin.OpenSession(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())})
 	return &Host{
 		interfaces: interfaces, log: log, authenticates: authenticates, bus: bus,
-		inbox: make(chan func(time.Time), 64), down: map[plugin.Hop]bool{}, watched: map[plugin.Hop]time.Time{},
+		inbox: make(chan func(time.Time), 64), down: map[plugin.Hop]bool{}, looks: map[speaker]look{}, watched: map[plugin.Hop]time.Time{},
 	}, err
 }
 
@@ -117,14 +117,6 @@ func (h *Host) endWatches(now time.Time) time.Time {
 	return h.nextSweep
 }
 
-// Saw notes whether one of the daemon's messages was authenticated.
-func (h *Host) Saw(authenticated bool) {
-	if !h.sawSealed && (authenticated || !h.sawOpen) {
-		h.sawOpen, h.sawSealed = true, authenticated
-		h.authenticates(authenticated)
-	}
-}
-
 // Told notes an attempt to tell the daemon that a link is down.
 func (h *Host) Told(err error) {
 	if err != nil {
@@ -158,6 +150,7 @@ func (h *Host) Status() Status {
 // Run serves until the context ends.
 func (h *Host) Run(ctx context.Context, t Notifier) error {
 	tasks, running := errgroup.WithContext(ctx)
+	h.look = func(s speaker) { h.startLook(running, tasks, s) }
 	for _, read := range t.Readers() {
 		tasks.Go(func() error { return read(running) })
 	}
@@ -213,7 +206,7 @@ func (h *Host) take(now time.Time, t Notifier, event plugin.Event) {
 			// A hop with no MAC address has no row, and nothing would ever take it off the list.
 			was, is := h.down[hop], e.State == plugin.Down
 			if is && !was && e.RideOut {
-				is = slices.ContainsFunc(e.Waiting, func(destination netip.Addr) bool { return t.HasAnotherWay(now, hop, destination) })
+				is = len(e.Waiting) > 0 && t.HasAnotherWay(now, hop, e.Waiting)
 			}
 			delete(h.down, hop)
 			if is && e.MAC != nil {

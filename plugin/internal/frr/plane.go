@@ -129,7 +129,7 @@ func (p *Plane) Link(now time.Time, hop plugin.Hop, down bool) {
 }
 
 // HasAnotherWay implements follow.Notifier. BFD knows no routes, and a session that is ended takes seconds to come back.
-func (*Plane) HasAnotherWay(time.Time, plugin.Hop, netip.Addr) bool { return false }
+func (*Plane) HasAnotherWay(time.Time, plugin.Hop, []netip.Addr) bool { return false }
 
 // Step implements follow.Notifier.
 func (p *Plane) Step(now time.Time) (next time.Time) {

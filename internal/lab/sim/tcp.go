@@ -1,0 +1,218 @@
+package sim
+
+import (
+	"encoding/binary"
+	"math"
+	"net/netip"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/lab/judge"
+	"github.com/ulfra/ulfra/internal/lab/medium"
+	"github.com/ulfra/ulfra/internal/lab/scene"
+)
+
+// This file is a small TCP, after NewReno, with one record in each segment, and what NAT and a strict firewall make of it.
+
+const (
+	flagsOffset, ackOffset = 33, 28
+	syn, ack               = 0x02, 0x10
+	// stampSize is that of the timestamp option, which makes a retransmission differ from the first.
+	stampSize = 12
+
+	firstWindow, leastTimeout, synTimeout = 10, 200 * time.Millisecond, time.Second
+)
+
+// connection has both ends. Sequence numbers count records.
+type connection struct {
+	*world
+	scene.Flow
+	index int
+	exit  int // the node at its far end, or through whose NAT or LAN it runs
+	open  bool
+	reset bool
+
+	// The sender's.
+	written, next, acked, recovery, duplicates int
+	window, threshold                          float64
+	roundTrip                                  time.Duration
+	timer                                      int // names the last that was set. The others are void
+
+	// The receiver's.
+	expected int
+	early    map[int][]byte
+}
+
+func (w *world) connect(index int, f scene.Flow, records int) *connection {
+	c := &connection{world: w, Flow: f, index: index, window: firstWindow, threshold: math.MaxInt32, early: map[int][]byte{}}
+	w.post(0, func() { c.dial(synTimeout) })
+	w.repeat(0, records, f.Interval, func(number int) {
+		c.written = number + 1
+		c.push()
+	})
+	return c
+}
+
+func (c *connection) dial(patience time.Duration) {
+	if !c.open {
+		c.send(true, syn, 0, c.now, nil)
+		c.post(c.now+patience, func() { c.dial(2 * patience) })
+	}
+}
+
+// send takes the sequence number of a record, or the acknowledgement number of a segment with none.
+func (c *connection) send(fromClient bool, flags byte, number int, stamp time.Duration, record []byte) {
+	port := uint16(firstPort + c.index)
+	from, to := netip.AddrPortFrom(scene.Address(c.From), port), netip.AddrPortFrom(destinationOf(c.Flow), port)
+	at, sender := c.From, senderOf(c.Flow)
+	if !fromClient {
+		from, to, at, sender = to, from, c.exit, medium.Nobody
+		if c.To < 0 {
+			sender = client
+		}
+	}
+	option := binary.BigEndian.AppendUint64([]byte{1, 1, 8, 10}, uint64(stamp))
+	packet := ippacket.NewTCP(from, to, 0, append(option, record...))
+	packet[flagsOffset-1], packet[flagsOffset] = (20+stampSize)<<2, flags
+	if record != nil {
+		binary.BigEndian.PutUint32(packet[ackOffset-4:], uint32(number))
+	} else {
+		binary.BigEndian.PutUint32(packet[ackOffset:], uint32(number))
+	}
+	if !c.reset {
+		c.hosts[at].output(sender, packet)
+	}
+}
+
+type segment struct {
+	fromClient bool
+	flags      byte
+	number     int
+	stamp      time.Duration
+	record     []byte
+}
+
+func (c *connection) read(h ippacket.Header, packet []byte) segment {
+	be := binary.BigEndian
+	return segment{
+		h.Source == scene.Address(c.From), packet[flagsOffset], int(be.Uint32(packet[ackOffset-4:]) + be.Uint32(packet[ackOffset:])),
+		time.Duration(be.Uint64(packet[tcpHeaders+4:])), packet[tcpHeaders+stampSize:],
+	}
+}
+
+func (c *connection) receive(at *host, h ippacket.Header, packet []byte) {
+	switch s := c.read(h, packet); {
+	case s.flags == syn && !c.open:
+		c.exit = at.number
+		c.send(false, syn|ack, 0, s.stamp, nil)
+	case s.flags == syn:
+	case s.fromClient && at.number != c.exit:
+		c.reset = true // another NAT has given it another address, or another host has it
+		c.judges[c.index].Break()
+	case s.flags == syn|ack:
+		if !c.open {
+			c.open, c.roundTrip = true, c.now-s.stamp
+			c.send(true, ack, 0, s.stamp, nil)
+			c.push()
+		}
+	case len(s.record) > 0:
+		c.take(s)
+	case s.fromClient == c.Download:
+		c.acknowledged(s)
+	}
+}
+
+func (c *connection) take(s segment) {
+	if s.number >= c.expected {
+		c.early[s.number] = s.record
+	}
+	for ; c.early[c.expected] != nil; c.expected++ {
+		c.arrive(c.index, c.early[c.expected])
+		delete(c.early, c.expected)
+	}
+	c.send(c.Download, ack, c.expected, s.stamp, nil)
+}
+
+func (c *connection) transmit(number int) {
+	c.send(!c.Download, ack, number, c.now, judge.Payload(number, time.Duration(number)*c.Interval(), min(c.Size, 1448)))
+}
+
+func (c *connection) push() {
+	for c.open && c.next < c.written && float64(c.next-c.acked) < c.window+float64(c.duplicates) {
+		if c.next == c.acked {
+			c.arm(c.roundTrip + leastTimeout)
+		}
+		c.next++
+		c.transmit(c.next - 1)
+	}
+}
+
+func (c *connection) acknowledged(s segment) {
+	if s.number > c.acked {
+		c.acked, c.duplicates, c.roundTrip = s.number, 0, (7*c.roundTrip+c.now-s.stamp)/8
+		c.next = max(c.next, c.acked)
+		switch {
+		case c.acked < c.recovery:
+			c.transmit(c.acked)
+		case c.window < c.threshold:
+			c.window++
+		default:
+			c.window += 1 / c.window
+		}
+		c.arm(c.roundTrip + leastTimeout)
+	} else if s.number == c.acked && c.next > c.acked {
+		c.duplicates++
+		if c.duplicates == 3 && c.acked >= c.recovery {
+			c.threshold = max(c.window*0.7, 2)
+			c.window, c.recovery = c.threshold, c.next
+			c.transmit(c.acked)
+		}
+	}
+	c.push()
+}
+
+func (c *connection) arm(timeout time.Duration) {
+	c.timer++
+	timer := c.timer
+	c.post(c.now+timeout, func() {
+		if timer != c.timer || c.next == c.acked || c.reset {
+			return
+		}
+		if c.window > 1 {
+			c.threshold = max(c.window*0.7, 2)
+		}
+		c.window, c.duplicates, c.recovery, c.next = 1, 0, 0, c.acked+1
+		c.transmit(c.acked)
+		c.arm(2 * timeout)
+	})
+}
+
+// tracking is what a relay's connection tracking has of a connection.
+type tracking struct {
+	strict bool // it has seen the SYN, and so follows the window
+	seen   int  // records
+}
+
+// forwards is the firewall and NAT of a node that is to relay a packet.
+func (h *host) forwards(header ippacket.Header, packet []byte) bool {
+	c := h.connections[port(packet)-firstPort]
+	if c == nil || !h.scene.Relays(h.number) {
+		return h.scene.Relays(h.number)
+	}
+	s, t := c.read(header, packet), h.tracked[c]
+	if !s.fromClient && c.To == scene.Internet && c.exit == h.number {
+		h.result.Untranslated++ // it has been handed back, and NAT takes it for a new connection
+		return false
+	}
+	if t == nil && s.flags == syn|ack {
+		return !h.scene.DropInvalid
+	}
+	if t == nil {
+		t = &tracking{strict: s.flags == syn && !h.scheme.Salvage}
+		h.tracked[c] = t
+	}
+	if len(s.record) > 0 {
+		t.seen = max(t.seen, s.number+1)
+	}
+	return !h.scene.DropInvalid || !t.strict || s.number <= t.seen
+}

@@ -1,0 +1,163 @@
+package receipt
+
+import (
+	"maps"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// A way round may end only at a node that was already carrying the flow. So each node remembers a few
+// of the packets that it has sent by the flow's own route. A node that has heard one of them lies further along that route.
+
+// Passage says how a sent packet has been routed.
+type Passage uint8
+
+// The passages.
+const (
+	Unrouted Passage = iota // not by IP, or as a relay of another node's bypass
+	OwnRoute
+	Bypassed // by a bypass that this node has put the flow on
+)
+
+// MaxCourses is how many flows a node remembers.
+const MaxCourses = 2048
+
+// SampleCount is how many packets of a flow are remembered. They are so far apart that the oldest was sent before a silence began.
+const SampleCount, sampleInterval = 4, 250 * time.Millisecond
+
+const (
+	// alikeMemory is for how long a flow is taken to repeat itself.
+	alikeMemory = 10 * time.Second
+	// tcpMemory outlasts the pauses of a connection whose retransmissions back off.
+	tcpMemory = 15 * time.Second
+)
+
+// Samples name the last packets that a node has sent of a flow.
+type Samples struct {
+	Sums [SampleCount]uint32 // the newest first, or zero
+	TTL  uint8               // with which they left
+}
+
+// Course is what a flow has lately done at this node.
+type Course struct {
+	Link monitor.Key // by which its own route has sent it
+	Samples
+	Sent    time.Time // its last packet, by any way
+	sentTCP time.Time
+}
+
+// HasTCP reports whether the flow has lately carried a connection.
+func (c Course) HasTCP(now time.Time) bool { return now.Sub(c.sentTCP) < tcpMemory }
+
+type course struct {
+	Course
+	link              *link
+	sampled, repeated time.Time
+}
+
+// CourseOf reports false of a flow that this node has not been seen to send.
+func (b *Book) CourseOf(flow mesh.Flow) (Course, bool) {
+	if c := b.courses[flow]; c != nil {
+		return c.Course, true
+	}
+	return Course{}, false
+}
+
+// CarriesTCP reports whether any flow whose own route leads over a link has lately carried a connection.
+func (b *Book) CarriesTCP(now time.Time, key monitor.Key) bool {
+	for _, c := range b.courses {
+		if c.Link == key && c.HasTCP(now) {
+			return true
+		}
+	}
+	return false
+}
+
+// Cooperates reports whether a neighbour's firewall lets a connection skip it and come back. One that has
+// seen only part of a connection would otherwise take the rest for invalid.
+func (b *Book) Cooperates(key monitor.Key) bool {
+	return b.byKey[key] != nil && b.byKey[key].cooperates
+}
+
+// follow takes a packet that has just been added.
+func (b *Book) follow(e *entry, passage Passage) {
+	if passage == Unrouted {
+		return
+	}
+	c := b.courses[e.ends]
+	if c == nil {
+		b.makeRoomForCourse(e.sent)
+		c = &course{link: e.link, Course: Course{Link: e.link.Key}}
+		b.courses[e.ends] = c
+	}
+	c.Sent = e.sent
+	if e.isTCP {
+		c.sentTCP = e.sent
+	} else if e.twin {
+		c.repeated = e.sent
+	}
+	e.alike = e.sent.Sub(c.repeated) < alikeMemory
+
+	moved := c.link != e.link
+	switch {
+	case moved && passage == Bypassed:
+		b.try(e, true)
+	case moved && e.link.cooperates && e.sent.Sub(c.link.lastTrouble) < trialSpan:
+		b.try(e, false)
+	case moved:
+		c.link, c.Link, c.Samples, c.sampled = e.link, e.link.Key, Samples{}, time.Time{}
+		fallthrough
+	default:
+		c.sample(e)
+	}
+}
+
+func (c *course) sample(e *entry) {
+	if e.sent.Sub(c.sampled) >= sampleInterval && e.link.troubled.IsZero() {
+		copy(c.Sums[1:], c.Sums[:])
+		c.Sums[0], c.TTL, c.sampled = e.Sum, e.TTL, e.sent
+	}
+}
+
+// makeRoomForCourse forgets the flows that have been idle longest, and at least a quarter of all, so that a scan costs few such passes.
+func (b *Book) makeRoomForCourse(now time.Time) {
+	for idle := time.Minute; len(b.courses) >= MaxCourses; idle /= 2 {
+		stale := 0
+		for _, c := range b.courses {
+			if now.Sub(c.Sent) >= idle {
+				stale++
+			}
+		}
+		if stale >= MaxCourses/4 || idle == 0 {
+			maps.DeleteFunc(b.courses, func(_ mesh.Flow, c *course) bool { return now.Sub(c.Sent) >= idle || idle == 0 })
+		}
+	}
+}
+
+// Place is where this node lies on a flow's path, from the node that has taken some samples.
+type Place struct {
+	// Before is set if it has sent them towards that node, and After if it has heard them from there.
+	Before, After bool
+	// These are set with After.
+	Between int         // the nodes between the two
+	From    monitor.Key // the link by which the samples came
+	Ended   bool        // they did not go on into the mesh
+}
+
+// Locate returns the zero Place if this node has not carried the samples, or no longer remembers them.
+func (b *Book) Locate(s Samples) Place {
+	for _, sum := range s.Sums {
+		heard, wasHeard := b.heard.find(sum)
+		sent, wasSent := b.sent.find(sum)
+		switch {
+		case sum == 0:
+		case wasSent && sent.TTL >= s.TTL:
+			return Place{Before: true}
+		case wasHeard && heard.TTL <= s.TTL && heard.link != nil:
+			return Place{After: true, Between: int(s.TTL - heard.TTL), From: heard.link.Key, Ended: !wasSent}
+		}
+	}
+	return Place{}
+}

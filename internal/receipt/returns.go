@@ -1,0 +1,52 @@
+package receipt
+
+import (
+	"slices"
+
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// A packet must not meet the same connection tracking twice: NAT would take it for a new connection. So a relay
+// whose only way leads back does not hand its packets back. It names them, and the neighbour sends them again from its own log.
+
+// CameFrom returns the link by which a packet was heard, or the zero Key.
+func (b *Book) CameFrom(packet []byte) monitor.Key {
+	d, _ := DigestOf(packet) // a malformed one was not heard
+	if r, _ := b.heard.find(d.Sum); r.link != nil {
+		return r.link.Key
+	}
+	return monitor.Key{}
+}
+
+// Return names a packet to the neighbour that it came from.
+func (b *Book) Return(key monitor.Key, packet []byte) {
+	l := b.byKey[key]
+	d, ok := DigestOf(packet)
+	if l == nil || !l.cooperates || !ok {
+		return
+	}
+	i := slices.IndexFunc(b.work.Sends, func(o Outgoing) bool { return o.Kind == Return && o.To == key && len(o.Digests) < MaxDigests })
+	if i < 0 {
+		i = len(b.work.Sends)
+		b.send(l, Message{Kind: Return})
+	}
+	b.work.Sends[i].Digests = append(b.work.Sends[i].Digests, d)
+}
+
+func (b *Book) takeReturn(from *link, m Message) {
+	returned := map[uint32]int{} // packets that are alike have one sum
+	for _, d := range m.Digests {
+		returned[d.Sum]++
+	}
+	for _, e := range slices.Backward(from.entries) {
+		if returned[e.Sum] == 0 || e.gone {
+			continue
+		}
+		returned[e.Sum]--
+		if e.doubt != nil {
+			e.doubt.decide(Lost)
+		} else {
+			b.giveUp(e, false)
+		}
+	}
+}

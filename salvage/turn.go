@@ -1,0 +1,48 @@
+package salvage
+
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
+)
+
+// A packet is never handed back to the neighbour that it came from. That node's connection tracking has seen it
+// once, and its NAT would take it for a new connection. The neighbour is told instead, and sends it again from its log.
+
+// turnLinger is for how long a flow whose route has turned back stays held, for the packets that the neighbour had already given to its radio.
+const turnLinger = 500 * time.Millisecond
+
+// turning is what a queue knows of the way that its flow has taken through this node.
+type turning struct {
+	from, former monitor.Key // the links that it came and left by
+	lingers      time.Time   // zero unless it has turned back
+}
+
+// noteFormer takes the hop that a queue's flow is routed to while it waits.
+func (m *Manager) noteFormer(q *queue, hop mesh.Hop) {
+	if q.former == (monitor.Key{}) {
+		q.former = m.table.Link(hop)
+	}
+}
+
+// turnBack takes out the packets that a hop would lead back. A flow that has always left by the link that it came by, as after a port forward, does not count.
+func (m *Manager) turnBack(now time.Time, q *queue, hop mesh.Hop) {
+	link := m.table.Link(hop)
+	if link == (monitor.Key{}) || link != q.from || q.former == link || q.former == (monitor.Key{}) {
+		return
+	}
+	if q.lingers.IsZero() {
+		q.lingers = now.Add(turnLinger)
+	}
+	m.cache.dropIf(q, TurnedBack, func(p held) bool { return p.From == link })
+}
+
+// Abandon turns back the packets of a bypass that has ended at this relay. Its own route for them may lead to another gateway or LAN.
+func (m *Manager) Abandon(flow mesh.Flow) {
+	for _, q := range m.cache.byDestination[flow.Destination] {
+		if q.Source == flow.Source {
+			m.cache.dropIf(q, TurnedBack, func(held) bool { return true })
+		}
+	}
+}
