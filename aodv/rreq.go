@@ -88,7 +88,8 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	if slices.ContainsFunc(m.avoid, r.isOwn) {
 		state.avoided = now.Add(avoidFor)
 	}
-	if !r.isMarginal(now, from) {
+	// Where a link comes back, the neighbour's request may come a moment before this node's own probe is answered.
+	if !r.isMarginal(now, from) && !now.Before(state.shunned) {
 		r.takeRequest(now, from, ttl, m)
 	} else {
 		state.heard = now

@@ -11,7 +11,7 @@ const maxReprieves = 3
 type hearing struct {
 	chance    time.Duration // the time that a probe needs to be answered
 	probed    bool
-	brief     bool // it gets just one probe: a link that is long down must not take a third of the airtime
+	brief     bool // it gets few probes: a link that is long down must not take a third of the airtime
 	reprieves int
 }
 

@@ -19,6 +19,8 @@ var probeLimit = rate.Limit{Burst: 2 * ProbeBudget, Interval: time.Second / Prob
 const (
 	probePause   = 10 * time.Millisecond // after a failure
 	probeTimeout = 50 * time.Millisecond // when no status comes
+	// briefPause is for a link that is long down, and for which packets wait. Each of them would have cost as much as a probe.
+	briefPause = 80 * time.Millisecond
 )
 
 // probeEcho is how long after a probe a driver's counter may still rise for it.
@@ -50,7 +52,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.followUp(now)
 	} else if l.State == veto.Down && l.hearing.brief {
-		l.nextProbe = time.Time{}
+		l.nextProbe = now.Add(briefPause)
 	}
 	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), l.radio.echoing() || l.interval > 0})
 	if l.radio.distrusted && first {

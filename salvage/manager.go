@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/monitor"
 )
 
 // Pace spaces out a backlog, since a burst on a new route loses packets of its
@@ -31,7 +32,9 @@ type Work struct {
 	UnroutedChanged bool
 	Needs           []Need
 	// Wanted are hops that are down, and yet the route of held packets.
-	Wanted  []mesh.Hop
+	Wanted []mesh.Hop
+	// Missed are the links that held packets took while they had a route.
+	Missed  []monitor.Key
 	Drained []Drained
 	Loans   []Loan
 	Aged    []Aged
@@ -293,6 +296,7 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		}
 		if (way == open || (window.IsPoor() && !route.Paused)) && m.settle(now, q, hop) {
 			m.turnBack(now, q, hop)
+			q.Shorten(now, m.cache.dropper(q, Late))
 			m.announceAges(now, q, hop)
 			m.release(now, q, route, arrivals, window)
 			return
@@ -303,6 +307,9 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	if way == broken {
 		m.work.Wanted = append(m.work.Wanted, hop)
 		m.lend(now, q, hop)
+	}
+	if way == unrouted && q.former != (monitor.Key{}) && !m.disabled {
+		m.work.Missed = append(m.work.Missed, q.former)
 	}
 	if m.disabled {
 		m.cache.dropIf(q, Disabled, func(p held) bool { return p.transit })

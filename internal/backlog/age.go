@@ -67,3 +67,31 @@ func (q *Queue[P]) DropLate(now time.Time, spared int, take func(P)) {
 		return behind >= spared
 	}, take)
 }
+
+// Live packets wait behind a backlog, so one that takes long to leave makes them late as well. A repair's own backlog is shorter than longRepair.
+const (
+	longRepair             = 300 * time.Millisecond
+	keptPackets, keptBytes = briskPackets, 128 << 10
+)
+
+// Shorten is for a backlog that is about to leave. If its flow goes on, the oldest packets are handed to take, until the rest can leave briskly.
+// It spares those of TCP, and those whose owner has raised their limit and so prefers them late to lost.
+func (q *Queue[P]) Shorten(now time.Time, take func(P)) {
+	if q.paced > 0 || len(q.packets) == 0 || now.Sub(q.packets[len(q.packets)-1].Place().Taken) > flowPause {
+		return
+	}
+	packets, bytes := 0, 0
+	isPerishable := func(t Ticket) bool { return t.MaxAge > 0 && t.MaxAge <= DefaultMaxAge }
+	for _, p := range q.packets {
+		if isPerishable(p.Place()) {
+			packets, bytes = packets+1, bytes+p.Size()
+		}
+	}
+	q.RemoveIf(func(p P) bool {
+		if t := p.Place(); !isPerishable(t) || now.Sub(t.Since()) < longRepair || (packets <= keptPackets && bytes <= keptBytes) {
+			return false
+		}
+		packets, bytes = packets-1, bytes-p.Size()
+		return true
+	}, take)
+}

@@ -16,7 +16,7 @@ const Pace = 2 * time.Millisecond
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
 // takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
 const (
-	briskPackets = 64
+	briskPackets = 128
 	bytePace     = 10 * time.Microsecond
 	// A flow with no packet for so long has ended, and its backlog takes its place on the air.
 	flowPause = 100 * time.Millisecond
@@ -143,11 +143,11 @@ func (q *Queue[P]) Expire(now time.Time, lifetime time.Duration, take func(P)) {
 	}
 }
 
-// Release hands the packets that are due to send: one in each Pace, and extra more.
+// Release hands the packets that are due to send: one in each Pace, or a few small ones, and extra more.
 func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
 	if !now.Before(q.nextRelease) {
 		// A late step makes up no lost time: that would be the burst.
-		extra++
+		extra += q.batch()
 		q.nextRelease = now.Add(q.nextPause(now))
 	}
 	for ; extra > 0 && len(q.packets) > 0; extra-- {
@@ -180,4 +180,13 @@ func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {
 		return time.Time{}
 	}
 	return deadline.Earliest(q.nextRelease, q.nextLate, q.oldest.Add(lifetime))
+}
+
+// batch returns how many packets take about the airtime of one of full size.
+func (q *Queue[P]) batch() int {
+	const fullSize, overhead = 1500, 300
+	if len(q.packets) == 0 || q.paced >= briskPackets {
+		return 1
+	}
+	return max((fullSize+overhead)/(q.packets[0].Size()+overhead), 1)
 }

@@ -152,6 +152,9 @@ func (h Harm) isWorse() bool {
 			worse++
 		}
 	}
+	if h.Measure == Misdelivered && slices.Min(h.Without) > 0 {
+		return false // the daemon's own routes lead there, so each packet that is saved goes there too
+	}
 	if h.Measure != OnTime && h.Measure != Goodput {
 		return 2*worse > len(h.With)
 	}

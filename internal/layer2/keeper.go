@@ -202,6 +202,7 @@ func (k *Keeper) serve(now time.Time, q *queue) bool {
 	}
 	if way.Open && k.settle(now, q, way.Link) {
 		k.sortOut(q)
+		q.waiting.Shorten(now, k.dropper(salvage.Late, &q.outcome.Late))
 		q.waiting.Release(now, q.arrivals, k.sender(now, q))
 	} else {
 		q.waiting.Pause()

@@ -84,8 +84,7 @@ func (n *Node) carrierChanged(now time.Time, c Carrier) {
 // want has a down link probed, since packets wait for it. They do not reach the kernel's neighbour table, which
 // would thus never find out that the address has moved to another radio. So it is made to look, as a packet would make it.
 func (n *Node) want(now time.Time, hop mesh.Hop) {
-	n.links.Wanted(now, hop)
-	n.stepAt = now.Add(monitor.Settle)
+	n.wantLink(now, n.links.KeyOf(hop))
 	if now.Equal(n.lookedUp) || now.Sub(n.lookedUp) >= time.Second {
 		n.lookedUp = now
 		if !slices.Contains(n.out.Queries.Resolve, hop) {
@@ -133,7 +132,7 @@ func (n *Node) doubtAddresses(now time.Time, events []monitor.Event) {
 // newlyTroubled returns the links whose frames have just begun to stick in the radio.
 func (n *Node) newlyTroubled(work monitor.Work) (links []monitor.Key) {
 	for _, d := range work.Overdue {
-		if n.receipts.GivesReceipts(d.Key) {
+		if n.heedsOverdue(d.Key) {
 			links = append(links, d.Key)
 		}
 	}
@@ -215,4 +214,9 @@ func (n *Node) chooseListening(now time.Time, work monitor.Work) {
 
 func compareKeys(a, b monitor.Key) int {
 	return cmp.Or(cmp.Compare(a.Interface, b.Interface), bytes.Compare(a.MAC[:], b.MAC[:]))
+}
+
+func (n *Node) wantLink(now time.Time, link monitor.Key) {
+	n.links.WantedLink(now, link)
+	n.stepAt = now.Add(monitor.Settle)
 }

@@ -98,7 +98,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 		running:  map[int]bool{}, neighbours: neighbours{former: map[mesh.Hop]time.Time{}}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)
-	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
+	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}, statused: map[int]bool{}}
 	n.table.SetLinks(n.links.KeyOf, n.windowOf)
 	n.salvage = salvage.New(p.Salvage && p.Layer == IP, n.table, n.judge)
 	n.receipts = receipt.New(now, p.Layer == MeshPoint, n.wayOn, p.Seed)
@@ -293,6 +293,11 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 	n.out.Packets.Loans, n.out.News.Loans = work.Loans, work.Loans
 	for _, hop := range work.Wanted {
 		n.want(now, hop)
+	}
+	for _, link := range work.Missed {
+		if n.links.State(link) == veto.Down {
+			n.wantLink(now, link)
+		}
 	}
 	if work.UnroutedChanged {
 		n.state.Filter.Unrouted = work.Unrouted

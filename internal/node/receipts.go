@@ -146,7 +146,7 @@ func (n *Node) salvageLogged(now time.Time, links monitor.Work) {
 		}
 	}
 	for _, d := range links.Overdue {
-		if n.profile.Layer != MeshPoint && n.receipts.GivesReceipts(d.Key) {
+		if n.profile.Layer != MeshPoint && n.heedsOverdue(d.Key) {
 			n.receipts.Suspect(now, d.Key, d.Since, true)
 			n.out.Queries.Logs = true
 		}

@@ -18,6 +18,7 @@ type windows struct {
 	// reporting are the interfaces whose driver has given a failed frame back, and has not since left a window without status.
 	reporting map[int]bool
 	sampled   map[int]bool // those whose driver is not known to report every frame
+	statused  map[int]bool // those that have reported any. Elsewhere every poll is overdue, until an audit has shown why
 	wereHeard bool         // the acknowledgements of some link are listened for on their account
 }
 
@@ -25,6 +26,7 @@ func (w *windows) feedback(e feedback.Event) {
 	if e.Kind == feedback.Chosen {
 		w.sampled[e.Interface] = e.Method != feedback.Trusted && e.Method != feedback.Audited
 	}
+	w.statused[e.Interface] = w.statused[e.Interface] || e.Kind == feedback.Acked || e.Kind == feedback.Failed
 	w.reporting[e.Interface] = (w.reporting[e.Interface] || e.Packet != nil) && !w.sampled[e.Interface]
 	if window := w.byLink[monitor.Key{Interface: e.Interface, MAC: e.Neighbour}]; window != nil && !e.Probe && (e.Kind == feedback.Acked || e.Kind == feedback.Failed) {
 		window.Reported(e.Time, e.Packet)
@@ -68,7 +70,7 @@ func (w *windows) deadline() (at time.Time) {
 // each verdict. All its packets are taken and go through its window, or with no window none are.
 func (n *Node) stateFor(now time.Time, l monitor.Link) veto.State {
 	switch {
-	case l.Overdue && n.receipts.GivesReceipts(l.Key):
+	case l.Overdue && n.heedsOverdue(l.Key):
 		return veto.Suspect
 	case !l.Poor || l.State == veto.Down || !n.profile.Salvage:
 		return l.State
@@ -79,4 +81,8 @@ func (n *Node) stateFor(now time.Time, l monitor.Link) veto.State {
 	}
 	n.windows.of(l.Key).Poor = true
 	return veto.Suspect
+}
+
+func (n *Node) heedsOverdue(link monitor.Key) bool {
+	return n.windows.statused[link.Interface] && n.receipts.GivesReceipts(link)
 }

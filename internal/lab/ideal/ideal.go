@@ -114,8 +114,11 @@ func (r *router) serve(index int, at time.Duration) {
 
 func (r *router) findPaths(f *flow) {
 	frontier := []int{f.To}
-	if f.To == scene.Internet {
+	switch f.To {
+	case scene.Internet:
 		frontier = slices.Clone(r.scene.Gateways)
+	case scene.Server:
+		frontier = slices.Clone(r.scene.Servers)
 	}
 	for node := range f.hops {
 		f.hops[node] = far
