@@ -19,6 +19,7 @@ var oldKey, newKey = []byte("the first secret of the mesh"), []byte("the second 
 // pair is two neighbours, of which the first sends.
 type pair struct {
 	now   time.Time
+	lag   time.Duration // of the first one's clock
 	seals [3]*Seal
 }
 
@@ -35,7 +36,7 @@ func (p *pair) restart(node int, keys seal.Keys) {
 }
 
 func (p *pair) seal(node int, s Send) Datagram {
-	return Datagram{mesh.Hop{Interface: 1, Address: at(node)}, s.TTL, p.seals[node].Close(p.now, at(node), s)}
+	return Datagram{mesh.Hop{Interface: 1, Address: at(node)}, s.TTL, p.seals[node].Close(p.now.Add(-p.lag*time.Duration(2-node)), at(node), s)}
 }
 
 func (p *pair) message() Datagram {
@@ -80,7 +81,7 @@ func TestAMessageIsTakenOnceAndOnlyWhileFresh(t *testing.T) {
 func TestAClockThatStoodStillCostsAQuestion(t *testing.T) {
 	p := newPair(seal.Keys{oldKey}, seal.Keys{oldKey})
 	p.deliver(p.message())
-	p.now, p.seals[1].began = p.now.Add(time.Hour), p.seals[1].began.Add(time.Minute)
+	p.now, p.lag = p.now.Add(time.Hour), time.Minute
 	if p.deliver(p.message()) != 1 {
 		t.Error("the message was lost")
 	}

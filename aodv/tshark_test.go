@@ -8,6 +8,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
+	"github.com/ulfra/ulfra/internal/seal"
 )
 
 // decoded returns tshark's reading of each message, as field=value.
@@ -23,7 +24,7 @@ func decoded(t *testing.T, messages [][]byte) []string {
 }
 
 func TestTsharkReadsEveryKindOfMessage(t *testing.T) {
-	p := newPair(Keys{oldKey}, Keys{oldKey})
+	p := newPair(seal.Keys{oldKey}, seal.Keys{oldKey})
 	_, question := p.seals[2].Open(p.now, p.message())
 	_, proof := p.seals[1].Open(p.now, p.seal(2, question[0]))
 	const request = "type=1 rreq_gratuitous=1 rreq_destinationonly=0 rreq_unknown=1 hopcount=2 rreq_id=7 dest_ip=10.0.0.6 dest_seqno=9 orig_ip=10.0.0.1 orig_seqno=3"

@@ -3,12 +3,14 @@ package salvage_test
 import (
 	"testing"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
 func lendingRig(t *testing.T) (*rig, []salvage.Loan) {
 	r := newRig(t)
+	r.SetMaxAge(backlog.MaxAge{All: salvage.DefaultLifetime})
 	r.add(via(right.Address, right))
 	if err := r.ClaimPackets(subnet); err != nil {
 		t.Fatal(err)

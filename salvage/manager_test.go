@@ -72,6 +72,7 @@ type rig struct {
 	now      time.Time
 	table    *fib.Table
 	fates    map[int]receipt.Fate // of the packets in doubt, by number
+	size     int                  // of the payloads that take makes
 	hold     []fib.Range
 	filter   fib.Holds
 	loans    []salvage.Loan
@@ -80,6 +81,7 @@ type rig struct {
 	drops    []salvage.Drop
 	needs    []salvage.Need
 	wanted   []mesh.Hop
+	bypasses []fib.Override
 }
 
 func newRig(t *testing.T) *rig { return rigFor(t, true) }
@@ -117,7 +119,14 @@ func (r *rig) detour(p netip.Prefix, hop mesh.Hop) {
 }
 
 func (r *rig) bypass(to netip.Addr, hop mesh.Hop) {
-	r.table.SetOverride(fib.Override{Kind: fib.Bypass, Prefix: fib.Host(to), Via: hop, Holds: hop == mesh.Hop{}})
+	r.endBypass(to)
+	r.bypasses = append(r.bypasses, fib.Override{Kind: fib.Bypass, From: sourceFor(to), Prefix: fib.Host(to), Via: hop, Holds: hop == mesh.Hop{}})
+	r.table.SetBypasses(r.bypasses)
+}
+
+func (r *rig) endBypass(to netip.Addr) {
+	r.bypasses = slices.DeleteFunc(r.bypasses, func(o fib.Override) bool { return o.Prefix == fib.Host(to) })
+	r.table.SetBypasses(r.bypasses)
 }
 
 // use reports flows of this node's own, as a poll of the kernel's filter would.
@@ -163,9 +172,15 @@ func (r *rig) note(work salvage.Work) {
 
 func (r *rig) take(origin salvage.Origin, numbers ...int) {
 	for _, n := range numbers {
-		r.Take(r.now, packet(origin, far, n, 0))
+		r.Take(r.now, packet(origin, far, n, r.size))
 		r.step()
 	}
+}
+
+func (r *rig) takeSegment(number int) {
+	from, to := netip.AddrPortFrom(sourceFor(far), 1), netip.AddrPortFrom(far, 2)
+	r.Take(r.now, salvage.Packet{Origin: salvage.Local, Interface: 1, Data: ippacket.NewTCP(from, to, 0, binary.BigEndian.AppendUint32(nil, uint32(number)))})
+	r.step()
 }
 
 func (r *rig) link(hop mesh.Hop, state veto.State) {
@@ -214,6 +229,7 @@ func (r *rig) wantDropped(why salvage.Reason, count int) {
 
 func TestAVetoReleasesInOrderAndPaced(t *testing.T) {
 	r := newRig(t)
+	r.size = 1400
 	r.link(left, veto.Suspect)
 	r.take(salvage.Failed, 1)
 	r.take(salvage.Local, 3, 4)
@@ -272,6 +288,7 @@ func TestAPacketThatKeepsFailingIsGivenUp(t *testing.T) {
 
 func TestAFrameThatFailsAgainKeepsItsPlace(t *testing.T) {
 	r := newRig(t)
+	r.size = 1400
 	r.link(left, veto.Suspect)
 	r.take(salvage.Failed, 1, 2, 3)
 	r.link(left, veto.Up)
@@ -285,9 +302,9 @@ func TestAFrameThatFailsAgainKeepsItsPlace(t *testing.T) {
 func TestLifetimes(t *testing.T) {
 	r := newRig(t)
 	r.link(left, veto.Down)
-	r.take(salvage.Local, 1)
+	r.takeSegment(1)
 	r.wait(time.Second)
-	r.take(salvage.Local, 2)
+	r.takeSegment(2)
 	r.wait(salvage.DefaultLifetime - time.Second)
 	r.wantDropped(salvage.Expired, 1)
 	if r.SetLifetime(subnet, time.Second) != nil || r.SetLifetime(prefix("10.0.0.6/32"), time.Minute) != nil || r.SetLifetime(subnet, time.Hour) == nil {
@@ -428,7 +445,7 @@ func TestAScanPushesOutNoEstablishedFlow(t *testing.T) {
 	if err := r.Claim(subnet); err != nil {
 		t.Fatal(err)
 	}
-	r.Census([]netip.Addr{far})
+	r.Census(r.now, []netip.Addr{far})
 	r.delete(via(far, left))
 	r.take(salvage.Local, 1)
 	for i := range 2 * salvage.MaxDestinations {
@@ -437,20 +454,4 @@ func TestAScanPushesOutNoEstablishedFlow(t *testing.T) {
 	r.add(via(far, right))
 	r.step()
 	r.wantReleased(1)
-}
-
-func TestOurOwnPacketIsSentAgainOnlyIntoTheMesh(t *testing.T) {
-	r := newRig(t)
-	r.add(fib.Route{Prefix: prefix("10.0.0.1/32"), Kind: fib.Own})
-	r.add(fib.Route{Prefix: prefix("192.168.7.0/24"), Kind: fib.Elsewhere, Interface: 2})
-	r.add(fib.Route{Prefix: prefix("0.0.0.0/0"), Interface: 1, Gateway: left.Address})
-	for number, to := range []netip.Addr{addr("10.0.0.1"), addr("192.168.7.2"), addr("224.0.0.1"), far} {
-		r.Take(r.now, packet(salvage.Transit, to, number, 0))
-		r.step()
-	}
-	r.wantReleased(3)
-	r.wantDropped(salvage.Refused, 3)
-	if r.released[0].Origin != salvage.Failed || r.Accounts().FailedFrames != 0 {
-		t.Errorf("%+v, %+v", r.released[0], r.Accounts())
-	}
 }

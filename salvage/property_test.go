@@ -71,7 +71,7 @@ func (m *model) change(random *rand.Rand, r *rig) {
 		r.bypass(to, orHold)
 	case 9, 10:
 		delete(m.bypasses, to)
-		r.table.EndOverride(fib.Bypass, fib.Host(to))
+		r.endBypass(to)
 	default:
 		r.Purge(p)
 	}

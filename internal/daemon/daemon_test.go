@@ -41,7 +41,7 @@ func TestTheProfileOfEachRoutingDaemon(t *testing.T) {
 		want    does
 	}{
 		{config.AODV, config.BypassAuto, does{node.IP, true, false, node.NoBypass}},
-		{config.Babeld, config.BypassAuto, does{node.IP, true, true, node.BypassIfOpen}},
+		{config.Babeld, config.BypassAuto, does{node.IP, true, true, node.BypassIfSafe}},
 		{config.BFD, config.BypassOn, does{node.IP, true, true, node.AlwaysBypass}},
 		{config.FRR, config.BypassOff, does{node.IP, true, true, node.NoBypass}},
 		{config.External, config.BypassAuto, does{node.IP, true, false, node.NoBypass}},

@@ -20,6 +20,7 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/veto"
@@ -59,6 +60,7 @@ type recorder struct {
 	kernel     *fib.Table // has the routes and the detours
 	lease      fib.Lease
 	lastSent   bypass.Message
+	receipts   []receipt.Outgoing
 	verified   int // neighbours' entries that the kernel was to check
 }
 
@@ -124,9 +126,10 @@ func (h *recorder) SetFilter(f fib.Filter) {
 }
 
 func (h *recorder) Send(messages node.Messages) {
+	h.receipts = append(h.receipts, messages.Receipts...)
 	for _, m := range messages.Bypass {
-		h.lastSent = m
-		h.note("tell neighbours %s", map[bypass.Kind]string{bypass.Seek: "seek", bypass.Found: "found", bypass.Lost: "lost"}[m.Kind])
+		h.lastSent = m.Message
+		h.note("tell neighbours %s", map[bypass.Kind]string{bypass.Seek: "seek", bypass.Found: "found", bypass.Done: "done", bypass.Lost: "lost"}[m.Kind])
 	}
 }
 

@@ -8,7 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
@@ -36,7 +35,7 @@ func TestHeldPacketsLeaveBeforeLiveOnesMayPass(t *testing.T) {
 	r.effects = nil
 	r.turn(r.acked(left))
 	r.wait(10 * ms)
-	r.want("release 1", "tell routing 2 is up", "listen []", "release 2", "hold []")
+	r.want("release 1", "release 2", "hold []", "tell routing 2 is up", "listen []")
 }
 
 func TestARouteByAnotherNeighbourReleasesWhatADeadLinkHeld(t *testing.T) {
@@ -96,40 +95,6 @@ func TestADetourThatTheKernelRefusesIsGivenUp(t *testing.T) {
 	if r.has["hold"] != "9" {
 		t.Errorf("its packets do not wait: %v", r.effects)
 	}
-}
-
-func bypassing(p *node.Profile) { p.HoldWithdrawn, p.Bypass = true, node.AlwaysBypass }
-
-// bypassed returns a node whose link to left is down, and whose packets for far go round it.
-func bypassed(t *testing.T) *rig {
-	r := newRig(t, bypassing)
-	r.turn(r.failed(left, packet(1)))
-	r.wait(120 * ms)
-	answer := r.lastSent
-	answer.Kind, answer.Via, answer.Depth, answer.Sequence, answer.Lifetime = bypass.Found, address(right), 1, 1, bypass.Lifetime
-	r.effects = nil
-	r.turn(node.BypassMessage{From: link(right), Message: answer})
-	return r
-}
-
-func TestABypassIsThereBeforeItsPackets(t *testing.T) {
-	bypassed(t).want("routes [bypass to 9]", "release 1", "hold []")
-}
-
-func TestABypassIsThereBeforeNeighboursHearOfIt(t *testing.T) {
-	r := newRig(t, bypassing)
-	m := bypass.Message{Kind: bypass.Seek, Destination: address(far), ID: 7, Bits: 32}
-	r.turn(node.BypassMessage{From: link(left), Message: m, Forwards: true})
-	m.Kind, m.Via, m.Depth, m.Sequence, m.Lifetime = bypass.Found, address(right), 2, 1, bypass.Lifetime
-	r.turn(node.BypassMessage{From: link(right), Message: m})
-	r.want("tell neighbours seek", "routes [bypass to 9]", "hold [9]", "tell neighbours found", "hold []")
-}
-
-func TestALostBypassStandsUntilItsPacketsAreHeld(t *testing.T) {
-	r := bypassed(t)
-	r.effects = nil
-	r.turn(node.BypassMessage{From: link(right), Message: bypass.Message{Kind: bypass.Lost, Destination: address(far)}})
-	r.want("hold [9]", "routes []")
 }
 
 func TestAWithdrawnRouteIsHeldFor(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/nl80211"
@@ -68,5 +69,18 @@ func TestAnObserverLeavesASilentNeighboursEntryAlone(t *testing.T) {
 		if (r.verified == 0) != observes {
 			t.Errorf("observing %v: %d checks", observes, r.verified)
 		}
+	}
+}
+
+// An observer's host has no socket for them.
+func TestAnObserverSendsNoReceiptsAfterAFade(t *testing.T) {
+	r := newRig(t, func(p *node.Profile) { p.Observes, p.Filters, p.Salvage = true, false, false })
+	r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Trusted, Time: r.now})
+	r.turn(r.failed(left, packet(1)))
+	r.wait(20 * ms)
+	r.turn(r.acked(left))
+	r.wait(time.Second)
+	if vetoes := r.Stats().Vetoed; vetoes != 1 || len(r.receipts) > 0 {
+		t.Errorf("after %d vetoes it has sent %+v", vetoes, r.receipts)
 	}
 }

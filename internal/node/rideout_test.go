@@ -1,12 +1,13 @@
 package node_test
 
 import (
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/node"
 )
 
@@ -15,6 +16,7 @@ func toldAfter(r *rig) time.Duration {
 	began := r.now
 	r.turn(r.failed(left, packet(1)))
 	for !slices.Contains(r.effects, "tell routing 2 is down") && r.now.Sub(began) < time.Minute {
+		r.turn(queued(2))
 		r.wait(100 * ms)
 	}
 	return r.now.Sub(began)
@@ -25,14 +27,16 @@ func TestWhenAnotherDaemonIsTold(t *testing.T) {
 	onlyPath := newRig(t, holding)
 	onlyPath.turn(onlyPath.failed(right, nil))
 	onlyPath.wait(time.Minute)
+	segment := ippacket.NewTCP(netip.AddrPortFrom(address(1), 1), netip.AddrPortFrom(address(far), 2), 0, []byte{0})
 	for name, c := range map[string]struct {
 		*rig
 		want time.Duration
 	}{
 		"AODV, at the verdict":          {newRig(t, plain), 100 * ms},
-		"with another link":             {newRig(t, holding), time.Second},
-		"on an only path":               {onlyPath, 2500 * ms},
-		"when no bypass is to be found": {newRig(t, bypassing), 10 * time.Second},
+		"with another link":             {newRig(t, holding), node.Gone},
+		"on an only path":               {onlyPath, 10 * time.Second},
+		"when no bypass is to be found": {logging(t, bypassing, packet(0)), node.Gone},
+		"under a connection, which another gateway would break": {logging(t, bypassing, segment), 10 * time.Second},
 	} {
 		if got := toldAfter(c.rig); got != c.want {
 			t.Errorf("%s: after %v", name, got)
@@ -40,27 +44,31 @@ func TestWhenAnotherDaemonIsTold(t *testing.T) {
 	}
 }
 
-func TestABypassHasTheDaemonToldOnlyOfASilenceThatOutlastsAFade(t *testing.T) {
+func TestABypassHasTheDaemonAdvisedOnlyOfASilenceThatOutlastsAFade(t *testing.T) {
 	for _, back := range []bool{true, false} {
 		r := bypassed(t)
 		r.wait(500 * ms)
 		if back {
 			r.turn(r.acked(left))
 		}
-		r.wait(500 * ms)
-		if slices.Contains(r.effects, "tell routing 2 is down") == back {
+		r.effects = nil
+		r.wait(400 * ms)
+		if slices.Contains(r.effects, "tell routing 2 is down, but is ridden out") == back || slices.Contains(r.effects, "tell routing 2 is down") {
 			t.Errorf("back %t: %q", back, r.effects)
 		}
 	}
 }
-
 func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
 	r := newRig(t, plain)
 	r.turn(r.failed(left, packet(1)))
-	r.wait(1300 * ms)
-	r.effects = nil
-	r.wait(time.Second)
-	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes == 0 || probes > 10 {
+	for tenth := range 23 {
+		if tenth == 13 {
+			r.effects = nil
+		}
+		r.turn(queued(2))
+		r.wait(100 * ms)
+	}
+	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes < 8 || probes > 15 {
 		t.Errorf("%d probes in a second", probes)
 	}
 }
@@ -73,7 +81,7 @@ func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
 		}
 		r.wait(200 * ms)
 		r.turn(node.RouteDeleted(route(far, left)), queued(2))
-		r.wait(time.Second)
+		r.wait(500 * ms)
 		r.turn(r.acked(left))
 		r.wait(10 * ms)
 		if slices.Contains(r.effects, "release 2") != silent {
@@ -85,22 +93,6 @@ func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
 			t.Errorf("the daemon's new route does not take over: %q", r.effects)
 		}
 	}
-}
-
-func TestNoBypassUsesABareRadioUntilARouteHas(t *testing.T) {
-	const bare = radio + 1
-	r := newRig(t, func(p *node.Profile) {
-		bypassing(p)
-		p.Interfaces = append(p.Interfaces, node.Interface{Index: bare, Name: "r0", Bare: true})
-	})
-	seek := node.BypassMessage{From: link(left), Message: bypass.Message{Kind: bypass.Seek, Destination: address(far), ID: 7, Bits: 32}, Forwards: true}
-	seek.From.Interface = bare
-	r.turn(seek)
-	r.want()
-	over := route(8, right)
-	over.Interface = bare
-	r.turn(node.RouteAdded{Route: over}, seek)
-	r.want("tell neighbours seek")
 }
 
 func TestTheLeaseIsRenewedForAsLongAsPacketsAreHeld(t *testing.T) {

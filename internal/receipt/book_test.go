@@ -66,7 +66,7 @@ func (s *square) send(to int, packet []byte) {
 
 func (s *square) hear(node int, packet []byte) {
 	d, _ := DigestOf(packet)
-	s.books[node].Read(s.now, Log{Interface: 1, Heard: []Digest{d}})
+	s.books[node].Read(s.now, Log{Interface: 1, Heard: []Heard{{key(node / 2).MAC, d}}})
 }
 
 func (s *square) wait(d time.Duration) {
@@ -99,7 +99,7 @@ func (s *square) carry(from int, o Outgoing) {
 	}
 	s.sent[from]++
 	if to := int(o.To.MAC[5]); !s.silent[from] && !s.silent[to] {
-		s.arriving = append(s.arriving, func() { s.books[to].Receive(s.now, key(from), m) })
+		s.arriving = append(s.arriving, func() { s.books[to].Receive(s.now, key(from), m, false) })
 	}
 }
 
@@ -282,7 +282,7 @@ func TestANeighbourCannotMakeUsSendWithoutBound(t *testing.T) {
 	s.sent = [5]int{}
 	for range 1000 {
 		for id := range uint16(20) {
-			s.books[3].Receive(s.now, key(1), Message{Kind: Trace, ID: id, Hops: MaxHops, Source: port(1).Addr(), Destination: port(4).Addr(), Digests: []Digest{{1, 1}}, Heard: []bool{false}})
+			s.books[3].Receive(s.now, key(1), Message{Kind: Trace, ID: id, Hops: MaxHops, Source: port(1).Addr(), Destination: port(4).Addr(), Digests: []Digest{{1, 1}}, Heard: []bool{false}}, false)
 		}
 		s.wait(ms)
 	}
@@ -394,7 +394,7 @@ func TestAPacketThatWasInDoubtThroughAFadeIsTracedIfItsRelayThenDies(t *testing.
 func TestOfAsksThatComeTogetherTheLastIsAnswered(t *testing.T) {
 	s := newSquare(t)
 	for id := range uint16(8) {
-		s.books[2].Receive(s.now, key(1), Message{Kind: Ask, ID: id})
+		s.books[2].Receive(s.now, key(1), Message{Kind: Ask, ID: id}, false)
 	}
 	s.books[2].LogsRead()
 	if sent := s.books[2].Step(s.now); len(sent) != 1 || sent[0].ID != 7 {

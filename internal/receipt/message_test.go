@@ -63,7 +63,7 @@ func FuzzMessages(f *testing.F) {
 		s.send(2, udp(1, 64))
 		s.silent[2] = true
 		s.wait(ms)
-		s.books[1].Receive(s.now, key(2), m)
+		s.books[1].Receive(s.now, key(2), m, false)
 		s.wait(2 * ms)
 		if s.sent[1] > 4 {
 			t.Fatalf("%+v has brought %d frames", m, s.sent[1])
