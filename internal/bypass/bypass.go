@@ -176,13 +176,15 @@ func (b *Finder) Refused(now time.Time, destination netip.Addr) {
 	}
 }
 
-// Shun ends a bypass that has failed its trial, and keeps its flow off that relay.
-func (b *Finder) Shun(now time.Time, failed receipt.FailedTrial) {
+// Fail ends a bypass that has failed its trial. If the relay is to blame, the flow keeps off it.
+func (b *Finder) Fail(now time.Time, failed receipt.FailedTrial) {
 	e := b.entry(failed.Flow)
 	if e == nil || !e.stands() || e.next != failed.Via {
 		return
 	}
-	b.shuns = append(b.shuns[max(len(b.shuns)-MaxBypasses+1, 0):], shun{e.Flow, e.Via, now.Add(ShunTime)})
+	if failed.Refuted {
+		b.shuns = append(b.shuns[max(len(b.shuns)-MaxBypasses+1, 0):], shun{e.Flow, e.Via, now.Add(ShunTime)})
+	}
 	b.end(now, e)
 }
 

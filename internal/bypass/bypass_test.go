@@ -86,7 +86,7 @@ func TestANodeUpstreamTakesAFlowOver(t *testing.T) {
 func TestARelayThatStopsOrFailsItsTrialIsGoneRound(t *testing.T) {
 	for _, spoil := range []func(w *world){
 		func(w *world) { w.nodes[3].SetEnabled(false) },
-		func(w *world) { w.nodes[1].Shun(w.now, receipt.FailedTrial{Flow: flow, Via: key(3)}) },
+		func(w *world) { w.nodes[1].Fail(w.now, receipt.FailedTrial{Flow: flow, Via: key(3), Refuted: true}) },
 	} {
 		w := newWorld(t, 1, 5, []int{1, 2, 4}, [2]int{1, 3}, [2]int{3, 4})
 		w.join(1, 2, false)

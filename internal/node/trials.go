@@ -18,8 +18,11 @@ type Shun struct {
 // endFailedTrials takes each flow off the way round that its packets have not got through. That comes before the lost ones are salvaged.
 func (n *Node) endFailedTrials(now time.Time) {
 	for _, failed := range n.receipts.FailedTrials() {
+		n.bypasses.Fail(now, failed)
+		if !failed.Refuted {
+			continue
+		}
 		n.failedTrials++
-		n.bypasses.Shun(now, failed)
 		for _, address := range n.links.Addresses(failed.Via) {
 			relay := mesh.Hop{Interface: failed.Via.Interface, Address: address}
 			n.paths.Shun(now.Add(bypass.ShunTime), n.table.RouteFor(failed.Destination).Prefix, relay)

@@ -121,6 +121,7 @@ func (e *entry) fail() { e.failed, e.link.hasFailed = true, true }
 type Book struct {
 	relays bool
 	routes Router
+	isHeld func(netip.Addr) bool
 
 	links          []*link // in the order found, which makes runs repeatable
 	byKey          map[monitor.Key]*link
@@ -148,7 +149,7 @@ type Book struct {
 
 // New returns an empty book. With relays, the mesh is one link, as under 802.11s, and receipts cross all of it.
 func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
-	return &Book{relays: relays, routes: routes, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
+	return &Book{relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
 }
 
 // patience is for how long receipts must lack a packet: a relay may be about to send it again by itself.

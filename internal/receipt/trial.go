@@ -1,6 +1,7 @@
 package receipt
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -27,6 +28,8 @@ const (
 type FailedTrial struct {
 	mesh.Flow
 	Via monitor.Key
+	// Refuted is false if no node has answered. A fade further on does that too, and so the neighbour is not to blame.
+	Refuted bool
 }
 
 type trial struct {
@@ -62,6 +65,9 @@ func (b *Book) try(e *entry, rejoins bool) {
 	}
 }
 
+// SetHeld names the function that reports whether this node holds packets for a destination. Those have not been refused.
+func (b *Book) SetHeld(isHeld func(netip.Addr) bool) { b.isHeld = isHeld }
+
 // FailedTrials returns those since the last call. Collect then has the packets that were lost on them.
 func (b *Book) FailedTrials() (failed []FailedTrial) {
 	failed, b.failedTrials = b.failedTrials, nil
@@ -96,7 +102,7 @@ func (b *Book) askTrial(now time.Time, t *trial) {
 }
 
 func (b *Book) fail(now time.Time, t *trial) {
-	b.failedTrials, b.again = append(b.failedTrials, FailedTrial{t.Flow, t.via.Key}), now
+	b.failedTrials, b.again = append(b.failedTrials, FailedTrial{t.Flow, t.via.Key, t.refuted}), now
 	if !t.refuted {
 		return // with no answer, they may have arrived
 	}
@@ -113,9 +119,10 @@ func (b *Book) relayTrial(q *question, way Way, next *link, heard []bool) {
 	answer := Message{Kind: Traced, ID: q.ID, Heard: heard}
 	switch {
 	case !slices.Contains(heard, true):
-		answer.Guard = !isLast && q.Hops == MaxHops // they are still in the first radio's queue
+		// They are still in the first radio's queue, or routing has led them past this node.
+		answer.Guard = !q.Rejoins || (!isLast && q.Hops == MaxHops)
 	case way == Here || way == Exit:
-	case next == nil || !next.troubled.IsZero():
+	case next == nil || !next.troubled.IsZero() || b.isHeld(q.Destination):
 		answer.Guard, answer.Heard = true, make([]bool, len(heard))
 	default:
 		for i, d := range q.Digests {
