@@ -146,9 +146,10 @@ func TestANeighbourThatIsHeardYetDownIsShunned(t *testing.T) {
 	n.need(1, 9)
 	n.wait(ringTraversalTime(1) + maxJitter)
 	n.want("1>all RREQ 9#? ttl 1", "1>all RREQ 9#? ttl 3")
+	// The request that came a moment before the link was found to be back is passed on after all.
 	n.report(2, 1, plugin.Up)
 	n.wait(ringTraversalTime(3))
-	n.want("1>all RREQ 9#? ttl 5", "2>all RREQ 9#? ttl 4")
+	n.want("2>all RREQ 9#? ttl 2", "1>all RREQ 9#? ttl 5", "2>all RREQ 9#? ttl 4")
 }
 
 func TestAVetoedFadeIsNeverHeardOf(t *testing.T) {

@@ -16,7 +16,7 @@ const Pace = 2 * time.Millisecond
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
 // takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
 const (
-	briskPackets = 128
+	briskPackets = 64
 	bytePace     = 10 * time.Microsecond
 	// A flow with no packet for so long has ended, and its backlog takes its place on the air.
 	flowPause = 100 * time.Millisecond
@@ -61,6 +61,7 @@ type Queue[P Packet] struct {
 	oldest      time.Time // no packet was taken earlier
 	nextRelease time.Time
 	nextLate    time.Time // no packet is late earlier
+	shortened   bool      // it holds up a live flow, and is short enough to leave briskly
 	paced       int       // since the last Pause
 }
 
@@ -157,7 +158,7 @@ func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
 
 func (q *Queue[P]) nextPause(now time.Time) time.Duration {
 	q.paced++
-	if len(q.packets) == 0 || q.paced <= briskPackets {
+	if len(q.packets) == 0 || q.paced <= briskPackets || q.shortened {
 		return Pace
 	}
 	first, newest := q.packets[0], q.packets[len(q.packets)-1].Place().Taken
@@ -172,7 +173,7 @@ func (q *Queue[P]) nextPause(now time.Time) time.Duration {
 func (q *Queue[P]) Wait() { q.nextRelease = time.Time{} }
 
 // Pause says that nothing can be released for now.
-func (q *Queue[P]) Pause() { q.nextRelease, q.paced = time.Time{}, 0 }
+func (q *Queue[P]) Pause() { q.nextRelease, q.paced, q.shortened = time.Time{}, 0, false }
 
 // Deadline returns when Release, DropLate or Expire is next due, or zero.
 func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {
@@ -185,7 +186,7 @@ func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {
 // batch returns how many packets take about the airtime of one of full size.
 func (q *Queue[P]) batch() int {
 	const fullSize, overhead = 1500, 300
-	if len(q.packets) == 0 || q.paced >= briskPackets {
+	if len(q.packets) == 0 || (q.paced >= briskPackets && !q.shortened) {
 		return 1
 	}
 	return max((fullSize+overhead)/(q.packets[0].Size()+overhead), 1)

@@ -94,7 +94,7 @@ func TestFramesTakeTheNearerNeighbourInOrderUntilTheLinkIsBack(t *testing.T) {
 func TestAnOnlyPathIsHeldAndANeighbourBehindUsIsNoAlternate(t *testing.T) {
 	r := newRig(t, map[int]uint8{5: 47})
 	r.hold('a', 50)
-	r.want(time.Second, "[2 9 0] [5 9 0] [2 0 0]")
+	r.want(800*time.Millisecond, "[2 9 0] [5 9 0] [2 0 0]")
 	r.states[linkTo(2)] = veto.Up
 	r.want(moment, "a2:50")
 }
@@ -174,4 +174,13 @@ func TestWhatFindsNoRoomGoesToTheRadio(t *testing.T) {
 	r.hold('z', 50)
 	r.want(moment, "z2:50 [2 9 0] [2 0 0]")
 	r.want(salvage.DefaultLifetime, "[2 0 0]")
+}
+
+func TestOneMessageWithAFarSequenceNumberErasesNoAlternate(t *testing.T) {
+	r := newRig(t, map[int]uint8{3: 49})
+	r.Heard(r.now, linkTo(6), []batadv.Message{{Originator: mac(9), Sequence: 1 << 30, TTL: 49, Metric: 150}})
+	r.hold('a', 50)
+	if frames := r.Step(r.now).Frames; len(frames) != 1 || frames[0].To != linkTo(3) {
+		t.Errorf("%+v", frames)
+	}
 }

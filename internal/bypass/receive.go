@@ -257,8 +257,9 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from monitor.Key
 	hasPart := e.stands() && e.role != retracer
 	if s.from != (monitor.Key{}) {
 		if !hasPart || e.role != head {
+			relays := hasPart && e.role == relay // and so has carried the samples, though the flow's own path does not pass here
 			e.role, e.previous, e.asked, e.place = relay, s.from, s.asked, s.place
-			if s.place != (receipt.Place{}) {
+			if s.place != (receipt.Place{}) && !relays {
 				e.role = onPath
 			}
 		}

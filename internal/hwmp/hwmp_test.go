@@ -134,7 +134,7 @@ func TestFramesWithNoWayAreAccountedFor(t *testing.T) {
 	r := newRig()
 	r.fail(veto.Down, make([]byte, layer2.MaxFrames+3)...)
 	r.wait(time.Minute)
-	r.want(t, strings.Repeat("\003\004", len(attempts)), "", map[salvage.Reason]uint64{salvage.Overflowed: 3, salvage.Purged: layer2.MaxFrames})
+	r.want(t, strings.Repeat("\003\004", len(attempts)), "", map[salvage.Reason]uint64{salvage.Overflowed: 3, salvage.Late: layer2.MaxFrames})
 
 	r = newRig()
 	r.path.Fixed = true
@@ -162,12 +162,13 @@ func TestWithNoFrameInHandTheLinksPathsAreRepaired(t *testing.T) {
 
 func TestFramesLeaveAtSalvagesPace(t *testing.T) {
 	r := newRig()
-	r.fail(veto.Suspect, 'a', 'b', 'c')
+	const letters = "abcdefghijklmnopqrstuvwxyz"
+	r.fail(veto.Suspect, []byte(letters)...)
 	r.fail(veto.Up)
 	r.wait(time.Second)
-	r.want(t, "", "abc", nil)
-	if took := r.times[2].Sub(r.times[0]); took != 2*salvage.Pace {
-		t.Errorf("three frames left within %v", took)
+	r.want(t, "", letters, nil)
+	if took := r.times[25].Sub(r.times[0]); took != 5*salvage.Pace {
+		t.Errorf("the frames are so small that five leave together, and yet all left within %v", took)
 	}
 }
 

@@ -21,7 +21,7 @@ import (
 func simulate(ctx context.Context, t Trial) (Outcome, error) {
 	scheme, err := schemeOf(t.Scene.Routing, t.Flags)
 	if err != nil {
-		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --multipath, --feedback, --hello-interval, --routing external and --bridge: %w", err)
+		return Outcome{}, fmt.Errorf("tier sim takes ulfrad's --lfn, --salvage, --max-age, --multipath, --feedback, --hello-interval, --routing external and --bridge: %w", err)
 	}
 	r, err := sim.Run(ctx, t.Scene, scheme)
 	return Outcome{Result: testbed.Result{
@@ -39,7 +39,7 @@ func schemeOf(routing scene.Routing, args []string) (sim.Scheme, error) {
 	c, flags := config.Default(), flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	for _, s := range config.Settings {
-		if slices.Contains([]string{"lfn", "salvage", "multipath", "feedback", "hello-interval", "routing", "bridge"}, s.Name) {
+		if slices.Contains([]string{"lfn", "salvage", "multipath", "feedback", "hello-interval", "routing", "bridge", "max-age"}, s.Name) {
 			flags.Func(s.Name, "", func(value string) error { return s.Set(&c, []string{value}) })
 		}
 	}
@@ -49,7 +49,7 @@ func schemeOf(routing scene.Routing, args []string) (sim.Scheme, error) {
 	err := flags.Parse(args)
 	scheme := sim.Scheme{
 		LFN: c.LFN, Feedback: c.Feedback, Hello: c.HelloInterval, Salvage: c.Salvage, Multipath: c.MultipathMode(),
-		Segments: c.Multipath == multipath.Balance, Bypass: c.Bypass == config.BypassOn,
+		Segments: c.Multipath == multipath.Balance, Bypass: c.Bypass == config.BypassOn, MaxAge: c.MaxAge,
 	}
 	if c.Routing == config.External {
 		scheme.Daemon = cmp.Or(sim.Daemons[routing], sim.Daemon{Notices: slowRouting, Rejoins: slowRouting})

@@ -90,14 +90,14 @@ func TestOnlyAKnownNeighboursTracesAreRelayed(t *testing.T) {
 	const stranger = 5
 	for sender, want := range map[int]int{right: 1, stranger: 0} {
 		r := logging(t, bypassing, packet(0))
-		trace := receipt.Message{Kind: receipt.Trace, ID: 1, Hops: 8, Source: address(7), Destination: address(far), Digests: make([]receipt.Digest, 100)}
-		r.turn(from(left, receipt.Message{Kind: receipt.Receipt, Cooperates: true}), from(sender, trace))
+		trace := receipt.Message{Kind: receipt.Trace, ID: 1, Hops: 8, Source: address(7), Destination: address(far), Digests: make([]receipt.Digest, 10), Heard: make([]bool, 10)}
+		r.turn(from(left, receipt.Message{Kind: receipt.Ask, Cooperates: true, Digests: trace.Digests}), from(sender, trace))
 		for range 3 {
 			r.turn(node.Logs{{Interface: radio}})
 			r.wait(5 * ms)
 		}
-		if len(r.receipts) != want {
-			t.Errorf("for node %d it sends %d messages", sender, len(r.receipts))
+		if traces := slices.DeleteFunc(r.receipts, func(o receipt.Outgoing) bool { return o.Kind != receipt.Trace }); len(traces) != want {
+			t.Errorf("for node %d it sends %d traces", sender, len(traces))
 		}
 	}
 }

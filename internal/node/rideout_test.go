@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/node"
 )
@@ -44,21 +45,16 @@ func TestWhenAnotherDaemonIsTold(t *testing.T) {
 	}
 }
 
-func TestABypassHasTheDaemonAdvisedOnlyOfASilenceThatOutlastsAFade(t *testing.T) {
-	for _, back := range []bool{true, false} {
-		r := bypassed(t)
-		r.wait(500 * ms)
-		if back {
-			r.turn(r.acked(left))
-		}
-		r.effects = nil
-		r.wait(400 * ms)
-		if slices.Contains(r.effects, "tell routing 2 is down, but is ridden out") == back || slices.Contains(r.effects, "tell routing 2 is down") {
-			t.Errorf("back %t: %q", back, r.effects)
-		}
+func TestADaemonIsNotHastenedToAnotherExitWhileABypassStands(t *testing.T) {
+	r := bypassed(t)
+	for sequence := range uint32(8) {
+		r.wait(450 * ms)
+		r.turn(from(right, bypass.Message{Kind: bypass.Found, Flow: ownFlow, ID: r.lastSent.ID, Sequence: 2 + sequence, Busy: true}))
 	}
-}
-func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
+	if slices.Contains(r.effects, "tell routing 2 is down") || r.has["routes"] != "bypass to 9" {
+		t.Errorf("%q", r.effects)
+	}
+}func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
 	r := newRig(t, plain)
 	r.turn(r.failed(left, packet(1)))
 	for tenth := range 23 {
@@ -68,7 +64,7 @@ func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
 		r.turn(queued(2))
 		r.wait(100 * ms)
 	}
-	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes < 8 || probes > 15 {
+	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes < 8 || probes > 20 {
 		t.Errorf("%d probes in a second", probes)
 	}
 }

@@ -2,6 +2,7 @@ package receipt
 
 import (
 	"maps"
+	"math/bits"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -28,8 +29,8 @@ const MaxCourses = 2048
 const SampleCount, sampleInterval = 4, 250 * time.Millisecond
 
 const (
-	// alikeMemory is for how long a flow is taken to repeat itself.
-	alikeMemory = 10 * time.Second
+	// A flow is taken to repeat itself for alikeMemory, once so many of 16 packets were twins. Fewer may be copies from a failure upstream.
+	alikeMemory, alikeTwins = 10 * time.Second, 6
 	// tcpMemory outlasts the pauses of a connection whose retransmissions back off.
 	tcpMemory = 15 * time.Second
 )
@@ -55,6 +56,7 @@ type course struct {
 	Course
 	link              *link
 	sampled, repeated time.Time
+	twins             uint16 // a bit for each of the last packets
 }
 
 // CourseOf reports false of a flow that this node has not been seen to send.
@@ -93,9 +95,13 @@ func (b *Book) follow(e *entry, passage Passage) {
 		b.courses[e.ends] = c
 	}
 	c.Sent = e.sent
+	c.twins <<= 1
 	if e.isTCP {
 		c.sentTCP = e.sent
 	} else if e.twin {
+		c.twins |= 1
+	}
+	if bits.OnesCount16(c.twins) >= alikeTwins {
 		c.repeated = e.sent
 	}
 	e.alike = e.sent.Sub(c.repeated) < alikeMemory

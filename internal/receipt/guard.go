@@ -28,7 +28,11 @@ type guard struct {
 	awaited map[uint32]awaited // by the sum of their digest
 }
 
+// mostCopies allows for a packet that is sent again at several hops. Any more are new packets that are alike.
+const mostCopies = 3
+
 type awaited struct {
+	copies int // that have been stopped
 	until  time.Time
 	passed bool
 }
@@ -70,7 +74,7 @@ func (b *Book) await(now time.Time, m Message) bool {
 		if len(g.awaited) >= maxAwaited {
 			return false
 		}
-		g.awaited[d.Sum] = awaited{g.until, g.awaited[d.Sum].passed}
+		g.awaited[d.Sum] = awaited{until: g.until, passed: g.awaited[d.Sum].passed}
 	}
 	return true
 }
@@ -102,10 +106,14 @@ func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
 	}
 	if a.passed {
 		b.counts.Repeated++
-		delete(g.awaited, d.Sum) // a trace stands for one copy. Any more are new packets that are alike
+		a.copies++
+		g.awaited[d.Sum] = a
+		if a.copies == mostCopies {
+			delete(g.awaited, d.Sum)
+		}
 	} else if !g.isSpent() {
 		g.until = now.Add(guardFor) // its copy is as slow as the queues on the way
-		g.awaited[d.Sum] = awaited{g.until, true}
+		g.awaited[d.Sum] = awaited{until: g.until, passed: true}
 	}
 	return true, a.passed
 }

@@ -109,3 +109,11 @@ func TestGuardsAreBounded(t *testing.T) {
 		t.Errorf("%d guards", len(s.books[4].guards))
 	}
 }
+
+func TestAGuardTakesOnlyAFewPacketsThatAreAlikeForCopies(t *testing.T) {
+	s := newSquare(t)
+	s.judge(3, s.fade())
+	if passed := s.admitted(slices.Repeat([]int{6}, 50)...); len(passed) != 50-mostCopies {
+		t.Errorf("%d of 50 have passed", len(passed))
+	}
+}

@@ -66,7 +66,7 @@ func newHost(w *world, number int) *host {
 	beside := s.Daemon != Daemon{}
 	profile := node.Profile{
 		Interfaces: []node.Interface{{Index: radio, Name: "w0"}}, Filters: true, Salvage: s.Salvage, Multipath: s.Multipath,
-		LFN: s.LFN, HelloInterval: s.helloInterval(), Seed: w.random.Uint64(), Origin: epoch.Add(-w.within(time.Second)),
+		MaxAge: s.MaxAge, LFN: s.LFN, HelloInterval: s.helloInterval(), Seed: w.random.Uint64(), Origin: epoch.Add(-w.within(time.Second)),
 	}
 	profile.HoldWithdrawn = s.Salvage && (s.Bypass || s.Daemon.IsTold)
 	if s.Bypass {

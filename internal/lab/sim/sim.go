@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/control"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/judge"
@@ -30,6 +31,7 @@ type Scheme struct {
 	Multipath multipath.Mode // but for Redundant, whose copies only a kernel makes
 	// Segments sends the flows as TCP, at their constant rates and with no ACKs. Nothing else is balanced.
 	Segments bool
+	MaxAge   backlog.MaxAge
 	// Passive is the paper's design: no probes, and no hold on a suspect link,
 	// so that only later traffic can bring a veto.
 	Passive  bool

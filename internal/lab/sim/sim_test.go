@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/medium"
@@ -18,11 +19,23 @@ import (
 
 var ulfra = Scheme{LFN: veto.Timeout(veto.DefaultLFN), Feedback: feedback.Auto, Salvage: true}
 
+// detouring is what ulfrad does by default.
+var detouring = Scheme{LFN: ulfra.LFN, Feedback: feedback.Auto, Salvage: true, Multipath: multipath.Detour}
+
+// patient keeps packets for as long as a search may last, so that each one that is lost is a fault.
+var patient = Scheme{LFN: ulfra.LFN, Feedback: feedback.Auto, Salvage: true, MaxAge: backlog.MaxAge{All: 20 * time.Second}}
+
 func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
 	r, err := Run(t.Context(), s, scheme)
 	labtest.Check(t, err)
 	r.FailedFrames = nil // too many to print
 	return r
+}
+
+// losesOnlyLate reports whether a flow of 25 packets a second, whose only relay was away for a while, has resumed at once with the packets that were not too old.
+func losesOnlyLate(r Result, away time.Duration) bool {
+	const interval, kept = 40 * time.Millisecond, 700 * time.Millisecond
+	return r.Sent-r.Delivered <= int((away-kept)/interval) && r.Duplicated == 0 && r.LongestDelay <= time.Second && r.LongestGap < away+500*time.Millisecond
 }
 
 // These are faults that operators have met with other mesh software.
@@ -47,7 +60,7 @@ func TestFieldScenes(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			for s.Seed = 1; s.Seed <= 10 && (s.Seed == 1 || !testing.Short()); s.Seed++ {
-				if r := play(t, s, ulfra); !right(r) {
+				if r := play(t, s, patient); !right(r) {
 					t.Errorf("seed %d: %+v", s.Seed, r)
 				}
 			}
@@ -63,7 +76,7 @@ func TestAPoorLeafCostsTheOthersNothingAndKeepsItsShare(t *testing.T) {
 	const seeds = 10
 	poor := 0
 	for s.Seed = 1; s.Seed <= seeds; s.Seed++ {
-		r := play(t, s, ulfra)
+		r := play(t, s, patient)
 		if r.Flows[0].Delivered+r.Flows[1].Delivered != 3000 {
 			t.Errorf("seed %d: %+v", s.Seed, r)
 		}
@@ -80,7 +93,7 @@ func TestTrafficResumesWhenItsOnlyRelayDoes(t *testing.T) {
 	labtest.Check(t, err)
 	for away := 6500 * time.Millisecond; away <= 11*time.Second; away += 250 * time.Millisecond {
 		s.Outages[0].For = away
-		if r := play(t, s, ulfra); r.Delivered != r.Sent || r.LongestGap > away+500*time.Millisecond {
+		if r := play(t, s, ulfra); !losesOnlyLate(r, away) {
 			t.Errorf("away for %v: %+v", away, r)
 		}
 	}
@@ -168,8 +181,10 @@ func TestOnEachDriverTheLadderLosesNothingAmongFades(t *testing.T) {
 	for _, driver := range scene.Drivers {
 		s := scene.Ladder(25, 4, 4*time.Minute, 1)
 		s.Driver, s.Fades = driver, scene.Fitted
-		if r := play(t, s, ulfra); r.Delivered != r.Sent || r.Share(r.Duplicated) >= 0.1 || r.TrueAlarms < 50 {
-			t.Errorf("%v: %+v", driver, r)
+		for _, scheme := range []Scheme{detouring, patient} {
+			if r := play(t, s, scheme); r.Delivered != r.Sent || r.Share(r.Duplicated) >= 0.1 || r.TrueAlarms < 50 {
+				t.Errorf("%v, %+v: %+v", driver, scheme, r)
+			}
 		}
 	}
 }
@@ -194,8 +209,6 @@ func TestCopiesDoNotFeedOnThemselves(t *testing.T) {
 
 func TestDetoursShortenGapsWithNoMoreFalseAlarms(t *testing.T) {
 	t.Parallel()
-	detouring := ulfra
-	detouring.Multipath = multipath.Detour
 	s := scene.Ladder(25, 4, 5*time.Minute, 1)
 	s.Fades = scene.Fitted
 	on, off := play(t, s, detouring), play(t, s, ulfra)

@@ -1,0 +1,68 @@
+package receipt
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+)
+
+// detour sends packets by node 3 as a bypass, 20 ms apart for a time, and returns the trials that have failed.
+func (s *square) detour(d time.Duration, carry func(number int)) (failed []FailedTrial) {
+	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(2).MAC, At: s.now, Packet: udp(0, 64), Passage: OwnRoute}}})
+	for number := 1; number <= int(d/(20*ms)); number++ {
+		s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(3).MAC, At: s.now, Packet: udp(number, 64), Passage: Bypassed}}})
+		carry(number)
+		s.wait(20 * ms)
+		failed = append(failed, s.books[1].FailedTrials()...)
+	}
+	return failed
+}
+
+func TestABypassIsOnTrial(t *testing.T) {
+	flow := mesh.Flow{Source: port(1).Addr(), Destination: port(4).Addr()}
+	for name, c := range map[string]struct {
+		forwards, holds, silent bool
+		want                    []FailedTrial
+	}{
+		"the relay passes its packets on":    {forwards: true},
+		"it holds them for a while":          {holds: true},
+		"its firewall drops them":            {want: []FailedTrial{{flow, key(3), true}}},
+		"no answer comes, which is no blame": {forwards: true, silent: true, want: []FailedTrial{{flow, key(3), false}}},
+	} {
+		s := newSquare(t)
+		s.silent[3] = c.silent
+		s.books[3].SetHeld(func(netip.Addr) bool { return c.holds })
+		failed := s.detour(300*ms, func(number int) {
+			s.hear(3, udp(number, 64))
+			if c.forwards {
+				s.books[3].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(4).MAC, At: s.now, Packet: udp(number, 63)}}})
+				s.hear(4, udp(number, 63))
+			}
+		})
+		if !slices.Equal(failed, c.want) {
+			t.Errorf("%s: %+v", name, failed)
+		}
+	}
+}
+
+func TestAReturnedPacketIsSalvagedFromTheLog(t *testing.T) {
+	s := newSquare(t)
+	s.flow(1, 3)
+	s.wait(Interval)
+	s.books[2].Return(s.books[2].CameFrom(udp(2, 63)), udp(2, 63))
+	s.wait(5 * ms)
+	s.want(false, 2)
+}
+
+func TestTheNodesAlongARouteLearnHowOldAPacketIs(t *testing.T) {
+	s := newSquare(t)
+	since := s.now.Add(-600 * ms)
+	s.books[1].Announce(s.now, key(2), mesh.Flow{Source: port(1).Addr(), Destination: port(4).Addr()}, []Held{{udp(1, 64), since}})
+	s.wait(5 * ms)
+	if got := s.books[4].HeldSince(s.now, udp(1, 63)); got.Sub(since).Abs() > 5*ms || !s.books[4].HeldSince(s.now, udp(2, 63)).IsZero() {
+		t.Errorf("it has been held since %v, want %v", got, since)
+	}
+}
