@@ -54,7 +54,9 @@ func TestADaemonIsNotHastenedToAnotherExitWhileABypassStands(t *testing.T) {
 	if slices.Contains(r.effects, "tell routing 2 is down") || r.has["routes"] != "bypass to 9" {
 		t.Errorf("%q", r.effects)
 	}
-}func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
+}
+
+func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
 	r := newRig(t, plain)
 	r.turn(r.failed(left, packet(1)))
 	for tenth := range 23 {
