@@ -57,6 +57,7 @@ func listenForAdverts(iface *net.Interface) (*socket.Conn, error) {
 		conn.SetsockoptString(unix.SOL_SOCKET, unix.SO_BINDTODEVICE, iface.Name),
 		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, mesh.PassMark),
 		conn.SetsockoptInt(unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255),
+		conn.SetsockoptInt(unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, 255),
 		conn.SetsockoptString(unix.IPPROTO_ICMPV6, unix.ICMPV6_FILTER, string(filter)))
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
@@ -70,7 +71,7 @@ func (e *echo) send(own, to mesh.MAC, addresses []netip.Addr) error {
 	if i := slices.IndexFunc(addresses, netip.Addr.Is4); i >= 0 {
 		// With no sender address this is RFC 5227's probe, which changes no cache
 		// and passes any reverse-path filter.
-		return e.arp.Send(to, slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, own[:], make([]byte, 10), addresses[i].AsSlice()))
+		return e.arp.Send(to, arpRequest(own, netip.IPv4Unspecified(), addresses[i]))
 	}
 	if e.icmp == nil || len(addresses) == 0 {
 		return errNoAddress
@@ -82,8 +83,33 @@ func (e *echo) send(own, to mesh.MAC, addresses []netip.Addr) error {
 	}
 	e.solicited[target] = to
 	e.mu.Unlock()
+	return e.solicit(own, target, target)
+}
+
+func (e *echo) solicit(own mesh.MAC, target, to netip.Addr) error {
 	solicitation := slices.Concat([]byte{typeSolicit, 0, 0, 0, 0, 0, 0, 0}, target.AsSlice(), []byte{1, 1}, own[:])
-	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: target.As16(), ZoneId: uint32(e.arp.Interface)})
+	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: to.As16(), ZoneId: uint32(e.arp.Interface)})
+}
+
+// Rediscover asks every station for an address, as the kernel does for one that it does not know. The kernel's entry takes the answer, and stays as it is if none comes.
+func (d *Device) Rediscover(target netip.Addr) error {
+	e := d.echo
+	if target.Is6() && e.icmp != nil {
+		group := netip.MustParseAddr("ff02::1:ff00:0").As16() // RFC 4291 §2.7.1
+		copy(group[13:], target.AsSlice()[13:])
+		return e.solicit(d.mac, target, netip.AddrFrom16(group))
+	}
+	assigned, err := (&net.Interface{Index: e.arp.Interface}).Addrs()
+	for _, a := range assigned {
+		if own, isNet := a.(*net.IPNet); isNet && own.IP.To4() != nil && target.Is4() {
+			return e.arp.Send(mesh.Broadcast, arpRequest(d.mac, netip.AddrFrom4([4]byte(own.IP.To4())), target))
+		}
+	}
+	return err
+}
+
+func arpRequest(own mesh.MAC, sender, target netip.Addr) []byte {
+	return slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, own[:], sender.AsSlice(), make([]byte, len(own)), target.AsSlice())
 }
 
 func (e *echo) readARP(own mesh.MAC, emit func(feedback.Event)) error {

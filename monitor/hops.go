@@ -23,7 +23,7 @@ func (m *Monitor) KeyOf(hop mesh.Hop) Key {
 // The mapping outlives the kernel's entry, which loses its hardware address
 // just when the link fails and the mapping is needed.
 func (m *Monitor) Resolved(now time.Time, hop mesh.Hop, mac mesh.MAC, confirmed bool) {
-	l := m.find(now, Key{hop.Interface, mac})
+	l := m.find(now, Key{Interface: hop.Interface, MAC: mac})
 	if l == nil {
 		return
 	}

@@ -11,10 +11,7 @@ import (
 )
 
 // Key names a link: one neighbour on one interface.
-type Key struct {
-	Interface int
-	MAC       mesh.MAC
-}
+type Key = mesh.Link
 
 // Counts are the verdicts given so far.
 type Counts struct {

@@ -144,7 +144,7 @@ func (m *Monitor) Fades(key Key) []time.Duration {
 
 // Feedback takes one event from a device.
 func (m *Monitor) Feedback(e feedback.Event) {
-	key, now := Key{e.Interface, e.Neighbour}, e.Time
+	key, now := Key{Interface: e.Interface, MAC: e.Neighbour}, e.Time
 	if e.Kind == feedback.Chosen {
 		m.choose(now, m.radio(e.Interface), e.Method)
 		return

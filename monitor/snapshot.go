@@ -217,7 +217,7 @@ func (s *Snapshot) loadLink(row savedLink) error {
 	if err != nil || len(mac) != len(mesh.MAC{}) || len(row.Addresses) > MaxAddresses || state < 0 || state > int64(veto.Down) {
 		return errSnapshot
 	}
-	l := &link{Link: Link{Key: Key{row.Interface, mesh.MAC(mac)}, Addresses: row.Addresses, State: veto.State(state)}, radio: s.m.radio(row.Interface)}
+	l := &link{Link: Link{Key: Key{Interface: row.Interface, MAC: mesh.MAC(mac)}, Addresses: row.Addresses, State: veto.State(state)}, radio: s.m.radio(row.Interface)}
 	var verdictDue time.Time
 	l.fields(&verdictDue).load(s.at, row.Values)
 	l.hearing.reprieves, l.quality.share = int(row.Values["reprieves"]), math.Float64frombits(uint64(row.Values["fade_share"]))

@@ -193,9 +193,9 @@ func TestWatchTellsTheStoryInOrder(t *testing.T) {
 	}
 }
 
-// The relay's repair finds only the way through the source, whose kernel would
-// not forward a packet with its own address. Behind NAT, every packet has it.
-func TestPacketsThatARelayHandsBackPassTheirSource(t *testing.T) {
+// The relay's repair finds only the way through the source, whose kernel would not forward a packet with its own
+// address, and whose NAT would take it for a new connection. So the source sends the packets again from its log.
+func TestPacketsThatARelayTurnsBackAreSentAgainByTheirSource(t *testing.T) {
 	for _, masquerade := range []bool{false, true} {
 		t.Run(fmt.Sprint("masquerade ", masquerade), func(t *testing.T) {
 			m := start(t, square())
@@ -209,7 +209,7 @@ func TestPacketsThatARelayHandsBackPassTheirSource(t *testing.T) {
 			relay, returned := m.nextHop(1, 4), count(t, m.Node(1).Namespace, "iifname w0 ip saddr 10.0.0.1 ip daddr 10.0.0.4")
 			score := flow(t, stream, 2*time.Second)
 			m.Air.Add(time.Now(), scene.Outage{Node: relay, Peer: 4, At: 525 * ms, For: time.Hour})
-			if s, back := score(), returned(); s.Delivered != s.Sent || s.Duplicated > 0 || back == 0 {
+			if s, back := score(), returned(); s.Delivered != s.Sent || s.Duplicated > 0 || back > 0 || m.stats(relay).DroppedBy["turned_back"] == 0 {
 				t.Errorf("%d were handed back: %+v", back, s)
 			}
 		})

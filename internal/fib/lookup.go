@@ -9,7 +9,6 @@ import (
 
 	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -91,12 +90,12 @@ func (d Decision) HopTo(destination netip.Addr) (mesh.Hop, bool) {
 func (t *Table) LinkState(hop mesh.Hop) veto.State { return t.troubled[hop] }
 
 // SetLinks names the functions that find a hop's link, and the window of that link.
-func (t *Table) SetLinks(linkOf func(mesh.Hop) monitor.Key, windowOf func(mesh.Hop) *airtime.Window) {
+func (t *Table) SetLinks(linkOf func(mesh.Hop) mesh.Link, windowOf func(mesh.Hop) *airtime.Window) {
 	t.linkOf, t.windowOf = linkOf, windowOf
 }
 
 // Link returns that of a hop, or the zero Key.
-func (t *Table) Link(hop mesh.Hop) monitor.Key { return t.linkOf(hop) }
+func (t *Table) Link(hop mesh.Hop) mesh.Link { return t.linkOf(hop) }
 
 // Window returns that of a hop's link, or nil.
 func (t *Table) Window(hop mesh.Hop) *airtime.Window { return t.windowOf(hop) }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/ulfra/ulfra/internal/airtime"
 	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -37,7 +36,7 @@ type Table struct {
 
 	overrides [Bypass]prefixMap[Override]
 	bypasses  map[mesh.Flow]Override
-	linkOf    func(mesh.Hop) monitor.Key
+	linkOf    func(mesh.Hop) mesh.Link
 	written   []Override // what Overrides returns, or nil if that must be worked out again
 	troubled  map[mesh.Hop]veto.State
 	windowOf  func(mesh.Hop) *airtime.Window
@@ -58,7 +57,7 @@ func New() *Table {
 	t := &Table{
 		changed:  func(netip.Prefix) {},
 		windowOf: func(mesh.Hop) *airtime.Window { return nil },
-		linkOf:   func(mesh.Hop) monitor.Key { return monitor.Key{} },
+		linkOf:   func(mesh.Hop) mesh.Link { return mesh.Link{} },
 		busyHops: map[mesh.Hop]bool{},
 		answers:  map[Selector]*answer{},
 	}

@@ -231,6 +231,11 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 			h.log.Debug("cannot have a neighbour checked", "neighbour", hop.Address, "error", err)
 		}
 	}
+	for _, hop := range q.Rediscover {
+		if err := h.device(hop.Interface).Rediscover(hop.Address); err != nil {
+			h.log.Debug("cannot ask who has an address", "neighbour", hop.Address, "error", err)
+		}
+	}
 	if q.Originators {
 		select {
 		case h.originatorsWanted <- struct{}{}:

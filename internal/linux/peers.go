@@ -102,7 +102,7 @@ func (h *Host) readPeers(ctx context.Context, d *device, w *wire.Wire) error {
 	defer context.AfterFunc(ctx, func() { _ = w.Close() })()
 	hails := hail.Server{Own: h.config.Introduce(h.profile)}
 	err := wire.Read(w.Conn, maxFrame, func(from mesh.MAC, frame []byte) {
-		now, station := time.Now(), seal.Station{Interface: d.Index(), MAC: from}
+		now, station := time.Now(), mesh.Link{Interface: d.Index(), MAC: from}
 		if hail.IsHail(frame) {
 			if answer := hails.Answer(now, from, frame, d.seal.Trusts(now, station)); answer != nil {
 				_ = d.messages.SendAs(dot11.Ulfra, from, answer) // the question is repeated

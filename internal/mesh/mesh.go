@@ -51,3 +51,9 @@ const ClassPriority = 256
 
 // VideoPriority is the one by which we put a frame in the video queue. From LeastVideoPriority on, it is in that one or a better.
 const VideoPriority, LeastVideoPriority = ClassPriority + 5, ClassPriority + 4
+
+// Link is one neighbour on one interface.
+type Link struct {
+	Interface int
+	MAC       MAC
+}

@@ -161,7 +161,7 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 	for _, question := range q.Routes {
 		answers = append(answers, node.Answer{Selector: question.Selector, Route: fibtest.Route(h.kernel, question.Destination)})
 	}
-	h.verified += len(q.Verify)
+	h.verified += len(q.Verify) + len(q.Rediscover)
 	if q.Logs {
 		h.note("read the logs")
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
@@ -81,8 +82,8 @@ func (n *Node) carrierChanged(now time.Time, c Carrier) {
 	n.trustCarrier(now, c.Interface)
 }
 
-// want has a down link probed, since packets wait for it. They do not reach the kernel's neighbour table, which
-// would thus never find out that the address has moved to another radio. So it is made to look, as a packet would make it.
+// want has a down link probed, since packets wait for it. They do not reach the kernel's neighbour table, so
+// that is made to keep an entry for the hop, as a packet would make it.
 func (n *Node) want(now time.Time, hop mesh.Hop) {
 	n.wantLink(now, n.links.KeyOf(hop))
 	if now.Equal(n.lookedUp) || now.Sub(n.lookedUp) >= time.Second {
@@ -116,15 +117,15 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 	return work
 }
 
-// doubtAddresses is for a link that is still wanted, and still down, after longer than any fade. Its address may have moved.
+// doubtAddresses is for a link that is down and still wanted. Its address may have moved to another radio, which probes of the old one would never show.
 func (n *Node) doubtAddresses(now time.Time, events []monitor.Event) {
+	const mostPerSecond = 10
 	for _, e := range events {
-		if e.Verdict != veto.StillDown || e.Lasted < veto.LongestFade || now.Sub(n.verified) < time.Second {
+		if (e.Verdict != veto.Declared && e.Verdict != veto.StillDown) || n.profile.Observes || len(e.Addresses) == 0 || !n.rediscoveries.Allow(now, rate.PerSecond(mostPerSecond)) {
 			continue
 		}
-		n.verified = now
 		for _, address := range e.Addresses {
-			n.out.Queries.Verify = append(n.out.Queries.Verify, mesh.Hop{Interface: e.Interface, Address: address})
+			n.out.Queries.Rediscover = append(n.out.Queries.Rediscover, mesh.Hop{Interface: e.Interface, Address: address})
 		}
 	}
 }

@@ -58,7 +58,7 @@ type Node struct {
 	knowsRoutes   bool
 	lastProbed    map[monitor.Key]time.Time // of each link that is not up
 	lookedUp      time.Time                 // when the kernel was last made to look up the hops that packets wait for
-	verified      time.Time                 // and to check one's address
+	rediscoveries rate.Bucket
 	rides         []*ride
 	hurries       []hurry
 	loggedAsVideo []fib.Hurried // since the logs were last read, which they are at each change

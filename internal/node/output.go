@@ -98,6 +98,7 @@ type Queries struct {
 	Routes      []fib.Question
 	Resolve     []mesh.Hop // the kernel is to find their hardware addresses
 	Verify      []mesh.Hop // and to check those that it has
+	Rediscover  []mesh.Hop // all stations are to be asked who has these addresses
 	Logs        bool
 	Mesh        []MeshQuery
 	Originators bool // the answer comes later, as it does to Resolve and Verify

@@ -25,23 +25,17 @@ const (
 // These begin the two messages that are the seal's own.
 const question, proof = 0xfe, 0xff
 
-// Station is a neighbour, on an interface.
-type Station struct {
-	Interface int
-	MAC       mesh.MAC
-}
-
 // Frames seals and opens the frames between ulfrads. Its methods are safe for concurrent use.
 type Frames struct {
 	mu          sync.Mutex
 	keys        func(time.Time) Keys
-	window      *Window[Station, []byte]
+	window      *Window[mesh.Link, []byte]
 	unauthentic uint64
 }
 
 // NewFrames takes the function that returns the keys in force. It calls that under its lock.
 func NewFrames(now time.Time, keys func(time.Time) Keys) *Frames {
-	return &Frames{keys: keys, window: NewWindow[Station, []byte](now)}
+	return &Frames{keys: keys, window: NewWindow[mesh.Link, []byte](now)}
 }
 
 // Close returns the frame to send for a message. It is the opposite of Open, and frees nothing.
@@ -74,7 +68,7 @@ func Inside(frame []byte) (message []byte, sealed bool) {
 }
 
 // Open returns the messages that may now be acted on, and any frame that is to go back to the neighbour. It keeps none of the frame.
-func (f *Frames) Open(now time.Time, own mesh.MAC, from Station, frame []byte) (taken [][]byte, reply []byte) {
+func (f *Frames) Open(now time.Time, own mesh.MAC, from mesh.Link, frame []byte) (taken [][]byte, reply []byte) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	keys := f.keys(now)
@@ -112,7 +106,7 @@ func (f *Frames) IsClosed(now time.Time) bool {
 }
 
 // Trusts reports whether the mesh is open, or a neighbour has shown that it has a key.
-func (f *Frames) Trusts(now time.Time, s Station) bool {
+func (f *Frames) Trusts(now time.Time, s mesh.Link) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.keys(now).TakeUnsealed() || f.window.HasProved(s)

@@ -21,12 +21,12 @@ func newStation(number byte, keys ...[]byte) station {
 
 // hear returns the messages that a station takes, once any challenge has been answered.
 func (s station) hear(now time.Time, from station, frame []byte) [][]byte {
-	taken, question := s.Open(now, s.mac, Station{MAC: from.mac}, frame)
+	taken, question := s.Open(now, s.mac, mesh.Link{MAC: from.mac}, frame)
 	if question == nil {
 		return taken
 	}
-	_, proof := from.Open(now, from.mac, Station{MAC: s.mac}, question)
-	taken, _ = s.Open(now, s.mac, Station{MAC: from.mac}, proof)
+	_, proof := from.Open(now, from.mac, mesh.Link{MAC: s.mac}, question)
+	taken, _ = s.Open(now, s.mac, mesh.Link{MAC: from.mac}, proof)
 	return taken
 }
 
@@ -47,7 +47,7 @@ func TestASealedFrameIsTakenOnceAndOnlyFromItsSender(t *testing.T) {
 	if taken := b.hear(now, a, padded); len(taken) != 1 || string(taken[0]) != "seek" || len(b.hear(now, a, frame)) > 0 {
 		t.Errorf("%q is taken, or it is taken twice", taken)
 	}
-	if !b.Trusts(now, Station{MAC: a.mac}) || b.Trusts(now, Station{MAC: c.mac}) || b.Refused() != uint64(len(frame))+2 {
+	if !b.Trusts(now, mesh.Link{MAC: a.mac}) || b.Trusts(now, mesh.Link{MAC: c.mac}) || b.Refused() != uint64(len(frame))+2 {
 		t.Errorf("%d are refused", b.Refused())
 	}
 }

@@ -30,7 +30,13 @@ const (
 	ethernetHeader = 14
 )
 
-type radio struct{ tap, status *os.File }
+type radio struct {
+	tap, status *os.File
+	replaced    bool
+}
+
+// generation is the byte of a hardware address that a replaced radio has set.
+const generation = 3
 
 // Radios are the devices of all nodes. The zero value has hwsim's, in an open IBSS.
 type Radios struct {
@@ -62,7 +68,7 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	if err != nil {
 		return err
 	}
-	r.readers.Go(func() { transmit(node, devices.tap, air) })
+	r.readers.Go(func() { r.transmit(node, devices.tap, air) })
 	mac := scene.MAC(node)
 	tap := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: testbed.Interface}}
 	// The segments of a large packet would get new checksums, and so not show its priority.
@@ -85,7 +91,26 @@ func open(name string, flags uint16, linkType int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-func transmit(node int, tap *os.File, air *medium.Live) {
+// Replace gives a node's interface another hardware address. Frames for the old one then fail.
+func (r *Radios) Replace(node int, ns *netns.Namespace) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	devices, mac := r.radios[node], scene.MAC(node)
+	devices.replaced, mac[generation] = true, 1
+	r.radios[node] = devices
+	return ns.Netlink.LinkSetHardwareAddr(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: testbed.Interface}}, mac[:])
+}
+
+func (r *Radios) receiver(mac [6]byte) int {
+	first := mac
+	first[generation] = 0
+	if node := scene.NodeOf(first); node != 0 && r.radio(node).replaced {
+		mac[generation] ^= 1
+	}
+	return medium.Receiver(mac)
+}
+
+func (r *Radios) transmit(node int, tap *os.File, air *medium.Live) {
 	buffer := make([]byte, 1<<16)
 	for {
 		n, err := tap.Read(buffer)
@@ -96,7 +121,7 @@ func transmit(node int, tap *os.File, air *medium.Live) {
 			data := bytes.Clone(buffer[:n])
 			sent, _ := dot11.ParseEthernet(data) // it is long enough
 			sent.Untag()
-			frame := medium.Frame{From: node, To: medium.Receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
+			frame := medium.Frame{From: node, To: r.receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
 			frame.Describe(sent.EtherType, sent.Payload)
 			if takePriority(data, sent) {
 				frame.Access = medium.Video
