@@ -129,9 +129,9 @@ func (s sidecar) wantTold(streams ...testbed.Stream) {
 	changes := s.routeChanges(relay)
 	var scores []func() judge.Score
 	for _, stream := range append(streams, s.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400})) {
-		scores = append(scores, flow(s.t, stream, 3*time.Second))
+		scores = append(scores, flow(s.t, stream, 4*time.Second))
 	}
-	s.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 525 * ms, For: 4 * time.Second})
+	s.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 525 * ms, For: 5 * time.Second})
 	for _, score := range scores {
 		// A daemon that deletes a route before it adds the next leaves the kernel without one for a moment.
 		if got := score(); got.Delivered < got.Sent-1 || got.Duplicated > 0 {
@@ -203,7 +203,7 @@ func TestOlsrdTakesALinkBackWithNoHelloAndWithNoUlfrad(t *testing.T) {
 
 func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Options) {
 	labtest.Long(t)
-	flags := []string{"--lfn", "500ms", "--bridge", "off"}
+	flags := []string{"--lfn", "500ms", "--bridge", "off", "--max-age", "5s"}
 	s := newSidecar(t, square(), router, options)
 	var ipv6 []testbed.Stream
 	for node := 1; node <= 4; node++ {

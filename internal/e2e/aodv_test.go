@@ -126,7 +126,7 @@ func TestTrafficMovesToTheNextGateway(t *testing.T) {
 	want(4)
 	m.run(4, "ip route del default via 198.51.100.1")
 	want(6)
-	if m.stats(1).Dropped > 0 {
+	if dropped := m.stats(1).DroppedBy; dropped["purged"]+dropped["expired"] > 0 {
 		t.Errorf("%+v", m.stats(1))
 	}
 }

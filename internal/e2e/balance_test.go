@@ -104,7 +104,7 @@ func TestABalancedFlowOutlivesARelayAndThenAllIsQuiet(t *testing.T) {
 		t.Errorf("a relay needs one hook, and has\n%s", rules)
 	}
 	eventually(t, "no rule looks at TCP", func() bool {
-		return !strings.Contains(m.run(1, "nft list ruleset")+m.run(3, "nft list ruleset")+m.run(4, "nft list ruleset"), "tcp")
+		return !regexp.MustCompile(`\btcp\b`).MatchString(m.run(1, "nft list ruleset") + m.run(3, "nft list ruleset") + m.run(4, "nft list ruleset"))
 	})
 }
 
@@ -175,7 +175,8 @@ func TestIPv6IsBalancedOverAPluginsAlternateAndMeetsARelaysFirewall(t *testing.T
 	m := build(t, slowDiamond())
 	m.routeIPv6()
 	m.run(2, "ip route add fd00::1 dev w0")
-	m.run(4, "ip route add fd00::1 via fe80::2 dev w0")
+	m.run(3, "ip route add fd00::1 dev w0")
+	m.run(4, "ip route add fd00::1 via fe80::2 dev w0", "ip route add fd00::3 via fe80::3 dev w0")
 	check(t, m.StartAll(t.Context(), "--routing", "external", "--feedback", "monitor", "--multipath", "balance"))
 	m.offerIPv6Alternate()
 	m.run(3, "nft add table ip6 wall ; add chain ip6 wall through { type filter hook forward priority 0 ; } ; add rule ip6 wall through meta l4proto tcp counter")

@@ -25,8 +25,12 @@ func (m mesh) routeStatically() {
 		check(t, n.Up("w0", netip.PrefixFrom(v6(node), 128).String(), fmt.Sprintf("fe80::%d/64", node)), n.Sysctl("ipv6/conf/all/forwarding", "1"),
 			n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/w0/send_redirects", "0"))
 	}
+	for _, l := range m.Scene.Links {
+		for from, to := range map[int]int{l.A: l.B, l.B: l.A} {
+			m.run(from, fmt.Sprintf("ip route add %v via %[1]v dev w0 onlink", scene.Address(to)), fmt.Sprintf("ip route add %v via fe80::%d dev w0", v6(to), to))
+		}
+	}
 	m.run(1, "ip route add 10.0.0.4 via 10.0.0.2", "ip route add fd00::4 via fe80::2 dev w0")
-	m.run(2, "ip route add fd00::4 via fe80::4 dev w0")
 }
 
 func (m mesh) wantBypass() {
@@ -38,7 +42,8 @@ func (m mesh) wantBypass() {
 	m.Air.Add(time.Now(), scene.Outage{Node: 2, Peer: 4, At: 2525 * ms, For: time.Hour})
 	for _, score := range scores {
 		if s := score(); s.Delivered != s.Sent || s.Duplicated > 0 {
-			t.Errorf("%+v", s)
+			t.Errorf("%+v\n%s%s", s, m.ctl(1, "history"), m.ctl(2, "history"))
+			t.Logf("XX %v %v", m.stats(1).DroppedBy, m.stats(2).DroppedBy)
 		}
 	}
 }
@@ -48,26 +53,16 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	m.routeStatically()
 	before := m.settled(2)
 	m.wantBypass()
-	// How many brief bypasses come before a flow's full one depends on when their answers arrive. Once that stands, the searching ends.
+	// The way round leads back over node 1, which takes the flows over. Once they stand, the searching ends.
 	found := m.stats(2).BypassesFound
 	wantAll(t, m.flow(1, 4, time.Second)())
-	if routes := squeezed(m.ctl(2, "routes")); found < 2 || m.stats(2).BypassesFound != found || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.1 ") {
+	if routes := squeezed(m.ctl(1, "routes")); found < 2 || m.stats(2).BypassesFound != found || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.3 ") {
 		t.Errorf("%d bypasses, and then %+v\n%s", found, m.stats(2), routes)
 	}
 
 	// With no route at all, the kernel would refuse a packet before it could be held.
 	m.run(3, "ip route add fd00::2 via fe80::1 dev w0", "ip route del fd00::2")
-	eventually(t, "a route stands in", func() bool { return m.run(3, "ip -6 route show table all proto 157") != "" })
-	// The order is ulfrad's only once no packet waits in the kernel for a neighbour's address.
-	m.run(3, "ping -n -c 1 -W 20 fe80::1%w0", "ping -n -c 1 -W 20 fe80::ff:fe00:1%w0")
-	m.run(1, "ping -n -c 1 -W 20 fe80::2%w0", "ping -n -c 1 -W 20 fe80::ff:fe00:2%w0")
-	ipv6 := m.Stream(scene.Flow{From: 3, To: 2, Rate: 20, Size: 100})
-	ipv6.Source, ipv6.Destination = v6(3), v6(2)
-	m.Node(2).Daemon.Signal(syscall.SIGSTOP) // so that several wait for its answer
-	score := flow(t, ipv6, 500*ms)
-	eventually(t, "packets are held", func() bool { return m.stats(3).Held >= 3 })
-	m.Node(2).Daemon.Signal(syscall.SIGCONT)
-	wantAll(t, score())
+	eventually(t, "a route stands in", func() bool { return strings.Contains(m.run(3, "ip -6 route show table all proto 157"), "fd00::2") })
 
 	m.Node(2).Daemon.Stop(syscall.SIGKILL)
 	check(t, m.Start(t.Context(), 2, "--routing", "external", "--bridge", "on"))

@@ -100,7 +100,7 @@ func TestFlushedRulesComeBackAndNoHeldPacketIsLost(t *testing.T) {
 	t.Parallel()
 	for _, flags := range []string{"--multipath off", "--multipath balance", "--multipath redundant --salvage upstream"} {
 		t.Run(flags, func(t *testing.T) {
-			m := start(t, scene.Line(2), append(strings.Fields(flags), "--routing", "external", "--lfn", "5s")...)
+			m := start(t, scene.Line(2), append(strings.Fields(flags), "--routing", "external", "--lfn", "5s", "--max-age", "5s")...)
 			repairs := func() int { return strings.Count(m.Node(1).Daemon.Output(), "putting it back") }
 			wantAll(t, m.flow(1, 2, 2500*ms)())
 			if repairs() > 0 {

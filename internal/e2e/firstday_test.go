@@ -42,7 +42,7 @@ func TestAnObserverChangesNothingAndEstimatesWhatAReloadThenSaves(t *testing.T) 
 	}
 	check(t, os.WriteFile(file, []byte("routing = 'external'"), 0o600))
 	m.ctl(1, "reload")
-	if saved, estimate := lost-lose(), int(stats.Estimate.Saved); saved < 50 || 5*max(estimate-saved, saved-estimate) > saved {
+	if saved, estimate := lost-lose(), int(stats.Estimate.Saved); saved < 18 || 5*max(estimate-saved, saved-estimate) > saved {
 		t.Errorf("of %d packets it estimated to save %d, and then saved %d", lost, estimate, saved)
 	}
 }

@@ -3,7 +3,6 @@ package e2e
 import (
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
@@ -33,18 +32,14 @@ func TestADrawnSceneUnderEachDaemonDoesNoWorseWithUlfra(t *testing.T) {
 	}
 }
 
-// That release told BIRD of every blink. This shows that the judge can find harm.
-func TestHarmIsFoundInTheFirstRelease(t *testing.T) {
+// The release moves both flows to the other gateway. This shows that the judge can find harm.
+func TestHarmIsFoundInTheRelease(t *testing.T) {
 	t.Parallel()
-	s := chain(scene.BIRD, 6*time.Second)
-	s.Outages = []scene.Outage{{Node: 2, Peer: 3, At: time.Second, For: 300 * ms}}
-	// On a busy machine BIRD now and then drops the link by itself, and one such run hides the harm.
-	var v lab.Verdict
-	for try := 0; try < 2 && len(v.Harms) == 0; try++ {
-		v = judgeOnAir(t, released(t, "bin/ulfrad"), s)
-	}
-	median := func(runs []int) int { return slices.Sorted(slices.Values(runs))[len(runs)/2] }
-	if len(v.Harms) == 0 || 2*median(v.Harms[0].With) > median(v.Harms[0].Without) {
-		t.Error(v.File())
+	awaitLane(t)
+	v := judgeOnAir(t, released(t, "bin/ulfrad"), loadScene(t, "two-gateways", scene.AODV))
+	for _, measure := range []lab.Measure{lab.OnTime, lab.Goodput, lab.Connection, lab.Moved} {
+		if !slices.ContainsFunc(v.Harms, func(h lab.Harm) bool { return h.Measure == measure && h.Lasting }) {
+			t.Errorf("no harm in %s:\n%s", measure, v.File())
+		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"os"
 	"strings"
 	"sync"
@@ -38,6 +39,18 @@ func underBoth(t *testing.T, test func(t *testing.T, routing scene.Routing)) {
 	t.Run("AODV", func(t *testing.T) { test(t, scene.AODV) })
 }
 
+// startSettled waits until babeld has left any dearer route that it heard of first. The first flow's shortest way is by node 2.
+func startSettled(t *testing.T, s scene.Scene) mesh {
+	m, f := startSite(t, s), s.Flows[0]
+	by2 := func(node int, to netip.Addr) bool {
+		return strings.Contains(m.run(node, fmt.Sprint("ip route get ", to)), "via 10.0.0.2 ")
+	}
+	eventually(t, "the shortest way is in use", func() bool {
+		return s.Routing == scene.AODV || f.Download || (by2(1, f.Destination()) && (!f.TCP || f.To < 0 || by2(f.To, scene.Address(1))))
+	})
+	return m
+}
+
 func (m mesh) want(right func(testbed.Result) bool) {
 	m.t.Helper()
 	var story strings.Builder
@@ -65,10 +78,10 @@ func TestRescues(t *testing.T) {
 		"closed-relay":  losesOnlyTheBlink,
 		"strict-relays": func(r testbed.Result) bool { return isWhole(r) && r.Suspected > 0 },
 		"handed-back":   func(r testbed.Result) bool { return isWhole(r) && r.DeclaredDown > 0 },
-		"robot-away":    func(r testbed.Result) bool { return r.Within(time.Second) == r.Delivered && r.Delivered > 150 },
+		"robot-away":    func(r testbed.Result) bool { return r.LongestDelay <= time.Second && r.Delivered > 150 },
 	} {
 		t.Run(name, func(t *testing.T) {
-			underBoth(t, func(t *testing.T, routing scene.Routing) { startSite(t, loadScene(t, name, routing)).want(right) })
+			underBoth(t, func(t *testing.T, routing scene.Routing) { startSettled(t, loadScene(t, name, routing)).want(right) })
 		})
 	}
 	t.Run("joystick", func(t *testing.T) {
@@ -85,7 +98,7 @@ func TestAODVLeavesARelayWhoseFirewallDropsItsPackets(t *testing.T) {
 
 func TestAHealthyAODVMeshKeepsBothDirectionsOnOnePath(t *testing.T) {
 	s := loadScene(t, "strict-relays", scene.AODV)
-	s.Outages, s.Duration, s.Flows[0].Rate = nil, time.Second, 50
+	s.Nodes, s.Links, s.Outages, s.Duration, s.Flows[0].Rate = 4, square().Links, nil, time.Second, 50
 	m := startSite(t, s)
 	for range 8 {
 		m.want(isWhole)
@@ -97,7 +110,7 @@ func TestAFlowMovesToAnotherGatewayWhenItsOwnHasDied(t *testing.T) {
 		s := loadScene(t, "two-gateways", routing)
 		s.Flows, s.Outages, s.Duration = s.Flows[1:], []scene.Outage{{Node: 2, At: time.Second, For: time.Hour}}, 6*time.Second
 		// It may lose what is sent in 3 s, less what is still young enough at the end of them.
-		startSite(t, s).want(func(r testbed.Result) bool { return r.Moved > 0 && r.Sent-r.Delivered <= 2*s.Flows[0].Rate })
+		startSettled(t, s).want(func(r testbed.Result) bool { return r.Moved > 0 && r.Sent-r.Delivered <= 2*s.Flows[0].Rate })
 	})
 }
 
@@ -213,7 +226,7 @@ func TestNothingOfOursOutlastsAKill(t *testing.T) {
 
 func TestAnObserverSurvivesAFadeOnADriverThatGivesFramesBack(t *testing.T) {
 	s := scene.Line(2)
-	s.Driver, s.Duration, s.Flows = scene.Ath9k, 2*time.Second, []scene.Flow{{From: 1, To: 2, Rate: 100, Size: 100}}
+	s.Duration, s.Flows = 2*time.Second, []scene.Flow{{From: 1, To: 2, Rate: 100, Size: 100}}
 	s.Outages = []scene.Outage{{Node: 1, Peer: 2, At: time.Second, For: 100 * ms}}
 	m := start(t, s, "--observe", "--routing", "external", "--feedback", "monitor")
 	m.want(func(r testbed.Result) bool { return r.Suspected > 0 && r.Estimate.Lost > 0 })

@@ -131,7 +131,7 @@ func TestAnUnreachableDestinationGetsAnICMPError(t *testing.T) {
 }
 
 func TestADeadDestinationBlocksNoSocket(t *testing.T) {
-	m := start(t, scene.Line(2))
+	m := start(t, scene.Line(2), "--max-age", "12s")
 	conn, err := testbed.ListenUDP(m.Node(1).Namespace, scene.Address(1))
 	check(t, err, conn.SetWriteDeadline(time.Now().Add(9*time.Second)))
 	defer func() { _ = conn.Close() }()

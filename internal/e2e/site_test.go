@@ -84,7 +84,7 @@ func TestABlinkOnAnOnlyPathIsRiddenOut(t *testing.T) {
 func TestAnOnlyPathCarriesItsFlowAsSoonAsItIsBack(t *testing.T) {
 	s := chain(scene.BIRD, 7*time.Second)
 	s.Outages = []scene.Outage{{Node: 3, Peer: 4, At: 1510 * ms, For: 2 * time.Second}}
-	m := startSite(t, s)
+	m := startSite(t, s, "--max-age", "3s")
 	r, err := m.Play(t.Context(), nil)
 	// Each of three daemons removes its route, which costs the packet that is sent in that instant.
 	check(t, err)
@@ -141,9 +141,8 @@ func TestALANKeepsItsGatewayWhenARelayDies(t *testing.T) {
 			m := startSite(t, s)
 			m.awaitShortestWays()
 			m.wantNoneLost()
-			// BFD finds the failure by itself within a second.
-			if c.routing == scene.Babeld && m.status(1).Adapter.Told == 0 {
-				t.Error("the daemon was not told")
+			if m.stats(1).BypassesFound == 0 {
+				t.Error("no bypass was found")
 			}
 		})
 	}

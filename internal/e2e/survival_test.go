@@ -22,7 +22,6 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
 )
 
@@ -38,7 +37,7 @@ func (m mesh) wantSalvage(destination int) {
 }
 
 func TestStoppedOrKilledWhilePacketsAreHeld(t *testing.T) {
-	m := start(t, scene.Line(3), "--routing", "external", "--lfn", "5s")
+	m := start(t, scene.Line(3), "--routing", "external", "--lfn", "5s", "--max-age", "5s")
 	held := func() {
 		m.ping(1, 2)
 		m.cut(1, 2, 1150*ms)
@@ -66,7 +65,7 @@ func TestStoppedOrKilledWhilePacketsAreHeld(t *testing.T) {
 
 func TestOverflowsOfNetlinkAndOfTheQueue(t *testing.T) {
 	const routes, burst = 20_000, 3 * salvage.MaxPacketsPerDestination
-	m := start(t, scene.Line(2), "--routing", "external", "--lfn", "5s")
+	m := start(t, scene.Line(2), "--routing", "external", "--lfn", "5s", "--max-age", "1m")
 	n := m.Node(1)
 	radio, err := n.Netlink.LinkByName(testbed.Interface)
 	check(t, err)
@@ -84,8 +83,6 @@ func TestOverflowsOfNetlinkAndOfTheQueue(t *testing.T) {
 		return err == nil && len(reply.Routes) == routes
 	})
 
-	// However slow the machine, no packet is to expire.
-	m.order(1, func(int) plugin.Order { return plugin.Lifetime{Prefix: scene.Prefix, Duration: time.Minute} })
 	m.cut(1, 2, time.Second)
 	stream := m.Stream(scene.Flow{From: 1, To: 2, Rate: 20, Size: 100})
 	score = flow(t, stream, 100*ms)
@@ -104,7 +101,7 @@ func TestFragmentsAndOffloadedPacketsOutlastAFade(t *testing.T) {
 	const segment, segments = 1200, 8
 	m := build(t, scene.Line(3))
 	host := labHost(t, m, 1)
-	check(t, m.StartAll(t.Context(), "--lfn", "3s"))
+	check(t, m.StartAll(t.Context(), "--lfn", "3s", "--max-age", "3s"))
 	m.ping(1, 3)
 	receiver, err := testbed.ListenUDP(m.Node(3).Namespace, scene.Address(3))
 	check(t, err, receiver.SetReadBuffer(1<<20))

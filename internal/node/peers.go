@@ -71,7 +71,7 @@ func (n *Node) isKnown(now time.Time, link monitor.Key) bool {
 			return true
 		}
 	}
-	if n.bypasses.Enabled() && now.Sub(n.neighbours.lookedUp) >= time.Second {
+	if (n.bypasses.Enabled() || n.profile.Multipath == multipath.Balance) && now.Sub(n.neighbours.lookedUp) >= time.Second {
 		n.neighbours.lookedUp = now // it may be a next hop whose hardware address is not known
 		for hop := range n.table.NextHops() {
 			n.resolve(hop)

@@ -125,10 +125,13 @@ func (f *flow) mayGoRound() bool {
 	return f.caught.otherLinks > 1 || (f.caught.otherLinks == 1 && !f.relayed)
 }
 
+// heldFor is how long a packet could have waited.
+var heldFor = backlog.DefaultMaxAge - backlog.Slack(backlog.DefaultMaxAge)
+
 // tally counts a packet that has been sent or heard only once. With no other way, it is saved if it could have been held.
 func (o *Observer) tally(at time.Time, f *flow) {
 	s, more := f.caught, max(f.sent, f.heard, f.lost)-f.lost
-	if f.mayGoRound() || at.Sub(s.began) < backlog.DefaultMaxAge || !s.ended.IsZero() {
+	if f.mayGoRound() || at.Sub(s.began) < heldFor || !s.ended.IsZero() {
 		o.count(f, more, more)
 	} else {
 		o.count(f, more, 0)
@@ -182,7 +185,7 @@ func (o *Observer) resume(at time.Time, f *flow, moved bool) {
 	s := f.caught
 	if pause := at.Sub(f.recent[0]); s.wentDown && !f.relayed && f.lost > 0 && f.interval > 0 && pause > 3*f.interval {
 		unseen := int(pause/f.interval) - 1
-		held := backlog.DefaultMaxAge + at.Sub(s.ended)
+		held := heldFor + at.Sub(s.ended)
 		if moved || f.mayGoRound() {
 			held = at.Sub(s.began) + failTime
 		}

@@ -105,6 +105,7 @@ func (b *Book) follow(e *entry, passage Passage) {
 		c.repeated = e.sent
 	}
 	e.alike = e.sent.Sub(c.repeated) < alikeMemory
+	e.twin = e.twin || e.alike // the next packet may be like it
 
 	moved := c.link != e.link
 	switch {
