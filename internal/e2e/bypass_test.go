@@ -43,7 +43,6 @@ func (m mesh) wantBypass() {
 	for _, score := range scores {
 		if s := score(); s.Delivered != s.Sent || s.Duplicated > 0 {
 			t.Errorf("%+v\n%s%s", s, m.ctl(1, "history"), m.ctl(2, "history"))
-			t.Logf("XX %v %v", m.stats(1).DroppedBy, m.stats(2).DroppedBy)
 		}
 	}
 }
