@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
@@ -41,6 +42,7 @@ func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 	for _, d := range r.discoveries {
 		if e := d.route; e != nil && !e.valid && (e.next == n || e.shuns(now) == e.next) && d.sent && r.rreqLimit.allow(now) {
 			r.send(n, d.ttl, r.newRequest(now, d))
+			d.due = deadline.Earliest(d.due, now.Add(hurriedWait)) // the neighbour may not yet know that the link is back
 		}
 	}
 	r.acknowledged(n)

@@ -206,6 +206,9 @@ func (r *rig) wait(d time.Duration) {
 // holds reports whether the kernel's filter would queue this node's next packet for an address.
 func (r *rig) holds(a netip.Addr) bool {
 	hop, inMesh := r.table.NextHop(a)
+	if i := slices.IndexFunc(r.bypasses, func(o fib.Override) bool { return o.Prefix == fib.Host(a) }); i >= 0 {
+		hop, inMesh = r.bypasses[i].Via, true
+	}
 	flow := fib.Selector{Destination: a, Source: sourceFor(a)}
 	return fib.Contains(r.hold, a) || slices.Contains(r.filter.Selectors, flow) || slices.Contains(r.filter.Destinations, a) ||
 		(inMesh && a.IsGlobalUnicast() && slices.Contains(r.filter.Hops, hop))

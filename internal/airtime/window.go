@@ -119,7 +119,8 @@ func (w *Window) Reported(now time.Time, failed []byte) {
 	}
 	if behind := slices.Index(w.sent, digest(failed)); behind >= 0 {
 		w.inFlight, w.began = behind, time.Time{}
-	} else if now.Sub(w.began) < drainTime {
+	} else if w.Poor && now.Sub(w.began) < drainTime {
+		// It is from before the count, so all that were counted still wait. On any other link it may be a later one, which the kernel has sent by itself.
 		w.inFlight = len(w.sent)
 	}
 }

@@ -76,3 +76,16 @@ func TestAPoorLinkHasABudgetForResending(t *testing.T) {
 		t.Errorf("%d in ten seconds", resent)
 	}
 }
+
+func TestAFrameThatFailsAfterTheBacklogDoesNotCloseTheWindow(t *testing.T) {
+	w := &Window{}
+	for range 3 {
+		for range fill(w) {
+			w.Reported(now, nil)
+		}
+	}
+	w.Reported(now, ippacket.NewUDP(netip.MustParseAddrPort("10.0.0.1:1"), netip.MustParseAddrPort("10.0.0.9:9"), 64, []byte("live")))
+	if room := w.Room(now, 1); room != Wide {
+		t.Errorf("room for %d", room)
+	}
+}

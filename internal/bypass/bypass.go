@@ -185,6 +185,14 @@ func (b *Finder) Fail(now time.Time, failed receipt.FailedTrial) {
 	if failed.Refuted {
 		b.shuns = append(b.shuns[max(len(b.shuns)-MaxBypasses+1, 0):], shun{e.Flow, e.Via, now.Add(ShunTime)})
 	}
+	b.withdraw(now, e)
+}
+
+// withdraw ends a bypass here and at each node back to its head, which would otherwise go on sending the flow this way.
+func (b *Finder) withdraw(now time.Time, e *entry) {
+	if e.role == relay || e.role == onPath {
+		b.send(e.previous, Message{Kind: Done, Flow: e.Flow})
+	}
 	b.end(now, e)
 }
 

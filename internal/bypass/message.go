@@ -26,7 +26,7 @@ type Kind uint8
 const (
 	Seek  Kind = iota + 1 // spreads out from the node whose packets wait
 	Found                 // comes back from a node further along the flow's path, and makes the bypass
-	Done                  // tells a node that has taken a flow over that the seeker's own route works again
+	Done                  // ends a bypass: from the seeker, whose own route works again, or towards it, from a node whose trial has failed
 	Lost                  // withdraws all that its sender has found
 )
 

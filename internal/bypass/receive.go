@@ -72,7 +72,11 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message) {
 	case Found:
 		b.answered(now, from, m)
 	case Done:
-		if e != nil && e.role == onPath && e.place.Before && e.previous == from {
+		switch {
+		case e == nil || e.role == retracer:
+		case e.next == from:
+			b.withdraw(now, e)
+		case e.role == onPath && e.place.Before && e.previous == from:
 			b.send(e.next, m)
 			b.end(now, e)
 		}

@@ -342,7 +342,7 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message, stranger bool
 	if l == nil {
 		return false
 	}
-	l.answers, l.answered, l.unanswered = true, true, 0
+	l.answers, l.answered, l.isPlain, l.unanswered = true, true, false, 0
 	if m.Kind == Ask || m.Kind == Receipt {
 		l.cooperates = m.Cooperates
 	}
@@ -415,6 +415,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 			l.turn = b.asks.Reserve(now, rate.PerSecond(AskBudget))
 		}
 		if deadline.Due(l.askDue(), now) {
+			l.isPlain = l.isMute() && !l.answered
 			b.ask(now, l)
 		}
 	}

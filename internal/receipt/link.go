@@ -65,6 +65,7 @@ type link struct {
 
 	answers                bool
 	answered               bool          // ever
+	isPlain                bool          // it has carried traffic and never answered, so it runs no ulfrad
 	quickest               time.Duration // of all round trips
 	roundTrip              rate.Median   // less that
 	unanswered             int

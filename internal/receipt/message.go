@@ -57,6 +57,7 @@ type Message struct {
 	// Rejoins is set in a Trial that ends with the bypass, and not at the packets' last node.
 	Rejoins bool
 	// Met is set once a trace has met the packets' own path, at a node that remembers so far back. What is unheard then did not get there.
+	// In the answer to a trial, it says that a relay has heard packets, and not passed them on.
 	Met bool
 	// Guard, in a Trace, asks the packets' last node to let each of them pass only once. In its answer, it says that the trace has
 	// reached that node, which has done as asked. A packet that is unheard may then be sent again, though it may be on its way.

@@ -38,7 +38,7 @@ const (
 	traceTrips = 8
 	// What a relay had acknowledged keeps no flow waiting, and is traced for longer.
 	longestTrace = 1500 * time.Millisecond
-	// After longWait with no way, it may be this node that was away, and every neighbour gets another chance.
+	// After longWait with no way, it may be this node that was away, and a neighbour that was silent meanwhile gets another chance.
 	longWait = 500 * time.Millisecond
 	// routeWait is how long a relay keeps a trace while its next hop is unknown, or suspect.
 	routeWait = 150 * time.Millisecond
@@ -186,7 +186,7 @@ func (b *Book) trace(now time.Time, via monitor.Key, d *doubt, packet []byte) {
 		return
 	}
 	l := b.link(now, via)
-	if l != nil && l.isMute() && (d.entry == nil || now.Sub(d.since) > longWait) {
+	if l != nil && l.isMute() && !l.isPlain && (d.entry == nil || now.Sub(d.since) > longWait) {
 		l.unanswered = 0
 	}
 	flow := EndsOf(packet)

@@ -16,8 +16,8 @@ import (
 const (
 	// TrialTime is how long packets may go unconfirmed.
 	TrialTime = 270 * time.Millisecond
-	// The first question follows the first packet after trialRetry, and is repeated as often. After a confirmation, the next waits for trialRest.
-	trialRetry, trialRest = 40 * time.Millisecond, 120 * time.Millisecond
+	// The first question follows the first packet after trialStart, and is repeated after trialRetry. After a confirmation, the next waits for trialRest.
+	trialStart, trialRetry, trialRest = 20 * time.Millisecond, 40 * time.Millisecond, 120 * time.Millisecond
 	// trialSpan is for how long a flow is on trial after routing has moved it off a link in trouble.
 	trialSpan = time.Second
 	// MaxTrials is how many flows are on trial at once.
@@ -43,6 +43,7 @@ type trial struct {
 	pause       time.Duration // from a packet until its question
 	rounds      []round       // that await their answer
 	refuted     bool          // the last answer lacked them all
+	refused     bool          // and came from a relay that had heard them. A second such answer ends the trial
 }
 
 func (b *Book) try(e *entry, rejoins bool) {
@@ -55,7 +56,7 @@ func (b *Book) try(e *entry, rejoins bool) {
 	}
 	t := b.trials[i]
 	if t.via != e.link {
-		*t = trial{Flow: e.ends, via: e.link, rejoins: rejoins, pause: trialRetry}
+		*t = trial{Flow: e.ends, via: e.link, rejoins: rejoins, pause: trialStart}
 	}
 	if len(t.unconfirmed) == 0 {
 		t.since, t.next = e.sent, e.sent.Add(t.pause)
@@ -128,6 +129,7 @@ func (b *Book) relayTrial(q *question, way Way, next *link, heard []bool) {
 		for i, d := range q.Digests {
 			heard[i] = b.sent.has(d) // so it has passed this node's firewall
 		}
+		answer.Met = true
 		if !isLast && slices.Contains(heard, true) && next.cooperates {
 			b.send(next, b.renumber(q, q.Message, next))
 			return
@@ -144,8 +146,13 @@ func (b *Book) takeTrialAnswer(now time.Time, from *link, m Message) {
 		case slices.Contains(m.Heard, true):
 			*t = trial{Flow: t.Flow, via: t.via, rejoins: t.rejoins, since: now, pause: trialRest}
 		case m.Guard:
-			t.since, t.refuted = now, false
+			t.since, t.refuted, t.refused = now, false, false
 			t.unconfirmed, t.rounds = t.unconfirmed[len(t.rounds[i].entries):], nil // the node that holds them answers for them now
+		case m.Met && t.refused:
+			t.since = now.Add(-TrialTime)
+		case m.Met:
+			t.refuted, t.refused, t.next = true, true, now.Add(trialStart) // they may have been between its two logs
+			t.rounds = nil
 		default:
 			t.refuted = true
 		}

@@ -9,16 +9,17 @@ import (
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
-// detour sends packets by node 3 as a bypass, 20 ms apart for a time, and returns the trials that have failed.
-func (s *square) detour(d time.Duration, carry func(number int)) (failed []FailedTrial) {
+// detour sends packets by node 3 as a bypass, 20 ms apart for a time or until its trial has failed. It returns that, and how many it has sent.
+func (s *square) detour(d time.Duration, carry func(number int)) (failed []FailedTrial, sent int) {
 	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(2).MAC, At: s.now, Packet: udp(0, 64), Passage: OwnRoute}}})
-	for number := 1; number <= int(d/(20*ms)); number++ {
-		s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(3).MAC, At: s.now, Packet: udp(number, 64), Passage: Bypassed}}})
-		carry(number)
+	for sent < int(d/(20*ms)) && len(failed) == 0 {
+		sent++
+		s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(3).MAC, At: s.now, Packet: udp(sent, 64), Passage: Bypassed}}})
+		carry(sent)
 		s.wait(20 * ms)
-		failed = append(failed, s.books[1].FailedTrials()...)
+		failed = s.books[1].FailedTrials()
 	}
-	return failed
+	return failed, sent
 }
 
 func TestABypassIsOnTrial(t *testing.T) {
@@ -26,24 +27,25 @@ func TestABypassIsOnTrial(t *testing.T) {
 	for name, c := range map[string]struct {
 		forwards, holds, silent bool
 		want                    []FailedTrial
+		sent                    int
 	}{
-		"the relay passes its packets on":    {forwards: true},
-		"it holds them for a while":          {holds: true},
-		"its firewall drops them":            {want: []FailedTrial{{flow, key(3), true}}},
-		"no answer comes, which is no blame": {forwards: true, silent: true, want: []FailedTrial{{flow, key(3), false}}},
+		"the relay passes its packets on":    {forwards: true, sent: 15},
+		"it holds them for a while":          {holds: true, sent: 15},
+		"its firewall drops them":            {want: []FailedTrial{{flow, key(3), true}}, sent: 3},
+		"no answer comes, which is no blame": {forwards: true, silent: true, want: []FailedTrial{{flow, key(3), false}}, sent: 14},
 	} {
 		s := newSquare(t)
 		s.silent[3] = c.silent
 		s.books[3].SetHeld(func(netip.Addr) bool { return c.holds })
-		failed := s.detour(300*ms, func(number int) {
+		failed, sent := s.detour(300*ms, func(number int) {
 			s.hear(3, udp(number, 64))
 			if c.forwards {
 				s.books[3].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(4).MAC, At: s.now, Packet: udp(number, 63)}}})
 				s.hear(4, udp(number, 63))
 			}
 		})
-		if !slices.Equal(failed, c.want) {
-			t.Errorf("%s: %+v", name, failed)
+		if !slices.Equal(failed, c.want) || sent != c.sent {
+			t.Errorf("%s: %+v after %d packets", name, failed, sent)
 		}
 	}
 }

@@ -156,10 +156,14 @@ func (h *host) routed(from int, s fib.Selector, packet []byte) {
 	h.leave(from, via, packet)
 }
 
-// leave loses a packet that has been routed to no neighbour.
+// leave loses a packet that has been routed to no neighbour. Beside a daemon, the subnet's route does reach one that is in range.
 func (h *host) leave(from int, via mesh.Hop, packet []byte) {
+	if !scene.Prefix.Contains(via.Address) {
+		return
+	}
 	s := selectorOf(from, packet)
-	if _, routed := h.routeTo(s.Destination); scene.Prefix.Contains(via.Address) && (via.Address != s.Destination || routed || h.isBypassed(s)) {
+	answersARP := h.scheme.Daemon != Daemon{} && h.air.Joined(h.number, scene.NodeAt(via.Address), h.now)
+	if _, routed := h.routeTo(s.Destination); via.Address != s.Destination || routed || answersARP || h.isBypassed(s) {
 		h.balance(from, packet, true, func() { h.transmit(scene.NodeAt(via.Address), ip, packet) })
 	}
 }
