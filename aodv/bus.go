@@ -27,12 +27,13 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 	case plugin.Link:
 		for _, address := range e.Addresses {
 			n := mesh.Hop{Interface: e.Interface, Address: address}
-			switch e.State {
-			case plugin.Suspect:
+			switch {
+			case e.RideOut:
+			case e.State == plugin.Suspect:
 				r.linkSuspect(now, n, e.Timeout)
-			case plugin.Down:
+			case e.State == plugin.Down:
 				r.linkDown(now, n)
-			case plugin.Up:
+			case e.State == plugin.Up:
 				r.linkUp(now, n)
 			}
 			r.setMarginal(now, n, e.Marginal && e.State != plugin.Forgotten)

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/mesh"
 )
 
@@ -37,12 +36,12 @@ func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 
 // linkUp calls off the searches of linkSuspect. For routes that the link's
 // failure has ended, it asks the neighbour itself: on a poor link a unicast
-// frame has the radio's retries, where a broadcast would be lost.
+// frame has the radio's retries, where a broadcast would be lost. These have a
+// limit of their own, since the searches have spent theirs while nobody could hear.
 func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 	for _, d := range r.discoveries {
-		if e := d.route; e != nil && !e.valid && (e.next == n || e.shuns(now) == e.next) && d.sent && r.rreqLimit.allow(now) {
+		if e := d.route; e != nil && !e.valid && (e.next == n || e.shuns(now) == e.next) && d.sent && r.returnLimit.allow(now) {
 			r.send(n, d.ttl, r.newRequest(now, d))
-			d.due = deadline.Earliest(d.due, now.Add(hurriedWait)) // the neighbour may not yet know that the link is back
 		}
 	}
 	r.acknowledged(n)
@@ -72,7 +71,7 @@ func (r *Router) breakAt(now time.Time, e *route, n mesh.Hop, awaitsEnd time.Tim
 	if e.next != n || r.failOver(now, e) {
 		return
 	}
-	if e.inUse(now) && e.end.IsValid() {
+	if e.end.IsValid() { // in use or not: a neighbour may just have begun a detour over it
 		e.awaitsEnd = awaitsEnd
 	}
 	r.invalidate(now, e)

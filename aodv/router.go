@@ -122,9 +122,9 @@ type Router struct {
 	hellos                []helloDuty
 	askers                []asker
 
-	rreqLimit, searchLimit, queryLimit, rerrLimit limiter
-	work                                          Work
-	stats                                         Stats
+	rreqLimit, returnLimit, searchLimit, queryLimit, rerrLimit limiter
+	work                                                       Work
+	stats                                                      Stats
 }
 
 // NewRouter returns a router with no routes. The config needs at least one address.
@@ -133,7 +133,7 @@ func NewRouter(now time.Time, c Config) *Router {
 	r := &Router{
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
 		routes: map[netip.Prefix]*route{}, neighbours: map[mesh.Hop]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
-		rreqLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
+		rreqLimit: newLimiter(rreqRateLimit), returnLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
 		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates, refusesTransit: c.RefusesTransit, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.restore(now, c.Memory)

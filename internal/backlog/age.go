@@ -71,7 +71,7 @@ func (q *Queue[P]) DropLate(now time.Time, spared int, take func(P)) {
 // Live packets wait behind a backlog, so one that takes long to leave makes them late as well. A repair's own backlog is shorter than longRepair.
 const (
 	longRepair             = 300 * time.Millisecond
-	keptPackets, keptBytes = 128, 128 << 10
+	keptPackets, keptBytes = 256, 256 << 10
 )
 
 // Shorten is for a backlog that is about to leave. If its flow goes on, the oldest packets are handed to take, until the rest can leave briskly.

@@ -183,11 +183,15 @@ func (q *Queue[P]) Deadline(lifetime time.Duration) time.Time {
 	return deadline.Earliest(q.nextRelease, q.nextLate, q.oldest.Add(lifetime))
 }
 
-// batch returns how many packets take about the airtime of one of full size.
+// batch returns how many packets take about the airtime of one of full size, or of two where a live flow waits behind them.
 func (q *Queue[P]) batch() int {
 	const fullSize, overhead = 1500, 300
 	if len(q.packets) == 0 || (q.paced >= briskPackets && !q.shortened) {
 		return 1
 	}
-	return max((fullSize+overhead)/(q.packets[0].Size()+overhead), 1)
+	room := fullSize + overhead
+	if q.shortened {
+		room *= 2
+	}
+	return max(room/(q.packets[0].Size()+overhead), 1)
 }

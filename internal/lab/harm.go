@@ -152,7 +152,7 @@ func (h Harm) isWorse() bool {
 			worse++
 		}
 	}
-	if h.Measure == Misdelivered && slices.Min(h.Without) > 0 {
+	if (h.Measure == Misdelivered || h.Measure == Moved) && slices.Min(h.Without) > 0 {
 		return false // the daemon's own routes lead there, so each packet that is saved goes there too
 	}
 	if h.Measure != OnTime && h.Measure != Goodput {

@@ -99,7 +99,7 @@ func (p *Planner) steer(now time.Time, s *altSet) (changes []Change) {
 	if !routed || route.Metric < leastMetric {
 		return changes
 	}
-	if i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.mayTake(now, s, hop) && p.isBetter(s, hop, own) }); i >= 0 {
+	if i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.mayTake(now, s, hop) && p.isBetter(s, hop, own) }); i >= 0 && !p.isPinned(now, own) {
 		s.via, s.route, s.began = s.hops[i], route, now
 		p.routes.SetOverride(s.override())
 		p.detours++

@@ -44,6 +44,7 @@ type Planner struct {
 	mode       Mode
 	routes     *fib.Table
 	inDoubt    func(netip.Prefix) bool
+	isPinned   func(time.Time, mesh.Hop) bool
 	altSets    []*altSet
 	orders     []redundancy
 	marginal   []mesh.Hop
@@ -56,9 +57,9 @@ type Planner struct {
 }
 
 // New returns a planner that reads the table's routes, and puts its overrides there.
-// inDoubt tells whether a route's packets wait for a trace.
-func New(mode Mode, routes *fib.Table, inDoubt func(netip.Prefix) bool) *Planner {
-	return &Planner{mode: mode, routes: routes, inDoubt: inDoubt}
+// inDoubt tells whether a route's packets wait for a trace, and isPinned whether a hop's packets must not leave it.
+func New(mode Mode, routes *fib.Table, inDoubt func(netip.Prefix) bool, isPinned func(time.Time, mesh.Hop) bool) *Planner {
+	return &Planner{mode: mode, routes: routes, inDoubt: inDoubt, isPinned: isPinned}
 }
 
 // Mode returns what New was given.

@@ -42,7 +42,7 @@ type rig struct {
 
 func newRig(t *testing.T, mode Mode) *rig {
 	routes := fib.New()
-	r := &rig{Planner: New(mode, routes, func(netip.Prefix) bool { return false }), t: t, now: time.Unix(1000, 0), salvage: salvage.New(true, routes, nil)}
+	r := &rig{Planner: New(mode, routes, func(netip.Prefix) bool { return false }, func(time.Time, mesh.Hop) bool { return false }), t: t, now: time.Unix(1000, 0), salvage: salvage.New(true, routes, nil)}
 	r.routes.Add(fib.Route{Prefix: netip.PrefixFrom(at(0), 24), Interface: 1})
 	r.route(2)
 	routes.SetTraffic([]fib.Traffic{{Selector: fib.Selector{Destination: at(9), Source: at(1)}, Via: hop(2)}})

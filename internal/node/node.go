@@ -105,7 +105,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.receipts.SetHeld(n.salvage.HasBacklog)
 	n.salvage.SetMaxAge(p.MaxAge)
 	n.openBatman()
-	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing)
+	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing, func(now time.Time, hop mesh.Hop) bool { return n.isPinned(now, n.links.KeyOf(hop)) })
 	n.balancer = balance.New(n.hopsTo, uint32(p.Seed))
 	n.bypasses = bypass.New(bypass.Config{
 		HoldWithdrawn: p.HoldWithdrawn, Retrace: p.Bypass != NoBypass, Early: p.Multipath.Detours(), Relays: n.relays, Seed: p.Seed,

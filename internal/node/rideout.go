@@ -20,6 +20,8 @@ const (
 	Gone = 2 * time.Second
 	// longestRide lasts until a daemon at its usual timers has noticed by itself, so that telling can cost nothing.
 	longestRide = 10 * time.Second
+	// pinnedRide is for AODV, whose hellos would take about as long to find the failure.
+	pinnedRide = 1500 * time.Millisecond
 )
 
 // ride is a link that is down, and of which routing is not yet to be told.
@@ -35,16 +37,24 @@ func (n *Node) advise(now time.Time, e monitor.Event) plugin.Link {
 	switch {
 	case i >= 0 && (e.State != veto.Down || e.Forgotten):
 		n.rides, i = slices.Delete(n.rides, i, i+1), -1
-	case i < 0 && n.profile.HoldWithdrawn && e.Verdict == veto.Declared && e.Was == veto.Suspect && n.running[e.Interface]:
+	case i < 0 && (n.profile.HoldWithdrawn || n.isPinned(now, e.Key)) && e.Verdict == veto.Declared && e.Was == veto.Suspect && n.running[e.Interface]:
 		i, n.rides = len(n.rides), append(n.rides, &ride{began: now.Add(-e.Lasted)})
 	}
 	if i < 0 {
-		return busLink(now, e)
+		link := busLink(now, e)
+		link.RideOut = e.State == veto.Suspect && n.isPinned(now, e.Key)
+		return link
 	}
 	r := n.rides[i]
 	r.link = e
 	r.waiting, _ = n.judgeRide(now, r)
 	return r.event(now)
+}
+
+// isPinned reports whether a link's flows must keep to it through a blink. A connection that skips a neighbour
+// without ulfrad may not survive that neighbour's firewall, which goes on seeing the other direction.
+func (n *Node) isPinned(now time.Time, link monitor.Key) bool {
+	return !n.receipts.Cooperates(link) && n.receipts.CarriesTCP(now, link)
 }
 
 func (r *ride) event(now time.Time) plugin.Link {
@@ -56,6 +66,9 @@ func (r *ride) event(now time.Time) plugin.Link {
 // judgeRide returns the destinations for which a daemon that has another way, to the same exit, would do well to take it. It reports whether the ride is over.
 func (n *Node) judgeRide(now time.Time, r *ride) (waiting []netip.Addr, over bool) {
 	link, lasted := r.link.Key, now.Sub(r.began)
+	if !n.profile.HoldWithdrawn {
+		return nil, lasted >= pinnedRide
+	}
 	hopeful, hasTCP := false, false
 	for _, w := range n.salvage.Waits() {
 		if n.links.KeyOf(w.Hop) == link {
@@ -110,7 +123,7 @@ func (n *Node) followRides(now time.Time) {
 // nextRideEnd returns the first of a ride's stages that is still to come.
 func (n *Node) nextRideEnd() (at time.Time) {
 	for _, r := range n.rides {
-		for _, stage := range []time.Duration{veto.LongestFade, Gone, longestRide} {
+		for _, stage := range []time.Duration{veto.LongestFade, pinnedRide, Gone, longestRide} {
 			if end := r.began.Add(stage); end.After(n.lastStep) {
 				at = deadline.Earliest(at, end)
 			}

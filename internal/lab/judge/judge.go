@@ -120,6 +120,7 @@ type Judge struct {
 	highest  int
 	origin   Origin        // of the first packet
 	last     time.Duration // the last arrival that moved the flow on
+	previous time.Duration // and the one before it
 }
 
 // New returns the judge of a flow of so many packets, with failures at the times given.
@@ -171,7 +172,7 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 	if j.highest >= 0 {
 		j.gap(now)
 	}
-	j.highest, j.last = number, now
+	j.highest, j.previous, j.last = number, j.last, now
 }
 
 // Origin is where a packet has come to, and from where it seemed to come.
@@ -191,12 +192,12 @@ func (j *Judge) Locate(o Origin) {
 // Break says that the flow's connection was reset, or could not be made.
 func (j *Judge) Break() { j.score.Broken = true }
 
-// stallTime is for how long a connection brings nothing before it has stalled.
+// stallTime is for how long a connection brings nothing before it has stalled. One record alone is only a retransmission whose ACK has no way back.
 const stallTime = 3 * time.Second
 
 // ScoreConnection is Score for TCP.
 func (j *Judge) ScoreConnection(end time.Duration) Score {
-	j.score.Stalled = !j.score.Broken && j.highest < len(j.seen)-1 && end+Grace-j.last >= stallTime
+	j.score.Stalled = !j.score.Broken && j.highest < len(j.seen)-1 && end+Grace-j.previous >= stallTime
 	return j.Score(end)
 }
 

@@ -34,6 +34,7 @@ type connection struct {
 
 	// The sender's.
 	written, next, acked, recovery, duplicates int
+	timedOut                                   int // what had been sent by the last timeout. Copies of that start no fast retransmit (RFC 6582)
 	window, threshold                          float64
 	roundTrip                                  time.Duration
 	timer                                      int // names the last that was set. The others are void
@@ -162,7 +163,7 @@ func (c *connection) acknowledged(s segment) {
 		c.arm(c.roundTrip + leastTimeout)
 	} else if s.number == c.acked && c.next > c.acked {
 		c.duplicates++
-		if c.duplicates == 3 && c.acked >= c.recovery {
+		if c.duplicates == 3 && c.acked >= c.recovery && c.acked > c.timedOut {
 			c.threshold = max(c.window*0.7, 2)
 			c.window, c.recovery = c.threshold, c.next
 			c.transmit(c.acked)
@@ -181,6 +182,7 @@ func (c *connection) arm(timeout time.Duration) {
 		if c.window > 1 {
 			c.threshold = max(c.window*0.7, 2)
 		}
+		c.timedOut = max(c.timedOut, c.next)
 		c.window, c.duplicates, c.recovery, c.next = 1, 0, 0, c.acked+1
 		c.transmit(c.acked)
 		c.arm(2 * timeout)
