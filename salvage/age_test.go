@@ -75,7 +75,7 @@ func TestAClassMayHaveItsOwnMaxAge(t *testing.T) {
 }
 
 func TestALongBacklogOfALiveFlowLosesItsOldestUnlessItsOwnerPrefersThemLate(t *testing.T) {
-	for limit, first := range map[time.Duration]int{0: 400 - 128, 5 * time.Second: 0} {
+	for limit, first := range map[time.Duration]int{0: 400 - 256, 5 * time.Second: 0} {
 		r := newRig(t)
 		r.SetMaxAge(backlog.MaxAge{All: limit})
 		r.link(left, veto.Down)

@@ -129,7 +129,7 @@ func (r runs) count(result testbed.Result, flow int, measure Measure) int {
 	score, isTCP := result.Flows[flow-1], r.scene.Flows[flow-1].TCP
 	switch {
 	case measure == OnTime:
-		return score.Within(min(r.without[0].Flows[flow-1].MedianDelay(), r.without[1].Flows[flow-1].MedianDelay()) + timely)
+		return score.Within(min(r.without[0].Flows[flow-1].UsualDelay(), r.without[1].Flows[flow-1].UsualDelay()) + timely)
 	case measure == Goodput && isTCP:
 		return score.Delivered
 	case measure == Goodput:

@@ -25,7 +25,7 @@ func TestTheEstimate(t *testing.T) {
 		"a fade":                      {"A+a", false, 0, control.Estimate{Lost: 1, Saved: 1}, 0},
 		"routing finds another way":   {"A" + repeat("a", 49) + "b", false, 0, control.Estimate{Lost: 50, Saved: 50}, 4990},
 		"it first withdraws the way":  {"Aaaaa.....b", false, 0, control.Estimate{Lost: 10, Saved: 10}, 990},
-		"an only path, for too long":  {"A" + repeat("a", 49) + "+a", false, 0, control.Estimate{Lost: 50, Saved: 31}, 0},
+		"an only path, for too long":  {"A" + repeat("a", 49) + "+a", false, 0, control.Estimate{Lost: 50, Saved: 10}, 0},
 		"the same, with another link": {"A" + repeat("a", 49) + "+a", false, 1, control.Estimate{Lost: 50, Saved: 50}, 0},
 		"a relay drops them unseen":   {"Aaaaahhhhh+a", true, 1, control.Estimate{Lost: 10, Saved: 10}, 0},
 		"upstream goes round a relay": {"Aaaaa" + repeat(".", 50) + "+a", true, 1, control.Estimate{Lost: 5, Saved: 5}, 0},
@@ -59,7 +59,7 @@ func TestFramesThatAreKnownOnlyByTheirRate(t *testing.T) {
 		want     control.Estimate
 	}{
 		"a fade":                     {100 * time.Millisecond, false, false, control.Estimate{Lost: 13, Saved: 13}},
-		"an only path, for too long": {5 * time.Second, true, false, control.Estimate{Lost: 503, Saved: 293}},
+		"an only path, for too long": {5 * time.Second, true, false, control.Estimate{Lost: 503, Saved: 83}},
 		"upstream finds another way": {5 * time.Second, true, true, control.Estimate{Lost: 503, Saved: 503}},
 	} {
 		o, now, record, link := New(), time.Unix(1000, 0), &control.Failure{}, monitor.Key{Interface: 1, MAC: mesh.MAC{2}}

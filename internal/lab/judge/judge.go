@@ -94,9 +94,9 @@ func (s Score) Within(delay time.Duration) (count int) {
 	return count
 }
 
-// MedianDelay returns it to the DelayStep.
-func (s Score) MedianDelay() (median time.Duration) {
-	for median = DelayStep; 2*s.Within(median) < s.Delivered && median < mostDelaySteps*DelayStep; {
+// UsualDelay returns the median, to the DelayStep, of the packets that took under a second. Most of a connection's may have waited out a silence.
+func (s Score) UsualDelay() (median time.Duration) {
+	for median = DelayStep; 2*s.Within(median) < s.Within(time.Second); {
 		median += DelayStep
 	}
 	return median

@@ -140,11 +140,23 @@ func (w *world) converge() {
 			switch via := next[h.number]; {
 			case via == 0:
 				h.deleteRoute(prefix)
-			case via != h.number && h.routes[prefix].Gateway != scene.Address(via):
+			case via != h.number && !h.isAsShort(prefix, next):
 				h.setRoute(prefix, scene.Address(via))
 			}
 		}
 	}
+}
+
+// isAsShort reports whether the route that a node has is as short as any. A daemon does not leave one for its equal.
+func (h *host) isAsShort(prefix netip.Prefix, next map[int]int) bool {
+	route, has := h.routes[prefix]
+	if !has {
+		return false
+	}
+	via := scene.NodeAt(route.Gateway)
+	end, hops := walk(next, via)
+	_, least := walk(next, h.number)
+	return end != 0 && hops+1 == least && h.beliefs[pairOf(h.number, via)].isUsed() && (h.scene.Relays(via) || end == via)
 }
 
 // adapter stands in for one of ulfrad's.

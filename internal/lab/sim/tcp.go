@@ -141,7 +141,7 @@ func (c *connection) transmit(number int) {
 func (c *connection) push() {
 	for c.open && c.next < c.written && float64(c.next-c.acked) < c.window+float64(c.duplicates) {
 		if c.next == c.acked {
-			c.arm(c.roundTrip + leastTimeout)
+			c.arm(c.timeout())
 		}
 		c.next++
 		c.transmit(c.next - 1)
@@ -160,7 +160,7 @@ func (c *connection) acknowledged(s segment) {
 		default:
 			c.window += 1 / c.window
 		}
-		c.arm(c.roundTrip + leastTimeout)
+		c.arm(c.timeout())
 	} else if s.number == c.acked && c.next > c.acked {
 		c.duplicates++
 		if c.duplicates == 3 && c.acked >= c.recovery && c.acked > c.timedOut {
@@ -170,6 +170,12 @@ func (c *connection) acknowledged(s segment) {
 		}
 	}
 	c.push()
+}
+
+// timeout is a whole number of the kernel's ticks, as in Linux.
+func (c *connection) timeout() time.Duration {
+	const tick = 4 * time.Millisecond
+	return c.roundTrip.Truncate(tick) + tick + leastTimeout
 }
 
 func (c *connection) arm(timeout time.Duration) {
