@@ -34,13 +34,13 @@ func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 	}
 }
 
-// linkUp calls off the searches of linkSuspect. For routes that the link's
+// linkUp calls off the searches of linkSuspect. For routes that a
 // failure has ended, it asks the neighbour itself: on a poor link a unicast
 // frame has the radio's retries, where a broadcast would be lost. These have a
 // limit of their own, since the searches have spent theirs while nobody could hear.
 func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 	for _, d := range r.discoveries {
-		if e := d.route; e != nil && !e.valid && (e.next == n || e.shuns(now) == e.next) && d.sent && r.returnLimit.allow(now) {
+		if e := d.route; e != nil && !e.valid && (e.next == n || d.urgent) && d.sent && r.returnLimit.allow(now) {
 			r.send(n, d.ttl, r.newRequest(now, d))
 		}
 	}

@@ -34,10 +34,11 @@ type Work struct {
 	// Wanted are hops that are down, and yet the route of held packets.
 	Wanted []mesh.Hop
 	// Missed are the links that held packets took while they had a route.
-	Missed  []monitor.Key
-	Drained []Drained
-	Loans   []Loan
-	Aged    []Aged
+	Missed   []monitor.Key
+	Drained  []Drained
+	Loans    []Loan
+	Aged     []Aged
+	Stranded []Stranded
 	// Holds name the other packets that are to be taken.
 	Holds fib.Holds
 }
@@ -93,6 +94,7 @@ type Manager struct {
 	work            Work
 	flowHolds       flowHolds
 	judgeOf         Judge
+	resends         func(monitor.Key) bool
 
 	taken, released, failedFrames uint64
 	dropped                       [reasons]uint64
@@ -103,6 +105,7 @@ type Manager struct {
 func New(enabled bool, table *fib.Table, judge Judge) *Manager {
 	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: DefaultLifetime, lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{}}
 	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
+	m.resends = func(monitor.Key) bool { return true }
 	table.OnChange(m.touch)
 	return m
 }
@@ -289,6 +292,9 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		return
 	}
 	m.announce(now, q, way == unrouted || way == nowhere)
+	if way == open && m.strand(q, hop) {
+		return
+	}
 	if way == open || way == suspect {
 		window := m.table.Window(hop)
 		if m.flushing {

@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -137,11 +138,21 @@ func (b *Finder) lookUp(destination netip.Addr) {
 func (b *Finder) retrace(now time.Time, flow mesh.Flow) {
 	w := b.narrowest(flow.Destination)
 	hop, _ := w.NextHop()
-	if !w.silenced || b.routes.LinkState(hop) != veto.Up || b.standing(flow) != nil || b.hasLastResort(flow.Destination, hop) {
-		return
+	if w.silenced && b.routes.LinkState(hop) == veto.Up && !b.hasLastResort(flow.Destination, hop) {
+		b.keepTo(now, flow, hop, longPatience)
 	}
-	if e := b.ensure(now, flow); e != nil {
+}
+
+// Retrace lets a stranded flow's backlog leave by its former hop.
+func (b *Finder) Retrace(now time.Time, s salvage.Stranded) {
+	if b.config.Retrace && b.config.HoldWithdrawn {
+		b.keepTo(now, b.OnAir(s.Selector), s.Former, Lifetime)
+	}
+}
+
+func (b *Finder) keepTo(now time.Time, flow mesh.Flow, hop mesh.Hop, lasts time.Duration) {
+	if e := b.ensure(now, flow); e != nil && !e.stands() {
 		e.role = retracer
-		b.point(now, e, hop, now.Add(longPatience))
+		b.point(now, e, hop, now.Add(lasts))
 	}
 }

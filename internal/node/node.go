@@ -103,6 +103,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.salvage = salvage.New(p.Salvage && p.Layer == IP, n.table, n.judge)
 	n.receipts = receipt.New(now, p.Layer == MeshPoint, n.wayOn, p.Seed)
 	n.receipts.SetHeld(n.salvage.HasBacklog)
+	n.salvage.SetResending(n.receipts.Cooperates)
 	n.salvage.SetMaxAge(p.MaxAge)
 	n.openBatman()
 	n.paths = multipath.New(p.Multipath, n.table, n.receipts.IsTracing, func(now time.Time, hop mesh.Hop) bool { return n.isPinned(now, n.links.KeyOf(hop)) })

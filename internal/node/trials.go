@@ -38,6 +38,10 @@ func (n *Node) tellOfHeld(now time.Time, work salvage.Work) {
 			n.receipts.Return(d.From, d.Data)
 		}
 	}
+	for _, s := range work.Stranded {
+		n.bypasses.Retrace(now, s)
+		n.stepAt = now
+	}
 	for _, aged := range work.Aged {
 		if n.isLogged(aged.Via.Interface) {
 			n.receipts.Announce(now, n.links.KeyOf(aged.Via), n.bypasses.OnAir(aged.Selector), aged.Packets)
