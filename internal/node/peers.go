@@ -83,10 +83,10 @@ func (n *Node) isKnown(now time.Time, link monitor.Key) bool {
 // maxResolved is how many hops the kernel is made to look up in one step.
 const maxResolved = 64
 
-// resolve has the kernel find a hop's hardware address, unless that is known.
+// resolve has the kernel find a hop's hardware address, unless that is known. An IPv6 address on the radio comes with a route to itself, which is no neighbour.
 func (n *Node) resolve(hop mesh.Hop) {
 	q := &n.out.Queries
-	if n.links.KeyOf(hop) == (monitor.Key{}) && len(q.Resolve) < maxResolved && !slices.Contains(q.Resolve, hop) {
+	if n.links.KeyOf(hop) == (monitor.Key{}) && len(q.Resolve) < maxResolved && !slices.Contains(q.Resolve, hop) && !slices.Contains(n.table.OwnAddresses(), hop.Address) {
 		q.Resolve = append(q.Resolve, hop)
 	}
 }
