@@ -201,3 +201,30 @@ func TestARelayThatIsHeardAgainIsAnAlternateAtOnce(t *testing.T) {
 	n.discover(2, 3)
 	n.wantAlternates(1, hostAt(6), 2)
 }
+
+// Node 4 has yet to hear that its route back carries packets.
+func TestARelaysSearchForALongerAlternateDoesNotPartTheTwoDirections(t *testing.T) {
+	n := newNetwork(t, []int{1, 3, 4}, []int{2})
+	n.restartAll(func(c *Config) { c.Multipath, c.FarQueries, c.LongerAlternates = true, true, true })
+	n.discover(1, 4)
+	n.join(1, 2, true)
+	n.join(2, 4, true)
+	n.use(1, 3)
+	n.wait(100 * ms)
+	n.wantPath(4, 1, 3, 4)
+	n.wantPath(1, 4, 3, 1)
+}
+
+func TestASearchForAnotherNodeDoesNotPartTheTwoDirections(t *testing.T) {
+	n := newNetwork(t, []int{1, 3, 4}, []int{2})
+	n.discover(1, 4)
+	n.join(1, 2, true)
+	n.join(2, 4, true)
+	for absent := 20; absent < 26; absent++ {
+		n.use(4, 1, 3)
+		n.use(1, 4, 3)
+		n.need(1, absent)
+		n.wait(500 * ms)
+		n.wantPath(1, 4, 3, 1)
+	}
+}

@@ -55,6 +55,7 @@ func (r *Router) advertise(now time.Time, e, towards *route) {
 	if now.Sub(towards.confirmed) < activeRouteTimeout {
 		r.extend(towards, now.Add(activeRouteTimeout))
 	}
+	towards.replied = now
 	r.sendReply(now, towards.next, e.reply(now, towards.name))
 }
 

@@ -89,7 +89,7 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 		state.avoided = now.Add(avoidFor)
 	}
 	// Where a link comes back, the neighbour's request may come a moment before this node's own probe is answered.
-	if !r.isMarginal(now, from) && !now.Before(state.shunned) {
+	if !r.isMarginal(now, from) && !now.Before(state.shunned) && !r.wouldMove(now, from, m) {
 		r.takeRequest(now, from, ttl, m)
 	} else {
 		state.heard = now
@@ -97,6 +97,14 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 			r.delay(delayedRequest{rreq: m, ttl: ttl, due: now.Add(marginalPenalty), from: from})
 		}
 	}
+}
+
+// wouldMove reports whether a request would take a route in use to another neighbour, though it is no repair of that flow. The two
+// directions of a connection would then part, and a relay's firewall that sees only one drops it. So a copy from the route's own next hop gets a head start.
+func (r *Router) wouldMove(now time.Time, from mesh.Hop, m rreq) bool {
+	back := r.routes[prefixOf(m.originator, 0)]
+	_, ours := r.ownReply(m)
+	return back.mayCarry(now) && back.next != from && back.hops <= int(m.hops)+1 && !m.query.asker.IsValid() && !ours && !r.knownRoute(m.destination).mayCarry(now)
 }
 
 // takeRequest is §6.5 and §6.6.
@@ -142,6 +150,7 @@ func (r *Router) takeRequest(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	answer, ours := r.ownReply(m)
 	switch e := r.knownRoute(m.destination); {
 	case ours:
+		back.replied = now
 		r.sendReply(now, back.next, answer)
 	case canAnswer(now, e, back, m) && !r.isMarginal(now, e.next):
 		e.used, e.name = now, m.destination

@@ -42,6 +42,7 @@ type route struct {
 	confirmed  time.Time
 	used       time.Time
 	carried    time.Time   // as used, but by packets alone
+	replied    time.Time   // when a reply last took it, which the packets of a connection are about to do too
 	improved   time.Time   // when a better route was last sought
 	requests   rate.Bucket // of the destination, as an originator
 	precursors []mesh.Hop
@@ -62,6 +63,11 @@ func (e *route) row() Route {
 
 // inUse reports whether a route carries packets, or has just been asked for.
 func (e *route) inUse(now time.Time) bool { return now.Sub(e.used) < activeRouteTimeout }
+
+// mayCarry is inUse for a route that must not move, where the first packets may have yet to be reported.
+func (e *route) mayCarry(now time.Time) bool {
+	return e != nil && e.valid && (e.inUse(now) || now.Sub(e.replied) < activeRouteTimeout)
+}
 
 // Routes returns the table, in address order.
 func (r *Router) Routes() []Route {

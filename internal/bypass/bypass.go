@@ -86,7 +86,7 @@ type entry struct {
 	goal           Goal         // of the Seeks that this node sends for it
 	translated     []netip.Addr // the sources that NAT at this node turns into the flow's
 
-	// A busy node soon forgets the packets that it has heard, so it keeps its place for the renewals.
+	// It keeps its place for the renewals. A busy node soon forgets the samples, and a relay may since have carried one that was sent again.
 	asked receipt.Samples
 	place receipt.Place
 

@@ -106,7 +106,7 @@ func (b *Finder) takeArrived(now time.Time) {
 // sought answers a Seek or passes it on, if this node may take part. route is what its daemon does with the flow.
 func (b *Finder) sought(now time.Time, a arrival, route fib.Decision) {
 	s := sighting{Message: a.Message, from: a.from, asked: a.Samples, place: b.book.Locate(a.Samples)}
-	if e := b.entry(a.Flow); e != nil && e.asked == a.Samples && s.place == (receipt.Place{}) {
+	if e := b.entry(a.Flow); e != nil && e.asked == a.Samples {
 		s.place = e.place
 	}
 	s.Hops++

@@ -56,6 +56,15 @@ func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 	}
 }
 
+func TestMaxAgeIsForAllPacketsOrForOneClass(t *testing.T) {
+	c := parsed(t, "max-age = [\"5s\", \"ef = 150ms\"]\ntransit = false")
+	for _, c := range []Config{c, parsed(t, c.TOML())} {
+		if c.MaxAge.All.String() != "5s" || len(c.MaxAge.ByClass) != 1 || c.MaxAge.ByClass[46].String() != "150ms" || c.Transit {
+			t.Errorf("%+v", c)
+		}
+	}
+}
+
 func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 	for text, want := range map[string]string{
 		`lfm = "1s"`:                `line 2: unknown key "lfm"; did you mean "lfn"?`,
@@ -74,6 +83,9 @@ func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 		`prefix = "0.0.0.0/0"`:      `set internet`,
 		`announce = "10.0.0.1"`:     `is not an IPv4 prefix`,
 		`redundant-class = 64`:      `is not a DSCP`,
+		`max-age = "2m"`:            `not between 10ms and 1m`,
+		`max-age = ["XX=1s"]`:       `is not a DSCP`,
+		`transit = "never"`:         `is neither`,
 		`salvage = "some"`:          `on, off, upstream`,
 		`internet = "on"`:           `is not one of off, use, share`,
 		`group = "no such group"`:   `there is no group`,

@@ -8,7 +8,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// Some later seeds, such as 254 and 335, do have a flow that does worse. docs/figures.md gives the cause.
+// Some later seeds, such as 317 and 552, do have a flow that does worse. docs/figures.md gives the cause.
 func TestNoneOfTheFirstDrawnScenesDoesWorseWithUlfra(t *testing.T) {
 	scenes := uint64(120)
 	if testing.Short() {
@@ -25,5 +25,22 @@ func TestNoneOfTheFirstDrawnScenesDoesWorseWithUlfra(t *testing.T) {
 	}
 	if with <= without {
 		t.Errorf("%d on time with ulfra, and %d without", with, without)
+	}
+}
+
+func TestDrawnScenesThatShowEachKindOfHarm(t *testing.T) {
+	for seed, danger := range map[uint64]string{
+		575:  "a relay's firewall drops a bypass that a node upstream has taken over",
+		1296: "a frame fails just after a backlog has left",
+		1355: "a backlog waits for the receipt of a neighbour without ulfrad",
+		2704: "a detour begins over a route just as that breaks, and there is another gateway",
+		2707: "searches have spent their limit by the time that the link is back",
+		2972: "a connection could skip a strict relay without ulfrad",
+	} {
+		v, err := Bench{Tier: Sim}.JudgeHarm(t.Context(), scene.Draw(seed, []scene.Routing{scene.AODV, scene.Babeld, scene.BIRD, scene.FRR}), nil)
+		labtest.Check(t, err)
+		if slices.ContainsFunc(v.Harms, func(h Harm) bool { return h.Lasting }) {
+			t.Errorf("%s:\n%s", danger, v.File())
+		}
 	}
 }

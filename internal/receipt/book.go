@@ -245,6 +245,7 @@ func (b *Book) remove(e *entry) {
 func (b *Book) giveUp(e *entry, unsure bool) {
 	b.work.Packets = append(b.work.Packets, Packet{e.link.Key, e.packet, unsure, e.sent})
 	b.sent.expect(e.Digest)
+	b.unsample(e)
 	if !unsure {
 		b.remove(e)
 	}
@@ -276,6 +277,7 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 	l.hurries = l.hurries || now.Sub(l.lostAck) > lostAckMemory
 	if e.gone || e.twin || (!e.arrived && (!may || !l.checksFailure())) {
 		b.sent.expect(e.Digest)
+		b.unsample(e)
 		b.remove(e)
 		return false
 	}

@@ -3,6 +3,7 @@ package receipt
 import (
 	"maps"
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -125,6 +126,13 @@ func (c *course) sample(e *entry) {
 	if e.sent.Sub(c.sampled) >= sampleInterval && e.link.troubled.IsZero() {
 		copy(c.Sums[1:], c.Sums[:])
 		c.Sums[0], c.TTL, c.sampled = e.Sum, e.TTL, e.sent
+	}
+}
+
+// unsample is for a packet that may be sent again by another way. A node that hears it then need not be on the flow's path.
+func (b *Book) unsample(e *entry) {
+	if c := b.courses[e.ends]; c != nil && !e.alike {
+		_ = slices.DeleteFunc(c.Sums[:], func(sum uint32) bool { return sum == e.Sum }) // it leaves zeros at the end
 	}
 }
 

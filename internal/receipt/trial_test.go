@@ -68,3 +68,18 @@ func TestTheNodesAlongARouteLearnHowOldAPacketIs(t *testing.T) {
 		t.Errorf("it has been held since %v, want %v", got, since)
 	}
 }
+
+func TestAPacketThatIsSentAgainProvesNoPlaceOnThePath(t *testing.T) {
+	s := newSquare(t)
+	for number := range 2 {
+		s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(2).MAC, At: s.now, Packet: udp(number, 64), Passage: OwnRoute}}})
+		s.now = s.now.Add(sampleInterval)
+	}
+	s.books[1].Failed(s.now, key(2), udp(1, 64), false)
+	s.hear(3, udp(1, 64))
+	s.hear(4, udp(0, 63))
+	course, _ := s.books[1].CourseOf(EndsOf(udp(0, 64)))
+	if relay, end := s.books[3].Locate(course.Samples), s.books[4].Locate(course.Samples); relay.After || !end.After {
+		t.Errorf("the relay is at %+v, and the end at %+v", relay, end)
+	}
+}
