@@ -234,6 +234,7 @@ type Wait struct {
 	// Futile is set if no way round could help: the packets are for that neighbour alone, their detour is about to end, or the link is merely poor.
 	Futile bool
 	HasTCP bool
+	Newest []byte // the last of the packets
 }
 
 // Waits returns them all, oldest first.
@@ -243,7 +244,7 @@ func (m *Manager) Waits() (waits []Wait) {
 		if q.Len() == 0 || (way != suspect && way != broken && way != unrouted) {
 			continue
 		}
-		w := Wait{Selector: q.Selector, Suspect: way == suspect, Futile: q.Len() == q.oneHops, HasTCP: q.segments > 0}
+		w := Wait{Selector: q.Selector, Suspect: way == suspect, Futile: q.Len() == q.oneHops, HasTCP: q.segments > 0, Newest: q.Last().Data}
 		if way != unrouted {
 			w.Hop = fib.HopOf(r.Route, q.Destination)
 		}

@@ -101,7 +101,10 @@ func (q *Queue[P]) First() (p P) {
 	return p
 }
 
-// RemoveFirst takes it out.
+// Last returns the one at its end. The queue must not be empty.
+func (q *Queue[P]) Last() P { return q.packets[len(q.packets)-1] }
+
+// RemoveFirst takes out the packet at the head.
 func (q *Queue[P]) RemoveFirst() P {
 	var none P
 	p := q.packets[0]

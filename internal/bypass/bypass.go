@@ -118,6 +118,7 @@ type Finder struct {
 	delayed   []delayedSeek
 	withdrawn []withdrawnRoute
 	shuns     []shun
+	hearsay   []hearsay
 
 	own, rare, relayed, renewed rate.Bucket
 	inVain                      time.Time // when a search during a fade last found nothing
@@ -159,7 +160,7 @@ func (b *Finder) Counts() (found, failed uint64) { return b.found, b.failed }
 // PassageOf says how a packet of a flow, which has been sent over a link, was routed.
 func (b *Finder) PassageOf(flow mesh.Flow, link monitor.Key) receipt.Passage {
 	switch e := b.entry(flow); {
-	case e == nil || e.next != link:
+	case e == nil || e.next != link || e.role == retracer:
 		return receipt.OwnRoute
 	case e.role == relay:
 		return receipt.Unrouted

@@ -28,6 +28,7 @@ type heading struct {
 	selector fib.Selector // whose packets have waited
 	former   monitor.Key  // the link of the flow's own route
 	busy     time.Time
+	silenced bool // it was found by hearsay, and the link that has failed is another node's
 	renewAt  time.Time
 	renewals int
 	endsAt   time.Time // zero while the daemon has no route that works
@@ -75,9 +76,9 @@ func (b *Finder) renew(now time.Time, e *entry) {
 	}
 	e.renewAt, e.renewals = now.Add(renewPause), e.renewals+1
 	if e.renewals <= quietRenewals && !e.holding {
-		b.seek(now, e.next, e.Flow, e.goal, e.former)
+		b.seek(now, e.next, e.Flow, e.goal, e.silenced || b.hasFailed(now, e.former))
 	} else if b.own.Allow(now, ownSeeks) {
-		b.seek(now, monitor.Key{}, e.Flow, e.goal, e.former)
+		b.seek(now, monitor.Key{}, e.Flow, e.goal, e.silenced || b.hasFailed(now, e.former))
 	}
 }
 

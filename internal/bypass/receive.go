@@ -68,6 +68,7 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message) {
 	case Seek:
 		if b.sighting(m) == nil && m.Hops < MaxHops && len(b.arrived) < MaxBypasses {
 			b.arrived = append(b.arrived, arrival{from, m})
+			b.overhear(now, m)
 		}
 	case Found:
 		b.answered(now, from, m)
@@ -278,8 +279,9 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from monitor.Key
 	}
 	course, _ := b.book.CourseOf(s.Flow)
 	e.role, e.asked, e.place = head, s.Samples, receipt.Place{Before: true}
-	e.heading = heading{selector: search.wait.Selector, former: course.Link, busy: now}
+	e.heading = heading{selector: search.wait.Selector, former: course.Link, busy: now, silenced: s.Samples != course.Samples && s.Silenced}
 	b.found++
+	b.overhear(now, s.Message)
 	b.inVain = time.Time{}
 	return true
 }

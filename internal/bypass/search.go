@@ -114,7 +114,7 @@ func (b *Finder) pursue(now time.Time, s *search) {
 	if s.wait.Suspect && b.isVain(now) {
 		pause, budget, limit = usualFade, &b.rare, rareSeeks
 	}
-	goal, former, hasGoal := b.goalOf(now, s)
+	goal, silenced, hasGoal := b.goalOf(now, s)
 	if !b.enabled || !hasGoal {
 		pause = longPause
 	}
@@ -129,7 +129,7 @@ func (b *Finder) pursue(now time.Time, s *search) {
 	if s.wait.Suspect && s.sent >= vainSeeks {
 		b.inVain = now
 	}
-	b.seek(now, monitor.Key{}, s.Flow, goal, former)
+	b.seek(now, monitor.Key{}, s.Flow, goal, silenced)
 }
 
 // pause grows with the round trip. Where nodes are slow, repeated Seeks would slow them further.
@@ -138,13 +138,17 @@ func (b *Finder) pause(usual time.Duration) time.Duration {
 	return max(usual, min(trips*b.book.QuickestTrip(), longPause))
 }
 
-// goalOf also returns the link that the flow has taken. A flow that has never left this node has no path to rejoin, and gets only a hold.
-func (b *Finder) goalOf(now time.Time, s *search) (Goal, monitor.Key, bool) {
+// goalOf takes turns between the flow's path from here and its former one. A flow with neither has no path to rejoin, and gets only a hold.
+func (b *Finder) goalOf(now time.Time, s *search) (goal Goal, silenced, found bool) {
 	if e := b.standing(s.Flow); e != nil && e.role != retracer {
-		return e.goal, e.next, true
+		return e.goal, b.hasFailed(now, e.next), true
 	}
 	course, _ := b.book.CourseOf(s.Flow)
-	return b.goalAfter(now, course, s.wait.HasTCP), course.Link, course.Sums[0] != 0 && b.headed() < MaxHeaded
+	silenced = b.hasFailed(now, course.Link)
+	if former, known := b.formerPath(now, s); known && (course.Sums[0] == 0 || s.sent%2 == 1) {
+		course.Samples, silenced = former, true
+	}
+	return b.goalAfter(now, course, s.wait.HasTCP), silenced, course.Sums[0] != 0 && b.headed() < MaxHeaded
 }
 
 // goalAfter keeps a connection from skipping a neighbour whose firewall might take it for invalid when it comes back.
@@ -158,8 +162,8 @@ func (b *Finder) goalAfter(now time.Time, course receipt.Course, hasTCP bool) Go
 	return Goal{course.Samples, 0}
 }
 
-func (b *Finder) seek(now time.Time, to monitor.Key, flow mesh.Flow, goal Goal, failed monitor.Key) {
-	m := Message{Kind: Seek, Flow: flow, ID: b.random.Uint32(), Goal: goal, Renews: to != monitor.Key{}, Silenced: b.hasFailed(now, failed)}
+func (b *Finder) seek(now time.Time, to monitor.Key, flow mesh.Flow, goal Goal, silenced bool) {
+	m := Message{Kind: Seek, Flow: flow, ID: b.random.Uint32(), Goal: goal, Renews: to != monitor.Key{}, Silenced: silenced}
 	if e := b.standing(flow); e != nil {
 		m.Silenced = m.Silenced || e.holding || e.role != head
 	}

@@ -72,3 +72,31 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 		t.Errorf("it left %s", left)
 	}
 }
+
+// A daemon that has not yet learnt of a failure may move a flow off its bypass, and onto another way to the dead relay.
+func TestABypassFollowsAFlowThatRoutingMovesToTheSameDeadRelay(t *testing.T) {
+	s := scene.Ladder(25, 0, 0, 1)
+	s.Fades = scene.Fades{}
+	m := build(t, s)
+	for node := 1; node <= s.Nodes; node++ {
+		n := m.Node(node)
+		check(t, n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/w0/send_redirects", "0"))
+	}
+	for _, l := range s.Links {
+		for from, to := range map[int]int{l.A: l.B, l.B: l.A} {
+			m.run(from, fmt.Sprintf("ip route add %v via %[1]v dev w0 onlink", scene.Address(to)))
+		}
+	}
+	for node, via := range map[int]int{1: 2, 2: 4, 3: 4} {
+		m.run(node, fmt.Sprint("ip route add 10.0.0.6 via ", scene.Address(via)))
+	}
+	check(t, m.StartAll(t.Context(), "--routing", "external", "--bridge", "on"))
+	score := m.flow(1, 6, 6*time.Second)
+	m.Air.Add(time.Now(), scene.Outage{Node: 4, At: 2 * time.Second, For: time.Hour})
+	eventually(t, "node 2 has a bypass", func() bool { return m.stats(2).BypassesFound > 0 })
+	time.Sleep(500 * ms)
+	m.run(1, "ip route replace 10.0.0.6 via 10.0.0.3")
+	if got := score(); got.Delivered != got.Sent || m.stats(3).BypassesFound == 0 {
+		t.Errorf("%+v\n%s", got, m.ctl(3, "history"))
+	}
+}

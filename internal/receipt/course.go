@@ -55,7 +55,7 @@ func (c Course) HasTCP(now time.Time) bool { return now.Sub(c.sentTCP) < tcpMemo
 
 type course struct {
 	Course
-	link              *link
+	link              *link // nil while it has only taken a bypass
 	sampled, repeated time.Time
 	twins             uint16 // a bit for each of the last packets
 }
@@ -92,7 +92,7 @@ func (b *Book) follow(e *entry, passage Passage) {
 	c := b.courses[e.ends]
 	if c == nil {
 		b.makeRoomForCourse(e.sent)
-		c = &course{link: e.link, Course: Course{Link: e.link.Key}}
+		c = &course{}
 		b.courses[e.ends] = c
 	}
 	c.Sent = e.sent
@@ -112,7 +112,7 @@ func (b *Book) follow(e *entry, passage Passage) {
 	switch {
 	case moved && passage == Bypassed:
 		b.try(e, true)
-	case moved && e.link.cooperates && e.sent.Sub(c.link.lastTrouble) < trialSpan:
+	case moved && c.link != nil && e.link.cooperates && e.sent.Sub(c.link.lastTrouble) < trialSpan:
 		b.try(e, false)
 	case moved:
 		c.link, c.Link, c.Samples, c.sampled = e.link, e.link.Key, Samples{}, time.Time{}

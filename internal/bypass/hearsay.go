@@ -1,0 +1,40 @@
+package bypass
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/receipt"
+)
+
+// A daemon may move a flow to a node whose own route still leads to the dead relay. No node further on has heard the
+// packets that this one has sent. But it has heard the Seek of the node that had the flow before, and can seek the same path.
+
+// hearsay is what a Seek has said of a flow's path.
+type hearsay struct {
+	mesh.Flow
+	receipt.Samples
+	at time.Time
+}
+
+func (b *Finder) overhear(now time.Time, m Message) {
+	if !m.Silenced {
+		return
+	}
+	b.hearsay = slices.DeleteFunc(b.hearsay, func(h hearsay) bool { return h.Flow == m.Flow || now.Sub(h.at) > silenceMemory })
+	b.hearsay = append(b.hearsay[max(len(b.hearsay)-MaxBypasses+1, 0):], hearsay{m.Flow, m.Samples, now})
+}
+
+// formerPath returns samples of that path. The first is the newest packet that waits here, by which the nodes before this one know that they are.
+func (b *Finder) formerPath(now time.Time, s *search) (receipt.Samples, bool) {
+	i := slices.IndexFunc(b.hearsay, func(h hearsay) bool { return h.Flow == s.Flow && now.Sub(h.at) <= silenceMemory })
+	newest, isPacket := receipt.DigestOf(s.wait.Newest)
+	if i < 0 || !isPacket {
+		return receipt.Samples{}, false
+	}
+	samples := receipt.Samples{TTL: newest.TTL, Sums: [receipt.SampleCount]uint32{newest.Sum}}
+	oldest := slices.DeleteFunc(slices.Clone(b.hearsay[i].Sums[:]), func(sum uint32) bool { return sum == 0 })
+	copy(samples.Sums[1:], oldest[max(len(oldest)-receipt.SampleCount+1, 0):])
+	return samples, true
+}
