@@ -77,8 +77,10 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message) {
 		case e == nil || e.role == retracer:
 		case e.next == from:
 			b.withdraw(now, e)
-		case e.role == onPath && e.place.Before && e.previous == from:
+		case e.role == head || e.previous != from:
+		case e.place.Before || b.agreesWithRouting(e):
 			b.send(e.next, m)
+			e.role = onPath // it need give up nothing that it holds
 			b.end(now, e)
 		}
 	case Lost:
@@ -86,6 +88,13 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message) {
 			e.holding = e.holding || (e.stands() && e.next == from && e.role != retracer)
 		}
 	}
+}
+
+// agreesWithRouting reports whether the daemon's route leads where the bypass does. That may now be the flow's own path, on which nothing must be left
+// of the bypass. Any other relay keeps its part until that runs out, for the packets that are on their way.
+func (b *Finder) agreesWithRouting(e *entry) bool {
+	route := b.routes.DecideByRouting(fib.Selector{Destination: e.Destination, Source: e.Source, In: e.previous.Interface})
+	return b.works(route, e.Destination) && b.links.KeyOf(fib.HopOf(route.Route, e.Destination)) == e.next
 }
 
 func (b *Finder) takeArrived(now time.Time) {
@@ -106,7 +115,7 @@ func (b *Finder) takeArrived(now time.Time) {
 
 // sought answers a Seek or passes it on, if this node may take part. route is what its daemon does with the flow.
 func (b *Finder) sought(now time.Time, a arrival, route fib.Decision) {
-	s := sighting{Message: a.Message, from: a.from, asked: a.Samples, place: b.book.Locate(a.Samples)}
+	s := sighting{Message: a.Message, from: a.from, asked: a.Samples, place: b.book.Locate(a.Flow, a.Samples)}
 	if e := b.entry(a.Flow); e != nil && e.asked == a.Samples {
 		s.place = e.place
 	}
@@ -121,17 +130,17 @@ func (b *Finder) sought(now time.Time, a arrival, route fib.Decision) {
 		if s.Silenced && b.mayTake(now, s) {
 			b.answer(now, s)
 		}
-	case s.place.After:
-		// Its own way on has failed too. Only a node beyond this one will do.
+	case s.place.After && course.Link != monitor.Key{}:
+		// Its own way on has failed too. Only a node that has heard the samples after this one will do.
+		course.Samples = receipt.Samples{Sums: s.Sums, TTL: s.TTL - uint8(s.place.Between) - 1}
 		s.Goal = b.goalAfter(now, course, s.Skips != anySkips)
-		if course.Sums[0] != 0 {
-			b.passOn(now, s)
-		}
+		b.passOn(now, s)
 	case s.place.Before:
 		if b.takesOver(s, course, route) {
 			b.passOn(now, s)
 		}
 	case b.mayRelay(s, route):
+		s.place = receipt.Place{} // if it has heard the samples, that was as a relay too
 		b.passOn(now, s)
 	}
 }
@@ -244,6 +253,9 @@ func (b *Finder) answered(now time.Time, from monitor.Key, m Message) {
 		until = until.Add(margin)
 	}
 	b.point(now, e, via, until)
+	if e.role == relay {
+		b.book.Relays(now, e.Flow, until.Add(memory))
+	}
 	course, _ := b.book.CourseOf(m.Flow)
 	m.Busy = m.Busy || now.Sub(course.Sent) < Lifetime
 	if e.role == head {

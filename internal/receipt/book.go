@@ -353,8 +353,6 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message, stranger bool
 		return b.takeReceipt(now, l, m)
 	case Traced:
 		b.takeTraced(now, l, m)
-	case Return:
-		b.takeReturn(l, m)
 	default:
 		b.takeQuestion(now, &question{from: l, Message: m, came: now, stranger: stranger})
 	}

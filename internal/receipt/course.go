@@ -57,10 +57,11 @@ type course struct {
 	Course
 	link              *link // nil while it has only taken a bypass
 	sampled, repeated time.Time
+	relayedUntil      time.Time // the end of this node's last part as a relay of another node's bypass
 	twins             uint16 // a bit for each of the last packets
 }
 
-// CourseOf reports false of a flow that this node has not been seen to send.
+// CourseOf reports false of a flow that this node has neither been seen to send, nor been a relay for.
 func (b *Book) CourseOf(flow mesh.Flow) (Course, bool) {
 	if c := b.courses[flow]; c != nil {
 		return c.Course, true
@@ -84,17 +85,26 @@ func (b *Book) Cooperates(key monitor.Key) bool {
 	return b.byKey[key] != nil && b.byKey[key].cooperates
 }
 
+// Relays says that this node is a relay of another node's bypass until some time. A packet of the flow that it
+// hears until then, and does not send on, has been dropped here. It does not show that the flow ends here.
+func (b *Book) Relays(now time.Time, flow mesh.Flow, until time.Time) {
+	b.ensureCourse(now, flow).relayedUntil = until
+}
+
+func (b *Book) ensureCourse(now time.Time, flow mesh.Flow) *course {
+	if b.courses[flow] == nil {
+		b.makeRoomForCourse(now)
+		b.courses[flow] = &course{}
+	}
+	return b.courses[flow]
+}
+
 // follow takes a packet that has just been added.
 func (b *Book) follow(e *entry, passage Passage) {
 	if passage == Unrouted {
 		return
 	}
-	c := b.courses[e.ends]
-	if c == nil {
-		b.makeRoomForCourse(e.sent)
-		c = &course{}
-		b.courses[e.ends] = c
-	}
+	c := b.ensureCourse(e.sent, e.ends)
 	c.Sent = e.sent
 	c.twins <<= 1
 	if e.isTCP {
@@ -136,17 +146,21 @@ func (b *Book) unsample(e *entry) {
 	}
 }
 
+func (c *course) idleFor(now time.Time) time.Duration {
+	return min(now.Sub(c.Sent), now.Sub(c.relayedUntil))
+}
+
 // makeRoomForCourse forgets the flows that have been idle longest, and at least a quarter of all, so that a scan costs few such passes.
 func (b *Book) makeRoomForCourse(now time.Time) {
 	for idle := time.Minute; len(b.courses) >= MaxCourses; idle /= 2 {
 		stale := 0
 		for _, c := range b.courses {
-			if now.Sub(c.Sent) >= idle {
+			if c.idleFor(now) >= idle {
 				stale++
 			}
 		}
 		if stale >= MaxCourses/4 || idle == 0 {
-			maps.DeleteFunc(b.courses, func(_ mesh.Flow, c *course) bool { return now.Sub(c.Sent) >= idle || idle == 0 })
+			maps.DeleteFunc(b.courses, func(_ mesh.Flow, c *course) bool { return c.idleFor(now) >= idle || idle == 0 })
 		}
 	}
 }
@@ -162,7 +176,7 @@ type Place struct {
 }
 
 // Locate returns the zero Place if this node has not carried the samples, or no longer remembers them.
-func (b *Book) Locate(s Samples) Place {
+func (b *Book) Locate(flow mesh.Flow, s Samples) Place {
 	for _, sum := range s.Sums {
 		heard, wasHeard := b.heard.find(sum)
 		sent, wasSent := b.sent.find(sum)
@@ -171,7 +185,8 @@ func (b *Book) Locate(s Samples) Place {
 		case wasSent && sent.TTL >= s.TTL:
 			return Place{Before: true}
 		case wasHeard && heard.TTL <= s.TTL && heard.link != nil:
-			return Place{After: true, Between: int(s.TTL - heard.TTL), From: heard.link.Key, Ended: !wasSent}
+			asRelay := b.courses[flow] != nil && heard.at <= b.courses[flow].relayedUntil.UnixMilli()
+			return Place{After: true, Between: int(s.TTL - heard.TTL), From: heard.link.Key, Ended: !wasSent && !asRelay}
 		}
 	}
 	return Place{}

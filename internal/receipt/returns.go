@@ -28,7 +28,7 @@ func (b *Book) Return(key monitor.Key, packet []byte) {
 	i := slices.IndexFunc(b.work.Sends, func(o Outgoing) bool { return o.Kind == Return && o.To == key && len(o.Digests) < MaxDigests })
 	if i < 0 {
 		i = len(b.work.Sends)
-		b.send(l, Message{Kind: Return})
+		b.send(l, Message{Kind: Return, ID: b.newID()})
 	}
 	b.work.Sends[i].Digests = append(b.work.Sends[i].Digests, d)
 }

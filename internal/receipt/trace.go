@@ -75,7 +75,7 @@ type relayed struct {
 	theirs, ours uint16
 }
 
-// question is an Ask, or a message that follows a flow. It waits one step, for the logs to be read.
+// question is an Ask, a Return, or a message that follows a flow. It waits one step, for the logs to be read.
 type question struct {
 	from *link
 	Message
@@ -106,6 +106,8 @@ func (b *Book) answer(now time.Time) {
 			heard[i] = b.heard.has(d)
 		}
 		switch {
+		case q.Kind == Return:
+			b.takeReturn(q.from, q.Message)
 		case q.stranger && (now.Sub(q.from.brought) > MaxAge || q.Kind == Trial || q.Kind == Aged):
 		case q.Kind == Ask:
 			b.send(q.from, Message{Kind: Receipt, ID: q.ID, Span: now.Sub(b.wholeSince), Heard: heard})

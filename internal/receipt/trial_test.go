@@ -78,8 +78,9 @@ func TestAPacketThatIsSentAgainProvesNoPlaceOnThePath(t *testing.T) {
 	s.books[1].Failed(s.now, key(2), udp(1, 64), false)
 	s.hear(3, udp(1, 64))
 	s.hear(4, udp(0, 63))
-	course, _ := s.books[1].CourseOf(EndsOf(udp(0, 64)))
-	if relay, end := s.books[3].Locate(course.Samples), s.books[4].Locate(course.Samples); relay.After || !end.After {
+	flow := EndsOf(udp(0, 64))
+	course, _ := s.books[1].CourseOf(flow)
+	if relay, end := s.books[3].Locate(flow, course.Samples), s.books[4].Locate(flow, course.Samples); relay.After || !end.After {
 		t.Errorf("the relay is at %+v, and the end at %+v", relay, end)
 	}
 }
