@@ -115,7 +115,7 @@ func (m *Manager) wayOf(q *queue, p held, route fib.Decision) fib.Way {
 	return fib.Way{
 		Via:    hop,
 		MAC:    m.table.Link(hop).MAC,
-		Moved:  route.Bypassed || p.onLink || m.table.ReroutedSince(q.Destination, p.Taken.Add(-inFlight)),
+		Moved:  route.Bypassed || p.onLink || p.Original.hasBypassRoute() || m.table.ReroutedSince(q.Destination, p.Taken.Add(-inFlight)),
 		OnLink: p.onLink && out == route.Interface,
 		Vetted: out == route.Interface || !route.Firewalled || (q.In == 0 && !q.guessed),
 	}

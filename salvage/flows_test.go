@@ -63,3 +63,30 @@ func TestAPacketInDoubtHoldsUpItsFlowUntilItsFateIsKnown(t *testing.T) {
 	r.wantReleased(2, 3)
 	r.wantDropped(salvage.Vetoed, 1)
 }
+
+// The kernel would discard it without a word if it were let go by a route that has been replaced.
+func TestAPacketThatABypassHasRoutedIsRoutedAgain(t *testing.T) {
+	for _, next := range []func(r *rig){
+		func(r *rig) { r.bypass(far, right) },
+		func(r *rig) { r.endBypass(far); r.table.EndOverride(fib.Withdrawn, fib.Host(far)) },
+	} {
+		r := newRig(t)
+		r.delete(via(far, left))
+		r.add(fib.Route{Prefix: subnet, Interface: 1})
+		r.table.SetOverride(fib.PlaceholderFor(via(far, left)))
+		r.bypass(far, left)
+		r.wait(time.Second)
+		r.link(left, veto.Suspect)
+		p := packet(salvage.Local, far, 1, 0)
+		p.Original = salvage.Original{Queued: true, Routed: true, Out: 1, Mark: mesh.BypassMark}
+		r.Take(r.now, p)
+		r.step()
+		r.wantReleased()
+		next(r)
+		r.step()
+		r.wantReleased(1)
+		if way := r.released[0].Way; !way.Moved || way.OnLink {
+			t.Errorf("%+v", way)
+		}
+	}
+}

@@ -141,7 +141,7 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	}
 	way, route := m.pathTo(h.Destination)
 	_, hasHop := route.NextHop()
-	p.onLink = way == unrouted && route.Found() && route.Kind == fib.Mesh && !hasHop
+	p.onLink = way == unrouted && route.Found() && route.Kind == fib.Mesh && !hasHop && !p.Original.hasBypassRoute()
 	_, wasUsed := m.established[h.Destination]
 	q := m.cache.add(now, m.flowOf(h, p.Packet), p, way != unrouted || p.Origin == Failed || wasUsed)
 	if q == nil {

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -52,6 +53,11 @@ type Original struct {
 	User    uint32 // who sent a local one
 	// Routed is set if it was stopped after routing and the firewall, where the kernel cannot route it again.
 	Routed bool
+}
+
+// hasBypassRoute reports whether the kernel has routed it by a bypass, of which the daemon's routes say nothing.
+func (o Original) hasBypassRoute() bool {
+	return o.Routed && o.Mark&mesh.MarkMask == mesh.BypassMark
 }
 
 // Reason says why a packet was dropped.
