@@ -73,7 +73,7 @@ const (
 	relay    role = iota // the flow's own path does not pass here
 	onPath               // it does: the node has taken the flow over from the head, or has no route for it either
 	head                 // it has sought the bypass, and renews it
-	retracer             // it sends the flow by its withdrawn route, and no neighbour knows of that
+	retracer             // it sends the flow by its former route, and no neighbour knows of that
 )
 
 // entry is what is known of a flow. It has no hop at the node where the bypass ends.
@@ -210,6 +210,7 @@ func (b *Finder) Step(now time.Time) Work {
 		return !now.Before(e.Until.Add(memory))
 	})
 	b.followWithdrawn(now)
+	b.avoidLoops(now)
 	b.takeArrived(now)
 	b.sendDelayed(now)
 	b.stateBypasses() // a flow whose bypass has just ended waits again

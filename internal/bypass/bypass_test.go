@@ -102,6 +102,28 @@ func TestARelayThatStopsOrFailsItsTrialIsGoneRound(t *testing.T) {
 	}
 }
 
+func TestAfterAFailureAFlowKeepsOutOfItsDaemonsLoop(t *testing.T) {
+	w := diamond(t)
+	w.join(2, 4, false)
+	w.stream(100 * ms)
+	w.join(2, 4, true)
+	w.stream(3 * time.Second)
+	reroute := func(next int) {
+		w.nodes[2].routes.Replace(routeVia(next))
+		w.nodes[2].routes.Rerouted(w.now, exit.Prefix)
+	}
+	before := w.nodes[4].arrived
+	reroute(1)
+	w.stream(3 * time.Second)
+	w.wantWay(2, 4)
+	if arrived := w.nodes[4].arrived - before; arrived != 150 {
+		t.Errorf("%d of 150 packets have arrived", arrived)
+	}
+	reroute(4)
+	w.stream(20 * ms)
+	w.wantWay(2)
+}
+
 func TestWhatIsNotBypassed(t *testing.T) {
 	for name, prepare := range map[string]func(w *world){
 		"by way of an operator's unreachable route": func(w *world) { w.nodes[3].routes.Add(fib.Route{Prefix: exit.Prefix, Kind: fib.Reject}) },

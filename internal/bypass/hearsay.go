@@ -4,8 +4,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/monitor"
 )
 
 // A daemon may move a flow to a node whose own route still leads to the dead relay. No node further on has heard the
@@ -37,4 +39,30 @@ func (b *Finder) formerPath(now time.Time, s *search) (receipt.Samples, bool) {
 	oldest := slices.DeleteFunc(slices.Clone(b.hearsay[i].Sums[:]), func(sum uint32) bool { return sum == 0 })
 	copy(samples.Sums[1:], oldest[max(len(oldest)-receipt.SampleCount+1, 0):])
 	return samples, true
+}
+
+// avoidLoops is for the flows that a failure has lately touched. A link-state daemon may turn such a flow's route back to the neighbour that it comes
+// from, seconds before that neighbour's daemon follows (a micro-loop, RFC 5715). Until then the flow keeps to its former link, if that is healthy.
+func (b *Finder) avoidLoops(now time.Time) {
+	for _, h := range b.hearsay {
+		if now.Sub(h.at) > silenceMemory {
+			continue
+		}
+		course, _ := b.book.CourseOf(h.Flow)
+		upstream, route := b.book.Upstream(course), b.routes.RouteFor(h.Destination)
+		hop, hasHop := route.NextHop()
+		if upstream == (monitor.Key{}) || upstream == course.Link || !hasHop || route.Kind != fib.Mesh {
+			continue
+		}
+		switch e := b.standing(h.Flow); {
+		case b.links.KeyOf(hop) != upstream:
+			if e != nil && e.role == retracer && !b.narrowest(h.Destination).Prefix.IsValid() {
+				b.end(now, e)
+			}
+		case e == nil && now.Sub(course.Sent) < Lifetime && b.links.IsCalm(course.Link):
+			if former, usable := b.hopFor(h.Flow, course.Link); usable {
+				b.keepTo(now, h.Flow, former, Lifetime)
+			}
+		}
+	}
 }
