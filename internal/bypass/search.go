@@ -103,6 +103,7 @@ func (b *Finder) pursue(now time.Time, s *search) {
 		b.giveUp(now, s)
 		return
 	}
+	b.watchFormerLinks(now, s)
 	if b.config.Retrace {
 		b.retrace(now, s.Flow)
 	}

@@ -133,6 +133,14 @@ func (b *Finder) lookUp(destination netip.Addr) {
 	}
 }
 
+// watchFormerLinks has the links probed whose return would give packets with no route a way: that of their withdrawn route, and that to the destination itself.
+func (b *Finder) watchFormerLinks(now time.Time, s *search) {
+	if hop, hadHop := b.narrowest(s.Destination).NextHop(); hadHop && s.wait.Hop == (mesh.Hop{}) {
+		b.links.Wanted(now, hop)
+		b.links.Wanted(now, mesh.Hop{Interface: hop.Interface, Address: s.Destination})
+	}
+}
+
 // retrace sends a flow by its withdrawn route, if a silence has ended that and its link is back, until the daemon has a route again.
 // It needs no ulfrad further on.
 func (b *Finder) retrace(now time.Time, flow mesh.Flow) {

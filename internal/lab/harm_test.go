@@ -31,6 +31,7 @@ func TestNoneOfTheFirstDrawnScenesDoesWorseWithUlfra(t *testing.T) {
 func TestDrawnScenesThatShowEachKindOfHarm(t *testing.T) {
 	for seed, danger := range map[uint64]string{
 		575:  "a relay's firewall drops a bypass that a node upstream has taken over",
+		905:  "the link comes back while the flow has no route",
 		1296: "a frame fails just after a backlog has left",
 		1355: "a backlog waits for the receipt of a neighbour without ulfrad",
 		2704: "a detour begins over a route just as that breaks, and there is another gateway",
