@@ -124,6 +124,37 @@ func TestAfterAFailureAFlowKeepsOutOfItsDaemonsLoop(t *testing.T) {
 	w.wantWay(2)
 }
 
+func TestAFlowThatItsDaemonMovesToADeadLinkReturnsToItsPath(t *testing.T) {
+	w := diamond(t)
+	w.join(1, 3, false)
+	w.nodes[1].routes.Replace(routeVia(3))
+	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.stream(300 * ms)
+	before := w.nodes[4].arrived
+	w.stream(time.Second)
+	w.wantWay(1, 2)
+	if arrived := w.nodes[4].arrived - before; arrived != 50 {
+		t.Errorf("%d of 50 packets have arrived", arrived)
+	}
+}
+
+func TestAFlowThatHasSettledAtAnotherExitIsNotLedBackToItsFormerOne(t *testing.T) {
+	w := newWorld(t, 1, 4, []int{1, 2}, [2]int{1, 3}, [2]int{1, 4}, [2]int{4, 2})
+	w.nodes[3].routes.Add(exit)
+	w.join(1, 2, false)
+	w.stream(200 * ms)
+	w.wantWay(1, 4, 2)
+	w.nodes[1].routes.Replace(routeVia(3))
+	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.stream(2 * settle)
+	before := w.nodes[2].arrived
+	w.join(1, 3, false)
+	w.stream(time.Second)
+	if strays := w.nodes[2].arrived - before; strays > 0 {
+		t.Errorf("%d packets have left by the former exit", strays)
+	}
+}
+
 func TestWhatIsNotBypassed(t *testing.T) {
 	for name, prepare := range map[string]func(w *world){
 		"by way of an operator's unreachable route": func(w *world) { w.nodes[3].routes.Add(fib.Route{Prefix: exit.Prefix, Kind: fib.Reject}) },

@@ -28,15 +28,25 @@ func (b *Finder) overhear(now time.Time, m Message) {
 	b.hearsay = append(b.hearsay[max(len(b.hearsay)-MaxBypasses+1, 0):], hearsay{m.Flow, m.Samples, now})
 }
 
+// lastKnownPath returns none once the flow has run steadily by its present route, which may have another exit.
+func (b *Finder) lastKnownPath(now time.Time, flow mesh.Flow, course receipt.Course) receipt.Samples {
+	for _, h := range b.hearsay {
+		if h.Flow == flow && now.Sub(h.at) <= silenceMemory && !course.Steady.After(h.at) {
+			return h.Samples
+		}
+	}
+	return course.Former // the daemon may have moved it to a link that was dead already
+}
+
 // formerPath returns samples of that path. The first is the newest packet that waits here, by which the nodes before this one know that they are.
-func (b *Finder) formerPath(now time.Time, s *search) (receipt.Samples, bool) {
-	i := slices.IndexFunc(b.hearsay, func(h hearsay) bool { return h.Flow == s.Flow && now.Sub(h.at) <= silenceMemory })
+func (b *Finder) formerPath(now time.Time, s *search, course receipt.Course) (receipt.Samples, bool) {
+	known := b.lastKnownPath(now, s.Flow, course)
 	newest, isPacket := receipt.DigestOf(s.wait.Newest)
-	if i < 0 || !isPacket {
+	if known.Sums[0] == 0 || !isPacket {
 		return receipt.Samples{}, false
 	}
 	samples := receipt.Samples{TTL: newest.TTL, Sums: [receipt.SampleCount]uint32{newest.Sum}}
-	oldest := slices.DeleteFunc(slices.Clone(b.hearsay[i].Sums[:]), func(sum uint32) bool { return sum == 0 })
+	oldest := slices.DeleteFunc(known.Sums[:], func(sum uint32) bool { return sum == 0 })
 	copy(samples.Sums[1:], oldest[max(len(oldest)-receipt.SampleCount+1, 0):])
 	return samples, true
 }

@@ -146,8 +146,8 @@ func (b *Finder) goalOf(now time.Time, s *search) (goal Goal, silenced, found bo
 	}
 	course, _ := b.book.CourseOf(s.Flow)
 	silenced = b.hasFailed(now, course.Link)
-	if former, known := b.formerPath(now, s); known && (course.Sums[0] == 0 || s.sent%2 == 1) {
-		course.Samples, silenced = former, true
+	if former, known := b.formerPath(now, s, course); known && (course.Sums[0] == 0 || s.sent%2 == 1) {
+		course.Samples, course.Link, silenced = former, monitor.Key{}, true
 	}
 	return b.goalAfter(now, course, s.wait.HasTCP), silenced, course.Sums[0] != 0 && b.headed() < MaxHeaded
 }

@@ -46,6 +46,10 @@ type Samples struct {
 type Course struct {
 	Link monitor.Key // by which its own route has sent it
 	Samples
+	// Steady is the last time that a sample was taken, and its link was still healthy at the next.
+	Steady time.Time
+	// Former has the samples of its previous link, until this one has been steady.
+	Former  Samples
 	Sent    time.Time // its last packet, by any way
 	sentTCP time.Time
 }
@@ -58,7 +62,7 @@ type course struct {
 	link              *link // nil while it has only taken a bypass
 	sampled, repeated time.Time
 	relayedUntil      time.Time // the end of this node's last part as a relay of another node's bypass
-	twins             uint16 // a bit for each of the last packets
+	twins             uint16    // a bit for each of the last packets
 }
 
 // CourseOf reports false of a flow that this node has neither been seen to send, nor been a relay for.
@@ -133,18 +137,29 @@ func (b *Book) follow(e *entry, passage Passage) {
 	case moved && c.link != nil && e.link.cooperates && e.sent.Sub(c.link.lastTrouble) < trialSpan:
 		b.try(e, false)
 	case moved:
-		c.link, c.Link, c.Samples, c.sampled = e.link, e.link.Key, Samples{}, time.Time{}
+		c.moveTo(e.link)
 		fallthrough
 	default:
 		c.sample(e)
 	}
 }
 
-func (c *course) sample(e *entry) {
-	if e.sent.Sub(c.sampled) >= sampleInterval && e.link.troubled.IsZero() {
-		copy(c.Sums[1:], c.Sums[:])
-		c.Sums[0], c.TTL, c.sampled = e.Sum, e.TTL, e.sent
+func (c *course) moveTo(l *link) {
+	if c.Sums[0] != 0 {
+		c.Former = c.Samples
 	}
+	c.link, c.Link, c.Samples, c.sampled = l, l.Key, Samples{}, time.Time{}
+}
+
+func (c *course) sample(e *entry) {
+	if e.sent.Sub(c.sampled) < sampleInterval || !e.link.troubled.IsZero() {
+		return
+	}
+	if !c.sampled.IsZero() {
+		c.Steady, c.Former = c.sampled, Samples{}
+	}
+	copy(c.Sums[1:], c.Sums[:])
+	c.Sums[0], c.TTL, c.sampled = e.Sum, e.TTL, e.sent
 }
 
 // unsample is for a packet that may be sent again by another way. A node that hears it then need not be on the flow's path.
