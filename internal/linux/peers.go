@@ -23,7 +23,6 @@ import (
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/internal/seal"
 	"github.com/ulfra/ulfra/internal/wire"
-	"github.com/ulfra/ulfra/monitor"
 )
 
 // This file has the frames between ulfrads. Each is sealed or opened here, and the node's one dispatcher has the rest.
@@ -115,7 +114,7 @@ func (h *Host) readPeers(ctx context.Context, d *device, w *wire.Wire) error {
 		}
 		for _, m := range messages {
 			if !driverhooks.IsHello(m) {
-				h.config.Post(node.PeerFrame{From: monitor.Key(station), Data: m})
+				h.config.Post(node.PeerFrame{From: station, Data: m})
 			} else if e, heard := d.TakeHello(from, m); heard {
 				h.config.Post(node.Feedback(e))
 			}
