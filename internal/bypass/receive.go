@@ -160,7 +160,8 @@ func (b *Finder) goesOn(s sighting, course receipt.Course, route fib.Decision) b
 	case !route.Found() || route.AwaitsBypass || b.standing(s.Flow) != nil || (route.Firewalled && s.from.Interface != s.place.From.Interface):
 		return false
 	case route.Kind == fib.Mesh:
-		return link == course.Link && link != s.from && b.links.State(link) != veto.Down
+		works := b.links.IsCalm(link) || (s.Renews && b.links.State(link) != veto.Down) // a fade further on need not end a bypass that stands
+		return link == course.Link && link != s.from && works
 	}
 	return s.place.Ended && route.Kind != fib.Reject
 }
