@@ -17,7 +17,14 @@ func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
 	}
 }
 
-// Each case builds the test above against a copy of the router that lacks one rule.
+// Only about one schedule in 10,000 has a RERR that would lower a number and so close a loop. This is the first.
+func TestNoLoopsAfterAStaleRERR(t *testing.T) {
+	if _, err := Search(t.Context(), 17_421, 1); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Each case builds the tests above against a copy of the router that lacks one rule.
 func TestTheSearchFindsALoopWithoutEachRule(t *testing.T) {
 	for rule, c := range map[string]struct{ file, with, without string }{
 		"a RERR never lowers a number":   {"rerr.go", "e.seq = later(e.seq, u.seq)", "e.seq = u.seq"},
