@@ -250,7 +250,8 @@ func wantToldAndIndependent(t *testing.T, router peers.Router, options peers.Opt
 
 func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	labtest.Long(t)
-	s := newSidecar(t, square(), peers.FRR, peers.Options{Timer: time.Second, WithUlfra: true})
+	// BFD takes 4 s to give up by itself: less than the restart, and more than ulfrad rides out.
+	s := newSidecar(t, square(), peers.FRR, peers.Options{Timer: time.Second, BFDMisses: 8, WithUlfra: true})
 	s.startUlfrad(1)
 	eventually(t, "it says what is missing", func() bool { return strings.Contains(s.status(1).Adapter.Problem, "--dplaneaddr") })
 	for node := 1; node <= 4; node++ {
@@ -265,7 +266,7 @@ func TestFRRKeepsItsRoutesThroughARestartOfUlfrad(t *testing.T) {
 	s.awaitSquare()
 	changes := s.routeChanges(4, 2)
 	s.Node(2).Daemon.Stop(syscall.SIGTERM)
-	testbed.Sleep(t.Context(), 2*time.Second)
+	testbed.Sleep(t.Context(), 5*time.Second)
 	s.startUlfrad(2)
 	s.awaitSquare()
 	if changes() > 0 {

@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -48,7 +49,8 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 		timers = fmt.Sprintf(" ip ospf hello-interval %.0f\n ip ospf dead-interval %.0f\n", hello, 4*hello)
 		timers += " ip ospf bfd profile tuned\n ip ospf retransmit-interval 1\n"
 		router = " timers throttle lsa all 100\n timers lsa min-arrival 50\n timers throttle spf 0 50 200\n"
-		o.BFD += fmt.Sprintf("bfd\n profile tuned\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier 5\n", min(o.Timer, 500*time.Millisecond).Milliseconds())
+		interval := min(o.Timer, 500*time.Millisecond).Milliseconds()
+		o.BFD += fmt.Sprintf("bfd\n profile tuned\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier %d\n", interval, cmp.Or(o.BFDMisses, 5))
 	}
 	if m.Scene.IsGateway(node) {
 		router += " default-information originate always\n"

@@ -21,6 +21,7 @@ type Options struct {
 	WithUlfra bool          // it gets the line that ulfra's docs say to add
 	Key       string        // of its authentication, for babeld and BIRD
 	BFD       string        // the configuration of FRR's bfdd
+	BFDMisses int           // after which FRR's BFD gives up, with Timer set; zero for 5
 }
 
 // Router is one of them.
