@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
 func harmCommand() *cli.Command {
@@ -127,7 +128,7 @@ func harm(c *cli.Context) error {
 		jobs.Go(func() error {
 			v, err := bench.JudgeHarm(ctx, scenes[i], c.Args().Slice())
 			switch {
-			case errors.Is(err, lab.ErrNoWay):
+			case errors.Is(err, testbed.ErrNoWay):
 				tally.skip(err)
 			case err != nil:
 				return err

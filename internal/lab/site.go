@@ -3,7 +3,6 @@ package lab
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -77,9 +76,6 @@ func startNode(ctx context.Context, m *testbed.Mesh, node int, flags []string) e
 	return m.Start(ctx, node, append(router.Flags(m, node), flags...)...)
 }
 
-// ErrNoWay means that the routing daemon found none for some flow, before anything had failed.
-var ErrNoWay = errors.New("the routing daemon found no way")
-
 // awaitWays tries each flow with a few packets, and then gives the daemon the time to learn its second-best routes.
 func awaitWays(ctx context.Context, m *testbed.Mesh) error {
 	const tries, least = 40, 24 * time.Second
@@ -94,7 +90,7 @@ func awaitWays(ctx context.Context, m *testbed.Mesh) error {
 					return err
 				}
 			}
-			return fmt.Errorf("%w from node %d to %v", ErrNoWay, f.From, f.Destination())
+			return fmt.Errorf("%w from node %d to %v", testbed.ErrNoWay, f.From, f.Destination())
 		})
 	}
 	if err := flows.Wait(); err != nil {

@@ -126,12 +126,15 @@ func (m *Mesh) Strays() (misdelivered, untranslated int, err error) {
 	return misdelivered, count(m.Internet), err
 }
 
+// ErrNoWay means that the routing daemon found none for some flow, before anything had failed.
+var ErrNoWay = errors.New("the routing daemon found no way")
+
 // pin gives a flow's sender a host route by the next hop that it has now, and returns what removes that.
 func (m *Mesh) pin(f scene.Flow) (withdraw func() error, err error) {
 	n := m.Node(f.From)
 	found, err := n.Netlink.RouteGet(f.Destination().AsSlice())
 	if err != nil {
-		return nil, fmt.Errorf("node %d has no route to %v: %w", f.From, f.Destination(), err)
+		return nil, fmt.Errorf("%w from node %d to %v: %w", ErrNoWay, f.From, f.Destination(), err)
 	}
 	route := &netlink.Route{Dst: netlink.NewIPNet(f.Destination().AsSlice()), LinkIndex: found[0].LinkIndex, Gw: found[0].Gw, Flags: unix.RTNH_F_ONLINK, Table: m.Scene.Table, Protocol: unix.RTPROT_STATIC}
 	if err := n.Netlink.RouteAdd(route); errors.Is(err, unix.EEXIST) {
