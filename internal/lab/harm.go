@@ -100,8 +100,10 @@ func (b Bench) JudgeHarm(ctx context.Context, s scene.Scene, flags []string) (Ve
 	if len(v.Harms) == 0 {
 		return v, nil
 	}
-	if err := b.playBoth(ctx, &r, flags, Retrials, Retrials); err != nil {
-		return v, err
+	for range Retrials { // one pair at a time: several meshes of ulfrads that fail at one moment would wait for the processors
+		if err := b.playBoth(ctx, &r, flags, 1, 1); err != nil {
+			return v, err
+		}
 	}
 	for i, h := range v.Harms {
 		v.Harms[i] = r.compare(h.Flow, h.Measure)
@@ -165,7 +167,7 @@ func (h Harm) isWorse() bool {
 // playBoth adds runs. Real processes run side by side, and so under one load.
 func (b Bench) playBoth(ctx context.Context, r *runs, flags []string, runsWith, runsWithout int) error {
 	var playing errgroup.Group
-	playing.SetLimit(map[Tier]int{Sim: 1, Air: 4, Hwsim: 1}[b.Tier])
+	playing.SetLimit(map[Tier]int{Sim: 1, Air: runsWith + runsWithout, Hwsim: 1}[b.Tier])
 	play := func(s scene.Scene, results *[]testbed.Result, times int) {
 		first := len(*results)
 		*results = append(*results, make([]testbed.Result, times)...)
