@@ -77,7 +77,7 @@ const (
 // Shorten is for a backlog that is about to leave. If its flow goes on, the oldest packets are handed to take, until the rest can leave briskly.
 // It spares those of TCP, and those whose owner has raised their limit and so prefers them late to lost.
 func (q *Queue[P]) Shorten(now time.Time, take func(P)) {
-	if q.paced > 0 || len(q.packets) == 0 || now.Sub(q.packets[len(q.packets)-1].Place().Taken) > flowPause {
+	if q.paced > 0 || len(q.packets) == 0 || now.Sub(q.Last().Place().Taken) > flowPause {
 		return
 	}
 	packets, bytes := 0, 0

@@ -75,10 +75,11 @@ func (b *Finder) renew(now time.Time, e *entry) {
 		return
 	}
 	e.renewAt, e.renewals = now.Add(renewPause), e.renewals+1
+	silenced := e.silenced || b.hasFailed(now, e.former)
 	if e.renewals <= quietRenewals && !e.holding {
-		b.seek(now, e.next, e.Flow, e.goal, e.silenced || b.hasFailed(now, e.former))
+		b.seek(now, e.next, e.Flow, e.goal, silenced)
 	} else if b.own.Allow(now, ownSeeks) {
-		b.seek(now, monitor.Key{}, e.Flow, e.goal, e.silenced || b.hasFailed(now, e.former))
+		b.seek(now, monitor.Key{}, e.Flow, e.goal, silenced)
 	}
 }
 

@@ -59,7 +59,7 @@ func (b *Finder) avoidLoops(now time.Time) {
 			continue
 		}
 		course, _ := b.book.CourseOf(h.Flow)
-		upstream, route := b.book.Upstream(course), b.routes.RouteFor(h.Destination)
+		upstream, route := b.book.HeardBy(course.Sums[0]), b.routes.RouteFor(h.Destination)
 		hop, hasHop := route.NextHop()
 		if upstream == (monitor.Key{}) || upstream == course.Link || !hasHop || route.Kind != fib.Mesh {
 			continue

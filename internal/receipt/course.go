@@ -73,14 +73,6 @@ func (b *Book) CourseOf(flow mesh.Flow) (Course, bool) {
 	return Course{}, false
 }
 
-// Upstream returns the link by which the newest sample of a flow came to this node, or the zero Key.
-func (b *Book) Upstream(c Course) monitor.Key {
-	if heard, _ := b.heard.find(c.Sums[0]); heard.link != nil {
-		return heard.link.Key
-	}
-	return monitor.Key{}
-}
-
 // CarriesTCP reports whether any flow whose own route leads over a link has lately carried a connection.
 func (b *Book) CarriesTCP(now time.Time, key monitor.Key) bool {
 	for _, c := range b.courses {

@@ -12,7 +12,12 @@ import (
 // CameFrom returns the link by which a packet was heard, or the zero Key.
 func (b *Book) CameFrom(packet []byte) monitor.Key {
 	d, _ := DigestOf(packet) // a malformed one was not heard
-	if r, _ := b.heard.find(d.Sum); r.link != nil {
+	return b.HeardBy(d.Sum)
+}
+
+// HeardBy is CameFrom for the sum of a packet's digest.
+func (b *Book) HeardBy(sum uint32) monitor.Key {
+	if r, _ := b.heard.find(sum); r.link != nil {
 		return r.link.Key
 	}
 	return monitor.Key{}
