@@ -40,7 +40,8 @@ func wantFindings(t *testing.T, ns *netns.Namespace, socket, flags string, wantS
 
 func TestHistoryTopAndNetJSON(t *testing.T) {
 	labtest.Long(t)
-	m := start(t, square(), "--lfn", "700ms", "--multipath", "off") // so that every packet which is dropped is a lost one
+	// With no detours, every packet that is dropped is a lost one. The age leaves room for a search after so long an lfn.
+	m := start(t, square(), "--lfn", "700ms", "--multipath", "off", "--max-age", "2s")
 	wantText(t, m.ctl(1, "history"), "No link has missed")
 	m.ping(1, 4)
 	relay, before := m.nextHop(1, 4), m.stats(1)
@@ -62,7 +63,8 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	eventually(t, "it has drawn twice", func() bool { return strings.Count(top.Output(), "NEIGHBOUR") >= 2 })
 	wantText(t, top.Output(), `2 links, 0 packets held .* DBM PACKETS/S FADES DOWN SAVED .* down \S+ - 0 \d+ 1 [1-9]\d* .* up `)
 
-	// The last way fails too, and the history agrees with the counters on every packet.
+	// The last way fails too, and the history agrees with the counters. Those also have the copies that were not needed,
+	// and any packet that was on its way into the kernel's queue as a hold ended. That one waits for nothing, and so is not saved.
 	m.cut(1, 5-relay, time.Hour)
 	m.flow(1, 4, 250*ms)()
 	eventually(t, "nothing is held", func() bool { return m.stats(1).Held == 0 })
@@ -72,8 +74,10 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	for _, f := range failures {
 		saved, lost = saved+uint64(f.Saved), lost+uint64(f.Lost)
 	}
-	if after := m.stats(1); saved != after.Released-before.Released || lost != after.Dropped || lost < 5 {
-		t.Errorf("%+v, %+v", failures, after)
+	const holds = 2
+	after := m.stats(1)
+	if passed := after.Released - before.Released - saved; passed > holds || lost != after.Dropped-after.DroppedBy["vetoed"] || lost < 5 {
+		t.Errorf("the counters have %d released, and these dropped: %v. The history has:\n%s", after.Released-before.Released, after.DroppedBy, m.ctl(1, "history"))
 	}
 	m.Node(1).Daemon.Stop(syscall.SIGTERM)
 	await("no ulfrad listens")
