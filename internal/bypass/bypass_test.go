@@ -124,6 +124,20 @@ func TestAfterAFailureAFlowKeepsOutOfItsDaemonsLoop(t *testing.T) {
 	w.wantWay(2)
 }
 
+func TestABypassOutlastsARouteThatLeadsBack(t *testing.T) {
+	w := newWorld(t, 1, 5, []int{1, 2, 3, 5}, [2]int{2, 4}, [2]int{4, 5})
+	w.join(2, 3, false)
+	w.stream(200 * ms)
+	w.nodes[2].routes.Replace(routeVia(1))
+	w.nodes[2].routes.Rerouted(w.now, exit.Prefix)
+	before := w.nodes[5].arrived
+	w.stream(2 * settle)
+	w.wantWay(2, 4, 5)
+	if arrived := w.nodes[5].arrived - before; arrived != 200 {
+		t.Errorf("%d of 200 packets have arrived", arrived)
+	}
+}
+
 func TestAFlowThatItsDaemonMovesToADeadLinkReturnsToItsPath(t *testing.T) {
 	w := diamond(t)
 	w.join(1, 3, false)

@@ -27,6 +27,7 @@ const (
 type heading struct {
 	selector fib.Selector // whose packets have waited
 	former   monitor.Key  // the link of the flow's own route
+	upstream monitor.Key  // the link by which the flow comes, if it is relayed and leaves by another
 	busy     time.Time
 	silenced bool // it was found by hearsay, and the link that has failed is another node's
 	renewAt  time.Time
@@ -53,15 +54,16 @@ func (b *Finder) headed() (count int) {
 	return count
 }
 
-// renew keeps a bypass up until the daemon's route works.
+// renew keeps a bypass up until the daemon's route works. One that leads back to the node upstream does not: that node's daemon has yet to move the flow.
 func (b *Finder) renew(now time.Time, e *entry) {
 	b.routes.Ask(now, fib.Question{Selector: e.selector}, fib.AnswerLife)
-	switch d := b.routes.DecideByRouting(e.selector); {
+	d := b.routes.DecideByRouting(e.selector)
+	switch link := b.links.KeyOf(fib.HopOf(d.Route, e.Destination)); {
 	case d.Stale:
-	case !b.works(d, e.Destination):
+	case !b.works(d, e.Destination) || (link == e.upstream && link != monitor.Key{}):
 		e.endsAt = time.Time{}
 	case !e.endsAt.IsZero():
-	case b.links.KeyOf(fib.HopOf(d.Route, e.Destination)) == e.former:
+	case link == e.former:
 		e.endsAt = now.Add(Linger)
 	default:
 		e.endsAt = now.Add(settle)

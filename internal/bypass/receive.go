@@ -293,6 +293,9 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from monitor.Key
 	course, _ := b.book.CourseOf(s.Flow)
 	e.role, e.asked, e.place = head, s.Samples, receipt.Place{Before: true}
 	e.heading = heading{selector: search.wait.Selector, former: course.Link, busy: now, silenced: s.Samples != course.Samples && s.Silenced}
+	if from := b.book.CameFrom(search.wait.Newest); from != course.Link {
+		e.upstream = from
+	}
 	b.found++
 	b.overhear(now, s.Message)
 	b.inVain = time.Time{}

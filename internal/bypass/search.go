@@ -103,8 +103,8 @@ func (b *Finder) pursue(now time.Time, s *search) {
 		b.giveUp(now, s)
 		return
 	}
-	b.watchFormerLinks(now, s)
-	if b.config.Retrace {
+	if s.wait.Hop == (mesh.Hop{}) { // otherwise it has a route, and a wider one that was withdrawn is not its own
+		b.watchFormerLinks(now, destination)
 		b.retrace(now, s.Flow)
 	}
 	if now.Before(s.next) {

@@ -134,10 +134,10 @@ func (b *Finder) lookUp(destination netip.Addr) {
 }
 
 // watchFormerLinks has the links probed whose return would give packets with no route a way: that of their withdrawn route, and that to the destination itself.
-func (b *Finder) watchFormerLinks(now time.Time, s *search) {
-	if hop, hadHop := b.narrowest(s.Destination).NextHop(); hadHop && s.wait.Hop == (mesh.Hop{}) {
+func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr) {
+	if hop, hadHop := b.narrowest(destination).NextHop(); hadHop {
 		b.links.Wanted(now, hop)
-		b.links.Wanted(now, mesh.Hop{Interface: hop.Interface, Address: s.Destination})
+		b.links.Wanted(now, mesh.Hop{Interface: hop.Interface, Address: destination})
 	}
 }
 
@@ -146,7 +146,7 @@ func (b *Finder) watchFormerLinks(now time.Time, s *search) {
 func (b *Finder) retrace(now time.Time, flow mesh.Flow) {
 	w := b.narrowest(flow.Destination)
 	hop, _ := w.NextHop()
-	if w.silenced && b.routes.LinkState(hop) == veto.Up && !b.hasLastResort(flow.Destination, hop) {
+	if b.config.Retrace && w.silenced && b.routes.LinkState(hop) == veto.Up && !b.hasLastResort(flow.Destination, hop) {
 		b.keepTo(now, flow, hop, longPatience)
 	}
 }
