@@ -34,19 +34,19 @@ func (a alternate) standsIn(now time.Time, e *route) bool {
 	return e.valid && a.via != e.next && now.Before(a.expires) && (a.seq.after(e.seq) || (a.seq == e.seq && a.hops <= e.hops))
 }
 
-// keepAlternate takes the answer to a query. One that is fresher is not made
-// the route, or each query could move the traffic.
+// keepAlternate takes the answer to a query. It is not made the route, though it be fresher or shorter:
+// a connection that came back to a relay which it had left would be invalid to that relay's firewall.
 func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	e := r.routes[prefixOf(o.name, o.bits)]
 	if e == nil || e.alternates == nil || now.Sub(e.alternates.asked) > netTraversalTime {
 		return false
 	}
 	a, s := alternate{o.via, o.hops, o.seq, now.Add(min(o.lifetime, myRouteTimeout))}, e.alternates
-	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) || (o.hops < e.hops && !r.isMarginal(now, o.via)) {
+	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) {
 		return false
 	}
 	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end || o.via == e.shuns(now) {
-		return true // it serves neither as an alternate nor as a better route
+		return true // it is of no use
 	}
 	if i := slices.IndexFunc(s.list, func(old alternate) bool { return old.via == a.via }); i >= 0 {
 		s.list[i] = a

@@ -102,9 +102,38 @@ func TestAFailureTakesTheAlternateWithNoMessageAndAnotherIsFound(t *testing.T) {
 	n.want()
 	n.wantPath(6, 1, 3, 4, 6)
 	n.wantAlternates(1, hostAt(6))
+	n.wait(exitPatience)
 	n.report(1, 2, plugin.Up)
 	n.carry(6, 4, 3, 4)
 	n.wantAlternates(1, hostAt(6), 2)
+	n.wantPath(6, 1, 3, 4, 6)
+}
+
+func TestBothDirectionsComeBackAfterABlink(t *testing.T) {
+	for _, alternates := range []bool{true, false} {
+		n := forked(t)
+		n.routers[1].multipath = alternates
+		n.carry(6, 1)
+		n.join(1, 2, false)
+		n.report(1, 2, plugin.Suspect)
+		n.wait(200 * ms)
+		n.report(1, 2, plugin.Down)
+		n.wait(200 * ms)
+		n.wantPath(6, 1, 3, 4, 6)
+		n.join(1, 2, true)
+		n.report(1, 2, plugin.Up)
+		n.wait(200 * ms)
+		n.wantPath(6, 1, 2, 4, 6)
+		n.wantPath(1, 6, 4, 2, 1)
+	}
+}
+
+func TestAShorterPathThatAQueryFindsIsOnlyAnAlternate(t *testing.T) {
+	n := forked(t)
+	n.join(3, 6, true)
+	n.carry(6, 3, 2, 4)
+	n.wantAlternates(1, hostAt(6), 3)
+	n.wantPath(6, 1, 2, 4, 6)
 }
 
 func TestARouteErrorTakesTheAlternateOrEndsIt(t *testing.T) {

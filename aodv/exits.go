@@ -24,6 +24,8 @@ type loyalty struct {
 	awaitsEnd    time.Time // until when it waits for its router, though its link is down
 	shunned      mesh.Hop
 	shunnedUntil time.Time
+	home         mesh.Hop // its next hop when a silence began, to which it returns if that is only a blink
+	homeUntil    time.Time
 }
 
 // keptEnd returns the router that a route must go on leading to, if any.

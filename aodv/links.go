@@ -24,6 +24,9 @@ func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 		state.suspected = now
 	}
 	for _, e := range r.routesWhere(func(e *route) bool { return e.valid && e.next == n && e.inUse(now) }) {
+		if !now.Before(e.homeUntil) || e.home == n {
+			e.home, e.homeUntil = n, now.Add(exitPatience)
+		}
 		r.refillNow(now, e)
 		if timeout <= 0 || r.repairOf(e) != nil {
 			continue
@@ -47,6 +50,22 @@ func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 	r.acknowledged(n)
 	r.welcomeBack(now, r.neighbours[n])
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && !d.voluntary && d.route.next == n })
+	r.comeHome(now, n)
+}
+
+// comeHome undoes what a blink has done. Hellos would not have noticed it, and the way that was found in haste may be
+// longer or poorer. Only this neighbour is asked, and its fresher answer moves both directions back.
+func (r *Router) comeHome(now time.Time, n mesh.Hop) {
+	for _, e := range r.routesWhere(func(e *route) bool { return e.home == n && now.Before(e.homeUntil) }) {
+		e.homeUntil = time.Time{}
+		if !e.valid || e.next == n || r.isMarginal(now, n) || r.repairOf(e) != nil || !r.returnLimit.allow(now) {
+			continue
+		}
+		if d := r.discover(now, e.name, e); d != nil {
+			d.early, d.voluntary, d.sent, d.rings, d.due = true, true, true, 1, now.Add(ringTraversalTime(d.ttl))
+			r.send(n, d.ttl, r.newRequest(now, d))
+		}
+	}
 }
 
 // linkDown ends every route through a neighbour (§6.11, case i). Those in use

@@ -37,6 +37,9 @@ func TestDrawnScenesThatShowEachKindOfHarm(t *testing.T) {
 		2704: "a detour begins over a route just as that breaks, and there is another gateway",
 		2707: "searches have spent their limit by the time that the link is back",
 		2972: "a connection could skip a strict relay without ulfrad",
+		4278: "a withdrawn default route would lead a download back to its gateway",
+		7263: "a blink moves a connection to a poor link",
+		7753: "a shorter route leads a connection back to a strict relay without ulfrad",
 	} {
 		v, err := Bench{Tier: Sim}.JudgeHarm(t.Context(), scene.Draw(seed, []scene.Routing{scene.AODV, scene.Babeld, scene.BIRD, scene.FRR}), nil)
 		labtest.Check(t, err)

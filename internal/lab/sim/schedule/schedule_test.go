@@ -17,9 +17,9 @@ func TestNoLoopsAndEveryDestinationFound(t *testing.T) {
 	}
 }
 
-// Only about one schedule in 10,000 has a RERR that would lower a number and so close a loop. This is the first.
+// Only about one schedule in 10,000 has a RERR that would lower a number and so close a loop. This is one.
 func TestNoLoopsAfterAStaleRERR(t *testing.T) {
-	if _, err := Search(t.Context(), 17_421, 1); err != nil {
+	if _, err := Search(t.Context(), 18_850, 1); err != nil {
 		t.Fatal(err)
 	}
 }
