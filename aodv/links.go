@@ -48,6 +48,11 @@ func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 		}
 	}
 	r.acknowledged(n)
+	for i, d := range r.delayed {
+		if d.from == n && !r.isMarginal(now, n) {
+			r.delayed[i].due = now // its request came a moment before this node's own probe was answered
+		}
+	}
 	r.welcomeBack(now, r.neighbours[n])
 	r.discoveries = slices.DeleteFunc(r.discoveries, func(d *discovery) bool { return d.early && !d.voluntary && d.route.next == n })
 	r.comeHome(now, n)

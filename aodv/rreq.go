@@ -88,7 +88,7 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	if slices.ContainsFunc(m.avoid, r.isOwn) {
 		state.avoided = now.Add(avoidFor)
 	}
-	// Where a link comes back, the neighbour's request may come a moment before this node's own probe is answered.
+	// That of a shunned neighbour waits too, since its link may be found to be back meanwhile.
 	if !r.isMarginal(now, from) && !now.Before(state.shunned) && !r.wouldMove(now, from, m) {
 		r.takeRequest(now, from, ttl, m)
 	} else {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -102,7 +103,7 @@ func (m *Monitor) Meet(now time.Time, key Key) { m.find(now, key) }
 func (m *Monitor) WantedLink(now time.Time, key Key) {
 	if l := m.byKey[key]; l != nil && l.State == veto.Down && now.Sub(l.Since) >= Settle && l.timer.Deadline().IsZero() {
 		m.recheck(now, l)
-		l.hearing.brief = now.Sub(l.Since) >= veto.LongestFade
+		l.nextProbe = deadline.Latest(now, l.lastProbe.Add(l.downPause(now)))
 	}
 }
 

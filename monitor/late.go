@@ -11,7 +11,6 @@ const maxReprieves = 3
 type hearing struct {
 	chance    time.Duration // the time that a probe needs to be answered
 	probed    bool
-	brief     bool // it gets few probes: a link that is long down must not take a third of the airtime
 	reprieves int
 }
 

@@ -19,8 +19,6 @@ var probeLimit = rate.Limit{Burst: 2 * ProbeBudget, Interval: time.Second / Prob
 const (
 	probePause   = 10 * time.Millisecond // after a failure
 	probeTimeout = 50 * time.Millisecond // when no status comes
-	// briefPause is for a link that is long down, and for which packets wait. Each of them would have cost as much as a probe.
-	briefPause = 80 * time.Millisecond
 )
 
 // probeEcho is how long after a probe a driver's counter may still rise for it.
@@ -29,7 +27,13 @@ const probeEcho = 500 * time.Millisecond
 
 // Settle is how long routing gets to move off a link that has gone down, before
 // waiting packets have it probed again. A probe would delay the route request.
-const Settle = 100 * time.Millisecond
+const Settle = 40 * time.Millisecond
+
+// downPause is the time between the probes of a link that is down and wanted. They keep the radio from its healthy links,
+// so the pause doubles while the link's return grows less likely. It runs from the last probe, whatever fails meanwhile.
+func (l *link) downPause(now time.Time) time.Duration {
+	return Settle + Settle*min(now.Sub(l.Since), veto.LongestFade)/veto.LongestFade
+}
 
 func (m *Monitor) probe(now time.Time, l *link) {
 	// Those in place of a hello are few, and no timer waits for them.
@@ -51,8 +55,8 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	l.lastProbe, l.nextProbe = now, now.Add(wait)
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.followUp(now)
-	} else if l.State == veto.Down && l.hearing.brief {
-		l.nextProbe = now.Add(briefPause)
+	} else if l.State == veto.Down {
+		l.nextProbe = now.Add(l.downPause(now))
 	}
 	m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), l.radio.echoing() || l.interval > 0})
 	if l.radio.distrusted && first {
@@ -65,7 +69,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 // that ran past it could veto nothing, and would keep other frames off the air.
 func (l *link) probeFailed(now time.Time) {
 	l.deadAt = now
-	if l.timer.Deadline().IsZero() || l.hearing.brief {
+	if l.State != veto.Suspect {
 		return
 	}
 	switch takes, left := min(now.Sub(l.lastProbe), probeTimeout), l.timer.Deadline().Sub(now); {
@@ -83,7 +87,7 @@ func (l *link) probeFailed(now time.Time) {
 func (l *link) followUp(now time.Time) {
 	l.nextProbe = time.Time{}
 	if silent := now.Sub(l.failedAt); !l.failedAt.IsZero() && silent < veto.LongestFade {
-		if wait := max(silent/2, Settle/2); silent+wait < veto.LongestFade {
+		if wait := max(silent/2, Settle); silent+wait < veto.LongestFade {
 			l.nextProbe = now.Add(wait)
 		}
 	}

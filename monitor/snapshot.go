@@ -133,7 +133,7 @@ func (l *link) fields(verdictDue *time.Time) fields {
 		},
 		map[string]*time.Duration{"interval": &l.interval, "chance": &l.hearing.chance, "round_trip": &e.roundTrip, "slowest": &e.slowest, "cost": &e.cost.Value},
 		map[string]*bool{
-			"marginal": &l.Marginal, "poor": &l.Poor, "overdue": &l.Overdue, "probed": &l.hearing.probed, "brief": &l.hearing.brief,
+			"marginal": &l.Marginal, "poor": &l.Poor, "overdue": &l.Overdue, "probed": &l.hearing.probed,
 			"answers": &e.answers, "sends_hello": &l.sendsHello, "spared": &l.spared,
 		},
 	}

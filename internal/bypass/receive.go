@@ -63,7 +63,6 @@ func (b *Finder) Receive(now time.Time, from monitor.Key, m Message) {
 	if !b.enabled {
 		return
 	}
-	b.links.WantedLink(now, from) // one that is down is checked again, in time for the next Seek
 	switch e := b.standing(m.Flow); m.Kind {
 	case Seek:
 		if b.sighting(m) == nil && m.Hops < MaxHops && len(b.arrived) < MaxBypasses {

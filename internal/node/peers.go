@@ -29,6 +29,7 @@ type neighbours struct {
 }
 
 func (n *Node) takePeerFrame(now time.Time, f PeerFrame) {
+	n.links.WantedLink(now, f.From) // one that is down may be back, and the neighbour the first to know
 	switch {
 	case bytes.HasPrefix(f.Data, []byte(feedback.Poll)):
 		m, err := receipt.Parse(f.Data)
