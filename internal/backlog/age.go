@@ -87,7 +87,7 @@ func (q *Queue[P]) Shorten(now time.Time, take func(P)) {
 			packets, bytes = packets+1, bytes+p.Size()
 		}
 	}
-	q.shortened = packets == len(q.packets) && now.Sub(q.First().Place().Since()) >= longRepair
+	q.shortened = packets > 0 && now.Sub(q.First().Place().Since()) >= longRepair
 	q.RemoveIf(func(p P) bool {
 		if t := p.Place(); !isPerishable(t) || now.Sub(t.Since()) < longRepair || (packets <= keptPackets && bytes <= keptBytes) {
 			return false

@@ -19,6 +19,7 @@ import (
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // Limits.
@@ -201,7 +202,8 @@ func (b *Finder) withdraw(now time.Time, e *entry) {
 func (b *Finder) Step(now time.Time) Work {
 	b.shuns = slices.DeleteFunc(b.shuns, func(s shun) bool { return !now.Before(s.until) })
 	b.entries = slices.DeleteFunc(b.entries, func(e *entry) bool {
-		if e.stands() && !now.Before(e.Until) {
+		// A former route is kept to only while its link works. The daemon may have another by then.
+		if !now.Before(e.Until) || (e.role == retracer && b.links.State(e.next) == veto.Down) {
 			b.end(now, e)
 		}
 		if e.stands() && e.role == head {

@@ -38,8 +38,12 @@ func TestDrawnScenesThatShowEachKindOfHarm(t *testing.T) {
 		2707: "searches have spent their limit by the time that the link is back",
 		2972: "a connection could skip a strict relay without ulfrad",
 		4278: "a withdrawn default route would lead a download back to its gateway",
+		4490: "a backlog of UDP shares its queue with a connection",
+		4983: "a flow keeps to a withdrawn route, whose link then fails",
+		5075: "the probes of a down link share a radio's one queue with a healthy flow",
 		7263: "a blink moves a connection to a poor link",
 		7753: "a shorter route leads a connection back to a strict relay without ulfrad",
+		7935: "a route request comes over a link that has only just come back",
 	} {
 		v, err := Bench{Tier: Sim}.JudgeHarm(t.Context(), scene.Draw(seed, []scene.Routing{scene.AODV, scene.Babeld, scene.BIRD, scene.FRR}), nil)
 		labtest.Check(t, err)

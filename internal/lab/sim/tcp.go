@@ -2,6 +2,7 @@ package sim
 
 import (
 	"encoding/binary"
+	"maps"
 	"math"
 	"net/netip"
 	"time"
@@ -12,13 +13,15 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// This file is a small TCP, after NewReno, with one record in each segment, and what NAT and a strict firewall make of it.
+// This file is a small TCP, after NewReno with SACK, with one record in each segment, and what NAT and a strict firewall make of it.
 
 const (
 	flagsOffset, ackOffset = 33, 28
 	syn, ack               = 0x02, 0x10
 	// stampSize is that of the timestamp option, which makes a retransmission differ from the first.
 	stampSize = 12
+	// sackOffset is where an ACK names the record that has caused it. That is the window's field, which the model does not need.
+	sackOffset = 34
 
 	firstWindow, leastTimeout, synTimeout = 10, 200 * time.Millisecond, time.Second
 )
@@ -37,7 +40,8 @@ type connection struct {
 	timedOut                                   int // what had been sent by the last timeout. Copies of that start no fast retransmit (RFC 6582)
 	window, threshold                          float64
 	roundTrip                                  time.Duration
-	timer                                      int // names the last that was set. The others are void
+	sacked                                     map[int]bool // the records past acked that have arrived
+	timer                                      int          // names the last that was set. The others are void
 
 	// The receiver's.
 	expected int
@@ -45,7 +49,7 @@ type connection struct {
 }
 
 func (w *world) connect(index int, f scene.Flow, records int) *connection {
-	c := &connection{world: w, Flow: f, index: index, window: firstWindow, threshold: math.MaxInt32, early: map[int][]byte{}}
+	c := &connection{world: w, Flow: f, index: index, window: firstWindow, threshold: math.MaxInt32, early: map[int][]byte{}, sacked: map[int]bool{}}
 	w.post(0, func() { c.dial(synTimeout) })
 	w.repeat(0, records, f.Interval, func(number int) {
 		c.written = number + 1
@@ -56,29 +60,29 @@ func (w *world) connect(index int, f scene.Flow, records int) *connection {
 
 func (c *connection) dial(patience time.Duration) {
 	if !c.open {
-		c.send(true, syn, 0, c.now, nil)
+		c.send(segment{fromClient: true, flags: syn, stamp: c.now})
 		c.post(c.now+patience, func() { c.dial(2 * patience) })
 	}
 }
 
-// send takes the sequence number of a record, or the acknowledgement number of a segment with none.
-func (c *connection) send(fromClient bool, flags byte, number int, stamp time.Duration, record []byte) {
+func (c *connection) send(s segment) {
 	port := uint16(firstPort + c.index)
 	from, to := netip.AddrPortFrom(scene.Address(c.From), port), netip.AddrPortFrom(destinationOf(c.Flow), port)
 	at, sender := c.From, senderOf(c.Flow)
-	if !fromClient {
+	if !s.fromClient {
 		from, to, at, sender = to, from, c.exit, medium.Nobody
 		if c.To < 0 {
 			sender = client
 		}
 	}
-	option := binary.BigEndian.AppendUint64([]byte{1, 1, 8, 10}, uint64(stamp))
-	packet := ippacket.NewTCP(from, to, 0, append(option, record...))
-	packet[flagsOffset-1], packet[flagsOffset] = (20+stampSize)<<2, flags
-	if record != nil {
-		binary.BigEndian.PutUint32(packet[ackOffset-4:], uint32(number))
+	option := binary.BigEndian.AppendUint64([]byte{1, 1, 8, 10}, uint64(s.stamp))
+	packet := ippacket.NewTCP(from, to, 0, append(option, s.record...))
+	packet[flagsOffset-1], packet[flagsOffset] = (20+stampSize)<<2, s.flags
+	binary.BigEndian.PutUint16(packet[sackOffset:], uint16(s.ahead))
+	if s.record != nil {
+		binary.BigEndian.PutUint32(packet[ackOffset-4:], uint32(s.number))
 	} else {
-		binary.BigEndian.PutUint32(packet[ackOffset:], uint32(number))
+		binary.BigEndian.PutUint32(packet[ackOffset:], uint32(s.number))
 	}
 	if !c.reset {
 		c.hosts[at].output(sender, packet)
@@ -88,7 +92,8 @@ func (c *connection) send(fromClient bool, flags byte, number int, stamp time.Du
 type segment struct {
 	fromClient bool
 	flags      byte
-	number     int
+	number     int // the sequence number of a record, or the acknowledgement number of a segment with none
+	ahead      int // by how far the record that has caused an ACK lies past that number, or zero
 	stamp      time.Duration
 	record     []byte
 }
@@ -97,7 +102,7 @@ func (c *connection) read(h ippacket.Header, packet []byte) segment {
 	be := binary.BigEndian
 	return segment{
 		h.Source == scene.Address(c.From), packet[flagsOffset], int(be.Uint32(packet[ackOffset-4:]) + be.Uint32(packet[ackOffset:])),
-		time.Duration(be.Uint64(packet[tcpHeaders+4:])), packet[tcpHeaders+stampSize:],
+		int(be.Uint16(packet[sackOffset:])), time.Duration(be.Uint64(packet[tcpHeaders+4:])), packet[tcpHeaders+stampSize:],
 	}
 }
 
@@ -105,7 +110,7 @@ func (c *connection) receive(at *host, h ippacket.Header, packet []byte) {
 	switch s := c.read(h, packet); {
 	case s.flags == syn && !c.open:
 		c.exit = at.number
-		c.send(false, syn|ack, 0, s.stamp, nil)
+		c.send(segment{flags: syn | ack, stamp: s.stamp})
 	case s.flags == syn:
 	case s.fromClient && at.number != c.exit:
 		c.reset = true // another NAT has given it another address, or another host has it
@@ -113,7 +118,7 @@ func (c *connection) receive(at *host, h ippacket.Header, packet []byte) {
 	case s.flags == syn|ack:
 		if !c.open {
 			c.open, c.roundTrip = true, c.now-s.stamp
-			c.send(true, ack, 0, s.stamp, nil)
+			c.send(segment{fromClient: true, flags: ack, stamp: s.stamp})
 			c.push()
 		}
 	case len(s.record) > 0:
@@ -131,11 +136,12 @@ func (c *connection) take(s segment) {
 		c.arrive(c.index, c.early[c.expected])
 		delete(c.early, c.expected)
 	}
-	c.send(c.Download, ack, c.expected, s.stamp, nil)
+	c.send(segment{fromClient: c.Download, flags: ack, number: c.expected, ahead: max(s.number-c.expected, 0), stamp: s.stamp})
 }
 
 func (c *connection) transmit(number int) {
-	c.send(!c.Download, ack, number, c.now, judge.Payload(number, time.Duration(number)*c.Interval(), min(c.Size, 1448)))
+	record := judge.Payload(number, time.Duration(number)*c.Interval(), min(c.Size, 1448))
+	c.send(segment{fromClient: !c.Download, flags: ack, number: number, stamp: c.now, record: record})
 }
 
 func (c *connection) push() {
@@ -144,24 +150,33 @@ func (c *connection) push() {
 			c.arm(c.timeout())
 		}
 		c.next++
-		c.transmit(c.next - 1)
+		if !c.sacked[c.next-1] {
+			c.transmit(c.next - 1)
+		}
 	}
 }
 
+// acknowledged takes a record for lost only if a later one has arrived. The ACK of a copy shows no loss (RFC 6675).
 func (c *connection) acknowledged(s segment) {
+	isNews := s.ahead > 0 && !c.sacked[s.number+s.ahead]
+	if isNews {
+		c.sacked[s.number+s.ahead] = true
+	}
+	maps.DeleteFunc(c.sacked, func(number int, _ bool) bool { return number < max(s.number, c.acked) })
 	if s.number > c.acked {
 		c.acked, c.duplicates, c.roundTrip = s.number, 0, (7*c.roundTrip+c.now-s.stamp)/8
 		c.next = max(c.next, c.acked)
 		switch {
-		case c.acked < c.recovery:
+		case c.acked < c.recovery && len(c.sacked) > 0:
 			c.transmit(c.acked)
+		case c.acked < c.recovery:
 		case c.window < c.threshold:
 			c.window++
 		default:
 			c.window += 1 / c.window
 		}
 		c.arm(c.timeout())
-	} else if s.number == c.acked && c.next > c.acked {
+	} else if s.number == c.acked && c.next > c.acked && isNews {
 		c.duplicates++
 		if c.duplicates == 3 && c.acked >= c.recovery && c.acked > c.timedOut {
 			c.threshold = max(c.window*0.7, 2)
