@@ -39,7 +39,8 @@ type square struct {
 	t        *testing.T
 	now      time.Time
 	books    [5]*Book
-	next     [5]int // hop towards node 4
+	next     [5]int  // hop towards node 4
+	bypassed [5]bool // that hop is a bypass
 	silent   [5]bool
 	lies     bool // node 2 says that it has nothing
 	arriving []func()
@@ -53,6 +54,9 @@ func newSquare(t *testing.T) *square {
 		s.books[node] = New(s.now.Add(-time.Minute), false, func(time.Time, monitor.Key, netip.Addr, netip.Addr) (Way, monitor.Key) {
 			if node == 4 {
 				return Here, monitor.Key{}
+			}
+			if s.bypassed[node] {
+				return Round, key(s.next[node])
 			}
 			return Onward, key(s.next[node])
 		}, uint64(node*1000))

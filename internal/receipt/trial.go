@@ -123,7 +123,7 @@ func (b *Book) relayTrial(q *question, way Way, next *link, heard []bool) {
 		// They are still in the first radio's queue, or routing has led them past this node.
 		answer.Guard = !q.Rejoins || (!isLast && q.Hops == MaxHops)
 	case way == Here || way == Exit:
-	case next == nil || !next.troubled.IsZero() || b.isHeld(q.Destination):
+	case next == nil || !next.troubled.IsZero() || b.isHeld(q.Destination) || b.hasSentElsewhere(q.Digests, next):
 		answer.Guard, answer.Heard = true, make([]bool, len(heard))
 	default:
 		for i, d := range q.Digests {
@@ -136,6 +136,12 @@ func (b *Book) relayTrial(q *question, way Way, next *link, heard []bool) {
 		}
 	}
 	b.send(q.from, answer)
+}
+
+// hasSentElsewhere reports whether the newest of some packets has left by a former link. The next node would deny having heard them.
+func (b *Book) hasSentElsewhere(digests []Digest, next *link) bool {
+	sent, _ := b.sent.find(digests[len(digests)-1].Sum)
+	return sent.link != nil && sent.link != next
 }
 
 func (b *Book) takeTrialAnswer(now time.Time, from *link, m Message) {

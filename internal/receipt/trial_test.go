@@ -25,17 +25,22 @@ func (s *square) detour(d time.Duration, carry func(number int)) (failed []Faile
 func TestABypassIsOnTrial(t *testing.T) {
 	flow := mesh.Flow{Source: port(1).Addr(), Destination: port(4).Addr()}
 	for name, c := range map[string]struct {
-		forwards, holds, silent bool
-		want                    []FailedTrial
-		sent                    int
+		forwards, holds, silent, moves bool
+		want                           []FailedTrial
+		sent                           int
 	}{
 		"the relay passes its packets on":    {forwards: true, sent: 15},
 		"it holds them for a while":          {holds: true, sent: 15},
+		"it has since changed its next hop":  {forwards: true, moves: true, sent: 15},
 		"its firewall drops them":            {want: []FailedTrial{{flow, key(3), true}}, sent: 3},
 		"no answer comes, which is no blame": {forwards: true, silent: true, want: []FailedTrial{{flow, key(3), false}}, sent: 14},
 	} {
 		s := newSquare(t)
 		s.silent[3] = c.silent
+		if c.moves {
+			s.next[3], s.bypassed[3] = 2, true
+			s.books[3].Receive(s.now, key(2), Message{Kind: Receipt, Cooperates: true}, false)
+		}
 		s.books[3].SetHeld(func(netip.Addr) bool { return c.holds })
 		failed, sent := s.detour(300*ms, func(number int) {
 			s.hear(3, udp(number, 64))
