@@ -1,12 +1,14 @@
 package node_test
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/bypass"
 	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
@@ -42,6 +44,29 @@ func bypassed(t *testing.T) *rig {
 
 func TestABypassIsThereBeforeItsPackets(t *testing.T) {
 	bypassed(t).want("routes [bypass to 9]", "release 1", "hold []")
+}
+
+func TestPacketsThatMissedTheHoldFollowANewRouteOrABypass(t *testing.T) {
+	for name, way := range map[string]func(*rig) node.Input{
+		"a route": func(*rig) node.Input { return node.RouteAdded{Route: route(far, right)} },
+		"a bypass": func(r *rig) node.Input {
+			return from(right, bypass.Message{Kind: bypass.Found, Flow: ownFlow, ID: r.lastSent.ID, Sequence: 1})
+		},
+	} {
+		for waited, want := range map[time.Duration]bool{100 * ms: true, 1500 * ms: false} {
+			r := logging(t, bypassing, packet(0))
+			r.turn(node.RouteAdded{Route: fib.Route{Prefix: netip.MustParsePrefix("10.0.0.0/24"), Interface: radio}}, r.failed(left, packet(1)))
+			r.turn(node.RouteDeleted(route(far, left)))
+			for range waited / (100 * ms) {
+				r.turn(queued(2))
+				r.wait(100 * ms)
+			}
+			r.turn(way(r))
+			if slices.Contains(r.effects, "strays for 9 go to 3") != want {
+				t.Errorf("%s after %v: %q", name, waited, r.effects)
+			}
+		}
+	}
 }
 
 // othersSeek is for a flow that does not pass this node.

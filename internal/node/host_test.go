@@ -104,6 +104,9 @@ func (h *recorder) SetHurried(hurried []fib.Hurried) {
 }
 
 func (h *recorder) Settle(p node.Packets) []node.Input {
+	for _, s := range p.Strays {
+		h.note("strays for %d go to %d", numberOf(s.For.Address), s.To[5])
+	}
 	for _, r := range p.Releases {
 		h.note("release %d", r.Data[len(r.Data)-1])
 	}

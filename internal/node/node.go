@@ -239,6 +239,9 @@ func (n *Node) runCores(now time.Time) {
 		n.bypasses.LinkRecovered()
 	}
 	bypasses := n.bypasses.Step(now)
+	for _, s := range bypasses.Begun {
+		n.redirectStrays(now, s.Destination, s.Via)
+	}
 	n.followMoves(now)
 	held := n.salvage.Step(now)
 	n.tellOfHeld(now, held)

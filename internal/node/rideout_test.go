@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/node"
 )
@@ -56,15 +57,18 @@ func TestADaemonIsNotHastenedToAnotherExitWhileABypassStands(t *testing.T) {
 	}
 }
 
-func TestALinkThatIsLongDownGetsFewProbesWhilePacketsWait(t *testing.T) {
+func TestADownLinkGetsFewProbesWhilePacketsWaitHoweverManyFramesFail(t *testing.T) {
 	r := newRig(t, plain)
 	r.turn(r.failed(left, packet(1)))
-	for tenth := range 23 {
-		if tenth == 13 {
+	for tenth := range 13 {
+		if tenth == 3 {
 			r.effects = nil
 		}
 		r.turn(queued(2))
-		r.wait(100 * ms)
+		for range 10 {
+			r.turn(node.Feedback{Interface: radio, Neighbour: mac(left), Kind: feedback.Failed, Probe: true, Time: r.now})
+			r.wait(10 * ms)
+		}
 	}
 	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes < 8 || probes > 20 {
 		t.Errorf("%d probes in a second", probes)

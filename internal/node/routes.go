@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/rate"
@@ -12,7 +13,9 @@ import (
 )
 
 func (n *Node) addRoute(now time.Time, r fib.Route, replaces bool) {
-	n.redirectStrays(now, r)
+	if via, hasHop := r.NextHop(); hasHop && r.Prefix.IsSingleIP() && r.Scope == (fib.Scope{}) {
+		n.redirectStrays(now, r.Prefix.Addr(), via)
+	}
 	if replaces {
 		old := n.table.RouteIn(r.Scope, r.Prefix)
 		n.table.Replace(r)
@@ -26,23 +29,19 @@ func (n *Node) addRoute(now time.Time, r fib.Route, replaces bool) {
 	n.noteRouted(now, r)
 }
 
-// strayLife is how long the kernel keeps a packet for an address that does not answer.
-const strayLife = 3 * time.Second
-
 // straySearches bounds the looks at the kernel's neighbours, when many routes come at once.
 var straySearches = rate.PerSecond(50)
 
-// redirectStrays takes a route that is about to be added. The packets that were sent between the removal of its
-// forerunner and the hold have taken the subnet's route, and wait in the kernel for the address of a host that is no neighbour.
-func (n *Node) redirectStrays(now time.Time, r fib.Route) {
-	direct := mesh.Hop{Interface: r.Interface, Address: r.Prefix.Addr()}
-	via, hasHop := r.NextHop()
-	if !n.profile.Salvage || !hasHop || !r.Prefix.IsSingleIP() || r.Scope != (fib.Scope{}) || via == direct {
+// redirectStrays takes a destination's new way: a bypass, or a host route that is about to be added. The packets that were sent between the removal of
+// its last route and the hold have taken the subnet's route, and wait in the kernel for the address of a host that is no neighbour.
+func (n *Node) redirectStrays(now time.Time, destination netip.Addr, via mesh.Hop) {
+	direct, link := mesh.Hop{Interface: via.Interface, Address: destination}, n.links.KeyOf(via)
+	old := n.table.RouteFor(destination)
+	wasOnLink := old.Prefix.IsValid() && old.Kind == fib.Mesh && fib.HopOf(old, destination) == direct && !old.Prefix.IsSingleIP()
+	if !n.profile.Salvage || !wasOnLink || via == direct || !link.MAC.IsUnicast() {
 		return
 	}
-	old, link := n.table.RouteFor(direct.Address), n.links.KeyOf(via)
-	wasOnLink := old.Prefix.IsValid() && old.Kind == fib.Mesh && fib.HopOf(old, direct.Address) == direct && !old.Prefix.IsSingleIP()
-	if wasOnLink && link.MAC.IsUnicast() && n.table.ReroutedSince(direct.Address, now.Add(-strayLife)) && n.strays.Allow(now, straySearches) {
+	if n.table.ReroutedSince(destination, now.Add(-backlog.DefaultMaxAge)) && n.strays.Allow(now, straySearches) {
 		n.out.Packets.Strays = append(n.out.Packets.Strays, Strays{For: direct, To: link.MAC})
 	}
 }
