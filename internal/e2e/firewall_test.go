@@ -58,6 +58,42 @@ func TestSalvageThroughNATAndADefaultDropFirewall(t *testing.T) {
 	}
 }
 
+// The first packet that meets a withdrawn route is held after routing, and leaves as a copy. Were that tracked anew, NAT would give it another port.
+func TestAPacketWhoseDestinationIsTranslatedKeepsItsPortThroughAHold(t *testing.T) {
+	m := build(t, scene.Line(2))
+	host := labHost(t, m, 1)
+	m.run(2, "ip address add 10.9.0.2/32 dev lo", "ip route add default via 10.0.0.1")
+	m.run(1, "ip route add 10.9.0.0/24 via 10.0.0.2", `nft add table ip fw ;
+		add chain ip fw in { type nat hook prerouting priority -100 ; } ; add rule ip fw in iifname lan dnat to 10.9.0.2`)
+	check(t, m.StartAll(t.Context(), "--routing", "external", "--bridge", "on", "--max-age", "1m"))
+	server, err := testbed.ListenUDP(m.Node(2).Namespace, netip.MustParseAddr("10.9.0.2"))
+	check(t, err)
+	client, err := testbed.ListenUDP(host, hostAddress)
+	check(t, err)
+	defer func() { _, _ = server.Close(), client.Close() }()
+	forwarded := netip.AddrPortFrom(hostAddress.Prev(), server.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+	exchange := func(meanwhile func()) netip.AddrPort {
+		_, err := client.WriteToUDPAddrPort([]byte{0}, forwarded)
+		check(t, err, server.SetDeadline(time.Now().Add(time.Minute)))
+		meanwhile()
+		_, peer, err := server.ReadFromUDPAddrPort(make([]byte, 1))
+		check(t, err)
+		return peer
+	}
+	before := exchange(func() {})
+	eventually(t, "the flow is no longer in use", func() bool { return !strings.Contains(m.run(1, "nft list set ip ulfra used"), "10.9.0.2") })
+	testbed.Sleep(t.Context(), 2*time.Second) // ulfrad reads that set each second
+	m.run(1, "ip route del 10.9.0.0/24")
+	eventually(t, "a route stands in", func() bool { return m.run(1, "ip route show table all proto 157") != "" })
+	after := exchange(func() {
+		eventually(t, "the packet is held", func() bool { return m.stats(1).Held == 1 })
+		m.run(1, "ip route add 10.9.0.0/24 via 10.0.0.2")
+	})
+	if after != before {
+		t.Errorf("it came from %v, and then from %v", before, after)
+	}
+}
+
 func TestAPacketRoutedToAnotherInterfaceMeetsItsRules(t *testing.T) {
 	m := start(t, scene.Line(2), "--routing", "external")
 	host := labHost(t, m, 1)

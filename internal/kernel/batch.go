@@ -99,13 +99,32 @@ func (b *batch) hasAllRules() bool {
 	// Each family needs a request, since the kernel lists only the first table that has the name.
 	table, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.NFTA_RULE_TABLE, Data: []byte(TableName + "\x00")}})
 	for family, count := range wanted {
-		rules, err := b.socket.Execute(netlink.Message{
-			Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETRULE, Flags: netlink.Request | netlink.Dump},
-			Data:   append([]byte{byte(family), unix.NFNETLINK_V0, 0, 0}, table...),
-		})
+		rules, err := b.request(family, unix.NFT_MSG_GETRULE, netlink.Dump, table)
 		if err != nil || len(rules) < count {
 			return false
 		}
 	}
 	return true
+}
+
+// hasElement looks one key up, where the library would list the whole set. It reports false if the set is gone.
+func (b *batch) hasElement(s *nftables.Set, key []byte) bool {
+	encoder := netlink.NewAttributeEncoder()
+	encoder.String(unix.NFTA_SET_ELEM_LIST_TABLE, s.Table.Name)
+	encoder.String(unix.NFTA_SET_ELEM_LIST_SET, s.Name)
+	value, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.NFTA_DATA_VALUE, Data: key}}) // a key is short
+	for _, level := range []uint16{unix.NFTA_SET_ELEM_KEY, unix.NFTA_LIST_ELEM} {
+		value, _ = netlink.MarshalAttributes([]netlink.Attribute{{Type: netlink.Nested | level, Data: value}})
+	}
+	encoder.Bytes(netlink.Nested|unix.NFTA_SET_ELEM_LIST_ELEMENTS, value)
+	attributes, _ := encoder.Encode()
+	_, err := b.request(s.Table.Family, unix.NFT_MSG_GETSETELEM, 0, attributes)
+	return err == nil
+}
+
+func (b *batch) request(family nftables.TableFamily, kind netlink.HeaderType, flags netlink.HeaderFlags, attributes []byte) ([]netlink.Message, error) {
+	return b.socket.Execute(netlink.Message{
+		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | kind, Flags: netlink.Request | flags},
+		Data:   append([]byte{byte(family), unix.NFNETLINK_V0, 0, 0}, attributes...),
+	})
 }

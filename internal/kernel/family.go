@@ -17,7 +17,12 @@ import (
 const (
 	seenTimeout = 500 * time.Millisecond
 	usedTimeout = 2 * time.Second
+	// redirectedTimeout outlasts the longest hold.
+	redirectedTimeout = 61 * time.Second
 )
+
+// maxRedirected is how many pairs of hosts are noted as having NAT between them.
+const maxRedirected = 4096
 
 // first is the register at which a key begins.
 const first = unix.NFT_REG32_00
@@ -31,11 +36,15 @@ type family struct {
 	held, troubled, awaited            *nftables.Set
 	lease, bypassed, diverted, hurried *nftables.Set
 	fastPath, seen, used, vetted       *nftables.Set
+	redirected                         *nftables.Set
 
 	gates   [2]gate
 	isOpen  bool // the gates are
 	restore *nftables.Chain
 	marks   []uint32 // that restore gives back, by number
+
+	noteNAT  *nftables.Chain
+	notesNAT bool // it has its rules
 }
 
 // gate is a chain that is empty, and so costs a packet next to nothing, until there is a use for the one behind it.
@@ -68,11 +77,12 @@ func newFamily(ipv6 bool) *family {
 	f.fastPath, f.seen = set("fast_path", nftables.Set{Size: maxFastPath}, address), set("seen", written(2*maxFastPath, seenTimeout), address)
 	f.used = set("used", written(fib.MaxTraffic, usedTimeout), append(slices.Clip(flow), address)...)
 	f.vetted = set("vetted", written(maxFastPath, usedTimeout), address, address, nftables.TypeIFIndex, nftables.TypeInetProto, nftables.TypeInetService)
+	f.redirected = set("redirected", written(maxRedirected, redirectedTimeout), address, address)
 	return f
 }
 
 func (f *family) sets() []*nftables.Set {
-	return []*nftables.Set{f.unrouted.Set, f.early.Set, f.held, f.troubled, f.awaited, f.lease, f.bypassed, f.diverted, f.hurried, f.fastPath, f.seen, f.used, f.vetted}
+	return []*nftables.Set{f.unrouted.Set, f.early.Set, f.held, f.troubled, f.awaited, f.lease, f.bypassed, f.diverted, f.hurried, f.fastPath, f.seen, f.used, f.vetted, f.redirected}
 }
 
 func (f *family) has(address netip.Addr) bool { return address.BitLen() == 8*int(f.size) }

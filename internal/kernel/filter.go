@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"net/netip"
@@ -137,12 +136,6 @@ func (t *Table) IsVetted(packet []byte, out int) bool {
 	if err != nil || h.LaterFragment || h.Length < h.Offset+4 {
 		return false
 	}
-	key := slices.Concat(h.Destination.AsSlice(), h.Source.AsSlice(), word(out), []byte{h.Protocol, 0, 0, 0}, packet[h.Offset+2:h.Offset+4])
-	return slices.ContainsFunc(t.families, func(f *family) bool {
-		if !f.has(h.Destination) {
-			return false
-		}
-		elements, _ := t.conn.GetSetElements(f.vetted) // none, if the table is gone
-		return slices.ContainsFunc(elements, func(e nftables.SetElement) bool { return bytes.HasPrefix(e.Key, key) })
-	})
+	key := slices.Concat(h.Destination.AsSlice(), h.Source.AsSlice(), word(out), []byte{h.Protocol, 0, 0, 0}, packet[h.Offset+2:h.Offset+4], []byte{0, 0})
+	return slices.ContainsFunc(t.families, func(f *family) bool { return f.has(h.Destination) && t.conn.hasElement(f.vetted, key) })
 }

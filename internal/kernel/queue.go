@@ -46,7 +46,7 @@ type QueuedPacket struct {
 	From     mesh.MAC // as far as it is known
 	User     uint32   // who sent a local one
 	Routed   bool     // it was queued in postrouting
-	// Redirected is set if its destination has been translated. A copy would be tracked as another connection.
+	// Redirected is set if it is a local one whose destination has been translated. A copy would be tracked as another connection.
 	Redirected bool
 	// Tracked is set if the kernel has said how it tracks the packet. OpenWrt's is built not to.
 	Tracked bool
@@ -122,13 +122,13 @@ func readPacket(a nfqueue.Attribute) QueuedPacket {
 	}
 	p.Routed = a.Hook != nil && *a.Hook == unix.NF_INET_POST_ROUTING
 	p.Tracked = a.Ct != nil && a.CtInfo != nil
-	p.Redirected = p.Out != 0 && p.Tracked && isRedirected(*a.Ct, *a.CtInfo)
+	p.Redirected = p.In == 0 && p.Tracked && isRedirected(*a.Ct, *a.CtInfo)
 	return p
 }
 
 // isRedirected is also true of a reply whose connection has its source translated.
 func isRedirected(conntrack []byte, info uint32) bool {
-	const ctaStatus, sourceNAT, destinationNAT, firstOfReplies, untracked = 3, 1 << 4, 1 << 5, 3, 7
+	const ctaStatus, firstOfReplies, untracked = 3, 3, 7
 	translation := uint32(destinationNAT)
 	if info >= firstOfReplies && info < untracked {
 		translation = sourceNAT

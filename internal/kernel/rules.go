@@ -42,7 +42,7 @@ var (
 //
 //	before_routing: flow @held: take; daddr @early and @unrouted: take
 //	after_routing:  daddr @unrouted or @awaited: take; next hop @troubled: take
-//	take:           while @lease lasts: queue
+//	take:           note NAT in redirected; while @lease lasts: queue
 //
 // A busy destination on a healthy route meets just one lookup, in fast_path. All three hooks
 // come after destination NAT; output and postrouting come after the firewall, and before source NAT.
@@ -52,7 +52,8 @@ func (f *family) build(c *batch, queue expr.Any, interfaces []int) error {
 		err = errors.Join(err, c.AddSet(set, nil))
 	}
 	b := builder{family: f, c: c, interfaces: interfaces}
-	b.take = b.chain("take")
+	b.take, f.noteNAT = b.chain("take"), b.chain("note_nat")
+	rule(c, b.take, jump(f.noteNAT))
 	rule(c, b.take, []expr.Any{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: first}}, in(f.lease), []expr.Any{queue})
 
 	before := b.chain("before_routing")

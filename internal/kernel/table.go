@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/google/nftables"
@@ -159,27 +160,22 @@ func (t *Table) Remove() error {
 // FiltersForwarding reports whether a firewall or NAT might treat a forwarded
 // packet differently on another interface. In doubt, it says yes.
 func (t *Table) FiltersForwarding() bool {
-	return t.hasOthersChain(func(c *nftables.Chain) bool {
+	chains, inDoubt := t.othersChains("")
+	return inDoubt || slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
 		return *c.Hooknum == *nftables.ChainHookForward || *c.Hooknum == *nftables.ChainHookPostrouting
 	})
 }
 
-// MayRedirect reports whether NAT might change the destination of a packet of this node's own. In doubt, it says yes.
-func (t *Table) MayRedirect() bool {
-	return t.hasOthersChain(func(c *nftables.Chain) bool {
-		return c.Type == nftables.ChainTypeNAT && *c.Hooknum == *nftables.ChainHookOutput
-	})
-}
-
-func (t *Table) hasOthersChain(matches func(*nftables.Chain) bool) bool {
+// othersChains returns the base chains for IP that are not ours. It is in doubt if legacy iptables has the named table, or with no name any.
+func (t *Table) othersChains(legacyTable string) (chains []*nftables.Chain, inDoubt bool) {
 	for _, legacy := range []string{"/proc/thread-self/net/ip_tables_names", "/proc/thread-self/net/ip6_tables_names"} {
-		if names, _ := os.ReadFile(legacy); len(names) > 0 {
-			return true
+		if names, _ := os.ReadFile(legacy); strings.Contains(string(names), legacyTable+"\n") {
+			return nil, true
 		}
 	}
 	chains, err := t.conn.ListChains()
-	return err != nil || slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
+	return slices.DeleteFunc(chains, func(c *nftables.Chain) bool {
 		isIP := slices.Contains([]nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6, nftables.TableFamilyINet}, c.Table.Family)
-		return isIP && c.Table.Name != TableName && c.Hooknum != nil && matches(c)
-	})
+		return !isIP || c.Table.Name == TableName || c.Hooknum == nil
+	}), err != nil
 }

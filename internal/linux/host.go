@@ -202,7 +202,7 @@ func (h *Host) mend() {
 	if !h.table.IsIntact() {
 		h.check(errRulesGone)
 	}
-	h.reinjector.mayRedirect.Store(h.table.MayRedirect())
+	h.reinjector.mayRedirect.Store(h.table.FollowNAT())
 	if mended := h.table.MendSysctls(); len(mended) > 0 {
 		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
 	}

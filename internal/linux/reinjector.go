@@ -126,7 +126,8 @@ func (r *reinjector) routeAfresh(p salvage.Packet, ipv6 bool, mark uint32) error
 // kernel has named for its flow, though rules that go by the incoming interface now see none.
 func (r *reinjector) sendCopy(release salvage.Release, mark uint32) error {
 	p, way := release.Packet, release.Way
-	c := kernel.Copy{Data: p.Data, To: release.Destination, Mark: mark, Translated: p.Origin == salvage.Failed || p.Original.Pinned}
+	c := kernel.Copy{Data: p.Data, To: release.Destination, Mark: mark}
+	c.Translated = p.Origin == salvage.Failed || p.Original.Pinned || (p.Original.In != 0 && r.table.IsRedirected(p.Data))
 	if p.Origin == salvage.Local && !way.Moved && p.Original.Out != release.Interface {
 		c.Out = p.Original.Out // its socket is bound to that interface, of which the kernel was not told when it was asked
 		return r.send(c, 0)
