@@ -2,11 +2,13 @@ package kernel
 
 import (
 	"errors"
+	"net/netip"
 	"testing"
 
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 )
 
@@ -31,4 +33,26 @@ func TestTheTableOutlivesAConnectionThatCannotBeRenewed(t *testing.T) {
 		}
 		return nil
 	}))
+}
+
+func TestAPassageIsFoundInItsSet(t *testing.T) {
+	labtest.NeedPrograms(t, "nft")
+	ns := labtest.Namespace(t)
+	var table *Table
+	labtest.Check(t, ns.Do(func() (err error) {
+		if table, err = OpenTable(nil); err != nil {
+			return err
+		}
+		return table.Install(firstQueue)
+	}))
+	defer table.Close()
+	_, err := ns.Run("nft", "add element ip ulfra vetted { 10.0.0.2 . 10.0.0.1 . lo . udp . 53 }")
+	labtest.Check(t, err)
+	const loopback = 1
+	for to, want := range map[string]bool{"10.0.0.2:53": true, "10.0.0.2:54": false, "10.0.0.3:53": false} {
+		packet := ippacket.NewUDP(netip.MustParseAddrPort("10.0.0.1:9"), netip.MustParseAddrPort(to), 64, nil)
+		if table.IsVetted(packet, loopback) != want {
+			t.Errorf("%s: want %t", to, want)
+		}
+	}
 }
