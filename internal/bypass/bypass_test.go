@@ -173,9 +173,13 @@ func TestWhatIsNotBypassed(t *testing.T) {
 	for name, prepare := range map[string]func(w *world){
 		"by way of an operator's unreachable route": func(w *world) { w.nodes[3].routes.Add(fib.Route{Prefix: exit.Prefix, Kind: fib.Reject}) },
 		"to another holder of the address":          func(w *world) { w.join(3, 4, false); w.nodes[3].routes.Add(exit) },
-		"through a node that refuses transit":       func(w *world) { w.nodes[3].refusesTransit = true },
-		"through a node with bypasses off":          func(w *world) { w.nodes[3].SetEnabled(false) },
-		"from a node with bypasses off":             func(w *world) { w.nodes[1].SetEnabled(false) },
+		"through another gateway":                   func(w *world) { w.nodes[3].routes.Add(exit) },
+		"through a gateway to its source": func(w *world) {
+			w.nodes[3].routes.Add(fib.Route{Prefix: fib.Host(flow.Source), Kind: fib.Elsewhere, Interface: 2})
+		},
+		"through a node that refuses transit": func(w *world) { w.nodes[3].refusesTransit = true },
+		"through a node with bypasses off":    func(w *world) { w.nodes[3].SetEnabled(false) },
+		"from a node with bypasses off":       func(w *world) { w.nodes[1].SetEnabled(false) },
 	} {
 		w := diamond(t)
 		prepare(w)

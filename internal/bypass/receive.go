@@ -174,12 +174,14 @@ func (b *Finder) takesOver(s sighting, course receipt.Course, route fib.Decision
 	return s.from == course.Link && (!b.works(route, s.Destination) || b.links.KeyOf(fib.HopOf(route.Route, s.Destination)) == course.Link)
 }
 
-// mayRelay is for a node off the flow's path. It may have no route for the flow, but none that keeps it or forbids it.
+// mayRelay is for a node off the flow's path. It may have no route for the flow, but none that forbids it, and neither end may lie behind it. Another gateway's
+// connection tracking would learn from either direction that the connection needs no NAT, and keep to that if the daemon later made it the exit.
 func (b *Finder) mayRelay(s sighting, route fib.Decision) bool {
 	own := b.routes.OwnAddresses()
 	shunned := slices.ContainsFunc(s.Shunned[:], func(a netip.Addr) bool { return slices.Contains(own, a) })
 	forbidden := route.Found() && route.Kind == fib.Reject && route.Prefix.Bits() > 0 && !route.AwaitsBypass && !isRetraction(route.Route)
-	return !shunned && !forbidden && !slices.Contains(own, s.Destination) && !slices.Contains(own, s.Source) && b.config.Relays(s.from.Interface, s.Destination)
+	isExit := (route.Kind == fib.Elsewhere && !route.AwaitsBypass) || b.routes.RouteFor(s.Source).Kind == fib.Elsewhere
+	return !shunned && !forbidden && !isExit && !slices.Contains(own, s.Destination) && !slices.Contains(own, s.Source) && b.config.Relays(s.from.Interface, s.Destination)
 }
 
 func (b *Finder) mayTake(now time.Time, s sighting) bool {

@@ -142,11 +142,12 @@ func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr) {
 }
 
 // retrace sends a flow by its withdrawn route, if a silence has ended that and its link is back, until the daemon has a route again.
-// It needs no ulfrad further on.
+// It needs no ulfrad further on. A route that the daemon chose only during the silence has never carried the flow, and may lead to another exit.
 func (b *Finder) retrace(now time.Time, flow mesh.Flow) {
 	w := b.narrowest(flow.Destination)
 	hop, _ := w.NextHop()
-	if b.config.Retrace && w.silenced && b.routes.LinkState(hop) == veto.Up && !b.hasLastResort(flow.Destination, hop) {
+	isBack := b.config.Retrace && w.silenced && b.routes.LinkState(hop) == veto.Up
+	if isBack && !b.hasLastResort(flow.Destination, hop) && !b.book.IsUntried(flow.Destination, b.links.KeyOf(hop)) {
 		b.keepTo(now, flow, hop, longPatience)
 	}
 }

@@ -97,6 +97,21 @@ func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
 	}
 }
 
+func TestAWithdrawnRouteIsNotTakenAgainIfItHasNeverCarriedTheFlow(t *testing.T) {
+	for via, want := range map[int]bool{left: true, right: false} {
+		r := logging(t, bypassing, packet(0))
+		r.turn(r.failed(via, packet(1)), node.RouteAdded{Route: route(far, via), Replaces: true})
+		r.wait(200 * ms)
+		r.turn(node.RouteDeleted(route(far, via)), queued(2))
+		r.wait(500 * ms)
+		r.turn(r.acked(via))
+		r.wait(10 * ms)
+		if slices.Contains(r.effects, "release 2") != want {
+			t.Errorf("by node %d: %q", via, r.effects)
+		}
+	}
+}
+
 func TestTheLeaseIsRenewedForAsLongAsPacketsAreHeld(t *testing.T) {
 	r := newRig(t, plain)
 	r.turn(r.failed(left, packet(1)))

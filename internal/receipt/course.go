@@ -3,6 +3,7 @@ package receipt
 import (
 	"maps"
 	"math/bits"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -83,6 +84,20 @@ func (b *Book) CarriesTCP(now time.Time, key monitor.Key) bool {
 	return false
 }
 
+// IsUntried reports whether the flows to a destination have had other links, and none has yet run steadily by this one.
+func (b *Book) IsUntried(destination netip.Addr, key monitor.Key) (untried bool) {
+	for flow, c := range b.courses {
+		if flow.Destination != destination || c.link == nil {
+			continue
+		}
+		if c.Link == key && c.Former == (Samples{}) {
+			return false
+		}
+		untried = true
+	}
+	return untried
+}
+
 // Cooperates reports whether a neighbour's firewall lets a connection skip it and come back. One that has
 // seen only part of a connection would otherwise take the rest for invalid.
 func (b *Book) Cooperates(key monitor.Key) bool {
@@ -147,7 +162,7 @@ func (c *course) sample(e *entry) {
 	if e.sent.Sub(c.sampled) < sampleInterval || !e.link.troubled.IsZero() {
 		return
 	}
-	if !c.sampled.IsZero() {
+	if c.sampled.After(e.link.wentDown) {
 		c.Steady, c.Former = c.sampled, Samples{}
 	}
 	copy(c.Sums[1:], c.Sums[:])
