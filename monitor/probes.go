@@ -32,7 +32,8 @@ const Settle = 40 * time.Millisecond
 // downPause is the time between the probes of a link that is down and wanted. They keep the radio from its healthy links,
 // so the pause doubles while the link's return grows less likely. It runs from the last probe, whatever fails meanwhile.
 func (l *link) downPause(now time.Time) time.Duration {
-	return Settle + Settle*min(now.Sub(l.Since), veto.LongestFade)/veto.LongestFade
+	const growth = 25 // it takes a second
+	return min(Settle+now.Sub(l.Since)/growth, 2*Settle)
 }
 
 func (m *Monitor) probe(now time.Time, l *link) {
