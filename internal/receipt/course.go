@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
@@ -33,6 +34,8 @@ const SampleCount, sampleInterval = 4, 250 * time.Millisecond
 const (
 	// A flow is taken to repeat itself for alikeMemory, once so many of 16 packets were twins. Fewer may be copies from a failure upstream.
 	alikeMemory, alikeTwins = 10 * time.Second, 6
+	// burstGap is the longest time between two packets of a released backlog.
+	burstGap = 2 * backlog.Pace
 	// tcpMemory outlasts the pauses of a connection whose retransmissions back off.
 	tcpMemory = 15 * time.Second
 )
@@ -64,6 +67,7 @@ type course struct {
 	sampled, repeated time.Time
 	relayedUntil      time.Time // the end of this node's last part as a relay of another node's bypass
 	twins             uint16    // a bit for each of the last packets
+	lastSum           uint32
 }
 
 // CourseOf reports false of a flow that this node has neither been seen to send, nor been a relay for.
@@ -124,11 +128,13 @@ func (b *Book) follow(e *entry, passage Passage) {
 		return
 	}
 	c := b.ensureCourse(e.sent, e.ends)
-	c.Sent = e.sent
+	// Copies from a failure upstream come as a burst of packets that differ, and count as one.
+	continuesBurst := e.sent.Sub(c.Sent) <= burstGap && e.Sum != c.lastSum
+	c.Sent, c.lastSum = e.sent, e.Sum
 	c.twins <<= 1
 	if e.isTCP {
 		c.sentTCP = e.sent
-	} else if e.twin {
+	} else if e.twin && !continuesBurst {
 		c.twins |= 1
 	}
 	if bits.OnesCount16(c.twins) >= alikeTwins {
