@@ -60,19 +60,33 @@ func TestADaemonIsNotHastenedToAnotherExitWhileABypassStands(t *testing.T) {
 func TestADownLinkGetsFewProbesWhilePacketsWaitHoweverManyFramesFail(t *testing.T) {
 	r := newRig(t, plain)
 	r.turn(r.failed(left, packet(1)))
-	for tenth := range 13 {
-		if tenth == 3 {
-			r.effects = nil
+	probesIn := func(tenths int) int {
+		r.effects = nil
+		for range tenths {
+			r.turn(queued(2))
+			for range 10 {
+				r.turn(node.Feedback{Interface: radio, Neighbour: mac(left), Kind: feedback.Failed, Probe: true, Time: r.now})
+				r.wait(10 * ms)
+			}
 		}
-		r.turn(queued(2))
-		for range 10 {
-			r.turn(node.Feedback{Interface: radio, Neighbour: mac(left), Kind: feedback.Failed, Probe: true, Time: r.now})
-			r.wait(10 * ms)
+		return strings.Count(strings.Join(r.effects, ";"), "probe 2")
+	}
+	probesIn(3) // until it is down
+	for second := range 2 {
+		if probes := probesIn(10); probes < 8 || probes > 20 {
+			t.Errorf("%d probes in second %d", probes, second+1)
 		}
 	}
-	if probes := strings.Count(strings.Join(r.effects, ";"), "probe 2"); probes < 8 || probes > 20 {
-		t.Errorf("%d probes in a second", probes)
-	}
+}
+
+// retraces withdraws the route by a neighbour, which then answers. It reports whether a packet that has waited meanwhile is released.
+func retraces(r *rig, via int) bool {
+	r.wait(200 * ms)
+	r.turn(node.RouteDeleted(route(far, via)), queued(2))
+	r.wait(500 * ms)
+	r.turn(r.acked(via))
+	r.wait(10 * ms)
+	return slices.Contains(r.effects, "release 2")
 }
 
 func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
@@ -81,12 +95,7 @@ func TestAWithdrawnRouteIsTakenAgainOnlyIfASilenceEndedIt(t *testing.T) {
 		if silent {
 			r.turn(r.failed(left, packet(1)))
 		}
-		r.wait(200 * ms)
-		r.turn(node.RouteDeleted(route(far, left)), queued(2))
-		r.wait(500 * ms)
-		r.turn(r.acked(left))
-		r.wait(10 * ms)
-		if slices.Contains(r.effects, "release 2") != silent {
+		if retraces(r, left) != silent {
 			t.Errorf("silent %t: %q", silent, r.effects)
 		}
 		r.effects = nil
@@ -101,12 +110,7 @@ func TestAWithdrawnRouteIsNotTakenAgainIfItHasNeverCarriedTheFlow(t *testing.T) 
 	for via, want := range map[int]bool{left: true, right: false} {
 		r := logging(t, bypassing, packet(0))
 		r.turn(r.failed(via, packet(1)), node.RouteAdded{Route: route(far, via), Replaces: true})
-		r.wait(200 * ms)
-		r.turn(node.RouteDeleted(route(far, via)), queued(2))
-		r.wait(500 * ms)
-		r.turn(r.acked(via))
-		r.wait(10 * ms)
-		if slices.Contains(r.effects, "release 2") != want {
+		if retraces(r, via) != want {
 			t.Errorf("by node %d: %q", via, r.effects)
 		}
 	}
