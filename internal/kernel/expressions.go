@@ -91,5 +91,10 @@ func mask(bits uint32) expr.Any {
 func marked(bits uint32) []expr.Any { return hasMark(bits, bits) }
 
 func hasMark(bits, value uint32) []expr.Any {
-	return []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(bits), compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(value)...)}
+	return hasBits(&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, bits, value)
+}
+
+// hasBits matches some bits of the word that an expression has loaded.
+func hasBits(loaded expr.Any, bits, value uint32) []expr.Any {
+	return []expr.Any{loaded, mask(bits), compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(value)...)}
 }

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"slices"
 
 	"github.com/google/nftables"
@@ -43,10 +42,8 @@ func (f *family) setNotingNAT(c *batch, wanted bool) {
 }
 
 func isTranslated(direction byte, status uint32) []expr.Any {
-	return []expr.Any{
-		&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, compare(expr.CmpOpEq, direction),
-		&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, mask(status), compare(expr.CmpOpEq, binary.NativeEndian.AppendUint32(nil, status)...),
-	}
+	goes := []expr.Any{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, compare(expr.CmpOpEq, direction)}
+	return append(goes, hasBits(&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, status, status)...)
 }
 
 // IsRedirected reports whether NAT has changed the destination of a packet that was held, or of another between the same hosts.

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
 	"golang.org/x/sys/unix"
@@ -160,7 +159,7 @@ func (f *family) buildUntracking(c *batch) {
 func isCopy() []expr.Any { return hasTag(^uint32(tagResent^tagReleased), tagReleased) }
 
 func hasTag(bits uint32, t tag) []expr.Any {
-	return []expr.Any{&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1}, mask(bits), compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(uint32(t))...)}
+	return hasBits(&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1}, bits, uint32(t))
 }
 
 func (f *family) hook(c *batch, name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
