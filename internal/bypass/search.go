@@ -104,8 +104,9 @@ func (b *Finder) pursue(now time.Time, s *search) {
 		return
 	}
 	if s.wait.Hop == (mesh.Hop{}) { // otherwise it has a route, and a wider one that was withdrawn is not its own
-		b.watchFormerLinks(now, destination)
-		b.retrace(now, s.Flow)
+		w := b.narrowest(destination)
+		b.watchFormerLinks(now, destination, w)
+		b.retrace(now, s.Flow, w)
 	}
 	if now.Before(s.next) {
 		return

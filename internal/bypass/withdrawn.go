@@ -134,8 +134,8 @@ func (b *Finder) lookUp(destination netip.Addr) {
 }
 
 // watchFormerLinks has the links probed whose return would give packets with no route a way: that of their withdrawn route, and that to the destination itself.
-func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr) {
-	if hop, hadHop := b.narrowest(destination).NextHop(); hadHop {
+func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr, w withdrawnRoute) {
+	if hop, hadHop := w.NextHop(); hadHop {
 		b.links.Wanted(now, hop)
 		b.links.Wanted(now, mesh.Hop{Interface: hop.Interface, Address: destination})
 	}
@@ -143,8 +143,7 @@ func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr) {
 
 // retrace sends a flow by its withdrawn route, if a silence has ended that and its link is back, until the daemon has a route again.
 // It needs no ulfrad further on. A route that the daemon chose only during the silence has never carried the flow, and may lead to another exit.
-func (b *Finder) retrace(now time.Time, flow mesh.Flow) {
-	w := b.narrowest(flow.Destination)
+func (b *Finder) retrace(now time.Time, flow mesh.Flow, w withdrawnRoute) {
 	hop, _ := w.NextHop()
 	isBack := b.config.Retrace && w.silenced && b.routes.LinkState(hop) == veto.Up
 	if isBack && !b.hasLastResort(flow.Destination, hop) && !b.book.IsUntried(flow.Destination, b.links.KeyOf(hop)) {

@@ -35,13 +35,13 @@ var straySearches = rate.PerSecond(50)
 // redirectStrays takes a destination's new way: a bypass, or a host route that is about to be added. The packets that were sent between the removal of
 // its last route and the hold have taken the subnet's route, and wait in the kernel for the address of a host that is no neighbour.
 func (n *Node) redirectStrays(now time.Time, destination netip.Addr, via mesh.Hop) {
-	direct, link := mesh.Hop{Interface: via.Interface, Address: destination}, n.links.KeyOf(via)
-	old := n.table.RouteFor(destination)
-	wasOnLink := old.Prefix.IsValid() && old.Kind == fib.Mesh && fib.HopOf(old, destination) == direct && !old.Prefix.IsSingleIP()
-	if !n.profile.Salvage || !wasOnLink || via == direct || !link.MAC.IsUnicast() {
+	direct := mesh.Hop{Interface: via.Interface, Address: destination}
+	if !n.profile.Salvage || via == direct {
 		return
 	}
-	if n.table.ReroutedSince(destination, now.Add(-backlog.DefaultMaxAge)) && n.strays.Allow(now, straySearches) {
+	old, link := n.table.RouteFor(destination), n.links.KeyOf(via)
+	wasOnLink := old.Prefix.IsValid() && old.Kind == fib.Mesh && fib.HopOf(old, destination) == direct && !old.Prefix.IsSingleIP()
+	if wasOnLink && link.MAC.IsUnicast() && n.table.ReroutedSince(destination, now.Add(-backlog.DefaultMaxAge)) && n.strays.Allow(now, straySearches) {
 		n.out.Packets.Strays = append(n.out.Packets.Strays, Strays{For: direct, To: link.MAC})
 	}
 }
