@@ -56,6 +56,13 @@ var parts = map[string]part{
 	"batman-forwarding": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureBatmanForwarding(c.Context, s.Flags)
 	}},
+	"router": {lab.Hwsim, func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		d, err := chooseDetours(c, b.Tier)
+		if err != nil {
+			return nil, err
+		}
+		return b.MeasureRouter(c.Context, d.Routings, s)
+	}},
 	"observe": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		d, err := chooseDetours(c, b.Tier)
 		if err != nil {
@@ -174,7 +181,7 @@ func benchCommand() *cli.Command {
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
 			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
-			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours and observe, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more"},
+			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, observe and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more"},
 			&cli.DurationFlag{Name: "interval", Usage: "for batman, send originator messages each `DURATION`", DefaultText: "1s and 5s"},
 			&cli.StringSliceFlag{Name: "scene", Value: cli.NewStringSlice(string(lab.BatmanLadder)), Usage: "for batman, play `SCENE`: ladder, some, only, fades or drawn; repeat for more"},
 			&cli.StringSliceFlag{Name: "weather", Value: cli.NewStringSlice("calm", "rough"), Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)"},

@@ -57,7 +57,7 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	programs, modules := b.Mode.Needs()
 	machine := guest.Machine{
 		Kernel: b.Kernel, Modules: slices.Concat(modules, GuestModules(t.Scene.Nodes), CopyModules), Programs: append(programs, b.Ulfrad),
-		Shim: hwsim.Shim(t.Scene.Driver), WithoutBTF: b.WithoutEBPF,
+		Shim: hwsim.Shim(t.Scene.Driver), WithoutBTF: b.WithoutEBPF, Slow: t.Router,
 		Files: map[string][]byte{jobFile: encoded}, Args: []string{GuestCommand},
 		Limit: slowdown*(t.Scene.Duration+2*t.Idle+afterglow) + 3*time.Minute, Note: b.Note,
 	}

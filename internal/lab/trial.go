@@ -50,6 +50,8 @@ type Trial struct {
 	// Idle is how long frames are counted before the traffic, and again after it.
 	Idle       time.Duration
 	Forwarding *ForwardingTrial
+	// Router, on Hwsim, measures what a line of three healthy nodes takes of a router's processor.
+	Router bool
 	// Contender, if set, names the one of Contenders that routes.
 	Contender string
 	// Traffic, if set, takes the place of the scene's flows.
@@ -77,6 +79,7 @@ type Outcome struct {
 	testbed.Result
 	IdleFrames int              `json:"idle_frames"`
 	Forwarding *ForwardingRates `json:"forwarding,omitempty"`
+	Router     *RouterLoad      `json:"router,omitempty"`
 	// CalmChanges counts a contender's changes of route while no node failed.
 	CalmChanges int `json:"calm_changes"`
 	// Under TCP the bytes received, whether they were those sent, and the retransmission timeouts, and under Voice the client's moves.
@@ -136,6 +139,9 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 	case t.Forwarding != nil:
 		rates, err := b.measureForwarding(ctx, t)
 		return Outcome{Forwarding: &rates}, err
+	case t.Router:
+		load, err := b.measureRouter(ctx, t)
+		return Outcome{Router: &load}, err
 	}
 	var radios testbed.Radios = &air.Radios{Driver: t.Scene.Driver, Mesh: b.Mode == hwsim.Mesh || b.Mode == hwsim.SAE, Encrypted: b.Mode == hwsim.SAE}
 	if b.Tier == Hwsim {

@@ -37,6 +37,8 @@ type Machine struct {
 	Shim    *Shim
 	// WithoutBTF hides the kernel's types, and so takes eBPF's hooks away, as on OpenWrt.
 	WithoutBTF bool
+	// Slow gives it a quarter of the speed, 250 million instructions a second, which stands for a router of 560 MHz. Its timers are as exact as a real machine's.
+	Slow bool
 	// Programs are copied from this machine into the guest's PATH.
 	Programs []string
 	Files    map[string][]byte
@@ -52,13 +54,14 @@ type plan struct {
 	Modules    []plannedModule
 	Args, Init []string
 	WithoutBTF bool
+	Slow       bool
 }
 
 type plannedModule struct{ Path, Parameters string }
 
 func (m Machine) initramfs(ctx context.Context, k kernel) ([]byte, error) {
 	a := &archive{has: map[string]bool{}}
-	p := plan{Args: m.Args, Init: m.Init, WithoutBTF: m.WithoutBTF}
+	p := plan{Args: m.Args, Init: m.Init, WithoutBTF: m.WithoutBTF, Slow: m.Slow}
 	var modules []module
 	parameters := map[string]string{}
 	for _, line := range m.Modules {
@@ -146,7 +149,11 @@ const bootOptions = "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_o
 func (m Machine) boot(ctx context.Context, k kernel, work string, line func(string)) error {
 	limited, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
 	defer stop()
-	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg", "-icount", "shift=0,sleep=off", "-rtc", "clock=vm", "-cpu", "qemu64,+rdrand", "-m", "1024",
+	clock := "shift=0,sleep=off"
+	if m.Slow {
+		clock = "shift=2,sleep=off"
+	}
+	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg", "-icount", clock, "-rtc", "clock=vm", "-cpu", "qemu64,+rdrand", "-m", "1024",
 		"-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
 		"-kernel", k.image, "-initrd", "initramfs", "-append", bootOptions)
 	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}

@@ -91,7 +91,11 @@ func runPlan(serial *os.File, p plan) error {
 		}
 	}
 	runtime.LockOSThread() // the child takes the slack from this thread
-	if err := unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0); err != nil {
+	slack := timerSlack
+	if p.Slow {
+		slack = 0 // the kernel's own
+	}
+	if err := unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(slack), 0, 0, 0); err != nil {
 		return fmt.Errorf("cannot set the timers' slack: %w", err)
 	}
 	cmd := exec.Command("/init", p.Args...)
