@@ -19,6 +19,11 @@ import (
 // Probe sends the neighbour a frame whose fate will come as an event. It is a poll, which goes at the data rate and so cannot
 // pass where data fails. Where no poll has been seen to get its status, an echo goes too.
 func (d *Device) Probe(to mesh.MAC, addresses []netip.Addr) error {
+	return d.ProbeWith(to, addresses, dataProbe)
+}
+
+// ProbeWith gives the poll a payload, which must be one that feedback.IsPoll knows.
+func (d *Device) ProbeWith(to mesh.MAC, addresses []netip.Addr, payload []byte) error {
 	d.mu.Lock()
 	polls, reported := d.chooser.Polls, d.chooser.PollsWork() || (d.status != nil && d.chooser.Proven())
 	d.mu.Unlock()
@@ -29,7 +34,7 @@ func (d *Device) Probe(to mesh.MAC, addresses []netip.Addr) error {
 		// On a bridge the neighbour may be on another port, where no frame has a status.
 		return d.Echo(to, addresses)
 	}
-	if err := d.poll(to); reported {
+	if err := d.poll(to, payload); reported {
 		return err
 	}
 	return d.count(d.echo.send(d.mac, to, addresses))
@@ -52,7 +57,7 @@ func (d *Device) try(to mesh.MAC) {
 // sendAction falls back on a poll, which keeps to the link unless the kernel has another path to the neighbour.
 func (d *Device) sendAction(to mesh.MAC) error {
 	if d.radio.acksAll.Load() {
-		return d.poll(to)
+		return d.poll(to, dataProbe)
 	}
 	if !d.radio.triedNobody.Swap(true) {
 		_ = d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), feedback.Nobody)) // if it cannot be sent, the driver is believed
@@ -65,12 +70,12 @@ func (d *Device) Echo(to mesh.MAC, addresses []netip.Addr) error {
 	trial := false
 	d.note(func(c *feedback.Chooser) { trial = c.Echoing(time.Now()) })
 	if trial {
-		_ = d.poll(to) // one that cannot be sent gets no status, which is the finding
+		_ = d.poll(to, dataProbe) // one that cannot be sent gets no status, which is the finding
 	}
 	return d.count(d.echo.send(d.mac, to, addresses))
 }
 
-func (d *Device) poll(to mesh.MAC) error {
+func (d *Device) poll(to mesh.MAC, payload []byte) error {
 	d.note(func(c *feedback.Chooser) {
 		d.polled = time.Now()
 		// A working source leaves a healthy link's acknowledgements in the kernel, those of polls too.
@@ -78,7 +83,7 @@ func (d *Device) poll(to mesh.MAC) error {
 			c.Polling()
 		}
 	})
-	return d.count(d.polls.Send(to, dataProbe))
+	return d.count(d.polls.Send(to, payload))
 }
 
 func (d *Device) count(sendErr error) error {

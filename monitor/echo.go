@@ -62,7 +62,9 @@ type echoes struct {
 	slowest     time.Duration // of the polls, lately
 	slowAt      time.Time
 	lastPoll    time.Time
-	followed    time.Time   // when the link was last given a packet that a poll is to follow
+	logged      time.Time // when the log last showed its traffic
+	onDemand    bool      // so it is probed only when Follow says
+	lastEcho    time.Time
 	cost        rate.Median // the usual time that a poll or an echo takes
 }
 
@@ -113,7 +115,7 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 	if l == nil || l.radio.method == feedback.Trusted {
 		return
 	}
-	l.echo.activeUntil = now.Add(activeFor)
+	l.echo.activeUntil, l.echo.onDemand = now.Add(activeFor), now.Sub(l.echo.logged) < 2*activeFor
 	switch {
 	case l.radio.method == feedback.ByHellos:
 		l.wake(now)
@@ -122,16 +124,27 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 	}
 }
 
-// Follow has a poll follow the packets that a link has just been given, sooner than the usual pause. It then fails at about the time that the first of them does.
+// Logged is Carried for a link whose traffic the log shows, with the time at which its neighbour was last heard. Such a link gets no regular polls or echoes.
+func (m *Monitor) Logged(now time.Time, key Key, heard time.Time) {
+	if l := m.byKey[key]; l != nil {
+		l.echo.logged, l.echo.proved = now, deadline.Latest(l.echo.proved, heard)
+		m.Carried(now, key)
+	}
+}
+
+// Follow has a poll or an echo follow the packets that such a link has just been given. It then fails at about the time that the first of them does.
 func (m *Monitor) Follow(now time.Time, key Key) {
 	l := m.byKey[key]
-	if l == nil || l.echo.poll.IsZero() {
+	if l == nil || l.echo.next.IsZero() {
 		return
 	}
-	e := &l.echo
-	e.followed = now
-	if e.polled.IsZero() {
-		e.poll = deadline.Earliest(e.poll, deadline.Latest(now.Add(followDelay), e.lastPoll.Add(max(e.interval()/3, echoInterval/2, m.echoSpacing()))))
+	switch e, soon := &l.echo, now.Add(followDelay); {
+	case l.radio.polling() && e.polled.IsZero():
+		e.poll = deadline.Earliest(e.poll, deadline.Latest(soon, e.lastPoll.Add(max(e.interval()/3, echoInterval/2))))
+	case l.radio.polling():
+		e.poll = deadline.Earliest(e.poll, deadline.Latest(soon, e.lastPoll.Add(max(e.interval(), probeTimeout)))) // the last has had no status
+	case l.radio.echoing() && e.answers:
+		e.next = deadline.Earliest(e.next, deadline.Latest(soon, e.lastEcho.Add(e.interval())))
 	}
 }
 
@@ -161,7 +174,7 @@ func (m *Monitor) answered(now time.Time, l *link) {
 		e.took(now.Sub(e.unanswered))
 	}
 	e.roundTrip, e.unanswered = max(now.Sub(e.unanswered), e.roundTrip*7/8), time.Time{}
-	if !l.radio.echoing() {
+	if !l.radio.echoing() || e.onDemand {
 		e.next = now.Add(max(auditInterval, 2*m.echoSpacing()))
 	}
 }
@@ -174,6 +187,9 @@ func (m *Monitor) Confirmed(now time.Time, key Key) {
 	}
 	if e := &l.echo; l.radio.echoing() && e.answers && !e.next.IsZero() {
 		e.next, e.unanswered = now.Add(e.interval()), time.Time{}
+		if e.onDemand {
+			e.next = now.Add(auditInterval)
+		}
 	} else if !l.radio.echoing() {
 		e.unanswered = time.Time{} // an audit's answer may be stuck in the neighbour's ordinary queue
 	}
@@ -194,11 +210,11 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	e := &l.echo
 	if !l.radio.polling() || e.next.IsZero() {
 		e.poll = time.Time{}
-	} else if !now.Before(e.poll) {
+	} else if deadline.Due(e.poll, now) || (e.poll.IsZero() && !e.onDemand) {
 		e.polled, e.lastPoll, e.poll = now, now, now.Add(max(e.interval(), 2*m.echoSpacing())) // half the budget is left for the audit
 		l.overdue.due = deadline.Earliest(l.overdue.due, now.Add(e.patience(now)))
-		if now.Sub(e.followed) < 2*activeFor {
-			e.poll = e.poll.Add(2 * e.interval()) // the next packet will bring one sooner
+		if e.onDemand {
+			e.poll = time.Time{}
 		}
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
 	}
@@ -219,7 +235,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	case now.After(e.activeUntil):
 		e.next, e.poll, e.unanswered = time.Time{}, time.Time{}, time.Time{}
 	case e.unanswered.IsZero() || now.Sub(e.unanswered) < patience:
-		e.next = now.Add(pause)
+		e.next, e.lastEcho = now.Add(pause), now
 		if e.unanswered.IsZero() {
 			e.unanswered = now
 		}

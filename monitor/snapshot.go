@@ -127,14 +127,14 @@ func (l *link) fields(verdictDue *time.Time) fields {
 			"since": &l.Since, "verdict_due": verdictDue, "failed": &l.failedAt, "dead": &l.deadAt, "recovered": &l.recovered, "touched": &l.touched,
 			"last_probe": &l.lastProbe, "next_probe": &l.nextProbe, "turn": &l.turn, "last_heard": &l.lastHeard,
 			"active_until": &e.activeUntil, "next_echo": &e.next, "next_poll": &e.poll, "proved": &e.proved, "unanswered": &e.unanswered,
-			"polled": &e.polled, "slow": &e.slowAt, "last_poll": &e.lastPoll, "followed": &e.followed,
+			"polled": &e.polled, "slow": &e.slowAt, "last_poll": &e.lastPoll, "logged": &e.logged, "last_echo": &e.lastEcho,
 			"suspicions": q.suspicions.FullAt(), "poor_until": &q.poorUntil, "last_fade": &q.at, "marginal_until": &q.marginalUntil,
 			"overdue_due": &l.overdue.due, "overdue_until": &l.overdue.until, "overdue_budget": l.overdue.budget.FullAt(),
 		},
 		map[string]*time.Duration{"interval": &l.interval, "chance": &l.hearing.chance, "round_trip": &e.roundTrip, "slowest": &e.slowest, "cost": &e.cost.Value},
 		map[string]*bool{
 			"marginal": &l.Marginal, "poor": &l.Poor, "overdue": &l.Overdue, "probed": &l.hearing.probed,
-			"answers": &e.answers, "sends_hello": &l.sendsHello, "spared": &l.spared,
+			"answers": &e.answers, "on_demand": &e.onDemand, "sends_hello": &l.sendsHello, "spared": &l.spared,
 		},
 	}
 }

@@ -26,7 +26,7 @@ var ErrMalformed = errors.New("malformed originator message")
 func ParseMessages(frame []byte) (messages []Message, err error) {
 	const headerIV, headerV, notBestNextHop = 24, 20, 1
 	be := binary.BigEndian
-	for len(frame) >= 2 && frame[1] == version && (Kind(frame[0]) == OGM || Kind(frame[0]) == OGM2) {
+	for len(frame) >= 2 && frame[1] == Version && (Kind(frame[0]) == OGM || Kind(frame[0]) == OGM2) {
 		isIV, header := Kind(frame[0]) == OGM, headerV
 		if isIV {
 			header = headerIV

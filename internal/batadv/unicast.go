@@ -12,7 +12,8 @@ import (
 // EtherType is batman-adv's.
 const EtherType = 0x4305
 
-const version = 15
+// Version is the second byte of every frame.
+const Version = 15
 
 // Kind is a frame's first byte.
 type Kind uint8
@@ -34,6 +35,9 @@ const (
 	UnicastHeader     = 10
 )
 
+// A FourAddress frame has a longer header. It carries a client's frame only if its subtype says so.
+const FourAddressHeader, SubtypeOffset, SubtypeData = 18, 16, 1
+
 // FirstTTL is the TTL with which an originator sends every frame.
 const FirstTTL = 50
 
@@ -50,12 +54,11 @@ type Unicast struct {
 
 // IsUnicast reports whether a frame is one. No IP packet begins as these do: its header would be too short.
 func IsUnicast(frame []byte) bool {
-	return len(frame) >= UnicastHeader && Kind(frame[0]) >= Data && Kind(frame[0]) <= LastUnicast && frame[1] == version
+	return len(frame) >= UnicastHeader && Kind(frame[0]) >= Data && Kind(frame[0]) <= LastUnicast && frame[1] == Version
 }
 
 // ParseUnicast takes a frame, or its start.
 func ParseUnicast(frame []byte) (Unicast, bool) {
-	const fourAddressHeader, subtypeOffset, subtypeData = 18, 16, 1
 	if !IsUnicast(frame) {
 		return Unicast{}, false
 	}
@@ -63,8 +66,8 @@ func ParseUnicast(frame []byte) (Unicast, bool) {
 	switch {
 	case u.Kind == Data && len(frame) >= UnicastHeader+ethernetHeader:
 		u.Client = frame[UnicastHeader:]
-	case u.Kind == FourAddress && len(frame) >= fourAddressHeader+ethernetHeader && frame[subtypeOffset] == subtypeData:
-		u.Client = frame[fourAddressHeader:]
+	case u.Kind == FourAddress && len(frame) >= FourAddressHeader+ethernetHeader && frame[SubtypeOffset] == SubtypeData:
+		u.Client = frame[FourAddressHeader:]
 	}
 	return u, true
 }

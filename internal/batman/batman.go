@@ -86,13 +86,12 @@ func New(c Config) *Steerer {
 func (s *Steerer) Detours() uint64 { return s.begun }
 
 // Sent notes that a link has been given a frame for a destination, and reports whether the frame took the video queue on a detour.
-func (s *Steerer) Sent(now time.Time, link monitor.Key, destination mesh.MAC) (hurried bool) {
-	s.Carried(now, link)
+func (s *Steerer) Sent(at time.Time, link monitor.Key, destination mesh.MAC) (hurried bool) {
 	p := s.paths[destination]
 	if p == nil {
 		return false
 	}
-	p.used = now
+	p.used = deadline.Latest(p.used, at)
 	return p.detour.Link == link && s.isHurried(destination)
 }
 

@@ -1,4 +1,4 @@
-// Package bpfload gives the kernel small traffic-control programs, and their maps, by the bare system call. That needs no BTF, and works
+// Package bpfload gives the kernel small programs for traffic control and for sockets, and their maps, by the bare system call. That needs no BTF, and works
 // in either byte order and word size. The eBPF library's loader would add 1 MB to a router's ulfrad, so only its assembler is used.
 package bpfload
 
@@ -32,8 +32,15 @@ type (
 	}
 )
 
-// Load returns the descriptor of a program.
-func Load(program asm.Instructions) (int, error) {
+// Load returns the descriptor of a program for traffic control.
+func Load(program asm.Instructions) (int, error) { return load(unix.BPF_PROG_TYPE_SCHED_CLS, program) }
+
+// LoadSocketFilter returns that of a socket's filter.
+func LoadSocketFilter(program asm.Instructions) (int, error) {
+	return load(unix.BPF_PROG_TYPE_SOCKET_FILTER, program)
+}
+
+func load(kind uint32, program asm.Instructions) (int, error) {
 	// The assembler knows these two, and not binary.NativeEndian.
 	var order binary.ByteOrder = binary.LittleEndian
 	if cpu.IsBigEndian {
@@ -45,7 +52,7 @@ func Load(program asm.Instructions) (int, error) {
 	}
 	var p pins
 	defer p.Unpin()
-	return bpf(unix.BPF_PROG_LOAD, &loadRequest{unix.BPF_PROG_TYPE_SCHED_CLS, uint32(code.Len() / asm.InstructionSize), p.address(code.Bytes()), p.address([]byte("Apache-2.0\x00"))})
+	return bpf(unix.BPF_PROG_LOAD, &loadRequest{kind, uint32(code.Len() / asm.InstructionSize), p.address(code.Bytes()), p.address([]byte("Apache-2.0\x00"))})
 }
 
 // Link attaches a program to one side of an interface, for as long as the descriptor that it returns is open. It needs Linux 6.6.
@@ -62,10 +69,24 @@ func NewHash(keySize, valueSize, entries int) (Map, error) {
 	return Map(fd), err
 }
 
-// NewVariable returns an array of one value, which a program can read with no lookup. Its key is four bytes of zero.
-func NewVariable(size int) (Map, error) {
-	fd, err := bpf(unix.BPF_MAP_CREATE, &mapRequest{unix.BPF_MAP_TYPE_ARRAY, 4, uint32(size), 1, 0})
+// NewCache returns one that makes room for a new entry at the cost of one that has not lately been used.
+func NewCache(keySize, valueSize, entries int) (Map, error) {
+	fd, err := bpf(unix.BPF_MAP_CREATE, &mapRequest{unix.BPF_MAP_TYPE_LRU_HASH, uint32(keySize), uint32(valueSize), uint32(entries), 0})
 	return Map(fd), err
+}
+
+// NewArray returns one whose keys are indexes of four bytes. If it has just one entry, a program can read that with no lookup.
+func NewArray(valueSize, entries int) (Map, error) {
+	fd, err := bpf(unix.BPF_MAP_CREATE, &mapRequest{unix.BPF_MAP_TYPE_ARRAY, 4, uint32(valueSize), uint32(entries), 0})
+	return Map(fd), err
+}
+
+// Get copies an entry's value, for which there must be room.
+func (m Map) Get(key, value []byte) error {
+	var p pins
+	defer p.Unpin()
+	_, err := bpf(unix.BPF_MAP_LOOKUP_ELEM, &entryRequest{table: uint32(m), key: p.address(key), value: p.address(value)})
+	return err
 }
 
 // Put adds an entry, or replaces it.
@@ -87,6 +108,13 @@ func (m Map) Delete(key []byte) error {
 // OnWire is what a register holds that has loaded the value from a packet.
 func OnWire(value uint16) int32 {
 	return int32(binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, value)))
+}
+
+// Now returns what a program's clock shows, in nanoseconds.
+func Now() int64 {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has it
+	return now.Nano()
 }
 
 type pins struct{ runtime.Pinner }

@@ -180,7 +180,7 @@ func (w *world) forward(n int, r salvage.Release) {
 	}
 	w.after(ms, func() {
 		d, _ := receipt.DigestOf(packet)
-		w.nodes[to].book.Read(w.now, receipt.Log{Interface: 1, Heard: []receipt.Heard{{From: key(n).MAC, Digest: d}}})
+		w.nodes[to].book.Read(w.now, receipt.Log{Interface: 1, Heard: []receipt.Heard{{From: key(n).MAC, At: w.now, Digest: d}}})
 		w.nodes[to].held.Take(w.now, salvage.Packet{Origin: salvage.Transit, Interface: 1, Data: packet})
 	})
 }

@@ -39,7 +39,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 	}
 }
 
-func (d *daemon) handle(in node.Input) { d.node.Handle(time.Now(), in) }
+func (d *daemon) handle(in node.Input) { d.executor.Give(d.node, time.Now(), in) }
 
 func (d *daemon) turn() node.Output { return d.executor.Turn(d.node, time.Now) }
 

@@ -158,6 +158,10 @@ func (r *Recorder) Unresolved(now time.Time, hop mesh.Hop) {
 	_, _ = r.record(now, onHop(unresolved, hop))
 }
 
+func (r *Recorder) Logged(now time.Time, link monitor.Key, heard time.Time) {
+	_, _ = r.record(now, Input{Kind: logged, Interface: int32(link.Interface), MAC: MAC(link.MAC), Value: min(now.Sub(heard), time.Minute)})
+}
+
 func (r *Recorder) InterfaceDown(now time.Time, iface int) {
 	r.onLink(now, interfaceDown, monitor.Key{Interface: iface})
 }

@@ -31,11 +31,12 @@ const (
 	interfaceDown
 	setLFN
 	nextHop // the routes have answered the monitor anew
+	logged
 )
 
 var kindNames = []string{
 	"", "acked", "answered", "failed", "heard", "joined", "left", "chosen",
-	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved", "routed", "watch", "interface_down", "set_lfn", "next_hop",
+	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved", "routed", "watch", "interface_down", "set_lfn", "next_hop", "logged",
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -111,6 +112,8 @@ func (p *player) tell(in Input) (work monitor.Work, err error) {
 		m.Carried(now, in.key())
 	case follow:
 		m.Follow(now, in.key())
+	case logged:
+		m.Logged(now, in.key(), now.Add(-in.Value))
 	case confirmed:
 		m.Confirmed(now, in.key())
 	case meet:

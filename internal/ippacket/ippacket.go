@@ -3,11 +3,9 @@
 package ippacket
 
 import (
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"net/netip"
-	"slices"
 )
 
 // ErrMalformed marks bytes that are not one whole IP packet.
@@ -144,24 +142,4 @@ func begin(from, to netip.AddrPort, ttl, protocol uint8, length int) (b []byte) 
 		be.PutUint16(b[10:], Checksum(b))
 	}
 	return be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
-}
-
-// Offloaded returns where a TCP or UDP packet has its checksum, or zero, and what the kernel
-// puts there if it leaves the rest to the device: the sum of the pseudo-header.
-func Offloaded(h Header, b []byte) (at int, sum uint16) {
-	at = h.Offset + 6
-	if h.Protocol == TCP {
-		at = h.Offset + 16
-	}
-	if IsFragment(b) || (h.Protocol != TCP && h.Protocol != UDP) || h.Length < at+2 {
-		return 0, 0
-	}
-	return at, ^Checksum(binary.BigEndian.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}), uint16(h.Length-h.Offset)))
-}
-
-// FinishChecksum completes such a checksum.
-func FinishChecksum(h Header, b []byte) {
-	if at, sum := Offloaded(h, b); at > 0 && binary.BigEndian.Uint16(b[at:]) == sum {
-		binary.BigEndian.PutUint16(b[at:], cmp.Or(Checksum(b[h.Offset:h.Length]), 0xffff))
-	}
 }

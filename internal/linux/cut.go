@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -13,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/internal/steer"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -61,9 +61,9 @@ func (d *device) fail(ctx context.Context, f layer2.Frame, after time.Duration, 
 	if isIP {
 		ippacket.FinishChecksum(header, f.Data)
 	}
-	if (isIP && !d.log.batman) || (d.log.batman && f.EtherType == batadv.EtherType) {
-		d.log.add(receipt.Sent{To: f.To.MAC, At: time.Now(), Packet: f.Data})
-		post(node.LogWaits{})
+	if now := time.Now(); (isIP || d.log.Batman) && d.log.KindOf(f.EtherType, f.Data) != tally.Upkeep {
+		d.log.add(receipt.Sent{To: f.To.MAC, At: now, Packet: f.Data})
+		post(node.Traffic{Link: f.To, Counts: tally.Counts{Sent: now}, Rung: true})
 	}
 	method := d.Status().Method
 	if (isOurs && feedback.IsPoll(f.Data)) || method == feedback.Trusted || method == feedback.Audited {

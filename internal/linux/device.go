@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/seal"
 	"github.com/ulfra/ulfra/internal/steer"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -54,7 +55,7 @@ func (h *Host) openDevices() error {
 		if err != nil {
 			return err
 		}
-		d.Device, d.log = hooks, packetLog{bridged: p.Layer == node.MeshPoint, batman: p.Layer == node.Batman, observes: p.Observes, wanted: make(chan struct{}, 1)}
+		d.Device, d.log.Config = hooks, tally.Config{Bridged: p.Layer == node.MeshPoint, Batman: p.Layer == node.Batman}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
 		if err == nil && p.Layer == node.MeshPoint {
@@ -79,7 +80,7 @@ func (h *Host) openSockets() (err error) {
 	p := h.profile
 	for _, d := range h.devices {
 		iface := &net.Interface{Index: d.Index()}
-		d.messages, err = openMessages(iface, d.log.bridged && p.Salvage)
+		d.messages, err = openMessages(iface, d.log.Bridged && p.Salvage)
 		if err == nil && talksToPeers(p) {
 			d.peers, err = wire.Open(iface, mesh.PeerEtherType, true)
 		}
@@ -115,6 +116,7 @@ func (h *Host) closeDevices() {
 		if d.port != nil {
 			d.port.Close()
 		}
+		d.log.close()
 		d.Close()
 	}
 	h.devices = nil

@@ -175,11 +175,14 @@ func (h *Host) SetListening(links []monitor.Key) {
 }
 
 // Probe ignores errors: a probe that cannot be sent gets no answer, which is the right result.
-func (h *Host) Probe(probes []monitor.Probe) {
+func (h *Host) Probe(probes []node.Probe) {
 	for _, p := range probes {
-		if d := h.device(p.Interface); p.Echo {
+		switch d := h.device(p.Interface); {
+		case p.Echo:
 			_ = d.Echo(p.MAC, p.Addresses)
-		} else {
+		case p.Tally:
+			_ = d.ProbeWith(p.MAC, p.Addresses, h.pollWithTally(p.Key))
+		default:
 			_ = d.Probe(p.MAC, p.Addresses)
 		}
 	}
@@ -248,6 +251,9 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 	if q.Logs {
 		answers = append(answers, h.readLogs())
 	}
+	for _, link := range q.Counts {
+		answers = append(answers, node.Traffic{Link: link, Counts: h.counts(link)})
+	}
 	for _, m := range q.Mesh {
 		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
 	}
@@ -273,20 +279,4 @@ func (h *Host) SetDistrusted(interfaces []int) {
 	for _, d := range h.devices {
 		d.SetTrusted(!slices.Contains(interfaces, d.Index()))
 	}
-}
-
-// SetLogged implements node.Host.
-func (h *Host) SetLogged(interfaces []int) {
-	for _, d := range h.devices {
-		d.log.want(slices.Contains(interfaces, d.Index()))
-	}
-}
-
-func (h *Host) readLogs() (logs node.Logs) {
-	for _, d := range h.devices {
-		if log, wanted := d.log.read(); wanted {
-			logs = append(logs, log)
-		}
-	}
-	return logs
 }

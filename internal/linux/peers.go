@@ -50,6 +50,9 @@ func (h *Host) Send(messages node.Messages) {
 		}
 		_ = socket.SendAs(dot11.Ulfra, m.To.MAC, d.Sealed(m.To.MAC, m.Marshal()))
 	}
+	for _, link := range messages.Tallies {
+		_ = h.device(link.Interface).messages.SendAs(dot11.Ulfra, link.MAC, h.pollWithTally(link))
+	}
 	for _, m := range messages.Bypass {
 		to := cmp.Or(m.To.MAC, mesh.Broadcast)
 		for _, d := range h.devices {
@@ -65,7 +68,7 @@ func (h *Host) Send(messages node.Messages) {
 
 // Sealed implements driverhooks.Seal. A mesh point answers for the stations behind it, so there a seal names no receiver.
 func (d *device) Sealed(to mesh.MAC, message []byte) []byte {
-	if d.log.bridged {
+	if d.log.Bridged {
 		to = mesh.Broadcast
 	}
 	return d.seal.Close(time.Now(), mesh.MAC(d.log.iface.HardwareAddr), to, message)

@@ -26,10 +26,6 @@ func (h *Host) Run(ctx context.Context) error {
 		if h.profile.Steers {
 			tasks.Go(func() error { return d.readFrames(running, post) })
 		}
-		tasks.Go(func() error {
-			d.log.run(running, post, h.log)
-			return nil
-		})
 	}
 	if h.profile.Layer == node.Batman {
 		tasks.Go(func() error {

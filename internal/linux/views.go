@@ -12,7 +12,7 @@ func (h *Host) AddStatus(s *control.Status) {
 		row, hooks := &s.Interfaces[i], d.Status()
 		row.Feedback, row.Reason, row.Proven = string(hooks.Source), hooks.Reason, hooks.Proven
 		row.Addresses = kernel.Addresses(d.Index())
-		row.Copies = d.log.isWanted
+		row.Copies = d.log.isWanted && d.log.Log != nil
 	}
 }
 
@@ -25,7 +25,6 @@ func (h *Host) AddStats(s *control.Stats) {
 	for _, d := range h.devices {
 		hooks := d.Status()
 		s.Probes += uint64(hooks.Probes)
-		s.Receipts.LogRests += d.log.rests
 		s.Hellos += uint64(hooks.Hellos)
 		s.MalformedFrames += uint64(hooks.Malformed)
 	}

@@ -6,10 +6,8 @@ import (
 	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/batman"
 	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
@@ -52,43 +50,6 @@ func (n *Node) trustCarrier(now time.Time, iface int) {
 	for _, l := range n.links.Links() {
 		if l.Interface == iface {
 			n.links.Confirmed(now, l.Key)
-		}
-	}
-}
-
-// purposeOfFrame takes for upkeep what batman-adv and its clients send in an idle mesh too.
-func purposeOfFrame(u batadv.Unicast) purpose {
-	etherType, _ := u.Payload()
-	h, _ := ippacket.Parse(u.Packet()) // any other kind of frame is traffic
-	switch {
-	case u.Kind == batadv.Fragment:
-		return traffic
-	case u.Client == nil || !mesh.MAC(u.Client).IsUnicast() || etherType == dot11.ARP || (h.Protocol == ippacket.ICMPv6 && h.TTL == 255):
-		return upkeep
-	}
-	return traffic
-}
-
-// sentFrame reports whether a logged frame is to be kept.
-func (n *Node) sentFrame(now time.Time, iface int, s *receipt.Sent) bool {
-	u, ok := batadv.ParseUnicast(s.Packet)
-	if !ok || purposeOfFrame(u) == upkeep {
-		return false
-	}
-	link := monitor.Key{Interface: iface, MAC: s.To}
-	n.links.Meet(now, link)
-	n.carried(now, link)
-	s.Video = n.batman.Sent(now, link, u.Destination) && mesh.ClassPriority+int(batadv.Class(s.Packet)) < mesh.LeastVideoPriority
-	return n.profile.Salvage
-}
-
-// carryOn keeps an interface's links in use while its log rests, which it does only under a flood.
-func (n *Node) carryOn(now time.Time, iface int) {
-	n.logsDue = now.Add(time.Second)
-	for _, l := range n.links.Links() {
-		if l.Interface == iface && n.batman.IsInUse(now, l.Key) {
-			n.batman.Carried(now, l.Key)
-			n.links.Carried(now, l.Key)
 		}
 	}
 }
@@ -172,8 +133,8 @@ func (n *Node) stepBatman(now time.Time, links monitor.Work, troubled []monitor.
 func (n *Node) guardRules() (rules []layer2.Rule) {
 	for _, flow := range n.receipts.Guarded() {
 		originator, isOne := batadv.OriginatorAt(flow.Destination)
-		for i := 0; isOne && i < len(n.state.Logged); i++ {
-			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: monitor.Key{Interface: n.state.Logged[i]}, Originator: originator}})
+		for i := 0; isOne && i < len(n.state.Log.Interfaces); i++ {
+			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: monitor.Key{Interface: n.state.Log.Interfaces[i]}, Originator: originator}})
 		}
 	}
 	return rules

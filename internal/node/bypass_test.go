@@ -95,9 +95,9 @@ func TestWhoTakesNoPartInABypass(t *testing.T) {
 		first  node.Input
 		passes bool
 	}{
-		"the control":                      {bypassing, left, node.LogWaits{}, true},
+		"the control":                      {bypassing, left, node.Logs{}, true},
 		"a stranger's neighbour":           {bypassing, stranger, node.Neighbour{Hop: hop(stranger), MAC: mac(stranger), Confirmed: true}, false},
-		"a node that refuses transit":      {func(p *node.Profile) { bypassing(p); p.RefusesTransit = true }, left, node.LogWaits{}, false},
+		"a node that refuses transit":      {func(p *node.Profile) { bypassing(p); p.RefusesTransit = true }, left, node.Logs{}, false},
 		"a node that would not forward":    {bypassing, left, node.Forwarding{}, false},
 		"beside a daemon that has keys":    {func(p *node.Profile) { bypassing(p); p.Bypass = node.BypassIfSafe }, left, node.Authenticated(true), false},
 		"unless its own frames are sealed": {func(p *node.Profile) { bypassing(p); p.Bypass = node.BypassIfSafe }, left, node.Sealed(true), true},

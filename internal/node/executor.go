@@ -20,10 +20,10 @@ type Host interface {
 	Send(Messages)
 	Publish(News)
 	SetListening([]monitor.Key)
-	Probe([]monitor.Probe)
+	Probe([]Probe)
 	Ask(Queries) []Input
 	SetDistrusted(interfaces []int)
-	SetLogged(interfaces []int)
+	SetLogging(Logging)
 }
 
 // MaxBatch is how many inputs of one kind a loop hands to the node before a step.
@@ -35,11 +35,30 @@ type Executor struct {
 	routes []fib.Override // that the host has
 }
 
+// Give hands the node an input.
+func (e *Executor) Give(n *Node, now time.Time, in Input) {
+	if n.needsLogs(now, in) {
+		e.readLogs(n, now)
+	}
+	n.handle(now, in)
+}
+
+func (e *Executor) readLogs(n *Node, now time.Time) {
+	for _, logs := range e.Host.Ask(Queries{Logs: true}) {
+		n.handle(now, logs)
+	}
+}
+
 // Turn runs one step of the node, carries it out, and gives the node the host's answers.
 func (e *Executor) Turn(n *Node, clock func() time.Time) Output {
-	out := n.Step(clock())
+	now := clock()
+	links := n.stepLinks(now)
+	if isEventful(links) && n.logsAreStale(now) {
+		e.readLogs(n, now)
+	}
+	out := n.step(now, links)
 	for _, answer := range e.Apply(out) {
-		n.Handle(clock(), answer)
+		n.handle(clock(), answer)
 	}
 	return out
 }
@@ -82,10 +101,12 @@ func (e *Executor) Apply(out Output) (answers []Input) {
 	}
 
 	// With the hold in force, the log of sent packets is complete.
+	if state != nil {
+		h.SetLogging(state.Log)
+	}
 	answers = append(answers, h.Ask(out.Queries)...)
 	if state != nil {
 		h.SetDistrusted(state.Distrusted)
-		h.SetLogged(state.Logged)
 	}
 	return answers
 }

@@ -48,7 +48,7 @@ func (n *Node) reportMove(now time.Time, kind control.EventKind, m layer2.Move) 
 }
 
 func (n *Node) framesDeadline() time.Time {
-	at := deadline.Earliest(n.batman.Deadline(), n.state.Steering.Deadline(), n.logsDue)
+	at := deadline.Earliest(n.batman.Deadline(), n.state.Steering.Deadline())
 	for _, m := range n.meshPoints {
 		at = deadline.Earliest(at, m.Deadline())
 	}

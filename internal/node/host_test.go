@@ -151,7 +151,7 @@ func (h *recorder) SetListening(links []monitor.Key) {
 	set(h, "listen", links, func(k monitor.Key) string { return fmt.Sprint(k.MAC[5]) })
 }
 
-func (h *recorder) Probe(probes []monitor.Probe) {
+func (h *recorder) Probe(probes []node.Probe) {
 	for _, p := range probes {
 		h.note("probe %d", p.MAC[5])
 	}
@@ -180,7 +180,7 @@ func (h *recorder) SetSteering(s layer2.Steering) {
 	set(h, "steer", s.Rules, func(r layer2.Rule) string { return fmt.Sprint(r.Link.MAC[5], r.Originator[5], r.Detour.MAC[5]) })
 }
 
-func (h *recorder) SetLogged([]int) {}
+func (h *recorder) SetLogging(node.Logging) {}
 
 // rig is a node on a recorder.
 type rig struct {
@@ -221,7 +221,7 @@ func (r *rig) turn(inputs ...node.Input) {
 		case node.RouteDeleted:
 			r.kernel.Delete(fib.Route(in))
 		}
-		r.Handle(r.now, input)
+		r.executor.Give(r.Node, r.now, input)
 	}
 	for range 4 {
 		if out := r.executor.Turn(r.Node, func() time.Time { return r.now }); len(out.Queries.Routes) == 0 {

@@ -35,7 +35,7 @@ func (n *Node) followHurries(now time.Time, troubled []monitor.Key) {
 	}
 	n.hurries = slices.DeleteFunc(n.hurries, func(h hurry) bool { return !now.Before(h.Until) || n.links.IsCalm(h.link) })
 	for _, link := range troubled {
-		destinations, packets := n.receipts.Awaited(link)
+		destinations, packets := n.receipts.Awaited(now, link)
 		until := now.Add(min(hurryFor+time.Duration(packets)*hurryPerPacket, longestHurry))
 		for _, destination := range destinations {
 			known := slices.ContainsFunc(n.hurries, func(h hurry) bool { return h.Destination == destination && h.link == link })

@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -58,8 +59,17 @@ type (
 		Confirmed bool // it has just answered
 		Failed    bool // it did not, and MAC is not set
 	}
-	// LogWaits says that a log of packets has something to be read.
-	LogWaits struct{}
+	// Traffic has the log's counts for a link. It comes when the log has Rung for a packet that was sent, and when it is asked for.
+	Traffic struct {
+		Link monitor.Key
+		tally.Counts
+		Rung bool
+	}
+	// Shortfall says that a neighbour's tally was wrong, and when one last Agreed with what was heard.
+	Shortfall struct {
+		From   monitor.Key
+		Agreed time.Time
+	}
 	// Carrier says whether an interface can send.
 	Carrier struct {
 		Interface int
@@ -162,8 +172,18 @@ func (Split) isInput()              {}
 func (Usage) isInput()              {}
 func (FlowBytes) isInput()          {}
 func (Logs) isInput()               {}
-func (LogWaits) isInput()           {}
+func (Traffic) isInput()            {}
+func (Shortfall) isInput()          {}
 func (MeshTables) isInput()         {}
 func (RouteRefused) isInput()       {}
 func (Unsent) isInput()             {}
 func (Probed) isInput()             {}
+
+// InputFor returns what a bell of an interface's log means, given the counts for its neighbour.
+func InputFor(iface int, bell tally.Bell, c tally.Counts) Input {
+	link := monitor.Key{Interface: iface, MAC: bell.Neighbour}
+	if bell.Short {
+		return Shortfall{link, c.Agreed}
+	}
+	return Traffic{link, c, true}
+}

@@ -32,6 +32,7 @@ func (n *Node) feedback(e feedback.Event) {
 	n.links.Feedback(e)
 	n.windows.feedback(e)
 	if e.Kind == feedback.Chosen {
+		n.methods[e.Interface] = e.Method
 		n.chooseLog(e.Interface, e.Method)
 	}
 	if e.Packet != nil {
@@ -100,7 +101,7 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		n.links.Stalled(now, now.Sub(n.linksDue))
 	}
 	work := n.links.Step(now)
-	n.out.Probes, n.out.Queries.Verify = work.Probes, work.Unverified
+	n.out.Probes, n.out.Queries.Verify = n.withTallies(now, work.Probes), work.Unverified
 	n.out.Queries.Resolve = append(n.out.Queries.Resolve, work.Unknown...)
 	n.doubtAddresses(now, work.Events)
 	for _, change := range work.Trust {
@@ -115,6 +116,12 @@ func (n *Node) stepLinks(now time.Time) monitor.Work {
 		n.shareLinkStates(now)
 	}
 	return work
+}
+
+// isEventful reports whether the monitor has found that a link's packets may be lost, or are no longer.
+func isEventful(work monitor.Work) bool {
+	hasVerdict := func(e monitor.Event) bool { return e.Verdict != veto.Unchanged && e.Verdict != veto.StillDown }
+	return len(work.Overdue)+len(work.Answered) > 0 || slices.ContainsFunc(work.Events, hasVerdict)
 }
 
 // doubtAddresses is for a link that is down and still wanted. Its address may have moved to another radio, which probes of the old one would never show.

@@ -1,6 +1,6 @@
 // Package node is one mesh node as a value. It joins the link monitor, salvage, detours,
-// balancing, bypasses and the meshes at layer 2, and has one door: Handle takes each
-// Input, Step returns an Output, and an Executor carries that out on a Host. It reads no clock
+// balancing, bypasses and the meshes at layer 2, and has one door: an Executor gives it each
+// Input, has it take a step, and carries the Output out on a Host. It reads no clock
 // and opens no socket, so ulfrad and the lab's simulator run the very same node.
 package node
 
@@ -53,8 +53,11 @@ type Node struct {
 	running       map[int]bool
 	unpolled      map[int]bool               // those of batman-adv on which no probe gets an answer
 	troubled      map[monitor.Key]veto.State // the links whose packets are not treated as up
-	logsDue       time.Time                  // while one rests
-	awaitLogs     []layer2.Frame             // of one batch
+	methods       map[int]feedback.Method
+	uses          []*use
+	budget        budget
+	logsRead      time.Time
+	awaitLogs     []layer2.Frame // of one batch
 	knowsRoutes   bool
 	lastProbed    map[monitor.Key]time.Time // of each link that is not up
 	lookedUp      time.Time                 // when the kernel was last made to look up the hops that packets wait for
@@ -95,7 +98,8 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.New(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
 		relaying: relaying{peers: map[monitor.Key]*peerCount{}},
-		running:  map[int]bool{}, neighbours: neighbours{former: map[mesh.Hop]time.Time{}}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
+		methods:  map[int]feedback.Method{}, state: State{Log: Logging{Pause: leastPause}},
+		running: map[int]bool{}, neighbours: neighbours{former: map[mesh.Hop]time.Time{}}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)
 	n.windows = windows{byLink: map[monitor.Key]*airtime.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}, statused: map[int]bool{}}
@@ -132,8 +136,8 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	return n
 }
 
-// Handle takes one input. What comes of it is in the output of the next Step.
-func (n *Node) Handle(now time.Time, input Input) {
+// handle takes one input. What comes of it is in the output of the next step.
+func (n *Node) handle(now time.Time, input Input) {
 	switch in := input.(type) {
 	case Feedback:
 		n.feedback(feedback.Event(in))
@@ -159,8 +163,12 @@ func (n *Node) Handle(now time.Time, input Input) {
 		n.carrierChanged(now, in)
 	case PeerFrame:
 		n.takePeerFrame(now, in)
-	case LogWaits:
-		n.out.Queries.Logs = true
+	case Traffic:
+		n.takeTraffic(now, in)
+	case Shortfall:
+		if n.profile.Salvage {
+			n.receipts.Short(now, in.From, in.Agreed)
+		}
 	case MalformedFrame:
 		n.malformed++
 	case Order:
@@ -207,13 +215,13 @@ func (n *Node) Handle(now time.Time, input Input) {
 	n.stepAt = now
 }
 
-// Step runs the timers that are due, and returns all that the inputs and the time have brought since the last Step.
-func (n *Node) Step(now time.Time) Output {
+// step follows one of the monitor. It runs the other timers that are due, and returns all that the inputs and the time have brought since the last step.
+func (n *Node) step(now time.Time, links monitor.Work) Output {
 	n.stepAt = time.Time{}
 	if n.stopping {
 		n.flush(now)
 	} else {
-		n.runCores(now)
+		n.runCores(now, links)
 	}
 	out := n.out
 	out.News.Uplink, out.News.Outside = n.table.HasUplink(), n.table.Outside()
@@ -226,8 +234,7 @@ func (n *Node) Step(now time.Time) Output {
 
 // runCores steps each core after those whose decisions it must see: the verdicts on links come
 // first, then the ways round them, and last salvage, which releases what now has a way.
-func (n *Node) runCores(now time.Time) {
-	links := n.stepLinks(now)
+func (n *Node) runCores(now time.Time, links monitor.Work) {
 	troubled := n.newlyTroubled(links)
 	n.followHurries(now, troubled)
 	n.endFailedTrials(now)
@@ -252,6 +259,8 @@ func (n *Node) runCores(now time.Time) {
 	holdsChanged := n.takeSalvage(now, held)
 	n.stateOverrides()
 	n.chooseListening(now, links)
+	n.lookAtUses(now)
+	n.keepBudget(now)
 	n.pollUsage(now)
 	n.pollRelaying(now)
 	n.renewLease(now, holdsChanged)
@@ -313,8 +322,8 @@ func (n *Node) takeSalvage(now time.Time, work salvage.Work) (holdsChanged bool)
 	return holdsChanged
 }
 
-// Deadline returns when Step is next due, or zero.
+// Deadline returns when a step is next due, or zero.
 func (n *Node) Deadline() time.Time {
 	return deadline.Earliest(n.stepAt, n.linksDue, n.salvage.Deadline(), n.paths.Deadline(), n.bypasses.Deadline(), n.balancer.Deadline(), n.receipts.Deadline(), n.resolving.deadline(n.lastStep),
-		n.nextUsagePoll(), n.nextRelayPoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next, n.framesDeadline())
+		n.nextUsagePoll(), n.nextRelayPoll(), n.usage.sampleEnds, n.lease.next, n.nextRideEnd(), n.nextHurryEnd(), n.windows.deadline(), n.meter.next, n.framesDeadline(), n.nextLook(), n.nextReading())
 }

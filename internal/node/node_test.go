@@ -142,7 +142,7 @@ func TestAnOrderForAnotherInterfaceIsRefused(t *testing.T) {
 func TestAStallIsNoReasonForAVerdict(t *testing.T) {
 	for name, stall := range map[string]func(*rig){
 		"before the step that would probe": func(r *rig) {
-			r.Handle(r.now, r.failed(left, nil))
+			r.executor.Give(r.Node, r.now, r.failed(left, nil))
 			r.now = r.now.Add(time.Second)
 		},
 		"in the host, before the probe has left": func(r *rig) {

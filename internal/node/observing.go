@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/hwmp"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -41,30 +40,31 @@ func (n *Node) otherNeighbours(silent monitor.Key) int {
 	return max(links, hops[32]-1, hops[128]-1)
 }
 
-// observeSent shows a logged packet to the observer, and keeps none.
-func (n *Node) observeSent(now time.Time, iface int, s *receipt.Sent) bool {
-	link := monitor.Key{Interface: iface, MAC: s.To}
-	h, _ := ippacket.Parse(s.Packet) // a malformed one is upkeep
-	kind, destination := purposeOf(h, s.Packet), h.Destination
-	if u, isFrame := batadv.ParseUnicast(s.Packet); isFrame {
-		kind, destination = purposeOfFrame(u), batadv.Address(u.Destination)
-		n.sentFrame(now, iface, s)
+// observeLog shows its packets to the observer, in their order, and keeps none. The book is asked only which of them the node has relayed.
+func (n *Node) observeLog(now time.Time, log receipt.Log) {
+	n.receipts.Read(now, receipt.Log{Interface: log.Interface, Heard: log.Heard})
+	for sent, heard := log.Sent, log.Arrivals; len(sent)+len(heard) > 0; {
+		if len(heard) == 0 || (len(sent) > 0 && sent[0].At.Before(heard[0].At)) {
+			n.observeSent(now, monitor.Key{Interface: log.Interface, MAC: sent[0].To}, sent[0])
+			sent = sent[1:]
+		} else {
+			n.observer.Heard(heard[0].At, heard[0].Destination)
+			heard = heard[1:]
+		}
 	}
-	if kind != traffic {
-		return false
+}
+
+func (n *Node) observeSent(now time.Time, link monitor.Key, s receipt.Sent) {
+	d, parsed := receipt.DigestOf(s.Packet)
+	if h, _ := ippacket.ParseStart(s.Packet); !parsed || isReply(h, s.Packet) {
+		return
 	}
 	if n.profile.Layer == MeshPoint {
 		link.MAC = n.peerFor(now, link)
 		n.relaying.known(link)
-	} else {
-		n.links.Carried(now, link)
+		n.links.WantedLink(now, link) // if it is down, nothing else would show when its packets arrive again
 	}
-	if n.links.State(link) == veto.Down {
-		n.links.WantedLink(now, link) // nothing else would show when its packets arrive again
-	}
-	d, _ := receipt.DigestOf(s.Packet) // it has been parsed
-	n.observer.Sent(s.At, link, destination, n.receipts.HasHeard(d.Sum))
-	return false
+	n.observer.Sent(s.At, link, receipt.EndsOf(s.Packet).Destination, n.receipts.HasHeard(d.Sum))
 }
 
 // peerFor has the kernel's paths read again, and more often while a link is silent.

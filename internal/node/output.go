@@ -2,6 +2,7 @@ package node
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/balance"
 	"github.com/ulfra/ulfra/internal/bypass"
@@ -24,7 +25,7 @@ type Output struct {
 	Packets  Packets
 	Messages Messages
 	News     News
-	Probes   []monitor.Probe
+	Probes   []Probe
 	Queries  Queries
 }
 
@@ -38,8 +39,20 @@ type State struct {
 	Listening []monitor.Key
 	// Distrusted are the interfaces whose driver has missed a dead neighbour.
 	Distrusted []int
-	// Logged are the interfaces whose packets are to be logged.
-	Logged []int
+	Log        Logging
+}
+
+// Logging says whose packets are to be logged, and how.
+type Logging struct {
+	Interfaces []int
+	// Pause is the least time between two bells for one link's packets.
+	Pause time.Duration
+}
+
+// Probe is one of the monitor's. A poll may carry the link's tally, as the log has it at that moment.
+type Probe struct {
+	monitor.Probe
+	Tally bool
 }
 
 // Packets are what leaves the node's hands, in the order of the fields.
@@ -64,6 +77,7 @@ type Strays struct {
 type Messages struct {
 	Balance      []balance.Outgoing
 	Receipts     []receipt.Outgoing
+	Tallies      []monitor.Key // for links that get no polls
 	Bypass       []bypass.Outgoing
 	PathRequests []PathRequest
 }
@@ -100,6 +114,7 @@ type Queries struct {
 	Verify      []mesh.Hop // and to check those that it has
 	Rediscover  []mesh.Hop // all stations are to be asked who has these addresses
 	Logs        bool
+	Counts      []monitor.Key
 	Mesh        []MeshQuery
 	Originators bool // the answer comes later, as it does to Resolve and Verify
 	Usage       bool

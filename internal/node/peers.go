@@ -28,6 +28,14 @@ type neighbours struct {
 	lookedUp time.Time
 }
 
+// isJudgedByLogs is false of the messages that need no log, and of the questions that wait for one by themselves.
+func isJudgedByLogs(message []byte) bool {
+	if bytes.HasPrefix(message, []byte(feedback.Poll)) {
+		return bytes.HasPrefix(message[len(feedback.Poll):], []byte{byte(receipt.Short)})
+	}
+	return !bytes.HasPrefix(message, []byte{balance.Tag})
+}
+
 func (n *Node) takePeerFrame(now time.Time, f PeerFrame) {
 	n.links.WantedLink(now, f.From) // one that is down may be back, and the neighbour the first to know
 	switch {

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"slices"
 	"time"
@@ -13,119 +12,21 @@ import (
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Most drivers give no failed frame back, and mac80211's queues drop frames in silence. So the host logs what it sends and hears, and receipts say what was lost.
+// This file joins the receipts, which say what a link has lost, to the links' verdicts and to salvage.
 
 // upstreamSpan is how much of its traffic a relay may have taken with it: what
 // it held through a fade, and what was sent until its first failed frame.
 const upstreamSpan = 175 * time.Millisecond
 
-// chooseLog keeps none where hellos find the failures, as on a wire: the log costs every packet something.
-func (n *Node) chooseLog(iface int, method feedback.Method) {
-	n.state.Logged = slices.DeleteFunc(slices.Clone(n.state.Logged), func(i int) bool { return i == iface })
-	wanted := (n.profile.Salvage || n.profile.Observes) && (method != feedback.ByHellos || n.profile.Upstream)
-	if n.profile.Layer == Batman {
-		wanted = !n.profile.iface(iface).Wired // nothing else shows which links are in use
-	}
-	if wanted {
-		n.state.Logged = append(n.state.Logged, iface)
-	}
-	n.restate = true
-}
-
-func (n *Node) isLogged(iface int) bool { return slices.Contains(n.state.Logged, iface) }
-
-// purpose says what a sent packet is.
-type purpose uint8
-
-const (
-	traffic purpose = iota
-	reply           // of AODV, whose loss would cost a search
-	upkeep          // of another daemon, or of the kernel. An idle mesh has these too, and must stay silent
-)
-
-func purposeOf(h ippacket.Header, packet []byte) purpose {
-	const aodvPort = 654
-	switch {
-	case !h.Destination.IsGlobalUnicast():
-		return upkeep
-	case h.Protocol == ippacket.UDP && h.Length >= h.Offset+4 && binary.BigEndian.Uint16(packet[h.Offset+2:]) == aodvPort:
-		return reply
-	case h.Class&^3 == ippacket.NetworkControl && (h.TTL == 1 || h.TTL == 255):
-		return upkeep
-	case h.Protocol == ippacket.ICMPv6 && h.TTL == 255:
-		return upkeep
-	}
-	return traffic
-}
-
-func (n *Node) takeLogs(now time.Time, logs Logs) {
-	for _, log := range logs {
-		keeps, kept := n.sentPacket, log.Sent[:0:0]
-		if n.profile.Layer == Batman {
-			keeps = n.sentFrame
-		}
-		if n.profile.Observes {
-			keeps = n.observeSent
-			n.receipts.Read(now, receipt.Log{Heard: log.Heard}) // it asks which packets it has only relayed
-			log.Heard = nil
-		}
-		for _, s := range log.Sent {
-			if keeps(now, log.Interface, &s) {
-				kept = append(kept, s)
-			}
-			n.countPacket(monitor.Key{Interface: log.Interface, MAC: s.To})
-		}
-		for _, destination := range log.HeardFor {
-			n.observer.Heard(now, destination)
-		}
-		log.Sent = kept
-		n.receipts.Read(now, log)
-		if log.Resting && n.profile.Layer == Batman {
-			n.carryOn(now, log.Interface)
-		}
-	}
-	n.loggedAsVideo = n.state.Hurried
-	n.receipts.LogsRead()
-	n.takeFramesAfterLogs(now)
-}
-
-// countPacket leaves out an address that is not a link, since nothing would ever remove its count.
-func (n *Node) countPacket(link monitor.Key) {
-	if _, counted := n.packets[link]; counted || n.links.Has(link) {
-		n.packets[link]++
-	}
-}
-
-// sentPacket reports whether a logged packet is to be kept.
-func (n *Node) sentPacket(now time.Time, iface int, s *receipt.Sent) bool {
-	h, _ := ippacket.Parse(s.Packet) // a malformed one is upkeep
-	p := purposeOf(h, s.Packet)
-	if p == traffic && n.profile.Layer == IP {
-		link := monitor.Key{Interface: iface, MAC: s.To}
-		n.carried(now, link)
-		s.Passage = n.bypasses.PassageOf(mesh.Flow{Source: h.Source, Destination: h.Destination}, link)
-	}
-	s.Video = isHurried(n.loggedAsVideo, h.Destination) && h.Class < videoClass
-	return p != upkeep
-}
-
-// carried polls more closely where a detour could use the time that this gains.
-func (n *Node) carried(now time.Time, link monitor.Key) {
-	n.links.Carried(now, link)
-	if n.profile.Multipath.Detours() {
-		n.links.Follow(now, link)
-	}
-}
-
 // awaitsReceipt reports whether a failed frame is left to the receipts.
 func (n *Node) awaitsReceipt(e feedback.Event) bool {
-	h, _ := ippacket.Parse(e.Packet) // a malformed one is upkeep
-	if !n.isLogged(e.Interface) || purposeOf(h, e.Packet) == upkeep {
+	if !n.isLogged(e.Interface) || tally.KindOfPacket(e.Packet) == tally.Upkeep {
 		return false
 	}
 	if n.profile.Layer == MeshPoint {
@@ -198,10 +99,7 @@ func (n *Node) stepReceipts(now time.Time) {
 			n.out.Messages.Receipts[i].Video = true // the voice queue has a poll that is failing
 		}
 	}
-	if deadline.Due(n.logsDue, now) {
-		n.logsDue, n.out.Queries.Logs = time.Time{}, true
-	}
-	n.out.Queries.Logs = n.out.Queries.Logs || n.receipts.HasQuestions()
+	n.out.Queries.Logs = n.out.Queries.Logs || n.receipts.HasQuestions() || deadline.Due(n.nextReading(), now)
 }
 
 // judge asks no neighbour whose hardware address the kernel cannot find in the time of a trace.

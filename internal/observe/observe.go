@@ -67,6 +67,21 @@ func New() *Observer {
 // Total returns the estimate for all links.
 func (o *Observer) Total() control.Estimate { return o.total }
 
+// IsCounting reports whether a silence is under way, or has caught a flow that has yet to find its way again.
+func (o *Observer) IsCounting(now time.Time) bool {
+	for _, f := range o.flows {
+		if f.caught != nil && now.Sub(f.recent[0]) < flowEnds {
+			return true
+		}
+	}
+	for _, s := range o.silences {
+		if now.Sub(s.began) < flowEnds {
+			return true
+		}
+	}
+	return false
+}
+
 // Of returns what is known of a link.
 func (o *Observer) Of(link monitor.Key) *control.Observed {
 	if o.links[link] == nil {

@@ -1,6 +1,6 @@
 // Package receipt finds out which packets a link has lost, with no help from the driver. A node
-// keeps the packets that it has sent, and digests of those that it has heard, and asks its neighbours
-// which have arrived. It reads no clock and opens no socket: feed it, and carry out what Collect and Step return.
+// keeps the packets that it has sent, and digests of those that it has heard. When a tally or a failure
+// casts doubt on some, it asks its neighbours which have arrived. It reads no clock and opens no socket: feed it, and carry out what Collect and Step return.
 package receipt
 
 import (
@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
@@ -27,34 +26,6 @@ const (
 	// relaySpan is how long it is kept with one: a relay may hold it, and then die or return it.
 	relaySpan = time.Second
 )
-
-// Log is what an interface has sent and heard since it was last read.
-type Log struct {
-	Interface int
-	Sent      []Sent
-	Heard     []Heard
-	// HeardFor has the destinations of those, in the log of an observer.
-	HeardFor []netip.Addr
-	// Broken is set if Heard may lack a packet, as it does at the first reading.
-	Broken bool
-	// Resting is set while the log is off, because it could not keep up.
-	Resting bool
-}
-
-// Sent is a packet that was given to the driver.
-type Sent struct {
-	To      mesh.MAC
-	At      time.Time
-	Packet  []byte
-	Video   bool // it was hurried into that queue
-	Passage Passage
-}
-
-// Heard is a packet that has come from a neighbour.
-type Heard struct {
-	From mesh.MAC
-	Digest
-}
 
 // work is what the book has yet to return.
 type work struct {
@@ -98,13 +69,14 @@ type entry struct {
 	isBareAck bool
 	video     bool
 
-	arrived bool
-	failed  bool // the driver has given it back
-	early   bool // and did so before the log had it
-	faded   bool // it was sent into a fade, whose receipt has yet to come
-	repeat  bool // its digest has been sent before, so a receipt for it says nothing of the packets before it
-	twin    bool // and that was another packet's, so the receipt proves nothing at all
-	alike   bool // its flow repeats itself, so a copy of it cannot be told from a new packet, and does no harm
+	arrived  bool
+	presumed bool // no receipt has said so, but nothing has cast doubt on it
+	failed   bool // the driver has given it back
+	early    bool // and did so before the log had it
+	faded    bool // it was sent into a fade, whose receipt has yet to come
+	repeat   bool // its digest has been sent before, so a receipt for it says nothing of the packets before it
+	twin     bool // and that was another packet's, so the receipt proves nothing at all
+	alike    bool // its flow repeats itself, so a copy of it cannot be told from a new packet, and does no harm
 	// missed is when a receipt first lacked it, and waited how long it had been on its way when that was asked for.
 	missed    time.Time
 	waited    time.Duration
@@ -127,7 +99,8 @@ type Book struct {
 	byKey          map[monitor.Key]*link
 	packets, bytes int
 	sent, heard    memory
-	wholeSince     time.Time // from when heard has every packet
+	wholeSince     time.Time   // from when heard has every packet
+	unvouched      []unvouched // but for these
 	questions      []*question
 	asks           rate.Bucket
 	// Answers to asks have a budget of their own, which neither strangers nor traces can spend.
@@ -163,68 +136,20 @@ func (b *Book) patience() time.Duration {
 // Counts returns the counters.
 func (b *Book) Counts() Counts { return b.counts }
 
-// Read takes a log, and keeps its packets.
-func (b *Book) Read(now time.Time, log Log) {
-	if log.Broken {
-		b.wholeSince = now
-	}
-	for _, h := range log.Heard {
-		from := b.link(now, monitor.Key{Interface: log.Interface, MAC: h.From})
-		if from != nil {
-			from.brought = now
-		}
-		if forgotten := b.heard.add(now, h.Digest, from); forgotten.After(b.wholeSince) {
-			b.wholeSince = forgotten
-		}
-	}
-	for _, s := range log.Sent {
-		l, e := b.link(now, monitor.Key{Interface: log.Interface, MAC: s.To}), newEntry(s.At, s.Packet)
-		if l == nil || e == nil {
-			continue
-		}
-		if i := slices.IndexFunc(l.early, func(o *entry) bool { return o.early && o.Digest == e.Digest }); i >= 0 {
-			l.early[i].early = false
-			continue
-		}
-		if s.Video {
-			e.video, e.flow = true, e.flow+1
-		}
-		b.add(l, e)
-		b.follow(e, s.Passage)
-	}
-	for _, l := range b.links {
-		if l.Interface == log.Interface {
-			l.early = nil
-		}
-	}
-}
-
-func newEntry(at time.Time, packet []byte) *entry {
-	if u, isFrame := batadv.ParseUnicast(packet); isFrame {
-		return newFrameEntry(at, u, packet)
-	}
-	return newPacketEntry(at, packet)
-}
-
-func newPacketEntry(at time.Time, packet []byte) *entry {
-	h, err := ippacket.Parse(packet)
-	if err != nil {
-		return nil
-	}
-	d, _ := DigestOf(packet) // it has been parsed
-	return &entry{
-		Digest: d, packet: packet[:h.Length], sent: at, ends: mesh.Flow{Source: h.Source, Destination: h.Destination}, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP,
-		isBareAck: h.Protocol == ippacket.TCP && h.Offset+len(tcpHeader(h, packet)) == h.Length,
-	}
-}
-
-func (b *Book) add(l *link, e *entry) {
+// remember keeps just the digest.
+func (b *Book) remember(l *link, e *entry) {
 	e.link = l
 	e.repeat, e.twin = b.sent.recall(e.Digest)
 	b.sent.add(e.sent, e.Digest, l)
-	l.entries = append(l.entries, e)
 	l.earn()
-	l.unasked++
+}
+
+func (b *Book) add(l *link, e *entry) {
+	b.remember(l, e)
+	l.entries = append(l.entries, e)
+	if !e.presumed {
+		l.unasked++
+	}
 	b.packets, b.bytes = b.packets+1, b.bytes+len(e.packet)
 	for b.packets > MaxPackets || b.bytes > MaxBytes {
 		longest := slices.MaxFunc(b.links, func(x, y *link) int { return len(x.entries) - len(y.entries) })
@@ -255,7 +180,7 @@ func (b *Book) giveUp(e *entry, unsure bool) {
 // has the packet already, or if the frame may wait for a receipt, which will show whether only its ACK was lost.
 func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (kept bool) {
 	l, e := b.link(now, key), newEntry(now, slices.Clone(packet))
-	if l == nil || e == nil {
+	if _, err := ippacket.Parse(packet); l == nil || err != nil {
 		return false
 	}
 	if d := b.doubts[e.Sum]; d != nil && d.isFirstCopy(l) {
@@ -264,6 +189,7 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 	}
 	if i := slices.IndexFunc(l.entries, func(o *entry) bool { return o.Digest == e.Digest && !o.gone && !o.failed && o.doubt == nil }); i >= 0 {
 		e = l.entries[i]
+		l.reopen(e.sent, func(*entry) bool { return true }) // those behind it may wait in the radio's queue
 	} else if len(l.early) < MaxDigests {
 		e.early, l.early = true, append(l.early, e)
 		b.add(l, e)
@@ -313,12 +239,12 @@ func (b *Book) GivesReceipts(key monitor.Key) bool {
 	return b.byKey[key] != nil && b.byKey[key].answers
 }
 
-// Awaited counts the packets that have been sent over a link and have no receipt, and returns their destinations.
+// Awaited counts the packets that may still be on their way over a link, and returns their destinations.
 // For TCP it adds the sources: their ACKs may leave by the same radio, and the sender would time out for want of them.
-func (b *Book) Awaited(key monitor.Key) (destinations []netip.Addr, packets int) {
+func (b *Book) Awaited(now time.Time, key monitor.Key) (destinations []netip.Addr, packets int) {
 	l := b.byKey[key]
 	for i := 0; l != nil && i < len(l.entries); i++ {
-		if e := l.entries[i]; e.isOpen() {
+		if e := l.entries[i]; e.isOpen() || (e.presumed && now.Sub(e.sent) < Interval) {
 			packets++
 			destinations = append(destinations, e.ends.Destination)
 			if e.isTCP {
@@ -348,13 +274,18 @@ func (b *Book) Receive(now time.Time, from monitor.Key, m Message, stranger bool
 	if m.Kind == Ask || m.Kind == Receipt {
 		l.cooperates = m.Cooperates
 	}
+	if m.Kind == Ask {
+		l.shortfall.asked()
+	}
 	switch m.Kind {
 	case Receipt:
 		return b.takeReceipt(now, l, m)
 	case Traced:
 		b.takeTraced(now, l, m)
+	case Short:
+		l.takeShort(now, m)
 	default:
-		b.takeQuestion(now, &question{from: l, Message: m, came: now, stranger: stranger})
+		b.takeQuestion(now, &question{from: l, Message: m, came: now, stranger: stranger, ripe: m.Kind == Ask && len(m.Digests) == 0 && !stranger})
 	}
 	return false
 }
@@ -408,6 +339,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 	}
 	for _, l := range b.links {
 		l.spacing = spacing
+		b.tellOfShortfall(now, l)
 		if deadline.Due(l.judgeDue, now) {
 			l.judgeDue = time.Time{}
 		}
@@ -431,7 +363,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 func (b *Book) Deadline() time.Time {
 	at := deadline.Earliest(b.again, b.nextTrace(), b.nextTrial())
 	for _, l := range b.links {
-		at = deadline.Earliest(at, l.askDue(), l.judgeDue)
+		at = deadline.Earliest(at, l.askDue(), l.judgeDue, l.shortfall.due)
 	}
 	for _, g := range b.guards {
 		at = deadline.Earliest(at, g.until)

@@ -8,8 +8,10 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -39,6 +41,8 @@ type square struct {
 	t        *testing.T
 	now      time.Time
 	books    [5]*Book
+	logs     [5]tally.Log
+	tallied  [5]time.Time
 	next     [5]int  // hop towards node 4
 	bypassed [5]bool // that hop is a bypass
 	silent   [5]bool
@@ -65,12 +69,38 @@ func newSquare(t *testing.T) *square {
 }
 
 func (s *square) send(to int, packet []byte) {
-	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(to).MAC, At: s.now, Packet: packet}}})
+	s.logs[1].Sent(s.now, tally.Frame{Neighbour: key(to).MAC, EtherType: dot11.IPv4, Payload: packet})
+	s.books[1].Carried(s.now, key(to), s.logs[1].Counts(key(to).MAC))
+	s.read(1)
 }
 
 func (s *square) hear(node int, packet []byte) {
-	d, _ := DigestOf(packet)
-	s.books[node].Read(s.now, Log{Interface: 1, Heard: []Heard{{key(node / 2).MAC, d}}})
+	s.hearFrame(node, tally.Frame{Neighbour: key(node / 2).MAC, EtherType: dot11.IPv4, Payload: packet})
+}
+
+func (s *square) hearFrame(node int, f tally.Frame) {
+	if s.logs[node].Heard(s.now, f) {
+		s.books[node].Short(s.now, monitor.Key{Interface: 1, MAC: f.Neighbour}, s.logs[node].Counts(f.Neighbour).Agreed)
+	}
+	s.read(node)
+}
+
+func (s *square) read(node int) {
+	log := &Log{Interface: 1}
+	s.logs[node].Read(s.now, log.AddHeard, func(p tally.Packet) { log.AddSent(s.now, p) })
+	s.books[node].Read(s.now, *log)
+}
+
+// sendTally is the node's part: one in each interval, until a final one has gone.
+func (s *square) sendTally(to int) {
+	c := s.logs[1].Counts(key(to).MAC)
+	if s.now.Sub(s.tallied[to]) < Interval || !s.tallied[to].Before(c.SentTallied.Add(tally.Settle)) || !s.books[1].TakesTallies(s.now, key(to)) {
+		return
+	}
+	s.tallied[to] = s.now
+	if !s.silent[to] {
+		s.hearFrame(to, tally.Frame{Neighbour: key(1).MAC, EtherType: dot11.Ulfra, Payload: c.Tally(s.now).Poll()})
+	}
 }
 
 func (s *square) wait(d time.Duration) {
@@ -80,6 +110,8 @@ func (s *square) wait(d time.Duration) {
 		for _, arrive := range arriving {
 			arrive()
 		}
+		s.sendTally(2)
+		s.sendTally(3)
 		s.salvaged = append(s.salvaged, s.books[1].Collect(s.now)...)
 		for node := 1; node <= 4; node++ {
 			s.books[node].LogsRead()
@@ -300,7 +332,7 @@ func TestPacketsFromBeforeANeighboursMemoryAreNotMissing(t *testing.T) {
 	s := newSquare(t)
 	s.flow(1, 3)
 	s.flow(4, 6, 4, 5, 6)
-	s.books[2].Read(s.now, Log{Interface: 1, Broken: true})
+	s.books[2].Read(s.now, Log{Interface: 1, Missed: s.now})
 	s.wait(10 * ms)
 	s.flow(7, 9, 8)
 	s.wait(time.Second)

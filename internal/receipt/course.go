@@ -78,14 +78,9 @@ func (b *Book) CourseOf(flow mesh.Flow) (Course, bool) {
 	return Course{}, false
 }
 
-// CarriesTCP reports whether any flow whose own route leads over a link has lately carried a connection.
+// CarriesTCP reports whether a link has lately carried a connection.
 func (b *Book) CarriesTCP(now time.Time, key monitor.Key) bool {
-	for _, c := range b.courses {
-		if c.Link == key && c.HasTCP(now) {
-			return true
-		}
-	}
-	return false
+	return b.byKey[key] != nil && now.Sub(b.byKey[key].carriedTCP) < tcpMemory
 }
 
 // IsUntried reports whether the flows to a destination have had other links, and none has yet run steadily by this one.
@@ -221,7 +216,7 @@ func (b *Book) Locate(flow mesh.Flow, s Samples) Place {
 		case wasSent && sent.TTL >= s.TTL:
 			return Place{Before: true}
 		case wasHeard && heard.TTL <= s.TTL && heard.link != nil:
-			asRelay := b.courses[flow] != nil && heard.at <= b.courses[flow].relayedUntil.UnixMilli()
+			asRelay := b.courses[flow] != nil && !b.heard.origin.Add(heard.at).After(b.courses[flow].relayedUntil)
 			return Place{After: true, Between: int(s.TTL - heard.TTL), From: heard.link.Key, Ended: !wasSent && !asRelay}
 		}
 	}

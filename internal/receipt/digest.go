@@ -111,7 +111,7 @@ func flowOf(h ippacket.Header, packet []byte) uint32 {
 		return ^sum
 	}
 	if h.Protocol == ippacket.TCP || h.Protocol == ippacket.UDP {
-		return crc32.Update(sum, crc32.IEEETable, packet[h.Offset:min(h.Offset+4, h.Length)])
+		return crc32.Update(sum, crc32.IEEETable, packet[h.Offset:min(h.Offset+4, h.Length, len(packet))])
 	}
 	return sum
 }
@@ -121,22 +121,23 @@ const MaxRemembered = 4096
 
 // memory has the last digests. Its zero value is empty.
 type memory struct {
-	ring  []remembered
-	next  int
-	slots map[uint32]uint16
+	ring   []remembered
+	next   int
+	origin time.Time
+	slots  map[uint32]uint16
 }
 
 type remembered struct {
 	Digest
 	resent bool
-	at     int64 // Unix milliseconds
-	link   *link // that it came or went by, if there was room for that
+	at     time.Duration // after the origin
+	link   *link         // that it came or went by, if there was room for that
 }
 
 // add returns when the digest that has made room was added, or zero.
 func (m *memory) add(now time.Time, d Digest, by *link) (forgotten time.Time) {
 	if m.slots == nil {
-		m.slots = map[uint32]uint16{}
+		m.slots, m.origin = map[uint32]uint16{}, now
 	}
 	if slot, known := m.slots[d.Sum]; known {
 		d.TTL = min(d.TTL, m.ring[slot].TTL)
@@ -145,9 +146,9 @@ func (m *memory) add(now time.Time, d Digest, by *link) (forgotten time.Time) {
 		m.ring = append(m.ring, remembered{})
 	} else if old := m.ring[m.next]; int(m.slots[old.Sum]) == m.next {
 		delete(m.slots, old.Sum)
-		forgotten = now.Add(time.Duration(old.at-now.UnixMilli()) * time.Millisecond)
+		forgotten = m.origin.Add(old.at)
 	}
-	m.ring[m.next], m.slots[d.Sum] = remembered{d, false, now.UnixMilli(), by}, uint16(m.next)
+	m.ring[m.next], m.slots[d.Sum] = remembered{d, false, now.Sub(m.origin), by}, uint16(m.next)
 	m.next = (m.next + 1) % MaxRemembered
 	return forgotten
 }

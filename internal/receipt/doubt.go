@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/monitor"
 )
@@ -85,6 +86,7 @@ func (b *Book) Suspect(now time.Time, key monitor.Key, unproven time.Time, handO
 	if l := b.link(now, key); l != nil {
 		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver && !l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
 		l.lastTrouble = now
+		l.reopen(deadline.Earliest(unproven, now.Add(-Interval)), func(*entry) bool { return true })
 		if l.handsOver {
 			b.lastTrouble = now
 		}

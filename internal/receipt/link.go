@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	// Interval is the pause between two asks on a link that carries traffic.
+	// Interval is the pause between two tallies on a link that carries traffic, and between two asks while packets are in doubt.
 	Interval = 100 * time.Millisecond
+	// greetingInterval is the pause between the asks that show whether the neighbour of such a link still gives receipts.
+	greetingInterval = 5 * time.Second
 	// While packets wait for a receipt, the next ask follows an answer, or the lack of one, after so long.
 	followUp, retry = 2 * time.Millisecond, 30 * time.Millisecond
 	// mostHurried is how many such asks a link gets before one regular ask has found nothing to hurry for.
@@ -90,6 +92,10 @@ type link struct {
 	questions, passedOn    rate.Bucket
 	cooperates             bool      // as its last Ask or Receipt has said
 	brought                time.Time // when a packet last came by it
+
+	carried, carriedTCP time.Time // and when one was last sent by it
+	shortfall           shortfall // that this node has found
+	shorts              shorts    // that the neighbour has
 
 	credit, guesses float64
 	lastTrouble     time.Time // when it last turned suspect
@@ -201,19 +207,34 @@ func (l *link) hasOpen() bool {
 	return false
 }
 
-// askDue is zero for a link that is not up, whose probes do the asking. A neighbour that gives no receipts is asked only under traffic.
+// greetingDue is for the ask that finds whether the neighbour gives receipts. It goes only with traffic, and is repeated until that is known.
+func (l *link) greetingDue() time.Time {
+	pause := greetingInterval
+	switch {
+	case l.isMute() && l.answered:
+		pause = min(Interval<<min(l.unanswered-muteAfter, 8), slowestInterval)
+	case l.isMute():
+		pause = min(Interval<<min(l.unanswered-muteAfter, 8), longestPause)
+	case l.unanswered > 0:
+		return deadline.Latest(l.lastAsk.Add(l.interval()), l.turn)
+	case !l.answers:
+		pause = l.interval()
+	}
+	if !l.carried.After(l.lastAsk.Add(pause)) {
+		return time.Time{}
+	}
+	return deadline.Latest(l.carried, l.turn)
+}
+
+// askDue is zero for a link that is not up, whose probes do the asking.
 func (l *link) askDue() time.Time {
 	switch {
-	case !l.open || !l.troubled.IsZero() || (l.isMute() && l.unasked == 0):
+	case !l.troubled.IsZero():
 		return time.Time{}
+	case l.isMute() || (!l.open && !l.shorts.unanswered):
+		return l.greetingDue()
 	case !l.turn.IsZero():
 		return l.turn
-	case l.isMute():
-		longest := longestPause
-		if l.answered {
-			longest = slowestInterval
-		}
-		return l.lastAsk.Add(min(Interval<<min(l.unanswered-muteAfter, 8), longest))
 	case l.lastAsk.IsZero():
 		return l.touched
 	case l.unasked >= MaxDigests*2/3:
@@ -238,7 +259,7 @@ func (b *Book) ask(now time.Time, l *link) {
 		l.hurried++
 	}
 	l.rounds = append(l.rounds[max(len(l.rounds)-keptRounds+1, 0):], r)
-	l.turn = time.Time{}
+	l.turn, l.shorts.unanswered = time.Time{}, false
 	l.lastAsk, l.unasked, l.unanswered, m.ID = now, 0, l.unanswered+1, r.id
 	if l.answers && l.unanswered > goneAfter {
 		l.answers, l.unanswered = false, muteAfter
@@ -293,6 +314,9 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		}
 		again := !e.missed.IsZero() && r.at.Sub(e.missed) >= b.patience()
 		switch {
+		case slices.Contains(m.Unvouched, e.flow) || (e.video && slices.Contains(m.Unvouched, e.flow-1)):
+			l.shorts.count = 0 // tallies cannot agree, and other flows still need their receipts
+			b.unknown(e)
 		case now.Sub(e.sent) > m.Span:
 			b.unknown(e)
 		case e.failed || (again && !l.moved.After(r.at) && e.video == r.video) || (newest[e.flow] > i && (again || !b.relays)):
@@ -357,6 +381,7 @@ func (b *Book) lose(e *entry) {
 	case e.doubt != nil:
 		e.doubt.decide(Lost)
 	case e.failed || (!b.isFull(e) && spend(&l.credit)):
+		l.shorts.count = 0
 		b.giveUp(e, false)
 	default:
 		b.counts.Left++

@@ -24,6 +24,7 @@ const (
 	Trial  // have any of these packets reached the end of their way round?
 	Return // the sender's only way for these packets leads back to the receiver, which is to send them again from its log
 	Aged   // these packets have been held, and are on their way now
+	Short  // the last tally has counted packets that have not come
 	kinds
 )
 
@@ -51,7 +52,10 @@ type Message struct {
 	Kind Kind
 	ID   uint16 // an answer repeats it
 	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard. In a Trace or an Aged it is the age of the oldest packet.
+	// In a Short it is the time since a tally last proved right.
 	Span time.Duration
+	// Unvouched has, in a Receipt, the flows of which it can say nothing.
+	Unvouched []uint32
 	// Cooperates is set in an Ask or a Receipt by a node that knows the kinds from Trial on, and that lets a flow skip it and come back.
 	Cooperates bool
 	// Rejoins is set in a Trial that ends with the bypass, and not at the packets' last node.
@@ -114,6 +118,12 @@ func (m Message) Marshal() []byte {
 			b[len(b)-1] |= 0x80 >> (i % 8)
 		}
 	}
+	if len(m.Unvouched) > 0 {
+		b = append(b, byte(len(m.Unvouched)))
+	}
+	for _, flow := range m.Unvouched {
+		b = be.AppendUint32(b, flow)
+	}
 	return b
 }
 
@@ -151,6 +161,16 @@ func Parse(payload []byte) (Message, error) {
 	}
 	for i := 0; m.hasHeard() && i < count; i++ {
 		m.Heard = append(m.Heard, b[i/8]&(0x80>>(i%8)) != 0)
+	}
+	if m.Kind != Receipt || len(b) == (count+7)/8 {
+		return m, nil
+	}
+	flows, b := int(b[(count+7)/8]), b[(count+7)/8+1:]
+	if flows > MaxUnvouched || len(b) < 4*flows {
+		return Message{}, ErrMalformed
+	}
+	for i := range flows {
+		m.Unvouched = append(m.Unvouched, be.Uint32(b[4*i:]))
 	}
 	return m, nil
 }

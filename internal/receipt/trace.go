@@ -110,7 +110,7 @@ func (b *Book) answer(now time.Time) {
 			b.takeReturn(q.from, q.Message)
 		case q.stranger && (now.Sub(q.from.brought) > MaxAge || q.Kind == Trial || q.Kind == Aged):
 		case q.Kind == Ask:
-			b.send(q.from, Message{Kind: Receipt, ID: q.ID, Span: now.Sub(b.wholeSince), Heard: heard})
+			b.send(q.from, b.receiptFor(now, q, heard))
 		case q.stranger:
 			b.send(q.from, Message{Kind: Traced, ID: q.ID, Heard: heard})
 		default:
@@ -151,7 +151,7 @@ func (b *Book) relay(now time.Time, q *question, way Way, next *link, heard []bo
 		return now.Sub(q.came) >= routeWait // its sender will try again
 	}
 	m := q.Message
-	remembers := now.Sub(b.wholeSince) > m.Span
+	remembers := now.Sub(b.wholeFor(mesh.Flow{Source: m.Source, Destination: m.Destination})) > m.Span
 	m.Met = m.Met || ((way == Here || slices.Contains(heard, true)) && remembers)
 	for i := range heard {
 		heard[i] = heard[i] || m.Heard[i]

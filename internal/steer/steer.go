@@ -51,7 +51,7 @@ func (s *Steering) open() (err error) {
 		return errors.New("the loopback device is down; run: ip link set lo up")
 	}
 	if s.rules, err = bpfload.NewHash(keySize, valueSize, maxRules); err == nil {
-		s.lease, err = bpfload.NewVariable(8)
+		s.lease, err = bpfload.NewArray(8, 1)
 	}
 	if errors.Is(err, unix.ENOSYS) {
 		return errors.New("this kernel was built without eBPF")
@@ -122,11 +122,7 @@ func (s *Steering) Set(wanted layer2.Steering) (err error) {
 }
 
 // monotonic returns what a filter's clock will show after a time.
-func monotonic(after time.Duration) uint64 {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has it
-	return uint64(now.Nano() + after.Nanoseconds())
-}
+func monotonic(after time.Duration) uint64 { return uint64(bpfload.Now() + after.Nanoseconds()) }
 
 func keyOf(m layer2.Match) []byte {
 	return slices.Concat(binary.NativeEndian.AppendUint32(nil, uint32(m.Link.Interface)), m.Link.MAC[:], m.Originator[:])

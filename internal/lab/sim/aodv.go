@@ -48,7 +48,7 @@ func newAODV(h *host) *aodvRouting {
 	// ulfrad is not ready, and so no scene starts, until these have arrived.
 	a.standing = a.router.Notify(h.clock(), plugin.State{})
 	for _, o := range a.standing {
-		h.node.Handle(h.clock(), node.Order{Order: o})
+		h.executor.Give(h.node, h.clock(), node.Order{Order: o})
 	}
 	h.executor.Turn(h.node, h.clock)
 	h.every(renewal, func() { a.order(a.standing) })

@@ -5,13 +5,14 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/nl80211"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
-	"github.com/ulfra/ulfra/internal/tap"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 )
 
@@ -28,8 +29,7 @@ type device struct {
 	chosen    feedback.Choice
 	listening []monitor.Key
 	logged    bool
-	log       receipt.Log // since it was last read
-	logWaits  bool
+	log       tally.Log
 	stations  []station
 
 	sendingHellos bool
@@ -87,46 +87,46 @@ func (h *host) SetDistrusted(interfaces []int) {
 	h.followChoice()
 }
 
-// SetLogged implements node.Host.
-func (h *host) SetLogged(interfaces []int) { h.logged = len(interfaces) > 0 && !h.scheme.Passive }
+// SetLogging implements node.Host.
+func (h *host) SetLogging(l node.Logging) {
+	h.logged, h.log.Pause = len(l.Interfaces) > 0 && !h.scheme.Passive, l.Pause
+}
 
-// noteSent and noteHeard add a packet to the log.
-func (h *host) noteSent(to int, packet []byte) {
-	if h.logged {
-		h.log.Sent = append(h.log.Sent, receipt.Sent{To: scene.MAC(to), At: h.clock(), Packet: slices.Clone(packet)})
-		h.noted()
+func loggedAs(neighbour int, f medium.Frame) tally.Frame {
+	if kind(f.Cookie) == ip {
+		return tally.Frame{Neighbour: scene.MAC(neighbour), EtherType: dot11.IPv4, Payload: f.Data}
+	}
+	return tally.Frame{Neighbour: scene.MAC(neighbour), EtherType: dot11.Ulfra, Payload: f.Data}
+}
+
+// noteSent and noteHeard show a frame to the log.
+func (h *host) noteSent(f medium.Frame) {
+	if h.logged && f.To != medium.Broadcast && h.log.Sent(h.clock(), loggedAs(f.To, f)) {
+		h.ring(tally.Bell{Neighbour: scene.MAC(f.To)})
 	}
 }
 
-func (h *host) noteHeard(from int, packet []byte) {
-	if d, ok := receipt.DigestOf(packet); ok && h.logged {
-		h.log.Heard = append(h.log.Heard, receipt.Heard{From: scene.MAC(from), Digest: d})
-		h.noted()
+func (h *host) noteHeard(f medium.Frame) {
+	if h.logged && f.To != medium.Broadcast && h.log.Heard(h.clock(), loggedAs(f.From, f)) {
+		h.ring(tally.Bell{Neighbour: scene.MAC(f.From), Short: true})
 	}
 }
 
-func (h *host) noted() {
-	if !h.logWaits {
-		h.wakeForLog()
-	}
-}
-
-func (h *host) wakeForLog() {
-	h.logWaits = len(h.log.Sent)+len(h.log.Heard) > 0
-	if h.logWaits {
-		h.deliver(node.LogWaits{})
-		h.post(h.now+tap.Pause, h.wakeForLog)
-	}
-}
+func (h *host) ring(b tally.Bell) { h.deliver(node.InputFor(radio, b, h.log.Counts(b.Neighbour))) }
 
 func (h *host) readLog() node.Logs {
-	log := h.log
-	log.Interface, h.log = radio, receipt.Log{}
-	return node.Logs{log}
+	log := &receipt.Log{Interface: radio}
+	log.Missed = h.log.Read(h.clock(), log.AddHeard, func(p tally.Packet) { log.AddSent(h.clock(), p) })
+	h.result.PacketsRead += len(log.Heard) + len(log.Sent)
+	return node.Logs{*log}
+}
+
+func (h *host) pollWithTally(link monitor.Key) []byte {
+	return h.log.Counts(link.MAC).Tally(h.clock()).Poll()
 }
 
 // Probe implements node.Host. Where no poll is known to get its status, an echo goes too.
-func (h *host) Probe(probes []monitor.Probe) {
+func (h *host) Probe(probes []node.Probe) {
 	for _, p := range probes {
 		if h.scheme.Passive {
 			return
@@ -136,7 +136,11 @@ func (h *host) Probe(probes []monitor.Probe) {
 			if h.chooser.First == feedback.NL80211 || h.chooser.WantsAll() {
 				h.chooser.Polling()
 			}
-			h.transmit(to, poll, nil)
+			var payload []byte
+			if p.Tally {
+				payload = h.pollWithTally(p.Key)
+			}
+			h.transmit(to, poll, payload)
 		}
 		if reported := h.chooser.PollsWork() || (h.chooser.First == feedback.Monitor && h.chooser.Proven()); echoes || !reported {
 			h.transmit(to, echo, nil)

@@ -140,6 +140,9 @@ func (h *host) Send(messages node.Messages) {
 		}
 		h.send(f)
 	}
+	for _, link := range messages.Tallies {
+		h.transmit(scene.NodeOf(link.MAC), receipts, h.pollWithTally(link))
+	}
 	for _, m := range messages.Bypass {
 		h.transmit(medium.Receiver(cmp.Or(m.To.MAC, mesh.Broadcast)), peer, m.Marshal())
 	}
@@ -186,6 +189,9 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 	}
 	if q.Logs {
 		answers = append(answers, h.readLog())
+	}
+	for _, link := range q.Counts {
+		answers = append(answers, node.Traffic{Link: link, Counts: h.log.Counts(link.MAC)})
 	}
 	if q.Usage {
 		answers = append(answers, h.usage())

@@ -100,13 +100,13 @@ func (h *host) turn() time.Time {
 			feedback = append(feedback, in)
 		} else if others < node.MaxBatch {
 			others++
-			h.node.Handle(h.clock(), in)
+			h.executor.Give(h.node, h.clock(), in)
 		} else {
 			later = append(later, in)
 		}
 	}
 	for _, in := range feedback {
-		h.node.Handle(h.clock(), in)
+		h.executor.Give(h.node, h.clock(), in)
 	}
 	h.result.LargestBatch = max(h.result.LargestBatch, others+len(feedback))
 	h.inbox = later

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/judge"
@@ -104,9 +105,7 @@ func (h *host) transmit(to int, k kind, packet []byte) { h.send(h.frame(to, k, p
 
 func (h *host) send(f medium.Frame) {
 	h.resolve(f.To)
-	if kind(f.Cookie) == ip && f.To != medium.Broadcast {
-		h.noteSent(f.To, f.Data)
-	}
+	h.noteSent(f)
 	h.result.Frames[f.Class]++
 	h.air.Send(h.now, f)
 }
@@ -202,6 +201,7 @@ func (h *host) balance(from int, packet []byte, leaving bool, resume func()) {
 }
 
 func (h *host) receive(f medium.Frame) {
+	h.noteHeard(f)
 	switch k := kind(f.Cookie); k {
 	case hello, helloAnswer:
 		h.helloHeard(f.From, k)
@@ -210,11 +210,10 @@ func (h *host) receive(f medium.Frame) {
 	case echo:
 		h.transmit(f.From, answer, nil)
 	case peer, receipts:
-		h.deliver(node.PeerFrame{From: linkTo(f.From), Data: f.Data})
-	case ip:
-		if f.To != medium.Broadcast {
-			h.noteHeard(f.From, f.Data)
+		if !feedback.IsPoll(f.Data) {
+			h.deliver(node.PeerFrame{From: linkTo(f.From), Data: f.Data})
 		}
+	case ip:
 		h.input(f.From, f.Data)
 	}
 }

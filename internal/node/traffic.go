@@ -1,0 +1,135 @@
+package node
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/tally"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// A healthy link's packets stay in the kernel. Its log only rings a bell now and then, with the link's counts. A neighbour that
+// is heard is alive, so the link is polled only while it is sent packets into silence, or has a tally to carry.
+
+const (
+	// recently is for how long a frame from the neighbour stands in for a poll.
+	recently = 20 * time.Millisecond
+	// longestUnpolled is for a link that works in one direction only.
+	longestUnpolled = 500 * time.Millisecond
+	// The packets just after a bell ring none, so the counts are read once more if no other bell comes. That
+	// is soon where no poll has gone: a sender that waits for answers may just have stopped for want of them.
+	soonAfter, longAfter = 10 * time.Millisecond, 100 * time.Millisecond
+)
+
+// use is what is known of a link that carries traffic.
+type use struct {
+	monitor.Key
+	tally.Counts
+	probed, tallied time.Time
+	nextLook        time.Time
+}
+
+// useOf forgets the links that have long been idle, if the link is a new one.
+func (n *Node) useOf(now time.Time, link monitor.Key) *use {
+	i := slices.IndexFunc(n.uses, func(u *use) bool { return u.Key == link })
+	if i < 0 {
+		n.uses = slices.DeleteFunc(n.uses, func(u *use) bool { return now.Sub(u.Sent) > time.Second && u.nextLook.IsZero() })
+		n.uses = append(n.uses[max(len(n.uses)-tally.MaxNeighbours+1, 0):], &use{Key: link})
+		i = len(n.uses) - 1
+	}
+	return n.uses[i]
+}
+
+func (n *Node) takeTraffic(now time.Time, t Traffic) {
+	if !n.isLogged(t.Link.Interface) {
+		return
+	}
+	u := n.useOf(now, t.Link)
+	u.Counts, u.nextLook = t.Counts, time.Time{}
+	if t.Rung {
+		n.budget.noteBell()
+		u.nextLook = now.Add(n.state.Log.Pause + longAfter)
+		n.noteCarried(now, t)
+	}
+	if n.links.Has(t.Link) {
+		n.packets[t.Link] = max(n.packets[t.Link], n.packets[t.Link]+uint64(int32(t.Packets-uint32(n.packets[t.Link]))))
+	}
+	if n.isWatching(now) {
+		n.out.Queries.Logs = true
+	}
+	if n.profile.Layer != MeshPoint {
+		n.links.Logged(now, t.Link, t.Heard)
+		n.check(now, u, t.Rung)
+	}
+}
+
+func (n *Node) noteCarried(now time.Time, t Traffic) {
+	if n.profile.Layer == Batman {
+		n.links.Meet(now, t.Link)
+		n.batman.Carried(now, t.Link)
+	}
+	if n.profile.Salvage {
+		n.receipts.Carried(now, t.Link, t.Counts)
+	}
+	if n.profile.Observes && n.links.State(t.Link) == veto.Down {
+		n.links.WantedLink(now, t.Link) // nothing else would show when its packets arrive again
+	}
+}
+
+// check sends a link the poll or the tally that is due, and sets when to look at it again.
+func (n *Node) check(now time.Time, u *use, rung bool) {
+	unprobed, isHeard := u.Sent.After(u.probed), now.Sub(u.Heard) < recently
+	probes := unprobed && ((!isHeard && u.Sent.After(u.Heard)) || now.Sub(u.probed) >= longestUnpolled)
+	if !probes && isHeard && (rung || (unprobed && u.Sent.After(u.Heard))) {
+		u.nextLook = now.Add(n.state.Log.Pause + soonAfter)
+	}
+	if n.receipts.TakesTallies(now, u.Key) && u.tallied.Before(u.SentTallied.Add(tally.Settle)) {
+		due := u.tallied.Add(receipt.Interval)
+		switch {
+		case now.Before(due):
+		case n.methods[u.Interface] == feedback.Polled:
+			probes, due = true, now.Add(receipt.Interval)
+		default:
+			n.out.Messages.Tallies, u.tallied, due = append(n.out.Messages.Tallies, u.Key), now, now.Add(receipt.Interval)
+		}
+		u.nextLook = deadline.Earliest(u.nextLook, due.Add(n.state.Log.Pause)) // a bell will come first, if the flow goes on
+	}
+	if probes {
+		n.links.Follow(now, u.Key)
+	}
+}
+
+// withTallies has each poll of a healthy link carry one.
+func (n *Node) withTallies(now time.Time, probes []monitor.Probe) (all []Probe) {
+	for _, p := range probes {
+		carries := false
+		if i := slices.IndexFunc(n.uses, func(u *use) bool { return u.Key == p.Key }); i >= 0 && (!p.Echo || n.methods[p.Interface] != feedback.Polled) {
+			u := n.uses[i]
+			u.probed, carries = now, !p.Echo && n.receipts.TakesTallies(now, p.Key)
+			if carries {
+				u.tallied = now
+			}
+		}
+		all = append(all, Probe{p, carries})
+	}
+	return all
+}
+
+func (n *Node) lookAtUses(now time.Time) {
+	for _, u := range n.uses {
+		if deadline.Due(u.nextLook, now) {
+			u.nextLook, n.out.Queries.Counts = time.Time{}, append(n.out.Queries.Counts, u.Key)
+		}
+	}
+}
+
+func (n *Node) nextLook() (at time.Time) {
+	for _, u := range n.uses {
+		at = deadline.Earliest(at, u.nextLook)
+	}
+	return at
+}
