@@ -20,6 +20,7 @@ type radio struct {
 	// neighbour, and lasts until it reports a failed frame again.
 	distrusted bool
 	lastFailed time.Time // of any probe or poll
+	crowding
 }
 
 // EchoBudget is how many echoes and polls a node sends in a second, on links that are up.
@@ -65,6 +66,9 @@ type echoes struct {
 	logged      time.Time // when the log last showed its traffic
 	onDemand    bool      // so it is probed only when Follow says
 	lastEcho    time.Time
+	heard       time.Time   // when any frame last came from the neighbour
+	doubted     time.Time   // its first failure since the neighbour was last proved
+	budget      rate.Bucket // on a crowded radio
 	cost        rate.Median // the usual time that a poll or an echo takes
 }
 
@@ -78,8 +82,11 @@ func (e *echoes) interval() time.Duration {
 }
 
 // reported takes the status of a frame, which may be a poll's.
-func (e *echoes) reported(now time.Time) {
-	if !e.polled.IsZero() {
+func (l *link) reported(now time.Time, acked bool) {
+	if e := &l.echo; !e.polled.IsZero() {
+		if acked {
+			l.radio.sample(now, now.Sub(e.polled))
+		}
 		e.took(now.Sub(e.polled))
 		e.noteSlow(now, now.Sub(e.polled))
 		e.polled = time.Time{}
@@ -121,13 +128,19 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 		l.wake(now)
 	case l.echo.next.IsZero() && l.State == veto.Up:
 		l.echo.next = now
+		if l.echo.onDemand && l.radio.polling() {
+			l.echo.next = now.Add(auditInterval) // a flow's first packets have company enough
+		}
 	}
 }
 
 // Logged is Carried for a link whose traffic the log shows, with the time at which its neighbour was last heard. Such a link gets no regular polls or echoes.
 func (m *Monitor) Logged(now time.Time, key Key, heard time.Time) {
 	if l := m.byKey[key]; l != nil {
-		l.echo.logged, l.echo.proved = now, deadline.Latest(l.echo.proved, heard)
+		l.echo.logged, l.echo.heard = now, heard
+		if !l.echo.isDoubted(now) {
+			l.echo.proved = deadline.Latest(l.echo.proved, heard)
+		}
 		m.Carried(now, key)
 	}
 }
@@ -138,7 +151,15 @@ func (m *Monitor) Follow(now time.Time, key Key) {
 	if l == nil || l.echo.next.IsZero() {
 		return
 	}
-	switch e, soon := &l.echo, now.Add(followDelay); {
+	e, soon := &l.echo, now.Add(followDelay)
+	if e.isDoubted(now) {
+		return // its recheck is due
+	}
+	if l.radio.crowded {
+		trial := e.budget
+		soon = deadline.Latest(soon, trial.Reserve(now, crowdedLimit))
+	}
+	switch {
 	case l.radio.polling() && e.polled.IsZero():
 		e.poll = deadline.Earliest(e.poll, deadline.Latest(soon, e.lastPoll.Add(max(e.interval()/3, echoInterval/2))))
 	case l.radio.polling():
@@ -172,6 +193,9 @@ func (m *Monitor) answered(now time.Time, l *link) {
 	}
 	if l.radio.echoing() {
 		e.took(now.Sub(e.unanswered))
+	}
+	if !l.radio.polling() && l.State == veto.Up {
+		l.sampleEcho(now)
 	}
 	e.roundTrip, e.unanswered = max(now.Sub(e.unanswered), e.roundTrip*7/8), time.Time{}
 	if !l.radio.echoing() || e.onDemand {
@@ -213,8 +237,11 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	} else if deadline.Due(e.poll, now) || (e.poll.IsZero() && !e.onDemand) {
 		e.polled, e.lastPoll, e.poll = now, now, now.Add(max(e.interval(), 2*m.echoSpacing())) // half the budget is left for the audit
 		l.overdue.due = deadline.Earliest(l.overdue.due, now.Add(e.patience(now)))
+		e.budget.Allow(now, crowdedLimit)
 		if e.onDemand {
 			e.poll = time.Time{}
+		} else if l.radio.crowded {
+			e.poll = deadline.Latest(e.poll, now.Add(crowdedPause))
 		}
 		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
 	}
@@ -226,6 +253,9 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 	if l.radio.echoing() {
 		// A slow answer is a busy link, and not a dead one.
 		pause = max(e.interval(), m.echoSpacing())
+		if l.radio.crowded {
+			pause = max(pause, crowdedPause)
+		}
 		patience = max(pause, min(3*e.roundTrip, auditPatience))
 		if !e.answers && l.radio.method != feedback.EchoedOnly {
 			patience = max(patience, auditRetry)
@@ -236,6 +266,9 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		e.next, e.poll, e.unanswered = time.Time{}, time.Time{}, time.Time{}
 	case e.unanswered.IsZero() || now.Sub(e.unanswered) < patience:
 		e.next, e.lastEcho = now.Add(pause), now
+		if l.radio.echoing() {
+			e.budget.Allow(now, crowdedLimit)
+		}
 		if e.unanswered.IsZero() {
 			e.unanswered = now
 		}

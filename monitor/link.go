@@ -152,11 +152,13 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 			now = now.Add(-now.Sub(l.deadAt) / 2)
 		}
 		l.history.Add(now.Sub(l.failedAt))
-		l.quality.add(now, now.Sub(l.failedAt))
+		if !l.radio.crowded { // another way would share the channel
+			l.quality.add(now, now.Sub(l.failedAt))
+		}
 		l.Marginal = !l.quality.marginalUntil.IsZero()
 		l.failedAt = time.Time{}
 	case v == veto.Declared || v == veto.StillDown:
-		l.deadAt = now
+		l.deadAt, l.echo.doubted = now, time.Time{}
 		l.followUp(now)
 	}
 }

@@ -79,6 +79,9 @@ func (m *Monitor) timeout(l *link) time.Duration {
 	if l.radio.echoing() && lfn > 0 {
 		lfn += min(l.echo.roundTrip, auditPatience)
 	}
+	if lfn > 0 && l.State == veto.Up {
+		lfn += l.radio.excused(l.touched) / 2
+	}
 	return lfn
 }
 
@@ -157,7 +160,7 @@ func (m *Monitor) Feedback(e feedback.Event) {
 		return
 	}
 	if e.Kind == feedback.Acked || e.Probe {
-		l.echo.reported(now)
+		l.reported(now, e.Kind == feedback.Acked)
 		l.overdue.due = time.Time{}
 	}
 	if e.Kind == feedback.Failed && e.Late == 0 {
@@ -269,7 +272,7 @@ func (m *Monitor) Deadline() (at time.Time) {
 }
 
 func (m *Monitor) alive(now time.Time, l *link) {
-	l.echo.proved = now
+	l.prove(now)
 	m.endOverdue(l)
 	m.decide(now, l, l.timer.Acked())
 	if l.interval > 0 {
@@ -284,6 +287,12 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 		return
 	}
 	if l.State == veto.Up {
+		if l.excuses(now) {
+			return
+		}
+		if l.echo.doubted.Before(now) {
+			unproven = deadline.Earliest(unproven, l.echo.doubted.Add(-failLead))
+		}
 		l.failedAt = now
 		if !unproven.IsZero() {
 			m.work.Doubts = append(m.work.Doubts, Doubt{l.Key, unproven})

@@ -53,7 +53,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	if l.State == veto.Up {
 		wait = l.interval / 4
 	}
-	l.lastProbe, l.nextProbe = now, now.Add(wait)
+	l.lastProbe, l.nextProbe, l.radio.lastTroubled = now, now.Add(wait), now
 	if l.State == veto.Down && l.timer.Deadline().IsZero() {
 		l.followUp(now)
 	} else if l.State == veto.Down {

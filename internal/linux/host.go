@@ -181,7 +181,7 @@ func (h *Host) Probe(probes []node.Probe) {
 		case p.Echo:
 			_ = d.Echo(p.MAC, p.Addresses)
 		case p.Tally:
-			_ = d.ProbeWith(p.MAC, p.Addresses, h.pollWithTally(p.Key))
+			_ = d.ProbeWith(p.MAC, p.Addresses, h.pollWithTally(p.Key, p.Afresh))
 		default:
 			_ = d.Probe(p.MAC, p.Addresses)
 		}

@@ -105,4 +105,6 @@ func (h *Host) counts(link monitor.Key) tally.Counts {
 	return tally.Counts{}
 }
 
-func (h *Host) pollWithTally(link monitor.Key) []byte { return h.counts(link).Tally(time.Now()).Poll() }
+func (h *Host) pollWithTally(link monitor.Key, afresh bool) []byte {
+	return h.counts(link).Tally(time.Now(), afresh).Poll()
+}

@@ -51,7 +51,7 @@ func (h *Host) Send(messages node.Messages) {
 		_ = socket.SendAs(dot11.Ulfra, m.To.MAC, d.Sealed(m.To.MAC, m.Marshal()))
 	}
 	for _, link := range messages.Tallies {
-		_ = h.device(link.Interface).messages.SendAs(dot11.Ulfra, link.MAC, h.pollWithTally(link))
+		_ = h.device(link.Interface).messages.SendAs(dot11.Ulfra, link.MAC, h.pollWithTally(link, false))
 	}
 	for _, m := range messages.Bypass {
 		to := cmp.Or(m.To.MAC, mesh.Broadcast)

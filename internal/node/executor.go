@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/layer2"
 	"github.com/ulfra/ulfra/monitor"
@@ -40,6 +42,9 @@ func (e *Executor) Give(n *Node, now time.Time, in Input) {
 	if n.needsLogs(now, in) {
 		e.readLogs(n, now)
 	}
+	if f, isFeedback := in.(Feedback); isFeedback && f.Kind == feedback.Failed {
+		e.listen(n, now)
+	}
 	n.handle(now, in)
 }
 
@@ -49,9 +54,21 @@ func (e *Executor) readLogs(n *Node, now time.Time) {
 	}
 }
 
+// listen tells the node when the neighbours that it is probing were last heard, before it judges their silence.
+func (e *Executor) listen(n *Node, now time.Time) {
+	if links := n.awaitedLinks(now); len(links) > 0 {
+		for _, counts := range e.Host.Ask(Queries{Counts: links}) {
+			n.noteHeard(now, counts)
+		}
+	}
+}
+
 // Turn runs one step of the node, carries it out, and gives the node the host's answers.
 func (e *Executor) Turn(n *Node, clock func() time.Time) Output {
 	now := clock()
+	if deadline.Due(n.linksDue, now) {
+		e.listen(n, now)
+	}
 	links := n.stepLinks(now)
 	if isEventful(links) && n.logsAreStale(now) {
 		e.readLogs(n, now)

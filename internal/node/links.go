@@ -41,6 +41,9 @@ func (n *Node) feedback(e feedback.Event) {
 	if n.profile.Observes {
 		return
 	}
+	if n.links.IsExcused(link) {
+		e.Packet = nil // the log has it, should the link be failing after all
+	}
 	if e.Packet != nil && n.awaitsReceipt(e) {
 		e.Packet = nil
 	}

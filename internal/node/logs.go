@@ -1,7 +1,6 @@
 package node
 
 import (
-	"encoding/binary"
 	"slices"
 	"time"
 
@@ -93,12 +92,6 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 	n.takeFramesAfterLogs(now)
 }
 
-// isReply knows one of AODV. It is salvaged, since its loss would cost a search, but is no flow.
-func isReply(h ippacket.Header, packet []byte) bool {
-	const aodvPort = 654
-	return h.Protocol == ippacket.UDP && len(packet) >= h.Offset+4 && binary.BigEndian.Uint16(packet[h.Offset+2:]) == aodvPort
-}
-
 // describeSent adds how a packet was routed and queued.
 func (n *Node) describeSent(iface int, s *receipt.Sent) {
 	link := monitor.Key{Interface: iface, MAC: s.To}
@@ -107,7 +100,7 @@ func (n *Node) describeSent(iface int, s *receipt.Sent) {
 		return
 	}
 	h, _ := ippacket.ParseStart(s.Packet) // the book ignores a malformed one
-	if n.profile.Layer == IP && !isReply(h, s.Packet) {
+	if n.profile.Layer == IP {
 		s.Passage = n.bypasses.PassageOf(mesh.Flow{Source: h.Source, Destination: h.Destination}, link)
 	}
 	s.Video = isHurried(n.loggedAsVideo, h.Destination) && h.Class < videoClass

@@ -106,6 +106,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n.table.SetLinks(n.links.KeyOf, n.windowOf)
 	n.salvage = salvage.New(p.Salvage && p.Layer == IP, n.table, n.judge)
 	n.receipts = receipt.New(now, p.Layer == MeshPoint, n.wayOn, p.Seed)
+	n.receipts.SetCrowded(n.links.IsCrowded)
 	n.receipts.SetHeld(n.salvage.HasBacklog)
 	n.salvage.SetResending(n.receipts.Cooperates)
 	n.salvage.SetMaxAge(p.MaxAge)

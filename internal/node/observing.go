@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/hwmp"
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
@@ -56,7 +55,7 @@ func (n *Node) observeLog(now time.Time, log receipt.Log) {
 
 func (n *Node) observeSent(now time.Time, link monitor.Key, s receipt.Sent) {
 	d, parsed := receipt.DigestOf(s.Packet)
-	if h, _ := ippacket.ParseStart(s.Packet); !parsed || isReply(h, s.Packet) {
+	if !parsed {
 		return
 	}
 	if n.profile.Layer == MeshPoint {

@@ -53,6 +53,8 @@ type Logging struct {
 type Probe struct {
 	monitor.Probe
 	Tally bool
+	// Afresh has the neighbour count on from the tally. The link is in trouble, and its packets will be asked about anyway.
+	Afresh bool
 }
 
 // Packets are what leaves the node's hands, in the order of the fields.

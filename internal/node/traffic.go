@@ -6,7 +6,6 @@ import (
 
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
@@ -87,14 +86,15 @@ func (n *Node) check(now time.Time, u *use, rung bool) {
 	if !probes && isHeard && (rung || (unprobed && u.Sent.After(u.Heard))) {
 		u.nextLook = now.Add(n.state.Log.Pause + soonAfter)
 	}
-	if n.receipts.TakesTallies(now, u.Key) && u.tallied.Before(u.SentTallied.Add(tally.Settle)) {
-		due := u.tallied.Add(receipt.Interval)
+	if n.links.IsCalm(u.Key) && n.receipts.TakesTallies(now, u.Key) && u.tallied.Before(u.SentTallied.Add(tally.Settle)) {
+		interval := n.receipts.IntervalOf(u.Key)
+		due := u.tallied.Add(interval)
 		switch {
 		case now.Before(due):
 		case n.methods[u.Interface] == feedback.Polled:
-			probes, due = true, now.Add(receipt.Interval)
+			probes, due = true, now.Add(interval)
 		default:
-			n.out.Messages.Tallies, u.tallied, due = append(n.out.Messages.Tallies, u.Key), now, now.Add(receipt.Interval)
+			n.out.Messages.Tallies, u.tallied, due = append(n.out.Messages.Tallies, u.Key), now, now.Add(interval)
 		}
 		u.nextLook = deadline.Earliest(u.nextLook, due.Add(n.state.Log.Pause)) // a bell will come first, if the flow goes on
 	}
@@ -114,7 +114,7 @@ func (n *Node) withTallies(now time.Time, probes []monitor.Probe) (all []Probe) 
 				u.tallied = now
 			}
 		}
-		all = append(all, Probe{p, carries})
+		all = append(all, Probe{p, carries, carries && n.links.State(p.Key) != veto.Up})
 	}
 	return all
 }
@@ -132,4 +132,20 @@ func (n *Node) nextLook() (at time.Time) {
 		at = deadline.Earliest(at, u.nextLook)
 	}
 	return at
+}
+
+// awaitedLinks returns those that are in use, and whose neighbour's silence the monitor may be about to judge.
+func (n *Node) awaitedLinks(now time.Time) (links []monitor.Key) {
+	for _, u := range n.uses {
+		if now.Sub(u.Sent) < time.Second && (n.links.AwaitsAnswer(u.Key) || n.methods[u.Interface] != feedback.Polled) {
+			links = append(links, u.Key)
+		}
+	}
+	return links
+}
+
+func (n *Node) noteHeard(now time.Time, counts Input) {
+	if t, isTraffic := counts.(Traffic); isTraffic {
+		n.links.Logged(now, t.Link, t.Heard)
+	}
 }

@@ -91,9 +91,10 @@ func (e *entry) fail() { e.failed, e.link.hasFailed = true, true }
 
 // Book is the packets and receipts of one node. One goroutine must own it.
 type Book struct {
-	relays bool
-	routes Router
-	isHeld func(netip.Addr) bool
+	relays    bool
+	routes    Router
+	isHeld    func(netip.Addr) bool
+	isCrowded func(iface int) bool
 
 	links          []*link // in the order found, which makes runs repeatable
 	byKey          map[monitor.Key]*link
@@ -122,7 +123,7 @@ type Book struct {
 
 // New returns an empty book. With relays, the mesh is one link, as under 802.11s, and receipts cross all of it.
 func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
-	return &Book{relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
+	return &Book{relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(int) bool { return false }, byKey: map[monitor.Key]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
 }
 
 // patience is for how long receipts must lack a packet: a relay may be about to send it again by itself.
@@ -132,6 +133,9 @@ func (b *Book) patience() time.Duration {
 	}
 	return 0
 }
+
+// SetCrowded names the function that reports whether an interface's channel is.
+func (b *Book) SetCrowded(isCrowded func(iface int) bool) { b.isCrowded = isCrowded }
 
 // Counts returns the counters.
 func (b *Book) Counts() Counts { return b.counts }
@@ -169,6 +173,7 @@ func (b *Book) remove(e *entry) {
 // giveUp has a packet salvaged. When it is sent again it is no twin of itself.
 func (b *Book) giveUp(e *entry, unsure bool) {
 	b.work.Packets = append(b.work.Packets, Packet{e.link.Key, e.packet, unsure, e.sent})
+	e.link.shorts.count = 0
 	b.sent.expect(e.Digest)
 	b.unsample(e)
 	if !unsure {
@@ -338,7 +343,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 		}
 	}
 	for _, l := range b.links {
-		l.spacing = spacing
+		l.spacing, l.crowded = spacing, b.isCrowded(l.Interface)
 		b.tellOfShortfall(now, l)
 		if deadline.Due(l.judgeDue, now) {
 			l.judgeDue = time.Time{}

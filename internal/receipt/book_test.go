@@ -99,7 +99,7 @@ func (s *square) sendTally(to int) {
 	}
 	s.tallied[to] = s.now
 	if !s.silent[to] {
-		s.hearFrame(to, tally.Frame{Neighbour: key(1).MAC, EtherType: dot11.Ulfra, Payload: c.Tally(s.now).Poll()})
+		s.hearFrame(to, tally.Frame{Neighbour: key(1).MAC, EtherType: dot11.Ulfra, Payload: c.Tally(s.now, false).Poll()})
 	}
 }
 

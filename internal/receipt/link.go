@@ -11,7 +11,8 @@ import (
 
 const (
 	// Interval is the pause between two tallies on a link that carries traffic, and between two asks while packets are in doubt.
-	Interval = 100 * time.Millisecond
+	Interval        = 100 * time.Millisecond
+	crowdedInterval = 500 * time.Millisecond
 	// greetingInterval is the pause between the asks that show whether the neighbour of such a link still gives receipts.
 	greetingInterval = 5 * time.Second
 	// While packets wait for a receipt, the next ask follows an answer, or the lack of one, after so long.
@@ -54,6 +55,8 @@ const (
 // The budget for packets that are sent again, in packets. Each that is sent earns a share of one.
 const (
 	firstCredit, mostCredit, creditShare = 128, 256, 0.25
+	// On a crowded channel each takes the place of another.
+	crowdedCredit, crowdedShare = 16, 0.01
 	// Towards a neighbour that gives no receipts, most of them arrive twice.
 	firstGuesses, mostGuesses, guessShare = 2, 8, 0.01
 )
@@ -83,6 +86,7 @@ type link struct {
 	hasFailed              bool // and one of those may be a frame that the driver has given back
 	swept                  time.Time
 	hurries                bool
+	crowded                bool
 	spacing                time.Duration // that keeps all the links' regular asks within the budget
 	turn                   time.Time     // reserved for the next ask, if the budget has made it wait
 	hurried                int
@@ -141,6 +145,9 @@ func (b *Book) evict() bool {
 
 func (l *link) earn() {
 	l.credit, l.guesses = min(l.credit+creditShare, mostCredit), min(l.guesses+guessShare, mostGuesses)
+	if l.crowded {
+		l.credit = min(l.credit-creditShare+crowdedShare, crowdedCredit)
+	}
 }
 
 func spend(budget *float64) bool {
@@ -171,7 +178,11 @@ func (l *link) isSilent(now time.Time) bool {
 }
 
 func (l *link) interval() time.Duration {
-	return min(max(Interval, restShare*l.roundTrip.Value, l.spacing), slowestInterval)
+	least := Interval
+	if l.crowded {
+		least = crowdedInterval
+	}
+	return min(max(least, restShare*l.roundTrip.Value, l.spacing), slowestInterval)
 }
 
 func (l *link) isSlow() bool { return l.interval() > 2*Interval }
@@ -381,7 +392,6 @@ func (b *Book) lose(e *entry) {
 	case e.doubt != nil:
 		e.doubt.decide(Lost)
 	case e.failed || (!b.isFull(e) && spend(&l.credit)):
-		l.shorts.count = 0
 		b.giveUp(e, false)
 	default:
 		b.counts.Left++

@@ -53,7 +53,15 @@ func (b *Book) Carried(now time.Time, key monitor.Key, c tally.Counts) {
 // TakesTallies reports whether a link's polls are to carry them.
 func (b *Book) TakesTallies(now time.Time, key monitor.Key) bool {
 	l := b.byKey[key]
-	return l != nil && !b.relays && l.cooperates && l.answers && l.troubled.IsZero() && !now.Before(l.shorts.restEnds)
+	return l != nil && !b.relays && l.cooperates && l.answers && !now.Before(l.shorts.restEnds)
+}
+
+// IntervalOf returns the pause between a link's tallies.
+func (b *Book) IntervalOf(key monitor.Key) time.Duration {
+	if l := b.byKey[key]; l != nil {
+		return l.interval()
+	}
+	return Interval
 }
 
 // Short says that a neighbour's tally was wrong, and when one was last right.

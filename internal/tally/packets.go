@@ -1,6 +1,7 @@
 package tally
 
 import (
+	"encoding/binary"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/batadv"
@@ -57,6 +58,9 @@ const (
 	Tallied
 )
 
+// AODVPort is that of the messages of ulfra's own routing.
+const AODVPort = 654
+
 // KindOf takes a frame's payload, or its start.
 func (c Config) KindOf(etherType uint16, payload []byte) Kind {
 	switch {
@@ -72,7 +76,8 @@ func (c Config) KindOf(etherType uint16, payload []byte) Kind {
 func KindOfPacket(packet []byte) Kind {
 	h, err := ippacket.ParseStart(packet)
 	isRouting := h.Class&^3 == ippacket.NetworkControl && (h.TTL == 1 || h.TTL == 255)
-	if err != nil || isRouting || h.Destination.IsLinkLocalUnicast() || h.Destination.IsMulticast() {
+	isAODV := h.Protocol == ippacket.UDP && h.Offset == 20 && len(packet) >= 24 && binary.BigEndian.Uint16(packet[22:]) == AODVPort
+	if err != nil || isRouting || isAODV || h.Destination.IsLinkLocalUnicast() || h.Destination.IsMulticast() {
 		return Upkeep
 	}
 	return kindOfProtocol(h)

@@ -17,9 +17,18 @@ import (
 type Tally struct {
 	Count uint32
 	Sum   Sum
-	// Final is set if none of those packets should still be on its way.
-	Final bool
+	Stage Stage
 }
+
+// Stage says how a tally is to be taken.
+type Stage uint8
+
+// The stages.
+const (
+	Running Stage = iota + 1 // some of its packets may still be on their way
+	Final                    // none should be
+	Afresh                   // it is not to be checked, and the count goes on from it
+)
 
 // Sum is the exclusive or of some bytes of each packet. It shows when a later packet has been counted in the place of a lost one.
 type Sum [4]byte
@@ -27,28 +36,21 @@ type Sum [4]byte
 // Settle is how long after a packet a tally is final.
 const Settle = 50 * time.Millisecond
 
-// The places of a tally's fields in a poll, and the values of the first. A poll with no tally ends before it, or is padded with zeros.
-const (
-	FlagAt, CountAt, SumAt, PollSize = 6, 7, 11, 15
-	Running, Ended                   = 1, 2
-)
+// The places of a tally's fields in a poll. A poll with no tally ends before them, or is padded with zeros.
+const StageAt, CountAt, SumAt, PollSize = 6, 7, 11, 15
 
 // Poll returns the payload of a poll that carries the tally.
 func (t Tally) Poll() []byte {
-	flag := byte(Running)
-	if t.Final {
-		flag = Ended
-	}
-	b := append(append(make([]byte, 0, PollSize), feedback.Poll...), 0, flag)
+	b := append(append(make([]byte, 0, PollSize), feedback.Poll...), 0, byte(t.Stage))
 	return append(binary.BigEndian.AppendUint32(b, t.Count), t.Sum[:]...)
 }
 
 // Parse reports false of any payload but a poll with a tally.
 func Parse(payload []byte) (Tally, bool) {
-	if len(payload) < PollSize || !bytes.HasPrefix(payload, []byte(feedback.Poll+"\x00")) || (payload[FlagAt] != Running && payload[FlagAt] != Ended) {
+	if len(payload) < PollSize || !bytes.HasPrefix(payload, []byte(feedback.Poll+"\x00")) || Stage(payload[StageAt]) < Running || Stage(payload[StageAt]) > Afresh {
 		return Tally{}, false
 	}
-	return Tally{binary.BigEndian.Uint32(payload[CountAt:]), Sum(payload[SumAt:]), payload[FlagAt] == Ended}, true
+	return Tally{binary.BigEndian.Uint32(payload[CountAt:]), Sum(payload[SumAt:]), Stage(payload[StageAt])}, true
 }
 
 // Counts are what the log knows of a neighbour. A time is zero if there has been no such thing.
@@ -66,8 +68,14 @@ type Counts struct {
 }
 
 // Tally returns the one that is to be sent now.
-func (c Counts) Tally(now time.Time) Tally {
-	return Tally{c.Tallied, c.Sum, now.Sub(c.SentTallied) >= Settle}
+func (c Counts) Tally(now time.Time, afresh bool) Tally {
+	switch {
+	case afresh:
+		return Tally{c.Tallied, c.Sum, Afresh}
+	case now.Sub(c.SentTallied) >= Settle:
+		return Tally{c.Tallied, c.Sum, Final}
+	}
+	return Tally{c.Tallied, c.Sum, Running}
 }
 
 // Bell wakes the daemon for a neighbour.
@@ -110,7 +118,9 @@ func (h *hearing) takePacket(sum Sum) (short bool) {
 // takeTally reports whether packets may be missing. The count then goes on from the tally.
 func (h *hearing) takeTally(now time.Time, t Tally) (short bool) {
 	switch lacking := int32(t.Count - h.count); {
-	case h.ahead >= MostAhead || !h.awaitedAt.IsZero() || (lacking > 0 && t.Final) || (lacking == 0 && t.Sum != h.sum):
+	case t.Stage == Afresh:
+		*h = hearing{count: t.Count, sum: t.Sum, agreed: now}
+	case h.ahead >= MostAhead || !h.awaitedAt.IsZero() || (lacking > 0 && t.Stage == Final) || (lacking == 0 && t.Sum != h.sum):
 		*h = hearing{count: t.Count, sum: t.Sum, agreed: h.agreed}
 		return true
 	case lacking > 0:

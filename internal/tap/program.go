@@ -123,21 +123,22 @@ func (a assembly) heard() asm.Instructions {
 		at(a.name("poll"), a.takeTally()))
 }
 
-// takeTally has the tally's count in offset, its flag in record, and its sum in R4.
+// takeTally has the tally's count in offset, its stage in record, and its sum in R4.
 func (a assembly) takeTally() asm.Instructions {
-	const count, flag, sum = offset, record, asm.R4
+	const count, stage, sum = offset, record, asm.R4
 	magic, short := []byte(feedback.Poll+"\x00"), a.name("short")
 	return slices.Concat(
 		asm.Instructions{
 			asm.LoadAbs(ethernetHeader, asm.Word), asm.JNE.Imm32(asm.R0, int32(binary.BigEndian.Uint32(magic)), quiet),
 			asm.LoadAbs(ethernetHeader+4, asm.Half), asm.JNE.Imm(asm.R0, int32(binary.BigEndian.Uint16(magic[4:])), quiet),
-			asm.LoadAbs(ethernetHeader+tally.FlagAt, asm.Byte), asm.Mov.Reg(flag, asm.R0),
-			asm.JLT.Imm(flag, tally.Running, quiet), asm.JGT.Imm(flag, tally.Ended, quiet),
+			asm.LoadAbs(ethernetHeader+tally.StageAt, asm.Byte), asm.Mov.Reg(stage, asm.R0),
+			asm.JLT.Imm(stage, int32(tally.Running), quiet), asm.JGT.Imm(stage, int32(tally.Afresh), quiet),
 			asm.LoadAbs(ethernetHeader+tally.CountAt, asm.Word), asm.Mov.Reg32(count, asm.R0),
 		},
 		loadToStack(ethernetHeader+tally.SumAt, stackSum, 4),
 		asm.Instructions{
 			asm.LoadMem(sum, asm.RFP, stackSum, asm.Word),
+			asm.JEq.Imm(stage, int32(tally.Afresh), short),
 			asm.LoadMem(asm.R2, entry, ahead, asm.Word),
 			asm.JGE.Imm(asm.R2, tally.MostAhead, short),
 			asm.LoadMem(asm.R2, entry, awaitedAt, asm.DWord),
@@ -149,12 +150,12 @@ func (a assembly) takeTally() asm.Instructions {
 			asm.JSLT.Imm32(asm.R2, 0, a.name("ahead")),
 			asm.LoadMem(asm.R3, entry, heardSum, asm.Word),
 			asm.JNE.Reg(asm.R3, sum, short),
-			asm.StoreImm(entry, ahead, 0, asm.Word),
+			asm.StoreImm(entry, ahead, 0, asm.Word).WithSymbol(a.name("agreed")),
 		},
 		storeNow(agreedAt), asm.Instructions{asm.Ja.Label(quiet)},
 		at(a.name("ahead"), increment(ahead)), asm.Instructions{asm.Ja.Label(quiet)},
 		asm.Instructions{
-			asm.JEq.Imm(flag, tally.Ended, short).WithSymbol(a.name("lacking")),
+			asm.JEq.Imm(stage, int32(tally.Final), short).WithSymbol(a.name("lacking")),
 			asm.StoreMem(entry, awaitedCount, count, asm.Word),
 			asm.StoreMem(entry, awaitedSum, sum, asm.Word),
 		},
@@ -165,6 +166,7 @@ func (a assembly) takeTally() asm.Instructions {
 			asm.StoreImm(entry, ahead, 0, asm.Word),
 			asm.Mov.Imm(asm.R2, 0),
 			asm.StoreMem(entry, awaitedAt, asm.R2, asm.DWord),
+			asm.JEq.Imm(stage, int32(tally.Afresh), a.name("agreed")),
 			asm.Ja.Label(rings),
 		})
 }
@@ -184,7 +186,10 @@ func (a assembly) classify() asm.Instructions {
 		begin = a.findClientsPacket(ipv4, ipv6, tallied)
 	} else {
 		upkeep4 = append(asm.Instructions{
-			load(16, asm.Half), asm.JEq.Imm(asm.R0, 169<<8|254, quiet), asm.RSh.Imm(asm.R0, 12), asm.JEq.Imm(asm.R0, 0xe, quiet),
+			load(9, asm.Byte), asm.JNE.Imm(asm.R0, ippacket.UDP, a.name("not AODV")),
+			load(0, asm.Byte), asm.JNE.Imm(asm.R0, 0x45, a.name("not AODV")),
+			load(22, asm.Half), asm.JEq.Imm(asm.R0, tally.AODVPort, quiet),
+			load(16, asm.Half).WithSymbol(a.name("not AODV")), asm.JEq.Imm(asm.R0, 169<<8|254, quiet), asm.RSh.Imm(asm.R0, 12), asm.JEq.Imm(asm.R0, 0xe, quiet),
 			load(1, asm.Byte),
 		}, a.skipRouting("IPv4", 8)...)
 		upkeep6 = append(asm.Instructions{

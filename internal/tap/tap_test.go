@@ -108,7 +108,7 @@ func drawPacket(random *rand.Rand) (uint16, []byte) {
 	for i := range payload {
 		payload[i] = byte(random.Uint32())
 	}
-	to := netip.AddrPortFrom(netip.MustParseAddr(pick(random, "10.0.0.2", "10.0.0.3", "169.254.1.1", "224.0.0.5", "fd00::2", "fd00::3", "fe80::1", "ff02::1")), 9)
+	to := netip.AddrPortFrom(netip.MustParseAddr(pick(random, "10.0.0.2", "10.0.0.3", "169.254.1.1", "224.0.0.5", "fd00::2", "fd00::3", "fe80::1", "ff02::1")), pick[uint16](random, 9, 9, 9, tally.AODVPort))
 	p, ttl, class := ippacket.NewUDP(to, to, 64, payload), pick[byte](random, 1, 64, 64, 255), pick[byte](random, 0, 0, 0xb8, 0xc0, 0xc2)
 	protocol := pick[byte](random, ippacket.UDP, ippacket.UDP, ippacket.TCP, ippacket.ICMPv6)
 	if to.Addr().Is6() {
@@ -154,18 +154,18 @@ func TestTheLogKeepsTheRulesOfItsModel(t *testing.T) {
 			}
 			for range 20 {
 				var frames []tally.Frame
-				tallies := []tally.Tally{sender.Counts(far.mac).Tally(now)}
+				tallies := []tally.Tally{sender.Counts(far.mac).Tally(now, false)}
 				for range 100 {
 					f := tally.Frame{Neighbour: far.mac}
 					f.EtherType, f.Payload = drawFrame(random, c.Batman)
 					if sender.Sent(now, f) {
 						rings++
 					}
-					frames, tallies = append(frames, f), append(tallies, sender.Counts(far.mac).Tally(now))
+					frames, tallies = append(frames, f), append(tallies, sender.Counts(far.mac).Tally(now, false))
 				}
 				for i, f := range frames {
 					if sent := tallies[min(max(i+pick(random, 0, 0, 0, -3, 3), 0), len(frames))]; random.IntN(4) == 0 {
-						sent.Final, sent.Sum[0] = random.IntN(8) == 0, sent.Sum[0]^pick[byte](random, 0, 0, 0, 0, 0, 0, 0, 1)
+						sent.Stage, sent.Sum[0] = pick(random, tally.Running, tally.Running, tally.Running, tally.Running, tally.Final, tally.Afresh, 0), sent.Sum[0]^pick[byte](random, 0, 0, 0, 0, 0, 0, 0, 1)
 						hear(dot11.Ulfra, sent.Poll())
 					}
 					hear(f.EtherType, f.Payload)

@@ -121,8 +121,8 @@ func (h *host) readLog() node.Logs {
 	return node.Logs{*log}
 }
 
-func (h *host) pollWithTally(link monitor.Key) []byte {
-	return h.log.Counts(link.MAC).Tally(h.clock()).Poll()
+func (h *host) pollWithTally(link monitor.Key, afresh bool) []byte {
+	return h.log.Counts(link.MAC).Tally(h.clock(), afresh).Poll()
 }
 
 // Probe implements node.Host. Where no poll is known to get its status, an echo goes too.
@@ -138,7 +138,7 @@ func (h *host) Probe(probes []node.Probe) {
 			}
 			var payload []byte
 			if p.Tally {
-				payload = h.pollWithTally(p.Key)
+				payload = h.pollWithTally(p.Key, p.Afresh)
 			}
 			h.transmit(to, poll, payload)
 		}

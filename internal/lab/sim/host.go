@@ -141,7 +141,7 @@ func (h *host) Send(messages node.Messages) {
 		h.send(f)
 	}
 	for _, link := range messages.Tallies {
-		h.transmit(scene.NodeOf(link.MAC), receipts, h.pollWithTally(link))
+		h.transmit(scene.NodeOf(link.MAC), receipts, h.pollWithTally(link, false))
 	}
 	for _, m := range messages.Bypass {
 		h.transmit(medium.Receiver(cmp.Or(m.To.MAC, mesh.Broadcast)), peer, m.Marshal())

@@ -1,0 +1,146 @@
+package monitor
+
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// On a crowded channel frames wait, collide and fail though every link is sound. More frames of ours, or a hold and the burst that
+// ends it, would only add to that. So a radio whose polls are slow sends fewer, and takes no silence for a fade that is as short as those it has just seen end.
+
+const (
+	// A poll or an echo is slow if it takes this much longer than twice the quickest. Among fades alone, up to one in eight is.
+	slowBy = 2 * time.Millisecond
+	// A radio is crowded from when the first share of them is slow, until the second is.
+	crowdedFrom, crowdedUntil = 0.33, 0.15
+	// Each moves that share by the least weight, or by its time since the one before out of crowdMemory.
+	leastWeight, mostWeight, crowdMemory = 1.0 / 16, 1.0 / 8, 2 * time.Second
+
+	// A frame has met collisions, and no fade, if its neighbour was heard while it was being retried. That weighs more.
+	collisionSpan, collisionWeight = 10 * time.Millisecond, 1.0 / 4
+	// heardExcuse is for how long such failures are excused on any radio. The link may work in just one direction.
+	heardExcuse = 500 * time.Millisecond
+
+	// A silence is excused for so many times as long as one that has ended by itself.
+	silenceFactor = 4
+
+	// crowdedPause is the pause between a link's polls or echoes on a crowded radio.
+	crowdedPause = 250 * time.Millisecond
+	// A failure that is excused is checked again after recheckPause. The longest that is excused halves in each excuseMemory.
+	recheckPause, longestExcuse, excuseMemory = 60 * time.Millisecond, 1500 * time.Millisecond, 8 * time.Second
+)
+
+// crowdedLimit has a burst, so that a link which is seldom polled need not wait when its neighbour falls silent.
+var crowdedLimit = rate.Limit{Burst: 2, Interval: crowdedPause}
+
+// crowding is a radio's share of the state.
+type crowding struct {
+	crowded      bool
+	slowShare    float64
+	quickest     time.Duration
+	sampled      time.Time
+	lastTroubled time.Time     // when a link that is not up was last probed
+	excuse       time.Duration // as of excusedAt
+	excusedAt    time.Time
+}
+
+// IsCrowded reports whether an interface's channel is.
+func (m *Monitor) IsCrowded(iface int) bool { return m.radios[iface] != nil && m.radios[iface].crowded }
+
+// sample takes the time of a poll or an echo that has got through. One that may have waited for our own probes of another link says nothing.
+func (r *radio) sample(now time.Time, took time.Duration) {
+	if r.quickest == 0 || took < r.quickest {
+		r.quickest = took
+	}
+	weight := min(max(now.Sub(r.sampled).Seconds()/crowdMemory.Seconds(), leastWeight), mostWeight)
+	if took <= 2*r.quickest+slowBy {
+		r.weigh(now, 0, weight)
+	} else if now.Sub(r.lastTroubled) > took+probeTimeout {
+		r.weigh(now, 1, weight)
+		r.noteSilence(now, took)
+	}
+}
+
+// sampleEcho takes an answer. One that closely follows a repeated echo is that one's, and the first was lost.
+func (l *link) sampleEcho(now time.Time) {
+	took := now.Sub(l.echo.lastEcho)
+	if took > 2*l.radio.quickest+slowBy {
+		took = now.Sub(l.echo.unanswered)
+	}
+	l.radio.sample(now, took)
+}
+
+func (c *crowding) weigh(now time.Time, slow, weight float64) {
+	c.slowShare, c.sampled = c.slowShare+weight*(slow-c.slowShare), now
+	c.crowded = c.slowShare >= crowdedFrom || (c.crowded && c.slowShare > crowdedUntil)
+}
+
+// excused returns how long a silence may be and yet be put down to collisions.
+func (c *crowding) excused(now time.Time) time.Duration {
+	if !c.crowded {
+		return 0
+	}
+	return c.excuse >> min(now.Sub(c.excusedAt)/excuseMemory, 32)
+}
+
+// noteSilence takes one that has ended by itself.
+func (c *crowding) noteSilence(now time.Time, lasted time.Duration) {
+	if excuse := min(silenceFactor*lasted, longestExcuse); c.crowded && excuse >= c.excused(now) {
+		c.excuse, c.excusedAt = excuse, now
+	}
+}
+
+// excuses takes a failure on a link that is up, and reports whether it is to be put down to collisions for now.
+func (l *link) excuses(now time.Time) bool {
+	e := &l.echo
+	if !e.isDoubted(now) {
+		e.doubted = now
+	}
+	var excused time.Duration
+	if l.radio.polling() || l.radio.echoing() { // where each frame is reported, a link that loses many is found poor
+		excused = l.radio.excused(now)
+	} else {
+		l.radio.lastTroubled = now
+	}
+	if now.Sub(e.heard) < collisionSpan || (l.radio.echoing() && e.heard.After(e.lastEcho)) {
+		excused = max(excused, heardExcuse)
+		l.radio.weigh(now, 1, collisionWeight)
+	}
+	if now.Sub(e.doubted) >= excused || e.next.IsZero() {
+		return false
+	}
+	again := now.Add(max(recheckPause, now.Sub(e.doubted)/2))
+	if l.radio.polling() {
+		e.poll = again
+	} else if l.radio.echoing() || e.unanswered.IsZero() {
+		e.next, e.unanswered = again, time.Time{}
+	}
+	return true
+}
+
+// isDoubted is false of a failure so old that its link must have fallen idle since.
+func (e *echoes) isDoubted(now time.Time) bool { return now.Sub(e.doubted) < 2*longestExcuse }
+
+// prove takes the news that a frame has reached the neighbour.
+func (l *link) prove(at time.Time) {
+	e := &l.echo
+	e.proved = at
+	if e.isDoubted(at) {
+		l.radio.noteSilence(at, at.Sub(e.doubted)+recheckPause)
+	}
+	e.doubted = time.Time{}
+}
+
+// IsExcused reports whether a link's last failure has been put down to collisions.
+func (m *Monitor) IsExcused(key Key) bool {
+	l := m.byKey[key]
+	return l != nil && l.State == veto.Up && !l.echo.doubted.IsZero()
+}
+
+// AwaitsAnswer reports whether a link is up, and its last poll has had no status.
+func (m *Monitor) AwaitsAnswer(key Key) bool {
+	l := m.byKey[key]
+	return l != nil && l.State == veto.Up && !l.echo.polled.IsZero()
+}
