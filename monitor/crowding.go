@@ -14,9 +14,9 @@ const (
 	// A poll or an echo is slow if it takes this much longer than twice the quickest. Among fades alone, up to one in eight is.
 	slowBy = 2 * time.Millisecond
 	// A radio is crowded from when the first share of them is slow, until the second is.
-	crowdedFrom, crowdedUntil = 0.33, 0.15
+	crowdedFrom, crowdedUntil = 0.4, 0.2
 	// Each moves that share by the least weight, or by its time since the one before out of crowdMemory.
-	leastWeight, mostWeight, crowdMemory = 1.0 / 16, 1.0 / 8, 2 * time.Second
+	leastWeight, mostWeight, crowdMemory = 1.0 / 24, 1.0 / 8, 2 * time.Second
 
 	// A frame has met collisions, and no fade, if its neighbour was heard while it was being retried. That weighs more.
 	collisionSpan, collisionWeight = 10 * time.Millisecond, 1.0 / 4
@@ -25,6 +25,9 @@ const (
 
 	// A silence is excused for so many times as long as one that has ended by itself.
 	silenceFactor = 4
+
+	// stuckFor is how long after its verdict the frames for a dead neighbour may keep the radio.
+	stuckFor = time.Second
 
 	// crowdedPause is the pause between a link's polls or echoes on a crowded radio.
 	crowdedPause = 250 * time.Millisecond
@@ -41,6 +44,7 @@ type crowding struct {
 	slowShare    float64
 	quickest     time.Duration
 	sampled      time.Time
+	lastDown     time.Time
 	lastTroubled time.Time     // when a link that is not up was last probed
 	excuse       time.Duration // as of excusedAt
 	excusedAt    time.Time
@@ -57,7 +61,7 @@ func (r *radio) sample(now time.Time, took time.Duration) {
 	weight := min(max(now.Sub(r.sampled).Seconds()/crowdMemory.Seconds(), leastWeight), mostWeight)
 	if took <= 2*r.quickest+slowBy {
 		r.weigh(now, 0, weight)
-	} else if now.Sub(r.lastTroubled) > took+probeTimeout {
+	} else if now.Sub(r.lastTroubled) > took+probeTimeout && now.Sub(r.lastDown) > stuckFor {
 		r.weigh(now, 1, weight)
 		r.noteSilence(now, took)
 	}
@@ -106,6 +110,8 @@ func (l *link) excuses(now time.Time) bool {
 	}
 	if now.Sub(e.heard) < collisionSpan || (l.radio.echoing() && e.heard.After(e.lastEcho)) {
 		excused = max(excused, heardExcuse)
+	}
+	if now.Sub(e.heard) < collisionSpan && !l.radio.echoing() { // an echo is missed too late to say
 		l.radio.weigh(now, 1, collisionWeight)
 	}
 	if now.Sub(e.doubted) >= excused || e.next.IsZero() {

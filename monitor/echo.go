@@ -128,8 +128,8 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 		l.wake(now)
 	case l.echo.next.IsZero() && l.State == veto.Up:
 		l.echo.next = now
-		if l.echo.onDemand && l.radio.polling() {
-			l.echo.next = now.Add(auditInterval) // a flow's first packets have company enough
+		if l.echo.onDemand {
+			l.echo.next = now.Add(auditInterval)
 		}
 	}
 }
@@ -164,7 +164,7 @@ func (m *Monitor) Follow(now time.Time, key Key) {
 		e.poll = deadline.Earliest(e.poll, deadline.Latest(soon, e.lastPoll.Add(max(e.interval()/3, echoInterval/2))))
 	case l.radio.polling():
 		e.poll = deadline.Earliest(e.poll, deadline.Latest(soon, e.lastPoll.Add(max(e.interval(), probeTimeout)))) // the last has had no status
-	case l.radio.echoing() && e.answers:
+	case l.radio.echoing() && (e.answers || e.lastEcho.IsZero()):
 		e.next = deadline.Earliest(e.next, deadline.Latest(soon, e.lastEcho.Add(e.interval())))
 	}
 }

@@ -95,6 +95,10 @@ func (n *Node) followLink(now time.Time, e monitor.Event, doubts []monitor.Doubt
 func (n *Node) stepReceipts(now time.Time) {
 	n.out.Messages.Receipts = n.receipts.Step(now)
 	for i, m := range n.out.Messages.Receipts {
+		if m.Kind == receipt.Trace { // its packets are about to take that link, which may have died while it was idle
+			n.links.Carried(now, m.To)
+			n.links.Follow(now, m.To)
+		}
 		if m.Kind == receipt.Trace && isHurried(n.state.Hurried, m.Destination) {
 			n.out.Messages.Receipts[i].Video = true // the voice queue has a poll that is failing
 		}

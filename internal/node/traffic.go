@@ -17,6 +17,11 @@ import (
 const (
 	// recently is for how long a frame from the neighbour stands in for a poll.
 	recently = 20 * time.Millisecond
+	// A flow often begins with a burst, of the packets that have waited for its route. Among hidden nodes a few frames
+	// of ours in that burst can start collisions that go on for seconds. So a link that was idle gets none at first.
+	idleAfter, quietStart = 2 * time.Second, 250 * time.Millisecond
+	// A link that is sent so many packets from one poll to the next has little airtime to spare, and is polled less often.
+	densePackets, densePause = 4, 36 * time.Millisecond
 	// longestUnpolled is for a link that works in one direction only.
 	longestUnpolled = 500 * time.Millisecond
 	// The packets just after a bell ring none, so the counts are read once more if no other bell comes. That
@@ -28,7 +33,9 @@ const (
 type use struct {
 	monitor.Key
 	tally.Counts
+	began           time.Time // after it had been idle
 	probed, tallied time.Time
+	probedAfter     uint32 // so many packets
 	nextLook        time.Time
 }
 
@@ -36,7 +43,7 @@ type use struct {
 func (n *Node) useOf(now time.Time, link monitor.Key) *use {
 	i := slices.IndexFunc(n.uses, func(u *use) bool { return u.Key == link })
 	if i < 0 {
-		n.uses = slices.DeleteFunc(n.uses, func(u *use) bool { return now.Sub(u.Sent) > time.Second && u.nextLook.IsZero() })
+		n.uses = slices.DeleteFunc(n.uses, func(u *use) bool { return now.Sub(u.Sent) > idleAfter && u.nextLook.IsZero() })
 		n.uses = append(n.uses[max(len(n.uses)-tally.MaxNeighbours+1, 0):], &use{Key: link})
 		i = len(n.uses) - 1
 	}
@@ -48,6 +55,9 @@ func (n *Node) takeTraffic(now time.Time, t Traffic) {
 		return
 	}
 	u := n.useOf(now, t.Link)
+	if t.Sent.Sub(u.Sent) > idleAfter && !n.receipts.IsWatching(now) {
+		u.began = now
+	}
 	u.Counts, u.nextLook = t.Counts, time.Time{}
 	if t.Rung {
 		n.budget.noteBell()
@@ -60,8 +70,17 @@ func (n *Node) takeTraffic(now time.Time, t Traffic) {
 	if n.isWatching(now) {
 		n.out.Queries.Logs = true
 	}
-	if n.profile.Layer != MeshPoint {
-		n.links.Logged(now, t.Link, t.Heard)
+	isStarting := now.Sub(u.began) < quietStart
+	if n.profile.Salvage {
+		n.receipts.Carried(now, t.Link, t.Counts, !isStarting)
+	}
+	if n.profile.Layer == MeshPoint {
+		return
+	}
+	n.links.Logged(now, t.Link, t.Heard)
+	if isStarting {
+		u.nextLook = u.began.Add(quietStart)
+	} else {
 		n.check(now, u, t.Rung)
 	}
 }
@@ -70,9 +89,6 @@ func (n *Node) noteCarried(now time.Time, t Traffic) {
 	if n.profile.Layer == Batman {
 		n.links.Meet(now, t.Link)
 		n.batman.Carried(now, t.Link)
-	}
-	if n.profile.Salvage {
-		n.receipts.Carried(now, t.Link, t.Counts)
 	}
 	if n.profile.Observes && n.links.State(t.Link) == veto.Down {
 		n.links.WantedLink(now, t.Link) // nothing else would show when its packets arrive again
@@ -83,16 +99,21 @@ func (n *Node) noteCarried(now time.Time, t Traffic) {
 func (n *Node) check(now time.Time, u *use, rung bool) {
 	unprobed, isHeard := u.Sent.After(u.probed), now.Sub(u.Heard) < recently
 	probes := unprobed && ((!isHeard && u.Sent.After(u.Heard)) || now.Sub(u.probed) >= longestUnpolled)
+	if probes && rung && u.Packets-u.probedAfter >= densePackets && now.Sub(u.probed) < densePause {
+		probes, u.nextLook = false, now.Add(n.state.Log.Pause+soonAfter)
+	}
 	if !probes && isHeard && (rung || (unprobed && u.Sent.After(u.Heard))) {
 		u.nextLook = now.Add(n.state.Log.Pause + soonAfter)
 	}
-	if n.links.IsCalm(u.Key) && n.receipts.TakesTallies(now, u.Key) && u.tallied.Before(u.SentTallied.Add(tally.Settle)) {
+	if n.links.IsCalm(u.Key) && n.takesTallies(now, u.Key) && u.tallied.Before(u.SentTallied.Add(tally.Settle)) {
 		interval := n.receipts.IntervalOf(u.Key)
 		due := u.tallied.Add(interval)
 		switch {
 		case now.Before(due):
 		case n.methods[u.Interface] == feedback.Polled:
 			probes, due = true, now.Add(interval)
+		case !isHeard: // nothing would show that it was lost, so it waits for an echo's answer
+			probes, due = true, now
 		default:
 			n.out.Messages.Tallies, u.tallied, due = append(n.out.Messages.Tallies, u.Key), now, now.Add(interval)
 		}
@@ -103,13 +124,19 @@ func (n *Node) check(now time.Time, u *use, rung bool) {
 	}
 }
 
+// takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue.
+func (n *Node) takesTallies(now time.Time, link monitor.Key) bool {
+	method := n.methods[link.Interface]
+	return method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
+}
+
 // withTallies has each poll of a healthy link carry one.
 func (n *Node) withTallies(now time.Time, probes []monitor.Probe) (all []Probe) {
 	for _, p := range probes {
 		carries := false
 		if i := slices.IndexFunc(n.uses, func(u *use) bool { return u.Key == p.Key }); i >= 0 && (!p.Echo || n.methods[p.Interface] != feedback.Polled) {
 			u := n.uses[i]
-			u.probed, carries = now, !p.Echo && n.receipts.TakesTallies(now, p.Key)
+			u.probed, u.probedAfter, carries = now, u.Packets, !p.Echo && n.takesTallies(now, p.Key)
 			if carries {
 				u.tallied = now
 			}

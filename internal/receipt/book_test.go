@@ -70,7 +70,7 @@ func newSquare(t *testing.T) *square {
 
 func (s *square) send(to int, packet []byte) {
 	s.logs[1].Sent(s.now, tally.Frame{Neighbour: key(to).MAC, EtherType: dot11.IPv4, Payload: packet})
-	s.books[1].Carried(s.now, key(to), s.logs[1].Counts(key(to).MAC))
+	s.books[1].Carried(s.now, key(to), s.logs[1].Counts(key(to).MAC), true)
 	s.read(1)
 }
 

@@ -234,7 +234,7 @@ func (l *link) greetingDue() time.Time {
 	if !l.carried.After(l.lastAsk.Add(pause)) {
 		return time.Time{}
 	}
-	return deadline.Latest(l.carried, l.turn)
+	return deadline.Latest(l.touched, l.turn)
 }
 
 // askDue is zero for a link that is not up, whose probes do the asking.

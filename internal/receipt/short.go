@@ -43,10 +43,15 @@ type shorts struct {
 	restEnds   time.Time // or when the last came, if that brought no rest
 }
 
-// Carried takes a reading of a link's counts.
-func (b *Book) Carried(now time.Time, key monitor.Key, c tally.Counts) {
-	if l := b.link(now, key); l != nil {
-		l.carried, l.carriedTCP = c.Sent, c.SentTCP
+// Carried takes a reading of a link's counts. With mayGreet, its neighbour is asked now and then whether it gives receipts.
+func (b *Book) Carried(now time.Time, key monitor.Key, c tally.Counts, mayGreet bool) {
+	l := b.link(now, key)
+	if l == nil {
+		return
+	}
+	l.carriedTCP = c.SentTCP
+	if mayGreet {
+		l.carried = c.Sent
 	}
 }
 
