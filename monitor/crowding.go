@@ -145,8 +145,8 @@ func (m *Monitor) IsExcused(key Key) bool {
 	return l != nil && l.State == veto.Up && !l.echo.doubted.IsZero()
 }
 
-// AwaitsAnswer reports whether a link is up, and its last poll has had no status.
+// AwaitsAnswer reports whether a link is up, and its last poll or echo has had no answer.
 func (m *Monitor) AwaitsAnswer(key Key) bool {
 	l := m.byKey[key]
-	return l != nil && l.State == veto.Up && !l.echo.polled.IsZero()
+	return l != nil && l.State == veto.Up && (!l.echo.polled.IsZero() || !l.echo.unanswered.IsZero())
 }

@@ -23,6 +23,7 @@ func (m *Manager) inTurn() []*queue {
 // release sends what the pace allows and extra more, as far as the link's window has room.
 func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int, window *airtime.Window) {
 	room := window.Room(now, q.Len())
+	q.IsFirst = !q.established
 	send := func(p held) {
 		m.cache.count(q, p, -1)
 		if p.Resent && !window.MayResend(now) {

@@ -13,6 +13,9 @@ import (
 // Pace spaces out a backlog, since a burst on a new route loses packets of its own.
 const Pace = 2 * time.Millisecond
 
+// firstPace is for a path that has yet to show what it carries. At Pace, full packets fill three hops of 802.11g, and among hidden nodes they then collide for seconds.
+const firstPace = 5 * time.Millisecond
+
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
 // takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
 const (
@@ -56,6 +59,9 @@ func (t Ticket) Place() Ticket { return t }
 
 // Queue holds the packets of one destination. Its zero value is empty.
 type Queue[P Packet] struct {
+	// IsFirst is set if they are a flow's first packets, which have waited for its route to be found.
+	IsFirst bool
+
 	packets     []P
 	bytes       int
 	oldest      time.Time // no packet was taken earlier
@@ -161,6 +167,9 @@ func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
 
 func (q *Queue[P]) nextPause(now time.Time) time.Duration {
 	q.paced++
+	if q.IsFirst && q.paced <= briskPackets {
+		return firstPace
+	}
 	if len(q.packets) == 0 || q.paced <= briskPackets || q.shortened {
 		return Pace
 	}

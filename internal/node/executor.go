@@ -43,7 +43,7 @@ func (e *Executor) Give(n *Node, now time.Time, in Input) {
 		e.readLogs(n, now)
 	}
 	if f, isFeedback := in.(Feedback); isFeedback && f.Kind == feedback.Failed {
-		e.listen(n, now)
+		e.listen(n, now, monitor.Key{Interface: f.Interface, MAC: f.Neighbour})
 	}
 	n.handle(now, in)
 }
@@ -54,9 +54,9 @@ func (e *Executor) readLogs(n *Node, now time.Time) {
 	}
 }
 
-// listen tells the node when the neighbours that it is probing were last heard, before it judges their silence.
-func (e *Executor) listen(n *Node, now time.Time) {
-	if links := n.awaitedLinks(now); len(links) > 0 {
+// listen tells the node when some neighbours were last heard, before it judges their silence.
+func (e *Executor) listen(n *Node, now time.Time, links ...monitor.Key) {
+	if links = slices.DeleteFunc(links, func(link monitor.Key) bool { return !n.isInUse(now, link) }); len(links) > 0 {
 		for _, counts := range e.Host.Ask(Queries{Counts: links}) {
 			n.noteHeard(now, counts)
 		}
@@ -67,7 +67,7 @@ func (e *Executor) listen(n *Node, now time.Time) {
 func (e *Executor) Turn(n *Node, clock func() time.Time) Output {
 	now := clock()
 	if deadline.Due(n.linksDue, now) {
-		e.listen(n, now)
+		e.listen(n, now, n.awaitedLinks()...)
 	}
 	links := n.stepLinks(now)
 	if isEventful(links) && n.logsAreStale(now) {

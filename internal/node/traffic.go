@@ -115,13 +115,19 @@ func (n *Node) check(now time.Time, u *use, rung bool) {
 		case !isHeard: // nothing would show that it was lost, so it waits for an echo's answer
 			probes, due = true, now
 		default:
-			n.out.Messages.Tallies, u.tallied, due = append(n.out.Messages.Tallies, u.Key), now, now.Add(interval)
+			n.out.Messages.Tallies, due = append(n.out.Messages.Tallies, u.Key), now.Add(interval)
+			n.noteTallied(now, u)
 		}
 		u.nextLook = deadline.Earliest(u.nextLook, due.Add(n.state.Log.Pause)) // a bell will come first, if the flow goes on
 	}
 	if probes {
 		n.links.Follow(now, u.Key)
 	}
+}
+
+func (n *Node) noteTallied(now time.Time, u *use) {
+	u.tallied = now
+	n.receipts.Tallied(now, u.Key)
 }
 
 // takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue.
@@ -137,8 +143,8 @@ func (n *Node) withTallies(now time.Time, probes []monitor.Probe) (all []Probe) 
 		if i := slices.IndexFunc(n.uses, func(u *use) bool { return u.Key == p.Key }); i >= 0 && (!p.Echo || n.methods[p.Interface] != feedback.Polled) {
 			u := n.uses[i]
 			u.probed, u.probedAfter, carries = now, u.Packets, !p.Echo && n.takesTallies(now, p.Key)
-			if carries {
-				u.tallied = now
+			if carries && n.links.State(p.Key) == veto.Up {
+				n.noteTallied(now, u)
 			}
 		}
 		all = append(all, Probe{p, carries, carries && n.links.State(p.Key) != veto.Up})
@@ -161,14 +167,20 @@ func (n *Node) nextLook() (at time.Time) {
 	return at
 }
 
-// awaitedLinks returns those that are in use, and whose neighbour's silence the monitor may be about to judge.
-func (n *Node) awaitedLinks(now time.Time) (links []monitor.Key) {
+// awaitedLinks returns those whose poll or echo has had no answer.
+func (n *Node) awaitedLinks() (links []monitor.Key) {
 	for _, u := range n.uses {
-		if now.Sub(u.Sent) < time.Second && (n.links.AwaitsAnswer(u.Key) || n.methods[u.Interface] != feedback.Polled) {
+		if n.links.AwaitsAnswer(u.Key) {
 			links = append(links, u.Key)
 		}
 	}
 	return links
+}
+
+// isInUse reports whether the log has lately shown packets for a link that is up.
+func (n *Node) isInUse(now time.Time, link monitor.Key) bool {
+	isIt := func(u *use) bool { return u.Key == link && now.Sub(u.Sent) < idleAfter }
+	return n.profile.Layer != MeshPoint && n.links.State(link) == veto.Up && slices.ContainsFunc(n.uses, isIt)
 }
 
 func (n *Node) noteHeard(now time.Time, counts Input) {

@@ -87,6 +87,9 @@ func (b *Book) Suspect(now time.Time, key monitor.Key, unproven time.Time, handO
 		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver && !l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
 		l.lastTrouble = now
 		l.reopen(deadline.Earliest(unproven, now.Add(-Interval)), func(*entry) bool { return true })
+		if !l.tallied[len(l.tallied)-1].IsZero() {
+			l.reopen(l.tallied[0], isTallied)
+		}
 		if l.handsOver {
 			b.lastTrouble = now
 		}

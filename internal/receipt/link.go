@@ -99,7 +99,9 @@ type link struct {
 
 	carried, carriedTCP time.Time // and when one was last sent by it
 	shortfall           shortfall // that this node has found
-	shorts              shorts    // that the neighbour has
+	// tallied has the times of the last tallies. When the link turns suspect the newest may be lost, and the one before not yet checked.
+	tallied [3]time.Time
+	shorts  shorts // that the neighbour has
 
 	credit, guesses float64
 	lastTrouble     time.Time // when it last turned suspect

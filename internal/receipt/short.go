@@ -61,6 +61,14 @@ func (b *Book) TakesTallies(now time.Time, key monitor.Key) bool {
 	return l != nil && !b.relays && l.cooperates && l.answers && !now.Before(l.shorts.restEnds)
 }
 
+// Tallied says that a link that is up has been sent one.
+func (b *Book) Tallied(now time.Time, key monitor.Key) {
+	if l := b.byKey[key]; l != nil {
+		copy(l.tallied[:], l.tallied[1:])
+		l.tallied[len(l.tallied)-1] = now
+	}
+}
+
 // IntervalOf returns the pause between a link's tallies.
 func (b *Book) IntervalOf(key monitor.Key) time.Duration {
 	if l := b.byKey[key]; l != nil {
@@ -105,8 +113,10 @@ func (l *link) takeShort(now time.Time, m Message) {
 	if s.count > fruitlessShorts {
 		s.restEnds = now.Add(min(firstRest<<min(s.count-fruitlessShorts-1, 8), longestRest))
 	}
-	l.reopen(now.Add(-m.Span-shortMargin), func(e *entry) bool { return !e.isTCP })
+	l.reopen(now.Add(-m.Span-shortMargin), isTallied)
 }
+
+func isTallied(e *entry) bool { return !e.isTCP }
 
 // reopen ends the presumption for some of the packets that were sent since a time.
 func (l *link) reopen(since time.Time, chosen func(*entry) bool) {
