@@ -3,7 +3,6 @@ package driverhooks
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"net"
 	"net/netip"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/internal/wire"
 )
 
@@ -108,19 +108,16 @@ func (d *Device) readPolls(emit func(feedback.Event)) error {
 	if err != nil {
 		return err
 	}
-	frame, control := make([]byte, 64), make([]byte, 256)
+	r := nowait.NewReceiver(64, 256)
 	return raw.Read(func(fd uintptr) bool {
 		for {
-			n, controlLen, _, _, err := unix.Recvmsg(int(fd), frame, control, unix.MSG_ERRQUEUE|unix.MSG_DONTWAIT)
-			if errors.Is(err, unix.EINTR) {
-				continue
-			}
+			frame, control, err := r.Receive(fd, unix.MSG_ERRQUEUE)
 			if err != nil {
 				return false
 			}
-			messages, _ := unix.ParseSocketControlMessage(control[:controlLen])
+			messages, _ := unix.ParseSocketControlMessage(control)
 			for _, m := range messages {
-				if m.Header.Level != unix.SOL_SOCKET || m.Header.Type != unix.SCM_WIFI_STATUS || len(m.Data) < 4 || n < len(mesh.MAC{}) {
+				if m.Header.Level != unix.SOL_SOCKET || m.Header.Type != unix.SCM_WIFI_STATUS || len(m.Data) < 4 || len(frame) < len(mesh.MAC{}) {
 					continue
 				}
 				d.note((*feedback.Chooser).PollReported)

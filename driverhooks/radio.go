@@ -97,6 +97,12 @@ func (d *Device) needsCounters() bool {
 	return d.chooser.NeedsCounters()
 }
 
+func (d *Device) awaitsPolls() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.chooser.AwaitsPolls()
+}
+
 func (d *Device) readCounters(ctx context.Context, emit func(feedback.Event)) error {
 	var counters stationCounters
 	var lastBusy time.Time
@@ -127,7 +133,7 @@ func (d *Device) readCounters(ctx context.Context, emit func(feedback.Event)) er
 		}
 		lastRead = now
 		wait := time.Until(deadline.Next(time.Now(), pollIdle))
-		if time.Since(lastBusy) < busyAfter {
+		if time.Since(lastBusy) < busyAfter && !d.awaitsPolls() {
 			wait = pollBusy
 		}
 		select {

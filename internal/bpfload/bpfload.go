@@ -85,8 +85,12 @@ func NewArray(valueSize, entries int) (Map, error) {
 func (m Map) Get(key, value []byte) error {
 	var p pins
 	defer p.Unpin()
-	_, err := bpf(unix.BPF_MAP_LOOKUP_ELEM, &entryRequest{table: uint32(m), key: p.address(key), value: p.address(value)})
-	return err
+	request := entryRequest{table: uint32(m), key: p.address(key), value: p.address(value)}
+	// It cannot block, and so need not wake the runtime's monitor thread.
+	if _, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_MAP_LOOKUP_ELEM, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // Put adds an entry, or replaces it.

@@ -15,6 +15,7 @@ import (
 	"github.com/ulfra/ulfra/internal/history"
 	"github.com/ulfra/ulfra/internal/linux"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -102,6 +103,11 @@ func (d *daemon) run(ctx context.Context) (err error) {
 
 // serve runs the goroutines that read sockets, around the loop.
 func (d *daemon) serve(ctx context.Context) error {
+	alarm, err := nowait.NewAlarm()
+	if err != nil {
+		return err
+	}
+	defer alarm.Close()
 	// The loop stops first, so that held packets leave while their routes stand.
 	readers, stopReaders := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopReaders()
@@ -111,7 +117,10 @@ func (d *daemon) serve(ctx context.Context) error {
 	tasks.Go(func() error {
 		return d.bus.Serve(running, func(from plugin.Sender, o plugin.Order) { d.post(node.Order{From: from, Order: o}) })
 	})
-	d.loop(ctx.Done(), running.Done())
+	looping, stopLoop := context.WithCancel(ctx)
+	defer stopLoop()
+	defer context.AfterFunc(running, stopLoop)()
+	d.loop(alarm, looping.Done())
 	d.stopTaking()
 	last := control.Reply{Stats: d.stats()}
 	_ = d.routing.Describe(running, &last) // one that has failed takes its counts with it

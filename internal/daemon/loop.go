@@ -3,14 +3,12 @@ package daemon
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/nowait"
 )
 
-// loop owns the node, until one of the channels closes.
-func (d *daemon) loop(stop, failed <-chan struct{}) {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+// loop owns the node, until the channel closes.
+func (d *daemon) loop(alarm *nowait.Alarm, stop <-chan struct{}) {
 	defer func() {
 		d.handle(node.Stop{})
 		d.turn()
@@ -19,9 +17,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		select {
 		case <-stop:
 			return
-		case <-failed:
-			return
-		case <-timer.C:
+		case <-alarm.C:
 		case in := <-d.feedback:
 			d.handle(in)
 		case in := <-d.others:
@@ -35,7 +31,7 @@ func (d *daemon) loop(stop, failed <-chan struct{}) {
 		d.drain(d.handle)
 		d.turn()
 		d.checkReady()
-		deadline.Arm(timer, d.node.Deadline())
+		alarm.Set(d.node.Deadline())
 	}
 }
 

@@ -123,6 +123,9 @@ func (c *Chooser) NeedsCounters() bool {
 	return (c.First == NL80211 || (c.isPerFrame() && !c.Proven())) && !pollsSuffice
 }
 
+// AwaitsPolls reports whether those have yet to be tried. The first traffic will try them, so the counters need not be read often meanwhile.
+func (c *Chooser) AwaitsPolls() bool { return c.Auto && c.Polls && !c.pollsWork && !c.pollsAreMute }
+
 // Trying is called when a link is seen to work, and reports whether TrialFrames are to be sent over it now.
 func (c *Chooser) Trying(now time.Time) bool {
 	if c.trying && now.Sub(c.trial) >= trialTime {

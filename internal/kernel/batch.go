@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"encoding/binary"
 	"errors"
 	"maps"
 	"time"
@@ -16,6 +17,8 @@ type batch struct {
 	*nftables.Conn
 	socket             *netlink.Conn
 	committed, pending map[chainName]int
+	hasChanges         bool   // since the last commit
+	commits            uint32 // that had any
 }
 
 type chainName struct {
@@ -48,6 +51,10 @@ func (b *batch) dial() error {
 // commit sends the batch. After a failure the library may have left replies
 // unread, or wait for some that never come, so the connection is renewed.
 func (b *batch) commit() error {
+	if b.hasChanges {
+		b.hasChanges = false
+		b.commits++
+	}
 	_ = b.socket.SetReadDeadline(time.Now().Add(5 * time.Second))
 	err := b.Flush()
 	_ = b.socket.SetReadDeadline(time.Time{})
@@ -59,6 +66,38 @@ func (b *batch) commit() error {
 	b.pending = maps.Clone(b.committed)
 	_ = b.CloseLasting()
 	return errors.Join(err, b.dial())
+}
+
+// These three are all that a healthy node sends. A batch with any other change goes uncounted, and is taken for another program's.
+
+func (b *batch) SetAddElements(s *nftables.Set, elements []nftables.SetElement) error {
+	b.hasChanges = true
+	return b.Conn.SetAddElements(s, elements)
+}
+
+func (b *batch) SetDeleteElements(s *nftables.Set, elements []nftables.SetElement) error {
+	b.hasChanges = true
+	return b.Conn.SetDeleteElements(s, elements)
+}
+
+func (b *batch) FlushSet(s *nftables.Set) {
+	b.hasChanges = true
+	b.Conn.FlushSet(s)
+}
+
+// othersCommits changes when another program commits a batch. It reports false if the kernel does not say.
+func (b *batch) othersCommits() (uint32, bool) {
+	replies, err := b.request(nftables.TableFamilyUnspecified, unix.NFT_MSG_GETGEN, 0, nil)
+	if err != nil || len(replies) == 0 || len(replies[0].Data) < 4 {
+		return 0, false
+	}
+	attributes, _ := netlink.UnmarshalAttributes(replies[0].Data[4:])
+	for _, a := range attributes {
+		if a.Type == unix.NFTA_GEN_ID && len(a.Data) == 4 {
+			return binary.BigEndian.Uint32(a.Data) - b.commits, true
+		}
+	}
+	return 0, false
 }
 
 func (b *batch) AddRule(r *nftables.Rule) {

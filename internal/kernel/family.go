@@ -39,6 +39,7 @@ type family struct {
 	redirected                         *nftables.Set
 
 	gates   [2]gate
+	isUsed  bool // it had a flow at the last poll
 	isOpen  bool // the gates are
 	restore *nftables.Chain
 	marks   []uint32 // that restore gives back, by number

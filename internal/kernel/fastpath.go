@@ -36,6 +36,9 @@ func (t *Table) fillFastPath(filter fib.Filter) error {
 		special[h.Destination] = true
 	}
 	for _, f := range t.families {
+		if !f.isUsed {
+			continue
+		}
 		seen, err := t.conn.GetSetElements(f.seen)
 		if err != nil {
 			return err

@@ -120,6 +120,7 @@ func (t *Table) Used() (used []fib.Traffic, err error) {
 		if err != nil {
 			return nil, err
 		}
+		f.isUsed = len(elements) > 0
 		slices.SortFunc(elements, func(a, b nftables.SetElement) int { return cmp.Compare(a.Expires, b.Expires) })
 		for _, e := range elements {
 			if flow, ok := f.readUse(e.Key); ok {

@@ -48,7 +48,7 @@ var (
 func (f *family) build(c *batch, queue expr.Any, interfaces []int) error {
 	var err error
 	for _, set := range f.sets() {
-		err = errors.Join(err, c.AddSet(set, nil))
+		err = errors.Join(err, c.AddSet(set, firstElements(set)))
 	}
 	b := builder{family: f, c: c, interfaces: interfaces}
 	b.take, f.noteNAT = b.chain("take"), b.chain("note_nat")
@@ -64,6 +64,15 @@ func (f *family) build(c *batch, queue expr.Any, interfaces []int) error {
 	b.buildOutput(before)
 	b.buildPostrouting()
 	return err
+}
+
+// firstElements has one that expires at once, for a set that packets write. The kernel makes such a set's table as large as
+// its limit, and walks all of it each second. It shrinks that only when an element is removed.
+func firstElements(set *nftables.Set) []nftables.SetElement {
+	if !set.Dynamic {
+		return nil
+	}
+	return []nftables.SetElement{{Key: make([]byte, set.KeyType.Bytes), Timeout: leastTimeout}}
 }
 
 func (b builder) chain(name string) *nftables.Chain {

@@ -14,6 +14,7 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/userdata"
+	"golang.org/x/sys/unix"
 )
 
 // quickARP asks every 100 ms, for the same 3 s as Linux does. A new next hop needs
@@ -39,9 +40,15 @@ func (s sysctl) path() string {
 	return filepath.Join("/proc/sys/net/ipv4/conf", s.iface, s.name)
 }
 
+// read takes half the system calls of os.ReadFile, since every setting is read again and again.
 func (s sysctl) read() (string, error) {
-	b, err := os.ReadFile(s.path())
-	return strings.TrimSpace(string(b)), err
+	fd, err := unix.Open(s.path(), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return "", &os.PathError{Op: "open", Path: s.path(), Err: err}
+	}
+	var value [32]byte
+	n, err := unix.Read(fd, value[:])
+	return strings.TrimSpace(string(value[:max(n, 0)])), errors.Join(err, unix.Close(fd))
 }
 
 func (s sysctl) write() error { return os.WriteFile(s.path(), []byte(s.value), 0) }
@@ -166,13 +173,18 @@ func (t *Table) set(wanted []sysctl) (Sysctls, error) {
 func (t *Table) MendSysctls() (mended []string) {
 	var quickened []string
 	for _, s := range t.sysctls {
-		if timer, _ := s.read(); s.name == "retrans_time_ms" && timer == "1000" {
+		if s.name != "retrans_time_ms" {
+			continue
+		}
+		if timer, _ := s.read(); timer == "1000" {
 			quickened = append(quickened, s.iface)
 		}
 	}
 	for _, s := range t.sysctls {
-		_, isARP := quickARP[s.name]
-		if value, err := s.read(); err == nil && value != s.value && (!isARP || slices.Contains(quickened, s.iface)) && s.write() == nil {
+		if _, isARP := quickARP[s.name]; isARP && !slices.Contains(quickened, s.iface) {
+			continue
+		}
+		if value, err := s.read(); err == nil && value != s.value && s.write() == nil {
 			mended = append(mended, s.String())
 		}
 	}

@@ -25,6 +25,9 @@ type Table struct {
 	// extensions are the steps that have added to the table since Install. Repair repeats them.
 	extensions []func() error
 
+	othersCommits uint32
+	surveyed      time.Time
+
 	sysctls []sysctl // as they are to be
 	copying *copying
 	flag    numberFlag
@@ -103,6 +106,19 @@ func (t *Table) extend(step func() error) error {
 		t.extensions = append(t.extensions, step)
 	}
 	return err
+}
+
+// surveyInterval is the longest time for which the ruleset is taken to be as it was. A batch of ours that changed nothing could hide one of another program's.
+const surveyInterval = 30 * time.Second
+
+// MayHaveChanged reports whether another program may have changed any table since it was last called.
+func (t *Table) MayHaveChanged(now time.Time) bool {
+	commits, known := t.conn.othersCommits()
+	if known && commits == t.othersCommits && now.Sub(t.surveyed) < surveyInterval {
+		return false
+	}
+	t.othersCommits, t.surveyed = commits, now
+	return true
 }
 
 // IsIntact reports whether the table still has all its rules. It looks twice, because

@@ -71,7 +71,7 @@ func (l RouterLoad) figures(at string, plain RouterLoad) (figures []Figure) {
 
 // measureRouter leaves the frames to hwsim's own medium. The lab's would take most of the processor.
 func (b Bench) measureRouter(ctx context.Context, t Trial) (load RouterLoad, err error) {
-	const warmUp = 3 * time.Second // in which a route is found, and the driver is tried
+	const warmUp = 4 * time.Second // in which a route is found, and the driver is tried
 	radios, err := hwsim.OpenDirect(b.Mode, t.Scene)
 	if err != nil {
 		return load, err

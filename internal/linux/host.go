@@ -195,23 +195,30 @@ func (h *Host) isFirewalled() bool {
 	return h.firewalled
 }
 
-// mend puts back the rules, sysctls and routes of ours that someone has changed.
-func (h *Host) mend() {
+// mend puts back the rules, sysctls and routes of ours that someone has changed. It returns what the node is to know of the others'.
+func (h *Host) mend() (settings []node.Input) {
 	now := time.Now()
 	if now.Before(h.nextMend) {
-		return
+		return nil
 	}
 	h.nextMend = now.Add(mendInterval)
-	if !h.table.IsIntact() {
-		h.check(errRulesGone)
+	if h.table.MayHaveChanged(now) {
+		if !h.table.IsIntact() {
+			h.check(errRulesGone)
+		}
+		h.reinjector.mayRedirect.Store(h.table.FollowNAT())
 	}
-	h.reinjector.mayRedirect.Store(h.table.FollowNAT())
 	if mended := h.table.MendSysctls(); len(mended) > 0 {
 		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
 	}
 	if h.overrides.Mend() {
 		h.log.Warn("routes or routing rules of ours were removed; ulfrad has put them back")
 	}
+	settings = append(settings, node.Split(routes.SplitsFlows()))
+	if h.profile.Bypass != node.NoBypass {
+		settings = append(settings, h.forwarding())
+	}
+	return settings
 }
 
 var errRulesGone = errors.New("some of its rules have been removed")
@@ -258,12 +265,12 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
 	}
 	if q.Usage {
-		h.mend()
+		answers = append(answers, h.mend()...)
 		used, err := h.table.Used()
 		h.check(err)
-		answers = append(answers, node.Usage(used), node.Split(routes.SplitsFlows()))
+		answers = append(answers, node.Usage(used))
 		if h.profile.Bypass != node.NoBypass {
-			answers = append(answers, h.forwarding(), node.Sealed(h.seal.IsClosed(time.Now())))
+			answers = append(answers, node.Sealed(h.seal.IsClosed(time.Now())))
 		}
 	}
 	if q.FlowBytes {

@@ -1,5 +1,5 @@
-// Package nowait sends a datagram without ever blocking. A loop that serves
-// many links must not wait for one full socket, as Go's own sends would.
+// Package nowait sends and receives without ever blocking, and wakes a loop at the least cost. A loop
+// that serves many links must not wait for one full socket, as Go's own sends would.
 package nowait
 
 import (

@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/command"
 	"github.com/ulfra/ulfra/internal/config"
@@ -128,6 +129,7 @@ func run(c *cli.Context) error {
 	// Two loops do the work. More processors and a lazier collector would only cost memory.
 	runtime.GOMAXPROCS(min(2, runtime.GOMAXPROCS(0)))
 	debug.SetGCPercent(33)
+	_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0) // huge pages would round the heap up by megabytes
 	// A closed log pipe must not kill the daemon before it has put things back.
 	signal.Ignore(syscall.SIGPIPE)
 	hangups, level := make(chan os.Signal, 1), &slog.LevelVar{}

@@ -11,11 +11,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/internal/tally"
 )
 
 // offloadHeader is the kernel's virtio_net_hdr, which it puts before each frame. It says how a packet has been merged.
 const offloadHeader, segmentAt = 10, 4
+
+// frameRoom shows whether a packet is larger than the log keeps.
+const frameRoom = offloadHeader + ethernetHeader + tally.Largest + 1
 
 // daemonLog is kept by the daemon, at the cost of a wake for each packet.
 type daemonLog struct {
@@ -25,7 +29,7 @@ type daemonLog struct {
 	log             tally.Log
 	ring            func(tally.Bell)
 	resting, missed bool
-	buffer          [offloadHeader + ethernetHeader + tally.Largest + 1]byte
+	receiver        *nowait.Receiver
 }
 
 // OpenInDaemon starts a log that needs nothing of the kernel but a packet socket.
@@ -37,7 +41,7 @@ func OpenInDaemon(iface *net.Interface, c tally.Config) (Log, error) {
 	if err := s.setOption(unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1); err != nil {
 		return nil, errors.Join(err, s.Conn.Close())
 	}
-	d := &daemonLog{socket: s, log: tally.Log{Config: c}, ring: func(tally.Bell) {}, resting: true}
+	d := &daemonLog{socket: s, log: tally.Log{Config: c}, ring: func(tally.Bell) {}, resting: true, receiver: nowait.NewReceiver(frameRoom, 0)}
 	d.SetResting(false)
 	return d, nil
 }
@@ -64,7 +68,7 @@ func (d *daemonLog) SetResting(resting bool) {
 			bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}, bpf.JumpIf{Cond: bpf.JumpEqual, SkipTrue: 1}, drop,
 			bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OUTGOING, SkipTrue: 2},
 			bpf.JumpIf{Cond: bpf.JumpLessOrEqual, Val: uint32(lastHeardType(d.log.Config)), SkipTrue: 1}, drop,
-			bpf.RetConstant{Val: uint32(len(d.buffer))},
+			bpf.RetConstant{Val: frameRoom},
 		})
 	}
 	_ = d.SetBPF(program) // it fails only once the socket is closed
@@ -118,7 +122,7 @@ func (d *daemonLog) take(fd uintptr) (bells []tally.Bell, more bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for range batch {
-		b, sent, err := receive(fd, d.buffer[:])
+		b, sent, err := receive(fd, d.receiver)
 		if err != nil && !errors.Is(err, unix.EINVAL) {
 			return bells, false
 		}

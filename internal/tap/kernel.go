@@ -11,6 +11,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/bpfload"
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/internal/tally"
 )
 
@@ -98,10 +99,10 @@ func (k *kernelLog) Close() {
 }
 
 func (k *kernelLog) Listen(ring func(tally.Bell)) {
-	buffer := make([]byte, ethernetHeader)
+	receiver := nowait.NewReceiver(ethernetHeader, 0)
 	_ = k.raw.Read(func(fd uintptr) bool { // it ends as the socket closes
 		for {
-			frame, sent, err := receive(fd, buffer)
+			frame, sent, err := receive(fd, receiver)
 			if err != nil {
 				return false
 			}

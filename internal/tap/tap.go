@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/nowait"
 	"github.com/ulfra/ulfra/internal/tally"
 )
 
@@ -62,17 +63,10 @@ func (s socket) setOption(level, option, value int) (err error) {
 // Stop implements Log.
 func (s socket) Stop() { _ = s.Conn.Close() }
 
-// receive returns nothing once no frame waits.
-func receive(fd uintptr, buffer []byte) (frame []byte, sent bool, err error) {
-	for {
-		n, from, err := unix.Recvfrom(int(fd), buffer, unix.MSG_DONTWAIT)
-		if address, received := from.(*unix.SockaddrLinklayer); received {
-			return buffer[:n], address.Pkttype == unix.PACKET_OUTGOING, nil
-		}
-		if !errors.Is(err, unix.EINTR) && !errors.Is(err, unix.ENETDOWN) { // the second is reported once
-			return nil, false, err
-		}
-	}
+// receive gives EAGAIN once no frame waits.
+func receive(fd uintptr, r *nowait.Receiver) (frame []byte, sent bool, err error) {
+	frame, _, err = r.Receive(fd, 0)
+	return frame, r.From.Pkttype == unix.PACKET_OUTGOING, err
 }
 
 func bellFor(frame []byte, sent bool) tally.Bell {

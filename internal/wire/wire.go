@@ -2,6 +2,7 @@
 package wire
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -65,29 +66,37 @@ func (w *Wire) Send(to [6]byte, payload []byte) error { return w.SendAs(w.etherT
 
 // SendAs sends a frame of another type.
 func (w *Wire) SendAs(etherType uint16, to [6]byte, payload []byte) error {
-	address := unix.SockaddrLinklayer{Ifindex: w.Interface, Halen: uint8(len(to)), Protocol: NetworkOrder(etherType)}
+	address := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(w.Interface), Halen: uint8(len(to)), Protocol: NetworkOrder(etherType)}
 	copy(address.Addr[:], to[:])
-	return nowait.Send(w, payload, nil, &address)
+	raw, err := w.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return nowait.SendFrame(raw, payload, &address)
 }
 
 // Read passes each frame to handle, until the socket is closed.
 func Read[MAC ~[6]byte](conn *packet.Conn, size int, handle func(from MAC, frame []byte)) error {
-	buffer := make([]byte, size)
-	for {
-		n, address, err := conn.ReadFrom(buffer)
-		if errors.Is(err, unix.ENETDOWN) {
-			continue // reported once; the socket works again when the interface is up
-		}
-		if errors.Is(err, unix.EFAULT) {
-			continue // mac80211 shows a monitor an A-MSDU whose subframes it has already freed
-		}
-		if err != nil {
-			return err
-		}
-		var from [6]byte
-		if a, ok := address.(*packet.Addr); ok {
-			copy(from[:], a.HardwareAddr)
-		}
-		handle(from, buffer[:n])
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
 	}
+	r := nowait.NewReceiver(size, 0)
+	var failure error
+	closed := raw.Read(func(fd uintptr) bool {
+		for {
+			frame, _, err := r.Receive(fd, 0)
+			switch {
+			case err == nil:
+				handle(MAC(r.From.Addr[:6]), frame)
+			case errors.Is(err, unix.EFAULT): // mac80211 shows a monitor an A-MSDU whose subframes it has already freed
+			case errors.Is(err, unix.EAGAIN):
+				return false
+			default:
+				failure = err
+				return true
+			}
+		}
+	})
+	return cmp.Or(closed, failure)
 }
