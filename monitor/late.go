@@ -1,6 +1,10 @@
 package monitor
 
-import "time"
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/internal/deadline"
+)
 
 // A link's silence counts against it only if the caller was there to probe it, and to hear the answer.
 
@@ -47,6 +51,9 @@ func (m *Monitor) Stalled(now time.Time, lasted time.Duration) {
 			if l.nextProbe.IsZero() {
 				l.nextProbe = now
 			}
+		}
+		if o := &l.overdue; !o.due.IsZero() && lasted >= leastPatience/2 {
+			o.due = deadline.Latest(o.due, now.Add(leastPatience/2)) // its status may be waiting to be read
 		}
 		if e := &l.echo; !e.unanswered.IsZero() && lasted >= probeTimeout/2 {
 			e.unanswered = e.unanswered.Add(min(lasted, now.Sub(e.unanswered)))

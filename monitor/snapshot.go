@@ -113,7 +113,11 @@ func (m *Monitor) fields() fields {
 }
 
 func (r *radio) fields() fields {
-	return fields{map[string]*time.Time{"last_failed": &r.lastFailed}, map[string]*time.Duration{"hello": &r.hello}, map[string]*bool{"distrusted": &r.distrusted}}
+	return fields{
+		map[string]*time.Time{"last_failed": &r.lastFailed, "sampled": &r.sampled, "last_down": &r.lastDown, "last_troubled": &r.lastTroubled, "excused": &r.excusedAt},
+		map[string]*time.Duration{"hello": &r.hello, "quickest": &r.quickest, "excuse": &r.excuse},
+		map[string]*bool{"distrusted": &r.distrusted, "crowded": &r.crowded},
+	}
 }
 
 func (w *watch) fields() fields {
@@ -128,6 +132,7 @@ func (l *link) fields(verdictDue *time.Time) fields {
 			"last_probe": &l.lastProbe, "next_probe": &l.nextProbe, "turn": &l.turn, "last_heard": &l.lastHeard,
 			"active_until": &e.activeUntil, "next_echo": &e.next, "next_poll": &e.poll, "proved": &e.proved, "unanswered": &e.unanswered,
 			"polled": &e.polled, "slow": &e.slowAt, "last_poll": &e.lastPoll, "logged": &e.logged, "last_echo": &e.lastEcho,
+			"heard": &e.heard, "doubted": &e.doubted, "crowded_budget": e.budget.FullAt(),
 			"suspicions": q.suspicions.FullAt(), "poor_until": &q.poorUntil, "last_fade": &q.at, "marginal_until": &q.marginalUntil,
 			"overdue_due": &l.overdue.due, "overdue_until": &l.overdue.until, "overdue_budget": l.overdue.budget.FullAt(),
 		},
@@ -159,7 +164,7 @@ type savedLink struct {
 func (s Snapshot) MarshalJSON() ([]byte, error) {
 	saved := savedMonitor{At: s.at.UTC(), Values: s.m.fields().save(s.at, values{}), Radios: map[int]values{}}
 	for iface, r := range s.m.radios {
-		saved.Radios[iface] = r.fields().save(s.at, values{"method": int64(r.method)})
+		saved.Radios[iface] = r.fields().save(s.at, values{"method": int64(r.method), "slow_share": int64(math.Float64bits(r.slowShare))})
 		if r.lfn != nil {
 			saved.Radios[iface]["lfn"] = int64(*r.lfn)
 		}
@@ -190,7 +195,7 @@ func (s *Snapshot) UnmarshalJSON(text []byte) error {
 	for iface, v := range saved.Radios {
 		r := s.m.radio(iface)
 		r.fields().load(s.at, v)
-		r.method = feedback.Method(v["method"])
+		r.method, r.slowShare = feedback.Method(v["method"]), math.Float64frombits(uint64(v["slow_share"]))
 		if lfn, own := v["lfn"]; own {
 			r.lfn = new(veto.Timeout(lfn))
 		}

@@ -76,6 +76,7 @@ type Drained struct {
 // Manager is the recovery manager. One goroutine must own it.
 type Manager struct {
 	disabled  bool
+	aside     bool
 	flushing  bool // there is no time to ask the kernel again
 	table     *fib.Table
 	claims    []netip.Prefix
@@ -109,6 +110,9 @@ func New(enabled bool, table *fib.Table, judge Judge) *Manager {
 	table.OnChange(m.touch)
 	return m
 }
+
+// StandAside disables an enabled manager for a while, or ends that. What it holds leaves at once if it has a way, less what is in doubt.
+func (m *Manager) StandAside(aside bool) { m.disabled, m.aside, m.flowHolds.stale = aside, aside, true }
 
 // Take gives the manager a packet. Every packet from the kernel's queue comes
 // back in a Release or a Drop. A failed frame that no route could help is ignored.
@@ -284,6 +288,10 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	if direct := hop.Address == q.Destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
 		m.cache.dropIf(q, OneHop, func(p held) bool { return p.oneHop })
 	}
+	if m.aside {
+		m.cache.dropIf(q, Disabled, func(p held) bool { return p.Resent })
+		q.arrivals, q.stranded = q.Len(), false
+	}
 	arrivals := q.arrivals
 	q.arrivals = 0
 	if way != open {
@@ -298,7 +306,7 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	}
 	if way == open || way == suspect {
 		window := m.table.Window(hop)
-		if m.flushing {
+		if m.flushing || m.aside {
 			window = nil
 		}
 		if (way == open || (window.IsPoor() && !route.Paused)) && m.settle(now, q, hop) {

@@ -16,6 +16,9 @@ const Pace = 2 * time.Millisecond
 // firstPace is for a path that has yet to show what it carries. At Pace, full packets fill three hops of 802.11g, and among hidden nodes they then collide for seconds.
 const firstPace = 5 * time.Millisecond
 
+// bulkArrivals in one step show that the steps are far apart. The backlog then shrinks by the arrivals, since by the pace it never would.
+const bulkArrivals = 16
+
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
 // takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
 const (
@@ -155,6 +158,9 @@ func (q *Queue[P]) Expire(now time.Time, lifetime time.Duration, take func(P)) {
 
 // Release hands the packets that are due to send: one in each Pace, or a few small ones, and extra more.
 func (q *Queue[P]) Release(now time.Time, extra int, send func(P)) {
+	if extra >= bulkArrivals {
+		extra += extra / 2
+	}
 	if !now.Before(q.nextRelease) {
 		// A late step makes up no lost time: that would be the burst.
 		extra += q.batch()

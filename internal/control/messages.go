@@ -147,6 +147,9 @@ type Status struct {
 	Held       int            `json:"held"`
 	BusClients int            `json:"bus_clients"`
 	Interfaces []Interface    `json:"interfaces"`
+	// StandsAside is set while the traffic is faster than the daemon could hold, and LogsRest while a log that it keeps itself would cost too much.
+	StandsAside bool `json:"stands_aside,omitempty"`
+	LogsRest    bool `json:"logs_rest,omitempty"`
 }
 
 // Feature is a part of the daemon that it can go on without.
@@ -186,6 +189,8 @@ type Interface struct {
 	Reason    string       `json:"reason"`
 	Links     int          `json:"links"`
 	Copies    bool         `json:"copies"` // it keeps copies of what it sends, for salvage
+	// SlowLog says why the kernel cannot keep those, so that the daemon does.
+	SlowLog string `json:"slow_log,omitempty"`
 }
 
 // Neighbour names a link.

@@ -75,6 +75,14 @@ func statusTable(s *control.Status) table.Table {
 	for _, l := range s.Lacks {
 		t.Add("no "+string(l.Feature), l.Cause)
 	}
+	if s.StandsAside {
+		t.Add("standing aside", "the traffic is faster than ulfrad could hold, so it finds failures but salvages nothing")
+	}
+	for _, i := range s.Interfaces {
+		if i.SlowLog != "" {
+			t.Add("log of "+i.Name, either(s.LogsRest, "resting under this load, so lost packets are not sent again", "kept by ulfrad, while the load is light")+": "+i.SlowLog)
+		}
+	}
 	if s.ReloadError != "" {
 		t.Add("reload refused", s.ReloadError)
 	}

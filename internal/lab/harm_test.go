@@ -45,7 +45,7 @@ func TestDrawnScenesThatShowEachKindOfHarm(t *testing.T) {
 		7753: "a shorter route leads a connection back to a strict relay without ulfrad",
 		7935: "a route request comes over a link that has only just come back",
 	} {
-		v, err := Bench{Tier: Sim}.JudgeHarm(t.Context(), scene.Draw(seed, []scene.Routing{scene.AODV, scene.Babeld, scene.BIRD, scene.FRR}), nil)
+		v, err := Bench{Tier: Sim}.JudgeHarm(t.Context(), scene.DrawQuiet(seed, []scene.Routing{scene.AODV, scene.Babeld, scene.BIRD, scene.FRR}), nil)
 		labtest.Check(t, err)
 		if slices.ContainsFunc(v.Harms, func(h Harm) bool { return h.Lasting }) {
 			t.Errorf("%s:\n%s", danger, v.File())

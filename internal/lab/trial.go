@@ -128,6 +128,8 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, errors.New("mac80211_hwsim must be given the status of every frame: play this scene on sim or air")
 	case b.Tier != Sim && t.Scene.Has(scene.CountsRetries):
 		return Outcome{}, errors.New("only sim has station counters that a scene can spoil")
+	case b.Tier == Air && len(t.Scene.Slow) > 0:
+		return Outcome{}, errors.New("a slow daemon needs a control group of the lab's own: play this scene on sim or hwsim")
 	case b.Tier != Hwsim && t.Scene.Routing.IsBatman():
 		return Outcome{}, errors.New("batman-adv is a module of the guest's kernel: play this scene on hwsim")
 	case b.Tier == Hwsim && peers.Of(t.Scene.Routing).NeedsShell:

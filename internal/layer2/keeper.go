@@ -50,12 +50,13 @@ func (q *queue) len() int { return q.waiting.Len() + q.aside.Len() }
 
 // Keeper has the frames. One goroutine must own it.
 type Keeper struct {
-	paths  Paths
-	judge  Judge
-	queues []*queue
-	ledger backlog.Ledger
-	maxAge backlog.MaxAge
-	work   Work
+	standsAside bool
+	paths       Paths
+	judge       Judge
+	queues      []*queue
+	ledger      backlog.Ledger
+	maxAge      backlog.MaxAge
+	work        Work
 
 	taken, released, failed uint64
 	dropped                 map[salvage.Reason]uint64
@@ -179,6 +180,9 @@ func (k *Keeper) overflow(f kept) {
 	k.work.Frames = append(k.work.Frames, f.Frame)
 }
 
+// StandAside has all that is held leave at once, less what would be sent a second time, or ends that.
+func (k *Keeper) StandAside(aside bool) { k.standsAside = aside }
+
 // Step does what is due, and returns all work since the last Step.
 func (k *Keeper) Step(now time.Time) Work {
 	k.queues = slices.DeleteFunc(k.queues, func(q *queue) bool { return k.serve(now, q) })
@@ -200,7 +204,10 @@ func (k *Keeper) serve(now time.Time, q *queue) bool {
 	if !way.Open && q.closed.IsZero() {
 		q.closed = now
 	}
-	if way.Open && k.settle(now, q, way.Link) {
+	if k.standsAside {
+		q.waiting.RemoveIf(func(f kept) bool { return f.Resent }, k.dropper(salvage.Disabled, new(int)))
+		q.waiting.Release(now, q.waiting.Len(), k.sender(now, q))
+	} else if way.Open && k.settle(now, q, way.Link) {
 		k.sortOut(q)
 		q.waiting.Shorten(now, k.dropper(salvage.Late, &q.outcome.Late))
 		q.waiting.Release(now, q.arrivals, k.sender(now, q))

@@ -56,6 +56,8 @@ type Host struct {
 
 	firewalled   bool
 	firewallRead time.Time
+	quota        float64
+	quotaRead    time.Time
 }
 
 func (h *Host) device(index int) *device {
@@ -272,6 +274,9 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		if h.profile.Bypass != node.NoBypass {
 			answers = append(answers, node.Sealed(h.seal.IsClosed(time.Now())))
 		}
+	}
+	if q.Processor {
+		answers = append(answers, h.processor())
 	}
 	if q.FlowBytes {
 		bytes, err := h.table.Metered()

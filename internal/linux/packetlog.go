@@ -83,7 +83,7 @@ func (h *Host) SetLogging(logging node.Logging) {
 		l.isWanted = wanted
 		if l.Log != nil {
 			l.SetPause(logging.Pause)
-			l.SetResting(!wanted)
+			l.SetResting(!wanted || logging.Resting)
 		}
 	}
 }

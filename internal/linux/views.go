@@ -13,6 +13,9 @@ func (h *Host) AddStatus(s *control.Status) {
 		row.Feedback, row.Reason, row.Proven = string(hooks.Source), hooks.Reason, hooks.Proven
 		row.Addresses = kernel.Addresses(d.Index())
 		row.Copies = d.log.isWanted && d.log.Log != nil
+		if row.Copies && d.log.slow != nil {
+			row.SlowLog = d.log.slow.Error()
+		}
 	}
 }
 

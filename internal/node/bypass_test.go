@@ -25,8 +25,8 @@ func from(neighbour int, m interface{ Marshal() []byte }) node.Input {
 // logging returns a node that logs its packets, has sent one by left, and whose daemon has a route by right too.
 func logging(t *testing.T, change func(*node.Profile), first []byte) *rig {
 	r := newRig(t, change)
-	r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Trusted, Time: r.now}, node.RouteAdded{Route: route(right, right)}, node.Forwarding{{Interface: radio}},
-		node.Logs{{Interface: radio, Sent: []receipt.Sent{{To: mac(left), At: r.now, Packet: first}}}})
+	r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Trusted, Time: r.now}, node.RouteAdded{Route: route(right, right)}, node.Forwarding{{Interface: radio}})
+	r.send(left, first)
 	r.wait(5 * time.Second)
 	r.effects, r.receipts = nil, nil
 	return r

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/control"
@@ -35,6 +36,9 @@ func (n *Node) takeFrames(now time.Time, work layer2.Work) {
 }
 
 func (n *Node) stateSteering(now time.Time, rules []layer2.Rule) {
+	if n.load.isAside {
+		rules = slices.DeleteFunc(rules, func(r layer2.Rule) bool { return r.Detour == (monitor.Key{}) })
+	}
 	if n.profile.Steers && n.state.Steering.Set(now, append(rules, n.guardRules()...)) {
 		n.restate = true
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/ulfra/ulfra/internal/bypass"
+	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/fib"
 	"github.com/ulfra/ulfra/internal/fib/fibtest"
@@ -21,6 +22,7 @@ import (
 	"github.com/ulfra/ulfra/internal/multipath"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/veto"
@@ -61,8 +63,14 @@ type recorder struct {
 	lease      fib.Lease
 	lastSent   bypass.Message
 	receipts   []receipt.Outgoing
+	log        tally.Log
+	clock      func() time.Time
+	logging    node.Logging
+	processor  func() node.Processor
 	verified   int // neighbours' entries that the kernel was to check
 }
+
+const readLogs = "read the logs"
 
 func (h *recorder) note(format string, a ...any) {
 	h.effects = append(h.effects, fmt.Sprintf(format, a...))
@@ -166,7 +174,16 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 	}
 	h.verified += len(q.Verify) + len(q.Rediscover)
 	if q.Logs {
-		h.note("read the logs")
+		h.note(readLogs)
+		log := receipt.Log{Interface: radio}
+		log.Missed = h.log.Read(h.clock(), log.AddHeard, func(p tally.Packet) { log.AddSent(h.clock(), p) })
+		answers = append(answers, node.Logs{log})
+	}
+	for _, link := range q.Counts {
+		answers = append(answers, node.Traffic{Link: link, Counts: h.log.Counts(link.MAC)})
+	}
+	if q.Processor && h.processor != nil {
+		answers = append(answers, h.processor())
 	}
 	if q.Usage {
 		answers = append(answers, node.Usage{{Selector: fib.Selector{Destination: address(far), Source: address(1)}, Via: mesh.Hop{Address: address(left)}}})
@@ -180,7 +197,7 @@ func (h *recorder) SetSteering(s layer2.Steering) {
 	set(h, "steer", s.Rules, func(r layer2.Rule) string { return fmt.Sprint(r.Link.MAC[5], r.Originator[5], r.Detour.MAC[5]) })
 }
 
-func (h *recorder) SetLogging(node.Logging) {}
+func (h *recorder) SetLogging(l node.Logging) { h.logging, h.log.Pause = l, l.Pause }
 
 // rig is a node on a recorder.
 type rig struct {
@@ -198,7 +215,7 @@ func newRig(t *testing.T, change func(*node.Profile)) *rig {
 	}
 	change(&p)
 	r := &rig{Node: node.New(epoch, p, history.New()), recorder: &recorder{has: map[string]string{}, kernel: fib.New()}, t: t, now: epoch}
-	r.executor.Host = r.recorder
+	r.executor.Host, r.clock = r.recorder, func() time.Time { return r.now }
 	r.turn(
 		node.Routes{{Prefix: fib.Host(address(1)), Kind: fib.Own}, route(far, left)}, node.Carrier{Interface: radio, Running: true},
 		node.Neighbour{Hop: hop(left), MAC: mac(left), Confirmed: true}, node.Neighbour{Hop: hop(right), MAC: mac(right), Confirmed: true},
@@ -224,7 +241,7 @@ func (r *rig) turn(inputs ...node.Input) {
 		r.executor.Give(r.Node, r.now, input)
 	}
 	for range 4 {
-		if out := r.executor.Turn(r.Node, func() time.Time { return r.now }); len(out.Queries.Routes) == 0 {
+		if out := r.executor.Turn(r.Node, r.clock); len(out.Queries.Routes) == 0 {
 			break
 		}
 	}
@@ -245,6 +262,14 @@ func (r *rig) wait(d time.Duration) {
 	r.now = end
 }
 
+// send has the kernel send a packet, which the node hears of only by the log's bell.
+func (r *rig) send(neighbour int, packet []byte) (rang bool) {
+	if rang = r.log.Sent(r.now, tally.Frame{Neighbour: mac(neighbour), EtherType: dot11.IPv4, Payload: packet}); rang {
+		r.turn(node.InputFor(radio, tally.Bell{Neighbour: mac(neighbour)}, r.log.Counts(mac(neighbour))))
+	}
+	return rang
+}
+
 func (r *rig) failed(neighbour int, packet []byte) node.Input {
 	return node.Feedback{Interface: radio, Neighbour: mac(neighbour), Kind: feedback.Failed, Time: r.now, Packet: packet}
 }
@@ -253,9 +278,12 @@ func (r *rig) acked(neighbour int) node.Input {
 	return node.Feedback{Interface: radio, Neighbour: mac(neighbour), Kind: feedback.Acked, Time: r.now}
 }
 
-// want checks the effects since it was last called. A run of probes counts as one.
+// want checks the effects since it was last called. A run of probes counts as one, and readings of the logs count only if one is named.
 func (r *rig) want(effects ...string) {
 	r.t.Helper()
+	if !slices.Contains(effects, readLogs) {
+		r.effects = slices.DeleteFunc(r.effects, func(e string) bool { return e == readLogs })
+	}
 	if diff := cmp.Diff(effects, slices.Compact(r.effects)); diff != "" {
 		r.t.Errorf("effects (-want +got):\n%s", diff)
 	}

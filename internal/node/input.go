@@ -136,6 +136,14 @@ type (
 		Frames   int
 		Balanced int
 	}
+	// Processor is what the daemon has had of the machine, and may have.
+	Processor struct {
+		Used  time.Duration // since it started
+		Cores int
+		Quota float64 // in cores, or zero for none
+		// KeepsLogs is set if the kernel cannot keep a log, so that each packet costs the daemon a wake.
+		KeepsLogs bool
+	}
 	// Probed says that the probes have left, and so shows how long the host took to get to them.
 	Probed struct{}
 )
@@ -178,6 +186,7 @@ func (MeshTables) isInput()         {}
 func (RouteRefused) isInput()       {}
 func (Unsent) isInput()             {}
 func (Probed) isInput()             {}
+func (Processor) isInput()          {}
 
 // InputFor returns what a bell of an interface's log means, given the counts for its neighbour.
 func InputFor(iface int, bell tally.Bell, c tally.Counts) Input {

@@ -82,7 +82,7 @@ func (n *Node) takeLogs(now time.Time, logs Logs) {
 		for i := range log.Sent {
 			n.describeSent(log.Interface, &log.Sent[i])
 		}
-		if !n.profile.Salvage {
+		if !n.salvages() {
 			log.Sent = nil
 		}
 		n.receipts.Read(now, log)

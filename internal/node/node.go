@@ -56,6 +56,7 @@ type Node struct {
 	methods       map[int]feedback.Method
 	uses          []*use
 	budget        budget
+	load          load
 	logsRead      time.Time
 	awaitLogs     []layer2.Frame // of one batch
 	knowsRoutes   bool
@@ -98,7 +99,7 @@ func New(now time.Time, p Profile, h *history.History) *Node {
 	n := &Node{
 		profile: p, history: h, table: fib.New(), stepAt: now, observer: observe.New(), telling: telling{awaited: map[monitor.Key]bool{}}, packets: map[monitor.Key]uint64{},
 		relaying: relaying{peers: map[monitor.Key]*peerCount{}},
-		methods:  map[int]feedback.Method{}, state: State{Log: Logging{Pause: leastPause}},
+		methods:  map[int]feedback.Method{}, state: State{Log: Logging{Pause: leastPause}}, budget: budget{allowedBells: mostBells},
 		running: map[int]bool{}, neighbours: neighbours{former: map[mesh.Hop]time.Time{}}, unpolled: map[int]bool{}, lastProbed: map[monitor.Key]time.Time{},
 	}
 	n.links = flight.New(p.LFN, n.table.IsNextHop)
@@ -143,10 +144,12 @@ func (n *Node) handle(now time.Time, input Input) {
 	case Feedback:
 		n.feedback(feedback.Event(in))
 	case Queued:
+		n.load.held++
 		n.takeQueued(now, salvage.Packet(in))
 	case FlowPacket:
 		n.balancer.Take(now, balance.Packet(in))
 	case HeldFrame:
+		n.load.held++
 		n.takeHeldFrame(now, layer2.Frame(in))
 	case OriginatorMessages:
 		n.takeOriginatorMessages(now, in)
@@ -167,7 +170,7 @@ func (n *Node) handle(now time.Time, input Input) {
 	case Traffic:
 		n.takeTraffic(now, in)
 	case Shortfall:
-		if n.profile.Salvage {
+		if n.salvages() {
 			n.receipts.Short(now, in.From, in.Agreed)
 		}
 	case MalformedFrame:
@@ -208,6 +211,11 @@ func (n *Node) handle(now time.Time, input Input) {
 		n.unsent.released += uint64(len(in.Released) + in.Frames)
 		n.history.Unsent(now, in.Released)
 		n.unsent.balanced += uint64(in.Balanced)
+	case Processor:
+		n.takeProcessor(now, in)
+		if !n.state.Log.Resting {
+			return // it can wait for the next step
+		}
 	case Probed:
 		n.links.Stalled(now, now.Sub(n.lastStep))
 		n.linksDue = n.links.Deadline()
@@ -236,6 +244,7 @@ func (n *Node) step(now time.Time, links monitor.Work) Output {
 // runCores steps each core after those whose decisions it must see: the verdicts on links come
 // first, then the ways round them, and last salvage, which releases what now has a way.
 func (n *Node) runCores(now time.Time, links monitor.Work) {
+	n.weighLoad(now)
 	troubled := n.newlyTroubled(links)
 	n.followHurries(now, troubled)
 	n.endFailedTrials(now)

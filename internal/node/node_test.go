@@ -112,7 +112,7 @@ func TestTheLogOfSentPacketsIsReadOnceTheHoldIsInForce(t *testing.T) {
 	r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Polled})
 	r.effects = nil
 	r.turn(r.failed(left, nil))
-	r.want("hold [9]", "tell routing 2 is suspect", "listen [2]", "probe 2", "read the logs")
+	r.want("hold [9]", "tell routing 2 is suspect", "listen [2]", "probe 2", readLogs)
 }
 
 func TestStoppingLetsEveryPacketGo(t *testing.T) {

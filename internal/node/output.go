@@ -47,6 +47,8 @@ type Logging struct {
 	Interfaces []int
 	// Pause is the least time between two bells for one link's packets.
 	Pause time.Duration
+	// Resting keeps the packets from a log that the daemon itself keeps.
+	Resting bool
 }
 
 // Probe is one of the monitor's. A poll may carry the link's tally, as the log has it at that moment.
@@ -121,6 +123,7 @@ type Queries struct {
 	Originators bool // the answer comes later, as it does to Resolve and Verify
 	Usage       bool
 	FlowBytes   bool
+	Processor   bool
 }
 
 // MeshQuery asks for the tables of a mesh point.

@@ -56,7 +56,11 @@ func (n *Node) salvageLogged(now time.Time, links monitor.Work) {
 }
 
 func (n *Node) collect(now time.Time) {
-	for _, p := range n.receipts.Collect(now) {
+	lost := n.receipts.Collect(now)
+	if n.load.isAside {
+		return
+	}
+	for _, p := range lost {
 		switch n.profile.Layer {
 		case MeshPoint:
 			n.meshPoint(p.Link.Interface).Lost(now, p.Link.MAC, p.Data)

@@ -36,7 +36,7 @@ var straySearches = rate.PerSecond(50)
 // its last route and the hold have taken the subnet's route, and wait in the kernel for the address of a host that is no neighbour.
 func (n *Node) redirectStrays(now time.Time, destination netip.Addr, via mesh.Hop) {
 	direct := mesh.Hop{Interface: via.Interface, Address: destination}
-	if !n.profile.Salvage || via == direct {
+	if !n.salvages() || via == direct {
 		return
 	}
 	old, link := n.table.RouteFor(destination), n.links.KeyOf(via)

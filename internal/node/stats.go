@@ -29,7 +29,7 @@ func (n *Node) Stats() *control.Stats {
 		},
 	}
 	r := n.receipts.Counts()
-	s.Receipts = control.ReceiptStats{Sent: r.Sent, Missing: r.Missing, Left: r.Left, Repeated: r.Repeated}
+	s.Receipts = control.ReceiptStats{Sent: r.Sent, Missing: r.Missing, Left: r.Left, Repeated: r.Repeated, LogRests: n.budget.rests}
 	s.BypassesFound, s.BypassesFailed = n.bypasses.Counts()
 	s.TrialsFailed = n.failedTrials
 	for why, count := range a.Dropped {

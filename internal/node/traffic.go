@@ -58,9 +58,12 @@ func (n *Node) takeTraffic(now time.Time, t Traffic) {
 	if t.Sent.Sub(u.Sent) > idleAfter && !n.receipts.IsWatching(now) {
 		u.began = now
 	}
+	if !u.Sent.IsZero() {
+		n.budget.packets += max(int(int32(t.Packets-u.Packets)), 0)
+	}
 	u.Counts, u.nextLook = t.Counts, time.Time{}
 	if t.Rung {
-		n.budget.noteBell()
+		n.budget.bells++
 		u.nextLook = now.Add(n.state.Log.Pause + longAfter)
 		n.noteCarried(now, t)
 	}
@@ -71,7 +74,7 @@ func (n *Node) takeTraffic(now time.Time, t Traffic) {
 		n.out.Queries.Logs = true
 	}
 	isStarting := now.Sub(u.began) < quietStart
-	if n.profile.Salvage {
+	if n.salvages() {
 		n.receipts.Carried(now, t.Link, t.Counts, !isStarting)
 	}
 	if n.profile.Layer == MeshPoint {
@@ -133,7 +136,7 @@ func (n *Node) noteTallied(now time.Time, u *use) {
 // takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue.
 func (n *Node) takesTallies(now time.Time, link monitor.Key) bool {
 	method := n.methods[link.Interface]
-	return method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
+	return !n.load.isAside && method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
 }
 
 // withTallies has each poll of a healthy link carry one.

@@ -30,6 +30,7 @@ func (n *Node) Status() *control.Status {
 	s := &control.Status{
 		LFN: *n.LFN(), Prefixes: append([]netip.Prefix{}, n.salvage.Claims()...), Observing: p.Observes, Salvage: p.Salvage, Upstream: p.Upstream,
 		Multipath: string(p.Multipath), Bypassing: n.bypasses.Enabled(), Lacks: p.Lacks, Held: n.accounts().Held,
+		StandsAside: n.load.isAside, LogsRest: n.state.Log.Resting,
 	}
 	links := map[int]int{}
 	for _, l := range n.links.Links() {

@@ -72,7 +72,7 @@ func (n *Node) stateFor(now time.Time, l monitor.Link) veto.State {
 	switch {
 	case l.Overdue && n.heedsOverdue(l.Key):
 		return veto.Suspect
-	case !l.Poor || l.State == veto.Down || !n.profile.Salvage:
+	case !l.Poor || l.State == veto.Down || !n.salvages():
 		return l.State
 	case n.windows.of(l.Key) == nil:
 		return veto.Up
@@ -84,5 +84,5 @@ func (n *Node) stateFor(now time.Time, l monitor.Link) veto.State {
 }
 
 func (n *Node) heedsOverdue(link monitor.Key) bool {
-	return n.windows.statused[link.Interface] && n.receipts.GivesReceipts(link)
+	return !n.load.isAside && n.windows.statused[link.Interface] && n.receipts.GivesReceipts(link)
 }

@@ -91,10 +91,11 @@ func (e *entry) fail() { e.failed, e.link.hasFailed = true, true }
 
 // Book is the packets and receipts of one node. One goroutine must own it.
 type Book struct {
-	relays    bool
-	routes    Router
-	isHeld    func(netip.Addr) bool
-	isCrowded func(iface int) bool
+	refusesGuards bool
+	relays        bool
+	routes        Router
+	isHeld        func(netip.Addr) bool
+	isCrowded     func(iface int) bool
 
 	links          []*link // in the order found, which makes runs repeatable
 	byKey          map[monitor.Key]*link

@@ -205,7 +205,7 @@ func TestPacketsThatAnAskHasOvertakenAreNotMissing(t *testing.T) {
 	s.want(false)
 }
 
-func TestWhatAStandingQueueDropsOfTCPStaysDropped(t *testing.T) {
+func TestWhatAHealthyLinkDropsOfTCPIsLeftToTCP(t *testing.T) {
 	const waiting = 25 // packets, at one a millisecond
 	s := newSquare(t)
 	for number := 1; number <= 1000+waiting; number++ {
@@ -219,8 +219,8 @@ func TestWhatAStandingQueueDropsOfTCPStaysDropped(t *testing.T) {
 	}
 	s.wait(time.Second)
 	s.want(false)
-	if c := s.books[1].Counts(); c.Missing != 3 || c.Left != 3 {
-		t.Errorf("%+v", c)
+	if c := s.books[1].Counts(); c.Sent != 1 {
+		t.Errorf("more than a greeting was sent: %+v", c)
 	}
 }
 
@@ -305,7 +305,7 @@ func TestANeighbourCannotMakeUsSendWithoutBound(t *testing.T) {
 	s.lies = true
 	resent := 0
 	for number := range 2000 {
-		s.flow(number, number)
+		s.flow(number, number, number)
 		for _, p := range s.salvaged {
 			s.send(2, p.Data)
 		}

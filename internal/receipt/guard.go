@@ -46,9 +46,16 @@ func (b *Book) guardOf(flow mesh.Flow) *guard {
 	return nil
 }
 
+// SetGuarding says whether the daemon has the time for guards. If it has not, those that it has end.
+func (b *Book) SetGuarding(able bool) {
+	if b.refusesGuards = !able; !able {
+		b.guards = nil
+	}
+}
+
 // openGuard reports whether it has made one. What the flow brings is not all seen until the next reading of the logs.
 func (b *Book) openGuard(now time.Time, flow mesh.Flow) bool {
-	if b.guardOf(flow) != nil || len(b.guards) >= MaxGuards {
+	if b.refusesGuards || b.guardOf(flow) != nil || len(b.guards) >= MaxGuards {
 		return false
 	}
 	b.guards = append(b.guards, &guard{Flow: flow, until: now.Add(guardFor), renewed: now, awaited: map[uint32]awaited{}})

@@ -21,6 +21,9 @@ const offloadHeader, segmentAt = 10, 4
 // frameRoom shows whether a packet is larger than the log keeps.
 const frameRoom = offloadHeader + ethernetHeader + tally.Largest + 1
 
+// socketRoom is for the frames that come while the daemon is busy.
+const socketRoom = 1 << 20
+
 // daemonLog is kept by the daemon, at the cost of a wake for each packet.
 type daemonLog struct {
 	socket
@@ -41,6 +44,7 @@ func OpenInDaemon(iface *net.Interface, c tally.Config) (Log, error) {
 	if err := s.setOption(unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1); err != nil {
 		return nil, errors.Join(err, s.Conn.Close())
 	}
+	_ = s.setOption(unix.SOL_SOCKET, unix.SO_RCVBUF, socketRoom) // the kernel gives what it allows
 	d := &daemonLog{socket: s, log: tally.Log{Config: c}, ring: func(tally.Bell) {}, resting: true, receiver: nowait.NewReceiver(frameRoom, 0)}
 	d.SetResting(false)
 	return d, nil

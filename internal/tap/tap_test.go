@@ -152,10 +152,10 @@ func TestTheLogKeepsTheRulesOfItsModel(t *testing.T) {
 					shorts++
 				}
 			}
-			for range 20 {
+			for range 50 {
 				var frames []tally.Frame
 				tallies := []tally.Tally{sender.Counts(far.mac).Tally(now, false)}
-				for range 100 {
+				for range 40 { // a socket has room for so many
 					f := tally.Frame{Neighbour: far.mac}
 					f.EtherType, f.Payload = drawFrame(random, c.Batman)
 					if sender.Sent(now, f) {

@@ -14,9 +14,30 @@ const (
 	longestDrawn  = 20 * time.Second
 )
 
-// Draw returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or
-// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss, fades, load, gateways, nodes without ulfrad, and all that drawSite adds.
+// Draw returns a scene of DrawQuiet's. Half of them are also crowded, in one or more of four ways: frames collide, also between
+// hidden nodes; the channel is slow; a flow offers more than the air may carry; or some daemons have little of their processor.
 func Draw(seed uint64, daemons []Routing) Scene {
+	s, random := DrawQuiet(seed, daemons), rand.New(rand.NewPCG(seed, 6))
+	chance := func(p float64) bool { return random.Float64() < p }
+	s.Collisions = chance(0.3)
+	if chance(0.15) {
+		bitrate := []float64{0.3, 1, 2, 6}[random.IntN(4)]
+		for i := range s.Links {
+			s.Links[i].Bitrate = bitrate
+		}
+	} else if chance(0.1) {
+		f := &s.Flows[random.IntN(len(s.Flows))]
+		f.Rate, f.Size = []int{400, 800, 1600}[random.IntN(3)], 1400
+	}
+	if chance(0.1) {
+		s.Slow = slices.Compact(slices.Sorted(slices.Values([]int{1 + random.IntN(s.Nodes), 1 + random.IntN(s.Nodes)})))
+	}
+	return s
+}
+
+// DrawQuiet returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or
+// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss, fades, load, gateways, nodes without ulfrad, and all that drawSite adds.
+func DrawQuiet(seed uint64, daemons []Routing) Scene {
 	random := rand.New(rand.NewPCG(seed, 5))
 	chance := func(p float64) bool { return random.Float64() < p }
 	s := Scene{Name: fmt.Sprint("seed-", seed), Nodes: 3 + random.IntN(5), Seed: seed, PHY: OFDM}

@@ -132,7 +132,7 @@ func parse(data []byte) (Scene, error) {
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
 		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
 		"drop-invalid": flag(&s.DropInvalid), "no-transit": nodes(&s.NoTransit), "servers": nodes(&s.Servers), "private-lans": nodes(&s.Private),
-		"collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
+		"slow-daemons": nodes(&s.Slow), "collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
 		"driver": single(func(text string) (err error) {
 			s.Driver, err = ParseDriver(text)
 			return err
@@ -161,8 +161,8 @@ func parse(data []byte) (Scene, error) {
 		return s, errors.New("line 1: a scene has either [[links]] or [movement]")
 	case len(s.Flows) == 0 || len(s.Flows) > maxFlows:
 		return s, fmt.Errorf("line 1: a scene has from 1 to %d of [[flow]]", maxFlows)
-	case slices.ContainsFunc(slices.Concat(s.Plain, s.Gateways, s.NoTransit, s.Servers, s.Private), func(node int) bool { return node > s.Nodes }):
-		return s, fmt.Errorf("line 1: without-ulfra, gateways, no-transit, servers and private-lans take the nodes 1 to %d", s.Nodes)
+	case slices.ContainsFunc(slices.Concat(s.Plain, s.Slow, s.Gateways, s.NoTransit, s.Servers, s.Private), func(node int) bool { return node > s.Nodes }):
+		return s, fmt.Errorf("line 1: without-ulfra, slow-daemons, gateways, no-transit, servers and private-lans take the nodes 1 to %d", s.Nodes)
 	case len(s.Gateways) > maxGateways || slices.ContainsFunc(s.Gateways, func(node int) bool { return node > maxGateways }):
 		return s, fmt.Errorf("line 1: only the nodes 1 to %d can be gateways", maxGateways)
 	case s.Table != 0 && s.Routing != Babeld && s.Routing != BIRD:
@@ -187,7 +187,7 @@ func (s *Scene) readLinks(section tomlfile.Section) error {
 	err := read(section, map[string]field{
 		"between": s.addLinks, "loss": number(&quality.Loss, 0, 1),
 		"unicast-loss": number(&quality.UnicastLoss, 0, 1), "ack-loss": number(&quality.AckLoss, 0, 1),
-		"channel": number(&quality.Channel, 0, MaxChannel), "bitrate": number(&quality.Bitrate, 1, 1000), "delay": duration(&quality.Delay, 0),
+		"channel": number(&quality.Channel, 0, MaxChannel), "bitrate": number(&quality.Bitrate, 0.1, 1000), "delay": duration(&quality.Delay, 0),
 	}, "between")
 	for i := first; i < len(s.Links); i++ {
 		quality.A, quality.B, quality.OneWay = s.Links[i].A, s.Links[i].B, s.Links[i].OneWay

@@ -13,6 +13,8 @@ type Site struct {
 	Interval time.Duration
 	// Plain are the nodes without ulfrad. Under AODV they run it with hellos and no salvage, as a router of RFC 3561 would.
 	Plain []int
+	// Slow are the nodes whose ulfrad has only the SlowQuota in each SlowPeriod, as a control group gives it.
+	Slow []int
 	// Gateways have a wire to the Internet, and announce a default route.
 	Gateways []int
 	// Table, if set, takes the routing daemon's routes in place of the main table. Policy rules lead to it.
@@ -26,6 +28,9 @@ type Site struct {
 	// Servers have a LAN with the ServerAddress on it, and announce that. With two, it is anycast. Private have a LAN of the same numbers, and keep it to themselves.
 	Servers, Private []int
 }
+
+// What a slow daemon has of a core.
+const SlowQuota, SlowPeriod = 3 * time.Millisecond, 100 * time.Millisecond
 
 // Routing names a routing daemon.
 type Routing string
@@ -76,6 +81,9 @@ func (f Flow) Destination() netip.Addr {
 
 // HasUlfra reports whether a node runs it.
 func (s Site) HasUlfra(node int) bool { return !slices.Contains(s.Plain, node) }
+
+// IsSlow reports whether a node's ulfrad is.
+func (s Site) IsSlow(node int) bool { return slices.Contains(s.Slow, node) }
 
 // IsGateway reports whether a node is one.
 func (s Site) IsGateway(node int) bool { return slices.Contains(s.Gateways, node) }

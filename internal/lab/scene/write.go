@@ -20,6 +20,7 @@ func (s Scene) TOML() string {
 	line(s.Routing != AODV, "routing = %q", s.Routing)
 	line(s.Interval > 0, "interval = %q", s.Interval)
 	line(len(s.Plain) > 0, "without-ulfra = %s", list(s.Plain))
+	line(len(s.Slow) > 0, "slow-daemons = %s", list(s.Slow))
 	line(len(s.Gateways) > 0, "gateways = %s", list(s.Gateways))
 	line(s.Table != 0, "table = %d", s.Table)
 	line(s.Firewall, "firewall = true")
@@ -30,6 +31,7 @@ func (s Scene) TOML() string {
 	for _, l := range s.Links {
 		line(true, "[[links]]\nbetween = [\"%d-%d\"]", l.A, l.B)
 		line(l.Loss > 0, "loss = %v", l.Loss)
+		line(l.Bitrate > 0, "bitrate = %v", l.Bitrate)
 	}
 	line(s.Fades == Fitted, "[fades]")
 	for _, o := range s.Outages {

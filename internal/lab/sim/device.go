@@ -118,6 +118,7 @@ func (h *host) readLog() node.Logs {
 	log := &receipt.Log{Interface: radio}
 	log.Missed = h.log.Read(h.clock(), log.AddHeard, func(p tally.Packet) { log.AddSent(h.clock(), p) })
 	h.result.PacketsRead += len(log.Heard) + len(log.Sent)
+	h.spend(time.Duration(len(log.Heard)+len(log.Sent)) * loggedCost)
 	return node.Logs{*log}
 }
 

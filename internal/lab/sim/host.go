@@ -35,11 +35,12 @@ type host struct {
 	scheme Scheme // its own
 	plain  bool   // it runs another daemon, and no ulfrad
 
-	node     *node.Node
-	executor node.Executor
-	inbox    []node.Input
-	loop     loop
-	routing  routing
+	node      *node.Node
+	executor  node.Executor
+	inbox     []node.Input
+	loop      loop
+	routing   routing
+	processor processor
 
 	device
 	stack
@@ -195,6 +196,9 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 	}
 	if q.Usage {
 		answers = append(answers, h.usage())
+	}
+	if q.Processor && h.scene.IsSlow(h.number) {
+		answers = append(answers, h.processor.report())
 	}
 	if q.FlowBytes {
 		answers = append(answers, maps.Clone(h.flowBytes))

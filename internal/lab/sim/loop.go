@@ -31,7 +31,7 @@ func (h *host) stalledUntil() (until time.Duration) {
 			until = max(until, s.At+s.For)
 		}
 	}
-	return until
+	return max(until, h.processor.throttledUntil())
 }
 
 // loop stands in for a goroutine that sleeps until an input or a deadline wakes it.
@@ -111,6 +111,7 @@ func (h *host) turn() time.Time {
 	h.result.LargestBatch = max(h.result.LargestBatch, others+len(feedback))
 	h.inbox = later
 	h.executor.Turn(h.node, h.clock)
+	h.spend(stepCost + time.Duration(others+len(feedback))*inputCost)
 	if len(h.inbox) > 0 {
 		return h.clock()
 	}

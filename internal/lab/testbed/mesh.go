@@ -12,6 +12,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -112,6 +113,9 @@ func (m *Mesh) Start(ctx context.Context, number int, flags ...string) (err erro
 	args := slices.Concat([]string{"--interface", Interface}, m.radios.DaemonFlags(), flags)
 	if n.Daemon, err = StartDaemon(ctx, n.Namespace, n.Ulfrad, m.Path(number, "ulfrad"), args...); err != nil {
 		return fmt.Errorf("node %d: %w", number, err)
+	}
+	if m.Scene.IsSlow(number) {
+		return guest.Limit(n.Daemon.cmd.Process.Pid, scene.SlowQuota, scene.SlowPeriod)
 	}
 	return nil
 }

@@ -1,0 +1,37 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/node"
+)
+
+// What the work of a slow daemon costs: about what it does on a server's core. Any other daemon's work takes no time.
+const (
+	stepCost   = 100 * time.Microsecond
+	inputCost  = 15 * time.Microsecond
+	loggedCost = 2 * time.Microsecond // for each packet that it reads from a log
+)
+
+// processor models the quota of a control group.
+type processor struct {
+	used   time.Duration
+	period time.Duration // when the one began in which it last ran
+	spent  time.Duration // in that period, with its debt from those before
+}
+
+func (h *host) spend(cost time.Duration) {
+	if p, period := &h.processor, h.now.Truncate(scene.SlowPeriod); h.scene.IsSlow(h.number) {
+		p.spent = max(p.spent-(period-p.period)/scene.SlowPeriod*scene.SlowQuota, 0) + cost
+		p.period, p.used = period, p.used+cost
+	}
+}
+
+func (p processor) throttledUntil() time.Duration {
+	return p.period + p.spent/scene.SlowQuota*scene.SlowPeriod
+}
+
+func (p processor) report() node.Processor {
+	return node.Processor{Used: p.used, Cores: 1, Quota: float64(scene.SlowQuota) / float64(scene.SlowPeriod)}
+}
