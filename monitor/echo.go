@@ -60,6 +60,7 @@ type echoes struct {
 	answers     bool
 	roundTrip   time.Duration // the slowest of late
 	polled      time.Time     // when the poll that awaits its status was sent
+	awaited     awaitedPolls
 	slowest     time.Duration // of the polls, lately
 	slowAt      time.Time
 	lastPoll    time.Time

@@ -144,6 +144,9 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 	if v == veto.Suspected || (v == veto.Vetoed && now.Sub(l.failedAt) < shortestFade) {
 		l.Poor = l.quality.suspected(now)
 	}
+	if v == veto.Suspected && now.Sub(l.quality.at) < shortestPause && !l.radio.polling() && !l.radio.echoing() {
+		l.Poor = l.quality.suspected(now)
+	}
 	switch {
 	case l.failedAt.IsZero():
 	case v == veto.Vetoed || v == veto.Recovered:

@@ -159,6 +159,9 @@ func (m *Monitor) Feedback(e feedback.Event) {
 	if l == nil {
 		return
 	}
+	if (e.Kind == feedback.Acked || e.Probe) && l.echo.awaited.take(now, e.Kind == feedback.Acked) {
+		return
+	}
 	if e.Kind == feedback.Acked || e.Probe {
 		l.reported(now, e.Kind == feedback.Acked)
 		l.overdue.due = time.Time{}
@@ -255,6 +258,11 @@ func (m *Monitor) Step(now time.Time) Work {
 		m.forget(l)
 	}
 	m.runWatches(now)
+	for _, p := range m.work.Probes {
+		if l := m.byKey[p.Key]; l != nil && !p.Echo && l.radio.polling() {
+			l.echo.awaited.add(now)
+		}
+	}
 	work := m.work
 	m.work = Work{}
 	return work

@@ -17,12 +17,12 @@ const (
 )
 
 // A link is poor while it turns suspect more often than this, and for poorFor after. Fades come at most half as often.
-// A silence that was too short for a fade counts twice.
+// A silence that was too short for a fade counts twice. Where the driver reports each frame, so does one that closely follows the last.
 var suspicionLimit = rate.Limit{Burst: 9, Interval: time.Second / 8}
 
 const (
-	poorFor      = 2 * time.Second
-	shortestFade = 5 * time.Millisecond
+	poorFor                     = 2 * time.Second
+	shortestFade, shortestPause = 5 * time.Millisecond, 40 * time.Millisecond
 	// poorWait is how long a poor link's traffic gets to bring the veto, before airtime is spent on a probe.
 	poorWait = 100 * time.Millisecond
 )

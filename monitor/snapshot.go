@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/feedback"
@@ -126,7 +127,7 @@ func (w *watch) fields() fields {
 
 func (l *link) fields(verdictDue *time.Time) fields {
 	e, q := &l.echo, &l.quality
-	return fields{
+	f := fields{
 		map[string]*time.Time{
 			"since": &l.Since, "verdict_due": verdictDue, "failed": &l.failedAt, "dead": &l.deadAt, "recovered": &l.recovered, "touched": &l.touched,
 			"last_probe": &l.lastProbe, "next_probe": &l.nextProbe, "turn": &l.turn, "last_heard": &l.lastHeard,
@@ -142,6 +143,10 @@ func (l *link) fields(verdictDue *time.Time) fields {
 			"answers": &e.answers, "on_demand": &e.onDemand, "sends_hello": &l.sendsHello, "spared": &l.spared,
 		},
 	}
+	for i := range e.awaited {
+		f.times["awaited_"+strconv.Itoa(i)] = &e.awaited[i]
+	}
+	return f
 }
 
 type savedMonitor struct {

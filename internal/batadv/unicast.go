@@ -2,6 +2,7 @@
 package batadv
 
 import (
+	"bytes"
 	"encoding/binary"
 	"net/netip"
 
@@ -70,6 +71,13 @@ func ParseUnicast(frame []byte) (Unicast, bool) {
 		u.Client = frame[FourAddressHeader:]
 	}
 	return u, true
+}
+
+// AreSiblings reports whether two frames are fragments of one. Their headers then end in the same originator, sequence number and size.
+func AreSiblings(a, b []byte) bool {
+	const fragmentHeader = 20
+	return len(a) >= fragmentHeader && len(b) >= fragmentHeader && IsUnicast(a) && IsUnicast(b) && Kind(a[0]) == Fragment && Kind(b[0]) == Fragment &&
+		bytes.Equal(a[UnicastHeader:fragmentHeader], b[UnicastHeader:fragmentHeader])
 }
 
 // Payload returns the EtherType of the client's frame and what follows that, past one VLAN tag.

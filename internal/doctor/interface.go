@@ -20,6 +20,9 @@ import (
 	"github.com/ulfra/ulfra/internal/survey"
 )
 
+// batmanMTU has room for a client's full packet and batman-adv's headers.
+const batmanMTU = 1532
+
 // A trial is long enough for a silent driver to be found out.
 const (
 	trialEchoes = 15
@@ -62,6 +65,10 @@ func (v *visit) iface(ctx context.Context, name string) {
 		v.find(Problem, name, "it is down, or has joined no network", "ip link set "+name+" up, and join the mesh")
 		return
 	}
+	if v.config.Routing == config.Batman && wireless && iface.MTU < batmanMTU {
+		v.find(Note, name, fmt.Sprintf("its MTU is %d, so batman-adv cuts full packets in two, and a relay that joins the parts hides them from the receipts", iface.MTU),
+			fmt.Sprintf("ip link set %s mtu %d, on every node", name, batmanMTU))
+	}
 	v.neighbours(ctx, iface)
 	if v.status == nil {
 		v.try(ctx, iface, wireless)
@@ -75,7 +82,21 @@ func (v *visit) iface(ctx context.Context, name string) {
 	default:
 		s := v.status.Interfaces[i]
 		v.feedback(name, wireless, feedback.Choice{Source: feedback.Source(s.Feedback), Reason: s.Reason, Proven: s.Proven})
+		v.log(iface, s)
 	}
+}
+
+func (v *visit) log(iface *net.Interface, s control.Interface) {
+	if s.SlowLog != "" {
+		v.find(Note, iface.Name+" log", "ulfrad keeps it itself, and only under a light load: "+s.SlowLog, "run it with CAP_BPF, on Linux 5.12 or later")
+	}
+	if radio := stacked.Under(iface).Radio; s.Copies && v.status.Salvage && v.config.Routing != config.Batman && stacked.MergesUDP(radio.Index) {
+		v.find(Problem, radio.Name, "it merges UDP again, so what a neighbour loses of that is not sent again", stopMerging(radio.Name))
+	}
+}
+
+func stopMerging(device string) string {
+	return "ethtool -K " + device + " " + stacked.MergeFeature + " off"
 }
 
 func (v *visit) mode(iface *net.Interface) (wireless bool) {

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 
 	"github.com/ulfra/ulfra/internal/kernel"
 	"github.com/ulfra/ulfra/internal/kernel/routes"
 	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/multipath"
+	"github.com/ulfra/ulfra/internal/stacked"
 )
 
 func (v *visit) kernel(devices []string) {
@@ -31,6 +33,12 @@ func (v *visit) kernel(devices []string) {
 	default:
 		v.well("kernel", "it can hold packets")
 	}
+	interfaces, _ := net.Interfaces() // with no list, there is nothing to find
+	for _, iface := range interfaces {
+		if v.config.Multipath == multipath.Redundant && iface.Flags&net.FlagLoopback == 0 && stacked.MergesUDP(iface.Index) && !slices.Contains(devices, iface.Name) {
+			v.find(Problem, iface.Name, "it merges UDP, and the copies of merged packets reach their application twice", stopMerging(iface.Name))
+		}
+	}
 	for _, priority := range kernel.ClashingRules() {
 		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses the mark %#08x, or one of the tables %d to %d", priority, mesh.BypassMark, routes.BypassTable, routes.BypassTable+2), "give it other bits, or another table")
 	}
@@ -48,9 +56,9 @@ func (v *visit) firewall(table *kernel.Table, devices []string) {
 	if v.config.Routing.IsLayer2() {
 		return
 	}
-	const offload = "remove the flow table (OpenWrt: uci set firewall.@defaults[0].flow_offloading=0; uci commit; service firewall reload)"
+	const offload = "none is needed for offload in software; turn that in hardware off (OpenWrt: uci set firewall.@defaults[0].flow_offloading_hw=0; uci commit; service firewall reload)"
 	for _, name := range f.FlowTables {
-		v.find(Problem, "flow offload", "the flow table "+name+" takes established flows past ulfra, so they are not held", offload)
+		v.find(Note, "flow offload", "the flows of the flow table "+name+" are not held through a fade: what they lose is sent again, and may come out of order", offload)
 	}
 	for _, name := range f.Marks {
 		v.find(Problem, "firewall", fmt.Sprintf("the chain %s uses a mark whose bits %#08x could be taken for ulfra's", name, mesh.MarkMask), "give its rules other bits")
@@ -64,6 +72,6 @@ func (v *visit) firewall(table *kernel.Table, devices []string) {
 		}
 	}
 	if len(v.findings) == before {
-		v.well("firewall", "it lets the mesh through, with no flow offload, and no clash of marks or queues")
+		v.well("firewall", "it lets the mesh through, with no clash of marks or queues")
 	}
 }

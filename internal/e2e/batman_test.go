@@ -17,7 +17,6 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/steer"
 )
 
 // originator returns a node's row for another.
@@ -48,7 +47,7 @@ func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 	s.Driver, s.Flows = scene.Ath9k, []scene.Flow{{From: 1, To: 4, Rate: 20, Size: 1400}}
 	if !inMachine(t, func() guest.Machine {
 		return guest.Machine{
-			Kernel: "6.12", Modules: slices.Concat(peers.BatmanV.Modules, []string{"8021q", "mac80211_hwsim radios=4"}), Programs: []string{"batctl", "ip", binary("ulfractl")},
+			Kernel: "6.12", Modules: slices.Concat(peers.BatmanV.Modules, []string{"8021q", "sch_ingress", "mac80211_hwsim radios=4"}), Programs: []string{"batctl", "ip", "tc", binary("ulfractl")},
 			Shim: hwsim.Shim(s.Driver), WithoutBTF: true,
 		}
 	}) {
@@ -59,6 +58,7 @@ func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 	var names string
 	for node := 1; node <= 4; node++ {
 		m.run(node, "ip link add link w0 name w0.29 up type vlan proto 802.1ad id 29")
+		m.run(node, "tc qdisc add dev w0.29 ingress") // as SQM does
 		names += fmt.Sprintf("02:00:00:00:00:0%d roof%[1]d\n", node)
 		check(t, peers.BatmanV.Start(m.Mesh, node, peers.Options{}))
 		m.run(node, "batctl hardif w0.29 throughput_override 10mbit") // its estimates would go on moving the routes for a minute
@@ -81,9 +81,9 @@ func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 	if stats := m.stats(relay); stats.Vetoed == 0 || stats.Released == 0 || m.stats(1).DeclaredDown != 1 {
 		t.Errorf("%+v, %+v", stats, m.stats(1))
 	}
-	wantFindings(t, m.Node(1).Namespace, m.Node(1).Daemon.Socket, "", 0, `ok batman-adv BATMAN_V, with 3 originators`)
+	wantFindings(t, m.Node(1).Namespace, m.Node(1).Daemon.Socket, "", 0, `ok batman-adv BATMAN_V, with 3 originators`, "note w0.29 its MTU is 1500")
 
-	// A daemon that hangs or dies while it holds leaves the mesh as it would be alone, and the next one clears its filters away.
+	// A daemon that hangs or dies while it holds leaves the mesh as it would be alone, and the next one starts.
 	for _, end := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
 		score := flow(t, m.Stream(s.Flows[0]), 1500*ms)
 		m.Air.Add(time.Now(), scene.Outage{Node: 1, At: 25 * ms, For: 400 * ms})
@@ -95,13 +95,7 @@ func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 		m.Node(1).Daemon.Signal(syscall.SIGCONT)
 	}
 	daemon(t, m.Node(1).Namespace, "--routing", "batman").Stop(syscall.SIGTERM)
-	hard, err := m.Node(1).Netlink.LinkByName(m.Device)
-	check(t, err, m.Node(1).Do(func() error {
-		if steer.IsAttached(hard.Attrs().Index) {
-			t.Error("its filters are left")
-		}
-		return nil
-	}))
+	wantText(t, run(t, m.Node(1).Namespace, "tc qdisc show dev w0.29"), "qdisc ingress")
 	m.Node(1).Daemon = nil
 	m.wantWiredDetour()
 }

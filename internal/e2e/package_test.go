@@ -137,7 +137,7 @@ func TestTheUnitUnderSystemd(t *testing.T) {
 	_ = os.WriteFile(disk+"/filler", make([]byte, 1<<20), 0o600)
 	save("no space left")
 	m.run(1, "nft add table inet fw ; add flowtable inet fw fast { hook ingress priority 0 ; devices = { w0 } ; }")
-	wantFindings(t, ns, config.DefaultSocket, "", 1, "problem flow offload the flow table inet fw fast", "problem state /var/lib/ulfra is full")
+	wantFindings(t, ns, config.DefaultSocket, "", 1, "note flow offload the flows of the flow table inet fw fast", "problem state /var/lib/ulfra is full")
 	check(t, unix.Mount("", disk, "", unix.MS_REMOUNT|unix.MS_RDONLY, ""))
 	save("read-only")
 	systemctl("reload ulfra")

@@ -89,6 +89,15 @@ func (t *Table) Firewall() (f Firewall, err error) {
 	return f, errors.Join(err, err2)
 }
 
+// Offloads reports whether any flow table may take flows past our table.
+func (t *Table) Offloads() bool {
+	tables, _ := t.conn.ListTables() // it is asked again
+	return slices.ContainsFunc(tables, func(table *nftables.Table) bool {
+		flows, _ := t.conn.ListFlowtables(table) // a kernel may have none
+		return len(flows) > 0
+	})
+}
+
 type usage struct{ marks, queue bool }
 
 // hasOurMarks knows the marks that would be taken for ours: that of a bypass, and that of a numbered packet.

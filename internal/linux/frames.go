@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/batadv"
@@ -23,11 +22,12 @@ func (h *Host) openSteering() (err error) {
 	if !h.profile.Steers {
 		return nil
 	}
-	var interfaces []*net.Interface
-	for _, d := range h.devices {
-		interfaces = append(interfaces, d.log.iface)
+	var interfaces []steer.Interface
+	for i, d := range h.devices {
+		interfaces = append(interfaces, steer.Interface{Interface: d.log.iface, Wired: h.profile.Interfaces[i].Wired})
 	}
-	if h.steering, err = steer.Open(interfaces, h.profile.Layer == node.Batman); err != nil {
+	skip := func(cause error) { h.log.Warn(fmt.Sprintf("%v; its frames are neither held nor steered", cause)) }
+	if h.steering, err = steer.Open(interfaces, h.profile.Layer == node.Batman, skip); err != nil {
 		if h.profile.Layer == node.Batman {
 			return err
 		}
@@ -60,7 +60,7 @@ func (h *Host) mendSteering() {
 	}
 	h.nextMend = now.Add(mendInterval)
 	if mended, err := h.steering.Mend(); err != nil {
-		h.log.Debug("cannot put our filters of traffic control back", "error", err)
+		h.log.Warn("cannot put our filters of traffic control back; frames are neither held nor steered there", "error", err)
 	} else if mended {
 		h.log.Warn("our filters of traffic control were removed; ulfrad has put them back")
 	}

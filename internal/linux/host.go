@@ -54,6 +54,7 @@ type Host struct {
 	cutting context.Context // ends when a drill's cut has been cleared away
 	endCut  func()
 
+	offloads     bool // some flows may pass no hook of nftables
 	firewalled   bool
 	firewallRead time.Time
 	quota        float64
@@ -209,6 +210,7 @@ func (h *Host) mend() (settings []node.Input) {
 			h.check(errRulesGone)
 		}
 		h.reinjector.mayRedirect.Store(h.table.FollowNAT())
+		h.offloads = h.table.Offloads()
 	}
 	if mended := h.table.MendSysctls(); len(mended) > 0 {
 		h.log.Warn("sysctls that ulfrad needs were changed; it has set them again", "sysctls", mended)
@@ -270,7 +272,7 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		answers = append(answers, h.mend()...)
 		used, err := h.table.Used()
 		h.check(err)
-		answers = append(answers, node.Usage(used))
+		answers = append(answers, h.offloaded(), node.Usage(used))
 		if h.profile.Bypass != node.NoBypass {
 			answers = append(answers, node.Sealed(h.seal.IsClosed(time.Now())))
 		}

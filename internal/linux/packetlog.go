@@ -7,11 +7,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/stacked"
 	"github.com/ulfra/ulfra/internal/tally"
 	"github.com/ulfra/ulfra/internal/tap"
 	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
 )
 
 // packetLog is what an interface sends and hears. It is opened when the node first wants it.
@@ -74,6 +77,7 @@ func (h *Host) SetLogging(logging node.Logging) {
 	for _, d := range h.devices {
 		l, wanted := &d.log, slices.Contains(logging.Interfaces, d.Index())
 		if wanted && !l.isWanted && l.Log == nil {
+			h.stopMerging(l.iface)
 			if err := l.open(h.config.Post); err != nil {
 				h.log.Warn("cannot log sent packets; those that the driver does not give back will be lost", "interface", d.name, "error", err)
 			} else if l.slow != nil {
@@ -88,6 +92,19 @@ func (h *Host) SetLogging(logging node.Logging) {
 	}
 }
 
+// stopMerging has the radio under an interface pass UDP up packet by packet. No receipt could vouch for merged ones.
+func (h *Host) stopMerging(iface *net.Interface) {
+	radio := stacked.Under(iface).Radio
+	if !h.profile.Salvage || h.profile.Layer == node.Batman || !stacked.MergesUDP(radio.Index) {
+		return
+	}
+	if err := stacked.SetMergesUDP(radio.Index, false); err != nil {
+		h.log.Warn("merged UDP that a neighbour loses on its way here will not be sent again", "interface", radio.Name, "error", err)
+		return
+	}
+	h.onClose(func() { _ = stacked.SetMergesUDP(radio.Index, true) }) // it fails if the radio has gone
+}
+
 func (h *Host) readLogs() (logs node.Logs) {
 	for _, d := range h.devices {
 		if d.log.Log != nil {
@@ -95,6 +112,21 @@ func (h *Host) readLogs() (logs node.Logs) {
 		}
 	}
 	return logs
+}
+
+// offloaded looks at the logs for the destinations that the filter cannot see.
+func (h *Host) offloaded() (destinations node.Offloaded) {
+	for _, d := range h.devices {
+		if !h.offloads || d.log.Log == nil {
+			continue
+		}
+		d.log.Glance(func(p tally.Packet) {
+			if header, err := ippacket.ParseStart(p.Data); err == nil && len(destinations) < salvage.MaxDestinations && !slices.Contains(destinations, header.Destination) {
+				destinations = append(destinations, header.Destination)
+			}
+		})
+	}
+	return destinations
 }
 
 // counts is for a link whose log has rung.

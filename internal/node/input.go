@@ -111,6 +111,8 @@ type (
 type (
 	// Usage has the flows that have lately left by a mesh interface, the longest ago first. Their hops have no interface.
 	Usage []fib.Traffic
+	// Offloaded comes just before Usage. It has the destinations that a log has lately shown, where a flow table may hide them from the filter.
+	Offloaded []netip.Addr
 	// Split says whether the kernel's rules or hashes look at more than a flow's addresses, mark and incoming interface.
 	Split bool
 	// Sealed says whether only the frames that a key has sealed reach the node.
@@ -177,6 +179,7 @@ func (Handoff) isInput()            {}
 func (Stop) isInput()               {}
 func (Answer) isInput()             {}
 func (Split) isInput()              {}
+func (Offloaded) isInput()          {}
 func (Usage) isInput()              {}
 func (FlowBytes) isInput()          {}
 func (Logs) isInput()               {}

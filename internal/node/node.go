@@ -193,6 +193,8 @@ func (n *Node) handle(now time.Time, input Input) {
 		n.links.SetLFN(veto.Timeout(in))
 	case Stop:
 		n.stopping = true
+	case Offloaded:
+		n.usage.offloaded = in
 	case Usage:
 		n.takeUsage(now, in)
 	case Split:

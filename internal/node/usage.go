@@ -28,6 +28,7 @@ const (
 type usage struct {
 	polled, sampleEnds time.Time
 	sawTraffic         bool
+	offloaded          Offloaded
 }
 
 func (n *Node) nextUsagePoll() time.Time {
@@ -61,7 +62,7 @@ func (n *Node) takeUsage(now time.Time, flows Usage) {
 		flows[i].Via = n.findHop(f)
 	}
 	n.table.SetTraffic(flows)
-	var destinations []netip.Addr
+	destinations := n.usage.offloaded
 	asked := 0
 	for _, f := range n.table.Traffic() {
 		destinations = append(destinations, f.Destination)

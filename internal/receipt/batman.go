@@ -1,8 +1,10 @@
 package receipt
 
 import (
+	"bytes"
 	"hash/crc32"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/batadv"
@@ -26,6 +28,24 @@ func frameDigest(u batadv.Unicast, frame []byte) Digest {
 
 func frameEnds(u batadv.Unicast) mesh.Flow {
 	return mesh.Flow{Source: netip.IPv6Unspecified(), Destination: batadv.Address(u.Destination)}
+}
+
+// withSiblings adds the other fragments of each frame that has lost one. batman-adv keeps those only until a few more frames have come, and drops any that it gets twice.
+func (b *Book) withSiblings(lost []Packet) []Packet {
+	for _, p := range lost {
+		if !batadv.AreSiblings(p.Data, p.Data) || b.byKey[p.Link] == nil {
+			continue
+		}
+		for _, e := range b.byKey[p.Link].entries {
+			isLost := func(other Packet) bool { return bytes.Equal(other.Data, e.packet) }
+			if e.doubt == nil && batadv.AreSiblings(e.packet, p.Data) && !slices.ContainsFunc(lost, isLost) {
+				lost = append(lost, Packet{p.Link, e.packet, false, e.sent})
+				b.sent.expect(e.Digest)
+				b.remove(e)
+			}
+		}
+	}
+	return lost
 }
 
 // newFrameEntry looks into the client's packet, as the radio's queue does.

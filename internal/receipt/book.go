@@ -326,7 +326,7 @@ func (b *Book) Collect(now time.Time) []Packet {
 	}
 	packets := b.work.Packets
 	b.work.Packets = nil
-	return packets
+	return b.withSiblings(packets)
 }
 
 // Step asks and answers what is due, and returns the messages to send.

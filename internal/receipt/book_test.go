@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/batadv"
 	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/ippacket"
@@ -451,4 +452,22 @@ func TestAFadesPacketsAreInDoubtIfTheLinkGoesDownBeforeTheirReceipt(t *testing.T
 	s.books[1].Down(s.now, key(2))
 	s.wait(ms)
 	s.want(true, 13)
+}
+
+func TestAllTheFragmentsOfAFrameAreSentAgainIfOneIsLost(t *testing.T) {
+	s := newSquare(t)
+	s.logs[1].Batman, s.logs[2].Batman = true, true
+	for number := 2; number < 60; number++ {
+		header := []byte{byte(batadv.Fragment), batadv.Version, 50, byte(number % 2 << 4), 2, 0, 0, 0, 0, 4, 2, 0, 0, 0, 0, 1, 0, byte(number / 2), 5, 0}
+		f := tally.Frame{Neighbour: key(2).MAC, EtherType: batadv.EtherType, Payload: slices.Concat(header, make([]byte, 50), []byte{0, byte(number)})}
+		s.logs[1].Sent(s.now, f)
+		s.books[1].Carried(s.now, key(2), s.logs[1].Counts(key(2).MAC), true)
+		s.read(1)
+		if f.Neighbour = key(1).MAC; number != 40 {
+			s.hearFrame(2, f)
+		}
+		s.wait(10 * ms)
+	}
+	s.wait(time.Second)
+	s.want(false, 40, 41)
 }

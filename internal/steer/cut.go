@@ -20,7 +20,10 @@ const cutMark = daemonMark | 1<<23
 
 // Cut keeps every frame for one neighbour from the radio, for a drill. They come to its port instead.
 // Its end is written into its filter, and so comes whatever becomes of this process.
-type Cut struct{ *Port }
+type Cut struct {
+	*Port
+	hook *hook
+}
 
 // OpenCut begins one.
 func OpenCut(iface *net.Interface, neighbour mesh.MAC, lasts time.Duration) (*Cut, error) {
@@ -28,24 +31,24 @@ func OpenCut(iface *net.Interface, neighbour mesh.MAC, lasts time.Duration) (*Cu
 	if err != nil {
 		return nil, err
 	}
-	program := -1
+	program, h := -1, &hook{filter: cutFilter, Interface: Interface{Interface: iface}}
 	if err = port.listen(cutMark); err == nil {
 		program, err = bpfload.Load(cutting(neighbour, monotonic(lasts)))
 	}
 	if err == nil {
-		err = errors.Join(cutFilter.add(iface.Index, netlink.HANDLE_MIN_EGRESS, program), unix.Close(program))
+		err = errors.Join(h.attach(netlink.HANDLE_MIN_EGRESS, program), unix.Close(program))
 	}
 	if err != nil {
 		port.Close()
 		return nil, fmt.Errorf("cannot cut a link: %w", err)
 	}
-	return &Cut{port}, nil
+	return &Cut{port, h}, nil
 }
 
 // Close removes the filter.
 func (c *Cut) Close() error {
 	defer c.Port.Close()
-	return cutFilter.remove(c.iface.Index)
+	return c.hook.detach()
 }
 
 func cutting(neighbour mesh.MAC, until uint64) asm.Instructions {

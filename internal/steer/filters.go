@@ -3,12 +3,13 @@ package steer
 import (
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/bpfload"
 )
 
 // filter is a kind of ours. One outlasts a daemon that is killed, though it then does nothing. So its name says that it is ours, and whether its qdisc is too.
@@ -103,23 +104,49 @@ func Sweep() (err error) {
 	return err
 }
 
-// IsAttached reports whether an interface has a filter of ours.
-func IsAttached(index int) bool {
-	ours, _ := steeringFilter.on(index)
-	return len(ours) > 0
+// hook is a filter's place on one interface. By tcx it needs no qdisc, so it lives beside SQM's, and it ends with the process. Before Linux 6.6 it hangs on a clsact qdisc.
+type hook struct {
+	filter
+	Interface
+	links []int // of tcx
+	sides int   // that hang on the qdisc
 }
 
-// Mend puts back the filters that someone has removed, and reports whether there were any.
-func (s *Steering) Mend() (bool, error) {
-	sides := 1
-	if s.batman {
-		sides = 2
+// link is bpfload's. A test puts an older kernel's in its place.
+var link = bpfload.Link
+
+var tcxSides = map[uint32]uint32{netlink.HANDLE_MIN_EGRESS: unix.BPF_TCX_EGRESS, netlink.HANDLE_MIN_INGRESS: unix.BPF_TCX_INGRESS}
+
+func (h *hook) attach(side uint32, program int) error {
+	if fd, err := link(program, h.Index, tcxSides[side]); err == nil {
+		h.links = append(h.links, fd)
+		return nil
 	}
-	if !slices.ContainsFunc(s.interfaces, func(i *net.Interface) bool {
-		ours, _ := steeringFilter.on(i.Index)
-		return len(ours) < sides
-	}) {
-		return false, nil
+	if h.Wired && hookQdiscs()[h.Index] == "" {
+		return errors.New("before Linux 6.6 a filter needs a clsact qdisc, which on a wire would leave no place for SQM's")
 	}
-	return true, errors.Join(s.detach(), s.attachAll())
+	err := h.add(h.Index, side, program)
+	if err == nil {
+		h.sides++
+	}
+	return err
+}
+
+func (h *hook) detach() (err error) {
+	for _, fd := range h.links {
+		_ = unix.Close(fd)
+	}
+	if h.sides > 0 {
+		err = h.remove(h.Index)
+	}
+	h.links, h.sides = nil, 0
+	return err
+}
+
+func (h *hook) wasRemoved() bool {
+	if h.sides == 0 {
+		return false
+	}
+	ours, _ := h.on(h.Index)
+	return len(ours) < h.sides
 }

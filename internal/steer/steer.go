@@ -28,7 +28,7 @@ const maxRules = 4096
 // Steering is the filters of some interfaces. One goroutine must own it.
 type Steering struct {
 	rules, lease bpfload.Map
-	interfaces   []*net.Interface
+	hooks        []*hook
 	batman       bool
 	has          []layer2.Rule
 	renewed      time.Time
@@ -37,11 +37,32 @@ type Steering struct {
 // Packages names what a kernel needs for it.
 const Packages = "OpenWrt: install kmod-sched-core and kmod-sched-bpf; Debian: modprobe -a sch_ingress cls_bpf"
 
-// Open adds filters for batman-adv's hard interfaces, or else for mesh points of 802.11s. After an error, nothing has changed.
-func Open(interfaces []*net.Interface, batman bool) (*Steering, error) {
-	s := &Steering{rules: -1, lease: -1, interfaces: interfaces, batman: batman}
-	if err := s.open(); err != nil {
+// Interface is one whose frames are to be steered.
+type Interface struct {
+	*net.Interface
+	Wired bool
+}
+
+// Open adds filters for batman-adv's hard interfaces, or else for mesh points of 802.11s. An interface that takes none
+// is left out, and the reason passed to skip. It fails only if no interface takes one, and then nothing has changed.
+func Open(interfaces []Interface, batman bool, skip func(error)) (*Steering, error) {
+	s := &Steering{rules: -1, lease: -1, batman: batman}
+	for _, iface := range interfaces {
+		s.hooks = append(s.hooks, &hook{filter: steeringFilter, Interface: iface})
+	}
+	var skipped []error
+	err := s.open()
+	if err == nil {
+		skipped, err = s.attach(s.hooks)
+	}
+	if err == nil && len(skipped) > 0 && len(skipped) == len(s.hooks) {
+		err = skipped[0]
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot hold frames: %w", err), s.Close())
+	}
+	for _, cause := range skipped {
+		skip(cause)
 	}
 	return s, nil
 }
@@ -55,47 +76,54 @@ func (s *Steering) open() (err error) {
 	}
 	if errors.Is(err, unix.ENOSYS) {
 		return errors.New("this kernel was built without eBPF")
-	} else if err != nil {
-		return err
-	}
-	return s.attachAll()
-}
-
-func (s *Steering) attachAll() error {
-	if !s.batman {
-		return s.attach(netlink.HANDLE_MIN_EGRESS, s.leavingMeshPoint())
-	}
-	if err := s.attach(netlink.HANDLE_MIN_EGRESS, s.leavingBatman()); err != nil {
-		return err
-	}
-	return s.attach(netlink.HANDLE_MIN_INGRESS, s.arrivingBatman())
-}
-
-func (s *Steering) attach(side uint32, program asm.Instructions) error {
-	loaded, err := bpfload.Load(program)
-	if err != nil {
-		return fmt.Errorf("the kernel refuses the eBPF filter: %w", err)
-	}
-	defer func() { _ = unix.Close(loaded) }()
-	for _, iface := range s.interfaces {
-		if err := steeringFilter.add(iface.Index, side, loaded); err != nil {
-			return fmt.Errorf("%s: %w", iface.Name, err)
-		}
-	}
-	return nil
-}
-
-func (s *Steering) detach() (err error) {
-	for _, iface := range s.interfaces {
-		err = errors.Join(err, steeringFilter.remove(iface.Index))
 	}
 	return err
 }
 
+// attach gives each hook all its programs or none, and returns why any has none.
+func (s *Steering) attach(hooks []*hook) (skipped []error, err error) {
+	sides, programs := []uint32{netlink.HANDLE_MIN_EGRESS}, []asm.Instructions{s.leavingMeshPoint()}
+	if s.batman {
+		sides, programs = append(sides, netlink.HANDLE_MIN_INGRESS), []asm.Instructions{s.leavingBatman(), s.arrivingBatman()}
+	}
+	loaded := make([]int, len(programs))
+	for i, program := range programs {
+		if loaded[i], err = bpfload.Load(program); err != nil {
+			return nil, fmt.Errorf("the kernel refuses the eBPF filter: %w", err)
+		}
+		defer func() { _ = unix.Close(loaded[i]) }()
+	}
+	for _, h := range hooks {
+		for i, side := range sides {
+			if err := h.attach(side, loaded[i]); err != nil {
+				skipped = append(skipped, errors.Join(fmt.Errorf("%s: %w", h.Name, err), h.detach()))
+				break
+			}
+		}
+	}
+	return skipped, nil
+}
+
+// Mend puts back the filters that someone has removed, and reports whether there were any. An interface that now takes none is left out from then on.
+func (s *Steering) Mend() (mended bool, err error) {
+	removed := slices.DeleteFunc(slices.Clone(s.hooks), func(h *hook) bool { return !h.wasRemoved() })
+	if len(removed) == 0 {
+		return false, nil
+	}
+	for _, h := range removed {
+		_ = h.detach() // what is left of it
+	}
+	skipped, err := s.attach(removed)
+	return true, errors.Join(append(skipped, err)...)
+}
+
 // Close removes the filters.
-func (s *Steering) Close() error {
+func (s *Steering) Close() (err error) {
 	_, _ = unix.Close(int(s.rules)), unix.Close(int(s.lease))
-	return s.detach()
+	for _, h := range s.hooks {
+		err = errors.Join(err, h.detach())
+	}
+	return err
 }
 
 // Set changes only what differs. New rules come before old ones go, so that no frame slips between them.
@@ -130,8 +158,8 @@ func keyOf(m layer2.Match) []byte {
 
 func (s *Steering) valueOf(r layer2.Rule) []byte {
 	value := make([]byte, valueSize)
-	if i := slices.IndexFunc(s.interfaces, func(i *net.Interface) bool { return i.Index == r.Detour.Interface }); i >= 0 {
-		copy(value, slices.Concat(r.Detour.MAC[:], s.interfaces[i].HardwareAddr))
+	if i := slices.IndexFunc(s.hooks, func(h *hook) bool { return h.Index == r.Detour.Interface }); i >= 0 {
+		copy(value, slices.Concat(r.Detour.MAC[:], s.hooks[i].HardwareAddr))
 		binary.NativeEndian.PutUint32(value[valueInterface:], uint32(r.Detour.Interface))
 		binary.NativeEndian.PutUint32(value[valueLeastTTL:], uint32(r.LeastTTL))
 	}

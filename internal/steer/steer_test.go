@@ -8,7 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/ulfra/ulfra/internal/batadv"
+	"github.com/ulfra/ulfra/internal/bpfload"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/layer2"
@@ -49,7 +52,7 @@ func newRig(t *testing.T) *rig {
 		}()
 	}
 	labtest.Check(t, r.ns.Do(func() (err error) {
-		if r.Steering, err = Open([]*net.Interface{r.ifaces["a"], r.ifaces["b"]}, true); err != nil {
+		if r.Steering, err = Open([]Interface{{r.ifaces["a"], false}, {r.ifaces["b"], false}}, true, func(err error) { t.Error(err) }); err != nil {
 			return err
 		}
 		if r.port, err = OpenPort(r.ifaces["a"]); err != nil {
@@ -138,13 +141,22 @@ func TestOriginatorMessagesAreCopiedBothWays(t *testing.T) {
 	}
 }
 
-func TestOnlyWhatIsOursIsRemovedAndItIsPutBack(t *testing.T) {
+func (r *rig) tc(line string) string {
+	output, err := r.ns.Run("tc", strings.Fields(line)...)
+	labtest.Check(r.t, err)
+	return output
+}
+
+// withoutTCX makes the kernel seem older than 6.6.
+func withoutTCX(t *testing.T) {
+	link = func(int, int, uint32) (int, error) { return -1, unix.EINVAL }
+	t.Cleanup(func() { link = bpfload.Link })
+}
+
+func TestOnAnOlderKernelOnlyWhatIsOursIsRemovedAndItIsPutBack(t *testing.T) {
+	withoutTCX(t)
 	r := newRig(t)
-	tc := func(line string) string {
-		output, err := r.ns.Run("tc", strings.Fields(line)...)
-		labtest.Check(t, err)
-		return output
-	}
+	tc := r.tc
 	tc("qdisc del dev a clsact")
 	tc("filter add dev b egress priority 9 u32 match u8 0 0")
 	var mended bool
@@ -156,14 +168,27 @@ func TestOnlyWhatIsOursIsRemovedAndItIsPutBack(t *testing.T) {
 	if left := tc("qdisc show dev a") + tc("filter show dev b egress") + tc("filter show dev b ingress"); strings.Contains(left, "clsact") || strings.Contains(left, steeringFilter.name) || !strings.Contains(left, "u32") {
 		t.Error(left)
 	}
+}
 
-	tc("qdisc add dev far-a ingress")
-	before := tc("qdisc show")
-	err := r.ns.Do(func() error {
-		_, err := Open([]*net.Interface{r.ifaces["a"], r.ifaces["far-a"]}, true)
-		return err
-	})
-	if err == nil || !strings.Contains(err.Error(), "far-a: it has an ingress qdisc") || tc("qdisc show") != before {
-		t.Errorf("%v\n%s", err, tc("qdisc show"))
+func TestOnAnOlderKernelAnInterfaceWithSQMOrAWireStopsNoOther(t *testing.T) {
+	withoutTCX(t)
+	r := newRig(t)
+	labtest.Check(t, r.ns.Do(r.Close))
+	r.tc("qdisc add dev far-a ingress")
+	before := r.tc("qdisc show")
+	var skipped string
+	open := func(interfaces ...Interface) error {
+		return r.ns.Do(func() (err error) {
+			r.Steering, err = Open(interfaces, true, func(cause error) { skipped += cause.Error() })
+			return err
+		})
+	}
+	shaped, wired := Interface{r.ifaces["far-a"], false}, Interface{r.ifaces["b"], true}
+	if err := open(shaped, wired); err == nil || !strings.Contains(err.Error(), "far-a: it has an ingress qdisc") || r.tc("qdisc show") != before {
+		t.Errorf("%v\n%s", err, r.tc("qdisc show"))
+	}
+	labtest.Check(t, open(shaped, wired, Interface{r.ifaces["a"], false}))
+	if !strings.Contains(skipped, "far-a: ") || !strings.Contains(skipped, "b: before") || !strings.Contains(r.tc("filter show dev a egress"), steeringFilter.name) || strings.Contains(r.tc("qdisc show dev b"), "clsact") {
+		t.Errorf("%s\n%s", skipped, r.tc("qdisc show"))
 	}
 }

@@ -147,3 +147,12 @@ func (l *Log) Read(now time.Time, heard, sent func(Packet)) (missed time.Time) {
 	l.sent.read(now, sent)
 	return missed
 }
+
+// Glance passes on the packets that have been sent since a time, and not yet read.
+func (l *Log) Glance(since time.Time, sent func(Packet)) {
+	for _, p := range l.sent.packets {
+		if p.At.After(since) {
+			sent(p)
+		}
+	}
+}

@@ -32,6 +32,7 @@ type daemonLog struct {
 	log             tally.Log
 	ring            func(tally.Bell)
 	resting, missed bool
+	glanced         time.Time
 	receiver        *nowait.Receiver
 }
 
@@ -118,6 +119,13 @@ func (d *daemonLog) Read(heard, sent func(tally.Packet)) time.Time {
 	}
 	d.missed = d.resting
 	return missed
+}
+
+func (d *daemonLog) Glance(sent func(tally.Packet)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.log.Glance(d.glanced, sent)
+	d.glanced = time.Now()
 }
 
 // take logs a batch of the frames that wait, and reports whether there may be more.

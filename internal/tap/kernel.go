@@ -18,6 +18,8 @@ import (
 // kernelLog is the maps that the filter writes. They are read by system calls, and not mapped: on MIPS routers,
 // whose caches go by virtual address, a mapping would not show what the kernel has written.
 type kernelLog struct {
+	wasRead bool
+	glanced uint32 // the place in the sent ring
 	socket
 	tally.Config
 	neighbours, cursors, pause bpfload.Map
@@ -114,16 +116,21 @@ func (k *kernelLog) Listen(ring func(tally.Bell)) {
 func (*kernelLog) SetResting(bool) {}
 
 func (k *kernelLog) Read(heard, sent func(tally.Packet)) time.Time {
-	isFirst, now := k.chunk == nil, time.Now()
-	if isFirst {
-		k.chunk = make([]byte, chunkSize+k.sentRing.slack)
-	}
+	isFirst, now := !k.wasRead, time.Now()
+	k.wasRead = true
 	missed := k.read(now, &k.heardRing, heard)
 	k.read(now, &k.sentRing, sent)
 	if isFirst && missed.IsZero() {
 		return k.origin
 	}
 	return missed
+}
+
+func (k *kernelLog) Glance(sent func(tally.Packet)) {
+	own := k.sentRing
+	own.next = k.glanced
+	k.read(time.Now(), &own, sent)
+	k.glanced = own.next
 }
 
 func (k *kernelLog) timeAt(b []byte) time.Time {
@@ -162,6 +169,9 @@ func (k *kernelLog) cursor(r *ring) uint32 {
 func (k *kernelLog) read(now time.Time, r *ring, handle func(tally.Packet)) (missed time.Time) {
 	// unfinished is how much other processors may be writing at one time.
 	const unfinished = 8 << 10
+	if k.chunk == nil {
+		k.chunk = make([]byte, chunkSize+k.sentRing.slack)
+	}
 	chunk, seeking := k.chunk[:chunkSize+r.slack], false
 	skipTo := func(place uint32) { r.next, seeking, missed = place, true, now }
 	end := k.cursor(r)

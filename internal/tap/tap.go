@@ -35,6 +35,8 @@ type Log interface {
 	// Read passes on the packets since the last reading, the heard ones first. It returns until when any of those may be missing, or zero.
 	// A packet is valid only during the call that it is passed to.
 	Read(heard, sent func(tally.Packet)) (missed time.Time)
+	// Glance passes on the sent packets that it still has, of those since the last glance. They stay for Read.
+	Glance(sent func(tally.Packet))
 }
 
 // socket sees every frame of an interface, once it has a filter that lets any through.

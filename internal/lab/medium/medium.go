@@ -55,11 +55,10 @@ type Medium struct {
 	delayed   []delivery // soonest first
 }
 
-// delivery is a frame that a link's delay keeps from its receiver.
+// delivery is of a frame that a link's delay keeps from its receiver, or of a status that its driver keeps back.
 type delivery struct {
-	Frame
-	receiver int
-	due      time.Duration
+	do  func()
+	due time.Duration
 }
 
 // New returns the scene's medium, with none of its outages or faults yet.
@@ -154,7 +153,7 @@ func (m *Medium) Advance(now time.Duration) {
 		if m.deliveryIsNext() {
 			d := m.delayed[0]
 			m.delayed = m.delayed[1:]
-			m.radios.Deliver(d.receiver, d.Frame)
+			d.do()
 		} else if s := heap.Pop(&m.agenda).(*contender); s.onAir {
 			m.finish(s.due, s)
 		} else {
@@ -169,11 +168,15 @@ func (m *Medium) deliver(now time.Duration, to int, f Frame) {
 		m.radios.Deliver(to, f)
 		return
 	}
+	m.delay(now+delay, func() { m.radios.Deliver(to, f) })
+}
+
+func (m *Medium) delay(due time.Duration, do func()) {
 	at := len(m.delayed)
-	for at > 0 && m.delayed[at-1].due > now+delay {
+	for at > 0 && m.delayed[at-1].due > due {
 		at--
 	}
-	m.delayed = slices.Insert(m.delayed, at, delivery{f, to, now + delay})
+	m.delayed = slices.Insert(m.delayed, at, delivery{do, due})
 }
 
 func (m *Medium) next(now time.Duration, s *contender) {

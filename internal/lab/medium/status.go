@@ -10,6 +10,9 @@ import (
 // sampleInterval is how often mt7915 asks its firmware about a neighbour's ordinary frames.
 const sampleInterval = 250 * time.Millisecond
 
+// statusTimeout is how long mt76 waits for a status.
+const statusTimeout = 250 * time.Millisecond
+
 // Status is a frame's fate, as its driver tells it.
 type Status struct {
 	Failed  bool
@@ -36,6 +39,11 @@ func (m *Medium) report(now time.Duration, s *contender, f Frame, acked bool) {
 	status := Status{Failed: !acked && !m.has(s, scene.AcksEverything, now), Retries: s.attempt - 1, Returned: m.returns(now, s, f)}
 	if f.To == Broadcast {
 		status.Failed = m.has(s, scene.FailsBroadcasts, now)
+	}
+	if status.Failed && m.has(s, scene.AcksWhenUnsure, now) && m.random.IntN(2) == 0 {
+		status.Failed = false
+		m.delay(now+statusTimeout, func() { m.radios.Report(f, status) })
+		return
 	}
 	if status.Failed {
 		status.Counted = 1

@@ -239,7 +239,7 @@ func (s *Scene) readOutage(section tomlfile.Section) error {
 func (s *Scene) readFault(section tomlfile.Section) error {
 	var f Fault
 	err := read(section, map[string]field{
-		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries), "at": duration(&f.At, 0),
+		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries, AcksWhenUnsure), "at": duration(&f.At, 0),
 	}, "node", "kind")
 	s.Faults = append(s.Faults, f)
 	return err

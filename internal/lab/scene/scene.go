@@ -119,7 +119,8 @@ const (
 	AcksEverything  FaultKind = "acks-everything" // even frames to a dead neighbour
 	NoStatus        FaultKind = "no-status"
 	FailsBroadcasts FaultKind = "fails-broadcasts"
-	CountsRetries   FaultKind = "counts-retries" // in its counter of failed frames
+	CountsRetries   FaultKind = "counts-retries"   // in its counter of failed frames
+	AcksWhenUnsure  FaultKind = "acks-when-unsure" // as mt76 does: half of the frames that fail get no status, and after 250 ms are called acknowledged
 )
 
 // Fault spoils a node's driver, from a time on.

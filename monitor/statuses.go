@@ -1,0 +1,35 @@
+package monitor
+
+import (
+	"slices"
+	"time"
+)
+
+// mt76 calls a frame acknowledged if its status has not come in 250 ms, though it was then most likely lost. No status says
+// which poll it is for. So while a poll of about that age has had none, an acknowledgement is taken for that one's, and proves nothing.
+
+// A poll's acknowledgement is doubted between these ages. After the second, its status is not awaited.
+const doubtedFrom, doubtedUntil = 200 * time.Millisecond, 600 * time.Millisecond
+
+// awaitedPolls has when those polls were sent that have had no status, oldest first. The places that are free come last.
+type awaitedPolls [16]time.Time
+
+func (a *awaitedPolls) count(now time.Time) int {
+	kept := slices.DeleteFunc(a[:], func(sent time.Time) bool { return now.Sub(sent) > doubtedUntil })
+	return len(kept)
+}
+
+func (a *awaitedPolls) add(now time.Time) { a[min(a.count(now), len(a)-1)] = now }
+
+// take takes a status, and reports whether it is an acknowledgement that proves nothing.
+func (a *awaitedPolls) take(now time.Time, acked bool) (doubted bool) {
+	count := a.count(now)
+	if count == 0 {
+		return false
+	}
+	doubted = acked && now.Sub(a[0]) >= doubtedFrom
+	at := slices.IndexFunc(a[:count], func(sent time.Time) bool { return doubted || now.Sub(sent) < doubtedFrom })
+	at = max(at, 0)
+	_ = slices.Delete(a[:], at, at+1)
+	return doubted
+}
