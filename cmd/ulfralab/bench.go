@@ -63,6 +63,13 @@ var parts = map[string]part{
 		}
 		return b.MeasureRouter(c.Context, d.Routings, s)
 	}},
+	"load": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		d, err := chooseDetours(c, b.Tier)
+		if err = cmp.Or(err, within("runs", c.Int("runs"), 2, 1000)); err != nil {
+			return nil, err
+		}
+		return b.MeasureLoad(c.Context, d.Routings, c.IntSlice("rate"), c.Int("runs"), s)
+	}},
 	"observe": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		d, err := chooseDetours(c, b.Tier)
 		if err != nil {
@@ -180,8 +187,9 @@ func benchCommand() *cli.Command {
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
 			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
 			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
+			&cli.IntFlag{Name: "runs", Value: 4, Usage: "for load, play each scene `N` times with ulfra, and as often without"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
-			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, observe and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more"},
+			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, load, observe and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more"},
 			&cli.DurationFlag{Name: "interval", Usage: "for batman, send originator messages each `DURATION`", DefaultText: "1s and 5s"},
 			&cli.StringSliceFlag{Name: "scene", Value: cli.NewStringSlice(string(lab.BatmanLadder)), Usage: "for batman, play `SCENE`: ladder, some, only, fades or drawn; repeat for more"},
 			&cli.StringSliceFlag{Name: "weather", Value: cli.NewStringSlice("calm", "rough"), Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)"},
@@ -205,8 +213,8 @@ func bench(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if bench.Tier == lab.Sim && only != "detours" {
-		return command.UsageError{Err: errors.New("but for --only detours, bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
+	if bench.Tier == lab.Sim && only != "detours" && only != "load" {
+		return command.UsageError{Err: errors.New("but for --only detours and load, bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
 	}
 	if tier := parts[only].tier; tier != "" && tier != bench.Tier {
 		return command.UsageError{Err: fmt.Errorf("--only %s runs on --tier %s", only, tier)}

@@ -96,7 +96,7 @@ func compareIn(c *cli.Context, bench lab.Bench, s scene.Scene, contenders []lab.
 	// Each has an air of its own. A guest needs the whole machine.
 	outcomes, failures := make([]lab.Outcome, len(contenders)), make([]error, len(contenders))
 	var runs errgroup.Group
-	runs.SetLimit(map[lab.Tier]int{lab.Air: sideBySide * runtime.NumCPU(), lab.Hwsim: 1}[bench.Tier])
+	runs.SetLimit(map[lab.Tier]int{lab.Air: sideBySide * runtime.NumCPU(), lab.NS3: 1, lab.Hwsim: 1}[bench.Tier])
 	for i, contender := range contenders {
 		runs.Go(func() error {
 			if c.Err() == nil {

@@ -49,7 +49,11 @@ func chooseScenes(c *cli.Context) (scenes []scene.Scene, err error) {
 		}
 	}
 	for i := range c.Int("scenes") {
-		scenes = append(scenes, scene.Draw(c.Uint64("seed")+uint64(i), daemons))
+		s := scene.Draw(c.Uint64("seed")+uint64(i), daemons)
+		if lab.Tier(c.String("tier")) == lab.Air {
+			s.Slow = nil // that tier makes no control groups
+		}
+		scenes = append(scenes, s)
 	}
 	return scenes, nil
 }
@@ -123,7 +127,7 @@ func harm(c *cli.Context) error {
 	bench.Ulfrad = cmp.Or(c.String("ulfrad"), bench.Ulfrad)
 	tally := harmTally{once: map[lab.Measure]int{}, lasting: map[lab.Measure]int{}}
 	jobs, ctx := errgroup.WithContext(c.Context)
-	jobs.SetLimit(map[lab.Tier]int{lab.Sim: runtime.NumCPU(), lab.Air: c.Int("jobs"), lab.Hwsim: 1}[bench.Tier])
+	jobs.SetLimit(map[lab.Tier]int{lab.Sim: runtime.NumCPU(), lab.Air: c.Int("jobs"), lab.NS3: 1, lab.Hwsim: 1}[bench.Tier])
 	for i := 0; i < len(scenes) && ctx.Err() == nil; i++ {
 		jobs.Go(func() error {
 			v, err := bench.JudgeHarm(ctx, scenes[i], c.Args().Slice())

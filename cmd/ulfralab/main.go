@@ -39,9 +39,9 @@ func main() {
 
 func tierFlags(more ...cli.Flag) []cli.Flag {
 	return append([]cli.Flag{
-		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: sim (virtual time), air (network namespaces), or hwsim (Linux's 802.11 stack, in a guest)"},
+		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: sim (virtual time), air (network namespaces), ns3 (those, on ns-3's Wi-Fi), or hwsim (Linux's 802.11 stack, in a guest)"},
 		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "the radios' `MODE`: ibss, mesh (802.11s), or sae (802.11s, encrypted)"},
-		&cli.StringFlag{Name: "kernel", Value: guest.DefaultKernel, Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12"},
+		&cli.StringFlag{Name: "kernel", Value: guest.DefaultKernel, Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12, or mips for its 32-bit MIPS kernel"},
 		&cli.StringFlag{Name: "driver", Usage: "have the radios behave as `DRIVER` does: ath9k, mt7915, ath10k, fullmac or hwsim"},
 		&cli.BoolFlag{Name: "collisions", Usage: "let frames collide, and nodes be hidden from each other", DisableDefaultText: true},
 		&cli.BoolFlag{Name: "no-ebpf", Usage: "on hwsim, take eBPF's hooks away, as on OpenWrt", DisableDefaultText: true},
@@ -72,13 +72,13 @@ func openBench(c *cli.Context) (b lab.Bench, err error) {
 			return b, command.UsageError{Err: fmt.Errorf("--driver: %w", err)}
 		}
 	}
-	if b.Tier, err = choice(c, "tier", lab.Sim, lab.Air, lab.Hwsim); err != nil {
+	if b.Tier, err = choice(c, "tier", lab.Sim, lab.Air, lab.NS3, lab.Hwsim); err != nil {
 		return b, err
 	}
 	if b.Mode, err = choice(c, "mode", hwsim.IBSS, hwsim.Mesh, hwsim.SAE); err != nil || b.Tier == lab.Sim {
 		return b, err
 	}
-	if b.Ulfrad, err = testbed.FindUlfrad(); err != nil || b.Tier != lab.Air {
+	if b.Ulfrad, err = testbed.FindUlfrad(); err != nil || b.Tier == lab.Hwsim {
 		return b, err
 	}
 	return b, getRights(c.Context)

@@ -24,7 +24,7 @@ func TestADrawnSceneUnderEachDaemonDoesNoWorseWithUlfra(t *testing.T) {
 		t.Run(string(routing), func(t *testing.T) {
 			t.Parallel()
 			awaitLane(t)
-			v := judgeOnAir(t, binary("ulfrad"), scene.Draw(uint64(1+seed), []scene.Routing{routing}))
+			v := judgeOnAir(t, binary("ulfrad"), scene.DrawQuiet(uint64(1+seed), []scene.Routing{routing}))
 			if slices.ContainsFunc(v.Harms, func(h lab.Harm) bool { return h.Lasting }) {
 				t.Error(v.File())
 			}

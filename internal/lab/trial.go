@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/ideal"
+	"github.com/ulfra/ulfra/internal/lab/ns3"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
@@ -23,10 +24,11 @@ type Tier string
 const (
 	Sim   Tier = "sim"   // the pure cores, in virtual time
 	Air   Tier = "air"   // the binaries and the kernel's IP stack
+	NS3   Tier = "ns3"   // the same, on the Wi-Fi of ns-3
 	Hwsim Tier = "hwsim" // and Linux's 802.11 stack, in a guest
 )
 
-var maxNodes = map[Tier]int{Sim: scene.MaxNodes, Air: 100, Hwsim: 16}
+var maxNodes = map[Tier]int{Sim: scene.MaxNodes, Air: 100, NS3: 16, Hwsim: 16}
 
 // Bench is where trials run.
 type Bench struct {
@@ -120,6 +122,17 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 	return o, err
 }
 
+func (b Bench) openRadios(ctx context.Context, s scene.Scene) (testbed.Radios, error) {
+	if b.Tier == Hwsim {
+		return hwsim.Open(b.Mode)
+	}
+	taps := &air.Radios{Driver: s.Driver, Mesh: b.Mode == hwsim.Mesh || b.Mode == hwsim.SAE, Encrypted: b.Mode == hwsim.SAE}
+	if b.Tier == NS3 {
+		return ns3.Open(ctx, s, taps, b.Note)
+	}
+	return taps, nil
+}
+
 func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 	switch {
 	case t.Scene.Nodes > maxNodes[b.Tier]:
@@ -128,12 +141,14 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, errors.New("mac80211_hwsim must be given the status of every frame: play this scene on sim or air")
 	case b.Tier != Sim && t.Scene.Has(scene.CountsRetries):
 		return Outcome{}, errors.New("only sim has station counters that a scene can spoil")
-	case b.Tier == Air && len(t.Scene.Slow) > 0:
+	case (b.Tier == Air || b.Tier == NS3) && len(t.Scene.Slow) > 0:
 		return Outcome{}, errors.New("a slow daemon needs a control group of the lab's own: play this scene on sim or hwsim")
 	case b.Tier != Hwsim && t.Scene.Routing.IsBatman():
 		return Outcome{}, errors.New("batman-adv is a module of the guest's kernel: play this scene on hwsim")
 	case b.Tier == Hwsim && peers.Of(t.Scene.Routing).NeedsShell:
 		return Outcome{}, fmt.Errorf("the guest cannot run %s: play this scene on air", t.Scene.Routing)
+	case b.Tier != NS3 && t.Scene.RTS:
+		return Outcome{}, errors.New("only ns-3 has RTS: play this scene on ns3")
 	case b.Tier == Sim:
 		return simulate(ctx, t)
 	case b.Tier == Hwsim && !guest.Inside():
@@ -145,12 +160,9 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 		load, err := b.measureRouter(ctx, t)
 		return Outcome{Router: &load}, err
 	}
-	var radios testbed.Radios = &air.Radios{Driver: t.Scene.Driver, Mesh: b.Mode == hwsim.Mesh || b.Mode == hwsim.SAE, Encrypted: b.Mode == hwsim.SAE}
-	if b.Tier == Hwsim {
-		var err error
-		if radios, err = hwsim.Open(b.Mode); err != nil {
-			return Outcome{}, err
-		}
+	radios, err := b.openRadios(ctx, t.Scene)
+	if err != nil {
+		return Outcome{}, err
 	}
 	mesh, err := testbed.Build(ctx, t.Scene, radios, b.Ulfrad)
 	if err != nil {

@@ -31,8 +31,9 @@ const (
 )
 
 type radio struct {
-	tap, status *os.File
-	replaced    bool
+	tap, status   *os.File
+	replaced      bool
+	showsPriority bool
 }
 
 // generation is the byte of a hardware address that a replaced radio has set.
@@ -55,7 +56,7 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 		if devices.tap, err = open(testbed.Interface, unix.IFF_TAP|unix.IFF_NO_PI, unix.ARPHRD_ETHER); err != nil {
 			return err
 		}
-		showPriority()
+		devices.showsPriority = showPriority()
 		devices.status, err = open(monitor, unix.IFF_TUN, unix.ARPHRD_IEEE80211_RADIOTAP)
 		return err
 	})
@@ -123,8 +124,8 @@ func (r *Radios) transmit(node int, tap *os.File, air *medium.Live) {
 			sent.Untag()
 			frame := medium.Frame{From: node, To: r.receiver(sent.Receiver), Size: n - ethernetHeader, Data: data}
 			frame.Describe(sent.EtherType, sent.Payload)
-			if takePriority(data, sent) {
-				frame.Access = medium.Video
+			if r.radio(node).showsPriority {
+				frame.Access = takeAccess(data, sent, frame.Access)
 			}
 			air.Send(frame)
 		}

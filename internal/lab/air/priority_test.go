@@ -20,7 +20,7 @@ func TestThePriorityIsTakenWhateverAFilterHasAddedToTheChecksum(t *testing.T) {
 			be.PutUint16(header[6:], flag)
 			be.PutUint16(header[checksumAt:], ippacket.Checksum(be.AppendUint16(be.AppendUint16(nil, ^be.Uint16(header[checksumAt:])), flag)))
 
-			video := takePriority(nil, dot11.Frame{EtherType: dot11.IPv4, Payload: header})
+			video := takePriority(dot11.Frame{EtherType: dot11.IPv4, Payload: header})
 			if isRight := ippacket.Checksum(header) == 0; video != (flip == flipped) || isRight != (flip <= flipped) {
 				t.Fatalf("ID %d, flipped by %d: video %v, and the header is %x", id, flip, video, header)
 			}

@@ -32,7 +32,7 @@ const (
 
 // Machine describes a guest. The program that boots it must call Init first in main.
 type Machine struct {
-	Kernel  string   // a series such as 6.12, or DefaultKernel
+	Kernel  string   // a series such as 6.12, DefaultKernel or MIPSKernel
 	Modules []string // each a name, and then any parameters
 	Shim    *Shim
 	// WithoutBTF hides the kernel's types, and so takes eBPF's hooks away, as on OpenWrt.
@@ -87,15 +87,21 @@ func (m Machine) initramfs(ctx context.Context, k kernel) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := a.addProgram(ctx, "/init", self); err != nil {
+	add := func(name, program string) error {
+		if m.Kernel == MIPSKernel {
+			return a.addMIPSProgram(k, name, program)
+		}
+		path, err := findProgram(program)
+		if err != nil {
+			return err
+		}
+		return a.addProgram(ctx, name, path)
+	}
+	if err := add("/init", self); err != nil {
 		return nil, err
 	}
 	for _, program := range m.Programs {
-		path, err := findProgram(program)
-		if err == nil {
-			err = a.addProgram(ctx, "/bin/"+filepath.Base(program), path)
-		}
-		if err != nil {
+		if err := add("/bin/"+filepath.Base(program), program); err != nil {
 			return nil, err
 		}
 	}
@@ -120,8 +126,11 @@ func findProgram(name string) (string, error) {
 // Run boots the guest, and passes on each line that the program prints there.
 // It fails if the program does.
 func (m Machine) Run(ctx context.Context, line func(string)) error {
-	if _, err := findProgram(qemu); err != nil {
+	if _, err := findProgram(m.emulator()[0]); err != nil {
 		return err
+	}
+	if m.Kernel == MIPSKernel && (m.Shim != nil || m.Slow) {
+		return errors.New("the MIPS guest has hwsim's own driver, and no counted clock")
 	}
 	k, err := kernelOf(ctx, m.Kernel, m.Note)
 	if err != nil {
@@ -146,16 +155,24 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 const bootOptions = "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_on_alloc=0 audit=0 apparmor=0 cgroup_disable=memory hardened_usercopy=off " +
 	"randomize_kstack_offset=off cryptomgr.notests tsc=reliable tsc_early_khz=1000000 no_timer_check noapictimer"
 
-func (m Machine) boot(ctx context.Context, k kernel, work string, line func(string)) error {
-	limited, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
-	defer stop()
+// emulator returns the start of its command line.
+func (m Machine) emulator() []string {
+	if m.Kernel == MIPSKernel {
+		return []string{mipsEmulator, "-M", "malta", "-cpu", "74Kf", "-m", "512"}
+	}
 	clock := "shift=0,sleep=off"
 	if m.Slow {
 		clock = "shift=2,sleep=off"
 	}
-	cmd := exec.CommandContext(limited, qemu, "-accel", "tcg", "-icount", clock, "-rtc", "clock=vm", "-cpu", "qemu64,+rdrand", "-m", "1024",
-		"-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
+	return []string{qemu, "-accel", "tcg", "-icount", clock, "-rtc", "clock=vm", "-cpu", "qemu64,+rdrand", "-m", "1024"}
+}
+
+func (m Machine) boot(ctx context.Context, k kernel, work string, line func(string)) error {
+	limited, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
+	defer stop()
+	args := append(m.emulator(), "-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
 		"-kernel", k.image, "-initrd", "initramfs", "-append", bootOptions)
+	cmd := exec.CommandContext(limited, args[0], args[1:]...)
 	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	var complaints strings.Builder
 	cmd.Stderr = &complaints

@@ -79,9 +79,13 @@ func kernelOf(ctx context.Context, series string, note func(string)) (kernel, er
 
 // fetchKernel unpacks the package into the user's cache, once. It is never installed.
 func fetchKernel(ctx context.Context, series string, note func(string)) (kernel, error) {
-	name, err := findPackage(ctx, series)
-	if err != nil {
-		return kernel{}, err
+	name, fetch := "mipsel", unpackMIPS
+	if series != MIPSKernel {
+		var err error
+		if name, err = findPackage(ctx, series); err != nil {
+			return kernel{}, err
+		}
+		fetch = func(ctx context.Context, root string) error { return unpack(ctx, root, name) }
 	}
 	cache, err := os.UserCacheDir()
 	if err != nil {
@@ -90,7 +94,7 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 	root := filepath.Join(cache, "ulfra", name)
 	if _, err := os.Stat(root); err != nil {
 		note("fetching " + name + " into " + filepath.Dir(root))
-		if err := unpack(ctx, root, name); err != nil {
+		if err := fetch(ctx, root); err != nil {
 			return kernel{}, err
 		}
 	}
@@ -106,7 +110,7 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 		}
 		return nil
 	})
-	if err != nil {
+	if err != nil || series == MIPSKernel {
 		return k, err
 	}
 	err = k.decompress(ctx)
@@ -143,6 +147,14 @@ func (k *kernel) decompress(ctx context.Context) error {
 }
 
 func unpack(ctx context.Context, root string, names ...string) error {
+	return fill(ctx, root, func(work string) error {
+		_, err := output(ctx, work, "apt-get", append([]string{"download"}, names...)...)
+		return err
+	})
+}
+
+// fill makes a directory of the packages that download leaves in its own.
+func fill(ctx context.Context, root string, download func(work string) error) error {
 	if err := os.MkdirAll(filepath.Dir(root), 0o755); err != nil {
 		return err
 	}
@@ -151,7 +163,7 @@ func unpack(ctx context.Context, root string, names ...string) error {
 		return err
 	}
 	defer func() { _ = os.RemoveAll(work) }()
-	if _, err := output(ctx, work, "apt-get", append([]string{"download"}, names...)...); err != nil {
+	if err := download(work); err != nil {
 		return err
 	}
 	debs, _ := filepath.Glob(filepath.Join(work, "*.deb"))

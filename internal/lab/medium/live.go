@@ -29,6 +29,26 @@ type Live struct {
 	changes    int
 	urgentData int
 	loops      loops
+	outside    Outside
+}
+
+// Outside is another model of the air, which takes the place of the medium's. It gives frames to the radios itself, and their fates to Finish.
+type Outside interface {
+	Send(Frame)
+	Cut(o scene.Outage, after time.Duration)
+}
+
+// HandOver comes before the first frame. The medium then models only the drivers' reports.
+func (l *Live) HandOver(outside Outside) { l.outside = outside }
+
+// Finish takes the fate of a frame that has been sent outside.
+func (l *Live) Finish(f Frame, acked bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s := l.medium.stations[0][f.From].contenders[f.Access]
+	s.attempt = 1
+	l.medium.report(time.Since(l.epoch), s, f, acked)
+	l.arm()
 }
 
 // NewLive returns the scene's medium. Radios must not call back into it.
@@ -42,6 +62,9 @@ func NewLive(s scene.Scene, radios Radios) (*Live, error) {
 
 // Send queues a frame. It reports false if the queue was full.
 func (l *Live) Send(f Frame) bool {
+	if l.outside != nil {
+		l.outside.Send(f)
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Since(l.epoch)
@@ -58,11 +81,14 @@ func (l *Live) Send(f Frame) bool {
 		l.nextHops[f.From] = f.To
 	}
 	defer l.arm()
-	return l.medium.Send(now, f)
+	return l.outside != nil || l.medium.Send(now, f)
 }
 
 // Add schedules outages, whose times count from start.
 func (l *Live) Add(start time.Time, outages ...scene.Outage) {
+	for i := 0; l.outside != nil && i < len(outages); i++ {
+		l.outside.Cut(outages[i], time.Until(start)+outages[i].At)
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, o := range outages {

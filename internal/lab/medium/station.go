@@ -22,6 +22,9 @@ func AccessOf(priority uint8) Access {
 	return [8]Access{4: Video, 5: Video, 6: Voice, 7: Voice}[priority&7]
 }
 
+// Priority returns an 802.1D priority of the category.
+func (a Access) Priority() uint8 { return [categories]uint8{Video: 5, Voice: 6}[a] }
+
 // station is one radio.
 type station struct {
 	node, channel int

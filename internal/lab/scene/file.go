@@ -132,7 +132,7 @@ func parse(data []byte) (Scene, error) {
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
 		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
 		"drop-invalid": flag(&s.DropInvalid), "no-transit": nodes(&s.NoTransit), "servers": nodes(&s.Servers), "private-lans": nodes(&s.Private),
-		"slow-daemons": nodes(&s.Slow), "collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
+		"slow-daemons": nodes(&s.Slow), "rts": flag(&s.RTS), "collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
 		"driver": single(func(text string) (err error) {
 			s.Driver, err = ParseDriver(text)
 			return err

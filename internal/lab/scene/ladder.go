@@ -139,3 +139,10 @@ func LostAcks(seed uint64) Scene {
 	}
 	return s
 }
+
+// HiddenRow is four nodes in a line, of which those two apart are hidden from each other. Node 4 sends node 1 a video, and gets commands from it.
+func HiddenRow(videoRate int, duration time.Duration) Scene {
+	s := Line(4)
+	s.Duration, s.Collisions, s.Flows = duration, true, []Flow{{From: 4, To: 1, Rate: videoRate, Size: 1400}, {From: 1, To: 4, Rate: 50, Size: 64}}
+	return s
+}

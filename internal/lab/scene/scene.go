@@ -20,12 +20,14 @@ type Scene struct {
 	Driver   Driver
 	// Collisions lets nodes that do not hear each other, or that draw the same slot, send at once.
 	Collisions bool
-	Links      []Link
-	Movement   Movement // in place of Links
-	Fades      Fades
-	Outages    []Outage
-	Faults     []Fault
-	Flows      []Flow
+	// RTS has a large frame ask for the air first. Only ns-3 has it.
+	RTS      bool
+	Links    []Link
+	Movement Movement // in place of Links
+	Fades    Fades
+	Outages  []Outage
+	Faults   []Fault
+	Flows    []Flow
 	Site
 	// Draw varies the air's own chances, such as backoff and loss, and leaves the scene's fades and movement as they are.
 	Draw uint64
