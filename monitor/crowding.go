@@ -3,6 +3,7 @@ package monitor
 import (
 	"time"
 
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/rate"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -18,6 +19,9 @@ const (
 	// Each moves that share by the least weight, or by its time since the one before out of crowdMemory.
 	leastWeight, mostWeight, crowdMemory = 1.0 / 24, 1.0 / 8, 2 * time.Second
 
+	// The backlogs that follow trouble make polls slow too. So for this long after any that is near, a radio does not become crowded by its polls.
+	afterTrouble = 2 * time.Second
+
 	// A frame has met collisions, and no fade, if its neighbour was heard while it was being retried. That weighs more.
 	collisionSpan, collisionWeight = 10 * time.Millisecond, 1.0 / 4
 	// heardExcuse is for how long such failures are excused on any radio. The link may work in just one direction.
@@ -29,8 +33,8 @@ const (
 	// stuckFor is how long after its verdict the frames for a dead neighbour may keep the radio.
 	stuckFor = time.Second
 
-	// crowdedPause is the pause between a link's polls or echoes on a crowded radio.
-	crowdedPause = 250 * time.Millisecond
+	// crowdedPause is the pause between a link's polls or echoes on a crowded radio, and crowdedAudit that between the echoes which check its driver.
+	crowdedPause, crowdedAudit = 250 * time.Millisecond, 5 * time.Second
 	// A failure that is excused is checked again after recheckPause. The longest that is excused halves in each excuseMemory.
 	recheckPause, longestExcuse, excuseMemory = 60 * time.Millisecond, 1500 * time.Millisecond, 8 * time.Second
 )
@@ -40,18 +44,22 @@ var crowdedLimit = rate.Limit{Burst: 2, Interval: crowdedPause}
 
 // crowding is a radio's share of the state.
 type crowding struct {
-	crowded      bool
-	slowShare    float64
-	quickest     time.Duration
-	sampled      time.Time
-	lastDown     time.Time
-	lastTroubled time.Time     // when a link that is not up was last probed
-	excuse       time.Duration // as of excusedAt
-	excusedAt    time.Time
+	crowded       bool
+	slowShare     float64
+	quickest      time.Duration
+	sampled       time.Time
+	lastDown      time.Time
+	nearbyTrouble time.Time
+	lastTroubled  time.Time     // when a link that is not up was last probed
+	excuse        time.Duration // as of excusedAt
+	excusedAt     time.Time
 }
 
 // IsCrowded reports whether an interface's channel is.
 func (m *Monitor) IsCrowded(iface int) bool { return m.radios[iface] != nil && m.radios[iface].crowded }
+
+// isQuick is false too of a radio that has yet to show it.
+func (c *crowding) isQuick() bool { return !c.crowded && c.quickest > 0 }
 
 // sample takes the time of a poll or an echo that has got through. One that may have waited for our own probes of another link says nothing.
 func (r *radio) sample(now time.Time, took time.Duration) {
@@ -61,11 +69,22 @@ func (r *radio) sample(now time.Time, took time.Duration) {
 	weight := min(max(now.Sub(r.sampled).Seconds()/crowdMemory.Seconds(), leastWeight), mostWeight)
 	if took <= 2*r.quickest+slowBy {
 		r.weigh(now, 0, weight)
-	} else if now.Sub(r.lastTroubled) > took+probeTimeout && now.Sub(r.lastDown) > stuckFor {
+	} else if r.isBlameless(now, took) {
 		r.weigh(now, 1, weight)
 		r.noteSilence(now, took)
 	}
 }
+
+// isBlameless reports whether no rescue, of this node's or a neighbour's, can have made a poll slow.
+func (c *crowding) isBlameless(now time.Time, took time.Duration) bool {
+	if !c.crowded && now.Sub(deadline.Latest(c.lastTroubled, c.nearbyTrouble)) <= afterTrouble {
+		return false
+	}
+	return now.Sub(c.lastTroubled) > took+probeTimeout && now.Sub(c.lastDown) > stuckFor
+}
+
+// TroubleNearby says that a neighbour on an interface is rescuing packets.
+func (m *Monitor) TroubleNearby(now time.Time, iface int) { m.radio(iface).nearbyTrouble = now }
 
 // sampleEcho takes an answer. One that closely follows a repeated echo is that one's, and the first was lost.
 func (l *link) sampleEcho(now time.Time) {
@@ -110,6 +129,9 @@ func (l *link) excuses(now time.Time) bool {
 	}
 	if now.Sub(e.heard) < collisionSpan || (l.radio.echoing() && e.heard.After(e.lastEcho)) {
 		excused = max(excused, heardExcuse)
+		if l.radio.echoing() { // an echo may wait behind all that the two radios have queued
+			excused = longestExcuse
+		}
 	}
 	if now.Sub(e.heard) < collisionSpan && !l.radio.echoing() { // an echo is missed too late to say
 		l.radio.weigh(now, 1, collisionWeight)
@@ -145,8 +167,18 @@ func (m *Monitor) IsExcused(key Key) bool {
 	return l != nil && l.State == veto.Up && !l.echo.doubted.IsZero()
 }
 
-// AwaitsAnswer reports whether a link is up, and its last poll or echo has had no answer.
+// heardWhileSuspect puts a verdict off where only echoes could veto it. They may be waiting in a full queue.
+func (l *link) heardWhileSuspect(heard time.Time, lfn time.Duration) {
+	if l.State == veto.Suspect && l.radio.echoing() && heard.After(l.failedAt) && heard.Sub(l.failedAt) < longestExcuse {
+		l.putOffVerdict(heard.Add(lfn))
+	}
+}
+
+// AwaitsAnswer reports whether a link's last poll or echo has had no answer, so that it matters when its neighbour was last heard.
 func (m *Monitor) AwaitsAnswer(key Key) bool {
 	l := m.byKey[key]
+	if l != nil && l.State == veto.Suspect {
+		return l.radio.echoing()
+	}
 	return l != nil && l.State == veto.Up && (!l.echo.polled.IsZero() || !l.echo.unanswered.IsZero())
 }

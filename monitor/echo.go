@@ -61,6 +61,7 @@ type echoes struct {
 	roundTrip   time.Duration // the slowest of late
 	polled      time.Time     // when the poll that awaits its status was sent
 	awaited     awaitedPolls
+	firstAck    time.Time     // of two that are needed
 	slowest     time.Duration // of the polls, lately
 	slowAt      time.Time
 	lastPoll    time.Time
@@ -139,6 +140,7 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 func (m *Monitor) Logged(now time.Time, key Key, heard time.Time) {
 	if l := m.byKey[key]; l != nil {
 		l.echo.logged, l.echo.heard = now, heard
+		l.heardWhileSuspect(heard, m.timeout(l))
 		if !l.echo.isDoubted(now) {
 			l.echo.proved = deadline.Latest(l.echo.proved, heard)
 		}
@@ -202,6 +204,9 @@ func (m *Monitor) answered(now time.Time, l *link) {
 	if !l.radio.echoing() || e.onDemand {
 		e.next = now.Add(max(auditInterval, 2*m.echoSpacing()))
 	}
+	if !l.radio.echoing() && l.radio.crowded {
+		e.next = now.Add(crowdedAudit)
+	}
 }
 
 // Confirmed records that the neighbour's daemon has answered a message, which proves the link as an echo does.
@@ -250,12 +255,14 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		return
 	}
 	pause := max(auditRetry, 2*m.echoSpacing())
+	if l.radio.crowded {
+		pause = max(pause, crowdedPause)
+	}
 	patience := max(auditPatience, 5*pause)
 	if l.radio.echoing() {
 		// A slow answer is a busy link, and not a dead one.
-		pause = max(e.interval(), m.echoSpacing())
-		if l.radio.crowded {
-			pause = max(pause, crowdedPause)
+		if !l.radio.crowded {
+			pause = max(e.interval(), m.echoSpacing())
 		}
 		patience = max(pause, min(3*e.roundTrip, auditPatience))
 		if !e.answers && l.radio.method != feedback.EchoedOnly {

@@ -145,6 +145,7 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 		l.Poor = l.quality.suspected(now)
 	}
 	if v == veto.Suspected && now.Sub(l.quality.at) < shortestPause && !l.radio.polling() && !l.radio.echoing() {
+		l.quality.suspected(now)
 		l.Poor = l.quality.suspected(now)
 	}
 	switch {

@@ -177,7 +177,7 @@ func (m *Monitor) Feedback(e feedback.Event) {
 		m.answered(now, l)
 		m.alive(now, l)
 	case feedback.Acked:
-		if !l.radio.echoing() {
+		if !l.radio.echoing() && !l.needsSecondAck(now) {
 			m.alive(now, l)
 		}
 	case feedback.Failed:

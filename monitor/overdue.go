@@ -66,7 +66,7 @@ func (m *Monitor) checkOverdue(now time.Time, l *link) {
 	}
 	o.due = time.Time{}
 	// Where polls take as long as a failure would, as on a busy processor, there is nothing to gain.
-	if l.State == veto.Up && !l.Overdue && !l.Poor && !l.radio.crowded && !l.echo.heard.After(l.echo.lastPoll) && l.radio.polling() && l.echo.patience(now) < probeTimeout && o.budget.Allow(now, overdueLimit) {
+	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.isQuick() && !l.echo.heard.After(l.echo.lastPoll) && l.radio.polling() && l.echo.patience(now) < probeTimeout && o.budget.Allow(now, overdueLimit) {
 		l.Overdue, o.until = true, now.Add(longestOverdue)
 		m.work.Overdue = append(m.work.Overdue, Doubt{l.Key, l.echo.unproven(now)})
 	}

@@ -3,6 +3,8 @@ package monitor
 import (
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/veto"
 )
 
 // mt76 calls a frame acknowledged if its status has not come in 250 ms, though it was then most likely lost. No status says
@@ -32,4 +34,14 @@ func (a *awaitedPolls) take(now time.Time, acked bool) (doubted bool) {
 	at = max(at, 0)
 	_ = slices.Delete(a[:], at, at+1)
 	return doubted
+}
+
+// needsSecondAck is for a link in trouble whose polls go without status. The acknowledgement may be such a false one, for an ordinary frame. So it has a poll sent at once.
+func (l *link) needsSecondAck(now time.Time) bool {
+	e := &l.echo
+	if l.State == veto.Up || e.awaited.count(now) == 0 || now.Sub(e.awaited[0]) < probeTimeout || now.Sub(e.firstAck) < probeTimeout {
+		return false
+	}
+	e.firstAck, l.nextProbe = now, now
+	return true
 }

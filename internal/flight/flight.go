@@ -147,13 +147,14 @@ func (r *Recorder) Feedback(e feedback.Event) {
 	})
 }
 
-func (r *Recorder) Carried(now time.Time, link monitor.Key)    { r.onLink(now, carried, link) }
-func (r *Recorder) Follow(now time.Time, link monitor.Key)     { r.onLink(now, follow, link) }
-func (r *Recorder) Confirmed(now time.Time, link monitor.Key)  { r.onLink(now, confirmed, link) }
-func (r *Recorder) Meet(now time.Time, link monitor.Key)       { r.onLink(now, meet, link) }
-func (r *Recorder) WantedLink(now time.Time, link monitor.Key) { r.onLink(now, wanted, link) }
-func (r *Recorder) Active(now time.Time, hop mesh.Hop)         { r.Carried(now, r.KeyOf(hop)) }
-func (r *Recorder) Wanted(now time.Time, hop mesh.Hop)         { r.WantedLink(now, r.KeyOf(hop)) }
+func (r *Recorder) Carried(now time.Time, link monitor.Key)       { r.onLink(now, carried, link) }
+func (r *Recorder) Follow(now time.Time, link monitor.Key)        { r.onLink(now, follow, link) }
+func (r *Recorder) Confirmed(now time.Time, link monitor.Key)     { r.onLink(now, confirmed, link) }
+func (r *Recorder) TroubleNearby(now time.Time, link monitor.Key) { r.onLink(now, nearby, link) }
+func (r *Recorder) Meet(now time.Time, link monitor.Key)          { r.onLink(now, meet, link) }
+func (r *Recorder) WantedLink(now time.Time, link monitor.Key)    { r.onLink(now, wanted, link) }
+func (r *Recorder) Active(now time.Time, hop mesh.Hop)            { r.Carried(now, r.KeyOf(hop)) }
+func (r *Recorder) Wanted(now time.Time, hop mesh.Hop)            { r.WantedLink(now, r.KeyOf(hop)) }
 func (r *Recorder) Unresolved(now time.Time, hop mesh.Hop) {
 	_, _ = r.record(now, onHop(unresolved, hop))
 }

@@ -32,11 +32,12 @@ const (
 	setLFN
 	nextHop // the routes have answered the monitor anew
 	logged
+	nearby
 )
 
 var kindNames = []string{
 	"", "acked", "answered", "failed", "heard", "joined", "left", "chosen",
-	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved", "routed", "watch", "interface_down", "set_lfn", "next_hop", "logged",
+	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved", "routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby",
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -116,6 +117,8 @@ func (p *player) tell(in Input) (work monitor.Work, err error) {
 		m.Logged(now, in.key(), now.Add(-in.Value))
 	case confirmed:
 		m.Confirmed(now, in.key())
+	case nearby:
+		m.TroubleNearby(now, int(in.Interface))
 	case meet:
 		m.Meet(now, in.key())
 	case wanted:

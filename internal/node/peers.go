@@ -61,6 +61,9 @@ func (n *Node) takePeerFrame(now time.Time, f PeerFrame) {
 }
 
 func (n *Node) takeReceipt(now time.Time, from monitor.Key, m receipt.Message) {
+	if m.Kind == receipt.Trace || m.Kind == receipt.Aged || m.Kind == receipt.Trial {
+		n.links.TroubleNearby(now, from)
+	}
 	if answers := n.receipts.Receive(now, from, m, !n.isKnown(now, from)); answers && n.profile.Layer != MeshPoint {
 		n.links.Confirmed(now, from)
 	}

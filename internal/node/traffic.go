@@ -133,10 +133,10 @@ func (n *Node) noteTallied(now time.Time, u *use) {
 	n.receipts.Tallied(now, u.Key)
 }
 
-// takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue.
+// takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue, as it has on a crowded channel.
 func (n *Node) takesTallies(now time.Time, link monitor.Key) bool {
 	method := n.methods[link.Interface]
-	return !n.load.isAside && method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
+	return !n.load.isAside && !n.links.IsCrowded(link.Interface) && method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
 }
 
 // withTallies has each poll of a healthy link carry one.
@@ -180,10 +180,10 @@ func (n *Node) awaitedLinks() (links []monitor.Key) {
 	return links
 }
 
-// isInUse reports whether the log has lately shown packets for a link that is up.
+// isInUse reports whether the log has lately shown packets for a link that is not down.
 func (n *Node) isInUse(now time.Time, link monitor.Key) bool {
 	isIt := func(u *use) bool { return u.Key == link && now.Sub(u.Sent) < idleAfter }
-	return n.profile.Layer != MeshPoint && n.links.State(link) == veto.Up && slices.ContainsFunc(n.uses, isIt)
+	return n.profile.Layer != MeshPoint && n.links.State(link) != veto.Down && slices.ContainsFunc(n.uses, isIt)
 }
 
 func (n *Node) noteHeard(now time.Time, counts Input) {

@@ -471,3 +471,18 @@ func TestAllTheFragmentsOfAFrameAreSentAgainIfOneIsLost(t *testing.T) {
 	s.wait(time.Second)
 	s.want(false, 40, 41)
 }
+
+func TestAFlowThatComesMergedCostsOnlyItselfItsReceipts(t *testing.T) {
+	s := newSquare(t)
+	merged := ippacket.NewUDP(port(7), port(8), 64, make([]byte, 200))
+	var lost []int
+	for number := 1; number <= 100; number++ {
+		s.hearFrame(2, tally.Frame{Neighbour: key(3).MAC, EtherType: dot11.IPv4, Payload: merged, Segment: 100})
+		if number > 40 && number <= 60 {
+			lost = append(lost, number)
+		}
+		s.flow(number, number, lost...)
+	}
+	s.wait(time.Second)
+	s.want(false, lost...)
+}

@@ -59,6 +59,7 @@ type doubt struct {
 	traced     bool
 	unguarded  bool // a trace has not found it, nor made it safe to send again while it may be on its way
 	isLast     bool // it is in doubt only as the last that its flow has sent by its former way
+	wasLast    bool // it was so at first
 	guessed    bool // its fate was decided with no receipt
 	judged     bool // it is kept only in case the driver gives the frame back
 	fate       Fate
@@ -172,7 +173,7 @@ func (b *Book) Moved(now time.Time, destinations netip.Prefix) {
 	}
 	for _, flow := range flows[:min(len(flows), maxTraces/2)] {
 		e := last[flow]
-		if d := (&doubt{Digest: e.Digest, entry: e, since: now, isLast: true}); e.doubt == nil && !e.twin && e.link.answers && b.addDoubt(d) {
+		if d := (&doubt{Digest: e.Digest, entry: e, since: now, isLast: true, wasLast: true}); e.doubt == nil && !e.twin && e.link.answers && b.addDoubt(d) {
 			e.doubt = d
 			b.giveUp(e, true)
 		}

@@ -332,7 +332,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 			b.unknown(e)
 		case now.Sub(e.sent) > m.Span:
 			b.unknown(e)
-		case e.failed || (again && !l.moved.After(r.at) && e.video == r.video) || (newest[e.flow] > i && (again || !b.relays)):
+		case e.failed || (again && l.hasStoodStill(r, e) && e.video == r.video) || (newest[e.flow] > i && (again || !b.relays)):
 			b.lose(e)
 		default:
 			if e.missed.IsZero() {
@@ -346,6 +346,13 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		l.hurried = 0
 	}
 	return true
+}
+
+// hasStoodStill reports whether the queue has brought nothing since a packet was first missed. Where asks have been
+// seen to overtake packets, they may be passing one that the radio is still retrying, and so that has to last longer.
+func (l *link) hasStoodStill(r *round, e *entry) bool {
+	const longestRetries, overtakenMemory = 40 * time.Millisecond, 30 * time.Second
+	return r.at.Sub(l.moved) > overtakenMemory || r.at.Sub(deadline.Latest(e.missed, l.moved)) >= longestRetries
 }
 
 func (l *link) measure(roundTrip, delay time.Duration) {

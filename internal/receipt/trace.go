@@ -331,14 +331,18 @@ func (b *Book) takeTraced(now time.Time, from *link, m Message) {
 // acknowledged, it goes on until it meets the packets' path: a node on its way may be between two routes.
 func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 	b.again = now
+	heard := m.Heard[len(t.doubts):]
 	for i, d := range t.doubts {
-		if m.Heard[i] || (d.entry != nil && b.heard.has(d.Digest)) { // a relay may have handed it back
+		switch {
+		case m.Heard[i] || (d.entry != nil && b.heard.has(d.Digest)): // a relay may have handed it back
 			d.decide(Arrived)
-		} else {
+		case d.wasLast && !m.Met && !d.entry.failed && d.entry.link.isDown() && !d.entry.link.isUnproven(d.entry):
+			d.takeBack() // the relay had acknowledged it, as it had those before it
+			t.acknowledged = slices.Insert(t.acknowledged, 0, d.entry)
+		default:
 			d.missed(m.Guard)
 		}
 	}
-	heard := m.Heard[len(t.doubts):]
 	t.doubts = nil
 	if !m.Met && t.hasDeadRelay() {
 		return false

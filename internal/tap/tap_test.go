@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 	"testing"
@@ -177,8 +178,8 @@ func TestTheLogKeepsTheRulesOfItsModel(t *testing.T) {
 				if !far.Read(keep(&got[0]), keep(&got[1])).IsZero() || !near.Read(keep(&got[0]), keep(&got[1])).IsZero() {
 					t.Fatal("packets were missed")
 				}
-				if diff := cmp.Diff(want, got); diff != "" {
-					t.Fatalf("%+v: heard and sent (-model +log):\n%s", c, diff)
+				if !reflect.DeepEqual(want, got) {
+					t.Fatalf("%+v: heard and sent (-model +log):\n%s", c, cmp.Diff(want, got))
 				}
 			}
 			want, got := sender.Counts(far.mac), near.Counts(far.mac)

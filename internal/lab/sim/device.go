@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
+	"github.com/ulfra/ulfra/internal/deadline"
 	"github.com/ulfra/ulfra/internal/dot11"
 	"github.com/ulfra/ulfra/internal/feedback"
 	"github.com/ulfra/ulfra/internal/lab/medium"
@@ -25,12 +26,13 @@ const (
 )
 
 type device struct {
-	chooser   feedback.Chooser
-	chosen    feedback.Choice
-	listening []monitor.Key
-	logged    bool
-	log       tally.Log
-	stations  []station
+	loggedSince time.Time
+	chooser     feedback.Chooser
+	chosen      feedback.Choice
+	listening   []monitor.Key
+	logged      bool
+	log         tally.Log
+	stations    []station
 
 	sendingHellos bool
 	answerUntil   time.Duration
@@ -89,7 +91,10 @@ func (h *host) SetDistrusted(interfaces []int) {
 
 // SetLogging implements node.Host.
 func (h *host) SetLogging(l node.Logging) {
-	h.logged, h.log.Pause = len(l.Interfaces) > 0 && !h.scheme.Passive, l.Pause
+	if !h.logged {
+		h.loggedSince = h.clock()
+	}
+	h.logged, h.log.Pause = len(l.Interfaces) > 0 && !h.scheme.Passive && !l.Resting, l.Pause
 }
 
 func loggedAs(neighbour int, f medium.Frame) tally.Frame {
@@ -117,6 +122,7 @@ func (h *host) ring(b tally.Bell) { h.deliver(node.InputFor(radio, b, h.log.Coun
 func (h *host) readLog() node.Logs {
 	log := &receipt.Log{Interface: radio}
 	log.Missed = h.log.Read(h.clock(), log.AddHeard, func(p tally.Packet) { log.AddSent(h.clock(), p) })
+	log.Missed = deadline.Latest(log.Missed, h.loggedSince)
 	h.result.PacketsRead += len(log.Heard) + len(log.Sent)
 	h.spend(time.Duration(len(log.Heard)+len(log.Sent)) * loggedCost)
 	return node.Logs{*log}

@@ -139,6 +139,9 @@ func (h *host) Send(messages node.Messages) {
 		if m.Video {
 			f.Access = medium.Video
 		}
+		if h.scheme.Disorder.UrgentAsks {
+			f.Access = medium.Voice
+		}
 		h.send(f)
 	}
 	for _, link := range messages.Tallies {

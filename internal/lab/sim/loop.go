@@ -15,6 +15,8 @@ type Disorder struct {
 	BusDelay time.Duration
 	BusLoss  float64
 	Stalls   []Stall
+	// UrgentAsks has every ask take the voice queue, and so overtake the packets that it is about.
+	UrgentAsks bool
 	// Until, if set, is when the bus stops losing orders.
 	Until time.Duration
 }
