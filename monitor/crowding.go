@@ -105,7 +105,7 @@ func (c *crowding) excused(now time.Time) time.Duration {
 	if !c.crowded {
 		return 0
 	}
-	return c.excuse >> min(now.Sub(c.excusedAt)/excuseMemory, 32)
+	return c.excuse >> min(max(now.Sub(c.excusedAt), 0)/excuseMemory, 32)
 }
 
 // noteSilence takes one that has ended by itself.

@@ -61,6 +61,7 @@ type echoes struct {
 	roundTrip   time.Duration // the slowest of late
 	polled      time.Time     // when the poll that awaits its status was sent
 	awaited     awaitedPolls
+	doubtedAck  time.Time     // the last
 	firstAck    time.Time     // of two that are needed
 	slowest     time.Duration // of the polls, lately
 	slowAt      time.Time

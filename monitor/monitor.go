@@ -160,6 +160,7 @@ func (m *Monitor) Feedback(e feedback.Event) {
 		return
 	}
 	if (e.Kind == feedback.Acked || e.Probe) && l.echo.awaited.take(now, e.Kind == feedback.Acked) {
+		l.echo.doubtedAck = now
 		return
 	}
 	if e.Kind == feedback.Acked || e.Probe {

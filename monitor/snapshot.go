@@ -133,7 +133,7 @@ func (l *link) fields(verdictDue *time.Time) fields {
 			"last_probe": &l.lastProbe, "next_probe": &l.nextProbe, "turn": &l.turn, "last_heard": &l.lastHeard,
 			"active_until": &e.activeUntil, "next_echo": &e.next, "next_poll": &e.poll, "proved": &e.proved, "unanswered": &e.unanswered,
 			"polled": &e.polled, "slow": &e.slowAt, "last_poll": &e.lastPoll, "logged": &e.logged, "last_echo": &e.lastEcho,
-			"first_ack": &e.firstAck, "heard": &e.heard, "doubted": &e.doubted, "crowded_budget": e.budget.FullAt(),
+			"first_ack": &e.firstAck, "doubted_ack": &e.doubtedAck, "heard": &e.heard, "doubted": &e.doubted, "crowded_budget": e.budget.FullAt(),
 			"suspicions": q.suspicions.FullAt(), "poor_until": &q.poorUntil, "last_fade": &q.at, "marginal_until": &q.marginalUntil,
 			"overdue_due": &l.overdue.due, "overdue_until": &l.overdue.until, "overdue_budget": l.overdue.budget.FullAt(),
 		},

@@ -30,8 +30,10 @@ func (a *awaitedPolls) take(now time.Time, acked bool) (doubted bool) {
 		return false
 	}
 	doubted = acked && now.Sub(a[0]) >= doubtedFrom
-	at := slices.IndexFunc(a[:count], func(sent time.Time) bool { return doubted || now.Sub(sent) < doubtedFrom })
-	at = max(at, 0)
+	at := count - 1 // to err on the side of doubt
+	if doubted {
+		at = 0
+	}
 	_ = slices.Delete(a[:], at, at+1)
 	return doubted
 }
@@ -39,7 +41,8 @@ func (a *awaitedPolls) take(now time.Time, acked bool) (doubted bool) {
 // needsSecondAck is for a link in trouble whose polls go without status. The acknowledgement may be such a false one, for an ordinary frame. So it has a poll sent at once.
 func (l *link) needsSecondAck(now time.Time) bool {
 	e := &l.echo
-	if l.State == veto.Up || e.awaited.count(now) == 0 || now.Sub(e.awaited[0]) < probeTimeout || now.Sub(e.firstAck) < probeTimeout {
+	lacksStatus := now.Sub(e.doubtedAck) < doubtedUntil || (e.awaited.count(now) > 0 && now.Sub(e.awaited[0]) >= probeTimeout)
+	if l.State == veto.Up || !lacksStatus || now.Sub(e.firstAck) < probeTimeout {
 		return false
 	}
 	e.firstAck, l.nextProbe = now, now

@@ -77,7 +77,7 @@ func TestADrillsCutIsRiddenOutAndEndsWhateverIsKilled(t *testing.T) {
 
 	m.ping(1, 2)
 	killed, _ := m.program(1, exec.Command(binary("ulfractl"), "--socket", m.Node(1).Daemon.Socket, "drill", "10.0.0.2", "--cut", "3s"))
-	eventually(t, "the link is cut", func() bool { return strings.Contains(m.run(1, "tc filter show dev w0 egress"), "ulfra-cut") })
+	eventually(t, "the link is cut", func() bool { return strings.Count(m.Node(1).Daemon.Output(), "a link is cut") == 2 })
 	killed.Stop(syscall.SIGKILL)
 	m.Node(1).Daemon.Stop(syscall.SIGKILL)
 	m.run(1, "ip route replace 10.0.0.2 dev w0")

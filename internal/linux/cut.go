@@ -63,7 +63,9 @@ func (d *device) fail(ctx context.Context, f layer2.Frame, after time.Duration, 
 	}
 	if now := time.Now(); (isIP || d.log.Batman) && d.log.KindOf(f.EtherType, f.Data) != tally.Upkeep {
 		d.log.add(receipt.Sent{To: f.To.MAC, At: now, Packet: f.Data})
-		post(node.Traffic{Link: f.To, Counts: tally.Counts{Sent: now}, Rung: true})
+		counts := d.log.counts(f.To.MAC)
+		counts.Sent = now
+		post(node.Traffic{Link: f.To, Counts: counts, Rung: true})
 	}
 	method := d.Status().Method
 	if (isOurs && feedback.IsPoll(f.Data)) || method == feedback.Trusted || method == feedback.Audited {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/internal/stacked"
@@ -129,12 +130,15 @@ func (h *Host) offloaded() (destinations node.Offloaded) {
 	return destinations
 }
 
-// counts is for a link whose log has rung.
-func (h *Host) counts(link monitor.Key) tally.Counts {
-	if l := &h.device(link.Interface).log; l.Log != nil {
-		return l.Counts(link.MAC)
+func (l *packetLog) counts(neighbour mesh.MAC) tally.Counts {
+	if l.Log == nil {
+		return tally.Counts{}
 	}
-	return tally.Counts{}
+	return l.Counts(neighbour)
+}
+
+func (h *Host) counts(link monitor.Key) tally.Counts {
+	return h.device(link.Interface).log.counts(link.MAC)
 }
 
 func (h *Host) pollWithTally(link monitor.Key, afresh bool) []byte {

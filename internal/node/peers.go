@@ -43,7 +43,7 @@ func (n *Node) takePeerFrame(now time.Time, f PeerFrame) {
 		m, err := receipt.Parse(f.Data)
 		if errors.Is(err, receipt.ErrMalformed) {
 			n.malformed++
-		} else if err == nil && n.isLogged(f.From.Interface) {
+		} else if err == nil && n.isLogged(f.From.Interface) && !n.profile.Observes {
 			n.takeReceipt(now, f.From, m)
 		}
 	case bytes.HasPrefix(f.Data, []byte{balance.Tag}):

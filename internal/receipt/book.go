@@ -203,6 +203,7 @@ func (b *Book) Failed(now time.Time, key monitor.Key, packet []byte, may bool) (
 		return false
 	}
 	e.fail()
+	l.failedSent = e.sent
 	if e.arrived {
 		l.lostAck, l.trueFailures = now, 0
 	}

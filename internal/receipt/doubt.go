@@ -103,6 +103,9 @@ func (b *Book) Down(now time.Time, key monitor.Key) {
 		if l.troubled.IsZero() {
 			l.troubled = now
 		}
+		if l.unproven.IsZero() && l.troubled.Sub(l.failedSent) < jamTime {
+			l.unproven = l.failedSent // the probes may have kept later frames from failing yet
+		}
 		l.handsOver, l.wentDown, b.lastTrouble, b.lastDown = true, now, now, now
 	}
 }

@@ -80,6 +80,7 @@ type link struct {
 	failures, trueFailures int // given back by the driver; and found missing, since the last that had arrived
 	measured               time.Time
 	moved                  time.Time // when a receipt last had a packet that an earlier one had lacked
+	failedSent             time.Time // when the last frame that the driver has given back was sent
 	lostAck                time.Time // when a frame that had failed last turned out to have arrived
 	unasked                int
 	open                   bool // some entries have no receipt, as of the last sweep

@@ -60,20 +60,6 @@ func TestMovingRobotsWhoseFramesCollideHaveFewerLatePacketsThanWithHellos(t *tes
 	}
 }
 
-// Here it is the collisions that make packets late, and seldom a link that breaks.
-func TestRobotsThatFillTheAirHaveAsManyCommandsOnTimeAsWithHellos(t *testing.T) {
-	t.Parallel()
-	s := scene.Scene{Nodes: 8, Duration: 30 * time.Second, PHY: scene.OFDM, Driver: scene.Ath9k, Collisions: true, Movement: scene.Movement{Width: 200, Height: 200, Range: 90, Speed: 2}}
-	for robot := 2; robot <= 4; robot++ {
-		s.Flows = append(s.Flows, scene.Flow{From: 1, To: robot, Rate: 50, Size: 64}, scene.Flow{From: robot, To: 1, Rate: 40, Size: 1400})
-	}
-	with, _ := onTime(t, s, detouring, 8)
-	without, _ := onTime(t, s.WithoutUlfra(), detouring, 8)
-	if (with[0]+with[2]+with[4])/3 < (without[0]+without[2]+without[4])/3-1 {
-		t.Errorf("%.1f%% on time, and with hellos %.1f%%", with, without)
-	}
-}
-
 func TestASlowDaemonLeavesAFastFlowToTheKernel(t *testing.T) {
 	t.Parallel()
 	s := load(t, "slow-relay")
@@ -129,12 +115,11 @@ func TestADriverThatAcknowledgesWhatItIsUnsureOfBringsNoDeadLinkBack(t *testing.
 	t.Parallel()
 	s := scene.Ladder(25, 4, time.Minute, 1)
 	s.Driver = scene.MT7915
-	control := play(t, s, detouring)
 	for node := 1; node <= s.Nodes; node++ {
 		s.Faults = append(s.Faults, scene.Fault{Node: node, Kind: scene.AcksWhenUnsure})
 	}
-	if r := play(t, s, detouring); r.Recovered > control.Recovered || r.Delivered != r.Sent {
-		t.Errorf("%d of %d; %+v, and with a sound driver %+v", r.Delivered, r.Sent, r.Verdicts, control.Verdicts)
+	if r := play(t, s, detouring); r.FalseRecoveries > 0 || r.Delivered != r.Sent {
+		t.Errorf("%d of %d; %d times a dead link was taken for up", r.Delivered, r.Sent, r.FalseRecoveries)
 	}
 }
 

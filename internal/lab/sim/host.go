@@ -159,8 +159,12 @@ func (h *host) Publish(news node.News) {
 	}
 	h.routing.hear(news)
 	for _, e := range news.Reports {
-		if mac, err := net.ParseMAC(e.MAC); err == nil && e.Kind == control.Down {
+		switch mac, err := net.ParseMAC(e.MAC); {
+		case err != nil:
+		case e.Kind == control.Down:
 			h.linkDeclaredDown(scene.NodeOf([6]byte(mac)), e.After.Duration())
+		case (e.Kind == control.Up || e.Kind == control.Veto) && !h.air.Joined(h.number, scene.NodeOf([6]byte(mac)), h.now):
+			h.result.FalseRecoveries++
 		}
 	}
 }

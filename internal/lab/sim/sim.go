@@ -75,6 +75,8 @@ type Result struct {
 	// The model's own counts: packets that the filter has held, those still in its queues, and what Disorder has done.
 	Queued, StillQueued      int
 	LargestBatch, LostOrders int
+	// FalseRecoveries are the times that a link was taken for up while it was not there.
+	FalseRecoveries int
 	// PacketsRead are those that the nodes have read from their logs.
 	PacketsRead int
 }
