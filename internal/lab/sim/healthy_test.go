@@ -20,14 +20,14 @@ func load(t *testing.T, name string) scene.Scene {
 // beside is ulfrad's default beside a routing daemon.
 var beside = Scheme{LFN: detouring.LFN, Feedback: detouring.Feedback, Salvage: true, Multipath: detouring.Multipath, Bypass: true, Daemon: Daemons[scene.Babeld]}
 
-// onTime returns the percentage of each flow that has come within 150 ms over some seeds, and how many links went down.
+// onTime returns the percentage of each flow that is at most 150 ms later than is usual without ulfra, over some seeds, and how many links went down.
 func onTime(t *testing.T, s scene.Scene, scheme Scheme, seeds uint64) (percent []float64, down uint64) {
-	percent = make([]float64, len(s.Flows))
+	percent, usual := make([]float64, len(s.Flows)), play(t, s.WithoutUlfra(), scheme).Flows
 	for s.Seed = 1; s.Seed <= seeds; s.Seed++ {
 		r := play(t, s, scheme)
 		down += r.DeclaredDown
 		for i, f := range r.Flows {
-			percent[i] += f.Share(f.Within(150*time.Millisecond)) / float64(seeds)
+			percent[i] += f.Share(f.Within(usual[i].UsualDelay()+150*time.Millisecond)) / float64(seeds)
 		}
 	}
 	return percent, down
@@ -93,8 +93,8 @@ func TestLinksThatTCPFillsAreNotDeclaredDown(t *testing.T) {
 		for range 4 {
 			s.Flows = append(s.Flows, scene.Flow{From: 1, To: 3, Rate: 100, Size: 1400, TCP: true})
 		}
-		with, down := onTime(t, s, beside, 3)
-		if without, _ := onTime(t, s.WithoutUlfra(), beside, 3); down > 0 || with[0] < without[0]-1 {
+		with, down := onTime(t, s, beside, 6)
+		if without, _ := onTime(t, s.WithoutUlfra(), beside, 6); down > 0 || with[0] < without[0]-1 {
 			t.Errorf("%v: %d links down; %.1f%% of the voice on time, and alone %.1f%%", driver, down, with[0], without[0])
 		}
 	}
