@@ -21,7 +21,7 @@ func (s *Stats) Counters() []Counter {
 		{"receipt_missing", "Packets that a receipt showed to be lost.", &s.Receipts.Missing},
 		{"receipt_left", "Those not sent again, for a full queue or a spent budget.", &s.Receipts.Left},
 		{"receipt_repeated", "Second copies that were stopped at this node, the last of their way.", &s.Receipts.Repeated},
-		{"receipt_log_rests", "Times that the log of packets could not keep up, and rested.", &s.Receipts.LogRests},
+		{"receipt_log_rests", "Times that a log of packets which the daemon keeps itself has cost too much, and rested.", &s.Receipts.LogRests},
 		{"detours", "Detours begun.", &s.Detours},
 		{"bridges_found", "Searches that found a bypass.", &s.BypassesFound},
 		{"bridges_failed", "Searches that found none.", &s.BypassesFailed},

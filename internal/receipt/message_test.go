@@ -14,15 +14,17 @@ import (
 	"github.com/ulfra/ulfra/internal/ippacket"
 )
 
-// These are the examples of docs/receipts.md.
+// The first two are the examples of docs/receipts.md.
 var examples = map[string]Message{
 	"756c667202010002000700000a0b0c0d400102030440": {Kind: Ask, ID: 7, Digests: []Digest{{0x0a0b0c0d, 64}, {0x01020304, 64}}},
 	"756c667202020002000703e840":                   {Kind: Receipt, ID: 7, Span: 1000 * ms, Heard: []bool{false, true}},
 	"756c66720203100100080064040a0000010a0000040a0b0c0d4000": {
 		Kind: Trace, ID: 8, Hops: 16, Span: 100 * ms, Source: port(1).Addr(), Destination: port(4).Addr(), Digests: []Digest{{0x0a0b0c0d, 64}}, Heard: []bool{false},
 	},
-	"756c6672020480010008000080": {Kind: Traced, ID: 8, Met: true, Heard: []bool{true}},
-	"756c66720204c0010008000000": {Kind: Traced, ID: 8, Met: true, Guard: true, Heard: []bool{false}},
+	"756c667202028002000703e840010a0b0c0d": {Kind: Receipt, ID: 7, Span: 1000 * ms, Heard: []bool{false, true}, Cooperates: true, Unvouched: []uint32{0x0a0b0c0d}},
+	"756c6672020a00000009012c":             {Kind: Short, ID: 9, Span: 300 * ms},
+	"756c6672020480010008000080":           {Kind: Traced, ID: 8, Met: true, Heard: []bool{true}},
+	"756c66720204c0010008000000":           {Kind: Traced, ID: 8, Met: true, Guard: true, Heard: []bool{false}},
 }
 
 func TestTheFramesOnTheAir(t *testing.T) {
