@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/batadv"
@@ -23,8 +24,9 @@ func (h *Host) openSteering() (err error) {
 		return nil
 	}
 	var interfaces []steer.Interface
+	hasRadio := slices.ContainsFunc(h.profile.Interfaces, func(i node.Interface) bool { return !i.Wired })
 	for i, d := range h.devices {
-		interfaces = append(interfaces, steer.Interface{Interface: d.log.iface, Wired: h.profile.Interfaces[i].Wired})
+		interfaces = append(interfaces, steer.Interface{Interface: d.log.iface, Optional: hasRadio && h.profile.Interfaces[i].Wired})
 	}
 	skip := func(cause error) { h.log.Warn(fmt.Sprintf("%v; its frames are neither held nor steered", cause)) }
 	if h.steering, err = steer.Open(interfaces, h.profile.Layer == node.Batman, skip); err != nil {

@@ -60,6 +60,9 @@ func (n *Node) takeUsage(now time.Time, flows Usage) {
 	})
 	for i, f := range flows {
 		flows[i].Via = n.findHop(f)
+		if n.table.RouteFor(f.Source).Kind == fib.Own {
+			flows[i].In = 0 // the filter takes a tunnel's own packets to have come in by its device
+		}
 	}
 	n.table.SetTraffic(flows)
 	destinations := n.usage.offloaded

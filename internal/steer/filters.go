@@ -122,7 +122,7 @@ func (h *hook) attach(side uint32, program int) error {
 		h.links = append(h.links, fd)
 		return nil
 	}
-	if h.Wired && hookQdiscs()[h.Index] == "" {
+	if h.Optional && hookQdiscs()[h.Index] == "" {
 		return errors.New("before Linux 6.6 a filter needs a clsact qdisc, which on a wire would leave no place for SQM's")
 	}
 	err := h.add(h.Index, side, program)

@@ -40,7 +40,8 @@ const Packages = "OpenWrt: install kmod-sched-core and kmod-sched-bpf; Debian: m
 // Interface is one whose frames are to be steered.
 type Interface struct {
 	*net.Interface
-	Wired bool
+	// Optional is set for a wire beside a radio. It is given no qdisc, which would leave no place for that of SQM.
+	Optional bool
 }
 
 // Open adds filters for batman-adv's hard interfaces, or else for mesh points of 802.11s. An interface that takes none

@@ -18,8 +18,9 @@ import (
 // kernelLog is the maps that the filter writes. They are read by system calls, and not mapped: on MIPS routers,
 // whose caches go by virtual address, a mapping would not show what the kernel has written.
 type kernelLog struct {
-	wasRead bool
-	glanced uint32 // the place in the sent ring
+	attached time.Time
+	wasRead  bool
+	glanced  uint32 // the place in the sent ring
 	socket
 	tally.Config
 	neighbours, cursors, pause bpfload.Map
@@ -61,6 +62,7 @@ func OpenInKernel(iface *net.Interface, c tally.Config) (Log, error) {
 	err = k.attach()
 	switch {
 	case err == nil:
+		k.attached = time.Now()
 		return k, nil
 	case errors.Is(err, unix.ENOSYS):
 		err = errors.New("this kernel was built without eBPF")
@@ -121,7 +123,7 @@ func (k *kernelLog) Read(heard, sent func(tally.Packet)) time.Time {
 	missed := k.read(now, &k.heardRing, heard)
 	k.read(now, &k.sentRing, sent)
 	if isFirst && missed.IsZero() {
-		return k.origin
+		return k.attached
 	}
 	return missed
 }
