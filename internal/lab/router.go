@@ -28,6 +28,9 @@ var routerLoads = []struct {
 	percent float64
 }{{"idle", 0, 0.3}, {"1 Mbit/s", 89, 2.5}, {"10 Mbit/s", 893, 4}}
 
+// idleSpan takes in the rarest of an idle daemon's work: Go collects garbage every two minutes.
+const idleSpan = 2 * time.Minute
+
 // RouterLoad is what three nodes in a line do with one router's processor.
 type RouterLoad struct {
 	Busy     []float64 // the share of its time, the kernel's included, under each of routerLoads
@@ -93,7 +96,9 @@ func (b Bench) measureRouter(ctx context.Context, t Trial) (load RouterLoad, err
 	stream := m.Stream(t.Scene.Flows[0])
 	for _, l := range routerLoads {
 		var sending errgroup.Group
+		span := idleSpan
 		if stream.Rate = l.rate; l.rate > 0 {
+			span = t.Scene.Duration
 			sending.Go(func() error {
 				score, err := stream.Run(ctx, time.Now(), warmUp+t.Scene.Duration)
 				load.Lost += score.Sent - score.Delivered
@@ -101,7 +106,7 @@ func (b Bench) measureRouter(ctx context.Context, t Trial) (load RouterLoad, err
 			})
 		}
 		testbed.Sleep(ctx, warmUp)
-		busy, err := busyShare(ctx, t.Scene.Duration)
+		busy, err := busyShare(ctx, span)
 		if err := errors.Join(err, sending.Wait()); err != nil {
 			return load, err
 		}
