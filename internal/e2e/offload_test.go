@@ -74,7 +74,8 @@ func TestARadioMergesNoUDPWhileItsPacketsAreLogged(t *testing.T) {
 	merges(true)
 	wantFindings(t, m.Node(1).Namespace, m.Node(1).Daemon.Socket, "", 1, "problem w0 it merges UDP again")
 	merges(false)
-	if m.Node(1).Daemon.Stop(syscall.SIGTERM); !merges() {
+	m.Node(1).Daemon.Stop(syscall.SIGTERM)
+	if !merges() {
 		t.Error("it was not put back")
 	}
 }

@@ -37,7 +37,8 @@ func (m *metered) carry(rate int, span, perBell time.Duration) float64 {
 func TestAHealthyFlowNeverHasTheLogsRead(t *testing.T) {
 	m := newMetered(t, node.Processor{Cores: 1})
 	m.effects = nil
-	if m.carry(1000, 5*time.Second, 0); slices.Contains(m.effects, readLogs) {
+	m.carry(1000, 5*time.Second, 0)
+	if slices.Contains(m.effects, readLogs) {
 		t.Errorf("%q", slices.Compact(m.effects))
 	}
 }
@@ -59,7 +60,8 @@ func TestALogThatTheDaemonKeepsRestsOnlyWhileItCostsTooMuch(t *testing.T) {
 		if m.logging.Resting != inDaemon || m.Status().LogsRest != inDaemon || (m.Stats().Receipts.LogRests == 1) != inDaemon {
 			t.Errorf("in the daemon %t: %+v", inDaemon, m.logging)
 		}
-		if m.carry(100, 20*time.Second, 0); m.logging.Resting {
+		m.carry(100, 20*time.Second, 0)
+		if m.logging.Resting {
 			t.Errorf("in the daemon %t: it still rests", inDaemon)
 		}
 	}

@@ -24,6 +24,8 @@ const (
 	densePackets, densePause = 4, 36 * time.Millisecond
 	// longestUnpolled is for a link that works in one direction only.
 	longestUnpolled = 500 * time.Millisecond
+	// On a crowded channel a neighbour waits long for its turn, and each poll may collide. These then stand for those two.
+	crowdedRecently, crowdedUnpolled = 250 * time.Millisecond, 2 * time.Second
 	// The packets just after a bell ring none, so the counts are read once more if no other bell comes. That
 	// is soon where no poll has gone: a sender that waits for answers may just have stopped for want of them.
 	soonAfter, longAfter = 10 * time.Millisecond, 100 * time.Millisecond
@@ -100,8 +102,12 @@ func (n *Node) noteCarried(now time.Time, t Traffic) {
 
 // check sends a link the poll or the tally that is due, and sets when to look at it again.
 func (n *Node) check(now time.Time, u *use, rung bool) {
-	unprobed, isHeard := u.Sent.After(u.probed), now.Sub(u.Heard) < recently
-	probes := unprobed && ((!isHeard && u.Sent.After(u.Heard)) || now.Sub(u.probed) >= longestUnpolled)
+	proofLasts, mostUnpolled := recently, longestUnpolled
+	if n.links.IsCrowded(u.Interface) {
+		proofLasts, mostUnpolled = crowdedRecently, crowdedUnpolled
+	}
+	unprobed, isHeard := u.Sent.After(u.probed), now.Sub(u.Heard) < proofLasts
+	probes := unprobed && ((!isHeard && u.Sent.After(u.Heard)) || now.Sub(u.probed) >= mostUnpolled)
 	if probes && rung && u.Packets-u.probedAfter >= densePackets && now.Sub(u.probed) < densePause {
 		probes, u.nextLook = false, now.Add(n.state.Log.Pause+soonAfter)
 	}

@@ -107,7 +107,7 @@ func (l *Log) Sent(now time.Time, f Frame) (rings bool) {
 		n.SentTCP = now
 	} else {
 		sum := sumOf(f.EtherType, f.Payload)
-		n.Counts.Sum.add(sum[:])
+		n.Sum.add(sum[:])
 		n.Tallied++
 		n.SentTallied = now
 	}
@@ -121,7 +121,7 @@ func (l *Log) Sent(now time.Time, f Frame) (rings bool) {
 // Heard takes a frame, and reports whether the bell rings because a tally is short.
 func (l *Log) Heard(now time.Time, f Frame) (short bool) {
 	n := l.ensure(f.Neighbour)
-	n.Counts.Heard = now
+	n.Heard = now
 	if t, isTally := Parse(f.Payload); isTally && f.EtherType == dot11.Ulfra {
 		return n.takeTally(now, t)
 	}

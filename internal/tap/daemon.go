@@ -43,7 +43,7 @@ func OpenInDaemon(iface *net.Interface, c tally.Config) (Log, error) {
 		return nil, err
 	}
 	if err := s.setOption(unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1); err != nil {
-		return nil, errors.Join(err, s.Conn.Close())
+		return nil, errors.Join(err, s.Close())
 	}
 	_ = s.setOption(unix.SOL_SOCKET, unix.SO_RCVBUF, socketRoom) // the kernel gives what it allows
 	d := &daemonLog{socket: s, log: tally.Log{Config: c}, ring: func(tally.Bell) {}, resting: true, receiver: nowait.NewReceiver(frameRoom, 0)}

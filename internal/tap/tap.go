@@ -63,7 +63,7 @@ func (s socket) setOption(level, option, value int) (err error) {
 }
 
 // Stop implements Log.
-func (s socket) Stop() { _ = s.Conn.Close() }
+func (s socket) Stop() { _ = s.Close() }
 
 // receive gives EAGAIN once no frame waits.
 func receive(fd uintptr, r *nowait.Receiver) (frame []byte, sent bool, err error) {

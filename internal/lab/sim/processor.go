@@ -23,13 +23,15 @@ type processor struct {
 
 func (h *host) spend(cost time.Duration) {
 	if p, period := &h.processor, h.now.Truncate(scene.SlowPeriod); h.scene.IsSlow(h.number) {
-		p.spent = max(p.spent-(period-p.period)/scene.SlowPeriod*scene.SlowQuota, 0) + cost
+		passed := int64((period - p.period) / scene.SlowPeriod)
+		p.spent = max(p.spent-time.Duration(passed)*scene.SlowQuota, 0) + cost
 		p.period, p.used = period, p.used+cost
 	}
 }
 
 func (p processor) throttledUntil() time.Duration {
-	return p.period + p.spent/scene.SlowQuota*scene.SlowPeriod
+	usedUp := int64(p.spent / scene.SlowQuota) // periods
+	return p.period + time.Duration(usedUp)*scene.SlowPeriod
 }
 
 func (p processor) report() node.Processor {
