@@ -139,10 +139,10 @@ func (n *Node) noteTallied(now time.Time, u *use) {
 	n.receipts.Tallied(now, u.Key)
 }
 
-// takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue, as it has on a crowded channel.
+// takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue.
 func (n *Node) takesTallies(now time.Time, link monitor.Key) bool {
 	method := n.methods[link.Interface]
-	return !n.load.isAside && !n.links.IsCrowded(link.Interface) && method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
+	return !n.load.isAside && method != feedback.Trusted && method != feedback.Audited && n.receipts.TakesTallies(now, link)
 }
 
 // withTallies has each poll of a healthy link carry one.
