@@ -13,7 +13,8 @@ import (
 
 const (
 	// A poll or an echo is slow if it takes this much longer than twice the quickest. Among fades alone, up to one in eight is.
-	slowBy = 2 * time.Millisecond
+	// An echo also waits for the processors at both ends.
+	slowBy, echoSlowBy = 2 * time.Millisecond, 10 * time.Millisecond
 	// A radio is crowded from when the first share of them is slow, until the second is.
 	crowdedFrom, crowdedUntil = 0.4, 0.2
 	// Each moves that share by the least weight, or by its time since the one before out of crowdMemory.
@@ -67,12 +68,19 @@ func (r *radio) sample(now time.Time, took time.Duration) {
 		r.quickest = took
 	}
 	weight := min(max(now.Sub(r.sampled).Seconds()/crowdMemory.Seconds(), leastWeight), mostWeight)
-	if took <= 2*r.quickest+slowBy {
+	if took <= r.slowFrom() {
 		r.weigh(now, 0, weight)
 	} else if r.isBlameless(now, took) {
 		r.weigh(now, 1, weight)
 		r.noteSilence(now, took)
 	}
+}
+
+func (r *radio) slowFrom() time.Duration {
+	if r.echoing() {
+		return 2*r.quickest + echoSlowBy
+	}
+	return 2*r.quickest + slowBy
 }
 
 // isBlameless reports whether no rescue, of this node's or a neighbour's, can have made a poll slow.
@@ -89,7 +97,7 @@ func (m *Monitor) TroubleNearby(now time.Time, iface int) { m.radio(iface).nearb
 // sampleEcho takes an answer. One that closely follows a repeated echo is that one's, and the first was lost.
 func (l *link) sampleEcho(now time.Time) {
 	took := now.Sub(l.echo.lastEcho)
-	if took > 2*l.radio.quickest+slowBy {
+	if took > l.radio.slowFrom() {
 		took = now.Sub(l.echo.unanswered)
 	}
 	l.radio.sample(now, took)
