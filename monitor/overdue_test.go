@@ -10,27 +10,31 @@ import (
 
 var link = monitor.Key{Interface: 1, MAC: mac}
 
+// polled returns a link whose first poll has been quick, and whose second has just left, at 40 ms.
 func polled() *rig {
 	r := newRig(200*ms, 0)
 	r.choose(feedback.Polled)
 	r.Carried(r.now, link)
 	r.step()
+	r.until(ms)
+	r.feed(feedback.Acked)
+	r.until(40 * ms)
 	return r
 }
 
 func TestAnOverduePollIsNoVerdictAndStartsNoTimer(t *testing.T) {
 	r := polled()
-	r.until(7 * ms)
+	r.until(47 * ms)
 	early := !r.IsCalm(link)
-	r.until(9 * ms)
+	r.until(49 * ms)
 	if early || r.IsCalm(link) {
-		t.Fatalf("overdue at 7 ms: %v; at 9 ms: %v", early, !r.IsCalm(link))
+		t.Fatalf("overdue after 7 ms: %v; after 9 ms: %v", early, !r.IsCalm(link))
 	}
-	r.until(20 * ms)
+	r.until(60 * ms)
 	r.Feedback(feedback.Event{Interface: 1, Neighbour: mac, Kind: feedback.Failed, Time: r.now, Probe: true})
 	r.step()
 	r.until(time.Second)
-	r.want(t, "20ms suspect", "220ms down")
+	r.want(t, "60ms suspect", "260ms down")
 }
 
 func TestALinkWhosePollsAreAlwaysSlowIsSoonLeftAlone(t *testing.T) {
