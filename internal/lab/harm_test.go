@@ -8,7 +8,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// Some later seeds, such as 1220 and 2027, do have a flow that does worse. docs/figures.md gives the causes.
+// Some later seeds, and many crowded scenes, do have a flow that does worse. docs/figures.md gives the causes.
 func TestNoneOfTheFirstQuietScenesDoesWorseWithUlfra(t *testing.T) {
 	scenes := uint64(120)
 	if testing.Short() {
