@@ -218,7 +218,6 @@ func (h *Host) mend() (settings []node.Input) {
 	if h.overrides.Mend() {
 		h.log.Warn("routes or routing rules of ours were removed; ulfrad has put them back")
 	}
-	settings = append(settings, node.Split(routes.SplitsFlows()))
 	if h.profile.Bypass != node.NoBypass {
 		settings = append(settings, h.forwarding())
 	}
@@ -269,9 +268,13 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
 	}
 	if q.Usage {
+		isMendDue := !time.Now().Before(h.nextMend)
 		answers = append(answers, h.mend()...)
 		used, err := h.table.Used()
 		h.check(err)
+		if len(used) > 0 || isMendDue { // under traffic, a new rule must be known before the next failure
+			answers = append(answers, node.Split(routes.SplitsFlows()))
+		}
 		answers = append(answers, h.offloaded(), node.Usage(used))
 		if h.profile.Bypass != node.NoBypass {
 			answers = append(answers, node.Sealed(h.seal.IsClosed(time.Now())))
