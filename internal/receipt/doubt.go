@@ -78,7 +78,7 @@ func (d *doubt) mayArrive() bool {
 
 // isFirstCopy reports whether a frame that has failed on a link is the one in doubt, and not the copy that was sent in its place.
 func (d *doubt) isFirstCopy(l *link) bool {
-	return d.entry != nil && d.entry.link == l && !d.entry.failed && !d.guessed && (!d.judged || d.traced || d.fate == Arrived)
+	return d.entry != nil && d.entry.link == l && !d.entry.failed && !d.guessed && (!d.judged || d.traced || d.fate == Arrived || l.isDown())
 }
 
 // Suspect says that a link has turned so. Packets from a time on may be lost; the time is zero if the driver gives back those
@@ -102,9 +102,6 @@ func (b *Book) Down(now time.Time, key monitor.Key) {
 	if l := b.link(now, key); l != nil {
 		if l.troubled.IsZero() {
 			l.troubled = now
-		}
-		if l.unproven.IsZero() && l.troubled.Sub(l.failedSent) < jamTime {
-			l.unproven = l.failedSent // the probes may have kept later frames from failing yet
 		}
 		l.handsOver, l.wentDown, b.lastTrouble, b.lastDown = true, now, now, now
 	}
@@ -135,14 +132,18 @@ func (b *Book) Up(now time.Time, key monitor.Key) {
 
 func (l *link) isUnproven(e *entry) bool { return !l.unproven.IsZero() && !e.sent.Before(l.unproven) }
 
+// isBehindFailed reports whether a packet followed a frame that the driver has given back in this trouble. It then waits
+// in the radio's queue, where our probes may keep it from failing, and which may drop it in silence.
+func (l *link) isBehindFailed(e *entry) bool {
+	return l.troubled.Sub(l.failedSent) < jamTime && !e.sent.Before(l.failedSent)
+}
+
 func (b *Book) handOver(now time.Time, l *link) {
 	if !l.handsOver {
 		return
 	}
-	behindFailed := false // so it waits in the radio's queue, which may drop it in silence
 	for _, e := range l.entries {
-		behindFailed = behindFailed || (e.failed && e.isOpen())
-		inDoubt := e.failed || (behindFailed && l.answers) || l.isUnproven(e) || (e.faded && l.wentDown.After(e.sent))
+		inDoubt := e.failed || l.isBehindFailed(e) || l.isUnproven(e) || (e.faded && l.wentDown.After(e.sent))
 		if !e.isOpen() || e.doubt != nil || !inDoubt || (e.takenBack && l.wentDown.Before(e.sent)) {
 			continue
 		}
@@ -151,7 +152,7 @@ func (b *Book) handOver(now time.Time, l *link) {
 			continue
 		}
 		before := l.troubled.Sub(e.sent)
-		e.doubt = &doubt{Digest: e.Digest, entry: e, since: now, likelyLost: before >= likelyUntil && before <= likelyFrom}
+		e.doubt = &doubt{Digest: e.Digest, entry: e, since: now, likelyLost: l.isUnproven(e) && before >= likelyUntil && before <= likelyFrom}
 		b.giveUp(e, b.addDoubt(e.doubt))
 	}
 }
