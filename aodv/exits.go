@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // A route to a subnet is also a choice of its router. Another gateway has another NAT, which ends every connection, and

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // searchLead is about what a search over a few hops takes on slow routers.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // A request that comes over a marginal link waits, so that its copy over a good

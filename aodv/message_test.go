@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 func unhex(text string) []byte {

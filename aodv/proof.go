@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // After a crash, a neighbour may still route through this node under a number that it has forgotten, and

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // A query looks for an alternate. It is a RREQ with TTL 1, which a plain node

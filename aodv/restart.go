@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // maxWait ends the wait even if a neighbour never stops sending through us, as

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 

@@ -14,8 +14,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 

@@ -13,10 +13,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/kernel/routes"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/seal"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/keyfile"
+	"github.com/ulfra/ulfra/internal/linux/routes"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -36,7 +36,7 @@ const maxBatch = 64
 type Runner struct {
 	config RunnerConfig
 	router *Router
-	keys   *seal.File
+	keys   *keyfile.File
 	seal   *Seal
 	socket udp
 	bus    *plugin.Session
@@ -66,7 +66,7 @@ func NewRunner(c RunnerConfig) (_ *Runner, err error) {
 	if c.Log == nil {
 		c.Log = slog.New(slog.DiscardHandler)
 	}
-	keys, err := seal.OpenFile(c.KeyFile, c.Log)
+	keys, err := keyfile.Open(c.KeyFile, c.Log)
 	if err != nil {
 		return nil, err
 	}

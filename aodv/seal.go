@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/seal"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 // A seal is an extension at the end of a message: the receiver's address (zero

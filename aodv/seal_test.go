@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/seal"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 var oldKey, newKey = []byte("the first secret of the mesh"), []byte("the second secret of the mesh")

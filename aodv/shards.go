@@ -8,7 +8,7 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/fprog"
+	"github.com/ulfra/ulfra/internal/linux/wire"
 )
 
 // shards is how many sockets share the port. The kernel drops whatever comes to a full
@@ -46,5 +46,5 @@ func bindShard(conn *socket.Conn, shard uint32) error {
 
 // steer sends each unicast datagram to its sender's shard. One call serves all the sockets of the port.
 func steer(conn *socket.Conn) error {
-	return conn.SetsockoptSockFprog(unix.SOL_SOCKET, unix.SO_ATTACH_REUSEPORT_CBPF, fprog.Of(withShard(bpf.RetA{})))
+	return conn.SetsockoptSockFprog(unix.SOL_SOCKET, unix.SO_ATTACH_REUSEPORT_CBPF, wire.Program(withShard(bpf.RetA{})))
 }

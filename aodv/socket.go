@@ -13,9 +13,9 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -68,7 +68,7 @@ func (u udp) send(from netip.Addr, to mesh.Hop, ttl int, data []byte) error {
 	if err := u[0].SetsockoptInt(unix.IPPROTO_IP, unix.IP_TTL, ttl); err != nil {
 		return err
 	}
-	return nowait.Send(u[0], data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface), Spec_dst: from.As4()}), address)
+	return wire.SendNow(u[0], data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(to.Interface), Spec_dst: from.As4()}), address)
 }
 
 // read passes on each datagram until the context ends, with the subnet's broadcast address if it came to that.

@@ -9,8 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ulfra/ulfra/internal/atomicfile"
-	"github.com/ulfra/ulfra/internal/tomlfile"
+	"github.com/ulfra/ulfra/internal/base/files"
 )
 
 const stateHeading = "ulfra aodv state 1\n"
@@ -50,7 +49,7 @@ func parseMemory(data []byte) (m Memory, err error) {
 
 // LoadMemory reads a state file.
 func LoadMemory(path string) (Memory, error) {
-	data, err := tomlfile.Read(path)
+	data, err := files.Read(path)
 	if err != nil {
 		return Memory{}, err
 	}
@@ -58,4 +57,4 @@ func LoadMemory(path string) (Memory, error) {
 }
 
 // Save replaces a state file. After a power cut it is the old one or the new, whole.
-func (m Memory) Save(path string) error { return atomicfile.Write(path, m.marshal()) }
+func (m Memory) Save(path string) error { return files.Replace(path, m.marshal()) }

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // Internet says what a node does about addresses outside the mesh's prefixes.

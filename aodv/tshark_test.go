@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
-	"github.com/ulfra/ulfra/internal/seal"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 // decoded returns tshark's reading of each message, as field=value.

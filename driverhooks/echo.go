@@ -13,11 +13,10 @@ import (
 	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nowait"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // maxSolicited bounds the IPv6 probes that await an answer.
@@ -88,7 +87,7 @@ func (e *echo) send(own, to mesh.MAC, addresses []netip.Addr) error {
 
 func (e *echo) solicit(own mesh.MAC, target, to netip.Addr) error {
 	solicitation := slices.Concat([]byte{typeSolicit, 0, 0, 0, 0, 0, 0, 0}, target.AsSlice(), []byte{1, 1}, own[:])
-	return nowait.Send(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: to.As16(), ZoneId: uint32(e.arp.Interface)})
+	return wire.SendNow(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: to.As16(), ZoneId: uint32(e.arp.Interface)})
 }
 
 // Rediscover asks every station for an address, as the kernel does for one that it does not know. The kernel's entry takes the answer, and stays as it is if none comes.

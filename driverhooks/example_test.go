@@ -6,8 +6,8 @@ import (
 	"log"
 
 	"github.com/ulfra/ulfra/driverhooks"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // Each frame that w0 gives up on is printed, and its receiver probed.

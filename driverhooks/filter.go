@@ -5,8 +5,8 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // statusFilter keeps a healthy link's reports in the kernel. It passes failed

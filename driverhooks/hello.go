@@ -9,10 +9,10 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // The hello interval's bounds.
@@ -25,7 +25,7 @@ const (
 // A node that needs no hellos sends answers, for as long as it hears one that does.
 var (
 	helloHeader  = []byte("ulfr\x01")
-	dataProbe    = []byte(feedback.Poll)
+	dataProbe    = []byte(dot11.Poll)
 	answerHeader = []byte("ulfr\x03")
 )
 

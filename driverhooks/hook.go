@@ -1,9 +1,9 @@
 package driverhooks
 
 import (
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/txhook"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/bpf/txhook"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // hookReader reads the fate of each sent frame from the eBPF hook.

@@ -8,11 +8,11 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nl80211"
-	"github.com/ulfra/ulfra/internal/txhook"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/bpf/txhook"
+	"github.com/ulfra/ulfra/internal/linux/nl80211"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 var own, watched, other = mesh.MAC{2, 0, 0, 0, 0, 1}, mesh.MAC{2, 0, 0, 0, 0, 2}, mesh.MAC{2, 0, 0, 0, 0, 3}
@@ -87,7 +87,7 @@ func TestStationCountersBecomeEvents(t *testing.T) {
 	var kinds []feedback.Kind
 	var busy []bool
 	for _, dump := range [][2]uint32{{10, 5}, {10, 5}, {12, 5}, {13, 6}, {0, 0}} {
-		s := nl80211.Station{MAC: other, Packets: nl80211.Counter{Value: dump[0], Known: true}, Failed: nl80211.Counter{Value: dump[1], Known: true}}
+		s := nl80211.Station{MAC: other, Packets: dot11.Counter{Value: dump[0], Known: true}, Failed: dot11.Counter{Value: dump[1], Known: true}}
 		busy = append(busy, counters.update([]nl80211.Station{s}, func(e feedback.Event) { kinds = append(kinds, e.Kind) }) == other)
 	}
 	if !slices.Equal(kinds, []feedback.Kind{feedback.Joined, feedback.Failed}) || !slices.Equal(busy, []bool{false, false, true, true, false}) {

@@ -6,13 +6,13 @@ import (
 	"log/slog"
 	"net"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nl80211"
-	"github.com/ulfra/ulfra/internal/stacked"
-	"github.com/ulfra/ulfra/internal/txhook"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/bpf/txhook"
+	"github.com/ulfra/ulfra/internal/linux/nl80211"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 const configured = "set by the configuration"

@@ -9,11 +9,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nowait"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // Probe sends the neighbour a frame whose fate will come as an event. It is a poll, which goes at the data rate and so cannot
@@ -22,7 +21,7 @@ func (d *Device) Probe(to mesh.MAC, addresses []netip.Addr) error {
 	return d.ProbeWith(to, addresses, dataProbe)
 }
 
-// ProbeWith gives the poll a payload, which must be one that feedback.IsPoll knows.
+// ProbeWith gives the poll a payload, which must be one that dot11.IsPoll knows.
 func (d *Device) ProbeWith(to mesh.MAC, addresses []netip.Addr, payload []byte) error {
 	d.mu.Lock()
 	polls, reported := d.chooser.Polls, d.chooser.PollsWork() || (d.status != nil && d.chooser.Proven())
@@ -41,7 +40,7 @@ func (d *Device) ProbeWith(to mesh.MAC, addresses []netip.Addr, payload []byte) 
 }
 
 // trialFrame is longer than a poll, so that it can be told from one as ciphertext.
-var trialFrame = append([]byte(feedback.Poll), bytes.Repeat([]byte{0xff}, sealedProbe)...)
+var trialFrame = append([]byte(dot11.Poll), bytes.Repeat([]byte{0xff}, sealedProbe)...)
 
 // try sends the frames of a trial over a link that works, if one is due. Where batman-adv's own probes show that, it waits for traffic too.
 func (d *Device) try(to mesh.MAC) {
@@ -108,7 +107,7 @@ func (d *Device) readPolls(emit func(feedback.Event)) error {
 	if err != nil {
 		return err
 	}
-	r := nowait.NewReceiver(64, 256)
+	r := wire.NewReceiver(64, 256)
 	return raw.Read(func(fd uintptr) bool {
 		for {
 			frame, control, err := r.Receive(fd, unix.MSG_ERRQUEUE)

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // reporter tells the fate of each frame: a monitor interface, or the eBPF hook.
@@ -51,9 +51,9 @@ func (f fate) event(own mesh.MAC) (feedback.Event, bool) {
 func (f fate) testify(c *feedback.Chooser) {
 	now, ours := time.Now(), f.EtherType == dot11.Ulfra
 	switch {
-	case ours && feedback.IsPoll(f.Payload):
+	case ours && dot11.IsPoll(f.Payload):
 		c.PollReported()
-	case ours && bytes.HasPrefix(f.Payload, trialFrame[:len(feedback.Poll)+1]):
+	case ours && bytes.HasPrefix(f.Payload, trialFrame[:len(dot11.Poll)+1]):
 		c.TrialReported(now)
 	case !f.isProbe():
 		c.Reported(now)

@@ -3,8 +3,9 @@ package monitor
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/base/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -170,8 +171,8 @@ func (l *link) prove(at time.Time) {
 }
 
 // IsExcused reports whether a link's last failure has been put down to collisions.
-func (m *Monitor) IsExcused(key Key) bool {
-	l := m.byKey[key]
+func (m *Monitor) IsExcused(key mesh.Link) bool {
+	l := m.byLink[key]
 	return l != nil && l.State == veto.Up && !l.echo.doubted.IsZero()
 }
 
@@ -183,8 +184,8 @@ func (l *link) heardWhileSuspect(heard time.Time, lfn time.Duration) {
 }
 
 // AwaitsAnswer reports whether a link's last poll or echo has had no answer, so that it matters when its neighbour was last heard.
-func (m *Monitor) AwaitsAnswer(key Key) bool {
-	l := m.byKey[key]
+func (m *Monitor) AwaitsAnswer(key mesh.Link) bool {
+	l := m.byLink[key]
 	if l != nil && l.State == veto.Suspect {
 		return l.radio.echoing()
 	}

@@ -4,10 +4,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/base/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -117,11 +117,11 @@ func (m *Monitor) setTrust(l *link, trusted bool) {
 }
 
 // Active records that the hop has just carried traffic.
-func (m *Monitor) Active(now time.Time, hop mesh.Hop) { m.Carried(now, m.KeyOf(hop)) }
+func (m *Monitor) Active(now time.Time, hop mesh.Hop) { m.Carried(now, m.LinkOf(hop)) }
 
 // Carried records that a link has.
-func (m *Monitor) Carried(now time.Time, key Key) {
-	l := m.byKey[key]
+func (m *Monitor) Carried(now time.Time, key mesh.Link) {
+	l := m.byLink[key]
 	if l == nil || l.radio.method == feedback.Trusted {
 		return
 	}
@@ -138,8 +138,8 @@ func (m *Monitor) Carried(now time.Time, key Key) {
 }
 
 // Logged is Carried for a link whose traffic the log shows, with the time at which its neighbour was last heard. Such a link gets no regular polls or echoes.
-func (m *Monitor) Logged(now time.Time, key Key, heard time.Time) {
-	if l := m.byKey[key]; l != nil {
+func (m *Monitor) Logged(now time.Time, key mesh.Link, heard time.Time) {
+	if l := m.byLink[key]; l != nil {
 		l.echo.logged, l.echo.heard = now, heard
 		l.heardWhileSuspect(heard, m.timeout(l))
 		if !l.echo.isDoubted(now) {
@@ -150,8 +150,8 @@ func (m *Monitor) Logged(now time.Time, key Key, heard time.Time) {
 }
 
 // Follow has a poll or an echo follow the packets that such a link has just been given. It then fails at about the time that the first of them does.
-func (m *Monitor) Follow(now time.Time, key Key) {
-	l := m.byKey[key]
+func (m *Monitor) Follow(now time.Time, key mesh.Link) {
+	l := m.byLink[key]
 	if l == nil || l.echo.next.IsZero() {
 		return
 	}
@@ -211,8 +211,8 @@ func (m *Monitor) answered(now time.Time, l *link) {
 }
 
 // Confirmed records that the neighbour's daemon has answered a message, which proves the link as an echo does.
-func (m *Monitor) Confirmed(now time.Time, key Key) {
-	l := m.byKey[key]
+func (m *Monitor) Confirmed(now time.Time, key mesh.Link) {
+	l := m.byLink[key]
 	if l == nil {
 		return
 	}
@@ -250,7 +250,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		} else if l.radio.crowded {
 			e.poll = deadline.Latest(e.poll, now.Add(crowdedPause))
 		}
-		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), false})
+		m.work.Probes = append(m.work.Probes, Probe{l.Link, slices.Clone(l.Addresses), false})
 	}
 	if !deadline.Due(e.next, now) {
 		return
@@ -281,7 +281,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		if e.unanswered.IsZero() {
 			e.unanswered = now
 		}
-		m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
+		m.work.Probes = append(m.work.Probes, Probe{l.Link, slices.Clone(l.Addresses), true})
 	case !e.answers && l.radio.method != feedback.EchoedOnly:
 		e.next, e.unanswered = now.Add(auditMute), time.Time{}
 		if l.radio.echoing() {

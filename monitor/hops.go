@@ -5,17 +5,17 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// KeyOf returns the link of a hop, or the zero Key.
-func (m *Monitor) KeyOf(hop mesh.Hop) Key {
+// LinkOf returns the link of a hop, or the zero Link.
+func (m *Monitor) LinkOf(hop mesh.Hop) mesh.Link {
 	if l := m.byHop[hop]; l != nil {
-		return l.Key
+		return l.Link
 	}
-	return Key{}
+	return mesh.Link{}
 }
 
 // Resolved records an entry of the kernel's neighbour table. It is confirmed
@@ -24,14 +24,14 @@ func (m *Monitor) KeyOf(hop mesh.Hop) Key {
 // The mapping outlives the kernel's entry, which loses its hardware address
 // just when the link fails and the mapping is needed.
 func (m *Monitor) Resolved(now time.Time, hop mesh.Hop, mac mesh.MAC, confirmed bool) {
-	l := m.find(now, Key{Interface: hop.Interface, MAC: mac})
+	l := m.find(now, mesh.Link{Interface: hop.Interface, MAC: mac})
 	if l == nil {
 		return
 	}
 	if old := m.byHop[hop]; old != l {
 		if old != nil {
 			old.Addresses = slices.DeleteFunc(old.Addresses, func(a netip.Addr) bool { return a == hop.Address })
-			m.work.Events = append(m.work.Events, Event{Link: old.row()})
+			m.work.Events = append(m.work.Events, Event{Row: old.row()})
 		}
 		m.addAddress(l, hop)
 	}
@@ -51,7 +51,7 @@ func (m *Monitor) addAddress(l *link, hop mesh.Hop) {
 		l.Addresses = slices.Delete(l.Addresses, i, i+1)
 	}
 	l.Addresses, m.byHop[hop] = append(l.Addresses, hop.Address), l
-	m.work.Events = append(m.work.Events, Event{Link: l.row()})
+	m.work.Events = append(m.work.Events, Event{Row: l.row()})
 }
 
 // Unresolved records that ARP or neighbour discovery gave up. The kernel then
@@ -69,7 +69,7 @@ func (m *Monitor) Unresolved(now time.Time, hop mesh.Hop) {
 		// With no hardware address there is nothing to probe, and no row to keep.
 		m.counts.add(veto.Declared)
 		m.work.Events = append(m.work.Events, Event{
-			Link:    Link{Key: Key{Interface: hop.Interface}, Addresses: []netip.Addr{hop.Address}, State: veto.Down, Since: now},
+			Row:     Row{Link: mesh.Link{Interface: hop.Interface}, Addresses: []netip.Addr{hop.Address}, State: veto.Down, Since: now},
 			Verdict: veto.Declared,
 		})
 	}
@@ -91,17 +91,17 @@ func (m *Monitor) Routed(now time.Time, hop mesh.Hop) {
 
 // Wanted records that packets wait for the hop. If its link is down it is
 // probed, and then either recovers or is reported down again.
-func (m *Monitor) Wanted(now time.Time, hop mesh.Hop) { m.WantedLink(now, m.KeyOf(hop)) }
+func (m *Monitor) Wanted(now time.Time, hop mesh.Hop) { m.WantedLink(now, m.LinkOf(hop)) }
 
 // Has reports whether the table has a link.
-func (m *Monitor) Has(key Key) bool { return m.byKey[key] != nil }
+func (m *Monitor) Has(key mesh.Link) bool { return m.byLink[key] != nil }
 
 // Meet adds a link to the table, for a neighbour that has no IP address to be found by.
-func (m *Monitor) Meet(now time.Time, key Key) { m.find(now, key) }
+func (m *Monitor) Meet(now time.Time, key mesh.Link) { m.find(now, key) }
 
 // WantedLink is Wanted for such a one.
-func (m *Monitor) WantedLink(now time.Time, key Key) {
-	if l := m.byKey[key]; l != nil && l.State == veto.Down && now.Sub(l.Since) >= Settle && l.timer.Deadline().IsZero() {
+func (m *Monitor) WantedLink(now time.Time, key mesh.Link) {
+	if l := m.byLink[key]; l != nil && l.State == veto.Down && now.Sub(l.Since) >= Settle && l.timer.Deadline().IsZero() {
 		m.recheck(now, l)
 		l.nextProbe = deadline.Latest(now, l.lastProbe.Add(l.downPause(now)))
 	}
@@ -112,7 +112,7 @@ func (m *Monitor) carriesRoutes(l *link) bool {
 }
 
 // FailedSince reports whether a link is not up, or has come back from being down since a time.
-func (m *Monitor) FailedSince(key Key, since time.Time) bool {
-	l := m.byKey[key]
+func (m *Monitor) FailedSince(key mesh.Link, since time.Time) bool {
+	l := m.byLink[key]
 	return l != nil && (l.State != veto.Up || l.recovered.After(since))
 }

@@ -3,7 +3,7 @@ package monitor
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 )
 
 // A link's silence counts against it only if the caller was there to probe it, and to hear the answer.

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
 )
 
 // The reader stamps a failure when it comes, and the loop gets to it later.

@@ -5,13 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
-
-// Key names a link: one neighbour on one interface.
-type Key = mesh.Link
 
 // Counts are the verdicts given so far.
 type Counts struct {
@@ -32,9 +29,9 @@ func (c *Counts) add(v veto.Verdict) {
 	}
 }
 
-// Link is a row of the link table.
-type Link struct {
-	Key
+// Row is a row of the link table.
+type Row struct {
+	mesh.Link
 	Addresses []netip.Addr
 	State     veto.State
 	Since     time.Time // when State last changed
@@ -48,7 +45,7 @@ type Link struct {
 // Event reports a link. Its Verdict is Unchanged when the link is new, its
 // addresses have changed, it has ceased to be marginal or poor, or it is Forgotten.
 type Event struct {
-	Link
+	Row
 	Verdict   veto.Verdict
 	Was       veto.State    // the state before the verdict
 	Lasted    time.Duration // how long that held
@@ -57,7 +54,7 @@ type Event struct {
 
 // Probe asks for a frame that the neighbour must answer.
 type Probe struct {
-	Key
+	mesh.Link
 	Addresses []netip.Addr
 	Echo      bool // its kernel is to answer, and not merely its radio
 }
@@ -65,12 +62,12 @@ type Probe struct {
 // Doubt says that packets sent over a link since a time may be lost, and that
 // the driver has not said which.
 type Doubt struct {
-	Key
+	mesh.Link
 	Since time.Time
 }
 
 type link struct {
-	Link
+	Row
 	radio     *radio
 	timer     veto.Link
 	hearing   hearing
@@ -93,8 +90,8 @@ type link struct {
 	spared     bool // it is idle, and may miss spareHellos more
 }
 
-func (l *link) row() Link {
-	row := l.Link
+func (l *link) row() Row {
+	row := l.Row
 	row.Addresses, row.Deadline = slices.Clone(row.Addresses), l.timer.Deadline()
 	return row
 }

@@ -10,10 +10,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/base/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -32,7 +32,7 @@ type Work struct {
 	Doubts []Doubt
 	// Overdue are the links whose poll has just become so, and Answered those whose poll no longer is, with no verdict.
 	Overdue  []Doubt
-	Answered []Key
+	Answered []mesh.Link
 	// Unknown are watched hops whose hardware address the kernel is to find.
 	Unknown []mesh.Hop
 	// Unverified are hops that have never answered an echo. The kernel is to check them by its own ARP or neighbour discovery.
@@ -46,7 +46,7 @@ type Monitor struct {
 	sparesIdle  bool
 	isNextHop   func(mesh.Hop) bool
 	links       []*link // in the order found, which makes runs repeatable
-	byKey       map[Key]*link
+	byLink      map[mesh.Link]*link
 	byHop       map[mesh.Hop]*link
 	radios      map[int]*radio
 	watches     []watch
@@ -60,7 +60,7 @@ type Monitor struct {
 func New(lfn veto.Timeout, isNextHop func(mesh.Hop) bool) *Monitor {
 	return &Monitor{
 		lfn: lfn, isNextHop: isNextHop,
-		byKey: map[Key]*link{}, byHop: map[mesh.Hop]*link{}, radios: map[int]*radio{},
+		byLink: map[mesh.Link]*link{}, byHop: map[mesh.Hop]*link{}, radios: map[int]*radio{},
 	}
 }
 
@@ -106,9 +106,9 @@ func (m *Monitor) Counts() Counts { return m.counts }
 // Refused counts the links that a full table had no room for.
 func (m *Monitor) Refused() uint64 { return m.refused }
 
-// Links returns the table.
-func (m *Monitor) Links() []Link {
-	rows := make([]Link, len(m.links))
+// Rows returns the table.
+func (m *Monitor) Rows() []Row {
+	rows := make([]Row, len(m.links))
 	for i, l := range m.links {
 		rows[i] = l.row()
 	}
@@ -116,30 +116,30 @@ func (m *Monitor) Links() []Link {
 }
 
 // Addresses returns those of a link's neighbour.
-func (m *Monitor) Addresses(key Key) []netip.Addr {
-	if l := m.byKey[key]; l != nil {
+func (m *Monitor) Addresses(key mesh.Link) []netip.Addr {
+	if l := m.byLink[key]; l != nil {
 		return slices.Clone(l.Addresses)
 	}
 	return nil
 }
 
 // State returns that of a link. One that is not in the table is up.
-func (m *Monitor) State(key Key) veto.State {
-	if l := m.byKey[key]; l != nil {
+func (m *Monitor) State(key mesh.Link) veto.State {
+	if l := m.byLink[key]; l != nil {
 		return l.State
 	}
 	return veto.Up
 }
 
 // IsCalm reports whether a link is up, and its poll is not overdue.
-func (m *Monitor) IsCalm(key Key) bool {
-	l := m.byKey[key]
+func (m *Monitor) IsCalm(key mesh.Link) bool {
+	l := m.byLink[key]
 	return l == nil || (l.State == veto.Up && !l.Overdue)
 }
 
 // Fades returns the fades that a link remembers, oldest first.
-func (m *Monitor) Fades(key Key) []time.Duration {
-	if l := m.byKey[key]; l != nil {
+func (m *Monitor) Fades(key mesh.Link) []time.Duration {
+	if l := m.byLink[key]; l != nil {
 		return l.history.Fades()
 	}
 	return nil
@@ -147,12 +147,12 @@ func (m *Monitor) Fades(key Key) []time.Duration {
 
 // Feedback takes one event from a device.
 func (m *Monitor) Feedback(e feedback.Event) {
-	key, now := Key{Interface: e.Interface, MAC: e.Neighbour}, e.Time
+	key, now := mesh.Link{Interface: e.Interface, MAC: e.Neighbour}, e.Time
 	if e.Kind == feedback.Chosen {
 		m.choose(now, m.radio(e.Interface), e.Method)
 		return
 	}
-	if e.Kind == feedback.Left && m.byKey[key] == nil {
+	if e.Kind == feedback.Left && m.byLink[key] == nil {
 		return
 	}
 	l := m.find(now, key)
@@ -240,11 +240,11 @@ func (m *Monitor) Step(now time.Time) Work {
 		}
 		if deadline.Due(l.quality.marginalUntil, now) {
 			l.Marginal, l.quality.marginalUntil = false, time.Time{}
-			m.work.Events = append(m.work.Events, Event{Link: l.row()})
+			m.work.Events = append(m.work.Events, Event{Row: l.row()})
 		}
 		if deadline.Due(l.quality.poorUntil, now) {
 			l.Poor, l.quality.poorUntil = false, time.Time{}
-			m.work.Events = append(m.work.Events, Event{Link: l.row()})
+			m.work.Events = append(m.work.Events, Event{Row: l.row()})
 		}
 		m.checkOverdue(now, l)
 		m.runEchoes(now, l)
@@ -260,7 +260,7 @@ func (m *Monitor) Step(now time.Time) Work {
 	}
 	m.runWatches(now)
 	for _, p := range m.work.Probes {
-		if l := m.byKey[p.Key]; l != nil && !p.Echo && l.radio.polling() {
+		if l := m.byLink[p.Link]; l != nil && !p.Echo && l.radio.polling() {
 			l.echo.awaited.add(now)
 		}
 	}
@@ -304,7 +304,7 @@ func (m *Monitor) failed(now time.Time, l *link, unproven time.Time) {
 		}
 		l.failedAt = now
 		if !unproven.IsZero() {
-			m.work.Doubts = append(m.work.Doubts, Doubt{l.Key, unproven})
+			m.work.Doubts = append(m.work.Doubts, Doubt{l.Link, unproven})
 		}
 	}
 	if !waiting {
@@ -341,12 +341,12 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 	l.learn(now, v)
 	l.add(v)
 	m.counts.add(v)
-	m.work.Events = append(m.work.Events, Event{Link: l.row(), Verdict: v, Was: was, Lasted: lasted})
+	m.work.Events = append(m.work.Events, Event{Row: l.row(), Verdict: v, Was: was, Lasted: lasted})
 }
 
 // find returns the link, adding it if it is new and there is room.
-func (m *Monitor) find(now time.Time, key Key) *link {
-	l := m.byKey[key]
+func (m *Monitor) find(now time.Time, key mesh.Link) *link {
+	l := m.byLink[key]
 	if l == nil {
 		if !key.MAC.IsUnicast() {
 			return nil
@@ -355,12 +355,12 @@ func (m *Monitor) find(now time.Time, key Key) *link {
 			m.refused++
 			return nil
 		}
-		l = &link{Link: Link{Key: key, Since: now}, radio: m.radio(key.Interface)}
+		l = &link{Row: Row{Link: key, Since: now}, radio: m.radio(key.Interface)}
 		if l.radio.method == feedback.ByHellos {
 			l.interval = l.radio.hello
 		}
-		m.links, m.byKey[key] = append(m.links, l), l
-		m.work.Events = append(m.work.Events, Event{Link: l.row()})
+		m.links, m.byLink[key] = append(m.links, l), l
+		m.work.Events = append(m.work.Events, Event{Row: l.row()})
 	}
 	l.touched = now
 	return l
@@ -384,7 +384,7 @@ func (m *Monitor) forget(l *link) {
 	for _, addr := range l.Addresses {
 		delete(m.byHop, mesh.Hop{Interface: l.Interface, Address: addr})
 	}
-	delete(m.byKey, l.Key)
+	delete(m.byLink, l.Link)
 	m.links = slices.DeleteFunc(m.links, func(other *link) bool { return other == l })
-	m.work.Events = append(m.work.Events, Event{Link: l.row(), Forgotten: true})
+	m.work.Events = append(m.work.Events, Event{Row: l.row(), Forgotten: true})
 }

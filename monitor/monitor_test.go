@@ -9,8 +9,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
 )
@@ -228,15 +228,15 @@ func TestANextHopThatNeverResolvedIsDown(t *testing.T) {
 	m.Unresolved(epoch, mesh.Hop{Interface: 1, Address: netip.MustParseAddr("10.0.0.99")})
 	m.Unresolved(epoch, hop)
 	events := m.Step(epoch).Events
-	if len(events) != 1 || events[0].State != veto.Down || events[0].Addresses[0] != hop.Address || len(m.Links()) != 0 {
-		t.Errorf("events %+v, links %+v", events, m.Links())
+	if len(events) != 1 || events[0].State != veto.Down || events[0].Addresses[0] != hop.Address || len(m.Rows()) != 0 {
+		t.Errorf("events %+v, links %+v", events, m.Rows())
 	}
 }
 
 func TestAnAddressFollowsItsMAC(t *testing.T) {
 	r := newRig(200*ms, 0)
 	r.Resolved(r.now, hop, mesh.MAC{2, 0, 0, 0, 0, 3}, false)
-	if links := r.Links(); len(links[0].Addresses) != 0 || len(links[1].Addresses) != 1 {
+	if links := r.Rows(); len(links[0].Addresses) != 0 || len(links[1].Addresses) != 1 {
 		t.Errorf("links %+v", links)
 	}
 }
@@ -250,7 +250,7 @@ func TestLimitsSpareWhatRoutesUse(t *testing.T) {
 	for i := range 20 {
 		r.Resolved(epoch, mesh.Hop{Interface: 1, Address: netip.AddrFrom4([4]byte{10, 9, 0, byte(i)})}, mac, false)
 	}
-	links := r.Links()
+	links := r.Rows()
 	if first := links[0]; len(links) != monitor.MaxLinks || first.MAC != mac || len(first.Addresses) != monitor.MaxAddresses || first.Addresses[0] != hop.Address {
 		t.Errorf("%d links, the first %+v", len(links), first)
 	}
@@ -261,7 +261,7 @@ func TestADeadLinkIsForgotten(t *testing.T) {
 	r.feed(feedback.Failed)
 	r.until(time.Second)
 	events := r.Step(r.Deadline()).Events
-	if len(events) != 1 || !events[0].Forgotten || len(r.Links()) != 0 {
+	if len(events) != 1 || !events[0].Forgotten || len(r.Rows()) != 0 {
 		t.Errorf("events %+v", events)
 	}
 }
@@ -383,10 +383,10 @@ func TestALinkThatFadesMuchIsMarginalForAMinute(t *testing.T) {
 			r.until(at + lasted)
 			r.feed(feedback.Acked)
 		}
-		was := r.Links()[0].Marginal
+		was := r.Rows()[0].Marginal
 		r.until(30*time.Second + monitor.MarginalFor)
-		if was != want || r.Links()[0].Marginal {
-			t.Errorf("fades of %v: marginal is %v, and later %v", lasted, was, r.Links()[0].Marginal)
+		if was != want || r.Rows()[0].Marginal {
+			t.Errorf("fades of %v: marginal is %v, and later %v", lasted, was, r.Rows()[0].Marginal)
 		}
 	}
 }

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -68,7 +68,7 @@ func (m *Monitor) checkOverdue(now time.Time, l *link) {
 	// Where polls take as long as a failure would, as on a busy processor, there is nothing to gain.
 	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.isQuick() && !l.echo.heard.After(l.echo.lastPoll) && l.radio.polling() && l.echo.patience(now) < probeTimeout && o.budget.Allow(now, overdueLimit) {
 		l.Overdue, o.until = true, now.Add(longestOverdue)
-		m.work.Overdue = append(m.work.Overdue, Doubt{l.Key, l.echo.unproven(now)})
+		m.work.Overdue = append(m.work.Overdue, Doubt{l.Link, l.echo.unproven(now)})
 	}
 }
 
@@ -79,6 +79,6 @@ func (l *link) isRetrying(now time.Time) bool {
 func (m *Monitor) endOverdue(l *link) {
 	if l.Overdue {
 		l.Overdue, l.overdue.until = false, time.Time{}
-		m.work.Answered = append(m.work.Answered, l.Key)
+		m.work.Answered = append(m.work.Answered, l.Link)
 	}
 }

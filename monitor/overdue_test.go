@@ -4,11 +4,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
-var link = monitor.Key{Interface: 1, MAC: mac}
+var link = mesh.Link{Interface: 1, MAC: mac}
 
 // polled returns a link whose first poll has been quick, and whose second has just left, at 40 ms.
 func polled() *rig {

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/rate"
+	"github.com/ulfra/ulfra/internal/base/rate"
 	"github.com/ulfra/ulfra/veto"
 )
 

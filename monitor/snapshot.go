@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -31,9 +31,9 @@ func (s Snapshot) Restore(isNextHop func(mesh.Hop) bool) (*Monitor, time.Time) {
 	if s.m != nil {
 		m = s.m.clone()
 	}
-	m.isNextHop, m.byKey, m.byHop = isNextHop, map[Key]*link{}, map[mesh.Hop]*link{}
+	m.isNextHop, m.byLink, m.byHop = isNextHop, map[mesh.Link]*link{}, map[mesh.Hop]*link{}
 	for _, l := range m.links {
-		m.byKey[l.Key] = l
+		m.byLink[l.Link] = l
 		for _, address := range l.Addresses {
 			m.byHop[mesh.Hop{Interface: l.Interface, Address: address}] = l
 		}
@@ -227,7 +227,7 @@ func (s *Snapshot) loadLink(row savedLink) error {
 	if err != nil || len(mac) != len(mesh.MAC{}) || len(row.Addresses) > MaxAddresses || state < 0 || state > int64(veto.Down) {
 		return errSnapshot
 	}
-	l := &link{Link: Link{Key: Key{Interface: row.Interface, MAC: mesh.MAC(mac)}, Addresses: row.Addresses, State: veto.State(state)}, radio: s.m.radio(row.Interface)}
+	l := &link{Row: Row{Link: mesh.Link{Interface: row.Interface, MAC: mesh.MAC(mac)}, Addresses: row.Addresses, State: veto.State(state)}, radio: s.m.radio(row.Interface)}
 	var verdictDue time.Time
 	l.fields(&verdictDue).load(s.at, row.Values)
 	l.hearing.reprieves, l.quality.share = int(row.Values["reprieves"]), math.Float64frombits(uint64(row.Values["fade_share"]))

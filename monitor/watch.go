@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -72,7 +72,7 @@ func (m *Monitor) runWatches(now time.Time) {
 			// The other methods have their own ways to check a link that is in use.
 			m.Active(now, w.hop)
 			if l.radio.method == feedback.Trusted && l.State == veto.Up {
-				m.work.Probes = append(m.work.Probes, Probe{l.Key, slices.Clone(l.Addresses), true})
+				m.work.Probes = append(m.work.Probes, Probe{l.Link, slices.Clone(l.Addresses), true})
 			}
 		}
 	}

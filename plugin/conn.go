@@ -12,7 +12,7 @@ import (
 	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/internal/linux/wire"
 )
 
 // helloGroup is where clients call for the daemon. Joining a group takes
@@ -90,7 +90,7 @@ func (c *conn) send(to unix.SockaddrNetlink, m message) error {
 	if err != nil {
 		return err
 	}
-	err = nowait.Send(c, b, nil, &to)
+	err = wire.SendNow(c, b, nil, &to)
 	if to.Groups != 0 && errors.Is(err, unix.ECONNREFUSED) {
 		return nil // the group got it; the kernel, at port 0, is who refused
 	}

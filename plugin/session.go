@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 )
 
 // Limits of a Session.

@@ -3,10 +3,10 @@ package salvage
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/backlog"
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // searchKeeps is how many packets outlast their age while a flow's first route is sought, as they would while ARP asks.

@@ -5,11 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/airtime"
-	"github.com/ulfra/ulfra/internal/backlog"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -92,8 +90,8 @@ func TestALongBacklogOfALiveFlowLosesItsOldestUnlessItsOwnerPrefersThemLate(t *t
 
 func TestAPacketIsNotHandedBackToTheNeighbourThatItCameFrom(t *testing.T) {
 	r := newRig(t)
-	linkOf := func(h mesh.Hop) monitor.Key { return monitor.Key{Interface: 1, MAC: mesh.MAC{5: h.Address.As4()[3]}} }
-	r.table.SetLinks(linkOf, func(mesh.Hop) *airtime.Window { return nil })
+	linkOf := func(h mesh.Hop) mesh.Link { return mesh.Link{Interface: 1, MAC: mesh.MAC{5: h.Address.As4()[3]}} }
+	r.table.SetLinks(linkOf, func(mesh.Hop) *backlog.Window { return nil })
 	r.link(left, veto.Down)
 	relayed := packet(salvage.Transit, far, 1, 0)
 	relayed.From = linkOf(right)

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/backlog"
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // Limits of the cache.

@@ -3,8 +3,8 @@ package salvage
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/receipt"
 )
 
 // cutOff is how long a node has no way before the one upstream may have given it up, and sent its last packets round it.

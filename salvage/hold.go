@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/veto"
 )
 

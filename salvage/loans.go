@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 // Limits on the packets that a plugin has borrowed. They count as held.

@@ -3,8 +3,8 @@ package salvage_test
 import (
 	"testing"
 
-	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 

@@ -8,12 +8,11 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/backlog"
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // Pace spaces out a backlog, since a burst on a new route loses packets of its
@@ -34,7 +33,7 @@ type Work struct {
 	// Wanted are hops that are down, and yet the route of held packets.
 	Wanted []mesh.Hop
 	// Missed are the links that held packets took while they had a route.
-	Missed   []monitor.Key
+	Missed   []mesh.Link
 	Drained  []Drained
 	Loans    []Loan
 	Aged     []Aged
@@ -95,7 +94,7 @@ type Manager struct {
 	work            Work
 	flowHolds       flowHolds
 	judgeOf         Judge
-	resends         func(monitor.Key) bool
+	resends         func(mesh.Link) bool
 
 	taken, released, failedFrames uint64
 	dropped                       [reasons]uint64
@@ -106,7 +105,7 @@ type Manager struct {
 func New(enabled bool, table *fib.Table, judge Judge) *Manager {
 	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: DefaultLifetime, lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{}}
 	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
-	m.resends = func(monitor.Key) bool { return true }
+	m.resends = func(mesh.Link) bool { return true }
 	table.OnChange(m.touch)
 	return m
 }
@@ -323,7 +322,7 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		m.work.Wanted = append(m.work.Wanted, hop)
 		m.lend(now, q, hop)
 	}
-	if way == unrouted && q.former != (monitor.Key{}) && !m.disabled {
+	if way == unrouted && q.former != (mesh.Link{}) && !m.disabled {
 		m.work.Missed = append(m.work.Missed, q.former)
 	}
 	if m.disabled {

@@ -3,7 +3,7 @@ package salvage
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 )
 
 const repeatNeed = time.Second

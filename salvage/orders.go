@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/core/fib"
 )
 
 // Limits on what routing may order.

@@ -4,8 +4,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
 // Origin says how a packet came to be taken.
@@ -35,7 +34,7 @@ type Packet struct {
 	// Neighbour has the addresses of the one that a Failed packet was sent to, if they are known.
 	Neighbour []netip.Addr
 	// From is the link by which a relayed packet came, if that is known.
-	From monitor.Key
+	From mesh.Link
 	// HeldBefore, if set, is when an earlier hold began, here or at a node on its way.
 	HeldBefore time.Time
 	// Original is the caller's own note. It comes back with the packet.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/airtime"
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // poorBacklog is how many of a flow's packets wait for a poor link: about what a radio's own queue would have kept.
@@ -21,7 +21,7 @@ func (m *Manager) inTurn() []*queue {
 }
 
 // release sends what the pace allows and extra more, as far as the link's window has room.
-func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int, window *airtime.Window) {
+func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int, window *backlog.Window) {
 	room := window.Room(now, q.Len())
 	q.IsFirst = !q.established
 	send := func(p held) {

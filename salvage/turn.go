@@ -3,9 +3,8 @@ package salvage
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -17,7 +16,7 @@ const turnLinger = 500 * time.Millisecond
 
 // turning is what a queue knows of the way that its flow has taken through this node.
 type turning struct {
-	from, former monitor.Key // the links that it came and left by
+	from, former mesh.Link // the links that it came and left by
 	formerHop    mesh.Hop
 	lingers      time.Time // zero unless it has turned back
 	retraced     bool      // it has been reported as Stranded
@@ -25,7 +24,7 @@ type turning struct {
 
 // noteFormer takes the hop that a queue's flow is routed to while it waits.
 func (m *Manager) noteFormer(q *queue, hop mesh.Hop) {
-	if q.former == (monitor.Key{}) {
+	if q.former == (mesh.Link{}) {
 		q.former, q.formerHop = m.table.Link(hop), hop
 	}
 }
@@ -38,11 +37,11 @@ type Stranded struct {
 }
 
 // SetResending names the function that reports whether a neighbour sends again the packets that are turned back.
-func (m *Manager) SetResending(resends func(monitor.Key) bool) { m.resends = resends }
+func (m *Manager) SetResending(resends func(mesh.Link) bool) { m.resends = resends }
 
 // leadsBack is false of a flow that has always left by the link that it came by, as after a port forward.
-func (q *queue) leadsBack(link monitor.Key) bool {
-	return link != (monitor.Key{}) && link == q.from && q.former != link && q.former != (monitor.Key{})
+func (q *queue) leadsBack(link mesh.Link) bool {
+	return link != (mesh.Link{}) && link == q.from && q.former != link && q.former != (mesh.Link{})
 }
 
 // strand reports whether a queue is to wait a step for its former hop.

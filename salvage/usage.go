@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/core/fib"
 )
 
 // establishedFor outlasts the pauses of a slow flow, whose next packet must not pass for a first search.

@@ -2,6 +2,6 @@
 // protocol, and salvages the packets caught in between.
 package main
 
-import "github.com/ulfra/ulfra/internal/serve"
+import "github.com/ulfra/ulfra/internal/daemon"
 
-func main() { serve.Main() }
+func main() { daemon.Main() }

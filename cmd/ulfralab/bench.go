@@ -13,12 +13,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/table"
 )
 
 // part is one benchmark. With a tier, it runs on no other.
@@ -240,7 +239,7 @@ func bench(c *cli.Context) error {
 }
 
 func printFigures(c *cli.Context, figures []lab.Figure) (err error) {
-	results, missed := table.Table{{"", "MEASURED", "TARGET", ""}}, false
+	results, missed := command.Table{{"", "MEASURED", "TARGET", ""}}, false
 	for _, f := range figures {
 		switch {
 		case f.Target == "":

@@ -14,12 +14,11 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/chart"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/table"
 )
 
 func compareCommand() *cli.Command {
@@ -123,7 +122,7 @@ func compareIn(c *cli.Context, bench lab.Bench, s scene.Scene, contenders []lab.
 
 func showComparison(plot string, contenders []lab.Contender, outcomes []lab.Outcome) error {
 	bars := []chart.Bar{{Label: "lost (%)"}, {Label: "longest gap (ms)"}, {Label: "route changes with no failure"}, {Label: "idle frames a second"}}
-	results := table.Table{{"", "LOST", "LONGEST GAP", "ROUTE CHANGES WITH NO FAILURE", "IDLE FRAMES/S"}}
+	results := command.Table{{"", "LOST", "LONGEST GAP", "ROUTE CHANGES WITH NO FAILURE", "IDLE FRAMES/S"}}
 	var names []string
 	for i, o := range outcomes {
 		lost, idle := o.Share(o.Sent-o.Delivered), float64(o.IdleFrames)/lab.IdleWindow.Seconds()

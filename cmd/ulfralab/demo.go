@@ -7,11 +7,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	"github.com/ulfra/ulfra/internal/table"
 )
 
 const introduction = `Six nodes on emulated %v radios. Node 1 sends %d packets a second to node 6.
@@ -56,7 +55,7 @@ func demo(c *cli.Context) error {
 	}
 	s := bench.Equip(demoScene())
 	fmt.Printf(introduction, s.Driver, s.Flows[0].Rate)
-	results := table.Table{{}, outcomeHeading}
+	results := command.Table{{}, outcomeHeading}
 	for _, scheme := range []struct {
 		name  string
 		flags []string

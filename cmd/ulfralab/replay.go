@@ -10,13 +10,12 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/flight"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/flight"
+	"github.com/ulfra/ulfra/internal/ctl/report"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/atlas"
-	"github.com/ulfra/ulfra/internal/report"
-	"github.com/ulfra/ulfra/internal/table"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -72,7 +71,7 @@ func printReplay(c *cli.Context, r report.Report, played lab.Replayed) error {
 	if c.Bool("json") {
 		return json.NewEncoder(os.Stdout).Encode(append([]lab.TimedEvent{}, played.Events...))
 	}
-	t := table.Table{{fmt.Sprintf("A report of ulfra %s on Linux %s, %s, taken at %s.", r.Version, r.Kernel, r.Machine, r.Taken.Format(time.DateTime))}, nil}
+	t := command.Table{{fmt.Sprintf("A report of ulfra %s on Linux %s, %s, taken at %s.", r.Version, r.Kernel, r.Machine, r.Taken.Format(time.DateTime))}, nil}
 	for _, e := range played.Events {
 		after := ""
 		if e.Verdict != flight.Suspect {

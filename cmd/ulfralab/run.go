@@ -10,11 +10,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/command"
+	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/table"
 )
 
 func durationFlag(value time.Duration) cli.Flag {
@@ -92,7 +91,7 @@ func run(c *cli.Context) error {
 	if c.Bool("json") {
 		return json.NewEncoder(os.Stdout).Encode(outcome.Result)
 	}
-	if err := (table.Table{{}, outcomeHeading, outcomeRow(s.Name, outcome)}).Print(os.Stdout); err != nil || len(outcome.Recoveries) == 0 {
+	if err := (command.Table{{}, outcomeHeading, outcomeRow(s.Name, outcome)}).Print(os.Stdout); err != nil || len(outcome.Recoveries) == 0 {
 		return err
 	}
 	_, err = fmt.Printf("\nRecovery took %v in the median, and at most %v. A router that knew the scene would take %v and %v.\n",

@@ -11,8 +11,9 @@ import (
 
 // documents are the types that the programs read or print as JSON. Their Go names are
 // private, and their keys are not.
-var documents = []struct{ path, name string }{
-	{"internal/control", "Request"}, {"internal/control", "Reply"}, {"internal/doctor", "Finding"}, {"internal/lab", "Outcome"},
+// A package is named without its folder, which may change.
+var documents = []struct{ inPackage, name string }{
+	{"control", "Request"}, {"control", "Reply"}, {"doctor", "Finding"}, {"lab", "Outcome"},
 }
 
 // jsonBreaks returns the keys and words of the release that today's documents lack. It
@@ -26,8 +27,10 @@ func jsonBreaks(released, today tree) (breaks []string) {
 
 func (t tree) json() (promises []string) {
 	for _, d := range documents {
-		if t[d.path] != nil && t[d.path].Scope().Lookup(d.name) != nil {
-			promises = append(promises, keys(d.name, t[d.path].Scope().Lookup(d.name).Type())...)
+		for _, p := range t {
+			if document := p.Scope().Lookup(d.name); document != nil && p.Name() == d.inPackage {
+				promises = append(promises, keys(d.name, document.Type())...)
+			}
 		}
 	}
 	return promises

@@ -11,9 +11,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 )
 
 func flags() []cli.Flag {
@@ -103,7 +104,7 @@ func reset(c *cli.Context) error {
 }
 
 func reload(c *cli.Context) error {
-	_, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.Reload})
+	_, err := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.Reload})
 	return err
 }
 
@@ -115,12 +116,12 @@ func handoff(c *cli.Context) (err error) {
 	if err != nil || c.NArg() != 2 {
 		return command.UsageError{Err: errors.New("it takes two addresses, or one and off: ulfractl handoff 192.168.7.5 10.0.0.2")}
 	}
-	_, err = control.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetHandoff, Handoff: &h})
+	_, err = ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetHandoff, Handoff: &h})
 	return err
 }
 
 func ask(c *cli.Context, request control.Request) error {
-	reply, err := control.Ask(c.Context, c.String("socket"), request)
+	reply, err := ctlsock.Ask(c.Context, c.String("socket"), request)
 	if err != nil {
 		return err
 	}
@@ -128,7 +129,7 @@ func ask(c *cli.Context, request control.Request) error {
 }
 
 func tune(c *cli.Context) error {
-	reply, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.Tune})
+	reply, err := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.Tune})
 	if err != nil {
 		return err
 	}
@@ -136,7 +137,7 @@ func tune(c *cli.Context) error {
 		if t.Fades == 0 {
 			return errors.New("no fade has been seen yet, so there is no advice to apply")
 		}
-		set, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetLFN, Value: t.Advice.String(), Save: c.Bool("save")})
+		set, err := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetLFN, Value: t.Advice.String(), Save: c.Bool("save")})
 		if err != nil {
 			return err
 		}
@@ -176,7 +177,7 @@ func show(c *cli.Context, reply control.Reply) error {
 }
 
 func watch(c *cli.Context) error {
-	session, err := control.Open(c.Context, c.String("socket"), control.Request{Command: control.Watch})
+	session, err := ctlsock.Open(c.Context, c.String("socket"), control.Request{Command: control.Watch})
 	if err != nil {
 		return err
 	}

@@ -6,10 +6,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/doctor"
-	"github.com/ulfra/ulfra/internal/table"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/ctl/doctor"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 )
 
 func doctorCommand() *cli.Command {
@@ -24,7 +23,7 @@ func doctorCommand() *cli.Command {
 
 func examine(c *cli.Context) (err error) {
 	findings := doctor.Examine(c.Context, doctor.Patient{Socket: c.String("socket"), ConfigFile: c.String("config"), Interfaces: c.StringSlice("interface")})
-	var t table.Table
+	var t command.Table
 	for _, f := range findings {
 		t.Add(string(f.Level), f.Subject, f.Text)
 		if f.Fix != "" {

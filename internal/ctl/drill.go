@@ -14,14 +14,13 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/drill"
-	"github.com/ulfra/ulfra/internal/hail"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/table"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/ctl/drill"
+	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/linux/hail"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
 )
 
 func drillCommand() *cli.Command {
@@ -157,7 +156,7 @@ func (d *drilled) cut(c *cli.Context, lasts time.Duration, target netip.Addr) er
 	return err
 }
 
-func (d *drilled) table() table.Table {
+func (d *drilled) table() command.Table {
 	polls := fmt.Sprintf("%d of %d reported", d.PollsReported, drill.Polls)
 	if d.PollsReported > d.PollsFailed {
 		polls += fmt.Sprintf(", in %.1f ms", float64(d.PollTime))
@@ -169,7 +168,7 @@ func (d *drilled) table() table.Table {
 	if d.AcksManagement {
 		nobody = append(nobody, "the driver calls every management frame acknowledged")
 	}
-	t := table.Table{
+	t := command.Table{
 		{"link", d.Neighbour.String()},
 		{"driver", cmp.Or(d.Driver, "unknown") + " " + string(d.Behaviour)},
 		{"frames that ask", polls},

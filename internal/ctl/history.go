@@ -6,16 +6,16 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/table"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 var protocolNames = map[uint8]string{ippacket.ICMP: "ICMP", ippacket.TCP: "TCP", ippacket.UDP: "UDP", ippacket.ICMPv6: "ICMPv6"}
 
-func historyTable(failures []control.Failure) (t table.Table) {
+func historyTable(failures []control.Failure) (t command.Table) {
 	if len(failures) == 0 {
-		return table.Table{{"No link has missed a frame yet."}}
+		return command.Table{{"No link has missed a frame yet."}}
 	}
 	for i, f := range failures {
 		if i > 0 {

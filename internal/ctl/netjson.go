@@ -7,7 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 )
 
 // graph is NetJSON's NetworkGraph.

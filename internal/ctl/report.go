@@ -12,11 +12,12 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/doctor"
-	"github.com/ulfra/ulfra/internal/report"
-	"github.com/ulfra/ulfra/internal/stacked"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/ctl/doctor"
+	"github.com/ulfra/ulfra/internal/ctl/report"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
 )
 
 func reportCommand() *cli.Command {
@@ -58,7 +59,7 @@ func gather(c *cli.Context, nameless bool) report.Report {
 	var system unix.Utsname
 	_ = unix.Uname(&system) // it cannot fail
 	ask := func(what control.Command) control.Reply {
-		reply, _ := control.Ask(c.Context, c.String("socket"), control.Request{Command: what, Nameless: nameless}) // the doctor will say why it fails
+		reply, _ := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: what, Nameless: nameless}) // the doctor will say why it fails
 		return reply
 	}
 	r := report.Report{

@@ -6,13 +6,13 @@ import (
 	"io"
 	"strings"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/table"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
 )
 
 func printRoutes(w io.Writer, routes []control.Route) error {
-	t := table.Table{{"DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES", "ALTERNATES"}}
-	flows := table.Table{nil, {"FLOW", "STAGE", "RATE", "NEXT HOP", "INTERFACE", "SHARE", "PRICE", "DELAY"}}
+	t := command.Table{{"DESTINATION", "NEXT HOP", "INTERFACE", "LINK", "HELD", "HOPS", "EXPIRES", "ALTERNATES"}}
+	flows := command.Table{nil, {"FLOW", "STAGE", "RATE", "NEXT HOP", "INTERFACE", "SHARE", "PRICE", "DELAY"}}
 	for _, r := range routes {
 		hops, expires := "-", "-"
 		if r.Hops > 0 {
@@ -33,7 +33,7 @@ func printRoutes(w io.Writer, routes []control.Route) error {
 	return t.Print(w)
 }
 
-func addFlow(t *table.Table, r control.Route, f control.Flow) {
+func addFlow(t *command.Table, r control.Route, f control.Flow) {
 	name, stage, rate := fmt.Sprintf("%v > %v", f.Source, f.Destination), f.Stage+either(f.Reason != "", ": "+f.Reason, ""), fmt.Sprintf("%.1f Mbit/s", float64(f.Rate)/1e6)
 	if len(f.Paths) == 0 {
 		t.Add(name, stage, "-", r.NextHop.String(), r.Interface, "100%", "-", "-")

@@ -9,12 +9,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/table"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
 )
 
 func printTables(w io.Writer, reply control.Reply) error {
-	var t table.Table
+	var t command.Table
 	switch {
 	case reply.Status != nil:
 		t = statusTable(reply.Status)
@@ -54,8 +54,8 @@ func either(is bool, yes, no string) string {
 	return no
 }
 
-func statusTable(s *control.Status) table.Table {
-	t := table.Table{
+func statusTable(s *control.Status) command.Table {
+	t := command.Table{
 		{"process", fmt.Sprintf("%d, version %s, running for %v", s.PID, s.Version, s.Uptime)},
 		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which for %v more has each route proved: it has no state from a clean stop", s.Waiting), "")},
 		{"prefixes", list(s.Prefixes)},
@@ -96,8 +96,8 @@ func statusTable(s *control.Status) table.Table {
 	return t
 }
 
-func statsTable(s *control.Stats) table.Table {
-	t := table.Table{
+func statsTable(s *control.Stats) command.Table {
+	t := command.Table{
 		{"links suspected", number(s.Suspected)},
 		{"  vetoed", number(s.Vetoed)},
 		{"links declared down", number(s.DeclaredDown)},
@@ -129,7 +129,7 @@ func statsTable(s *control.Stats) table.Table {
 		t = append(t, []string{"estimate: packets lost", number(e.Lost)}, []string{"  that ulfra would save", number(e.Saved)})
 	}
 	if b := s.Balance; b != (control.BalanceStats{}) {
-		t = append(t, table.Table{
+		t = append(t, command.Table{
 			{"flows tried on all paths", number(b.Trials)},
 			{"  left to one path", number(b.Fallbacks)},
 			{"  past a limit", number(b.Refused)},
@@ -145,7 +145,7 @@ func statsTable(s *control.Stats) table.Table {
 		}...)
 	}
 	a := s.AODV
-	return append(t, table.Table{
+	return append(t, command.Table{
 		{"packets lost by the kernel", number(s.Vanished)},
 		{"malformed frames", number(s.MalformedFrames)},
 		{"frames with no good seal", number(s.UnsealedFrames)},
@@ -169,11 +169,11 @@ func statsTable(s *control.Stats) table.Table {
 	}...)
 }
 
-func tuningTable(tuning *control.Tuning) table.Table {
+func tuningTable(tuning *control.Tuning) command.Table {
 	if tuning.Fades == 0 {
-		return table.Table{{"No fade has been seen yet. lfn is " + tuning.Text + "."}}
+		return command.Table{{"No fade has been seen yet. lfn is " + tuning.Text + "."}}
 	}
-	t := table.Table{{"LINK", "FADES", "MEDIAN", "LONGEST", "ADVICE"}}
+	t := command.Table{{"LINK", "FADES", "MEDIAN", "LONGEST", "ADVICE"}}
 	for _, l := range tuning.Links {
 		t.Add(l.String(), number(l.Fades), l.Median.String(), l.Longest.String(), l.Advice.String())
 	}
@@ -184,8 +184,8 @@ func tuningTable(tuning *control.Tuning) table.Table {
 	return append(t, nil, []string{"lfn is " + tuning.Text + "."})
 }
 
-func pathsTable(mesh *control.MeshPaths) table.Table {
-	t := table.Table{{"INTERFACE", "PEER", "LINK"}}
+func pathsTable(mesh *control.MeshPaths) command.Table {
+	t := command.Table{{"INTERFACE", "PEER", "LINK"}}
 	for _, p := range mesh.Peers {
 		t.Add(p.Interface, p.MAC, p.Link)
 	}
@@ -196,8 +196,8 @@ func pathsTable(mesh *control.MeshPaths) table.Table {
 	return t
 }
 
-func originatorsTable(mesh *control.MeshPaths) table.Table {
-	t := table.Table{{"ORIGINATOR", "NEXT HOP", "INTERFACE", "LINK", either(mesh.Algorithm == "BATMAN_V", "KBIT/S", "TQ"), "HELD", "DETOUR", "ALTERNATES"}}
+func originatorsTable(mesh *control.MeshPaths) command.Table {
+	t := command.Table{{"ORIGINATOR", "NEXT HOP", "INTERFACE", "LINK", either(mesh.Algorithm == "BATMAN_V", "KBIT/S", "TQ"), "HELD", "DETOUR", "ALTERNATES"}}
 	for _, o := range mesh.Originators {
 		describe := func(n control.Neighbour) string {
 			return n.Who() + either(n.Interface != o.NextHop.Interface, "%"+n.Interface, "")
@@ -215,9 +215,9 @@ func originatorsTable(mesh *control.MeshPaths) table.Table {
 	return t
 }
 
-func linksTable(links []control.Link) table.Table {
-	t := table.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
-	observed := table.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
+func linksTable(links []control.Link) command.Table {
+	t := command.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
+	observed := command.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
 		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		if o := l.Observed; o != nil {

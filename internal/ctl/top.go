@@ -12,18 +12,18 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/table"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 )
 
 // survey asks for the status and the links.
 func survey(c *cli.Context) (*control.Status, []control.Link, error) {
-	status, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.GetStatus})
+	status, err := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.GetStatus})
 	if err != nil {
 		return nil, nil, err
 	}
-	links, err := control.Ask(c.Context, c.String("socket"), control.Request{Command: control.GetLinks})
+	links, err := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.GetLinks})
 	return status.Status, links.Links, err
 }
 
@@ -38,7 +38,7 @@ func top(c *cli.Context) error {
 		if err != nil && first {
 			return err
 		}
-		screen := table.Table{{fmt.Sprint(err)}}
+		screen := command.Table{{fmt.Sprint(err)}}
 		if err == nil {
 			screen = topTable(status, links, last)
 			last = traffic{time.Now(), links}
@@ -73,11 +73,11 @@ func (t traffic) rate(l control.Link) string {
 }
 
 // topTable puts the links in trouble first, so that a small screen has them.
-func topTable(s *control.Status, links []control.Link, last traffic) table.Table {
+func topTable(s *control.Status, links []control.Link, last traffic) command.Table {
 	rank := func(l control.Link) int { return slices.Index([]string{"suspect", "down", "up"}, l.State) }
 	slices.SortStableFunc(links, func(a, b control.Link) int { return cmp.Or(rank(a)-rank(b), cmp.Compare(b.Suspected, a.Suspected)) })
 	heading := fmt.Sprintf("%s  routing %s, lfn %s, %d links, %d packets held", time.Now().Format(time.TimeOnly), s.Routing, s.Text, len(links), s.Held)
-	t := table.Table{{heading}, nil, {"NEIGHBOUR", "STATE", "FOR", "DBM", "PACKETS/S", "FADES", "DOWN", either(s.Observing, "WOULD SAVE (ESTIMATE)", "SAVED")}}
+	t := command.Table{{heading}, nil, {"NEIGHBOUR", "STATE", "FOR", "DBM", "PACKETS/S", "FADES", "DOWN", either(s.Observing, "WOULD SAVE (ESTIMATE)", "SAVED")}}
 	for _, l := range links {
 		if l.Observed != nil {
 			l.Saved = l.Observed.Estimate.Saved
@@ -87,7 +87,7 @@ func topTable(s *control.Status, links []control.Link, last traffic) table.Table
 	return t
 }
 
-func draw(t table.Table) error {
+func draw(t command.Table) error {
 	var text strings.Builder
 	_ = t.Print(&text) // a Builder cannot fail
 	size, err := unix.IoctlGetWinsize(int(os.Stdout.Fd()), unix.TIOCGWINSZ)

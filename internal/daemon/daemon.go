@@ -9,13 +9,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ulfra/ulfra/internal/bathosts"
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/history"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/history"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/linux"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
+	"github.com/ulfra/ulfra/internal/linux/wire"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -24,9 +24,9 @@ type daemon struct {
 	plan
 	*inbox
 	log     *slog.Logger
-	control *control.Server
+	control *ctlsock.Server
 	history *history.History
-	names   bathosts.Names
+	names   batHosts
 
 	bus     *plugin.Server
 	host    *linux.Host
@@ -52,7 +52,7 @@ func startDaemon(s *service, p plan) *daemon {
 		questions: make(chan question), ready: make(chan struct{}), stop: stop, alive: alive,
 	}
 	if p.config.Routing == config.Batman {
-		d.names.Path = bathosts.File
+		d.names.Path = batHostsFile
 	}
 	go func() { end(d.run(stopping)) }()
 	return d
@@ -103,7 +103,7 @@ func (d *daemon) run(ctx context.Context) (err error) {
 
 // serve runs the goroutines that read sockets, around the loop.
 func (d *daemon) serve(ctx context.Context) error {
-	alarm, err := nowait.NewAlarm()
+	alarm, err := wire.NewAlarm()
 	if err != nil {
 		return err
 	}

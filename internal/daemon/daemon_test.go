@@ -3,9 +3,9 @@ package daemon
 import (
 	"testing"
 
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/survey"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/daemon/survey"
 )
 
 func TestAFloodOfPacketsKeepsNoFeedbackWaiting(t *testing.T) {

@@ -3,7 +3,7 @@ package daemon
 import (
 	"sync"
 
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/core/node"
 )
 
 // inboxSize is how many inputs of each kind may wait. A reader that finds no room waits itself.

@@ -3,12 +3,12 @@ package daemon
 import (
 	"time"
 
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/linux/wire"
 )
 
 // loop owns the node, until the channel closes.
-func (d *daemon) loop(alarm *nowait.Alarm, stop <-chan struct{}) {
+func (d *daemon) loop(alarm *wire.Alarm, stop <-chan struct{}) {
 	defer func() {
 		d.handle(node.Stop{})
 		d.turn()

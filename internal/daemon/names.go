@@ -3,7 +3,7 @@ package daemon
 import (
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 )
 
 // This file adds the names of bat-hosts to what the operator is told.

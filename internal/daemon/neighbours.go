@@ -7,11 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/hail"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/linux/hail"
 )
 
 // introduce returns what a neighbour's doctor or drill is told of this node.
@@ -39,5 +38,5 @@ func (d *daemon) cut(c *control.Cut) error {
 	if err != nil || len(mac) != len(mesh.MAC{}) || !mesh.MAC(mac).IsUnicast() || i < 0 {
 		return errors.New("a cut takes a neighbour's MAC address, and an interface that ulfrad watches")
 	}
-	return d.host.Cut(monitor.Key{Interface: d.mesh.Interfaces[i], MAC: mesh.MAC(mac)}, c.For.Duration(), c.FailsAfter.Duration())
+	return d.host.Cut(mesh.Link{Interface: d.mesh.Interfaces[i], MAC: mesh.MAC(mac)}, c.For.Duration(), c.FailsAfter.Duration())
 }

@@ -5,8 +5,8 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/survey"
+	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/daemon/survey"
 )
 
 // plan is the settings for the interfaces that can be used now, under the names that they now have.

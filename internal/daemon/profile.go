@@ -4,10 +4,10 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 )
 
 // profile returns what the settings ask of the node.

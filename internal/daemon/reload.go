@@ -6,10 +6,10 @@ import (
 	"log/slog"
 	"maps"
 
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/metrics"
-	"github.com/ulfra/ulfra/internal/seal"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/daemon/metrics"
+	"github.com/ulfra/ulfra/internal/linux/keyfile"
 )
 
 // reload reads the settings again. If they cannot be read, or do not work, the old ones stay in force.
@@ -36,7 +36,7 @@ func (s *service) tryReload(ctx context.Context) error {
 		err = p.absent[0].why
 	}
 	if err == nil && c.KeyFile != "" {
-		_, err = seal.LoadKeys(c.KeyFile)
+		_, err = keyfile.Load(c.KeyFile)
 	}
 	if err != nil {
 		return err

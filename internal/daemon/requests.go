@@ -9,10 +9,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/command"
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/base/command"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/veto"
 )
 

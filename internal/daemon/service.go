@@ -16,12 +16,13 @@ import (
 	"github.com/mdlayher/sdnotify"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/config"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/history"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/metrics"
-	"github.com/ulfra/ulfra/internal/survey"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/history"
+	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/daemon/metrics"
+	"github.com/ulfra/ulfra/internal/daemon/survey"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -45,7 +46,7 @@ type Options struct {
 type service struct {
 	Options
 	started  time.Time
-	control  *control.Server
+	control  *ctlsock.Server
 	metrics  *metrics.Server // nil if it is off, or its port is taken
 	notifier *sdnotify.Notifier
 	calls    chan func()
@@ -86,7 +87,7 @@ func Run(ctx context.Context, o Options) (err error) {
 		return fmt.Errorf("%s: %w", first.firstName(), err)
 	}
 	defer unlock()
-	if s.control, err = control.Listen(s.Config.Socket, s.Config.Group); err != nil {
+	if s.control, err = ctlsock.Listen(s.Config.Socket, s.Config.Group); err != nil {
 		return err
 	}
 	defer s.control.Close()

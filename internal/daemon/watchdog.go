@@ -5,8 +5,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/core/control"
 )
 
 // feederVariable has a command of the shell that feeds the watchdog, under an init other than systemd.

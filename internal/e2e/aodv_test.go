@@ -14,12 +14,12 @@ import (
 
 	"github.com/mdlayher/packet"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 func (m mesh) waits(node int) bool {

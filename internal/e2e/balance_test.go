@@ -12,16 +12,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/control"
+	shared "github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/balance"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	shared "github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/internal/linux/wire"
 )
 
 // slowDiamond leaves a busy machine the time to keep up.

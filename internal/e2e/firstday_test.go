@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/drill"
+	"github.com/ulfra/ulfra/internal/ctl/drill"
+	"github.com/ulfra/ulfra/internal/ctl/report"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/report"
 )
 
 func TestAnObserverChangesNothingAndEstimatesWhatAReloadThenSaves(t *testing.T) {

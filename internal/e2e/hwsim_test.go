@@ -12,16 +12,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/drill"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/ctl/drill"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	"github.com/ulfra/ulfra/internal/txhook"
+	"github.com/ulfra/ulfra/internal/linux/bpf/txhook"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // inGuest reports whether the test is to go on. On the host it runs this same

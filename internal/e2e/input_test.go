@@ -15,11 +15,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/dot11"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 func withoutNetfilter(cmd *exec.Cmd) *exec.Cmd {

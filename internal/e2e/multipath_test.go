@@ -12,13 +12,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -41,7 +42,7 @@ func (m mesh) awaitAlternate(destination int) (relay int) {
 // story returns the verdicts and detours of node 1 while a flow runs across a cut.
 func (m mesh) story(destination, relay int, cut time.Duration) string {
 	m.t.Helper()
-	session, err := control.Open(m.t.Context(), m.Node(1).Daemon.Socket, control.Request{Command: control.Watch})
+	session, err := ctlsock.Open(m.t.Context(), m.Node(1).Daemon.Socket, control.Request{Command: control.Watch})
 	check(m.t, err)
 	defer session.Close()
 	score := m.flow(1, destination, 4*time.Second)

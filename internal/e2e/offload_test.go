@@ -17,7 +17,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/stacked"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
 )
 
 // Node 2 offloads the flow, and has two ways on. The flow outlasts a route that nothing shows to be in use, and the clock is set back in the middle.

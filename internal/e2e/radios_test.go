@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/drill"
+	"github.com/ulfra/ulfra/internal/ctl/drill"
 	"github.com/ulfra/ulfra/internal/lab"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"

@@ -12,10 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 )
 
 func idleLadder() scene.Scene { return scene.Ladder(1, 0, 0, 1) }
@@ -173,7 +174,7 @@ func TestWatchTellsTheStoryInOrder(t *testing.T) {
 	m := start(t, scene.Line(2), "--lfn", "2s")
 	m.ping(1, 2)
 	m.stats(1) // answered only once that packet's own release has been told
-	session, err := control.Open(t.Context(), m.Node(1).Daemon.Socket, control.Request{Command: control.Watch})
+	session, err := ctlsock.Open(t.Context(), m.Node(1).Daemon.Socket, control.Request{Command: control.Watch})
 	check(t, err)
 	defer session.Close()
 	m.cut(1, 2, 700*ms)

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )

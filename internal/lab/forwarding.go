@@ -14,13 +14,14 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/ulfra/ulfra/internal/batadv"
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/peers"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
+	"github.com/ulfra/ulfra/internal/proto/batadv"
 )
 
 // ForwardingTrial floods the middle one of three nodes with small
@@ -160,7 +161,7 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 		}
 		var orderErr error
 		if t.Forwarding.Handoff {
-			_, orderErr = control.Ask(ctx, daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: scene.Address(3)}})
+			_, orderErr = ctlsock.Ask(ctx, daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: scene.Address(3)}})
 		}
 		f.send(ctx, time.Second) // until its first poll of the usage
 		rate, err := f.rate(ctx, t.Forwarding.Round)

@@ -9,9 +9,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ulfra/ulfra/internal/backlog"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // Measure is something in which a run with ulfra can do worse than one without.

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/flight"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/flight"
+	"github.com/ulfra/ulfra/internal/ctl/report"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/report"
 	"github.com/ulfra/ulfra/veto"
 )
 

@@ -10,12 +10,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/core/multipath"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	"github.com/ulfra/ulfra/internal/multipath"
 )
 
 func simulate(ctx context.Context, t Trial) (Outcome, error) {

@@ -11,12 +11,13 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab/ideal"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 )
 
 // The client's LAN, which both of its nodes announce.
@@ -82,7 +83,7 @@ func clientVia(node int) *netlink.Route {
 func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 	old, next := r.nodes[r.at], r.nodes[1-r.at]
 	handoff := func(node int, neighbour netip.Addr) error {
-		_, err := control.Ask(ctx, r.mesh.Node(node).Daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: neighbour}})
+		_, err := ctlsock.Ask(ctx, r.mesh.Node(node).Daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: neighbour}})
 		return err
 	}
 	err := errors.Join(handoff(old, scene.Address(next)), handoff(next, scene.Address(old)), r.mesh.Node(next).Netlink.RouteDel(clientVia(old)))

@@ -5,22 +5,22 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/layer2"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/receipt"
-	"github.com/ulfra/ulfra/internal/steer"
-	"github.com/ulfra/ulfra/internal/tally"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/layer2"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/tally"
+	"github.com/ulfra/ulfra/internal/linux/bpf/steer"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 // A drill's cut is made above the radio, which never has the frames. So the host does what the
 // radio and the log would have done: it reports each frame as failed a moment later, and logs it as sent.
 
 // Cut begins one, which ends by itself or with the host.
-func (h *Host) Cut(link monitor.Key, lasts, failsAfter time.Duration) error {
+func (h *Host) Cut(link mesh.Link, lasts, failsAfter time.Duration) error {
 	if h.profile.Layer == node.MeshPoint {
 		return errors.New("802.11s chooses the peer below any filter, so under routing hwmp no link can be cut")
 	}
@@ -68,7 +68,7 @@ func (d *device) fail(ctx context.Context, f layer2.Frame, after time.Duration, 
 		post(node.Traffic{Link: f.To, Counts: counts, Rung: true})
 	}
 	method := d.Status().Method
-	if (isOurs && feedback.IsPoll(f.Data)) || method == feedback.Trusted || method == feedback.Audited {
+	if (isOurs && dot11.IsPoll(f.Data)) || method == feedback.Trusted || method == feedback.Audited {
 		time.AfterFunc(after, func() {
 			if ctx.Err() == nil {
 				post(node.Feedback{Interface: d.Index(), Neighbour: f.To.MAC, Kind: feedback.Failed, Time: time.Now(), Probe: isOurs})

@@ -8,15 +8,16 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/driverhooks"
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/multipath"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/seal"
-	"github.com/ulfra/ulfra/internal/steer"
-	"github.com/ulfra/ulfra/internal/tally"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/multipath"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/core/tally"
+	"github.com/ulfra/ulfra/internal/linux/bpf/steer"
+	"github.com/ulfra/ulfra/internal/linux/keyfile"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 // sendRoom is what the ordinary socket may have in the radio's queue.
@@ -40,7 +41,7 @@ type device struct {
 }
 
 func (h *Host) openDevices() error {
-	keys, err := seal.OpenFile(h.config.KeyFile, h.log)
+	keys, err := keyfile.Open(h.config.KeyFile, h.log)
 	if err != nil {
 		return err
 	}

@@ -7,13 +7,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/batadv"
-	"github.com/ulfra/ulfra/internal/batnl"
-	"github.com/ulfra/ulfra/internal/layer2"
-	"github.com/ulfra/ulfra/internal/nl80211"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/steer"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/layer2"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/linux/batnl"
+	"github.com/ulfra/ulfra/internal/linux/bpf/steer"
+	"github.com/ulfra/ulfra/internal/linux/nl80211"
+	"github.com/ulfra/ulfra/internal/proto/batadv"
 )
 
 // This file is the host of a mesh at layer 2.
@@ -75,7 +75,7 @@ func (d *device) readFrames(ctx context.Context, post func(node.Input)) error {
 			post(node.HeldFrame(f))
 			return
 		}
-		in := node.OriginatorMessages{From: monitor.Key{Interface: d.Index()}}
+		in := node.OriginatorMessages{From: mesh.Link{Interface: d.Index()}}
 		if f.Arriving {
 			in.From.MAC = f.From
 		}

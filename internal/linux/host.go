@@ -10,15 +10,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/batnl"
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/kernel/routes"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/seal"
-	"github.com/ulfra/ulfra/internal/steer"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/linux/batnl"
+	"github.com/ulfra/ulfra/internal/linux/bpf/steer"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/routes"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 // repairInterval is the least pause between attempts to put our table back.
@@ -163,7 +162,7 @@ func (h *Host) check(err error) {
 }
 
 // SetListening implements node.Host.
-func (h *Host) SetListening(links []monitor.Key) {
+func (h *Host) SetListening(links []mesh.Link) {
 	for _, d := range h.devices {
 		var neighbours []mesh.MAC
 		for _, l := range links {
@@ -184,7 +183,7 @@ func (h *Host) Probe(probes []node.Probe) {
 		case p.Echo:
 			_ = d.Echo(p.MAC, p.Addresses)
 		case p.Tally:
-			_ = d.ProbeWith(p.MAC, p.Addresses, h.pollWithTally(p.Key, p.Afresh))
+			_ = d.ProbeWith(p.MAC, p.Addresses, h.pollWithTally(p.Link, p.Afresh))
 		default:
 			_ = d.Probe(p.MAC, p.Addresses)
 		}

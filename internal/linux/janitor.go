@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/bypass"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/kernel/routes"
+	"github.com/ulfra/ulfra/internal/core/bypass"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/routes"
 )
 
 // The kernel ends our filter's part by itself when ulfrad is killed, but a route of IPv4 has no lifetime. A detour would

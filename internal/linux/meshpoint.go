@@ -5,10 +5,10 @@ import (
 	"net"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/hwmp"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nl80211"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/layer2/hwmp"
+	"github.com/ulfra/ulfra/internal/linux/nl80211"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // meshPoint is an interface on which the kernel's 802.11s forwards. A command that fails gives nothing, as for an interface that is down.
@@ -62,14 +62,14 @@ func (m *meshPoint) read(q hwmp.Query) hwmp.Tables {
 }
 
 // readPeers gives the last list again if a dump is not yet due. The loop waits for it.
-func (m *meshPoint) readPeers() ([]mesh.MAC, map[mesh.MAC]nl80211.Counter) {
+func (m *meshPoint) readPeers() ([]mesh.MAC, map[mesh.MAC]dot11.Counter) {
 	began := time.Now()
 	if began.Before(m.nextDump) {
 		return m.peers, nil
 	}
 	stations, _ := m.commands.Stations(m.iface.Index)
 	m.peers, m.nextDump = nil, time.Now().Add(m.pace.After(time.Since(began)))
-	sent := map[mesh.MAC]nl80211.Counter{}
+	sent := map[mesh.MAC]dot11.Counter{}
 	for _, s := range stations {
 		if s.IsPeer {
 			m.peers, sent[s.MAC] = append(m.peers, s.MAC), s.Packets

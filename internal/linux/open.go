@@ -6,16 +6,16 @@ import (
 	"log/slog"
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/hail"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/kernel/routes"
-	"github.com/ulfra/ulfra/internal/multipath"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/steer"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/balance"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/multipath"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/linux/bpf/steer"
+	"github.com/ulfra/ulfra/internal/linux/hail"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/routes"
 )
 
 // Config describes a host.
@@ -168,7 +168,7 @@ func (h *Host) divertFlows() (err error) {
 	interfaces := h.profile.Indexes()
 	h.flowQueue, err = kernel.OpenQueue(func(p kernel.QueuedPacket) {
 		h.config.Post(node.FlowPacket(balance.Packet{
-			ID: p.ID, Data: p.Data, From: monitor.Key{Interface: p.In, MAC: p.From},
+			ID: p.ID, Data: p.Data, From: mesh.Link{Interface: p.In, MAC: p.From},
 			Arriving: p.Out == 0 && slices.Contains(interfaces, p.In), Leaving: slices.Contains(interfaces, p.Out) && len(p.Data) <= h.config.MTU,
 		}))
 	})

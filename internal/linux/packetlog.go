@@ -7,14 +7,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/receipt"
-	"github.com/ulfra/ulfra/internal/stacked"
-	"github.com/ulfra/ulfra/internal/tally"
-	"github.com/ulfra/ulfra/internal/tap"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/tally"
+	"github.com/ulfra/ulfra/internal/linux/bpf/tap"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/salvage"
 )
 
@@ -137,10 +136,10 @@ func (l *packetLog) counts(neighbour mesh.MAC) tally.Counts {
 	return l.Counts(neighbour)
 }
 
-func (h *Host) counts(link monitor.Key) tally.Counts {
+func (h *Host) counts(link mesh.Link) tally.Counts {
 	return h.device(link.Interface).log.counts(link.MAC)
 }
 
-func (h *Host) pollWithTally(link monitor.Key, afresh bool) []byte {
+func (h *Host) pollWithTally(link mesh.Link, afresh bool) []byte {
 	return h.counts(link).Tally(time.Now(), afresh).Poll()
 }

@@ -13,16 +13,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/driverhooks"
-	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/hail"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/receipt"
-	"github.com/ulfra/ulfra/internal/seal"
-	"github.com/ulfra/ulfra/internal/wire"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/balance"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/linux/hail"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 // This file has the frames between ulfrads. Each is sealed or opened here, and the node's one dispatcher has the rest.
@@ -88,8 +87,8 @@ func openMessages(iface *net.Interface, bridged bool) (*wire.Wire, error) {
 	if err != nil {
 		return nil, err
 	}
-	at := uint32(len(feedback.Poll)) - 1
-	first, last := uint32(feedback.Poll[at])<<8|uint32(receipt.Ask), uint32(binary.BigEndian.Uint16([]byte(seal.Envelope[at:])))
+	at := uint32(len(dot11.Poll)) - 1
+	first, last := uint32(dot11.Poll[at])<<8|uint32(receipt.Ask), uint32(binary.BigEndian.Uint16([]byte(seal.Envelope[at:])))
 	program, _ := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadExtension{Num: bpf.ExtProto}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.Ulfra, SkipFalse: 6},
 		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: lastKind, SkipTrue: 4},

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/core/node"
 )
 
 // quotaLife is for how long a reading of the control group stands.

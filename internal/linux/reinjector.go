@@ -6,14 +6,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/kernel"
-	"github.com/ulfra/ulfra/internal/kernel/routes"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/rate"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/base/rate"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/routes"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/salvage"
 )
 
@@ -57,7 +56,7 @@ func (r *reinjector) admit(q kernel.QueuedPacket) salvage.Packet {
 			r.detach(&p)
 		}
 	case slices.Contains(r.interfaces, q.In):
-		p.Origin, p.Interface, p.From = salvage.Transit, q.In, monitor.Key{Interface: q.In, MAC: q.From}
+		p.Origin, p.Interface, p.From = salvage.Transit, q.In, mesh.Link{Interface: q.In, MAC: q.From}
 	}
 	return p
 }

@@ -5,10 +5,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/nl80211"
-	"github.com/ulfra/ulfra/internal/stacked"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/linux/nl80211"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
 )
 
 // signals are those of the stations, as last read. A reading may ask the radio's firmware, so there is at most one in 900 ms.

@@ -1,9 +1,9 @@
 package linux
 
 import (
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/hwmp"
-	"github.com/ulfra/ulfra/internal/kernel"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/layer2/hwmp"
+	"github.com/ulfra/ulfra/internal/linux/kernel"
 )
 
 // AddStatus adds how each interface is watched to the node's status.

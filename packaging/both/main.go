@@ -6,13 +6,13 @@ import (
 	"path/filepath"
 
 	"github.com/ulfra/ulfra/internal/ctl"
-	"github.com/ulfra/ulfra/internal/serve"
+	"github.com/ulfra/ulfra/internal/daemon"
 )
 
 func main() {
 	if filepath.Base(os.Args[0]) == "ulfractl" {
 		ctl.Main()
 	} else {
-		serve.Main()
+		daemon.Main()
 	}
 }

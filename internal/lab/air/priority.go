@@ -7,11 +7,11 @@ import (
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
-	"github.com/ulfra/ulfra/internal/mesh"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 // A tap does not show a packet's priority. So a rule on its way out flips a bit, and the medium undoes that. For IPv4 that is in the header's

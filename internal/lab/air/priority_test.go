@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"testing"
 
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 // The filter that flags a numbered packet runs after the rule that shows its priority.

@@ -11,9 +11,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/doctor"
-	"github.com/ulfra/ulfra/internal/report"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/ctl/doctor"
+	"github.com/ulfra/ulfra/internal/ctl/report"
 )
 
 // Limits of a mesh.

@@ -10,8 +10,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/doctor"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/ctl/doctor"
 )
 
 //go:embed page.html

@@ -16,7 +16,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ulfra/ulfra/internal/atomicfile"
+	"github.com/ulfra/ulfra/internal/base/files"
 )
 
 // DefaultKernel is the kernel that Debian's linux-image-amd64 stands for.
@@ -143,7 +143,7 @@ func (k *kernel) decompress(ctx context.Context) error {
 		return fmt.Errorf("cannot decompress %s: %w", k.image, err)
 	}
 	k.image = plain
-	return atomicfile.Write(plain, image)
+	return files.Replace(plain, image)
 }
 
 func unpack(ctx context.Context, root string, names ...string) error {

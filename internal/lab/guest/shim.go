@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ulfra/ulfra/internal/atomicfile"
+	"github.com/ulfra/ulfra/internal/base/files"
 )
 
 // Shim is a module of the lab's own, which takes some of the calls of one of Debian's. It is compiled against the guest's kernel, once.
@@ -92,5 +92,5 @@ func (s *Shim) compile(ctx context.Context, k kernel, work string, note func(str
 	if err != nil {
 		return nil, err
 	}
-	return code, atomicfile.Write(compiled, code)
+	return code, files.Replace(compiled, code)
 }

@@ -6,15 +6,14 @@ import (
 	"slices"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/balance"
-	"github.com/ulfra/ulfra/internal/batadv"
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/balance"
+	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/receipt"
-	"github.com/ulfra/ulfra/internal/seal"
+	"github.com/ulfra/ulfra/internal/proto/batadv"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
+	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
 // Class is what a frame is for.
@@ -70,7 +69,7 @@ func (f *Frame) Describe(etherType uint16, payload []byte) {
 	case etherType == batadv.EtherType && f.Class == Data:
 		f.carried, _ = receipt.DigestOf(payload)
 	case etherType == dot11.Ulfra:
-		f.Asks = feedback.IsPoll(payload)
+		f.Asks = dot11.IsPoll(payload)
 		message, _ := seal.Inside(payload)
 		if m, err := receipt.Parse(message); err == nil && m.Queues() {
 			f.Access = BestEffort

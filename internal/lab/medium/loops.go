@@ -3,8 +3,8 @@ package medium
 import (
 	"slices"
 
-	"github.com/ulfra/ulfra/internal/batadv"
-	"github.com/ulfra/ulfra/internal/receipt"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/proto/batadv"
 )
 
 // maxPassages bounds the frames that are remembered.

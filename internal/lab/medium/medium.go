@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/receipt"
 )
 
 // Receivers that are not one node.

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/sim"
-	"github.com/ulfra/ulfra/internal/table"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -22,14 +22,14 @@ var otherFades = []struct {
 }
 
 // Findings sets our figures beside the paper's, and then the schemes beside each other.
-func (s Study) Findings(ctx context.Context) (t table.Table, err error) {
+func (s Study) Findings(ctx context.Context) (t command.Table, err error) {
 	measure := func(scheme sim.Scheme, rate int, failures float64, fades scene.Fades) (r runs) {
 		if err == nil {
 			r, err = s.run(ctx, point{scheme, rate, failures, fades})
 		}
 		return r
 	}
-	t = table.Table{
+	t = command.Table{
 		{"", "PAPER"},
 		{"false detections, of unicast frames (fitted)", "2 to 6%"}, {"intervals within 25 ms (fitted)", "60%"},
 		{"intervals within 250 ms (fitted)", "over 70%"}, {"intervals within 1 s (fitted)", "over 90%"},

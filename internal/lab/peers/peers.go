@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"

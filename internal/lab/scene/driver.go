@@ -1,6 +1,6 @@
 package scene
 
-import "github.com/ulfra/ulfra/internal/config"
+import "github.com/ulfra/ulfra/internal/daemon/config"
 
 // Driver names the Linux driver that every radio of a scene behaves like. Each model follows that driver's source.
 type Driver string

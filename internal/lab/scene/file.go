@@ -11,9 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/config"
+	"github.com/ulfra/ulfra/internal/base/files"
+	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab/judge"
-	"github.com/ulfra/ulfra/internal/tomlfile"
 )
 
 // Limits of a scene.
@@ -28,7 +28,7 @@ const (
 
 // Load reads a scene from a TOML file.
 func Load(path string) (Scene, error) {
-	data, err := tomlfile.Read(path)
+	data, err := files.Read(path)
 	if err != nil {
 		return Scene{}, fmt.Errorf("cannot read the scene: %w", err)
 	}
@@ -105,11 +105,11 @@ func ParseRouting(text string) (Routing, error) {
 }
 
 // read applies a section's entries, and checks that the required keys are among them.
-func read(section tomlfile.Section, fields map[string]field, required ...string) error {
+func read(section files.Section, fields map[string]field, required ...string) error {
 	for _, e := range section.Entries {
 		set, known := fields[e.Key]
 		if !known {
-			return fmt.Errorf("line %d: %w", e.Line, tomlfile.Unknown("key", e.Key, slices.Sorted(maps.Keys(fields))))
+			return fmt.Errorf("line %d: %w", e.Line, files.Unknown("key", e.Key, slices.Sorted(maps.Keys(fields))))
 		}
 		if err := set(e.Values); err != nil {
 			return fmt.Errorf("line %d: %s: %w", e.Line, e.Key, err)
@@ -123,7 +123,7 @@ func read(section tomlfile.Section, fields map[string]field, required ...string)
 }
 
 func parse(data []byte) (Scene, error) {
-	sections, err := tomlfile.Parse(data)
+	sections, err := files.ParseTOML(data)
 	if err != nil {
 		return Scene{}, err
 	}
@@ -142,14 +142,14 @@ func parse(data []byte) (Scene, error) {
 			return err
 		}),
 	}, "nodes")
-	readers := map[string]func(tomlfile.Section) error{
+	readers := map[string]func(files.Section) error{
 		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
 	}
 	for _, section := range sections[1:] {
 		switch reader := readers[section.Name]; {
 		case err != nil:
 		case reader == nil:
-			err = fmt.Errorf("line %d: %w", section.Line, tomlfile.Unknown("section", section.Name, slices.Sorted(maps.Keys(readers))))
+			err = fmt.Errorf("line %d: %w", section.Line, files.Unknown("section", section.Name, slices.Sorted(maps.Keys(readers))))
 		default:
 			err = reader(section)
 		}
@@ -181,7 +181,7 @@ func parse(data []byte) (Scene, error) {
 	return s, nil
 }
 
-func (s *Scene) readLinks(section tomlfile.Section) error {
+func (s *Scene) readLinks(section files.Section) error {
 	var quality Link
 	first := len(s.Links)
 	err := read(section, map[string]field{
@@ -211,14 +211,14 @@ func (s *Scene) addLinks(pairs []string) error {
 	return nil
 }
 
-func (s *Scene) readMovement(section tomlfile.Section) error {
+func (s *Scene) readMovement(section files.Section) error {
 	m := &s.Movement
 	return read(section, map[string]field{
 		"width": number(&m.Width, 10, 1e5), "height": number(&m.Height, 10, 1e5), "range": number(&m.Range, 1, 1e5), "speed": number(&m.Speed, 0, 100),
 	}, "width", "height", "range", "speed")
 }
 
-func (s *Scene) readFades(section tomlfile.Section) error {
+func (s *Scene) readFades(section files.Section) error {
 	s.Fades = Fitted
 	f := &s.Fades
 	return read(section, map[string]field{
@@ -227,7 +227,7 @@ func (s *Scene) readFades(section tomlfile.Section) error {
 	})
 }
 
-func (s *Scene) readOutage(section tomlfile.Section) error {
+func (s *Scene) readOutage(section files.Section) error {
 	o := Outage{For: MaxDuration}
 	err := read(section, map[string]field{
 		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes), "at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond),
@@ -236,7 +236,7 @@ func (s *Scene) readOutage(section tomlfile.Section) error {
 	return err
 }
 
-func (s *Scene) readFault(section tomlfile.Section) error {
+func (s *Scene) readFault(section files.Section) error {
 	var f Fault
 	err := read(section, map[string]field{
 		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries, AcksWhenUnsure), "at": duration(&f.At, 0),
@@ -245,7 +245,7 @@ func (s *Scene) readFault(section tomlfile.Section) error {
 	return err
 }
 
-func (s *Scene) readFlow(section tomlfile.Section) error {
+func (s *Scene) readFlow(section files.Section) error {
 	f, protocol := Flow{Rate: 25, Size: 1400}, "udp"
 	err := read(section, map[string]field{
 		"from": number(&f.From, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize), "lan": flag(&f.FromLAN),

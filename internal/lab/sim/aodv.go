@@ -6,12 +6,12 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/multipath"
+	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/multipath"
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/plugin"
 )
 

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/multipath"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/multipath"
 )
 
 func balanced() Scheme {

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/fib"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/node"
 	"github.com/ulfra/ulfra/plugin"
 )
 

@@ -5,16 +5,16 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/deadline"
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/nl80211"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/internal/receipt"
-	"github.com/ulfra/ulfra/internal/tally"
-	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/internal/linux/nl80211"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // This file stands in for the driver, and for the device that reads it. The choice of feedback is the daemon's own code.
@@ -29,7 +29,7 @@ type device struct {
 	loggedSince time.Time
 	chooser     feedback.Chooser
 	chosen      feedback.Choice
-	listening   []monitor.Key
+	listening   []mesh.Link
 	logged      bool
 	log         tally.Log
 	stations    []station
@@ -81,7 +81,7 @@ func (h *host) feedback(neighbour int, e feedback.Event) {
 }
 
 // SetListening implements node.Host.
-func (h *host) SetListening(links []monitor.Key) { h.listening = links }
+func (h *host) SetListening(links []mesh.Link) { h.listening = links }
 
 // SetDistrusted implements node.Host.
 func (h *host) SetDistrusted(interfaces []int) {
@@ -128,7 +128,7 @@ func (h *host) readLog() node.Logs {
 	return node.Logs{*log}
 }
 
-func (h *host) pollWithTally(link monitor.Key, afresh bool) []byte {
+func (h *host) pollWithTally(link mesh.Link, afresh bool) []byte {
 	return h.log.Counts(link.MAC).Tally(h.clock(), afresh).Poll()
 }
 
@@ -145,7 +145,7 @@ func (h *host) Probe(probes []node.Probe) {
 			}
 			var payload []byte
 			if p.Tally {
-				payload = h.pollWithTally(p.Key, p.Afresh)
+				payload = h.pollWithTally(p.Link, p.Afresh)
 			}
 			h.transmit(to, poll, payload)
 		}
@@ -205,7 +205,7 @@ func (h *host) report(f medium.Frame, status medium.Status) {
 func (h *host) count(node int, status medium.Status) {
 	i := slices.IndexFunc(h.stations, func(s station) bool { return s.node == node })
 	if i < 0 {
-		zero := nl80211.Station{Retries: nl80211.Counter{Known: true}, Failed: nl80211.Counter{Known: true}}
+		zero := nl80211.Station{Retries: dot11.Counter{Known: true}, Failed: dot11.Counter{Known: true}}
 		i, h.stations = len(h.stations), append(h.stations, station{node: node, now: zero, last: zero})
 	}
 	s := &h.stations[i]

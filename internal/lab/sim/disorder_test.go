@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/core/multipath"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/multipath"
 )
 
 const ms = time.Millisecond

@@ -7,16 +7,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/control"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/history"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/core/history"
+	"github.com/ulfra/ulfra/internal/core/layer2"
+	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/layer2"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
-	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -55,8 +54,8 @@ type routing interface {
 	routeErrors() uint64
 }
 
-func linkTo(neighbour int) monitor.Key {
-	return monitor.Key{Interface: radio, MAC: scene.MAC(neighbour)}
+func linkTo(neighbour int) mesh.Link {
+	return mesh.Link{Interface: radio, MAC: scene.MAC(neighbour)}
 }
 
 func newHost(w *world, number int) *host {

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/core/node"
 )
 
 // Disorder is the ways in which a real machine is less tidy than its model. The zero value has none.

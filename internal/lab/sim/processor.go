@@ -3,8 +3,8 @@ package sim
 import (
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/node"
 )
 
 // What the work of a slow daemon costs: about what it does on a server's core. Any other daemon's work takes no time.

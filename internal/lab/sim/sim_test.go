@@ -6,14 +6,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/backlog"
-	"github.com/ulfra/ulfra/internal/feedback"
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/core/multipath"
+	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/multipath"
-	"github.com/ulfra/ulfra/internal/receipt"
 	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 

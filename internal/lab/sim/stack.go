@@ -8,15 +8,14 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/dot11"
-	"github.com/ulfra/ulfra/internal/feedback"
-	"github.com/ulfra/ulfra/internal/fib"
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/mesh"
-	"github.com/ulfra/ulfra/internal/node"
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 // This file stands in for the kernel. It takes no time, and needs no ARP.
@@ -210,7 +209,7 @@ func (h *host) receive(f medium.Frame) {
 	case echo:
 		h.transmit(f.From, answer, nil)
 	case peer, receipts:
-		if !feedback.IsPoll(f.Data) {
+		if !dot11.IsPoll(f.Data) {
 			h.deliver(node.PeerFrame{From: linkTo(f.From), Data: f.Data})
 		}
 	case ip:

@@ -7,10 +7,10 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 // This file is a small TCP, after NewReno with SACK, with one record in each segment, and what NAT and a strict firewall make of it.

@@ -14,8 +14,9 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab/netns"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 )
 
 // patience is how long a program may take to start or stop, under emulation too.
@@ -126,7 +127,7 @@ func StartDaemon(ctx context.Context, ns *netns.Namespace, ulfrad, socket string
 
 // Ask puts a question to the daemon.
 func (d *Daemon) Ask(ctx context.Context, command control.Command) (control.Reply, error) {
-	return control.Ask(ctx, d.Socket, control.Request{Command: command})
+	return ctlsock.Ask(ctx, d.Socket, control.Request{Command: command})
 }
 
 // tail keeps the last of a program's output.

@@ -12,10 +12,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ulfra/ulfra/internal/control"
+	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/lab/judge"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
+	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 )
 
 // Line is one thing that happened, for people.
@@ -219,7 +220,7 @@ func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (s
 		if n.Daemon == nil {
 			continue
 		}
-		session, err := control.Open(ctx, n.Daemon.Socket, control.Request{Command: control.Watch})
+		session, err := ctlsock.Open(ctx, n.Daemon.Socket, control.Request{Command: control.Watch})
 		if err != nil {
 			return stop, err
 		}

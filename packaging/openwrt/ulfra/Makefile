@@ -16,8 +16,8 @@ GO_PKG:=github.com/ulfra/ulfra
 GO_PKG_BUILD_PKG:=$(GO_PKG)/packaging/both
 GO_PKG_GCFLAGS:=$(if $(filter mips%,$(ARCH)),all=-l)
 GO_PKG_TAGS:=urfave_cli_no_docs
-GO_PKG_INSTALL_EXTRA:=internal/txhook/hook.o
-GO_PKG_LDFLAGS_X:=$(GO_PKG)/internal/command.version=$(PKG_VERSION)
+GO_PKG_INSTALL_EXTRA:=internal/linux/bpf/txhook/hook.o
+GO_PKG_LDFLAGS_X:=$(GO_PKG)/internal/base/command.version=$(PKG_VERSION)
 
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/golang/golang-package.mk

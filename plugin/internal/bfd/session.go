@@ -4,7 +4,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 )
 
 // slowest is the least interval of a session that is not Up (§6.8.3).

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 )
 
 const ms = time.Millisecond

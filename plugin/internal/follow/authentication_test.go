@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
 func hello(source netip.Addr, authType byte) []byte {

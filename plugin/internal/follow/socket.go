@@ -14,8 +14,8 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/ippacket"
-	"github.com/ulfra/ulfra/internal/nowait"
+	"github.com/ulfra/ulfra/internal/linux/wire"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/plugin"
 )
 
@@ -173,7 +173,7 @@ func (s *Socket) Send(d Datagram) error {
 		header := be.AppendUint16(be.AppendUint16(be.AppendUint16(nil, d.From.Port()), d.To.Port()), uint16(8+len(d.Data)))
 		d.Data, d.To = slices.Concat(header, []byte{0, 0}, d.Data), netip.AddrPortFrom(d.To.Addr(), 0)
 	}
-	return nowait.Send(s.conn, d.Data, control, sockaddr(d.To, d.Interface))
+	return wire.SendNow(s.conn, d.Data, control, sockaddr(d.To, d.Interface))
 }
 
 // Reader returns a task that has the host's loop take each datagram.

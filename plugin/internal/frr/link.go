@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/plugin/internal/bfd"
 	"github.com/ulfra/ulfra/plugin/internal/follow"
 )

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/aodv"
-	"github.com/ulfra/ulfra/internal/deadline"
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/lab/scene"
-	"github.com/ulfra/ulfra/internal/mesh"
 	"github.com/ulfra/ulfra/plugin"
 )
 

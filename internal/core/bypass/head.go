@@ -1,0 +1,91 @@
+package bypass
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/base/deadline"
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// A bypass lasts only while its head renews it. The renewal is a Seek that follows the bypass, so the node at its end checks each time that the flow's path still goes on from there.
+
+const (
+	// A renewal is sent when the bypass has so long left, and again after each pause. The first few follow the bypass, and the rest are broadcast.
+	renewWithin, renewPause, quietRenewals = 600 * time.Millisecond, 100 * time.Millisecond, 3
+	// Linger keeps a flow on its bypass after its link is back, since fades come in bursts.
+	Linger = 250 * time.Millisecond
+	// settle keeps it there after the daemon has chosen a new route, until the other nodes' daemons have done so too.
+	settle = 2 * time.Second
+	// idle ends a bypass whose flow has.
+	idle = 3 * time.Second
+)
+
+// heading is what the head of a bypass keeps.
+type heading struct {
+	selector fib.Selector // whose packets have waited
+	former   mesh.Link    // the link of the flow's own route
+	upstream mesh.Link    // the link by which the flow comes, if it is relayed and leaves by another
+	busy     time.Time
+	silenced bool // it was found by hearsay, and the link that has failed is another node's
+	renewAt  time.Time
+	renewals int
+	endsAt   time.Time // zero while the daemon has no route that works
+}
+
+// Around returns the destinations of the flows that this node leads round a link.
+func (b *Finder) Around(link mesh.Link) (destinations []netip.Addr) {
+	for _, e := range b.entries {
+		if e.stands() && e.role == head && e.former == link {
+			destinations = append(destinations, e.Destination)
+		}
+	}
+	return destinations
+}
+
+func (b *Finder) headed() (count int) {
+	for _, e := range b.entries {
+		if e.stands() && e.role == head {
+			count++
+		}
+	}
+	return count
+}
+
+// renew keeps a bypass up until the daemon's route works. One that leads back to the node upstream does not: that node's daemon has yet to move the flow.
+func (b *Finder) renew(now time.Time, e *entry) {
+	b.routes.Ask(now, fib.Question{Selector: e.selector}, fib.AnswerLife)
+	d := b.routes.DecideByRouting(e.selector)
+	switch link := b.links.LinkOf(fib.HopOf(d.Route, e.Destination)); {
+	case d.Stale:
+	case !b.works(d, e.Destination) || (link == e.upstream && link != mesh.Link{}):
+		e.endsAt = time.Time{}
+	case !e.endsAt.IsZero():
+	case link == e.former:
+		e.endsAt = now.Add(Linger)
+	default:
+		e.endsAt = now.Add(settle)
+	}
+	if deadline.Due(e.endsAt, now) || now.Sub(e.busy) > idle {
+		b.send(e.next, Message{Kind: Done, Flow: e.Flow})
+		b.end(now, e)
+		return
+	}
+	if !deadline.Due(e.renewAt, now) {
+		return
+	}
+	e.renewAt, e.renewals = now.Add(renewPause), e.renewals+1
+	silenced := e.silenced || b.hasFailed(now, e.former)
+	if e.renewals <= quietRenewals && !e.holding {
+		b.seek(now, e.next, e.Flow, e.goal, silenced)
+	} else if b.own.Allow(now, ownSeeks) {
+		b.seek(now, mesh.Link{}, e.Flow, e.goal, silenced)
+	}
+}
+
+// works reports whether a route could take a packet now.
+func (b *Finder) works(d fib.Decision, destination netip.Addr) bool {
+	return d.Found() && !d.AwaitsBypass && d.Kind != fib.Reject && b.routes.LinkState(fib.HopOf(d.Route, destination)) == veto.Up
+}

@@ -1,0 +1,274 @@
+// Package history remembers the recent failures of links, and what became of their packets. It reads no clock.
+package history
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/layer2"
+	"github.com/ulfra/ulfra/internal/proto/ippacket"
+	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// Limits. Fades are kept apart from failures, so that the many cannot push out the few.
+const (
+	MaxEach   = 64
+	MaxProbes = 32 // whose times are kept
+	MaxRoutes = 8
+)
+
+// lead is by how much the steering of frames, which an overdue poll may begin, can precede a link's silence.
+const lead = 250 * time.Millisecond
+
+// History is owned by one goroutine.
+type History struct {
+	fades, failures []*control.Failure             // oldest first
+	open            map[mesh.Link]*control.Failure // of the links that are not up
+	early           map[mesh.Link]*control.Failure // of those whose frames are steered ahead of any event
+	waiting         map[netip.Addr]*control.Failure
+	released        map[netip.Addr]*control.Failure // in the last step
+	draining        map[mesh.MAC]*control.Failure   // by the mesh destination whose frames are being sent again
+	saved           map[string]int                  // by the neighbour's MAC
+	frames          []failedFrame                   // since the last call of Packets
+}
+
+type failedFrame struct {
+	key mesh.Link
+	control.Frame
+}
+
+// New returns an empty history.
+func New() *History {
+	return &History{
+		open: map[mesh.Link]*control.Failure{}, early: map[mesh.Link]*control.Failure{}, saved: map[string]int{},
+		waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{},
+	}
+}
+
+// Open returns the record of a link's present silence, for an observer to add to, or nil.
+func (h *History) Open(key mesh.Link) *control.Failure { return h.open[key] }
+
+// Saved counts the packets that were saved in a link's silences.
+func (h *History) Saved(link control.Neighbour) uint64 { return uint64(h.saved[link.MAC]) }
+
+// save counts packets that have left, or with less than none takes back some that have not.
+func (h *History) save(f *control.Failure, now time.Time, count int) {
+	f.Saved, f.LastAfter = f.Saved+count, since(f, now)
+	h.credit(f.MAC, count)
+}
+
+// credit leaves out an early record, which has no address yet.
+func (h *History) credit(mac string, count int) {
+	if _, known := h.saved[mac]; known || (mac != "" && len(h.saved) < monitor.MaxLinks) {
+		h.saved[mac] += count
+	}
+}
+
+// earlyRecord returns one that becomes the link's record if it falls silent soon.
+func (h *History) earlyRecord(now time.Time, key mesh.Link) *control.Failure {
+	maps.DeleteFunc(h.early, func(_ mesh.Link, f *control.Failure) bool { return now.Sub(f.Time) > lead })
+	if h.early[key] == nil {
+		h.early[key] = &control.Failure{Time: now}
+	}
+	return h.early[key]
+}
+
+func (h *History) begin(now time.Time, key mesh.Link, n control.Neighbour) *control.Failure {
+	f := h.earlyRecord(now, key)
+	delete(h.early, key)
+	f.Time, f.Neighbour, f.Verdict, f.LastAfter = now, n, control.Suspect, 0
+	for i := range f.Routes {
+		f.Routes[i].After = 0
+	}
+	h.credit(f.MAC, f.Saved)
+	return f
+}
+
+// Interrupt says that no more will be heard of the links that are open.
+func (h *History) Interrupt() {
+	for key := range h.open {
+		h.close(key)
+	}
+	clear(h.waiting)
+	clear(h.draining)
+}
+
+// Frame takes a failed frame's packet, before the event that it causes.
+func (h *History) Frame(key mesh.Link, packet []byte) {
+	if header, err := ippacket.Parse(packet); err == nil {
+		h.frames = append(h.frames, failedFrame{key, control.Frame{Source: header.Source, Destination: header.Destination, Protocol: header.Protocol, Bytes: header.Length}})
+	}
+}
+
+func keep(list []*control.Failure, f *control.Failure) []*control.Failure {
+	return append(slices.Delete(list, 0, max(0, len(list)+1-MaxEach)), f)
+}
+
+// Link takes a link's event.
+func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
+	f := h.open[e.Link]
+	if e.Forgotten {
+		delete(h.saved, n.MAC)
+	}
+	if f == nil && (e.Verdict == veto.Suspected || e.Verdict == veto.Declared) {
+		f = h.begin(now, e.Link, n)
+		if i := slices.IndexFunc(h.frames, func(frame failedFrame) bool { return frame.key == e.Link }); i >= 0 {
+			f.Frame = new(h.frames[i].Frame)
+		}
+		h.open[e.Link] = f
+	}
+	switch {
+	case f == nil:
+	case e.Verdict == veto.Vetoed:
+		f.Verdict, f.VerdictAfter = control.Veto, since(f, now)
+	case e.Verdict == veto.Declared:
+		f.Verdict, f.VerdictAfter, h.failures = control.Down, since(f, now), keep(h.failures, f)
+	case e.Verdict == veto.Recovered:
+		f.BackAfter = since(f, now)
+	}
+	// A link with no MAC address has no row, and is not heard of again.
+	if f != nil && (e.State == veto.Up || e.Forgotten || !e.MAC.IsUnicast()) {
+		h.attributeFrames()
+		h.close(e.Link)
+	}
+}
+
+func (h *History) close(key mesh.Link) {
+	if f := h.open[key]; f.Verdict != control.Down {
+		h.fades = keep(h.fades, f)
+	}
+	delete(h.open, key)
+}
+
+func since(f *control.Failure, now time.Time) control.Milliseconds {
+	return control.InMilliseconds(now.Sub(f.Time))
+}
+
+// Probe notes one that was sent before the verdict.
+func (h *History) Probe(now time.Time, key mesh.Link) {
+	if f := h.open[key]; f != nil && f.Verdict == control.Suspect {
+		f.Probes++
+		if f.Probes <= MaxProbes {
+			f.ProbesAfter = append(f.ProbesAfter, since(f, now))
+		}
+	}
+}
+
+func (h *History) attributeFrames() {
+	for _, frame := range h.frames {
+		h.blame(frame.Destination, frame.key)
+	}
+}
+
+// blame keeps to the first failure that a backlog met, since that is what it waits on.
+func (h *History) blame(destination netip.Addr, key mesh.Link) {
+	if f := h.open[key]; f != nil && (h.waiting[destination] == nil || h.waiting[destination].Verdict == control.Veto) {
+		h.waiting[destination] = f
+	}
+}
+
+// Packets takes salvage's work, after the links' events of the same step.
+func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manager, links *monitor.Monitor) {
+	h.attributeFrames()
+	h.frames = nil
+	clear(h.released)
+	if len(h.open) > 0 {
+		for _, w := range held.Waits() {
+			h.blame(w.Destination, links.LinkOf(w.Hop))
+		}
+	}
+	for _, r := range work.Releases {
+		if f := h.waiting[r.Destination]; f != nil {
+			h.save(f, now, 1)
+			h.released[r.Destination] = f
+			if via := r.Way.Via.Address; !slices.Contains(f.Addresses, via) {
+				reroute(f, now, r.Destination.String(), via.String())
+			}
+		}
+	}
+	for _, d := range work.Drops {
+		if header, _ := ippacket.Parse(d.Data); h.waiting[header.Destination] != nil {
+			lose(h.waiting[header.Destination], now, d.Reason, 1)
+		}
+	}
+	maps.DeleteFunc(h.waiting, func(destination netip.Addr, _ *control.Failure) bool { return !held.HasBacklog(destination) })
+}
+
+// Unsent takes back the packets of the last step that were released, but could not be sent.
+func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
+	for _, destination := range destinations {
+		if f := h.released[destination]; f != nil {
+			h.save(f, now, -1)
+			lose(f, now, salvage.Refused, 1)
+		}
+	}
+}
+
+// Frames takes what a step has done with the frames of a path at layer 2, before the links' events of the same step.
+func (h *History) Frames(now time.Time, o layer2.Outcome) {
+	f := cmp.Or(h.open[o.Via], h.draining[o.Destination])
+	delete(h.draining, o.Destination)
+	if f == nil || f.Verdict == "" {
+		f = h.earlyRecord(now, o.Via)
+	}
+	if !o.Ended {
+		h.draining[o.Destination] = f
+	}
+	if o.Released > 0 {
+		h.save(f, now, o.Released)
+	}
+	lose(f, now, salvage.Purged, o.Purged)
+	lose(f, now, salvage.Expired, o.Expired)
+	lose(f, now, salvage.Late, o.Late)
+}
+
+// Move takes the new way of such a path.
+func (h *History) Move(now time.Time, m layer2.Move) {
+	f := h.open[m.Via]
+	if f == nil {
+		f = h.earlyRecord(now, m.Via)
+	}
+	reroute(f, now, m.Destination.String(), m.To.MAC.String())
+}
+
+func reroute(f *control.Failure, now time.Time, destination, via string) {
+	if len(f.Routes) < MaxRoutes && !slices.ContainsFunc(f.Routes, func(r control.NewRoute) bool { return r.Destination == destination && r.NextHop == via }) {
+		f.Routes = append(f.Routes, control.NewRoute{Destination: destination, NextHop: via, After: since(f, now)})
+	}
+}
+
+// lose leaves out a vetoed copy, whose original has most likely arrived.
+func lose(f *control.Failure, now time.Time, why salvage.Reason, count int) {
+	if count == 0 || why == salvage.Vetoed || why == salvage.TurnedBack {
+		return
+	}
+	if f.LostBy == nil {
+		f.LostBy = map[string]int{}
+	}
+	f.Lost, f.LastAfter = f.Lost+count, since(f, now)
+	f.LostBy[why.String()] += count
+}
+
+// List returns copies, oldest first.
+func (h *History) List() []control.Failure {
+	all := slices.Concat(h.fades, h.failures)
+	for _, f := range h.open {
+		if f.Verdict == control.Suspect {
+			all = append(all, f)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b *control.Failure) int { return a.Time.Compare(b.Time) })
+	list := make([]control.Failure, len(all))
+	for i, f := range all {
+		list[i] = *f
+		list[i].LostBy = maps.Clone(f.LostBy)
+	}
+	return list
+}

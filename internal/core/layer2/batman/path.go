@@ -1,0 +1,158 @@
+package batman
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/layer2"
+	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/veto"
+)
+
+// path is an originator whose frames have met trouble.
+type path struct {
+	layer2.Path
+	vias     []mesh.Link // all that the kernel has sent them by, the last at the end
+	held     time.Time   // when it last did
+	used     time.Time
+	detour   Alternate
+	detoured time.Time
+	taken    mesh.Link // the link that they last had
+}
+
+func (p *path) link() mesh.Link { return cmp.Or(p.detour.Link, p.Via) }
+
+// follow returns nil if there is no room for another path.
+func (s *Steerer) follow(now time.Time, to layer2.Path) *path {
+	if !s.Follow(to) {
+		return nil
+	}
+	p := s.paths[to.Destination]
+	if p == nil {
+		p = &path{taken: to.Via}
+		s.paths[to.Destination] = p
+	}
+	if p.Path != to {
+		p.vias = slices.DeleteFunc(p.vias, func(via mesh.Link) bool { return via == to.Via })
+		p.vias = append(p.vias[max(len(p.vias)+1-maxVias, 0):], to.Via)
+		if s.state(to.Via) != up {
+			s.want(to.Via) // it may have come back while nothing used it
+		}
+	}
+	p.Path, p.held, p.used = to, now, now
+	return p
+}
+
+// movedTo returns the link that the kernel has changed to since it last sent a frame by the path's, or zero.
+func (p *path) movedTo(s *Steerer) mesh.Link {
+	if best := linkOf(s.table.best(p.Destination)); s.table.read.After(p.held) && best != p.Via {
+		return best
+	}
+	return mesh.Link{}
+}
+
+func (p *path) whyUnused(s *Steerer) layer2.Ending {
+	if p.movedTo(s) != (mesh.Link{}) {
+		return layer2.Moved
+	}
+	return layer2.Idle
+}
+
+// choose returns an alternate whose link is up, or zero. It keeps to the one in use. It has the others probed if it finds
+// none, or if they are nearer: they may have come back while nothing used them, and a frame that has had a detour can take no other.
+func (s *Steerer) choose(p *path) Alternate {
+	all := slices.DeleteFunc(s.alternates(p.Destination, p.Via), func(a Alternate) bool { return a.isWeak && s.state(p.Via) != veto.Down })
+	if link := p.movedTo(s); link.MAC.IsUnicast() && s.fits(link, p.Via) {
+		all = slices.Insert(all, 0, Alternate{Link: link, leastTTL: nearer})
+	} else if i := slices.IndexFunc(all, func(a Alternate) bool { return a.Link == p.detour.Link }); i >= 0 && all[i].leastTTL <= all[0].leastTTL {
+		all[0], all[i] = all[i], all[0]
+	}
+	if i := slices.IndexFunc(all, func(a Alternate) bool { return s.state(a.Link) == up }); i >= 0 {
+		for _, a := range all[:i] {
+			if a.leastTTL < all[i].leastTTL {
+				s.want(a.Link)
+			}
+		}
+		return all[i]
+	}
+	for _, a := range all {
+		s.want(a.Link)
+	}
+	s.want(p.Via)
+	return Alternate{}
+}
+
+// steer begins, changes or ends a path's detour, and reports whether its frames have a way.
+func (s *Steerer) steer(now time.Time, p *path) (open bool) {
+	if s.state(p.Via) == up {
+		s.endDetour(now, p, layer2.Back)
+		return true
+	}
+	chosen := s.choose(p)
+	if chosen.Link != p.detour.Link {
+		why := layer2.Blocked
+		if s.state(p.detour.Link) == up && chosen != (Alternate{}) {
+			why = layer2.Moved
+		}
+		s.endDetour(now, p, why)
+		if chosen != (Alternate{}) {
+			p.detoured, s.begun = now, s.begun+1
+			s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, To: chosen.Link})
+		}
+	}
+	p.detour = chosen
+	return chosen != Alternate{}
+}
+
+func (s *Steerer) endDetour(now time.Time, p *path, why layer2.Ending) {
+	if p.detour != (Alternate{}) {
+		s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, To: p.detour.Link, Ending: why, After: now.Sub(p.detoured)})
+		p.detour = Alternate{}
+	}
+}
+
+// Moving returns the destinations whose frames the next Step will send by another link than their last.
+func (s *Steerer) Moving(now time.Time) (destinations []mesh.MAC) {
+	for _, kept := range s.Paths() {
+		if p := s.paths[kept.Destination]; s.steer(now, p) && p.link() != p.taken {
+			p.taken, destinations = p.link(), append(destinations, p.Destination)
+		}
+	}
+	return destinations
+}
+
+// Way implements layer2.Paths.
+func (s *Steerer) Way(now time.Time, path layer2.Path) layer2.Way {
+	p := s.paths[path.Destination]
+	if !s.steer(now, p) {
+		s.table.want(now, tablePoll)
+		return layer2.Way{}
+	}
+	s.table.want(now, tableLife)
+	return layer2.Way{Open: true, Link: p.link(), Stands: p.detour != Alternate{} && p.movedTo(s) == mesh.Link{} && now.Sub(p.used) < useFor}
+}
+
+// WayOn says where this node would send the frames for an originator.
+func (s *Steerer) WayOn(now time.Time, destination mesh.MAC) (receipt.Way, mesh.Link) {
+	p := s.paths[destination]
+	switch {
+	case destination == s.table.own:
+		return receipt.Here, mesh.Link{}
+	case p != nil:
+		return receipt.Onward, p.link()
+	case !s.table.want(now, 2*tableLife):
+		return receipt.Unknown, mesh.Link{}
+	}
+	best := s.table.best(destination)
+	if !best.Best {
+		return receipt.Out, mesh.Link{}
+	}
+	p = &path{Path: layer2.Path{Destination: destination, Via: linkOf(best)}, held: now}
+	if s.state(p.Via) != up {
+		s.want(p.Via)
+		p.detour = s.choose(p)
+	}
+	return receipt.Onward, p.link()
+}

@@ -1,0 +1,126 @@
+package receipt
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/base/mesh"
+)
+
+// Nothing can take a frame back from a radio, and it arrives after all if its link has only faded. So where
+// such packets are sent again by another way, their last node lets just the first copy of each pass.
+
+const (
+	// guardFor outlasts a radio's retries, and the time after which a relay that has held packets traces them itself.
+	guardFor = time.Second
+	// MaxGuards is how many flows a node guards at once.
+	MaxGuards = 16
+	// A guarded flow passes through the daemon. So its guard ends early, after so many packets, and is refused for the rest of its time.
+	guardedPackets = 1024
+	maxAwaited     = 2 * MaxDigests
+)
+
+type guard struct {
+	mesh.Flow
+	until   time.Time
+	renewed time.Time // when packets last began to be counted
+	packets int
+	awaited map[uint32]awaited // by the sum of their digest
+}
+
+// mostCopies allows for a packet that is sent again at several hops. Any more are new packets that are alike.
+const mostCopies = 3
+
+type awaited struct {
+	copies int // that have been stopped
+	until  time.Time
+	passed bool
+}
+
+func (g *guard) isSpent() bool { return g.packets >= guardedPackets }
+
+func (b *Book) guardOf(flow mesh.Flow) *guard {
+	if i := slices.IndexFunc(b.guards, func(g *guard) bool { return g.Flow == flow }); i >= 0 {
+		return b.guards[i]
+	}
+	return nil
+}
+
+// SetGuarding says whether the daemon has the time for guards. If it has not, those that it has end.
+func (b *Book) SetGuarding(able bool) {
+	if b.refusesGuards = !able; !able {
+		b.guards = nil
+	}
+}
+
+// openGuard reports whether it has made one. What the flow brings is not all seen until the next reading of the logs.
+func (b *Book) openGuard(now time.Time, flow mesh.Flow) bool {
+	if b.refusesGuards || b.guardOf(flow) != nil || len(b.guards) >= MaxGuards {
+		return false
+	}
+	b.guards = append(b.guards, &guard{Flow: flow, until: now.Add(guardFor), renewed: now, awaited: map[uint32]awaited{}})
+	return true
+}
+
+// await has a flow's guard watch for a trace's unheard packets, and reports whether it can.
+func (b *Book) await(now time.Time, m Message) bool {
+	g := b.guardOf(mesh.Flow{Source: m.Source, Destination: m.Destination})
+	if g == nil || g.isSpent() {
+		return false
+	}
+	for sum, a := range g.awaited {
+		if !now.Before(a.until) {
+			delete(g.awaited, sum)
+		}
+	}
+	g.until = now.Add(guardFor)
+	for i, d := range m.Digests {
+		if m.Heard[i] {
+			continue
+		}
+		if len(g.awaited) >= maxAwaited {
+			return false
+		}
+		g.awaited[d.Sum] = awaited{until: g.until, passed: g.awaited[d.Sum].passed}
+	}
+	return true
+}
+
+// Guarded returns the flows whose packets are to be shown to Admit as they arrive.
+func (b *Book) Guarded() (flows []mesh.Flow) {
+	for _, g := range b.guards {
+		if !g.isSpent() {
+			flows = append(flows, g.Flow)
+		}
+	}
+	return flows
+}
+
+// Admit reports whether a packet is of a guarded flow, and if so whether a copy of it has passed already.
+func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
+	g := b.guardOf(EndsOf(packet))
+	if g == nil {
+		return false, false
+	}
+	if !g.isSpent() && now.Sub(g.renewed) >= guardFor {
+		g.renewed, g.packets = now, 0
+	}
+	g.packets++
+	d, _ := DigestOf(packet)
+	a := g.awaited[d.Sum]
+	if !now.Before(a.until) {
+		return true, false
+	}
+	if a.passed {
+		b.counts.Repeated++
+		a.copies++
+		g.awaited[d.Sum] = a
+		if a.copies == mostCopies {
+			delete(g.awaited, d.Sum)
+		}
+	} else if !g.isSpent() {
+		g.until = now.Add(guardFor) // its copy is as slow as the queues on the way
+		g.awaited[d.Sum] = awaited{until: g.until, passed: true}
+	}
+	return true, a.passed
+}

@@ -1,0 +1,57 @@
+package receipt
+
+import (
+	"slices"
+
+	"github.com/ulfra/ulfra/internal/base/mesh"
+)
+
+// A packet must not meet the same connection tracking twice: NAT would take it for a new connection. So a relay
+// whose only way leads back does not hand its packets back. It names them, and the neighbour sends them again from its own log.
+
+// CameFrom returns the link by which a packet was heard, or the zero Link.
+func (b *Book) CameFrom(packet []byte) mesh.Link {
+	d, _ := DigestOf(packet) // a malformed one was not heard
+	return b.HeardBy(d.Sum)
+}
+
+// HeardBy is CameFrom for the sum of a packet's digest.
+func (b *Book) HeardBy(sum uint32) mesh.Link {
+	if r, _ := b.heard.find(sum); r.link != nil {
+		return r.link.Link
+	}
+	return mesh.Link{}
+}
+
+// Return names a packet to the neighbour that it came from.
+func (b *Book) Return(key mesh.Link, packet []byte) {
+	l := b.byLink[key]
+	d, ok := DigestOf(packet)
+	if l == nil || !l.cooperates || !ok {
+		return
+	}
+	i := slices.IndexFunc(b.work.Sends, func(o Outgoing) bool { return o.Kind == Return && o.To == key && len(o.Digests) < MaxDigests })
+	if i < 0 {
+		i = len(b.work.Sends)
+		b.send(l, Message{Kind: Return, ID: b.newID()})
+	}
+	b.work.Sends[i].Digests = append(b.work.Sends[i].Digests, d)
+}
+
+func (b *Book) takeReturn(from *link, m Message) {
+	returned := map[uint32]int{} // packets that are alike have one sum
+	for _, d := range m.Digests {
+		returned[d.Sum]++
+	}
+	for _, e := range slices.Backward(from.entries) {
+		if returned[e.Sum] == 0 || e.gone {
+			continue
+		}
+		returned[e.Sum]--
+		if e.doubt != nil {
+			e.doubt.decide(Lost)
+		} else {
+			b.giveUp(e, false)
+		}
+	}
+}
