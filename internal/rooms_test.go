@@ -27,7 +27,7 @@ const (
 	ctl     = `internal/ctl.*`
 	lab     = `internal/lab.*|internal/e2e|cmd/ulfralab`
 	// pure is the part of base that touches nothing.
-	pure = `internal/base/(mesh|deadline|rate)`
+	pure = `internal/base/(mesh|deadline|rate|timing)`
 )
 
 // rooms has the packages of each, and those of other rooms that they may import.

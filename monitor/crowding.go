@@ -13,32 +13,15 @@ import (
 // ends it, would only add to that. So a radio whose polls are slow sends fewer, and takes no silence for a fade that is as short as those it has just seen end.
 
 const (
-	// A poll or an echo is slow if it takes this much longer than twice the quickest. Among fades alone, up to one in eight is.
-	// An echo also waits for the processors at both ends.
-	slowBy, echoSlowBy = 2 * time.Millisecond, 10 * time.Millisecond
-	// A radio is crowded from when the first share of them is slow, until the second is.
+	// A radio is crowded from when the first share of its polls is slow, until the second is.
 	crowdedFrom, crowdedUntil = 0.4, 0.2
 	// Each moves that share by the least weight, or by its time since the one before out of crowdMemory.
-	leastWeight, mostWeight, crowdMemory = 1.0 / 24, 1.0 / 8, 2 * time.Second
-
-	// The backlogs that follow trouble make polls slow too. So for this long after any that is near, a radio does not become crowded by its polls.
-	afterTrouble = 2 * time.Second
-
-	// A frame has met collisions, and no fade, if its neighbour was heard while it was being retried. That weighs more.
-	collisionSpan, collisionWeight = 10 * time.Millisecond, 1.0 / 4
-	// heardExcuse is for how long such failures are excused on any radio. The link may work in just one direction.
-	heardExcuse = 500 * time.Millisecond
+	leastWeight, mostWeight = 1.0 / 24, 1.0 / 8
+	// collisionWeight is that of a frame which has failed while its neighbour was heard.
+	collisionWeight = 1.0 / 4
 
 	// A silence is excused for so many times as long as one that has ended by itself.
 	silenceFactor = 4
-
-	// stuckFor is how long after its verdict the frames for a dead neighbour may keep the radio.
-	stuckFor = time.Second
-
-	// crowdedPause is the pause between a link's polls or echoes on a crowded radio, and crowdedAudit that between the echoes which check its driver.
-	crowdedPause, crowdedAudit = 250 * time.Millisecond, 5 * time.Second
-	// A failure that is excused is checked again after recheckPause. The longest that is excused halves in each excuseMemory.
-	recheckPause, longestExcuse, excuseMemory = 60 * time.Millisecond, 1500 * time.Millisecond, 8 * time.Second
 )
 
 // crowdedLimit has a burst, so that a link which is seldom polled need not wait when its neighbour falls silent.

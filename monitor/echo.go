@@ -26,25 +26,6 @@ type radio struct {
 // EchoBudget is how many echoes and polls a node sends in a second, on links that are up.
 const EchoBudget = 50
 
-const (
-	activeFor = 2 * time.Second
-
-	auditInterval = time.Second
-	auditRetry    = 200 * time.Millisecond
-	auditPatience = time.Second
-	// auditMute is the pause for a neighbour that has never answered, and whose silence proves nothing.
-	auditMute = 30 * time.Second
-
-	echoInterval = 40 * time.Millisecond
-	// followDelay gives a relay the time to pass a packet on. If it dies with the packet, the poll then fails too.
-	followDelay = 3 * time.Millisecond
-
-	// A packet sent before an answered probe may have waited behind it, and one
-	// that has failed was sent a while before.
-	probeLead = 50 * time.Millisecond
-	failLead  = 100 * time.Millisecond
-)
-
 // TrustChange says that an audited driver has lost, or regained, our trust.
 type TrustChange struct {
 	Interface int
@@ -75,14 +56,7 @@ type echoes struct {
 	cost        rate.Median // the usual time that a poll or an echo takes
 }
 
-// Where each poll or echo takes long, the air is crowded or the link is poor. So they are spaced out, to take a share of the time.
-const costShare, longestSpacing = 24, 500 * time.Millisecond
-
 func (e *echoes) took(d time.Duration) { e.cost.Add(d, echoInterval/costShare/4) }
-
-func (e *echoes) interval() time.Duration {
-	return min(max(echoInterval, costShare*e.cost.Value), longestSpacing)
-}
 
 // reported takes the status of a frame, which may be a poll's.
 func (l *link) reported(now time.Time, acked bool) {

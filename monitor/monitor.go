@@ -5,7 +5,6 @@
 package monitor
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -73,18 +72,6 @@ func (m *Monitor) SetLFN(lfn veto.Timeout) { m.lfn = lfn }
 // SetInterfaceLFN gives one interface's links a timeout of their own, which SetLFN does not change.
 func (m *Monitor) SetInterfaceLFN(iface int, lfn veto.Timeout) { m.radio(iface).lfn = &lfn }
 
-// timeout allows for the queue that an echo and its answer wait in: a full queue is not a dead link.
-func (m *Monitor) timeout(l *link) time.Duration {
-	lfn := cmp.Or(l.radio.lfn, &m.lfn).For(&l.history)
-	if l.radio.echoing() && lfn > 0 {
-		lfn += min(l.echo.roundTrip, auditPatience)
-	}
-	if lfn > 0 && l.State == veto.Up {
-		lfn += l.radio.excused(l.touched) / 2
-	}
-	return lfn
-}
-
 // SpareIdleLinks has a neighbour's lost hellos bring no probes, and no verdict until the fifth, unless Active
 // says that its link carries traffic. Where many neighbours share a cell, those probes would fill it.
 func (m *Monitor) SpareIdleLinks() { m.sparesIdle = true }
@@ -130,6 +117,17 @@ func (m *Monitor) State(key mesh.Link) veto.State {
 	}
 	return veto.Up
 }
+
+// StateOf returns the state of a hop's link, and whether it has one.
+func (m *Monitor) StateOf(hop mesh.Hop) (state veto.State, known bool) {
+	if l := m.byHop[hop]; l != nil {
+		return l.State, true
+	}
+	return veto.Up, false
+}
+
+// IsMarginal reports whether a hop's link has lately spent much of its time in fades.
+func (m *Monitor) IsMarginal(hop mesh.Hop) bool { return m.byHop[hop] != nil && m.byHop[hop].Marginal }
 
 // IsCalm reports whether a link is up, and its poll is not overdue.
 func (m *Monitor) IsCalm(key mesh.Link) bool {

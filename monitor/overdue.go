@@ -12,30 +12,12 @@ import (
 // A poll gets its status in about a millisecond, and takes 15 to 40 to fail. One that is overdue is the first sign of
 // trouble, and the only sign of a fade that costs a packet but ends before the poll's last retry. It is no verdict: no timer starts, and routing is not told.
 
-const (
-	// A poll is overdue after so long, and so many times its usual time.
-	leastPatience, patienceFactor = 8 * time.Millisecond, 6
-	// A slow poll is remembered for so long, or so many times as long as it took.
-	slowMemory, slowShare = 300 * time.Millisecond, 15
-	// longestOverdue is for a status that never comes.
-	longestOverdue = 250 * time.Millisecond
-)
-
 // overdueLimit is for a link whose polls are often slow for another reason, such as a crowded channel.
 var overdueLimit = rate.Limit{Burst: 6, Interval: time.Second / 3}
 
 type overdue struct {
 	due, until time.Time
 	budget     rate.Bucket
-}
-
-// patience is also twice what a poll has lately taken and yet got through: the air may be jammed by another link's retries.
-func (e *echoes) patience(now time.Time) time.Duration {
-	patience := max(leastPatience, patienceFactor*e.cost.Value)
-	if e.wasSlow(now) {
-		patience = max(patience, 2*e.slowest)
-	}
-	return patience
 }
 
 func (e *echoes) wasSlow(now time.Time) bool {

@@ -14,28 +14,7 @@ const ProbeBudget = 25
 
 var probeLimit = rate.Limit{Burst: 2 * ProbeBudget, Interval: time.Second / ProbeBudget}
 
-// A probe to a dead neighbour holds up the radio for all its retries, so only
-// one is under way at a time.
-const (
-	probePause   = 10 * time.Millisecond // after a failure
-	probeTimeout = 50 * time.Millisecond // when no status comes
-)
-
-// probeEcho is how long after a probe a driver's counter may still rise for it.
-// Taken for new traffic, that would keep a dead link probed for ever.
-const probeEcho = 500 * time.Millisecond
-
-// Settle is how long routing gets to move off a link that has gone down, before
-// waiting packets have it probed again. A probe would delay the route request.
-const Settle = 40 * time.Millisecond
-
-// downPause is the time between the probes of a link that is down and wanted. They keep the radio from its healthy links,
-// so the pause doubles while the link's return grows less likely. It runs from the last probe, whatever fails meanwhile.
-func (l *link) downPause(now time.Time) time.Duration {
-	const growth = 25 // it takes a second
-	return min(Settle+now.Sub(l.Since)/growth, 2*Settle)
-}
-
+// probe keeps just one under way at a time, since a probe to a dead neighbour holds up the radio for all its retries.
 func (m *Monitor) probe(now time.Time, l *link) {
 	// Those in place of a hello are few, and no timer waits for them.
 	if l.turn.IsZero() && l.State != veto.Up {

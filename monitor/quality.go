@@ -8,24 +8,12 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// A link is marginal when fades take MarginalShare of its recent time. It stays
-// so for a while, since a link that routes avoid gives no further evidence.
-const (
-	MarginalShare = 0.12
-	MarginalFor   = time.Minute
-	qualityMemory = 10 * time.Second
-)
+// A link is marginal when fades take MarginalShare of its recent time.
+const MarginalShare = 0.12
 
 // A link is poor while it turns suspect more often than this, and for poorFor after. Fades come at most half as often.
 // A silence that was too short for a fade counts twice. Where the driver reports each frame, one that closely follows the last counts three times.
 var suspicionLimit = rate.Limit{Burst: 9, Interval: time.Second / 8}
-
-const (
-	poorFor                     = 2 * time.Second
-	shortestFade, shortestPause = 5 * time.Millisecond, 40 * time.Millisecond
-	// poorWait is how long a poor link's traffic gets to bring the veto, before airtime is spent on a probe.
-	poorWait = 100 * time.Millisecond
-)
 
 func (q *quality) suspected(now time.Time) (poor bool) {
 	if !q.suspicions.Allow(now, suspicionLimit) || (!q.poorUntil.IsZero() && !q.suspicions.IsFull(now.Add(poorFor/4))) {

@@ -10,9 +10,6 @@ import (
 // mt76 calls a frame acknowledged if its status has not come in 250 ms, though it was then most likely lost. No status says
 // which poll it is for. So while a poll of about that age has had none, an acknowledgement is taken for that one's, and proves nothing.
 
-// A poll's acknowledgement is doubted between these ages. After the second, its status is not awaited.
-const doubtedFrom, doubtedUntil = 200 * time.Millisecond, 600 * time.Millisecond
-
 // awaitedPolls has when those polls were sent that have had no status, oldest first. The places that are free come last.
 type awaitedPolls [16]time.Time
 

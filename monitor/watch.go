@@ -15,15 +15,6 @@ import (
 // MaxWatch is for how long a link may be watched on one order.
 const MaxWatch = time.Minute
 
-const (
-	idleInterval = time.Second
-	// lookupInterval outlasts the kernel's attempts at ARP.
-	lookupInterval = 5 * time.Second
-	// A down link is probed after an eighth of its time down, within these.
-	leastDownPause = 250 * time.Millisecond
-	mostDownPause  = 2 * time.Second
-)
-
 type watch struct {
 	hop         mesh.Hop
 	idle        bool

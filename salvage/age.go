@@ -19,9 +19,12 @@ type Aged struct {
 	Packets []receipt.Held
 }
 
+// SetLFN gives the timeout that the neighbours are taken to have.
+func (m *Manager) SetLFN(lfn time.Duration) { m.cache.SetLFN(lfn) }
+
 // SetMaxAge replaces the limits on the age of the packets that are taken from now on.
 func (m *Manager) SetMaxAge(limits backlog.MaxAge) {
-	m.maxAge, m.defaultLifetime = limits, max(DefaultLifetime, limits.Longest())
+	m.cache.MaxAge, m.defaultLifetime = limits, max(backlog.DefaultLifetime, limits.Longest())
 }
 
 func (m *Manager) dropLate(now time.Time, q *queue) {
@@ -29,7 +32,7 @@ func (m *Manager) dropLate(now time.Time, q *queue) {
 	if q.established {
 		spared, m.established[q.Destination] = 0, now
 	}
-	q.DropLate(now, spared, m.cache.dropper(q, Late))
+	q.DropLate(now, spared, m.cache.dropper(q, backlog.Late))
 }
 
 // announceAges names all of a queue's packets at once, when the next to leave is so old that a later hold must count that.

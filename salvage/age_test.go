@@ -22,7 +22,7 @@ func TestOnlyTCPIsReleasedLate(t *testing.T) {
 	r.link(left, veto.Up)
 	r.wait(10 * ms)
 	r.wantReleased(2, 3)
-	r.wantDropped(salvage.Late, 1)
+	r.wantDropped(backlog.Late, 1)
 }
 
 func TestAHoldAtAnEarlierNodeCounts(t *testing.T) {
@@ -66,7 +66,7 @@ func TestAClassMayHaveItsOwnMaxAge(t *testing.T) {
 	r.Take(r.now, voice)
 	r.take(salvage.Local, 2)
 	r.wait(100 * ms)
-	r.wantDropped(salvage.Late, 1)
+	r.wantDropped(backlog.Late, 1)
 	r.wait(8 * time.Second)
 	r.link(left, veto.Up)
 	r.wantReleased(2)
@@ -100,5 +100,5 @@ func TestAPacketIsNotHandedBackToTheNeighbourThatItCameFrom(t *testing.T) {
 	r.replace(via(far, right))
 	r.step()
 	r.wantReleased()
-	r.wantDropped(salvage.TurnedBack, 1)
+	r.wantDropped(backlog.TurnedBack, 1)
 }

@@ -17,7 +17,6 @@ const (
 	MaxDestinations          = 256
 	MaxPacketsPerDestination = 1024
 	MaxBytesPerDestination   = 1 << 20
-	MaxSalvages              = backlog.MaxSalvages // of one packet, by one node
 )
 
 // held is a packet in the cache.
@@ -25,7 +24,6 @@ type held struct {
 	Packet
 	backlog.Ticket
 	oneHop    bool
-	transit   bool
 	declined  bool // its borrower handed it back with the same destination
 	announced bool // the nodes ahead have been told its age
 	onLink    bool // it was routed, but to no neighbour
@@ -40,10 +38,8 @@ type queue struct {
 	askAgain  time.Time
 	opened    time.Time
 	oneHops   int
-	unsure    int
-	segments  int  // of TCP
-	stranded  bool // it has had no way since its packets were last judged
-	witnessed int  // the interface towards which the firewall has last been given one of its packets
+	segments  int // of TCP
+	witnessed int // the interface towards which the firewall has last been given one of its packets
 
 	turning
 
@@ -57,10 +53,10 @@ type queue struct {
 
 // cache bounds the queues.
 type cache struct {
-	queues         []*queue // oldest first
-	byDestination  map[netip.Addr][]*queue
-	packets, bytes int
-	drop           func(held, Reason)
+	backlog.Store
+	queues        []*queue // oldest first
+	byDestination map[netip.Addr][]*queue
+	drop          func(held, backlog.Reason)
 }
 
 // add stores a packet. Room is made at the cost of the longest queue, so that
@@ -69,27 +65,30 @@ func (c *cache) add(now time.Time, f flow, p held, established bool) *queue {
 	q := c.find(f.Selector)
 	if q == nil {
 		if !c.makeRoom(established) {
-			c.drop(p, Overflowed)
+			c.drop(p, backlog.Overflowed)
 			return nil
 		}
-		q = &queue{flow: f, opened: now, established: established}
+		q = &queue{Queue: backlog.NewQueue[held](&c.Store), flow: f, opened: now, established: established}
 		c.queues, c.byDestination[f.Destination] = append(c.queues, q), append(c.byDestination[f.Destination], q)
 	}
-	q.need.transit = q.need.transit || p.transit
+	q.need.transit = q.need.transit || p.Relayed
 	p.Resent = p.Origin == Failed
 	q.Insert(p)
+	if p.Unsure {
+		q.Doubt(p)
+	}
 	q.from = cmp.Or(p.From, q.from)
-	c.count(q, p, 1)
+	q.count(p, 1)
 	if p.Origin != Failed {
 		q.arrivals++
 	}
 	for q.Len() > MaxPacketsPerDestination || q.Bytes() > MaxBytesPerDestination {
 		c.dropNewest(q)
 	}
-	for c.packets > MaxPackets {
+	for packets, _ := c.Size(); packets > MaxPackets; packets, _ = c.Size() {
 		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.Len() - b.Len() }))
 	}
-	for c.bytes > MaxBytes {
+	for _, bytes := c.Size(); bytes > MaxBytes; _, bytes = c.Size() {
 		c.dropNewest(slices.MaxFunc(c.queues, func(a, b *queue) int { return a.Bytes() - b.Bytes() }))
 	}
 	return q
@@ -122,36 +121,31 @@ func (c *cache) makeRoom(established bool) bool {
 		return true
 	}
 	if established || !oldest.established {
-		c.dropIf(oldest, Overflowed, func(held) bool { return true })
+		c.dropIf(oldest, backlog.Overflowed, func(held) bool { return true })
 	}
 	return oldest.Len() == 0
 }
 
-func (c *cache) count(q *queue, p held, sign int) {
-	c.packets += sign
-	c.bytes += sign * len(p.Data)
+func (q *queue) count(p held, sign int) {
 	if p.oneHop {
 		q.oneHops += sign
 	}
 	if p.MaxAge == 0 {
 		q.segments += sign
 	}
-	if p.Unsure {
-		q.unsure += sign
-	}
 }
 
-func (c *cache) dropNewest(q *queue) { c.dropper(q, Overflowed)(q.RemoveLast()) }
+func (c *cache) dropNewest(q *queue) { c.dropper(q, backlog.Overflowed)(q.RemoveLast()) }
 
 // dropper returns what ends a packet that has been taken out of the queue.
-func (c *cache) dropper(q *queue, why Reason) func(held) {
+func (c *cache) dropper(q *queue, why backlog.Reason) func(held) {
 	return func(p held) {
-		c.count(q, p, -1)
+		q.count(p, -1)
 		c.drop(p, why)
 	}
 }
 
-func (c *cache) dropIf(q *queue, why Reason, doomed func(held) bool) {
+func (c *cache) dropIf(q *queue, why backlog.Reason, doomed func(held) bool) {
 	q.RemoveIf(doomed, c.dropper(q, why))
 }
 

@@ -8,8 +8,8 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/fib"
-	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -46,7 +46,7 @@ func TestATranslatedFrameKeepsAheadOfItsLANsPackets(t *testing.T) {
 
 func TestAPacketInDoubtHoldsUpItsFlowUntilItsFateIsKnown(t *testing.T) {
 	r := newRig(t)
-	r.fates = map[int]receipt.Fate{1: receipt.Arrived, 2: receipt.Pending}
+	r.fates = map[int]backlog.Fate{1: backlog.Arrived, 2: backlog.Pending}
 	r.link(left, veto.Suspect)
 	for number := 1; number <= 2; number++ {
 		p := packet(salvage.Failed, far, number, 0)
@@ -57,11 +57,11 @@ func TestAPacketInDoubtHoldsUpItsFlowUntilItsFateIsKnown(t *testing.T) {
 	r.link(left, veto.Up)
 	r.wait(50 * ms)
 	r.wantReleased()
-	r.fates[2] = receipt.Lost
+	r.fates[2] = backlog.Lost
 	r.step()
 	r.wait(10 * ms)
 	r.wantReleased(2, 3)
-	r.wantDropped(salvage.Vetoed, 1)
+	r.wantDropped(backlog.Vetoed, 1)
 }
 
 // The kernel would discard it without a word if it were let go by a route that has been replaced.

@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // Limits on the packets that a plugin has borrowed. They count as held.
@@ -64,7 +65,7 @@ func (m *Manager) lend(now time.Time, q *queue, hop mesh.Hop) {
 	q.RemoveIf(func(p held) bool {
 		return len(l.loans) < MaxLoans && len(p.Data) <= MaxLoanSize && (p.Origin == Failed || p.Origin == Local) && !p.Original.Pinned && !p.declined
 	}, func(p held) {
-		m.cache.count(q, p, -1)
+		q.count(p, -1)
 		l.lastID++
 		m.work.Loans = append(m.work.Loans, Loan{p.Packet, l.lastID, q.Destination, hop})
 		p.Origin, p.Original, p.Neighbour, p.Unsure = Failed, Original{}, nil, false
@@ -86,15 +87,15 @@ func (m *Manager) Return(now time.Time, id uint32, data []byte) error {
 	way, route := m.pathTo(h.Destination)
 	switch inMesh := (route.Found() && route.Kind == fib.Mesh) || way == nowhere; {
 	case len(data) == 0:
-		m.drop(l.held, Discarded)
+		m.drop(l.held, backlog.Discarded)
 	case err != nil:
-		m.drop(l.held, Malformed)
+		m.drop(l.held, backlog.Malformed)
 		return fmt.Errorf("packet %d: %w", id, err)
 	case !inMesh || !holdable(h.Destination):
-		m.drop(l.held, Refused)
+		m.drop(l.held, backlog.Refused)
 		return fmt.Errorf("packet %d: no route into the mesh leads to %v", id, h.Destination)
-	case l.Salvages >= MaxSalvages:
-		m.drop(l.held, Exhausted)
+	case l.Salvages >= backlog.MaxSalvages:
+		m.drop(l.held, backlog.Exhausted)
 	default:
 		l.Data, l.declined, l.Salvages = data[:h.Length], h.Destination == l.destination, l.Salvages+1
 		m.cache.add(now, m.flowOf(h, l.Packet), l.held, true)
@@ -105,7 +106,7 @@ func (m *Manager) Return(now time.Time, id uint32, data []byte) error {
 func (m *Manager) expireLoans(now time.Time) {
 	m.lending.loans = slices.DeleteFunc(m.lending.loans, func(l loan) bool {
 		if !now.Before(l.due) {
-			m.drop(l.held, Unreturned)
+			m.drop(l.held, backlog.Unreturned)
 		}
 		return !now.Before(l.due)
 	})

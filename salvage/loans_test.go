@@ -10,7 +10,7 @@ import (
 
 func lendingRig(t *testing.T) (*rig, []salvage.Loan) {
 	r := newRig(t)
-	r.SetMaxAge(backlog.MaxAge{All: salvage.DefaultLifetime})
+	r.SetMaxAge(backlog.MaxAge{All: backlog.DefaultLifetime})
 	r.add(via(right.Address, right))
 	if err := r.ClaimPackets(subnet); err != nil {
 		t.Fatal(err)
@@ -47,7 +47,7 @@ func TestEveryLentPacketIsAccountedFor(t *testing.T) {
 		t.Error("a late return was taken")
 	}
 	a := r.Accounts()
-	if d := a.Dropped; a.Held != 2 || d[salvage.Discarded] != 1 || d[salvage.Malformed] != 1 || d[salvage.Refused] != 1 || d[salvage.Unreturned] != 1 {
+	if d := a.Dropped; a.Held != 2 || d[backlog.Discarded] != 1 || d[backlog.Malformed] != 1 || d[backlog.Refused] != 1 || d[backlog.Unreturned] != 1 {
 		t.Errorf("%+v", a)
 	}
 	r.Release(r.now, subnet)

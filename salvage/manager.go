@@ -15,11 +15,6 @@ import (
 	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
-// Pace spaces out a backlog, since a burst on a new route loses packets of its
-// own. Each live packet that joins the queue lets one more out, so a backlog
-// shrinks at this pace however fast the flow is.
-const Pace = backlog.Pace
-
 // Work is what the manager wants done. Carry out Releases before Holds, or live
 // packets overtake them.
 type Work struct {
@@ -54,7 +49,7 @@ type Release struct {
 // Drop ends a packet.
 type Drop struct {
 	Packet
-	Reason Reason
+	Reason backlog.Reason
 }
 
 // Need says that packets wait for a route, or with Ended that they no longer do.
@@ -72,6 +67,9 @@ type Drained struct {
 	Lasted      time.Duration
 }
 
+// Judge says whether an Unsure packet, which could now go by a hop, has arrived already.
+type Judge func(now time.Time, via mesh.Hop, packet []byte) backlog.Fate
+
 // Manager is the recovery manager. One goroutine must own it.
 type Manager struct {
 	disabled  bool
@@ -82,28 +80,23 @@ type Manager struct {
 	lending   lending
 	lifetimes map[netip.Prefix]time.Duration
 	cache     cache
-	ledger    backlog.Ledger
 
 	hold    []fib.Range
 	stale   bool         // hold may be out of date anywhere
 	touched []netip.Addr // or only here
 	// established has when each destination last had a route and packets, or packets that waited for its route to come back.
 	established     map[netip.Addr]time.Time
-	maxAge          backlog.MaxAge
 	defaultLifetime time.Duration
 	work            Work
 	flowHolds       flowHolds
 	judgeOf         Judge
 	resends         func(mesh.Link) bool
-
-	taken, released, failedFrames uint64
-	dropped                       [reasons]uint64
 }
 
 // New returns a manager that follows a table, which detours and bypasses share. One that is
 // not enabled holds only what RFC 3561 §6.3 has a source hold: packets that await their first hop.
 func New(enabled bool, table *fib.Table, judge Judge) *Manager {
-	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: DefaultLifetime, lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{}}
+	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: backlog.DefaultLifetime, lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{}}
 	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
 	m.resends = func(mesh.Link) bool { return true }
 	table.OnChange(m.touch)
@@ -120,25 +113,26 @@ func (m *Manager) Take(now time.Time, packet Packet) {
 	if packet.Origin == Failed && err == nil && (m.disabled || !holdable(h.Destination)) {
 		return
 	}
-	m.taken++
-	p := held{Packet: packet, Ticket: backlog.Ticket{Taken: now, Order: m.taken, MaxAge: m.maxAge.Of(packet.Data), HeldBefore: packet.HeldBefore}, transit: packet.Origin == Transit}
+	p := held{Packet: packet, Ticket: m.cache.Take(now, packet.Data)}
+	p.Ticket.HeldBefore, p.Relayed = packet.HeldBefore, packet.Origin == Transit
 	if err != nil {
-		m.drop(p, Malformed)
+		m.drop(p, backlog.Malformed)
 		return
 	}
 	if p.Origin == Failed {
-		m.failedFrames++
+		// A frame may be padded, and have a checksum that the kernel had left to the device.
+		p.Data = p.Data[:h.Length]
+		ippacket.FinishChecksum(h, p.Data)
 		var exhausted bool
-		p.Left = p.Sent
-		p.Data, p.Ticket, exhausted = m.ledger.TakeBack(now, p.Ticket, h, p.Data)
-		p.transit = !m.isOwn(h.Source)
+		p.Ticket, exhausted = m.cache.TakeBack(now, p.Ticket, p.Data, p.Sent)
+		p.Relayed = !m.isOwn(h.Source)
 		// A routing message for a neighbour must not start a search for it.
-		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.transit)
+		p.oneHop = h.TTL <= 1 || (h.Class == ippacket.NetworkControl && h.Protocol == ippacket.UDP && !p.Relayed)
 		if p.For.IsValid() {
 			h.Destination, p.oneHop = p.For, true
 		}
 		if exhausted {
-			m.drop(p, Exhausted)
+			m.drop(p, backlog.Exhausted)
 			return
 		}
 	}
@@ -258,22 +252,16 @@ func (m *Manager) Waits() (waits []Wait) {
 }
 
 // Accounts returns the counters.
-func (m *Manager) Accounts() Accounts {
-	a := Accounts{
-		Taken: m.taken, Released: m.released, FailedFrames: m.failedFrames,
-		Held: m.cache.packets, HeldBytes: m.cache.bytes, Dropped: map[Reason]uint64{},
-	}
+func (m *Manager) Accounts() backlog.Accounts {
+	a := m.cache.Accounts()
 	for _, l := range m.lending.loans {
 		a.Held, a.HeldBytes = a.Held+1, a.HeldBytes+len(l.Data)
-	}
-	for why, n := range m.dropped {
-		a.Dropped[Reason(why)] = n
 	}
 	return a
 }
 
 func (m *Manager) serve(now time.Time, q *queue) {
-	q.Expire(now, m.lifetime(q.Destination), m.cache.dropper(q, Expired))
+	q.Expire(now, m.lifetime(q.Destination), m.cache.dropper(q, backlog.Expired))
 	m.dropLate(now, q)
 	m.ask(now, q)
 	way, route := m.pathOf(q)
@@ -282,14 +270,14 @@ func (m *Manager) serve(now time.Time, q *queue) {
 	}
 	hop := fib.HopOf(route.Route, q.Destination)
 	if q.guessed && !route.Found() && way == nowhere && !q.explained {
-		m.cache.dropIf(q, Refused, func(held) bool { return true })
+		m.cache.dropIf(q, backlog.Refused, func(held) bool { return true })
 	}
 	if direct := hop.Address == q.Destination; q.oneHops > 0 && (!direct || (way != open && way != suspect)) {
-		m.cache.dropIf(q, OneHop, func(p held) bool { return p.oneHop })
+		m.cache.dropIf(q, backlog.OneHop, func(p held) bool { return p.oneHop })
 	}
 	if m.aside {
-		m.cache.dropIf(q, Disabled, func(p held) bool { return p.Resent })
-		q.arrivals, q.stranded = q.Len(), false
+		m.cache.dropIf(q, backlog.Disabled, func(p held) bool { return p.Resent })
+		q.arrivals = q.Len()
 	}
 	arrivals := q.arrivals
 	q.arrivals = 0
@@ -310,14 +298,16 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		}
 		if (way == open || (window.IsPoor() && !route.Paused)) && m.settle(now, q, hop) {
 			m.turnBack(now, q, hop)
-			q.Shorten(now, m.cache.dropper(q, Late))
+			q.Shorten(now, m.cache.dropper(q, backlog.Late))
 			m.announceAges(now, q, hop)
 			m.release(now, q, route, arrivals, window)
 			return
 		}
 	}
 	q.Pause()
-	q.stranded = q.stranded || way == broken || way == unrouted
+	if (way == broken || way == unrouted) && !m.aside {
+		q.Strand(q.opened)
+	}
 	if way == broken {
 		m.work.Wanted = append(m.work.Wanted, hop)
 		m.lend(now, q, hop)
@@ -326,8 +316,14 @@ func (m *Manager) serve(now time.Time, q *queue) {
 		m.work.Missed = append(m.work.Missed, q.former)
 	}
 	if m.disabled {
-		m.cache.dropIf(q, Disabled, func(p held) bool { return p.transit })
+		m.cache.dropIf(q, backlog.Disabled, func(p held) bool { return p.Relayed })
 	}
+}
+
+// settle reports false while the fate of any packet in doubt is pending.
+func (m *Manager) settle(now time.Time, q *queue, via mesh.Hop) bool {
+	judge := func(p held) backlog.Fate { return m.judgeOf(now, via, p.Data) }
+	return m.flushing || q.Settle(now, judge, m.cache.dropper(q, backlog.Vetoed))
 }
 
 func (m *Manager) closed(now time.Time, q *queue) {
@@ -337,7 +333,7 @@ func (m *Manager) closed(now time.Time, q *queue) {
 	}
 }
 
-func (m *Manager) drop(p held, why Reason) {
-	m.dropped[why]++
+func (m *Manager) drop(p held, why backlog.Reason) {
+	m.cache.Drop(why)
 	m.work.Drops = append(m.work.Drops, Drop{p.Packet, why})
 }

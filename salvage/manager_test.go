@@ -11,9 +11,9 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/fib/fibtest"
-	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -71,7 +71,7 @@ type rig struct {
 	t        interface{ Fatalf(string, ...any) }
 	now      time.Time
 	table    *fib.Table
-	fates    map[int]receipt.Fate // of the packets in doubt, by number
+	fates    map[int]backlog.Fate // of the packets in doubt, by number
 	size     int                  // of the payloads that take makes
 	hold     []fib.Range
 	filter   fib.Holds
@@ -87,12 +87,12 @@ type rig struct {
 func newRig(t *testing.T) *rig { return rigFor(t, true) }
 
 func rigFor(t *testing.T, enabled bool) *rig {
-	r := &rig{t: t, now: epoch, table: fib.New(), fates: map[int]receipt.Fate{}}
-	r.Manager = salvage.New(enabled, r.table, func(_ time.Time, _ mesh.Hop, data []byte) receipt.Fate {
+	r := &rig{t: t, now: epoch, table: fib.New(), fates: map[int]backlog.Fate{}}
+	r.Manager = salvage.New(enabled, r.table, func(_ time.Time, _ mesh.Hop, data []byte) backlog.Fate {
 		if fate, known := r.fates[numberOf(salvage.Packet{Data: data})]; known {
 			return fate
 		}
-		return receipt.Lost
+		return backlog.Lost
 	})
 	r.add(via(far, left))
 	return r
@@ -224,7 +224,7 @@ func (r *rig) wantReleased(numbers ...int) {
 	}
 }
 
-func (r *rig) wantDropped(why salvage.Reason, count int) {
+func (r *rig) wantDropped(why backlog.Reason, count int) {
 	if got := r.Accounts().Dropped; got[why] != uint64(count) || len(r.drops) != count {
 		r.t.Fatalf("dropped %v, want only %d %v", got, count, why)
 	}
@@ -272,7 +272,7 @@ func TestABacklogDrainsUnderAFlowFasterThanThePace(t *testing.T) {
 	r.take(salvage.Local, make([]int, 50)...)
 	r.link(left, veto.Up)
 	for i := 0; r.holds(far); i++ {
-		r.wait(salvage.Pace / 10)
+		r.wait(backlog.Pace / 10)
 		if i > 600 {
 			t.Fatalf("still %d packets behind", r.Accounts().Held)
 		}
@@ -282,11 +282,11 @@ func TestABacklogDrainsUnderAFlowFasterThanThePace(t *testing.T) {
 
 func TestAPacketThatKeepsFailingIsGivenUp(t *testing.T) {
 	r := newRig(t)
-	for range salvage.MaxSalvages + 1 {
+	for range backlog.MaxSalvages + 1 {
 		r.take(salvage.Failed, 1)
 	}
-	r.wantReleased(slices.Repeat([]int{1}, salvage.MaxSalvages)...)
-	r.wantDropped(salvage.Exhausted, 1)
+	r.wantReleased(slices.Repeat([]int{1}, backlog.MaxSalvages)...)
+	r.wantDropped(backlog.Exhausted, 1)
 }
 
 func TestAFrameThatFailsAgainKeepsItsPlace(t *testing.T) {
@@ -308,15 +308,15 @@ func TestLifetimes(t *testing.T) {
 	r.takeSegment(1)
 	r.wait(time.Second)
 	r.takeSegment(2)
-	r.wait(salvage.DefaultLifetime - time.Second)
-	r.wantDropped(salvage.Expired, 1)
+	r.wait(backlog.DefaultLifetime - time.Second)
+	r.wantDropped(backlog.Expired, 1)
 	if r.SetLifetime(subnet, time.Second) != nil || r.SetLifetime(prefix("10.0.0.6/32"), time.Minute) != nil || r.SetLifetime(subnet, time.Hour) == nil {
 		t.Fatal("SetLifetime must take what is within the limit, and no more")
 	}
 	r.wait(50 * time.Second)
-	r.wantDropped(salvage.Expired, 1)
+	r.wantDropped(backlog.Expired, 1)
 	r.wait(10 * time.Second)
-	r.wantDropped(salvage.Expired, 2)
+	r.wantDropped(backlog.Expired, 2)
 }
 
 func TestPurgeSparesWhatHasFoundARoute(t *testing.T) {
@@ -329,7 +329,7 @@ func TestPurgeSparesWhatHasFoundARoute(t *testing.T) {
 	r.step()
 	r.wait(time.Second)
 	r.wantReleased(1, 2)
-	r.wantDropped(salvage.Purged, 1)
+	r.wantDropped(backlog.Purged, 1)
 }
 
 func TestAOneHopFrameGoesToNoOtherNeighbour(t *testing.T) {
@@ -350,7 +350,7 @@ func TestAOneHopFrameGoesToNoOtherNeighbour(t *testing.T) {
 		if verdict == veto.Up {
 			r.wantReleased(1)
 		} else {
-			r.wantDropped(salvage.OneHop, 1)
+			r.wantDropped(backlog.OneHop, 1)
 		}
 	}
 }
@@ -369,7 +369,7 @@ func TestDeadDestinationsCrowdOutNoLiveOne(t *testing.T) {
 		r.link(left, veto.Up)
 		r.wait(10 * ms)
 		r.wantReleased(1, 2, 3)
-		if r.Accounts().Dropped[salvage.Overflowed] == 0 {
+		if r.Accounts().Dropped[backlog.Overflowed] == 0 {
 			t.Errorf("%+v met no limit", c)
 		}
 	}
@@ -417,7 +417,7 @@ func TestWithSalvageOffOnlyASourceHolds(t *testing.T) {
 	r.add(via(far, right))
 	r.step()
 	r.wantReleased(3)
-	r.wantDropped(salvage.Disabled, 1)
+	r.wantDropped(backlog.Disabled, 1)
 }
 
 func TestFlushLeavesNothing(t *testing.T) {

@@ -32,7 +32,7 @@ func (m *Manager) announce(now time.Time, q *queue, needed bool) {
 		return
 	}
 	// A repeat speaks of transit only if the neighbour goes on sending: routing answers that with a route error.
-	transit := n.transit || (!announced && q.Has(func(p held) bool { return p.transit }))
+	transit := n.transit || (!announced && q.Has(func(p held) bool { return p.Relayed }))
 	if transit {
 		n.toldOfTransit = now
 	}

@@ -7,14 +7,14 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // Limits on what routing may order.
 const (
-	DefaultLifetime = 3 * time.Second
-	MaxLifetime     = time.Minute
-	MaxLifetimes    = 64
-	MaxClaims       = 64
+	MaxLifetime  = time.Minute
+	MaxLifetimes = 64
+	MaxClaims    = 64
 )
 
 // Claim says that routes inside the prefix are found on demand: packets with
@@ -45,7 +45,7 @@ func (m *Manager) Claims() []netip.Prefix { return slices.Clone(m.claims) }
 func (m *Manager) Purge(prefix netip.Prefix) {
 	for _, q := range m.cache.queues {
 		if p, r := m.pathOf(q); p != open && !m.mayHaveRoute(q, r) && prefix.Contains(q.Destination) {
-			m.cache.dropIf(q, Purged, func(held) bool { return true })
+			m.cache.dropIf(q, backlog.Purged, func(held) bool { return true })
 			q.need.forget()
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -128,7 +129,7 @@ func TestInvariantsUnderRandomEvents(t *testing.T) {
 				}
 			}
 		}
-		r.wait(salvage.DefaultLifetime)
+		r.wait(backlog.DefaultLifetime)
 		if r.Accounts().Held != 0 || !r.Deadline().IsZero() {
 			t.Fatalf("seed %d: left over: %+v", seed, r.Accounts())
 		}

@@ -25,17 +25,14 @@ func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int
 	room := window.Room(now, q.Len())
 	q.IsFirst = !q.established
 	send := func(p held) {
-		m.cache.count(q, p, -1)
+		q.count(p, -1)
 		if p.Resent && !window.MayResend(now) {
-			m.drop(p, Exhausted)
+			m.drop(p, backlog.Exhausted)
 			room++
 			return
 		}
-		if p.Resent {
-			m.ledger.Note(now, p.Ticket, p.Data)
-		}
+		m.cache.Release(now, p.Ticket, p.Data)
 		window.Sent(now, p.Data)
-		m.released++
 		q.released++
 		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.Destination, route.Interface, route.Bypassed, m.wayOf(q, p, route)})
 	}
@@ -51,6 +48,6 @@ func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int
 	q.Wait() // the next status brings a step
 	q.arrivals = min(max(extra, 0), q.Len())
 	for window.IsPoor() && q.Len() > poorBacklog {
-		m.cache.dropper(q, Overflowed)(q.RemoveFirst())
+		m.cache.dropper(q, backlog.Overflowed)(q.RemoveFirst())
 	}
 }

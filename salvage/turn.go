@@ -5,6 +5,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/fib"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -62,14 +63,14 @@ func (m *Manager) turnBack(now time.Time, q *queue, hop mesh.Hop) {
 	if q.lingers.IsZero() {
 		q.lingers = now.Add(turnLinger)
 	}
-	m.cache.dropIf(q, TurnedBack, func(p held) bool { return p.From == link })
+	m.cache.dropIf(q, backlog.TurnedBack, func(p held) bool { return p.From == link })
 }
 
 // Abandon turns back the packets of a bypass that has ended at this relay. Its own route for them may lead to another gateway or LAN.
 func (m *Manager) Abandon(flow mesh.Flow) {
 	for _, q := range m.cache.byDestination[flow.Destination] {
 		if q.Source == flow.Source {
-			m.cache.dropIf(q, TurnedBack, func(held) bool { return true })
+			m.cache.dropIf(q, backlog.TurnedBack, func(held) bool { return true })
 		}
 	}
 }

@@ -48,14 +48,10 @@ func (d *daemon) reply(request control.Request) control.Reply {
 	case control.GetRoutes:
 		return control.Reply{Routes: d.node.Routes(time.Now())}
 	case control.GetPaths:
-		switch d.host.Profile().Layer {
-		case node.MeshPoint:
-			return control.Reply{Paths: d.node.MeshPaths(d.host.MeshTables)}
-		case node.Batman:
-			return control.Reply{Paths: d.node.Originators()}
-		default:
+		if d.host.Profile().Layer == node.IP {
 			return control.Reply{Error: "mesh paths are for routing hwmp and batman; see routes"}
 		}
+		return control.Reply{Paths: d.node.Paths(d.host.MeshTables)}
 	case control.GetStats:
 		return control.Reply{Stats: d.stats()}
 	case control.GetLFN:
@@ -93,8 +89,8 @@ func (d *daemon) status() *control.Status {
 	s := d.node.Status()
 	d.host.AddStatus(s)
 	s.Routing, s.BusClients = string(d.config.Routing), d.bus.Stats().Clients
-	if d.config.Routing.HasAdapter() {
-		s.Adapter = &control.Adapter{Told: d.node.Told()}
+	if !d.config.Routing.HasAdapter() {
+		s.Adapter = nil
 	}
 	for i, mac := range d.mesh.MACs {
 		s.Interfaces[i].MAC = mac

@@ -22,8 +22,8 @@ func (h wholeHost) Publish(news node.News) {
 	for _, l := range news.Loans {
 		d.bus.Lend(l.Destination, plugin.Packet{ID: l.ID, Hop: l.Hop, Data: l.Data})
 	}
-	for i := 0; i < len(news.Bus) && !d.config.Observe; i++ {
-		d.bus.Publish(news.Bus[i])
+	for _, event := range news.Bus {
+		d.bus.Publish(event)
 	}
 	for _, r := range news.Refusals {
 		if order, fromBus := r.Input.(node.Order); fromBus {

@@ -20,7 +20,7 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 	"github.com/ulfra/ulfra/plugin"
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 const (
@@ -261,7 +261,7 @@ func (c crowdedRelay) holdFigure(ctx context.Context, at string) (Figure, error)
 	testbed.Sleep(ctx, 2*time.Second)
 	received, err3 := c.received()
 	after, _, err4 := c.stats(ctx)
-	full := salvage.Overflowed.String()
+	full := backlog.Overflowed.String()
 	released, lost := float64(during.Released-before.Released), max(sent-int(received-receivedBefore), 0)
 	return Figure{
 		at + "held and released a second, on one core",

@@ -10,9 +10,6 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
-// DefaultMaxAge is the age at which a packet is of no more use. A robot that comes back into range must not be sent old commands.
-const DefaultMaxAge = time.Second
-
 // MaxAge says how old a held packet may get. Its zero value has the default for every class.
 type MaxAge struct {
 	All     time.Duration
@@ -69,10 +66,7 @@ func (q *Queue[P]) DropLate(now time.Time, spared int, take func(P)) {
 }
 
 // Live packets wait behind a backlog, so one that takes long to leave makes them late as well. A repair's own backlog is shorter than longRepair.
-const (
-	longRepair             = 300 * time.Millisecond
-	keptPackets, keptBytes = 256, 256 << 10
-)
+const keptPackets, keptBytes = 256, 256 << 10
 
 // Shorten is for a backlog that is about to leave. If its flow goes on, the oldest packets are handed to take, until the rest can leave briskly.
 // It spares those of TCP, and those whose owner has raised their limit and so prefers them late to lost.

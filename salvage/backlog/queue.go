@@ -1,5 +1,3 @@
-// Package backlog keeps packets that wait to be sent, in their order, and paces their release.
-// Salvage and the repair of 802.11s paths both hold their packets in it. It reads no clock.
 package backlog
 
 import (
@@ -10,23 +8,12 @@ import (
 	"github.com/ulfra/ulfra/internal/base/deadline"
 )
 
-// Pace spaces out a backlog, since a burst on a new route loses packets of its own.
-const Pace = 2 * time.Millisecond
-
-// firstPace is for a path that has yet to show what it carries. At Pace, full packets fill three hops of 802.11g, and among hidden nodes they then collide for seconds.
-const firstPace = 5 * time.Millisecond
-
 // bulkArrivals in one step show that the steps are far apart. The backlog then shrinks by the arrivals, since by the pace it never would.
 const bulkArrivals = 16
 
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
 // takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
-const (
-	briskPackets = 64
-	bytePace     = 10 * time.Microsecond
-	// A flow with no packet for so long has ended, and its backlog takes its place on the air.
-	flowPause = 100 * time.Millisecond
-)
+const briskPackets = 64
 
 // Ticket is a packet's place in line.
 type Ticket struct {
@@ -34,6 +21,7 @@ type Ticket struct {
 	Left       time.Time // when a packet that is sent again first left this node
 	Order      uint64
 	Salvages   int           // how often it has been taken back after a failure
+	Relayed    bool          // a neighbour has sent it here, and has a copy
 	Resent     bool          // it has left once already
 	MaxAge     time.Duration // zero for a packet that is never late
 	HeldBefore time.Time     // by an earlier node, or an earlier hold of this one
@@ -60,18 +48,33 @@ type Packet interface {
 // Place returns the ticket, so that a Packet need only embed one.
 func (t Ticket) Place() Ticket { return t }
 
-// Queue holds the packets of one destination. Its zero value is empty.
+// Queue holds the packets of one flow or destination.
 type Queue[P Packet] struct {
 	// IsFirst is set if they are a flow's first packets, which have waited for its route to be found.
 	IsFirst bool
 
+	store       *Store
 	packets     []P
+	doubted     map[uint64]bool // by their Order
+	stranded    time.Time       // since when it has had no way
 	bytes       int
 	oldest      time.Time // no packet was taken earlier
 	nextRelease time.Time
 	nextLate    time.Time // no packet is late earlier
 	shortened   bool      // it holds up a live flow, and is short enough to leave briskly
 	paced       int       // since the last Pause
+}
+
+// NewQueue returns an empty queue, whose packets count towards a store.
+func NewQueue[P Packet](s *Store) Queue[P] { return Queue[P]{store: s} }
+
+func (q *Queue[P]) count(p P, sign int) {
+	q.bytes += sign * p.Size()
+	q.store.bytes += sign * p.Size()
+	q.store.packets += sign
+	if sign < 0 {
+		delete(q.doubted, p.Place().Order)
+	}
 }
 
 // Len counts the packets.
@@ -99,7 +102,7 @@ func (q *Queue[P]) Insert(p P) {
 	q.nextLate = deadline.Earliest(q.nextLate, ticket.lateAt())
 	at, _ := slices.BinarySearchFunc(q.packets, ticket, func(other P, t Ticket) int { return other.Place().compare(t) })
 	q.packets = slices.Insert(q.packets, at, p)
-	q.bytes += p.Size()
+	q.count(p, 1)
 }
 
 // First returns the packet at the head of the line, or the zero packet.
@@ -119,7 +122,7 @@ func (q *Queue[P]) RemoveFirst() P {
 	p := q.packets[0]
 	q.packets[0] = none
 	q.packets = q.packets[1:]
-	q.bytes -= p.Size()
+	q.count(p, -1)
 	return p
 }
 
@@ -128,7 +131,7 @@ func (q *Queue[P]) RemoveLast() P {
 	last := len(q.packets) - 1
 	p := q.packets[last]
 	q.packets = slices.Delete(q.packets, last, last+1)
-	q.bytes -= p.Size()
+	q.count(p, -1)
 	return p
 }
 
@@ -137,7 +140,7 @@ func (q *Queue[P]) RemoveIf(chosen func(P) bool, take func(P)) {
 	var oldest time.Time
 	q.packets = slices.DeleteFunc(q.packets, func(p P) bool {
 		if chosen(p) {
-			q.bytes -= p.Size()
+			q.count(p, -1)
 			take(p)
 			return true
 		}

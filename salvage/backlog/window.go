@@ -24,22 +24,12 @@ const (
 // Resends is a poor link's budget for failed frames: about a tenth of the airtime of 802.11g.
 var Resends = rate.Limit{Burst: 24, Interval: time.Second / 12}
 
-// patience is how long a status is waited for.
-const patience = 250 * time.Millisecond
-
-const (
-	// remembered is how many of the last frames can be recognised when they fail.
-	remembered = 4 * Wide
-	// drainTime is how long the frames from before the count may take to leave.
-	drainTime = 2 * time.Second
-)
+// remembered is how many of the last frames can be recognised when they fail.
+const remembered = 4 * Wide
 
 // A fast link may turn suspect often though nearly all its frames arrive. If so few of a sample fail,
 // it is left to the kernel for a while: to take all its packets would cost more than they do.
-const (
-	sample, fewFailures = 64, 2
-	reprieve            = 10 * time.Second
-)
+const sample, fewFailures = 64, 2
 
 // Window counts the released frames of one link that the radio still has. A nil Window has room for all.
 type Window struct {
@@ -151,7 +141,7 @@ func (w *Window) Deadline() time.Time {
 	if !w.counting {
 		return time.Time{}
 	}
-	return w.news.Add(patience)
+	return w.news.Add(statusTimeout)
 }
 
 // Tick stops counting once no status has come for a while. It reports whether that has held packets up.

@@ -29,17 +29,6 @@ const (
 	MaxHops     = 32
 )
 
-const (
-	// Lifetime is how long a bypass lasts unless its head renews it.
-	Lifetime = time.Second
-	// margin is by how much a relay's part outlasts the head's, for the packets that are on their way.
-	margin = 300 * time.Millisecond
-	// memory is for how long a bypass's number and place are kept after its end.
-	memory = 2 * time.Second
-	// ShunTime is for how long a flow keeps off a relay that has failed its trial.
-	ShunTime = 10 * time.Second
-)
-
 // Config says what a finder does.
 type Config struct {
 	// HoldWithdrawn has packets wait a while when their route vanishes, even where no bypass may be sought.

@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/detour"
 )
 
 // diamond is 1-{2,3}-4, with the flow on its way by node 2.
@@ -61,7 +62,7 @@ func TestABypassRejoinsThePathAndEndsWhenItsLinkIsBack(t *testing.T) {
 		t.Errorf("%d found, %d failed, and %d of 250 packets arrived", found, failed, w.nodes[4].arrived-before)
 	}
 	w.join(1, 2, true)
-	w.stream(2 * Linger)
+	w.stream(2 * detour.Linger)
 	w.wantWay(1)
 	w.stream(Lifetime + margin)
 	w.wantWay(3)

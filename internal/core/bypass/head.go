@@ -6,22 +6,15 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/veto"
 )
 
 // A bypass lasts only while its head renews it. The renewal is a Seek that follows the bypass, so the node at its end checks each time that the flow's path still goes on from there.
 
-const (
-	// A renewal is sent when the bypass has so long left, and again after each pause. The first few follow the bypass, and the rest are broadcast.
-	renewWithin, renewPause, quietRenewals = 600 * time.Millisecond, 100 * time.Millisecond, 3
-	// Linger keeps a flow on its bypass after its link is back, since fades come in bursts.
-	Linger = 250 * time.Millisecond
-	// settle keeps it there after the daemon has chosen a new route, until the other nodes' daemons have done so too.
-	settle = 2 * time.Second
-	// idle ends a bypass whose flow has.
-	idle = 3 * time.Second
-)
+// quietRenewals is how many tries at a renewal follow the bypass. The rest are broadcast.
+const quietRenewals = 3
 
 // heading is what the head of a bypass keeps.
 type heading struct {
@@ -64,7 +57,7 @@ func (b *Finder) renew(now time.Time, e *entry) {
 		e.endsAt = time.Time{}
 	case !e.endsAt.IsZero():
 	case link == e.former:
-		e.endsAt = now.Add(Linger)
+		e.endsAt = now.Add(detour.Linger)
 	default:
 		e.endsAt = now.Add(settle)
 	}

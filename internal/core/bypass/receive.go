@@ -13,9 +13,6 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// seenFor is how long a Seek awaits its answer. With the budgets, it bounds the sightings.
-const seenFor = 500 * time.Millisecond
-
 // renewals are those that a node passes on or answers.
 var renewals = rate.PerSecond(200)
 
@@ -203,8 +200,8 @@ func (b *Finder) answer(now time.Time, s sighting) {
 }
 
 // Two relays that cannot hear each other would pass a Seek on at the same moment, and the next node hear neither (RFC 5148). So each waits
-// for a random number of slots, and for more where the last Seek had no answer. A slot is what a timer can tell apart.
-const slot, firstSlots, laterSlots = time.Millisecond, 2, 6
+// for a random number of slots, and for more where the last Seek had no answer.
+const firstSlots, laterSlots = 2, 6
 
 type delayedSeek struct {
 	Message

@@ -19,21 +19,8 @@ var (
 	rareSeeks = rate.Limit{Burst: 6, Interval: 2 * time.Second}
 )
 
-// pauses follow each Seek, in milliseconds, and the last repeats. A broadcast has no retries of the radio's.
-var pauses = [...]int{15, 15, 15, 30, 45, 60, 100, 200, 300, 400}
-
-const (
-	longPause = 400 * time.Millisecond
-	// A search during a fade is in vain after so many Seeks. For vainMemory, the next ones then begin only when most fades are over.
-	vainSeeks, vainMemory, usualFade = 4, 32 * time.Second, 45 * time.Millisecond
-
-	// patience is the routing daemon's, where a silence has ended a route and a wider one could take the packets.
-	patience = salvage.DefaultLifetime * 5 / 6
-	// Where none could, the search goes on for as long as a daemon may need to rejoin a neighbour.
-	longPatience = 15 * time.Second
-	// coolDown is the pause after a search that gave up.
-	coolDown = 2 * time.Second
-)
+// vainSeeks is how many show a search during a fade to be in vain.
+const vainSeeks = 4
 
 type search struct {
 	mesh.Flow
@@ -133,12 +120,6 @@ func (b *Finder) pursue(now time.Time, s *search) {
 	b.seek(now, mesh.Link{}, s.Flow, goal, silenced)
 }
 
-// pause grows with the round trip. Where nodes are slow, repeated Seeks would slow them further.
-func (b *Finder) pause(usual time.Duration) time.Duration {
-	const trips = 8
-	return max(usual, min(trips*b.book.QuickestTrip(), longPause))
-}
-
 // goalOf takes turns between the flow's path from here and its former one. A flow with neither has no path to rejoin, and gets only a hold.
 func (b *Finder) goalOf(now time.Time, s *search) (goal Goal, silenced, found bool) {
 	if e := b.standing(s.Flow); e != nil && e.role != retracer {
@@ -170,9 +151,6 @@ func (b *Finder) seek(now time.Time, to mesh.Link, flow mesh.Flow, goal Goal, si
 	}
 	b.send(to, b.sight(now, sighting{Message: m}))
 }
-
-// silenceMemory outlasts the time that a daemon takes to rejoin a neighbour.
-const silenceMemory = 30 * time.Second
 
 func (b *Finder) hasFailed(now time.Time, link mesh.Link) bool {
 	return !b.links.IsCalm(link) || b.links.FailedSince(link, now.Add(-silenceMemory))

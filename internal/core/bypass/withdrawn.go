@@ -12,14 +12,8 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Limits on the withdrawn routes whose packets are held for a bypass.
-const (
-	MaxWithdrawn = 256
-	WithdrawnFor = 2 * time.Minute
-)
-
-// slowestWithdrawal is how long after a silence a daemon may still be acting on it.
-const slowestWithdrawal = 3 * time.Second
+// MaxWithdrawn is how many withdrawn routes have their packets held for a bypass.
+const MaxWithdrawn = 256
 
 type withdrawnRoute struct {
 	fib.Route

@@ -77,7 +77,7 @@ func newWorld(t *testing.T, seed uint64, nodes int, path []int, spare ...[2]int)
 			links.Resolved(w.now, hop(other), key(other).MAC, true)
 		}
 		c := Config{HoldWithdrawn: true, Relays: func(int, netip.Addr) bool { return !self.refusesTransit }, Seed: seed<<8 | uint64(n)}
-		self.Finder = New(c, routes, salvage.New(true, routes, func(time.Time, mesh.Hop, []byte) receipt.Fate { return receipt.Lost }), links, receipt.New(w.now, false, nil, 0))
+		self.Finder = New(c, routes, salvage.New(true, routes, func(time.Time, mesh.Hop, []byte) backlog.Fate { return backlog.Lost }), links, receipt.New(w.now, false, nil, 0))
 		self.SetEnabled(true)
 		w.nodes[n] = self
 	}

@@ -160,9 +160,7 @@ type Event struct {
 }
 
 // The verdicts that are events, as watch names them.
-const (
-	Suspect, Veto, Down, Up = "suspect", "veto", "down", "up"
-)
+const Suspect, Veto, Down, Up = "suspect", "veto", "down", "up"
 
 var verdictNames = map[veto.Verdict]string{veto.Suspected: Suspect, veto.Vetoed: Veto, veto.Declared: Down, veto.Recovered: Up}
 

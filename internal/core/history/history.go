@@ -14,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -206,7 +207,7 @@ func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
 	for _, destination := range destinations {
 		if f := h.released[destination]; f != nil {
 			h.save(f, now, -1)
-			lose(f, now, salvage.Refused, 1)
+			lose(f, now, backlog.Refused, 1)
 		}
 	}
 }
@@ -224,18 +225,18 @@ func (h *History) Frames(now time.Time, o layer2.Outcome) {
 	if o.Released > 0 {
 		h.save(f, now, o.Released)
 	}
-	lose(f, now, salvage.Purged, o.Purged)
-	lose(f, now, salvage.Expired, o.Expired)
-	lose(f, now, salvage.Late, o.Late)
+	lose(f, now, backlog.Purged, o.Purged)
+	lose(f, now, backlog.Expired, o.Expired)
+	lose(f, now, backlog.Late, o.Late)
 }
 
 // Move takes the new way of such a path.
 func (h *History) Move(now time.Time, m layer2.Move) {
-	f := h.open[m.Via]
+	f := h.open[m.Path.Via]
 	if f == nil {
-		f = h.earlyRecord(now, m.Via)
+		f = h.earlyRecord(now, m.Path.Via)
 	}
-	reroute(f, now, m.Destination.String(), m.To.MAC.String())
+	reroute(f, now, m.Path.Destination.String(), m.Via.MAC.String())
 }
 
 func reroute(f *control.Failure, now time.Time, destination, via string) {
@@ -245,8 +246,8 @@ func reroute(f *control.Failure, now time.Time, destination, via string) {
 }
 
 // lose leaves out a vetoed copy, whose original has most likely arrived.
-func lose(f *control.Failure, now time.Time, why salvage.Reason, count int) {
-	if count == 0 || why == salvage.Vetoed || why == salvage.TurnedBack {
+func lose(f *control.Failure, now time.Time, why backlog.Reason, count int) {
+	if count == 0 || why == backlog.Vetoed || why == backlog.TurnedBack {
 		return
 	}
 	if f.LostBy == nil {

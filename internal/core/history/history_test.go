@@ -6,6 +6,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/veto"
@@ -41,7 +42,7 @@ func TestFramesThatAreSteeredAheadOfASilenceCountForIt(t *testing.T) {
 	path := layer2.Path{Destination: mesh.MAC{4}, Via: key}
 	for ahead, want := range map[time.Duration]int{0: 1, 20 * time.Millisecond: 1, time.Second: 0} {
 		h, now := New(), time.Unix(1000, 0)
-		h.Move(now, layer2.Move{Path: path, To: mesh.Link{Interface: 1, MAC: mesh.MAC{6}}})
+		h.Move(now, layer2.Move{Path: path, Change: detour.Change[mesh.Link]{Via: mesh.Link{Interface: 1, MAC: mesh.MAC{6}}}})
 		h.Frames(now, layer2.Outcome{Path: path, Released: 1})
 		h.Link(now.Add(ahead), monitor.Event{Row: monitor.Row{Link: key, State: veto.Suspect}, Verdict: veto.Suspected}, neighbour)
 		if f := h.List()[0]; f.Saved != want || len(f.Routes) != want || h.Saved(neighbour) != uint64(want) {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/detour"
 )
 
 // Frame is an Ethernet frame.
@@ -114,19 +115,6 @@ type Outcome struct {
 
 // Move says that a path's frames now take another link, or with an Ending, no longer do.
 type Move struct {
-	Path
-	To     mesh.Link
-	Ending Ending
-	After  time.Duration
+	Path Path
+	detour.Change[mesh.Link]
 }
-
-// Ending is why a detour has ended.
-type Ending string
-
-// The endings, which are those of a detour at layer 3 too.
-const (
-	Back    Ending = "back"    // the link is up again
-	Moved   Ending = "moved"   // the mesh has found another way by itself
-	Blocked Ending = "blocked" // the alternate has failed too
-	Idle    Ending = "idle"
-)

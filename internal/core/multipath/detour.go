@@ -5,37 +5,19 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/veto"
 )
 
-const (
-	// Linger keeps packets on a detour after the veto, since fades come in bursts.
-	Linger = 250 * time.Millisecond
-	// Drain then holds them, so that the last on the detour stays ahead of the first that goes back.
-	Drain = 10 * time.Millisecond
-	// leastMetric leaves room for a better route. To IPv6, a metric of zero means 1024.
-	leastMetric = 2
-)
-
-// Ending says why a detour has ended.
-type Ending string
-
-// The endings.
-const (
-	Back    Ending = "back"    // the route's own link is up
-	Moved   Ending = "moved"   // routing has changed the route
-	Blocked Ending = "blocked" // the alternate is gone, in trouble too, or does not pass the packets on
-)
+// leastMetric leaves room for a better route. To IPv6, a metric of zero means 1024.
+const leastMetric = 2
 
 // Change begins a detour, or ends it.
 type Change struct {
-	Route  fib.Route // that it stands in for
-	Via    mesh.Hop
-	Ending Ending // empty as it begins
-	Lasted time.Duration
+	Route fib.Route // that it stands in for
+	detour.Change[mesh.Hop]
 }
 
 // altSet is a route's alternates, and its detour.
@@ -46,16 +28,16 @@ type altSet struct {
 	shunned      mesh.Hop // it has failed its trial
 	shunnedUntil time.Time
 
-	via      mesh.Hop // zero if there is no detour
-	route    fib.Route
-	began    time.Time
-	due      time.Time // when it stops lingering, or draining
-	draining bool
+	detour detour.Machine[mesh.Hop]
+	route  fib.Route // that the detour stands in for
 }
 
 // override is one step better in metric than the route that it stands in for.
 func (s *altSet) override() fib.Override {
-	return fib.Override{Kind: fib.Detour, Prefix: s.prefix, Via: s.via, Holds: s.draining, Metric: s.route.Metric - 1, Source: s.route.Source}
+	return fib.Override{
+		Kind: fib.Detour, Prefix: s.prefix, Via: s.detour.Via(), Holds: s.detour.Stage() == detour.Draining,
+		Metric: s.route.Metric - 1, Source: s.route.Source,
+	}
 }
 
 func (p *Planner) isUp(hop mesh.Hop) bool { return p.routes.LinkState(hop) == veto.Up }
@@ -86,51 +68,43 @@ func (p *Planner) isBetter(s *altSet, alternate, own mesh.Hop) bool {
 
 func (p *Planner) steer(now time.Time, s *altSet) (changes []Change) {
 	route := p.routes.RouteTo(s.prefix)
-	own, routed := route.NextHop()
-	if s.via.Address.IsValid() {
+	if s.detour.Stage() != detour.Off {
 		ending := p.follow(now, s, route)
 		if ending == "" {
 			return nil
 		}
-		changes = append(changes, Change{s.route, s.via, ending, now.Sub(s.began)})
-		s.via, s.due, s.draining = mesh.Hop{}, time.Time{}, false
+		changes = append(changes, Change{s.route, s.detour.End(now, ending)})
 		p.routes.EndOverride(fib.Detour, s.prefix)
 	}
+	own, routed := route.NextHop()
 	if !routed || route.Metric < leastMetric {
 		return changes
 	}
-	if i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.mayTake(now, s, hop) && p.isBetter(s, hop, own) }); i >= 0 && !p.isPinned(now, own) {
-		s.via, s.route, s.began = s.hops[i], route, now
+	i := slices.IndexFunc(s.hops, func(hop mesh.Hop) bool { return p.mayTake(now, s, hop) && p.isBetter(s, hop, own) })
+	if i >= 0 && !p.isPinned(now, own) {
+		s.route = route
+		changes = append(changes, Change{route, s.detour.Begin(now, s.hops[i])})
 		p.routes.SetOverride(s.override())
 		p.detours++
-		changes = append(changes, Change{Route: route, Via: s.via})
 	}
 	return changes
 }
 
 // follow runs a detour's timers, and says if it is to end.
-func (p *Planner) follow(now time.Time, s *altSet, route fib.Route) Ending {
+func (p *Planner) follow(now time.Time, s *altSet, route fib.Route) detour.Ending {
 	own, _ := route.NextHop()
+	via, before := s.detour.Via(), s.override()
+	needed := p.isBetter(s, via, own)
 	switch {
 	case route != s.route:
-		return Moved
-	case !p.mayTake(now, s, s.via) || !slices.Contains(s.hops, s.via):
-		return Blocked
-	case p.isBetter(s, s.via, own):
-		if s.draining {
-			s.draining = false
-			p.routes.SetOverride(s.override())
-		}
-		s.due = time.Time{}
-	case p.inDoubt(s.prefix):
-		return Back // nothing has shown that the detour leads anywhere
-	case s.due.IsZero():
-		s.due = now.Add(Linger)
-	case !deadline.Due(s.due, now):
-	case s.draining:
-		return Back
-	default:
-		s.due, s.draining = now.Add(Drain), true
+		return detour.Moved
+	case !p.mayTake(now, s, via) || !slices.Contains(s.hops, via):
+		return detour.Blocked
+	case !needed && p.inDoubt(s.prefix):
+		return detour.Back // nothing has shown that the detour leads anywhere
+	case s.detour.Follow(now, needed) == detour.Over:
+		return detour.Back
+	case s.override() != before:
 		p.routes.SetOverride(s.override())
 	}
 	return ""

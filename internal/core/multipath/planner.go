@@ -39,21 +39,15 @@ const (
 	MaxDuration  = time.Minute
 )
 
-// Planner has the alternates and redundant routes of one node. One goroutine must own it.
+// Planner has the alternates and detours of one node. One goroutine must own it.
 type Planner struct {
-	mode       Mode
-	routes     *fib.Table
-	inDoubt    func(netip.Prefix) bool
-	isPinned   func(time.Time, mesh.Hop) bool
-	altSets    []*altSet
-	orders     []redundancy
-	marginal   []mesh.Hop
-	used       []netip.Addr
-	preferred  []Preference
-	duplicates []mesh.Duplicate
-	direct     []mesh.Hop // the neighbours that have a route of ours
-	stale      bool       // the duplicates may be out of date
-	detours    uint64
+	mode      Mode
+	routes    *fib.Table
+	inDoubt   func(netip.Prefix) bool
+	isPinned  func(time.Time, mesh.Hop) bool
+	altSets   []*altSet
+	preferred []Preference
+	detours   uint64
 }
 
 // New returns a planner that reads the table's routes, and puts its overrides there.
@@ -62,19 +56,8 @@ func New(mode Mode, routes *fib.Table, inDoubt func(netip.Prefix) bool, isPinned
 	return &Planner{mode: mode, routes: routes, inDoubt: inDoubt, isPinned: isPinned}
 }
 
-// Mode returns what New was given.
-func (p *Planner) Mode() Mode { return p.mode }
-
 // Detours counts those that have begun.
 func (p *Planner) Detours() uint64 { return p.detours }
-
-// LinksChanged says that the table has new link states, and gives the hops that are marginal.
-func (p *Planner) LinksChanged(marginal []mesh.Hop) { p.marginal, p.stale = marginal, true }
-
-// SetUsed replaces the destinations that carry packets.
-func (p *Planner) SetUsed(destinations []netip.Addr) {
-	p.used, p.stale = slices.SortedFunc(slices.Values(destinations), netip.Addr.Compare), true
-}
 
 func checkOrder(prefix netip.Prefix, lasts time.Duration) error {
 	if lasts > MaxDuration {
@@ -99,7 +82,7 @@ func (p *Planner) SetAlternates(now time.Time, o plugin.Alternates) error {
 		s = &altSet{prefix: o.Prefix}
 		p.altSets = append(p.altSets, s)
 	}
-	s.hops, s.until, p.stale = slices.Clone(o.Hops), now.Add(o.Duration), true
+	s.hops, s.until = slices.Clone(o.Hops), now.Add(o.Duration)
 	return nil
 }
 
@@ -111,9 +94,9 @@ func (p *Planner) altSet(prefix netip.Prefix) *altSet {
 }
 
 // Alternates returns those of a route, and the one that its packets now take, if any.
-func (p *Planner) Alternates(prefix netip.Prefix) (hops []mesh.Hop, detour mesh.Hop) {
+func (p *Planner) Alternates(prefix netip.Prefix) (hops []mesh.Hop, taken mesh.Hop) {
 	if s := p.altSet(prefix); s != nil {
-		return slices.Clone(s.hops), s.via
+		return slices.Clone(s.hops), s.detour.Via()
 	}
 	return nil, mesh.Hop{}
 }
@@ -121,37 +104,22 @@ func (p *Planner) Alternates(prefix netip.Prefix) (hops []mesh.Hop, detour mesh.
 // HasAlternates reports whether any route has one.
 func (p *Planner) HasAlternates() bool { return len(p.altSets) > 0 }
 
-// Duplicates returns where the kernel is to send copies. The caller must not change them.
-func (p *Planner) Duplicates() []mesh.Duplicate { return p.duplicates }
-
 // Step follows links, routes, orders and time, and returns the detours that have begun or ended.
 func (p *Planner) Step(now time.Time) (changes []Change) {
 	p.altSets = slices.DeleteFunc(p.altSets, func(s *altSet) bool {
 		if !now.Before(s.until) {
-			s.hops, p.stale = nil, true
+			s.hops = nil
 		}
 		changes = append(changes, p.steer(now, s)...)
 		return len(s.hops) == 0
 	})
-	p.orders = slices.DeleteFunc(p.orders, func(r redundancy) bool {
-		p.stale = p.stale || !now.Before(r.until)
-		return !now.Before(r.until)
-	})
-	if p.mode == Redundant && (p.stale || len(changes) > 0) {
-		p.duplicates = p.planDuplicates()
-		p.routeNeighbours()
-	}
-	p.stale = false
 	return changes
 }
 
 // Deadline returns when Step is next due, or zero.
 func (p *Planner) Deadline() (at time.Time) {
 	for _, s := range p.altSets {
-		at = deadline.Earliest(at, s.until, s.due)
-	}
-	for _, r := range p.orders {
-		at = deadline.Earliest(at, r.until)
+		at = deadline.Earliest(at, s.until, s.detour.Deadline())
 	}
 	return at
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/fib/fibtest"
 	"github.com/ulfra/ulfra/plugin"
@@ -32,9 +33,12 @@ func hops(nodes ...byte) (all []plugin.Hop) {
 // rig has a route to node 9 through node 2, with the alternates 3 and 4.
 type rig struct {
 	*Planner
-	t       *testing.T
-	now     time.Time
-	salvage *salvage.Manager
+	copier   *Copier
+	used     []netip.Addr
+	marginal mesh.Hop
+	t        *testing.T
+	now      time.Time
+	salvage  *salvage.Manager
 	// What the kernel would have, as of the last step.
 	direct []netip.Prefix
 	copies []mesh.Duplicate
@@ -43,6 +47,7 @@ type rig struct {
 func newRig(t *testing.T, mode Mode) *rig {
 	routes := fib.New()
 	r := &rig{Planner: New(mode, routes, func(netip.Prefix) bool { return false }, func(time.Time, mesh.Hop) bool { return false }), t: t, now: time.Unix(1000, 0), salvage: salvage.New(true, routes, nil)}
+	r.copier = NewCopier(r.Planner)
 	r.routes.Add(fib.Route{Prefix: netip.PrefixFrom(at(0), 24), Interface: 1})
 	r.route(2)
 	routes.SetTraffic([]fib.Traffic{{Selector: fib.Selector{Destination: at(9), Source: at(1)}, Via: hop(2)}})
@@ -62,11 +67,11 @@ func (r *rig) trouble(state veto.State, nodes ...byte) {
 		troubled[hop(node)] = state
 	}
 	r.routes.SetTroubled(troubled)
-	r.LinksChanged(nil)
 }
 
 // step returns what has changed.
 func (r *rig) step() (told []string) {
+	r.copier.Step(r.now)
 	for _, c := range r.Step(r.now) {
 		told = append(told, strings.TrimSpace(fmt.Sprintf("via %v %s", c.Via.Address, c.Ending)))
 	}
@@ -78,7 +83,8 @@ func (r *rig) step() (told []string) {
 			told = append(told, fmt.Sprint("no route to ", p.Addr()))
 		}
 	}
-	if copies := r.Duplicates(); !slices.Equal(copies, r.copies) {
+	copies := r.copier.Duplicates(r.used, func(h mesh.Hop) bool { return h == r.marginal })
+	if !slices.Equal(copies, r.copies) {
 		if len(copies) == 0 {
 			told = append(told, "no copies")
 		}
@@ -86,7 +92,7 @@ func (r *rig) step() (told []string) {
 			told = append(told, fmt.Sprint(map[bool]string{true: "class to ", false: "all to "}[d.ClassOnly], d.Via.Address))
 		}
 	}
-	r.direct, r.copies = direct, r.Duplicates()
+	r.direct, r.copies = direct, copies
 	return told
 }
 
@@ -120,7 +126,7 @@ func TestADetourOutlastsABurstOfFadesAndDrainsBeforeItEnds(t *testing.T) {
 	for range 3 {
 		r.trouble(veto.Up)
 		r.want(30*ms, "")
-		r.want(Linger-ms, "")
+		r.want(detour.Linger-ms, "")
 		r.trouble(veto.Suspect, 2)
 		r.want(0, "")
 	}
@@ -128,7 +134,7 @@ func TestADetourOutlastsABurstOfFadesAndDrainsBeforeItEnds(t *testing.T) {
 	r.want(0, "")
 	r.want(r.Deadline().Sub(r.now), "")
 	r.wantHeld(true)
-	r.want(Drain, "via 3 back")
+	r.want(detour.Drain, "via 3 back")
 	if next, _ := r.routes.NextHop(at(9)); next != hop(2) || r.Detours() != 1 {
 		t.Errorf("by %v, after %d detours", next, r.Detours())
 	}
@@ -169,17 +175,17 @@ func TestOffTakesNoDetour(t *testing.T) {
 func TestAClassIsCopiedAlwaysAndTheRestWhileInDoubt(t *testing.T) {
 	r := newRig(t, Redundant)
 	r.want(0, "")
-	r.SetUsed([]netip.Addr{at(9)})
+	r.used = []netip.Addr{at(9)}
 	r.want(0, "class to 3")
 	r.trouble(veto.Suspect, 2)
 	r.want(0, "via 3, class to 4")
 	r.trouble(veto.Up)
 	r.want(0, "all to 2")
-	r.want(Linger, "")
-	r.want(Drain, "via 3 back, class to 3")
-	r.LinksChanged([]mesh.Hop{hop(2)})
+	r.want(detour.Linger, "class to 3")
+	r.want(detour.Drain, "via 3 back")
+	r.marginal = hop(2)
 	r.want(0, "all to 3")
-	r.SetUsed(nil)
+	r.used = nil
 	r.want(0, "no copies")
 }
 
@@ -187,7 +193,7 @@ func TestOnlyAHandoffGoesOnOverASuspectLink(t *testing.T) {
 	for kind, suspect := range map[fib.RouteKind]string{fib.Elsewhere: "", fib.Mesh: "no copies"} {
 		r := newRig(t, Redundant)
 		r.routes.Add(fib.Route{Prefix: to(200), Kind: kind, Interface: 1, Gateway: at(2)})
-		if err := r.SetRedundant(r.now, plugin.Redundant{Prefix: to(200), Hops: hops(7), Duration: time.Second}); err != nil {
+		if err := r.copier.SetRedundant(r.now, plugin.Redundant{Prefix: to(200), Hops: hops(7), Duration: time.Second}); err != nil {
 			t.Fatal(err)
 		}
 		r.want(0, "route to 7, all to 7")
@@ -209,13 +215,12 @@ func TestAnOrderPastALimitIsRefusedWithItsCause(t *testing.T) {
 	for i := range MaxRoutes {
 		prefix := netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 1, 0, byte(i)}), 32)
 		altSets = r.SetAlternates(r.now, plugin.Alternates{Prefix: prefix, Hops: hops(3), Duration: time.Second})
-		copies = r.SetRedundant(r.now, plugin.Redundant{Prefix: prefix, Hops: hops(3), Duration: time.Second})
+		copies = r.copier.SetRedundant(r.now, plugin.Redundant{Prefix: prefix, Hops: hops(3), Duration: time.Second})
 	}
 	for cause, err := range map[string]error{
 		"256 routes": altSets, "64 redundant routes": copies,
-		"at most 1m":            r.SetAlternates(r.now, plugin.Alternates{Prefix: to(9), Duration: time.Hour}),
-		"only IPv4":             r.SetRedundant(r.now, plugin.Redundant{Prefix: netip.MustParsePrefix("fd00::/8")}),
-		"--multipath redundant": newRig(t, Detour).SetRedundant(r.now, plugin.Redundant{Prefix: to(9)}),
+		"at most 1m": r.SetAlternates(r.now, plugin.Alternates{Prefix: to(9), Duration: time.Hour}),
+		"only IPv4":  r.copier.SetRedundant(r.now, plugin.Redundant{Prefix: netip.MustParsePrefix("fd00::/8")}),
 	} {
 		if err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%s: %v", cause, err)
@@ -232,6 +237,6 @@ func TestAPreferredAlternateIsADetourWhileItIsWanted(t *testing.T) {
 	r.want(time.Second, "")
 	r.Prefer(nil)
 	r.want(0, "")
-	r.want(Linger, "")
-	r.want(Drain, "via 4 back")
+	r.want(detour.Linger, "")
+	r.want(detour.Drain, "via 4 back")
 }

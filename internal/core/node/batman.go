@@ -1,162 +1,176 @@
 package node
 
 import (
+	"net/netip"
 	"time"
 
-	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
-	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/core/layer2/batman"
 	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/internal/proto/batadv"
 	"github.com/ulfra/ulfra/monitor"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
-// This file joins the steering of batman-adv's frames to the monitor and the receipts. A hard interface
-// has no addresses to send echoes to. So its links are watched by polls, or where those get no status, only by its carrier.
+// batmanPlane serves batman-adv, which cannot be told of a failure. It holds and steers that mesh's frames on its hard interfaces.
+type batmanPlane struct {
+	*rescuer
+	lookout *batmanLookout
+	steerer *batman.Steerer
+	// awaitLogs are frames of one batch that may have come back to this node, and those behind them.
+	awaitLogs []layer2.Frame
+}
 
-func (n *Node) openBatman() {
-	mtus := map[int]int{}
-	for _, iface := range n.profile.Interfaces {
-		mtus[iface.Index], n.unpolled[iface.Index] = iface.MTU, iface.Wired
-	}
-	n.batman = batman.New(batman.Config{
-		MTUs: mtus, Detours: n.profile.Multipath.Detours(), State: func(link mesh.Link) veto.State { return n.troubled[link] }, Judge: n.judgeFrame,
-		IsHurried: func(destination mesh.MAC) bool { return isHurried(n.state.Hurried, batadv.Address(destination)) },
+func newBatmanPlane(now time.Time, w *watch, a *acts) *batmanPlane {
+	p := &batmanPlane{}
+	p.lookout = newBatmanLookout(w, batman.Config{
+		Detours:   w.profile.Multipath.Detours(),
+		Judge:     func(now time.Time, via mesh.Link, frame []byte) backlog.Fate { return p.judgeOn(now, via, frame) },
+		IsHurried: func(destination mesh.MAC) bool { return isHurried(a.wanted.Hurried, batadv.Address(destination)) },
 	})
-	n.keepers = append(n.keepers, n.batman.Keeper)
+	p.steerer = p.lookout.steerer
+	p.steerer.MaxAge = w.profile.MaxAge
+	p.rescuer = newRescuer(w, a, receipt.New(now, false, p.wayOn, w.profile.Seed), p.steerer)
+	return p
 }
 
-// heedsBatman reports whether an event is to reach the monitor. A failure is not if no probe could veto it, or if it is on an idle link.
-func (n *Node) heedsBatman(e feedback.Event) bool {
-	if e.Kind == feedback.Chosen && !n.profile.iface(e.Interface).Wired {
-		n.unpolled[e.Interface] = e.Method == feedback.Echoed
-		n.trustCarrier(e.Time, e.Interface)
-	}
-	if e.Kind != feedback.Failed && e.Kind != feedback.Left {
-		return true
-	}
-	return !n.unpolled[e.Interface] && (e.Probe || n.batman.IsInUse(e.Time, mesh.Link{Interface: e.Interface, MAC: e.Neighbour}))
-}
-
-// trustCarrier takes the links of a running interface for up, if nothing could show them to be.
-func (n *Node) trustCarrier(now time.Time, iface int) {
-	if !n.unpolled[iface] || !n.running[iface] {
-		return
-	}
-	for _, l := range n.links.Rows() {
-		if l.Interface == iface {
-			n.links.Confirmed(now, l.Link)
+func (p *batmanPlane) take(now time.Time, input Input) {
+	switch in := input.(type) {
+	case HeldFrame:
+		p.load.held++
+		p.takeFrame(now, layer2.Frame(in))
+	case Logs:
+		p.readLogs(now, in, p.describeSent)
+		p.takeFramesAfterLogs(now)
+	case PeerFrame:
+		p.watch.take(now, in)
+		if m, ok := p.parseReceipt(now, in); ok && p.receipts.Receive(now, in.From, m, !p.steerer.IsNeighbour(now, in.From)) {
+			p.links.Confirmed(now, in.From)
 		}
+	default:
+		p.lookout.take(now, in, p.rescuer.take)
 	}
 }
 
-// takeBatmanFrame has a frame that may have come back wait for the logs, which show whether it has. Those behind it keep their place.
-func (n *Node) takeBatmanFrame(now time.Time, f layer2.Frame) {
+// takeFrame has a frame that may have come back wait for the logs, which show whether it has. Those behind it keep their place.
+func (p *batmanPlane) takeFrame(now time.Time, f layer2.Frame) {
 	switch {
 	case !batadv.IsUnicast(f.Data):
-		n.malformed++
+		p.malformed++
 	case f.Arriving:
-		if _, repeated := n.receipts.Admit(now, f.Data); !repeated {
-			n.out.Packets.Frames = append(n.out.Packets.Frames, f)
+		if _, repeated := p.receipts.Admit(now, f.Data); !repeated {
+			p.packets.Frames = append(p.packets.Frames, f)
 		}
-	case batman.MayHaveComeBack(f) || len(n.awaitLogs) > 0:
-		n.awaitLogs, n.out.Queries.Logs = append(n.awaitLogs, f), true
+	case batman.MayHaveComeBack(f) || len(p.awaitLogs) > 0:
+		p.awaitLogs = append(p.awaitLogs, f)
+		p.ask.Logs = true
 	default:
-		n.batman.Take(now, f, false)
+		p.steerer.Take(now, f, false)
 	}
 }
 
-func (n *Node) takeFramesAfterLogs(now time.Time) {
-	for _, f := range n.awaitLogs {
-		n.batman.Take(now, f, n.receipts.HasComeBack(f.Data))
+func (p *batmanPlane) takeFramesAfterLogs(now time.Time) {
+	for _, f := range p.awaitLogs {
+		p.steerer.Take(now, f, p.receipts.HasComeBack(f.Data))
 	}
-	n.awaitLogs = nil
+	p.awaitLogs = nil
 }
 
-func (n *Node) takeOriginatorMessages(now time.Time, in OriginatorMessages) {
-	if !in.From.MAC.IsUnicast() {
-		n.batman.PassedOn(now, in.Messages)
-		return
+func (p *batmanPlane) describeSent(link mesh.Link, s *receipt.Sent) {
+	if u, isFrame := batadv.ParseUnicast(s.Packet); isFrame {
+		isOrdinary := mesh.ClassPriority+int(batadv.Class(s.Packet)) < mesh.LeastVideoPriority
+		s.Video = p.steerer.Sent(s.At, link, u.Destination) && isOrdinary
 	}
-	n.links.Meet(now, in.From)
-	n.batman.Heard(now, in.From, in.Messages)
 }
 
-func (n *Node) judgeFrame(now time.Time, via mesh.Link, frame []byte) receipt.Fate {
-	if !n.isLogged(via.Interface) {
-		via = mesh.Link{}
+// wayOn is where batman-adv would send a neighbour's frames. It takes a wire for a way out of the mesh, since no trace follows one.
+func (p *batmanPlane) wayOn(now time.Time, _ mesh.Link, _, destination netip.Addr) (receipt.Way, mesh.Link) {
+	originator, isOne := batadv.OriginatorAt(destination)
+	if !isOne || !p.profile.Steers {
+		return receipt.Out, mesh.Link{}
 	}
-	n.links.Carried(now, via)
-	return n.receipts.Judge(now, via, frame)
-}
-
-// wayOnForBatman takes a wire for a way out of the mesh, since no trace follows one.
-func (n *Node) wayOnForBatman(now time.Time, originator mesh.MAC) (receipt.Way, mesh.Link) {
-	way, link := n.batman.WayOn(now, originator)
-	if way == receipt.Onward && !n.isLogged(link.Interface) {
+	way, link := p.steerer.WayOn(now, originator)
+	if way == receipt.Onward && !p.isLogged(link.Interface) {
 		return receipt.Exit, mesh.Link{}
 	}
 	return way, link
 }
 
-func (n *Node) stepBatman(now time.Time, links monitor.Work, troubled []mesh.Link) (rules []layer2.Rule) {
-	for _, e := range links.Events {
+func (p *batmanPlane) step(now time.Time, verdicts monitor.Work) {
+	if p.beginStep(now, verdicts) {
+		p.findTroubled(p.stateOf)
+	}
+	troubled := p.newlyTroubled(verdicts)
+	p.expedite(now, troubled)
+	p.takeFailedTrials()
+	p.tellReceipts(now, verdicts)
+	p.salvageLost(now)
+
+	for _, e := range verdicts.Events {
 		if e.Verdict == veto.Declared {
 			troubled = append(troubled, e.Link)
 		}
 	}
 	for _, link := range troubled {
-		n.batman.Trouble(now, link)
+		p.steerer.Trouble(now, link)
 	}
-	for _, destination := range n.batman.Moving(now) {
-		n.receipts.Moved(now, fib.Host(batadv.Address(destination)))
-		n.out.Queries.Logs = true
+	for _, destination := range p.steerer.Moving(now) {
+		p.receipts.Moved(now, fib.Host(batadv.Address(destination)))
+		p.ask.Logs = true
 	}
-	n.collect(now)
-	work := n.batman.Step(now)
-	n.takeFrames(now, work.Work)
+	p.salvageLost(now)
+
+	work := p.lookout.step(now)
+	p.sendFrames(now, work.Work)
 	for _, m := range work.Moves {
-		n.reportMove(now, detourKind(m.Ending != ""), m)
+		p.reportMove(now, detourKind(m.Ending != ""), m)
 	}
-	for _, link := range work.Wanted {
-		n.links.WantedLink(now, link)
-	}
-	n.out.Queries.Originators = work.Table
-	return work.Rules
+	p.stepReceipts(now)
+	p.steer(now, append(work.Rules, p.duplicateRules()...))
+	p.reportLinks(now, verdicts, p.publishLink)
 }
 
-// guardRules has the frames come to the node whose copies it is to stop.
-func (n *Node) guardRules() (rules []layer2.Rule) {
-	for _, flow := range n.receipts.Guarded() {
+func (p *batmanPlane) salvageLost(now time.Time) {
+	for _, lost := range p.lost(now) {
+		u, _ := batadv.ParseUnicast(lost.Data) // the log has no other kind
+		p.history.Frame(lost.Link, u.Packet())
+		p.steerer.Lost(now, lost)
+	}
+}
+
+// duplicateRules have the frames come to the node whose copies it is to stop.
+func (p *batmanPlane) duplicateRules() (rules []layer2.Rule) {
+	for _, flow := range p.receipts.Guarded() {
 		originator, isOne := batadv.OriginatorAt(flow.Destination)
-		for i := 0; isOne && i < len(n.state.Log.Interfaces); i++ {
-			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: mesh.Link{Interface: n.state.Log.Interfaces[i]}, Originator: originator}})
+		if !isOne {
+			continue
+		}
+		for _, iface := range p.sensing.Log.Interfaces {
+			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: mesh.Link{Interface: iface}, Originator: originator}})
 		}
 	}
 	return rules
 }
 
-// Originators returns batman-adv's table, as the node last had it.
-func (n *Node) Originators() *control.MeshPaths {
-	algorithm, rows := n.batman.Originators()
-	all := &control.MeshPaths{Peers: []control.Peer{}, Paths: []control.MeshPath{}, Algorithm: algorithm, Originators: []control.Originator{}}
-	for _, o := range rows {
-		link := mesh.Link{Interface: o.Interface, MAC: o.NextHop}
-		row := control.Originator{
-			Address: o.Originator.String(), NextHop: n.describeKey(link), Link: n.links.State(link).String(), Metric: o.Metric, Held: n.batman.Held(o.Originator),
-			Alternates: []control.Neighbour{},
-		}
-		for _, a := range o.Alternates {
-			row.Alternates = append(row.Alternates, n.describeKey(a.Link))
-		}
-		if o.Detour != (mesh.Link{}) {
-			row.Detour = new(n.describeKey(o.Detour))
-		}
-		all.Originators = append(all.Originators, row)
+func (p *batmanPlane) flush(now time.Time) {
+	p.takeFramesAfterLogs(now)
+	p.sendFrames(now, p.steerer.Flush(now))
+}
+
+func (p *batmanPlane) deadline() time.Time {
+	return deadline.Earliest(p.rescuer.deadline(), p.steerer.Deadline(), p.wanted.Steering.Deadline())
+}
+
+func (p *batmanPlane) followsPackets(now time.Time) bool { return p.followsFrames(now) }
+
+func (p *batmanPlane) describe(a answer) {
+	p.rescuer.describe(a)
+	p.lookout.describe(a)
+	if a.stats != nil {
+		a.stats.Detours = p.steerer.Detours()
 	}
-	return all
 }

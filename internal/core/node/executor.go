@@ -39,26 +39,30 @@ type Executor struct {
 
 // Give hands the node an input.
 func (e *Executor) Give(n *Node, now time.Time, in Input) {
-	if n.needsLogs(now, in) {
+	if n.watch.needsLogs(now, in) {
 		e.readLogs(n, now)
 	}
 	if f, isFeedback := in.(Feedback); isFeedback && f.Kind == feedback.Failed {
-		e.listen(n, now, mesh.Link{Interface: f.Interface, MAC: f.Neighbour})
+		e.listen(n, now, f.link())
 	}
 	n.handle(now, in)
 }
 
 func (e *Executor) readLogs(n *Node, now time.Time) {
-	for _, logs := range e.Host.Ask(Queries{Logs: true}) {
+	for _, logs := range e.Host.Ask(Queries{Readings: Readings{Logs: true}}) {
 		n.handle(now, logs)
 	}
 }
 
 // listen tells the node when some neighbours were last heard, before it judges their silence.
 func (e *Executor) listen(n *Node, now time.Time, links ...mesh.Link) {
-	if links = slices.DeleteFunc(links, func(link mesh.Link) bool { return !n.isInUse(now, link) }); len(links) > 0 {
-		for _, counts := range e.Host.Ask(Queries{Counts: links}) {
-			n.noteHeard(now, counts)
+	links = slices.DeleteFunc(links, func(link mesh.Link) bool { return !n.watch.isInUse(now, link) })
+	if len(links) == 0 {
+		return
+	}
+	for _, answer := range e.Host.Ask(Queries{Readings: Readings{Counts: links}}) {
+		if t, isTraffic := answer.(Traffic); isTraffic {
+			n.watch.links.Logged(now, t.Link, t.Heard)
 		}
 	}
 }
@@ -66,11 +70,11 @@ func (e *Executor) listen(n *Node, now time.Time, links ...mesh.Link) {
 // Turn runs one step of the node, carries it out, and gives the node the host's answers.
 func (e *Executor) Turn(n *Node, clock func() time.Time) Output {
 	now := clock()
-	if deadline.Due(n.linksDue, now) {
-		e.listen(n, now, n.awaitedLinks()...)
+	if deadline.Due(n.watch.linksDue, now) {
+		e.listen(n, now, n.watch.awaitedLinks()...)
 	}
-	links := n.stepLinks(now)
-	if isEventful(links) && n.logsAreStale(now) {
+	links := n.watch.stepLinks(now)
+	if isEventful(links) && n.watch.logsAreStale(now) {
 		e.readLogs(n, now)
 	}
 	out := n.step(now, links)
@@ -132,7 +136,8 @@ func (e *Executor) Apply(out Output) (answers []Input) {
 // has changed: without a bypass, packets could loop on the routing daemon's route, and without a placeholder they are refused.
 func (e *Executor) needHoldFirst(wanted []fib.Override) (outgoing []fib.Override) {
 	for _, o := range e.routes {
-		if (o.Kind == fib.Bypass || o.Kind == fib.Withdrawn) && !slices.ContainsFunc(wanted, func(w fib.Override) bool { return w.SameAs(o) && (w.From == o.From || w.Via != o.Via) }) {
+		replacesIt := func(w fib.Override) bool { return w.SameAs(o) && (w.From == o.From || w.Via != o.Via) }
+		if (o.Kind == fib.Bypass || o.Kind == fib.Withdrawn) && !slices.ContainsFunc(wanted, replacesIt) {
 			outgoing = append(outgoing, o)
 		}
 	}

@@ -149,6 +149,8 @@ type (
 	Probed struct{}
 )
 
+func (e Feedback) link() mesh.Link { return mesh.Link{Interface: e.Interface, MAC: e.Neighbour} }
+
 // Ingress is an interface, and a version of IP.
 type Ingress struct {
 	Interface int

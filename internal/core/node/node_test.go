@@ -11,6 +11,7 @@ import (
 	"github.com/ulfra/ulfra/driverhooks/feedback"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/multipath"
 	"github.com/ulfra/ulfra/internal/core/node"
@@ -60,10 +61,10 @@ func TestADetourIsThereBeforeItsPacketsAndGoneBeforeThoseThatGoBack(t *testing.T
 	r.turn(r.failed(left, packet(1)))
 	r.want("hold [9]", "tell routing 2 is suspect", "listen [2]", "routes [detour to 9]", "read the logs", "release 1", "hold []")
 	r.turn(r.acked(left))
-	r.wait(multipath.Linger)
+	r.wait(detour.Linger)
 	r.want("tell routing 2 is up", "listen []", "hold [9]")
 	r.turn(queued(2))
-	r.wait(multipath.Drain)
+	r.wait(detour.Drain)
 	r.want("routes []", "read the logs", "release 2", "hold []")
 }
 

@@ -20,7 +20,7 @@ import (
 // Output is all that one step wants done. An Executor knows in which order.
 type Output struct {
 	// State is nil if it has not changed. It also comes unchanged after each poll of the
-	// usage, and so mends what has been lost. It is the node's own, and stands until the next step.
+	// usage, and so mends what has been lost. Its lists are the node's own, and stand until the next step.
 	State    *State
 	Packets  Packets
 	Messages Messages
@@ -31,10 +31,20 @@ type Output struct {
 
 // State is the whole of what the kernel and the devices should have.
 type State struct {
+	Forwarder
+	Sensing
+}
+
+// Forwarder is the part that changes how packets travel.
+type Forwarder struct {
 	Routes   []fib.Override
 	Hurried  []fib.Hurried
 	Filter   fib.Filter
 	Steering layer2.Steering
+}
+
+// Sensing is the part that only tells the node of its links.
+type Sensing struct {
 	// Listening are the links whose acknowledgements are wanted. All others stay in the kernel.
 	Listening []mesh.Link
 	// Distrusted are the interfaces whose driver has missed a dead neighbour.
@@ -94,15 +104,25 @@ type PathRequest struct {
 
 // News is for the other programs on this node.
 type News struct {
-	Bus      []plugin.Event
-	Loans    []salvage.Loan
-	Refusals []Refusal
+	NodeNews
+	RoutingNews
+}
+
+// NodeNews is the part that no program acts on.
+type NodeNews struct {
 	Reports  []control.Event // for watchers and the log
+	Refusals []Refusal
 	Carriers []Carrier
-	Shuns    []Shun
-	Undrawn  bool           // a claimed prefix has no route that draws its packets into the mesh
-	Uplink   bool           // the default route now leads out of the mesh
-	Outside  []netip.Prefix // and so do these
+}
+
+// RoutingNews is the part for the routing daemon.
+type RoutingNews struct {
+	Bus     []plugin.Event
+	Loans   []salvage.Loan
+	Shuns   []Shun
+	Undrawn bool           // a claimed prefix has no route that draws its packets into the mesh
+	Uplink  bool           // the default route now leads out of the mesh
+	Outside []netip.Prefix // and so do these
 }
 
 // Refusal says why an Order or a Handoff was not carried out.
@@ -113,21 +133,37 @@ type Refusal struct {
 
 // Queries ask the host for what it does not report by itself. Its answers are inputs.
 type Queries struct {
+	Readings
+	Lookups
+}
+
+// Readings change nothing.
+type Readings struct {
 	Routes      []fib.Question
-	Resolve     []mesh.Hop // the kernel is to find their hardware addresses
-	Verify      []mesh.Hop // and to check those that it has
-	Rediscover  []mesh.Hop // all stations are to be asked who has these addresses
 	Logs        bool
 	Counts      []mesh.Link
 	Mesh        []MeshQuery
-	Originators bool // the answer comes later, as it does to Resolve and Verify
+	Originators bool // the answer comes later
 	Usage       bool
 	FlowBytes   bool
 	Processor   bool
+}
+
+// Lookups have the kernel ask the neighbours, by ARP or ND. The answers come later.
+type Lookups struct {
+	Resolve    []mesh.Hop // the kernel is to find their hardware addresses
+	Verify     []mesh.Hop // and to check those that it has
+	Rediscover []mesh.Hop // all stations are to be asked who has these addresses
 }
 
 // MeshQuery asks for the tables of a mesh point.
 type MeshQuery struct {
 	Interface int
 	hwmp.Query
+}
+
+// Shun is a neighbour that has not passed on a flow's packets. Routing is to keep the destination off it for a while.
+type Shun struct {
+	Destination netip.Addr
+	Relay       mesh.Hop
 }

@@ -1,8 +1,12 @@
 package node
 
 import (
+	"fmt"
 	"slices"
 	"time"
+
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/plugin"
 
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/multipath"
@@ -107,4 +111,25 @@ func (p Profile) iface(index int) Interface {
 		}
 	}
 	return Interface{}
+}
+
+// checkInterfaces refuses an order that leads out of the mesh, where no link is watched.
+func (p Profile) checkInterfaces(o plugin.Order) error {
+	var hops []mesh.Hop
+	switch o := o.(type) {
+	case plugin.Alternates:
+		hops = o.Hops
+	case plugin.Redundant:
+		hops = o.Hops
+	case plugin.Watch:
+		hops = []mesh.Hop{o.Hop}
+	case plugin.Feedback:
+		hops = []mesh.Hop{{Interface: o.Interface}}
+	}
+	for _, hop := range hops {
+		if p.Name(hop.Interface) == "" {
+			return fmt.Errorf("the order names interface %d, which ulfrad does not watch", hop.Interface)
+		}
+	}
+	return nil
 }

@@ -12,15 +12,15 @@ import (
 func (n *Node) Tuning() *control.Tuning {
 	t := &control.Tuning{LFN: *n.LFN(), Links: []control.LinkFades{}}
 	var all []time.Duration
-	for _, l := range n.links.Rows() {
-		fades := n.links.Fades(l.Link)
+	for _, l := range n.watch.links.Rows() {
+		fades := n.watch.links.Fades(l.Link)
 		if len(fades) == 0 {
 			continue
 		}
 		slices.Sort(fades)
 		all = append(all, fades...)
 		t.Links = append(t.Links, control.LinkFades{
-			Neighbour: n.describeLink(l), Fades: len(fades), Median: control.InMilliseconds(fades[len(fades)/2]),
+			Neighbour: n.watch.describeRow(l), Fades: len(fades), Median: control.InMilliseconds(fades[len(fades)/2]),
 			Longest: control.InMilliseconds(fades[len(fades)-1]), Advice: control.InMilliseconds(veto.Advise(fades)),
 		})
 	}

@@ -4,7 +4,6 @@
 package receipt
 
 import (
-	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,10 +19,6 @@ const (
 	MaxPackets = 1024
 	MaxBytes   = 768 << 10
 	MaxLinks   = 256
-	// MaxAge is how long a packet is kept with no receipt.
-	MaxAge = 3 * time.Second
-	// relaySpan is how long it is kept with one: a relay may hold it, and then die or return it.
-	relaySpan = time.Second
 )
 
 // work is what the book has yet to return.
@@ -56,40 +51,9 @@ type Counts struct {
 	Repeated      uint64 // copies that a guard has stopped
 }
 
-// entry is a packet that has been sent.
-type entry struct {
-	Digest
-	link      *link
-	packet    []byte
-	sent      time.Time
-	ends      mesh.Flow
-	flow      uint32
-	isTCP     bool
-	isBareAck bool
-	video     bool
-
-	arrived  bool
-	presumed bool // no receipt has said so, but nothing has cast doubt on it
-	failed   bool // the driver has given it back
-	early    bool // and did so before the log had it
-	faded    bool // it was sent into a fade, whose receipt has yet to come
-	repeat   bool // its digest has been sent before, so a receipt for it says nothing of the packets before it
-	twin     bool // and that was another packet's, so the receipt proves nothing at all
-	alike    bool // its flow repeats itself, so a copy of it cannot be told from a new packet, and does no harm
-	// missed is when a receipt first lacked it, and waited how long it had been on its way when that was asked for.
-	missed    time.Time
-	waited    time.Duration
-	doubt     *doubt // set once salvage has it
-	takenBack bool   // from salvage, with no receipt yet
-	gone      bool
-}
-
-func (e *entry) isOpen() bool { return !e.arrived && !e.gone }
-
-func (e *entry) fail() { e.failed, e.link.hasFailed = true, true }
-
 // Book is the packets and receipts of one node. One goroutine must own it.
 type Book struct {
+	lfn           time.Duration
 	refusesGuards bool
 	relays        bool
 	routes        Router
@@ -126,14 +90,6 @@ func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
 	return &Book{relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(int) bool { return false }, byLink: map[mesh.Link]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
 }
 
-// patience is for how long receipts must lack a packet: a relay may be about to send it again by itself.
-func (b *Book) patience() time.Duration {
-	if b.relays {
-		return 50 * time.Millisecond
-	}
-	return 0
-}
-
 // SetCrowded names the function that reports whether an interface's channel is.
 func (b *Book) SetCrowded(isCrowded func(iface int) bool) { b.isCrowded = isCrowded }
 
@@ -143,7 +99,11 @@ func (b *Book) Counts() Counts { return b.counts }
 // remember keeps just the digest.
 func (b *Book) remember(l *link, e *entry) {
 	e.link = l
-	e.repeat, e.twin = b.sent.recall(e.Digest)
+	known, unexpected := b.sent.recall(e.Digest)
+	e.repeat = known
+	if unexpected {
+		e.likeness = twin
+	}
 	b.sent.add(e.sent, e.Digest, l)
 	l.earn()
 }
@@ -151,7 +111,7 @@ func (b *Book) remember(l *link, e *entry) {
 func (b *Book) add(l *link, e *entry) {
 	b.remember(l, e)
 	l.entries = append(l.entries, e)
-	if !e.presumed {
+	if e.delivery != presumed {
 		l.unasked++
 	}
 	b.packets, b.bytes = b.packets+1, b.bytes+len(e.packet)
@@ -164,9 +124,9 @@ func (b *Book) add(l *link, e *entry) {
 
 // remove leaves the entry in its link's list, until the next sweep.
 func (b *Book) remove(e *entry) {
-	if !e.gone {
+	if !e.isGone() {
 		b.packets, b.bytes = b.packets-1, b.bytes-len(e.packet)
-		e.gone, e.packet = true, nil
+		e.packet = nil
 	}
 }
 
@@ -192,22 +152,22 @@ func (b *Book) Failed(now time.Time, key mesh.Link, packet []byte, may bool) (ke
 		d.entry.fail()
 		return true
 	}
-	if i := slices.IndexFunc(l.entries, func(o *entry) bool { return o.Digest == e.Digest && !o.gone && !o.failed && o.doubt == nil }); i >= 0 {
+	if i := slices.IndexFunc(l.entries, func(o *entry) bool { return o.Digest == e.Digest && !o.isGone() && !o.failed && o.doubt == nil }); i >= 0 {
 		e = l.entries[i]
 		l.reopen(e.sent, func(*entry) bool { return true }) // those behind it may wait in the radio's queue
 	} else if len(l.early) < MaxDigests {
-		e.early, l.early = true, append(l.early, e)
+		l.early = append(l.early, e)
 		b.add(l, e)
 	} else {
 		return false
 	}
 	e.fail()
 	l.failedSent = e.sent
-	if e.arrived {
+	if e.hasArrived() {
 		l.lostAck, l.trueFailures = now, 0
 	}
 	l.hurries = l.hurries || now.Sub(l.lostAck) > lostAckMemory
-	if e.gone || e.twin || (!e.arrived && (!may || !l.checksFailure())) {
+	if e.isGone() || e.hasTwin() || (!e.hasArrived() && (!may || !l.checksFailure())) {
 		b.sent.expect(e.Digest)
 		b.unsample(e)
 		b.remove(e)
@@ -222,16 +182,13 @@ func (b *Book) Recent(key mesh.Link, span time.Duration, wanted func(packet []by
 	if l == nil {
 		return
 	}
-	chosen := slices.DeleteFunc(slices.Clone(l.entries), func(e *entry) bool { return e.gone || e.doubt != nil || !wanted(e.packet) })
+	chosen := slices.DeleteFunc(slices.Clone(l.entries), func(e *entry) bool { return e.isGone() || e.doubt != nil || !wanted(e.packet) })
 	for _, e := range chosen {
 		if chosen[len(chosen)-1].sent.Sub(e.sent) <= span {
 			b.giveUp(e, false)
 		}
 	}
 }
-
-// HasHeard reports whether a packet with that sum has come here.
-func (b *Book) HasHeard(sum uint32) bool { return b.heard.has(Digest{sum, math.MaxUint8}) }
 
 // HasComeBack reports whether a packet has lately left this node with more TTL than it has now.
 func (b *Book) HasComeBack(packet []byte) bool {
@@ -250,10 +207,10 @@ func (b *Book) GivesReceipts(key mesh.Link) bool {
 func (b *Book) Awaited(now time.Time, key mesh.Link) (destinations []netip.Addr, packets int) {
 	l := b.byLink[key]
 	for i := 0; l != nil && i < len(l.entries); i++ {
-		if e := l.entries[i]; e.isOpen() || (e.presumed && now.Sub(e.sent) < Interval) {
+		if e := l.entries[i]; e.isOpen() || (e.delivery == presumed && now.Sub(e.sent) < Interval) {
 			packets++
 			destinations = append(destinations, e.ends.Destination)
-			if e.isTCP {
+			if e.isTCP() {
 				destinations = append(destinations, e.ends.Source)
 			}
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/batadv"
 	"github.com/ulfra/ulfra/internal/proto/dot11"
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 const ms = time.Millisecond
@@ -170,10 +171,10 @@ func (s *square) judge(via int, packets []Packet) (lost []int) {
 		}
 		packets = slices.DeleteFunc(packets, func(p Packet) bool {
 			fate := s.books[1].Judge(s.now, key(via), p.Data)
-			if fate == Lost {
+			if fate == backlog.Lost {
 				lost = append(lost, numberOf(p.Data))
 			}
-			return fate != Pending
+			return fate != backlog.Pending
 		})
 	}
 	return lost
@@ -357,7 +358,7 @@ func TestWhateverHappensTheBookKeepsToItsLimits(t *testing.T) {
 			case 5:
 				s.silent[to] = !s.silent[to]
 			case 6, 7:
-				s.salvaged = slices.DeleteFunc(s.salvaged, func(p Packet) bool { return !p.Unsure || b.Judge(s.now, key(to), p.Data) != Pending })
+				s.salvaged = slices.DeleteFunc(s.salvaged, func(p Packet) bool { return !p.Unsure || b.Judge(s.now, key(to), p.Data) != backlog.Pending })
 			case 8, 9, 10:
 				s.wait(ms)
 			default:
@@ -400,7 +401,7 @@ func TestWhatARelayTookWithItIsTracedUntilTheNewRouteIsWhole(t *testing.T) {
 		t.Errorf("node 3 has sent %d frames while its own link was suspect", s.sent[3]-sent)
 	}
 	s.books[3].Up(s.now, key(4))
-	s.wait(traceWait)
+	s.wait(s.books[3].traceWait())
 	s.want(false, 13)
 }
 

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
-	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // A way round may end only at a node that was already carrying the flow. So each node remembers a few
@@ -27,17 +26,11 @@ const (
 // MaxCourses is how many flows a node remembers.
 const MaxCourses = 2048
 
-// SampleCount is how many packets of a flow are remembered. They are so far apart that the oldest was sent before a silence began.
-const SampleCount, sampleInterval = 4, 250 * time.Millisecond
+// SampleCount is how many packets of a flow are remembered.
+const SampleCount = 4
 
-const (
-	// A flow is taken to repeat itself for alikeMemory, once so many of 16 packets were twins. Fewer may be copies from a failure upstream.
-	alikeMemory, alikeTwins = 10 * time.Second, 6
-	// burstGap is the longest time between two packets of a released backlog.
-	burstGap = 2 * backlog.Pace
-	// tcpMemory outlasts the pauses of a connection whose retransmissions back off.
-	tcpMemory = 15 * time.Second
-)
+// alikeTwins of 16 packets show that a flow repeats itself. Fewer may be copies from a failure upstream.
+const alikeTwins = 6
 
 // Samples name the last packets that a node has sent of a flow.
 type Samples struct {
@@ -126,16 +119,17 @@ func (b *Book) follow(e *entry, passage Passage) {
 	continuesBurst := e.sent.Sub(c.Sent) <= burstGap && e.Sum != c.lastSum
 	c.Sent, c.lastSum = e.sent, e.Sum
 	c.twins <<= 1
-	if e.isTCP {
+	if e.isTCP() {
 		c.sentTCP = e.sent
-	} else if e.twin && !continuesBurst {
+	} else if e.hasTwin() && !continuesBurst {
 		c.twins |= 1
 	}
 	if bits.OnesCount16(c.twins) >= alikeTwins {
 		c.repeated = e.sent
 	}
-	e.alike = e.sent.Sub(c.repeated) < alikeMemory
-	e.twin = e.twin || e.alike // the next packet may be like it
+	if e.sent.Sub(c.repeated) < alikeMemory {
+		e.likeness = alike
+	}
 
 	moved := c.link != e.link
 	switch {
@@ -171,7 +165,7 @@ func (c *course) sample(e *entry) {
 
 // unsample is for a packet that may be sent again by another way. A node that hears it then need not be on the flow's path.
 func (b *Book) unsample(e *entry) {
-	if c := b.courses[e.ends]; c != nil && !e.alike {
+	if c := b.courses[e.ends]; c != nil && e.likeness != alike {
 		_ = slices.DeleteFunc(c.Sums[:], func(sum uint32) bool { return sum == e.Sum }) // it leaves zeros at the end
 	}
 }

@@ -180,3 +180,15 @@ func (m *memory) recall(d Digest) (known, unexpected bool) {
 	slot, known := m.slots[d.Sum]
 	return known, known && !m.ring[slot].resent
 }
+
+// Digests remembers the last packets that a node has heard, for a node that keeps no book. Its zero value is empty.
+type Digests struct{ memory memory }
+
+// Add takes a packet from a log.
+func (d *Digests) Add(h Heard) { d.memory.add(h.At, h.Digest, nil) }
+
+// Has reports whether a packet with the sum was heard.
+func (d *Digests) Has(sum uint32) bool {
+	_, known := d.memory.find(sum)
+	return known
+}

@@ -6,37 +6,13 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // When a link turns suspect, salvage gets the packets that have no receipt, so that they keep their place ahead of those that it holds.
 // Before it sends one again, it asks for its fate.
 
-// Fate is what has become of a packet in doubt.
-type Fate uint8
-
-// The fates.
-const (
-	Pending Fate = iota
-	Arrived      // or is taken to have
-	Lost
-)
-
-const (
-	// receiptWait is how long packets wait for a receipt, once their link is up again.
-	receiptWait = 150 * time.Millisecond
-	// With no receipt, a packet is taken for lost if it was sent so long before a frame was known to have failed.
-	likelyFrom, likelyUntil = 50 * time.Millisecond, 10 * time.Millisecond
-
-	// Where an ACK has lately been lost, a failed frame says little, and the flow does not wait for receipts.
-	lostAckMemory = 2 * time.Second
-
-	// movedSpan is for how long a packet may be on its way, where no link goes down. A flow that has moved waits movedWait for its trace.
-	movedSpan, movedWait = 250 * time.Millisecond, 40 * time.Millisecond
-
-	maxDoubts = 1024
-	// doubtMemory outlasts salvage's longest usual hold.
-	doubtMemory = 15 * time.Second
-)
+const maxDoubts = 1024
 
 // trouble is a link's time of being suspect or down.
 type trouble struct {
@@ -49,23 +25,47 @@ type trouble struct {
 
 func (t *trouble) isDown() bool { return !t.troubled.IsZero() && !t.wentDown.Before(t.troubled) }
 
+// cause is why a packet is in doubt.
+type cause uint8
+
+const (
+	troubled cause = iota // its link has been suspect, or this node has never sent it
+	moving                // it is the last that its flow has sent by a former way, whose link is up
+	moved                 // it was that at first, and can no longer arrive by that way
+)
+
+// search is how far the nodes on its new way have been asked about it.
+type search uint8
+
+const (
+	untraced  search = iota
+	traced           // it is in a trace, or has been
+	unguarded        // a trace has not found it, nor made it safe to send again while it may be on its way
+)
+
+// answer is what salvage has been told of it. After that, a doubt is kept only in case the driver gives the frame back.
+type answer uint8
+
+const (
+	awaited answer = iota
+	known          // from a receipt or a trace
+	guessed
+)
+
 // doubt is a packet that salvage has, and whose fate is to be found.
 type doubt struct {
 	Digest
 	entry      *entry // nil if this node has never sent it
 	since      time.Time
 	likelyLost bool
-	traced     bool
-	unguarded  bool // a trace has not found it, nor made it safe to send again while it may be on its way
-	isLast     bool // it is in doubt only as the last that its flow has sent by its former way
-	wasLast    bool // it was so at first
-	guessed    bool // its fate was decided with no receipt
-	judged     bool // it is kept only in case the driver gives the frame back
-	fate       Fate
+	cause      cause
+	search     search
+	answer     answer
+	fate       backlog.Fate
 }
 
-func (d *doubt) decide(f Fate) {
-	if d.fate == Pending || f == Arrived {
+func (d *doubt) decide(f backlog.Fate) {
+	if d.fate == backlog.Pending || f == backlog.Arrived {
 		d.fate = f
 	}
 }
@@ -77,7 +77,10 @@ func (d *doubt) mayArrive() bool {
 
 // isFirstCopy reports whether a frame that has failed on a link is the one in doubt, and not the copy that was sent in its place.
 func (d *doubt) isFirstCopy(l *link) bool {
-	return d.entry != nil && d.entry.link == l && !d.entry.failed && !d.guessed && (!d.judged || d.traced || d.fate == Arrived || l.isDown())
+	if d.entry == nil || d.entry.link != l || d.entry.failed || d.answer == guessed {
+		return false
+	}
+	return d.answer == awaited || d.search == traced || d.fate == backlog.Arrived || l.isDown()
 }
 
 // Suspect says that a link has turned so. Packets from a time on may be lost; the time is zero if the driver gives back those
@@ -146,7 +149,7 @@ func (b *Book) handOver(now time.Time, l *link) {
 		if !e.isOpen() || e.doubt != nil || !inDoubt || (e.takenBack && l.wentDown.Before(e.sent)) {
 			continue
 		}
-		if e.twin {
+		if e.hasTwin() {
 			b.giveUp(e, false) // no receipt can tell it from the packets that are like it
 			continue
 		}
@@ -163,7 +166,7 @@ func (b *Book) Moved(now time.Time, destinations netip.Prefix) {
 	var flows []mesh.Flow
 	for _, l := range b.links {
 		for _, e := range l.entries {
-			if e.gone || now.Sub(e.sent) > movedSpan || !destinations.Contains(e.ends.Destination) {
+			if e.isGone() || now.Sub(e.sent) > movedSpan || !destinations.Contains(e.ends.Destination) {
 				continue
 			}
 			if last[e.ends] == nil {
@@ -176,7 +179,7 @@ func (b *Book) Moved(now time.Time, destinations netip.Prefix) {
 	}
 	for _, flow := range flows[:min(len(flows), maxTraces/2)] {
 		e := last[flow]
-		if d := (&doubt{Digest: e.Digest, entry: e, since: now, isLast: true, wasLast: true}); e.doubt == nil && !e.twin && e.link.answers && b.addDoubt(d) {
+		if d := (&doubt{Digest: e.Digest, entry: e, since: now, cause: moving}); e.doubt == nil && !e.hasTwin() && e.link.answers && b.addDoubt(d) {
 			e.doubt = d
 			b.giveUp(e, true)
 		}
@@ -192,31 +195,31 @@ func (b *Book) addDoubt(d *doubt) bool {
 }
 
 // Judge returns the fate of an Unsure packet that could now be sent over a link. While that is Pending, the book asks for it.
-func (b *Book) Judge(now time.Time, via mesh.Link, packet []byte) Fate {
+func (b *Book) Judge(now time.Time, via mesh.Link, packet []byte) backlog.Fate {
 	digest, _ := DigestOf(packet)
 	d := b.doubts[digest.Sum]
 	if d == nil {
 		d = &doubt{Digest: digest, since: now}
 		if !b.addDoubt(d) {
-			return Lost
+			return backlog.Lost
 		}
 	}
 	e := d.entry
-	if d.fate == Pending {
+	if d.fate == backlog.Pending {
 		b.inquire(now, via, d, packet)
 	}
-	if d.fate == Pending {
-		return Pending
+	if d.fate == backlog.Pending {
+		return backlog.Pending
 	}
-	if d.fate == Arrived && e != nil && e.doubt == nil {
+	if d.fate == backlog.Arrived && e != nil && e.doubt == nil {
 		delete(b.doubts, d.Sum) // the book has it back
-		return Arrived
+		return backlog.Arrived
 	}
-	d.judged = true
+	d.answer = max(d.answer, known)
 	switch {
 	case e == nil:
 		delete(b.doubts, d.Sum)
-	case e.arrived:
+	case e.hasArrived():
 		e.doubt = nil // the relay that has it may yet die
 	default:
 		b.remove(e)
@@ -232,17 +235,19 @@ func (b *Book) inquire(now time.Time, via mesh.Link, d *doubt, packet []byte) {
 		return
 	}
 	stays, isUp := e.link.Link == via, e.link.troubled.IsZero()
-	d.isLast = d.isLast && isUp && d.mayArrive()
-	if e.isBareAck && !stays && !d.isLast {
-		d.decide(Lost) // a copy costs less than the wait
+	if d.cause == moving && (!isUp || !d.mayArrive()) {
+		d.cause = moved
+	}
+	if e.content == bareAck && !stays && d.cause != moving {
+		d.decide(backlog.Lost) // a copy costs less than the wait
 		return
 	}
-	if d.mayArrive() && !stays && !d.unguarded {
+	if d.mayArrive() && !stays && d.search != unguarded {
 		b.trace(now, via, d, packet)
 	}
 	switch {
-	case d.isLast:
-		if !d.traced {
+	case d.cause == moving:
+		if d.search != traced {
 			d.takeBack()
 		}
 	case e.isOpen() && isUp && !e.link.isMute():
@@ -256,7 +261,10 @@ func (b *Book) inquire(now time.Time, via mesh.Link, d *doubt, packet []byte) {
 }
 
 // takeBack has the flow wait no longer. A later receipt may yet have the packet sent again, out of its order.
-func (d *doubt) takeBack() { d.fate, d.entry.doubt, d.entry.takenBack = Arrived, nil, !d.isLast }
+func (d *doubt) takeBack() {
+	d.fate = backlog.Arrived
+	d.entry.doubt, d.entry.takenBack = nil, d.cause != moving
+}
 
 // awaitReceipt is for a packet whose link is up again, and which may still be in the radio's queue.
 func (l *link) awaitReceipt(now time.Time, d *doubt) {
@@ -270,10 +278,10 @@ func (l *link) awaitReceipt(now time.Time, d *doubt) {
 
 // guess is for a packet whose link has only faded, and for which no receipt will come. Most such packets have arrived, so few are sent again.
 func (l *link) guess(d *doubt) {
-	d.guessed = true
+	d.answer = guessed
 	if d.entry.failed || (d.likelyLost && spend(&l.guesses)) {
-		d.decide(Lost)
+		d.decide(backlog.Lost)
 	} else {
-		d.decide(Arrived)
+		d.decide(backlog.Arrived)
 	}
 }

@@ -11,8 +11,6 @@ import (
 // such packets are sent again by another way, their last node lets just the first copy of each pass.
 
 const (
-	// guardFor outlasts a radio's retries, and the time after which a relay that has held packets traces them itself.
-	guardFor = time.Second
 	// MaxGuards is how many flows a node guards at once.
 	MaxGuards = 16
 	// A guarded flow passes through the daemon. So its guard ends early, after so many packets, and is refused for the rest of its time.
@@ -25,13 +23,13 @@ type guard struct {
 	until   time.Time
 	renewed time.Time // when packets last began to be counted
 	packets int
-	awaited map[uint32]awaited // by the sum of their digest
+	awaited map[uint32]watched // by the sum of their digest
 }
 
 // mostCopies allows for a packet that is sent again at several hops. Any more are new packets that are alike.
 const mostCopies = 3
 
-type awaited struct {
+type watched struct {
 	copies int // that have been stopped
 	until  time.Time
 	passed bool
@@ -58,7 +56,7 @@ func (b *Book) openGuard(now time.Time, flow mesh.Flow) bool {
 	if b.refusesGuards || b.guardOf(flow) != nil || len(b.guards) >= MaxGuards {
 		return false
 	}
-	b.guards = append(b.guards, &guard{Flow: flow, until: now.Add(guardFor), renewed: now, awaited: map[uint32]awaited{}})
+	b.guards = append(b.guards, &guard{Flow: flow, until: now.Add(guardFor), renewed: now, awaited: map[uint32]watched{}})
 	return true
 }
 
@@ -81,7 +79,7 @@ func (b *Book) await(now time.Time, m Message) bool {
 		if len(g.awaited) >= maxAwaited {
 			return false
 		}
-		g.awaited[d.Sum] = awaited{until: g.until, passed: g.awaited[d.Sum].passed}
+		g.awaited[d.Sum] = watched{until: g.until, passed: g.awaited[d.Sum].passed}
 	}
 	return true
 }
@@ -120,7 +118,7 @@ func (b *Book) Admit(now time.Time, packet []byte) (guarded, repeated bool) {
 		}
 	} else if !g.isSpent() {
 		g.until = now.Add(guardFor) // its copy is as slow as the queues on the way
-		g.awaited[d.Sum] = awaited{until: g.until, passed: true}
+		g.awaited[d.Sum] = watched{until: g.until, passed: true}
 	}
 	return true, a.passed
 }

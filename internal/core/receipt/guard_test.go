@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // fade has packets 1 to 3 arrive at node 4 by node 2, and 4 to 6 stick in node 1's radio. It returns those in doubt.
@@ -54,7 +55,7 @@ func TestWithNoGuardStuckPacketsWaitForTheVerdict(t *testing.T) {
 		s.books[3].routes = func(time.Time, mesh.Link, netip.Addr, netip.Addr) (Way, mesh.Link) { return end, mesh.Link{} }
 		doubts := s.fade()
 		for range 100 {
-			if fate := s.books[1].Judge(s.now, key(3), doubts[0].Data); fate != Pending {
+			if fate := s.books[1].Judge(s.now, key(3), doubts[0].Data); fate != backlog.Pending {
 				t.Fatalf("%s: the fate is %v", name, fate)
 			}
 			s.wait(ms)

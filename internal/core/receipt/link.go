@@ -7,50 +7,24 @@ import (
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/base/rate"
+	"github.com/ulfra/ulfra/internal/base/timing"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 const (
-	// Interval is the pause between two tallies on a link that carries traffic, and between two asks while packets are in doubt.
-	Interval        = 100 * time.Millisecond
-	crowdedInterval = 500 * time.Millisecond
-	// greetingInterval is the pause between the asks that show whether the neighbour of such a link still gives receipts.
-	greetingInterval = 5 * time.Second
-	// While packets wait for a receipt, the next ask follows an answer, or the lack of one, after so long.
-	followUp, retry = 2 * time.Millisecond, 30 * time.Millisecond
 	// mostHurried is how many such asks a link gets before one regular ask has found nothing to hurry for.
 	mostHurried = 12
-	// overdue is the age at which a missing packet is asked about again at once.
-	overdue = 20 * time.Millisecond
-	// sweepInterval is how often a link's packets are looked through for old ones. A node that balances steps for every packet, and may keep a thousand.
-	sweepInterval = 20 * time.Millisecond
-
-	// Where the air is crowded or the link is poor, our own frames would add to that. So the pauses grow with the round trip,
-	// to so many times it and at most the longest. A link is slow once they have begun to.
-	restShare, slowestInterval = 20, time.Second
 
 	// AskBudget is how many asks a node sends in a second, on all its links together. The regular ones take half of that at most.
 	AskBudget = 80
 
 	// A neighbour is taken to give no receipts after so many asks with no answer: more, if it has given some. It is then asked ever more seldom.
 	muteAfter, goneAfter = 3, 20
-	longestPause         = 8 * time.Second
 	keptRounds           = 16
-	// forgetSilence is how long traces go by that. A neighbour that has given receipts may only have been away.
-	forgetSilence, forgetAbsence = 30 * time.Second, time.Second
 )
 
-// A queue stands if packets wait so long in it. CoDel drops none until they have waited twice that, for as long as an Interval.
-const (
-	standingDelay = 10 * time.Millisecond
-	// standingAsk is the same for an ask itself. It waits only in a plain FIFO, which drops none until it is long.
-	standingAsk = 40 * time.Millisecond
-	// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one in the last few does.
-	standingRounds, tcpRounds = 6, 3
-	// standingTime outlasts the queue that a released backlog makes on a slow link.
-	standingTime = 1500 * time.Millisecond
-	// jamTime is how long a failed link's frames may block the radio's queue.
-	jamTime = 300 * time.Millisecond
-)
+// standingRounds of receipts in a row show a full queue. For TCP, which such drops are to slow, one in the last few does.
+const standingRounds, tcpRounds = 6, 3
 
 // The budget for packets that are sent again, in packets. Each that is sent earns a share of one.
 const (
@@ -65,7 +39,7 @@ const (
 type link struct {
 	mesh.Link
 	entries []*entry // oldest first
-	early   []*entry
+	early   []*entry // that the driver has given back before the log had them
 	touched time.Time
 
 	answers                bool
@@ -180,14 +154,6 @@ func (l *link) isSilent(now time.Time) bool {
 	return l.isMute() && now.Sub(l.lastAsk) < forget
 }
 
-func (l *link) interval() time.Duration {
-	least := Interval
-	if l.crowded {
-		least = crowdedInterval
-	}
-	return min(max(least, restShare*l.roundTrip.Value, l.spacing), slowestInterval)
-}
-
 func (l *link) isSlow() bool { return l.interval() > 2*Interval }
 
 // sweep forgets the packets that are too old to matter. What a link has carried just before its trouble is kept for the traces.
@@ -202,11 +168,11 @@ func (b *Book) sweep(now time.Time, l *link) {
 		if e.failed && e.isOpen() && e.doubt == nil && l.isMute() {
 			b.giveUp(e, false)
 		}
-		if e.sent.Before(expired) || (e.arrived && e.sent.Before(settled)) {
+		if e.sent.Before(expired) || (e.hasArrived() && e.sent.Before(settled)) {
 			b.remove(e)
 		}
 		l.hasFailed = l.hasFailed || (e.failed && e.isOpen())
-		return e.gone
+		return e.isGone()
 	})
 	l.open = l.hasOpen()
 }
@@ -303,7 +269,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		if !m.Heard[i] {
 			continue
 		}
-		if !e.missed.IsZero() && !e.arrived {
+		if !e.missed.IsZero() && !e.hasArrived() {
 			l.moved, delay = now, max(delay, e.waited)
 		}
 		if !e.repeat {
@@ -352,8 +318,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 // hasStoodStill reports whether the queue has brought nothing since a packet was first missed. Where asks have been
 // seen to overtake packets, they may be passing one that the radio is still retrying, and so that has to last longer.
 func (l *link) hasStoodStill(r *round, e *entry) bool {
-	const longestRetries, overtakenMemory = 40 * time.Millisecond, 30 * time.Second
-	return r.at.Sub(l.moved) > overtakenMemory || r.at.Sub(deadline.Latest(e.missed, l.moved)) >= longestRetries
+	return r.at.Sub(l.moved) > overtakenMemory || r.at.Sub(deadline.Latest(e.missed, l.moved)) >= timing.FrameFails
 }
 
 func (l *link) measure(roundTrip, delay time.Duration) {
@@ -370,16 +335,16 @@ func (l *link) measure(roundTrip, delay time.Duration) {
 
 // isFull reports whether a packet has met a full queue. One that has stood behind the frames for a failed link has not.
 func (b *Book) isFull(e *entry) bool {
-	if e.isTCP {
+	if e.isTCP() {
 		return e.link.calm < tcpRounds && b.lastDown.Add(jamTime).Before(e.sent)
 	}
 	return e.link.standing >= standingRounds && e.link.measured.Sub(e.link.lastCalm) >= standingTime && b.lastTrouble.Add(jamTime).Before(e.sent)
 }
 
 func (b *Book) arrive(e *entry) {
-	e.arrived = true
-	if e.doubt != nil && !e.doubt.isLast {
-		e.doubt.decide(Arrived)
+	e.delivery = received
+	if e.doubt != nil && e.doubt.cause != moving {
+		e.doubt.decide(backlog.Arrived)
 	}
 }
 
@@ -400,7 +365,7 @@ func (b *Book) lose(e *entry) {
 	switch l := e.link; {
 	case e.doubt != nil && l.wentDown.After(e.sent): // another node may have sent it round this one
 	case e.doubt != nil:
-		e.doubt.decide(Lost)
+		e.doubt.decide(backlog.Lost)
 	case e.failed || (!b.isFull(e) && spend(&l.credit)):
 		b.giveUp(e, false)
 	default:

@@ -60,9 +60,6 @@ type unvouched struct {
 // MaxUnvouched is how many such flows a node tells apart. With more, it vouches for none.
 const MaxUnvouched = 16
 
-// keptWhole is the age up to which a sent packet is read whole. It outlasts relaySpan by the time that trouble takes to show.
-const keptWhole = relaySpan + 500*time.Millisecond
-
 // AddSent copies a packet that the log has recorded.
 func (l *Log) AddSent(now time.Time, p tally.Packet) {
 	if p.Cut || p.Segment > 0 {
@@ -169,8 +166,8 @@ func (b *Book) Read(now time.Time, log Log) {
 }
 
 func (b *Book) readSent(l *link, e *entry, s Sent) {
-	if i := slices.IndexFunc(l.early, func(o *entry) bool { return o.early && o.Digest == e.Digest }); i >= 0 {
-		l.early[i].early = false
+	if i := slices.IndexFunc(l.early, func(o *entry) bool { return o.Digest == e.Digest }); i >= 0 {
+		l.early = slices.Delete(l.early, i, i+1)
 		return
 	}
 	if s.Video {
@@ -179,8 +176,9 @@ func (b *Book) readSent(l *link, e *entry, s Sent) {
 	if s.Cut {
 		b.remember(l, e)
 	} else {
-		e.presumed = l.troubled.IsZero() && !b.relays
-		e.arrived = e.presumed
+		if l.troubled.IsZero() && !b.relays {
+			e.delivery = presumed
+		}
 		b.add(l, e)
 	}
 	b.follow(e, s.Passage)
@@ -200,8 +198,14 @@ func newPacketEntry(at time.Time, packet []byte) *entry {
 		return nil
 	}
 	d, _ := DigestOf(packet) // it has been parsed
-	return &entry{
-		Digest: d, packet: packet[:min(h.Length, len(packet))], sent: at, ends: mesh.Flow{Source: h.Source, Destination: h.Destination}, flow: flowOf(h, packet), isTCP: h.Protocol == ippacket.TCP,
-		isBareAck: h.Protocol == ippacket.TCP && h.Offset+len(tcpHeader(h, packet)) == h.Length,
+	e := &entry{Digest: d, packet: packet[:min(h.Length, len(packet))], sent: at, flow: flowOf(h, packet)}
+	e.ends = mesh.Flow{Source: h.Source, Destination: h.Destination}
+	switch {
+	case h.Protocol != ippacket.TCP:
+	case h.Offset+len(tcpHeader(h, packet)) == h.Length:
+		e.content = bareAck
+	default:
+		e.content = segment
 	}
+	return e
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // A packet must not meet the same connection tracking twice: NAT would take it for a new connection. So a relay
@@ -44,12 +45,12 @@ func (b *Book) takeReturn(from *link, m Message) {
 		returned[d.Sum]++
 	}
 	for _, e := range slices.Backward(from.entries) {
-		if returned[e.Sum] == 0 || e.gone {
+		if returned[e.Sum] == 0 || e.isGone() {
 			continue
 		}
 		returned[e.Sum]--
 		if e.doubt != nil {
-			e.doubt.decide(Lost)
+			e.doubt.decide(backlog.Lost)
 		} else {
 			b.giveUp(e, false)
 		}

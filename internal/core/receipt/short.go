@@ -12,16 +12,12 @@ import (
 // is wrong, its daemon says so by a Short, and this node asks about the packets since the last tally that was right.
 
 const (
-	// A Short may be lost itself, and is repeated until the ask comes.
-	shortTries, shortPause, shortRetry = 3, Interval / 2, Interval * 3 / 2
-	// shortMargin is for the time that the tally and the Short have spent on their way.
-	shortMargin = 50 * time.Millisecond
+	// shortTries is how often a Short is sent. It may be lost itself, and is repeated until the ask comes.
+	shortTries = 3
 
 	// After a loss it takes a few tallies to bring the counts into step. More Shorts than that, with nothing to send
 	// again, come of a standing queue. So the tallies rest, for twice as long each time, until none has come for a while.
-	fruitlessShorts        = 6
-	firstRest, longestRest = 250 * time.Millisecond, 8 * time.Second
-	forgetShorts           = 2 * time.Second
+	fruitlessShorts = 6
 )
 
 // shortfall is a wrong tally of the neighbour's, of which it is to be told.
@@ -116,13 +112,13 @@ func (l *link) takeShort(now time.Time, m Message) {
 	l.reopen(now.Add(-m.Span-shortMargin), isTallied)
 }
 
-func isTallied(e *entry) bool { return !e.isTCP }
+func isTallied(e *entry) bool { return !e.isTCP() }
 
 // reopen ends the presumption for some of the packets that were sent since a time.
 func (l *link) reopen(since time.Time, chosen func(*entry) bool) {
 	for _, e := range l.entries {
-		if e.presumed && !e.sent.Before(since) && chosen(e) {
-			e.presumed, e.arrived, l.open = false, false, true
+		if e.delivery == presumed && !e.sent.Before(since) && chosen(e) {
+			e.delivery, l.open = open, true
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/base/rate"
+	"github.com/ulfra/ulfra/salvage/backlog"
 )
 
 // A neighbour that has died gives no receipt, but the nodes beyond it know what it has passed on. A trace asks them, along the new route.
@@ -29,21 +30,7 @@ const (
 // Router finds the way of packets that come in by a link.
 type Router func(now time.Time, from mesh.Link, source, destination netip.Addr) (Way, mesh.Link)
 
-const (
-	// A trace is sent again after the interval, or a third of its age, and its packets are taken for lost after the wait.
-	// That outlasts a verdict and a repair further on, for which the packets would have had to wait too.
-	traceInterval, traceWait = 30 * time.Millisecond, 450 * time.Millisecond
-	// Where nodes are slow, repeats would slow them further. So the interval is at least so many of a link's round trips.
-	traceTrips = 8
-	// What a relay had acknowledged keeps no flow waiting, and is traced for longer.
-	longestTrace = 1500 * time.Millisecond
-	// After longWait with no way, it may be this node that was away, and a neighbour that was silent meanwhile gets another chance.
-	longWait = 500 * time.Millisecond
-	// routeWait is how long a relay keeps a trace while its next hop is unknown, or suspect.
-	routeWait = 150 * time.Millisecond
-
-	maxTraces, maxQuestions, maxRelayed = 32, 64, 64
-)
+const maxTraces, maxQuestions, maxRelayed = 32, 64, 64
 
 // What a neighbour can make this node send: one frame for each question, and no more than these.
 var (
@@ -183,7 +170,7 @@ func (b *Book) sendTrace(now time.Time, to *link, m Message) {
 
 // trace has a doubt settled by the next trace over a link.
 func (b *Book) trace(now time.Time, via mesh.Link, d *doubt, packet []byte) {
-	if d.traced {
+	if d.search == traced {
 		return
 	}
 	l := b.link(now, via)
@@ -200,25 +187,25 @@ func (b *Book) trace(now time.Time, via mesh.Link, d *doubt, packet []byte) {
 		i, b.traces = len(b.traces), append(b.traces, &trace{id: b.newID(), via: l, Flow: flow})
 	}
 	if t := b.traces[i]; len(t.doubts) < MaxDigests {
-		t.doubts, d.traced = append(t.doubts, d), true
+		t.doubts, d.search = append(t.doubts, d), traced
 	}
 }
 
 // missed is for a packet that no node on its new way has heard. One that may yet arrive is sent again only if a copy can do no harm.
 func (d *doubt) missed(guarded bool) {
 	if d.mayArrive() && !guarded {
-		d.unguarded, d.traced = true, false
+		d.search = unguarded
 	} else {
-		d.decide(Lost)
+		d.decide(backlog.Lost)
 	}
 }
 
-// patience is how long a trace's doubts wait for its answer.
-func (t *trace) patience() time.Duration {
-	if len(t.doubts) == 1 && t.doubts[0].isLast {
+// patienceFor is how long a trace's doubts wait for its answer.
+func (b *Book) patienceFor(t *trace) time.Duration {
+	if len(t.doubts) == 1 && t.doubts[0].cause == moving {
 		return movedWait
 	}
-	return traceWait
+	return b.traceWait()
 }
 
 // IsTracing reports whether packets for some destinations wait for a trace.
@@ -226,18 +213,8 @@ func (b *Book) IsTracing(destinations netip.Prefix) bool {
 	return slices.ContainsFunc(b.traces, func(t *trace) bool { return destinations.Contains(t.Destination) && t.isAwaited() })
 }
 
-// QuickestTrip returns the shortest time that any receipt has taken, or zero.
-func (b *Book) QuickestTrip() (quickest time.Duration) {
-	for _, l := range b.links {
-		if quickest == 0 || (l.quickest > 0 && l.quickest < quickest) {
-			quickest = l.quickest
-		}
-	}
-	return quickest
-}
-
 func (t *trace) isAwaited() bool {
-	return slices.ContainsFunc(t.doubts, func(d *doubt) bool { return d.fate == Pending })
+	return slices.ContainsFunc(t.doubts, func(d *doubt) bool { return d.fate == backlog.Pending })
 }
 
 func (t *trace) hasDeadRelay() bool {
@@ -256,7 +233,7 @@ func (b *Book) runTraces(now time.Time) {
 		if !t.via.troubled.IsZero() {
 			// Its packets cannot leave either, and are traced again when they can.
 			for _, d := range t.doubts {
-				d.traced = false
+				d.search = untraced
 			}
 			b.again = now
 			return true
@@ -264,14 +241,14 @@ func (b *Book) runTraces(now time.Time) {
 		if now.Before(t.next) {
 			return false
 		}
-		if over := t.via.isSilent(now) || now.Sub(t.began) >= longestTrace; over || now.Sub(t.began) >= t.patience() {
+		if over := t.via.isSilent(now) || now.Sub(t.began) >= b.longestTrace(); over || now.Sub(t.began) >= b.patienceFor(t) {
 			if done := b.conclude(now, t, Message{Heard: make([]bool, len(t.doubts)+len(t.acknowledged))}); done || over {
 				return true
 			}
 		}
-		t.next = now.Add(max(traceInterval, now.Sub(t.began)/3, traceTrips*b.QuickestTrip()))
+		t.next = now.Add(max(b.Spaced(traceInterval), now.Sub(t.began)/3))
 		if len(t.doubts) > 0 {
-			t.next = deadline.Earliest(t.next, t.began.Add(t.patience()))
+			t.next = deadline.Earliest(t.next, t.began.Add(b.patienceFor(t)))
 		}
 		b.sendTrace(now, t.via, t.message(now))
 		return false
@@ -279,7 +256,7 @@ func (b *Book) runTraces(now time.Time) {
 	if now.Sub(b.swept) >= time.Second {
 		b.swept = now
 		maps.DeleteFunc(b.doubts, func(_ uint32, d *doubt) bool {
-			return now.Sub(d.since) > doubtMemory || (d.judged && now.Sub(d.since) > time.Second)
+			return now.Sub(d.since) > doubtMemory || (d.answer != awaited && now.Sub(d.since) > time.Second)
 		})
 	}
 }
@@ -290,7 +267,7 @@ func (b *Book) addAcknowledged(now time.Time, t *trace) {
 		for i := len(l.entries) - 1; i >= 0 && l != t.via && l.answered && len(t.doubts)+len(t.acknowledged) < MaxDigests; i-- {
 			e := l.entries[i]
 			wanted := e.ends == t.Flow && (!l.troubled.IsZero() || now.Sub(e.sent) <= movedSpan)
-			if (wanted || (l.isDown() && e.ends.Destination == t.Destination)) && !e.gone && e.doubt == nil && !e.twin {
+			if (wanted || (l.isDown() && e.ends.Destination == t.Destination)) && !e.isGone() && e.doubt == nil && !e.hasTwin() {
 				t.acknowledged = append(t.acknowledged, e)
 			}
 		}
@@ -298,7 +275,7 @@ func (b *Book) addAcknowledged(now time.Time, t *trace) {
 }
 
 // needsGuard is false of TCP, and of a flow that repeats itself. A copy does neither any harm, and a guard would take new packets of the second for copies.
-func (e *entry) needsGuard() bool { return e == nil || (!e.isTCP && !e.alike) }
+func (e *entry) needsGuard() bool { return e == nil || (!e.isTCP() && e.likeness != alike) }
 
 func (t *trace) message(now time.Time) Message {
 	m := Message{Kind: Trace, ID: t.id, Hops: MaxHops, Source: t.Source, Destination: t.Destination}
@@ -334,8 +311,8 @@ func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 	for i, d := range t.doubts {
 		switch {
 		case m.Heard[i] || (d.entry != nil && b.heard.has(d.Digest)): // a relay may have handed it back
-			d.decide(Arrived)
-		case d.wasLast && !m.Met && !d.entry.failed && d.entry.link.isDown() && !d.entry.link.isUnproven(d.entry):
+			d.decide(backlog.Arrived)
+		case d.cause != troubled && !m.Met && !d.entry.failed && d.entry.link.isDown() && !d.entry.link.isUnproven(d.entry):
 			d.takeBack() // the relay had acknowledged it, as it had those before it
 			t.acknowledged = slices.Insert(t.acknowledged, 0, d.entry)
 		default:
@@ -347,7 +324,7 @@ func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 		return false
 	}
 	for i, e := range slices.Backward(t.acknowledged) {
-		lacking := !heard[i] && !e.gone && !b.heard.has(e.Digest)
+		lacking := !heard[i] && !e.isGone() && !b.heard.has(e.Digest)
 		if !e.link.isDown() && (e.doubt != nil || (lacking && !(m.Guard && !b.isFull(e) && spend(&e.link.credit)))) {
 			continue // the relay may only have faded, and then answers for it itself
 		}

@@ -12,16 +12,8 @@ import (
 // A relay may hear a flow and pass none of it on: its firewall may drop it, or its NAT change it. So a way round is
 // on trial for as long as it is used. The node that has put a flow on it asks the node at its end which packets have come.
 
-const (
-	// TrialTime is how long packets may go unconfirmed.
-	TrialTime = 270 * time.Millisecond
-	// The first question follows the first packet after trialStart, and is repeated after trialRetry. After a confirmation, the next waits for trialRest.
-	trialStart, trialRetry, trialRest = 20 * time.Millisecond, 40 * time.Millisecond, 120 * time.Millisecond
-	// trialSpan is for how long a flow is on trial after routing has moved it off a link in trouble.
-	trialSpan = time.Second
-	// MaxTrials is how many flows are on trial at once.
-	MaxTrials = 64
-)
+// MaxTrials is how many flows are on trial at once.
+const MaxTrials = 64
 
 // FailedTrial is a flow whose packets have not got through a neighbour.
 type FailedTrial struct {
@@ -107,7 +99,7 @@ func (b *Book) fail(now time.Time, t *trial) {
 		return // with no answer, they may have arrived
 	}
 	for _, e := range t.unconfirmed {
-		if !e.gone && e.doubt == nil {
+		if !e.isGone() && e.doubt == nil {
 			b.giveUp(e, false)
 		}
 	}

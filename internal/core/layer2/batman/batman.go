@@ -92,7 +92,7 @@ func (s *Steerer) Sent(at time.Time, link mesh.Link, destination mesh.MAC) (hurr
 		return false
 	}
 	p.used = deadline.Latest(p.used, at)
-	return p.detour.Link == link && s.isHurried(destination)
+	return p.detour.Via() == link && s.isHurried(destination)
 }
 
 // Carried notes that a link is in use.
@@ -130,7 +130,7 @@ func (s *Steerer) Take(now time.Time, f layer2.Frame, cameBack bool) {
 	s.Carried(now, f.To)
 	if p := s.follow(now, layer2.Path{Destination: u.Destination, Via: f.To}); p != nil && cameBack {
 		if o := s.table.originators[u.Destination]; o != nil {
-			o.forget(p.detour.Link)
+			o.forget(p.detour.Via())
 		}
 	}
 	s.Hold(now, u.Destination, withPriority(f), u.TTL < batadv.FirstTTL)
@@ -153,17 +153,17 @@ func withPriority(f layer2.Frame) layer2.Frame {
 
 // Address implements layer2.Paths.
 func (s *Steerer) Address(path layer2.Path, f layer2.Frame) (layer2.Frame, bool) {
-	detour := s.paths[path.Destination].detour
+	p := s.paths[path.Destination]
 	switch {
-	case detour == Alternate{} || detour.Link == f.To:
-		if link := s.paths[path.Destination].link(); s.fits(link, f.To) {
-			f.To = link
+	case !p.isDetoured() || p.link() == f.To:
+		if s.fits(p.link(), f.To) {
+			f.To = p.link()
 		}
 		return f, true
-	case f.Data[batadv.TTLOffset] < detour.leastTTL:
+	case f.Data[batadv.TTLOffset] < p.leastTTL:
 		return f, false
 	}
-	f.To, f.Data = detour.Link, bytes.Clone(f.Data)
+	f.To, f.Data = p.link(), bytes.Clone(f.Data)
 	f.Data[batadv.TTLOffset] -= layer2.DetourCost
 	if s.isHurried(path.Destination) && f.Priority < mesh.LeastVideoPriority {
 		f.Priority = mesh.VideoPriority
@@ -182,14 +182,14 @@ func (s *Steerer) Rules(now time.Time, path layer2.Path, waits bool) (rules []la
 		switch {
 		case waits && (troubled || via == path.Via):
 			rules = append(rules, rule)
-		case troubled && p.detour != Alternate{} && s.fits(p.detour.Link, via):
-			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Link, sideways, s.isHurried(path.Destination)
+		case troubled && p.isDetoured() && s.fits(p.detour.Via(), via):
+			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Via(), sideways, s.isHurried(path.Destination)
 			rules = append(rules, rule)
 		}
 	}
 	// With no way, the kernel's next route shows by its first frame, which so cannot overtake those that wait.
 	routes := s.table.routes[path.Destination]
-	for i := 0; i < min(len(routes), MaxOffers) && s.state(path.Via) != up && p.detour == (Alternate{}); i++ {
+	for i := 0; i < min(len(routes), MaxOffers) && s.state(path.Via) != up && !p.isDetoured(); i++ {
 		if link := linkOf(routes[i]); !slices.Contains(p.vias, link) && s.fits(link, path.Via) {
 			rules = append(rules, layer2.Rule{Match: layer2.Match{Link: link, Originator: path.Destination}})
 		}

@@ -11,7 +11,7 @@ import (
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/internal/proto/batadv"
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -21,7 +21,7 @@ type rig struct {
 	t      *testing.T
 	now    time.Time
 	states map[mesh.Link]veto.State
-	fate   receipt.Fate
+	fate   backlog.Fate
 }
 
 // newRig takes the TTL with which each further neighbour has passed the originator's message on. This node's is 48.
@@ -29,7 +29,7 @@ func newRig(t *testing.T, ttls map[int]uint8) *rig {
 	r := &rig{t: t, now: time.Unix(1000, 0), states: map[mesh.Link]veto.State{}}
 	r.Steerer = New(Config{
 		MTUs: map[int]int{1: 1500}, Detours: true, State: func(link mesh.Link) veto.State { return r.states[link] },
-		Judge: func(time.Time, mesh.Link, []byte) receipt.Fate { return r.fate }, IsHurried: func(mesh.MAC) bool { return false },
+		Judge: func(time.Time, mesh.Link, []byte) backlog.Fate { return r.fate }, IsHurried: func(mesh.MAC) bool { return false },
 	})
 	table := batadv.Table{Routes: []batadv.Route{{Originator: mac(9), Interface: 1, NextHop: mac(2), Metric: 200, Best: true}}}
 	r.PassedOn(r.now, []batadv.Message{{Originator: mac(9), Sequence: 7, TTL: 48, Metric: 180}})
@@ -56,7 +56,7 @@ func (r *rig) want(d time.Duration, want string) {
 	r.t.Helper()
 	var words []string
 	var work Work
-	for end := r.now.Add(d); !r.now.After(end); r.now = r.now.Add(salvage.Pace) {
+	for end := r.now.Add(d); !r.now.After(end); r.now = r.now.Add(backlog.Pace) {
 		work = r.Step(r.now)
 		for _, f := range work.Frames {
 			words = append(words, fmt.Sprintf("%c%d:%d", f.Data[batadv.UnicastHeader], f.To.MAC[5], f.Data[batadv.TTLOffset]))
@@ -82,7 +82,7 @@ func TestFramesTakeTheNearerNeighbourInOrderUntilTheLinkIsBack(t *testing.T) {
 	r.hold('b', 50)
 	r.Lost(r.now, receipt.Packet{Link: linkTo(2), Data: frame('a', 50), Unsure: true})
 	r.want(moment, "[2 9 0] [2 0 0]")
-	r.fate = receipt.Lost
+	r.fate = backlog.Lost
 	r.want(moment, "a4:38 b4:38 [2 9 4] [2 0 0]")
 	r.states[linkTo(4)] = veto.Suspect
 	r.want(moment, "[2 9 3] [2 0 0]")
@@ -172,7 +172,7 @@ func TestWhatFindsNoRoomGoesToTheRadio(t *testing.T) {
 	}
 	r.hold('z', 50)
 	r.want(moment, "z2:50 [2 9 0] [2 0 0]")
-	r.want(salvage.DefaultLifetime, "[2 0 0]")
+	r.want(backlog.DefaultLifetime, "[2 0 0]")
 }
 
 func TestOneMessageWithAFarSequenceNumberErasesNoAlternate(t *testing.T) {

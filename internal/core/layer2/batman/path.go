@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/core/receipt"
 	"github.com/ulfra/ulfra/veto"
@@ -17,12 +18,14 @@ type path struct {
 	vias     []mesh.Link // all that the kernel has sent them by, the last at the end
 	held     time.Time   // when it last did
 	used     time.Time
-	detour   Alternate
-	detoured time.Time
+	detour   detour.Machine[mesh.Link]
+	leastTTL uint8     // with which a frame may take the detour
 	taken    mesh.Link // the link that they last had
 }
 
-func (p *path) link() mesh.Link { return cmp.Or(p.detour.Link, p.Via) }
+func (p *path) link() mesh.Link { return cmp.Or(p.detour.Via(), p.Via) }
+
+func (p *path) isDetoured() bool { return p.detour.Stage() != detour.Off }
 
 // follow returns nil if there is no room for another path.
 func (s *Steerer) follow(now time.Time, to layer2.Path) *path {
@@ -53,11 +56,11 @@ func (p *path) movedTo(s *Steerer) mesh.Link {
 	return mesh.Link{}
 }
 
-func (p *path) whyUnused(s *Steerer) layer2.Ending {
+func (p *path) whyUnused(s *Steerer) detour.Ending {
 	if p.movedTo(s) != (mesh.Link{}) {
-		return layer2.Moved
+		return detour.Moved
 	}
-	return layer2.Idle
+	return detour.Idle
 }
 
 // choose returns an alternate whose link is up, or zero. It keeps to the one in use. It has the others probed if it finds
@@ -66,7 +69,7 @@ func (s *Steerer) choose(p *path) Alternate {
 	all := slices.DeleteFunc(s.alternates(p.Destination, p.Via), func(a Alternate) bool { return a.isWeak && s.state(p.Via) != veto.Down })
 	if link := p.movedTo(s); link.MAC.IsUnicast() && s.fits(link, p.Via) {
 		all = slices.Insert(all, 0, Alternate{Link: link, leastTTL: nearer})
-	} else if i := slices.IndexFunc(all, func(a Alternate) bool { return a.Link == p.detour.Link }); i >= 0 && all[i].leastTTL <= all[0].leastTTL {
+	} else if i := slices.IndexFunc(all, func(a Alternate) bool { return a.Link == p.detour.Via() }); i >= 0 && all[i].leastTTL <= all[0].leastTTL {
 		all[0], all[i] = all[i], all[0]
 	}
 	if i := slices.IndexFunc(all, func(a Alternate) bool { return s.state(a.Link) == up }); i >= 0 {
@@ -85,31 +88,31 @@ func (s *Steerer) choose(p *path) Alternate {
 }
 
 // steer begins, changes or ends a path's detour, and reports whether its frames have a way.
+// The detour does not linger: the kernel's filter steers only the frames for a link in trouble.
 func (s *Steerer) steer(now time.Time, p *path) (open bool) {
 	if s.state(p.Via) == up {
-		s.endDetour(now, p, layer2.Back)
+		s.endDetour(now, p, detour.Back)
 		return true
 	}
 	chosen := s.choose(p)
-	if chosen.Link != p.detour.Link {
-		why := layer2.Blocked
-		if s.state(p.detour.Link) == up && chosen != (Alternate{}) {
-			why = layer2.Moved
+	if chosen.Link != p.detour.Via() {
+		why := detour.Blocked
+		if s.state(p.detour.Via()) == up && chosen != (Alternate{}) {
+			why = detour.Moved
 		}
 		s.endDetour(now, p, why)
 		if chosen != (Alternate{}) {
-			p.detoured, s.begun = now, s.begun+1
-			s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, To: chosen.Link})
+			s.begun++
+			s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, Change: p.detour.Begin(now, chosen.Link)})
 		}
 	}
-	p.detour = chosen
+	p.leastTTL = chosen.leastTTL
 	return chosen != Alternate{}
 }
 
-func (s *Steerer) endDetour(now time.Time, p *path, why layer2.Ending) {
-	if p.detour != (Alternate{}) {
-		s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, To: p.detour.Link, Ending: why, After: now.Sub(p.detoured)})
-		p.detour = Alternate{}
+func (s *Steerer) endDetour(now time.Time, p *path, why detour.Ending) {
+	if p.isDetoured() {
+		s.work.Moves = append(s.work.Moves, layer2.Move{Path: p.Path, Change: p.detour.End(now, why)})
 	}
 }
 
@@ -131,7 +134,7 @@ func (s *Steerer) Way(now time.Time, path layer2.Path) layer2.Way {
 		return layer2.Way{}
 	}
 	s.table.want(now, tableLife)
-	return layer2.Way{Open: true, Link: p.link(), Stands: p.detour != Alternate{} && p.movedTo(s) == mesh.Link{} && now.Sub(p.used) < useFor}
+	return layer2.Way{Open: true, Link: p.link(), Stands: p.isDetoured() && p.movedTo(s) == mesh.Link{} && now.Sub(p.used) < useFor}
 }
 
 // WayOn says where this node would send the frames for an originator.
@@ -152,7 +155,7 @@ func (s *Steerer) WayOn(now time.Time, destination mesh.MAC) (receipt.Way, mesh.
 	p = &path{Path: layer2.Path{Destination: destination, Via: linkOf(best)}, held: now}
 	if s.state(p.Via) != up {
 		s.want(p.Via)
-		p.detour = s.choose(p)
+		return receipt.Onward, cmp.Or(s.choose(p).Link, p.Via)
 	}
 	return receipt.Onward, p.link()
 }

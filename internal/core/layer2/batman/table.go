@@ -127,7 +127,7 @@ func (s *Steerer) Originators() (algorithm string, rows []Originator) {
 		if best := s.table.best(address); best.Best {
 			row := Originator{Route: best, Alternates: s.alternates(address, linkOf(best))}
 			if p := s.paths[address]; p != nil {
-				row.Detour = p.detour.Link
+				row.Detour = p.detour.Via()
 			}
 			rows = append(rows, row)
 		}

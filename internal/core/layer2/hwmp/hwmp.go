@@ -99,7 +99,7 @@ func (r *Repairer) Lost(now time.Time, station mesh.MAC, packet []byte) {
 func (r *Repairer) resend(now time.Time, destination, station mesh.MAC, frame []byte) {
 	h, err := ippacket.Parse(frame)
 	if err != nil {
-		r.Refuse()
+		r.Refuse(now, frame)
 		return
 	}
 	f := layer2.Frame{To: r.link(station), EtherType: dot11.IPv6, Data: frame[:h.Length]}

@@ -14,7 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/proto/dot11"
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
-	"github.com/ulfra/ulfra/salvage"
+	"github.com/ulfra/ulfra/salvage/backlog"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -85,13 +85,14 @@ func (r *rig) wait(d time.Duration) {
 	r.now = end
 }
 
-func (r *rig) want(t *testing.T, requests, sent string, dropped map[salvage.Reason]uint64) {
+func (r *rig) want(t *testing.T, requests, sent string, dropped map[backlog.Reason]uint64) {
 	t.Helper()
 	a := r.Accounts()
 	total := a.Released + uint64(a.Held)
 	for _, n := range a.Dropped {
 		total += n
 	}
+	maps.DeleteFunc(a.Dropped, func(_ backlog.Reason, n uint64) bool { return n == 0 })
 	if string(r.requests) != requests || string(r.sent) != sent || !maps.Equal(a.Dropped, dropped) || total != a.Taken {
 		t.Errorf("asked %v, sent %q, %+v", r.requests, r.sent, a)
 	}
@@ -115,9 +116,9 @@ func TestAVerdictAsksTheOtherPeersUntilThePathMoves(t *testing.T) {
 	r.fail(veto.Down, 'a', 'b')
 	r.wait(100 * ms)
 	r.path.NextHop = mac(4)
-	r.wait(pollInterval + salvage.Pace)
+	r.wait(pollInterval + backlog.Pace)
 	r.want(t, "\004\003\004\003", "ab", nil)
-	if len(r.repairs) != 1 || r.repairs[0].To.MAC != mac(4) || !r.Deadline().IsZero() {
+	if len(r.repairs) != 1 || r.repairs[0].Via.MAC != mac(4) || !r.Deadline().IsZero() {
 		t.Errorf("%+v", r.repairs)
 	}
 }
@@ -134,18 +135,18 @@ func TestFramesWithNoWayAreAccountedFor(t *testing.T) {
 	r := newRig()
 	r.fail(veto.Down, make([]byte, layer2.MaxFrames+3)...)
 	r.wait(time.Minute)
-	r.want(t, strings.Repeat("\003\004", len(attempts)), "", map[salvage.Reason]uint64{salvage.Overflowed: 3, salvage.Late: layer2.MaxFrames})
+	r.want(t, strings.Repeat("\003\004", len(attempts)), "", map[backlog.Reason]uint64{backlog.Overflowed: 3, backlog.Late: layer2.MaxFrames})
 
 	r = newRig()
 	r.path.Fixed = true
 	r.fail(veto.Down, 'a')
-	r.want(t, "", "", map[salvage.Reason]uint64{salvage.Purged: 1})
+	r.want(t, "", "", map[backlog.Reason]uint64{backlog.Purged: 1})
 
 	r = newRig()
-	for range salvage.MaxSalvages + 1 {
+	for range backlog.MaxSalvages + 1 {
 		r.fail(veto.Up, 'a')
 	}
-	r.want(t, "", strings.Repeat("a", salvage.MaxSalvages), map[salvage.Reason]uint64{salvage.Exhausted: 1})
+	r.want(t, "", strings.Repeat("a", backlog.MaxSalvages), map[backlog.Reason]uint64{backlog.Exhausted: 1})
 }
 
 func TestWithNoFrameInHandTheLinksPathsAreRepaired(t *testing.T) {
@@ -155,7 +156,7 @@ func TestWithNoFrameInHandTheLinksPathsAreRepaired(t *testing.T) {
 	r.wait(0)
 	r.path.Sequence++
 	r.wait(pollInterval)
-	if len(r.repairs) != 2 || r.repairs[0].Destination != mac(9) || r.repairs[1].Destination != mac(2) {
+	if len(r.repairs) != 2 || r.repairs[0].Path.Destination != mac(9) || r.repairs[1].Path.Destination != mac(2) {
 		t.Errorf("%+v", r.repairs)
 	}
 }
@@ -167,7 +168,7 @@ func TestFramesLeaveAtSalvagesPace(t *testing.T) {
 	r.fail(veto.Up)
 	r.wait(time.Second)
 	r.want(t, "", letters, nil)
-	if took := r.times[25].Sub(r.times[0]); took != 5*salvage.Pace {
+	if took := r.times[25].Sub(r.times[0]); took != 5*backlog.Pace {
 		t.Errorf("the frames are so small that five leave together, and yet all left within %v", took)
 	}
 }
@@ -210,7 +211,7 @@ func TestLiveFramesAreHeldBehindTheFailedOnesUntilThePathMoves(t *testing.T) {
 		t.Errorf("the rules are %v", r.rules)
 	}
 	r.path.NextHop = mac(4)
-	r.wait(pollInterval + salvage.Pace)
+	r.wait(pollInterval + backlog.Pace)
 	if string(r.sent) != "ab" || r.holds(9) {
 		t.Errorf("sent %q, and the rules are %v", r.sent, r.rules)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/base/rate"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/proto/dot11"
 	"github.com/ulfra/ulfra/veto"
@@ -102,7 +103,8 @@ func (r *Repairer) pursue(now time.Time, p *repair, path dot11.MeshPath, t Table
 		p.over = true
 		if begun {
 			r.repaired++
-			r.work.Repairs = append(r.work.Repairs, layer2.Move{Path: p.Path, To: r.link(path.NextHop), After: now.Sub(p.began)})
+			change := detour.Change[mesh.Link]{Via: r.link(path.NextHop), Lasted: now.Sub(p.began)}
+			r.work.Repairs = append(r.work.Repairs, layer2.Move{Path: p.Path, Change: change})
 		}
 	case !r.isRequestDue(now, p) || !t.Asked.Peers:
 	case path.Fixed || p.sent == len(attempts):

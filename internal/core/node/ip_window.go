@@ -18,17 +18,19 @@ type windows struct {
 	// reporting are the interfaces whose driver has given a failed frame back, and has not since left a window without status.
 	reporting map[int]bool
 	sampled   map[int]bool // those whose driver is not known to report every frame
-	statused  map[int]bool // those that have reported any. Elsewhere every poll is overdue, until an audit has shown why
-	wereHeard bool         // the acknowledgements of some link are listened for on their account
 }
 
-func (w *windows) feedback(e feedback.Event) {
+func newWindows() windows {
+	return windows{byLink: map[mesh.Link]*backlog.Window{}, reporting: map[int]bool{}, sampled: map[int]bool{}}
+}
+
+func (w *windows) takeFeedback(e Feedback) {
 	if e.Kind == feedback.Chosen {
 		w.sampled[e.Interface] = e.Method != feedback.Trusted && e.Method != feedback.Audited
 	}
-	w.statused[e.Interface] = w.statused[e.Interface] || e.Kind == feedback.Acked || e.Kind == feedback.Failed
 	w.reporting[e.Interface] = (w.reporting[e.Interface] || e.Packet != nil) && !w.sampled[e.Interface]
-	if window := w.byLink[mesh.Link{Interface: e.Interface, MAC: e.Neighbour}]; window != nil && !e.Probe && (e.Kind == feedback.Acked || e.Kind == feedback.Failed) {
+	isStatus := !e.Probe && (e.Kind == feedback.Acked || e.Kind == feedback.Failed)
+	if window := w.byLink[e.link()]; window != nil && isStatus {
 		window.Reported(e.Time, e.Packet)
 	}
 }
@@ -42,8 +44,6 @@ func (w *windows) of(link mesh.Link) *backlog.Window {
 	}
 	return w.byLink[link]
 }
-
-func (n *Node) windowOf(hop mesh.Hop) *backlog.Window { return n.windows.of(n.links.LinkOf(hop)) }
 
 // tick reports whether a link is now to be treated differently.
 func (w *windows) tick(now time.Time) (changed bool) {
@@ -66,23 +66,34 @@ func (w *windows) deadline() (at time.Time) {
 	return at
 }
 
-// stateFor returns the state by which a link's packets are treated. A poor link is suspect too often to wait for
-// each verdict. All its packets are taken and go through its window, or with no window none are.
-func (n *Node) stateFor(now time.Time, l monitor.Row) veto.State {
-	switch {
-	case l.Overdue && n.heedsOverdue(l.Link):
-		return veto.Suspect
-	case !l.Poor || l.State == veto.Down || !n.salvages():
-		return l.State
-	case n.windows.of(l.Link) == nil:
-		return veto.Up
-	case n.windows.of(l.Link).IsReprieved(now):
-		return l.State
+// counted returns the links whose windows count the radio's reports.
+func (w *windows) counted() (links []mesh.Link) {
+	for link, window := range w.byLink {
+		if window.Poor || window.IsCounting() {
+			links = append(links, link)
+		}
 	}
-	n.windows.of(l.Link).Poor = true
-	return veto.Suspect
+	return links
 }
 
-func (n *Node) heedsOverdue(link mesh.Link) bool {
-	return !n.load.isAside && n.windows.statused[link.Interface] && n.receipts.GivesReceipts(link)
+func (w *windows) clearPoor() {
+	for _, window := range w.byLink {
+		window.Poor = false
+	}
+}
+
+// stateWithWindow has all the packets of a poor link taken, and sent through its window, if it can have one.
+func (p *ipPlane) stateWithWindow(now time.Time, l monitor.Row) veto.State {
+	if !l.Poor || l.State == veto.Down || !p.salvages() || (l.Overdue && p.heedsOverdue(l.Link)) {
+		return p.stateOf(l)
+	}
+	window := p.windows.of(l.Link)
+	switch {
+	case window == nil:
+		return p.stateOf(l)
+	case window.IsReprieved(now):
+		return l.State
+	}
+	window.Poor = true
+	return veto.Suspect
 }
