@@ -30,9 +30,9 @@ type discovery struct {
 	early, voluntary bool
 	// proof is set if no packets have asked for it: it only gets a number proved, during the wait after a crash.
 	proof bool
-	// hurried counts the requests that are yet to be repeated soon, in the same ring.
-	hurried int
-	rings   int // that have been waited out in full, or are being
+	// quick counts the requests that are yet to be repeated soon, in the same ring.
+	quick int
+	rings int // that have been waited out in full, or are being
 }
 
 // needRoute starts a search for a destination that packets wait for. They are
@@ -222,9 +222,9 @@ func (r *Router) ask(now time.Time, d *discovery) {
 		d.sent = true
 		r.stats.Discoveries++
 	}
-	if d.hurried > 0 {
-		d.hurried--
-		d.due = now.Add(hurriedWait)
+	if d.quick > 0 {
+		d.quick--
+		d.due = now.Add(quickWait)
 		return
 	}
 	d.rings++

@@ -53,10 +53,12 @@ func (e *route) refuses(now time.Time, o offer) bool {
 // SetOutside names the prefixes that the kernel routes out of the mesh, such as a LAN that the node does not announce.
 func (r *Router) SetOutside(prefixes []netip.Prefix) { r.outside = prefixes }
 
-// keeps reports whether such a route would take the packets that this node was to relay. One that is wider than the mesh's prefix loses to AODV's routes.
+// keeps reports whether such a route would take the packets that this node was to relay.
+// One that is wider than the mesh's prefix loses to AODV's routes.
 func (r *Router) keeps(destination netip.Addr) bool {
 	return slices.ContainsFunc(r.outside, func(p netip.Prefix) bool {
-		return p.Contains(destination) && slices.ContainsFunc(r.prefixes, func(m netip.Prefix) bool { return m.Contains(destination) && m.Bits() < p.Bits() })
+		return p.Contains(destination) &&
+			slices.ContainsFunc(r.prefixes, func(m netip.Prefix) bool { return m.Contains(destination) && m.Bits() < p.Bits() })
 	})
 }
 
@@ -65,7 +67,8 @@ func (r *Router) staysOut(now time.Time, m rreq) bool {
 	if r.ownSubnet(m.destination) != nil {
 		return differ(m.end, r.addresses[0])
 	}
-	return !r.isOwn(m.destination) && (r.refusesTransit || r.keeps(m.destination) || r.isOwn(m.shunned) || differ(m.end, r.knownRoute(m.destination).keptEnd(now)))
+	return !r.isOwn(m.destination) &&
+		(r.refusesTransit || r.keeps(m.destination) || r.isOwn(m.shunned) || differ(m.end, r.knownRoute(m.destination).keptEnd(now)))
 }
 
 // Shun takes a destination's route off a neighbour that has not passed its packets on, and keeps it off for a while.

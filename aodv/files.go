@@ -21,7 +21,8 @@ func (r *Runner) loadState(now time.Time) Memory {
 		m.Lost, cause = true, "cannot write the state file: "+err.Error()
 	}
 	if m.Lost {
-		r.config.Log.Warn("AODV waits, and meanwhile takes only routes that their destinations have proved, so as to make no loop", "wait", deletePeriod, "cause", cause, "file", r.config.StateFile)
+		r.config.Log.Warn("AODV waits, and meanwhile takes only routes that their destinations have proved, so as to make no loop",
+			"wait", deletePeriod, "cause", cause, "file", r.config.StateFile)
 	}
 	return m
 }

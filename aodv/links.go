@@ -13,8 +13,8 @@ const searchLead = 80 * time.Millisecond
 // A broadcast is never retried by the radio, and one lost to a fade would stall
 // a running flow for a whole ring's timeout. So a repair repeats its first request.
 const (
-	hurriedRequests = 2
-	hurriedWait     = 2 * searchLead
+	quickRequests = 2
+	quickWait     = 2 * searchLead
 )
 
 // linkSuspect ends no route and tells no neighbour. But few fades last most of
@@ -32,7 +32,7 @@ func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 			continue
 		}
 		if d := r.discover(now, e.name, e); d != nil {
-			d.early, d.hurried, d.due = true, hurriedRequests, now.Add(timeout-min(searchLead, timeout/2))
+			d.early, d.quick, d.due = true, quickRequests, now.Add(timeout-min(searchLead, timeout/2))
 		}
 	}
 }
@@ -103,7 +103,7 @@ func (r *Router) breakAt(now time.Time, e *route, n mesh.Hop, awaitsEnd time.Tim
 	if d == nil && e.inUse(now) {
 		d = r.discover(now, e.name, e)
 		if d != nil {
-			d.hurried = hurriedRequests
+			d.quick = quickRequests
 		}
 	}
 	if d == nil {

@@ -110,7 +110,8 @@ func (r *Router) sendHellos(now time.Time) {
 // sendHello asks for none in return.
 func (r *Router) sendHello(iface int) {
 	own := r.addressOn(iface)
-	r.send(mesh.Hop{Interface: iface}, 1, rrep{destination: own, destinationSeq: r.seq, originator: own, lifetime: allowedHelloLoss * helloInterval, answer: true})
+	r.send(mesh.Hop{Interface: iface}, 1,
+		rrep{destination: own, destinationSeq: r.seq, originator: own, lifetime: allowedHelloLoss * helloInterval, answer: true})
 }
 
 func (r *Router) addressOn(iface int) netip.Addr {

@@ -11,7 +11,8 @@ import (
 // After a crash, a neighbour may still route through this node under a number that it has forgotten, and
 // so offer it a route that leads back here. The RFC has it route nothing until those are gone (§6.13).
 // But a route is safe at once if its number is higher than any from before the crash. So the node asks the
-// destination to take a number well above the last one heard, drawn at random, and believes the route that comes back with just that number.
+// destination to take a number well above the last one heard, drawn at random, and believes the route
+// that comes back with just that number.
 
 const (
 	// leastRaise covers the steps by which neighbours may have run ahead of a destination's own number.
@@ -62,7 +63,10 @@ func (r *Router) prove(now time.Time, e *route, o offer) bool {
 		}
 	}
 	if d != nil && overtaken {
-		d.due, d.ttl, d.hurried, d.rings = now, min(o.hops+ttlIncrement, netDiameter), hurriedRequests, 0
+		d.due = now
+		d.ttl = min(o.hops+ttlIncrement, netDiameter)
+		d.quick = quickRequests
+		d.rings = 0
 	}
 	return false
 }

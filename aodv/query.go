@@ -153,7 +153,8 @@ func (r *Router) takeQuery(now time.Time, from mesh.Hop, m rreq) {
 		r.extend(e, now.Add(myRouteTimeout)) // packets prove it
 	}
 	switch {
-	case e.mayCarry(now) && m.destinationSeq.after(e.seq) && (!serves || (r.hasAlternate(now, e) && e.alternates.list[0].hops <= e.hops)) && r.longerAlternates:
+	case e.mayCarry(now) && m.destinationSeq.after(e.seq) &&
+		(!serves || (r.hasAlternate(now, e) && e.alternates.list[0].hops <= e.hops)) && r.longerAlternates:
 		// The fresher answer would move our own traffic, or outdate an alternate that is as short as the route.
 	case serves && e.expires.Sub(now) > activeRouteTimeout && r.answer(now, e, a):
 	case serves:

@@ -104,7 +104,10 @@ func (r *Router) runWait(now time.Time) {
 // on sending to a node whose radio answers but which no longer forwards. It
 // returns the memory that lets the next run start at once.
 func (r *Router) Leave(now time.Time) (Work, Memory) {
-	r.discoveries, r.delayed, r.hellos, r.errors = nil, nil, nil, nil
+	r.discoveries = nil
+	r.delayed = nil
+	r.hellos = nil
+	r.errors = nil
 	memory := Memory{Sequence: uint32(r.seq), Lost: r.waiting()}
 	// The rate limit may not leave room for all, so those in use come first.
 	busy := func(e *route) bool { return e.own || e.inUse(now) }

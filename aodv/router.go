@@ -38,7 +38,8 @@ type Config struct {
 	// FarQueries passes a query on for all the hops that it has left, and not just once.
 	// That takes more broadcasts, and finds paths that rejoin the route only far ahead.
 	FarQueries bool
-	// LongerAlternates lets an alternate have up to two hops more than its route, where none is as short. It needs FarQueries of the nodes on the way.
+	// LongerAlternates lets an alternate have up to two hops more than its route, where none is as short.
+	// It needs FarQueries of the nodes on the way.
 	LongerAlternates bool
 	// RefusesTransit has the node answer only for itself and its subnets, and pass no request on.
 	RefusesTransit bool
@@ -133,8 +134,10 @@ func NewRouter(now time.Time, c Config) *Router {
 	r := &Router{
 		addresses: c.Addresses, sources: c.Sources, prefixes: c.Prefixes, internet: c.Internet, random: random, requestID: random.Uint32(),
 		routes: map[netip.Prefix]*route{}, neighbours: map[mesh.Hop]*neighbour{}, requests: requests{seen: map[requestKey]struct{}{}},
-		rreqLimit: newLimiter(rreqRateLimit), returnLimit: newLimiter(rreqRateLimit), searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
-		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates, refusesTransit: c.RefusesTransit, queryLimit: newLimiter(queryRateLimit),
+		rreqLimit: newLimiter(rreqRateLimit), returnLimit: newLimiter(rreqRateLimit),
+		searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
+		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates,
+		refusesTransit: c.RefusesTransit, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.restore(now, c.Memory)
 	for _, subnet := range c.Subnets {

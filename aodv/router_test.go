@@ -122,7 +122,7 @@ func TestAFailedRepairSendsTheError(t *testing.T) {
 	n.discover(1, 3)
 	n.join(2, 3, false)
 	n.report(2, 3, plugin.Down)
-	n.wait(hurriedRequests*hurriedWait + ringTraversalTime(3) - ms)
+	n.wait(quickRequests*quickWait + ringTraversalTime(3) - ms)
 	n.wantPath(3, 1, 2)
 	n.wait(ms)
 	n.wantPath(3, 1)
@@ -134,7 +134,7 @@ func TestARepairSoonRepeatsALostRequest(t *testing.T) {
 	n.join(1, 2, false)
 	n.report(1, 2, plugin.Down)
 	n.join(1, 2, true)
-	n.wait(hurriedWait)
+	n.wait(quickWait)
 	n.want("1>all RREQ 2#101 ttl 3", "1>all RREQ 2#101 ttl 3", "2>1 RREP 2#101 hops 0 A", "1>2 ACK")
 }
 

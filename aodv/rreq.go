@@ -100,11 +100,13 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 }
 
 // wouldMove reports whether a request would take a route in use to another neighbour, though it is no repair of that flow. The two
-// directions of a connection would then part, and a relay's firewall that sees only one drops it. So a copy from the route's own next hop gets a head start.
+// directions of a connection would then part, and a relay's firewall that sees only one drops it.
+// So a copy from the route's own next hop gets a head start.
 func (r *Router) wouldMove(now time.Time, from mesh.Hop, m rreq) bool {
 	back := r.routes[prefixOf(m.originator, 0)]
 	_, ours := r.ownReply(m)
-	return back.mayCarry(now) && back.next != from && back.hops <= int(m.hops)+1 && !m.query.asker.IsValid() && !ours && !r.knownRoute(m.destination).mayCarry(now)
+	return back.mayCarry(now) && back.next != from && back.hops <= int(m.hops)+1 &&
+		!m.query.asker.IsValid() && !ours && !r.knownRoute(m.destination).mayCarry(now)
 }
 
 // takeRequest is §6.5 and §6.6.
@@ -175,7 +177,9 @@ func (r *Router) ownReply(m rreq) (answer rrep, ours bool) {
 	answer = rrep{destination: m.destination, destinationSeq: r.seq, originator: m.originator, lifetime: myRouteTimeout}
 	subnet := r.ownSubnet(m.destination)
 	if subnet != nil {
-		answer.bits, answer.destinationSeq, answer.end = uint8(subnet.destination.Bits()%32), subnet.seq, r.addresses[0]
+		answer.bits = uint8(subnet.destination.Bits() % 32)
+		answer.destinationSeq = subnet.seq
+		answer.end = r.addresses[0]
 	}
 	return answer, subnet != nil || r.isOwn(m.destination)
 }

@@ -70,7 +70,10 @@ func NewRunner(c RunnerConfig) (_ *Runner, err error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Runner{config: c, inbox: make(chan func(time.Time), maxBatch), keys: keys, seal: NewSeal(time.Now(), nil, c.Addresses), subnets: map[int]subnetAudience{}}
+	r := &Runner{
+		config: c, inbox: make(chan func(time.Time), maxBatch), keys: keys,
+		seal: NewSeal(time.Now(), nil, c.Addresses), subnets: map[int]subnetAudience{},
+	}
 	if r.socket, err = listenUDP(); err != nil {
 		return nil, err
 	}

@@ -38,7 +38,8 @@ func (u *udp) open() error {
 			return err
 		}
 		*u = append(*u, conn)
-		if err := errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1), conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindShard(conn, shard)); err != nil {
+		if err := errors.Join(conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
+			conn.SetsockoptInt(unix.IPPROTO_IP, unix.IP_RECVTTL, 1), bindShard(conn, shard)); err != nil {
 			return err
 		}
 	}

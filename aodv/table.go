@@ -210,7 +210,10 @@ func (r *Router) point(now time.Time, e *route, via mesh.Hop, hops int) {
 	if changed {
 		e.expires = time.Time{} // what the last next hop promised, this one has not
 	}
-	e.next, e.hops, e.valid, e.awaitsEnd = via, hops, true, time.Time{}
+	e.next = via
+	e.hops = hops
+	e.valid = true
+	e.awaitsEnd = time.Time{}
 	if changed {
 		r.changed(e)
 	}

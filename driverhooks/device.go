@@ -176,7 +176,10 @@ func (d *Device) dropMonitor() {
 	var reader reporter
 	d.note(func(c *feedback.Chooser) {
 		if why := c.GivenUp(); why != "" && d.radio != nil && d.radio.monitor != 0 {
-			reader, d.status, c.First, c.Reason = d.status, nil, feedback.NL80211, why
+			reader = d.status
+			d.status = nil
+			c.First = feedback.NL80211
+			c.Reason = why
 		}
 	})
 	if reader != nil {

@@ -90,7 +90,8 @@ func (e *echo) solicit(own mesh.MAC, target, to netip.Addr) error {
 	return wire.SendNow(e.icmp, solicitation, nil, &unix.SockaddrInet6{Addr: to.As16(), ZoneId: uint32(e.arp.Interface)})
 }
 
-// Rediscover asks every station for an address, as the kernel does for one that it does not know. The kernel's entry takes the answer, and stays as it is if none comes.
+// Rediscover asks every station for an address, as the kernel does for one that it does not know.
+// The kernel's entry takes the answer, and stays as it is if none comes.
 func (d *Device) Rediscover(target netip.Addr) error {
 	e := d.echo
 	if target.Is6() && e.icmp != nil {

@@ -28,7 +28,8 @@ func Open(c Config) (*Device, error) {
 	}
 	d := &Device{
 		iface: iface, mac: mesh.MAC(iface.HardwareAddr), interval: c.HelloInterval, meshForwards: c.MeshForwards, seal: c.Seal,
-		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1), helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
+		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1),
+		helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
 	}
 	d.stack = stacked.Under(iface)
 	if c.Log != nil {

@@ -59,7 +59,8 @@ func (d *Device) sendAction(to mesh.MAC) error {
 		return d.poll(to, dataProbe)
 	}
 	if !d.radio.triedNobody.Swap(true) {
-		_ = d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), feedback.Nobody)) // if it cannot be sent, the driver is believed
+		// If it cannot be sent, the driver is believed.
+		_ = d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), feedback.Nobody))
 	}
 	return d.count(d.radio.commands.SendFrame(d.stack.Radio.Index, dot11.NewProbe(d.radioMAC(), d.stationOf(to))))
 }

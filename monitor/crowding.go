@@ -10,7 +10,8 @@ import (
 )
 
 // On a crowded channel frames wait, collide and fail though every link is sound. More frames of ours, or a hold and the burst that
-// ends it, would only add to that. So a radio whose polls are slow sends fewer, and takes no silence for a fade that is as short as those it has just seen end.
+// ends it, would only add to that.
+// So a radio whose polls are slow sends fewer, and takes no silence for a fade that is as short as those it has just seen end.
 
 const (
 	// A radio is crowded from when the first share of its polls is slow, until the second is.
@@ -46,7 +47,8 @@ func (m *Monitor) IsCrowded(iface int) bool { return m.radios[iface] != nil && m
 // isQuick is false too of a radio that has yet to show it.
 func (c *crowding) isQuick() bool { return !c.crowded && c.quickest > 0 }
 
-// sample takes the time of a poll or an echo that has got through. One that may have waited for our own probes of another link says nothing.
+// sample takes the time of a poll or an echo that has got through.
+// One that may have waited for our own probes of another link says nothing.
 func (r *radio) sample(now time.Time, took time.Duration) {
 	if r.quickest == 0 || took < r.quickest {
 		r.quickest = took

@@ -111,7 +111,8 @@ func (m *Monitor) Carried(now time.Time, key mesh.Link) {
 	}
 }
 
-// Logged is Carried for a link whose traffic the log shows, with the time at which its neighbour was last heard. Such a link gets no regular polls or echoes.
+// Logged is Carried for a link whose traffic the log shows, with the time at which its neighbour was last heard.
+// Such a link gets no regular polls or echoes.
 func (m *Monitor) Logged(now time.Time, key mesh.Link, heard time.Time) {
 	if l := m.byLink[key]; l != nil {
 		l.echo.logged, l.echo.heard = now, heard
@@ -123,7 +124,8 @@ func (m *Monitor) Logged(now time.Time, key mesh.Link, heard time.Time) {
 	}
 }
 
-// Follow has a poll or an echo follow the packets that such a link has just been given. It then fails at about the time that the first of them does.
+// Follow has a poll or an echo follow the packets that such a link has just been given.
+// It then fails at about the time that the first of them does.
 func (m *Monitor) Follow(now time.Time, key mesh.Link) {
 	l := m.byLink[key]
 	if l == nil || l.echo.next.IsZero() {
@@ -147,7 +149,8 @@ func (m *Monitor) Follow(now time.Time, key mesh.Link) {
 	}
 }
 
-// restart begins afresh after a verdict. Meanwhile the veto's probes did the asking, and a driver that has just reported a failure needs no audit.
+// restart begins afresh after a verdict.
+// Meanwhile the veto's probes did the asking, and a driver that has just reported a failure needs no audit.
 func (e *echoes) restart(now time.Time, state veto.State, r *radio) {
 	e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{})
 	if state == veto.Up && now.Before(e.activeUntil) && r.method != feedback.ByHellos {

@@ -175,5 +175,6 @@ func (l *link) forgetAt() time.Time {
 }
 
 func (l *link) deadline() time.Time {
-	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.overdue.due, l.overdue.until, l.quality.marginalUntil, l.quality.poorUntil, l.silentAt(), l.forgetAt())
+	return deadline.Earliest(l.timer.Deadline(), l.nextProbe, l.echo.next, l.echo.poll, l.overdue.due,
+		l.overdue.until, l.quality.marginalUntil, l.quality.poorUntil, l.silentAt(), l.forgetAt())
 }

@@ -333,7 +333,10 @@ func (m *Monitor) decide(now time.Time, l *link, v veto.Verdict) {
 	if state := l.timer.State(); state != l.State {
 		l.State, l.Since = state, now
 	}
-	l.nextProbe, l.turn, l.lastHeard, l.touched = time.Time{}, time.Time{}, time.Time{}, now
+	l.nextProbe = time.Time{}
+	l.turn = time.Time{}
+	l.lastHeard = time.Time{}
+	l.touched = now
 	l.Overdue, l.overdue.due, l.overdue.until = false, time.Time{}, time.Time{}
 	l.echo.restart(now, l.State, l.radio)
 	l.learn(now, v)

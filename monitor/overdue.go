@@ -10,7 +10,8 @@ import (
 )
 
 // A poll gets its status in about a millisecond, and takes 15 to 40 to fail. One that is overdue is the first sign of
-// trouble, and the only sign of a fade that costs a packet but ends before the poll's last retry. It is no verdict: no timer starts, and routing is not told.
+// trouble, and the only sign of a fade that costs a packet but ends before the poll's last retry.
+// It is no verdict: no timer starts, and routing is not told.
 
 // overdueLimit is for a link whose polls are often slow for another reason, such as a crowded channel.
 var overdueLimit = rate.Limit{Burst: 6, Interval: time.Second / 3}
@@ -48,7 +49,8 @@ func (m *Monitor) checkOverdue(now time.Time, l *link) {
 	}
 	o.due = time.Time{}
 	// Where polls take as long as a failure would, as on a busy processor, there is nothing to gain.
-	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.isQuick() && !l.echo.heard.After(l.echo.lastPoll) && l.radio.polling() && l.echo.patience(now) < probeTimeout && o.budget.Allow(now, overdueLimit) {
+	if l.State == veto.Up && !l.Overdue && !l.Poor && l.radio.isQuick() && !l.echo.heard.After(l.echo.lastPoll) &&
+		l.radio.polling() && l.echo.patience(now) < probeTimeout && o.budget.Allow(now, overdueLimit) {
 		l.Overdue, o.until = true, now.Add(longestOverdue)
 		m.work.Overdue = append(m.work.Overdue, Doubt{l.Link, l.echo.unproven(now)})
 	}

@@ -12,7 +12,8 @@ import (
 const MarginalShare = 0.12
 
 // A link is poor while it turns suspect more often than this, and for poorFor after. Fades come at most half as often.
-// A silence that was too short for a fade counts twice. Where the driver reports each frame, one that closely follows the last counts three times.
+// A silence that was too short for a fade counts twice.
+// Where the driver reports each frame, one that closely follows the last counts three times.
 var suspicionLimit = rate.Limit{Burst: 9, Interval: time.Second / 8}
 
 func (q *quality) suspected(now time.Time) (poor bool) {

@@ -50,7 +50,8 @@ func (s Snapshot) Links() int { return len(s.m.links) }
 // clone leaves out the indexes.
 func (m *Monitor) clone() *Monitor {
 	c := &Monitor{
-		lfn: m.lfn, headStart: m.headStart, sparesIdle: m.sparesIdle, probeBudget: m.probeBudget, radios: map[int]*radio{}, watches: slices.Clone(m.watches),
+		lfn: m.lfn, headStart: m.headStart, sparesIdle: m.sparesIdle, probeBudget: m.probeBudget,
+		radios: map[int]*radio{}, watches: slices.Clone(m.watches),
 	}
 	for iface, r := range m.radios {
 		*c.radio(iface) = *r
@@ -115,7 +116,10 @@ func (m *Monitor) fields() fields {
 
 func (r *radio) fields() fields {
 	return fields{
-		map[string]*time.Time{"last_failed": &r.lastFailed, "sampled": &r.sampled, "last_down": &r.lastDown, "last_troubled": &r.lastTroubled, "nearby_trouble": &r.nearbyTrouble, "excused": &r.excusedAt},
+		map[string]*time.Time{
+			"last_failed": &r.lastFailed, "sampled": &r.sampled, "last_down": &r.lastDown,
+			"last_troubled": &r.lastTroubled, "nearby_trouble": &r.nearbyTrouble, "excused": &r.excusedAt,
+		},
 		map[string]*time.Duration{"hello": &r.hello, "quickest": &r.quickest, "excuse": &r.excuse},
 		map[string]*bool{"distrusted": &r.distrusted, "crowded": &r.crowded},
 	}
@@ -137,7 +141,9 @@ func (l *link) fields(verdictDue *time.Time) fields {
 			"suspicions": q.suspicions.FullAt(), "poor_until": &q.poorUntil, "last_fade": &q.at, "marginal_until": &q.marginalUntil,
 			"overdue_due": &l.overdue.due, "overdue_until": &l.overdue.until, "overdue_budget": l.overdue.budget.FullAt(),
 		},
-		map[string]*time.Duration{"interval": &l.interval, "chance": &l.hearing.chance, "round_trip": &e.roundTrip, "slowest": &e.slowest, "cost": &e.cost.Value},
+		map[string]*time.Duration{
+			"interval": &l.interval, "chance": &l.hearing.chance, "round_trip": &e.roundTrip, "slowest": &e.slowest, "cost": &e.cost.Value,
+		},
 		map[string]*bool{
 			"marginal": &l.Marginal, "poor": &l.Poor, "overdue": &l.Overdue, "probed": &l.hearing.probed,
 			"answers": &e.answers, "on_demand": &e.onDemand, "sends_hello": &l.sendsHello, "spared": &l.spared,
@@ -176,10 +182,12 @@ func (s Snapshot) MarshalJSON() ([]byte, error) {
 	}
 	for _, l := range s.m.links {
 		v := values{"state": int64(l.State), "reprieves": int64(l.hearing.reprieves), "fade_share": int64(math.Float64bits(l.quality.share))}
-		saved.Links = append(saved.Links, savedLink{l.Interface, l.MAC.String(), l.Addresses, l.history.Fades(), l.fields(new(l.timer.Deadline())).save(s.at, v)})
+		saved.Links = append(saved.Links,
+			savedLink{l.Interface, l.MAC.String(), l.Addresses, l.history.Fades(), l.fields(new(l.timer.Deadline())).save(s.at, v)})
 	}
 	for _, w := range s.m.watches {
-		saved.Watches = append(saved.Watches, savedLink{Interface: w.hop.Interface, Addresses: []netip.Addr{w.hop.Address}, Values: w.fields().save(s.at, values{})})
+		saved.Watches = append(saved.Watches,
+			savedLink{Interface: w.hop.Interface, Addresses: []netip.Addr{w.hop.Address}, Values: w.fields().save(s.at, values{})})
 	}
 	return json.Marshal(saved)
 }
@@ -227,7 +235,10 @@ func (s *Snapshot) loadLink(row savedLink) error {
 	if err != nil || len(mac) != len(mesh.MAC{}) || len(row.Addresses) > MaxAddresses || state < 0 || state > int64(veto.Down) {
 		return errSnapshot
 	}
-	l := &link{Row: Row{Link: mesh.Link{Interface: row.Interface, MAC: mesh.MAC(mac)}, Addresses: row.Addresses, State: veto.State(state)}, radio: s.m.radio(row.Interface)}
+	l := &link{
+		Row:   Row{Link: mesh.Link{Interface: row.Interface, MAC: mesh.MAC(mac)}, Addresses: row.Addresses, State: veto.State(state)},
+		radio: s.m.radio(row.Interface),
+	}
 	var verdictDue time.Time
 	l.fields(&verdictDue).load(s.at, row.Values)
 	l.hearing.reprieves, l.quality.share = int(row.Values["reprieves"]), math.Float64frombits(uint64(row.Values["fade_share"]))

@@ -35,7 +35,8 @@ func (a *awaitedPolls) take(now time.Time, acked bool) (doubted bool) {
 	return doubted
 }
 
-// needsSecondAck is for a link in trouble whose polls go without status. The acknowledgement may be such a false one, for an ordinary frame. So it has a poll sent at once.
+// needsSecondAck is for a link in trouble whose polls go without status.
+// The acknowledgement may be such a false one, for an ordinary frame. So it has a poll sent at once.
 func (l *link) needsSecondAck(now time.Time) bool {
 	e := &l.echo
 	lacksStatus := now.Sub(e.doubtedAck) < doubtedUntil || (e.awaited.count(now) > 0 && now.Sub(e.awaited[0]) >= probeTimeout)

@@ -56,7 +56,8 @@ const (
 	costShare, longestSpacing = 24, 500 * time.Millisecond
 	// followDelay gives a relay the time to pass a packet on. If it dies with the packet, the poll then fails too.
 	followDelay = 3 * time.Millisecond
-	// mt76 calls a frame acknowledged whose status has not come in 250 ms. So an acknowledgement proves nothing between these ages of its poll.
+	// mt76 calls a frame acknowledged whose status has not come in 250 ms.
+	// So an acknowledgement proves nothing between these ages of its poll.
 	doubtedFrom, doubtedUntil = 200 * time.Millisecond, 600 * time.Millisecond
 )
 

@@ -70,7 +70,8 @@ type Link struct {
 	// RideOut advises against acting on a Suspect or Down link yet: its packets are being held, and if it is the only path, withdrawn
 	// routes would cost more than the silence. The event comes again without it when that is no longer so.
 	RideOut bool
-	// Waiting has, with RideOut, up to MaxWaitingNamed of the destinations whose packets wait. A daemon that has another way to one need not wait.
+	// Waiting has, with RideOut, up to MaxWaitingNamed of the destinations whose packets wait.
+	// A daemon that has another way to one need not wait.
 	Waiting []netip.Addr
 }
 

@@ -35,11 +35,11 @@ func (p held) Size() int { return len(p.Data) }
 type queue struct {
 	backlog.Queue[held]
 	flow
-	askAgain  time.Time
-	opened    time.Time
-	oneHops   int
-	segments  int // of TCP
-	witnessed int // the interface towards which the firewall has last been given one of its packets
+	askAgain        time.Time
+	opened          time.Time
+	oneHops         int
+	segments        int // of TCP
+	shownToFirewall int // the interface towards which the firewall has last been given one of its packets
 
 	turning
 
@@ -69,7 +69,8 @@ func (c *cache) add(now time.Time, f flow, p held, established bool) *queue {
 			return nil
 		}
 		q = &queue{Queue: backlog.NewQueue[held](&c.Store), flow: f, opened: now, established: established}
-		c.queues, c.byDestination[f.Destination] = append(c.queues, q), append(c.byDestination[f.Destination], q)
+		c.queues = append(c.queues, q)
+		c.byDestination[f.Destination] = append(c.byDestination[f.Destination], q)
 	}
 	q.need.transit = q.need.transit || p.Relayed
 	p.Resent = p.Origin == Failed

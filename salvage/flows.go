@@ -27,7 +27,9 @@ type flow struct {
 // flowOf finds the flow that a packet belongs to.
 func (m *Manager) flowOf(h ippacket.Header, p Packet) flow {
 	o := p.Original
-	f := flow{Question: fib.Question{Selector: fib.Selector{Destination: h.Destination, Source: h.Source, Ports: m.table.PortsOf(h, p.Data)}, Packet: p.Data, User: o.User}}
+	f := flow{Question: fib.Question{
+		Selector: fib.Selector{Destination: h.Destination, Source: h.Source, Ports: m.table.PortsOf(h, p.Data)}, Packet: p.Data, User: o.User,
+	}}
 	if p.Origin == Failed {
 		return m.explain(f, p)
 	}
@@ -121,15 +123,16 @@ func (m *Manager) wayOf(q *queue, p held, route fib.Decision) fib.Way {
 	}
 }
 
-// sendWitness lets one packet go first, where a flow has moved to another interface. It has yet to meet
+// sendToFirewall lets one packet go first, where a flow has moved to another interface. It has yet to meet
 // the firewall, and shows whether that lets the flow go this way. The packets that are past the firewall can then follow.
-func (m *Manager) sendWitness(q *queue, route fib.Decision, send func(held)) {
+func (m *Manager) sendToFirewall(q *queue, route fib.Decision, send func(held)) {
 	isPast := func(p held) bool { return p.Origin == Failed || p.Original.Routed }
-	if !route.Firewalled || q.witnessed == route.Interface || !q.Has(func(p held) bool { return isPast(p) && !m.wayOf(q, p, route).Vetted }) {
+	if !route.Firewalled || q.shownToFirewall == route.Interface ||
+		!q.Has(func(p held) bool { return isPast(p) && !m.wayOf(q, p, route).Vetted }) {
 		return
 	}
-	q.RemoveIf(func(p held) bool { return q.witnessed != route.Interface && !isPast(p) }, func(p held) {
-		q.witnessed = route.Interface
+	q.RemoveIf(func(p held) bool { return q.shownToFirewall != route.Interface && !isPast(p) }, func(p held) {
+		q.shownToFirewall = route.Interface
 		send(p)
 	})
 }

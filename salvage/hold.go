@@ -119,7 +119,8 @@ func (m *Manager) holdOne(addr netip.Addr, wanted bool) (changed bool) {
 	}
 	if !wanted {
 		old := m.hold[from]
-		parts := slices.DeleteFunc([]fib.Range{{First: old.First, Last: addr.Prev()}, {First: addr.Next(), Last: old.Last}}, func(r fib.Range) bool { return r.Last.Less(r.First) })
+		parts := slices.DeleteFunc([]fib.Range{{First: old.First, Last: addr.Prev()}, {First: addr.Next(), Last: old.Last}},
+			func(r fib.Range) bool { return r.Last.Less(r.First) })
 		m.hold = slices.Replace(m.hold, from, from+1, parts...)
 		return true
 	}

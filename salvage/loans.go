@@ -63,12 +63,16 @@ func (m *Manager) lend(now time.Time, q *queue, hop mesh.Hop) {
 		return
 	}
 	q.RemoveIf(func(p held) bool {
-		return len(l.loans) < MaxLoans && len(p.Data) <= MaxLoanSize && (p.Origin == Failed || p.Origin == Local) && !p.Original.Pinned && !p.declined
+		return len(l.loans) < MaxLoans && len(p.Data) <= MaxLoanSize &&
+			(p.Origin == Failed || p.Origin == Local) && !p.Original.Pinned && !p.declined
 	}, func(p held) {
 		q.count(p, -1)
 		l.lastID++
 		m.work.Loans = append(m.work.Loans, Loan{p.Packet, l.lastID, q.Destination, hop})
-		p.Origin, p.Original, p.Neighbour, p.Unsure = Failed, Original{}, nil, false
+		p.Origin = Failed
+		p.Original = Original{}
+		p.Neighbour = nil
+		p.Unsure = false
 		l.loans = append(l.loans, loan{p, l.lastID, q.Destination, now.Add(LoanTime)})
 	})
 }

@@ -96,7 +96,10 @@ type Manager struct {
 // New returns a manager that follows a table, which detours and bypasses share. One that is
 // not enabled holds only what RFC 3561 §6.3 has a source hold: packets that await their first hop.
 func New(enabled bool, table *fib.Table, judge Judge) *Manager {
-	m := &Manager{disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: backlog.DefaultLifetime, lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{}}
+	m := &Manager{
+		disabled: !enabled, table: table, judgeOf: judge, defaultLifetime: backlog.DefaultLifetime,
+		lifetimes: map[netip.Prefix]time.Duration{}, established: map[netip.Addr]time.Time{},
+	}
 	m.cache = cache{byDestination: map[netip.Addr][]*queue{}, drop: m.drop}
 	m.resends = func(mesh.Link) bool { return true }
 	table.OnChange(m.touch)
@@ -228,7 +231,8 @@ type Wait struct {
 	Hop mesh.Hop
 	// Suspect is set while that link awaits its verdict.
 	Suspect bool
-	// Futile is set if no way round could help: the packets are for that neighbour alone, their detour is about to end, or the link is merely poor.
+	// Futile is set if no way round could help: the packets are for that neighbour alone, their detour is
+	// about to end, or the link is merely poor.
 	Futile bool
 	HasTCP bool
 	Newest []byte // the last of the packets

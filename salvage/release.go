@@ -36,7 +36,7 @@ func (m *Manager) release(now time.Time, q *queue, route fib.Decision, extra int
 		q.released++
 		m.work.Releases = append(m.work.Releases, Release{p.Packet, q.Destination, route.Interface, route.Bypassed, m.wayOf(q, p, route)})
 	}
-	m.sendWitness(q, route, send)
+	m.sendToFirewall(q, route, send)
 	q.throttled = room != math.MaxInt && (window.IsPoor() || extra >= room)
 	if !q.throttled {
 		q.Release(now, extra, send)

@@ -12,7 +12,8 @@ import (
 // A packet is never handed back to the neighbour that it came from. That node's connection tracking has seen it
 // once, and its NAT would take it for a new connection. The neighbour is told instead, and sends it again from its log.
 
-// turnLinger is for how long a flow whose route has turned back stays held, for the packets that the neighbour had already given to its radio.
+// turnLinger is for how long a flow whose route has turned back stays held, for the packets that the
+// neighbour had already given to its radio.
 const turnLinger = 500 * time.Millisecond
 
 // turning is what a queue knows of the way that its flow has taken through this node.

@@ -144,14 +144,16 @@ func chooseDetours(c *cli.Context, tier lab.Tier) (lab.Detours, error) {
 }
 
 func chooseBatman(c *cli.Context) (m lab.Batman, err error) {
-	m.Routings, m.Intervals = []scene.Routing{scene.BatmanIV, scene.BatmanV}, []time.Duration{time.Second, 5 * time.Second}
+	m.Routings = []scene.Routing{scene.BatmanIV, scene.BatmanV}
+	m.Intervals = []time.Duration{time.Second, 5 * time.Second}
 	if c.IsSet("routing") {
 		if m.Routings, err = choices(c, "routing", m.Routings...); err != nil {
 			return m, err
 		}
 	}
 	if c.IsSet("interval") {
-		m.Intervals, err = []time.Duration{c.Duration("interval")}, within("interval", c.Duration("interval"), 40*time.Millisecond, 10*time.Second)
+		m.Intervals, err = []time.Duration{c.Duration("interval")}, within("interval",
+			c.Duration("interval"), 40*time.Millisecond, 10*time.Second)
 	}
 	scenes, noScene := choices(c, "scene", lab.BatmanScenes...)
 	m.Scenes = scenes
@@ -184,16 +186,32 @@ func benchCommand() *cli.Command {
 		Name: "bench", Usage: "measure ulfra against its targets; fails if one is missed", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: bench,
 		Flags: tierFlags(
 			&cli.IntSliceFlag{Name: "rate", Value: cli.NewIntSlice(25, 100), Usage: "run the ladder at `N` packets a second; repeat for more"},
-			&cli.StringFlag{Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", ")},
-			&cli.IntFlag{Name: "failures", Value: 200, Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many"},
+			&cli.StringFlag{
+				Name: "only", Value: "all", Usage: "measure `PART`, and not the ladder and forwarding: " + strings.Join(partNames, ", "),
+			},
+			&cli.IntFlag{
+				Name: "failures", Value: 200,
+				Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many",
+			},
 			&cli.IntFlag{Name: "runs", Value: 4, Usage: "for load, play each scene `N` times with ulfra, and as often without"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
-			&cli.StringSliceFlag{Name: "routing", Value: cli.NewStringSlice("aodv"), Usage: "for detours, load, observe and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more"},
+			&cli.StringSliceFlag{
+				Name: "routing", Value: cli.NewStringSlice("aodv"),
+				Usage: "for detours, load, observe and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more",
+			},
 			&cli.DurationFlag{Name: "interval", Usage: "for batman, send originator messages each `DURATION`", DefaultText: "1s and 5s"},
-			&cli.StringSliceFlag{Name: "scene", Value: cli.NewStringSlice(string(lab.BatmanLadder)), Usage: "for batman, play `SCENE`: ladder, some, only, fades or drawn; repeat for more"},
-			&cli.StringSliceFlag{Name: "weather", Value: cli.NewStringSlice("calm", "rough"), Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)"},
+			&cli.StringSliceFlag{
+				Name: "scene", Value: cli.NewStringSlice(string(lab.BatmanLadder)),
+				Usage: "for batman, play `SCENE`: ladder, some, only, fades or drawn; repeat for more",
+			},
+			&cli.StringSliceFlag{
+				Name: "weather", Value: cli.NewStringSlice("calm", "rough"),
+				Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)",
+			},
 			&cli.BoolFlag{Name: "off", Usage: "for detours, run each scene without them too", DisableDefaultText: true},
-			&cli.StringFlag{Name: "congestion", Value: "cubic", Usage: "for balance, saturation, healthy and tcp, TCP's congestion control `ALGORITHM`"},
+			&cli.StringFlag{
+				Name: "congestion", Value: "cubic", Usage: "for balance, saturation, healthy and tcp, TCP's congestion control `ALGORITHM`",
+			},
 			&cli.StringFlag{Name: "plot", Usage: "for balance and detours, draw the result in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
@@ -223,7 +241,10 @@ func bench(c *cli.Context) error {
 		chosen = []string{"ladder", "forwarding"}
 	}
 	var figures []lab.Figure
-	series := lab.Series{Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"), Jobs: c.Int("jobs"), Flags: c.Args().Slice(), Congestion: c.String("congestion")}
+	series := lab.Series{
+		Duration: c.Duration("duration"), Failures: c.Int("failures"), Seed: c.Uint64("seed"),
+		Jobs: c.Int("jobs"), Flags: c.Args().Slice(), Congestion: c.String("congestion"),
+	}
 	for _, name := range chosen {
 		if err == nil {
 			var more []lab.Figure

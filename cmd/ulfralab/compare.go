@@ -25,8 +25,13 @@ func compareCommand() *cli.Command {
 	return &cli.Command{
 		Name: "compare", Usage: "the ladder, on ulfra, and on other mesh routers alone and with it", Before: command.NoArguments, Action: compare,
 		Flags: tierFlags(
-			&cli.StringSliceFlag{Name: "only", Usage: "run only the contenders whose names start with `NAME`, or with a $ after it are just that; repeat for more"},
-			&cli.StringFlag{Name: "scene", Value: "both", Usage: "play `SCENE`: quick, with fades and a failure every 3.75 s; rejoin, with no fades and one every 20 s; or both"},
+			&cli.StringSliceFlag{
+				Name: "only", Usage: "run only the contenders whose names start with `NAME`, or with a $ after it are just that; repeat for more",
+			},
+			&cli.StringFlag{
+				Name: "scene", Value: "both",
+				Usage: "play `SCENE`: quick, with fades and a failure every 3.75 s; rejoin, with no fades and one every 20 s; or both",
+			},
 			outFlag, durationFlag(time.Minute), seedFlag),
 	}
 }
@@ -36,7 +41,8 @@ func chooseContenders(c *cli.Context, tier lab.Tier) (chosen []lab.Contender, er
 		named := func(name string) bool {
 			return strings.HasPrefix(strings.ToLower(contender.Name)+"$", strings.ToLower(name))
 		}
-		if (contender.Mode != "" && tier != lab.Hwsim) || (contender.NeedsShell && tier == lab.Hwsim) || (c.IsSet("only") && !slices.ContainsFunc(c.StringSlice("only"), named)) {
+		if (contender.Mode != "" && tier != lab.Hwsim) || (contender.NeedsShell && tier == lab.Hwsim) ||
+			(c.IsSet("only") && !slices.ContainsFunc(c.StringSlice("only"), named)) {
 			continue
 		}
 		missing := slices.IndexFunc(contender.Programs, func(program string) bool {
@@ -121,12 +127,15 @@ func compareIn(c *cli.Context, bench lab.Bench, s scene.Scene, contenders []lab.
 }
 
 func showComparison(plot string, contenders []lab.Contender, outcomes []lab.Outcome) error {
-	bars := []chart.Bar{{Label: "lost (%)"}, {Label: "longest gap (ms)"}, {Label: "route changes with no failure"}, {Label: "idle frames a second"}}
+	bars := []chart.Bar{
+		{Label: "lost (%)"}, {Label: "longest gap (ms)"}, {Label: "route changes with no failure"}, {Label: "idle frames a second"},
+	}
 	results := command.Table{{"", "LOST", "LONGEST GAP", "ROUTE CHANGES WITH NO FAILURE", "IDLE FRAMES/S"}}
 	var names []string
 	for i, o := range outcomes {
 		lost, idle := o.Share(o.Sent-o.Delivered), float64(o.IdleFrames)/lab.IdleWindow.Seconds()
-		results.Add(contenders[i].Name, fmt.Sprintf("%s (%d)", lab.Percent(lost), o.Sent-o.Delivered), o.LongestGap.Round(time.Millisecond).String(), fmt.Sprint(o.CalmChanges), fmt.Sprintf("%.1f", idle))
+		results.Add(contenders[i].Name, fmt.Sprintf("%s (%d)", lab.Percent(lost), o.Sent-o.Delivered),
+			o.LongestGap.Round(time.Millisecond).String(), fmt.Sprint(o.CalmChanges), fmt.Sprintf("%.1f", idle))
 		names = append(names, contenders[i].Name)
 		for q, value := range []float64{lost, float64(o.LongestGap.Milliseconds()), float64(o.CalmChanges), idle} {
 			bars[q].Values = append(bars[q].Values, value)

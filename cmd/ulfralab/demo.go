@@ -37,7 +37,8 @@ func demoScene() scene.Scene {
 	s.Driver = scene.Ath9k
 	for _, failure := range s.Outages[:4] {
 		for peer := 2; peer <= 3; peer++ {
-			s.Outages = append(s.Outages, scene.Outage{Node: 1, Peer: peer, At: failure.At + failure.For + 200*time.Millisecond, For: 100 * time.Millisecond})
+			s.Outages = append(s.Outages,
+				scene.Outage{Node: 1, Peer: peer, At: failure.At + failure.For + 200*time.Millisecond, For: 100 * time.Millisecond})
 		}
 	}
 	return s

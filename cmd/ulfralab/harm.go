@@ -20,7 +20,8 @@ import (
 
 func harmCommand() *cli.Command {
 	return &cli.Command{
-		Name: "harm", Usage: "draw scenes, play each with ulfra and without, and print those in which a flow did worse", ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: harm,
+		Name: "harm", Usage: "draw scenes, play each with ulfra and without, and print those in which a flow did worse",
+		ArgsUsage: "[-- FLAGS OF ULFRAD]", Action: harm,
 		Flags: tierFlags(
 			&cli.IntFlag{Name: "scenes", Value: 10, Usage: "draw `N` scenes"},
 			&cli.Uint64Flag{Name: "seed", Value: 1, Usage: "draw the first from `SEED`, and each other from the next"},
@@ -105,8 +106,10 @@ func (t *harmTally) print() {
 	share := func(delivered int) string {
 		return lab.Percent(100 * float64(delivered) / float64(max(t.Ideal.OnTime, 1)))
 	}
-	fmt.Printf("# %d scenes with %d flows: %s on time with ulfra, and %s without.\n", t.scenes, t.Flows, share(t.With.OnTime), share(t.Without.OnTime))
-	fmt.Printf("# Of %d connections, %d were kept with ulfra, and %d without.\n", t.Ideal.Connections, t.With.Connections, t.Without.Connections)
+	fmt.Printf("# %d scenes with %d flows: %s on time with ulfra, and %s without.\n",
+		t.scenes, t.Flows, share(t.With.OnTime), share(t.Without.OnTime))
+	fmt.Printf("# Of %d connections, %d were kept with ulfra, and %d without.\n",
+		t.Ideal.Connections, t.With.Connections, t.Without.Connections)
 	for _, m := range lab.Measures {
 		fmt.Printf("# Worse in %s: %d in the first run with ulfra, and %d of them over %d runs.\n", m, t.once[m], t.lasting[m], 1+lab.Retrials)
 	}

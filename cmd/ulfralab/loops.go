@@ -19,7 +19,8 @@ func loopsCommand() *cli.Command {
 			}
 			totals, err := schedule.Search(c.Context, c.Uint64("seed"), uint64(c.Int("schedules")))
 			if err == nil {
-				_, err = fmt.Printf("%d schedules, %d steps, %d detours: no loop, and every reachable destination was found.\n", c.Int("schedules"), totals.Steps, totals.Detours)
+				_, err = fmt.Printf("%d schedules, %d steps, %d detours: no loop, and every reachable destination was found.\n",
+					c.Int("schedules"), totals.Steps, totals.Detours)
 			}
 			return err
 		},

@@ -30,7 +30,8 @@ func main() {
 		DisableSliceFlagSeparator: true, // a contender's name may have a comma
 		Name:                      "ulfralab", Usage: "run ulfra on emulated radios",
 		Commands: []*cli.Command{
-			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(), harmCommand(), loopsCommand(), replayCommand(), mapCommand(),
+			demoCommand(), runCommand(), benchCommand(), paperCommand(), compareCommand(),
+			harmCommand(), loopsCommand(), replayCommand(), mapCommand(),
 			{Name: lab.GuestCommand, Hidden: true, Action: func(c *cli.Context) error { return lab.RunJob(c.Context) }},
 		},
 	}
@@ -39,9 +40,15 @@ func main() {
 
 func tierFlags(more ...cli.Flag) []cli.Flag {
 	return append([]cli.Flag{
-		&cli.StringFlag{Name: "tier", Value: string(lab.Air), Usage: "`TIER`: sim (virtual time), air (network namespaces), ns3 (those, on ns-3's Wi-Fi), or hwsim (Linux's 802.11 stack, in a guest)"},
+		&cli.StringFlag{
+			Name: "tier", Value: string(lab.Air),
+			Usage: "`TIER`: sim (virtual time), air (network namespaces), ns3 (those, on ns-3's Wi-Fi), or hwsim (Linux's 802.11 stack, in a guest)",
+		},
 		&cli.StringFlag{Name: "mode", Value: string(hwsim.IBSS), Usage: "the radios' `MODE`: ibss, mesh (802.11s), or sae (802.11s, encrypted)"},
-		&cli.StringFlag{Name: "kernel", Value: guest.DefaultKernel, Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12, or mips for its 32-bit MIPS kernel"},
+		&cli.StringFlag{
+			Name: "kernel", Value: guest.DefaultKernel,
+			Usage: "on hwsim, Debian's kernel of `SERIES`, such as 6.12, or mips for its 32-bit MIPS kernel",
+		},
 		&cli.StringFlag{Name: "driver", Usage: "have the radios behave as `DRIVER` does: ath9k, mt7915, ath10k, fullmac or hwsim"},
 		&cli.BoolFlag{Name: "collisions", Usage: "let frames collide, and nodes be hidden from each other", DisableDefaultText: true},
 		&cli.BoolFlag{Name: "no-ebpf", Usage: "on hwsim, take eBPF's hooks away, as on OpenWrt", DisableDefaultText: true},

@@ -28,7 +28,8 @@ func reproduce(c *cli.Context) error {
 	if err := errors.Join(within("seeds", c.Int("seeds"), 2, 1000), checkDuration(c)); err != nil {
 		return err
 	}
-	study, directory := paper.Study{Duration: c.Duration("duration"), Seeds: c.Int("seeds")}, c.String("out")
+	study := paper.Study{Duration: c.Duration("duration"), Seeds: c.Int("seeds")}
+	directory := c.String("out")
 	if err := os.MkdirAll(directory, 0o755); err != nil {
 		return err
 	}
@@ -42,6 +43,7 @@ func reproduce(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	fmt.Printf("Simulated, on fades that are fitted to the paper and were not measured. Means of %d runs of %v.\n\n", study.Seeds, study.Duration)
+	fmt.Printf("Simulated, on fades that are fitted to the paper and were not measured. Means of %d runs of %v.\n\n",
+		study.Seeds, study.Duration)
 	return findings.Print(os.Stdout)
 }

@@ -71,7 +71,8 @@ func printReplay(c *cli.Context, r report.Report, played lab.Replayed) error {
 	if c.Bool("json") {
 		return json.NewEncoder(os.Stdout).Encode(append([]lab.TimedEvent{}, played.Events...))
 	}
-	t := command.Table{{fmt.Sprintf("A report of ulfra %s on Linux %s, %s, taken at %s.", r.Version, r.Kernel, r.Machine, r.Taken.Format(time.DateTime))}, nil}
+	t := command.Table{{fmt.Sprintf("A report of ulfra %s on Linux %s, %s, taken at %s.",
+		r.Version, r.Kernel, r.Machine, r.Taken.Format(time.DateTime))}, nil}
 	for _, e := range played.Events {
 		after := ""
 		if e.Verdict != flight.Suspect {
@@ -94,7 +95,8 @@ func printReplay(c *cli.Context, r report.Report, played lab.Replayed) error {
 
 func mapCommand() *cli.Command {
 	return &cli.Command{
-		Name: "map", Usage: "merge nodes' reports, or NetJSON graphs, into one page with a map and a timeline", ArgsUsage: "FILE...", Action: drawMap,
+		Name: "map", Usage: "merge nodes' reports, or NetJSON graphs, into one page with a map and a timeline",
+		ArgsUsage: "FILE...", Action: drawMap,
 		Flags: []cli.Flag{&cli.StringFlag{Name: "out", Value: "mesh.html", Usage: "write the page to `FILE`"}},
 	}
 }

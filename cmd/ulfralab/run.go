@@ -46,7 +46,8 @@ func runCommand() *cli.Command {
 // chooseScene returns the file's scene, or else the ladder, as the flags change it.
 func chooseScene(c *cli.Context) (scene.Scene, error) {
 	phy, err := choice(c, "phy", scene.OFDM, scene.DSSS)
-	if err := errors.Join(err, within("rate", c.Int("rate"), 1, scene.MaxRate), within("failures", c.Float64("failures"), 0, 30), checkDuration(c)); err != nil {
+	if err := errors.Join(err, within("rate", c.Int("rate"), 1, scene.MaxRate),
+		within("failures", c.Float64("failures"), 0, 30), checkDuration(c)); err != nil {
 		return scene.Scene{}, err
 	}
 	if !c.IsSet("scene") {
@@ -95,7 +96,8 @@ func run(c *cli.Context) error {
 		return err
 	}
 	_, err = fmt.Printf("\nRecovery took %v in the median, and at most %v. A router that knew the scene would take %v and %v.\n",
-		judge.Quantile(outcome.Recoveries, 50), judge.Quantile(outcome.Recoveries, 100), judge.Quantile(outcome.Bounds, 50), judge.Quantile(outcome.Bounds, 100))
+		judge.Quantile(outcome.Recoveries, 50), judge.Quantile(outcome.Recoveries,
+			100), judge.Quantile(outcome.Bounds, 50), judge.Quantile(outcome.Bounds, 100))
 	return err
 }
 

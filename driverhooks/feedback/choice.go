@@ -97,7 +97,10 @@ func (c *Chooser) isPerFrame() bool { return !c.Wired && (c.First == EBPF || c.F
 
 // Reported notes that the first source has told the fate of a data frame.
 func (c *Chooser) Reported(now time.Time) {
-	c.lastReport, c.checking, c.silent, c.unreported = now, false, false, 0
+	c.lastReport = now
+	c.checking = false
+	c.silent = false
+	c.unreported = 0
 }
 
 // Proven reports whether the first source is working. One that is set by name needs only one report.
@@ -123,7 +126,8 @@ func (c *Chooser) NeedsCounters() bool {
 	return (c.First == NL80211 || (c.isPerFrame() && !c.Proven())) && !pollsSuffice
 }
 
-// AwaitsPolls reports whether those have yet to be tried. The first traffic will try them, so the counters need not be read often meanwhile.
+// AwaitsPolls reports whether those have yet to be tried.
+// The first traffic will try them, so the counters need not be read often meanwhile.
 func (c *Chooser) AwaitsPolls() bool { return c.Auto && c.Polls && !c.pollsWork && !c.pollsAreMute }
 
 // Trying is called when a link is seen to work, and reports whether TrialFrames are to be sent over it now.

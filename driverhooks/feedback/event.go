@@ -49,5 +49,6 @@ type Event struct {
 	Method Method
 }
 
-// Nobody is an address that no radio has. A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.
+// Nobody is an address that no radio has.
+// A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.
 var Nobody = mesh.MAC{2, 'u', 'l', 'f', 'r', 'a'}

@@ -40,7 +40,7 @@ func (t tree) json() (promises []string) {
 func keys(path string, t types.Type) (all []string) {
 	named, isNamed := types.Unalias(t).(*types.Named)
 	if isNamed && types.NewMethodSet(t).Lookup(nil, "MarshalText") != nil {
-		return []string{path + " as " + named.String()}
+		return []string{path + " as " + named.Obj().Name()}
 	}
 	switch u := t.Underlying().(type) {
 	case *types.Pointer:

@@ -50,7 +50,10 @@ func Main() {
 				Name: "tune", Usage: "the fades seen, and what each lfn would have made of them", Before: command.NoArguments, Action: tune,
 				Flags: []cli.Flag{&cli.BoolFlag{Name: "apply", Usage: "set lfn to the advice", DisableDefaultText: true}, saveFlag},
 			},
-			{Name: "handoff", Usage: "have a neighbour serve a moving client too, for a minute or until off", ArgsUsage: "CLIENT NEIGHBOUR|off", Action: handoff},
+			{
+				Name: "handoff", Usage: "have a neighbour serve a moving client too, for a minute or until off",
+				ArgsUsage: "CLIENT NEIGHBOUR|off", Action: handoff,
+			},
 			{Name: "get", Usage: "print a setting: get lfn", ArgsUsage: "lfn", Action: get},
 			{Name: "set", Usage: "change a setting: set lfn 120ms", ArgsUsage: "lfn DURATION", Action: set, Flags: []cli.Flag{saveFlag}},
 			{Name: "reset", Usage: "go back to the config's setting, and forget a saved one: reset lfn", ArgsUsage: "lfn", Action: reset},
@@ -137,7 +140,8 @@ func tune(c *cli.Context) error {
 		if t.Fades == 0 {
 			return errors.New("no fade has been seen yet, so there is no advice to apply")
 		}
-		set, err := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: control.SetLFN, Value: t.Advice.String(), Save: c.Bool("save")})
+		set, err := ctlsock.Ask(c.Context, c.String("socket"),
+			control.Request{Command: control.SetLFN, Value: t.Advice.String(), Save: c.Bool("save")})
 		if err != nil {
 			return err
 		}

@@ -13,7 +13,8 @@ import (
 
 func doctorCommand() *cli.Command {
 	return &cli.Command{
-		Name: "doctor", Usage: "look for what stands in ulfra's way, with a daemon or without; fails if it finds a problem", Before: command.NoArguments, Action: examine,
+		Name: "doctor", Usage: "look for what stands in ulfra's way, with a daemon or without; fails if it finds a problem",
+		Before: command.NoArguments, Action: examine,
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "config", Usage: "judge by the settings in `FILE`", DefaultText: "the daemon's, or " + config.DefaultFile},
 			&cli.StringSliceFlag{Name: "interface", Usage: "look at `NAME`, and not those of the settings; repeat for more"},
@@ -22,7 +23,8 @@ func doctorCommand() *cli.Command {
 }
 
 func examine(c *cli.Context) (err error) {
-	findings := doctor.Examine(c.Context, doctor.Patient{Socket: c.String("socket"), ConfigFile: c.String("config"), Interfaces: c.StringSlice("interface")})
+	findings := doctor.Examine(c.Context,
+		doctor.Patient{Socket: c.String("socket"), ConfigFile: c.String("config"), Interfaces: c.StringSlice("interface")})
 	var t command.Table
 	for _, f := range findings {
 		t.Add(string(f.Level), f.Subject, f.Text)

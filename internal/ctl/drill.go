@@ -25,7 +25,8 @@ import (
 
 func drillCommand() *cli.Command {
 	return &cli.Command{
-		Name: "drill", Usage: "test this radio against a neighbour, by its address, MAC or name; it harms no traffic unless told to cut", ArgsUsage: "NEIGHBOUR", Action: runDrill,
+		Name: "drill", Usage: "test this radio against a neighbour, by its address, MAC or name; it harms no traffic unless told to cut",
+		ArgsUsage: "NEIGHBOUR", Action: runDrill,
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "interface", Usage: "the neighbour is on `NAME`; needed only for a MAC address that ulfrad does not know"},
 			&cli.StringFlag{Name: "cut", Usage: "also cut the link for `DURATION`, up to 30s, and measure the loss and the gap"},
@@ -148,7 +149,10 @@ func (d *drilled) cut(c *cli.Context, lasts time.Duration, target netip.Addr) er
 	if target.IsLinkLocalUnicast() && target.Is6() && target.Zone() == "" {
 		target = target.WithZone(d.Neighbour.Interface)
 	}
-	cut := control.Cut{Interface: d.Neighbour.Interface, MAC: d.Neighbour.MAC, For: control.InMilliseconds(lasts), FailsAfter: cmp.Or(d.FailsAfter, usualFailure)}
+	cut := control.Cut{
+		Interface: d.Neighbour.Interface, MAC: d.Neighbour.MAC, For: control.InMilliseconds(lasts),
+		FailsAfter: cmp.Or(d.FailsAfter, usualFailure),
+	}
 	outcome, err := drill.Cut(c.Context, c.String("socket"), cut, target)
 	if err == nil {
 		d.Cut = &outcome
@@ -172,13 +176,18 @@ func (d *drilled) table() command.Table {
 		{"link", d.Neighbour.String()},
 		{"driver", cmp.Or(d.Driver, "unknown") + " " + string(d.Behaviour)},
 		{"frames that ask", polls},
-		{"other frames", either(d.Source != "", fmt.Sprintf("%d of %d reported, by %s", d.PlainReported, drill.PlainFrames, d.Source), "cannot be seen: "+d.Unseen)},
+		{"other frames", either(d.Source != "", fmt.Sprintf("%d of %d reported, by %s", d.PlainReported, drill.PlainFrames, d.Source),
+			"cannot be seen: "+d.Unseen)},
 		{"a frame to nobody", strings.Join(nobody, "; ")},
-		{"so ulfra would", either(d.Behaviour == drill.Silent, "find failures by echoes, which takes longer", "find a failure by its first frame or poll")},
+		{
+			"so ulfra would",
+			either(d.Behaviour == drill.Silent, "find failures by echoes, which takes longer", "find a failure by its first frame or poll"),
+		},
 		{"neighbour's ulfrad", cmp.Or(d.Ulfrad, "none, or the first release: it gives no receipts, so a fade towards it loses some packets")},
 	}
 	if o := d.Cut; o != nil {
-		t.Add("cut for "+o.For.String(), fmt.Sprintf("%d of %d pings to %v lost; longest gap %v, with one each %v", o.Lost, o.Sent, o.Target, o.LongestGap, drill.PingInterval))
+		t.Add("cut for "+o.For.String(),
+			fmt.Sprintf("%d of %d pings to %v lost; longest gap %v, with one each %v", o.Lost, o.Sent, o.Target, o.LongestGap, drill.PingInterval))
 	}
 	return t
 }

@@ -37,16 +37,19 @@ type step struct {
 func story(f control.Failure) []step {
 	steps := []step{{0, "the link fell silent"}}
 	if p := f.Frame; p != nil {
-		steps[0].text = fmt.Sprintf("a frame failed: %s from %v to %v, %d bytes", cmp.Or(protocolNames[p.Protocol], fmt.Sprint("protocol ", p.Protocol)), p.Source, p.Destination, p.Bytes)
+		steps[0].text = fmt.Sprintf("a frame failed: %s from %v to %v, %d bytes",
+			cmp.Or(protocolNames[p.Protocol], fmt.Sprint("protocol ", p.Protocol)), p.Source, p.Destination, p.Bytes)
 	}
 	if times := f.ProbesAfter; len(times) > 0 {
-		steps = append(steps, step{times[0], fmt.Sprintf("probes: %d", f.Probes) + either(f.Probes > 1 && f.Probes == len(times), ", the last at +"+times[len(times)-1].String(), "")})
+		steps = append(steps, step{times[0], fmt.Sprintf("probes: %d", f.Probes) +
+			either(f.Probes > 1 && f.Probes == len(times), ", the last at +"+times[len(times)-1].String(), "")})
 	}
 	if f.Verdict != control.Suspect {
 		steps = append(steps, step{f.VerdictAfter, either(f.Verdict == control.Veto, "veto: it answered", "down: no answer")})
 	}
 	for _, r := range f.Routes {
-		steps = append(steps, step{r.After, fmt.Sprintf("new route to %s by %s", cmp.Or(r.DestinationName, r.Destination), cmp.Or(r.NextHopName, r.NextHop))})
+		steps = append(steps,
+			step{r.After, fmt.Sprintf("new route to %s by %s", cmp.Or(r.DestinationName, r.Destination), cmp.Or(r.NextHopName, r.NextHop))})
 	}
 	packets := fmt.Sprintf("packets: %d saved, %d lost", f.Saved, f.Lost)
 	for _, why := range slices.Sorted(maps.Keys(f.LostBy)) {

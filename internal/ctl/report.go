@@ -22,10 +22,14 @@ import (
 
 func reportCommand() *cli.Command {
 	return &cli.Command{
-		Name: "report", Usage: "write what this node has seen to one file, with no packet's contents, no key and no real address; - is standard output", ArgsUsage: "FILE", Action: writeReport,
+		Name:      "report",
+		Usage:     "write what this node has seen to one file, with no packet's contents, no key and no real address; - is standard output",
+		ArgsUsage: "FILE", Action: writeReport,
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "real-addresses", Usage: "keep the addresses and names", DisableDefaultText: true},
-			&cli.StringFlag{Name: "secret", Usage: "replace the addresses as other nodes do that are given the same `WORDS`, so that a map can join their reports"},
+			&cli.StringFlag{
+				Name: "secret", Usage: "replace the addresses as other nodes do that are given the same `WORDS`, so that a map can join their reports",
+			},
 		},
 	}
 }
@@ -59,11 +63,13 @@ func gather(c *cli.Context, nameless bool) report.Report {
 	var system unix.Utsname
 	_ = unix.Uname(&system) // it cannot fail
 	ask := func(what control.Command) control.Reply {
-		reply, _ := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: what, Nameless: nameless}) // the doctor will say why it fails
+		// The doctor will say why it fails.
+		reply, _ := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: what, Nameless: nameless})
 		return reply
 	}
 	r := report.Report{
-		Format: report.Format, Taken: time.Now(), Version: command.Version(), Kernel: unix.ByteSliceToString(system.Release[:]), Machine: runtime.GOARCH, Drivers: map[string]string{},
+		Format: report.Format, Taken: time.Now(), Version: command.Version(),
+		Kernel: unix.ByteSliceToString(system.Release[:]), Machine: runtime.GOARCH, Drivers: map[string]string{},
 		Recording: ask(control.GetRecording).Recording, History: ask(control.GetHistory).History,
 		Status: ask(control.GetStatus).Status, Links: ask(control.GetLinks).Links, Stats: ask(control.GetStats).Stats,
 	}

@@ -20,9 +20,11 @@ func printRoutes(w io.Writer, routes []control.Route) error {
 		}
 		var alternates []string
 		for _, a := range r.Alternates {
-			alternates = append(alternates, a.NextHop.String()+either(a.Interface != r.Interface, "%"+a.Interface, "")+either(a.InUse, " (in use)", ""))
+			alternates = append(alternates,
+				a.NextHop.String()+either(a.Interface != r.Interface, "%"+a.Interface, "")+either(a.InUse, " (in use)", ""))
 		}
-		t.Add(r.Destination.String()+either(r.Bypass, " (bypass)", ""), r.NextHop.String(), r.Interface, r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
+		t.Add(r.Destination.String()+either(r.Bypass, " (bypass)", ""), r.NextHop.String(), r.Interface,
+			r.Link, number(r.Held), hops, expires, cmp.Or(strings.Join(alternates, ", "), "-"))
 		for _, f := range r.Flows {
 			addFlow(&flows, r, f)
 		}
@@ -34,7 +36,9 @@ func printRoutes(w io.Writer, routes []control.Route) error {
 }
 
 func addFlow(t *command.Table, r control.Route, f control.Flow) {
-	name, stage, rate := fmt.Sprintf("%v > %v", f.Source, f.Destination), f.Stage+either(f.Reason != "", ": "+f.Reason, ""), fmt.Sprintf("%.1f Mbit/s", float64(f.Rate)/1e6)
+	name := fmt.Sprintf("%v > %v", f.Source, f.Destination)
+	stage := f.Stage + either(f.Reason != "", ": "+f.Reason, "")
+	rate := fmt.Sprintf("%.1f Mbit/s", float64(f.Rate)/1e6)
 	if len(f.Paths) == 0 {
 		t.Add(name, stage, "-", r.NextHop.String(), r.Interface, "100%", "-", "-")
 	}

@@ -57,7 +57,8 @@ func either(is bool, yes, no string) string {
 func statusTable(s *control.Status) command.Table {
 	t := command.Table{
 		{"process", fmt.Sprintf("%d, version %s, running for %v", s.PID, s.Version, s.Uptime)},
-		{"routing", s.Routing + either(s.Waiting > 0, fmt.Sprintf(", which for %v more has each route proved: it has no state from a clean stop", s.Waiting), "")},
+		{"routing", s.Routing +
+			either(s.Waiting > 0, fmt.Sprintf(", which for %v more has each route proved: it has no state from a clean stop", s.Waiting), "")},
 		{"prefixes", list(s.Prefixes)},
 		{"lfn", s.Text},
 		{"salvage", either(s.Salvage, either(s.Upstream, "upstream", "on"), "off")},
@@ -80,18 +81,21 @@ func statusTable(s *control.Status) command.Table {
 	}
 	for _, i := range s.Interfaces {
 		if i.SlowLog != "" {
-			t.Add("log of "+i.Name, either(s.LogsRest, "resting under this load, so lost packets are not sent again", "kept by ulfrad, while the load is light")+": "+i.SlowLog)
+			t.Add("log of "+i.Name, either(s.LogsRest, "resting under this load, so lost packets are not sent again",
+				"kept by ulfrad, while the load is light")+": "+i.SlowLog)
 		}
 	}
 	if s.ReloadError != "" {
 		t.Add("reload refused", s.ReloadError)
 	}
 	if a := s.Adapter; a != nil {
-		t.Add("adapter", fmt.Sprintf("%d neighbours; word of %d failures sent, and acted on for %d", a.Neighbours, a.Notices, a.Told)+either(a.Problem != "", "; "+a.Problem, ""))
+		t.Add("adapter", fmt.Sprintf("%d neighbours; word of %d failures sent, and acted on for %d",
+			a.Neighbours, a.Notices, a.Told)+either(a.Problem != "", "; "+a.Problem, ""))
 	}
 	t = append(t, nil, []string{"INTERFACE", "STATE", "LINKS", "FEEDBACK", "COPIES", "REASON"})
 	for _, i := range s.Interfaces {
-		t.Add(i.Name, either(i.Running, "up", either(i.Absent, "awaited", "down")), number(i.Links), i.Feedback, either(i.Copies, "kept", "-"), i.Reason)
+		t.Add(i.Name, either(i.Running, "up", either(i.Absent, "awaited", "down")),
+			number(i.Links), i.Feedback, either(i.Copies, "kept", "-"), i.Reason)
 	}
 	return t
 }
@@ -179,7 +183,8 @@ func tuningTable(tuning *control.Tuning) command.Table {
 	}
 	t = append(t, nil, []string{"LFN, AND SO THE DELAY", "FALSE ALARMS", ""})
 	for _, timeout := range tuning.Timeouts {
-		t.Add(timeout.LFN.String(), fmt.Sprintf("%d of %d", timeout.FalseAlarms, tuning.Fades), either(timeout.LFN == tuning.Advice, "advised", ""))
+		t.Add(timeout.LFN.String(), fmt.Sprintf("%d of %d", timeout.FalseAlarms, tuning.Fades),
+			either(timeout.LFN == tuning.Advice, "advised", ""))
 	}
 	return append(t, nil, []string{"lfn is " + tuning.Text + "."})
 }
@@ -191,13 +196,16 @@ func pathsTable(mesh *control.MeshPaths) command.Table {
 	}
 	t = append(t, nil, []string{"INTERFACE", "DESTINATION", "NEXT HOP", "LINK", "HELD", "HOPS", "METRIC", "EXPIRES"})
 	for _, p := range mesh.Paths {
-		t.Add(p.Interface, p.Destination, cmp.Or(p.NextHop, "-"), cmp.Or(p.Link, "-"), number(p.Held), number(p.Hops), number(uint64(p.Metric)), either(p.Active, p.Expires.String(), "inactive"))
+		t.Add(p.Interface, p.Destination, cmp.Or(p.NextHop, "-"), cmp.Or(p.Link, "-"), number(p.Held),
+			number(p.Hops), number(uint64(p.Metric)), either(p.Active, p.Expires.String(), "inactive"))
 	}
 	return t
 }
 
 func originatorsTable(mesh *control.MeshPaths) command.Table {
-	t := command.Table{{"ORIGINATOR", "NEXT HOP", "INTERFACE", "LINK", either(mesh.Algorithm == "BATMAN_V", "KBIT/S", "TQ"), "HELD", "DETOUR", "ALTERNATES"}}
+	t := command.Table{{
+		"ORIGINATOR", "NEXT HOP", "INTERFACE", "LINK", either(mesh.Algorithm == "BATMAN_V", "KBIT/S", "TQ"), "HELD", "DETOUR", "ALTERNATES",
+	}}
 	for _, o := range mesh.Originators {
 		describe := func(n control.Neighbour) string {
 			return n.Who() + either(n.Interface != o.NextHop.Interface, "%"+n.Interface, "")
@@ -210,7 +218,8 @@ func originatorsTable(mesh *control.MeshPaths) command.Table {
 		for _, a := range o.Alternates {
 			alternates = append(alternates, describe(a))
 		}
-		t.Add(cmp.Or(o.Name, o.Address), o.NextHop.Who(), cmp.Or(o.NextHop.Interface, "not watched"), o.Link, number(uint64(o.Metric)), number(o.Held), detour, cmp.Or(strings.Join(alternates, ", "), "-"))
+		t.Add(cmp.Or(o.Name, o.Address), o.NextHop.Who(), cmp.Or(o.NextHop.Interface, "not watched"), o.Link,
+			number(uint64(o.Metric)), number(o.Held), detour, cmp.Or(strings.Join(alternates, ", "), "-"))
 	}
 	return t
 }
@@ -219,9 +228,11 @@ func linksTable(links []control.Link) command.Table {
 	t := command.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
 	observed := command.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
-		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""), l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
+		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""),
+			l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		if o := l.Observed; o != nil {
-			observed.Add(l.String(), number(l.Vetoed), number(l.DeclaredDown), either(o.Reroutes > 0, o.ReroutedAfter.String(), "-"), number(o.Estimate.Lost), number(o.Estimate.Saved))
+			observed.Add(l.String(), number(l.Vetoed), number(l.DeclaredDown),
+				either(o.Reroutes > 0, o.ReroutedAfter.String(), "-"), number(o.Estimate.Lost), number(o.Estimate.Saved))
 		}
 	}
 	if len(observed) > 2 {

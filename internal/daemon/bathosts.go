@@ -21,7 +21,8 @@ const (
 	maxHostName   = 64
 )
 
-// parseBatHosts reads lines of an address and a name. Like batctl, it passes over any other line, and lets the last name for an address stand.
+// parseBatHosts reads lines of an address and a name.
+// Like batctl, it passes over any other line, and lets the last name for an address stand.
 func parseBatHosts(text string) map[string]string {
 	names := map[string]string{}
 	for line := range strings.Lines(strings.ToValidUTF8(text, "?")) {

@@ -71,7 +71,8 @@ func (d *daemon) run(ctx context.Context) (err error) {
 	defer undo(d.bus.Close)
 	d.host, err = linux.Open(linux.Config{
 		Wanted: d.profile(), NeedsFilter: d.whyItNeedsAFilter(), Feedback: c.FeedbackOf, MonitorInterfaces: c.MonitorInterfaces,
-		KeyFile: c.KeyFile, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses, BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log,
+		KeyFile: c.KeyFile, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses,
+		BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log,
 	})
 	defer undo(d.host.Close)
 	if err != nil {

@@ -20,7 +20,8 @@ func (d *daemon) introduce(p node.Profile) hail.Answer {
 		a.Address = d.mesh.Addresses[0]
 	}
 	for ability, has := range map[hail.Abilities]bool{
-		hail.Salvages: p.Salvage, hail.Detours: p.Multipath.Detours(), hail.Bypasses: p.Bypass != node.NoBypass, hail.Keyed: d.config.KeyFile != "", hail.Observes: p.Observes,
+		hail.Salvages: p.Salvage, hail.Detours: p.Multipath.Detours(), hail.Bypasses: p.Bypass != node.NoBypass,
+		hail.Keyed: d.config.KeyFile != "", hail.Observes: p.Observes,
 	} {
 		if has {
 			a.Abilities |= ability

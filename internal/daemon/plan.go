@@ -28,7 +28,10 @@ func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
 		return p, err
 	}
 	p.config = c
-	p.config.Interfaces, p.config.MonitorInterfaces, p.config.InterfaceLFN, p.config.InterfaceFeedback = nil, nil, nil, nil
+	p.config.Interfaces = nil
+	p.config.MonitorInterfaces = nil
+	p.config.InterfaceLFN = nil
+	p.config.InterfaceFeedback = nil
 	for _, name := range c.Interfaces {
 		present := name
 		if _, err := net.InterfaceByName(name); err != nil {
@@ -71,7 +74,10 @@ func (p *plan) add(c *config.Config, name string, devices []string) (err error) 
 
 // sameAs leaves out the settings that a running daemon can take.
 func (p plan) sameAs(o plan) bool {
-	p.config.LFN, p.config.Verbose, p.config.Metrics, p.config.Wait = o.config.LFN, o.config.Verbose, o.config.Metrics, o.config.Wait
+	p.config.LFN = o.config.LFN
+	p.config.Verbose = o.config.Verbose
+	p.config.Metrics = o.config.Metrics
+	p.config.Wait = o.config.Wait
 	return reflect.DeepEqual(p.config, o.config) && reflect.DeepEqual(p.mesh, o.mesh)
 }
 

@@ -14,7 +14,8 @@ import (
 func (p plan) profile() node.Profile {
 	c := p.config
 	wanted := node.Profile{
-		Observes: c.Observe, Filters: !c.Observe, Salvage: c.Salvage, Upstream: c.Upstream, HoldWithdrawn: c.HoldsWithdrawn(), RefusesTransit: !c.Transit, MaxAge: c.MaxAge,
+		Observes: c.Observe, Filters: !c.Observe, Salvage: c.Salvage, Upstream: c.Upstream,
+		HoldWithdrawn: c.HoldsWithdrawn(), RefusesTransit: !c.Transit, MaxAge: c.MaxAge,
 		Multipath: c.MultipathMode(), LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
 	}
 	for i, name := range c.Interfaces {

@@ -86,7 +86,9 @@ func (s *service) ask(request control.Request) (reply control.Reply) {
 	}
 	if status := reply.Status; status != nil {
 		status.PID, status.Version, status.Uptime = os.Getpid(), command.Version(), control.InMilliseconds(time.Since(s.started))
-		status.Goroutines, status.ReloadError, status.Trouble = runtime.NumGoroutine(), s.reloadError, s.trouble
+		status.Goroutines = runtime.NumGoroutine()
+		status.ReloadError = s.reloadError
+		status.Trouble = s.trouble
 		settings := s.plan.config
 		for _, a := range s.plan.absent {
 			settings.Interfaces = append(slices.Clip(settings.Interfaces), a.name)
@@ -101,7 +103,8 @@ func (s *service) answerIdle(request control.Request) control.Reply {
 	switch request.Command {
 	case control.GetStatus:
 		return control.Reply{Status: &control.Status{
-			LFN: *control.DescribeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.MultipathMode()), Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
+			LFN: *control.DescribeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.MultipathMode()),
+			Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
 		}}
 	case control.GetLinks:
 		return control.Reply{Links: []control.Link{}}

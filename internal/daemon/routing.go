@@ -23,7 +23,8 @@ type routing interface {
 	Close() error
 	// Claims are the prefixes that it must have claimed before the daemon is ready.
 	Claims() []netip.Prefix
-	// Hear takes what the bus does not carry: the routes out of the mesh, the interfaces' carrier, and the relays that have failed their trial.
+	// Hear takes what the bus does not carry: the routes out of the mesh, the interfaces' carrier, and the
+	// relays that have failed their trial.
 	Hear(node.News)
 	// Describe adds its part to a reply. It may wait, and so is not for the loop.
 	Describe(context.Context, *control.Reply) error
@@ -77,7 +78,8 @@ func (r adapterRouting) Describe(_ context.Context, reply *control.Reply) error 
 	a, own := reply.Status.Adapter, r.adapter.Status()
 	a.Neighbours, a.Notices, a.Problem = own.Neighbours, own.Told, own.Problem
 	// FRR's adapter has a connection, and finds this out by itself.
-	if port := map[config.Routing]uint16{config.Babeld: config.BabelPort, config.BFD: config.BFDPort}[r.routing]; port != 0 && !kernel.HasUDPPort(port) {
+	if port := map[config.Routing]uint16{config.Babeld: config.BabelPort, config.BFD: config.BFDPort}[r.routing]; port != 0 &&
+		!kernel.HasUDPPort(port) {
 		a.Problem = fmt.Sprintf("the routing daemon is not running: no program listens on UDP port %d", port)
 	}
 	return nil
@@ -95,7 +97,8 @@ func (d *daemon) openAODV() (routing, error) {
 	c, p := d.config, d.host.Profile()
 	runner, err := aodv.NewRunner(aodv.RunnerConfig{
 		Config: aodv.Config{
-			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes, Subnets: c.Announce, Internet: c.Internet, RefusesTransit: !c.Transit,
+			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes,
+			Subnets: c.Announce, Internet: c.Internet, RefusesTransit: !c.Transit,
 			Multipath: p.Multipath.Detours(), FarQueries: p.Multipath.SeeksFar(), LongerAlternates: p.Multipath == multipath.Detour,
 		},
 		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,

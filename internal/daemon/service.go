@@ -68,7 +68,10 @@ type service struct {
 func Run(ctx context.Context, o Options) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &service{Options: o, started: time.Now(), calls: make(chan func()), check: time.NewTimer(settle), indexes: map[string]int{}, history: history.New()}
+	s := &service{
+		Options: o, started: time.Now(), calls: make(chan func()), check: time.NewTimer(settle),
+		indexes: map[string]int{}, history: history.New(),
+	}
 	first, err := makePlan(s.Config, s.indexes)
 	if err != nil {
 		return err

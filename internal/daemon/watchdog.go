@@ -21,7 +21,8 @@ func (s *service) feed(watchdog *time.Timer) {
 	s.ask(control.Request{Command: control.GetLFN})
 	_ = s.notifier.Notify("WATCHDOG=1")
 	if line := os.Getenv(feederVariable); line != "" {
-		if feeder, err := os.StartProcess("/bin/sh", []string{"sh", "-c", line}, &os.ProcAttr{Files: []*os.File{os.Stdin, os.Stderr, os.Stderr}}); err == nil {
+		if feeder, err := os.StartProcess("/bin/sh", []string{"sh", "-c", line},
+			&os.ProcAttr{Files: []*os.File{os.Stdin, os.Stderr, os.Stderr}}); err == nil {
 			go func() { _, _ = feeder.Wait() }()
 		} else {
 			s.Log.Warn("cannot feed the watchdog", "error", err)

@@ -190,7 +190,7 @@ func TestIPv6IsBalancedOverAPluginsAlternateAndMeetsARelaysFirewall(t *testing.T
 }
 
 // Here each node has two interfaces, and the first translates a LAN's addresses.
-func TestDebiansKernelBalancesALANsFlowOverWires(t *testing.T) {
+func TestInGuestDebiansKernelBalancesALANsFlowOverWires(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "nft_queue", "veth", "sch_tbf", "nft_chain_nat", "nft_masq"}, "nft", "ip") {
 		return
 	}

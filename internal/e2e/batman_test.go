@@ -42,7 +42,7 @@ func (m mesh) batmanRelay() int {
 }
 
 // The hard interfaces are VLANs, as in LibreMesh, and too small for a full packet.
-func TestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
+func TestInGuestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 	s := square()
 	s.Driver, s.Flows = scene.Ath9k, []scene.Flow{{From: 1, To: 4, Rate: 20, Size: 1400}}
 	if !inMachine(t, func() guest.Machine {

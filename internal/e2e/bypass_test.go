@@ -55,7 +55,7 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	// The way round leads back over node 1, which takes the flows over. Once they stand, the searching ends.
 	found := m.stats(2).BypassesFound
 	wantAll(t, m.flow(1, 4, time.Second)())
-	if routes := squeezed(m.ctl(1, "routes")); found < 2 || m.stats(2).BypassesFound != found || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.3 ") {
+	if routes := squeezed(m.ctl(1, "routes")); found != 2 || m.stats(2).BypassesFound != found || !strings.Contains(routes, "10.0.0.4/32 (bypass) 10.0.0.3 ") {
 		t.Errorf("%d bypasses, and then %+v\n%s", found, m.stats(2), routes)
 	}
 

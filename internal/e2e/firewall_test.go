@@ -58,7 +58,8 @@ func TestSalvageThroughNATAndADefaultDropFirewall(t *testing.T) {
 	}
 }
 
-// The first packet that meets a withdrawn route is held after routing, and leaves as a copy. Were that tracked anew, NAT would give it another port.
+// The first packet that meets a withdrawn route is held after routing, and leaves as a copy.
+// Were that tracked anew, NAT would give it another port.
 func TestAPacketWhoseDestinationIsTranslatedKeepsItsPortThroughAHold(t *testing.T) {
 	m := build(t, scene.Line(2))
 	host := labHost(t, m, 1)

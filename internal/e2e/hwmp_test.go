@@ -33,7 +33,7 @@ func (m mesh) meshHop(node, destination int) int {
 	return 0
 }
 
-func TestThePathsOf80211sAreRepaired(t *testing.T) {
+func TestInGuestThePathsOf80211sAreRepaired(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, []string{"mac80211_hwsim radios=5", "bridge", "veth", "sch_ingress", "cls_bpf"}, binary("ulfractl")) {
 		return
 	}
@@ -79,7 +79,7 @@ func TestThePathsOf80211sAreRepaired(t *testing.T) {
 }
 
 // This driver gives no frame back without a monitor interface, and calls each management frame acknowledged.
-func TestOnAth10kThePathsOf80211sAreRepairedToo(t *testing.T) {
+func TestInGuestOnAth10kThePathsOf80211sAreRepairedToo(t *testing.T) {
 	s := square()
 	s.Driver = scene.Ath10k
 	if !onDriver(t, guest.DefaultKernel, s, hwsim.HWMP, false) {

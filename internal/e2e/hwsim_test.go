@@ -25,8 +25,8 @@ import (
 )
 
 // inGuest reports whether the test is to go on. On the host it runs this same
-// test in a guest, and gives its verdict. No such test is parallel: one guest
-// runs at a time, with nothing beside it.
+// test in a guest, and gives its verdict. No such test is parallel: one guest runs at a time.
+// Its clock counts instructions, so the run script has it take the time that the other tests leave.
 func inGuest(t *testing.T, kernel string, modules []string, programs ...string) bool {
 	return inMachine(t, func() guest.Machine { return guest.Machine{Kernel: kernel, Modules: modules, Programs: programs} })
 }
@@ -34,6 +34,9 @@ func inGuest(t *testing.T, kernel string, modules []string, programs ...string) 
 func inMachine(t *testing.T, describe func() guest.Machine) bool {
 	if guest.Inside() {
 		return true
+	}
+	if !strings.HasPrefix(t.Name(), "TestInGuest") {
+		t.Fatal("the run script knows a guest's tests by their names, which begin with TestInGuest")
 	}
 	labtest.Long(t)
 	if runtime.GOARCH != "amd64" {
@@ -73,7 +76,7 @@ func failingSquare() scene.Scene {
 	return s
 }
 
-func TestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
+func TestInGuestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
 	for _, c := range []struct {
 		name, kernel string
 		mode         hwsim.Mode
@@ -86,28 +89,26 @@ func TestRelaysFailOnLinuxsOwnRadios(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			programs, modules := c.mode.Needs()
-			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(4)...), programs...) {
+			if !inGuest(t, c.kernel, append(modules, lab.GuestModules(6)...), programs...) {
 				return
 			}
-			s := failingSquare()
-			m := onRadios(t, s, c.mode)
+			m := onRadios(t, scene.Ladder(10, 4, 11*time.Second, 1), c.mode)
 			check(t, m.StartAll(t.Context(), "--feedback", c.flag))
-			m.ping(1, 4)
+			m.ping(1, 6)
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)
 			blind := c.mode == hwsim.SAE || c.flag == "nl80211"
 			if f := m.feedback(1); f.Feedback != c.chosen || !f.Copies {
 				t.Errorf("%+v", f)
 			}
-			// A relay takes with it a packet that it had acknowledged, if it has one.
-			if r.Sent-r.Delivered > 3 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
+			if r.Sent-r.Delivered > 1 || (r.Duplicated > 0 && !blind) || r.DeclaredDown < 2 {
 				t.Errorf("%+v", r)
 			}
 		})
 	}
 }
 
-func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
+func TestInGuestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, lab.GuestModules(2), binary("ulfractl")) {
 		return
 	}
@@ -148,7 +149,7 @@ func TestRealRadiosVetoAFadeAndLoseTheirMonitor(t *testing.T) {
 	eventually(t, "the link is down", func() bool { return m.stats(2).DeclaredDown > 0 })
 }
 
-func TestAKernelWithoutTheModulesThatHoldPackets(t *testing.T) {
+func TestInGuestAKernelWithoutTheModulesThatHoldPackets(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, []string{"crc32c_generic", "nf_tables", "nfnetlink_queue", "veth", "batman_adv"}, "nft", "batctl", binary("ulfractl")) {
 		return
 	}
@@ -164,7 +165,7 @@ func TestAKernelWithoutTheModulesThatHoldPackets(t *testing.T) {
 }
 
 // A daemon takes a kprobe only where there is no fentry, which Debian's kernels have.
-func TestAKprobeSeesItsOwnRadiosFailedFrame(t *testing.T) {
+func TestInGuestAKprobeSeesItsOwnRadiosFailedFrame(t *testing.T) {
 	for _, kernel := range []string{guest.DefaultKernel, "6.12"} {
 		t.Run(kernel, func(t *testing.T) {
 			if !inGuest(t, kernel, lab.GuestModules(2)) {

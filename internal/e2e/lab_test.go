@@ -17,7 +17,8 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-// lanes are for the tests that run several meshes each. More of those at once leave two cores no idle time, and any test may then lose a packet.
+// lanes are for the tests that run several meshes each.
+// More of those at once leave two cores no idle time, and any test may then lose a packet.
 var lanes = make(chan struct{}, 2)
 
 func awaitLane(t *testing.T) {

@@ -88,8 +88,8 @@ func TestADetourEndsWithAVetoOrBecomesTheRoute(t *testing.T) {
 	start(t, idleLadder(), "--multipath", "detour", "--lfn", "2s").wantDetours(6)
 }
 
-// wantHurry cuts node 1 from its relay. Only the packets that follow at once are to take the video queue.
-func (m mesh) wantHurry() {
+// wantExpedite cuts node 1 from its relay. Only the packets that follow at once are to take the video queue.
+func (m mesh) wantExpedite() {
 	m.t.Helper()
 	relay := m.awaitAlternate(4)
 	score := m.flow(1, 4, 4*time.Second)
@@ -103,14 +103,14 @@ func (m mesh) wantHurry() {
 func TestADetourGoesPastTheFramesThatAreStuck(t *testing.T) {
 	s := square()
 	s.Driver = scene.Ath9k
-	start(t, s, "--lfn", "1s").wantHurry()
+	start(t, s, "--lfn", "1s").wantExpedite()
 }
 
 func square() scene.Scene {
 	return scene.Scene{Nodes: 4, PHY: scene.OFDM, Links: []scene.Link{{A: 1, B: 2}, {A: 1, B: 3}, {A: 2, B: 4}, {A: 3, B: 4}}}
 }
 
-func TestAKernelThatCannotCopyStillTakesDetours(t *testing.T) {
+func TestInGuestAKernelThatCannotCopyStillTakesDetours(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, lab.GuestModules(4), binary("ulfractl")) {
 		return
 	}
@@ -221,7 +221,7 @@ func TestAClassTakesBothPathsAndArrivesOnce(t *testing.T) {
 	m.wantCopies()
 }
 
-func TestDebiansKernelMakesCopies(t *testing.T) {
+func TestInGuestDebiansKernelMakesCopies(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, slices.Concat(lab.GuestModules(4), lab.CopyModules, []string{"nft_objref"}), "nft", binary("ulfractl")) {
 		return
 	}

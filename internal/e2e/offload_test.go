@@ -20,8 +20,9 @@ import (
 	"github.com/ulfra/ulfra/internal/linux/stacked"
 )
 
-// Node 2 offloads the flow, and has two ways on. The flow outlasts a route that nothing shows to be in use, and the clock is set back in the middle.
-func TestAnOffloadedFlowKeepsItsRouteAndLosesNothing(t *testing.T) {
+// Node 2 offloads the flow, and has two ways on.
+// The flow outlasts a route that nothing shows to be in use, and the clock is set back in the middle.
+func TestInGuestAnOffloadedFlowKeepsItsRouteAndLosesNothing(t *testing.T) {
 	s := scene.Scene{Nodes: 5, PHY: scene.OFDM, Driver: scene.Ath9k, Links: []scene.Link{{A: 1, B: 2}, {A: 2, B: 3}, {A: 2, B: 4}, {A: 3, B: 5}, {A: 4, B: 5}}}
 	if !inMachine(t, func() guest.Machine {
 		return guest.Machine{
@@ -81,7 +82,7 @@ func TestARadioMergesNoUDPWhileItsPacketsAreLogged(t *testing.T) {
 }
 
 // The tunnel leaves the inner checksums to the device, so the log sees them unfinished.
-func TestATunnelledFlowLosesNothingAndHasNoCopiesAfterBlinks(t *testing.T) {
+func TestInGuestATunnelledFlowLosesNothingAndHasNoCopiesAfterBlinks(t *testing.T) {
 	s := scene.Line(2)
 	s.Driver = scene.Ath9k
 	if !inMachine(t, func() guest.Machine {

@@ -40,8 +40,8 @@ func wantFindings(t *testing.T, ns *netns.Namespace, socket, flags string, wantS
 
 func TestHistoryTopAndNetJSON(t *testing.T) {
 	labtest.Long(t)
-	// With no detours, every packet that is dropped is a lost one. The age leaves room for a search after so long an lfn.
-	m := start(t, square(), "--lfn", "700ms", "--multipath", "off", "--max-age", "2s")
+	// The age leaves room for a search after so long an lfn.
+	m := start(t, square(), "--lfn", "700ms", "--max-age", "2s")
 	wantText(t, m.ctl(1, "history"), "No link has missed")
 	m.ping(1, 4)
 	relay, before := m.nextHop(1, 4), m.stats(1)

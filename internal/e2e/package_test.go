@@ -96,7 +96,7 @@ func systemdMachine(t *testing.T) guest.Machine {
 }
 
 // It has the guest to itself, so it may set the clock and fill a disk too.
-func TestTheUnitUnderSystemd(t *testing.T) {
+func TestInGuestTheUnitUnderSystemd(t *testing.T) {
 	if !inMachine(t, func() guest.Machine { return systemdMachine(t) }) {
 		return
 	}

@@ -45,7 +45,7 @@ func (dump stationDump) txq(t *testing.T, neighbour, priority int) (q txq) {
 
 // The driver takes two frames at a time, so a burst for a dead relay
 // waits in mac80211's own queue, where CoDel drops some in silence.
-func TestABacklogInMac80211IsSentAgainPastItself(t *testing.T) {
+func TestInGuestABacklogInMac80211IsSentAgainPastItself(t *testing.T) {
 	const bestEffort, video, burst = 0, 5, 70
 	s := square()
 	s.Driver, s.Nodes, s.Links = scene.Ath9k, 5, append(s.Links, scene.Link{A: 1, B: 5})

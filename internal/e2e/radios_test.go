@@ -27,7 +27,7 @@ func onDriver(t *testing.T, kernel string, s scene.Scene, mode hwsim.Mode, eBPF 
 	})
 }
 
-func TestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
+func TestInGuestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
 	for _, c := range []struct {
 		driver         scene.Driver
 		kernel         string
@@ -49,7 +49,7 @@ func TestAutoIsRightOnEachDriverAndFadesLoseNothing(t *testing.T) {
 				return
 			}
 			m := onRadios(t, s, c.mode)
-			check(t, m.StartAll(t.Context(), "--lfn", "2s"))
+			check(t, m.StartAll(t.Context()))
 			m.ping(1, 3)
 			r, err := m.Play(t.Context(), nil)
 			check(t, err)
@@ -93,7 +93,7 @@ func TestOnEachDriverFadesAndADeadRelayLoseNothing(t *testing.T) {
 }
 
 // A driver that is not known by its name gets a monitor interface, until that is seen to show only a sample.
-func TestOurMonitorIsRemovedWhenAutoFallsBack(t *testing.T) {
+func TestInGuestOurMonitorIsRemovedWhenAutoFallsBack(t *testing.T) {
 	s := scene.Line(2)
 	s.Driver = scene.MT7915
 	if !inMachine(t, func() guest.Machine {
@@ -118,7 +118,7 @@ func TestOurMonitorIsRemovedWhenAutoFallsBack(t *testing.T) {
 	}
 }
 
-func TestReceiptsCrossAn80211sMeshWhoseDriverGivesNoFrameBack(t *testing.T) {
+func TestInGuestReceiptsCrossAn80211sMeshWhoseDriverGivesNoFrameBack(t *testing.T) {
 	s := failingSquare()
 	s.Driver, s.Fades = scene.Ath9k, scene.Fitted
 	if !onDriver(t, guest.DefaultKernel, s, hwsim.HWMP, false) {

@@ -84,9 +84,13 @@ func TestABlinkOnAnOnlyPathIsRiddenOut(t *testing.T) {
 func TestAnOnlyPathCarriesItsFlowAsSoonAsItIsBack(t *testing.T) {
 	s := chain(scene.BIRD, 7*time.Second)
 	s.Outages = []scene.Outage{{Node: 3, Peer: 4, At: 1510 * ms, For: 2 * time.Second}}
-	m := startSite(t, s, "--max-age", "3s")
+	labtest.Long(t)
+	labtest.NeedPrograms(t, lab.Programs(s)...)
+	// Each of three daemons removes its route, which costs the packets that are sent before ulfrad
+	// has had the processor. That is one at most, if no other test competes for it.
+	m := buildAlone(t, s)
+	check(t, lab.StartSite(t.Context(), m.Mesh, "--max-age", "3s"))
 	r, err := m.Play(t.Context(), nil)
-	// Each of three daemons removes its route, which costs the packet that is sent in that instant.
 	check(t, err)
 	if r.Sent-r.Delivered > 3 || m.stats(1).BypassesFound == 0 {
 		t.Errorf("%+v, %+v", r, m.stats(1))

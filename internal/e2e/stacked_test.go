@@ -26,7 +26,7 @@ func (m mesh) stack(lines ...string) {
 	}
 }
 
-func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
+func TestInGuestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 	if !inGuest(t, guest.DefaultKernel, append(lab.GuestModules(2), "8021q", "macvlan", "bridge"), "ip", binary("ulfractl")) {
 		return
 	}
@@ -63,7 +63,7 @@ func TestADeviceOnARadioGetsItsFeedback(t *testing.T) {
 }
 
 // LibreMesh runs babeld on an 802.1ad VLAN of an 802.11s radio that does not forward.
-func TestALANKeepsItsGatewayUnderBabeldOnAVLAN(t *testing.T) {
+func TestInGuestALANKeepsItsGatewayUnderBabeldOnAVLAN(t *testing.T) {
 	s := toGateway(scene.Babeld)
 	s.Flows[0].Rate, s.Duration = 4, 12*time.Second // the guest's processors are emulated
 	if !inGuest(t, guest.DefaultKernel, slices.Concat(lab.GuestModules(s.Nodes), lab.SiteModules, []string{"8021q"}), append(lab.Programs(s), binary("ulfractl"))...) {

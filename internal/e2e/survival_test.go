@@ -83,15 +83,19 @@ func TestOverflowsOfNetlinkAndOfTheQueue(t *testing.T) {
 		return err == nil && len(reply.Routes) == routes
 	})
 
-	m.cut(1, 2, time.Second)
+	// The link stays cut until the queue has overflowed, however long the machine takes over that.
+	m.cut(1, 2, time.Hour)
 	stream := m.Stream(scene.Flow{From: 1, To: 2, Rate: 20, Size: 100})
 	score = flow(t, stream, 100*ms)
 	eventually(t, "packets are held", func() bool { return m.stats(1).Held > 0 })
 	stream.Rate = 20 * burst
-	flow(t, stream, 50*ms)()
+	burstEnded := flow(t, stream, 50*ms)
+	eventually(t, "the queue has overflowed", func() bool { return m.stats(1).DroppedBy["overflowed"] > 0 })
+	m.Air.Restore()
+	burstEnded()
 	score()
 	eventually(t, "the queue is empty", func() bool { return m.stats(1).Held == 0 })
-	if s := m.stats(1); s.DroppedBy["overflowed"] == 0 || s.DroppedBy["expired"] > 0 || s.Released < salvage.MaxPacketsPerDestination {
+	if s := m.stats(1); s.DroppedBy["expired"] > 0 || s.Released < salvage.MaxPacketsPerDestination {
 		t.Errorf("%+v", s)
 	}
 	m.wantSalvage(2)

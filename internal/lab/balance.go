@@ -53,13 +53,18 @@ func curve(name string, t Transfer) (l chart.Line) {
 }
 
 func panel(title string, plain, with Transfer) chart.Panel {
-	return chart.Panel{X: "seconds: " + title, Y: "Mbit/s", FromZero: true, Lines: []chart.Line{curve("one path", plain), curve("--multipath balance", with)}}
+	return chart.Panel{
+		X: "seconds: " + title, Y: "Mbit/s", FromZero: true, Lines: []chart.Line{curve("one path", plain), curve("--multipath balance", with)},
+	}
 }
 
 // MeasureBalance compares iperf3 under multipath balance with the best single path, and plots some of that.
 func (b Bench) MeasureBalance(ctx context.Context, s Series) ([]Figure, []chart.Panel, error) {
 	r := &balancing{Bench: b, Series: s}
-	even, uneven, shared, dying := scene.Diamond(s.Duration, s.Seed), scene.UnevenDiamond(s.Duration, s.Seed), scene.SharedDiamond(s.Duration, s.Seed), scene.Diamond(s.Duration, s.Seed)
+	even := scene.Diamond(s.Duration, s.Seed)
+	uneven := scene.UnevenDiamond(s.Duration, s.Seed)
+	shared := scene.SharedDiamond(s.Duration, s.Seed)
+	dying := scene.Diamond(s.Duration, s.Seed)
 	dying.Outages = []scene.Outage{{Node: 2, At: s.Duration / 2, For: scene.MaxDuration}}
 
 	// The path through node 2 is the same in both diamonds, and no worse than the other.
@@ -85,7 +90,9 @@ func (b Bench) MeasureBalance(ctx context.Context, s Series) ([]Figure, []chart.
 		noTimeout("10 and 5 Mbit/s", unequal),
 		gain("one path only", alone, plain, 0.97),
 		gain("two paths on one channel", contending, sharedPlain, 0.97),
-		{"a path dies: the data", fmt.Sprintf("%s compared, intact: %v", Megabytes(int(checked.Bytes)), checked.Intact), "intact", checked.Intact},
+		{
+			"a path dies: the data", fmt.Sprintf("%s compared, intact: %v", Megabytes(int(checked.Bytes)), checked.Intact), "intact", checked.Intact,
+		},
 		noTimeout("a path dies", died),
 	}
 	figures = append(figures, r.twoFlows(ctx)...)
@@ -94,7 +101,8 @@ func (b Bench) MeasureBalance(ctx context.Context, s Series) ([]Figure, []chart.
 	}
 	return figures, []chart.Panel{
 		panel("two paths of 10 Mbit/s", plain.Transfers[0], two.Transfers[0]), panel("10 and 5 Mbit/s", plain.Transfers[0], unequal.Transfers[0]),
-		panel("one channel", sharedPlain.Transfers[0], contending.Transfers[0]), panel("a path dies halfway", plain.Transfers[0], died.Transfers[0]),
+		panel("one channel", sharedPlain.Transfers[0], contending.Transfers[0]),
+		panel("a path dies halfway", plain.Transfers[0], died.Transfers[0]),
 	}, nil
 }
 

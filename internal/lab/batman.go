@@ -59,7 +59,8 @@ func (b Bench) MeasureBatman(ctx context.Context, m Batman, s Series) (figures [
 				at, played := fmt.Sprintf("%s, %v, %s: ", routing, interval, which), which.scene(s)
 				played.Routing, played.Interval = routing, interval
 				b.Note(at + "with ulfra, and without")
-				with, err := b.Run(ctx, Trial{Scene: played, Flags: s.Flags, Recovery: true, Idle: map[BatmanScene]time.Duration{BatmanFades: IdleWindow}[which]})
+				with, err := b.Run(ctx,
+					Trial{Scene: played, Flags: s.Flags, Recovery: true, Idle: map[BatmanScene]time.Duration{BatmanFades: IdleWindow}[which]})
 				if err != nil {
 					return figures, err
 				}
@@ -77,7 +78,9 @@ func (b Bench) MeasureBatman(ctx context.Context, m Batman, s Series) (figures [
 func (which BatmanScene) figures(at string, with, alone Outcome) []Figure {
 	const quick, longest = 100 * time.Millisecond, 300 * time.Millisecond
 	lost, lostAlone := with.Sent-with.Delivered, alone.Sent-alone.Delivered
-	loss := Figure{Name: at + "lost", Measured: fmt.Sprintf("%d of %d; alone %d", lost, with.Sent, lostAlone), Target: "no flow more than alone", Met: true}
+	loss := Figure{
+		Name: at + "lost", Measured: fmt.Sprintf("%d of %d; alone %d", lost, with.Sent, lostAlone), Target: "no flow more than alone", Met: true,
+	}
 	for i, f := range with.Flows {
 		loss.Met = loss.Met && f.Delivered >= alone.Flows[i].Delivered
 	}
@@ -87,7 +90,10 @@ func (which BatmanScene) figures(at string, with, alone Outcome) []Figure {
 		loss.Target, loss.Met = "0.1%, and a hundredth of that", with.Share(lost) <= 0.1 && 100*lost <= lostAlone
 		tail := judge.Quantile(with.Recoveries, 95)
 		figures = append(figures,
-			Figure{at + "recovery", fmt.Sprintf("median %v, 95%% of %d within %v", judge.Quantile(with.Recoveries, 50), with.Failures, tail), "95% within " + quick.String(), tail <= quick},
+			Figure{
+				at + "recovery", fmt.Sprintf("median %v, 95%% of %d within %v", judge.Quantile(with.Recoveries, 50), with.Failures, tail),
+				"95% within " + quick.String(), tail <= quick,
+			},
 			Figure{at + "longest gap", with.LongestGap.Round(time.Millisecond).String(), "at most " + longest.String(), with.LongestGap <= longest})
 	case BatmanFades:
 		loss.Target, loss.Met = "none", lost == 0
@@ -95,7 +101,10 @@ func (which BatmanScene) figures(at string, with, alone Outcome) []Figure {
 			Figure{at + "links down", fmt.Sprint(with.DeclaredDown), "none", with.DeclaredDown == 0},
 			Figure{at + "our frames when idle", fmt.Sprint(with.IdleFrames), "none", with.IdleFrames == 0})
 	case BatmanDrawn:
-		figures = append(figures, Figure{at + "frames that circled", fmt.Sprintf("%d; alone %d", with.Loops, alone.Loops), "no more than alone", with.Loops <= alone.Loops})
+		figures = append(figures,
+			Figure{
+				at + "frames that circled", fmt.Sprintf("%d; alone %d", with.Loops, alone.Loops), "no more than alone", with.Loops <= alone.Loops,
+			})
 	case BatmanSome, BatmanOnly:
 	}
 	return slices.Insert(figures, 0, loss)
@@ -103,7 +112,8 @@ func (which BatmanScene) figures(at string, with, alone Outcome) []Figure {
 
 // MeasureBatmanForwarding compares the rate at which batman-adv relays, with ulfrad and without.
 func (b Bench) MeasureBatmanForwarding(ctx context.Context, flags []string) ([]Figure, error) {
-	f, err := b.forwardingFigure(ctx, "batman-adv's forwarding rate, 60-byte frames", append([]string{"--routing", "batman"}, flags...), ForwardingTrial{Payload: 18, Batman: true}, 0.95)
+	f, err := b.forwardingFigure(ctx, "batman-adv's forwarding rate, 60-byte frames",
+		append([]string{"--routing", "batman"}, flags...), ForwardingTrial{Payload: 18, Batman: true}, 0.95)
 	if err != nil {
 		return nil, err
 	}

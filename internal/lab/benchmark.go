@@ -38,11 +38,18 @@ func (b Bench) MeasureLadder(ctx context.Context, rates []int, duration time.Dur
 			return nil, err
 		}
 		at := fmt.Sprintf("%d packets/s: ", rate)
-		gap, disorder := s.Flows[0].Interval()+veto.DefaultLFN+100*time.Millisecond, o.Share(o.Duplicated+o.Reordered)
+		gap := s.Flows[0].Interval() + veto.DefaultLFN + 100*time.Millisecond
+		disorder := o.Share(o.Duplicated + o.Reordered)
 		figures = append(figures,
-			Figure{at + "delivered", fmt.Sprintf("%s (%d of %d)", Percent(o.Share(o.Delivered)), o.Delivered, o.Sent), "at least 99.9%", o.Share(o.Delivered) >= 99.9},
+			Figure{
+				at + "delivered", fmt.Sprintf("%s (%d of %d)", Percent(o.Share(o.Delivered)), o.Delivered, o.Sent),
+				"at least 99.9%", o.Share(o.Delivered) >= 99.9,
+			},
 			Figure{at + "longest gap", o.LongestGap.Round(time.Millisecond).String(), "at most " + gap.String(), o.LongestGap <= gap},
-			Figure{at + "duplicated or reordered", fmt.Sprintf("%s (%d and %d)", Percent(disorder), o.Duplicated, o.Reordered), "under 0.1%", disorder < 0.1},
+			Figure{
+				at + "duplicated or reordered", fmt.Sprintf("%s (%d and %d)", Percent(disorder), o.Duplicated, o.Reordered),
+				"under 0.1%", disorder < 0.1,
+			},
 			Figure{at + "frames sent when idle", fmt.Sprint(o.IdleFrames), "none", o.IdleFrames == 0},
 			memoryFigure(at, o))
 	}
@@ -51,7 +58,10 @@ func (b Bench) MeasureLadder(ctx context.Context, rates []int, duration time.Dur
 
 func memoryFigure(at string, o Outcome) Figure {
 	if slices.Contains(o.Feedback, string(feedback.EBPF)) {
-		return Figure{at + "resident memory, with eBPF", fmt.Sprintf("%s (peak %s)", Megabytes(o.Memory), Megabytes(o.PeakMemory)), "at most 24 MB", o.Memory <= 24e6}
+		return Figure{
+			at + "resident memory, with eBPF", fmt.Sprintf("%s (peak %s)", Megabytes(o.Memory), Megabytes(o.PeakMemory)),
+			"at most 24 MB", o.Memory <= 24e6,
+		}
 	}
 	return Figure{at + "peak resident memory", Megabytes(o.PeakMemory), "at most 16 MB", o.PeakMemory <= 16e6}
 }
@@ -105,5 +115,8 @@ func (b Bench) forwardingFigure(ctx context.Context, name string, flags []string
 		return Figure{}, err
 	}
 	f := o.Forwarding
-	return Figure{name, fmt.Sprintf("%.3f (%.0f and %.0f packets/s)", f.Ratio, f.WithUlfrad, f.Plain), fmt.Sprintf("at least %.2f", target), f.Ratio >= target}, nil
+	return Figure{
+		name, fmt.Sprintf("%.3f (%.0f and %.0f packets/s)", f.Ratio, f.WithUlfrad, f.Plain),
+		fmt.Sprintf("at least %.2f", target), f.Ratio >= target,
+	}, nil
 }

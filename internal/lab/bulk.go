@@ -43,7 +43,9 @@ func playBulk(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err err
 	flows, ctx := errgroup.WithContext(ctx)
 	for i, f := range t.Scene.Flows {
 		flows.Go(func() (err error) {
-			o.Transfers[i], err = Iperf{m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.To), 5201 + i, t.Scene.Duration, t.Bulk.Congestion}.Run(ctx)
+			o.Transfers[i], err = Iperf{
+				m.Node(f.From).Namespace, m.Node(f.To).Namespace, scene.Address(f.To), 5201 + i, t.Scene.Duration, t.Bulk.Congestion,
+			}.Run(ctx)
 			return err
 		})
 	}

@@ -60,7 +60,10 @@ func (b Bench) MeasureCost(ctx context.Context) (figures []Figure, err error) {
 func idleFigure(ctx context.Context, at string, d *testbed.Daemon) (Figure, error) {
 	testbed.Sleep(ctx, 2*time.Second)
 	ranBefore, before, err := d.Scheduled()
-	ran, times, wakes, quiet := ranBefore, before, 0, 0
+	ran := ranBefore
+	times := before
+	wakes := 0
+	quiet := 0
 	for end := time.Now().Add(idleWindow); time.Now().Before(end) && err == nil && testbed.Sleep(ctx, 10*time.Millisecond); {
 		last := times
 		ran, times, err = d.Scheduled()
@@ -75,7 +78,8 @@ func idleFigure(ctx context.Context, at string, d *testbed.Daemon) (Figure, erro
 	}
 	seconds, busy := idleWindow.Seconds(), (ran-ranBefore).Seconds()/idleWindow.Seconds()
 	return Figure{
-		at + "idle wakes a second", fmt.Sprintf("%.2f (%.0f thread switches; %.3f%% of a core)", float64(wakes)/seconds, float64(times-before)/seconds, 100*busy),
+		at + "idle wakes a second",
+		fmt.Sprintf("%.2f (%.0f thread switches; %.3f%% of a core)", float64(wakes)/seconds, float64(times-before)/seconds, 100*busy),
 		"at most 1", wakes <= int(seconds) && busy < 0.01,
 	}, errors.Join(err, ctx.Err())
 }
@@ -201,7 +205,8 @@ func (b Bench) onCrowdedRelay(ctx context.Context, neighbours, routes int, measu
 	}
 	defer func() { _ = os.RemoveAll(directory) }()
 	onCore(0, func() {
-		c.daemon, err = testbed.StartDaemon(ctx, r.router, b.Ulfrad, filepath.Join(directory, "socket"), "--interface", r.in, r.out, "--routing", "external", "--feedback", "bus")
+		c.daemon, err = testbed.StartDaemon(ctx, r.router, b.Ulfrad, filepath.Join(directory, "socket"),
+			"--interface", r.in, r.out, "--routing", "external", "--feedback", "bus")
 	})
 	if err != nil {
 		return nil, err
@@ -241,7 +246,9 @@ func (c crowdedRelay) fadeFigure(ctx context.Context, at string) (time.Duration,
 	after, ran, err2 := c.stats(ctx)
 	vetoed := after.Vetoed - before.Vetoed
 	cost := (ran - ranBefore) / time.Duration(max(vetoed, 1))
-	return cost, Figure{at + "processor time for a fade", cost.Round(10 * time.Microsecond).String(), "each is vetoed", vetoed == fades}, errors.Join(err, err2)
+	return cost, Figure{
+		at + "processor time for a fade", cost.Round(10 * time.Microsecond).String(), "each is vetoed", vetoed == fades,
+	}, errors.Join(err, err2)
 }
 
 // holdFigure keeps a backlog, by a short fade whenever it runs low, so that every packet is held and released.

@@ -27,7 +27,10 @@ func (b Bench) MeasureDriver(ctx context.Context, rates []int, s Series) (figure
 		return nil, err
 	}
 	for i, rate := range rates {
-		at, ladder, fades, half := fmt.Sprintf("%d packets/s, ", rate), all[1+3*i].sum, all[2+3*i].sum, all[3+3*i].sum
+		at := fmt.Sprintf("%d packets/s, ", rate)
+		ladder := all[1+3*i].sum
+		fades := all[2+3*i].sum
+		half := all[3+3*i].sum
 		figures = append(figures,
 			b.lostFigure(fmt.Sprintf("%s%d failures among fades", at, ladder.Failures), ladder), twiceFigure(at+"those failures", ladder, 0.1),
 			b.lostFigure(fmt.Sprintf("%s%d fades under the lfn", at, all[2+3*i].outages), fades), twiceFigure(at+"those fades", fades, 0.1),
@@ -36,7 +39,8 @@ func (b Bench) MeasureDriver(ctx context.Context, rates []int, s Series) (figure
 			Figure{Name: at + "the last node without ulfra: lost", Measured: fmt.Sprintf("%d of %d", half.Sent-half.Delivered, half.Sent)})
 	}
 	lost := acks.sum.Sent - acks.sum.Delivered
-	return append(figures, Figure{"lost ACKs: lost", fmt.Sprintf("%d of %d", lost, acks.sum.Sent), "none", lost == 0}, twiceFigure("lost ACKs", acks.sum, 1)), nil
+	return append(figures, Figure{"lost ACKs: lost", fmt.Sprintf("%d of %d", lost, acks.sum.Sent), "none", lost == 0},
+		twiceFigure("lost ACKs", acks.sum, 1)), nil
 }
 
 func (b Bench) lostFigure(name string, o Outcome) Figure {
@@ -50,13 +54,17 @@ func (b Bench) lostFigure(name string, o Outcome) Figure {
 
 func twiceFigure(name string, o Outcome, percent float64) Figure {
 	share := o.Share(o.Duplicated)
-	return Figure{name + ": duplicated", fmt.Sprintf("%s (%d)", Percent(share), o.Duplicated), fmt.Sprintf("under %v%%", percent), share < percent}
+	return Figure{
+		name + ": duplicated", fmt.Sprintf("%s (%d)", Percent(share), o.Duplicated), fmt.Sprintf("under %v%%", percent), share < percent,
+	}
 }
 
 // MeasureHealthyLink fills one link with TCP, with ulfrad at both ends and with none.
 func (b Bench) MeasureHealthyLink(ctx context.Context, s Series) ([]Figure, error) {
 	link := scene.Line(2)
-	link.Seed, link.Duration, link.Flows = s.Seed, s.Duration, []scene.Flow{{From: 1, To: 2, Rate: 400, Size: 1400}}
+	link.Seed = s.Seed
+	link.Duration = s.Duration
+	link.Flows = []scene.Flow{{From: 1, To: 2, Rate: 400, Size: 1400}}
 	var o [3]Outcome
 	for i, t := range []Trial{{Traffic: PlainTCP}, {Traffic: TCP}, {Idle: 5 * time.Second}} {
 		var err error
@@ -66,7 +74,8 @@ func (b Bench) MeasureHealthyLink(ctx context.Context, s Series) ([]Figure, erro
 		}
 	}
 	plain, with, udp := o[0], o[1], o[2]
-	goodput, roundTrip := float64(with.Bytes)/float64(max(plain.Bytes, 1)), float64(with.RoundTrip)/float64(max(plain.RoundTrip, 1))
+	goodput := float64(with.Bytes) / float64(max(plain.Bytes, 1))
+	roundTrip := float64(with.RoundTrip) / float64(max(plain.RoundTrip, 1))
 	megabits := func(o Outcome) float64 { return 8 * float64(o.Bytes) / s.Duration.Seconds() / 1e6 }
 	airtime := func(name string, o Outcome) Figure {
 		share := 100 * float64(o.HookAirtime) / float64(s.Duration)
@@ -74,7 +83,8 @@ func (b Bench) MeasureHealthyLink(ctx context.Context, s Series) ([]Figure, erro
 	}
 	return []Figure{
 		{"TCP's goodput", fmt.Sprintf("%.3f (%.2f and %.2f Mbit/s)", goodput, megabits(with), megabits(plain)), "at least 0.97", goodput >= 0.97},
-		{"its round trip", fmt.Sprintf("%.3f (%v and %v)", roundTrip, with.RoundTrip.Round(100*time.Microsecond), plain.RoundTrip.Round(100*time.Microsecond)), "at most 1.1", roundTrip <= 1.1},
+		{"its round trip", fmt.Sprintf("%.3f (%v and %v)", roundTrip, with.RoundTrip.Round(100*time.Microsecond),
+			plain.RoundTrip.Round(100*time.Microsecond)), "at most 1.1", roundTrip <= 1.1},
 		airtime("TCP", with), airtime("400 packets/s of UDP", udp),
 		{"our frames when idle", fmt.Sprint(udp.IdleFrames), "none", udp.IdleFrames == 0},
 	}, nil
@@ -86,7 +96,8 @@ func (b Bench) MeasureHWMP(ctx context.Context, s Series) ([]Figure, error) {
 	ladder.Fades = scene.Fitted
 	var o [3]Outcome
 	const alongside = "802.11s + ulfra"
-	for i, t := range []Trial{{Contender: "802.11s"}, {Contender: alongside, Flags: s.Flags}, {Contender: alongside, Flags: []string{"--observe"}}} {
+	for i, t := range []Trial{{Contender: "802.11s"}, {Contender: alongside, Flags: s.Flags},
+		{Contender: alongside, Flags: []string{"--observe"}}} {
 		var err error
 		b.Mode, t.Scene = contender(t.Contender).Mode, ladder
 		if o[i], err = b.Run(ctx, t); err != nil {

@@ -43,7 +43,8 @@ func newFlood(r relay, payload int) (*flood, error) {
 	if f.drain, err = testbed.ListenUDP(r.sink, scene.Address(3)); err != nil {
 		return nil, err
 	}
-	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(1), 9), f.drain.LocalAddr().(*net.UDPAddr).AddrPort(), 64, make([]byte, payload))
+	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(1), 9),
+		f.drain.LocalAddr().(*net.UDPAddr).AddrPort(), 64, make([]byte, payload))
 	frame := slices.Concat([]byte(to.Attrs().HardwareAddr), from.Attrs().HardwareAddr, r.header, []byte{8, 0}, packet)
 	vector := &unix.Iovec{Base: &frame[0]}
 	vector.SetLen(len(frame))
@@ -83,7 +84,8 @@ func (f *flood) sendBatch() {
 
 // pace sends at a rate, and returns how many.
 func (f *flood) pace(ctx context.Context, rate int, d time.Duration) (sent int) {
-	for start := time.Now(); sent < int(d.Seconds()*float64(rate)) && testbed.Sleep(ctx, time.Until(start.Add(time.Duration(sent)*time.Second/time.Duration(rate)))); sent += len(f.batch) {
+	for start := time.Now(); sent < int(d.Seconds()*float64(rate)) &&
+		testbed.Sleep(ctx, time.Until(start.Add(time.Duration(sent)*time.Second/time.Duration(rate)))); sent += len(f.batch) {
 		f.sendBatch()
 	}
 	return sent

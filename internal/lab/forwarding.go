@@ -65,7 +65,11 @@ func wiredRelay() (r relay, err error) {
 		}
 		nodes = append(nodes, ns)
 	}
-	r.sender, r.router, r.sink, r.in, r.out = nodes[0], nodes[1], nodes[2], "in", "out"
+	r.sender = nodes[0]
+	r.router = nodes[1]
+	r.sink = nodes[2]
+	r.in = "in"
+	r.out = "out"
 	address := func(node int) string { return fmt.Sprintf("%v/%d", scene.Address(node), scene.Prefix.Bits()) }
 	return r, errors.Join(
 		r.router.Wire(r.in, r.sender, testbed.Interface), r.router.Wire(r.out, r.sink, testbed.Interface),
@@ -155,13 +159,15 @@ func (b Bench) measureForwarding(ctx context.Context, t Trial) (rates Forwarding
 		if err != nil {
 			return rates, err
 		}
-		daemon, err := testbed.StartDaemon(ctx, r.router, b.Ulfrad, filepath.Join(directory, "socket"), append([]string{"--interface", r.in, r.out}, t.Flags...)...)
+		daemon, err := testbed.StartDaemon(ctx, r.router, b.Ulfrad, filepath.Join(directory, "socket"),
+			append([]string{"--interface", r.in, r.out}, t.Flags...)...)
 		if err != nil {
 			return rates, err
 		}
 		var orderErr error
 		if t.Forwarding.Handoff {
-			_, orderErr = ctlsock.Ask(ctx, daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: scene.Address(3)}})
+			_, orderErr = ctlsock.Ask(ctx, daemon.Socket,
+				control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: scene.Address(3)}})
 		}
 		f.send(ctx, time.Second) // until its first poll of the usage
 		rate, err := f.rate(ctx, t.Forwarding.Round)

@@ -85,7 +85,10 @@ func (b Bench) JudgeHarm(ctx context.Context, s scene.Scene, flags []string) (Ve
 	}
 	for i, f := range s.Flows {
 		onTime, kept := r.compare(i+1, OnTime), r.compare(i+1, Connection)
-		v.Add(Verdict{Ideal: Totals{OnTime: r.with[0].Flows[i].Sent}, With: Totals{onTime.With[0], kept.With[0]}, Without: Totals{onTime.Without[0], kept.Without[0]}})
+		v.Add(Verdict{
+			Ideal: Totals{OnTime: r.with[0].Flows[i].Sent}, With: Totals{onTime.With[0], kept.With[0]},
+			Without: Totals{onTime.Without[0], kept.Without[0]},
+		})
 		if f.TCP {
 			v.Ideal.Connections++
 		}

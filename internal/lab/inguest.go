@@ -63,11 +63,13 @@ func (b Bench) runInGuest(ctx context.Context, t Trial) (Outcome, error) {
 	}
 	if t.Contender != "" {
 		c := contender(t.Contender)
-		machine.Modules, machine.Programs = append(machine.Modules, c.Modules...), append(machine.Programs, c.Programs...)
+		machine.Modules = append(machine.Modules, c.Modules...)
+		machine.Programs = append(machine.Programs, c.Programs...)
 		machine.Limit += slowdown * (t.Scene.Duration + c.Settle)
 	}
 	if programs := Programs(t.Scene); len(programs) > 0 {
-		machine.Modules, machine.Programs = slices.Concat(machine.Modules, SiteModules, peers.Of(t.Scene.Routing).Modules), append(machine.Programs, programs...)
+		machine.Modules = slices.Concat(machine.Modules, SiteModules, peers.Of(t.Scene.Routing).Modules)
+		machine.Programs = append(machine.Programs, programs...)
 	}
 	var outcome *Outcome
 	var complaints []string

@@ -44,7 +44,9 @@ func (i Iperf) Run(ctx context.Context) (t Transfer, err error) {
 	report := filepath.Join(directory, "report")
 	port, seconds := strconv.Itoa(i.Port), int(i.Duration.Seconds())
 	serve := []string{"--server", "--one-off", "--port", port, "--json", "--logfile", report}
-	send := []string{"--client", i.Destination.String(), "--port", port, "--time", strconv.Itoa(seconds), "--congestion", i.Congestion, "--interval", "0"}
+	send := []string{
+		"--client", i.Destination.String(), "--port", port, "--time", strconv.Itoa(seconds), "--congestion", i.Congestion, "--interval", "0",
+	}
 	server, err := testbed.StartProcess(i.To, exec.CommandContext(ctx, "iperf3", serve...))
 	if err != nil {
 		return t, err

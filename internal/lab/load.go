@@ -16,7 +16,8 @@ import (
 // bulkTCP offers more than any of the lab's radios carry over three hops.
 const bulkTCP = 1000
 
-// loadedScenes have no failure: the ladder at each rate and under TCP, and a row with hidden nodes, which carries commands one way and a video or TCP the other.
+// loadedScenes have no failure: the ladder at each rate and under TCP, and a row with hidden nodes,
+// which carries commands one way and a video or TCP the other.
 func loadedScenes(rates []int, duration time.Duration) (scenes []scene.Scene) {
 	add := func(s scene.Scene, name string, tcp bool) {
 		s.Name, s.Collisions, s.Flows[0].TCP = name, true, tcp
@@ -31,7 +32,8 @@ func loadedScenes(rates []int, duration time.Duration) (scenes []scene.Scene) {
 	return scenes
 }
 
-// MeasureLoad gives what ulfra costs the flows of a healthy mesh whose frames collide, in the mean of some runs with it and as many without.
+// MeasureLoad gives what ulfra costs the flows of a healthy mesh whose frames collide, in the mean of
+// some runs with it and as many without.
 func (b Bench) MeasureLoad(ctx context.Context, routings []scene.Routing, rates []int, count int, s Series) (figures []Figure, err error) {
 	for _, routing := range routings {
 		for _, loaded := range loadedScenes(rates, s.Duration) {

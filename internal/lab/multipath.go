@@ -16,7 +16,9 @@ func (b Bench) MeasureTCP(ctx context.Context, weathers []Weather, s Series) (fi
 	for _, weather := range weathers {
 		for _, traffic := range []Traffic{TCP, TCPAndVoice} {
 			ladder := func(failures float64) *series {
-				return &series{scene: func(seed uint64) scene.Scene { return scene.Ladder(1, failures, s.Duration, seed) }, traffic: traffic, calm: weather == Calm}
+				return &series{
+					scene: func(seed uint64) scene.Scene { return scene.Ladder(1, failures, s.Duration, seed) }, traffic: traffic, calm: weather == Calm,
+				}
 			}
 			failing, steady, at := ladder(4), ladder(0), fmt.Sprintf("%s, %s", traffic, weather)
 			b.Note(at)
@@ -26,10 +28,17 @@ func (b Bench) MeasureTCP(ctx context.Context, weathers []Weather, s Series) (fi
 			o, ratio := failing.sum, megabits(failing)/megabits(steady)
 			figures = append(figures,
 				Figure{at + ": retransmission timeouts", fmt.Sprintf("%d in %d failures", o.Timeouts, o.Failures), "none", o.Timeouts == 0},
-				Figure{at + ": goodput, of that with no failures", fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.95", ratio >= 0.95},
-				Figure{Name: at + ": time in attempts with no ACK", Measured: Percent(100 * o.Wasted.Seconds() / s.Duration.Seconds() / float64(failing.runs))})
+				Figure{
+					at + ": goodput, of that with no failures",
+					fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.95", ratio >= 0.95,
+				},
+				Figure{
+					Name:     at + ": time in attempts with no ACK",
+					Measured: Percent(100 * o.Wasted.Seconds() / s.Duration.Seconds() / float64(failing.runs)),
+				})
 			if traffic == TCPAndVoice {
-				figures = append(figures, Figure{at + ": voice lost", fmt.Sprintf("%d of %d", o.Sent-o.Delivered, o.Sent), "none", o.Sent == o.Delivered})
+				figures = append(figures,
+					Figure{at + ": voice lost", fmt.Sprintf("%d of %d", o.Sent-o.Delivered, o.Sent), "none", o.Sent == o.Delivered})
 			}
 		}
 	}
@@ -39,14 +48,19 @@ func (b Bench) MeasureTCP(ctx context.Context, weathers []Weather, s Series) (fi
 // MeasureVoice runs a call on redundant paths.
 func (b Bench) MeasureVoice(ctx context.Context, s Series) ([]Figure, error) {
 	roaming := func(seed uint64) scene.Scene { return scene.Roaming(s.Duration, seed) }
-	copied := &series{scene: roaming, traffic: Voice, flags: []string{"--multipath", "redundant", "--redundant-class", "EF", "--salvage", "upstream"}}
+	copied := &series{
+		scene: roaming, traffic: Voice, flags: []string{"--multipath", "redundant", "--redundant-class", "EF", "--salvage", "upstream"},
+	}
 	b.Note("voice")
 	if err := b.runSeries(ctx, s, copied); err != nil {
 		return nil, err
 	}
 	o := copied.sum
 	return []Figure{
-		{"voice: lost", fmt.Sprintf("%d of %d, in %d failures and %d handoffs", o.Sent-o.Delivered, o.Sent, o.Failures, o.Handoffs), "none", o.Sent == o.Delivered},
+		{
+			"voice: lost", fmt.Sprintf("%d of %d, in %d failures and %d handoffs", o.Sent-o.Delivered, o.Sent, o.Failures, o.Handoffs),
+			"none", o.Sent == o.Delivered,
+		},
 		{Name: fmt.Sprint("voice: later than ", judge.Timely), Measured: Percent(o.Share(o.Late))},
 		{"voice: so late past the bound", Percent(o.Share(o.PastBound)), "under 1%", o.Share(o.PastBound) < 1},
 		{"voice: duplicated", fmt.Sprint(o.Duplicated), "none", o.Duplicated == 0},
@@ -62,7 +76,8 @@ func (b Bench) MeasureCopying(ctx context.Context, flags []string) (figures []Fi
 		{"redundant", []string{"--multipath", "redundant", "--redundant-class", "0"}},
 		{"salvage upstream", []string{"--salvage", "upstream"}},
 	} {
-		f, err := b.forwardingFigure(ctx, "forwarding rate, "+c.name, append(c.flags, flags...), ForwardingTrial{Payload: 160, Handoff: c.name == "redundant"}, 0.9)
+		f, err := b.forwardingFigure(ctx, "forwarding rate, "+c.name, append(c.flags, flags...),
+			ForwardingTrial{Payload: 160, Handoff: c.name == "redundant"}, 0.9)
 		if err != nil {
 			return figures, err
 		}

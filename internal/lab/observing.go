@@ -20,7 +20,8 @@ func (b Bench) MeasureObserving(ctx context.Context, routings []scene.Routing, s
 			return l
 		}
 		plain := &series{calm: true, scene: func(seed uint64) scene.Scene { return ladder(seed).WithoutUlfra() }}
-		observed, on := &series{calm: true, scene: ladder, flags: []string{"--observe"}}, &series{calm: true, scene: ladder}
+		observed := &series{calm: true, scene: ladder, flags: []string{"--observe"}}
+		on := &series{calm: true, scene: ladder}
 		b.Note("observing " + string(routing))
 		if err := b.runSeries(ctx, s, plain, observed, on); err != nil {
 			return figures, err
@@ -35,5 +36,8 @@ func (b Bench) MeasureObserving(ctx context.Context, routings []scene.Routing, s
 
 func estimateFigure(at string, observed, on Outcome) Figure {
 	estimate, saved := int(observed.Estimate.Saved), on.Delivered-observed.Delivered
-	return Figure{at + "estimate of packets saved", fmt.Sprintf("%d; switching on saved %d", estimate, saved), "within 20%", 5*max(estimate-saved, saved-estimate) <= saved}
+	return Figure{
+		at + "estimate of packets saved", fmt.Sprintf("%d; switching on saved %d", estimate, saved),
+		"within 20%", 5*max(estimate-saved, saved-estimate) <= saved,
+	}
 }

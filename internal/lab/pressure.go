@@ -7,19 +7,21 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/internal/lab/netns"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 	"github.com/ulfra/ulfra/plugin"
-	"golang.org/x/sys/unix"
 )
 
 // pressureRate is how many datagrams a second a faulty neighbour or program sends.
 const pressureRate = 10_000
 
 // pour sends numbered datagrams at a rate. Those that the kernel refuses are not sent again.
-func pour(ctx context.Context, ns *netns.Namespace, from netip.Addr, mark, rate, count int, next func(i int) ([]byte, netip.AddrPort)) error {
+func pour(ctx context.Context, ns *netns.Namespace, from netip.Addr, mark, rate,
+	count int, next func(i int) ([]byte, netip.AddrPort)) error {
 	conn, err := testbed.ListenUDP(ns, from)
 	if err != nil {
 		return err
@@ -50,7 +52,8 @@ func word(n int) []byte { return binary.BigEndian.AppendUint32(nil, uint32(n)) }
 func FloodRequests(ctx context.Context, ns *netns.Namespace, from, to netip.Addr, d time.Duration) error {
 	return pour(ctx, ns, from, plugin.PassMark, pressureRate, int(d.Seconds()*pressureRate), func(i int) ([]byte, netip.AddrPort) {
 		const rreq, unknown = 1, 0x08
-		return slices.Concat([]byte{rreq, unknown, 0, 0}, word(i), stranger(i+7).AsSlice(), word(0), stranger(i).AsSlice(), word(i)), netip.AddrPortFrom(to, aodv.Port)
+		return slices.Concat([]byte{rreq, unknown, 0, 0}, word(i), stranger(i+7).AsSlice(),
+			word(0), stranger(i).AsSlice(), word(i)), netip.AddrPortFrom(to, aodv.Port)
 	})
 }
 

@@ -63,9 +63,11 @@ func (b Bench) MeasureDetours(ctx context.Context, d Detours, s Series) (figures
 					panel.Lines = append(panel.Lines, distribution("Bound", on.Bounds))
 				}
 				percent := map[Weather]int{Calm: 99, Rough: 95}[weather]
-				figures, panel.Lines = append(figures, recoveryFigures(at+": ", on, percent, quickRecovery(routing))...), append(panel.Lines, distribution(name, on.Recoveries))
+				figures, panel.Lines = append(figures, recoveryFigures(at+": ", on, percent, quickRecovery(routing))...), append(panel.Lines,
+					distribution(name, on.Recoveries))
 				if d.Off {
-					figures = slices.Concat(figures, untargeted(recoveryFigures(at+", off: ", off, percent, 0)), costFigures(at+", against off: ", on, off))
+					figures = slices.Concat(figures, untargeted(recoveryFigures(at+", off: ", off, percent, 0)),
+						costFigures(at+", against off: ", on, off))
 					panel.Lines = append(panel.Lines, distribution(name+", off", off.Recoveries))
 				}
 			}
@@ -75,7 +77,8 @@ func (b Bench) MeasureDetours(ctx context.Context, d Detours, s Series) (figures
 	return figures, panels, nil
 }
 
-func (b Bench) runLadders(ctx context.Context, s Series, alsoOff bool, weather Weather, ladder func(seed uint64) scene.Scene) (on, off Outcome, err error) {
+func (b Bench) runLadders(ctx context.Context, s Series, alsoOff bool, weather Weather,
+	ladder func(seed uint64) scene.Scene) (on, off Outcome, err error) {
 	all := []*series{{scene: ladder, calm: weather == Calm}, {scene: ladder, calm: weather == Calm, flags: []string{"--multipath", "off"}}}
 	if alsoOff {
 		b.Tell = func(testbed.Line) {} // so that false alarms are counted
@@ -122,7 +125,10 @@ func recoveryFigures(at string, o Outcome, percent int, quick time.Duration) []F
 	target := max(quick, judge.Quantile(o.Bounds, percent)+nearBound)
 	return []Figure{
 		{at + "lost", fmt.Sprintf("%d of %d, in %d failures", o.Sent-o.Delivered, o.Sent, o.Failures), "none", o.Sent == o.Delivered},
-		{at + "recovery", spread(o.Recoveries), fmt.Sprintf("%d%% within %v", percent, target), o.Failures > 0 && judge.Quantile(o.Recoveries, percent) <= target},
+		{
+			at + "recovery", spread(o.Recoveries), fmt.Sprintf("%d%% within %v", percent, target),
+			o.Failures > 0 && judge.Quantile(o.Recoveries, percent) <= target,
+		},
 		{Name: at + "its bound", Measured: spread(o.Bounds)},
 		{Name: at + "reported, moved, delivered", Measured: fmt.Sprintf("%v, %v, %v",
 			median(func(r medium.Reaction) time.Duration { return r.Reported }),

@@ -46,7 +46,8 @@ func (r Replayed) IsSame() bool {
 	return err == nil && err2 == nil && bytes.Equal(recorded, events)
 }
 
-// SceneOf returns a report's silences as a scene. Node 1 is the report's, and sends to each neighbour that has had one. Long pauses between them are cut short.
+// SceneOf returns a report's silences as a scene.
+// Node 1 is the report's, and sends to each neighbour that has had one. Long pauses between them are cut short.
 func SceneOf(r report.Report) (scene.Scene, error) {
 	const longestPause, longestSilence, mostNeighbours = 2 * time.Second, 10 * time.Second, 16
 	s := scene.Scene{Name: "report", Nodes: 1, Seed: 1, PHY: scene.OFDM}
@@ -57,7 +58,8 @@ func SceneOf(r report.Report) (scene.Scene, error) {
 		link := f.Interface + " " + f.MAC
 		if !slices.Contains(links, link) && len(links) < mostNeighbours {
 			links, s.Nodes = append(links, link), s.Nodes+1
-			s.Links, s.Flows = append(s.Links, scene.Link{A: 1, B: s.Nodes}), append(s.Flows, scene.Flow{From: 1, To: s.Nodes, Rate: 25, Size: 1400})
+			s.Links = append(s.Links, scene.Link{A: 1, B: s.Nodes})
+			s.Flows = append(s.Flows, scene.Flow{From: 1, To: s.Nodes, Rate: 25, Size: 1400})
 			if i := slices.IndexFunc(scene.Drivers, func(d scene.Driver) bool { return d.KernelName() == r.Drivers[f.Interface] }); i >= 0 {
 				s.Driver = scene.Drivers[i]
 			}
@@ -70,7 +72,8 @@ func SceneOf(r report.Report) (scene.Scene, error) {
 		}
 		if neighbour := slices.Index(links, link); neighbour >= 0 && f.Verdict != control.Suspect {
 			at, last = (at + min(max(f.Time.Sub(last), 0), quiet+longestPause-at)).Round(time.Millisecond), f.Time
-			s.Outages = append(s.Outages, scene.Outage{Node: 1, Peer: neighbour + 2, At: at, For: max(lasted.Round(time.Millisecond), time.Millisecond)})
+			s.Outages = append(s.Outages,
+				scene.Outage{Node: 1, Peer: neighbour + 2, At: at, For: max(lasted.Round(time.Millisecond), time.Millisecond)})
 			quiet = max(quiet, at+lasted)
 		}
 	}

@@ -63,7 +63,8 @@ func (l RouterLoad) figures(at string, plain RouterLoad) (figures []Figure) {
 	for i, load := range routerLoads {
 		percent := 100 * (l.Busy[i] - plain.Busy[i]) / 2
 		measured := fmt.Sprintf("%.2f%% (%.1f%% and %.1f%% busy)", percent, 100*l.Busy[i], 100*plain.Busy[i])
-		figures = append(figures, Figure{at + "a relay's share, " + load.name, measured, fmt.Sprintf("at most %v%%", load.percent), percent <= load.percent})
+		figures = append(figures,
+			Figure{at + "a relay's share, " + load.name, measured, fmt.Sprintf("at most %v%%", load.percent), percent <= load.percent})
 	}
 	ratio := l.Megabits / plain.Megabits
 	return append(figures,
@@ -128,7 +129,8 @@ func (b Bench) measureRouter(ctx context.Context, t Trial) (load RouterLoad, err
 // routeLine gives three nodes in a line the routes that they need with no daemon.
 func routeLine(m *testbed.Mesh) error {
 	relay := m.Node(2)
-	err := errors.Join(relay.Sysctl("ipv4/ip_forward", "1"), relay.Sysctl("ipv4/conf/all/send_redirects", "0"), relay.Sysctl("ipv4/conf/"+m.Device+"/send_redirects", "0"))
+	err := errors.Join(relay.Sysctl("ipv4/ip_forward", "1"), relay.Sysctl("ipv4/conf/all/send_redirects", "0"),
+		relay.Sysctl("ipv4/conf/"+m.Device+"/send_redirects", "0"))
 	for from, to := range map[int]int{1: 3, 3: 1} {
 		host := &net.IPNet{IP: scene.Address(to).AsSlice(), Mask: net.CIDRMask(32, 32)}
 		err = errors.Join(err, m.Node(from).Netlink.RouteAdd(&netlink.Route{Dst: host, Gw: scene.Address(2).AsSlice()}))

@@ -39,7 +39,8 @@ func NewWiredDiamond(rate int) (d WiredDiamond, err error) {
 		}
 	}
 	for _, ends := range diamondWires {
-		err = errors.Join(err, d[ends[0]].Wire(Wire(ends[1]), d[ends[1]], Wire(ends[0])), d.limit(ends[0], ends[1], rate), d.limit(ends[1], ends[0], rate))
+		err = errors.Join(err, d[ends[0]].Wire(Wire(ends[1]), d[ends[1]], Wire(ends[0])),
+			d.limit(ends[0], ends[1], rate), d.limit(ends[1], ends[0], rate))
 	}
 	return d, err
 }
@@ -54,7 +55,8 @@ func (d WiredDiamond) limit(node, to, rate int) error {
 	bytesPerSecond := 1000 * uint64(perMillisecond)
 	return errors.Join(d[node].Up(Wire(to), scene.Address(node).String()+"/32"), d[node].Netlink.QdiscAdd(&netlink.Tbf{
 		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
-		Rate:       bytesPerSecond, Limit: max(queued*perMillisecond, 64<<10), Buffer: netlink.Xmittime(bytesPerSecond, max(burst*perMillisecond, 4000)),
+		Rate:       bytesPerSecond, Limit: max(queued*perMillisecond, 64<<10),
+		Buffer: netlink.Xmittime(bytesPerSecond, max(burst*perMillisecond, 4000)),
 	}))
 }
 
@@ -110,7 +112,8 @@ func (b Bench) saturate(ctx context.Context, s Series, rate int) (f Figure, err 
 		var daemon *testbed.Daemon
 		// The first node shares its core with the last, which has the least to do.
 		onCore(node/2%2, func() {
-			daemon, err = testbed.StartDaemon(ctx, d[node], b.Ulfrad, filepath.Join(directory, fmt.Sprint(node)), slices.Concat(d.Flags(node), balanceFlags, s.Flags)...)
+			daemon, err = testbed.StartDaemon(ctx, d[node], b.Ulfrad, filepath.Join(directory, fmt.Sprint(node)),
+				slices.Concat(d.Flags(node), balanceFlags, s.Flags)...)
 		})
 		if err != nil {
 			return f, err

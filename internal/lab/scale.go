@@ -58,7 +58,10 @@ func (b Bench) MeasureTables(ctx context.Context, flags []string) (figures []Fig
 		}
 		at, times := fmt.Sprintf("%d routes: ", routes), routes/first.routes
 		figures = append(figures,
-			Figure{at + "discovery", c.discovery.Round(100 * time.Microsecond).String(), "linear at worst", c.discovery <= first.discovery*time.Duration(times)},
+			Figure{
+				at + "discovery", c.discovery.Round(100 * time.Microsecond).String(),
+				"linear at worst", c.discovery <= first.discovery*time.Duration(times),
+			},
 			Figure{at + "messages for each", fmt.Sprintf("%.1f", c.messages), "linear at worst", c.messages <= first.messages*float64(times)},
 			Figure{at + "peak resident memory", Megabytes(c.memory), "under 32 MB", c.memory < 32e6})
 	}
@@ -91,7 +94,10 @@ func (b Bench) MeasurePressure(ctx context.Context, flags []string) (figures []F
 		}
 		figures = append(figures,
 			Figure{"under floods: delivered", fmt.Sprintf("%d of %d", score.Delivered, score.Sent), "all", score.Delivered == score.Sent},
-			Figure{"under floods: peak memory, each 25 s", fmt.Sprint(Megabytes(peaks[0]), ", ", Megabytes(peaks[1]), ", ", Megabytes(peaks[2])), "the last within 5%", peaks[2] <= peaks[1]*105/100})
+			Figure{
+				"under floods: peak memory, each 25 s", fmt.Sprint(Megabytes(peaks[0]), ", ", Megabytes(peaks[1]), ", ", Megabytes(peaks[2])),
+				"the last within 5%", peaks[2] <= peaks[1]*105/100,
+			})
 		return nil
 	})
 	return figures, err
@@ -168,7 +174,8 @@ func (w wires) tableCost(ctx context.Context, routes int) (c tableCost, err erro
 	delays, ended := make([]float64, spareAddresses), make(chan error)
 	for i := range delays {
 		go func() {
-			score, err := w.stream(100+i, scene.Flow{Rate: 1000, Size: 100}).Run(ctx, time.Now().Add(time.Duration(i)*600*time.Millisecond), time.Millisecond)
+			score, err := w.stream(100+i, scene.Flow{Rate: 1000, Size: 100}).Run(ctx,
+				time.Now().Add(time.Duration(i)*600*time.Millisecond), time.Millisecond)
 			delays[i] = float64(score.MeanDelay())
 			if err == nil && score.Delivered == 0 {
 				err = errors.New("a route was not found")

@@ -22,7 +22,8 @@ type Series struct {
 	Jobs int
 }
 
-// stagger is the time between two of the ladder's failures. The meshes start within it, so that theirs do not all need the processors at once.
+// stagger is the time between two of the ladder's failures.
+// The meshes start within it, so that theirs do not all need the processors at once.
 const stagger = 3750 * time.Millisecond
 
 // series is one scene on as many seeds as the failures take.
@@ -51,7 +52,10 @@ func (b Bench) runSeries(ctx context.Context, s Series, all ...*series) error {
 		outcomes[i] = make([]Outcome, one.runs)
 		for run := range one.runs {
 			runs.Go(func() (err error) {
-				t := Trial{Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags), Traffic: one.traffic, Congestion: s.Congestion, Recovery: true}
+				t := Trial{
+					Scene: one.scene(s.Seed + uint64(run)), Flags: slices.Concat(one.flags, s.Flags),
+					Traffic: one.traffic, Congestion: s.Congestion, Recovery: true,
+				}
 				if !one.calm {
 					t.Scene.Fades = scene.Fitted
 				}

@@ -25,7 +25,8 @@ func simulate(ctx context.Context, t Trial) (Outcome, error) {
 	}
 	r, err := sim.Run(ctx, t.Scene, scheme)
 	return Outcome{Result: testbed.Result{
-		Score: r.Score, Flows: r.Flows, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()), FalseAlarms: r.FalseAlarms, RouteErrors: r.RouteErrors, Reactions: r.Reactions,
+		Score: r.Score, Flows: r.Flows, Verdicts: r.Verdicts, Failures: len(t.Scene.FailureTimes()),
+		FalseAlarms: r.FalseAlarms, RouteErrors: r.RouteErrors, Reactions: r.Reactions,
 		Misdelivered: r.Misdelivered, Untranslated: r.Untranslated,
 		RoutingFrames: r.Frames[medium.Routing], HookFrames: r.Frames[medium.Hook],
 	}}, err

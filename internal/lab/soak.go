@@ -33,7 +33,8 @@ func (b Bench) Soak(ctx context.Context, s Series) ([]Figure, error) {
 	ladder := scene.Ladder(1, 0, s.Duration, s.Seed)
 	ladder.Flows = nil
 	for _, l := range ladder.Links {
-		ladder.Flows = append(ladder.Flows, scene.Flow{From: l.A, To: l.B, Rate: 15, Size: 200}, scene.Flow{From: l.B, To: 7 - l.B, Rate: 5, Size: 200})
+		ladder.Flows = append(ladder.Flows, scene.Flow{From: l.A, To: l.B, Rate: 15, Size: 200},
+			scene.Flow{From: l.B, To: 7 - l.B, Rate: 5, Size: 200})
 	}
 	mesh, err := testbed.Build(ctx, ladder, &air.Radios{}, b.Ulfrad)
 	if err != nil {
@@ -79,11 +80,18 @@ func (b Bench) Soak(ctx context.Context, s Series) ([]Figure, error) {
 	}
 	early, last := parts[1], parts[soakParts-1]
 	return []Figure{
-		{"links declared down", fmt.Sprintf("%d; %s of %d packets delivered", result.DeclaredDown, Percent(result.Share(result.Delivered)), result.Sent), fmt.Sprint("at least ", s.Failures), result.DeclaredDown >= uint64(s.Failures)},
+		{"links declared down", fmt.Sprintf("%d; %s of %d packets delivered", result.DeclaredDown, Percent(result.Share(result.Delivered)),
+			result.Sent), fmt.Sprint("at least ", s.Failures), result.DeclaredDown >= uint64(s.Failures)},
 		{"the accounts balance", fmt.Sprint(balanced), "always", balanced},
-		{"resident memory, each sixth", series(func(p footprint) string { return Megabytes(p.memory) }), "the last within 5% of the second", last.memory <= early.memory*105/100},
+		{
+			"resident memory, each sixth", series(func(p footprint) string { return Megabytes(p.memory) }),
+			"the last within 5% of the second", last.memory <= early.memory*105/100,
+		},
 		{"goroutines", series(func(p footprint) string { return fmt.Sprint(p.goroutines) }), "within 2", last.goroutines <= early.goroutines+2},
-		{"descriptors", series(func(p footprint) string { return fmt.Sprint(p.descriptors) }), "within 2", last.descriptors <= early.descriptors+2},
+		{
+			"descriptors", series(func(p footprint) string { return fmt.Sprint(p.descriptors) }),
+			"within 2", last.descriptors <= early.descriptors+2,
+		},
 	}, nil
 }
 

@@ -61,14 +61,17 @@ func NewRoamer(m *testbed.Mesh, nodes [2]int) (*Roamer, error) {
 
 func (r *Roamer) attach(side int) error {
 	node, name := r.mesh.Node(r.nodes[side]), []string{"a", "b"}[side]
-	err := errors.Join(node.Wire("lan", r.Namespace, name), node.Up("lan", netip.PrefixFrom(roamingRouter, RoamingLAN.Bits()).String()), r.Up(name, RoamingClient.String()+"/32"))
+	err := errors.Join(node.Wire("lan", r.Namespace, name), node.Up("lan", netip.PrefixFrom(roamingRouter, RoamingLAN.Bits()).String()),
+		r.Up(name, RoamingClient.String()+"/32"))
 	near, nearErr := r.Netlink.LinkByName(name)
 	far, farErr := node.Netlink.LinkByName("lan")
 	if err := errors.Join(err, nearErr, farErr); err != nil {
 		return err
 	}
 	r.wires[side] = near.Attrs().Index
-	return node.Netlink.NeighSet(&netlink.Neigh{LinkIndex: far.Attrs().Index, State: netlink.NUD_PERMANENT, IP: RoamingClient.AsSlice(), HardwareAddr: near.Attrs().HardwareAddr})
+	return node.Netlink.NeighSet(&netlink.Neigh{
+		LinkIndex: far.Attrs().Index, State: netlink.NUD_PERMANENT, IP: RoamingClient.AsSlice(), HardwareAddr: near.Attrs().HardwareAddr,
+	})
 }
 
 func (r *Roamer) associate() error {
@@ -83,10 +86,12 @@ func clientVia(node int) *netlink.Route {
 func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 	old, next := r.nodes[r.at], r.nodes[1-r.at]
 	handoff := func(node int, neighbour netip.Addr) error {
-		_, err := ctlsock.Ask(ctx, r.mesh.Node(node).Daemon.Socket, control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: neighbour}})
+		_, err := ctlsock.Ask(ctx, r.mesh.Node(node).Daemon.Socket,
+			control.Request{Command: control.SetHandoff, Handoff: &control.Handoff{Client: RoamingClient, Neighbour: neighbour}})
 		return err
 	}
-	err := errors.Join(handoff(old, scene.Address(next)), handoff(next, scene.Address(old)), r.mesh.Node(next).Netlink.RouteDel(clientVia(old)))
+	err := errors.Join(handoff(old, scene.Address(next)), handoff(next, scene.Address(old)),
+		r.mesh.Node(next).Netlink.RouteDel(clientVia(old)))
 	testbed.Sleep(ctx, takes/2)
 	r.at = 1 - r.at
 	err = errors.Join(err, r.associate())
@@ -121,7 +126,8 @@ const firstMove, moveInterval, moveTime = 7 * time.Second, 15 * time.Second, 2 *
 func pastTheBound(s scene.Scene, start time.Duration, ends [2]int, scores [2]judge.Score) (late int) {
 	s.Flows = nil
 	for _, end := range ends {
-		s.Flows = append(s.Flows, scene.Flow{From: 1, To: end, Rate: voice.Rate, Size: voice.Size}, scene.Flow{From: end, To: 1, Rate: voice.Rate, Size: voice.Size})
+		s.Flows = append(s.Flows, scene.Flow{From: 1, To: end, Rate: voice.Rate, Size: voice.Size},
+			scene.Flow{From: end, To: 1, Rate: voice.Rate, Size: voice.Size})
 	}
 	bounds := ideal.Delays(s, start)
 	for way, score := range scores {

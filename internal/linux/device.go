@@ -50,13 +50,15 @@ func (h *Host) openDevices() error {
 	for i, iface := range p.Interfaces {
 		d := &device{name: iface.Name, seal: h.seal}
 		hooks, err := driverhooks.Open(driverhooks.Config{
-			Interface: iface.Name, Source: h.config.Feedback(iface.Name), MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
+			Interface: iface.Name, Source: h.config.Feedback(iface.Name),
+			MonitorInterface: h.config.MonitorInterfaces[iface.Name], HelloInterval: p.HelloInterval,
 			MeshForwards: p.Layer == node.MeshPoint, Addressless: p.Layer == node.Batman, Passive: p.Observes, Seal: d, Log: h.log,
 		})
 		if err != nil {
 			return err
 		}
-		d.Device, d.log.Config = hooks, tally.Config{Bridged: p.Layer == node.MeshPoint, Batman: p.Layer == node.Batman}
+		d.Device = hooks
+		d.log.Config = tally.Config{Bridged: p.Layer == node.MeshPoint, Batman: p.Layer == node.Batman}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
 		if err == nil && p.Layer == node.MeshPoint {

@@ -80,10 +80,10 @@ func (h *Host) SetRoutes(wanted []fib.Override) (refusals []node.Input) {
 	return refusals
 }
 
-// SetHurried implements node.Host.
-func (h *Host) SetHurried(hurried []fib.Hurried) {
+// SetExpedited implements node.Host.
+func (h *Host) SetExpedited(expedited []fib.Expedited) {
 	if h.profile.Filters {
-		h.check(h.table.Hurry(time.Now(), hurried))
+		h.check(h.table.Expedite(time.Now(), expedited))
 	}
 }
 

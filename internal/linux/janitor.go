@@ -40,7 +40,8 @@ func (h *Host) startJanitor() {
 	})
 }
 
-// SweepAfterCrash removes the detours, bypasses and placeholders of an ulfrad that was killed, unless another has started. AODV's routes go on forwarding.
+// SweepAfterCrash removes the detours, bypasses and placeholders of an ulfrad that was killed, unless another has started.
+// AODV's routes go on forwarding.
 func SweepAfterCrash() error {
 	time.Sleep(sweepDelay)
 	if kernel.IsLocked() {

@@ -46,7 +46,8 @@ func Open(c Config) (*Host, error) {
 	h.onClose(h.closeDevices)
 	// What can be refused comes first. What a crash has left is swept before anything takes its place,
 	// the other features need the filter, and the sockets depend on which features remain.
-	for _, step := range []func() error{h.openDevices, h.sweep, h.openOriginators, h.openSteering, h.openOverrides, h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.openSockets} {
+	for _, step := range []func() error{h.openDevices, h.sweep, h.openOriginators, h.openSteering, h.openOverrides,
+		h.openFilter, h.openBalancing, h.openCopying, h.openBypasses, h.openSockets} {
 		if err := step(); err != nil {
 			return h, err
 		}
@@ -125,7 +126,8 @@ func (h *Host) openFilter() error {
 }
 
 func (h *Host) divertPackets() (err error) {
-	r, opened := &reinjector{overrides: h.overrides, lookups: h.lookups, interfaces: h.profile.Indexes(), mtu: h.config.MTU}, make(chan struct{})
+	r := &reinjector{overrides: h.overrides, lookups: h.lookups, interfaces: h.profile.Indexes(), mtu: h.config.MTU}
+	opened := make(chan struct{})
 	r.queue, err = kernel.OpenQueue(func(p kernel.QueuedPacket) {
 		<-opened // another program's rule may feed the queue before it is noted here
 		h.config.Post(node.Queued(r.admit(p)))
@@ -186,7 +188,9 @@ func (h *Host) openCopying() error {
 	}
 	err := errors.New("copies need nftables and NFQUEUE")
 	if h.profile.Filters {
-		err = h.table.EnableCopying(kernel.Copying{MTU: h.config.MTU, NumberAll: h.profile.Upstream, Duplicates: duplicates, Classes: h.config.RedundantClasses})
+		err = h.table.EnableCopying(kernel.Copying{
+			MTU: h.config.MTU, NumberAll: h.profile.Upstream, Duplicates: duplicates, Classes: h.config.RedundantClasses,
+		})
 	}
 	if err != nil {
 		h.goWithout(control.Copies, err)

@@ -121,7 +121,8 @@ func (h *Host) offloaded() (destinations node.Offloaded) {
 			continue
 		}
 		d.log.Glance(func(p tally.Packet) {
-			if header, err := ippacket.ParseStart(p.Data); err == nil && len(destinations) < salvage.MaxDestinations && !slices.Contains(destinations, header.Destination) {
+			if header, err := ippacket.ParseStart(p.Data); err == nil && len(destinations) < salvage.MaxDestinations &&
+				!slices.Contains(destinations, header.Destination) {
 				destinations = append(destinations, header.Destination)
 			}
 		})

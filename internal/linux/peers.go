@@ -88,7 +88,8 @@ func openMessages(iface *net.Interface, bridged bool) (*wire.Wire, error) {
 		return nil, err
 	}
 	at := uint32(len(dot11.Poll)) - 1
-	first, last := uint32(dot11.Poll[at])<<8|uint32(receipt.Ask), uint32(binary.BigEndian.Uint16([]byte(seal.Envelope[at:])))
+	first := uint32(dot11.Poll[at])<<8 | uint32(receipt.Ask)
+	last := uint32(binary.BigEndian.Uint16([]byte(seal.Envelope[at:])))
 	program, _ := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadExtension{Num: bpf.ExtProto}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: dot11.Ulfra, SkipFalse: 6},
 		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: lastKind, SkipTrue: 4},

@@ -47,7 +47,8 @@ type reinjector struct {
 func (r *reinjector) admit(q kernel.QueuedPacket) salvage.Packet {
 	unsure := q.In == 0 && !q.Tracked && r.mayRedirect.Load()
 	p := salvage.Packet{Data: q.Data, Origin: salvage.Ingress, Original: salvage.Original{
-		Queued: true, QueueID: q.ID, Mark: q.Mark, In: q.In, Out: q.Out, User: q.User, Routed: q.Routed, Pinned: q.Redirected || unsure || len(q.Data) > r.mtu,
+		Queued: true, QueueID: q.ID, Mark: q.Mark, In: q.In, Out: q.Out, User: q.User,
+		Routed: q.Routed, Pinned: q.Redirected || unsure || len(q.Data) > r.mtu,
 	}}
 	switch {
 	case q.In == 0 && q.Out != 0:

@@ -93,7 +93,10 @@ func open(name string, subnet netip.Prefix) (n *node, err error) {
 }
 
 func (n *node) openTun() error {
-	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "dsr0", TxQLen: -1}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, NonPersist: true, Queues: 1}
+	tun := &netlink.Tuntap{
+		LinkAttrs: netlink.LinkAttrs{Name: "dsr0", TxQLen: -1}, Mode: netlink.TUNTAP_MODE_TUN,
+		Flags: netlink.TUNTAP_NO_PI, NonPersist: true, Queues: 1,
+	}
 	if err := netlink.LinkAdd(tun); err != nil {
 		return fmt.Errorf("cannot make dsr0: %w", err)
 	}

@@ -53,7 +53,9 @@ type router struct {
 }
 
 func newRouter(self netip.Addr) *router {
-	return &router{self: self, cache: cache{}, down: map[netip.Addr]bool{}, discoveries: map[netip.Addr]discovery{}, lastID: uint16(rand.Uint32())}
+	return &router{
+		self: self, cache: cache{}, down: map[netip.Addr]bool{}, discoveries: map[netip.Addr]discovery{}, lastID: uint16(rand.Uint32()),
+	}
 }
 
 // originate takes a packet of this node's (§8.1.1).

@@ -44,7 +44,9 @@ func NoAccounts() Accounts { return new(Store).Accounts() }
 
 // Add joins other accounts to these.
 func (a *Accounts) Add(o Accounts) {
-	a.Taken, a.Released, a.FailedFrames = a.Taken+o.Taken, a.Released+o.Released, a.FailedFrames+o.FailedFrames
+	a.Taken = a.Taken + o.Taken
+	a.Released = a.Released + o.Released
+	a.FailedFrames = a.FailedFrames + o.FailedFrames
 	a.Held, a.HeldBytes = a.Held+o.Held, a.HeldBytes+o.HeldBytes
 	for why, count := range o.Dropped {
 		a.Dropped[why] += count

@@ -65,10 +65,12 @@ func (q *Queue[P]) DropLate(now time.Time, spared int, take func(P)) {
 	}, take)
 }
 
-// Live packets wait behind a backlog, so one that takes long to leave makes them late as well. A repair's own backlog is shorter than longRepair.
+// Live packets wait behind a backlog, so one that takes long to leave makes them late as well.
+// A repair's own backlog is shorter than longRepair.
 const keptPackets, keptBytes = 256, 256 << 10
 
-// Shorten is for a backlog that is about to leave. If its flow goes on, the oldest packets are handed to take, until the rest can leave briskly.
+// Shorten is for a backlog that is about to leave.
+// If its flow goes on, the oldest packets are handed to take, until the rest can leave briskly.
 // It spares those of TCP, and those whose owner has raised their limit and so prefers them late to lost.
 func (q *Queue[P]) Shorten(now time.Time, take func(P)) {
 	if q.paced > 0 || len(q.packets) == 0 || now.Sub(q.Last().Place().Taken) > flowPause {

@@ -2,7 +2,8 @@ package backlog
 
 import "time"
 
-// A packet is in doubt if it may have reached its receiver already. It keeps its place, and nothing behind it leaves until its fate is known.
+// A packet is in doubt if it may have reached its receiver already.
+// It keeps its place, and nothing behind it leaves until its fate is known.
 
 // Fate is what has become of a packet in doubt.
 type Fate uint8

@@ -12,7 +12,8 @@ import (
 const bulkArrivals = 16
 
 // A long backlog would fill the queues further along its path, and push out other flows' packets. So after its first packets it
-// takes a twentieth of the airtime of a hop of 802.11g. It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
+// takes a twentieth of the airtime of a hop of 802.11g.
+// It takes more if that is under a quarter of its flow's own rate, or of itself in a second.
 const briskPackets = 64
 
 // Ticket is a packet's place in line.

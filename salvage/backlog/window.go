@@ -55,7 +55,10 @@ func (w *Window) Room(now time.Time, backlog int) int {
 		return math.MaxInt
 	}
 	if !w.counting {
-		w.counting, w.news, w.began, w.sent = true, now, now, nil
+		w.counting = true
+		w.news = now
+		w.began = now
+		w.sent = nil
 	}
 	return max(w.size()-w.inFlight, 0)
 }
@@ -111,7 +114,8 @@ func (w *Window) Reported(now time.Time, failed []byte) {
 	if behind := slices.Index(w.sent, digest(failed)); behind >= 0 {
 		w.inFlight, w.began = behind, time.Time{}
 	} else if w.Poor && now.Sub(w.began) < drainTime {
-		// It is from before the count, so all that were counted still wait. On any other link it may be a later one, which the kernel has sent by itself.
+		// It is from before the count, so all that were counted still wait.
+		// On any other link it may be a later one, which the kernel has sent by itself.
 		w.inFlight = len(w.sent)
 	}
 }

@@ -41,21 +41,22 @@ func Main(app *cli.App, args []string) {
 func Serve(app *cli.App, args []string) { run(app, args, syscall.SIGINT, syscall.SIGTERM) }
 
 func run(app *cli.App, args []string, endings ...os.Signal) {
-	app.Version, cli.VersionFlag = Version(), &cli.BoolFlag{Name: "version", Usage: "print the version", DisableDefaultText: true}
+	app.Version = Version()
+	cli.VersionFlag = &cli.BoolFlag{Name: "version", Usage: "print the version", DisableDefaultText: true}
 	if text, asked, err := generate(app); asked {
 		app.Action, args = func(*cli.Context) error { fmt.Print(text); return err }, args[:1]
 	}
 	misused := func(c *cli.Context, err error, _ bool) error {
 		return UsageError{fmt.Errorf("%w; see %s --help", err, c.Command.HelpName)}
 	}
-	var guard func([]*cli.Command)
-	guard = func(commands []*cli.Command) {
+	var explainMisuse func([]*cli.Command)
+	explainMisuse = func(commands []*cli.Command) {
 		for _, c := range commands {
 			c.OnUsageError = misused
-			guard(c.Subcommands)
+			explainMisuse(c.Subcommands)
 		}
 	}
-	guard(app.Commands)
+	explainMisuse(app.Commands)
 	app.OnUsageError, app.ExitErrHandler, app.HelpName = misused, func(*cli.Context, error) {}, app.Name
 	if app.Action == nil {
 		app.Action = func(c *cli.Context) error {

@@ -3,10 +3,10 @@ package command
 import (
 	"io"
 	"strings"
-	"unicode/utf8"
+	"text/tabwriter"
 )
 
-// Table is rows of cells. An empty row is a blank line, and starts new columns.
+// Table is rows of cells. A column ends at a row that is too short for it, so an empty row starts new columns.
 type Table [][]string
 
 // Add appends a row.
@@ -14,32 +14,19 @@ func (t *Table) Add(cells ...string) { *t = append(*t, cells) }
 
 // Print writes the table. No cell can break a line or steer the terminal.
 func (t Table) Print(w io.Writer) error {
-	var b strings.Builder
-	var widths map[int]int
-	for i, row := range t {
-		if i == 0 || len(t[i-1]) == 0 {
-			widths = t[i:].widths()
-		}
-		var line string
-		for column, cell := range row {
-			cell = OneLine(cell)
-			line += cell + strings.Repeat(" ", widths[column]+2-utf8.RuneCountInString(cell))
-		}
-		b.WriteString(strings.TrimRight(line, " ") + "\n")
-	}
-	_, err := io.WriteString(w, b.String())
-	return err
-}
-
-func (t Table) widths() map[int]int {
-	widths := map[int]int{}
+	const gap = 2
+	var aligned, trimmed strings.Builder
+	columns := tabwriter.NewWriter(&aligned, 0, 0, gap, ' ', 0)
 	for _, row := range t {
-		if len(row) == 0 {
-			break
+		for _, cell := range row {
+			_, _ = io.WriteString(columns, OneLine(cell)+"\t") // a Builder takes all
 		}
-		for column, cell := range row {
-			widths[column] = max(widths[column], utf8.RuneCountInString(OneLine(cell)))
-		}
+		_, _ = io.WriteString(columns, "\n")
 	}
-	return widths
+	_ = columns.Flush()
+	for line := range strings.Lines(aligned.String()) {
+		trimmed.WriteString(strings.TrimRight(line, " \n") + "\n")
+	}
+	_, err := io.WriteString(w, trimmed.String())
+	return err
 }

@@ -1,22 +1,14 @@
-// Package files reads text and TOML as people save them, and replaces files safely.
 package files
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"strings"
-	"unicode/utf16"
-	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2/unstable"
+	"github.com/xrash/smetrics"
 )
-
-// MaxSize is the size of the largest file.
-const MaxSize = 1 << 20
 
 // Entry is a key with its values: one, or those of an array.
 type Entry struct {
@@ -32,32 +24,8 @@ type Section struct {
 	Entries []Entry
 }
 
-// Read returns a file's bytes.
-func Read(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = f.Close() }()
-	data, err := io.ReadAll(io.LimitReader(f, MaxSize+1))
-	if len(data) > MaxSize {
-		return nil, fmt.Errorf("%s is larger than %d bytes", path, MaxSize)
-	}
-	return data, err
-}
-
-// Text returns a file's text in UTF-8, however it was saved.
-func Text(data []byte) ([]byte, error) {
-	data = toUTF8(data)
-	for i, line := range bytes.Split(data, []byte("\n")) {
-		if !utf8.Valid(line) {
-			return nil, fmt.Errorf("line %d: not UTF-8; save the file in that encoding", i+1)
-		}
-	}
-	return data, nil
-}
-
 // ParseTOML reads the sections. An error starts with its line number.
+// It takes the library's parser and not its decoder, which does not say on which line a key stands.
 func ParseTOML(data []byte) ([]Section, error) {
 	text, err := Text(data)
 	if err != nil {
@@ -87,7 +55,8 @@ func ParseTOML(data []byte) ([]Section, error) {
 	}
 	if syntax, ok := errors.AsType[*unstable.ParserError](p.Error()); ok {
 		line := 1 + bytes.Count(p.Data()[:max(0, min(cap(p.Data())-cap(syntax.Highlight), len(p.Data())))], []byte("\n"))
-		return nil, fmt.Errorf("line %d: not TOML: %s (text goes in quotes: key = \"value\")", line, strings.Join(strings.Fields(syntax.Message), " "))
+		cause := strings.Join(strings.Fields(syntax.Message), " ")
+		return nil, fmt.Errorf("line %d: not TOML: %s (text goes in quotes: key = \"value\")", line, cause)
 	}
 	return sections, p.Error()
 }
@@ -114,33 +83,11 @@ func valuesOf(node *unstable.Node, outermost bool) (values []string, ok bool) {
 	return values, outermost
 }
 
-// toUTF8 undoes what editors add: UTF-16, a byte-order mark, other line
-// ends, and the no-break spaces of pasted text.
-func toUTF8(data []byte) []byte {
-	var order binary.ByteOrder
-	switch {
-	case len(data) < 2:
-	case (data[0] == 0xff && data[1] == 0xfe) || (data[0] != 0 && data[1] == 0):
-		order = binary.LittleEndian
-	case (data[0] == 0xfe && data[1] == 0xff) || (data[0] == 0 && data[1] != 0):
-		order = binary.BigEndian
-	}
-	text := string(data)
-	if order != nil && len(data)%2 == 0 {
-		units := make([]uint16, len(data)/2)
-		for i := range units {
-			units[i] = order.Uint16(data[2*i:])
-		}
-		text = string(utf16.Decode(units))
-	}
-	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(strings.TrimPrefix(text, "\ufeff")))
-}
-
 // Unknown returns the error for a name that is none of the known ones.
 func Unknown(what, name string, known []string) error {
 	best, least := "", 3
 	for _, candidate := range known {
-		if d := distance(name, candidate); d < least {
+		if d := smetrics.WagnerFischer(name, candidate, 1, 1, 1); d < least {
 			best, least = candidate, d
 		}
 	}
@@ -148,23 +95,4 @@ func Unknown(what, name string, known []string) error {
 		return fmt.Errorf("unknown %s %q; the %ss are %s", what, name, what, strings.Join(known, ", "))
 	}
 	return fmt.Errorf("unknown %s %q; did you mean %q?", what, name, best)
-}
-
-// distance is Levenshtein's.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -9,7 +9,8 @@ import (
 // PassMark is the packet mark (SO_MARK) of traffic that must never be held.
 const PassMark = 0x04000000
 
-// BypassMark leads a packet to the bypasses' routing table, if no other bit of MarkMask is set. We give it only to packets that have none of them.
+// BypassMark leads a packet to the bypasses' routing table, if no other bit of MarkMask is set.
+// We give it only to packets that have none of them.
 const (
 	BypassMark = 0x02000000
 	MarkMask   = 0x0e000000

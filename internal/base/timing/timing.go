@@ -5,7 +5,8 @@ package timing
 import "time"
 
 const (
-	// FrameFails is the longest that a frame takes to use up its retries, on 802.11g with the channel to itself. It usually takes half of that.
+	// FrameFails is the longest that a frame takes to use up its retries, on 802.11g with the channel to itself.
+	// It usually takes half of that.
 	FrameFails = 40 * time.Millisecond
 	// StatusWait is how long a frame's status is waited for: its retries, and the driver's way back to the daemon.
 	StatusWait = FrameFails + 10*time.Millisecond

@@ -341,7 +341,8 @@ func (b *Balancer) Step(now time.Time) Work {
 		}
 	}
 	work := b.work
-	work.Plan, work.PlanChanged = plan, !slices.Equal(plan.Leaving, b.plan.Leaving) || !slices.Equal(plan.Arriving, b.plan.Arriving)
+	work.Plan = plan
+	work.PlanChanged = !slices.Equal(plan.Leaving, b.plan.Leaving) || !slices.Equal(plan.Arriving, b.plan.Arriving)
 	b.plan, b.work = plan, Work{}
 	return work
 }

@@ -85,7 +85,10 @@ func (b *Balancer) asked(now time.Time, from mesh.Link, m Message) {
 		u = &prevHop{link: from, last: now}
 		f.prevHops = append(f.prevHops, u)
 	}
-	u.flags, u.stamp, u.until, f.trial = m.Flags, m.Stamp, now.Add(askLifetime), nil
+	u.flags = m.Flags
+	u.stamp = m.Stamp
+	u.until = now.Add(askLifetime)
+	f.trial = nil
 	if m.Flags&Ending != 0 {
 		u.until = now
 		return
@@ -109,7 +112,11 @@ func (b *Balancer) reported(now time.Time, from mesh.Link, m Message) {
 		}
 		p.measure(rtt)
 	}
-	p.heard, p.price, p.onward, p.yields, p.end = now, m.Price, m.Delay, m.Flags&Yields != 0, m.End
+	p.heard = now
+	p.price = m.Price
+	p.onward = m.Delay
+	p.yields = m.Flags&Yields != 0
+	p.end = m.End
 	p.ready = m.Flags&Carrying != 0
 	p.relieve(now, m)
 	if m.Price != Infinite && ((m.End == f.tally.End && after(m.Clock, f.tally.Clock)) || (m.End != f.tally.End && p == f.paths[0])) {

@@ -53,7 +53,9 @@ func parseSegment(b []byte) (segment, error) {
 	if size < leastHeader || size > len(tcp) {
 		return segment{}, ippacket.ErrMalformed
 	}
-	s := segment{Flow: mesh.Flow{Source: h.Source, Destination: h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13]}
+	s := segment{
+		Flow: mesh.Flow{Source: h.Source, Destination: h.Destination}, ports: be.Uint32(tcp), first: be.Uint32(tcp[4:]), flags: tcp[13],
+	}
 	s.end = s.first + uint32(len(tcp)-size) + uint32(s.flags&fin)
 	s.mark = s.ports ^ s.end
 	// RFC 7323, appendix A: where stacks put the option.

@@ -146,7 +146,10 @@ func (b *Balancer) judge(now time.Time, f *flow) Reason {
 		delete(b.rests, f.Flow)
 		if now.Sub(t.began) >= retrial {
 			t.enter(now, Asking, f.tally)
-			t.plain, t.best, t.congestion, t.settled = 0, 0, congestion{}, now.Add(settle)
+			t.plain = 0
+			t.best = 0
+			t.congestion = congestion{}
+			t.settled = now.Add(settle)
 		}
 	}
 	return ""

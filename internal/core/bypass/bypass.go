@@ -129,7 +129,12 @@ func (b *Finder) SetEnabled(enabled bool) {
 	if enabled == b.enabled {
 		return
 	}
-	b.enabled, b.entries, b.searches, b.arrived, b.seen, b.delayed = enabled, nil, nil, nil, nil, nil
+	b.enabled = enabled
+	b.entries = nil
+	b.searches = nil
+	b.arrived = nil
+	b.seen = nil
+	b.delayed = nil
 	lost := Outgoing{Message: Message{Kind: Lost}}
 	b.work.Sends = []Outgoing{lost, lost}
 }
@@ -241,7 +246,9 @@ func (b *Finder) stateBypasses() {
 			continue
 		}
 		b.findTranslated(e)
-		o := fib.Override{Kind: fib.Bypass, Prefix: fib.Host(e.Destination), Via: e.Via, Holds: e.holding, Relayed: e.role == relay, Until: e.Until}
+		o := fib.Override{
+			Kind: fib.Bypass, Prefix: fib.Host(e.Destination), Via: e.Via, Holds: e.holding, Relayed: e.role == relay, Until: e.Until,
+		}
 		for _, o.From = range append([]netip.Addr{e.Source}, e.translated...) {
 			all = append(all, o)
 		}
@@ -257,7 +264,8 @@ func (b *Finder) findTranslated(e *entry) {
 		return
 	}
 	for _, f := range b.routes.TrafficTo(e.Destination) {
-		if f.Source != e.Source && len(e.translated) < maxTranslated && !slices.Contains(e.translated, f.Source) && b.OnAir(f.Selector) == e.Flow {
+		if f.Source != e.Source && len(e.translated) < maxTranslated &&
+			!slices.Contains(e.translated, f.Source) && b.OnAir(f.Selector) == e.Flow {
 			e.translated = append(e.translated, f.Source)
 		}
 	}
@@ -351,5 +359,9 @@ func (b *Finder) end(now time.Time, e *entry) {
 	if e.role == relay {
 		b.held.Abandon(e.Flow)
 	}
-	e.Via, e.Until, e.holding, e.translated, e.heading = mesh.Hop{}, now, false, nil, heading{}
+	e.Via = mesh.Hop{}
+	e.Until = now
+	e.holding = false
+	e.translated = nil
+	e.heading = heading{}
 }

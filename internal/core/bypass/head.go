@@ -11,7 +11,8 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// A bypass lasts only while its head renews it. The renewal is a Seek that follows the bypass, so the node at its end checks each time that the flow's path still goes on from there.
+// A bypass lasts only while its head renews it.
+// The renewal is a Seek that follows the bypass, so the node at its end checks each time that the flow's path still goes on from there.
 
 // quietRenewals is how many tries at a renewal follow the bypass. The rest are broadcast.
 const quietRenewals = 3
@@ -47,7 +48,8 @@ func (b *Finder) headed() (count int) {
 	return count
 }
 
-// renew keeps a bypass up until the daemon's route works. One that leads back to the node upstream does not: that node's daemon has yet to move the flow.
+// renew keeps a bypass up until the daemon's route works.
+// One that leads back to the node upstream does not: that node's daemon has yet to move the flow.
 func (b *Finder) renew(now time.Time, e *entry) {
 	b.routes.Ask(now, fib.Question{Selector: e.selector}, fib.AnswerLife)
 	d := b.routes.DecideByRouting(e.selector)

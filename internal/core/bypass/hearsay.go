@@ -37,7 +37,8 @@ func (b *Finder) lastKnownPath(now time.Time, flow mesh.Flow, course receipt.Cou
 	return course.Former // the daemon may have moved it to a link that was dead already
 }
 
-// formerPath returns samples of that path. The first is the newest packet that waits here, by which the nodes before this one know that they are.
+// formerPath returns samples of that path.
+// The first is the newest packet that waits here, by which the nodes before this one know that they are.
 func (b *Finder) formerPath(now time.Time, s *search, course receipt.Course) (receipt.Samples, bool) {
 	known := b.lastKnownPath(now, s.Flow, course)
 	newest, isPacket := receipt.DigestOf(s.wait.Newest)
@@ -50,8 +51,9 @@ func (b *Finder) formerPath(now time.Time, s *search, course receipt.Course) (re
 	return samples, true
 }
 
-// avoidLoops is for the flows that a failure has lately touched. A link-state daemon may turn such a flow's route back to the neighbour that it comes
-// from, seconds before that neighbour's daemon follows (a micro-loop, RFC 5715). Until then the flow keeps to its former link, if that is healthy.
+// avoidLoops is for the flows that a failure has lately touched. A link-state daemon may turn such a flow's
+// route back to the neighbour that it comes from, seconds before that neighbour's daemon follows (a micro-loop,
+// RFC 5715). Until then the flow keeps to its former link, if that is healthy.
 func (b *Finder) avoidLoops(now time.Time) {
 	for _, h := range b.hearsay {
 		if now.Sub(h.at) > silenceMemory {

@@ -85,8 +85,8 @@ func (b *Finder) Receive(now time.Time, from mesh.Link, m Message) {
 	}
 }
 
-// agreesWithRouting reports whether the daemon's route leads where the bypass does. That may now be the flow's own path, on which nothing must be left
-// of the bypass. Any other relay keeps its part until that runs out, for the packets that are on their way.
+// agreesWithRouting reports whether the daemon's route leads where the bypass does. That may now be the flow's own path, on which nothing
+// must be left of the bypass. Any other relay keeps its part until that runs out, for the packets that are on their way.
 func (b *Finder) agreesWithRouting(e *entry) bool {
 	route := b.routes.DecideByRouting(fib.Selector{Destination: e.Destination, Source: e.Source, In: e.previous.Interface})
 	return b.works(route, e.Destination) && b.links.LinkOf(fib.HopOf(route.Route, e.Destination)) == e.next
@@ -161,8 +161,8 @@ func (b *Finder) goesOn(s sighting, course receipt.Course, route fib.Decision) b
 	return s.place.Ended && route.Kind != fib.Reject
 }
 
-// takesOver is for a node that the flow passes before the seeker. It hears only the neighbour that it sends the flow to, so that no packet passes it
-// twice, and takes no part once its daemon has chosen another.
+// takesOver is for a node that the flow passes before the seeker. It hears only the neighbour that it sends the flow
+// to, so that no packet passes it twice, and takes no part once its daemon has chosen another.
 func (b *Finder) takesOver(s sighting, course receipt.Course, route fib.Decision) bool {
 	if e := b.standing(s.Flow); e != nil && e.next == s.from {
 		return true
@@ -170,14 +170,16 @@ func (b *Finder) takesOver(s sighting, course receipt.Course, route fib.Decision
 	return s.from == course.Link && (!b.works(route, s.Destination) || b.links.LinkOf(fib.HopOf(route.Route, s.Destination)) == course.Link)
 }
 
-// mayRelay is for a node off the flow's path. It may have no route for the flow, but none that forbids it, and neither end may lie behind it. Another gateway's
-// connection tracking would learn from either direction that the connection needs no NAT, and keep to that if the daemon later made it the exit.
+// mayRelay is for a node off the flow's path. It may have no route for the flow, but none that forbids it, and
+// neither end may lie behind it. Another gateway's connection tracking would learn from either direction that the
+// connection needs no NAT, and keep to that if the daemon later made it the exit.
 func (b *Finder) mayRelay(s sighting, route fib.Decision) bool {
 	own := b.routes.OwnAddresses()
 	shunned := slices.ContainsFunc(s.Shunned[:], func(a netip.Addr) bool { return slices.Contains(own, a) })
 	forbidden := route.Found() && route.Kind == fib.Reject && route.Prefix.Bits() > 0 && !route.AwaitsBypass && !isRetraction(route.Route)
 	isExit := (route.Kind == fib.Elsewhere && !route.AwaitsBypass) || b.routes.RouteFor(s.Source).Kind == fib.Elsewhere
-	return !shunned && !forbidden && !isExit && !slices.Contains(own, s.Destination) && !slices.Contains(own, s.Source) && b.config.Relays(s.from.Interface, s.Destination)
+	return !shunned && !forbidden && !isExit && !slices.Contains(own, s.Destination) &&
+		!slices.Contains(own, s.Source) && b.config.Relays(s.from.Interface, s.Destination)
 }
 
 func (b *Finder) mayTake(now time.Time, s sighting) bool {
@@ -273,7 +275,10 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from mesh.Link) 
 	if s.from != (mesh.Link{}) {
 		if !hasPart || e.role != head {
 			relays := hasPart && e.role == relay // and so has carried the samples, though the flow's own path does not pass here
-			e.role, e.previous, e.asked, e.place = relay, s.from, s.asked, s.place
+			e.role = relay
+			e.previous = s.from
+			e.asked = s.asked
+			e.place = s.place
 			if s.place != (receipt.Place{}) && !relays {
 				e.role = onPath
 			}

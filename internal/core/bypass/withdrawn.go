@@ -43,14 +43,17 @@ func (b *Finder) Changed(now time.Time, old fib.Route) {
 		b.withdrawn[i].until = now.Add(WithdrawnFor)
 		return
 	}
-	w := withdrawnRoute{Route: old, until: now.Add(WithdrawnFor), silenced: b.links.FailedSince(b.links.LinkOf(hop), now.Add(-slowestWithdrawal))}
+	w := withdrawnRoute{
+		Route: old, until: now.Add(WithdrawnFor), silenced: b.links.FailedSince(b.links.LinkOf(hop), now.Add(-slowestWithdrawal)),
+	}
 	b.withdrawn = append(b.withdrawn, w)
 	b.routes.SetOverride(w.override())
 }
 
 // makeRoomFor lets a route that is in use take the place of the oldest.
 func (b *Finder) makeRoomFor(now time.Time, old fib.Route) bool {
-	if len(b.withdrawn) >= MaxWithdrawn && slices.ContainsFunc(b.routes.Traffic(), func(f fib.Traffic) bool { return old.Prefix.Contains(f.Destination) }) {
+	if len(b.withdrawn) >= MaxWithdrawn &&
+		slices.ContainsFunc(b.routes.Traffic(), func(f fib.Traffic) bool { return old.Prefix.Contains(f.Destination) }) {
 		oldest := b.withdrawn[0].Prefix
 		b.forgetWithdrawn(now, func(w withdrawnRoute) bool { return w.Prefix == oldest })
 	}
@@ -104,7 +107,8 @@ func (b *Finder) narrowest(destination netip.Addr) (found withdrawnRoute) {
 func (b *Finder) isDeliberate(destination netip.Addr) bool {
 	w := b.narrowest(destination)
 	isUplink := func(r fib.Route) bool { return r.Kind == fib.Elsewhere && r.Prefix.Bits() == 0 }
-	return !w.silenced && (w.Prefix.Bits() == 0 || !destination.IsPrivate() || !slices.ContainsFunc(b.routes.LastResorts(destination), isUplink))
+	return !w.silenced &&
+		(w.Prefix.Bits() == 0 || !destination.IsPrivate() || !slices.ContainsFunc(b.routes.LastResorts(destination), isUplink))
 }
 
 // hasLastResort reports whether a wider route could take the packets, other than by a hop.
@@ -126,7 +130,8 @@ func (b *Finder) lookUp(destination netip.Addr) {
 	}
 }
 
-// watchFormerLinks has the links probed whose return would give packets with no route a way: that of their withdrawn route, and that to the destination itself.
+// watchFormerLinks has the links probed whose return would give packets with no route a way: that of
+// their withdrawn route, and that to the destination itself.
 func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr, w withdrawnRoute) {
 	if hop, hadHop := w.NextHop(); hadHop {
 		b.links.Wanted(now, hop)
@@ -135,7 +140,8 @@ func (b *Finder) watchFormerLinks(now time.Time, destination netip.Addr, w withd
 }
 
 // retrace sends a flow by its withdrawn route, if a silence has ended that and its link is back, until the daemon has a route again.
-// It needs no ulfrad further on. A route that the daemon chose only during the silence has never carried the flow, and may lead to another exit.
+// It needs no ulfrad further on.
+// A route that the daemon chose only during the silence has never carried the flow, and may lead to another exit.
 func (b *Finder) retrace(now time.Time, flow mesh.Flow, w withdrawnRoute) {
 	hop, _ := w.NextHop()
 	isBack := b.config.Retrace && w.silenced && b.routes.LinkState(hop) == veto.Up

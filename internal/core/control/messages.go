@@ -147,7 +147,8 @@ type Status struct {
 	Held       int            `json:"held"`
 	BusClients int            `json:"bus_clients"`
 	Interfaces []Interface    `json:"interfaces"`
-	// StandsAside is set while the traffic is faster than the daemon could hold, and LogsRest while a log that it keeps itself would cost too much.
+	// StandsAside is set while the traffic is faster than the daemon could hold, and LogsRest while a log
+	// that it keeps itself would cost too much.
 	StandsAside bool `json:"stands_aside,omitempty"`
 	LogsRest    bool `json:"logs_rest,omitempty"`
 }

@@ -137,7 +137,10 @@ func (t *Table) Answered(now time.Time, given Answer) {
 	if a.Route != given.Route && !a.given.IsZero() {
 		t.noteChange(now, Host(given.Destination))
 	}
-	a.Answer, a.given, a.stale, a.pending = given, now, false, false
+	a.Answer = given
+	a.given = now
+	a.stale = false
+	a.pending = false
 	t.followAnswer(given)
 }
 

@@ -40,8 +40,8 @@ func (h Holds) Equal(o Holds) bool {
 // IsEmpty reports whether they queue nothing.
 func (h Holds) IsEmpty() bool { return h.Equal(Holds{}) }
 
-// Hurried is a destination whose packets go in the radio's video queue, until a time at the latest.
-type Hurried struct {
+// Expedited is a destination whose packets go in the radio's video queue, until a time at the latest.
+type Expedited struct {
 	Destination netip.Addr
 	Until       time.Time
 }

@@ -40,7 +40,10 @@ func (t *Table) Lookup(destination netip.Addr) Decision {
 func (t *Table) Decide(s Selector) Decision {
 	d := t.DecideByRouting(s)
 	if o, bypassed := t.bypassOf(s); bypassed && !d.Unknown && s.Mark&mesh.MarkMask == 0 && !t.staysOutside(s, d) {
-		d.Route, d.Bypassed, d.AwaitsBypass, d.Paused = Route{Prefix: o.Prefix, Interface: o.Via.Interface, Gateway: o.Via.Address}, true, o.Holds, false
+		d.Route = Route{Prefix: o.Prefix, Interface: o.Via.Interface, Gateway: o.Via.Address}
+		d.Bypassed = true
+		d.AwaitsBypass = o.Holds
+		d.Paused = false
 	}
 	return d
 }

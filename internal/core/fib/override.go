@@ -59,7 +59,10 @@ var (
 
 // PlaceholderFor returns the override that holds a withdrawn route's packets.
 func PlaceholderFor(gone Route) Override {
-	o := Override{Kind: Withdrawn, Prefix: gone.Prefix, Holds: true, Source: gone.Source, Gone: gone, Via: mesh.Hop{Interface: gone.Interface, Address: NobodyIPv6}}
+	o := Override{
+		Kind: Withdrawn, Prefix: gone.Prefix, Holds: true, Source: gone.Source, Gone: gone,
+		Via: mesh.Hop{Interface: gone.Interface, Address: NobodyIPv6},
+	}
 	if gone.Prefix.Addr().Is4() {
 		o.Via.Address = NobodyIPv4
 	}

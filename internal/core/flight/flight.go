@@ -76,7 +76,8 @@ func (r *Recorder) record(now time.Time, in Input) (monitor.Work, error) {
 	return work, err
 }
 
-// isRepeat reports whether an input changes nothing more. A batch of packets repeats a few of one time, and so does a whole table of routes.
+// isRepeat reports whether an input changes nothing more.
+// A batch of packets repeats a few of one time, and so does a whole table of routes.
 func (r *Recorder) isRepeat(in Input) bool {
 	for i := len(r.present.Inputs) - 1; i >= 0 && in.isUse(); i-- {
 		switch earlier := r.present.Inputs[i]; {
@@ -143,7 +144,8 @@ func onHop(kind Kind, hop mesh.Hop) Input {
 // Feedback implements that of the monitor, as do all the methods that follow.
 func (r *Recorder) Feedback(e feedback.Event) {
 	_, _ = r.record(e.Time, Input{
-		Kind: Kind(e.Kind), Interface: int32(e.Interface), MAC: MAC(e.Neighbour), Flag: e.Probe, InHand: e.Packet != nil, Method: e.Method, Value: max(e.Late, e.Interval),
+		Kind: Kind(e.Kind), Interface: int32(e.Interface), MAC: MAC(e.Neighbour), Flag: e.Probe,
+		InHand: e.Packet != nil, Method: e.Method, Value: max(e.Late, e.Interval),
 	})
 }
 

@@ -37,7 +37,8 @@ const (
 
 var kindNames = []string{
 	"", "acked", "answered", "failed", "heard", "joined", "left", "chosen",
-	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved", "routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby",
+	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved",
+	"routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby",
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -79,7 +80,8 @@ type Input struct {
 	Interface int32         `json:"interface,omitempty"`
 	MAC       MAC           `json:"mac,omitzero"`
 	Kind      Kind          `json:"input"`
-	// Flag is set for a failed frame that was a probe, a neighbour that has just answered ARP, a watch of an idle link, and a hop that is a next hop.
+	// Flag is set for a failed frame that was a probe, a neighbour that has just answered ARP, a watch of
+	// an idle link, and a hop that is a next hop.
 	Flag   bool            `json:"flag,omitempty"`
 	InHand bool            `json:"frame_in_hand,omitempty"`
 	Method feedback.Method `json:"method,omitempty"`
@@ -138,7 +140,10 @@ func (p *player) tell(in Input) (work monitor.Work, err error) {
 	case nextHop:
 		p.nextHops[in.hop()] = in.Flag
 	default:
-		e := feedback.Event{Interface: int(in.Interface), Neighbour: mesh.MAC(in.MAC), Kind: feedback.Kind(in.Kind), Time: now, Probe: in.Flag, Method: in.Method, Late: in.Value}
+		e := feedback.Event{
+			Interface: int(in.Interface), Neighbour: mesh.MAC(in.MAC), Kind: feedback.Kind(in.Kind),
+			Time: now, Probe: in.Flag, Method: in.Method, Late: in.Value,
+		}
 		if e.Kind == feedback.Heard {
 			e.Interval, e.Late = in.Value, 0
 		}

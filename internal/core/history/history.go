@@ -84,7 +84,10 @@ func (h *History) earlyRecord(now time.Time, key mesh.Link) *control.Failure {
 func (h *History) begin(now time.Time, key mesh.Link, n control.Neighbour) *control.Failure {
 	f := h.earlyRecord(now, key)
 	delete(h.early, key)
-	f.Time, f.Neighbour, f.Verdict, f.LastAfter = now, n, control.Suspect, 0
+	f.Time = now
+	f.Neighbour = n
+	f.Verdict = control.Suspect
+	f.LastAfter = 0
 	for i := range f.Routes {
 		f.Routes[i].After = 0
 	}
@@ -104,7 +107,8 @@ func (h *History) Interrupt() {
 // Frame takes a failed frame's packet, before the event that it causes.
 func (h *History) Frame(key mesh.Link, packet []byte) {
 	if header, err := ippacket.Parse(packet); err == nil {
-		h.frames = append(h.frames, failedFrame{key, control.Frame{Source: header.Source, Destination: header.Destination, Protocol: header.Protocol, Bytes: header.Length}})
+		h.frames = append(h.frames,
+			failedFrame{key, control.Frame{Source: header.Source, Destination: header.Destination, Protocol: header.Protocol, Bytes: header.Length}})
 	}
 }
 
@@ -240,7 +244,8 @@ func (h *History) Move(now time.Time, m layer2.Move) {
 }
 
 func reroute(f *control.Failure, now time.Time, destination, via string) {
-	if len(f.Routes) < MaxRoutes && !slices.ContainsFunc(f.Routes, func(r control.NewRoute) bool { return r.Destination == destination && r.NextHop == via }) {
+	if len(f.Routes) < MaxRoutes &&
+		!slices.ContainsFunc(f.Routes, func(r control.NewRoute) bool { return r.Destination == destination && r.NextHop == via }) {
 		f.Routes = append(f.Routes, control.NewRoute{Destination: destination, NextHop: via, After: since(f, now)})
 	}
 }

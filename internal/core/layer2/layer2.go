@@ -1,5 +1,6 @@
 // Package layer2 keeps the frames of a mesh that forwards below IP, while their link is in trouble, and sends them on in their order.
-// A back end says which way they can take: package hwmp for 802.11s, and package batman for batman-adv. It reads no clock and opens no socket.
+// A back end says which way they can take: package hwmp for 802.11s, and package batman for batman-adv.
+// It reads no clock and opens no socket.
 package layer2
 
 import (
@@ -70,7 +71,8 @@ type Match struct {
 // DetourCost is what a detour takes from a frame's TTL. Later nodes so see that it has had one.
 const DetourCost = 12
 
-// Steering is all that the kernel is to do. The rules stand only for as long as the lease, so a daemon that hangs or dies leaves the mesh as it would be alone.
+// Steering is all that the kernel is to do.
+// The rules stand only for as long as the lease, so a daemon that hangs or dies leaves the mesh as it would be alone.
 type Steering struct {
 	Rules   []Rule
 	Renewed time.Time

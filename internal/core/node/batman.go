@@ -28,9 +28,9 @@ type batmanPlane struct {
 func newBatmanPlane(now time.Time, w *watch, a *acts) *batmanPlane {
 	p := &batmanPlane{}
 	p.lookout = newBatmanLookout(w, batman.Config{
-		Detours:   w.profile.Multipath.Detours(),
-		Judge:     func(now time.Time, via mesh.Link, frame []byte) backlog.Fate { return p.judgeOn(now, via, frame) },
-		IsHurried: func(destination mesh.MAC) bool { return isHurried(a.wanted.Hurried, batadv.Address(destination)) },
+		Detours:     w.profile.Multipath.Detours(),
+		Judge:       func(now time.Time, via mesh.Link, frame []byte) backlog.Fate { return p.judgeOn(now, via, frame) },
+		IsExpedited: func(destination mesh.MAC) bool { return isExpedited(a.wanted.Expedited, batadv.Address(destination)) },
 	})
 	p.steerer = p.lookout.steerer
 	p.steerer.MaxAge = w.profile.MaxAge
@@ -67,7 +67,7 @@ func (p *batmanPlane) takeFrame(now time.Time, f layer2.Frame) {
 		}
 	case batman.MayHaveComeBack(f) || len(p.awaitLogs) > 0:
 		p.awaitLogs = append(p.awaitLogs, f)
-		p.ask.Logs = true
+		p.readings.Logs = true
 	default:
 		p.steerer.Take(now, f, false)
 	}
@@ -120,7 +120,7 @@ func (p *batmanPlane) step(now time.Time, verdicts monitor.Work) {
 	}
 	for _, destination := range p.steerer.Moving(now) {
 		p.receipts.Moved(now, fib.Host(batadv.Address(destination)))
-		p.ask.Logs = true
+		p.readings.Logs = true
 	}
 	p.salvageLost(now)
 
@@ -144,7 +144,7 @@ func (p *batmanPlane) salvageLost(now time.Time) {
 
 // duplicateRules have the frames come to the node whose copies it is to stop.
 func (p *batmanPlane) duplicateRules() (rules []layer2.Rule) {
-	for _, flow := range p.receipts.Guarded() {
+	for _, flow := range p.receipts.Filtered() {
 		originator, isOne := batadv.OriginatorAt(flow.Destination)
 		if !isOne {
 			continue

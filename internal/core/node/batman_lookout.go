@@ -96,7 +96,7 @@ func (l *batmanLookout) step(now time.Time) batman.Work {
 	for _, link := range work.Wanted {
 		l.links.WantedLink(now, link)
 	}
-	l.ask.Originators = work.Table
+	l.readings.Originators = work.Table
 	return work
 }
 

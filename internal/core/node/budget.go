@@ -40,7 +40,7 @@ func (w *watch) keepBudget(now time.Time, followsPackets bool) {
 	b := &w.budget
 	b.wasCalm = b.wasCalm && len(w.troubled) == 0 && !followsPackets
 	if w.sensing.Log.Resting && deadline.Due(b.restUntil, now) {
-		w.sensing.Log.Resting, w.restate, w.ask.Logs = false, true, true
+		w.sensing.Log.Resting, w.restate, w.readings.Logs = false, true, true
 	}
 	lasted := now.Sub(b.since)
 	if lasted < time.Second && b.bells < 2*mostBells {
@@ -49,11 +49,14 @@ func (w *watch) keepBudget(now time.Time, followsPackets bool) {
 	pause := time.Duration(float64(w.sensing.Log.Pause) * float64(b.bells) / (b.allowedBells * max(lasted.Seconds(), 0.01)))
 	pause = min(max(pause.Round(time.Millisecond), leastPause), longestPause)
 	w.restate = w.restate || pause != w.sensing.Log.Pause
-	w.ask.Processor = b.bells > 0 || b.readAt.IsZero() || b.processor.KeepsLogs
+	w.readings.Processor = b.bells > 0 || b.readAt.IsZero() || b.processor.KeepsLogs
 	if !w.sensing.Log.Resting { // a log that rests counts nothing
 		b.rate = float64(b.packets) / lasted.Seconds()
 	}
-	w.sensing.Log.Pause, b.since, b.bells, b.packets = pause, now, 0, 0
+	w.sensing.Log.Pause = pause
+	b.since = now
+	b.bells = 0
+	b.packets = 0
 }
 
 // takeProcessor judges only a stretch with no trouble in it. A failure is worth what it costs.

@@ -15,7 +15,7 @@ import (
 // all that is wanted, any number of times, and changes only what differs. Answers and failures come back as inputs.
 type Host interface {
 	SetRoutes([]fib.Override) []Input
-	SetHurried([]fib.Hurried)
+	SetExpedited([]fib.Expedited)
 	Settle(Packets) []Input
 	SetFilter(fib.Filter)
 	SetSteering(layer2.Steering)
@@ -94,7 +94,7 @@ func (e *Executor) Apply(out Output) (answers []Input) {
 		outgoing = e.needHoldFirst(state.Routes)
 		answers = h.SetRoutes(slices.Concat(state.Routes, outgoing))
 		e.routes = state.Routes
-		h.SetHurried(state.Hurried)
+		h.SetExpedited(state.Expedited)
 	}
 
 	// Held packets leave before the filter lets live ones past them.

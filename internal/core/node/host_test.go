@@ -52,7 +52,10 @@ func packet(number byte) []byte {
 }
 
 // recorder is a node.Host that writes down each effect, in its order. Like any host, it changes only what differs.
+// It fails the test if it is asked for what a real host would not have opened under the profile.
 type recorder struct {
+	t          *testing.T
+	profile    node.Profile
 	effects    []string
 	has        map[string]string
 	refuses    bool // every route
@@ -75,6 +78,12 @@ func (h *recorder) note(format string, a ...any) {
 	h.effects = append(h.effects, fmt.Sprintf(format, a...))
 }
 
+func (h *recorder) need(opened bool, used int, what string) {
+	if used > 0 && !opened {
+		h.t.Fatalf("the node wants %s, which its host has not opened: %+v", what, h.profile)
+	}
+}
+
 func set[T any](h *recorder, what string, items []T, describe func(T) string) {
 	var words []string
 	for _, item := range items {
@@ -87,6 +96,7 @@ func set[T any](h *recorder, what string, items []T, describe func(T) string) {
 }
 
 func (h *recorder) SetRoutes(routes []fib.Override) (answers []node.Input) {
+	h.need(!h.profile.Observes && h.profile.Layer == node.IP, len(routes), "routes")
 	if h.refuses {
 		for _, o := range routes {
 			answers = append(answers, node.RouteRefused(o))
@@ -106,11 +116,14 @@ func (h *recorder) SetRoutes(routes []fib.Override) (answers []node.Input) {
 	return nil
 }
 
-func (h *recorder) SetHurried(hurried []fib.Hurried) {
-	set(h, "hurry", hurried, func(hurried fib.Hurried) string { return fmt.Sprint(numberOf(hurried.Destination)) })
+func (h *recorder) SetExpedited(expedited []fib.Expedited) {
+	set(h, "expedite", expedited, func(expedited fib.Expedited) string { return fmt.Sprint(numberOf(expedited.Destination)) })
 }
 
 func (h *recorder) Settle(p node.Packets) []node.Input {
+	h.need(h.profile.Filters, len(p.Releases)+len(p.Strays)+len(p.Loans), "to release packets")
+	h.need(!h.profile.Observes && h.profile.Layer != node.IP, len(p.Frames), "to send frames")
+	h.need(h.profile.Multipath == multipath.Balance, len(p.Balanced)+len(p.Passed)+len(p.Taken), "to balance")
 	for _, s := range p.Strays {
 		h.note("strays for %d go to %d", numberOf(s.For.Address), s.To[5])
 	}
@@ -127,6 +140,7 @@ func (h *recorder) Settle(p node.Packets) []node.Input {
 }
 
 func (h *recorder) SetFilter(f fib.Filter) {
+	h.need(h.profile.Multipath == multipath.Redundant, len(f.Duplicates), "copies")
 	held := slices.Clone(f.Destinations)
 	for _, s := range f.Selectors {
 		held = append(held, s.Destination)
@@ -136,6 +150,18 @@ func (h *recorder) SetFilter(f fib.Filter) {
 }
 
 func (h *recorder) Send(messages node.Messages) {
+	p := h.profile
+	h.need(!p.Observes, len(messages.Receipts)+len(messages.Tallies), "to send receipts")
+	h.need(p.Bypass != node.NoBypass, len(messages.Bypass), "to send messages of bypasses")
+	h.need(p.Multipath == multipath.Balance, len(messages.Balance), "to send messages of balancing")
+	h.need(!p.Observes && p.Layer == node.MeshPoint, len(messages.PathRequests), "to request paths")
+	for _, m := range messages.Receipts {
+		if m.Video {
+			h.need(p.Salvage && p.Multipath.Detours(), 1, "the video queue")
+		} else if m.Queues() {
+			h.need(p.Salvage || p.Multipath == multipath.Balance, 1, "the ordinary queue")
+		}
+	}
 	h.receipts = append(h.receipts, messages.Receipts...)
 	for _, m := range messages.Bypass {
 		h.lastSent = m.Message
@@ -144,6 +170,7 @@ func (h *recorder) Send(messages node.Messages) {
 }
 
 func (h *recorder) Publish(news node.News) {
+	h.need(!h.profile.Observes, len(news.Bus), "to tell routing")
 	for _, e := range news.Bus {
 		if l, isLink := e.(plugin.Link); isLink {
 			h.note("tell routing %d is %v%s", l.MAC[5], l.State, map[bool]string{true: ", but is ridden out"}[l.RideOut])
@@ -168,6 +195,8 @@ func (h *recorder) Probe(probes []node.Probe) {
 }
 
 func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
+	h.need(!h.profile.Observes, len(q.Resolve)+len(q.Verify)+len(q.Rediscover), "lookups")
+	h.need(h.profile.Layer == node.MeshPoint, len(q.Mesh), "a mesh point's tables")
 	for _, question := range q.Routes {
 		answers = append(answers, node.Answer{Selector: question.Selector, Route: fibtest.Route(h.kernel, question.Destination)})
 	}
@@ -185,6 +214,7 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 		answers = append(answers, h.processor())
 	}
 	if q.Usage {
+		h.need(h.profile.Filters, 1, "the filter's flows")
 		answers = append(answers, node.Usage{{Selector: fib.Selector{Destination: address(far), Source: address(1)}, Via: mesh.Hop{Address: address(left)}}})
 	}
 	return answers
@@ -193,6 +223,7 @@ func (h *recorder) Ask(q node.Queries) (answers []node.Input) {
 func (h *recorder) SetDistrusted([]int) {}
 
 func (h *recorder) SetSteering(s layer2.Steering) {
+	h.need(h.profile.Steers, len(s.Rules), "to steer frames")
 	set(h, "steer", s.Rules, func(r layer2.Rule) string { return fmt.Sprint(r.Link.MAC[5], r.Originator[5], r.Detour.MAC[5]) })
 }
 
@@ -202,7 +233,6 @@ func (h *recorder) SetLogging(l node.Logging) { h.logging, h.log.Pause = l, l.Pa
 type rig struct {
 	*node.Node
 	*recorder
-	t        *testing.T
 	executor node.Executor
 	now      time.Time
 }
@@ -213,7 +243,8 @@ func newRig(t *testing.T, change func(*node.Profile)) *rig {
 		Multipath: multipath.Off, LFN: veto.Timeout(100 * ms), Origin: epoch,
 	}
 	change(&p)
-	r := &rig{Node: node.New(epoch, p, history.New()), recorder: &recorder{has: map[string]string{}, kernel: fib.New()}, t: t, now: epoch}
+	host := &recorder{t: t, profile: p, has: map[string]string{}, kernel: fib.New()}
+	r := &rig{Node: node.New(epoch, p, history.New()), recorder: host, now: epoch}
 	r.executor.Host, r.clock = r.recorder, func() time.Time { return r.now }
 	r.turn(
 		node.Routes{{Prefix: fib.Host(address(1)), Kind: fib.Own}, route(far, left)}, node.Carrier{Interface: radio, Running: true},

@@ -110,7 +110,8 @@ type (
 type (
 	// Usage has the flows that have lately left by a mesh interface, the longest ago first. Their hops have no interface.
 	Usage []fib.Traffic
-	// Offloaded comes just before Usage. It has the destinations that a log has lately shown, where a flow table may hide them from the filter.
+	// Offloaded comes just before Usage.
+	// It has the destinations that a log has lately shown, where a flow table may hide them from the filter.
 	Offloaded []netip.Addr
 	// Split says whether the kernel's rules or hashes look at more than a flow's addresses, mark and incoming interface.
 	Split bool

@@ -163,7 +163,7 @@ func (p *ipPlane) moveOn(now time.Time, verdicts monitor.Work, hasNewTrouble boo
 	p.stateOverrides()
 	p.pollUsage(now)
 	p.renewLease(now, holdsChanged)
-	p.ask.Routes = p.table.Questions(now)
+	p.readings.Routes = p.table.Questions(now)
 	p.listening.counted = p.windows.counted()
 
 	p.reportLinks(now, verdicts, p.advise)

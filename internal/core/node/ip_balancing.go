@@ -130,7 +130,7 @@ func (p *balancingPlane) pollFlowBytes(now time.Time) {
 	if !wanted || now.Before(p.meter.next) {
 		return
 	}
-	p.meter.next, p.ask.FlowBytes = now.Add(meterInterval), true
+	p.meter.next, p.readings.FlowBytes = now.Add(meterInterval), true
 	if len(rules.Leaving)+len(rules.Arriving) > 0 && deadline.Due(rules.Renewed.Add(fib.FlowLease/3), now) {
 		p.renewFlowRules(now)
 	}

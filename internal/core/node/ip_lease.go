@@ -30,7 +30,7 @@ func (p *ipPlane) renewLease(now time.Time, holdsChanged bool) {
 		return
 	}
 	due := deadline.Due(p.lease.next, now) || holding == p.lease.next.IsZero()
-	due = due || p.ask.Usage || (holdsChanged && p.lease.next.IsZero())
+	due = due || p.readings.Usage || (holdsChanged && p.lease.next.IsZero())
 	if !due {
 		return
 	}

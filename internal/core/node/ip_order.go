@@ -22,7 +22,7 @@ func (p *ipPlane) keepOrder(now time.Time) {
 		hasChanged := slices.ContainsFunc(before, o.SameWay) != slices.ContainsFunc(after, o.SameWay)
 		if (o.Kind == fib.Detour || o.Kind == fib.Bypass) && hasChanged && !o.Relayed {
 			p.receipts.Moved(now, o.Prefix)
-			p.ask.Logs = true
+			p.readings.Logs = true
 		}
 	}
 	p.salvageLost(now)
@@ -30,12 +30,12 @@ func (p *ipPlane) keepOrder(now time.Time) {
 
 // withFilteredFlows adds the flows whose copies this node is to stop.
 func (p *ipPlane) withFilteredFlows(holds fib.Holds) fib.Holds {
-	guarded := p.receipts.Guarded()
-	if len(guarded) == 0 {
+	filtered := p.receipts.Filtered()
+	if len(filtered) == 0 {
 		return holds
 	}
 	holds.Selectors = slices.Clone(holds.Selectors)
-	for _, flow := range guarded {
+	for _, flow := range filtered {
 		for _, iface := range p.profile.Interfaces {
 			holds.Selectors = append(holds.Selectors, fib.Selector{Destination: flow.Destination, Source: flow.Source, In: iface.Index})
 		}
@@ -50,11 +50,11 @@ func (p *ipPlane) filterDuplicate(now time.Time, packet salvage.Packet) bool {
 	if packet.Origin != salvage.Transit || packet.Original.Routed {
 		return false
 	}
-	guarded, repeated := p.receipts.Admit(now, packet.Data)
+	filtered, repeated := p.receipts.Admit(now, packet.Data)
 	if repeated {
 		p.packets.Drops = append(p.packets.Drops, salvage.Drop{Packet: packet, Reason: backlog.Vetoed})
-	} else if guarded {
+	} else if filtered {
 		p.packets.Releases = append(p.packets.Releases, salvage.Release{Packet: packet})
 	}
-	return guarded
+	return filtered
 }

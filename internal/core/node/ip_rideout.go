@@ -13,8 +13,9 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// To tell another daemon that a link is down hands it a choice. On an only path it turns a blink into seconds of withdrawn routes, and with two
-// gateways it may move every connection to another NAT. So a link that is down is first ridden out: its packets are held, or take a bypass, and the bus advises against telling.
+// To tell another daemon that a link is down hands it a choice. On an only path it turns a blink into seconds of
+// withdrawn routes, and with two gateways it may move every connection to another NAT. So a link that is down is first
+// ridden out: its packets are held, or take a bypass, and the bus advises against telling.
 
 // ride is a link that is down, and of which routing is not yet to be told.
 type ride struct {
@@ -59,7 +60,8 @@ func (r *ride) event(now time.Time) plugin.Link {
 	return link
 }
 
-// judgeRide returns the destinations for which a daemon that has another way, to the same exit, would do well to take it. It reports whether the ride is over.
+// judgeRide returns the destinations for which a daemon that has another way, to the same exit, would do well to take it.
+// It reports whether the ride is over.
 func (p *ipPlane) judgeRide(now time.Time, r *ride) (waiting []netip.Addr, over bool) {
 	link, lasted := r.link.Link, now.Sub(r.began)
 	if !p.profile.HoldWithdrawn {
@@ -81,7 +83,8 @@ func (p *ipPlane) judgeRide(now time.Time, r *ride) (waiting []netip.Addr, over 
 	waiting = slices.Compact(waiting)
 	waiting = waiting[:min(len(waiting), plugin.MaxWaitingNamed)]
 
-	// A connection survives any silence that it can wait out. It does not survive another gateway, and may not survive skipping a neighbour without ulfrad.
+	// A connection survives any silence that it can wait out.
+	// It does not survive another gateway, and may not survive skipping a neighbour without ulfrad.
 	if len(waiting) > 0 && (hasTCP || p.receipts.CarriesTCP(now, link)) {
 		hopeful = false
 		if !p.receipts.Cooperates(link) {
@@ -91,7 +94,8 @@ func (p *ipPlane) judgeRide(now time.Time, r *ride) (waiting []netip.Addr, over 
 	return waiting, lasted >= longestRide || (lasted >= Gone && hopeful && len(around) == 0)
 }
 
-// mayHaveAnotherWay counts the links that are up, less the one that a relayed flow comes by. A default route may have another gateway behind that one too.
+// mayHaveAnotherWay counts the links that are up, less the one that a relayed flow comes by.
+// A default route may have another gateway behind that one too.
 func (p *ipPlane) mayHaveAnotherWay(flow fib.Selector) bool {
 	others := 0
 	for _, l := range p.links.Rows() {

@@ -75,8 +75,9 @@ func (p *ipPlane) rerouted(now time.Time, prefix netip.Prefix) {
 // straySearches bounds the looks at the kernel's neighbours, when many routes come at once.
 var straySearches = rate.PerSecond(50)
 
-// redirectStrays takes a destination's new way: a bypass, or a host route that is about to be added. The packets that were sent between the removal of
-// its last route and the hold have taken the subnet's route, and wait in the kernel for the address of a host that is no neighbour.
+// redirectStrays takes a destination's new way: a bypass, or a host route that is about to be added. The
+// packets that were sent between the removal of its last route and the hold have taken the subnet's route,
+// and wait in the kernel for the address of a host that is no neighbour.
 func (p *ipPlane) redirectStrays(now time.Time, destination netip.Addr, via mesh.Hop) {
 	direct := mesh.Hop{Interface: via.Interface, Address: destination}
 	if !p.salvages() || via == direct {

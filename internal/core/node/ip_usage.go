@@ -39,7 +39,7 @@ func (p *ipPlane) pollUsage(now time.Time) {
 		p.wanted.Filter.FastPath, p.restate = true, true
 	}
 	if deadline.Due(p.nextUsagePoll(), now) {
-		p.usage.polled, p.ask.Usage = now, true
+		p.usage.polled, p.readings.Usage = now, true
 	}
 }
 

@@ -24,7 +24,7 @@ func (w *watch) setLogged(iface int, wanted bool) {
 	logged := slices.DeleteFunc(slices.Clone(w.sensing.Log.Interfaces), func(i int) bool { return i == iface })
 	if wanted {
 		logged = append(logged, iface)
-		w.ask.Logs = true // the first reading says from when it is whole
+		w.readings.Logs = true // the first reading says from when it is whole
 	}
 	w.sensing.Log.Interfaces, w.restate = logged, true
 }

@@ -110,7 +110,7 @@ func (p *meshPointPlane) stepRepairer(now time.Time, m *hwmp.Repairer) []layer2.
 		p.messages.PathRequests = append(p.messages.PathRequests, PathRequest{m.Interface, r})
 	}
 	if !work.Query.IsEmpty() {
-		p.ask.Mesh = append(p.ask.Mesh, MeshQuery{m.Interface, work.Query})
+		p.readings.Mesh = append(p.readings.Mesh, MeshQuery{m.Interface, work.Query})
 	}
 	for _, repair := range work.Repairs {
 		p.reportMove(now, control.Repair, repair)

@@ -109,7 +109,7 @@ func (n *Node) handle(now time.Time, input Input) {
 		n.takeFeedback(now, in)
 	case Traffic:
 		if w.isLogged(in.Link.Interface) {
-			w.ask.Logs = w.ask.Logs || n.plane.followsPackets(now)
+			w.readings.Logs = w.readings.Logs || n.plane.followsPackets(now)
 			n.plane.take(now, in)
 		}
 	default:
@@ -159,7 +159,7 @@ func (n *Node) step(now time.Time, verdicts monitor.Work) Output {
 		Messages: n.acts.messages,
 		News:     News{w.news, n.acts.routing},
 		Probes:   w.probes,
-		Queries:  Queries{w.ask, n.acts.lookups},
+		Queries:  Queries{w.readings, n.acts.lookups},
 	}
 	if w.restate {
 		out.State = &State{n.acts.wanted, w.sensing}

@@ -68,13 +68,13 @@ func TestADetourIsThereBeforeItsPacketsAndGoneBeforeThoseThatGoBack(t *testing.T
 	r.want("routes []", "read the logs", "release 2", "hold []")
 }
 
-func TestAFlowIsHurriedBeforeItsPacketsTakeADetourAndNoLongerThanItsLinkIsInTrouble(t *testing.T) {
+func TestAFlowIsExpeditedBeforeItsPacketsTakeADetourAndNoLongerThanItsLinkIsInTrouble(t *testing.T) {
 	for _, vetoed := range []bool{true, false} {
 		r := detouring(t)
 		r.turn(node.Feedback{Interface: radio, Kind: feedback.Chosen, Method: feedback.Trusted, Time: r.now},
 			node.Logs{{Interface: radio, Sent: []receipt.Sent{{To: mac(left), At: r.now, Packet: packet(1)}, {To: mac(left), At: r.now, Packet: packet(2)}}}})
 		r.turn(r.failed(left, packet(1)))
-		if hurried := slices.Index(r.effects, "hurry [9]"); hurried < 0 || hurried > slices.Index(r.effects, "routes [detour to 9]") {
+		if expedited := slices.Index(r.effects, "expedite [9]"); expedited < 0 || expedited > slices.Index(r.effects, "routes [detour to 9]") {
 			t.Errorf("%q", r.effects)
 		}
 		if vetoed {
@@ -82,7 +82,7 @@ func TestAFlowIsHurriedBeforeItsPacketsTakeADetourAndNoLongerThanItsLinkIsInTrou
 		} else {
 			r.wait(time.Second)
 		}
-		if !slices.Contains(r.effects, "hurry []") {
+		if !slices.Contains(r.effects, "expedite []") {
 			t.Errorf("vetoed %v: %q", vetoed, r.effects)
 		}
 	}

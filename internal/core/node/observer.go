@@ -69,7 +69,7 @@ func (o *observer) step(now time.Time, verdicts monitor.Work) {
 	if changesLinks(verdicts) {
 		o.findTroubled(func(l monitor.Row) veto.State { return l.State })
 	}
-	o.ask.Logs = o.ask.Logs || deadline.Due(o.deadline(), now)
+	o.readings.Logs = o.readings.Logs || deadline.Due(o.deadline(), now)
 	o.reportLinks(now, verdicts, o.observeLink)
 }
 
@@ -83,7 +83,8 @@ func (o *observer) observeLink(now time.Time, e monitor.Event) {
 	}
 }
 
-// otherNeighbours counts those that are not known to be silent. One that has had no traffic has no link yet, and shows only as a route's next hop.
+// otherNeighbours counts those that are not known to be silent.
+// One that has had no traffic has no link yet, and shows only as a route's next hop.
 func (o *observer) otherNeighbours(silent mesh.Link) int {
 	links := len(slices.DeleteFunc(o.links.Rows(), func(l monitor.Row) bool { return l.Link == silent || l.State != veto.Up }))
 	hops := map[int]int{} // by the address's length, since a neighbour may have one of each family

@@ -66,7 +66,7 @@ func (o *meshPointObserver) noteOurs(link mesh.Link) {
 
 func (o *meshPointObserver) askTables(q hwmp.Query) {
 	for _, iface := range o.profile.Indexes() {
-		o.ask.Mesh = append(o.ask.Mesh, MeshQuery{iface, q})
+		o.readings.Mesh = append(o.readings.Mesh, MeshQuery{iface, q})
 	}
 }
 

@@ -37,10 +37,10 @@ type State struct {
 
 // Forwarder is the part that changes how packets travel.
 type Forwarder struct {
-	Routes   []fib.Override
-	Hurried  []fib.Hurried
-	Filter   fib.Filter
-	Steering layer2.Steering
+	Routes    []fib.Override
+	Expedited []fib.Expedited
+	Filter    fib.Filter
+	Steering  layer2.Steering
 }
 
 // Sensing is the part that only tells the node of its links.

@@ -79,7 +79,10 @@ func (p Profile) Without(feature control.Feature, cause error) Profile {
 	p.Lacks = append(slices.Clip(p.Lacks), control.Lack{Feature: feature, Cause: cause.Error()})
 	switch feature {
 	case control.Salvage:
-		p.Filters, p.Salvage, p.HoldWithdrawn, p.Bypass = false, false, false, NoBypass
+		p.Filters = false
+		p.Salvage = false
+		p.HoldWithdrawn = false
+		p.Bypass = NoBypass
 	case control.Copies:
 		p.Upstream = false
 		if p.Multipath == multipath.Redundant {

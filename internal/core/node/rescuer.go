@@ -95,7 +95,7 @@ func (r *rescuer) readLogs(now time.Time, logs Logs, describe func(mesh.Link, *r
 		}
 		r.receipts.Read(now, log)
 	}
-	r.logsRead, r.expediting.whileLogged = now, r.wanted.Hurried
+	r.logsRead, r.expediting.whileLogged = now, r.wanted.Expedited
 	r.receipts.LogsRead()
 }
 
@@ -188,7 +188,7 @@ func (r *rescuer) tellReceipts(now time.Time, verdicts monitor.Work) {
 	for _, d := range verdicts.Overdue {
 		if r.heedsOverdue(d.Link) {
 			r.receipts.Suspect(now, d.Link, d.Since, true)
-			r.ask.Logs = true
+			r.readings.Logs = true
 		}
 	}
 }
@@ -202,7 +202,7 @@ func (r *rescuer) followLink(now time.Time, e monitor.Event, doubts []monitor.Do
 	switch {
 	case e.Verdict == veto.Suspected || (e.Verdict == veto.Declared && e.Was == veto.Up):
 		r.receipts.Suspect(now, e.Link, unproven, !e.Poor)
-		r.ask.Logs = true
+		r.readings.Logs = true
 	case e.Verdict == veto.Vetoed || e.Verdict == veto.Recovered || e.Forgotten:
 		r.receipts.Up(now, e.Link)
 	}
@@ -241,11 +241,11 @@ func (r *rescuer) stepReceipts(now time.Time) {
 		// Its packets are about to take that link, which may have died while it was idle.
 		r.links.Carried(now, m.To)
 		r.links.Follow(now, m.To)
-		if isHurried(r.wanted.Hurried, m.Destination) {
+		if isExpedited(r.wanted.Expedited, m.Destination) {
 			r.messages.Receipts[i].Video = true // the voice queue has a poll that is failing
 		}
 	}
-	r.ask.Logs = r.ask.Logs || r.receipts.HasQuestions()
+	r.readings.Logs = r.readings.Logs || r.receipts.HasQuestions()
 }
 
 func (r *rescuer) publish(e plugin.Event) { r.routing.Bus = append(r.routing.Bus, e) }
@@ -261,7 +261,10 @@ func (r *rescuer) describe(a answer) {
 	if s := a.stats; s != nil {
 		setAccounts(s, r.accounts())
 		c := r.receipts.Counts()
-		s.Receipts.Sent, s.Receipts.Missing, s.Receipts.Left, s.Receipts.Repeated = c.Sent, c.Missing, c.Left, c.Repeated
+		s.Receipts.Sent = c.Sent
+		s.Receipts.Missing = c.Missing
+		s.Receipts.Left = c.Left
+		s.Receipts.Repeated = c.Repeated
 		s.TrialsFailed = r.failedTrials
 	}
 }

@@ -17,8 +17,8 @@ import (
 // flows that were on a suspect link are expedited for a while: they go in the video queue, by whichever other link they take.
 
 const (
-	// maxHurried is how many destinations are expedited at once.
-	maxHurried = 64
+	// maxExpedited is how many destinations are expedited at once.
+	maxExpedited = 64
 	// videoClass is the least traffic class that makes a packet video by itself.
 	videoClass = 4 << 5
 )
@@ -26,12 +26,12 @@ const (
 type expediting struct {
 	stuck []stuck
 	// whileLogged has been in force since the logs were last read, which they are at each change.
-	whileLogged []fib.Hurried
+	whileLogged []fib.Expedited
 }
 
 // stuck is a destination that has frames stuck on a link.
 type stuck struct {
-	fib.Hurried
+	fib.Expedited
 	link mesh.Link
 }
 
@@ -47,33 +47,33 @@ func (r *rescuer) expedite(now time.Time, troubled []mesh.Link) {
 		until := now.Add(min(expediteFor+time.Duration(packets)*timing.FrameFails, longestExpedite))
 		for _, destination := range destinations {
 			known := slices.ContainsFunc(e.stuck, func(s stuck) bool { return s.Destination == destination && s.link == link })
-			if !known && len(e.stuck) < maxHurried {
-				e.stuck = append(e.stuck, stuck{fib.Hurried{Destination: destination, Until: until}, link})
+			if !known && len(e.stuck) < maxExpedited {
+				e.stuck = append(e.stuck, stuck{fib.Expedited{Destination: destination, Until: until}, link})
 			}
 		}
 	}
-	var wanted []fib.Hurried
+	var wanted []fib.Expedited
 	for _, s := range e.stuck {
 		// If a second link has failed under a destination, the video queue is blocked too, and the ordinary one has had longer to clear.
-		if i := slices.IndexFunc(wanted, func(o fib.Hurried) bool { return o.Destination == s.Destination }); i < 0 {
-			wanted = append(wanted, s.Hurried)
+		if i := slices.IndexFunc(wanted, func(o fib.Expedited) bool { return o.Destination == s.Destination }); i < 0 {
+			wanted = append(wanted, s.Expedited)
 		} else if r.links.State(s.link) != veto.Up {
 			wanted = slices.Delete(wanted, i, i+1)
 		}
 	}
-	if !slices.Equal(wanted, r.wanted.Hurried) {
-		r.wanted.Hurried = wanted
-		r.restate, r.ask.Logs = true, true
+	if !slices.Equal(wanted, r.wanted.Expedited) {
+		r.wanted.Expedited = wanted
+		r.restate, r.readings.Logs = true, true
 	}
 }
 
-func isHurried(hurried []fib.Hurried, destination netip.Addr) bool {
-	return slices.ContainsFunc(hurried, func(h fib.Hurried) bool { return h.Destination == destination })
+func isExpedited(expedited []fib.Expedited, destination netip.Addr) bool {
+	return slices.ContainsFunc(expedited, func(h fib.Expedited) bool { return h.Destination == destination })
 }
 
 // wasVideo reports whether a logged packet took the video queue only because it was expedited.
 func (e *expediting) wasVideo(h ippacket.Header) bool {
-	return isHurried(e.whileLogged, h.Destination) && h.Class < videoClass
+	return isExpedited(e.whileLogged, h.Destination) && h.Class < videoClass
 }
 
 func (e *expediting) deadline() (at time.Time) {

@@ -8,7 +8,8 @@ import (
 // is late. So past a rate the node stands aside: it still finds failures and tells routing, but leaves the packets to the kernel.
 
 const (
-	// packetsPerCore is a rate that is safe under a quota. A router's core holds about so many packets a second, and a server's ten times as many.
+	// packetsPerCore is a rate that is safe under a quota.
+	// A router's core holds about so many packets a second, and a server's ten times as many.
 	packetsPerCore = 10_000
 	// leastRate is the rate below which something other than the flows must have swamped the daemon.
 	leastRate = 200
@@ -65,7 +66,7 @@ func (r *rescuer) weighLoad(now time.Time) (changed bool) {
 		return false
 	}
 	l.isAside = isAside
-	r.receipts.SetGuarding(!isAside)
+	r.receipts.SetFiltering(!isAside)
 	for _, s := range r.stores {
 		s.StandAside(isAside)
 	}

@@ -115,7 +115,7 @@ func (w *watch) readDueCounts(now time.Time) {
 	for _, u := range w.uses {
 		if deadline.Due(u.nextCounts, now) {
 			u.nextCounts = time.Time{}
-			w.ask.Counts = append(w.ask.Counts, u.Link)
+			w.readings.Counts = append(w.readings.Counts, u.Link)
 		}
 	}
 }

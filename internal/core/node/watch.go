@@ -46,10 +46,10 @@ type watch struct {
 
 // gathered is the watch's part of the next output.
 type gathered struct {
-	probes  []Probe
-	ask     Readings
-	news    NodeNews
-	restate bool // the state has changed, or is to be stated again
+	probes   []Probe
+	readings Readings
+	news     NodeNews
+	restate  bool // the state has changed, or is to be stated again
 }
 
 func newWatch(now time.Time, p Profile, h *history.History) *watch {

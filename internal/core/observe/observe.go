@@ -61,7 +61,8 @@ type Observer struct {
 // New returns one that has seen nothing.
 func New() *Observer {
 	return &Observer{
-		flows: map[netip.Addr]*flow{}, silences: map[mesh.Link]*silence{}, links: map[mesh.Link]*control.Observed{}, unseen: map[mesh.Link]*unseen{},
+		flows: map[netip.Addr]*flow{}, silences: map[mesh.Link]*silence{},
+		links: map[mesh.Link]*control.Observed{}, unseen: map[mesh.Link]*unseen{},
 	}
 }
 
@@ -124,7 +125,12 @@ func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure,
 }
 
 func (o *Observer) catch(f *flow, s *silence) {
-	f.caught, f.sent, f.heard, f.lost, f.saved, f.interval = s, 0, 0, 0, 0, 0
+	f.caught = s
+	f.sent = 0
+	f.heard = 0
+	f.lost = 0
+	f.saved = 0
+	f.interval = 0
 	if oldest := f.recent[recentPackets-1]; !oldest.IsZero() {
 		f.interval = f.recent[0].Sub(oldest) / (recentPackets - 1)
 	}

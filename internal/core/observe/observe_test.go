@@ -12,7 +12,8 @@ import (
 	"github.com/ulfra/ulfra/veto"
 )
 
-// Each letter is 100 ms: a packet on link a or b, one that is heard and not sent (h), or none. Link a falls silent just after an A, and is back at a +.
+// Each letter is 100 ms: a packet on link a or b, one that is heard and not sent (h), or none.
+// Link a falls silent just after an A, and is back at a +.
 func TestTheEstimate(t *testing.T) {
 	repeat := strings.Repeat
 	for name, c := range map[string]struct {

@@ -30,7 +30,8 @@ func frameEnds(u batadv.Unicast) mesh.Flow {
 	return mesh.Flow{Source: netip.IPv6Unspecified(), Destination: batadv.Address(u.Destination)}
 }
 
-// withSiblings adds the other fragments of each frame that has lost one. batman-adv keeps those only until a few more frames have come, and drops any that it gets twice.
+// withSiblings adds the other fragments of each frame that has lost one.
+// batman-adv keeps those only until a few more frames have come, and drops any that it gets twice.
 func (b *Book) withSiblings(lost []Packet) []Packet {
 	for _, p := range lost {
 		if !batadv.AreSiblings(p.Data, p.Data) || b.byLink[p.Link] == nil {

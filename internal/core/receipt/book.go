@@ -1,6 +1,7 @@
 // Package receipt finds out which packets a link has lost, with no help from the driver. A node
 // keeps the packets that it has sent, and digests of those that it has heard. When a tally or a failure
-// casts doubt on some, it asks its neighbours which have arrived. It reads no clock and opens no socket: feed it, and carry out what Collect and Step return.
+// casts doubt on some, it asks its neighbours which have arrived.
+// It reads no clock and opens no socket: feed it, and carry out what Collect and Step return.
 package receipt
 
 import (
@@ -46,19 +47,20 @@ type Packet struct {
 // Counts are those since the start.
 type Counts struct {
 	Sent uint64 // messages
-	// Missing are the packets that a receipt has shown to be lost. Left are those of them that were left so, for a full queue or a spent budget.
+	// Missing are the packets that a receipt has shown to be lost.
+	// Left are those of them that were left so, for a full queue or a spent budget.
 	Missing, Left uint64
-	Repeated      uint64 // copies that a guard has stopped
+	Repeated      uint64 // copies that a duplicate filter has stopped
 }
 
 // Book is the packets and receipts of one node. One goroutine must own it.
 type Book struct {
-	lfn           time.Duration
-	refusesGuards bool
-	relays        bool
-	routes        Router
-	isHeld        func(netip.Addr) bool
-	isCrowded     func(iface int) bool
+	lfn            time.Duration
+	refusesFilters bool
+	relays         bool
+	routes         Router
+	isHeld         func(netip.Addr) bool
+	isCrowded      func(iface int) bool
 
 	links          []*link // in the order found, which makes runs repeatable
 	byLink         map[mesh.Link]*link
@@ -74,7 +76,7 @@ type Book struct {
 	lastTrouble, lastDown time.Time
 	lastID                uint16
 	tracing
-	guards       []*guard
+	filters      []*duplicateFilter
 	courses      map[mesh.Flow]*course
 	trials       []*trial
 	failedTrials []FailedTrial
@@ -87,7 +89,11 @@ type Book struct {
 
 // New returns an empty book. With relays, the mesh is one link, as under 802.11s, and receipts cross all of it.
 func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
-	return &Book{relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(int) bool { return false }, byLink: map[mesh.Link]*link{}, wholeSince: now, lastID: uint16(seed), courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}}}
+	return &Book{
+		relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(int) bool { return false },
+		byLink: map[mesh.Link]*link{}, wholeSince: now, lastID: uint16(seed),
+		courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}},
+	}
 }
 
 // SetCrowded names the function that reports whether an interface's channel is.
@@ -152,7 +158,8 @@ func (b *Book) Failed(now time.Time, key mesh.Link, packet []byte, may bool) (ke
 		d.entry.fail()
 		return true
 	}
-	if i := slices.IndexFunc(l.entries, func(o *entry) bool { return o.Digest == e.Digest && !o.isGone() && !o.failed && o.doubt == nil }); i >= 0 {
+	if i := slices.IndexFunc(l.entries,
+		func(o *entry) bool { return o.Digest == e.Digest && !o.isGone() && !o.failed && o.doubt == nil }); i >= 0 {
 		e = l.entries[i]
 		l.reopen(e.sent, func(*entry) bool { return true }) // those behind it may wait in the radio's queue
 	} else if len(l.early) < MaxDigests {
@@ -166,7 +173,7 @@ func (b *Book) Failed(now time.Time, key mesh.Link, packet []byte, may bool) (ke
 	if e.hasArrived() {
 		l.lostAck, l.trueFailures = now, 0
 	}
-	l.hurries = l.hurries || now.Sub(l.lostAck) > lostAckMemory
+	l.asksSoon = l.asksSoon || now.Sub(l.lostAck) > lostAckMemory
 	if e.isGone() || e.hasTwin() || (!e.hasArrived() && (!may || !l.checksFailure())) {
 		b.sent.expect(e.Digest)
 		b.unsample(e)
@@ -219,7 +226,8 @@ func (b *Book) Awaited(now time.Time, key mesh.Link) (destinations []netip.Addr,
 	return slices.Compact(destinations), packets
 }
 
-// Receive takes a neighbour's message, and reports whether that is the receipt for an ask. The logs must be read after it, and before the next Step.
+// Receive takes a neighbour's message, and reports whether that is the receipt for an ask.
+// The logs must be read after it, and before the next Step.
 // A stranger is a station that routing does not know. It is told only which of its own packets have arrived.
 func (b *Book) Receive(now time.Time, from mesh.Link, m Message, stranger bool) (answers bool) {
 	if m.Kind == Receipt && b.relays {
@@ -233,7 +241,10 @@ func (b *Book) Receive(now time.Time, from mesh.Link, m Message, stranger bool) 
 	if l == nil {
 		return false
 	}
-	l.answers, l.answered, l.isPlain, l.unanswered = true, true, false, 0
+	l.answers = true
+	l.answered = true
+	l.isPlain = false
+	l.unanswered = 0
 	if m.Kind == Ask || m.Kind == Receipt {
 		l.cooperates = m.Cooperates
 	}
@@ -248,7 +259,8 @@ func (b *Book) Receive(now time.Time, from mesh.Link, m Message, stranger bool) 
 	case Short:
 		l.takeShort(now, m)
 	default:
-		b.takeQuestion(now, &question{from: l, Message: m, came: now, stranger: stranger, ripe: m.Kind == Ask && len(m.Digests) == 0 && !stranger})
+		b.takeQuestion(now,
+			&question{from: l, Message: m, came: now, stranger: stranger, ripe: m.Kind == Ask && len(m.Digests) == 0 && !stranger})
 	}
 	return false
 }
@@ -263,7 +275,8 @@ func (b *Book) takeQuestion(now time.Time, q *question) {
 		return // it is a repeat of one that still waits
 	}
 	// An ask covers those that have come with it, though a mesh point's may be for different stations.
-	b.questions = slices.DeleteFunc(b.questions, func(old *question) bool { return old.from == q.from && q.Kind == Ask && old.Kind == Ask && !b.relays })
+	b.questions = slices.DeleteFunc(b.questions,
+		func(old *question) bool { return old.from == q.from && q.Kind == Ask && old.Kind == Ask && !b.relays })
 	ofLink, ofNode := &q.from.questions, &b.answers
 	if q.Kind != Ask {
 		ofLink, ofNode = &q.from.passedOn, &b.passedOn
@@ -289,7 +302,7 @@ func (b *Book) Collect(now time.Time) []Packet {
 // Step asks and answers what is due, and returns the messages to send.
 func (b *Book) Step(now time.Time) []Outgoing {
 	b.again = time.Time{}
-	b.guards = slices.DeleteFunc(b.guards, func(g *guard) bool { return !now.Before(g.until) })
+	b.filters = slices.DeleteFunc(b.filters, func(g *duplicateFilter) bool { return !now.Before(g.until) })
 	b.answer(now)
 	b.runTraces(now)
 	b.runTrials(now)
@@ -328,7 +341,7 @@ func (b *Book) Deadline() time.Time {
 	for _, l := range b.links {
 		at = deadline.Earliest(at, l.askDue(), l.judgeDue, l.shortfall.due)
 	}
-	for _, g := range b.guards {
+	for _, g := range b.filters {
 		at = deadline.Earliest(at, g.until)
 	}
 	return at

@@ -149,7 +149,10 @@ func (c *course) moveTo(l *link) {
 	if c.Sums[0] != 0 {
 		c.Former = c.Samples
 	}
-	c.link, c.Link, c.Samples, c.sampled = l, l.Link, Samples{}, time.Time{}
+	c.link = l
+	c.Link = l.Link
+	c.Samples = Samples{}
+	c.sampled = time.Time{}
 }
 
 func (c *course) sample(e *entry) {

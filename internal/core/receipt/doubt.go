@@ -38,9 +38,9 @@ const (
 type search uint8
 
 const (
-	untraced  search = iota
-	traced           // it is in a trace, or has been
-	unguarded        // a trace has not found it, nor made it safe to send again while it may be on its way
+	untraced   search = iota
+	traced            // it is in a trace, or has been
+	unfiltered        // a trace has not found it, nor made it safe to send again while it may be on its way
 )
 
 // answer is what salvage has been told of it. After that, a doubt is kept only in case the driver gives the frame back.
@@ -87,7 +87,8 @@ func (d *doubt) isFirstCopy(l *link) bool {
 // that are. With handOver, salvage gets them now, and otherwise only if the link goes down.
 func (b *Book) Suspect(now time.Time, key mesh.Link, unproven time.Time, handOver bool) {
 	if l := b.link(now, key); l != nil {
-		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver && !l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
+		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver &&
+			!l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
 		l.lastTrouble = now
 		l.reopen(deadline.Earliest(unproven, now.Add(-Interval)), func(*entry) bool { return true })
 		if !l.tallied[len(l.tallied)-1].IsZero() {
@@ -105,7 +106,10 @@ func (b *Book) Down(now time.Time, key mesh.Link) {
 		if l.troubled.IsZero() {
 			l.troubled = now
 		}
-		l.handsOver, l.wentDown, b.lastTrouble, b.lastDown = true, now, now, now
+		l.handsOver = true
+		l.wentDown = now
+		b.lastTrouble = now
+		b.lastDown = now
 	}
 }
 
@@ -124,7 +128,10 @@ func (b *Book) Up(now time.Time, key mesh.Link) {
 		l.unanswered = 0
 	}
 	if l.handsOver {
-		l.hurries, l.hurried, l.lastAsk, l.touched = true, 0, time.Time{}, now
+		l.asksSoon = true
+		l.quickAsks = 0
+		l.lastAsk = time.Time{}
+		l.touched = now
 	}
 	if l.isMute() {
 		l.lastAsk = now
@@ -179,7 +186,8 @@ func (b *Book) Moved(now time.Time, destinations netip.Prefix) {
 	}
 	for _, flow := range flows[:min(len(flows), maxTraces/2)] {
 		e := last[flow]
-		if d := (&doubt{Digest: e.Digest, entry: e, since: now, cause: moving}); e.doubt == nil && !e.hasTwin() && e.link.answers && b.addDoubt(d) {
+		if d := (&doubt{Digest: e.Digest, entry: e, since: now, cause: moving}); e.doubt == nil &&
+			!e.hasTwin() && e.link.answers && b.addDoubt(d) {
 			e.doubt = d
 			b.giveUp(e, true)
 		}
@@ -242,7 +250,7 @@ func (b *Book) inquire(now time.Time, via mesh.Link, d *doubt, packet []byte) {
 		d.decide(backlog.Lost) // a copy costs less than the wait
 		return
 	}
-	if d.mayArrive() && !stays && d.search != unguarded {
+	if d.mayArrive() && !stays && d.search != unfiltered {
 		b.trace(now, via, d, packet)
 	}
 	switch {
@@ -276,7 +284,8 @@ func (l *link) awaitReceipt(now time.Time, d *doubt) {
 	}
 }
 
-// guess is for a packet whose link has only faded, and for which no receipt will come. Most such packets have arrived, so few are sent again.
+// guess is for a packet whose link has only faded, and for which no receipt will come.
+// Most such packets have arrived, so few are sent again.
 func (l *link) guess(d *doubt) {
 	d.answer = guessed
 	if d.entry.failed || (d.likelyLost && spend(&l.guesses)) {

@@ -12,13 +12,14 @@ import (
 )
 
 const (
-	// mostHurried is how many such asks a link gets before one regular ask has found nothing to hurry for.
-	mostHurried = 12
+	// mostQuickAsks is how many such asks a link gets before one regular ask has found nothing missing.
+	mostQuickAsks = 12
 
 	// AskBudget is how many asks a node sends in a second, on all its links together. The regular ones take half of that at most.
 	AskBudget = 80
 
-	// A neighbour is taken to give no receipts after so many asks with no answer: more, if it has given some. It is then asked ever more seldom.
+	// A neighbour is taken to give no receipts after so many asks with no answer: more, if it has given some.
+	// It is then asked ever more seldom.
 	muteAfter, goneAfter = 3, 20
 	keptRounds           = 16
 )
@@ -60,12 +61,12 @@ type link struct {
 	open                   bool // some entries have no receipt, as of the last sweep
 	hasFailed              bool // and one of those may be a frame that the driver has given back
 	swept                  time.Time
-	hurries                bool
+	asksSoon               bool
 	crowded                bool
 	spacing                time.Duration // that keeps all the links' regular asks within the budget
 	turn                   time.Time     // reserved for the next ask, if the budget has made it wait
-	hurried                int
-	pause                  time.Duration // before a hurried ask
+	quickAsks              int
+	pause                  time.Duration // before a quick ask
 	standing, calm         int           // receipts in a row that have shown a standing queue, and that have not
 	lastCalm               time.Time
 	questions, passedOn    rate.Bucket
@@ -187,7 +188,8 @@ func (l *link) hasOpen() bool {
 	return false
 }
 
-// greetingDue is for the ask that finds whether the neighbour gives receipts. It goes only with traffic, and is repeated until that is known.
+// greetingDue is for the ask that finds whether the neighbour gives receipts.
+// It goes only with traffic, and is repeated until that is known.
 func (l *link) greetingDue() time.Time {
 	pause := greetingInterval
 	switch {
@@ -219,7 +221,7 @@ func (l *link) askDue() time.Time {
 		return l.touched
 	case l.unasked >= MaxDigests*2/3:
 		return l.lastAsk.Add(followUp)
-	case !l.hurries || l.hurried >= mostHurried || (l.isSlow() && l.judgeDue.IsZero()):
+	case !l.asksSoon || l.quickAsks >= mostQuickAsks || (l.isSlow() && l.judgeDue.IsZero()):
 		return l.lastAsk.Add(l.interval())
 	case l.lastAnswer.Before(l.lastAsk):
 		return l.lastAsk.Add(min(max(retry, 2*l.quickest+4*l.roundTrip.Value)*time.Duration(max(l.unanswered-1, 1)), l.interval()))
@@ -235,12 +237,15 @@ func (b *Book) ask(now time.Time, l *link) {
 			r.entries, m.Digests = append(r.entries, e), append(m.Digests, e.Digest)
 		}
 	}
-	if l.hurries {
-		l.hurried++
+	if l.asksSoon {
+		l.quickAsks++
 	}
 	l.rounds = append(l.rounds[max(len(l.rounds)-keptRounds+1, 0):], r)
 	l.turn, l.shorts.unanswered = time.Time{}, false
-	l.lastAsk, l.unasked, l.unanswered, m.ID = now, 0, l.unanswered+1, r.id
+	l.lastAsk = now
+	l.unasked = 0
+	l.unanswered = l.unanswered + 1
+	m.ID = r.id
 	if l.answers && l.unanswered > goneAfter {
 		l.answers, l.unanswered = false, muteAfter
 	}
@@ -287,7 +292,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 		l.measured = now
 		l.measure(now.Sub(r.at), delay)
 	}
-	l.hurries, l.pause = false, b.patience()
+	l.asksSoon, l.pause = false, b.patience()
 	for i, e := range r.entries {
 		if !e.isOpen() {
 			continue
@@ -305,12 +310,12 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 			if e.missed.IsZero() {
 				e.missed, e.waited = now, r.at.Sub(e.sent)
 			}
-			l.hurries = l.hurries || e.doubt != nil || (r.at.Sub(e.sent) >= overdue && !b.isFull(e))
+			l.asksSoon = l.asksSoon || e.doubt != nil || (r.at.Sub(e.sent) >= longMissing && !b.isFull(e))
 		}
 	}
-	l.hurries = l.hurries || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && (e.doubt != nil || e.failed) })
-	if !l.hurries {
-		l.hurried = 0
+	l.asksSoon = l.asksSoon || slices.ContainsFunc(l.entries, func(e *entry) bool { return e.isOpen() && (e.doubt != nil || e.failed) })
+	if !l.asksSoon {
+		l.quickAsks = 0
 	}
 	return true
 }
@@ -338,7 +343,8 @@ func (b *Book) isFull(e *entry) bool {
 	if e.isTCP() {
 		return e.link.calm < tcpRounds && b.lastDown.Add(jamTime).Before(e.sent)
 	}
-	return e.link.standing >= standingRounds && e.link.measured.Sub(e.link.lastCalm) >= standingTime && b.lastTrouble.Add(jamTime).Before(e.sent)
+	return e.link.standing >= standingRounds && e.link.measured.Sub(e.link.lastCalm) >= standingTime &&
+		b.lastTrouble.Add(jamTime).Before(e.sent)
 }
 
 func (b *Book) arrive(e *entry) {

@@ -13,7 +13,8 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
-// Log is what an interface has sent and heard since it was last read. While all is well that may be hours ago, and then it has the last of that time.
+// Log is what an interface has sent and heard since it was last read.
+// While all is well that may be hours ago, and then it has the last of that time.
 type Log struct {
 	Interface int
 	Sent      []Sent
@@ -33,7 +34,7 @@ type Sent struct {
 	At      time.Time
 	Packet  []byte
 	Cut     bool // Packet is only its start, since it is too old to be sent again
-	Video   bool // it was hurried into that queue
+	Video   bool // it was expedited into that queue
 	Passage Passage
 }
 
@@ -97,7 +98,8 @@ func (l *Log) AddHeard(p tally.Packet) {
 		l.Heard = append(l.Heard, Heard{p.Neighbour, p.At, d})
 	}
 	if !understood && h.Source.IsValid() {
-		l.unvouched, l.Missed = addUnvouched(l.unvouched, l.Missed, unvouched{mesh.Flow{Source: h.Source, Destination: h.Destination}, flowOf(h, p.Data), p.At})
+		l.unvouched, l.Missed = addUnvouched(l.unvouched, l.Missed,
+			unvouched{mesh.Flow{Source: h.Source, Destination: h.Destination}, flowOf(h, p.Data), p.At})
 	}
 }
 

@@ -39,7 +39,7 @@ const (
 	maxSpan    = 65535 * time.Millisecond
 )
 
-const flagHigh, flagGuard, hopsMask = 0x80, 0x40, 0x3f
+const flagHigh, flagStopsCopies, hopsMask = 0x80, 0x40, 0x3f
 
 // ErrMalformed marks a frame that begins as a message, and is none. ErrOther marks a hello, a poll or a kind from a later release.
 var (
@@ -51,7 +51,8 @@ var (
 type Message struct {
 	Kind Kind
 	ID   uint16 // an answer repeats it
-	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard. In a Trace or an Aged it is the age of the oldest packet.
+	// Span is, in a Receipt, for how long its sender has missed no packet that it has heard.
+	// In a Trace or an Aged it is the age of the oldest packet.
 	// In a Short it is the time since a tally last proved right.
 	Span time.Duration
 	// Unvouched has, in a Receipt, the flows of which it can say nothing.
@@ -63,10 +64,10 @@ type Message struct {
 	// Met is set once a trace has met the packets' own path, at a node that remembers so far back. What is unheard then did not get there.
 	// In the answer to a trial, it says that a relay has heard packets, and not passed them on.
 	Met bool
-	// Guard, in a Trace, asks the packets' last node to let each of them pass only once. In its answer, it says that the trace has
+	// StopsCopies, in a Trace, asks the packets' last node to let each of them pass only once. In its answer, it says that the trace has
 	// reached that node, which has done as asked. A packet that is unheard may then be sent again, though it may be on its way.
 	// In the answer to a Trial, it says that a relay holds the packets.
-	Guard               bool
+	StopsCopies         bool
 	Hops                uint8 // that a Trace may yet take
 	Source, Destination netip.Addr
 	Digests             []Digest // of all but an answer. In an Aged, the TTL is the packet's age, in 255ths of the Span
@@ -99,8 +100,8 @@ func (m Message) Marshal() []byte {
 	if *m.highFlag() {
 		flags |= flagHigh
 	}
-	if m.Guard {
-		flags |= flagGuard
+	if m.StopsCopies {
+		flags |= flagStopsCopies
 	}
 	b := append([]byte(dot11.Poll), byte(m.Kind), flags, byte(max(len(m.Digests), len(m.Heard))))
 	b = be.AppendUint16(be.AppendUint16(b, m.ID), uint16(min(m.Span, maxSpan).Milliseconds()))
@@ -138,7 +139,10 @@ func Parse(payload []byte) (Message, error) {
 		return Message{}, ErrMalformed
 	}
 	be, count := binary.BigEndian, int(b[2])
-	m := Message{Kind: Kind(b[0]), Guard: b[1]&flagGuard != 0, Hops: b[1] & hopsMask, ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond}
+	m := Message{
+		Kind: Kind(b[0]), StopsCopies: b[1]&flagStopsCopies != 0, Hops: b[1] & hopsMask,
+		ID: be.Uint16(b[3:]), Span: time.Duration(be.Uint16(b[5:])) * time.Millisecond,
+	}
 	*m.highFlag() = b[1]&flagHigh != 0
 	b = b[header:]
 	if m.follows() {

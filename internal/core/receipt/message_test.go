@@ -24,7 +24,7 @@ var examples = map[string]Message{
 	"756c667202028002000703e840010a0b0c0d": {Kind: Receipt, ID: 7, Span: 1000 * ms, Heard: []bool{false, true}, Cooperates: true, Unvouched: []uint32{0x0a0b0c0d}},
 	"756c6672020a00000009012c":             {Kind: Short, ID: 9, Span: 300 * ms},
 	"756c6672020480010008000080":           {Kind: Traced, ID: 8, Met: true, Heard: []bool{true}},
-	"756c66720204c0010008000000":           {Kind: Traced, ID: 8, Met: true, Guard: true, Heard: []bool{false}},
+	"756c66720204c0010008000000":           {Kind: Traced, ID: 8, Met: true, StopsCopies: true, Heard: []bool{false}},
 }
 
 func TestTheFramesOnTheAir(t *testing.T) {

@@ -18,11 +18,12 @@ const (
 	slowestInterval, restShare = 10 * Interval, 20
 	// While packets wait for a receipt, the next ask follows an answer after followUp, and the lack of one after retry.
 	followUp, retry = backlog.Pace, 30 * time.Millisecond
-	// overdue is the age at which a missing packet is asked about again at once.
-	overdue = timing.FrameFails / 2
+	// longMissing is the age at which a missing packet is asked about again at once.
+	longMissing = timing.FrameFails / 2
 	// receiptWait is how long packets wait for a receipt, once their link is up again. It allows for one ask that is lost.
 	receiptWait = Interval * 3 / 2
-	// A Short follows the last after shortPause, and is repeated after shortRetry. shortMargin is for the time that it and its tally have spent on their way.
+	// A Short follows the last after shortPause, and is repeated after shortRetry.
+	// shortMargin is for the time that it and its tally have spent on their way.
 	shortPause, shortRetry, shortMargin = Interval / 2, Interval * 3 / 2, Interval / 2
 	// After Shorts that bring nothing, the tallies rest for twice as long each time, until none has come for forgetShorts.
 	firstRest, longestRest, forgetShorts = 250 * time.Millisecond, 8 * time.Second, 2 * time.Second
@@ -51,13 +52,15 @@ const (
 	greetingInterval = 5 * time.Second
 	// longestPause is that between the asks to a neighbour that has never answered.
 	longestPause = 8 * time.Second
-	// Traces do not wait for a mute neighbour until forgetSilence has passed. One that has given receipts may only have been away, and so gets forgetAbsence.
+	// Traces do not wait for a mute neighbour until forgetSilence has passed.
+	// One that has given receipts may only have been away, and so gets forgetAbsence.
 	forgetSilence, forgetAbsence = 30 * time.Second, veto.LongestFade
 )
 
 // Queues in the radio.
 const (
-	// standingDelay is the wait that shows a standing queue. CoDel drops no packet until they have waited twice that, for as long as an Interval.
+	// standingDelay is the wait that shows a standing queue.
+	// CoDel drops no packet until they have waited twice that, for as long as an Interval.
 	standingDelay = 10 * time.Millisecond
 	// standingAsk is the same for an ask itself. It waits only in a plain FIFO, which drops none until it is long.
 	standingAsk = timing.FrameFails
@@ -79,12 +82,13 @@ const (
 	traceInterval = retry
 	// routeWait is how long a relay keeps a trace while its next hop is unknown, or suspect.
 	routeWait = receiptWait
-	// longWait is the time with no way after which it may be this node that was away. A neighbour that was silent meanwhile gets another chance.
+	// longWait is the time with no way after which it may be this node that was away.
+	// A neighbour that was silent meanwhile gets another chance.
 	longWait = veto.LongestFade / 2
 	// movedSpan is for how long a packet may be on its way, where no link goes down. A flow that has moved waits movedWait for its trace.
 	movedSpan, movedWait = 250 * time.Millisecond, timing.FrameFails
-	// guardFor outlasts a radio's retries, and the time after which a relay that has held packets traces them itself.
-	guardFor = time.Second
+	// filterFor outlasts a radio's retries, and the time after which a relay that has held packets traces them itself.
+	filterFor = time.Second
 )
 
 // SetLFN gives the timeout that the nodes further on are taken to have. A shorter one than the default shortens no wait.
@@ -113,7 +117,8 @@ func (b *Book) Spaced(pause time.Duration) time.Duration {
 const (
 	// TrialTime is how long packets may go unconfirmed. With the step that ends it, a way round that fails has lasted under 300 ms.
 	TrialTime = 270 * time.Millisecond
-	// The first question follows the first packet after trialStart, and is repeated after trialRetry. After a confirmation, the next waits for trialRest.
+	// The first question follows the first packet after trialStart, and is repeated after trialRetry.
+	// After a confirmation, the next waits for trialRest.
 	trialStart, trialRetry, trialRest = timing.FrameFails / 2, timing.FrameFails, 3 * timing.FrameFails
 	// trialSpan is for how long a flow is on trial after routing has moved it off a link in trouble.
 	trialSpan = time.Second
@@ -127,7 +132,8 @@ const (
 	relaySpan = backlog.DefaultMaxAge
 	// keptWhole is the age up to which a sent packet is read whole from the log. It adds the time that trouble takes to show.
 	keptWhole = relaySpan + 500*time.Millisecond
-	// sweepInterval is how often a link's packets are looked through for old ones. A node that balances steps for every packet, and may keep a thousand.
+	// sweepInterval is how often a link's packets are looked through for old ones.
+	// A node that balances steps for every packet, and may keep a thousand.
 	sweepInterval = 20 * time.Millisecond
 	// doubtMemory outlasts salvage's longest usual hold.
 	doubtMemory = timing.DaemonRejoins

@@ -145,12 +145,12 @@ func (b *Book) relay(now time.Time, q *question, way Way, next *link, heard []bo
 	m.Heard = heard
 	lacks := slices.Contains(heard, false)
 	ends := (way == Here || way == Exit) && remembers && m.Met && lacks // the former way may have had another exit
-	if ends && m.Guard && b.openGuard(now, mesh.Flow{Source: m.Source, Destination: m.Destination}) {
+	if ends && m.StopsCopies && b.openFilter(now, mesh.Flow{Source: m.Source, Destination: m.Destination}) {
 		q.ripe = false
 		return false
 	}
 	if next == nil || next == q.from || next.isSilent(now) || m.Hops == 0 || !lacks {
-		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, Guard: ends && (!m.Guard || b.await(now, m)), Heard: heard})
+		b.send(q.from, Message{Kind: Traced, ID: q.ID, Met: m.Met, StopsCopies: ends && (!m.StopsCopies || b.await(now, m)), Heard: heard})
 		return true
 	}
 	b.sendTrace(now, next, b.renumber(q, m, next))
@@ -192,9 +192,9 @@ func (b *Book) trace(now time.Time, via mesh.Link, d *doubt, packet []byte) {
 }
 
 // missed is for a packet that no node on its new way has heard. One that may yet arrive is sent again only if a copy can do no harm.
-func (d *doubt) missed(guarded bool) {
-	if d.mayArrive() && !guarded {
-		d.search = unguarded
+func (d *doubt) missed(filtered bool) {
+	if d.mayArrive() && !filtered {
+		d.search = unfiltered
 	} else {
 		d.decide(backlog.Lost)
 	}
@@ -274,16 +274,17 @@ func (b *Book) addAcknowledged(now time.Time, t *trace) {
 	}
 }
 
-// needsGuard is false of TCP, and of a flow that repeats itself. A copy does neither any harm, and a guard would take new packets of the second for copies.
-func (e *entry) needsGuard() bool { return e == nil || (!e.isTCP() && e.likeness != alike) }
+// needsFilter is false of TCP, and of a flow that repeats itself.
+// A copy does neither any harm, and a duplicate filter would take new packets of the second for copies.
+func (e *entry) needsFilter() bool { return e == nil || (!e.isTCP() && e.likeness != alike) }
 
 func (t *trace) message(now time.Time) Message {
 	m := Message{Kind: Trace, ID: t.id, Hops: MaxHops, Source: t.Source, Destination: t.Destination}
 	for _, d := range t.doubts {
-		m.Digests, m.Guard = append(m.Digests, d.Digest), m.Guard || d.entry.needsGuard()
+		m.Digests, m.StopsCopies = append(m.Digests, d.Digest), m.StopsCopies || d.entry.needsFilter()
 	}
 	for _, e := range t.acknowledged {
-		m.Digests, m.Span, m.Guard = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent)), m.Guard || e.needsGuard()
+		m.Digests, m.Span, m.StopsCopies = append(m.Digests, e.Digest), max(m.Span, now.Sub(e.sent)), m.StopsCopies || e.needsFilter()
 	}
 	m.Heard = make([]bool, len(m.Digests))
 	return m
@@ -316,7 +317,7 @@ func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 			d.takeBack() // the relay had acknowledged it, as it had those before it
 			t.acknowledged = slices.Insert(t.acknowledged, 0, d.entry)
 		default:
-			d.missed(m.Guard)
+			d.missed(m.StopsCopies)
 		}
 	}
 	t.doubts = nil
@@ -325,7 +326,7 @@ func (b *Book) conclude(now time.Time, t *trace, m Message) (done bool) {
 	}
 	for i, e := range slices.Backward(t.acknowledged) {
 		lacking := !heard[i] && !e.isGone() && !b.heard.has(e.Digest)
-		if !e.link.isDown() && (e.doubt != nil || (lacking && !(m.Guard && !b.isFull(e) && spend(&e.link.credit)))) {
+		if !e.link.isDown() && (e.doubt != nil || (lacking && !(m.StopsCopies && !b.isFull(e) && spend(&e.link.credit)))) {
 			continue // the relay may only have faded, and then answers for it itself
 		}
 		if lacking {

@@ -29,7 +29,7 @@ type trial struct {
 	rejoins bool
 
 	unconfirmed []*entry  // oldest first
-	since       time.Time // from when they count as overdue
+	since       time.Time // from when the trial's time runs
 	next        time.Time
 	pause       time.Duration // from a packet until its question
 	rounds      []round       // that await their answer
@@ -112,10 +112,10 @@ func (b *Book) relayTrial(q *question, way Way, next *link, heard []bool) {
 	switch {
 	case !slices.Contains(heard, true):
 		// They are still in the first radio's queue, or routing has led them past this node.
-		answer.Guard = !q.Rejoins || (!isLast && q.Hops == MaxHops)
+		answer.StopsCopies = !q.Rejoins || (!isLast && q.Hops == MaxHops)
 	case way == Here || way == Exit:
 	case next == nil || !next.troubled.IsZero() || b.isHeld(q.Destination) || b.hasSentElsewhere(q.Digests, next):
-		answer.Guard, answer.Heard = true, make([]bool, len(heard))
+		answer.StopsCopies, answer.Heard = true, make([]bool, len(heard))
 	default:
 		for i, d := range q.Digests {
 			heard[i] = b.sent.has(d) // so it has passed this node's firewall
@@ -142,7 +142,7 @@ func (b *Book) takeTrialAnswer(now time.Time, from *link, m Message) {
 		case i < 0 || t.via != from:
 		case slices.Contains(m.Heard, true):
 			*t = trial{Flow: t.Flow, via: t.via, rejoins: t.rejoins, since: now, pause: trialRest}
-		case m.Guard:
+		case m.StopsCopies:
 			t.since, t.refuted, t.refused = now, false, false
 			t.unconfirmed, t.rounds = t.unconfirmed[len(t.rounds[i].entries):], nil // the node that holds them answers for them now
 		case m.Met && t.refused:

@@ -9,7 +9,8 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
-// detour sends packets by node 3 as a bypass, 20 ms apart for a time or until its trial has failed. It returns that, and how many it has sent.
+// detour sends packets by node 3 as a bypass, 20 ms apart for a time or until its trial has failed.
+// It returns that, and how many it has sent.
 func (s *square) detour(d time.Duration, carry func(number int)) (failed []FailedTrial, sent int) {
 	s.books[1].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(2).MAC, At: s.now, Packet: udp(0, 64), Passage: OwnRoute}}})
 	for sent < int(d/(20*ms)) && len(failed) == 0 {

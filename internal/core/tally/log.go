@@ -141,7 +141,8 @@ func (l *Log) Counts(mac mesh.MAC) (c Counts) {
 	return c
 }
 
-// Read passes on the packets that have been recorded since it was last called, the heard ones first. It returns the time of the last that was heard and is missing, or zero.
+// Read passes on the packets that have been recorded since it was last called, the heard ones first.
+// It returns the time of the last that was heard and is missing, or zero.
 func (l *Log) Read(now time.Time, heard, sent func(Packet)) (missed time.Time) {
 	missed = l.heard.read(now, heard)
 	l.sent.read(now, sent)

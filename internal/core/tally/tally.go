@@ -47,7 +47,8 @@ func (t Tally) Poll() []byte {
 
 // Parse reports false of any payload but a poll with a tally.
 func Parse(payload []byte) (Tally, bool) {
-	if len(payload) < PollSize || !bytes.HasPrefix(payload, []byte(dot11.Poll+"\x00")) || Stage(payload[StageAt]) < Running || Stage(payload[StageAt]) > Afresh {
+	if len(payload) < PollSize || !bytes.HasPrefix(payload, []byte(dot11.Poll+"\x00")) ||
+		Stage(payload[StageAt]) < Running || Stage(payload[StageAt]) > Afresh {
 		return Tally{}, false
 	}
 	return Tally{binary.BigEndian.Uint32(payload[CountAt:]), Sum(payload[SumAt:]), Stage(payload[StageAt])}, true

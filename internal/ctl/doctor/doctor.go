@@ -107,14 +107,21 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 		return
 	}
 	v.links = v.ask(ctx, control.GetLinks).Links
+	v.judgeStatus()
+}
+
+func (v *visit) judgeStatus() {
 	if v.status.Observing {
-		v.find(Note, "ulfrad", "it only observes, and so protects no packet", "when its estimates in ulfractl links suit you, take observe out of its settings, and reload")
+		v.find(Note, "ulfrad", "it only observes, and so protects no packet",
+			"when its estimates in ulfractl links suit you, take observe out of its settings, and reload")
 	}
 	if v.status.ReloadError != "" {
-		v.find(Problem, "config", "the last reload was refused: "+v.status.ReloadError, "mend the file, and run ulfractl reload; a restart would fail now")
+		v.find(Problem, "config", "the last reload was refused: "+v.status.ReloadError,
+			"mend the file, and run ulfractl reload; a restart would fail now")
 	}
 	for _, l := range v.status.Lacks {
-		v.find(Problem, "ulfrad", fmt.Sprintf("it runs without %s: %s", l.Feature, l.Cause), "give it what is named, and restart it (rights, under systemd: systemctl edit ulfra, as the manual's install page says)")
+		v.find(Problem, "ulfrad", fmt.Sprintf("it runs without %s: %s", l.Feature, l.Cause),
+			"give it what is named, and restart it (rights, under systemd: systemctl edit ulfra, as the manual's install page says)")
 	}
 	switch a := v.status.Adapter; {
 	case a == nil:
@@ -125,7 +132,8 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 	case a.Problem != "":
 		v.find(Problem, "adapter", a.Problem, "set the routing daemon up as its page of the manual says")
 	case a.Neighbours == 0:
-		v.find(Note, "adapter", "no neighbour of the routing daemon has been heard", "check that it runs, on these interfaces, and for BIRD or FRR with BFD")
+		v.find(Note, "adapter", "no neighbour of the routing daemon has been heard",
+			"check that it runs, on these interfaces, and for BIRD or FRR with BFD")
 	default:
 		v.well("adapter", fmt.Sprint("the routing daemon can be told of ", a.Neighbours, " neighbours"))
 	}
@@ -147,7 +155,8 @@ func (v *visit) settings(p Patient) {
 		maps.DeleteFunc(v.config.MonitorInterfaces, func(name, _ string) bool { return !slices.Contains(p.Interfaces, name) })
 	}
 	if len(v.config.Interfaces) == 0 && err == nil && v.config.Routing != config.Batman {
-		v.find(Problem, "config", "no interface is named", fmt.Sprintf(`set interface = "wlan0" in %s, or give --interface`, cmp.Or(file, "the config")))
+		v.find(Problem, "config", "no interface is named",
+			fmt.Sprintf(`set interface = "wlan0" in %s, or give --interface`, cmp.Or(file, "the config")))
 	} else if err = cmp.Or(err, v.config.Validate()); err != nil {
 		v.find(Problem, "config", err.Error(), "mend it; ulfrad --check shows how it reads")
 	} else if file != "" {

@@ -58,7 +58,8 @@ func (v *visit) iface(ctx context.Context, name string) {
 	if _, err := survey.Of(one); err != nil && one.Routing == config.Batman {
 		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "), "add it to batman-adv, or leave interface out of the settings")
 	} else if err != nil && len(v.config.Interfaces) == 1 {
-		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "), "give it an address in the mesh's prefix, or set routing to your routing daemon")
+		v.find(Problem, name, strings.TrimPrefix(err.Error(), name+": "),
+			"give it an address in the mesh's prefix, or set routing to your routing daemon")
 	}
 	wireless := v.mode(iface)
 	if iface.Flags&net.FlagRunning == 0 {
@@ -66,7 +67,9 @@ func (v *visit) iface(ctx context.Context, name string) {
 		return
 	}
 	if v.config.Routing == config.Batman && wireless && iface.MTU < batmanMTU {
-		v.find(Note, name, fmt.Sprintf("its MTU is %d, so batman-adv cuts full packets in two, and a relay that joins the parts hides them from the receipts", iface.MTU),
+		v.find(Note, name,
+			fmt.Sprintf("its MTU is %d, so batman-adv cuts full packets in two, and a relay that joins the parts hides them from the receipts",
+				iface.MTU),
 			fmt.Sprintf("ip link set %s mtu %d, on every node", name, batmanMTU))
 	}
 	v.neighbours(ctx, iface)
@@ -88,9 +91,11 @@ func (v *visit) iface(ctx context.Context, name string) {
 
 func (v *visit) log(iface *net.Interface, s control.Interface) {
 	if s.SlowLog != "" {
-		v.find(Note, iface.Name+" log", "ulfrad keeps it itself, and only under a light load: "+s.SlowLog, "run it with CAP_BPF, on Linux 5.12 or later")
+		v.find(Note, iface.Name+" log", "ulfrad keeps it itself, and only under a light load: "+s.SlowLog,
+			"run it with CAP_BPF, on Linux 5.12 or later")
 	}
-	if radio := stacked.Under(iface).Radio; s.Copies && v.status.Salvage && v.config.Routing != config.Batman && stacked.MergesUDP(radio.Index) {
+	if radio := stacked.Under(iface).Radio; s.Copies && v.status.Salvage &&
+		v.config.Routing != config.Batman && stacked.MergesUDP(radio.Index) {
 		v.find(Problem, radio.Name, "it merges UDP again, so what a neighbour loses of that is not sent again", stopMerging(radio.Name))
 	}
 }
@@ -101,7 +106,8 @@ func stopMerging(device string) string {
 
 func (v *visit) mode(iface *net.Interface) (wireless bool) {
 	lower := stacked.Under(iface).Radio
-	driver, layer2 := "driver "+cmp.Or(stacked.Driver(lower.Name), "unknown"), v.config.Routing == config.HWMP
+	driver := "driver " + cmp.Or(stacked.Driver(lower.Name), "unknown")
+	layer2 := v.config.Routing == config.HWMP
 	if lower.Index != iface.Index {
 		driver = "on " + lower.Name + ", " + driver
 	}
@@ -130,7 +136,8 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 		v.well(iface.Name, text)
 	}
 	if mode != nl80211.NotWireless && len(stations) == 0 && iface.Flags&net.FlagRunning != 0 {
-		v.find(Problem, iface.Name, "its radio hears no other station", "check that the neighbours have the same channel, mesh ID and key: iw dev "+lower.Name+" info")
+		v.find(Problem, iface.Name, "its radio hears no other station",
+			"check that the neighbours have the same channel, mesh ID and key: iw dev "+lower.Name+" info")
 	}
 	return mode != nl80211.NotWireless
 }
@@ -139,7 +146,8 @@ func (v *visit) mode(iface *net.Interface) (wireless bool) {
 func (v *visit) try(ctx context.Context, iface *net.Interface, wireless bool) {
 	c := v.config
 	device, err := driverhooks.Open(driverhooks.Config{
-		Interface: iface.Name, Source: c.FeedbackOf(iface.Name), MonitorInterface: c.MonitorInterfaces[iface.Name], HelloInterval: driverhooks.MaxHelloInterval, MeshForwards: c.Routing == config.HWMP,
+		Interface: iface.Name, Source: c.FeedbackOf(iface.Name), MonitorInterface: c.MonitorInterfaces[iface.Name],
+		HelloInterval: driverhooks.MaxHelloInterval, MeshForwards: c.Routing == config.HWMP,
 		Addressless: c.Routing == config.Batman, Passive: c.Observe,
 	})
 	if err != nil {
@@ -174,7 +182,8 @@ func (v *visit) feedback(name string, wireless bool, c feedback.Choice) {
 	case !c.Proven:
 		v.find(Note, subject, text, "ping a neighbour, and run this again")
 	case weak && v.config.FeedbackOf(name) == feedback.Auto && (wireless || v.config.MonitorInterfaces[name] != ""):
-		v.find(Note, subject, text+"; failures are found later", "a driver that reports on the frames that ask, such as ath9k or mt76, does better")
+		v.find(Note, subject, text+"; failures are found later",
+			"a driver that reports on the frames that ask, such as ath9k or mt76, does better")
 	default:
 		v.well(subject, text)
 	}

@@ -29,18 +29,21 @@ func (v *visit) kernel(devices []string) {
 		}
 		v.find(Problem, "kernel", err.Error(), fix)
 	case (c.Multipath == multipath.Redundant || c.Upstream) && table.TryCopying() != nil:
-		v.find(Problem, "kernel", "nftables cannot number or copy packets", "OpenWrt: opkg install kmod-nft-dup-inet. Debian: modprobe -a nft_numgen nft_limit nft_dup_ipv4")
+		v.find(Problem, "kernel", "nftables cannot number or copy packets",
+			"OpenWrt: opkg install kmod-nft-dup-inet. Debian: modprobe -a nft_numgen nft_limit nft_dup_ipv4")
 	default:
 		v.well("kernel", "it can hold packets")
 	}
 	interfaces, _ := net.Interfaces() // with no list, there is nothing to find
 	for _, iface := range interfaces {
-		if v.config.Multipath == multipath.Redundant && iface.Flags&net.FlagLoopback == 0 && stacked.MergesUDP(iface.Index) && !slices.Contains(devices, iface.Name) {
+		if v.config.Multipath == multipath.Redundant && iface.Flags&net.FlagLoopback == 0 &&
+			stacked.MergesUDP(iface.Index) && !slices.Contains(devices, iface.Name) {
 			v.find(Problem, iface.Name, "it merges UDP, and the copies of merged packets reach their application twice", stopMerging(iface.Name))
 		}
 	}
 	for _, priority := range kernel.ClashingRules() {
-		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses the mark %#08x, or one of the tables %d to %d", priority, mesh.BypassMark, routes.BypassTable, routes.BypassTable+2), "give it other bits, or another table")
+		v.find(Problem, "routing rules", fmt.Sprintf("the rule at priority %d uses the mark %#08x, or one of the tables %d to %d",
+			priority, mesh.BypassMark, routes.BypassTable, routes.BypassTable+2), "give it other bits, or another table")
 	}
 }
 
@@ -58,10 +61,12 @@ func (v *visit) firewall(table *kernel.Table, devices []string) {
 	}
 	const offload = "none is needed for offload in software; turn that in hardware off (OpenWrt: uci set firewall.@defaults[0].flow_offloading_hw=0; uci commit; service firewall reload)"
 	for _, name := range f.FlowTables {
-		v.find(Note, "flow offload", "the flows of the flow table "+name+" are not held through a fade: what they lose is sent again, and may come out of order", offload)
+		v.find(Note, "flow offload",
+			"the flows of the flow table "+name+" are not held through a fade: what they lose is sent again, and may come out of order", offload)
 	}
 	for _, name := range f.Marks {
-		v.find(Problem, "firewall", fmt.Sprintf("the chain %s uses a mark whose bits %#08x could be taken for ulfra's", name, mesh.MarkMask), "give its rules other bits")
+		v.find(Problem, "firewall", fmt.Sprintf("the chain %s uses a mark whose bits %#08x could be taken for ulfra's", name, mesh.MarkMask),
+			"give its rules other bits")
 	}
 	for _, name := range f.Queues {
 		v.find(Problem, "firewall", "the chain "+name+" feeds a queue between 654 and 657, which may be ulfra's", "give it another number")

@@ -99,7 +99,8 @@ func listen(conn *net.IPConn, target netip.Addr, id uint16, arrivals chan<- time
 		if err != nil {
 			return
 		}
-		if number := int(binary.BigEndian.Uint16(b[6:])); n >= 8 && b[0] == reply && binary.BigEndian.Uint16(b[4:]) == id && number < len(answered) && !answered[number] {
+		if number := int(binary.BigEndian.Uint16(b[6:])); n >= 8 && b[0] == reply &&
+			binary.BigEndian.Uint16(b[4:]) == id && number < len(answered) && !answered[number] {
 			answered[number] = true
 			arrivals <- time.Now()
 		}

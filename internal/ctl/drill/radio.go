@@ -62,7 +62,8 @@ type examination struct {
 	events       chan feedback.Event
 }
 
-// Examine sends frames that no neighbour acts on. It reads a monitor interface if it is given one, and makes one only where that does no harm.
+// Examine sends frames that no neighbour acts on.
+// It reads a monitor interface if it is given one, and makes one only where that does no harm.
 func Examine(ctx context.Context, iface *net.Interface, neighbour mesh.MAC, monitor string) (Radio, error) {
 	e := &examination{iface: iface, lower: stacked.Under(iface).Radio, events: make(chan feedback.Event, 4*PlainFrames)}
 	e.Driver = stacked.Driver(e.lower.Name)
@@ -95,7 +96,8 @@ func (e *examination) open(monitor string) (err error) {
 			monitor = ulfrads
 		}
 	}
-	if e.device, err = driverhooks.Open(driverhooks.Config{Interface: e.iface.Name, MonitorInterface: monitor, Addressless: true}); err != nil {
+	if e.device, err = driverhooks.Open(driverhooks.Config{Interface: e.iface.Name,
+		MonitorInterface: monitor, Addressless: true}); err != nil {
 		return err
 	}
 	switch chosen := e.device.Status(); chosen.Source {

@@ -19,7 +19,8 @@ var (
 	withColon = regexp.MustCompile(`[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:]*`)
 )
 
-// Disguised returns the text of a report that has no names, with each address replaced. One secret always gives an address the same stand-in, from which it cannot be found again without that secret.
+// Disguised returns the text of a report that has no names, with each address replaced.
+// One secret always gives an address the same stand-in, from which it cannot be found again without that secret.
 func (r Report) Disguised(secret []byte) ([]byte, error) {
 	digest := func(b []byte) []byte {
 		h := hmac.New(sha256.New, secret)

@@ -149,7 +149,11 @@ func (c Config) InEffect() Config {
 	if !c.Routing.IsLayer2() {
 		c.Routing = External
 	}
-	c.Salvage, c.Upstream, c.Multipath, c.RedundantClasses, c.Bypass = false, false, multipath.Off, nil, BypassOff
+	c.Salvage = false
+	c.Upstream = false
+	c.Multipath = multipath.Off
+	c.RedundantClasses = nil
+	c.Bypass = BypassOff
 	c.Announce, c.Internet, c.KeyFile = nil, aodv.InternetOff, ""
 	return c
 }
@@ -180,7 +184,8 @@ func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: feedback.Auto, Routing: AODV,
 		Bypass: BypassAuto, FRRSocket: adapter.DefaultFRRSocket,
-		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, Transit: true, MaxAge: backlog.MaxAge{All: backlog.DefaultMaxAge}, HelloInterval: feedback.DefaultHelloInterval,
+		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, Transit: true,
+		MaxAge: backlog.MaxAge{All: backlog.DefaultMaxAge}, HelloInterval: feedback.DefaultHelloInterval,
 	}
 }
 

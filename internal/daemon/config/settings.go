@@ -115,7 +115,9 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.Group.Name) },
 	},
 	{
-		"lfn", "wait `DURATION` for a veto before a link is down; 0 is raw feedback, auto learns it for each link, and eth1=1s is for one interface", Keyed,
+		"lfn",
+		"wait `DURATION` for a veto before a link is down; 0 is raw feedback, auto learns it for each link, and eth1=1s is for one interface",
+		Keyed,
 		func(c *Config, v []string) error {
 			return setKeyed(&c.LFN, &c.InterfaceLFN, v, parseInterface, ParseLFN, "an interface, such as eth1")
 		},
@@ -129,7 +131,8 @@ var Settings = []Setting{
 		func(c *Config) []string { return getKeyed(c.Feedback, c.InterfaceFeedback) },
 	},
 	{
-		"routing", "find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other", Text,
+		"routing",
+		"find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other", Text,
 		func(c *Config, v []string) (err error) {
 			c.Routing, err = ParseChoice(v[0], AODV, Babeld, BFD, FRR, HWMP, Batman, External)
 			return err
@@ -275,7 +278,8 @@ type keyedValue interface {
 }
 
 // setKeyed keeps what the values do not name, so that a flag can add to the file.
-func setKeyed[K string | uint8, T keyedValue](all *T, each *map[K]T, values []string, parseKey func(string) (K, error), parse func(string) (T, error), example string) error {
+func setKeyed[K string | uint8, T keyedValue](all *T, each *map[K]T, values []string,
+	parseKey func(string) (K, error), parse func(string) (T, error), example string) error {
 	if len(slices.DeleteFunc(slices.Clone(values), HasKey)) > 1 {
 		return fmt.Errorf("it takes one value, and any more must each name %s=%s", example, values[0])
 	}

@@ -77,7 +77,8 @@ func (s *Server) respond(request io.Reader) []byte {
 			status = "503 Service Unavailable"
 		}
 	}
-	head := fmt.Appendf(nil, "HTTP/1.1 %s\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: %d\r\nConnection: close\r\n\r\n", status, len(body))
+	head := fmt.Appendf(nil,
+		"HTTP/1.1 %s\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: %d\r\nConnection: close\r\n\r\n", status, len(body))
 	if method == "HEAD" {
 		return head
 	}

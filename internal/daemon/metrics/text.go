@@ -43,12 +43,14 @@ func bit(is bool) float64 {
 // Text returns the page. No label names a neighbour or a destination, so its size depends only on the interfaces.
 func Text(status *control.Status, links []control.Link, stats *control.Stats) []byte {
 	var p page
-	p.family("info", "gauge", "The version and the mode.")(1, "version", status.Version, "routing", status.Routing, "multipath", status.Multipath)
+	p.family("info", "gauge", "The version and the mode.")(1, "version", status.Version,
+		"routing", status.Routing, "multipath", status.Multipath)
 	p.family("uptime_seconds", "gauge", "Time since the daemon started.")(status.Uptime.Duration().Seconds())
 	p.family("goroutines", "gauge", "Goroutines of the daemon.")(float64(status.Goroutines))
 	p.family("salvage_enabled", "gauge", "Whether packets are held.")(bit(status.Salvage))
 	p.family("reload_failed", "gauge", "Whether the last reload was refused.")(bit(status.ReloadError != ""))
-	p.family("adapter_problem", "gauge", "Whether the routing daemon cannot be told of links.")(bit(status.Adapter != nil && status.Adapter.Problem != ""))
+	p.family("adapter_problem", "gauge",
+		"Whether the routing daemon cannot be told of links.")(bit(status.Adapter != nil && status.Adapter.Problem != ""))
 	p.family("packets_held", "gauge", "Packets that wait now.")(float64(stats.Held))
 	p.family("held_bytes", "gauge", "Their size.")(float64(stats.HeldBytes))
 	if status.Value != nil {

@@ -45,5 +45,6 @@ func addressesOn(link netlink.Link) (some, global bool) {
 			return false, false
 		}
 	}
-	return len(addresses) > 0, slices.ContainsFunc(addresses, func(a netlink.Addr) bool { return a.IP.To4() != nil || !a.IP.IsLinkLocalUnicast() })
+	return len(addresses) > 0, slices.ContainsFunc(addresses,
+		func(a netlink.Addr) bool { return a.IP.To4() != nil || !a.IP.IsLinkLocalUnicast() })
 }

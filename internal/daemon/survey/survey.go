@@ -62,7 +62,8 @@ func (m *Mesh) addSources(interfaces []string) {
 			continue
 		}
 		own, _ := addressesOf(iface)
-		if i := slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr().IsGlobalUnicast() }); i >= 0 && !slices.Contains(m.Addresses, own[i].Addr()) {
+		if i := slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr().IsGlobalUnicast() }); i >= 0 &&
+			!slices.Contains(m.Addresses, own[i].Addr()) {
 			m.Addresses = append(m.Addresses, own[i].Addr())
 		}
 	}
@@ -74,7 +75,8 @@ func (m *Mesh) addLANs(subnets []netip.Prefix) error {
 			return fmt.Errorf("announce: %v holds the mesh address %v; give the LAN a subnet of its own", lan, m.Addresses[i])
 		}
 		if !slices.ContainsFunc(m.Prefixes, func(p netip.Prefix) bool { return p.Bits() <= lan.Bits() && p.Contains(lan.Addr()) }) {
-			return fmt.Errorf("announce: %v is outside the mesh's prefixes %v, so no node would take it; add a prefix for the LANs, on every node", lan, m.Prefixes)
+			return fmt.Errorf("announce: %v is outside the mesh's prefixes %v, so no node would take it; add a prefix for the LANs, on every node",
+				lan, m.Prefixes)
 		}
 	}
 	if len(subnets) == 0 {

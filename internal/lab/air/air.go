@@ -73,7 +73,8 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	mac := scene.MAC(node)
 	tap := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: testbed.Interface}}
 	// The segments of a large packet would get new checksums, and so not show its priority.
-	return errors.Join(ns.Netlink.LinkSetHardwareAddr(tap, mac[:]), ns.Netlink.LinkSetGSOMaxSegs(tap, 1), ns.Up(monitor), ns.Up(testbed.Interface))
+	return errors.Join(ns.Netlink.LinkSetHardwareAddr(tap, mac[:]),
+		ns.Netlink.LinkSetGSOMaxSegs(tap, 1), ns.Up(monitor), ns.Up(testbed.Interface))
 }
 
 func open(name string, flags uint16, linkType int) (*os.File, error) {

@@ -42,7 +42,8 @@ func (r *Radios) returned(ethernet []byte) []byte {
 	return append(header, body...)
 }
 
-// unfinishChecksum leaves the sum of the pseudo-header in a packet of the node's own, as the kernel does for a device that offloads checksums.
+// unfinishChecksum leaves the sum of the pseudo-header in a packet of the node's own, as the kernel
+// does for a device that offloads checksums.
 func unfinishChecksum(ethernet []byte) []byte {
 	h, err := ippacket.Parse(ethernet[ethernetHeader:])
 	if err != nil || h.Source != scene.Address(scene.NodeOf([6]byte(ethernet[6:]))) {

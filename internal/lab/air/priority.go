@@ -14,17 +14,20 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
-// A tap does not show a packet's priority. So a rule on its way out flips a bit, and the medium undoes that. For IPv4 that is in the header's
-// checksum: the daemon's log sees the packet after that rule, and reads every other field. For ulfra's own frames it is in the source address.
+// A tap does not show a packet's priority. So a rule on its way out flips a bit, and the medium undoes
+// that. For IPv4 that is in the header's checksum: the daemon's log sees the packet after that rule, and
+// reads every other field. For ulfra's own frames it is in the source address.
 // Those are urgent as a rule, so another bit shows one that has no priority.
 const checksumAt, sourceAt, flipped, ordinary = 10, 6, 1, 4
 
-// showPriority adds that rule in the thread's namespace. It needs Linux 5.16; on an older one it reports false, and the queue goes by what a frame holds.
+// showPriority adds that rule in the thread's namespace.
+// It needs Linux 5.16; on an older one it reports false, and the queue goes by what a frame holds.
 func showPriority() bool {
 	c := &nftables.Conn{}
 	table := c.AddTable(&nftables.Table{Name: "radio", Family: nftables.TableFamilyNetdev})
 	chain := c.AddChain(&nftables.Chain{
-		Table: table, Name: "priority", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookEgress, Priority: nftables.ChainPriorityLast, Device: testbed.Interface,
+		Table: table, Name: "priority", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookEgress,
+		Priority: nftables.ChainPriorityLast, Device: testbed.Interface,
 	})
 	flip := func(etherType uint16, priority uint32, field expr.Payload, bit byte) {
 		c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
@@ -65,7 +68,8 @@ func takePriority(f dot11.Frame) (video bool) {
 	if f.EtherType != dot11.IPv4 || err != nil {
 		return false
 	}
-	// A filter may have updated the checksum since, and carried into that bit. It is then still wrong by as much, and any other error is left in it.
+	// A filter may have updated the checksum since, and carried into that bit.
+	// It is then still wrong by as much, and any other error is left in it.
 	header := f.Payload[:h.Offset]
 	if wrongBy := ippacket.Checksum(header); wrongBy != flipped<<8 && ^wrongBy != flipped<<8 {
 		return false

@@ -82,7 +82,10 @@ func (m *Mesh) link(a, b int) *link {
 }
 
 func (l *link) add(row control.Link) {
-	l.fades, l.failures, l.saved, l.isDown = l.fades+row.Vetoed, l.failures+row.DeclaredDown, l.saved+row.Saved, l.isDown || row.State == "down"
+	l.fades = l.fades + row.Vetoed
+	l.failures = l.failures + row.DeclaredDown
+	l.saved = l.saved + row.Saved
+	l.isDown = l.isDown || row.State == "down"
 	if row.Observed != nil {
 		l.saved, l.estimated = l.saved+row.Observed.Estimate.Saved, true
 	}
@@ -135,7 +138,8 @@ func (m *Mesh) addReport(name string, r report.Report) {
 		own = append(own, addressesOf(i.MAC, i.Addresses)...)
 	}
 	self := m.node(name, true, own...)
-	m.nodes[self].reported, m.nodes[self].findings = true, slices.DeleteFunc(r.Findings, func(f doctor.Finding) bool { return f.Level != doctor.Problem })
+	m.nodes[self].reported, m.nodes[self].findings = true, slices.DeleteFunc(r.Findings,
+		func(f doctor.Finding) bool { return f.Level != doctor.Problem })
 	if !slices.Contains(m.disguises, r.Disguise) {
 		m.disguises = append(m.disguises, r.Disguise)
 	}

@@ -83,7 +83,8 @@ func (m *Mesh) Page() ([]byte, error) {
 	}
 	for _, l := range m.links {
 		view := linkView{
-			A: places[l.a], B: places[l.b], Name: m.nodes[l.a].name + " – " + m.nodes[l.b].name, Saved: fmt.Sprint(l.saved), Condition: l.condition(),
+			A: places[l.a], B: places[l.b], Name: m.nodes[l.a].name + " – " + m.nodes[l.b].name,
+			Saved: fmt.Sprint(l.saved), Condition: l.condition(),
 			Width: math.Round(2 + min(math.Log2(1+float64(l.failures)+float64(l.fades)/10), 6)), Fades: l.fades, Failures: l.failures,
 		}
 		if l.estimated {

@@ -166,7 +166,8 @@ func Bars(path string, names []string, quantities ...Bar) error {
 	for i, q := range quantities {
 		f := frameOf(i, letters)
 		f.top -= above - letterHeight/2
-		x, pitch := c.xAxis(f, q.Label, append([]float64{0}, q.Values...)), (f.bottom-f.top)/float64(len(names))
+		x := c.xAxis(f, q.Label, append([]float64{0}, q.Values...))
+		pitch := (f.bottom - f.top) / float64(len(names))
 		for row, value := range q.Values {
 			y := f.top + pitch*(float64(row)+0.5)
 			c.text(names[row], point{f.left - letterWidth, y}, ending)

@@ -37,7 +37,8 @@ type Machine struct {
 	Shim    *Shim
 	// WithoutBTF hides the kernel's types, and so takes eBPF's hooks away, as on OpenWrt.
 	WithoutBTF bool
-	// Slow gives it a quarter of the speed, 250 million instructions a second, which stands for a router of 560 MHz. Its timers are as exact as a real machine's.
+	// Slow gives it a quarter of the speed, 250 million instructions a second, which stands for a router of 560 MHz.
+	// Its timers are as exact as a real machine's.
 	Slow bool
 	// Programs are copied from this machine into the guest's PATH.
 	Programs []string
@@ -151,7 +152,8 @@ func (m Machine) Run(ctx context.Context, line func(string)) error {
 	return m.boot(ctx, k, work, line)
 }
 
-// bootOptions leave out what is slow to emulate. Busy waits are the slowest, so no timer is checked or calibrated, and RDRAND stands in for the wait for entropy.
+// bootOptions leave out what is slow to emulate.
+// Busy waits are the slowest, so no timer is checked or calibrated, and RDRAND stands in for the wait for entropy.
 const bootOptions = "console=ttyS0 quiet panic=-1 mitigations=off nokaslr init_on_alloc=0 audit=0 apparmor=0 cgroup_disable=memory hardened_usercopy=off " +
 	"randomize_kstack_offset=off cryptomgr.notests tsc=reliable tsc_early_khz=1000000 no_timer_check noapictimer"
 
@@ -170,7 +172,8 @@ func (m Machine) emulator() []string {
 func (m Machine) boot(ctx context.Context, k kernel, work string, line func(string)) error {
 	limited, stop := context.WithTimeoutCause(ctx, m.Limit, fmt.Errorf("the guest did not finish in %v", m.Limit))
 	defer stop()
-	args := append(m.emulator(), "-nodefaults", "-display", "none", "-no-reboot", "-nic", "none", "-serial", "file:console", "-serial", "stdio",
+	args := append(m.emulator(), "-nodefaults", "-display", "none", "-no-reboot",
+		"-nic", "none", "-serial", "file:console", "-serial", "stdio",
 		"-kernel", k.image, "-initrd", "initramfs", "-append", bootOptions)
 	cmd := exec.CommandContext(limited, args[0], args[1:]...)
 	cmd.Dir, cmd.SysProcAttr = work, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
@@ -193,7 +196,8 @@ func (m Machine) boot(ctx context.Context, k kernel, work string, line func(stri
 	case finished:
 		return nil
 	}
-	return fmt.Errorf("%w: %s%s", cmp.Or(context.Cause(limited), errors.New("the guest stopped")), &complaints, lastWords(filepath.Join(work, "console")))
+	return fmt.Errorf("%w: %s%s", cmp.Or(context.Cause(limited), errors.New("the guest stopped")),
+		&complaints, lastWords(filepath.Join(work, "console")))
 }
 
 // lastWords returns the end of what the guest's kernel has said.

@@ -117,7 +117,8 @@ func fetchKernel(ctx context.Context, series string, note func(string)) (kernel,
 	return k, err
 }
 
-// decompress spares each boot the seconds that the emulator would take for it. An image that this machine has no program for is left as it is.
+// decompress spares each boot the seconds that the emulator would take for it.
+// An image that this machine has no program for is left as it is.
 func (k *kernel) decompress(ctx context.Context) error {
 	// From the boot protocol's header.
 	const setupSectors, payloadOffset, payloadLength, sector = 0x1f1, 0x248, 0x24c, 512

@@ -11,7 +11,8 @@ import (
 	"slices"
 )
 
-// MIPSKernel stands for Debian's kernel for 32-bit little-endian MIPS. Its guest runs by the host's clock, and so shows that things work, and not how fast.
+// MIPSKernel stands for Debian's kernel for 32-bit little-endian MIPS.
+// Its guest runs by the host's clock, and so shows that things work, and not how fast.
 const MIPSKernel = "mips"
 
 const mipsEmulator = "qemu-system-mipsel"
@@ -21,15 +22,18 @@ var mipsPrograms = []string{"iw", "batctl", "iproute2", "nftables", "babeld"}
 
 var mipsKernelPackage = regexp.MustCompile(`Depends: (linux-image-\S+-4kc-malta)`)
 
-// unpackMIPS unpacks the kernel and those programs, with their libraries. apt is given a state of its own, so that this machine's stays as it is.
+// unpackMIPS unpacks the kernel and those programs, with their libraries.
+// apt is given a state of its own, so that this machine's stays as it is.
 func unpackMIPS(ctx context.Context, root string) error {
 	return fill(ctx, root, func(work string) error {
-		if err := errors.Join(os.MkdirAll(filepath.Join(work, "lists/partial"), 0o755), os.WriteFile(filepath.Join(work, "status"), nil, 0o644)); err != nil {
+		if err := errors.Join(os.MkdirAll(filepath.Join(work, "lists/partial"), 0o755),
+			os.WriteFile(filepath.Join(work, "status"), nil, 0o644)); err != nil {
 			return err
 		}
 		var own []string
 		for _, option := range []string{
-			"APT::Architecture=mipsel", "APT::Architectures=mipsel", "Dir::State::lists=" + work + "/lists", "Dir::State::status=" + work + "/status", "Dir::Cache=" + work,
+			"APT::Architecture=mipsel", "APT::Architectures=mipsel", "Dir::State::lists=" + work + "/lists",
+			"Dir::State::status=" + work + "/status", "Dir::Cache=" + work,
 			"Dir::Cache::archives=" + work, "Debug::NoLocking=1",
 		} {
 			own = append(own, "-o", option)
@@ -79,10 +83,12 @@ func (a *archive) addMIPSFile(k kernel, name, base string, directories []string)
 		a.addFile(name, code)
 		for _, library := range libraries {
 			if !a.has["lib/"+library] {
-				err = errors.Join(err, a.addMIPSFile(k, "/lib/"+library, library, []string{k.root + "/lib/mipsel-linux-gnu", k.root + "/usr/lib/mipsel-linux-gnu"}))
+				err = errors.Join(err,
+					a.addMIPSFile(k, "/lib/"+library, library, []string{k.root + "/lib/mipsel-linux-gnu", k.root + "/usr/lib/mipsel-linux-gnu"}))
 			}
 		}
 		return err
 	}
-	return fmt.Errorf("there is no %s for MIPS; ./run hwsim --kernel mips builds ulfra's programs, and the guest has those of %v", base, mipsPrograms)
+	return fmt.Errorf("there is no %s for MIPS; ./run hwsim --kernel mips builds ulfra's programs, and the guest has those of %v",
+		base, mipsPrograms)
 }

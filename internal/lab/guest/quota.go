@@ -21,5 +21,6 @@ func Limit(pid int, quota, period time.Duration) error {
 	group := fmt.Sprintf("%s/slow%d", root, pid)
 	return errors.Join(
 		os.WriteFile(root+"/cgroup.subtree_control", []byte("+cpu"), 0), os.Mkdir(group, 0o755),
-		os.WriteFile(group+"/cpu.max", fmt.Append(nil, quota.Microseconds(), period.Microseconds()), 0), os.WriteFile(group+"/cgroup.procs", fmt.Append(nil, pid), 0))
+		os.WriteFile(group+"/cpu.max", fmt.Append(nil, quota.Microseconds(), period.Microseconds()),
+			0), os.WriteFile(group+"/cgroup.procs", fmt.Append(nil, pid), 0))
 }

@@ -79,13 +79,15 @@ func (s *Shim) compile(ctx context.Context, k kernel, work string, note func(str
 			return nil, err
 		}
 	}
-	err := errors.Join(os.WriteFile(filepath.Join(work, shimName+".c"), s.Source, 0o600), os.WriteFile(filepath.Join(work, "Kbuild"), []byte("obj-m := "+shimName+".o\n"), 0o600))
+	err := errors.Join(os.WriteFile(filepath.Join(work, shimName+".c"), s.Source, 0o600),
+		os.WriteFile(filepath.Join(work, "Kbuild"), []byte("obj-m := "+shimName+".o\n"), 0o600))
 	if err != nil {
 		return nil, err
 	}
 	// The package's own Makefile expects to be installed.
 	headers := filepath.Join(root, "usr/src", name)
-	if _, err := output(ctx, "", "make", "-C", strings.TrimSuffix(headers, "amd64")+"common", "O="+headers, "M="+work, "CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"); err != nil {
+	if _, err := output(ctx, "", "make", "-C", strings.TrimSuffix(headers, "amd64")+"common",
+		"O="+headers, "M="+work, "CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"); err != nil {
 		return nil, err
 	}
 	code, err := os.ReadFile(filepath.Join(work, shimName+".ko"))

@@ -56,7 +56,8 @@ func openAntenna() (*antenna, error) {
 	}
 	b := &antenna{conn: conn, done: make(chan struct{})}
 	if b.family, err = conn.GetFamily("MAC80211_HWSIM"); err == nil {
-		_, err = conn.Execute(genetlink.Message{Header: genetlink.Header{Command: commandRegister}}, b.family.ID, netlink.Request|netlink.Acknowledge)
+		_, err = conn.Execute(genetlink.Message{Header: genetlink.Header{Command: commandRegister}},
+			b.family.ID, netlink.Request|netlink.Acknowledge)
 	}
 	if err != nil {
 		_ = conn.Close()

@@ -87,7 +87,8 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	if _, err := ns.Run("iw", "dev", fmt.Sprintf("wlan%d", node-1), "del"); err != nil {
 		return err
 	}
-	if _, err := ns.Run("iw", phy, "interface", "add", testbed.Interface, "type", kind, "addr", net.HardwareAddr(mac[:]).String()); err != nil {
+	if _, err := ns.Run("iw", phy, "interface", "add", testbed.Interface, "type",
+		kind, "addr", net.HardwareAddr(mac[:]).String()); err != nil {
 		return err
 	}
 	if err := ns.Up(testbed.Interface); err != nil {

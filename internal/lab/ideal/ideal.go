@@ -1,5 +1,6 @@
 // Package ideal plays a scene with a router that knows it: at each moment every node knows which links work, and which
-// of its packets have arrived. It sends no frame of its own, and cannot see ahead. What it still loses in time is the radio's, and the scene's.
+// of its packets have arrived. It sends no frame of its own, and cannot see ahead.
+// What it still loses in time is the radio's, and the scene's.
 package ideal
 
 import (
@@ -19,7 +20,8 @@ const (
 	far     = math.MaxInt
 )
 
-// Rate adds the recoveries to the scores of a scene's flows, and their bounds. The flows began at the medium's time start, from which fades count.
+// Rate adds the recoveries to the scores of a scene's flows, and their bounds.
+// The flows began at the medium's time start, from which fades count.
 func Rate(s scene.Scene, start time.Duration, scores []judge.Score) {
 	failures := s.FailureTimes()
 	if len(failures) == 0 || len(scores) != len(s.Flows) {
@@ -78,7 +80,9 @@ func play(s scene.Scene, start time.Duration) []*flow {
 		r.air.Add(o)
 	}
 	for _, f := range s.Flows {
-		r.flows = append(r.flows, &flow{Flow: f, judge: judge.New(int(s.Duration/f.Interval()), s.FailureTimes()), hops: make([]int, s.Nodes+1), next: make([]int, s.Nodes+1)})
+		r.flows = append(r.flows, &flow{
+			Flow: f, judge: judge.New(int(s.Duration/f.Interval()), s.FailureTimes()), hops: make([]int, s.Nodes+1), next: make([]int, s.Nodes+1),
+		})
 	}
 	for at := time.Duration(0); at < s.Duration+judge.Grace; at += tick {
 		for due, pending := r.air.Due(); pending && due <= start+at; due, pending = r.air.Due() {
@@ -105,7 +109,8 @@ func (r *router) serve(index int, at time.Duration) {
 		f.pathless = append(f.pathless, judge.Span{From: at, Until: at + tick})
 	}
 	for ; time.Duration(f.sent)*f.Interval() <= at && f.sent < int(r.scene.Duration/f.Interval()); f.sent++ {
-		f.packets, f.delays = append(f.packets, &packet{number: f.sent, at: f.From}), append(f.delays, r.scene.Duration)
+		f.packets = append(f.packets, &packet{number: f.sent, at: f.From})
+		f.delays = append(f.delays, r.scene.Duration)
 	}
 	for _, p := range f.packets {
 		r.forward(index, p)
@@ -135,7 +140,8 @@ func (r *router) findPaths(f *flow) {
 	}
 }
 
-// forward sends a packet on, unless it is on its way over a link that works. It takes the first category in which no frames for a broken link would keep it waiting.
+// forward sends a packet on, unless it is on its way over a link that works.
+// It takes the first category in which no frames for a broken link would keep it waiting.
 func (r *router) forward(index int, p *packet) {
 	f, working := r.flows[index], r.neighbours[p.at]
 	if f.hops[p.at] == far || slices.Contains(working, p.to) {
@@ -158,7 +164,8 @@ func (r *router) forward(index int, p *packet) {
 	for access < medium.Voice && jammed[access] {
 		access++
 	}
-	if r.air.Send(r.now, medium.Frame{From: p.at, To: p.to, Size: f.Size + headers, Access: access, Flow: uint32(index), Cookie: uint64(p.number)}) {
+	if r.air.Send(r.now,
+		medium.Frame{From: p.at, To: p.to, Size: f.Size + headers, Access: access, Flow: uint32(index), Cookie: uint64(p.number)}) {
 		r.inRadio[radioQueue{p.at, p.to, access}]++
 	}
 }

@@ -30,7 +30,8 @@ func Payload(number int, sent time.Duration, size int) []byte {
 	return b
 }
 
-// alikeSize is how much of a repeated payload is alike. It is all that a receipt's digest covers, so only the judge can tell such packets apart.
+// alikeSize is how much of a repeated payload is alike.
+// It is all that a receipt's digest covers, so only the judge can tell such packets apart.
 const alikeSize = 96
 
 // Repeated returns the contents of a packet of a flow that changes its value once in so many.
@@ -94,7 +95,8 @@ func (s Score) Within(delay time.Duration) (count int) {
 	return count
 }
 
-// UsualDelay returns the median, to the DelayStep, of the packets that took under a second. Most of a connection's may have waited out a silence.
+// UsualDelay returns the median, to the DelayStep, of the packets that took under a second.
+// Most of a connection's may have waited out a silence.
 func (s Score) UsualDelay() (median time.Duration) {
 	for median = DelayStep; 2*s.Within(median) < s.Within(time.Second); {
 		median += DelayStep
@@ -105,10 +107,13 @@ func (s Score) UsualDelay() (median time.Duration) {
 // Add joins the score of another flow.
 func (s *Score) Add(o Score) {
 	*s = Score{
-		Sent: s.Sent + o.Sent, Delivered: s.Delivered + o.Delivered, Duplicated: s.Duplicated + o.Duplicated, Reordered: s.Reordered + o.Reordered,
-		LongestGap: max(s.LongestGap, o.LongestGap), TotalDelay: s.TotalDelay + o.TotalDelay, Late: s.Late + o.Late, LongestDelay: max(s.LongestDelay, o.LongestDelay),
+		Sent: s.Sent + o.Sent, Delivered: s.Delivered + o.Delivered,
+		Duplicated: s.Duplicated + o.Duplicated, Reordered: s.Reordered + o.Reordered,
+		LongestGap: max(s.LongestGap, o.LongestGap), TotalDelay: s.TotalDelay + o.TotalDelay,
+		Late: s.Late + o.Late, LongestDelay: max(s.LongestDelay, o.LongestDelay),
 		Moved: s.Moved + o.Moved, Broken: s.Broken || o.Broken, Stalled: s.Stalled || o.Stalled,
-		FailureGaps: append(s.FailureGaps, o.FailureGaps...), Recoveries: append(s.Recoveries, o.Recoveries...), Bounds: append(s.Bounds, o.Bounds...),
+		FailureGaps: append(s.FailureGaps, o.FailureGaps...),
+		Recoveries:  append(s.Recoveries, o.Recoveries...), Bounds: append(s.Bounds, o.Bounds...),
 	}
 }
 
@@ -125,7 +130,10 @@ type Judge struct {
 
 // New returns the judge of a flow of so many packets, with failures at the times given.
 func New(packets int, failures []time.Duration) *Judge {
-	return &Judge{score: Score{Sent: packets, FailureGaps: make([]time.Duration, len(failures))}, failures: failures, seen: make([]bool, packets), highest: -1}
+	return &Judge{
+		score:    Score{Sent: packets, FailureGaps: make([]time.Duration, len(failures))},
+		failures: failures, seen: make([]bool, packets), highest: -1,
+	}
 }
 
 func (j *Judge) gap(until time.Duration) {
@@ -192,7 +200,8 @@ func (j *Judge) Locate(o Origin) {
 // Break says that the flow's connection was reset, or could not be made.
 func (j *Judge) Break() { j.score.Broken = true }
 
-// stallTime is for how long a connection brings nothing before it has stalled. One record alone is only a retransmission whose ACK has no way back.
+// stallTime is for how long a connection brings nothing before it has stalled.
+// One record alone is only a retransmission whose ACK has no way back.
 const stallTime = 3 * time.Second
 
 // ScoreConnection is Score for TCP.

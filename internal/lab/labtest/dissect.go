@@ -23,7 +23,8 @@ func Dissect(t testing.TB, packets [][]byte, fields ...string) (readings []strin
 	}
 	path := filepath.Join(t.TempDir(), "packets.pcap")
 	Check(t, os.WriteFile(path, pcap, 0o600))
-	output, err := exec.Command("tshark", append([]string{"-n", "-r", path, "-T", "fields"}, strings.Fields("-e "+strings.Join(fields, " -e "))...)...).Output()
+	output, err := exec.Command("tshark",
+		append([]string{"-n", "-r", path, "-T", "fields"}, strings.Fields("-e "+strings.Join(fields, " -e "))...)...).Output()
 	Check(t, err)
 	for line := range strings.Lines(strings.NewReplacer("True", "1", "False", "0").Replace(string(output))) {
 		var reading []string

@@ -84,7 +84,8 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 	}
 }
 
-// pause is the time between two looks at a state. In a guest it grows with the wait: each look is slow to emulate, and idle time costs nothing.
+// pause is the time between two looks at a state.
+// In a guest it grows with the wait: each look is slow to emulate, and idle time costs nothing.
 func pause(waited time.Duration) time.Duration {
 	const shortest, longest = 10 * time.Millisecond, 250 * time.Millisecond
 	if !guest.Inside() {

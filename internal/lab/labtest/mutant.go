@@ -23,7 +23,8 @@ func Mutant(t testing.TB, file, old, replacement, tests string) string {
 	}
 	mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
 	replace, err := json.Marshal(map[string]map[string]string{"Replace": {path: mutant}})
-	Check(t, err, os.WriteFile(overlay, replace, 0o600), os.WriteFile(mutant, []byte(strings.Replace(string(source), old, replacement, 1)), 0o600))
+	Check(t, err, os.WriteFile(overlay, replace, 0o600),
+		os.WriteFile(mutant, []byte(strings.Replace(string(source), old, replacement, 1)), 0o600))
 	output, _ := exec.Command("go", "test", "-vet", "off", "-overlay", overlay, "-run", tests).CombinedOutput()
 	t.Log(strings.ReplaceAll(string(output), "FAIL", "as it should, fails"))
 	return string(output)

@@ -32,7 +32,8 @@ type Live struct {
 	outside    Outside
 }
 
-// Outside is another model of the air, which takes the place of the medium's. It gives frames to the radios itself, and their fates to Finish.
+// Outside is another model of the air, which takes the place of the medium's.
+// It gives frames to the radios itself, and their fates to Finish.
 type Outside interface {
 	Send(Frame)
 	Cut(o scene.Outage, after time.Duration)
@@ -186,4 +187,11 @@ func (l *Live) Run(ctx context.Context) {
 		l.arm()
 		l.mu.Unlock()
 	}
+}
+
+// Restore ends the outages that have begun.
+func (l *Live) Restore() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.medium.world.restore(time.Since(l.epoch))
 }

@@ -63,7 +63,10 @@ type delivery struct {
 
 // New returns the scene's medium, with none of its outages or faults yet.
 func New(s scene.Scene, radios Radios) *Medium {
-	m := &Medium{world: newWorld(s), phy: phys[s.PHY], driver: s.Driver, random: rand.New(rand.NewPCG(s.Seed, 2+s.Draw<<8)), radios: radios, faults: make([][]scene.Fault, s.Nodes+1)}
+	m := &Medium{
+		world: newWorld(s), phy: phys[s.PHY], driver: s.Driver, random: rand.New(rand.NewPCG(s.Seed, 2+s.Draw<<8)),
+		radios: radios, faults: make([][]scene.Fault, s.Nodes+1),
+	}
 	highest := 0
 	for _, l := range s.Links {
 		highest = max(highest, l.Channel)
@@ -251,7 +254,8 @@ func (m *Medium) finish(now time.Duration, s *contender) {
 				m.deliver(now, n, b.frames[0])
 			}
 		}
-	} else if l := m.world.links[[2]int{s.node, to}]; m.world.hears(s.node, to, now) && !m.collides(s, to) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
+	} else if l := m.world.links[[2]int{s.node, to}]; m.world.hears(s.node, to, now) &&
+		!m.collides(s, to) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
 		for i := 0; i < len(b.frames) && !b.delivered; i++ {
 			m.deliver(now, to, b.frames[i])
 		}

@@ -245,7 +245,10 @@ func (c *codel) drops(now, waited time.Duration, backlog int) bool {
 		if lately <= 1 || now-c.dropNext >= 16*codelInterval {
 			lately = 1
 		}
-		c.count, c.lastCount, c.dropNext, c.dropping = lately, lately, now, true
+		c.count = lately
+		c.lastCount = lately
+		c.dropNext = now
+		c.dropping = true
 	}
 	c.dropNext += time.Duration(float64(codelInterval) / math.Sqrt(float64(c.count)))
 	return true

@@ -7,7 +7,8 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
-// Reaction is what the air shows of the first node to send a packet to a neighbour that has gone silent. Its times count from that packet, and are zero for what never happened.
+// Reaction is what the air shows of the first node to send a packet to a neighbour that has gone silent.
+// Its times count from that packet, and are zero for what never happened.
 type Reaction struct {
 	Reported  time.Duration `json:"reported_ns"`  // its driver gave back a failed frame, of any kind
 	Moved     time.Duration `json:"moved_ns"`     // it queued a packet for another neighbour

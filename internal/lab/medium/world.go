@@ -52,6 +52,16 @@ func (w *world) hearsOn(channel, from, to int, at time.Duration) bool {
 	return w.links[[2]int{from, to}].Channel == channel && w.hears(from, to, at)
 }
 
+func (w *world) restore(now time.Duration) {
+	for _, outages := range w.outages {
+		for i, o := range outages {
+			if o.Covers(now) {
+				outages[i].For = now - o.At
+			}
+		}
+	}
+}
+
 func (w *world) add(o scene.Outage) { w.outages[o.Node] = append(w.outages[o.Node], o) }
 
 // inRange returns the nodes that can hear one, outages and fades aside.

@@ -112,7 +112,9 @@ func (n *Namespace) Up(name string, addresses ...string) error {
 
 // Wire joins two namespaces by a veth pair.
 func (n *Namespace) Wire(name string, peer *Namespace, peerName string) error {
-	return n.Netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: name, TxQLen: -1}, PeerName: peerName, PeerNamespace: netlink.NsFd(peer.handle), PeerTxQLen: -1})
+	return n.Netlink.LinkAdd(&netlink.Veth{
+		LinkAttrs: netlink.LinkAttrs{Name: name, TxQLen: -1}, PeerName: peerName, PeerNamespace: netlink.NsFd(peer.handle), PeerTxQLen: -1,
+	})
 }
 
 // Sysctl sets a value under /proc/sys/net.

@@ -96,5 +96,6 @@ func (s Study) Figure6(ctx context.Context, directory string) error {
 			return err
 		}
 	}
-	return chart.Curves(filepath.Join(directory, "figure6.png"), failures.panel(delivered), failures.panel(delay), load.panel(delivered), load.panel(delay))
+	return chart.Curves(filepath.Join(directory, "figure6.png"), failures.panel(delivered),
+		failures.panel(delay), load.panel(delivered), load.panel(delay))
 }

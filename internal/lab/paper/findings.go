@@ -34,7 +34,8 @@ func (s Study) Findings(ctx context.Context) (t command.Table, err error) {
 		{"false detections, of unicast frames (fitted)", "2 to 6%"}, {"intervals within 25 ms (fitted)", "60%"},
 		{"intervals within 250 ms (fitted)", "over 70%"}, {"intervals within 1 s (fitted)", "over 90%"},
 		{"false detections, lfn 0 against 50 ms (fitted)", "20x; 8x"}, {"false detections, raw against hello (fitted)", "over 30x"},
-		{"delivered, raw less hello", "below 0"}, {"delivered, passive veto less hello", "15 to 20"}, {"delivered, gain of salvage under hello", "8"},
+		{"delivered, raw less hello", "below 0"}, {"delivered, passive veto less hello", "15 to 20"},
+		{"delivered, gain of salvage under hello", "8"},
 	}
 	failedShare := metric{of: func(r sim.Result) float64 { return 100 * float64(len(r.FailedFrames)) / float64(max(r.Unicasts, 1)) }}
 	short, salvaging := passive, hello

@@ -52,5 +52,7 @@ func StartBatman(m *testbed.Mesh, node int, algorithm string, interval time.Dura
 
 // Of returns the router that a scene names, which under AODV is none.
 func Of(routing scene.Routing) Router {
-	return map[scene.Routing]Router{scene.Babeld: Babeld, scene.BIRD: BIRD, scene.FRR: FRR, scene.Olsrd: Olsrd, scene.BatmanIV: Batman, scene.BatmanV: BatmanV}[routing]
+	return map[scene.Routing]Router{
+		scene.Babeld: Babeld, scene.BIRD: BIRD, scene.FRR: FRR, scene.Olsrd: Olsrd, scene.BatmanIV: Batman, scene.BatmanV: BatmanV,
+	}[routing]
 }

@@ -50,7 +50,8 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 		timers += " ip ospf bfd profile tuned\n ip ospf retransmit-interval 1\n"
 		router = " timers throttle lsa all 100\n timers lsa min-arrival 50\n timers throttle spf 0 50 200\n"
 		interval := min(o.Timer, 500*time.Millisecond).Milliseconds()
-		o.BFD += fmt.Sprintf("bfd\n profile tuned\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier %d\n", interval, cmp.Or(o.BFDMisses, 5))
+		o.BFD += fmt.Sprintf("bfd\n profile tuned\n  receive-interval %d\n  transmit-interval %[1]d\n  detect-multiplier %d\n",
+			interval, cmp.Or(o.BFDMisses, 5))
 	}
 	if m.Scene.IsGateway(node) {
 		router += " default-information originate always\n"
@@ -61,11 +62,13 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 	if !m.Scene.Relays(node) {
 		router += " max-metric router-lsa administrative\n"
 	}
-	ospf := strings.NewReplacer(testbed.Interface, m.Device, "10.0.0.1", scene.Address(node).String(), "router ospf", timers+"router ospf").Replace(FRRSample) + router
+	ospf := strings.NewReplacer(testbed.Interface, m.Device, "10.0.0.1", scene.Address(node).String(),
+		"router ospf", timers+"router ospf").Replace(FRRSample) + router
 	directory := m.Path(node, "frr")
 	in := func(name string) string { return filepath.Join(directory, name) }
 	err := errors.Join(relaying(m, node), os.RemoveAll(directory), os.MkdirAll(directory, 0o755),
-		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600), os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), []byte(o.BFD), 0o600),
+		os.WriteFile(in("group"), []byte("root:x:0:\nfrrvty:x:0:root\n"), 0o600),
+		os.WriteFile(in("zebra.conf"), nil, 0o600), os.WriteFile(in("bfdd.conf"), []byte(o.BFD), 0o600),
 		os.WriteFile(in("ospfd.conf"), []byte(ospf), 0o600))
 	for _, daemon := range frrDaemons {
 		program, missing := exec.LookPath(daemon)
@@ -74,7 +77,8 @@ func frr(m *testbed.Mesh, node int, o Options) error {
 		}
 		libraries, _ := filepath.Glob(filepath.Join(program, "../../*/frr"))
 		args := []string{
-			"--mount", "sh", "-c", frrShell, "sh", in("group"), strings.Join(libraries, ":"), program, "-u", "root", "-g", "root", "-P", "0", "--log", "stdout",
+			"--mount", "sh", "-c", frrShell, "sh", in("group"), strings.Join(libraries, ":"),
+			program, "-u", "root", "-g", "root", "-P", "0", "--log", "stdout",
 			"--limit-fds", "1024", "-f", in(daemon + ".conf"), "-i", in(daemon + ".pid"), "-z", in("zserv"), "--vty_socket", directory,
 		}
 		if daemon == "bfdd" {

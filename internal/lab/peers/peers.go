@@ -43,8 +43,10 @@ var (
 	BIRD      = Router{Name: "BIRD", Programs: []string{"bird"}, Settle: 30 * time.Second, Routing: config.BFD, Start: bird}
 	BIRDBabel = Router{Name: "BIRD's Babel", Programs: []string{"bird"}, Settle: 40 * time.Second, Routing: config.Babeld, Start: birdBabel}
 	FRR       = Router{Name: "FRR", Programs: frrDaemons, NeedsShell: true, Settle: 40 * time.Second, Routing: config.FRR, Start: frr}
-	Olsrd     = Router{Name: "olsrd", Programs: []string{"olsrd"}, NeedsShell: true, Settle: 40 * time.Second, Routing: config.External, Start: olsrd}
-	HWMP      = Router{Name: "802.11s", Mode: hwsim.HWMP, Modules: []string{"sch_ingress", "cls_bpf"}, Routing: config.HWMP, Start: hwmp}
+	Olsrd     = Router{
+		Name: "olsrd", Programs: []string{"olsrd"}, NeedsShell: true, Settle: 40 * time.Second, Routing: config.External, Start: olsrd,
+	}
+	HWMP = Router{Name: "802.11s", Mode: hwsim.HWMP, Modules: []string{"sch_ingress", "cls_bpf"}, Routing: config.HWMP, Start: hwmp}
 )
 
 // Flags returns those of an ulfrad beside the router.
@@ -62,7 +64,8 @@ func (r Router) Flags(m *testbed.Mesh, node int) []string {
 
 func relaying(m *testbed.Mesh, node int) error {
 	n := m.Node(node)
-	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"), n.Sysctl("ipv4/conf/"+m.Device+"/send_redirects", "0"))
+	return errors.Join(n.Sysctl("ipv4/ip_forward", "1"), n.Sysctl("ipv4/conf/all/send_redirects", "0"),
+		n.Sysctl("ipv4/conf/"+m.Device+"/send_redirects", "0"))
 }
 
 func babeld(m *testbed.Mesh, node int, o Options) error {
@@ -74,7 +77,9 @@ func babeld(m *testbed.Mesh, node int, o Options) error {
 	if o.Key != "" {
 		args, radio = append(args, "-C", fmt.Sprintf("key id k type hmac-sha256 value %x", o.Key)), radio+" key k"
 	}
-	lines := []string{radio, fmt.Sprint("redistribute local ip ", scene.Prefix, " allow"), "redistribute local ip fc00::/7 allow", "redistribute local deny"}
+	lines := []string{
+		radio, fmt.Sprint("redistribute local ip ", scene.Prefix, " allow"), "redistribute local ip fc00::/7 allow", "redistribute local deny",
+	}
 	if m.Scene.IsGateway(node) {
 		lines = append(lines, "redistribute ip 0.0.0.0/0 eq 0 allow")
 	}
@@ -105,7 +110,8 @@ func babeldOwnOnly(s scene.Scene, node int) []string {
 	return append(lines, "out deny")
 }
 
-// BIRDSample is what docs/bird.md shows, for a node whose neighbours are 10.0.0.2 and 10.0.0.3. The lab's nodes differ from it only in those, and in what a scene adds.
+// BIRDSample is what docs/bird.md shows, for a node whose neighbours are 10.0.0.2 and 10.0.0.3.
+// The lab's nodes differ from it only in those, and in what a scene adds.
 const BIRDSample = `protocol device {}
 protocol kernel { ipv4 { export where source != RTS_STATIC; }; }
 protocol bfd {}
@@ -125,7 +131,8 @@ protocol babel { ipv4 { export all; }; interface "w0" { type wireless; }; }
 func bird(m *testbed.Mesh, node int, o Options) error {
 	var ospf, bfd, table string
 	if o.Timer > 0 {
-		ospf, bfd = "hello 1; dead 10; retransmit 2;", fmt.Sprintf(`interface "*" { interval %d ms; idle tx interval 200 ms; multiplier 5; };`, o.Timer.Milliseconds())
+		ospf, bfd = "hello 1; dead 10; retransmit 2;", fmt.Sprintf(`interface "*" { interval %d ms; idle tx interval 200 ms; multiplier 5; };`,
+			o.Timer.Milliseconds())
 	}
 	if o.Key != "" {
 		ospf += fmt.Sprintf("authentication cryptographic; password %q;", o.Key)
@@ -139,7 +146,8 @@ func bird(m *testbed.Mesh, node int, o Options) error {
 			fmt.Fprintf(&neighbours, "%v; ", scene.Address(l.A+l.B-node))
 		}
 	}
-	text := strings.NewReplacer("10.0.0.2; 10.0.0.3; ", neighbours.String(), "bfd {", "bfd {"+bfd, "bfd yes;", "bfd yes;"+ospf, "kernel {", "kernel {"+table).Replace(BIRDSample)
+	text := strings.NewReplacer("10.0.0.2; 10.0.0.3; ", neighbours.String(), "bfd {", "bfd {"+bfd,
+		"bfd yes;", "bfd yes;"+ospf, "kernel {", "kernel {"+table).Replace(BIRDSample)
 	if m.Scene.IsGateway(node) {
 		text += "protocol static { ipv4; route 0.0.0.0/0 unreachable; }\n"
 	}
@@ -159,7 +167,8 @@ func birdBabel(m *testbed.Mesh, node int, _ Options) error {
 func startBIRD(m *testbed.Mesh, node int, text string) error {
 	path := m.Path(node, "bird.conf")
 	text = fmt.Sprintf("router id %v;\n%s", scene.Address(node), strings.ReplaceAll(text, testbed.Interface, m.Device))
-	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600), m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
+	return errors.Join(relaying(m, node), os.WriteFile(path, []byte(text), 0o600),
+		m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
 }
 
 // OlsrdSample is what docs/olsrd.md shows.
@@ -170,7 +179,8 @@ const OlsrdSample = `LoadPlugin "/usr/local/lib/olsrd_ulfra.so" {
 func olsrd(m *testbed.Mesh, node int, o Options) error {
 	text := fmt.Sprintf("DebugLevel 0\nLockFile %q\nInterface %q {\n", m.Path(node, "olsrd.lock"), testbed.Interface)
 	if o.Timer > 0 {
-		text += fmt.Sprintf("HelloInterval %.2f\nHelloValidityTime %.2f\nTcInterval %.2f\nTcValidityTime 30.0\n", o.Timer.Seconds(), 5*o.Timer.Seconds(), 2*o.Timer.Seconds())
+		text += fmt.Sprintf("HelloInterval %.2f\nHelloValidityTime %.2f\nTcInterval %.2f\nTcValidityTime 30.0\n",
+			o.Timer.Seconds(), 5*o.Timer.Seconds(), 2*o.Timer.Seconds())
 	}
 	text += "}\n"
 	if o.WithUlfra {

@@ -36,7 +36,8 @@ func Draw(seed uint64, daemons []Routing) Scene {
 }
 
 // DrawQuiet returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or
-// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss, fades, load, gateways, nodes without ulfrad, and all that drawSite adds.
+// a denser mesh of up to seven nodes, on one of the drivers, with silences, and perhaps with loss,
+// fades, load, gateways, nodes without ulfrad, and all that drawSite adds.
 func DrawQuiet(seed uint64, daemons []Routing) Scene {
 	random := rand.New(rand.NewPCG(seed, 5))
 	chance := func(p float64) bool { return random.Float64() < p }
@@ -62,7 +63,10 @@ func DrawQuiet(seed uint64, daemons []Routing) Scene {
 		s.Fades = Fitted
 	}
 	for range 1 + random.IntN(3) {
-		f := Flow{From: anyNode(), To: anyNode(), Rate: []int{10, 25, 25, 50, 100, 200}[random.IntN(6)], Size: []int{100, 1400}[random.IntN(2)], FromLAN: chance(0.3)}
+		f := Flow{
+			From: anyNode(), To: anyNode(), Rate: []int{10, 25, 25, 50, 100, 200}[random.IntN(6)],
+			Size: []int{100, 1400}[random.IntN(2)], FromLAN: chance(0.3),
+		}
 		if len(s.Gateways) > 0 && !s.IsGateway(f.From) && chance(0.7) {
 			f.To = Internet
 		} else if f.To == f.From {
@@ -76,7 +80,8 @@ func DrawQuiet(seed uint64, daemons []Routing) Scene {
 	return s
 }
 
-// drawSite adds what a way round can harm: servers' LANs, relays that refuse transit, strict firewalls, and flows of TCP, of IPv6, and that repeat themselves.
+// drawSite adds what a way round can harm: servers' LANs, relays that refuse transit, strict
+// firewalls, and flows of TCP, of IPv6, and that repeat themselves.
 func (s *Scene) drawSite(random *rand.Rand) {
 	chance := func(p float64) bool { return random.Float64() < p }
 	s.DropInvalid = chance(0.3)
@@ -153,7 +158,10 @@ func (s *Scene) drawOutages(random *rand.Rand) {
 	for range 1 + random.IntN(3) {
 		length := float64(shortestDrawn) * math.Pow(float64(longestDrawn)/float64(shortestDrawn), random.Float64())
 		link := s.Links[random.IntN(len(s.Links))]
-		o := Outage{Node: link.B, Peer: link.A, At: before + time.Duration(random.IntN(4000))*time.Millisecond, For: time.Duration(length).Round(time.Millisecond)}
+		o := Outage{
+			Node: link.B, Peer: link.A, At: before + time.Duration(random.IntN(4000))*time.Millisecond,
+			For: time.Duration(length).Round(time.Millisecond),
+		}
 		if random.IntN(2) == 0 {
 			o.Peer = 0
 		}

@@ -130,9 +130,11 @@ func parse(data []byte) (Scene, error) {
 	s := Scene{Seed: 1, Duration: 20 * time.Second, PHY: OFDM}
 	err = read(sections[0], map[string]field{
 		"nodes": number(&s.Nodes, 2, MaxNodes), "seed": number(&s.Seed, 0, 1<<53), "duration": duration(&s.Duration, time.Second),
-		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways), "table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
+		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways),
+		"table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
 		"drop-invalid": flag(&s.DropInvalid), "no-transit": nodes(&s.NoTransit), "servers": nodes(&s.Servers), "private-lans": nodes(&s.Private),
-		"slow-daemons": nodes(&s.Slow), "rts": flag(&s.RTS), "collisions": flag(&s.Collisions), "interval": duration(&s.Interval, 40*time.Millisecond),
+		"slow-daemons": nodes(&s.Slow), "rts": flag(&s.RTS), "collisions": flag(&s.Collisions),
+		"interval": duration(&s.Interval, 40*time.Millisecond),
 		"driver": single(func(text string) (err error) {
 			s.Driver, err = ParseDriver(text)
 			return err
@@ -161,8 +163,10 @@ func parse(data []byte) (Scene, error) {
 		return s, errors.New("line 1: a scene has either [[links]] or [movement]")
 	case len(s.Flows) == 0 || len(s.Flows) > maxFlows:
 		return s, fmt.Errorf("line 1: a scene has from 1 to %d of [[flow]]", maxFlows)
-	case slices.ContainsFunc(slices.Concat(s.Plain, s.Slow, s.Gateways, s.NoTransit, s.Servers, s.Private), func(node int) bool { return node > s.Nodes }):
-		return s, fmt.Errorf("line 1: without-ulfra, slow-daemons, gateways, no-transit, servers and private-lans take the nodes 1 to %d", s.Nodes)
+	case slices.ContainsFunc(slices.Concat(s.Plain, s.Slow, s.Gateways, s.NoTransit, s.Servers, s.Private),
+		func(node int) bool { return node > s.Nodes }):
+		return s, fmt.Errorf("line 1: without-ulfra, slow-daemons, gateways, no-transit, servers and private-lans take the nodes 1 to %d",
+			s.Nodes)
 	case len(s.Gateways) > maxGateways || slices.ContainsFunc(s.Gateways, func(node int) bool { return node > maxGateways }):
 		return s, fmt.Errorf("line 1: only the nodes 1 to %d can be gateways", maxGateways)
 	case s.Table != 0 && s.Routing != Babeld && s.Routing != BIRD:
@@ -214,7 +218,8 @@ func (s *Scene) addLinks(pairs []string) error {
 func (s *Scene) readMovement(section files.Section) error {
 	m := &s.Movement
 	return read(section, map[string]field{
-		"width": number(&m.Width, 10, 1e5), "height": number(&m.Height, 10, 1e5), "range": number(&m.Range, 1, 1e5), "speed": number(&m.Speed, 0, 100),
+		"width": number(&m.Width, 10, 1e5), "height": number(&m.Height, 10, 1e5),
+		"range": number(&m.Range, 1, 1e5), "speed": number(&m.Speed, 0, 100),
 	}, "width", "height", "range", "speed")
 }
 
@@ -230,7 +235,8 @@ func (s *Scene) readFades(section files.Section) error {
 func (s *Scene) readOutage(section files.Section) error {
 	o := Outage{For: MaxDuration}
 	err := read(section, map[string]field{
-		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes), "at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond),
+		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes),
+		"at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond),
 	}, "node", "at")
 	s.Outages = append(s.Outages, o)
 	return err
@@ -239,7 +245,8 @@ func (s *Scene) readOutage(section files.Section) error {
 func (s *Scene) readFault(section files.Section) error {
 	var f Fault
 	err := read(section, map[string]field{
-		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries, AcksWhenUnsure), "at": duration(&f.At, 0),
+		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries, AcksWhenUnsure),
+		"at": duration(&f.At, 0),
 	}, "node", "kind")
 	s.Faults = append(s.Faults, f)
 	return err
@@ -248,7 +255,8 @@ func (s *Scene) readFault(section files.Section) error {
 func (s *Scene) readFlow(section files.Section) error {
 	f, protocol := Flow{Rate: 25, Size: 1400}, "udp"
 	err := read(section, map[string]field{
-		"from": number(&f.From, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate), "size": number(&f.Size, judge.MinSize, maxSize), "lan": flag(&f.FromLAN),
+		"from": number(&f.From, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate),
+		"size": number(&f.Size, judge.MinSize, maxSize), "lan": flag(&f.FromLAN),
 		"protocol": oneOf(&protocol, "udp", "tcp"), "download": flag(&f.Download), "ipv6": flag(&f.IPv6), "repeat": number(&f.Repeat, 1, MaxRate),
 		"withdraw": duration(&f.Withdraw, time.Millisecond),
 		"to": single(func(text string) error {

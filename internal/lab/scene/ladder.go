@@ -59,7 +59,9 @@ func KillingLadder(rate int, duration time.Duration, seed uint64) Scene {
 // Roaming is the ladder with no flow, and with a node 7 beside node 6.
 func Roaming(duration time.Duration, seed uint64) Scene {
 	s := Ladder(1, 4, duration, seed)
-	s.Nodes, s.Flows, s.Links = 7, nil, append(s.Links, Link{A: 4, B: 7}, Link{A: 5, B: 7}, Link{A: 6, B: 7})
+	s.Nodes = 7
+	s.Flows = nil
+	s.Links = append(s.Links, Link{A: 4, B: 7}, Link{A: 5, B: 7}, Link{A: 6, B: 7})
 	return s
 }
 
@@ -87,10 +89,14 @@ func Crowd(nodes int, duration time.Duration, seed uint64) Scene {
 func Fading(rate int, duration time.Duration, seed uint64) Scene {
 	const turn, shortest, longest = 500 * time.Millisecond, 30 * time.Millisecond, 150 * time.Millisecond
 	s, random := Line(3), rand.New(rand.NewPCG(seed, 1))
-	s.Name, s.Seed, s.Duration, s.Flows = "fading", seed, duration, []Flow{{From: 1, To: 3, Rate: rate, Size: 1400}}
+	s.Name = "fading"
+	s.Seed = seed
+	s.Duration = duration
+	s.Flows = []Flow{{From: 1, To: 3, Rate: rate, Size: 1400}}
 	for i := 2; time.Duration(i+1)*turn <= duration; i++ {
 		at := time.Duration(i)*turn + time.Duration(random.Int64N(int64(turn/5)))
-		s.Outages = append(s.Outages, Outage{Node: 1 + i%2, Peer: 2 + i%2, At: at, For: shortest + time.Duration(random.Int64N(int64(longest-shortest)))})
+		s.Outages = append(s.Outages,
+			Outage{Node: 1 + i%2, Peer: 2 + i%2, At: at, For: shortest + time.Duration(random.Int64N(int64(longest-shortest)))})
 	}
 	return s
 }
@@ -99,20 +105,28 @@ func Fading(rate int, duration time.Duration, seed uint64) Scene {
 func Blinking(rate int, duration time.Duration, seed uint64) Scene {
 	const pause = 2 * time.Second
 	s, random := Line(3), rand.New(rand.NewPCG(seed, 1))
-	s.Name, s.Seed, s.Duration, s.Flows = "blinking", seed, duration, []Flow{{From: 1, To: 3, Rate: rate, Size: 1400}, {From: 3, To: 1, Rate: rate, Size: 100}}
+	s.Name = "blinking"
+	s.Seed = seed
+	s.Duration = duration
+	s.Flows = []Flow{{From: 1, To: 3, Rate: rate, Size: 1400}, {From: 3, To: 1, Rate: rate, Size: 100}}
 	for i, at := 0, time.Second; ; i++ {
 		silence := time.Duration(float64(50*time.Millisecond) * math.Pow(100, random.Float64()))
 		if at+silence+pause > duration {
 			return s
 		}
-		s.Outages, at = append(s.Outages, Outage{Node: 1 + i%2, Peer: 2 + i%2, At: at, For: silence}), at+silence+pause
+		s.Outages = append(s.Outages, Outage{Node: 1 + i%2, Peer: 2 + i%2, At: at, For: silence})
+		at = at + silence + pause
 	}
 }
 
-// Overlapping is a ring of seven nodes with four links across it, two nodes without ulfrad, and three flows. Every three seconds, two nodes or links fail together.
+// Overlapping is a ring of seven nodes with four links across it, two nodes without ulfrad, and three flows.
+// Every three seconds, two nodes or links fail together.
 func Overlapping(duration time.Duration, seed uint64) Scene {
 	s, random := Line(7), rand.New(rand.NewPCG(seed, 1))
-	s.Name, s.Seed, s.Duration, s.Links = "overlapping", seed, duration, append(s.Links, Link{A: 1, B: 7})
+	s.Name = "overlapping"
+	s.Seed = seed
+	s.Duration = duration
+	s.Links = append(s.Links, Link{A: 1, B: 7})
 	for _, a := range random.Perm(5)[:4] {
 		s.Links = append(s.Links, Link{A: a + 1, B: a + 3})
 	}
@@ -124,7 +138,8 @@ func Overlapping(duration time.Duration, seed uint64) Scene {
 	for at := time.Second; at+4*time.Second < duration; at += 3 * time.Second {
 		for range 2 {
 			l := s.Links[random.IntN(len(s.Links))]
-			s.Outages = append(s.Outages, Outage{Node: l.A, Peer: l.B * random.IntN(2), At: at, For: time.Duration(500+random.IntN(5000)) * time.Millisecond})
+			s.Outages = append(s.Outages,
+				Outage{Node: l.A, Peer: l.B * random.IntN(2), At: at, For: time.Duration(500+random.IntN(5000)) * time.Millisecond})
 		}
 	}
 	return s
@@ -133,16 +148,22 @@ func Overlapping(duration time.Duration, seed uint64) Scene {
 // LostAcks is four nodes in a row, on whose links every frame arrives and four ACKs in five do not. A flow runs each way.
 func LostAcks(seed uint64) Scene {
 	s := Line(4)
-	s.Name, s.Seed, s.Duration, s.Flows = "lost-acks", seed, 15*time.Second, []Flow{{From: 1, To: 4, Rate: 25, Size: 1400}, {From: 4, To: 1, Rate: 25, Size: 1400}}
+	s.Name = "lost-acks"
+	s.Seed = seed
+	s.Duration = 15 * time.Second
+	s.Flows = []Flow{{From: 1, To: 4, Rate: 25, Size: 1400}, {From: 4, To: 1, Rate: 25, Size: 1400}}
 	for i := range s.Links {
 		s.Links[i].AckLoss = 0.8
 	}
 	return s
 }
 
-// HiddenRow is four nodes in a line, of which those two apart are hidden from each other. Node 4 sends node 1 a video, and gets commands from it.
+// HiddenRow is four nodes in a line, of which those two apart are hidden from each other.
+// Node 4 sends node 1 a video, and gets commands from it.
 func HiddenRow(videoRate int, duration time.Duration) Scene {
 	s := Line(4)
-	s.Duration, s.Collisions, s.Flows = duration, true, []Flow{{From: 4, To: 1, Rate: videoRate, Size: 1400}, {From: 1, To: 4, Rate: 50, Size: 64}}
+	s.Duration = duration
+	s.Collisions = true
+	s.Flows = []Flow{{From: 4, To: 1, Rate: videoRate, Size: 1400}, {From: 1, To: 4, Rate: 50, Size: 64}}
 	return s
 }

@@ -121,8 +121,9 @@ const (
 	AcksEverything  FaultKind = "acks-everything" // even frames to a dead neighbour
 	NoStatus        FaultKind = "no-status"
 	FailsBroadcasts FaultKind = "fails-broadcasts"
-	CountsRetries   FaultKind = "counts-retries"   // in its counter of failed frames
-	AcksWhenUnsure  FaultKind = "acks-when-unsure" // as mt76 does: half of the frames that fail get no status, and after 250 ms are called acknowledged
+	CountsRetries   FaultKind = "counts-retries" // in its counter of failed frames
+	// As mt76 does: half of the frames that fail get no status, and after 250 ms are called acknowledged.
+	AcksWhenUnsure FaultKind = "acks-when-unsure"
 )
 
 // Fault spoils a node's driver, from a time on.

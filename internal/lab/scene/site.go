@@ -25,7 +25,8 @@ type Site struct {
 	DropInvalid bool
 	// NoTransit are the nodes that relay for nobody: routing avoids them, and their firewall drops UDP and TCP that it would relay.
 	NoTransit []int
-	// Servers have a LAN with the ServerAddress on it, and announce that. With two, it is anycast. Private have a LAN of the same numbers, and keep it to themselves.
+	// Servers have a LAN with the ServerAddress on it, and announce that.
+	// With two, it is anycast. Private have a LAN of the same numbers, and keep it to themselves.
 	Servers, Private []int
 }
 

@@ -39,7 +39,8 @@ func newAODV(h *host) *aodvRouting {
 		subnets = append(subnets, scene.ServerLAN)
 	}
 	a := &aodvRouting{host: h, router: aodv.NewRouter(h.clock(), aodv.Config{
-		Addresses: []netip.Addr{scene.Address(h.number)}, Prefixes: prefixes, Subnets: subnets, RefusesTransit: !h.scene.Relays(h.number), Multipath: h.scheme.Multipath.Detours(),
+		Addresses: []netip.Addr{scene.Address(h.number)}, Prefixes: prefixes, Subnets: subnets,
+		RefusesTransit: !h.scene.Relays(h.number), Multipath: h.scheme.Multipath.Detours(),
 		FarQueries: h.scheme.Multipath.SeeksFar(), LongerAlternates: h.scheme.Multipath == multipath.Detour,
 		Seed: h.random.Uint64(), Internet: h.internet(),
 	})}
@@ -151,7 +152,8 @@ func (a *aodvRouting) send(s aodv.Send) {
 	if s.To.Address.IsValid() {
 		to, address = scene.NodeAt(s.To.Address), s.To.Address
 	}
-	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(a.host.number), aodv.Port), netip.AddrPortFrom(address, aodv.Port), uint8(s.TTL), s.Data)
+	packet := ippacket.NewUDP(netip.AddrPortFrom(scene.Address(a.host.number), aodv.Port),
+		netip.AddrPortFrom(address, aodv.Port), uint8(s.TTL), s.Data)
 	packet[classOffset] = ippacket.NetworkControl
 	a.host.transmit(to, ip, packet)
 }

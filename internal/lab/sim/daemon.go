@@ -94,7 +94,8 @@ func (w *world) nextHops(ends []int, without pair) map[int]int {
 	for frontier := slices.Clone(ends); len(frontier) > 0; frontier = frontier[1:] {
 		for n := 1; n <= w.scene.Nodes; n++ {
 			link := pairOf(n, frontier[0])
-			if b := w.beliefs[link]; next[n] == 0 && b != nil && b.isUsed() && link != without && (w.scene.Relays(frontier[0]) || next[frontier[0]] == frontier[0]) {
+			if b := w.beliefs[link]; next[n] == 0 && b != nil && b.isUsed() && link != without &&
+				(w.scene.Relays(frontier[0]) || next[frontier[0]] == frontier[0]) {
 				next[n], frontier = frontier[0], append(frontier, n)
 			}
 		}
@@ -185,7 +186,8 @@ func (h *host) hasAnotherWay(neighbour int, waiting []netip.Addr) bool {
 		exit, hops := walk(next, neighbour)
 		asGood := false
 		for other := 1; other <= h.scene.Nodes; other++ {
-			if b := h.beliefs[pairOf(h.number, other)]; b != nil && b.isUsed() && other != neighbour && (h.scene.Relays(other) || next[other] == other) {
+			if b := h.beliefs[pairOf(h.number, other)]; b != nil && b.isUsed() &&
+				other != neighbour && (h.scene.Relays(other) || next[other] == other) {
 				otherExit, otherHops := walk(next, other)
 				if otherExit != exit && otherExit != 0 {
 					return false
@@ -208,7 +210,8 @@ func (a adapter) notify(event plugin.Event) {
 	}
 	neighbour := scene.NodeOf([6]byte(e.MAC))
 	link := pairOf(h.number, neighbour)
-	b, down := h.beliefs[link], e.State == plugin.Down && (a.told[neighbour] || !e.RideOut || (d.Undoes && h.hasAnotherWay(neighbour, e.Waiting)))
+	b := h.beliefs[link]
+	down := e.State == plugin.Down && (a.told[neighbour] || !e.RideOut || (d.Undoes && h.hasAnotherWay(neighbour, e.Waiting)))
 	if down == a.told[neighbour] || b == nil {
 		return
 	}

@@ -22,10 +22,12 @@ import (
 // usedFor is how long the kernel remembers that a flow has had a packet.
 const usedFor = 2 * time.Second
 
-// client stands in for a neighbour, as the sender of a packet from the LAN. The model has no NAT: the packet has the node's address from the start.
+// client stands in for a neighbour, as the sender of a packet from the LAN.
+// The model has no NAT: the packet has the node's address from the start.
 const client = -2
 
-// fixedRoutes returns the node's address, its uplink and LAN, and the routes that draw packets to the radio. A packet that takes one of those is lost, unless it is held.
+// fixedRoutes returns the node's address, its uplink and LAN, and the routes that draw packets to the radio.
+// A packet that takes one of those is lost, unless it is held.
 func (h *host) fixedRoutes() []fib.Route {
 	routes := []fib.Route{{Prefix: fib.Host(scene.Address(h.number)), Kind: fib.Own}, {Prefix: scene.Prefix, Interface: radio}}
 	isAODV := h.scheme.Daemon == Daemon{}
@@ -117,9 +119,9 @@ func (h *host) isHeld(s fib.Selector) bool {
 	return found
 }
 
-func (h *host) isHurried(packet []byte) bool {
-	return slices.ContainsFunc(h.hurried, func(hurried fib.Hurried) bool {
-		return hurried.Destination == selectorOf(medium.Nobody, packet).Destination && h.clock().Before(hurried.Until)
+func (h *host) isExpedited(packet []byte) bool {
+	return slices.ContainsFunc(h.expedited, func(expedited fib.Expedited) bool {
+		return expedited.Destination == selectorOf(medium.Nobody, packet).Destination && h.clock().Before(expedited.Until)
 	})
 }
 
@@ -147,7 +149,8 @@ func (h *host) routed(from int, s fib.Selector, packet []byte) {
 		}
 		return
 	}
-	caught := fib.Contains(h.filter.Unrouted, s.Destination) || slices.Contains(h.filter.Destinations, s.Destination) || slices.Contains(h.filter.Hops, via)
+	caught := fib.Contains(h.filter.Unrouted, s.Destination) ||
+		slices.Contains(h.filter.Destinations, s.Destination) || slices.Contains(h.filter.Hops, via)
 	if caught && !h.isHeld(s) && h.queues(s) {
 		h.hold(from, packet, true, func() { h.leave(from, via, packet) })
 		return
@@ -170,7 +173,10 @@ func (h *host) leave(from int, via mesh.Hop, packet []byte) {
 
 // hold gives the node a packet that the filter has stopped.
 func (h *host) hold(from int, packet []byte, routed bool, resume func()) {
-	p := node.Queued{Data: packet, Origin: salvage.Local, Interface: radio, Original: salvage.Original{Queued: true, QueueID: h.enqueue(resume), Routed: routed}}
+	p := node.Queued{
+		Data: packet, Origin: salvage.Local, Interface: radio,
+		Original: salvage.Original{Queued: true, QueueID: h.enqueue(resume), Routed: routed},
+	}
 	if from == client {
 		p.Origin, p.Interface, p.Original.In = salvage.Ingress, 0, lan
 	} else if from != medium.Nobody {

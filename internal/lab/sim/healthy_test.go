@@ -20,7 +20,8 @@ func load(t *testing.T, name string) scene.Scene {
 // beside is ulfrad's default beside a routing daemon.
 var beside = Scheme{LFN: detouring.LFN, Feedback: detouring.Feedback, Salvage: true, Multipath: detouring.Multipath, Bypass: true, Daemon: Daemons[scene.Babeld]}
 
-// onTime returns the percentage of each flow that is at most 150 ms later than is usual without ulfra, over some seeds, and how many links went down.
+// onTime returns the percentage of each flow that is at most 150 ms later than is usual without ulfra,
+// over some seeds, and how many links went down.
 func onTime(t *testing.T, s scene.Scene, scheme Scheme, seeds uint64) (percent []float64, down uint64) {
 	percent, usual := make([]float64, len(s.Flows)), play(t, s.WithoutUlfra(), scheme).Flows
 	for s.Seed = 1; s.Seed <= seeds; s.Seed++ {

@@ -72,7 +72,9 @@ func newHost(w *world, number int) *host {
 	if s.Bypass {
 		profile.Bypass = node.AlwaysBypass
 	}
-	h := &host{world: w, number: number, scheme: s, plain: beside && !hasUlfra, node: node.New(epoch, profile, history.New()), stack: newStack()}
+	h := &host{
+		world: w, number: number, scheme: s, plain: beside && !hasUlfra, node: node.New(epoch, profile, history.New()), stack: newStack(),
+	}
 	h.fixed = h.fixedRoutes()
 	h.executor.Host, h.loop = h, loop{host: h, turn: h.turn}
 	h.deliver(node.Routes(slices.Clone(h.fixed)))
@@ -94,8 +96,8 @@ func (h *host) SetRoutes(overrides []fib.Override) []node.Input {
 	return nil
 }
 
-// SetHurried implements node.Host.
-func (h *host) SetHurried(hurried []fib.Hurried) { h.hurried = hurried }
+// SetExpedited implements node.Host.
+func (h *host) SetExpedited(expedited []fib.Expedited) { h.expedited = expedited }
 
 // SetFilter implements node.Host.
 func (h *host) SetFilter(f fib.Filter) {

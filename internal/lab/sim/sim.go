@@ -101,7 +101,10 @@ type world struct {
 
 // Run plays a scene.
 func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
-	w := &world{scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4+s.Draw<<8)), hosts: make([]*host, s.Nodes+1), connections: map[int]*connection{}}
+	w := &world{
+		scene: s, scheme: scheme, random: rand.New(rand.NewPCG(s.Seed, 4+s.Draw<<8)),
+		hosts: make([]*host, s.Nodes+1), connections: map[int]*connection{},
+	}
 	w.air = medium.New(s, w)
 	for _, o := range s.Outages {
 		w.air.Add(o)
@@ -148,7 +151,8 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 	for _, h := range w.hosts[1:] {
 		stats := h.node.Stats()
 		w.result.Verdicts.Add(stats.Verdicts)
-		w.result.Nodes, w.result.Feedback = append(w.result.Nodes, *stats), append(w.result.Feedback, h.chosen.Source)
+		w.result.Nodes = append(w.result.Nodes, *stats)
+		w.result.Feedback = append(w.result.Feedback, h.chosen.Source)
 		w.result.RouteErrors += h.routing.routeErrors()
 		w.result.StillQueued += len(h.queue)
 	}

@@ -32,7 +32,8 @@ func play(t *testing.T, s scene.Scene, scheme Scheme) Result {
 	return r
 }
 
-// losesOnlyLate reports whether a flow of 25 packets a second, whose only relay was away for a while, has resumed at once with the packets that were not too old.
+// losesOnlyLate reports whether a flow of 25 packets a second, whose only relay was away for a while,
+// has resumed at once with the packets that were not too old.
 func losesOnlyLate(r Result, away time.Duration) bool {
 	const interval, kept = 40 * time.Millisecond, 700 * time.Millisecond
 	return r.Sent-r.Delivered <= int((away-kept)/interval) && r.Duplicated == 0 && r.LongestDelay <= time.Second && r.LongestGap < away+500*time.Millisecond

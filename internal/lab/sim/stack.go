@@ -43,7 +43,7 @@ type stack struct {
 	fixed     []fib.Route // that no routing daemon has written
 	routes    map[netip.Prefix]fib.Route
 	overrides []fib.Override
-	hurried   []fib.Hurried
+	expedited []fib.Expedited
 	filter    fib.Filter
 	used      map[fib.Traffic]time.Duration // when each last had a packet
 	flowBytes node.FlowBytes
@@ -55,7 +55,8 @@ type stack struct {
 
 func newStack() stack {
 	return stack{
-		routes: map[netip.Prefix]fib.Route{}, used: map[fib.Traffic]time.Duration{}, flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
+		routes: map[netip.Prefix]fib.Route{}, used: map[fib.Traffic]time.Duration{},
+		flowBytes: node.FlowBytes{}, resolved: map[int]bool{}, queue: map[uint32]func(){},
 		tracked: map[*connection]*tracking{},
 	}
 }
@@ -129,7 +130,7 @@ func (h *host) frame(to int, k kind, packet []byte) medium.Frame {
 	f.Class = class
 	if class != medium.Data && k != receipts {
 		f.Access = medium.Voice
-	} else if k == ip && h.isHurried(packet) {
+	} else if k == ip && h.isExpedited(packet) {
 		f.Access = medium.Video
 	}
 	return f
@@ -169,7 +170,8 @@ func senderOf(f scene.Flow) int {
 }
 
 func (h *host) originate(index int, f scene.Flow, number int) {
-	from, to := netip.AddrPortFrom(scene.Address(f.From), firstPort), netip.AddrPortFrom(destinationOf(f), uint16(firstPort+index))
+	from := netip.AddrPortFrom(scene.Address(f.From), firstPort)
+	to := netip.AddrPortFrom(destinationOf(f), uint16(firstPort+index))
 	if h.scheme.Segments {
 		h.output(senderOf(f), ippacket.NewTCP(from, to, uint32(number*f.Size), judge.Payload(number, h.now, f.Size)))
 	} else {

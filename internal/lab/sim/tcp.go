@@ -37,11 +37,12 @@ type connection struct {
 
 	// The sender's.
 	written, next, acked, recovery, duplicates int
-	timedOut                                   int // what had been sent by the last timeout. Copies of that start no fast retransmit (RFC 6582)
-	window, threshold                          float64
-	roundTrip                                  time.Duration
-	sacked                                     map[int]bool // the records past acked that have arrived
-	timer                                      int          // names the last that was set. The others are void
+	// timedOut: what had been sent by the last timeout. Copies of that start no fast retransmit (RFC 6582).
+	timedOut          int
+	window, threshold float64
+	roundTrip         time.Duration
+	sacked            map[int]bool // the records past acked that have arrived
+	timer             int          // names the last that was set. The others are void
 
 	// The receiver's.
 	expected int
@@ -49,7 +50,9 @@ type connection struct {
 }
 
 func (w *world) connect(index int, f scene.Flow, records int) *connection {
-	c := &connection{world: w, Flow: f, index: index, window: firstWindow, threshold: math.MaxInt32, early: map[int][]byte{}, sacked: map[int]bool{}}
+	c := &connection{
+		world: w, Flow: f, index: index, window: firstWindow, threshold: math.MaxInt32, early: map[int][]byte{}, sacked: map[int]bool{},
+	}
 	w.post(0, func() { c.dial(synTimeout) })
 	w.repeat(0, records, f.Interval, func(number int) {
 		c.written = number + 1
@@ -67,7 +70,8 @@ func (c *connection) dial(patience time.Duration) {
 
 func (c *connection) send(s segment) {
 	port := uint16(firstPort + c.index)
-	from, to := netip.AddrPortFrom(scene.Address(c.From), port), netip.AddrPortFrom(destinationOf(c.Flow), port)
+	from := netip.AddrPortFrom(scene.Address(c.From), port)
+	to := netip.AddrPortFrom(destinationOf(c.Flow), port)
 	at, sender := c.From, senderOf(c.Flow)
 	if !s.fromClient {
 		from, to, at, sender = to, from, c.exit, medium.Nobody
@@ -204,7 +208,10 @@ func (c *connection) arm(timeout time.Duration) {
 			c.threshold = max(c.window*0.7, 2)
 		}
 		c.timedOut = max(c.timedOut, c.next)
-		c.window, c.duplicates, c.recovery, c.next = 1, 0, 0, c.acked+1
+		c.window = 1
+		c.duplicates = 0
+		c.recovery = 0
+		c.next = c.acked + 1
 		c.transmit(c.acked)
 		c.arm(2 * timeout)
 	})

@@ -37,7 +37,10 @@ type Stream struct {
 
 // Stream returns the stream of a flow.
 func (m *Mesh) Stream(f scene.Flow) Stream {
-	s := Stream{From: cmp.Or(m.Node(f.From).Host, m.Node(f.From).Namespace), Source: scene.Address(f.From), Destination: f.Destination(), Flow: f, Failures: m.Scene.FailureTimes()}
+	s := Stream{
+		From: cmp.Or(m.Node(f.From).Host, m.Node(f.From).Namespace), Source: scene.Address(f.From),
+		Destination: f.Destination(), Flow: f, Failures: m.Scene.FailureTimes(),
+	}
 	if f.FromLAN {
 		s.From, s.Source = m.Node(f.From).Client, ClientAddress
 	} else if f.IPv6 {

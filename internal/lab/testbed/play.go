@@ -124,12 +124,14 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 	result.Flows, result.Reactions, result.Began = scores, m.Air.Reactions(), m.Air.TimeOf(start)
 	result.Failures, result.FalseAlarms = len(m.Scene.FailureTimes()), int(falseAlarms.Load())
 	after := m.Air.Counts()
-	result.RoutingFrames, result.HookFrames = after[medium.Routing]-before[medium.Routing], after[medium.Hook]-before[medium.Hook]
+	result.RoutingFrames = after[medium.Routing] - before[medium.Routing]
+	result.HookFrames = after[medium.Hook] - before[medium.Hook]
 	result.HookAirtime, result.Loops = m.Air.Airtime()[medium.Hook]-airtime, m.Air.Loops()
 	if result.Misdelivered, result.Untranslated, err = m.Strays(); err != nil {
 		return result, err
 	}
-	result.Misdelivered, result.Untranslated = result.Misdelivered-misdelivered, result.Untranslated-untranslated
+	result.Misdelivered = result.Misdelivered - misdelivered
+	result.Untranslated = result.Untranslated - untranslated
 	estimate, err := m.estimate(ctx)
 	if err != nil {
 		return result, err
@@ -182,7 +184,9 @@ func (m *Mesh) tally(ctx context.Context, r *Result) error {
 		}
 		s := reply.Stats
 		r.Verdicts.Add(s.Verdicts)
-		r.RouteErrors, r.Missing, r.Left = r.RouteErrors+s.AODV.RERRSent, r.Missing+s.Receipts.Missing, r.Left+s.Receipts.Left
+		r.RouteErrors = r.RouteErrors + s.AODV.RERRSent
+		r.Missing = r.Missing + s.Receipts.Missing
+		r.Left = r.Left + s.Receipts.Left
 		r.Memory, r.PeakMemory = max(r.Memory, memory), max(r.PeakMemory, peak)
 		if reply, err = n.Daemon.Ask(ctx, control.GetStatus); err != nil {
 			return err

@@ -36,7 +36,8 @@ const firewall = `table inet fw4 {
 	chain mangle_output { type route hook output priority -150; policy accept; }
 }`
 
-// These are the rules of a strict firewall, and of a node that relays for nobody. The second lets ICMP by, so only a trial can show that it stops a flow.
+// These are the rules of a strict firewall, and of a node that relays for nobody.
+// The second lets ICMP by, so only a trial can show that it stops a flow.
 const (
 	dropInvalid = `table inet strict { chain forward { type filter hook forward priority -1; ct state invalid drop; }; }`
 	noTransit   = `table inet closed { chain forward { type filter hook forward priority -1; iifname %[1]q oifname %[1]q meta l4proto { tcp, udp } drop; }; }`
@@ -48,7 +49,8 @@ const strays = `table ip strays { chain in { type filter hook prerouting priorit
 // BuildSite adds them. Call it once the nodes have the device that routing is to use.
 func (m *Mesh) BuildSite() (err error) {
 	for number := 1; number <= len(m.nodes) && err == nil; number++ {
-		n, hasLAN := m.Node(number), slices.ContainsFunc(m.Scene.Flows, func(f scene.Flow) bool { return f.FromLAN && f.From == number })
+		n := m.Node(number)
+		hasLAN := slices.ContainsFunc(m.Scene.Flows, func(f scene.Flow) bool { return f.FromLAN && f.From == number })
 		if hasLAN {
 			err = m.addLAN(n)
 		}
@@ -99,7 +101,8 @@ func (m *Mesh) addServer(n *Node) (err error) {
 		return err
 	}
 	router := scene.ServerLAN.Addr().Next()
-	err = errors.Join(n.Wire("server", n.Server, "eth0"), n.Up("server", router.String()+"/24"), n.Server.Up("eth0", scene.ServerAddress.String()+"/24"), n.Sysctl("ipv4/ip_forward", "1"))
+	err = errors.Join(n.Wire("server", n.Server, "eth0"), n.Up("server", router.String()+"/24"),
+		n.Server.Up("eth0", scene.ServerAddress.String()+"/24"), n.Sysctl("ipv4/ip_forward", "1"))
 	_, noRoute := n.Server.Run("ip", "route", "add", "default", "via", router.String())
 	_, noCounter := n.Server.Run("nft", fmt.Sprintf(strays, "meta l4proto { tcp, udp }"))
 	return errors.Join(err, noRoute, noCounter)
@@ -136,7 +139,10 @@ func (m *Mesh) pin(f scene.Flow) (withdraw func() error, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w from node %d to %v: %w", ErrNoWay, f.From, f.Destination(), err)
 	}
-	route := &netlink.Route{Dst: netlink.NewIPNet(f.Destination().AsSlice()), LinkIndex: found[0].LinkIndex, Gw: found[0].Gw, Flags: unix.RTNH_F_ONLINK, Table: m.Scene.Table, Protocol: unix.RTPROT_STATIC}
+	route := &netlink.Route{
+		Dst: netlink.NewIPNet(f.Destination().AsSlice()), LinkIndex: found[0].LinkIndex, Gw: found[0].Gw,
+		Flags: unix.RTNH_F_ONLINK, Table: m.Scene.Table, Protocol: unix.RTPROT_STATIC,
+	}
 	if err := n.Netlink.RouteAdd(route); errors.Is(err, unix.EEXIST) {
 		return func() error { return nil }, nil // another flow has it
 	} else if err != nil {
@@ -153,7 +159,8 @@ func (m *Mesh) BridgeHost(number int, device string) (err error) {
 		return err
 	}
 	parsed, _ := netlink.ParseAddr(address)
-	if err := n.Netlink.AddrDel(radio, parsed); err != nil || !slices.ContainsFunc(m.Scene.Flows, func(f scene.Flow) bool { return f.From == number || f.To == number }) {
+	if err := n.Netlink.AddrDel(radio, parsed); err != nil ||
+		!slices.ContainsFunc(m.Scene.Flows, func(f scene.Flow) bool { return f.From == number || f.To == number }) {
 		return err
 	}
 	if n.Host, err = netns.New(); err != nil {

@@ -51,8 +51,11 @@ func Dial(device int, interfaces map[string]int) (*Conn, error) {
 func (c *Conn) Close() { _ = c.conn.Close() }
 
 func (c *Conn) ask(command uint8, flags netlink.HeaderFlags) ([]genetlink.Message, error) {
-	data, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: attrDevice, Data: binary.NativeEndian.AppendUint32(nil, uint32(c.device))}})
-	return c.conn.Execute(genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data}, c.family.ID, netlink.Request|flags)
+	data, _ := netlink.MarshalAttributes([]netlink.Attribute{{
+		Type: attrDevice, Data: binary.NativeEndian.AppendUint32(nil, uint32(c.device)),
+	}})
+	return c.conn.Execute(genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data},
+		c.family.ID, netlink.Request|flags)
 }
 
 // Table returns what the kernel has now.

@@ -1,4 +1,5 @@
-// Package hail asks the neighbours' ulfrads what they can do, for the doctor and the drill, and answers that question. docs/first-day.md has the frames.
+// Package hail asks the neighbours' ulfrads what they can do, for the doctor and the drill, and answers that question.
+// docs/first-day.md has the frames.
 package hail
 
 import (
@@ -82,7 +83,8 @@ func open(iface *net.Interface) (*wire.Wire, error) {
 		return nil, err
 	}
 	program, _ := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadAbsolute{Off: 2, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32([]byte(answer[2:])), SkipFalse: 1}, bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{},
+		bpf.LoadAbsolute{Off: 2, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32([]byte(answer[2:])), SkipFalse: 1},
+		bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{},
 	})
 	_ = w.SetBPF(program) // each frame is looked at again
 	return w, nil
@@ -102,7 +104,8 @@ type Server struct {
 	budget rate.Bucket
 }
 
-// Answer returns the frame that answers a question, or nil. A station that is not trusted learns only that there is a key, which any sealed frame shows.
+// Answer returns the frame that answers a question, or nil.
+// A station that is not trusted learns only that there is a key, which any sealed frame shows.
 func (s *Server) Answer(now time.Time, from mesh.MAC, frame []byte, trusted bool) []byte {
 	switch {
 	case !bytes.HasPrefix(frame, []byte(question)) || !from.IsUnicast() || !s.budget.Allow(now, answers):
@@ -128,7 +131,8 @@ func Ask(ctx context.Context, iface *net.Interface, to mesh.MAC) (heard []Answer
 	}()
 	_ = wire.Read(w.Conn, maxFrame, func(from mesh.MAC, frame []byte) {
 		a, ok := Parse(from, frame)
-		if ok && (from == to || !to.IsUnicast()) && len(heard) < MaxAnswers && !slices.ContainsFunc(heard, func(o Answer) bool { return o.From == from }) {
+		if ok && (from == to || !to.IsUnicast()) && len(heard) < MaxAnswers &&
+			!slices.ContainsFunc(heard, func(o Answer) bool { return o.From == from }) {
 			heard = append(heard, a)
 		}
 	})

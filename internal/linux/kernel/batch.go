@@ -161,7 +161,8 @@ func (b *batch) hasElement(s *nftables.Set, key []byte) bool {
 	return err == nil
 }
 
-func (b *batch) request(family nftables.TableFamily, kind netlink.HeaderType, flags netlink.HeaderFlags, attributes []byte) ([]netlink.Message, error) {
+func (b *batch) request(family nftables.TableFamily, kind netlink.HeaderType,
+	flags netlink.HeaderFlags, attributes []byte) ([]netlink.Message, error) {
 	return b.socket.Execute(netlink.Message{
 		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | kind, Flags: netlink.Request | flags},
 		Data:   append([]byte{byte(family), unix.NFNETLINK_V0, 0, 0}, attributes...),

@@ -23,7 +23,8 @@ func (t *Table) writeBypassed(now time.Time) error {
 		var elements []nftables.SetElement
 		for _, o := range t.bypasses {
 			if destination := o.Prefix.Addr(); f.has(destination) {
-				elements = append(elements, nftables.SetElement{Key: append(destination.AsSlice(), o.From.AsSlice()...), Timeout: max(o.Until.Sub(now), leastTimeout)})
+				elements = append(elements,
+					nftables.SetElement{Key: append(destination.AsSlice(), o.From.AsSlice()...), Timeout: max(o.Until.Sub(now), leastTimeout)})
 			}
 		}
 		t.setGates(f, f.isOpen || len(t.bypasses) > 0)

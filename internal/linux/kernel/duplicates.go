@@ -45,15 +45,19 @@ func newMemory(table *nftables.Table, name string, byTTL bool) memory {
 	if byTTL {
 		types, key = append(types, nftables.TypeInetProto), append(key, load(first+4, offsetTTL, 1))
 	}
-	return memory{&nftables.Set{Table: table, Name: name, KeyType: nftables.MustConcatSetType(types...), Dynamic: true, HasTimeout: true, Timeout: remembered}, key}
+	return memory{&nftables.Set{
+		Table: table, Name: name, KeyType: nftables.MustConcatSetType(types...), Dynamic: true, HasTimeout: true, Timeout: remembered,
+	}, key}
 }
 
 func (m memory) dropSeen() []expr.Any {
-	return slices.Concat(m.key, []expr.Any{&expr.Lookup{SourceRegister: unix.NFT_REG32_00, SetName: m.Name, SetID: m.ID}}, verdict(expr.VerdictDrop))
+	return slices.Concat(m.key, []expr.Any{&expr.Lookup{SourceRegister: unix.NFT_REG32_00, SetName: m.Name, SetID: m.ID}},
+		verdict(expr.VerdictDrop))
 }
 
 func (m memory) add() []expr.Any {
-	return slices.Concat(m.key, []expr.Any{&expr.Dynset{SrcRegKey: unix.NFT_REG32_00, SetName: m.Name, SetID: m.ID, Operation: unix.NFT_DYNSET_OP_ADD}})
+	return slices.Concat(m.key,
+		[]expr.Any{&expr.Dynset{SrcRegKey: unix.NFT_REG32_00, SetName: m.Name, SetID: m.ID, Operation: unix.NFT_DYNSET_OP_ADD}})
 }
 
 // EnableCopying adds the rules that number, copy and join packets to the table that Install has made.
@@ -87,7 +91,9 @@ func (t *Table) buildCopying(settings Copying) error {
 	join := chain("join")
 	rule(c, join, joined.dropSeen())
 	rule(c, join, joined.add())
-	c.InsertRule(&nftables.Rule{Table: f.table, Chain: &nftables.Chain{Table: f.table, Name: "prerouting"}, Exprs: slices.Concat(k.flag.isSet(), jump(join))})
+	c.InsertRule(&nftables.Rule{
+		Table: f.table, Chain: &nftables.Chain{Table: f.table, Name: "prerouting"}, Exprs: slices.Concat(k.flag.isSet(), jump(join)),
+	})
 	leave := chain("leave")
 	rule(c, leave, delivered.add())
 	rule(c, leave, k.flag.set(false))
@@ -146,7 +152,8 @@ func (k *copying) addDuplicate(c *batch, chain *nftables.Chain, f mesh.Duplicate
 	copy(via[:], f.Via.Address.AsSlice())
 	rule(c, chain, match, k.flag.isSet(), hasMark(mesh.PassMark, 0),
 		setMark(mesh.PassMark, mesh.PassMark), []expr.Any{
-			&expr.Immediate{Register: 1, Data: via[:]}, &expr.Immediate{Register: 2, Data: binaryutil.NativeEndian.PutUint32(uint32(f.Via.Interface))},
+			&expr.Immediate{Register: 1, Data: via[:]},
+			&expr.Immediate{Register: 2, Data: binaryutil.NativeEndian.PutUint32(uint32(f.Via.Interface))},
 			&expr.Dup{RegAddr: 1, RegDev: 2, IsRegDevSet: true},
 		}, setMark(mesh.PassMark, 0))
 }

@@ -32,11 +32,11 @@ type family struct {
 	table *nftables.Table
 	size  uint32 // of an address
 
-	unrouted, early                    rangeSet
-	held, troubled, awaited            *nftables.Set
-	lease, bypassed, diverted, hurried *nftables.Set
-	fastPath, seen, used, vetted       *nftables.Set
-	redirected                         *nftables.Set
+	unrouted, early                      rangeSet
+	held, troubled, awaited              *nftables.Set
+	lease, bypassed, diverted, expedited *nftables.Set
+	fastPath, seen, used, vetted         *nftables.Set
+	redirected                           *nftables.Set
 
 	gates   [2]gate
 	isUsed  bool // it had a flow at the last poll
@@ -55,7 +55,8 @@ type gate struct {
 }
 
 func newFamily(ipv6 bool) *family {
-	f, address := &family{table: &nftables.Table{Name: TableName, Family: nftables.TableFamilyIPv4}, size: 4}, nftables.TypeIPAddr
+	f := &family{table: &nftables.Table{Name: TableName, Family: nftables.TableFamilyIPv4}, size: 4}
+	address := nftables.TypeIPAddr
 	if ipv6 {
 		f.table.Family, f.size, address = nftables.TableFamilyIPv6, 16, nftables.TypeIP6Addr
 	}
@@ -69,21 +70,28 @@ func newFamily(ipv6 bool) *family {
 	written := func(size uint32, timeout time.Duration) nftables.Set {
 		return nftables.Set{Dynamic: true, HasTimeout: true, Timeout: timeout, Size: size}
 	}
-	flow, ranges, timed := []nftables.SetDatatype{address, address, nftables.TypeIFIndex, nftables.TypeMark}, nftables.Set{Interval: true}, nftables.Set{HasTimeout: true}
+	flow := []nftables.SetDatatype{address, address, nftables.TypeIFIndex, nftables.TypeMark}
+	ranges := nftables.Set{Interval: true}
+	timed := nftables.Set{HasTimeout: true}
 	f.unrouted.Set, f.early.Set = set("unrouted", ranges, address), set("early", ranges, address)
 	f.held, f.awaited = set("held", nftables.Set{}, flow...), set("awaited", nftables.Set{}, address)
 	f.troubled = set("troubled", nftables.Set{}, nftables.TypeIFIndex, address)
-	f.lease, f.bypassed, f.diverted = set("lease", timed, nftables.TypeNFProto), set("bypassed", timed, address, address), set("diverted", timed, flow...)
-	f.hurried = set("hurried", timed, address)
+	f.lease, f.bypassed, f.diverted = set("lease", timed, nftables.TypeNFProto), set("bypassed",
+		timed, address, address), set("diverted", timed, flow...)
+	f.expedited = set("expedited", timed, address)
 	f.fastPath, f.seen = set("fast_path", nftables.Set{Size: maxFastPath}, address), set("seen", written(2*maxFastPath, seenTimeout), address)
 	f.used = set("used", written(fib.MaxTraffic, usedTimeout), append(slices.Clip(flow), address)...)
-	f.vetted = set("vetted", written(maxFastPath, usedTimeout), address, address, nftables.TypeIFIndex, nftables.TypeInetProto, nftables.TypeInetService)
+	f.vetted = set("vetted", written(maxFastPath, usedTimeout), address, address,
+		nftables.TypeIFIndex, nftables.TypeInetProto, nftables.TypeInetService)
 	f.redirected = set("redirected", written(maxRedirected, redirectedTimeout), address, address)
 	return f
 }
 
 func (f *family) sets() []*nftables.Set {
-	return []*nftables.Set{f.unrouted.Set, f.early.Set, f.held, f.troubled, f.awaited, f.lease, f.bypassed, f.diverted, f.hurried, f.fastPath, f.seen, f.used, f.vetted, f.redirected}
+	return []*nftables.Set{
+		f.unrouted.Set, f.early.Set, f.held, f.troubled, f.awaited, f.lease, f.bypassed,
+		f.diverted, f.expedited, f.fastPath, f.seen, f.used, f.vetted, f.redirected,
+	}
 }
 
 func (f *family) has(address netip.Addr) bool { return address.BitLen() == 8*int(f.size) }
@@ -109,7 +117,8 @@ func (f *family) ends() []expr.Any {
 
 // flow is a fib.Selector.
 func (f *family) flow() []expr.Any {
-	return append(f.ends(), &expr.Meta{Key: expr.MetaKeyIIF, Register: first + f.words(2)}, &expr.Meta{Key: expr.MetaKeyMARK, Register: first + f.words(2) + 1})
+	return append(f.ends(), &expr.Meta{Key: expr.MetaKeyIIF, Register: first + f.words(2)},
+		&expr.Meta{Key: expr.MetaKeyMARK, Register: first + f.words(2) + 1})
 }
 
 // passage is what a firewall would judge a packet's way out by.

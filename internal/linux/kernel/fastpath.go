@@ -23,7 +23,7 @@ func (t *Table) reconsider() error {
 }
 
 // fillFastPath copies the destinations that have had a packet since reconsider into the fast-path set, unless
-// some flow to them is held, bypassed or hurried. Their packets skip the rules until the next reconsider.
+// some flow to them is held, bypassed or expedited. Their packets skip the rules until the next reconsider.
 func (t *Table) fillFastPath(filter fib.Filter) error {
 	special := map[netip.Addr]bool{}
 	for _, s := range filter.Selectors {
@@ -32,7 +32,7 @@ func (t *Table) fillFastPath(filter fib.Filter) error {
 	for _, o := range t.bypasses {
 		special[o.Prefix.Addr()] = true
 	}
-	for _, h := range t.hurried {
+	for _, h := range t.expedited {
 		special[h.Destination] = true
 	}
 	for _, f := range t.families {

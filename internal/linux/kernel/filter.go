@@ -66,7 +66,8 @@ func (t *Table) writeHolds(now time.Time, f *family, wanted fib.Filter) (err err
 		return []nftables.SetElement{{Key: key, Timeout: timeout}}
 	}
 	err = errors.Join(
-		refill(t, f.held, wanted.Selectors, t.has.Selectors, func(s fib.Selector) []nftables.SetElement { return one(s.Destination, flowKey(s), 0) }),
+		refill(t, f.held, wanted.Selectors, t.has.Selectors,
+			func(s fib.Selector) []nftables.SetElement { return one(s.Destination, flowKey(s), 0) }),
 		refill(t, f.awaited, wanted.Destinations, t.has.Destinations, func(a netip.Addr) []nftables.SetElement { return one(a, a.AsSlice(), 0) }),
 		refill(t, f.troubled, wanted.Hops, t.has.Hops, func(h mesh.Hop) []nftables.SetElement {
 			return one(h.Address, append(word(h.Interface), h.Address.AsSlice()...), 0)
@@ -137,6 +138,7 @@ func (t *Table) IsVetted(packet []byte, out int) bool {
 	if err != nil || h.LaterFragment || h.Length < h.Offset+4 {
 		return false
 	}
-	key := slices.Concat(h.Destination.AsSlice(), h.Source.AsSlice(), word(out), []byte{h.Protocol, 0, 0, 0}, packet[h.Offset+2:h.Offset+4], []byte{0, 0})
+	key := slices.Concat(h.Destination.AsSlice(), h.Source.AsSlice(), word(out),
+		[]byte{h.Protocol, 0, 0, 0}, packet[h.Offset+2:h.Offset+4], []byte{0, 0})
 	return slices.ContainsFunc(t.families, func(f *family) bool { return f.has(h.Destination) && t.conn.hasElement(f.vetted, key) })
 }

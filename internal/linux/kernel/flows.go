@@ -74,7 +74,9 @@ func (t *Table) buildBalancing(queue uint16) error {
 		}
 		r.key = []expr.Any{load(first, f.destinationAt()-f.size, f.size), load(first+f.words(1), f.destinationAt(), f.size)}
 		pairs := nftables.MustConcatSetType(f.seen.KeyType, f.seen.KeyType)
-		r.metered = &nftables.Set{Table: f.table, Name: "metered", KeyType: pairs, Dynamic: true, HasTimeout: true, Timeout: meterTimeout, Size: maxMetered}
+		r.metered = &nftables.Set{
+			Table: f.table, Name: "metered", KeyType: pairs, Dynamic: true, HasTimeout: true, Timeout: meterTimeout, Size: maxMetered,
+		}
 		r.leaving = &nftables.Set{Table: f.table, Name: "leaving", KeyType: pairs, HasTimeout: true, Timeout: fib.FlowLease}
 		r.arriving = &nftables.Set{Table: f.table, Name: "arriving", KeyType: pairs, HasTimeout: true, Timeout: fib.FlowLease}
 		if err := errors.Join(t.conn.AddSet(r.metered, nil), t.conn.AddSet(r.leaving, nil), t.conn.AddSet(r.arriving, nil)); err != nil {
@@ -106,13 +108,16 @@ func (t *Table) fill(plan fib.FlowRules) (err error) {
 		c.FlushChain(r.arrive.Chain)
 		if plan.Metered {
 			rule(c, r.leave.Chain, tcp, []expr.Any{
-				&expr.Meta{Key: expr.MetaKeyLEN, Register: 1}, &expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
+				&expr.Meta{Key: expr.MetaKeyLEN, Register: 1},
+				&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
 				compare(expr.CmpOpGte, binary.BigEndian.AppendUint32(nil, leastMetered)...),
 			}, r.key, []expr.Any{&expr.Dynset{
-				SrcRegKey: unix.NFT_REG32_00, SetName: r.metered.Name, SetID: r.metered.ID, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}},
+				SrcRegKey: unix.NFT_REG32_00, SetName: r.metered.Name, SetID: r.metered.ID,
+				Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{&expr.Counter{}},
 			}})
 		}
-		err = errors.Join(err, r.queueFlows(c, r.leave.Chain, tcp, r.leaving, plan.Leaving), r.queueFlows(c, r.arrive.Chain, tcp, r.arriving, plan.Arriving))
+		err = errors.Join(err, r.queueFlows(c, r.leave.Chain, tcp, r.leaving, plan.Leaving),
+			r.queueFlows(c, r.arrive.Chain, tcp, r.arriving, plan.Arriving))
 	}
 	return errors.Join(err, t.conn.commit())
 }

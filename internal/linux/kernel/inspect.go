@@ -41,7 +41,8 @@ func (t *Table) TryQueueing() error {
 // TryCopying reports whether it can number and copy them.
 func (t *Table) TryCopying() error {
 	return t.try(
-		&expr.Limit{Type: expr.LimitTypePkts, Rate: NumberRate, Unit: expr.LimitTimeSecond}, &expr.Numgen{Register: 1, Type: unix.NFT_NG_INCREMENTAL, Modulus: 2},
+		&expr.Limit{Type: expr.LimitTypePkts, Rate: NumberRate, Unit: expr.LimitTimeSecond},
+		&expr.Numgen{Register: 1, Type: unix.NFT_NG_INCREMENTAL, Modulus: 2},
 		&expr.Dup{RegAddr: 1, RegDev: 1, IsRegDevSet: true})
 }
 
@@ -53,7 +54,9 @@ type Firewall struct {
 	Queues     []string // that feed a queue which may be ours
 }
 
-var familyNames = map[nftables.TableFamily]string{nftables.TableFamilyIPv4: "ip", nftables.TableFamilyIPv6: "ip6", nftables.TableFamilyINet: "inet"}
+var familyNames = map[nftables.TableFamily]string{
+	nftables.TableFamilyIPv4: "ip", nftables.TableFamilyIPv6: "ip6", nftables.TableFamilyINet: "inet",
+}
 
 // Firewall reads the rules. A rule that the library cannot read is passed over.
 func (t *Table) Firewall() (f Firewall, err error) {

@@ -49,7 +49,8 @@ func convert(e routes.Entry, interfaces []int) fib.Route {
 	}
 	switch e.Type {
 	case unix.RTN_UNICAST:
-		inMesh := slices.DeleteFunc(e.Hops, func(hop mesh.Hop) bool { return !slices.Contains(interfaces, hop.Interface) || !hop.Address.IsValid() })
+		inMesh := slices.DeleteFunc(e.Hops,
+			func(hop mesh.Hop) bool { return !slices.Contains(interfaces, hop.Interface) || !hop.Address.IsValid() })
 		if slices.Contains(interfaces, route.Interface) {
 			route.Kind = fib.Mesh
 		} else if len(inMesh) > 0 {

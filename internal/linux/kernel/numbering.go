@@ -131,7 +131,8 @@ func (k *copying) buildNumbering(c *batch) {
 	rule(c, k.number, isProtocol(unix.IPPROTO_AH), back)
 	rule(c, k.number, marked(mesh.PassMark), back)
 	if k.flag == inMark {
-		rule(c, k.number, []expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(numberedMask), compare(expr.CmpOpNeq, 0, 0, 0, 0)}, back)
+		rule(c, k.number,
+			[]expr.Any{&expr.Meta{Key: expr.MetaKeyMARK, Register: 1}, mask(numberedMask), compare(expr.CmpOpNeq, 0, 0, 0, 0)}, back)
 	}
 	// The number is the low half of a word. With no shift to be had, the word
 	// takes the source's place, its half is read from there, and the source is put back.

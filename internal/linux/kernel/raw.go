@@ -21,7 +21,8 @@ type RawSockets struct{ packets, icmp rawPair }
 // OpenRawSockets opens them.
 func OpenRawSockets() (*RawSockets, error) {
 	r := &RawSockets{}
-	if err := errors.Join(r.packets.open(unix.IPPROTO_RAW, unix.IPPROTO_RAW), r.icmp.open(unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6)); err != nil {
+	if err := errors.Join(r.packets.open(unix.IPPROTO_RAW, unix.IPPROTO_RAW),
+		r.icmp.open(unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6)); err != nil {
 		r.Close()
 		return nil, fmt.Errorf("cannot open a raw socket: %w", err)
 	}
@@ -91,14 +92,17 @@ func (r *rawPair) close() {
 }
 
 func (r *rawPair) send(c Copy, t tag) error {
-	conn, address, out := r.v6, unix.Sockaddr(&unix.SockaddrInet6{Addr: c.To.As16()}), unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(c.Out)})
+	conn := r.v6
+	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: c.To.As16()})
+	out := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(c.Out)})
 	if c.To.Is4() {
 		conn, address, out = r.v4, &unix.SockaddrInet4{Addr: c.To.As4()}, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(c.Out)})
 	}
 	if conn == nil {
 		return unix.EAFNOSUPPORT
 	}
-	if err := errors.Join(conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, int(c.Mark)), conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PRIORITY, int(t))); err != nil {
+	if err := errors.Join(conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_MARK, int(c.Mark)),
+		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PRIORITY, int(t))); err != nil {
 		return err
 	}
 	return wire.SendNow(conn, c.Data, out, address)

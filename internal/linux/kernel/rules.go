@@ -37,7 +37,7 @@ var (
 //
 //	prerouting:  while anything is held or bypassed: before_routing, and mark for a bypass
 //	output:      before_routing; bound for the mesh: as after_routing, with a mark for a bypass
-//	postrouting: bound for the mesh: after_routing, note in used, and hurry
+//	postrouting: bound for the mesh: after_routing, note in used, and expedite
 //
 //	before_routing: flow @held: take; daddr @early and @unrouted: take
 //	after_routing:  daddr @unrouted or @awaited: take; next hop @troubled: take
@@ -85,7 +85,8 @@ func markForBypass() []expr.Any {
 }
 
 func (b builder) buildPrerouting(before *nftables.Chain) {
-	hook, arriving := b.hook(b.c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110), b.chain("arriving")
+	hook := b.hook(b.c, "prerouting", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, 110)
+	arriving := b.chain("arriving")
 	b.gates[0] = gate{b.chain("arriving_gate"), arriving}
 	rule(b.c, hook, goTo(b.gates[0].Chain))
 	rule(b.c, arriving, b.destination(), in(b.fastPath), accept)
@@ -96,7 +97,8 @@ func (b builder) buildPrerouting(before *nftables.Chain) {
 }
 
 func (b builder) buildOutput(before *nftables.Chain) {
-	hook, local := b.hook(b.c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110), b.chain("local")
+	hook := b.hook(b.c, "output", nftables.ChainTypeRoute, nftables.ChainHookOutput, 110)
+	local := b.chain("local")
 	b.restore = b.chain("restore_mark")
 	rule(b.c, hook, hasMark(^uint32(maxReturnMarks-1), returnMark), goTo(b.restore))
 	rule(b.c, hook, b.destination(), in(b.fastPath), accept)
@@ -108,7 +110,8 @@ func (b builder) buildOutput(before *nftables.Chain) {
 }
 
 func (b builder) buildPostrouting() {
-	hook, leaving := b.hook(b.c, "routed", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 90), b.chain("leaving_mesh")
+	hook := b.hook(b.c, "routed", nftables.ChainTypeFilter, nftables.ChainHookPostrouting, 90)
+	leaving := b.chain("leaving_mesh")
 	rule(b.c, hook, b.destination(), in(b.fastPath), accept)
 	b.intoMesh(hook, leaving)
 
@@ -119,16 +122,16 @@ func (b builder) buildPostrouting() {
 	rule(b.c, hook, goTo(b.gates[1].Chain))
 
 	use := slices.Concat(b.flow(), b.nextHop(b.words(2)+2), update(b.used))
-	hurry := b.buildHurry()
-	rule(b.c, leaving, isCopy(), goTo(hurry))
+	expedite := b.buildExpedite()
+	rule(b.c, leaving, isCopy(), goTo(expedite))
 	b.buildExemptions(leaving)
 	rule(b.c, leaving, jump(b.gates[1].Chain))
 	rule(b.c, leaving, b.flow(), in(b.held), use)
-	rule(b.c, leaving, b.flow(), in(b.held), goTo(hurry))
+	rule(b.c, leaving, b.flow(), in(b.held), goTo(expedite))
 	b.buildAfterRouting(leaving, func() {})
 	rule(b.c, leaving, use)
 	rule(b.c, leaving, b.destination(), update(b.seen))
-	rule(b.c, leaving, goTo(hurry))
+	rule(b.c, leaving, goTo(expedite))
 }
 
 func (b builder) intoMesh(from, to *nftables.Chain) {
@@ -148,7 +151,8 @@ func (b builder) buildAfterRouting(chain *nftables.Chain, between func()) {
 // buildExemptions lets pass what has our mark for that, and the messages that test a link: they must neither wait nor go round it.
 func (b builder) buildExemptions(chain *nftables.Chain) {
 	rule(b.c, chain, marked(mesh.PassMark), accept)
-	class, ttlAt := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl), uint32(offsetTTL)
+	class := field(offsetClass, []byte{0xfc}, expr.CmpOpEq, ippacket.NetworkControl)
+	ttlAt := uint32(offsetTTL)
 	if b.table.Family == nftables.TableFamilyIPv6 {
 		class, ttlAt = field(0, []byte{0x0f, 0xc0}, expr.CmpOpEq, ippacket.NetworkControl>>4, 0), 7
 		rule(b.c, chain, field(24, []byte{0xff, 0xc0}, expr.CmpOpEq, 0xfe, 0x80), accept)
@@ -171,7 +175,8 @@ func hasTag(bits uint32, t tag) []expr.Any {
 	return hasBits(&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: 1}, bits, uint32(t))
 }
 
-func (f *family) hook(c *batch, name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
+func (f *family) hook(c *batch, name string, kind nftables.ChainType,
+	hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 	return c.AddChain(&nftables.Chain{Table: f.table, Name: name, Type: kind, Hooknum: hook, Priority: &priority})
 }
 

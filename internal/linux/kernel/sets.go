@@ -30,7 +30,8 @@ func (t *Table) replace(f *family, set *rangeSet, ranges []fib.Range) (grown boo
 	if len(removed)+len(added) == 0 && !set.unknown {
 		return false, nil
 	}
-	if set.unknown || errors.Join(eachPart(removed, set.Set, t.conn.SetDeleteElements), eachPart(added, set.Set, t.conn.SetAddElements), t.conn.commit()) != nil {
+	if set.unknown || errors.Join(eachPart(removed, set.Set, t.conn.SetDeleteElements),
+		eachPart(added, set.Set, t.conn.SetAddElements), t.conn.commit()) != nil {
 		// Some kernels see an overlap with an interval that the same batch deletes.
 		t.conn.FlushSet(set.Set)
 		if err := errors.Join(eachPart(ranges, set.Set, t.conn.SetAddElements), t.conn.commit()); err != nil {

@@ -35,10 +35,10 @@ type Table struct {
 	flows   []*flowRules
 
 	// What the kernel has of the last filter, besides the families' sets.
-	has      fib.Filter
-	isNew    bool // its sets may have anything
-	bypasses []fib.Override
-	hurried  []fib.Hurried
+	has       fib.Filter
+	isNew     bool // its sets may have anything
+	bypasses  []fib.Override
+	expedited []fib.Expedited
 }
 
 // OpenTable connects to nftables, and changes nothing yet.
@@ -72,7 +72,11 @@ func (t *Table) Install(queue uint16) error {
 
 // install leaves IPv6 out on a kernel that cannot filter it. clean removes the old rules, in the batch that adds the new.
 func (t *Table) install(clean func(*family)) (err error) {
-	t.families, t.flows, t.copying, t.has, t.isNew = nil, nil, nil, fib.Filter{}, true
+	t.families = nil
+	t.flows = nil
+	t.copying = nil
+	t.has = fib.Filter{}
+	t.isNew = true
 	for i, statement := range queueStatements(t.queue) {
 		if err = t.installFamily(newFamily(false), statement, clean); err == nil {
 			t.statement = i
@@ -108,7 +112,8 @@ func (t *Table) extend(step func() error) error {
 	return err
 }
 
-// surveyInterval is the longest time for which the ruleset is taken to be as it was. A batch of ours that changed nothing could hide one of another program's.
+// surveyInterval is the longest time for which the ruleset is taken to be as it was.
+// A batch of ours that changed nothing could hide one of another program's.
 const surveyInterval = 30 * time.Second
 
 // MayHaveChanged reports whether another program may have changed any table since it was last called.
@@ -182,7 +187,8 @@ func (t *Table) FiltersForwarding() bool {
 	})
 }
 
-// othersChains returns the base chains for IP that are not ours. It is in doubt if legacy iptables has the named table, or with no name any.
+// othersChains returns the base chains for IP that are not ours.
+// It is in doubt if legacy iptables has the named table, or with no name any.
 func (t *Table) othersChains(legacyTable string) (chains []*nftables.Chain, inDoubt bool) {
 	for _, legacy := range []string{"/proc/thread-self/net/ip_tables_names", "/proc/thread-self/net/ip6_tables_names"} {
 		if names, _ := os.ReadFile(legacy); strings.Contains(string(names), legacyTable+"\n") {
@@ -191,7 +197,8 @@ func (t *Table) othersChains(legacyTable string) (chains []*nftables.Chain, inDo
 	}
 	chains, err := t.conn.ListChains()
 	return slices.DeleteFunc(chains, func(c *nftables.Chain) bool {
-		isIP := slices.Contains([]nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6, nftables.TableFamilyINet}, c.Table.Family)
+		isIP := slices.Contains([]nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6, nftables.TableFamilyINet},
+			c.Table.Family)
 		return !isIP || c.Table.Name == TableName || c.Hooknum == nil
 	}), err != nil
 }

@@ -12,8 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// This file follows an imagined packet through other programs' rules. It knows only the packet's interfaces, that it begins a connection, and
-// perhaps its UDP port. So it names a chain only if that would stop every such packet: one rule that might accept some is enough to pass.
+// This file follows an imagined packet through other programs' rules. It knows only the packet's
+// interfaces, that it begins a connection, and perhaps its UDP port. So it names a chain only if that
+// would stop every such packet: one rule that might accept some is enough to pass.
 
 // Trial is such a packet, of IPv4. With no Out, it is for this node.
 type Trial struct {
@@ -42,7 +43,8 @@ func (t *Table) Stoppers(trial Trial) (names []string) {
 	}
 	chains, _ := t.conn.ListChains() // Firewall gives the error
 	for _, c := range chains {
-		if family := c.Table.Family; c.Hooknum == nil || *c.Hooknum != *hook || c.Table.Name == TableName || (family != nftables.TableFamilyIPv4 && family != nftables.TableFamilyINet) {
+		if family := c.Table.Family; c.Hooknum == nil || *c.Hooknum != *hook || c.Table.Name == TableName ||
+			(family != nftables.TableFamilyIPv4 && family != nftables.TableFamilyINet) {
 			continue
 		}
 		w := walk{t, c.Table, trial, map[string]outcome{}}
@@ -156,7 +158,8 @@ func (w walk) load(e expr.Any) []byte {
 	case *expr.Meta:
 		values := map[expr.MetaKey][]byte{
 			expr.MetaKeyIIFNAME: name(w.In), expr.MetaKeyOIFNAME: name(out), expr.MetaKeyNFPROTO: {unix.NFPROTO_IPV4},
-			expr.MetaKeyIIF: binary.NativeEndian.AppendUint32(nil, uint32(w.In.Index)), expr.MetaKeyOIF: binary.NativeEndian.AppendUint32(nil, uint32(out.Index)),
+			expr.MetaKeyIIF: binary.NativeEndian.AppendUint32(nil, uint32(w.In.Index)),
+			expr.MetaKeyOIF: binary.NativeEndian.AppendUint32(nil, uint32(out.Index)),
 		}
 		if w.UDPPort != 0 {
 			values[expr.MetaKeyL4PROTO] = []byte{unix.IPPROTO_UDP}
@@ -187,7 +190,8 @@ func (w walk) has(name string, value []byte) bool {
 	return err != nil || slices.ContainsFunc(elements, func(e nftables.SetElement) bool { return bytes.Equal(e.Key, value) })
 }
 
-// StopsRelaying reports whether the firewall would stop all that comes in by one of the mesh's interfaces, whichever of them it is to leave by.
+// StopsRelaying reports whether the firewall would stop all that comes in by one of the mesh's
+// interfaces, whichever of them it is to leave by.
 func (t *Table) StopsRelaying(in *net.Interface, outs []*net.Interface) bool {
 	return !slices.ContainsFunc(outs, func(out *net.Interface) bool { return len(t.Stoppers(Trial{In: in, Out: out})) == 0 })
 }

@@ -43,7 +43,8 @@ func (c *Conn) Close() error { return c.conn.Close() }
 
 // Do sends a command about an interface, and returns the replies. Flags must
 // hold Acknowledge if the command has no reply of its own.
-func (c *Conn) Do(command uint8, iface int, flags netlink.HeaderFlags, attributes func(*netlink.AttributeEncoder)) ([]genetlink.Message, error) {
+func (c *Conn) Do(command uint8, iface int, flags netlink.HeaderFlags,
+	attributes func(*netlink.AttributeEncoder)) ([]genetlink.Message, error) {
 	e := netlink.NewAttributeEncoder()
 	e.Uint32(unix.NL80211_ATTR_IFINDEX, uint32(iface))
 	if attributes != nil {
@@ -69,7 +70,10 @@ const (
 )
 
 func (m Mode) String() string {
-	names := map[Mode]string{NotWireless: "not wireless", IBSS: "IBSS", MeshPoint: "802.11s mesh point", unix.NL80211_IFTYPE_STATION: "station", AccessPoint: "access point"}
+	names := map[Mode]string{
+		NotWireless: "not wireless", IBSS: "IBSS", MeshPoint: "802.11s mesh point",
+		unix.NL80211_IFTYPE_STATION: "station", AccessPoint: "access point",
+	}
 	return cmp.Or(names[m], fmt.Sprint("wireless mode ", uint32(m)))
 }
 

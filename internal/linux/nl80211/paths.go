@@ -23,7 +23,8 @@ func (c *Conn) Paths(iface int) ([]dot11.MeshPath, error) {
 
 // Path returns the one to a destination, or else the zero path.
 func (c *Conn) Path(iface int, destination [6]byte) (p dot11.MeshPath) {
-	replies, _ := c.Do(unix.NL80211_CMD_GET_MPATH, iface, 0, func(e *netlink.AttributeEncoder) { e.Bytes(unix.NL80211_ATTR_MAC, destination[:]) })
+	replies, _ := c.Do(unix.NL80211_CMD_GET_MPATH, iface, 0,
+		func(e *netlink.AttributeEncoder) { e.Bytes(unix.NL80211_ATTR_MAC, destination[:]) })
 	if len(replies) > 0 {
 		p, _ = parsePath(replies[0].Data)
 	}
@@ -38,7 +39,8 @@ func parsePath(b []byte) (p dot11.MeshPath, ok bool) {
 	p.Metric, _ = info.uint32(unix.NL80211_MPATH_INFO_METRIC)
 	milliseconds, _ := info.uint32(unix.NL80211_MPATH_INFO_EXPTIME)
 	flags := info.uint8(unix.NL80211_MPATH_INFO_FLAGS)
-	p.Hops, p.Expires = int(info.uint8(unix.NL80211_MPATH_INFO_HOP_COUNT)), time.Duration(milliseconds)*time.Millisecond
+	p.Hops = int(info.uint8(unix.NL80211_MPATH_INFO_HOP_COUNT))
+	p.Expires = time.Duration(milliseconds) * time.Millisecond
 	p.Active, p.Fixed = flags&unix.NL80211_MPATH_FLAG_ACTIVE != 0, flags&unix.NL80211_MPATH_FLAG_FIXED != 0
 	p.Destination, ok = a.mac()
 	return p, ok

@@ -36,7 +36,8 @@ type Pace struct{ last [3]time.Duration }
 // dumpShare is the part of the time that dumps may take, as its inverse.
 const dumpShare = 20
 
-// After takes the time of a dump, and returns how long the next must wait. It goes by the quickest of the last few: a busy processor slows one, and firmware all.
+// After takes the time of a dump, and returns how long the next must wait.
+// It goes by the quickest of the last few: a busy processor slows one, and firmware all.
 func (p *Pace) After(took time.Duration) time.Duration {
 	p.last = [...]time.Duration{took, p.last[0], p.last[1]}
 	return (dumpShare - 1) * slices.Min(p.last[:])

@@ -69,7 +69,10 @@ func ParseEntry(b []byte) (e Entry, ok bool) {
 	if b[0] == unix.AF_INET6 {
 		destination = netip.IPv6Unspecified()
 	}
-	e.TOS, e.Table, e.Protocol, e.Type = b[3], uint32(b[4]), b[5], b[7]
+	e.TOS = b[3]
+	e.Table = uint32(b[4])
+	e.Protocol = b[5]
+	e.Type = b[7]
 	var only mesh.Hop
 	for kind, value := range attributes(b[unix.SizeofRtMsg:]) {
 		switch kind {

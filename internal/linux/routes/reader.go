@@ -89,7 +89,8 @@ func (r *Reader) Follow(take func(Change)) error {
 
 func (r *Reader) request(flags uint16, body []byte, take func(Entry)) (refusal error) {
 	r.sequence++
-	request := native.AppendUint16(native.AppendUint16(native.AppendUint32(nil, uint32(unix.SizeofNlMsghdr+len(body))), unix.RTM_GETROUTE), unix.NLM_F_REQUEST|flags)
+	request := native.AppendUint16(native.AppendUint16(native.AppendUint32(nil, uint32(unix.SizeofNlMsghdr+len(body))), unix.RTM_GETROUTE),
+		unix.NLM_F_REQUEST|flags)
 	if _, err := r.conn.Write(append(native.AppendUint32(native.AppendUint32(request, r.sequence), 0), body...)); err != nil {
 		return err
 	}

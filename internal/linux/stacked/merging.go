@@ -14,7 +14,8 @@ const MergeFeature = "rx-gro-list"
 
 // MergesUDP reports whether a device has it on.
 func MergesUDP(index int) bool {
-	replies, _ := askEthtool(index, unix.ETHTOOL_MSG_FEATURES_GET, func(*netlink.AttributeEncoder) {}) // a kernel that cannot say is too old to have it
+	// A kernel that cannot say is too old to have it.
+	replies, _ := askEthtool(index, unix.ETHTOOL_MSG_FEATURES_GET, func(*netlink.AttributeEncoder) {})
 	for _, reply := range replies {
 		attributes, _ := netlink.UnmarshalAttributes(reply.Data)
 		for _, a := range attributes {
@@ -29,10 +30,11 @@ func MergesUDP(index int) bool {
 // SetMergesUDP turns it on or off.
 func SetMergesUDP(index int, on bool) error {
 	_, err := askEthtool(index, unix.ETHTOOL_MSG_FEATURES_SET, func(e *netlink.AttributeEncoder) {
-		nest(e, []uint16{unix.ETHTOOL_A_FEATURES_WANTED, unix.ETHTOOL_A_BITSET_BITS, unix.ETHTOOL_A_BITSET_BITS_BIT}, func(bit *netlink.AttributeEncoder) {
-			bit.String(unix.ETHTOOL_A_BITSET_BIT_NAME, MergeFeature)
-			bit.Flag(unix.ETHTOOL_A_BITSET_BIT_VALUE, on)
-		})
+		nest(e, []uint16{unix.ETHTOOL_A_FEATURES_WANTED, unix.ETHTOOL_A_BITSET_BITS, unix.ETHTOOL_A_BITSET_BITS_BIT},
+			func(bit *netlink.AttributeEncoder) {
+				bit.String(unix.ETHTOOL_A_BITSET_BIT_NAME, MergeFeature)
+				bit.Flag(unix.ETHTOOL_A_BITSET_BIT_VALUE, on)
+			})
 	})
 	if err != nil {
 		return fmt.Errorf("cannot change %s: %w", MergeFeature, err)
@@ -62,8 +64,10 @@ func askEthtool(index int, command uint8, fill func(*netlink.AttributeEncoder)) 
 		return nil, err
 	}
 	e := netlink.NewAttributeEncoder()
-	nest(e, []uint16{unix.ETHTOOL_A_FEATURES_HEADER}, func(header *netlink.AttributeEncoder) { header.Uint32(unix.ETHTOOL_A_HEADER_DEV_INDEX, uint32(index)) })
+	nest(e, []uint16{unix.ETHTOOL_A_FEATURES_HEADER},
+		func(header *netlink.AttributeEncoder) { header.Uint32(unix.ETHTOOL_A_HEADER_DEV_INDEX, uint32(index)) })
 	fill(e)
 	data, _ := e.Encode() // its attributes are short
-	return conn.Execute(genetlink.Message{Header: genetlink.Header{Command: command, Version: family.Version}, Data: data}, family.ID, netlink.Request)
+	return conn.Execute(genetlink.Message{Header: genetlink.Header{Command: command, Version: family.Version}, Data: data},
+		family.ID, netlink.Request)
 }

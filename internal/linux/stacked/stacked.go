@@ -83,7 +83,8 @@ func Over(index int) (names []string) {
 			isPort := func(l netlink.Link) bool {
 				return slices.Contains(level, l.Attrs().Index) && l.Attrs().MasterIndex == upper.Attrs().Index
 			}
-			if (isOnParent(upper) && slices.Contains(level, upper.Attrs().ParentIndex)) || (upper.Type() == "bridge" && slices.ContainsFunc(links, isPort)) {
+			if (isOnParent(upper) && slices.Contains(level, upper.Attrs().ParentIndex)) ||
+				(upper.Type() == "bridge" && slices.ContainsFunc(links, isPort)) {
 				next, names = append(next, upper.Attrs().Index), append(names, upper.Attrs().Name)
 			}
 		}

@@ -8,12 +8,14 @@ import (
 )
 
 // A system call made in the usual way wakes the runtime's monitor thread, in case it should block. That thread then wakes every 20 µs
-// until the daemon is idle again, which on a small router costs more than the work itself. These calls cannot block, and so are made directly.
+// until the daemon is idle again, which on a small router costs more than the work itself.
+// These calls cannot block, and so are made directly.
 
 // SendFrame sends on a packet socket. It gives EAGAIN if that has no room.
 func SendFrame(conn syscall.RawConn, data []byte, to *unix.RawSockaddrLinklayer) (err error) {
 	closed := conn.Control(func(fd uintptr) {
-		_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(unsafe.SliceData(data))), uintptr(len(data)), unix.MSG_DONTWAIT,
+		_, _,
+			errno := unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(unsafe.SliceData(data))), uintptr(len(data)), unix.MSG_DONTWAIT,
 			uintptr(unsafe.Pointer(to)), unix.SizeofSockaddrLinklayer)
 		if errno != 0 {
 			err = errno

@@ -65,7 +65,9 @@ func (w *Wire) Send(to [6]byte, payload []byte) error { return w.SendAs(w.etherT
 
 // SendAs sends a frame of another type.
 func (w *Wire) SendAs(etherType uint16, to [6]byte, payload []byte) error {
-	address := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(w.Interface), Halen: uint8(len(to)), Protocol: NetworkOrder(etherType)}
+	address := unix.RawSockaddrLinklayer{
+		Family: unix.AF_PACKET, Ifindex: int32(w.Interface), Halen: uint8(len(to)), Protocol: NetworkOrder(etherType),
+	}
 	copy(address.Addr[:], to[:])
 	raw, err := w.SyscallConn()
 	if err != nil {

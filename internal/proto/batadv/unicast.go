@@ -76,7 +76,8 @@ func ParseUnicast(frame []byte) (Unicast, bool) {
 // AreSiblings reports whether two frames are fragments of one. Their headers then end in the same originator, sequence number and size.
 func AreSiblings(a, b []byte) bool {
 	const fragmentHeader = 20
-	return len(a) >= fragmentHeader && len(b) >= fragmentHeader && IsUnicast(a) && IsUnicast(b) && Kind(a[0]) == Fragment && Kind(b[0]) == Fragment &&
+	return len(a) >= fragmentHeader && len(b) >= fragmentHeader && IsUnicast(a) &&
+		IsUnicast(b) && Kind(a[0]) == Fragment && Kind(b[0]) == Fragment &&
 		bytes.Equal(a[UnicastHeader:fragmentHeader], b[UnicastHeader:fragmentHeader])
 }
 

@@ -117,7 +117,9 @@ func ParseEthernet(b []byte) (Frame, error) {
 	if len(b) < 14 {
 		return Frame{}, fmt.Errorf("%w: no Ethernet header", ErrMalformed)
 	}
-	return Frame{Receiver: [6]byte(b), Transmitter: [6]byte(b[6:]), IsData: true, EtherType: binary.BigEndian.Uint16(b[12:]), Payload: b[14:]}, nil
+	return Frame{
+		Receiver: [6]byte(b), Transmitter: [6]byte(b[6:]), IsData: true, EtherType: binary.BigEndian.Uint16(b[12:]), Payload: b[14:],
+	}, nil
 }
 
 // NewProbe builds a management frame that the receiver's radio will acknowledge.

@@ -16,7 +16,8 @@ func Offloaded(h Header, b []byte) (at int, sum uint16) {
 	if IsFragment(b) || (h.Protocol != TCP && h.Protocol != UDP) || h.Length < at+2 {
 		return 0, 0
 	}
-	return at, ^Checksum(binary.BigEndian.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}), uint16(h.Length-h.Offset)))
+	return at, ^Checksum(binary.BigEndian.AppendUint16(slices.Concat(h.Source.AsSlice(), h.Destination.AsSlice(), []byte{0, h.Protocol}),
+		uint16(h.Length-h.Offset)))
 }
 
 // IsUnfinished reports whether a packet, or its start, has such a sum in place of its checksum.
@@ -39,7 +40,8 @@ func Tunnelled(h Header, b []byte) []byte {
 	if h.Protocol != UDP || IsFragment(b) || len(b) < h.Offset+headers {
 		return nil
 	}
-	port, etherType := binary.BigEndian.Uint16(b[h.Offset+2:]), binary.BigEndian.Uint16(b[h.Offset+headers-2:])
+	port := binary.BigEndian.Uint16(b[h.Offset+2:])
+	etherType := binary.BigEndian.Uint16(b[h.Offset+headers-2:])
 	if (port != ianaPort && port != linuxPort) || (etherType != 0x0800 && etherType != 0x86dd) {
 		return nil
 	}

@@ -10,7 +10,8 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
-// A sealed frame is the Envelope, the receiver's address, a stamp, the length of the message, the message, and a tag that also covers the sender's address.
+// A sealed frame is the Envelope, the receiver's address, a stamp, the length of the message, the
+// message, and a tag that also covers the sender's address.
 
 // Envelope begins a sealed frame. An ulfrad with no key takes that for a poll, and so takes the sender for a node with no ulfrad.
 const Envelope = dot11.Poll + "\x20"
@@ -55,7 +56,8 @@ func (f *Frames) close(now time.Time, from, to mesh.MAC, message []byte) []byte 
 	return append(b, keys.Tag(from[:], b)...)
 }
 
-// Inside returns the message in a sealed frame, whether that is authentic or not. It reports false for any other frame, and returns that as it is.
+// Inside returns the message in a sealed frame, whether that is authentic or not.
+// It reports false for any other frame, and returns that as it is.
 func Inside(frame []byte) (message []byte, sealed bool) {
 	if len(frame) < Overhead || !bytes.HasPrefix(frame, []byte(Envelope)) {
 		return frame, false
@@ -76,7 +78,8 @@ func (f *Frames) Open(now time.Time, own mesh.MAC, from mesh.Link, frame []byte)
 	if sealed && len(keys) == 0 {
 		return nil, nil
 	}
-	authentic := sealed && (mesh.MAC(frame[toAt:]) == own || mesh.MAC(frame[toAt:]) == mesh.Broadcast) && keys.Verify(from.MAC[:], frame[:Overhead+len(message)])
+	authentic := sealed && (mesh.MAC(frame[toAt:]) == own || mesh.MAC(frame[toAt:]) == mesh.Broadcast) &&
+		keys.Verify(from.MAC[:], frame[:Overhead+len(message)])
 	switch {
 	case authentic && message[0] == question:
 		if f.window.MayProve(now) {

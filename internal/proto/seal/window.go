@@ -77,7 +77,9 @@ type Window[Neighbour comparable, Message any] struct {
 
 // NewWindow begins a run.
 func NewWindow[Neighbour comparable, Message any](now time.Time) *Window[Neighbour, Message] {
-	return &Window[Neighbour, Message]{own: Stamp{run: binary.BigEndian.Uint64(randomBytes())}, began: now, senders: map[Neighbour]*sender[Message]{}}
+	return &Window[Neighbour, Message]{
+		own: Stamp{run: binary.BigEndian.Uint64(randomBytes())}, began: now, senders: map[Neighbour]*sender[Message]{},
+	}
 }
 
 func randomBytes() []byte {

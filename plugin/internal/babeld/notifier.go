@@ -84,7 +84,8 @@ func (*Notifier) Step(time.Time) time.Time { return time.Time{} }
 func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	hop := d.Hop()
 	p, ok := parse(d.Data)
-	if !ok || d.From.Port() != port || d.TTL == 0 || !t.host.Has(d.Interface) || !hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
+	if !ok || d.From.Port() != port || d.TTL == 0 || !t.host.Has(d.Interface) ||
+		!hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
 		return
 	}
 	n, known := t.neighbours[hop]
@@ -136,7 +137,9 @@ func (t *Notifier) HasAnotherWay(now time.Time, hop plugin.Hop, destinations []n
 }
 
 func (t *Notifier) inject(hop plugin.Hop, i ihu) error {
-	return t.injector.Send(follow.Datagram{From: netip.AddrPortFrom(hop.Address, port), To: netip.AddrPortFrom(group, port), Interface: hop.Interface, Data: i.marshal()})
+	return t.injector.Send(follow.Datagram{
+		From: netip.AddrPortFrom(hop.Address, port), To: netip.AddrPortFrom(group, port), Interface: hop.Interface, Data: i.marshal(),
+	})
 }
 
 func (t *Notifier) isOwn(now time.Time, iface int, address netip.Addr) bool {

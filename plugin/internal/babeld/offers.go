@@ -73,7 +73,8 @@ func (o *offers) hasAsGood(destination netip.Addr, dead plugin.Hop, isAlive func
 	return false
 }
 
-// hasOtherExit reports whether any prefix that the dead neighbour offers is offered by another router too. Even an idle connection would not survive the move.
+// hasOtherExit reports whether any prefix that the dead neighbour offers is offered by another router too.
+// Even an idle connection would not survive the move.
 func (o *offers) hasOtherExit(dead plugin.Hop, isAlive func(offer) bool) bool {
 	for _, all := range o.byPrefix {
 		i := slices.IndexFunc(all, func(f offer) bool { return f.from == dead })

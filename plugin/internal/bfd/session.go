@@ -77,8 +77,8 @@ func (s *Session) Fail() {
 	}
 }
 
-// Hurry has a session whose link is back send at once, and not at the slow rate of one that is Down.
-func (s *Session) Hurry() { s.urgent = true }
+// Expedite has a session whose link is back send at once, and not at the slow rate of one that is Down.
+func (s *Session) Expedite() { s.urgent = true }
 
 // Receive takes a packet of the other end's (§6.8.6).
 func (s *Session) Receive(now time.Time, p Packet) {

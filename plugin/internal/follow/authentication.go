@@ -18,7 +18,8 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
-// Whether the routing daemon authenticates its messages shows only in those that it sends. Any station can send this node one that says otherwise.
+// Whether the routing daemon authenticates its messages shows only in those that it sends.
+// Any station can send this node one that says otherwise.
 // To see outgoing packets costs every packet something, so the host looks only when a neighbour's message is not known to be like our own.
 
 const (
@@ -136,7 +137,9 @@ func (s speaker) read(packet []byte, own []netip.Addr) (authenticated, ok bool) 
 // tapOutgoing passes only the protocol's packets.
 func tapOutgoing(s speaker) (*packet.Conn, error) {
 	const pass = 1 << 16
-	program := []bpf.Instruction{bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OUTGOING, SkipTrue: 1}, bpf.RetConstant{}}
+	program := []bpf.Instruction{
+		bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OUTGOING, SkipTrue: 1}, bpf.RetConstant{},
+	}
 	for _, version := range []struct{ etherType, protocolAt, portAt uint32 }{{unix.ETH_P_IP, 9, 22}, {unix.ETH_P_IPV6, 6, 42}} {
 		wrongPort := uint8(0)
 		if s.protocol.Port != 0 {

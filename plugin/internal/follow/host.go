@@ -29,7 +29,8 @@ type Notifier interface {
 	// Readers returns the tasks that read its sockets, and Post what they find.
 	Readers() []func(context.Context) error
 	Link(now time.Time, hop plugin.Hop, down bool)
-	// HasAnotherWay reports whether the daemon is known to have ways to all the destinations that avoid the hop, and to move no flow to another exit if it takes them.
+	// HasAnotherWay reports whether the daemon is known to have ways to all the destinations that avoid
+	// the hop, and to move no flow to another exit if it takes them.
 	HasAnotherWay(now time.Time, hop plugin.Hop, destinations []netip.Addr) bool
 	// Step runs the timers that are due, and returns when the next is, or zero.
 	Step(now time.Time) time.Time
@@ -64,7 +65,8 @@ type Host struct {
 	status  Status
 }
 
-// NewHost opens the bus. authenticates is told whether the daemon's own messages are authenticated, each time that they have been looked at.
+// NewHost opens the bus.
+// authenticates is told whether the daemon's own messages are authenticated, each time that they have been looked at.
 func NewHost(interfaces []int, log *slog.Logger, authenticates func(bool)) (*Host, error) {
 	bus, err := plugin.OpenSession(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())})
 	return &Host{

@@ -123,7 +123,7 @@ func (p *Plane) Link(now time.Time, hop plugin.Hop, down bool) {
 			p.serve(now, s)
 			p.host.Told(nil)
 		case !down:
-			s.Hurry()
+			s.Expedite()
 		}
 	}
 }
@@ -166,7 +166,8 @@ func (p *Plane) send(now time.Time, s *session) {
 		sender, port = p.routed, bfd.MultihopPort
 	}
 	o := s.order
-	if sender.Send(follow.Datagram{From: netip.AddrPortFrom(o.local, 0), To: netip.AddrPortFrom(o.peer.Address, port), Interface: o.peer.Interface, Data: packet.Marshal()}) == nil {
+	if sender.Send(follow.Datagram{From: netip.AddrPortFrom(o.local, 0), To: netip.AddrPortFrom(o.peer.Address, port),
+		Interface: o.peer.Interface, Data: packet.Marshal()}) == nil {
 		s.sent++
 	}
 }

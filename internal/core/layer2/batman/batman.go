@@ -37,8 +37,8 @@ type Config struct {
 	Detours bool        // without them frames are only held
 	State   func(mesh.Link) veto.State
 	Judge   layer2.Judge
-	// IsHurried reports whether a destination has frames stuck in the radio, which its detour is to get past.
-	IsHurried func(destination mesh.MAC) bool
+	// IsExpedited reports whether a destination has frames stuck in the radio, which its detour is to get past.
+	IsExpedited func(destination mesh.MAC) bool
 }
 
 // Work is what the steerer wants done.
@@ -59,10 +59,10 @@ type hold struct {
 // Steerer serves one batman-adv device. One goroutine must own it.
 type Steerer struct {
 	*layer2.Keeper
-	mtus      map[int]int
-	detours   bool
-	state     func(mesh.Link) veto.State
-	isHurried func(mesh.MAC) bool
+	mtus        map[int]int
+	detours     bool
+	state       func(mesh.Link) veto.State
+	isExpedited func(mesh.MAC) bool
 
 	table   table
 	paths   map[mesh.MAC]*path // for each of the keeper's
@@ -75,7 +75,7 @@ type Steerer struct {
 // New returns a steerer that knows no originator.
 func New(c Config) *Steerer {
 	s := &Steerer{
-		mtus: c.MTUs, detours: c.Detours, state: c.State, isHurried: c.IsHurried,
+		mtus: c.MTUs, detours: c.Detours, state: c.State, isExpedited: c.IsExpedited,
 		table: table{originators: map[mesh.MAC]*originator{}}, paths: map[mesh.MAC]*path{}, carried: map[mesh.Link]time.Time{},
 	}
 	s.Keeper = layer2.NewKeeper(s, c.Judge)
@@ -86,13 +86,13 @@ func New(c Config) *Steerer {
 func (s *Steerer) Detours() uint64 { return s.begun }
 
 // Sent notes that a link has been given a frame for a destination, and reports whether the frame took the video queue on a detour.
-func (s *Steerer) Sent(at time.Time, link mesh.Link, destination mesh.MAC) (hurried bool) {
+func (s *Steerer) Sent(at time.Time, link mesh.Link, destination mesh.MAC) (expedited bool) {
 	p := s.paths[destination]
 	if p == nil {
 		return false
 	}
 	p.used = deadline.Latest(p.used, at)
-	return p.detour.Via() == link && s.isHurried(destination)
+	return p.detour.Via() == link && s.isExpedited(destination)
 }
 
 // Carried notes that a link is in use.
@@ -142,7 +142,8 @@ func (s *Steerer) Lost(now time.Time, lost receipt.Packet) {
 	if s.paths[u.Destination] == nil {
 		s.follow(now, layer2.Path{Destination: u.Destination, Via: lost.Link})
 	}
-	s.Resend(now, u.Destination, withPriority(layer2.Frame{To: lost.Link, EtherType: batadv.EtherType, Data: lost.Data}), lost.Sent, lost.Unsure)
+	s.Resend(now, u.Destination, withPriority(layer2.Frame{To: lost.Link, EtherType: batadv.EtherType, Data: lost.Data}),
+		lost.Sent, lost.Unsure)
 }
 
 // withPriority does what batman-adv did for the original. mac80211 cannot see into the frame.
@@ -165,7 +166,7 @@ func (s *Steerer) Address(path layer2.Path, f layer2.Frame) (layer2.Frame, bool)
 	}
 	f.To, f.Data = p.link(), bytes.Clone(f.Data)
 	f.Data[batadv.TTLOffset] -= layer2.DetourCost
-	if s.isHurried(path.Destination) && f.Priority < mesh.LeastVideoPriority {
+	if s.isExpedited(path.Destination) && f.Priority < mesh.LeastVideoPriority {
 		f.Priority = mesh.VideoPriority
 	}
 	return f, true
@@ -175,7 +176,8 @@ func (s *Steerer) Address(path layer2.Path, f layer2.Frame) (layer2.Frame, bool)
 func (s *Steerer) Rules(now time.Time, path layer2.Path, waits bool) (rules []layer2.Rule) {
 	p := s.paths[path.Destination]
 	for _, via := range p.vias {
-		rule, troubled := layer2.Rule{Match: layer2.Match{Link: via, Originator: path.Destination}}, s.state(via) != up
+		rule := layer2.Rule{Match: layer2.Match{Link: via, Originator: path.Destination}}
+		troubled := s.state(via) != up
 		if troubled {
 			s.Trouble(now, via)
 		}
@@ -183,7 +185,7 @@ func (s *Steerer) Rules(now time.Time, path layer2.Path, waits bool) (rules []la
 		case waits && (troubled || via == path.Via):
 			rules = append(rules, rule)
 		case troubled && p.isDetoured() && s.fits(p.detour.Via(), via):
-			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Via(), sideways, s.isHurried(path.Destination)
+			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Via(), sideways, s.isExpedited(path.Destination)
 			rules = append(rules, rule)
 		}
 	}

@@ -29,7 +29,7 @@ func newRig(t *testing.T, ttls map[int]uint8) *rig {
 	r := &rig{t: t, now: time.Unix(1000, 0), states: map[mesh.Link]veto.State{}}
 	r.Steerer = New(Config{
 		MTUs: map[int]int{1: 1500}, Detours: true, State: func(link mesh.Link) veto.State { return r.states[link] },
-		Judge: func(time.Time, mesh.Link, []byte) backlog.Fate { return r.fate }, IsHurried: func(mesh.MAC) bool { return false },
+		Judge: func(time.Time, mesh.Link, []byte) backlog.Fate { return r.fate }, IsExpedited: func(mesh.MAC) bool { return false },
 	})
 	table := batadv.Table{Routes: []batadv.Route{{Originator: mac(9), Interface: 1, NextHop: mac(2), Metric: 200, Best: true}}}
 	r.PassedOn(r.now, []batadv.Message{{Originator: mac(9), Sequence: 7, TTL: 48, Metric: 180}})
@@ -51,7 +51,8 @@ func (r *rig) hold(letter byte, ttl uint8) {
 	r.Take(r.now, layer2.Frame{To: linkTo(2), Data: frame(letter, ttl)}, false)
 }
 
-// want steps for a while. It gives each frame that left as letter, neighbour and TTL, and then the last rules as neighbour, originator and detour.
+// want steps for a while.
+// It gives each frame that left as letter, neighbour and TTL, and then the last rules as neighbour, originator and detour.
 func (r *rig) want(d time.Duration, want string) {
 	r.t.Helper()
 	var words []string

@@ -37,7 +37,8 @@ type modelNode struct {
 type model struct {
 	random *rand.Rand
 	isV    bool
-	// Lost broadcasts leave a node with offers that are no longer true, and it must then notice a frame that comes back. With none, the rule alone is to do.
+	// Lost broadcasts leave a node with offers that are no longer true, and it must then notice a frame that comes back.
+	// With none, the rule alone is to do.
 	isLossy  bool
 	nodes    []*modelNode
 	quality  [][]uint32 // of each link, up to 255
@@ -56,7 +57,7 @@ func newModel(seed uint64) *model {
 			state := func(link mesh.Link) veto.State {
 				return map[bool]veto.State{true: veto.Up, false: veto.Down}[m.works(n, int(link.MAC[5]))]
 			}
-			node.steerer = New(Config{MTUs: map[int]int{1: 1500}, Detours: true, State: state, IsHurried: func(mesh.MAC) bool { return false }})
+			node.steerer = New(Config{MTUs: map[int]int{1: 1500}, Detours: true, State: state, IsExpedited: func(mesh.MAC) bool { return false }})
 		}
 		m.nodes, m.quality = append(m.nodes, node), append(m.quality, make([]uint32, count))
 	}

@@ -89,7 +89,8 @@ func (o *originator) heard(from mesh.Link, m batadv.Message) {
 		return
 	}
 	o.forget(from)
-	o.offers = append(slices.Delete(o.offers, 0, max(len(o.offers)+1-MaxOffers, 0)), neighbourOffer{from, offer{m.Sequence, m.Metric, m.TTL}, m.NextHop})
+	o.offers = append(slices.Delete(o.offers, 0, max(len(o.offers)+1-MaxOffers, 0)),
+		neighbourOffer{from, offer{m.Sequence, m.Metric, m.TTL}, m.NextHop})
 }
 
 func (o *originator) forget(link mesh.Link) {
@@ -127,7 +128,8 @@ type Alternate struct {
 	leastTTL uint8
 	// Its own next hop is the one that has failed, which it may reach where this node cannot.
 	sharesHop bool
-	// A weak one may be a neighbour that is barely heard, or that has lately been cut off from the originator. It is not worth the risk for a mere fade.
+	// A weak one may be a neighbour that is barely heard, or that has lately been cut off from the originator.
+	// It is not worth the risk for a mere fade.
 	isWeak bool
 	lag    int
 	metric uint32
@@ -155,7 +157,8 @@ func (o *originator) alternates(routes []batadv.Route, failed mesh.Link) (found 
 		}
 	}
 	slices.SortStableFunc(found, func(a, b Alternate) int {
-		return cmp.Or(rank(a.isWeak)-rank(b.isWeak), rank(a.sharesHop)-rank(b.sharesHop), cmp.Compare(a.leastTTL, b.leastTTL), a.lag-b.lag, cmp.Compare(b.metric, a.metric))
+		return cmp.Or(rank(a.isWeak)-rank(b.isWeak), rank(a.sharesHop)-rank(b.sharesHop),
+			cmp.Compare(a.leastTTL, b.leastTTL), a.lag-b.lag, cmp.Compare(b.metric, a.metric))
 	})
 	return found
 }

@@ -69,7 +69,8 @@ func (s *Steerer) choose(p *path) Alternate {
 	all := slices.DeleteFunc(s.alternates(p.Destination, p.Via), func(a Alternate) bool { return a.isWeak && s.state(p.Via) != veto.Down })
 	if link := p.movedTo(s); link.MAC.IsUnicast() && s.fits(link, p.Via) {
 		all = slices.Insert(all, 0, Alternate{Link: link, leastTTL: nearer})
-	} else if i := slices.IndexFunc(all, func(a Alternate) bool { return a.Link == p.detour.Via() }); i >= 0 && all[i].leastTTL <= all[0].leastTTL {
+	} else if i := slices.IndexFunc(all, func(a Alternate) bool { return a.Link == p.detour.Via() }); i >= 0 &&
+		all[i].leastTTL <= all[0].leastTTL {
 		all[0], all[i] = all[i], all[0]
 	}
 	if i := slices.IndexFunc(all, func(a Alternate) bool { return s.state(a.Link) == up }); i >= 0 {

@@ -40,7 +40,10 @@ func (t *table) want(now time.Time, age time.Duration) (fresh bool) {
 // SetTable takes the kernel's routes, whose reading began at a time. It forgets the originators that the kernel lacks.
 func (s *Steerer) SetTable(began time.Time, kernel batadv.Table) {
 	t := &s.table
-	t.algorithm, t.own, t.read, t.routes = kernel.Algorithm, kernel.Own, began, map[mesh.MAC][]batadv.Route{}
+	t.algorithm = kernel.Algorithm
+	t.own = kernel.Own
+	t.read = began
+	t.routes = map[mesh.MAC][]batadv.Route{}
 	t.neighbours = map[mesh.Link]bool{}
 	for _, r := range kernel.Routes {
 		t.neighbours[linkOf(r)] = true

@@ -64,7 +64,10 @@ type Repairer struct {
 
 // New returns a repairer. state gives the verdict on a peer's link.
 func New(iface int, state func(mesh.MAC) veto.State, salvages bool, seed uint64) *Repairer {
-	r := &Repairer{Interface: iface, state: state, salvages: salvages, originator: newOriginator(seed), repairs: map[mesh.MAC]*repair{}, holdUntil: map[mesh.MAC]time.Time{}}
+	r := &Repairer{
+		Interface: iface, state: state, salvages: salvages, originator: newOriginator(seed),
+		repairs: map[mesh.MAC]*repair{}, holdUntil: map[mesh.MAC]time.Time{},
+	}
 	r.Keeper = layer2.NewKeeper(r, nil) // receipts cross the whole mesh, and leave no frame in doubt
 	return r
 }
@@ -127,7 +130,8 @@ func (r *Repairer) Suspect(now time.Time, peer mesh.MAC) {
 // Down takes the verdict on a link. If no failed frame has named a destination, the kernel's paths must.
 func (r *Repairer) Down(peer mesh.MAC) { r.suspectPaths(deadPeer{peer, false}) }
 
-// StillDown is for a link whose frames have failed again. It may have been back, and the kernel have taken it, with nothing to show that to us.
+// StillDown is for a link whose frames have failed again.
+// It may have been back, and the kernel have taken it, with nothing to show that to us.
 func (r *Repairer) StillDown(peer mesh.MAC) { r.suspectPaths(deadPeer{peer, true}) }
 
 type deadPeer struct {
@@ -151,7 +155,8 @@ func (r *Repairer) ensure(destination, via mesh.MAC) {
 
 func (r *Repairer) waits(p *repair) bool { return r.state(p.Via.MAC) != veto.Up && !p.over }
 
-// Way implements layer2.Paths. The path is read while its link is suspect too: the kernel may move it before the verdict, and the frames' sender would then repeat them.
+// Way implements layer2.Paths.
+// The path is read while its link is suspect too: the kernel may move it before the verdict, and the frames' sender would then repeat them.
 func (r *Repairer) Way(now time.Time, path layer2.Path) layer2.Way {
 	p := r.repairs[path.Destination]
 	if r.waits(p) {

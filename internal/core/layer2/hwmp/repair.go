@@ -88,7 +88,8 @@ func (r *Repairer) Read(now time.Time, t Tables) {
 
 // repairNewest guesses that the paths over the link that were last refreshed are those in use.
 func (r *Repairer) repairNewest(peer mesh.MAC, all []dot11.MeshPath) {
-	paths := slices.DeleteFunc(slices.Clone(all), func(p dot11.MeshPath) bool { return !p.Active || p.NextHop != peer || p.Expires == 0 || p.Hops == 1 })
+	paths := slices.DeleteFunc(slices.Clone(all),
+		func(p dot11.MeshPath) bool { return !p.Active || p.NextHop != peer || p.Expires == 0 || p.Hops == 1 })
 	slices.SortStableFunc(paths, func(a, b dot11.MeshPath) int { return cmp.Compare(b.Expires, a.Expires) })
 	for _, p := range paths[:min(len(paths), MaxBlind-1)] {
 		r.ensure(p.Destination, peer)

@@ -76,7 +76,9 @@ func (w *world) boot(number int, memory aodv.Memory) {
 	if n.lan {
 		c.Subnets = []netip.Prefix{lan}
 	}
-	n.router, n.routes, n.alternates = aodv.NewRouter(w.now, c), map[netip.Prefix]int{}, map[netip.Prefix]alternates{}
+	n.router = aodv.NewRouter(w.now, c)
+	n.routes = map[netip.Prefix]int{}
+	n.alternates = map[netip.Prefix]alternates{}
 	n.router.SetUplink(w.now, n.uplink)
 	w.step(number)
 }

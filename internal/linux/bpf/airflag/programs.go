@@ -50,7 +50,8 @@ func leaving(mark, mask uint32) asm.Instructions {
 // program always passes the packet to whatever comes next.
 func program(first, second asm.Instructions) asm.Instructions {
 	const next = -1
-	return slices.Concat(asm.Instructions{asm.Mov.Reg(skb, asm.R1)}, first, second, asm.Instructions{asm.Mov.Imm(asm.R0, next).WithSymbol(done), asm.Return()})
+	return slices.Concat(asm.Instructions{asm.Mov.Reg(skb, asm.R1)}, first, second,
+		asm.Instructions{asm.Mov.Imm(asm.R0, next).WithSymbol(done), asm.Return()})
 }
 
 // flip changes the flag of a whole IPv4 packet that has it as given. With any other packet, the program is done.

@@ -1,5 +1,6 @@
-// Package bpfload gives the kernel small programs for traffic control and for sockets, and their maps, by the bare system call. That needs no BTF, and works
-// in either byte order and word size. The eBPF library's loader would add 1 MB to a router's ulfrad, so only its assembler is used.
+// Package bpfload gives the kernel small programs for traffic control and for sockets, and their maps, by
+// the bare system call. That needs no BTF, and works in either byte order and word size. The eBPF library's
+// loader would add 1 MB to a router's ulfrad, so only its assembler is used.
 package bpfload
 
 import (
@@ -52,7 +53,8 @@ func load(kind uint32, program asm.Instructions) (int, error) {
 	}
 	var p pins
 	defer p.Unpin()
-	return bpf(unix.BPF_PROG_LOAD, &loadRequest{kind, uint32(code.Len() / asm.InstructionSize), p.address(code.Bytes()), p.address([]byte("Apache-2.0\x00"))})
+	return bpf(unix.BPF_PROG_LOAD,
+		&loadRequest{kind, uint32(code.Len() / asm.InstructionSize), p.address(code.Bytes()), p.address([]byte("Apache-2.0\x00"))})
 }
 
 // Link attaches a program to one side of an interface, for as long as the descriptor that it returns is open. It needs Linux 6.6.
@@ -65,7 +67,8 @@ type Map int
 
 // NewHash returns a map that takes memory only for the entries that it has.
 func NewHash(keySize, valueSize, entries int) (Map, error) {
-	fd, err := bpf(unix.BPF_MAP_CREATE, &mapRequest{unix.BPF_MAP_TYPE_HASH, uint32(keySize), uint32(valueSize), uint32(entries), unix.BPF_F_NO_PREALLOC})
+	fd, err := bpf(unix.BPF_MAP_CREATE,
+		&mapRequest{unix.BPF_MAP_TYPE_HASH, uint32(keySize), uint32(valueSize), uint32(entries), unix.BPF_F_NO_PREALLOC})
 	return Map(fd), err
 }
 
@@ -87,7 +90,8 @@ func (m Map) Get(key, value []byte) error {
 	defer p.Unpin()
 	request := entryRequest{table: uint32(m), key: p.address(key), value: p.address(value)}
 	// It cannot block, and so need not wake the runtime's monitor thread.
-	if _, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_MAP_LOOKUP_ELEM, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
+	if _, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_MAP_LOOKUP_ELEM,
+		uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
 		return errno
 	}
 	return nil

@@ -12,7 +12,8 @@ import (
 	"github.com/ulfra/ulfra/internal/linux/bpf/bpfload"
 )
 
-// filter is a kind of ours. One outlasts a daemon that is killed, though it then does nothing. So its name says that it is ours, and whether its qdisc is too.
+// filter is a kind of ours. One outlasts a daemon that is killed, though it then does nothing.
+// So its name says that it is ours, and whether its qdisc is too.
 type filter struct {
 	name     string
 	priority uint16
@@ -28,7 +29,9 @@ func device(index int) netlink.Link {
 }
 
 func clsact(index int) netlink.Qdisc {
-	return &netlink.GenericQdisc{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}, QdiscType: "clsact"}
+	return &netlink.GenericQdisc{QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT,
+	}, QdiscType: "clsact"}
 }
 
 // hookQdiscs returns the kind of qdisc that filters hang on, for each interface that has one.
@@ -56,7 +59,8 @@ func (k filter) add(index int, side uint32, program int) error {
 		return errors.New("it has an ingress qdisc, as SQM sets one, which leaves no place for a filter of what it sends; change that to clsact")
 	}
 	err := netlink.FilterAdd(&netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: side, Handle: 1, Priority: k.priority, Protocol: unix.ETH_P_ALL}, Fd: program, Name: name, DirectAction: true,
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: side, Handle: 1, Priority: k.priority, Protocol: unix.ETH_P_ALL},
+		Fd:          program, Name: name, DirectAction: true,
 	})
 	if err != nil && kind == "" {
 		_ = netlink.QdiscDel(clsact(index)) // it has just been added
@@ -104,7 +108,8 @@ func Sweep() (err error) {
 	return err
 }
 
-// hook is a filter's place on one interface. By tcx it needs no qdisc, so it lives beside SQM's, and it ends with the process. Before Linux 6.6 it hangs on a clsact qdisc.
+// hook is a filter's place on one interface. By tcx it needs no qdisc, so it lives beside SQM's, and it ends with the process.
+// Before Linux 6.6 it hangs on a clsact qdisc.
 type hook struct {
 	filter
 	Interface

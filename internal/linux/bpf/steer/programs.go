@@ -39,7 +39,8 @@ const skb, saved = asm.R6, asm.R7
 // The labels.
 const next, hold, show, found = "next", "hold", "show", "found"
 
-// leavingBatman holds or steers batman-adv's unicast frames, shows its originator messages to the daemon, and turns the frames that the daemon gives back inwards.
+// leavingBatman holds or steers batman-adv's unicast frames, shows its originator messages to the
+// daemon, and turns the frames that the daemon gives back inwards.
 func (s *Steering) leavingBatman() asm.Instructions {
 	const notReturned = "not returned"
 	return slices.Concat(
@@ -55,7 +56,8 @@ func (s *Steering) leavingBatman() asm.Instructions {
 			asm.LoadMem(asm.R1, skb, skbInterface, asm.Word),
 		},
 		redirect(unix.BPF_F_INGRESS),
-		labelled(notReturned, onlyUnicast()), s.whileLeased(), loadKey(0, keyNeighbour), loadKey(ethernetHeader+batadv.DestinationOffset, keyOriginator),
+		labelled(notReturned, onlyUnicast()), s.whileLeased(), loadKey(0, keyNeighbour),
+		loadKey(ethernetHeader+batadv.DestinationOffset, keyOriginator),
 		s.lookup(),
 		asm.Instructions{
 			asm.JNE.Imm(asm.R0, 0, found),
@@ -66,7 +68,7 @@ func (s *Steering) leavingBatman() asm.Instructions {
 		labelled(found, detour()), labelled(show, copyToDaemon()), end(daemonMark))
 }
 
-// arrivingBatman holds the unicast frames that are guarded, and shows the neighbours' originator messages.
+// arrivingBatman holds the unicast frames that are filtered, and shows the neighbours' originator messages.
 func (s *Steering) arrivingBatman() asm.Instructions {
 	return slices.Concat(
 		begin(), onlyUnicast(), s.whileLeased(),
@@ -76,7 +78,8 @@ func (s *Steering) arrivingBatman() asm.Instructions {
 			asm.LoadMem(asm.R2, skb, skbTCIndex, asm.Word),
 			asm.JEq.Imm(asm.R2, returned, next),
 		},
-		loadKey(ethernetHeader+batadv.DestinationOffset, keyOriginator), s.lookup(), holdIfFound(), labelled(show, copyToDaemon()), end(daemonMark))
+		loadKey(ethernetHeader+batadv.DestinationOffset,
+			keyOriginator), s.lookup(), holdIfFound(), labelled(show, copyToDaemon()), end(daemonMark))
 }
 
 // leavingMeshPoint holds a station's frames, but for our own and those that make keys.
@@ -123,7 +126,8 @@ func onlyUnicast() asm.Instructions {
 	}
 }
 
-// whileLeased goes on only until the lease has ended, and begins the key. With no rules the lease is zero, and a healthy mesh does not even read the clock.
+// whileLeased goes on only until the lease has ended, and begins the key.
+// With no rules the lease is zero, and a healthy mesh does not even read the clock.
 func (s *Steering) whileLeased() asm.Instructions {
 	return asm.Instructions{
 		asm.LoadMapValue(saved, int(s.lease), 0),
@@ -154,7 +158,9 @@ func loadKey(from, to int32) asm.Instructions {
 }
 
 func (s *Steering) lookup() asm.Instructions {
-	return asm.Instructions{asm.LoadMapPtr(asm.R1, int(s.rules)), asm.Mov.Reg(asm.R2, asm.RFP), asm.Add.Imm(asm.R2, key), asm.FnMapLookupElem.Call()}
+	return asm.Instructions{
+		asm.LoadMapPtr(asm.R1, int(s.rules)), asm.Mov.Reg(asm.R2, asm.RFP), asm.Add.Imm(asm.R2, key), asm.FnMapLookupElem.Call(),
+	}
 }
 
 func holdIfFound() asm.Instructions {
@@ -194,7 +200,8 @@ func detour() asm.Instructions {
 // store copies bytes from R3 into the frame.
 func store(at, length int32) asm.Instructions {
 	return asm.Instructions{
-		asm.Mov.Reg(asm.R1, skb), asm.Mov.Imm(asm.R2, at), asm.Mov.Imm(asm.R4, length), asm.Mov.Imm(asm.R5, 0), asm.FnSkbStoreBytes.Call(), asm.JNE.Imm(asm.R0, 0, next),
+		asm.Mov.Reg(asm.R1, skb), asm.Mov.Imm(asm.R2, at), asm.Mov.Imm(asm.R4, length),
+		asm.Mov.Imm(asm.R5, 0), asm.FnSkbStoreBytes.Call(), asm.JNE.Imm(asm.R0, 0, next),
 	}
 }
 
@@ -204,7 +211,9 @@ func redirect(flags int32) asm.Instructions {
 }
 
 func markForDaemon(mark int32) asm.Instructions {
-	return asm.Instructions{asm.LoadMem(asm.R2, skb, skbInterface, asm.Word), asm.Xor.Imm(asm.R2, mark), asm.StoreMem(skb, skbMark, asm.R2, asm.Word)}
+	return asm.Instructions{
+		asm.LoadMem(asm.R2, skb, skbInterface, asm.Word), asm.Xor.Imm(asm.R2, mark), asm.StoreMem(skb, skbMark, asm.R2, asm.Word),
+	}
 }
 
 // copyToDaemon costs only the frames that are copied. A packet socket that saw them leave would cost every frame a clone.

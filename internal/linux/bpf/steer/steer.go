@@ -1,5 +1,6 @@
 // Package steer carries out the rules of package layer2 in the kernel, by a small eBPF filter of traffic control on each interface.
-// A frame that is held goes to the loopback device, with a mark that names its interface. A Port reads it there, and the kernel then discards it.
+// A frame that is held goes to the loopback device, with a mark that names its interface.
+// A Port reads it there, and the kernel then discards it.
 package steer
 
 import (
@@ -22,7 +23,7 @@ import (
 // These marks never meet a firewall or a routing rule. The first has an interface's index in its low bits.
 const daemonMark, returnMark = 0x75000000, mesh.PassMark | 1
 
-// maxRules leaves room for a node's guards, beside the most that its paths need.
+// maxRules leaves room for a node's filters, beside the most that its paths need.
 const maxRules = 4096
 
 // Steering is the filters of some interfaces. One goroutine must own it.
@@ -105,7 +106,8 @@ func (s *Steering) attach(hooks []*hook) (skipped []error, err error) {
 	return skipped, nil
 }
 
-// Mend puts back the filters that someone has removed, and reports whether there were any. An interface that now takes none is left out from then on.
+// Mend puts back the filters that someone has removed, and reports whether there were any.
+// An interface that now takes none is left out from then on.
 func (s *Steering) Mend() (mended bool, err error) {
 	removed := slices.DeleteFunc(slices.Clone(s.hooks), func(h *hook) bool { return !h.wasRemoved() })
 	if len(removed) == 0 {

@@ -88,7 +88,7 @@ func (r *rig) next() (string, layer2.Frame) {
 	}
 }
 
-func TestFramesAreHeldSteeredAndGuardedWhileTheLeaseLasts(t *testing.T) {
+func TestFramesAreHeldSteeredAndFilteredWhileTheLeaseLasts(t *testing.T) {
 	r := newRig(t)
 	rules := []layer2.Rule{
 		{Match: layer2.Match{Link: r.link("a", 2)}},

@@ -144,7 +144,10 @@ func (d *daemonLog) take(fd uintptr) (bells []tally.Bell, more bool) {
 		}
 		frame, now := b[offloadHeader:], time.Now()
 		bell := bellFor(frame, sent)
-		f := tally.Frame{Neighbour: bell.Neighbour, EtherType: binary.BigEndian.Uint16(frame[12:]), Payload: frame[ethernetHeader:], Segment: int(binary.NativeEndian.Uint16(b[segmentAt:]))}
+		f := tally.Frame{
+			Neighbour: bell.Neighbour, EtherType: binary.BigEndian.Uint16(frame[12:]),
+			Payload: frame[ethernetHeader:], Segment: int(binary.NativeEndian.Uint16(b[segmentAt:])),
+		}
 		isOwn := d.log.Bridged || mesh.MAC(frame[6:]) == d.own
 		if (sent && isOwn && d.log.Sent(now, f)) || (!sent && d.log.Heard(now, f)) {
 			bells = append(bells, bell)

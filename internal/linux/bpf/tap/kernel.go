@@ -38,7 +38,8 @@ const sentCursor, heardCursor, blankEntry = 0, 4, 8
 // A ring is an array of chunks, so that its newest records can be read without the rest. A record lies in the chunk in which it begins.
 const chunkBits, chunkSize = 14, 1 << 14
 
-// ring overwrites itself. Its cursor counts all the bytes that have been written, and each record is stamped with its own place in that count.
+// ring overwrites itself.
+// Its cursor counts all the bytes that have been written, and each record is stamped with its own place in that count.
 type ring struct {
 	chunks   bpfload.Map
 	size     uint32
@@ -56,8 +57,12 @@ func OpenInKernel(iface *net.Interface, c tally.Config) (Log, error) {
 	}
 	k := &kernelLog{
 		socket: s, Config: c, neighbours: -1, cursors: -1, pause: -1, origin: time.Now(), ticks: bpfload.Now(),
-		sentRing:  ring{chunks: -1, size: tally.SentBytes, slack: tally.RecordSize(tally.Largest), cursorAt: sentCursor, secret: rand.Uint32() | 1},
-		heardRing: ring{chunks: -1, size: tally.HeardBytes, slack: tally.RecordSize(tally.Snap), cursorAt: heardCursor, secret: rand.Uint32() | 1},
+		sentRing: ring{
+			chunks: -1, size: tally.SentBytes, slack: tally.RecordSize(tally.Largest), cursorAt: sentCursor, secret: rand.Uint32() | 1,
+		},
+		heardRing: ring{
+			chunks: -1, size: tally.HeardBytes, slack: tally.RecordSize(tally.Snap), cursorAt: heardCursor, secret: rand.Uint32() | 1,
+		},
 	}
 	err = k.attach()
 	switch {
@@ -157,7 +162,8 @@ func (k *kernelLog) Counts(neighbour mesh.MAC) tally.Counts {
 	_ = k.neighbours.Get(key, e) // one with no entry has had nothing
 	return tally.Counts{
 		Packets: binary.NativeEndian.Uint32(e[packets:]), Tallied: binary.NativeEndian.Uint32(e[sentCount:]), Sum: tally.Sum(e[sentSum:]),
-		Sent: k.timeAt(e[sentAt:]), SentTCP: k.timeAt(e[sentTCPAt:]), SentTallied: k.timeAt(e[sentTalliedAt:]), Heard: k.timeAt(e[heardAt:]), Agreed: k.timeAt(e[agreedAt:]),
+		Sent: k.timeAt(e[sentAt:]), SentTCP: k.timeAt(e[sentTCPAt:]), SentTallied: k.timeAt(e[sentTalliedAt:]),
+		Heard: k.timeAt(e[heardAt:]), Agreed: k.timeAt(e[agreedAt:]),
 	}
 }
 

@@ -172,7 +172,10 @@ func (a assembly) takeTally() asm.Instructions {
 
 // classify ends the program for upkeep, and otherwise puts the kind on the stack.
 func (a assembly) classify() asm.Instructions {
-	ipv4, ipv6, tcp, tallied := a.name("IPv4"), a.name("IPv6"), a.name("TCP"), a.name("other")
+	ipv4 := a.name("IPv4")
+	ipv6 := a.name("IPv6")
+	tcp := a.name("TCP")
+	tallied := a.name("other")
 	begin := asm.Instructions{
 		asm.Mov.Imm(offset, ethernetHeader),
 		asm.LoadMem(asm.R2, skb, skbProtocol, asm.Word),
@@ -188,7 +191,8 @@ func (a assembly) classify() asm.Instructions {
 			load(9, asm.Byte), asm.JNE.Imm(asm.R0, ippacket.UDP, a.name("not AODV")),
 			load(0, asm.Byte), asm.JNE.Imm(asm.R0, 0x45, a.name("not AODV")),
 			load(22, asm.Half), asm.JEq.Imm(asm.R0, tally.AODVPort, quiet),
-			load(16, asm.Half).WithSymbol(a.name("not AODV")), asm.JEq.Imm(asm.R0, 169<<8|254, quiet), asm.RSh.Imm(asm.R0, 12), asm.JEq.Imm(asm.R0, 0xe, quiet),
+			load(16, asm.Half).WithSymbol(a.name("not AODV")), asm.JEq.Imm(asm.R0, 169<<8|254, quiet),
+			asm.RSh.Imm(asm.R0, 12), asm.JEq.Imm(asm.R0, 0xe, quiet),
 			load(1, asm.Byte),
 		}, a.skipRouting("IPv4", 8)...)
 		upkeep6 = append(asm.Instructions{
@@ -199,7 +203,8 @@ func (a assembly) classify() asm.Instructions {
 	return slices.Concat(
 		begin,
 		at(ipv4, append(upkeep4, load(9, asm.Byte), asm.JEq.Imm(asm.R0, ippacket.TCP, tcp), asm.Ja.Label(tallied))),
-		at(ipv6, append(upkeep6, load(6, asm.Half), asm.JEq.Imm(asm.R0, ippacket.ICMPv6<<8|255, quiet), asm.RSh.Imm(asm.R0, 8), asm.JEq.Imm(asm.R0, ippacket.TCP, tcp))),
+		at(ipv6, append(upkeep6, load(6, asm.Half), asm.JEq.Imm(asm.R0, ippacket.ICMPv6<<8|255, quiet),
+			asm.RSh.Imm(asm.R0, 8), asm.JEq.Imm(asm.R0, ippacket.TCP, tcp))),
 		asm.Instructions{
 			asm.Mov.Imm(asm.R2, int32(tally.Tallied)).WithSymbol(tallied),
 			asm.Ja.Label(a.name("classified")),
@@ -255,7 +260,8 @@ func loadToStack(from int32, to int16, length int32) asm.Instructions {
 	return asm.Instructions{
 		asm.Mov.Imm(asm.R2, 0),
 		asm.StoreMem(asm.RFP, to, asm.R2, asm.DWord),
-		asm.Mov.Reg(asm.R1, skb), asm.Mov.Imm(asm.R2, from), asm.Mov.Reg(asm.R3, asm.RFP), asm.Add.Imm(asm.R3, int32(to)), asm.Mov.Imm(asm.R4, length),
+		asm.Mov.Reg(asm.R1, skb), asm.Mov.Imm(asm.R2, from), asm.Mov.Reg(asm.R3, asm.RFP),
+		asm.Add.Imm(asm.R3, int32(to)), asm.Mov.Imm(asm.R4, length),
 		asm.FnSkbLoadBytes.Call(),
 		asm.JNE.Imm(asm.R0, 0, quiet),
 	}
@@ -271,15 +277,23 @@ func (a assembly) findNeighbour(addressAt int32) asm.Instructions {
 	return slices.Concat(
 		loadToStack(addressAt, stackKey, 6),
 		mapAndKey(a.neighbours, stackKey), asm.Instructions{asm.FnMapLookupElem.Call(), asm.JNE.Imm(asm.R0, 0, found)},
-		mapAndKey(a.neighbours, stackKey), asm.Instructions{asm.LoadMapValue(asm.R3, int(a.cursors), blankEntry), asm.Mov.Imm(asm.R4, unix.BPF_NOEXIST), asm.FnMapUpdateElem.Call()},
+		mapAndKey(a.neighbours, stackKey),
+		asm.Instructions{
+			asm.LoadMapValue(asm.R3, int(a.cursors), blankEntry), asm.Mov.Imm(asm.R4, unix.BPF_NOEXIST), asm.FnMapUpdateElem.Call(),
+		},
 		mapAndKey(a.neighbours, stackKey), asm.Instructions{asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, quiet)},
-		asm.Instructions{asm.Mov.Reg(entry, asm.R0).WithSymbol(found), asm.FnKtimeGetNs.Call(), asm.StoreMem(asm.RFP, stackNow, asm.R0, asm.DWord)})
+		asm.Instructions{
+			asm.Mov.Reg(entry, asm.R0).WithSymbol(found), asm.FnKtimeGetNs.Call(), asm.StoreMem(asm.RFP, stackNow, asm.R0, asm.DWord),
+		})
 }
 
 // record copies the packet into a ring, and leaves record pointing at it. offset becomes its length there.
 func (a assembly) record(r *ring, largest int32) asm.Instructions {
 	const length = offset
-	cut, sized, long, padded := a.name("cut"), a.name("sized"), a.name("long"), a.name("padded")
+	cut := a.name("cut")
+	sized := a.name("sized")
+	long := a.name("long")
+	padded := a.name("padded")
 	code := asm.Instructions{
 		asm.LoadMem(length, skb, skbLength, asm.Word),
 		asm.Sub.Imm32(length, ethernetHeader),
@@ -316,7 +330,8 @@ func (a assembly) record(r *ring, largest int32) asm.Instructions {
 		code = append(code, asm.StoreMem(record, tally.RecordHeader+lane, asm.R2, asm.DWord))
 	}
 	return append(code,
-		asm.Mov.Reg(asm.R1, skb).WithSymbol(padded), asm.Mov.Imm(asm.R2, ethernetHeader), asm.Mov.Reg(asm.R3, record), asm.Add.Imm(asm.R3, tally.RecordHeader), asm.Mov.Reg(asm.R4, length),
+		asm.Mov.Reg(asm.R1, skb).WithSymbol(padded), asm.Mov.Imm(asm.R2, ethernetHeader), asm.Mov.Reg(asm.R3, record),
+		asm.Add.Imm(asm.R3, tally.RecordHeader), asm.Mov.Reg(asm.R4, length),
 		asm.FnSkbLoadBytes.Call(),
 		asm.StoreMem(record, recordLength, length, asm.Half),
 		asm.LoadMem(asm.R2, skb, skbSegment, asm.Word),
@@ -363,7 +378,8 @@ func (a assembly) addSum(field int16) asm.Instructions {
 		add(tally.SumFromIPv4, asm.Word)
 		addLanes(tally.SumFromIPv4+4, tally.SumFromIPv6)
 	}
-	return append(code, asm.Mov.Reg(asm.R3, sum).WithSymbol(a.name("fold")), asm.RSh.Imm(asm.R3, 32), asm.Xor.Reg(sum, asm.R3), asm.StoreMem(entry, field, sum, asm.Word))
+	return append(code, asm.Mov.Reg(asm.R3, sum).WithSymbol(a.name("fold")), asm.RSh.Imm(asm.R3, 32),
+		asm.Xor.Reg(sum, asm.R3), asm.StoreMem(entry, field, sum, asm.Word))
 }
 
 // increment is not atomic. A count that two processors have spoiled costs one needless receipt.

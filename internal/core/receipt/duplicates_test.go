@@ -43,13 +43,13 @@ func TestStuckPacketsAreSentAgainBeforeTheVerdictAndPassOnce(t *testing.T) {
 	if passed := s.admitted(4, 5, 4, 6, 7, 5, 6, 7); !slices.Equal(passed, []int{4, 5, 6, 7, 7}) || s.books[4].Counts().Repeated != 3 {
 		t.Errorf("%v have passed", passed)
 	}
-	s.wait(guardFor + ms)
-	if flows := s.books[4].Guarded(); len(flows) > 0 {
-		t.Errorf("%v are still guarded", flows)
+	s.wait(filterFor + ms)
+	if flows := s.books[4].Filtered(); len(flows) > 0 {
+		t.Errorf("%v are still filtered", flows)
 	}
 }
 
-func TestWithNoGuardStuckPacketsWaitForTheVerdict(t *testing.T) {
+func TestWithNoDuplicateFilterStuckPacketsWaitForTheVerdict(t *testing.T) {
 	for name, end := range map[string]Way{"another gateway": Exit, "a node that no trace can pass": Out} {
 		s := newSquare(t)
 		s.books[3].routes = func(time.Time, mesh.Link, netip.Addr, netip.Addr) (Way, mesh.Link) { return end, mesh.Link{} }
@@ -93,24 +93,24 @@ func TestAFlowThatMovesDoesNotWaitLongForANodeWithNoDaemon(t *testing.T) {
 	}
 }
 
-func TestGuardsAreBounded(t *testing.T) {
+func TestDuplicateFiltersAreBounded(t *testing.T) {
 	s := newSquare(t)
 	s.judge(3, s.fade())
-	for number := range guardedPackets {
+	for number := range filteredPackets {
 		s.admitted(100 + number)
 	}
-	if flows := s.books[4].Guarded(); len(flows) > 0 {
+	if flows := s.books[4].Filtered(); len(flows) > 0 {
 		t.Errorf("%v go on passing through the daemon", flows)
 	}
-	for source := range 2 * MaxGuards {
-		s.books[4].openGuard(s.now, mesh.Flow{Source: port(10 + source).Addr(), Destination: port(4).Addr()})
+	for source := range 2 * MaxFilters {
+		s.books[4].openFilter(s.now, mesh.Flow{Source: port(10 + source).Addr(), Destination: port(4).Addr()})
 	}
-	if len(s.books[4].guards) != MaxGuards {
-		t.Errorf("%d guards", len(s.books[4].guards))
+	if len(s.books[4].filters) != MaxFilters {
+		t.Errorf("%d filters", len(s.books[4].filters))
 	}
 }
 
-func TestAGuardTakesOnlyAFewPacketsThatAreAlikeForCopies(t *testing.T) {
+func TestADuplicateFilterTakesOnlyAFewPacketsThatAreAlikeForCopies(t *testing.T) {
 	s := newSquare(t)
 	s.judge(3, s.fade())
 	if passed := s.admitted(slices.Repeat([]int{6}, 50)...); len(passed) != 50-mostCopies {
