@@ -34,7 +34,6 @@ type crowding struct {
 	slowShare     float64
 	quickest      time.Duration
 	sampled       time.Time
-	lastDown      time.Time
 	nearbyTrouble time.Time
 	lastTroubled  time.Time     // when a link that is not up was last probed
 	excuse        time.Duration // as of excusedAt
@@ -74,7 +73,7 @@ func (c *crowding) isBlameless(now time.Time, took time.Duration) bool {
 	if !c.crowded && now.Sub(deadline.Latest(c.lastTroubled, c.nearbyTrouble)) <= afterTrouble {
 		return false
 	}
-	return now.Sub(c.lastTroubled) > took+probeTimeout && now.Sub(c.lastDown) > stuckFor
+	return now.Sub(c.lastTroubled) > took+probeTimeout
 }
 
 // TroubleNearby says that a neighbour on an interface is rescuing packets.

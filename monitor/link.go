@@ -162,9 +162,6 @@ func (l *link) learn(now time.Time, v veto.Verdict) {
 		l.deadAt, l.echo.doubted = now, time.Time{}
 		l.followUp(now)
 	}
-	if v == veto.Declared {
-		l.radio.lastDown = now
-	}
 }
 
 func (l *link) forgetAt() time.Time {

@@ -105,8 +105,6 @@ const (
 	crowdMemory = 2 * time.Second
 	// afterTrouble is for how long the backlogs of a rescue nearby explain slow polls.
 	afterTrouble = 2 * time.Second
-	// stuckFor is how long after its verdict the frames for a dead neighbour may keep the radio.
-	stuckFor = time.Second
 	// collisionSpan is how lately a neighbour must have been heard, for a failed frame to have met collisions and no fade.
 	collisionSpan = timing.FrameFails / 4
 	// heardExcuse is for how long such failures are excused on any radio. The link may work in just one direction.

@@ -171,9 +171,9 @@ func (b *Book) Failed(now time.Time, key mesh.Link, packet []byte, may bool) (ke
 	e.fail()
 	l.failedSent = e.sent
 	if e.hasArrived() {
-		l.lostAck, l.trueFailures = now, 0
+		l.trueFailures = 0
 	}
-	l.asksSoon = l.asksSoon || now.Sub(l.lostAck) > lostAckMemory
+	l.asksSoon = true
 	if e.isGone() || e.hasTwin() || (!e.hasArrived() && (!may || !l.checksFailure())) {
 		b.sent.expect(e.Digest)
 		b.unsample(e)

@@ -87,8 +87,7 @@ func (d *doubt) isFirstCopy(l *link) bool {
 // that are. With handOver, salvage gets them now, and otherwise only if the link goes down.
 func (b *Book) Suspect(now time.Time, key mesh.Link, unproven time.Time, handOver bool) {
 	if l := b.link(now, key); l != nil {
-		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver &&
-			!l.isSlow() && now.Sub(l.lostAck) > lostAckMemory, wentDown: l.wentDown}
+		l.trouble = trouble{troubled: now, unproven: unproven, handsOver: handOver && !l.isSlow(), wentDown: l.wentDown}
 		l.lastTrouble = now
 		l.reopen(deadline.Earliest(unproven, now.Add(-Interval)), func(*entry) bool { return true })
 		if !l.tallied[len(l.tallied)-1].IsZero() {

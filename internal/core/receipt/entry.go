@@ -6,7 +6,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 )
 
-// delivery is what is known of a packet's way over its link. docs/receipts.md has the table of its transitions.
+// delivery is what is known of a packet's way over its link. docs/architecture.md has the table of its transitions.
 type delivery uint8
 
 const (

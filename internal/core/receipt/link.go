@@ -56,7 +56,6 @@ type link struct {
 	measured               time.Time
 	moved                  time.Time // when a receipt last had a packet that an earlier one had lacked
 	failedSent             time.Time // when the last frame that the driver has given back was sent
-	lostAck                time.Time // when a frame that had failed last turned out to have arrived
 	unasked                int
 	open                   bool // some entries have no receipt, as of the last sweep
 	hasFailed              bool // and one of those may be a frame that the driver has given back
@@ -281,7 +280,7 @@ func (b *Book) takeReceipt(now time.Time, l *link, m Message) bool {
 			newest[e.flow] = i + 1
 		}
 		if e.failed {
-			l.lostAck, l.trueFailures = now, 0
+			l.trueFailures = 0
 		}
 		b.arrive(e)
 	}

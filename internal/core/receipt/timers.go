@@ -72,8 +72,6 @@ const (
 	overtakenMemory = 30 * time.Second
 	// With no receipt, a packet is taken for lost if it was sent between these times before a frame was known to have failed.
 	likelyFrom, likelyUntil = timing.StatusWait, timing.FrameFails / 4
-	// lostAckMemory is for how long a failed frame says little, once one has turned out to have arrived.
-	lostAckMemory = 2 * time.Second
 )
 
 // Traces.
@@ -82,9 +80,6 @@ const (
 	traceInterval = retry
 	// routeWait is how long a relay keeps a trace while its next hop is unknown, or suspect.
 	routeWait = receiptWait
-	// longWait is the time with no way after which it may be this node that was away.
-	// A neighbour that was silent meanwhile gets another chance.
-	longWait = veto.LongestFade / 2
 	// movedSpan is for how long a packet may be on its way, where no link goes down. A flow that has moved waits movedWait for its trace.
 	movedSpan, movedWait = 250 * time.Millisecond, timing.FrameFails
 	// filterFor outlasts a radio's retries, and the time after which a relay that has held packets traces them itself.

@@ -174,7 +174,7 @@ func (b *Book) trace(now time.Time, via mesh.Link, d *doubt, packet []byte) {
 		return
 	}
 	l := b.link(now, via)
-	if l != nil && l.isMute() && !l.isPlain && (d.entry == nil || now.Sub(d.since) > longWait) {
+	if l != nil && l.isMute() && !l.isPlain && d.entry == nil {
 		l.unanswered = 0
 	}
 	flow := EndsOf(packet)

@@ -46,13 +46,16 @@ func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 		little, big = append(little, byte(unit), byte(unit>>8)), append(big, byte(unit>>8), byte(unit))
 	}
 	for _, text := range []string{
-		want.TOML(), "\ufeff" + sample, strings.ReplaceAll(sample, "\n", "\r\n"), string(little), string(big), string(little[2:]),
+		want.TOML(), "\ufeff" + sample, strings.ReplaceAll(sample, "\n", "\r\n"), string(little), string(big),
 		strings.ReplaceAll(sample, " = ", "\u00a0=\u00a0"),
 		strings.NewReplacer("lfn", "LFN", "120ms", " 120 MS", "monitor-", "Monitor_", "false", `"Off"`).Replace(sample),
 	} {
 		if got := parsed(t, text); got.TOML() != want.TOML() {
 			t.Errorf("%q reads as\n%s", text, got.TOML())
 		}
+	}
+	if err := new(Config).Parse(little[2:]); err == nil || !strings.Contains(err.Error(), "line 1: not UTF-8") {
+		t.Errorf("UTF-16 with no byte-order mark: %v", err)
 	}
 }
 
