@@ -165,6 +165,7 @@ func (b *Book) Failed(now time.Time, key mesh.Link, packet []byte, may bool) (ke
 	} else if len(l.early) < MaxDigests {
 		l.early = append(l.early, e)
 		b.add(l, e)
+		b.noteAlike(e)
 	} else {
 		return false
 	}

@@ -127,9 +127,7 @@ func (b *Book) follow(e *entry, passage Passage) {
 	if bits.OnesCount16(c.twins) >= alikeTwins {
 		c.repeated = e.sent
 	}
-	if e.sent.Sub(c.repeated) < alikeMemory {
-		e.likeness = alike
-	}
+	b.noteAlike(e)
 
 	moved := c.link != e.link
 	switch {
@@ -164,6 +162,13 @@ func (c *course) sample(e *entry) {
 	}
 	copy(c.Sums[1:], c.Sums[:])
 	c.Sums[0], c.TTL, c.sampled = e.Sum, e.TTL, e.sent
+}
+
+// noteAlike marks a packet of a flow that has lately repeated itself.
+func (b *Book) noteAlike(e *entry) {
+	if c := b.courses[e.ends]; c != nil && e.sent.Sub(c.repeated) < alikeMemory {
+		e.likeness = alike
+	}
 }
 
 // unsample is for a packet that may be sent again by another way. A node that hears it then need not be on the flow's path.

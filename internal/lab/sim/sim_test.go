@@ -219,3 +219,19 @@ func TestDetoursShortenGapsWithNoMoreFalseAlarms(t *testing.T) {
 		t.Errorf("with detours %+v\nwithout %+v", on, off)
 	}
 }
+
+// No duplicate filter may take a joystick's new packets for copies, whichever way a packet has come back to its node.
+func TestAFlowThatRepeatsItselfLosesNothingInFades(t *testing.T) {
+	t.Parallel()
+	s, err := scene.Load("../../../docs/scenes/joystick.toml")
+	labtest.Check(t, err)
+	scheme := detouring
+	scheme.Bypass, scheme.Daemon = true, Daemons[scene.Babeld]
+	for _, s.Driver = range scene.Drivers {
+		for s.Seed = 1; s.Seed <= 6; s.Seed++ {
+			if r := play(t, s, scheme); r.Delivered != r.Sent {
+				t.Errorf("%v, seed %d: %d of %d have arrived", s.Driver, s.Seed, r.Delivered, r.Sent)
+			}
+		}
+	}
+}
