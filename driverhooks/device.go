@@ -51,7 +51,7 @@ type Seal interface {
 // Status says how a device is being watched.
 type Status struct {
 	feedback.Choice
-	Probes, Hellos, Malformed uint32
+	Probes, Hellos, Malformed, Purged uint32
 }
 
 // Device gathers the feedback of one interface. Its methods are safe for concurrent use.
@@ -72,7 +72,9 @@ type Device struct {
 
 	readers                              []io.Closer
 	changed, helloWanted, countersWanted chan struct{}
-	probes, hellos, malformed            atomic.Uint32
+	qualitiesWanted                      chan struct{}
+	purgesWanted                         chan purge
+	probes, hellos, malformed, purged    atomic.Uint32
 
 	mu         sync.Mutex
 	chooser    feedback.Chooser
@@ -106,7 +108,7 @@ func (d *Device) Index() int { return d.iface.Index }
 func (d *Device) Status() Status {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return Status{d.chosen, d.probes.Load(), d.hellos.Load(), d.malformed.Load()}
+	return Status{d.chosen, d.probes.Load(), d.hellos.Load(), d.malformed.Load(), d.purged.Load()}
 }
 
 // KeepsFrames reports whether the driver has been seen to tell a frame's fate without giving the frame back.
@@ -139,6 +141,7 @@ func (d *Device) Run(ctx context.Context, emit func(feedback.Event)) error {
 		tasks.Go(func() error { return d.readPolls(stamped) })
 		tasks.Go(func() error { return d.readRadio(stamped) })
 		tasks.Go(func() error { return d.readCounters(running, stamped) })
+		tasks.Go(func() error { return d.serveRadio(running, stamped) })
 	}
 	tasks.Go(func() error { return d.sendHellos(running) })
 	tasks.Go(func() error { return d.readHellos(stamped) })

@@ -30,6 +30,7 @@ func Open(c Config) (*Device, error) {
 		iface: iface, mac: mesh.MAC(iface.HardwareAddr), interval: c.HelloInterval, meshForwards: c.MeshForwards, seal: c.Seal,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1),
 		helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
+		qualitiesWanted: make(chan struct{}, 1), purgesWanted: make(chan purge, 4),
 	}
 	d.stack = stacked.Under(iface)
 	if c.Log != nil {

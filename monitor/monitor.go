@@ -102,6 +102,14 @@ func (m *Monitor) Rows() []Row {
 	return rows
 }
 
+// Row returns one, and whether the table has the link.
+func (m *Monitor) Row(key mesh.Link) (Row, bool) {
+	if l := m.byLink[key]; l != nil {
+		return l.row(), true
+	}
+	return Row{}, false
+}
+
 // Addresses returns those of a link's neighbour.
 func (m *Monitor) Addresses(key mesh.Link) []netip.Addr {
 	if l := m.byLink[key]; l != nil {

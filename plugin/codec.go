@@ -27,6 +27,7 @@ const (
 	typeWatch
 	typeReturn
 	typeFeedback
+	typeQuality
 )
 
 const (
@@ -37,6 +38,7 @@ const (
 	typeUsed
 	typeRefusal
 	typePacket
+	typePurgeQueue
 )
 
 const (
@@ -62,6 +64,13 @@ const (
 	attrOrder
 	attrRideOut
 	attrWaiting
+	attrCost
+	attrReceding
+	attrSignal
+	attrBitrate
+	attrFrames
+	attrRetries
+	attrFlows
 )
 
 // maxUsed keeps a Used message inside maxMessage.
@@ -130,6 +139,23 @@ func (m Feedback) encode(e *netlink.AttributeEncoder) messageType {
 	return typeFeedback
 }
 
+func (m Quality) encode(e *netlink.AttributeEncoder) messageType {
+	e.Uint32(attrInterface, uint32(m.Interface))
+	e.Bytes(attrMAC, m.MAC)
+	e.Int8(attrSignal, int8(min(max(m.Signal, math.MinInt8), 0)))
+	encodeCount(e, attrBitrate, m.Bitrate)
+	encodeCount(e, attrFrames, m.Frames)
+	encodeCount(e, attrRetries, m.Retries)
+	return typeQuality
+}
+
+func (m PurgeQueue) encode(e *netlink.AttributeEncoder) messageType {
+	e.Uint32(attrInterface, uint32(m.Interface))
+	e.Bytes(attrMAC, m.MAC)
+	encodeCount(e, attrFlows, m.Flows)
+	return typePurgeQueue
+}
+
 func (m Packet) encode(e *netlink.AttributeEncoder) messageType {
 	e.Uint32(attrID, m.ID)
 	encodeHop(e, m.Hop)
@@ -167,6 +193,8 @@ func (m Link) encode(e *netlink.AttributeEncoder) messageType {
 	e.Uint8(attrState, uint8(m.State))
 	e.Flag(attrMarginal, m.Marginal)
 	e.Flag(attrRideOut, m.RideOut)
+	e.Flag(attrReceding, m.Receding)
+	encodeCount(e, attrCost, m.Cost)
 	for _, destination := range m.Waiting {
 		e.Bytes(attrWaiting, destination.AsSlice())
 	}
@@ -198,6 +226,16 @@ func (m refusal) encode(e *netlink.AttributeEncoder) messageType {
 		e.Do(attrOrder, func() ([]byte, error) { return marshal(m.order) })
 	}
 	return typeRefusal
+}
+
+// maxCount keeps the sums and products of counts inside an int of 32 bits.
+const maxCount = 1 << 24
+
+// encodeCount leaves out a zero.
+func encodeCount(e *netlink.AttributeEncoder, attribute uint16, count int) {
+	if count > 0 {
+		e.Uint32(attribute, uint32(min(count, maxCount)))
+	}
 }
 
 func encodeAddresses(e *netlink.AttributeEncoder, addrs ...netip.Addr) {

@@ -26,10 +26,12 @@ type fields struct {
 	entry            netip.Prefix
 	id               uint32
 	data, order      []byte
+	signal           int8
+	counts           map[uint16]int
 }
 
 func readFields(b []byte) (fields, error) {
-	f := fields{seen: map[uint16]bool{}}
+	f := fields{seen: map[uint16]bool{}, counts: map[uint16]int{}}
 	d, err := netlink.NewAttributeDecoder(b)
 	if err != nil {
 		return f, err
@@ -66,6 +68,12 @@ func readFields(b []byte) (fields, error) {
 			if destination, ok := netip.AddrFromSlice(d.Bytes()); ok && len(f.link.Waiting) < MaxWaitingNamed {
 				f.link.Waiting = append(f.link.Waiting, destination)
 			}
+		case attrReceding:
+			f.link.Receding = true
+		case attrSignal:
+			f.signal = min(d.Int8(), 0)
+		case attrCost, attrBitrate, attrFrames, attrRetries, attrFlows:
+			f.counts[d.Type()] = int(min(d.Uint32(), maxCount))
 		case attrMarginal:
 			f.link.Marginal = true
 		case attrHop:
@@ -159,6 +167,11 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 		return Return{f.id, f.data}, f.seen[attrID]
 	case typeFeedback:
 		return Feedback{f.link.Interface, f.link.MAC, f.seen[attrFailed], f.data}, f.seen[attrInterface] && f.seen[attrMAC]
+	case typeQuality:
+		q := Quality{f.link.Interface, f.link.MAC, int(f.signal), f.counts[attrBitrate], f.counts[attrFrames], f.counts[attrRetries]}
+		return q, f.seen[attrInterface] && f.seen[attrMAC]
+	case typePurgeQueue:
+		return PurgeQueue{f.link.Interface, f.link.MAC, f.counts[attrFlows]}, f.seen[attrInterface] && f.seen[attrMAC]
 	case typePacket:
 		return Packet{f.id, hop, f.data}, f.seen[attrID] && len(f.hops) == 1
 	case typeAlternates:
@@ -170,6 +183,7 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 	case typeStateEnd:
 		return stateEnd{}, true
 	case typeLink:
+		f.link.Cost = f.counts[attrCost]
 		return f.link, f.seen[attrInterface] && f.seen[attrState]
 	case typeNeed:
 		return Need{addr, f.seen[attrTransit], f.seen[attrEnded]}, addr.IsValid()

@@ -21,10 +21,10 @@ const Version = 1
 // such as a routing protocol's own messages.
 const PassMark = mesh.PassMark
 
-// An Event is a message to a client: State, Link, Need, Used or Packet. A Session also has Refusal and Gone.
+// An Event is a message to a client: State, Link, Need, Used, Packet or PurgeQueue. A Session also has Refusal and Gone.
 type Event interface{ isEvent() }
 
-// An Order is a message to the daemon: Watch, Feedback, Purge, Release, Lifetime,
+// An Order is a message to the daemon: Watch, Feedback, Quality, Purge, Release, Lifetime,
 // Claim, Unclaim, Return, Alternates or Redundant.
 type Order interface {
 	message
@@ -73,6 +73,10 @@ type Link struct {
 	// Waiting has, with RideOut, up to MaxWaitingNamed of the destinations whose packets wait.
 	// A daemon that has another way to one need not wait.
 	Waiting []netip.Addr
+	// Cost is the link's airtime, in that of the node's best link: from 1 to 20, or zero if the radio has not said.
+	Cost int
+	// Receding marks a link whose signal falls, as when the neighbour moves away. It still works, but its flows should move while they can.
+	Receding bool
 }
 
 // MaxWaitingNamed bounds Link.Waiting.
@@ -124,6 +128,24 @@ type Feedback struct {
 	MAC       net.HardwareAddr
 	Failed    bool   // after all retries; otherwise it was acknowledged
 	Data      []byte // a failed frame's IP packet, if it is known
+}
+
+// Quality tells what such a radio knows of a link that works. What it does not know is zero. Four in a second are enough.
+type Quality struct {
+	Interface int
+	MAC       net.HardwareAddr
+	Signal    int // in dBm, averaged over the last frames from the neighbour
+	Bitrate   int // at which the radio sends, in kbit/s
+	// Frames are those that it has sent since the last Quality, and Retries their further attempts.
+	Frames, Retries int
+}
+
+// PurgeQueue asks such a radio to drop the frames that still wait for a neighbour in trouble. The daemon
+// has their packets, and sends them again. Flows is how many flows they are of. The event may come again.
+type PurgeQueue struct {
+	Interface int
+	MAC       net.HardwareAddr
+	Flows     int
 }
 
 // Release sends the packets now held for the prefix by the kernel's route, even
@@ -183,6 +205,8 @@ func (Link) isEvent()       {}
 func (Need) isEvent()       {}
 func (Used) isEvent()       {}
 func (Packet) isEvent()     {}
+func (PurgeQueue) isEvent() {}
+func (Quality) isOrder()    {}
 func (Return) isOrder()     {}
 func (Watch) isOrder()      {}
 func (Feedback) isOrder()   {}

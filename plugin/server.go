@@ -109,7 +109,7 @@ func (s *Server) Lend(destination netip.Addr, p Packet) {
 	}
 }
 
-// Publish sends a Link, Need or Used to every client, and never waits for one.
+// Publish sends a Link, Need, Used or PurgeQueue to every client, and never waits for one.
 func (s *Server) Publish(event Event) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -127,6 +127,8 @@ func (s *Server) Publish(event Event) {
 		if e.Ended {
 			delete(s.needs, e.Destination)
 		}
+		messages = append(messages, e)
+	case PurgeQueue:
 		messages = append(messages, e)
 	case Used:
 		for part := range slices.Chunk(e.Destinations, maxUsed) {

@@ -26,6 +26,7 @@ const (
 	Joined                   // the driver added its station
 	Left                     // the driver removed its station
 	Chosen                   // not of a neighbour: the interface is to be watched by Method
+	Measured                 // the radio has told the Quality of its link
 )
 
 // Event is one piece of feedback.
@@ -47,6 +48,16 @@ type Event struct {
 	Late time.Duration
 	// Method is set when Kind is Chosen.
 	Method Method
+	// Quality is set when Kind is Measured.
+	Quality Quality
+}
+
+// Quality is what a radio knows of a link that works. What it does not know is zero.
+type Quality struct {
+	Signal  int // in dBm, as the radio averages it
+	Bitrate int // at which it sends, in kbit/s
+	// Frames are those that it has sent since it last told, and Retries their further attempts.
+	Frames, Retries int
 }
 
 // Nobody is an address that no radio has.

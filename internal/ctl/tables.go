@@ -111,6 +111,7 @@ func statsTable(s *control.Stats) command.Table {
 		{"  sought in vain", number(s.BypassesFailed)},
 		{"ways round that failed", number(s.TrialsFailed)},
 		{"mesh paths repaired", number(s.PathsRepaired)},
+		{"frames purged", number(s.FramesPurged)},
 		{"probes sent", number(s.Probes)},
 		{"hellos sent", number(s.Hellos)},
 		{"receipt frames sent", number(s.Receipts.Sent)},
@@ -228,7 +229,7 @@ func linksTable(links []control.Link) command.Table {
 	t := command.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
 	observed := command.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
-		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", ""),
+		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""),
 			l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		if o := l.Observed; o != nil {
 			observed.Add(l.String(), number(l.Vetoed), number(l.DeclaredDown),

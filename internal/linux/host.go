@@ -90,6 +90,9 @@ func (h *Host) SetExpedited(expedited []fib.Expedited) {
 // Settle implements node.Host.
 func (h *Host) Settle(p node.Packets) []node.Input {
 	var unsent node.Unsent
+	for _, purge := range p.Purges {
+		h.device(purge.Link.Interface).Purge(purge.Link.MAC, purge.Flows)
+	}
 	for _, s := range p.Balanced {
 		if h.device(s.To.Interface).sendIP(s.To.MAC, s.Data) != nil {
 			unsent.Balanced++
@@ -247,6 +250,9 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		if err := h.device(hop.Interface).Rediscover(hop.Address); err != nil {
 			h.log.Debug("cannot ask who has an address", "neighbour", hop.Address, "error", err)
 		}
+	}
+	for i := 0; q.Qualities && i < len(h.devices); i++ {
+		h.devices[i].Measure()
 	}
 	if q.Originators {
 		select {

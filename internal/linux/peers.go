@@ -49,6 +49,9 @@ func (h *Host) Send(messages node.Messages) {
 		}
 		_ = socket.SendAs(dot11.Ulfra, m.To.MAC, d.Sealed(m.To.MAC, m.Marshal()))
 	}
+	for _, link := range messages.Primers {
+		_ = h.device(link.Interface).video.SendAs(dot11.Ulfra, link.MAC, []byte(dot11.Poll))
+	}
 	for _, link := range messages.Tallies {
 		_ = h.device(link.Interface).messages.SendAs(dot11.Ulfra, link.MAC, h.pollWithTally(link, false))
 	}

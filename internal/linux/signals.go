@@ -1,6 +1,7 @@
 package linux
 
 import (
+	"cmp"
 	"net"
 	"sync"
 	"time"
@@ -27,7 +28,7 @@ func (h *Host) AddSignals(links []control.Link) {
 		s.byMAC, s.read = h.readSignals(), time.Now()
 	}
 	for i, l := range links {
-		links[i].Signal = s.byMAC[[2]string{l.Interface, l.MAC}]
+		links[i].Signal = cmp.Or(s.byMAC[[2]string{l.Interface, l.MAC}], l.Signal)
 	}
 }
 

@@ -28,6 +28,7 @@ func (h *Host) AddStats(s *control.Stats) {
 	for _, d := range h.devices {
 		hooks := d.Status()
 		s.Probes += uint64(hooks.Probes)
+		s.FramesPurged += uint64(hooks.Purged)
 		s.Hellos += uint64(hooks.Hellos)
 		s.MalformedFrames += uint64(hooks.Malformed)
 	}

@@ -2,8 +2,11 @@
 package mesh
 
 import (
+	"bytes"
+	"cmp"
 	"net"
 	"net/netip"
+	"time"
 )
 
 // PassMark is the packet mark (SO_MARK) of traffic that must never be held.
@@ -58,3 +61,20 @@ type Link struct {
 	Interface int
 	MAC       MAC
 }
+
+// Compare orders links, by their interface first.
+func (l Link) Compare(o Link) int {
+	return cmp.Or(cmp.Compare(l.Interface, o.Interface), bytes.Compare(l.MAC[:], o.MAC[:]))
+}
+
+// A link's cost is how many hops over good links it is worth. A search for a way waits CostDelay for each
+// beyond the first, so the copy that has come the cheapest way is the first to arrive. That needs no field in any message.
+const (
+	MaxCost   = 20
+	CostDelay = 10 * time.Millisecond
+	// HighCost is that of a link which no flow is moved to, if it has a choice.
+	HighCost = 4
+)
+
+// DelayFor returns that wait.
+func DelayFor(cost int) time.Duration { return time.Duration(min(max(cost, 1), MaxCost)-1) * CostDelay }

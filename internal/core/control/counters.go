@@ -17,6 +17,7 @@ func (s *Stats) Counters() []Counter {
 		{"links_refused", "Links that a full table had no room for.", &s.LinksRefused},
 		{"probes", "Probes and echoes sent.", &s.Probes},
 		{"hellos", "Hellos sent.", &s.Hellos},
+		{"frames_purged", "Frames purged from a radio's queue.", &s.FramesPurged},
 		{"receipt_frames", "Asks, receipts and traces sent.", &s.Receipts.Sent},
 		{"receipt_missing", "Packets that a receipt showed to be lost.", &s.Receipts.Missing},
 		{"receipt_left", "Those not sent again, for a full queue or a spent budget.", &s.Receipts.Left},

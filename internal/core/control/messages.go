@@ -218,8 +218,10 @@ func (v *Verdicts) Add(o Verdicts) {
 // Link is a row of the link table.
 type Link struct {
 	Neighbour
-	State    string       `json:"state"`
-	Marginal bool         `json:"marginal"`
+	State    string `json:"state"`
+	Marginal bool   `json:"marginal"`
+	// Receding is set while its signal falls, as when the neighbour moves away.
+	Receding bool         `json:"receding,omitempty"`
 	For      Milliseconds `json:"for_ms"`
 	Verdicts
 	Packets  uint64    `json:"packets"` // that the log has shown to be sent over it
@@ -336,6 +338,8 @@ type Stats struct {
 	Probes  uint64 `json:"probes"`
 	Hellos  uint64 `json:"hellos"`
 	Detours uint64 `json:"detours"`
+	// FramesPurged were dropped from a radio's queue for a neighbour in trouble.
+	FramesPurged uint64 `json:"frames_purged"`
 	// These count this node's own searches.
 	BypassesFound  uint64 `json:"bridges_found"`
 	BypassesFailed uint64 `json:"bridges_failed"`

@@ -108,6 +108,8 @@ func (p *batmanPlane) step(now time.Time, verdicts monitor.Work) {
 	p.expedite(now, troubled)
 	p.takeFailedTrials()
 	p.tellReceipts(now, verdicts)
+	p.purgeQueues(now, verdicts)
+	p.prime(now, verdicts, p.steerer.IsNeighbour)
 	p.salvageLost(now)
 
 	for _, e := range verdicts.Events {

@@ -146,6 +146,8 @@ func (p *ipPlane) takeVerdicts(now time.Time, verdicts monitor.Work) (hasNewTrou
 	p.expedite(now, troubled)
 	p.endFailedTrials(now)
 	p.tellReceipts(now, verdicts)
+	p.purgeQueues(now, verdicts)
+	p.prime(now, verdicts, p.isRouted)
 	p.salvageLost(now)
 	return len(troubled) > 0
 }

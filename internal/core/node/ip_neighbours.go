@@ -65,14 +65,20 @@ func (p *ipPlane) takePeerFrame(now time.Time, f PeerFrame) {
 	}
 }
 
-// isKnown reports whether routing knows a neighbour.
+// isRouted reports whether routing has a neighbour as a next hop or an alternate, or has lately had.
+func (p *ipPlane) isRouted(now time.Time, link mesh.Link) bool {
+	return slices.ContainsFunc(p.links.Addresses(link), func(address netip.Addr) bool {
+		hop := mesh.Hop{Interface: link.Interface, Address: address}
+		return p.table.IsNextHop(hop) || now.Before(p.neighbours.former[hop])
+	})
+}
+
+// isKnown is isRouted for the sender of a message.
 func (p *ipPlane) isKnown(now time.Time, link mesh.Link) bool {
-	n := &p.neighbours
-	for _, address := range p.links.Addresses(link) {
-		if hop := (mesh.Hop{Interface: link.Interface, Address: address}); p.table.IsNextHop(hop) || now.Before(n.former[hop]) {
-			return true
-		}
+	if p.isRouted(now, link) {
+		return true
 	}
+	n := &p.neighbours
 	takesMessages := p.bypasses.Enabled() || p.profile.Multipath == multipath.Balance
 	if takesMessages && now.Sub(n.allLookedUp) >= lookupPause {
 		n.allLookedUp = now // it may be a next hop whose hardware address is not known

@@ -37,7 +37,7 @@ func (p *ipPlane) advise(now time.Time, e monitor.Event) {
 		p.rides = append(p.rides, &ride{began: now.Add(-e.Lasted)})
 	}
 	if i < 0 {
-		link := busLink(now, e)
+		link := p.busLink(now, e)
 		link.RideOut = e.State == veto.Suspect && p.isPinned(now, e.Link)
 		p.publish(link)
 		return
@@ -45,7 +45,7 @@ func (p *ipPlane) advise(now time.Time, e monitor.Event) {
 	r := p.rides[i]
 	r.link = e
 	r.waiting, _ = p.judgeRide(now, r)
-	p.publish(r.event(now))
+	p.publish(p.rideEvent(now, r))
 }
 
 // isPinned reports whether a link's flows must keep to it through a blink. A connection that skips a neighbour
@@ -54,8 +54,8 @@ func (p *ipPlane) isPinned(now time.Time, link mesh.Link) bool {
 	return !p.receipts.Cooperates(link) && p.receipts.CarriesTCP(now, link)
 }
 
-func (r *ride) event(now time.Time) plugin.Link {
-	link := busLink(now, r.link)
+func (p *ipPlane) rideEvent(now time.Time, r *ride) plugin.Link {
+	link := p.busLink(now, r.link)
 	link.RideOut, link.Waiting = true, slices.Clone(r.waiting)
 	return link
 }
@@ -113,10 +113,10 @@ func (p *ipPlane) followRides(now time.Time) {
 		waiting, over := p.judgeRide(now, r)
 		switch {
 		case over:
-			p.publish(busLink(now, r.link))
+			p.publish(p.busLink(now, r.link))
 		case slices.ContainsFunc(waiting, func(a netip.Addr) bool { return !slices.Contains(r.waiting, a) }):
 			r.waiting = waiting
-			p.publish(r.event(now))
+			p.publish(p.rideEvent(now, r))
 		}
 		return over
 	})

@@ -40,6 +40,9 @@ func (p *ipPlane) pollUsage(now time.Time) {
 	}
 	if deadline.Due(p.nextUsagePoll(), now) {
 		p.usage.polled, p.readings.Usage = now, true
+		if len(p.salvage.Claims()) > 0 {
+			p.measureLinks(now) // routing may have to weigh a link at any moment, for a neighbour's search
+		}
 	}
 }
 

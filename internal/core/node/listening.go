@@ -1,7 +1,6 @@
 package node
 
 import (
-	"bytes"
 	"cmp"
 	"maps"
 	"slices"
@@ -30,7 +29,7 @@ func (w *watch) chooseListening(now time.Time, work monitor.Work) {
 		return
 	}
 	l.note(now, work)
-	newestFirst := func(a, b mesh.Link) int { return cmp.Or(l.lastProbed[b].Compare(l.lastProbed[a]), compareLinks(a, b)) }
+	newestFirst := func(a, b mesh.Link) int { return cmp.Or(l.lastProbed[b].Compare(l.lastProbed[a]), a.Compare(b)) }
 	chosen := slices.Clone(l.counted)
 	counts := map[int]int{}
 	for _, link := range slices.SortedFunc(maps.Keys(l.lastProbed), newestFirst) {
@@ -41,7 +40,7 @@ func (w *watch) chooseListening(now time.Time, work monitor.Work) {
 		}
 	}
 	l.hadCounted = len(l.counted) > 0
-	slices.SortFunc(chosen, compareLinks)
+	slices.SortFunc(chosen, mesh.Link.Compare)
 	chosen = slices.Compact(chosen)
 	if !slices.Equal(chosen, w.sensing.Listening) {
 		w.sensing.Listening, w.restate = chosen, true
@@ -61,8 +60,4 @@ func (l *listening) note(now time.Time, work monitor.Work) {
 			l.lastProbed[p.Link] = now
 		}
 	}
-}
-
-func compareLinks(a, b mesh.Link) int {
-	return cmp.Or(cmp.Compare(a.Interface, b.Interface), bytes.Compare(a.MAC[:], b.MAC[:]))
 }

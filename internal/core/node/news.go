@@ -44,8 +44,10 @@ func (w *watch) reportLinks(now time.Time, work monitor.Work, each func(time.Tim
 	}
 }
 
-func busLink(now time.Time, e monitor.Event) plugin.Link {
+func (w *watch) busLink(now time.Time, e monitor.Event) plugin.Link {
 	link := plugin.Link{Interface: e.Interface, Addresses: e.Addresses, State: plugin.Forgotten, Marginal: e.Marginal}
+	outlook := w.trends.Of(e.Link)
+	link.Cost, link.Receding = outlook.Cost, outlook.Receding
 	if !e.Forgotten {
 		link.State = [...]plugin.LinkState{veto.Up: plugin.Up, veto.Suspect: plugin.Suspect, veto.Down: plugin.Down}[e.State]
 	}

@@ -124,22 +124,25 @@ func (n *Node) takeFeedback(now time.Time, in Feedback) {
 	}
 }
 
-// takeOrder makes a plugin's report of a frame the same input as a device's.
+// takeOrder makes a plugin's word on a radio the same input as a device's.
 func (n *Node) takeOrder(now time.Time, in Order) {
 	if err := n.watch.profile.checkInterfaces(in.Order); err != nil {
 		n.watch.refuseIf(in, err)
 		return
 	}
-	report, isReport := in.Order.(plugin.Feedback)
-	if !isReport {
+	switch o := in.Order.(type) {
+	case plugin.Feedback:
+		e := Feedback{Interface: o.Interface, Neighbour: mesh.MAC(o.MAC), Kind: feedback.Acked, Time: now}
+		if o.Failed {
+			e.Kind, e.Packet = feedback.Failed, o.Data
+		}
+		n.takeFeedback(now, e)
+	case plugin.Quality:
+		quality := feedback.Quality{Signal: o.Signal, Bitrate: o.Bitrate, Frames: o.Frames, Retries: o.Retries}
+		n.takeFeedback(now, Feedback{Interface: o.Interface, Neighbour: mesh.MAC(o.MAC), Kind: feedback.Measured, Time: now, Quality: quality})
+	default:
 		n.plane.take(now, in)
-		return
 	}
-	e := Feedback{Interface: report.Interface, Neighbour: mesh.MAC(report.MAC), Kind: feedback.Acked, Time: now}
-	if report.Failed {
-		e.Kind, e.Packet = feedback.Failed, report.Data
-	}
-	n.takeFeedback(now, e)
 }
 
 // step follows a step of the monitor. It returns all that the inputs and the time have brought since the last one.

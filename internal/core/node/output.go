@@ -71,6 +71,7 @@ type Probe struct {
 
 // Packets are what leaves the node's hands, in the order of the fields.
 type Packets struct {
+	Purges []QueuePurge
 	// Balanced go straight to a neighbour. Of the FlowPackets, those Passed go on as they would have, and those Taken end there.
 	Balanced      []balance.Send
 	Passed, Taken []uint32
@@ -79,6 +80,12 @@ type Packets struct {
 	Drops         []salvage.Drop
 	Loans         []salvage.Loan // whose originals are to be dropped
 	Frames        []layer2.Frame
+}
+
+// QueuePurge has the radio drop the frames that still wait for a neighbour in trouble. They are of so many flows.
+type QueuePurge struct {
+	Link  mesh.Link
+	Flows int
 }
 
 // Strays are any packets that wait in the kernel for the hardware address of a hop. They are to go to another neighbour.
@@ -92,6 +99,7 @@ type Messages struct {
 	Balance      []balance.Outgoing
 	Receipts     []receipt.Outgoing
 	Tallies      []mesh.Link // for links that get no polls
+	Primers      []mesh.Link // each gets a poll in the video queue
 	Bypass       []bypass.Outgoing
 	PathRequests []PathRequest
 }
@@ -144,6 +152,7 @@ type Readings struct {
 	Counts      []mesh.Link
 	Mesh        []MeshQuery
 	Originators bool // the answer comes later
+	Qualities   bool // of the radios' links. They come later too, as feedback
 	Usage       bool
 	FlowBytes   bool
 	Processor   bool

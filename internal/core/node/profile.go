@@ -126,6 +126,8 @@ func (p Profile) checkInterfaces(o plugin.Order) error {
 		hops = o.Hops
 	case plugin.Watch:
 		hops = []mesh.Hop{o.Hop}
+	case plugin.Quality:
+		hops = []mesh.Hop{{Interface: o.Interface}}
 	case plugin.Feedback:
 		hops = []mesh.Hop{{Interface: o.Interface}}
 	}

@@ -29,6 +29,7 @@ type rescuer struct {
 	// givesStatus has the interfaces that have reported on any frame. Elsewhere every poll is overdue, until an audit has shown why.
 	givesStatus  map[int]bool
 	expediting   expediting
+	primers      primers
 	failedTrials uint64
 	unsent       uint64 // released packets that the host could not send
 }
@@ -42,6 +43,7 @@ type store interface {
 
 func newRescuer(w *watch, a *acts, book *receipt.Book, stores ...store) *rescuer {
 	r := &rescuer{watch: w, acts: a, receipts: book, stores: stores, givesStatus: map[int]bool{}}
+	r.primers.primed = map[mesh.Link]bool{}
 	book.SetCrowded(w.links.IsCrowded)
 	r.shareLFN()
 	return r
@@ -67,6 +69,9 @@ func (r *rescuer) take(now time.Time, input Input) {
 	case Feedback:
 		if in.Kind == feedback.Acked || in.Kind == feedback.Failed {
 			r.givesStatus[in.Interface] = true
+		}
+		if in.Kind == feedback.Joined {
+			delete(r.primers.primed, in.link())
 		}
 	case Traffic:
 		u := r.countTraffic(now, in)

@@ -39,7 +39,7 @@ func (r *rescuer) reportMove(now time.Time, kind control.EventKind, m layer2.Mov
 	})
 }
 
-func (r *rescuer) publishLink(now time.Time, e monitor.Event) { r.publish(busLink(now, e)) }
+func (r *rescuer) publishLink(now time.Time, e monitor.Event) { r.publish(r.busLink(now, e)) }
 
 func (r *rescuer) followsFrames(now time.Time) bool {
 	return r.receipts.IsWatching(now) || len(r.wanted.Steering.Rules) > 0

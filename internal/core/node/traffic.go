@@ -70,6 +70,7 @@ func (w *watch) count(now time.Time, t Traffic, isRescuing bool) *use {
 	u.Counts, u.nextCounts = t.Counts, time.Time{}
 	if t.Rung {
 		w.budget.bells++
+		w.measureLinks(now)
 		u.nextCounts = now.Add(w.sensing.Log.Pause + longAfter)
 	}
 	if w.links.Has(t.Link) {

@@ -92,6 +92,7 @@ func (n *Node) Links(now time.Time) []control.Link {
 			Neighbour: w.describeRow(l), State: l.State.String(), For: control.InMilliseconds(now.Sub(l.Since)),
 			Marginal: l.Marginal, Verdicts: control.Verdicts(l.Counts), Packets: w.sentPackets[l.Link],
 		}
+		row.Signal, row.Receding = w.trends.Signal(now, l.Link), w.trends.Of(l.Link).Receding
 		row.Saved = w.history.Saved(row.Neighbour)
 		n.plane.describe(answer{link: &row, linkKey: l.Link})
 		links = append(links, row)

@@ -23,6 +23,7 @@ type watch struct {
 	history *history.History
 	links   *flight.Recorder // the link monitor, and a record of what it is told
 	table   *fib.Table
+	trends  trends
 
 	running     map[int]bool
 	methods     map[int]feedback.Method
@@ -116,6 +117,11 @@ func (w *watch) take(now time.Time, input Input) {
 }
 
 func (w *watch) takeFeedback(e Feedback) {
+	if e.Kind == feedback.Measured {
+		w.trends.Measure(e.Time, e.link(), e.Quality, w.links.IsCrowded(e.Interface))
+		w.trends.isFresh = true
+		return
+	}
 	w.links.Feedback(feedback.Event(e))
 	if e.Kind == feedback.Chosen {
 		w.methods[e.Interface] = e.Method
@@ -181,6 +187,7 @@ func (w *watch) stepLinks(now time.Time) monitor.Work {
 		w.links.Stalled(now, now.Sub(w.linksDue))
 	}
 	work := w.links.Step(now)
+	work.Events = append(work.Events, w.weighLinks(now)...)
 	for _, p := range work.Probes {
 		w.probes = append(w.probes, Probe{Probe: p})
 		if u := w.useCheckedBy(p); u != nil {

@@ -227,6 +227,19 @@ func (b *Book) Awaited(now time.Time, key mesh.Link) (destinations []netip.Addr,
 	return slices.Compact(destinations), packets
 }
 
+// Stuck counts the packets that the radio may still have for a link, and their flows.
+func (b *Book) Stuck(now time.Time, key mesh.Link) (packets, flows int) {
+	seen := map[uint32]bool{}
+	l := b.byLink[key]
+	for i := 0; l != nil && i < len(l.entries); i++ {
+		if e := l.entries[i]; !e.failed && e.delivery != received && now.Sub(e.sent) < relaySpan && e.sent.After(l.troubled.Add(-jamTime)) {
+			packets++
+			seen[e.flow] = true
+		}
+	}
+	return packets, len(seen)
+}
+
 // Receive takes a neighbour's message, and reports whether that is the receipt for an ask.
 // The logs must be read after it, and before the next Step.
 // A stranger is a station that routing does not know. It is told only which of its own packets have arrived.

@@ -17,16 +17,18 @@ var ErrNotWireless = errors.New("not a wireless device")
 
 // Conn is one nl80211 socket. Use one for commands and another for events.
 type Conn struct {
+	socket *netlink.Conn
 	conn   *genetlink.Conn
 	family genetlink.Family
 }
 
 // Dial opens a socket in the caller's network namespace.
 func Dial() (*Conn, error) {
-	conn, err := genetlink.Dial(nil)
+	socket, err := netlink.Dial(genetlink.Protocol, nil)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrNotWireless, err)
 	}
+	conn := genetlink.NewConn(socket)
 	family, err := conn.GetFamily(unix.NL80211_GENL_NAME)
 	if err != nil {
 		_ = conn.Close()
@@ -35,7 +37,7 @@ func Dial() (*Conn, error) {
 		}
 		return nil, err
 	}
-	return &Conn{conn, family}, nil
+	return &Conn{socket, conn, family}, nil
 }
 
 // Close closes the socket. The kernel removes the interfaces that AddMonitor made on it.
@@ -45,17 +47,21 @@ func (c *Conn) Close() error { return c.conn.Close() }
 // hold Acknowledge if the command has no reply of its own.
 func (c *Conn) Do(command uint8, iface int, flags netlink.HeaderFlags,
 	attributes func(*netlink.AttributeEncoder)) ([]genetlink.Message, error) {
+	request, err := c.request(command, iface, attributes)
+	if err != nil {
+		return nil, err
+	}
+	return c.conn.Execute(request, c.family.ID, netlink.Request|flags)
+}
+
+func (c *Conn) request(command uint8, iface int, attributes func(*netlink.AttributeEncoder)) (genetlink.Message, error) {
 	e := netlink.NewAttributeEncoder()
 	e.Uint32(unix.NL80211_ATTR_IFINDEX, uint32(iface))
 	if attributes != nil {
 		attributes(e)
 	}
 	data, err := e.Encode()
-	if err != nil {
-		return nil, err
-	}
-	request := genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data}
-	return c.conn.Execute(request, c.family.ID, netlink.Request|flags)
+	return genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data}, err
 }
 
 // Mode is the type of an interface.

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/driverhooks/feedback"
+
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
@@ -16,6 +18,10 @@ type Station struct {
 	Packets, Retries, Failed dot11.Counter
 	Signal                   int8 // in dBm, or zero
 	IsPeer                   bool // its 802.11s peering is established
+	// MeanSignal is that of its last frames, and MeanAckSignal that of its last acknowledgements. Few drivers give the second.
+	MeanSignal, MeanAckSignal int8
+	Bitrate                   int           // in kbit/s, or zero
+	Inactive                  time.Duration // since it was last heard
 }
 
 // FailuresSince returns how many frames have failed since an earlier dump. A failure
@@ -27,6 +33,20 @@ func (s Station) FailuresSince(last Station) uint32 {
 		failed -= min(failed, s.Retries.Since(last.Retries))
 	}
 	return failed
+}
+
+// QualitySince returns what has been measured of the station's link since an earlier dump.
+// Acknowledgements tell the signal where they can, since little else may come from a neighbour that is only sent to.
+func (s Station) QualitySince(last Station) feedback.Quality {
+	const most = 1 << 20
+	q := feedback.Quality{Signal: int(s.MeanSignal), Bitrate: s.Bitrate}
+	if last.Packets.Known {
+		q.Frames, q.Retries = int(min(s.Packets.Since(last.Packets), most)), int(min(s.Retries.Since(last.Retries), most))
+	}
+	if q.Frames > 0 && s.MeanAckSignal < 0 {
+		q.Signal = int(s.MeanAckSignal)
+	}
+	return q
 }
 
 // Pace spaces out station dumps by what they cost. On some drivers each asks the firmware about every station, with the radio's locks held.
@@ -63,6 +83,12 @@ func parseStation(b []byte) (s Station, ok bool) {
 	s.Failed.Value, s.Failed.Known = info.uint32(unix.NL80211_STA_INFO_TX_FAILED)
 	s.IsPeer = info.uint8(unix.NL80211_STA_INFO_PLINK_STATE) == unix.NL80211_PLINK_ESTAB
 	s.Signal = int8(info.uint8(unix.NL80211_STA_INFO_SIGNAL))
+	s.MeanSignal = int8(info.uint8(unix.NL80211_STA_INFO_SIGNAL_AVG))
+	s.MeanAckSignal = int8(info.uint8(unix.NL80211_STA_INFO_ACK_SIGNAL_AVG))
+	const bitrateUnit, mostUnits = 100, 1 << 20
+	units, _ := parse(info[unix.NL80211_STA_INFO_TX_BITRATE]).uint32(unix.NL80211_RATE_INFO_BITRATE32)
+	inactive, _ := info.uint32(unix.NL80211_STA_INFO_INACTIVE_TIME)
+	s.Bitrate, s.Inactive = int(min(units, mostUnits))*bitrateUnit, time.Duration(inactive)*time.Millisecond
 	s.MAC, ok = a.mac()
 	return s, ok
 }
