@@ -20,7 +20,7 @@ type alternate struct {
 	expires time.Time
 }
 
-// alternates are those of one route, the shortest first and then the oldest, and the state of the search for more.
+// alternates are those of one route, the cheapest first and then the oldest, and the state of the search for more.
 type alternates struct {
 	list       []alternate
 	lastHad    time.Time
@@ -45,7 +45,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	if d := r.repairOf(e); (d != nil && d.sent) || !e.vouched || !a.standsIn(now, e) {
 		return false
 	}
-	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end || o.via == e.shuns(now) {
+	if (o.hops > e.hops && !r.longerAlternates) || o.hops > e.hops+extraHops || o.end != e.end || o.via == e.shuns(now) || r.isWeak(o.via) {
 		return true // it is of no use
 	}
 	if i := slices.IndexFunc(s.list, func(old alternate) bool { return old.via == a.via }); i >= 0 {
@@ -53,7 +53,7 @@ func (r *Router) keepAlternate(now time.Time, o offer) bool {
 	} else if len(s.list) < maxAlternates {
 		s.list = append(s.list, a)
 	}
-	slices.SortStableFunc(s.list, func(a, b alternate) int { return a.hops - b.hops })
+	slices.SortStableFunc(s.list, func(a, b alternate) int { return r.weight(now, a.via, a.hops) - r.weight(now, b.via, b.hops) })
 	s.lastHad, s.triedShort = now, false
 	if o.hops <= e.hops || e.hops < 2 {
 		s.pause = 0

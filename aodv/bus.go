@@ -14,6 +14,7 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 	switch e := event.(type) {
 	case plugin.State:
 		r.marginal = nil
+		clear(r.outlooks)
 		for _, link := range e.Links {
 			r.Notify(now, link)
 		}
@@ -36,7 +37,7 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 			case e.State == plugin.Up:
 				r.linkUp(now, n)
 			}
-			r.setMarginal(now, n, e.Marginal && e.State != plugin.Forgotten)
+			r.weigh(now, n, e)
 		}
 	case plugin.Need:
 		if e.Ended {

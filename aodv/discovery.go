@@ -28,6 +28,7 @@ type discovery struct {
 	repair bool
 	// early is set while the route to be replaced is still valid, and voluntary if it is not about to fail.
 	early, voluntary bool
+	move             move
 	// proof is set if no packets have asked for it: it only gets a number proved, during the wait after a crash.
 	proof bool
 	// quick counts the requests that are yet to be repeated soon, in the same ring.
@@ -131,6 +132,9 @@ func (r *Router) discover(now time.Time, name netip.Addr, old *route) *discovery
 	if old != nil && old.hops > 0 {
 		d.ttl = min(old.hops+ttlIncrement, netDiameter)
 	}
+	if len(r.costs) > 0 {
+		d.ttl = max(d.ttl, ttlThreshold) // a narrow ring would find only the short way, however costly
+	}
 	r.discoveries = append(r.discoveries, d)
 	return d
 }
@@ -197,6 +201,9 @@ func (r *Router) newRequest(now time.Time, d *discovery) rreq {
 		destination: d.name, originator: r.addresses[0], originatorSeq: r.seq, avoid: r.avoided(),
 		end: d.route.keptEnd(now), shunned: d.route.shuns(now).Address,
 	}
+	if d.early {
+		m.move = d.move
+	}
 	if e := r.knownRoute(d.name); r.isUnproved(e) {
 		m.destinationOnly = true
 		if e != nil && e.challenged {
@@ -213,7 +220,7 @@ func (r *Router) newRequest(now time.Time, d *discovery) rreq {
 
 func (r *Router) ask(now time.Time, d *discovery) {
 	m := r.newRequest(now, d)
-	r.send(mesh.Hop{}, d.ttl, m)
+	r.broadcast(now, d.ttl, m)
 	if e := d.route; e != nil && !e.valid && e.next.Address.IsValid() && d.rings > 0 {
 		// The last next hop may be the only way, over a link that loses broadcasts.
 		r.send(e.next, d.ttl, m)

@@ -28,6 +28,9 @@ func (r *Router) linkSuspect(now time.Time, n mesh.Hop, timeout time.Duration) {
 			e.home, e.homeUntil = n, now.Add(exitPatience)
 		}
 		r.refillNow(now, e)
+		if timeout > 0 {
+			r.callOffMove(e) // its budget would refuse ways that are now welcome
+		}
 		if timeout <= 0 || r.repairOf(e) != nil {
 			continue
 		}
@@ -63,7 +66,7 @@ func (r *Router) linkUp(now time.Time, n mesh.Hop) {
 func (r *Router) comeHome(now time.Time, n mesh.Hop) {
 	for _, e := range r.routesWhere(func(e *route) bool { return e.home == n && now.Before(e.homeUntil) }) {
 		e.homeUntil = time.Time{}
-		if !e.valid || e.next == n || r.isMarginal(now, n) || r.repairOf(e) != nil || !r.returnLimit.allow(now) {
+		if !e.valid || e.next == n || r.isCostly(now, n) || r.repairOf(e) != nil || !r.returnLimit.allow(now) {
 			continue
 		}
 		if d := r.discover(now, e.name, e); d != nil {

@@ -38,6 +38,7 @@ const (
 	extensionQuery    = 69 // on a RREQ: it seeks an alternate
 	extensionEnd      = 70 // on a RREP for a subnet: the router that it leads to; on a RREQ: the one that it must lead to
 	extensionShun     = 71 // on a RREQ: a node that is to take no part
+	extensionMove     = 72 // on a RREQ: it seeks a better way than a link that still works
 
 	maxAvoided = 8
 )
@@ -54,6 +55,9 @@ type rreq struct {
 	avoid                                []netip.Addr
 	query                                query
 	end, shunned                         netip.Addr
+	move                                 move
+	repeated                             int  // how often this node has broadcast it. This is not sent
+	isSpent                              bool // the last link has taken all that was left of the move's budget. This is not sent
 }
 
 // rrep is a route reply (§5.2).
@@ -112,6 +116,9 @@ func (m rreq) marshal() []byte {
 	if q := m.query; q.asker.IsValid() {
 		b = slices.Concat(b, []byte{extensionQuery, 9}, q.asker.AsSlice(), q.around.AsSlice(), []byte{q.within})
 	}
+	if m.move.leaves.IsValid() {
+		b = slices.Concat(b, []byte{extensionMove, 5}, m.move.leaves.AsSlice(), []byte{m.move.budget})
+	}
 	return appendAddress(appendAddress(b, extensionEnd, m.end), extensionShun, m.shunned)
 }
 
@@ -163,6 +170,9 @@ func parse(b []byte) (message, error) {
 		}
 		if q, _ := findExtension(b[24:], extensionQuery); len(q) == 9 {
 			m.query = query{netip.AddrFrom4([4]byte(q)), netip.AddrFrom4([4]byte(q[4:])), q[8]}
+		}
+		if data, _ := findExtension(b[24:], extensionMove); len(data) == 5 {
+			m.move = move{netip.AddrFrom4([4]byte(data)), data[4]}
 		}
 		m.end, m.shunned = findAddress(b[24:], extensionEnd), findAddress(b[24:], extensionShun)
 		return m, err

@@ -46,7 +46,7 @@ const (
 	MaxDiscoveries = 256  // and as many again that repair a route in use
 	MaxRequests    = 8192 // remembered, to tell a duplicate
 	MaxNeighbours  = 1024
-	maxDelayed     = 256  // requests that wait out their jitter, or a marginal link's penalty
+	maxDelayed     = 256  // requests that wait out their jitter, or a link's cost
 	maxPrecursors  = 8    // of one route; more than one gets a broadcast anyway
 	reservedRoutes = 1024 // of MaxRoutes, for neighbours and for what this node seeks
 )

@@ -180,7 +180,7 @@ func (r *Router) overhear(m rreq) {
 
 // serves reports whether a route leads where the asker wants one.
 func (r *Router) serves(now time.Time, e *route, a asker) bool {
-	return e.valid && e.hops <= int(a.query.within) && !r.isMarginal(now, e.next) &&
+	return e.valid && e.hops <= int(a.query.within) && !r.isCostly(now, e.next) &&
 		e.next.Address != a.from.Address && e.next.Address != a.query.asker && (e.next.Address != a.query.around || e.hops == 1)
 }
 

@@ -43,7 +43,9 @@ type Config struct {
 	LongerAlternates bool
 	// RefusesTransit has the node answer only for itself and its subnets, and pass no request on.
 	RefusesTransit bool
-	Memory         Memory
+	// Costs are those of the interfaces, from 1 to 20. If it has any, it must have all.
+	Costs  map[int]int
+	Memory Memory
 	// Seed sets the request IDs and the jitter.
 	Seed uint64
 }
@@ -114,6 +116,8 @@ type Router struct {
 	subnets               [32]int // rows of each prefix length
 	neighbours            map[mesh.Hop]*neighbour
 	marginal              []mesh.Hop // as the monitor has reported
+	outlooks              map[mesh.Hop]outlook
+	costs                 map[int]int
 	nextExpiry, nextPrune time.Time
 	discoveries           []*discovery
 	requests              requests
@@ -137,7 +141,7 @@ func NewRouter(now time.Time, c Config) *Router {
 		rreqLimit: newLimiter(rreqRateLimit), returnLimit: newLimiter(rreqRateLimit),
 		searchLimit: newLimiter(searchRateLimit), rerrLimit: newLimiter(rerrRateLimit),
 		multipath: c.Multipath, farQueries: c.FarQueries, longerAlternates: c.LongerAlternates,
-		refusesTransit: c.RefusesTransit, queryLimit: newLimiter(queryRateLimit),
+		refusesTransit: c.RefusesTransit, costs: c.Costs, outlooks: map[mesh.Hop]outlook{}, queryLimit: newLimiter(queryRateLimit),
 	}
 	r.restore(now, c.Memory)
 	for _, subnet := range c.Subnets {

@@ -67,6 +67,7 @@ type delayedRequest struct {
 	ttl  int
 	due  time.Time
 	from mesh.Hop
+	on   int // the interface, for one that has waited out that one's cost
 	// overheard counts the neighbours that have passed the same query on meanwhile.
 	overheard int
 }
@@ -88,13 +89,24 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	if slices.ContainsFunc(m.avoid, r.isOwn) {
 		state.avoided = now.Add(avoidFor)
 	}
-	// That of a shunned neighbour waits too, since its link may be found to be back meanwhile.
-	if !r.isMarginal(now, from) && !now.Before(state.shunned) && !r.wouldMove(now, from, m) {
+	wait := mesh.DelayFor(r.cost(now, from))
+	if m.move.leaves.IsValid() {
+		wait = mesh.DelayFor(mesh.Toll(r.cost(now, from)))
+	}
+	switch {
+	case m.move.leaves.IsValid() && m.move.budget == 0:
+		wait = 0 // it follows a route
+	case !r.charge(now, from, state, &m) || (m.query.asker.IsValid() && r.isWeak(from)):
+		return
+	case now.Before(state.shunned) || r.wouldMove(now, from, m):
+		wait = max(wait, headStart) // the link of a shunned neighbour may be found to be back meanwhile
+	}
+	if wait == 0 {
 		r.takeRequest(now, from, ttl, m)
 	} else {
 		state.heard = now
 		if len(r.delayed) < maxDelayed/2 { // the rest is for passing requests on
-			r.delay(delayedRequest{rreq: m, ttl: ttl, due: now.Add(marginalPenalty), from: from})
+			r.delay(delayedRequest{rreq: m, ttl: ttl, due: now.Add(wait), from: from})
 		}
 	}
 }
@@ -106,7 +118,7 @@ func (r *Router) wouldMove(now time.Time, from mesh.Hop, m rreq) bool {
 	back := r.routes[prefixOf(m.originator, 0)]
 	_, ours := r.ownReply(m)
 	return back.mayCarry(now) && back.next != from && back.hops <= int(m.hops)+1 &&
-		!m.query.asker.IsValid() && !ours && !r.knownRoute(m.destination).mayCarry(now)
+		!m.query.asker.IsValid() && !m.move.leaves.IsValid() && !ours && !r.knownRoute(m.destination).mayCarry(now)
 }
 
 // takeRequest is §6.5 and §6.6.
@@ -154,7 +166,7 @@ func (r *Router) takeRequest(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	case ours:
 		back.replied = now
 		r.sendReply(now, back.next, answer)
-	case canAnswer(now, e, back, m) && !r.isMarginal(now, e.next):
+	case canAnswer(now, e, back, m) && !r.isCostly(now, e.next):
 		e.used, e.name = now, m.destination
 		r.advertise(now, e, back)
 		if m.gratuitous {
@@ -166,7 +178,11 @@ func (r *Router) takeRequest(now time.Time, from mesh.Hop, ttl int, m rreq) {
 		}
 		// Pass on the way back that we really have, which may be better than this one.
 		m.hops, m.originatorSeq, m.avoid = uint8(back.hops), back.seq, r.avoided()
-		r.delay(delayedRequest{rreq: m, ttl: ttl - 1, due: now.Add(r.jitter())})
+		if m.move.leaves.IsValid() {
+			r.passMoveOn(now, e, back, ttl-1, m)
+		} else {
+			r.delay(delayedRequest{rreq: m, ttl: ttl - 1, due: now.Add(r.jitter())})
+		}
 	}
 }
 
@@ -202,10 +218,13 @@ func (r *Router) forwardDelayed(now time.Time) {
 		return !now.Before(d.due)
 	})
 	for _, d := range due {
-		if d.from.Address.IsValid() {
+		switch {
+		case d.from.Address.IsValid():
 			r.takeRequest(now, d.from, d.ttl, d.rreq)
-		} else {
-			r.send(mesh.Hop{}, d.ttl, d.rreq)
+		case d.on != 0:
+			r.send(mesh.Hop{Interface: d.on}, d.ttl, d.rreq)
+		default:
+			r.broadcast(now, d.ttl, d.rreq)
 		}
 	}
 }

@@ -43,12 +43,12 @@ type route struct {
 	used       time.Time
 	carried    time.Time   // as used, but by packets alone
 	replied    time.Time   // when a reply last took it, which the packets of a connection are about to do too
-	improved   time.Time   // when a better route was last sought
 	requests   rate.Bucket // of the destination, as an originator
 	precursors []mesh.Hop
 	alternates *alternates // nil until one is wanted
 	proof
 	loyalty
+	moving
 }
 
 func (e *route) addPrecursor(n mesh.Hop) {
@@ -145,7 +145,7 @@ func (r *Router) heard(now time.Time, n mesh.Hop) {
 		return
 	}
 	// A neighbour on two interfaces keeps the one that it has.
-	if !e.valid || (e.next.Address != n.Address && !r.isMarginal(now, n)) {
+	if !e.valid || (e.next.Address != n.Address && r.isShortCut(now, e, n, 1)) {
 		r.point(now, e, n, 1)
 	}
 	if e.next == n {
@@ -185,7 +185,7 @@ func (r *Router) consider(now time.Time, o offer) *route {
 	}
 	if (!e.hasSeq || o.seq.atLeast(e.seq)) && !e.refuses(now, o) {
 		fresher := !e.hasSeq || o.seq.after(e.seq)
-		if !e.valid || fresher || (o.hops < e.hops && (e.next == o.via || !r.isMarginal(now, o.via))) {
+		if !e.valid || fresher || (o.hops < e.hops && (e.next == o.via || r.isShortCut(now, e, o.via, o.hops))) {
 			r.point(now, e, o.via, o.hops)
 		}
 		e.seq, e.hasSeq, e.vouched = o.seq, true, true
@@ -209,6 +209,9 @@ func (r *Router) point(now time.Time, e *route, via mesh.Hop, hops int) {
 	changed, before := !e.valid || e.next != via, e.hops
 	if changed {
 		e.expires = time.Time{} // what the last next hop promised, this one has not
+		if e.next != via {
+			e.moving = moving{}
+		}
 	}
 	e.next = via
 	e.hops = hops
@@ -251,7 +254,7 @@ func (r *Router) used(now time.Time, destination netip.Addr) {
 	if hop := r.validRoute(e.next.Address); hop != nil && hop.next == e.next && hop.hops == 1 {
 		r.confirm(now, hop, activeRouteTimeout)
 	}
-	r.avoidMarginal(now, e)
+	r.seekBetter(now, e)
 	r.refill(now, e)
 }
 

@@ -25,6 +25,11 @@ func (m *Monitor) findWatch(hop mesh.Hop) int {
 	return slices.IndexFunc(m.watches, func(w watch) bool { return w.hop == hop })
 }
 
+// IsWatched reports whether there is an order for one of a link's addresses.
+func (m *Monitor) IsWatched(key mesh.Link) bool {
+	return slices.ContainsFunc(m.watches, func(w watch) bool { return m.byHop[w.hop] != nil && m.byHop[w.hop].Link == key })
+}
+
 // Watch has a hop's link found, and probed while it is down; with idle, while it
 // is up too. It replaces the last order for the hop.
 func (m *Monitor) Watch(now time.Time, hop mesh.Hop, idle bool, lasts time.Duration) error {

@@ -96,6 +96,14 @@ var parts = map[string]part{
 		figures, panels, err := b.MeasureDetours(c.Context, d, s)
 		return figures, cmp.Or(err, plot(c, panels))
 	}},
+	"robot": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
+		r, err := chooseRobot(c, b.Tier)
+		if err != nil {
+			return nil, err
+		}
+		figures, panels, err := b.MeasureRobot(c.Context, r, s)
+		return figures, cmp.Or(err, plot(c, panels))
+	}},
 	"kills": {"", func(c *cli.Context, b lab.Bench, s lab.Series) ([]lab.Figure, error) {
 		return b.MeasureKills(c.Context, c.IntSlice("rate"), s)
 	}},
@@ -141,6 +149,15 @@ func chooseDetours(c *cli.Context, tier lab.Tier) (lab.Detours, error) {
 	var err error
 	d.Weathers, err = choices(c, "weather", lab.Calm, lab.Rough)
 	return d, err
+}
+
+func chooseRobot(c *cli.Context, tier lab.Tier) (lab.Robot, error) {
+	d, err := chooseDetours(c, tier)
+	r := lab.Robot{Range: float64(c.Int("range")), Routings: d.Routings}
+	for _, speed := range c.IntSlice("speed") {
+		r.Speeds, err = append(r.Speeds, float64(speed)), cmp.Or(err, within("speed", speed, 1, 100))
+	}
+	return r, cmp.Or(err, within("range", c.Int("range"), 41, 1000))
 }
 
 func chooseBatman(c *cli.Context) (m lab.Batman, err error) {
@@ -191,13 +208,13 @@ func benchCommand() *cli.Command {
 			},
 			&cli.IntFlag{
 				Name: "failures", Value: 200,
-				Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many",
+				Usage: "for drivers, detours, kills, tcp and voice, repeat each scene until it has had `N` failures; for soak, have as many; for robot, handovers",
 			},
 			&cli.IntFlag{Name: "runs", Value: 4, Usage: "for load, play each scene `N` times with ulfra, and as often without"},
 			&cli.IntFlag{Name: "jobs", Value: 7, Usage: "for those on air, run `N` meshes at a time"},
 			&cli.StringSliceFlag{
 				Name: "routing", Value: cli.NewStringSlice("aodv"),
-				Usage: "for detours, load, observe and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more",
+				Usage: "for detours, load, observe, robot and router, route by `DAEMON`: aodv, babeld, bird, frr or olsrd; for batman, batman-iv or batman-v, and not both; repeat for more",
 			},
 			&cli.DurationFlag{Name: "interval", Usage: "for batman, send originator messages each `DURATION`", DefaultText: "1s and 5s"},
 			&cli.StringSliceFlag{
@@ -208,11 +225,13 @@ func benchCommand() *cli.Command {
 				Name: "weather", Value: cli.NewStringSlice("calm", "rough"),
 				Usage: "for detours and tcp, the `AIR`: calm, or rough with fades (and for detours collisions)",
 			},
+			&cli.IntSliceFlag{Name: "speed", Value: cli.NewIntSlice(1, 4, 10), Usage: "for robot, drive at `N` metres a second; repeat for more"},
+			&cli.IntFlag{Name: "range", Value: 80, Usage: "for robot, give the radios a range of `N` metres; the relays are 40 apart"},
 			&cli.BoolFlag{Name: "off", Usage: "for detours, run each scene without them too", DisableDefaultText: true},
 			&cli.StringFlag{
 				Name: "congestion", Value: "cubic", Usage: "for balance, saturation, healthy and tcp, TCP's congestion control `ALGORITHM`",
 			},
-			&cli.StringFlag{Name: "plot", Usage: "for balance and detours, draw the result in `FILE`, a PNG"},
+			&cli.StringFlag{Name: "plot", Usage: "for balance, detours and robot, draw the result in `FILE`, a PNG"},
 			durationFlag(2*time.Minute), seedFlag, jsonFlag),
 	}
 }
@@ -230,8 +249,8 @@ func bench(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if bench.Tier == lab.Sim && only != "detours" && only != "load" {
-		return command.UsageError{Err: errors.New("but for --only detours and load, bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
+	if bench.Tier == lab.Sim && only != "detours" && only != "load" && only != "robot" {
+		return command.UsageError{Err: errors.New("but for --only detours, load and robot, bench measures real processes: use --tier air or hwsim, or see ulfralab paper")}
 	}
 	if tier := parts[only].tier; tier != "" && tier != bench.Tier {
 		return command.UsageError{Err: fmt.Errorf("--only %s runs on --tier %s", only, tier)}

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -95,10 +96,14 @@ type aodvRouting struct {
 
 func (d *daemon) openAODV() (routing, error) {
 	c, p := d.config, d.host.Profile()
+	costs := map[int]int{}
+	for i := 0; c.HasCosts() && i < len(p.Interfaces); i++ {
+		costs[p.Interfaces[i].Index] = cmp.Or(c.InterfaceCost[p.Interfaces[i].Name], c.Cost)
+	}
 	runner, err := aodv.NewRunner(aodv.RunnerConfig{
 		Config: aodv.Config{
 			Addresses: d.mesh.Addresses, Sources: d.mesh.Sources, Prefixes: d.mesh.Prefixes,
-			Subnets: c.Announce, Internet: c.Internet, RefusesTransit: !c.Transit,
+			Subnets: c.Announce, Internet: c.Internet, RefusesTransit: !c.Transit, Costs: costs,
 			Multipath: p.Multipath.Detours(), FarQueries: p.Multipath.SeeksFar(), LongerAlternates: p.Multipath == multipath.Detour,
 		},
 		Interfaces: d.mesh.Interfaces, StateFile: c.StateFile(), KeyFile: c.KeyFile, Log: d.log,

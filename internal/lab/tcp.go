@@ -25,6 +25,11 @@ func playTCP(ctx context.Context, m *testbed.Mesh, t Trial) (o Outcome, err erro
 	if err != nil {
 		return o, err
 	}
+	stopDriving, err := m.Drive(ctx)
+	defer stopDriving()
+	if err != nil {
+		return o, err
+	}
 	from, to := m.Node(t.Scene.Flows[0].From), t.Scene.Flows[0].To
 	d, err := StartDownload(from.Namespace, m.Node(to).Namespace, scene.Address(to), t.Congestion)
 	if err != nil {

@@ -73,8 +73,20 @@ const (
 	MaxCost   = 20
 	CostDelay = 10 * time.Millisecond
 	// HighCost is that of a link which no flow is moved to, if it has a choice.
-	HighCost = 4
+	HighCost = 3
 )
 
 // DelayFor returns that wait.
 func DelayFor(cost int) time.Duration { return time.Duration(min(max(cost, 1), MaxCost)-1) * CostDelay }
+
+// Toll returns what a link takes from the budget of a search for a better way. A costly one may be at the edge of
+// its range, where its signal flatters it: the radio averages only the frames that arrive. So it is taken only in need.
+func Toll(cost int) int {
+	if cost >= HighCost {
+		return HighCost * cost
+	}
+	return max(cost, 1)
+}
+
+// Each node sends such a search MoveCopies times, a MoveGap apart. If one broadcast were all, its loss would let a costly link win.
+const MoveCopies, MoveGap = 3, 4 * time.Millisecond

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/trend"
+
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/base/rate"
@@ -39,7 +41,9 @@ type Config struct {
 	Early bool
 	// Relays reports whether this node would forward others' packets, for a destination, that come in by an interface.
 	Relays func(iface int, destination netip.Addr) bool
-	Seed   uint64
+	// Outlook says what a link costs, and whether it recedes.
+	Outlook func(mesh.Link) trend.Outlook
+	Seed    uint64
 }
 
 // Span is a bypass: this node's part of it.
@@ -103,6 +107,7 @@ type Finder struct {
 
 	entries   []*entry
 	searches  []*search
+	moves     []*move
 	arrived   []arrival  // the Seeks that wait for the kernel's answer
 	seen      []sighting // oldest first
 	delayed   []delayedSeek
@@ -132,6 +137,7 @@ func (b *Finder) SetEnabled(enabled bool) {
 	b.enabled = enabled
 	b.entries = nil
 	b.searches = nil
+	b.moves = nil
 	b.arrived = nil
 	b.seen = nil
 	b.delayed = nil
@@ -212,6 +218,7 @@ func (b *Finder) Step(now time.Time) Work {
 	b.stateBypasses() // a flow whose bypass has just ended waits again
 	if b.config.HoldWithdrawn {
 		b.runSearches(now)
+		b.runMoves(now)
 		b.stateBypasses()
 	}
 	work := b.work
@@ -229,6 +236,12 @@ func (b *Finder) Deadline() (at time.Time) {
 	}
 	for _, s := range b.searches {
 		at = deadline.Earliest(at, s.next)
+	}
+	for _, m := range b.moves {
+		at = deadline.Earliest(at, m.next)
+	}
+	for _, a := range b.arrived {
+		at = deadline.Earliest(at, a.due)
 	}
 	for _, d := range b.delayed {
 		at = deadline.Earliest(at, d.due)

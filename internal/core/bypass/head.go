@@ -24,6 +24,7 @@ type heading struct {
 	upstream mesh.Link    // the link by which the flow comes, if it is relayed and leaves by another
 	busy     time.Time
 	silenced bool // it was found by hearsay, and the link that has failed is another node's
+	moved    bool // it was found before any link had failed
 	renewAt  time.Time
 	renewals int
 	endsAt   time.Time // zero while the daemon has no route that works
@@ -53,9 +54,10 @@ func (b *Finder) headed() (count int) {
 func (b *Finder) renew(now time.Time, e *entry) {
 	b.routes.Ask(now, fib.Question{Selector: e.selector}, fib.AnswerLife)
 	d := b.routes.DecideByRouting(e.selector)
-	switch link := b.links.LinkOf(fib.HopOf(d.Route, e.Destination)); {
+	link := b.links.LinkOf(fib.HopOf(d.Route, e.Destination))
+	switch {
 	case d.Stale:
-	case !b.works(d, e.Destination) || (link == e.upstream && link != mesh.Link{}):
+	case !b.works(d, e.Destination) || (link == e.upstream && link != mesh.Link{}) || (e.moved && b.isLeft(link)):
 		e.endsAt = time.Time{}
 	case !e.endsAt.IsZero():
 	case link == e.former:
@@ -64,7 +66,7 @@ func (b *Finder) renew(now time.Time, e *entry) {
 		e.endsAt = now.Add(settle)
 	}
 	if deadline.Due(e.endsAt, now) || now.Sub(e.busy) > idle {
-		b.send(e.next, Message{Kind: Done, Flow: e.Flow})
+		b.send(e.next, Message{Kind: Done, Flow: e.Flow, Busy: link == e.next})
 		b.end(now, e)
 		return
 	}
@@ -72,7 +74,7 @@ func (b *Finder) renew(now time.Time, e *entry) {
 		return
 	}
 	e.renewAt, e.renewals = now.Add(renewPause), e.renewals+1
-	silenced := e.silenced || b.hasFailed(now, e.former)
+	silenced := e.silenced || e.moved || b.hasFailed(now, e.former)
 	if e.renewals <= quietRenewals && !e.holding {
 		b.seek(now, e.next, e.Flow, e.goal, silenced)
 	} else if b.own.Allow(now, ownSeeks) {

@@ -16,7 +16,7 @@ const Version = 2
 const headerSize = 15 + 4*receipt.SampleCount
 
 // The bits of a message's flags.
-const flagSilenced, flagRenews, flagBusy = 1, 2, 4
+const flagSilenced, flagRenews, flagBusy, flagEarly = 1, 2, 4, 8
 
 // Kind is what a message says.
 type Kind uint8
@@ -46,7 +46,7 @@ type Message struct {
 	ID uint32 // of the Seek
 	// Sequence orders the flow's bypasses. A Seek has the highest that it has met, and its Found the next. Zero is none.
 	Sequence uint32
-	// Busy is set in a Found if the flow has lately had packets.
+	// Busy is set in a Found if the flow has lately had packets, and in a Done if its sender's own route now leads to the receiver.
 	Busy bool
 
 	// The rest is of a Seek.
@@ -56,9 +56,17 @@ type Message struct {
 	Silenced bool
 	// Renews is set if it follows a bypass that stands, and is not broadcast.
 	Renews bool
+	// Early is set while the seeker's link may be only fading.
+	Early bool
+	// Leaves is set if it seeks a better way than the link to that neighbour, which still works. Budget is what its further links may cost.
+	Leaves netip.Addr
+	Budget uint8
 	// Shunned are relays that have failed their trial, and are to take no part.
 	Shunned [2]netip.Addr
 }
+
+// Moves reports whether it is the Seek of a flow that is to leave a link.
+func (m Message) Moves() bool { return m.Leaves.IsValid() }
 
 // Outgoing is a message for a neighbour, or with the zero Link for all.
 type Outgoing struct {
@@ -76,13 +84,13 @@ func flag(set bool, bit byte) byte {
 // Marshal returns the frame's payload.
 func (m Message) Marshal() []byte {
 	be := binary.BigEndian
-	flags := flag(m.Silenced, flagSilenced) | flag(m.Renews, flagRenews) | flag(m.Busy, flagBusy)
+	flags := flag(m.Silenced, flagSilenced) | flag(m.Renews, flagRenews) | flag(m.Busy, flagBusy) | flag(m.Early, flagEarly)
 	b := be.AppendUint32([]byte{Version, byte(m.Kind), m.Hops, flags}, m.ID)
-	b = append(be.AppendUint32(b, m.Sequence), m.TTL, m.Skips, 0)
+	b = append(be.AppendUint32(b, m.Sequence), m.TTL, m.Skips, m.Budget)
 	for _, sum := range m.Sums {
 		b = be.AppendUint32(b, sum)
 	}
-	for _, address := range []netip.Addr{m.Source, m.Destination, m.Shunned[0], m.Shunned[1]} {
+	for _, address := range []netip.Addr{m.Source, m.Destination, m.Shunned[0], m.Shunned[1], m.Leaves} {
 		b = append(append(b, byte(address.BitLen()/8)), address.AsSlice()...)
 	}
 	return b
@@ -99,11 +107,12 @@ func Parse(b []byte) (Message, error) {
 	m := Message{Kind: Kind(b[1]), Hops: b[2], ID: be.Uint32(b[4:]), Sequence: be.Uint32(b[8:])}
 	m.Silenced, m.Renews, m.Busy = b[3]&flagSilenced != 0, b[3]&flagRenews != 0, b[3]&flagBusy != 0
 	m.TTL, m.Skips = b[12], b[13]
+	m.Early, m.Budget = b[3]&flagEarly != 0, b[14]
 	for i := range m.Sums {
 		m.Sums[i] = be.Uint32(b[15+4*i:])
 	}
 	b = b[headerSize:]
-	for _, address := range []*netip.Addr{&m.Source, &m.Destination, &m.Shunned[0], &m.Shunned[1]} {
+	for _, address := range []*netip.Addr{&m.Source, &m.Destination, &m.Shunned[0], &m.Shunned[1], &m.Leaves} {
 		if len(b) == 0 || len(b) <= int(b[0]) {
 			return Message{}, errMalformed
 		}

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/salvage"
+
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/base/rate"
@@ -17,8 +19,10 @@ import (
 var renewals = rate.PerSecond(200)
 
 // arrival is a neighbour's Seek. It waits one step, for the kernel to say what it would do with the flow.
+// One that has come over a costly link waits longer, so that a copy over a better way comes first.
 type arrival struct {
 	from mesh.Link
+	due  time.Time // zero once that wait is over
 	Message
 }
 
@@ -61,8 +65,16 @@ func (b *Finder) Receive(now time.Time, from mesh.Link, m Message) {
 	}
 	switch e := b.standing(m.Flow); m.Kind {
 	case Seek:
-		if b.sighting(m) == nil && m.Hops < MaxHops && len(b.arrived) < MaxBypasses {
-			b.arrived = append(b.arrived, arrival{from, m})
+		if b.sighting(m) == nil && m.Hops < MaxHops && len(b.arrived) < MaxBypasses && b.charge(from, &m) {
+			a := arrival{from: from, Message: m}
+			cost := b.config.Outlook(from).Cost
+			if m.Moves() {
+				cost = mesh.Toll(cost)
+			}
+			if wait := mesh.DelayFor(cost); wait > 0 && !m.Renews {
+				a.due = now.Add(wait)
+			}
+			b.arrived = append(b.arrived, a)
 			b.overhear(now, m)
 		}
 	case Found:
@@ -73,7 +85,9 @@ func (b *Finder) Receive(now time.Time, from mesh.Link, m Message) {
 		case e.next == from:
 			b.withdraw(now, e)
 		case e.role == head || e.previous != from:
+		case m.Busy && b.takeOver(now, e):
 		case e.place.Before || b.agreesWithRouting(e):
+			m.Busy = m.Busy && b.agreesWithRouting(e)
 			b.send(e.next, m)
 			e.role = onPath // it need give up nothing that it holds
 			b.end(now, e)
@@ -93,7 +107,15 @@ func (b *Finder) agreesWithRouting(e *entry) bool {
 }
 
 func (b *Finder) takeArrived(now time.Time) {
+	for i, a := range b.arrived {
+		if deadline.Due(a.due, now) {
+			b.arrived[i].due = time.Time{}
+		}
+	}
 	b.arrived = slices.DeleteFunc(b.arrived, func(a arrival) bool {
+		if !a.due.IsZero() {
+			return false
+		}
 		flow := fib.Selector{Destination: a.Destination, Source: a.Source, In: a.from.Interface}
 		if slices.Contains(b.routes.OwnAddresses(), a.Source) {
 			flow.In = 0
@@ -215,15 +237,27 @@ func (b *Finder) passOn(now time.Time, s sighting) {
 	if (s.Renews && (e == nil || e.holding || e.next == s.from)) || !b.mayTake(now, s) {
 		return
 	}
-	if s.Renews {
+	// A move that has met the flow's bypass follows the rest of it.
+	if s.Renews || (s.Moves() && e != nil && e.role == relay && !e.holding && e.next != s.from && b.budgetOf(e.next) == 0) {
+		s.Renews, s.Leaves = true, netip.Addr{}
 		b.send(e.next, b.sight(now, s))
+		return
+	}
+	if s.Moves() && s.Budget == 0 {
 		return
 	}
 	slots := firstSlots
 	if slices.ContainsFunc(b.seen, func(old sighting) bool { return old.Flow == s.Flow && !old.answered && now.Sub(old.at) <= longPause }) {
 		slots = laterSlots
 	}
-	b.delayed = append(b.delayed, delayedSeek{b.sight(now, s), now.Add(time.Duration(b.random.IntN(slots)) * slot)})
+	b.broadcastAt(now.Add(time.Duration(b.random.IntN(slots))*slot), b.sight(now, s))
+}
+
+func (b *Finder) broadcastAt(at time.Time, m Message) {
+	b.delayed = append(b.delayed, delayedSeek{m, at})
+	for copies := 1; m.Moves() && copies < mesh.MoveCopies; copies++ {
+		b.delayed = append(b.delayed, delayedSeek{m, at.Add(time.Duration(copies) * mesh.MoveGap)})
+	}
 }
 
 func (b *Finder) sendDelayed(now time.Time) {
@@ -285,19 +319,32 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from mesh.Link) 
 		}
 		return true
 	}
-	search := b.search(s.Flow)
+	var wait salvage.Wait
+	search, moving := b.search(s.Flow), moveOf(b.moves, s.Flow)
+	switch {
+	case s.Moves() && (moving == nil || from == b.links.LinkOf(moving.leaves) || b.config.Outlook(from).Cost >= moving.budget):
+		return false
+	case s.Moves():
+		b.moves = slices.DeleteFunc(b.moves, func(m *move) bool { return m.Flow == s.Flow })
+		wait.Selector = moving.selector
+	case search != nil && search.waits:
+		wait = search.wait
+	case !hasPart:
+		return false
+	}
 	switch {
 	case hasPart:
 		return from == e.next || b.links.IsCalm(from)
-	case search == nil || !search.waits || s.Renews || !b.links.IsCalm(from):
+	case s.Renews || !b.links.IsCalm(from):
 		return false
 	}
 	course, _ := b.book.CourseOf(s.Flow)
 	e.role, e.asked, e.place = head, s.Samples, receipt.Place{Before: true}
-	e.heading = heading{selector: search.wait.Selector, former: course.Link, busy: now, silenced: s.Samples != course.Samples && s.Silenced}
-	if from := b.book.CameFrom(search.wait.Newest); from != course.Link {
+	e.heading = heading{selector: wait.Selector, former: course.Link, busy: now, silenced: s.Samples != course.Samples && s.Silenced}
+	if from := b.book.CameFrom(wait.Newest); from != course.Link {
 		e.upstream = from
 	}
+	e.moved = s.Moves()
 	b.found++
 	b.overhear(now, s.Message)
 	b.inVain = time.Time{}

@@ -146,6 +146,9 @@ func (b *Finder) goalAfter(now time.Time, course receipt.Course, hasTCP bool) Go
 
 func (b *Finder) seek(now time.Time, to mesh.Link, flow mesh.Flow, goal Goal, silenced bool) {
 	m := Message{Kind: Seek, Flow: flow, ID: b.random.Uint32(), Goal: goal, Renews: to != mesh.Link{}, Silenced: silenced}
+	if s := b.search(flow); s != nil && !m.Renews {
+		m.Early = s.wait.Suspect
+	}
 	if e := b.standing(flow); e != nil {
 		m.Silenced = m.Silenced || e.holding || e.role != head
 	}

@@ -43,6 +43,8 @@ const (
 	patience = backlog.DefaultLifetime * 5 / 6
 	// longPatience is for packets that no route could take.
 	longPatience = timing.DaemonRejoins
+	// A flow that is to leave a link sends quickMoves Seeks a movePause apart. The pause then doubles, up to the longest.
+	quickMoves, movePause, longestMovePause = 2, 150 * time.Millisecond, 30 * time.Second
 	// coolDown is the pause after a search that gave up.
 	coolDown = 2 * time.Second
 )

@@ -59,6 +59,7 @@ func newIPPlane(now time.Time, w *watch, a *acts) *ipPlane {
 		Retrace:       profile.Bypass != NoBypass,
 		Early:         profile.Multipath.Detours(),
 		Relays:        p.relays,
+		Outlook:       w.trends.Of,
 		Seed:          profile.Seed,
 	}, w.table, p.salvage, w.links.Monitor, book)
 	p.chooseBypassing()
@@ -208,6 +209,10 @@ func (p *ipPlane) stepDetours(now time.Time, hasNewTrouble bool) []multipath.Cha
 func (p *ipPlane) stepBypasses(now time.Time, verdicts monitor.Work) []bypass.Span {
 	if slices.ContainsFunc(verdicts.Events, func(e monitor.Event) bool { return e.Verdict == veto.Recovered }) {
 		p.bypasses.LinkRecovered()
+	}
+	if p.trends.weighed.Equal(now) && p.bypasses.Weighed(now) && p.logsAreStale(now) {
+		p.readings.Logs, p.stepAt = true, now // the Seek is to name packets that the path has lately carried
+		return nil
 	}
 	work := p.bypasses.Step(now)
 	for _, s := range work.Begun {

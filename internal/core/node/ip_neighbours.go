@@ -59,7 +59,12 @@ func (p *ipPlane) takePeerFrame(now time.Time, f PeerFrame) {
 		m, err := bypass.Parse(f.Data)
 		if err != nil {
 			p.malformed++
-		} else if p.isLogged(f.From.Interface) && p.isKnown(now, f.From) {
+			return
+		}
+		if m.Moves() && p.links.IsWatched(f.From) {
+			p.trends.lastReceded = now
+		}
+		if p.isLogged(f.From.Interface) && p.isKnown(now, f.From) && (!m.Moves() || p.canWeigh(now)) {
 			p.bypasses.Receive(now, f.From, m)
 		}
 	}
@@ -73,9 +78,10 @@ func (p *ipPlane) isRouted(now time.Time, link mesh.Link) bool {
 	})
 }
 
-// isKnown is isRouted for the sender of a message.
+// isKnown is isRouted for the sender of a message. Where nodes move, a neighbour may be gone again before the routing
+// daemon has made it a next hop. There it is enough that the daemon has it as a neighbour, which its adapter shows by watching it.
 func (p *ipPlane) isKnown(now time.Time, link mesh.Link) bool {
-	if p.isRouted(now, link) {
+	if p.isRouted(now, link) || (now.Sub(p.trends.lastReceded) < mobileFor && p.links.IsWatched(link)) {
 		return true
 	}
 	n := &p.neighbours

@@ -46,6 +46,8 @@ const (
 	// expediteFor outlasts the retries of the aggregates that a driver may have taken.
 	// Each packet that is stuck adds the time that it takes to fail, up to longestExpedite.
 	expediteFor, longestExpedite = 20 * timing.FrameFails, 100 * timing.FrameFails
+	// mobileFor is for how long a link that has receded shows that the nodes of this mesh move.
+	mobileFor = 10 * time.Minute
 	// primerPause is the least time between two primers.
 	primerPause = 500 * time.Millisecond
 	// upstreamSpan is how much of its traffic a relay may have taken with it: what

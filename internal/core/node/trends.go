@@ -3,6 +3,8 @@ package node
 import (
 	"time"
 
+	"github.com/ulfra/ulfra/internal/base/deadline"
+
 	"github.com/ulfra/ulfra/internal/core/trend"
 	"github.com/ulfra/ulfra/monitor"
 )
@@ -10,8 +12,9 @@ import (
 // trends is what the radios have said of the links that work. They are asked only while it could matter.
 type trends struct {
 	trend.Table
-	asked   time.Time
-	isFresh bool // a link has been measured since the last step
+	asked, weighed time.Time
+	lastReceded    time.Time // when a link here last did, or a neighbour said that one of its own did
+	isFresh        bool      // a link has been measured since the last step
 }
 
 // measureLinks asks the radios, if that is due. It is called when the node is awake anyway.
@@ -27,11 +30,21 @@ func (w *watch) weighLinks(now time.Time) (events []monitor.Event) {
 	if !w.trends.isFresh {
 		return nil
 	}
-	w.trends.isFresh = false
+	w.trends.isFresh, w.trends.weighed = false, now
 	for _, link := range w.trends.Weigh(now) {
+		if w.trends.Of(link).Receding {
+			w.trends.lastReceded = now
+		}
 		if row, known := w.links.Row(link); known {
 			events = append(events, monitor.Event{Row: row})
 		}
 	}
 	return events
+}
+
+// canWeigh reports whether the links' costs are fresh, as far as the radios tell any. If not, they will be by the next of a few quick tries.
+func (w *watch) canWeigh(now time.Time) bool {
+	isFresh := now.Sub(deadline.Latest(w.trends.asked, w.trends.weighed)) < 2*w.trends.Interval(now)
+	w.measureLinks(now)
+	return isFresh
 }

@@ -17,15 +17,17 @@ const MaxLinks = 256
 
 // Signals, in dBm, and changes of them, in dB.
 const (
-	// Below strong, a radio's bitrate halves with about each halving of the signal.
-	strong, halving = -72, 3
+	// Below strong, each halving costs a link half its speed: its bitrate falls, and more of its frames fade.
+	strong, halving = -74, 2.5
 	// A link recedes if its signal is so far below its recent best, and is under nearEdge or takes twice the airtime that it did.
 	// A radio's average wanders by up to 3 dB either way on a link that stands still.
 	fall, nearEdge = 7, -66
 	// It ceases to when it is back within recovered of that best. A smaller change than that is no sign of movement.
 	recovered = 3
+	// It also ceases to when it has risen by so much from its worst: the neighbour has turned round.
+	rise = 5
 	// A link that recedes is weighed as if its signal were so much weaker, as it soon will be.
-	foresight = 9
+	foresight = 11
 	// forgetting is by how much the best falls in a second. A link that has stopped falling so ceases to recede.
 	forgetting = 0.1
 )
@@ -62,10 +64,11 @@ type link struct {
 	told     Outlook // as Weigh last reported it
 	measured time.Time
 	// The signal is zero if it is not known. settled is where it was when it last seemed to stand still.
-	signal, slowSignal, best, settled float64
+	signal, slowSignal, best, worst, settled float64
 	// frameTime is that of one attempt, and airtime includes the retries.
 	frameTime, airtime, bestAirtime time.Duration
 	carried                         time.Time
+	bitrates                        [3]int // the last that were told
 }
 
 // Table has the links of one node. Its zero value is empty.
@@ -117,7 +120,13 @@ func (t *Table) Measure(now time.Time, key mesh.Link, q feedback.Quality, crowde
 	if q.Frames >= leastFrames && q.Bitrate > 0 && !crowded {
 		l.followAirtime(now, q)
 	}
-	l.measured, l.Receding = now, l.recedes()
+	if !l.Receding {
+		l.worst = l.signal
+	} else if l.worst = min(l.worst, l.slowSignal); l.signal-l.worst >= rise {
+		l.best = l.signal
+	}
+	l.measured = now
+	l.Receding = l.recedes()
 }
 
 func (t *Table) find(now time.Time, key mesh.Link) *link {
@@ -142,7 +151,12 @@ func (l *link) followSignal(signal float64, since time.Duration) {
 }
 
 func (l *link) followAirtime(now time.Time, q feedback.Quality) {
-	frameTime := overhead + frameBits*time.Millisecond/time.Duration(q.Bitrate)
+	// A radio tells the bitrate of its last frame, which rate control may have sent only to try it.
+	l.bitrates = [...]int{q.Bitrate, l.bitrates[0], l.bitrates[1]}
+	if slices.Contains(l.bitrates[:], 0) {
+		return
+	}
+	frameTime := overhead + frameBits*time.Millisecond/time.Duration(slices.Max(l.bitrates[:]))
 	airtime := frameTime * time.Duration(q.Frames+q.Retries) / time.Duration(q.Frames)
 	if now.Sub(l.carried) >= staleAfter {
 		l.frameTime, l.airtime, l.bestAirtime = frameTime, airtime, airtime
@@ -198,7 +212,7 @@ func (t *Table) Weigh(now time.Time) (changed []mesh.Link) {
 			cost = max(cost, float64(l.frameTime)/float64(leastFrameTime))
 		}
 		cost = min(cost, mesh.MaxCost)
-		if last := float64(max(l.Cost, 1)); cost > 1.6*last || cost < last/1.5 || l.Cost == 0 {
+		if last := float64(max(l.Cost, 1)); cost > max(1.3*last, last+0.6) || cost < min(last/1.3, last-0.7) || l.Cost == 0 {
 			l.Cost = int(math.Round(cost))
 		}
 		if l.Receding != l.told.Receding || l.Cost != max(l.told.Cost, 1) {

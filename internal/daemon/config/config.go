@@ -133,12 +133,14 @@ type Config struct {
 	Announce []netip.Prefix
 	Internet aodv.Internet
 	State    string
+	Cost     int
 
 	HelloInterval     time.Duration
 	MonitorInterfaces map[string]string // by the interface that each reports on
-	// These stand in for LFN and Feedback on the interfaces that they name.
+	// These stand in for LFN, Feedback and Cost on the interfaces that they name.
 	InterfaceLFN      map[string]veto.Timeout
 	InterfaceFeedback map[string]feedback.Source
+	InterfaceCost     map[string]int
 }
 
 // InEffect returns the settings less all that an observer does not do. It runs no part of routing, not even AODV.
@@ -149,6 +151,7 @@ func (c Config) InEffect() Config {
 	if !c.Routing.IsLayer2() {
 		c.Routing = External
 	}
+	c.Cost, c.InterfaceCost = 1, nil
 	c.Salvage = false
 	c.Upstream = false
 	c.Multipath = multipath.Off
@@ -163,14 +166,20 @@ func (c *Config) FeedbackOf(iface string) feedback.Source {
 	return cmp.Or(c.InterfaceFeedback[iface], c.Feedback)
 }
 
+// HasCosts reports whether any interface costs more than a good hop.
+func (c *Config) HasCosts() bool {
+	return c.Cost > 1 || slices.ContainsFunc(slices.Collect(maps.Values(c.InterfaceCost)), func(cost int) bool { return cost > 1 })
+}
+
 // Inherit gives an interface the settings of its own that another has in other settings.
 func (c *Config) Inherit(from *Config, old, name string) {
 	copyKey(&c.MonitorInterfaces, from.MonitorInterfaces, old, name)
 	copyKey(&c.InterfaceLFN, from.InterfaceLFN, old, name)
 	copyKey(&c.InterfaceFeedback, from.InterfaceFeedback, old, name)
+	copyKey(&c.InterfaceCost, from.InterfaceCost, old, name)
 }
 
-func copyKey[T string | veto.Timeout | feedback.Source](to *map[string]T, from map[string]T, old, name string) {
+func copyKey[T string | veto.Timeout | feedback.Source | int](to *map[string]T, from map[string]T, old, name string) {
 	if value, set := from[old]; set {
 		if *to == nil {
 			*to = map[string]T{}
@@ -184,7 +193,7 @@ func Default() Config {
 	return Config{
 		Socket: DefaultSocket, LFN: veto.Timeout(veto.DefaultLFN), Feedback: feedback.Auto, Routing: AODV,
 		Bypass: BypassAuto, FRRSocket: adapter.DefaultFRRSocket,
-		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, Transit: true,
+		Multipath: MultipathAuto, Internet: aodv.InternetOff, Salvage: true, Transit: true, Cost: 1,
 		MaxAge: backlog.MaxAge{All: backlog.DefaultMaxAge}, HelloInterval: feedback.DefaultHelloInterval,
 	}
 }
@@ -196,6 +205,7 @@ func (c *Config) Validate() error {
 	}
 	for setting, named := range map[string]iter.Seq[string]{
 		"monitor-interface": maps.Keys(c.MonitorInterfaces), "lfn": maps.Keys(c.InterfaceLFN), "feedback": maps.Keys(c.InterfaceFeedback),
+		"cost": maps.Keys(c.InterfaceCost),
 	} {
 		for iface := range named {
 			if !slices.Contains(c.Interfaces, iface) && c.Routing != Batman { // there a name may stand for several
@@ -205,6 +215,9 @@ func (c *Config) Validate() error {
 	}
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff) {
 		return errors.New("announce and internet are for routing aodv")
+	}
+	if c.Routing != AODV && c.HasCosts() {
+		return fmt.Errorf("cost is for routing aodv; under routing %s, the routing daemon has its own", c.Routing)
 	}
 	if !c.Transit && c.Routing.IsLayer2() {
 		return fmt.Errorf("transit off works on IP routes, and routing %s has none", c.Routing)

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/base/mesh"
+
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks"
 	"github.com/ulfra/ulfra/driverhooks/feedback"
@@ -129,6 +131,13 @@ var Settings = []Setting{
 			return setKeyed(&c.Feedback, &c.InterfaceFeedback, v, parseInterface, parseFeedback, "an interface, such as eth1")
 		},
 		func(c *Config) []string { return getKeyed(c.Feedback, c.InterfaceFeedback) },
+	},
+	{
+		"cost", "under AODV, count a hop over an interface as so many good ones: `NAME=N`, from 1 to 20", Keyed,
+		func(c *Config, v []string) error {
+			return setKeyed(&c.Cost, &c.InterfaceCost, v, parseInterface, parseCost, "an interface, such as eth1")
+		},
+		func(c *Config) []string { return getKeyed(c.Cost, c.InterfaceCost) },
 	},
 	{
 		"routing",
@@ -269,12 +278,20 @@ func parseFeedback(text string) (feedback.Source, error) {
 	return ParseChoice(text, feedback.Auto, feedback.EBPF, feedback.Monitor, feedback.NL80211, feedback.Probe, feedback.Hello, feedback.Bus)
 }
 
+func parseCost(text string) (int, error) {
+	cost, err := strconv.Atoi(text)
+	if err != nil || cost < 1 || cost > mesh.MaxCost {
+		return 0, fmt.Errorf("%q is not a number from 1 to %d", text, mesh.MaxCost)
+	}
+	return cost, nil
+}
+
 // HasKey reports whether a value of a setting Keyed is for one interface or class.
 func HasKey(value string) bool { return strings.Contains(value, "=") }
 
 // keyedValue is what a Keyed setting can hold.
 type keyedValue interface {
-	veto.Timeout | feedback.Source | time.Duration
+	veto.Timeout | feedback.Source | time.Duration | int
 }
 
 // setKeyed keeps what the values do not name, so that a flag can add to the file.

@@ -163,6 +163,9 @@ func (*Radios) DaemonFlags() []string {
 	return []string{"--monitor-interface", testbed.Interface + "=" + monitor}
 }
 
+// HaveDrivers implements testbed.Radios.
+func (*Radios) HaveDrivers() bool { return false }
+
 // Close removes the devices.
 func (r *Radios) Close() {
 	for _, devices := range r.radios {

@@ -1,6 +1,7 @@
 package hwsim
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"sync/atomic"
@@ -34,7 +35,7 @@ const (
 
 const (
 	beacon        = 0x80 // as a frame's first byte
-	signal        = -50  // dBm
+	usualSignal   = -50  // in dBm, where the scene gives none
 	sealedControl = 200  // an encrypted frame up to this size is taken for no data
 	neverTried    = 31   // as a count of attempts, tells driver.c to drop the frame in silence
 	dot11Bytes    = 32   // that the medium adds to a frame's size by itself
@@ -140,7 +141,7 @@ func (b *antenna) transmit(attributes []byte) {
 
 // Deliver implements medium.Radios.
 func (b *antenna) Deliver(to int, f medium.Frame) {
-	b.send(commandFrame, func(e *netlink.AttributeEncoder) {
+	b.send(commandFrame, f.Signal, func(e *netlink.AttributeEncoder) {
 		e.Bytes(attrReceiver, radioAddress(to))
 		e.Bytes(attrFrame, f.Data)
 		e.Uint32(attrRXRate, 0)
@@ -164,7 +165,7 @@ func (b *antenna) Report(f medium.Frame, status medium.Status) {
 }
 
 func (b *antenna) status(f medium.Frame, flags uint32, attempts int) {
-	b.send(commandTXInfo, func(e *netlink.AttributeEncoder) {
+	b.send(commandTXInfo, f.Signal, func(e *netlink.AttributeEncoder) {
 		e.Bytes(attrTransmitter, radioAddress(f.From))
 		e.Uint32(attrFlags, flags)
 		e.Uint64(attrCookie, f.Cookie<<8>>8)
@@ -172,9 +173,9 @@ func (b *antenna) status(f medium.Frame, flags uint32, attempts int) {
 	})
 }
 
-func (b *antenna) send(command uint8, attributes func(*netlink.AttributeEncoder)) {
+func (b *antenna) send(command uint8, signal int, attributes func(*netlink.AttributeEncoder)) {
 	e := netlink.NewAttributeEncoder()
-	e.Int32(attrSignal, signal)
+	e.Int32(attrSignal, int32(cmp.Or(signal, usualSignal)))
 	attributes(e)
 	if data, err := e.Encode(); err == nil {
 		// It fails only once the socket is closed.

@@ -137,8 +137,8 @@ func (r *Radios) startSupplicant(node int, ns *netns.Namespace) error {
 func (r *Radios) Ready(ctx context.Context, s scene.Scene) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	for _, l := range s.Links {
-		if l.OneWay || l.UnicastLoss > 0 {
+	for _, l := range s.Pairs() {
+		if l.OneWay || l.UnicastLoss > 0 || (s.Patrol.Range > 0 && s.PatrolSignal(l.A, l.B, 0) < scene.Edge) {
 			continue // they may never
 		}
 		for !r.knows(l.A, l.B) || !r.knows(l.B, l.A) {
@@ -179,6 +179,9 @@ func (r *Radios) knows(node, peer int) bool {
 	})
 	return slices.ContainsFunc(stations, func(s nl80211.Station) bool { return s.MAC == scene.MAC(peer) && (r.mode == IBSS || s.IsPeer) })
 }
+
+// HaveDrivers implements testbed.Radios.
+func (*Radios) HaveDrivers() bool { return true }
 
 // DaemonFlags implements testbed.Radios. Real radios need none.
 func (*Radios) DaemonFlags() []string { return nil }

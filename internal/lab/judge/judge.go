@@ -72,7 +72,7 @@ type Score struct {
 	Stalled bool `json:"stalled,omitempty"`
 	// FailureGaps has the longest gap that touches the Aftermath of each failure.
 	FailureGaps []time.Duration `json:"failure_gaps_ns,omitempty"`
-	// Delays has that of each packet that was Late, by its number.
+	// Delays has that of each packet that has arrived, by its number.
 	Delays map[int]time.Duration `json:"-"`
 	// Gaps are all that touch one.
 	Gaps []Span `json:"-"`
@@ -104,6 +104,19 @@ func (s Score) UsualDelay() (median time.Duration) {
 	return median
 }
 
+// WorstDelays returns the longest of each so many packets, up to a limit. A packet that was lost counts as that limit.
+func (s Score) WorstDelays(each int, limit time.Duration) []time.Duration {
+	worst := make([]time.Duration, (s.Sent+each-1)/each)
+	for number := range s.Sent {
+		delay, arrived := s.Delays[number]
+		if !arrived {
+			delay = limit
+		}
+		worst[number/each] = max(worst[number/each], min(delay, limit))
+	}
+	return worst
+}
+
 // Add joins the score of another flow.
 func (s *Score) Add(o Score) {
 	*s = Score{
@@ -131,7 +144,7 @@ type Judge struct {
 // New returns the judge of a flow of so many packets, with failures at the times given.
 func New(packets int, failures []time.Duration) *Judge {
 	return &Judge{
-		score:    Score{Sent: packets, FailureGaps: make([]time.Duration, len(failures))},
+		score:    Score{Sent: packets, FailureGaps: make([]time.Duration, len(failures)), Delays: map[int]time.Duration{}},
 		failures: failures, seen: make([]bool, packets), highest: -1,
 	}
 }
@@ -168,11 +181,8 @@ func (j *Judge) Receive(now time.Duration, payload []byte) {
 	j.score.DelayCounts[step]++
 	if delay > Timely {
 		j.score.Late++
-		if j.score.Delays == nil {
-			j.score.Delays = map[int]time.Duration{}
-		}
-		j.score.Delays[number] = delay
 	}
+	j.score.Delays[number] = delay
 	if number < j.highest {
 		j.score.Reordered++
 		return

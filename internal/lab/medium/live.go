@@ -3,6 +3,7 @@ package medium
 import (
 	"context"
 	"fmt"
+	"math"
 	"os"
 	"sync"
 	"time"
@@ -37,6 +38,9 @@ type Live struct {
 type Outside interface {
 	Send(Frame)
 	Cut(o scene.Outage, after time.Duration)
+	// SetOut starts the robot of a patrol.
+	SetOut(after time.Duration)
+	Qualities(node int) []LinkQuality
 }
 
 // HandOver comes before the first frame. The medium then models only the drivers' reports.
@@ -58,7 +62,9 @@ func NewLive(s scene.Scene, radios Radios) (*Live, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the medium's timer: %w", err)
 	}
-	return &Live{epoch: time.Now(), timer: os.NewFile(uintptr(fd), "timer"), medium: New(s, radios), nextHops: map[int]int{}}, nil
+	l := &Live{epoch: time.Now(), timer: os.NewFile(uintptr(fd), "timer"), medium: New(s, radios), nextHops: map[int]int{}}
+	l.medium.world.setOut = math.MaxInt64
+	return l, nil
 }
 
 // Send queues a frame. It reports false if the queue was full.
@@ -96,6 +102,33 @@ func (l *Live) Add(start time.Time, outages ...scene.Outage) {
 		o.At += start.Sub(l.epoch)
 		l.medium.Add(o)
 	}
+}
+
+// SetOut has the robot of a patrol begin to drive.
+func (l *Live) SetOut(start time.Time) {
+	if l.outside != nil {
+		l.outside.SetOut(time.Until(start))
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.medium.world.setOut = start.Sub(l.epoch)
+}
+
+// Qualities returns what a node's radios know.
+func (l *Live) Qualities(node int) []LinkQuality {
+	if l.outside != nil {
+		return l.outside.Qualities(node)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.medium.Qualities(node, time.Since(l.epoch))
+}
+
+// Purge drops a node's frames for a neighbour, as Medium.Purge does.
+func (l *Live) Purge(node, neighbour, flows int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.medium.Purge(node, neighbour, flows)
 }
 
 // Spoil schedules faults, whose times count from start.

@@ -30,6 +30,8 @@ type Frame struct {
 	carried  receipt.Digest // of the client's data in a frame of batman-adv
 	Data     []byte
 	Cookie   uint64
+	// Signal is that with which it has arrived, and that of its ACK when it is reported. It is in dBm, or zero if the scene gives none.
+	Signal int
 }
 
 // Radios is where frames end.
@@ -51,6 +53,7 @@ type Medium struct {
 	channels  [][]int      // by node
 	faults    [][]scene.Fault
 	reactions reactions
+	meters    map[[2]int]*meter // by node and neighbour
 	agenda    agenda
 	delayed   []delivery // soonest first
 }
@@ -65,7 +68,7 @@ type delivery struct {
 func New(s scene.Scene, radios Radios) *Medium {
 	m := &Medium{
 		world: newWorld(s), phy: phys[s.PHY], driver: s.Driver, random: rand.New(rand.NewPCG(s.Seed, 2+s.Draw<<8)),
-		radios: radios, faults: make([][]scene.Fault, s.Nodes+1),
+		radios: radios, faults: make([][]scene.Fault, s.Nodes+1), meters: map[[2]int]*meter{},
 	}
 	highest := 0
 	for _, l := range s.Links {
@@ -135,6 +138,18 @@ func (m *Medium) enqueue(now time.Duration, s *station, f Frame) bool {
 	return true
 }
 
+// Purge does what a lowered limit does to mac80211's queues, by the sum that ulfrad works out. It returns how many frames it has dropped.
+// hwsim's radio takes each frame at once, and so has none there.
+func (m *Medium) Purge(node, neighbour, flows int) (dropped int) {
+	var queues []*txqs
+	for _, q := range m.stations[m.world.links[[2]int{node, neighbour}].Channel][node].queues {
+		if q, inMac80211 := q.(*txqs); inMac80211 {
+			queues = append(queues, q)
+		}
+	}
+	return purge(queues, neighbour, flows)
+}
+
 // Due returns when Advance next has something to do.
 func (m *Medium) Due() (at time.Duration, pending bool) {
 	switch {
@@ -166,6 +181,7 @@ func (m *Medium) Advance(now time.Duration) {
 }
 
 func (m *Medium) deliver(now time.Duration, to int, f Frame) {
+	f.Signal = m.lastSignal(to, f.From)
 	delay := m.world.links[[2]int{f.From, to}].Delay
 	if delay == 0 {
 		m.radios.Deliver(to, f)
@@ -250,16 +266,20 @@ func (m *Medium) finish(now time.Duration, s *contender) {
 	b, to, acked := s.current, s.current.to(), false
 	if to == Broadcast {
 		for _, n := range m.world.inRange(s.node, now) {
-			if m.world.hearsOn(s.channel, s.node, n, now) && !m.collides(s, n) && m.survives(m.world.links[[2]int{s.node, n}].Loss) {
+			if m.world.hearsOn(s.channel, s.node, n, now) && !m.collides(s, n) &&
+				m.survives(m.world.links[[2]int{s.node, n}].Loss) && m.arrives(s.node, n, now) {
 				m.deliver(now, n, b.frames[0])
 			}
 		}
 	} else if l := m.world.links[[2]int{s.node, to}]; m.world.hears(s.node, to, now) &&
-		!m.collides(s, to) && m.survives(l.Loss) && m.survives(l.UnicastLoss) {
+		!m.collides(s, to) && m.survives(l.Loss) && m.survives(l.UnicastLoss) && m.arrives(s.node, to, now) {
 		for i := 0; i < len(b.frames) && !b.delivered; i++ {
 			m.deliver(now, to, b.frames[i])
 		}
-		b.delivered, acked = true, m.world.hears(to, s.node, now) && m.survives(l.AckLoss)
+		b.delivered, acked = true, m.world.hears(to, s.node, now) && m.survives(l.AckLoss) && m.arrives(to, s.node, now)
+	}
+	if acked {
+		m.noteAcked(now, s)
 	}
 	s.attempt++
 	failed := !acked && to != Broadcast
@@ -272,6 +292,7 @@ func (m *Medium) finish(now time.Duration, s *contender) {
 	}
 	if !failed || !s.queues[b.frames[0].Access].retry(b) {
 		for _, f := range b.frames {
+			f.Signal = m.lastSignal(s.node, to)
 			m.report(now, s, f, acked)
 		}
 	}

@@ -16,7 +16,8 @@ type world struct {
 	links    map[[2]int]scene.Link // by sender and receiver
 	outages  [][]scene.Outage      // by node
 	fades    map[[2]int]*fader
-	crowd    *crowd // nil if nothing moves
+	crowd    *crowd        // nil if nothing moves
+	setOut   time.Duration // when the robot of a patrol does
 }
 
 func newWorld(s scene.Scene) *world {
@@ -24,7 +25,7 @@ func newWorld(s scene.Scene) *world {
 		scene: s, audience: make([][]int, s.Nodes+1), links: map[[2]int]scene.Link{},
 		outages: make([][]scene.Outage, s.Nodes+1), fades: map[[2]int]*fader{},
 	}
-	for _, l := range s.Links {
+	for _, l := range s.Pairs() {
 		w.audience[l.A], w.links[[2]int{l.A, l.B}] = append(w.audience[l.A], l.B), l
 		if !l.OneWay {
 			w.audience[l.B], w.links[[2]int{l.B, l.A}] = append(w.audience[l.B], l.A), l
@@ -69,7 +70,21 @@ func (w *world) inRange(node int, at time.Duration) []int {
 	if w.crowd != nil {
 		return w.crowd.near(node, at)
 	}
+	if w.scene.Patrol.Range > 0 {
+		return slices.DeleteFunc(slices.Clone(w.audience[node]), func(n int) bool { return w.signal(node, n, at) < faintest })
+	}
 	return w.audience[node]
+}
+
+// faintest is the mean signal at which one frame in fifty still arrives.
+const faintest = scene.Edge - 6
+
+// signal returns a link's mean in dBm, or zero if the scene gives none.
+func (w *world) signal(from, to int, at time.Duration) float64 {
+	if w.scene.Patrol.Range > 0 {
+		return w.scene.PatrolSignal(from, to, at-w.setOut)
+	}
+	return w.links[[2]int{from, to}].Signal
 }
 
 func (w *world) cuts(node, peer int, at time.Duration) bool {

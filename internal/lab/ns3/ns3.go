@@ -4,6 +4,7 @@ package ns3
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	_ "embed" // for the program's source
@@ -32,8 +33,8 @@ var source string
 const Header = "/usr/include/ns3/yans-wifi-helper.h"
 
 const (
-	// linkLoss, in dB, leaves a link a mean signal of -70 dBm.
-	linkLoss = 86
+	// A radio sends with so many dBm, and a link for which the scene gives no signal has usualSignal.
+	power, usualSignal = 16, -70
 	// rtsThreshold is in bytes, for a scene with RTS and for one without.
 	rtsThreshold, noRTS = 500, 65535
 	// remembered is how many frames can be in ns-3's hands at once. Its queues hold 500 each, for half a second.
@@ -52,6 +53,8 @@ type Radios struct {
 	mu     sync.Mutex
 	frames [remembered]medium.Frame // by their ID
 	next   uint32
+	// qualities are what each node has yet to be told.
+	qualities map[int][]medium.LinkQuality
 }
 
 var compiling sync.Mutex
@@ -87,15 +90,15 @@ func compile(ctx context.Context, note func(string)) (string, error) {
 
 // Open starts ns-3 on a scene.
 func Open(ctx context.Context, s scene.Scene, nodes *air.Radios, note func(string)) (*Radios, error) {
-	isShaped := func(l scene.Link) bool { return l != scene.Link{A: l.A, B: l.B, OneWay: l.OneWay} }
+	isShaped := func(l scene.Link) bool { return l != scene.Link{A: l.A, B: l.B, OneWay: l.OneWay, Signal: l.Signal} }
 	if s.Fades.Every > 0 || s.PHY != scene.OFDM || slices.ContainsFunc(s.Links, isShaped) {
-		return nil, errors.New("ns-3 has its own 802.11g, rates and fading: its scene takes no [fades], no phy, and no key of [[links]] but between")
+		return nil, errors.New("ns-3 has its own 802.11g, rates and fading: its scene takes no [fades], no phy, and no key of [[links]] but between and signal")
 	}
 	program, err := compile(ctx, note)
 	if err != nil {
 		return nil, err
 	}
-	r := &Radios{Radios: nodes, scene: s, process: exec.Command(program)}
+	r := &Radios{Radios: nodes, scene: s, process: exec.Command(program), qualities: map[int][]medium.LinkQuality{}}
 	r.process.Stderr, r.process.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true} // it ends with its input
 	r.orders, _ = r.process.StdinPipe()                                                      // Start gives the error
 	news, _ := r.process.StdoutPipe()
@@ -117,13 +120,17 @@ func describe(s scene.Scene) string {
 	}
 	lines := []string{fmt.Sprint("nodes ", s.Nodes, s.Seed+s.Draw<<32, threshold)}
 	for _, l := range s.Links {
-		lines = append(lines, fmt.Sprint("link ", l.A, l.B, linkLoss))
+		loss := power - cmp.Or(l.Signal, usualSignal)
+		lines = append(lines, fmt.Sprint("link ", l.A, l.B, loss))
 		if !l.OneWay {
-			lines = append(lines, fmt.Sprint("link ", l.B, l.A, linkLoss))
+			lines = append(lines, fmt.Sprint("link ", l.B, l.A, loss))
 		}
 	}
 	if m := s.Movement; m.Range > 0 {
 		lines = append(lines, fmt.Sprint("move ", m.Width, m.Height, m.Range, m.Speed))
+	}
+	if p := s.Patrol; p.Range > 0 {
+		lines = append(lines, fmt.Sprint("patrol ", p.Spacing, scene.PatrolOffset, p.Range, p.Speed))
 	}
 	return strings.Join(lines, "\n") + "\nstart\n"
 }
@@ -147,6 +154,7 @@ func (r *Radios) Send(f medium.Frame) {
 	if f.To > r.scene.Nodes {
 		f.To = 0
 	}
+	zzs(id, f)                                                                           //ZZ
 	_, _ = fmt.Fprintln(r.orders, "send", id, f.From, f.To, f.Size, f.Access.Priority()) // if ns-3 has ended, the frame is lost
 }
 
@@ -159,8 +167,38 @@ func (r *Radios) Cut(o scene.Outage, after time.Duration) {
 	}
 }
 
+// SetOut implements medium.Outside.
+func (r *Radios) SetOut(after time.Duration) {
+	_, _ = fmt.Fprintln(r.orders, "drive", r.scene.Nodes, max(after, 0).Microseconds())
+}
+
+// Qualities implements medium.Outside.
+func (r *Radios) Qualities(node int) []medium.LinkQuality {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	defer delete(r.qualities, node)
+	return r.qualities[node]
+}
+
+// takeQuality reports whether the line tells of one.
+func (r *Radios) takeQuality(line string) bool {
+	var node int
+	var q medium.LinkQuality
+	if _, err := fmt.Sscanf(line, "quality %d %d %d %d %d %d", &node, &q.Neighbour, &q.Signal, &q.Bitrate, &q.Frames, &q.Retries); err != nil {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.qualities[node] = append(slices.DeleteFunc(r.qualities[node], func(old medium.LinkQuality) bool { return old.Neighbour == q.Neighbour }), q)
+	return true
+}
+
 func (r *Radios) read(live *medium.Live) {
 	for r.news.Scan() {
+		zz(r) //ZZ
+		if r.takeQuality(r.news.Text()) {
+			continue
+		}
 		var what string
 		var id uint32
 		var node int

@@ -18,12 +18,13 @@ import (
 
 // Limits of a scene.
 const (
-	MaxNodes    = 2000
-	MaxRate     = 10_000
-	MaxDuration = time.Hour
-	maxSize     = 1472 // fills a 1500-byte packet
-	maxFlows    = 256
-	maxGateways = 255
+	MaxNodes     = 2000
+	MaxRate      = 10_000
+	MaxDuration  = time.Hour
+	maxSize      = 1472 // fills a 1500-byte packet
+	maxFlows     = 256
+	maxGateways  = 255
+	maxPatrolled = 100
 )
 
 // Load reads a scene from a TOML file.
@@ -145,7 +146,8 @@ func parse(data []byte) (Scene, error) {
 		}),
 	}, "nodes")
 	readers := map[string]func(files.Section) error{
-		"links": s.readLinks, "movement": s.readMovement, "fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
+		"links": s.readLinks, "movement": s.readMovement, "patrol": s.readPatrol,
+		"fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
 	}
 	for _, section := range sections[1:] {
 		switch reader := readers[section.Name]; {
@@ -159,8 +161,10 @@ func parse(data []byte) (Scene, error) {
 	switch {
 	case err != nil:
 		return s, err
-	case (len(s.Links) > 0) == (s.Movement.Range > 0):
-		return s, errors.New("line 1: a scene has either [[links]] or [movement]")
+	case len(slices.DeleteFunc([]float64{float64(len(s.Links)), s.Movement.Range, s.Patrol.Range}, func(n float64) bool { return n == 0 })) != 1:
+		return s, errors.New("line 1: a scene has either [[links]] or [movement] or [patrol]")
+	case s.Patrol.Range > 0 && (s.Nodes < 3 || s.Nodes > maxPatrolled):
+		return s, fmt.Errorf("line 1: a scene with [patrol] has from 3 to %d nodes", maxPatrolled)
 	case len(s.Flows) == 0 || len(s.Flows) > maxFlows:
 		return s, fmt.Errorf("line 1: a scene has from 1 to %d of [[flow]]", maxFlows)
 	case slices.ContainsFunc(slices.Concat(s.Plain, s.Slow, s.Gateways, s.NoTransit, s.Servers, s.Private),
@@ -192,6 +196,7 @@ func (s *Scene) readLinks(section files.Section) error {
 		"between": s.addLinks, "loss": number(&quality.Loss, 0, 1),
 		"unicast-loss": number(&quality.UnicastLoss, 0, 1), "ack-loss": number(&quality.AckLoss, 0, 1),
 		"channel": number(&quality.Channel, 0, MaxChannel), "bitrate": number(&quality.Bitrate, 0.1, 1000), "delay": duration(&quality.Delay, 0),
+		"signal": number(&quality.Signal, -100, -1),
 	}, "between")
 	for i := first; i < len(s.Links); i++ {
 		quality.A, quality.B, quality.OneWay = s.Links[i].A, s.Links[i].B, s.Links[i].OneWay
@@ -221,6 +226,13 @@ func (s *Scene) readMovement(section files.Section) error {
 		"width": number(&m.Width, 10, 1e5), "height": number(&m.Height, 10, 1e5),
 		"range": number(&m.Range, 1, 1e5), "speed": number(&m.Speed, 0, 100),
 	}, "width", "height", "range", "speed")
+}
+
+func (s *Scene) readPatrol(section files.Section) error {
+	p := &s.Patrol
+	return read(section, map[string]field{
+		"spacing": number(&p.Spacing, 1, 1e5), "range": number(&p.Range, 1, 1e5), "speed": number(&p.Speed, 0, 100),
+	}, "spacing", "range", "speed")
 }
 
 func (s *Scene) readFades(section files.Section) error {

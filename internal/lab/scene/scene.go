@@ -24,6 +24,7 @@ type Scene struct {
 	RTS      bool
 	Links    []Link
 	Movement Movement // in place of Links
+	Patrol   Patrol   // likewise
 	Fades    Fades
 	Outages  []Outage
 	Faults   []Fault
@@ -54,6 +55,8 @@ type Link struct {
 	Channel int
 	Bitrate float64       // in Mbit/s, if not the PHY's
 	Delay   time.Duration // from the air to the receiver, each way
+	// Signal is its mean in dBm, about which each frame fades. With zero, no frame fades and the radios tell no signal.
+	Signal float64
 }
 
 // MaxChannel is the highest.

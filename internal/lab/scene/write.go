@@ -31,6 +31,7 @@ func (s Scene) TOML() string {
 	for _, l := range s.Links {
 		line(true, "[[links]]\nbetween = [\"%d-%d\"]", l.A, l.B)
 		line(l.Loss > 0, "loss = %v", l.Loss)
+		line(l.Signal < 0, "signal = %v", l.Signal)
 		line(l.Bitrate > 0, "bitrate = %v", l.Bitrate)
 	}
 	line(s.Fades == Fitted, "[fades]")

@@ -47,10 +47,20 @@ type belief struct {
 
 func (b *belief) isUsed() bool { return !b.givenUp && len(b.toldBy) == 0 }
 
+// isStrong is false of a link in a patrol that loses about half of a daemon's hellos.
+func (w *world) isStrong(l scene.Link) bool {
+	return w.scene.Patrol.Range == 0 || w.air.Signal(l.A, l.B, w.now) > scene.Edge+2
+}
+
 func (w *world) startDaemons() {
 	w.beliefs = map[pair]*belief{}
-	for _, l := range w.scene.Links {
-		w.beliefs[pairOf(l.A, l.B)] = &belief{joined: true}
+	w.links = w.scene.Pairs()
+	for _, l := range w.links {
+		usable := w.isStrong(l)
+		w.beliefs[pairOf(l.A, l.B)] = &belief{joined: usable, givenUp: !usable}
+		if !usable {
+			continue
+		}
 		w.hosts[l.A].setRoute(fib.Host(scene.Address(l.B)), scene.Address(l.B))
 		w.hosts[l.B].setRoute(fib.Host(scene.Address(l.A)), scene.Address(l.A))
 	}
@@ -61,7 +71,7 @@ func (w *world) startDaemons() {
 
 // orderWatches has each adapter's node probe the daemon's neighbours while their links are down.
 func (w *world) orderWatches() {
-	for _, l := range w.scene.Links {
+	for _, l := range w.links {
 		for _, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
 			if h := w.hosts[ends[0]]; h.scheme.Daemon.IsTold && !h.plain {
 				h.deliver(node.Order{Order: plugin.Watch{Hop: plugin.Hop{Interface: radio, Address: scene.Address(ends[1])}, Duration: time.Minute}})
@@ -72,9 +82,9 @@ func (w *world) orderWatches() {
 
 func (w *world) watchLinks() {
 	d := w.scheme.Daemon
-	for _, l := range w.scene.Links {
+	for _, l := range w.links {
 		b := w.beliefs[pairOf(l.A, l.B)]
-		if joined := w.air.Joined(l.A, l.B, w.now); joined != b.joined {
+		if joined := w.air.Joined(l.A, l.B, w.now) && w.isStrong(l); joined != b.joined {
 			b.joined, b.changed = joined, w.now
 		}
 		lasted := w.now - b.changed

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/proto/dot11"
+
 	"github.com/ulfra/ulfra/driverhooks/feedback"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/control"
@@ -110,6 +112,9 @@ func (*host) SetSteering(layer2.Steering) {}
 
 // Settle implements node.Host.
 func (h *host) Settle(p node.Packets) []node.Input {
+	for _, purge := range p.Purges {
+		h.result.Purged += h.air.Purge(h.number, scene.NodeOf(purge.Link.MAC), purge.Flows)
+	}
 	for _, s := range p.Balanced {
 		h.transmit(scene.NodeOf(s.To.MAC), ip, s.Data)
 	}
@@ -132,6 +137,7 @@ func (h *host) Settle(p node.Packets) []node.Input {
 
 // Send implements node.Host.
 func (h *host) Send(messages node.Messages) {
+	h.zzs(messages) //ZZ
 	for _, m := range messages.Balance {
 		h.transmit(scene.NodeOf(m.To.MAC), peer, m.Marshal())
 	}
@@ -143,6 +149,11 @@ func (h *host) Send(messages node.Messages) {
 		if h.scheme.Disorder.UrgentAsks {
 			f.Access = medium.Voice
 		}
+		h.send(f)
+	}
+	for _, link := range messages.Primers {
+		f := h.frame(scene.NodeOf(link.MAC), receipts, []byte(dot11.Poll))
+		f.Access = medium.Video
 		h.send(f)
 	}
 	for _, link := range messages.Tallies {
@@ -159,6 +170,7 @@ func (h *host) Publish(news node.News) {
 		h.routing.notify(e)
 	}
 	h.routing.hear(news)
+	h.zz(news) //ZZ
 	for _, e := range news.Reports {
 		switch mac, err := net.ParseMAC(e.MAC); {
 		case err != nil:
@@ -201,6 +213,11 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 	}
 	for _, link := range q.Counts {
 		answers = append(answers, node.Traffic{Link: link, Counts: h.log.Counts(link.MAC)})
+	}
+	if q.Qualities && !h.plain && !h.scheme.Passive {
+		for _, l := range h.air.Qualities(h.number, h.now) {
+			h.feedback(l.Neighbour, feedback.Event{Kind: feedback.Measured, Quality: l.Quality})
+		}
 	}
 	if q.Usage {
 		answers = append(answers, h.usage())

@@ -79,6 +79,7 @@ type Result struct {
 	FalseRecoveries int
 	// PacketsRead are those that the nodes have read from their logs.
 	PacketsRead int
+	Purged      int // frames
 }
 
 var epoch = time.Unix(1_000_000, 0)
@@ -92,6 +93,7 @@ type world struct {
 	hosts       []*host
 	judges      []*judge.Judge
 	connections map[int]*connection // by flow
+	links       []scene.Link        // that the daemons may use
 	beliefs     map[pair]*belief
 	agenda      agenda
 	posted      int

@@ -30,6 +30,8 @@ type Radios interface {
 	Ready(ctx context.Context, s scene.Scene) error
 	// DaemonFlags are what an operator of such radios would have to tell ulfrad.
 	DaemonFlags() []string
+	// HaveDrivers reports whether ulfrad can ask them by nl80211.
+	HaveDrivers() bool
 	Close()
 }
 

@@ -83,9 +83,15 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 			}
 		}
 	}
+	stopDriving, err := m.Drive(ctx)
+	defer stopDriving()
+	if err != nil {
+		return result, err
+	}
 	start, before := time.Now().Add(100*time.Millisecond), m.Air.Counts()
 	airtime := m.Air.Airtime()[medium.Hook]
 	m.Air.Add(start, m.Scene.Outages...)
+	m.Air.SetOut(start)
 	m.Air.Spoil(start, m.Scene.Faults...)
 	var falseAlarms atomic.Int32
 	if tell != nil {
