@@ -20,6 +20,8 @@ const (
 	headStart = (marginalCost - 1) * mesh.CostDelay
 	// avoidFor is how long a neighbour's word stands that a link is marginal.
 	avoidFor = time.Minute
+	// askAboutFor is how long the monitor looks for a neighbour's link.
+	askAboutFor = time.Second
 )
 
 // outlook is what the monitor has said of a link.
@@ -31,6 +33,22 @@ type outlook struct {
 func (r *Router) isMarginal(now time.Time, n mesh.Hop) bool {
 	state := r.neighbours[n]
 	return slices.Contains(r.marginal, n) || (state != nil && now.Before(state.avoided))
+}
+
+// isWeighed reports whether the monitor has told of the link to a neighbour, and otherwise asks it to. It knows a link by
+// its hardware address, which a neighbour's broadcasts do not give the kernel.
+func (r *Router) isWeighed(now time.Time, n mesh.Hop) bool {
+	_, told := r.outlooks[n]
+	if state := r.neighbours[n]; !told && state != nil && now.Sub(state.askedAbout) >= askAboutFor {
+		state.askedAbout = now
+		r.work.orders = append(r.work.orders, plugin.Watch{Hop: n, Duration: askAboutFor})
+	}
+	return told
+}
+
+// mayBeWeak is isWeak for a link that is about to be chosen. Where some link is known to be weak or to recede, so may any be that is not known.
+func (r *Router) mayBeWeak(now time.Time, n mesh.Hop) bool {
+	return r.isWeak(n) || (now.Before(r.unevenUntil) && !r.isWeighed(now, n))
 }
 
 // cost returns that of the link to a neighbour.
@@ -59,7 +77,7 @@ func (r *Router) weight(now time.Time, via mesh.Hop, hops int) int {
 func (r *Router) isShortCut(now time.Time, e *route, via mesh.Hop, hops int) bool {
 	state := r.neighbours[via]
 	isLeft := r.outlooks[via].receding || r.isMarginal(now, via) || (state != nil && now.Before(state.left))
-	return !isLeft && r.weight(now, via, hops) < r.weight(now, e.next, e.hops)
+	return !isLeft && !r.mayBeWeak(now, via) && r.weight(now, via, hops) < r.weight(now, e.next, e.hops)
 }
 
 // weigh takes the monitor's word on a link. A link that has become worse has its routes look for a better one at once.
@@ -69,7 +87,7 @@ func (r *Router) weigh(now time.Time, n mesh.Hop, link plugin.Link) {
 	}
 	before := r.budgetOf(now, n)
 	delete(r.outlooks, n)
-	if link.State != plugin.Forgotten && (link.Cost > 1 || link.Receding) && len(r.outlooks) < MaxNeighbours {
+	if link.State != plugin.Forgotten && len(r.outlooks) < MaxNeighbours {
 		r.outlooks[n] = outlook{min(link.Cost, mesh.MaxCost), link.Receding}
 	}
 	switch i, marginal := slices.Index(r.marginal, n), link.Marginal && link.State != plugin.Forgotten; {
@@ -77,6 +95,9 @@ func (r *Router) weigh(now time.Time, n mesh.Hop, link plugin.Link) {
 		r.marginal = slices.Delete(r.marginal, i, i+1)
 	case i < 0 && marginal && len(r.marginal) < MaxNeighbours:
 		r.marginal = append(r.marginal, n)
+	}
+	if r.isWeak(n) || link.Receding {
+		r.unevenUntil = now.Add(avoidFor)
 	}
 	if r.isWeak(n) {
 		for _, e := range r.routesWhere(func(e *route) bool { return e.alternates != nil }) {

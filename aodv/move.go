@@ -73,12 +73,13 @@ func (r *Router) charge(now time.Time, from mesh.Hop, state *neighbour, m *rreq)
 	if m.move.budget == 0 {
 		return true
 	}
+	r.unevenUntil = now.Add(avoidFor)
 	if m.originator == from.Address && r.isOwn(m.move.leaves) {
 		state.left = now.Add(leftFor)
 		return false
 	}
 	left := int(m.move.budget) - mesh.Toll(r.cost(now, from))
-	if left < 0 {
+	if left < 0 || !r.isWeighed(now, from) {
 		return false
 	}
 	m.move.budget, m.isSpent = uint8(left), left == 0

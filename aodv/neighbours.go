@@ -17,13 +17,14 @@ const ackWait = 400 * time.Millisecond
 
 // neighbour is what is remembered of one.
 type neighbour struct {
-	heard     time.Time
-	shunned   time.Time // until when its requests are ignored (§6.8)
-	avoided   time.Time // until when, by its own word, the link is marginal
-	left      time.Time // until when it is known to be moving its routes off the link
-	suspected time.Time // when its link last turned so
-	wasDown   bool      // and has not been heard since
-	requests  rate.Bucket
+	heard      time.Time
+	shunned    time.Time // until when its requests are ignored (§6.8)
+	avoided    time.Time // until when, by its own word, the link is marginal
+	askedAbout time.Time // when the monitor last was
+	left       time.Time // until when it is known to be moving its routes off the link
+	suspected  time.Time // when its link last turned so
+	wasDown    bool      // and has not been heard since
+	requests   rate.Bucket
 	// The last reply that it was sent.
 	replied   time.Time
 	repliedOf [2]netip.Addr

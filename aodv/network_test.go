@@ -95,6 +95,11 @@ func (n *network) carryOut(node int, work Work) {
 	for _, destination := range work.Unreachable {
 		n.transcript = append(n.transcript, fmt.Sprintf("%d gives up on %d at %v", node, numberOf(destination), n.now.Sub(epoch)))
 	}
+	for _, order := range work.Orders() {
+		if watch, is := order.(plugin.Watch); is {
+			n.routers[node].Notify(n.now, plugin.Link{Interface: 1, Addresses: []netip.Addr{watch.Hop.Address}, State: plugin.Up})
+		}
+	}
 	for _, s := range work.Sends {
 		n.transcript = append(n.transcript, describe(node, s))
 		for peer, r := range n.routers {

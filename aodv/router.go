@@ -117,6 +117,7 @@ type Router struct {
 	neighbours            map[mesh.Hop]*neighbour
 	marginal              []mesh.Hop // as the monitor has reported
 	outlooks              map[mesh.Hop]outlook
+	unevenUntil           time.Time // until when a link is remembered to have been weak, or to recede
 	costs                 map[int]int
 	nextExpiry, nextPrune time.Time
 	discoveries           []*discovery

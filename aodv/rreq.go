@@ -96,7 +96,7 @@ func (r *Router) request(now time.Time, from mesh.Hop, ttl int, m rreq) {
 	switch {
 	case m.move.leaves.IsValid() && m.move.budget == 0:
 		wait = 0 // it follows a route
-	case !r.charge(now, from, state, &m) || (m.query.asker.IsValid() && r.isWeak(from)):
+	case !r.charge(now, from, state, &m) || (m.query.asker.IsValid() && r.mayBeWeak(now, from)):
 		return
 	case now.Before(state.shunned) || r.wouldMove(now, from, m):
 		wait = max(wait, headStart) // the link of a shunned neighbour may be found to be back meanwhile

@@ -12,7 +12,7 @@ func PurgeLimit(radio, neighbour Backlog, flows int) (limit int, purges bool) {
 	const largestFrame = 2304
 	others := radio.Frames - neighbour.Frames
 	if neighbour.Frames == 0 || others <= 0 {
-		return 0, neighbour.Frames > 0
+		return 1, neighbour.Frames > 1 // mac80211 takes a limit of zero for no change
 	}
 	// The radio's count of bytes is of memory, and so is no less than the others' frames have.
 	otherBytes := min(radio.Bytes-neighbour.Bytes, others*largestFrame)

@@ -61,6 +61,10 @@ func inMachine(t *testing.T, describe func() guest.Machine) bool {
 func onRadios(t *testing.T, s scene.Scene, mode hwsim.Mode) mesh {
 	radios, err := hwsim.Open(mode)
 	check(t, err)
+	return buildOn(t, s, radios)
+}
+
+func buildOn(t *testing.T, s scene.Scene, radios testbed.Radios) mesh {
 	m, err := testbed.Build(t.Context(), s, radios, binary("ulfrad"))
 	check(t, err)
 	t.Cleanup(m.Close)

@@ -184,7 +184,8 @@ func (b *Finder) Fail(now time.Time, failed receipt.FailedTrial) {
 	if e == nil || !e.stands() || e.next != failed.Via {
 		return
 	}
-	if failed.Refuted {
+	// A link's first frames go at its lowest bitrate. A flow that moves has no link to go back to, and so blames no relay for being slow.
+	if failed.Refuted && (failed.Refused || !e.moved) {
 		b.shuns = append(b.shuns[max(len(b.shuns)-MaxBypasses+1, 0):], shun{e.Flow, e.Via, now.Add(ShunTime)})
 	}
 	b.withdraw(now, e)

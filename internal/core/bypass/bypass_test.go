@@ -6,10 +6,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/trend"
+
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/detour"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/receipt"
-	"github.com/ulfra/ulfra/internal/core/detour"
 )
 
 // diamond is 1-{2,3}-4, with the flow on its way by node 2.
@@ -20,7 +22,7 @@ func diamond(t *testing.T) *world {
 // Node 7 has an exit too, to which every node off the path has a route.
 func TestNoScheduleMakesALoopOrChangesTheExit(t *testing.T) {
 	var found uint64
-	for seed := range uint64(40) {
+	for seed := range uint64(70) {
 		const nodes = 7
 		w := newWorld(t, seed, nodes, []int{1, 2, 3, 4})
 		w.nodes[5].routes.Add(routeVia(7))
@@ -32,6 +34,9 @@ func TestNoScheduleMakesALoopOrChangesTheExit(t *testing.T) {
 				if a, b := 1+w.random.IntN(nodes), 1+w.random.IntN(nodes); a != b {
 					w.join(a, b, w.random.IntN(5) < 3)
 				}
+			}
+			if seed >= 40 {
+				w.recede(1+w.random.IntN(nodes), 1+w.random.IntN(nodes), 1+w.random.IntN(mesh.MaxCost))
 			}
 			w.stream(20*ms + time.Duration(math.Pow(w.random.Float64(), 4)*float64(time.Second)))
 		}
@@ -282,4 +287,32 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("%+v came back as %+v, %v", m, again, err2)
 		}
 	})
+}
+
+// recede has one link of a node do so, and all its others be good.
+func (w *world) recede(n, neighbour, cost int) {
+	b := w.nodes[n]
+	b.config.Early, b.outlooks = true, map[mesh.Link]trend.Outlook{key(neighbour): {Cost: cost, Receding: true}}
+	via, _ := b.routes.RouteFor(flow.Destination).NextHop()
+	b.routes.SetTraffic([]fib.Traffic{{Selector: fib.Selector{Destination: flow.Destination, Source: flow.Source, In: min(n-1, 1)}, Via: via}})
+	b.Weighed(w.now)
+}
+
+func TestAFlowLeavesALinkThatRecedesForABetterWayAndLosesNothing(t *testing.T) {
+	w := diamond(t)
+	w.stream(time.Second)
+	before := w.nodes[4].arrived
+	w.nodes[3].outlooks = map[mesh.Link]trend.Outlook{key(1): {Cost: 4}}
+	w.recede(1, 2, 4)
+	w.stream(time.Second)
+	w.wantWay(1)
+	w.nodes[3].outlooks = nil
+	w.stream(3 * time.Second)
+	w.wantWay(1, 3, 4)
+	w.nodes[1].outlooks = nil
+	w.stream(time.Second)
+	w.wantWay(1)
+	if arrived := w.nodes[4].arrived - before; arrived != 250 {
+		t.Errorf("%d of 250 have arrived", arrived)
+	}
 }

@@ -57,7 +57,7 @@ func (b *Finder) renew(now time.Time, e *entry) {
 	link := b.links.LinkOf(fib.HopOf(d.Route, e.Destination))
 	switch {
 	case d.Stale:
-	case !b.works(d, e.Destination) || (link == e.upstream && link != mesh.Link{}) || (e.moved && b.isLeft(link)):
+	case !b.works(d, e.Destination) || (link == e.upstream && link != mesh.Link{}) || (e.moved && b.isAvoided(link)):
 		e.endsAt = time.Time{}
 	case !e.endsAt.IsZero():
 	case link == e.former:

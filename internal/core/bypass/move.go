@@ -18,23 +18,23 @@ import (
 // move is the search of one flow.
 type move struct {
 	mesh.Flow
-	selector fib.Selector
-	leaves   mesh.Hop
-	budget   int
-	next     time.Time
-	sent     int
+	selector      fib.Selector
+	leaves        mesh.Hop
+	budget        int
+	next, weighed time.Time
+	sent          int
 }
 
 // budgetOf returns what a way may cost that is to replace a link, or zero if the link is good enough.
 func (b *Finder) budgetOf(link mesh.Link) int {
-	if o := b.config.Outlook(link); o.Receding && o.Cost > 1 && b.links.State(link) == veto.Up {
+	if o := b.config.Outlook(link); o.IsLeft() && b.links.State(link) == veto.Up {
 		return o.Cost
 	}
 	return 0
 }
 
-// isLeft reports whether a flow that has moved off a link is to keep off it.
-func (b *Finder) isLeft(link mesh.Link) bool {
+// isAvoided reports whether a flow that has moved off a link is to keep off it.
+func (b *Finder) isAvoided(link mesh.Link) bool {
 	o := b.config.Outlook(link)
 	return o.Receding || o.Cost >= mesh.HighCost
 }
@@ -57,7 +57,8 @@ func (b *Finder) Weighed(now time.Time) bool {
 		if m == nil || m.leaves != hop || m.budget < budget {
 			m = &move{Flow: flow, selector: f.Selector, leaves: hop, next: now}
 		}
-		m.budget, moves = budget, append(moves, m)
+		m.budget, m.weighed = budget, now
+		moves = append(moves, m)
 	}
 	b.moves = moves
 	return slices.ContainsFunc(moves, func(m *move) bool { return !now.Before(m.next) })
@@ -72,6 +73,8 @@ func moveOf(moves []*move, flow mesh.Flow) *move {
 
 // runMoves sends a few Seeks in quick succession, since broadcasts are lost, and then waits for twice as long each time.
 func (b *Finder) runMoves(now time.Time) {
+	// The links are measured only while they carry traffic.
+	b.moves = slices.DeleteFunc(b.moves, func(m *move) bool { return now.Sub(m.weighed) > idle })
 	for _, m := range b.moves {
 		if now.Before(m.next) {
 			continue
@@ -106,7 +109,7 @@ func (b *Finder) charge(from mesh.Link, m *Message) bool {
 func (b *Finder) takeOver(now time.Time, e *entry) bool {
 	selector := fib.Selector{Destination: e.Destination, Source: e.Source, In: e.previous.Interface}
 	own := b.links.LinkOf(fib.HopOf(b.routes.DecideByRouting(selector).Route, e.Destination))
-	if own == e.next || !b.isLeft(own) || b.headed() >= MaxHeaded {
+	if own == e.next || !b.isAvoided(own) || b.headed() >= MaxHeaded {
 		return false
 	}
 	e.role, e.place = head, receipt.Place{Before: true}

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/trend"
+
 	"github.com/ulfra/ulfra/driverhooks/feedback"
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
@@ -43,6 +45,7 @@ func routeVia(n int) fib.Route {
 var exit = fib.Route{Prefix: fib.Host(flow.Destination), Kind: fib.Elsewhere, Interface: 2}
 
 type node struct {
+	outlooks map[mesh.Link]trend.Outlook
 	*Finder
 	refusesTransit bool
 	arrived        int // the packets that have left the mesh here
@@ -77,6 +80,7 @@ func newWorld(t *testing.T, seed uint64, nodes int, path []int, spare ...[2]int)
 			links.Resolved(w.now, hop(other), key(other).MAC, true)
 		}
 		c := Config{HoldWithdrawn: true, Relays: func(int, netip.Addr) bool { return !self.refusesTransit }, Seed: seed<<8 | uint64(n)}
+		c.Outlook = func(link mesh.Link) trend.Outlook { return self.outlooks[link] }
 		self.Finder = New(c, routes, salvage.New(true, routes, func(time.Time, mesh.Hop, []byte) backlog.Fate { return backlog.Lost }), links, receipt.New(w.now, false, nil, 0))
 		self.SetEnabled(true)
 		w.nodes[n] = self

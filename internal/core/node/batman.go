@@ -120,6 +120,9 @@ func (p *batmanPlane) step(now time.Time, verdicts monitor.Work) {
 	for _, link := range troubled {
 		p.steerer.Trouble(now, link)
 	}
+	if p.trends.weighed.Equal(now) && p.steerer.IsLeaving(now) {
+		p.readings.Logs = true
+	}
 	for _, destination := range p.steerer.Moving(now) {
 		p.receipts.Moved(now, fib.Host(batadv.Address(destination)))
 		p.readings.Logs = true

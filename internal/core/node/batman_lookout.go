@@ -26,6 +26,7 @@ func newBatmanLookout(w *watch, c batman.Config) *batmanLookout {
 		l.unpolled[iface.Index] = iface.Wired
 	}
 	c.State = func(link mesh.Link) veto.State { return w.troubled[link] }
+	c.Outlook = w.trends.Of
 	l.steerer = batman.New(c)
 	return l
 }

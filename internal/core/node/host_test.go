@@ -124,6 +124,7 @@ func (h *recorder) Settle(p node.Packets) []node.Input {
 	h.need(h.profile.Filters, len(p.Releases)+len(p.Strays)+len(p.Loans), "to release packets")
 	h.need(!h.profile.Observes && h.profile.Layer != node.IP, len(p.Frames), "to send frames")
 	h.need(h.profile.Multipath == multipath.Balance, len(p.Balanced)+len(p.Passed)+len(p.Taken), "to balance")
+	h.need(h.profile.Salvage, len(p.Purges), "to purge a queue")
 	for _, s := range p.Strays {
 		h.note("strays for %d go to %d", numberOf(s.For.Address), s.To[5])
 	}
@@ -155,6 +156,7 @@ func (h *recorder) Send(messages node.Messages) {
 	h.need(p.Bypass != node.NoBypass, len(messages.Bypass), "to send messages of bypasses")
 	h.need(p.Multipath == multipath.Balance, len(messages.Balance), "to send messages of balancing")
 	h.need(!p.Observes && p.Layer == node.MeshPoint, len(messages.PathRequests), "to request paths")
+	h.need(p.Salvage && p.Multipath.Detours(), len(messages.Primers), "the video queue")
 	for _, m := range messages.Receipts {
 		if m.Video {
 			h.need(p.Salvage && p.Multipath.Detours(), 1, "the video queue")

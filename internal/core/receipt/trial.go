@@ -21,6 +21,8 @@ type FailedTrial struct {
 	Via mesh.Link
 	// Refuted is false if no node has answered. A fade further on does that too, and so the neighbour is not to blame.
 	Refuted bool
+	// Refused is set if a relay has heard them, and not sent them on. Other packets that are refuted may only have been slow.
+	Refused bool
 }
 
 type trial struct {
@@ -94,7 +96,7 @@ func (b *Book) askTrial(now time.Time, t *trial) {
 }
 
 func (b *Book) fail(now time.Time, t *trial) {
-	b.failedTrials, b.again = append(b.failedTrials, FailedTrial{t.Flow, t.via.Link, t.refuted}), now
+	b.failedTrials, b.again = append(b.failedTrials, FailedTrial{t.Flow, t.via.Link, t.refuted, t.refused}), now
 	if !t.refuted {
 		return // with no answer, they may have arrived
 	}

@@ -33,8 +33,8 @@ func TestABypassIsOnTrial(t *testing.T) {
 		"the relay passes its packets on":    {forwards: true, sent: 15},
 		"it holds them for a while":          {holds: true, sent: 15},
 		"it has since changed its next hop":  {forwards: true, moves: true, sent: 15},
-		"its firewall drops them":            {want: []FailedTrial{{flow, key(3), true}}, sent: 3},
-		"no answer comes, which is no blame": {forwards: true, silent: true, want: []FailedTrial{{flow, key(3), false}}, sent: 14},
+		"its firewall drops them":            {want: []FailedTrial{{flow, key(3), true, true}}, sent: 3},
+		"no answer comes, which is no blame": {forwards: true, silent: true, want: []FailedTrial{{flow, key(3), false, false}}, sent: 14},
 	} {
 		s := newSquare(t)
 		s.silent[3] = c.silent

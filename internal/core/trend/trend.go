@@ -59,6 +59,9 @@ type Outlook struct {
 	Receding bool
 }
 
+// IsLeft reports whether flows are to leave the link, if they have a better way.
+func (o Outlook) IsLeft() bool { return o.Receding && o.Cost > 1 }
+
 type link struct {
 	Outlook
 	told     Outlook // as Weigh last reported it

@@ -29,6 +29,7 @@ const (
 	IBSS Mode = "ibss"
 	Mesh Mode = "mesh" // 802.11s, with its own forwarding off
 	SAE  Mode = "sae"  // as Mesh, and encrypted by wpa_supplicant
+	HT   Mode = "ht"   // as Mesh, with 802.11n and its block acknowledgements
 	// HWMP is 802.11s as it comes: it routes and forwards by itself.
 	HWMP Mode = "hwmp"
 )
@@ -81,7 +82,10 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	if r.mode != IBSS {
 		kind, join = "mp", "mesh join lab freq 2412 beacon-interval 500"
 	}
-	if r.mode == Mesh {
+	if r.mode == HT {
+		join = strings.Replace(join, "2412", "2412 HT20", 1)
+	}
+	if r.mode == Mesh || r.mode == HT {
 		join += " mesh_fwding=0 mesh_nolearn=1"
 	}
 	if _, err := ns.Run("iw", "dev", fmt.Sprintf("wlan%d", node-1), "del"); err != nil {

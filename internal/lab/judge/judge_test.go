@@ -12,7 +12,7 @@ func TestScore(t *testing.T) {
 		j.Receive(time.Duration(arrival[1]), Payload(arrival[0], 100, 20))
 	}
 	j.Receive(151, []byte("short"))
-	if got, want := j.Score(160), (Score{Sent: 6, Delivered: 4, Duplicated: 1, Reordered: 1, LongestGap: 40, TotalDelay: 80, LongestDelay: 50, DelayCounts: []int{4}, FailureGaps: []time.Duration{40, 10}, Gaps: []Span{{110, 150}, {150, 160}}}); !reflect.DeepEqual(got, want) {
+	if got, want := j.Score(160), (Score{Sent: 6, Delivered: 4, Duplicated: 1, Reordered: 1, LongestGap: 40, TotalDelay: 80, LongestDelay: 50, DelayCounts: []int{4}, Delays: map[int]time.Duration{0: 0, 1: 20, 2: 10, 4: 50}, FailureGaps: []time.Duration{40, 10}, Gaps: []Span{{110, 150}, {150, 160}}}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	if gap := j.Score(1150).LongestGap; gap != 1000 {

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/trend"
+
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/layer2"
@@ -36,6 +38,7 @@ type Config struct {
 	MTUs    map[int]int // of the hard interfaces that are watched
 	Detours bool        // without them frames are only held
 	State   func(mesh.Link) veto.State
+	Outlook func(mesh.Link) trend.Outlook
 	Judge   layer2.Judge
 	// IsExpedited reports whether a destination has frames stuck in the radio, which its detour is to get past.
 	IsExpedited func(destination mesh.MAC) bool
@@ -62,6 +65,7 @@ type Steerer struct {
 	mtus        map[int]int
 	detours     bool
 	state       func(mesh.Link) veto.State
+	outlook     func(mesh.Link) trend.Outlook
 	isExpedited func(mesh.MAC) bool
 
 	table   table
@@ -75,7 +79,7 @@ type Steerer struct {
 // New returns a steerer that knows no originator.
 func New(c Config) *Steerer {
 	s := &Steerer{
-		mtus: c.MTUs, detours: c.Detours, state: c.State, isExpedited: c.IsExpedited,
+		mtus: c.MTUs, detours: c.Detours, state: c.State, outlook: c.Outlook, isExpedited: c.IsExpedited,
 		table: table{originators: map[mesh.MAC]*originator{}}, paths: map[mesh.MAC]*path{}, carried: map[mesh.Link]time.Time{},
 	}
 	s.Keeper = layer2.NewKeeper(s, c.Judge)
@@ -88,6 +92,9 @@ func (s *Steerer) Detours() uint64 { return s.begun }
 // Sent notes that a link has been given a frame for a destination, and reports whether the frame took the video queue on a detour.
 func (s *Steerer) Sent(at time.Time, link mesh.Link, destination mesh.MAC) (expedited bool) {
 	p := s.paths[destination]
+	if p == nil && s.detours && s.outlook(link).IsLeft() {
+		p = s.follow(at, layer2.Path{Destination: destination, Via: link})
+	}
 	if p == nil {
 		return false
 	}
@@ -110,6 +117,16 @@ func (s *Steerer) Carried(now time.Time, link mesh.Link) {
 // IsInUse reports whether a link is. Failures on any other are of batman-adv's own probes.
 func (s *Steerer) IsInUse(now time.Time, link mesh.Link) bool {
 	return now.Sub(s.carried[link]) < useFor
+}
+
+// IsLeaving reports whether a link in use recedes. Sent must then be told for which destinations it is used.
+func (s *Steerer) IsLeaving(now time.Time) bool {
+	for link := range s.carried {
+		if s.detours && s.IsInUse(now, link) && s.outlook(link).IsLeft() {
+			return true
+		}
+	}
+	return false
 }
 
 // Trouble has a link's frames held, until it is up again.
@@ -184,7 +201,7 @@ func (s *Steerer) Rules(now time.Time, path layer2.Path, waits bool) (rules []la
 		switch {
 		case waits && (troubled || via == path.Via):
 			rules = append(rules, rule)
-		case troubled && p.isDetoured() && s.fits(p.detour.Via(), via):
+		case (troubled || via == path.Via) && p.isDetoured() && s.fits(p.detour.Via(), via):
 			rule.Detour, rule.LeastTTL, rule.Video = p.detour.Via(), sideways, s.isExpedited(path.Destination)
 			rules = append(rules, rule)
 		}

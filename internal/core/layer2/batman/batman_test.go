@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/trend"
+
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/core/receipt"
@@ -18,18 +20,20 @@ import (
 // rig is a node two hops from originator 9, which it reaches by neighbour 2.
 type rig struct {
 	*Steerer
-	t      *testing.T
-	now    time.Time
-	states map[mesh.Link]veto.State
-	fate   backlog.Fate
+	t        *testing.T
+	now      time.Time
+	states   map[mesh.Link]veto.State
+	outlooks map[mesh.Link]trend.Outlook
+	fate     backlog.Fate
 }
 
 // newRig takes the TTL with which each further neighbour has passed the originator's message on. This node's is 48.
 func newRig(t *testing.T, ttls map[int]uint8) *rig {
-	r := &rig{t: t, now: time.Unix(1000, 0), states: map[mesh.Link]veto.State{}}
+	r := &rig{t: t, now: time.Unix(1000, 0), states: map[mesh.Link]veto.State{}, outlooks: map[mesh.Link]trend.Outlook{}}
 	r.Steerer = New(Config{
 		MTUs: map[int]int{1: 1500}, Detours: true, State: func(link mesh.Link) veto.State { return r.states[link] },
-		Judge: func(time.Time, mesh.Link, []byte) backlog.Fate { return r.fate }, IsExpedited: func(mesh.MAC) bool { return false },
+		Outlook: func(link mesh.Link) trend.Outlook { return r.outlooks[link] },
+		Judge:   func(time.Time, mesh.Link, []byte) backlog.Fate { return r.fate }, IsExpedited: func(mesh.MAC) bool { return false },
 	})
 	table := batadv.Table{Routes: []batadv.Route{{Originator: mac(9), Interface: 1, NextHop: mac(2), Metric: 200, Best: true}}}
 	r.PassedOn(r.now, []batadv.Message{{Originator: mac(9), Sequence: 7, TTL: 48, Metric: 180}})
@@ -183,4 +187,27 @@ func TestOneMessageWithAFarSequenceNumberErasesNoAlternate(t *testing.T) {
 	if frames := r.Step(r.now).Frames; len(frames) != 1 || frames[0].To != linkTo(3) {
 		t.Errorf("%+v", frames)
 	}
+}
+
+func TestFramesLeaveALinkThatRecedesOnlyForABetterOne(t *testing.T) {
+	r := newRig(t, map[int]uint8{3: 48, 4: 49})
+	r.states[linkTo(2)] = veto.Up
+	r.Carried(r.now, linkTo(2))
+	sent := func(want string) {
+		t.Helper()
+		r.Sent(r.now, linkTo(2), mac(9))
+		r.want(moment, want)
+	}
+	r.outlooks[linkTo(2)] = trend.Outlook{Cost: 8}
+	sent("")
+	r.outlooks[linkTo(2)], r.outlooks[linkTo(3)], r.outlooks[linkTo(4)] = trend.Outlook{Cost: 4, Receding: true}, trend.Outlook{Cost: 3}, trend.Outlook{Cost: 5}
+	if sent(""); !r.IsLeaving(r.now) {
+		t.Error("the log is not wanted")
+	}
+	r.outlooks[linkTo(3)] = trend.Outlook{Cost: 1}
+	sent("[2 9 3]")
+	r.outlooks[linkTo(3)], r.outlooks[linkTo(4)] = trend.Outlook{Cost: 2, Receding: true}, trend.Outlook{Cost: 1}
+	sent("[2 9 4]")
+	r.outlooks[linkTo(2)] = trend.Outlook{Cost: 1}
+	sent("")
 }

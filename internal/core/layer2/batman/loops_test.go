@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/core/trend"
+
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/lab/labtest"
@@ -57,7 +59,14 @@ func newModel(seed uint64) *model {
 			state := func(link mesh.Link) veto.State {
 				return map[bool]veto.State{true: veto.Up, false: veto.Down}[m.works(n, int(link.MAC[5]))]
 			}
-			node.steerer = New(Config{MTUs: map[int]int{1: 1500}, Detours: true, State: state, IsExpedited: func(mesh.MAC) bool { return false }})
+			// Some links recede, so their frames take detours though they work.
+			outlook := func(link mesh.Link) trend.Outlook {
+				cost := 1 + (n+3*int(link.MAC[5])+count)%5
+				return trend.Outlook{Cost: cost, Receding: cost > 3}
+			}
+			node.steerer = New(Config{
+				MTUs: map[int]int{1: 1500}, Detours: true, State: state, Outlook: outlook, IsExpedited: func(mesh.MAC) bool { return false },
+			})
 		}
 		m.nodes, m.quality = append(m.nodes, node), append(m.quality, make([]uint32, count))
 	}

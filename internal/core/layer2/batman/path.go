@@ -73,6 +73,7 @@ func (s *Steerer) choose(p *path) Alternate {
 		all[i].leastTTL <= all[0].leastTTL {
 		all[0], all[i] = all[i], all[0]
 	}
+	slices.SortStableFunc(all, func(a, b Alternate) int { return s.poorness(a.Link) - s.poorness(b.Link) })
 	if i := slices.IndexFunc(all, func(a Alternate) bool { return s.state(a.Link) == up }); i >= 0 {
 		for _, a := range all[:i] {
 			if a.leastTTL < all[i].leastTTL {
@@ -88,14 +89,41 @@ func (s *Steerer) choose(p *path) Alternate {
 	return Alternate{}
 }
 
+// poorness is zero for any link that is good enough, and otherwise its cost.
+func (s *Steerer) poorness(link mesh.Link) int {
+	if o := s.outlook(link); o.IsLeft() || o.Cost >= mesh.HighCost {
+		return o.Cost
+	}
+	return 0
+}
+
+// chooseBetter is for a path whose link still works. It returns zero unless that recedes, and an alternate is better.
+func (s *Steerer) chooseBetter(p *path) Alternate {
+	own := s.outlook(p.Via)
+	if !own.IsLeft() {
+		return Alternate{}
+	}
+	chosen := s.choose(p)
+	toll := mesh.Toll(s.outlook(chosen.Link).Cost)
+	if chosen.Link == p.detour.Via() {
+		toll = s.outlook(chosen.Link).Cost
+	}
+	if toll >= own.Cost {
+		return Alternate{}
+	}
+	return chosen
+}
+
 // steer begins, changes or ends a path's detour, and reports whether its frames have a way.
-// The detour does not linger: the kernel's filter steers only the frames for a link in trouble.
+// The detour does not linger: the kernel's filter steers only the frames for a link that is in trouble, or recedes.
 func (s *Steerer) steer(now time.Time, p *path) (open bool) {
-	if s.state(p.Via) == up {
+	var chosen Alternate
+	if s.state(p.Via) != up {
+		chosen = s.choose(p)
+	} else if chosen = s.chooseBetter(p); chosen == (Alternate{}) {
 		s.endDetour(now, p, detour.Back)
 		return true
 	}
-	chosen := s.choose(p)
 	if chosen.Link != p.detour.Via() {
 		why := detour.Blocked
 		if s.state(p.detour.Via()) == up && chosen != (Alternate{}) {

@@ -1,0 +1,68 @@
+package aodv
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/plugin"
+)
+
+func (n *network) weigh(node, neighbour, cost int, receding bool) {
+	n.notify(node, plugin.Link{Interface: 1, Addresses: []netip.Addr{at(neighbour)}, State: plugin.Up, Cost: cost, Receding: receding})
+}
+
+// Node 9 drives from relay 3 to relay 4. Relay 2 hears both, but barely.
+func newHandover(t *testing.T) *network {
+	n := newNetwork(t, []int{9, 3, 2, 1})
+	n.discover(9, 1)
+	n.use(1, 9, 3, 2)
+	n.join(9, 4, true)
+	n.join(4, 3, true)
+	n.join(4, 2, true)
+	n.weigh(2, 4, 4, false)
+	n.transcript = nil
+	return n
+}
+
+func TestARouteLeavesALinkThatRecedesAndKeepsTheRestOfItsPath(t *testing.T) {
+	n := newHandover(t)
+	n.weigh(9, 3, 4, true)
+	n.wait(time.Second)
+	n.wantPath(1, 9, 4, 3, 2, 1)
+	n.wantPath(9, 1, 2, 3, 4, 9)
+	if slices.ContainsFunc(n.transcript, func(line string) bool {
+		return strings.HasPrefix(line, "3>all") || strings.HasPrefix(line, "2>all") || strings.Contains(line, "RERR")
+	}) {
+		t.Errorf("the path was disturbed: %v", n.transcript)
+	}
+}
+
+func TestARouteMovesOnlyToABetterWay(t *testing.T) {
+	n := newHandover(t)
+	n.weigh(4, 9, 4, false)
+	n.weigh(9, 3, 4, true)
+	n.wait(time.Second)
+	n.wantPath(1, 9, 3, 2, 1)
+}
+
+func TestARouteKeepsToALinkThatIsOnlyWeak(t *testing.T) {
+	n := newHandover(t)
+	n.weigh(9, 3, mesh.HighCost, false)
+	n.use(1, 9, 3, 2)
+	if n.wait(time.Second); len(n.transcript) > 0 {
+		t.Error(n.transcript)
+	}
+}
+
+func TestARequestWaitsOutTheCostOfEachInterface(t *testing.T) {
+	r := configured(1, epoch, func(c *Config) { c.Costs = map[int]int{1: 1, 2: 10} })
+	r.Notify(epoch, plugin.Need{Destination: at(5)})
+	first, later := r.Step(epoch).Sends, r.Step(epoch.Add(mesh.DelayFor(10))).Sends
+	if len(first) != 1 || first[0].To.Interface != 1 || first[0].TTL != ttlThreshold || len(later) != 1 || later[0].To.Interface != 2 {
+		t.Errorf("it has sent %v, and then %v", first, later)
+	}
+}
