@@ -43,6 +43,22 @@ type crowding struct {
 // IsCrowded reports whether an interface's channel is.
 func (m *Monitor) IsCrowded(iface int) bool { return m.radios[iface] != nil && m.radios[iface].crowded }
 
+// FewRetries says that a link has lately carried many frames, and nearly all at their first attempt.
+func (m *Monitor) FewRetries(now time.Time, key mesh.Link) {
+	if l := m.byLink[key]; l != nil {
+		l.echo.fewRetries = now
+	}
+}
+
+// MayCollide reports whether a link's polls may fail by collisions. A channel that is merely full, as under TCP, only makes them slow.
+func (m *Monitor) MayCollide(now time.Time, key mesh.Link) bool {
+	return m.byLink[key] != nil && m.byLink[key].mayCollide(now)
+}
+
+func (l *link) mayCollide(now time.Time) bool {
+	return l.radio.crowded && (!l.radio.polling() || now.Sub(l.echo.fewRetries) >= fewRetriesFor)
+}
+
 // isQuick is false too of a radio that has yet to show it.
 func (c *crowding) isQuick() bool { return !c.crowded && c.quickest > 0 }
 
@@ -115,10 +131,10 @@ func (l *link) excuses(now time.Time) bool {
 		e.doubted = now
 	}
 	var excused time.Duration
-	if l.radio.polling() || l.radio.echoing() { // where each frame is reported, a link that loses many is found poor
-		excused = l.radio.excused(now)
-	} else {
+	if !l.radio.polling() && !l.radio.echoing() { // where each frame is reported, a link that loses many is found poor
 		l.radio.lastTroubled = now
+	} else if l.mayCollide(now) {
+		excused = l.radio.excused(now)
 	}
 	if now.Sub(e.heard) < collisionSpan || (l.radio.echoing() && e.heard.After(e.lastEcho)) {
 		excused = max(excused, heardExcuse)

@@ -52,6 +52,7 @@ type echoes struct {
 	lastEcho    time.Time
 	heard       time.Time   // when any frame last came from the neighbour
 	doubted     time.Time   // its first failure since the neighbour was last proved
+	fewRetries  time.Time   // when the radio last said that it had
 	budget      rate.Bucket // on a crowded radio
 	cost        rate.Median // the usual time that a poll or an echo takes
 }

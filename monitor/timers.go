@@ -15,7 +15,7 @@ func (m *Monitor) timeout(l *link) time.Duration {
 	if l.radio.echoing() && lfn > 0 {
 		lfn += min(l.echo.roundTrip, auditPatience)
 	}
-	if lfn > 0 && l.State == veto.Up {
+	if lfn > 0 && l.State == veto.Up && l.mayCollide(l.touched) {
 		lfn += l.radio.excused(l.touched) / 2
 	}
 	return lfn
@@ -101,6 +101,8 @@ const (
 	// A poll is slow if it takes slowBy more than twice the quickest. Among fades alone, up to one in eight does.
 	// An echo also waits for the processors at both ends.
 	slowBy, echoSlowBy = 2 * time.Millisecond, 10 * time.Millisecond
+	// fewRetriesFor outlasts two readings of a radio's counters.
+	fewRetriesFor = 2500 * time.Millisecond
 	// crowdMemory is the time over which the share of slow polls is taken.
 	crowdMemory = 2 * time.Second
 	// afterTrouble is for how long the backlogs of a rescue nearby explain slow polls.

@@ -60,6 +60,9 @@ type Quality struct {
 	Frames, Retries int
 }
 
+// HasFewRetries reports whether enough frames have been sent to show that hardly any collide.
+func (q Quality) HasFewRetries() bool { return q.Frames >= 32 && 10*q.Retries <= q.Frames }
+
 // Nobody is an address that no radio has.
 // A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.
 var Nobody = mesh.MAC{2, 'u', 'l', 'f', 'r', 'a'}

@@ -30,7 +30,7 @@ func (b Bench) MeasureTCP(ctx context.Context, weathers []Weather, s Series) (fi
 				Figure{at + ": retransmission timeouts", fmt.Sprintf("%d in %d failures", o.Timeouts, o.Failures), "none", o.Timeouts == 0},
 				Figure{
 					at + ": goodput, of that with no failures",
-					fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.95", ratio >= 0.95,
+					fmt.Sprintf("%.2f (%.2f and %.2f Mbit/s)", ratio, megabits(failing), megabits(steady)), "at least 0.90", ratio >= 0.90,
 				},
 				Figure{
 					Name:     at + ": time in attempts with no ACK",

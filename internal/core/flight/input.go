@@ -33,12 +33,13 @@ const (
 	nextHop // the routes have answered the monitor anew
 	logged
 	nearby
+	fewRetries
 )
 
 var kindNames = []string{
 	"", "acked", "answered", "failed", "heard", "joined", "left", "chosen",
 	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved",
-	"routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby",
+	"routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby", "few_retries",
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -121,6 +122,8 @@ func (p *player) tell(in Input) (work monitor.Work, err error) {
 		m.Confirmed(now, in.key())
 	case nearby:
 		m.TroubleNearby(now, int(in.Interface))
+	case fewRetries:
+		m.FewRetries(now, in.key())
 	case meet:
 		m.Meet(now, in.key())
 	case wanted:

@@ -34,7 +34,7 @@ func (r *rescuer) purgeQueues(now time.Time, verdicts monitor.Work) {
 	for _, link := range links {
 		row, _ := r.links.Row(link)
 		mayPurge := row.State == veto.Down || (row.State == veto.Suspect && !row.Poor && r.receipts.GivesReceipts(link))
-		if !mayPurge || !r.salvages() || r.links.IsCrowded(link.Interface) {
+		if !mayPurge || !r.salvages() {
 			continue
 		}
 		if packets, flows := r.receipts.Stuck(now, link); packets >= leastPurged {

@@ -17,6 +17,8 @@ const (
 	longestUnpolled = veto.LongestFade / 2
 	// On a crowded channel a neighbour waits long for its turn, and each poll may collide. These then replace the two above.
 	crowdedProofLasts, crowdedUnpolled = 250 * time.Millisecond, 2 * time.Second
+	// busyProofLasts is for a channel that is full, but has no collisions.
+	busyProofLasts = 4 * proofLasts
 	// A flow often begins with a burst, of the packets that have waited for its route. Among hidden nodes, a few frames of ours
 	// in that burst can start collisions that go on for seconds. So a link that has been idle gets none during its quietStart.
 	idleAfter, quietStart = 2 * time.Second, 250 * time.Millisecond

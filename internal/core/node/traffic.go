@@ -82,8 +82,11 @@ func (w *watch) count(now time.Time, t Traffic, isRescuing bool) *use {
 
 // isHeard reports whether a link's neighbour has lately shown that it is alive.
 func (w *watch) isHeard(now time.Time, u *use) bool {
-	if w.links.IsCrowded(u.Interface) {
+	switch {
+	case w.links.MayCollide(now, u.Link):
 		return now.Sub(u.Heard) < crowdedProofLasts
+	case w.links.IsCrowded(u.Interface):
+		return now.Sub(u.Heard) < busyProofLasts
 	}
 	return now.Sub(u.Heard) < proofLasts
 }

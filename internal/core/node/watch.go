@@ -120,6 +120,9 @@ func (w *watch) takeFeedback(e Feedback) {
 	if e.Kind == feedback.Measured {
 		w.trends.Measure(e.Time, e.link(), e.Quality, w.links.IsCrowded(e.Interface))
 		w.trends.isFresh = true
+		if e.Quality.HasFewRetries() {
+			w.links.FewRetries(e.Time, e.link())
+		}
 		return
 	}
 	w.links.Feedback(feedback.Event(e))

@@ -154,7 +154,6 @@ func (r *Radios) Send(f medium.Frame) {
 	if f.To > r.scene.Nodes {
 		f.To = 0
 	}
-	zzs(id, f)                                                                           //ZZ
 	_, _ = fmt.Fprintln(r.orders, "send", id, f.From, f.To, f.Size, f.Access.Priority()) // if ns-3 has ended, the frame is lost
 }
 
@@ -195,7 +194,6 @@ func (r *Radios) takeQuality(line string) bool {
 
 func (r *Radios) read(live *medium.Live) {
 	for r.news.Scan() {
-		zz(r) //ZZ
 		if r.takeQuality(r.news.Text()) {
 			continue
 		}

@@ -137,7 +137,6 @@ func (h *host) Settle(p node.Packets) []node.Input {
 
 // Send implements node.Host.
 func (h *host) Send(messages node.Messages) {
-	h.zzs(messages) //ZZ
 	for _, m := range messages.Balance {
 		h.transmit(scene.NodeOf(m.To.MAC), peer, m.Marshal())
 	}
@@ -170,7 +169,6 @@ func (h *host) Publish(news node.News) {
 		h.routing.notify(e)
 	}
 	h.routing.hear(news)
-	h.zz(news) //ZZ
 	for _, e := range news.Reports {
 		switch mac, err := net.ParseMAC(e.MAC); {
 		case err != nil:
