@@ -14,15 +14,13 @@ import (
 	"github.com/ulfra/ulfra/internal/lab/testbed"
 )
 
-// A recovery is to be so near its bound, where that is higher than quickRecovery.
-const nearBound = 15 * time.Millisecond
-
-func quickRecovery(r scene.Routing) time.Duration {
-	if r == scene.AODV || r == scene.Babeld {
-		return 50 * time.Millisecond
-	}
-	return 100 * time.Millisecond
-}
+const (
+	// A recovery is to be quick, or so near its bound where that is higher.
+	quick, nearBound = 50 * time.Millisecond, 15 * time.Millisecond
+	longestGap       = 300 * time.Millisecond
+	// timelyDelay is that within which 99% of the packets are to arrive.
+	timelyDelay = 100 * time.Millisecond
+)
 
 // A Weather is what the air does besides the failures.
 type Weather string
@@ -63,10 +61,10 @@ func (b Bench) MeasureDetours(ctx context.Context, d Detours, s Series) (figures
 					panel.Lines = append(panel.Lines, distribution("Bound", on.Bounds))
 				}
 				percent := map[Weather]int{Calm: 99, Rough: 95}[weather]
-				figures, panel.Lines = append(figures, recoveryFigures(at+": ", on, percent, quickRecovery(routing))...), append(panel.Lines,
+				figures, panel.Lines = append(figures, recoveryFigures(at+": ", on, percent)...), append(panel.Lines,
 					distribution(name, on.Recoveries))
 				if d.Off {
-					figures = slices.Concat(figures, untargeted(recoveryFigures(at+", off: ", off, percent, 0)),
+					figures = slices.Concat(figures, untargeted(recoveryFigures(at+", off: ", off, percent)),
 						costFigures(at+", against off: ", on, off))
 					panel.Lines = append(panel.Lines, distribution(name+", off", off.Recoveries))
 				}
@@ -104,12 +102,12 @@ func (b Bench) MeasureKills(ctx context.Context, rates []int, s Series) (figures
 		if err := b.runSeries(ctx, s, dying); err != nil {
 			return figures, err
 		}
-		figures = append(figures, recoveryFigures(fmt.Sprintf("%d packets/s, killed: ", rate), dying.sum, 95, quickRecovery(scene.AODV))...)
+		figures = append(figures, recoveryFigures(fmt.Sprintf("%d packets/s, killed: ", rate), dying.sum, 95)...)
 	}
 	return figures, nil
 }
 
-func recoveryFigures(at string, o Outcome, percent int, quick time.Duration) []Figure {
+func recoveryFigures(at string, o Outcome, percent int) []Figure {
 	spread := func(times []time.Duration) string {
 		return fmt.Sprintf("median %v, %d%% within %v", judge.Quantile(times, 50), percent, judge.Quantile(times, percent))
 	}
@@ -129,6 +127,8 @@ func recoveryFigures(at string, o Outcome, percent int, quick time.Duration) []F
 			at + "recovery", spread(o.Recoveries), fmt.Sprintf("%d%% within %v", percent, target),
 			o.Failures > 0 && judge.Quantile(o.Recoveries, percent) <= target,
 		},
+		{at + "longest gap", o.LongestGap.Round(time.Millisecond).String(), "at most " + longestGap.String(), o.LongestGap <= longestGap},
+		{at + "delay of 99%", o.DelayOf(99).String(), "at most " + timelyDelay.String(), o.DelayOf(99) <= timelyDelay},
 		{Name: at + "its bound", Measured: spread(o.Bounds)},
 		{Name: at + "reported, moved, delivered", Measured: fmt.Sprintf("%v, %v, %v",
 			median(func(r medium.Reaction) time.Duration { return r.Reported }),

@@ -73,11 +73,10 @@ func (b Bench) patrol(ctx context.Context, patrol scene.Scene, s Series) (with [
 
 func robotFigures(at string, with []judge.Score, alone judge.Score, handovers int) []Figure {
 	var sum judge.Score
-	timely := 0
 	for _, score := range with {
 		sum.Add(score)
-		timely += score.Within(robotTimely)
 	}
+	timely := sum.Within(robotTimely)
 	lost := fmt.Sprintf("%d of %d, in %d handovers; alone %s", sum.Sent-sum.Delivered, sum.Sent, handovers, Percent(100-alone.Share(alone.Delivered)))
 	inTime := fmt.Sprintf("%s; alone %s", Percent(sum.Share(timely)), Percent(alone.Share(alone.Within(robotTimely))))
 	return []Figure{

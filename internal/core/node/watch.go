@@ -118,6 +118,9 @@ func (w *watch) take(now time.Time, input Input) {
 
 func (w *watch) takeFeedback(e Feedback) {
 	if e.Kind == feedback.Measured {
+		if w.methods[e.Interface] == feedback.ByHellos {
+			return // the radio's word is not wanted, or not to be trusted
+		}
 		w.trends.Measure(e.Time, e.link(), e.Quality, w.links.IsCrowded(e.Interface))
 		w.trends.isFresh = true
 		if e.Quality.HasFewRetries() {

@@ -104,6 +104,14 @@ func (s Score) UsualDelay() (median time.Duration) {
 	return median
 }
 
+// DelayOf returns the delay, to the DelayStep, within which a percentage of the packets that arrived did.
+func (s Score) DelayOf(percent int) (delay time.Duration) {
+	for delay = DelayStep; 100*s.Within(delay) < percent*s.Within(time.Hour); {
+		delay += DelayStep
+	}
+	return delay
+}
+
 // WorstDelays returns the longest of each so many packets, up to a limit. A packet that was lost counts as that limit.
 func (s Score) WorstDelays(each int, limit time.Duration) []time.Duration {
 	worst := make([]time.Duration, (s.Sent+each-1)/each)
@@ -119,8 +127,14 @@ func (s Score) WorstDelays(each int, limit time.Duration) []time.Duration {
 
 // Add joins the score of another flow.
 func (s *Score) Add(o Score) {
+	counts := make([]int, max(len(s.DelayCounts), len(o.DelayCounts)))
+	copy(counts, s.DelayCounts)
+	for step, count := range o.DelayCounts {
+		counts[step] += count
+	}
 	*s = Score{
-		Sent: s.Sent + o.Sent, Delivered: s.Delivered + o.Delivered,
+		DelayCounts: counts,
+		Sent:        s.Sent + o.Sent, Delivered: s.Delivered + o.Delivered,
 		Duplicated: s.Duplicated + o.Duplicated, Reordered: s.Reordered + o.Reordered,
 		LongestGap: max(s.LongestGap, o.LongestGap), TotalDelay: s.TotalDelay + o.TotalDelay,
 		Late: s.Late + o.Late, LongestDelay: max(s.LongestDelay, o.LongestDelay),
