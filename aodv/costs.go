@@ -46,7 +46,8 @@ func (r *Router) isWeighed(now time.Time, n mesh.Hop) bool {
 	return told
 }
 
-// mayBeWeak is isWeak for a link that is about to be chosen. Where some link is known to be weak or to recede, so may any be that is not known.
+// mayBeWeak is isWeak for a link that is about to be chosen.
+// Where some link is known to be weak or to recede, so may any be that is not known.
 func (r *Router) mayBeWeak(now time.Time, n mesh.Hop) bool {
 	return r.isWeak(n) || (now.Before(r.unevenUntil) && !r.isWeighed(now, n))
 }

@@ -26,11 +26,12 @@ type loyalty struct {
 	shunnedUntil time.Time
 	home         mesh.Hop // its next hop when a silence began, to which it returns if that is only a blink
 	homeUntil    time.Time
+	roams        bool // it is a LAN of this node's, whose routers are all alike
 }
 
 // keptEnd returns the router that a route must go on leading to, if any.
 func (e *route) keptEnd(now time.Time) netip.Addr {
-	if e != nil && ((e.valid && e.inUse(now)) || now.Before(e.awaitsEnd)) {
+	if e != nil && e.end != anyRouter && ((e.valid && e.inUse(now)) || now.Before(e.awaitsEnd)) {
 		return e.end
 	}
 	return netip.Addr{}
@@ -43,11 +44,32 @@ func (e *route) shuns(now time.Time) mesh.Hop {
 	return mesh.Hop{}
 }
 
-func differ(a, b netip.Addr) bool { return a.IsValid() && b.IsValid() && a != b }
+// anyRouter is the end of a route to a LAN whose routers are all alike.
+var anyRouter = netip.IPv4Unspecified()
+
+func differ(a, b netip.Addr) bool {
+	return a.IsValid() && b.IsValid() && a != b && a != anyRouter && b != anyRouter
+}
 
 // refuses is false of the route's own next hop, whatever that offers: its packets go there already.
 func (e *route) refuses(now time.Time, o offer) bool {
 	return o.via == e.shuns(now) || (o.via != e.next && differ(e.keptEnd(now), o.end))
+}
+
+// Roams says that a client of one of this node's LANs is handed off between its routers. That shows them all to lead to the same
+// hosts. So from then on this node answers as anyRouter, and a route need not wait for it.
+func (r *Router) Roams(client netip.Addr) {
+	if subnet := r.ownSubnet(client); subnet != nil && subnet.destination != everywhere {
+		subnet.roams = true
+	}
+}
+
+// endOf returns the name under which this node is the router of a subnet.
+func (r *Router) endOf(subnet *route) netip.Addr {
+	if subnet.roams {
+		return anyRouter
+	}
+	return r.addresses[0]
 }
 
 // SetOutside names the prefixes that the kernel routes out of the mesh, such as a LAN that the node does not announce.
@@ -64,8 +86,8 @@ func (r *Router) keeps(destination netip.Addr) bool {
 
 // staysOut reports whether a request is for a way that this node cannot be part of.
 func (r *Router) staysOut(now time.Time, m rreq) bool {
-	if r.ownSubnet(m.destination) != nil {
-		return differ(m.end, r.addresses[0])
+	if subnet := r.ownSubnet(m.destination); subnet != nil {
+		return differ(m.end, r.endOf(subnet))
 	}
 	return !r.isOwn(m.destination) &&
 		(r.refusesTransit || r.keeps(m.destination) || r.isOwn(m.shunned) || differ(m.end, r.knownRoute(m.destination).keptEnd(now)))

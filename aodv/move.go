@@ -10,7 +10,8 @@ import (
 
 // A route leaves a link that recedes, or is costly, while that still carries its packets. Its request has a budget, from which each
 // link that it crosses takes its cost. So it is answered only by a better way, and no route flaps. At the first node whose
-// route carries packets it stops spreading, and follows that to the destination, which gives it a new number. The rest of the path so stays as it is.
+// route carries packets it stops spreading, and follows that to the destination, which gives it a new number.
+// The rest of the path so stays as it is.
 
 // move is what such a request carries. It is zero in any other.
 type move struct {

@@ -66,3 +66,28 @@ func TestARequestWaitsOutTheCostOfEachInterface(t *testing.T) {
 		t.Errorf("it has sent %v, and then %v", first, later)
 	}
 }
+
+func TestARouteWaitsForNoOneRouterOfALANWhoseClientsRoam(t *testing.T) {
+	lan := netip.MustParsePrefix("10.0.200.0/24")
+	client := lan.Addr().Next()
+	for _, roams := range []bool{false, true} {
+		n := newNetwork(t, []int{1, 2})
+		n.routers = append(n.routers, nil)
+		for _, router := range []int{2, 3} {
+			if n.restart(router, func(c *Config) { c.Subnets = []netip.Prefix{lan} }); roams {
+				n.routers[router].Roams(client)
+			}
+		}
+		n.notify(1, plugin.Need{Destination: client})
+		n.notify(1, plugin.Used{Destinations: []netip.Addr{client}})
+		n.join(1, 2, false)
+		n.join(1, 3, true)
+		n.report(1, 2, plugin.Suspect)
+		n.wait(200 * ms)
+		n.report(1, 2, plugin.Down)
+		n.wait(200 * ms)
+		if e := n.routers[1].validRoute(client); (e != nil && e.next.Address == at(3)) != roams {
+			t.Errorf("roams %v: %v", roams, n.transcript)
+		}
+	}
+}

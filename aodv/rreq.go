@@ -195,7 +195,7 @@ func (r *Router) ownReply(m rreq) (answer rrep, ours bool) {
 	if subnet != nil {
 		answer.bits = uint8(subnet.destination.Bits() % 32)
 		answer.destinationSeq = subnet.seq
-		answer.end = r.addresses[0]
+		answer.end = r.endOf(subnet)
 	}
 	return answer, subnet != nil || r.isOwn(m.destination)
 }

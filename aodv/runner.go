@@ -205,6 +205,14 @@ func (r *Runner) Shun(destination netip.Addr, relay mesh.Hop) {
 	}
 }
 
+// Roams is Router.Roams. A runner that is too busy hears of it at the next handoff.
+func (r *Runner) Roams(client netip.Addr) {
+	select {
+	case r.inbox <- func(time.Time) { r.router.Roams(client) }:
+	default:
+	}
+}
+
 // Claims returns the destinations that the runner finds routes to.
 func (r *Runner) Claims() []netip.Prefix { return claims(r.config.Prefixes, r.config.Internet) }
 

@@ -229,7 +229,8 @@ func linksTable(links []control.Link) command.Table {
 	t := command.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
 	observed := command.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
-		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses), l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""),
+		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses),
+			l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""),
 			l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		if o := l.Observed; o != nil {
 			observed.Add(l.String(), number(l.Vetoed), number(l.DeclaredDown),

@@ -85,7 +85,8 @@ func topTable(s *control.Status, links []control.Link, last traffic) command.Tab
 		if l.Observed != nil {
 			l.Saved = l.Observed.Estimate.Saved
 		}
-		t.Add(l.String(), l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""), l.For.String(), either(l.Signal != 0, number(l.Signal), "-"),
+		t.Add(l.String(), l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""),
+			l.For.String(), either(l.Signal != 0, number(l.Signal), "-"),
 			last.rate(l), number(l.Vetoed), number(l.DeclaredDown), number(l.Saved))
 	}
 	return t

@@ -120,6 +120,9 @@ func (d *daemon) openAODV() (routing, error) {
 func (r aodvRouting) Hear(news node.News) {
 	r.SetUplink(news.Uplink)
 	r.SetOutside(news.Outside)
+	for _, client := range news.Roaming {
+		r.Roams(client)
+	}
 	for _, s := range news.Shuns {
 		r.Shun(s.Destination, s.Relay)
 	}

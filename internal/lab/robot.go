@@ -77,7 +77,8 @@ func robotFigures(at string, with []judge.Score, alone judge.Score, handovers in
 		sum.Add(score)
 	}
 	timely := sum.Within(robotTimely)
-	lost := fmt.Sprintf("%d of %d, in %d handovers; alone %s", sum.Sent-sum.Delivered, sum.Sent, handovers, Percent(100-alone.Share(alone.Delivered)))
+	lost := fmt.Sprintf("%d of %d, in %d handovers; alone %s", sum.Sent-sum.Delivered,
+		sum.Sent, handovers, Percent(100-alone.Share(alone.Delivered)))
 	inTime := fmt.Sprintf("%s; alone %s", Percent(sum.Share(timely)), Percent(alone.Share(alone.Within(robotTimely))))
 	return []Figure{
 		{at + "lost", lost, "none", sum.Sent == sum.Delivered},

@@ -16,10 +16,10 @@ enum { HELLO = 0x5501, BYE, HELLO_GROUP = 21, KEEPALIVE_MS = 5000, SEARCH_MS = 2
 
 enum attribute {
 	VERSION = 1, SESSION, INTERFACE, MAC, ADDRESS, STATE, PREFIX_LENGTH, MILLISECONDS,
-	REASON = 11, HOP = 13, ENTRY, ID = 16, DATA
+	REASON = 11, HOP = 13, ENTRY, ID = 16, DATA, COST = 23, SIGNAL = 25, BITRATE, FRAMES, RETRIES, FLOWS
 };
 
-enum { FLAGS = ULFRA_TRANSIT | ULFRA_ENDED | ULFRA_MARGINAL | ULFRA_PACKETS | ULFRA_IDLE | ULFRA_FAILED | ULFRA_RIDE_OUT };
+enum { FLAGS = ULFRA_TRANSIT | ULFRA_ENDED | ULFRA_MARGINAL | ULFRA_PACKETS | ULFRA_IDLE | ULFRA_FAILED | ULFRA_RIDE_OUT | ULFRA_RECEDING };
 
 /* A message that has outgrown its bytes has a larger size than they. */
 struct writer {
@@ -69,6 +69,10 @@ static int read_attribute(struct ulfra_message *m, unsigned type, const uint8_t 
 		return read_number(&m->milliseconds, value, size);
 	case ID:
 		return read_number(&m->id, value, size);
+	case COST:
+		return read_number(&m->cost, value, size);
+	case FLOWS:
+		return read_number(&m->flows, value, size);
 	case MAC:
 		if ((m->has_mac = size == sizeof m->mac))
 			memcpy(m->mac, value, size);
@@ -164,6 +168,12 @@ int ulfra_send(struct ulfra *bus, const struct ulfra_message *order)
 	put(&w, MILLISECONDS, &order->milliseconds, 4);
 	put(&w, ID, &order->id, 4);
 	put(&w, PREFIX_LENGTH, &order->prefix_length, 1);
+	if (order->type == ULFRA_QUALITY) {
+		put(&w, SIGNAL, &order->signal, 1);
+		put(&w, BITRATE, &order->bitrate, 4);
+		put(&w, FRAMES, &order->frames, 4);
+		put(&w, RETRIES, &order->retries, 4);
+	}
 	if (order->has_mac)
 		put(&w, MAC, order->mac, sizeof order->mac);
 	for (size_t i = 0; i < order->address_count; i++)

@@ -18,10 +18,10 @@
 enum ulfra_type {
 	/* Orders */
 	ULFRA_PURGE = 0x5503, ULFRA_LIFETIME, ULFRA_CLAIM, ULFRA_UNCLAIM, ULFRA_ALTERNATES,
-	ULFRA_REDUNDANT, ULFRA_RELEASE, ULFRA_WATCH, ULFRA_RETURN, ULFRA_FEEDBACK,
+	ULFRA_REDUNDANT, ULFRA_RELEASE, ULFRA_WATCH, ULFRA_RETURN, ULFRA_FEEDBACK, ULFRA_QUALITY,
 	/* Events */
 	ULFRA_STATE_BEGIN = 0x5581, ULFRA_STATE_END, ULFRA_LINK, ULFRA_NEED, ULFRA_USED,
-	ULFRA_REFUSAL, ULFRA_PACKET
+	ULFRA_REFUSAL, ULFRA_PACKET, ULFRA_PURGE_QUEUE
 };
 
 enum ulfra_state { ULFRA_UP = 1, ULFRA_SUSPECT, ULFRA_DOWN, ULFRA_FORGOTTEN };
@@ -29,7 +29,8 @@ enum ulfra_state { ULFRA_UP = 1, ULFRA_SUSPECT, ULFRA_DOWN, ULFRA_FORGOTTEN };
 /* A flag's bit is the number of its attribute. */
 enum ulfra_flag {
 	ULFRA_TRANSIT = 1 << 9, ULFRA_ENDED = 1 << 10, ULFRA_MARGINAL = 1 << 12,
-	ULFRA_PACKETS = 1 << 15, ULFRA_IDLE = 1 << 18, ULFRA_FAILED = 1 << 19, ULFRA_RIDE_OUT = 1 << 21
+	ULFRA_PACKETS = 1 << 15, ULFRA_IDLE = 1 << 18, ULFRA_FAILED = 1 << 19, ULFRA_RIDE_OUT = 1 << 21,
+	ULFRA_RECEDING = 1 << 24
 };
 
 struct ulfra_address {
@@ -56,6 +57,8 @@ struct ulfra_message {
 	const char *reason;
 	const uint8_t *data;
 	size_t data_size;
+	uint32_t cost, flows, bitrate, frames, retries;
+	int8_t signal;
 };
 
 struct ulfra {

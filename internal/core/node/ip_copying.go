@@ -76,6 +76,7 @@ func (p *copyingPlane) handoff(now time.Time, h Handoff) error {
 		hop.Address = h.Neighbour
 		order.Hops = []mesh.Hop{hop}
 		p.links.Wanted(now, hop)
+		p.routing.Roaming = append(p.routing.Roaming, h.Client)
 	}
 	return p.copier.SetRedundant(now, order)
 }

@@ -128,6 +128,7 @@ type RoutingNews struct {
 	Bus     []plugin.Event
 	Loans   []salvage.Loan
 	Shuns   []Shun
+	Roaming []netip.Addr   // clients that are being handed off
 	Undrawn bool           // a claimed prefix has no route that draws its packets into the mesh
 	Uplink  bool           // the default route now leads out of the mesh
 	Outside []netip.Prefix // and so do these

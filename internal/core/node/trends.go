@@ -42,7 +42,8 @@ func (w *watch) weighLinks(now time.Time) (events []monitor.Event) {
 	return events
 }
 
-// canWeigh reports whether the links' costs are fresh, as far as the radios tell any. If not, they will be by the next of a few quick tries.
+// canWeigh reports whether the links' costs are fresh, as far as the radios tell any.
+// If not, they will be by the next of a few quick tries.
 func (w *watch) canWeigh(now time.Time) bool {
 	isFresh := now.Sub(deadline.Latest(w.trends.asked, w.trends.weighed)) < 2*w.trends.Interval(now)
 	w.measureLinks(now)

@@ -188,7 +188,8 @@ func (r *Radios) takeQuality(line string) bool {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.qualities[node] = append(slices.DeleteFunc(r.qualities[node], func(old medium.LinkQuality) bool { return old.Neighbour == q.Neighbour }), q)
+	r.qualities[node] = append(slices.DeleteFunc(r.qualities[node],
+		func(old medium.LinkQuality) bool { return old.Neighbour == q.Neighbour }), q)
 	return true
 }
 

@@ -161,7 +161,8 @@ func parse(data []byte) (Scene, error) {
 	switch {
 	case err != nil:
 		return s, err
-	case len(slices.DeleteFunc([]float64{float64(len(s.Links)), s.Movement.Range, s.Patrol.Range}, func(n float64) bool { return n == 0 })) != 1:
+	case len(slices.DeleteFunc([]float64{float64(len(s.Links)), s.Movement.Range, s.Patrol.Range},
+		func(n float64) bool { return n == 0 })) != 1:
 		return s, errors.New("line 1: a scene has either [[links]] or [movement] or [patrol]")
 	case s.Patrol.Range > 0 && (s.Nodes < 3 || s.Nodes > maxPatrolled):
 		return s, fmt.Errorf("line 1: a scene with [patrol] has from 3 to %d nodes", maxPatrolled)

@@ -32,7 +32,8 @@ func (c *Conn) Purge(iface int, station [6]byte, flows int) (dropped int, err er
 }
 
 func (c *Conn) stationBacklog(iface int, station [6]byte) (b feedback.Backlog, err error) {
-	replies, err := c.Do(unix.NL80211_CMD_GET_STATION, iface, 0, func(e *netlink.AttributeEncoder) { e.Bytes(unix.NL80211_ATTR_MAC, station[:]) })
+	replies, err := c.Do(unix.NL80211_CMD_GET_STATION, iface, 0,
+		func(e *netlink.AttributeEncoder) { e.Bytes(unix.NL80211_ATTR_MAC, station[:]) })
 	for _, tid := range parse(parse(first(replies)[unix.NL80211_ATTR_STA_INFO])[unix.NL80211_STA_INFO_TID_STATS]) {
 		stats := parse(parse(tid)[unix.NL80211_TID_STATS_TXQ_STATS])
 		frames, _ := stats.uint32(unix.NL80211_TXQ_STATS_BACKLOG_PACKETS)

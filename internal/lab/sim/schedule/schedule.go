@@ -142,8 +142,11 @@ func (w *world) disturb() {
 			}
 		}
 	case 5, 6, 7, 8, 9: // the monitor may say anything, true or not
-		w.report(a, b,
-			plugin.Link{State: plugin.Up + plugin.LinkState(w.random.IntN(3)), Timeout: 200 * time.Millisecond, Marginal: w.chance(0.2)})
+		link := plugin.Link{State: plugin.Up + plugin.LinkState(w.random.IntN(3)), Timeout: 200 * time.Millisecond, Marginal: w.chance(0.2)}
+		if w.chance(0.2) {
+			link.Cost, link.Receding = 1+w.random.IntN(8), w.chance(0.5)
+		}
+		w.report(a, b, link)
 	default:
 		w.join(a, b, w.chance(0.5))
 	}
