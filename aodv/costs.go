@@ -130,7 +130,8 @@ func (r *Router) broadcast(now time.Time, ttl int, m rreq) {
 	if len(r.costs) == 0 {
 		r.send(mesh.Hop{}, ttl, m)
 	}
-	if m.repeated++; m.move.leaves.IsValid() && m.repeated < mesh.MoveCopies {
+	m.repeated++
+	if m.move.leaves.IsValid() && m.repeated < mesh.MoveCopies {
 		r.delay(delayedRequest{rreq: m, ttl: ttl, due: now.Add(mesh.MoveGap)})
 	}
 	for _, iface := range slices.Sorted(maps.Keys(r.costs)) {

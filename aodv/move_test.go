@@ -53,7 +53,8 @@ func TestARouteKeepsToALinkThatIsOnlyWeak(t *testing.T) {
 	n := newHandover(t)
 	n.weigh(9, 3, mesh.HighCost, false)
 	n.use(1, 9, 3, 2)
-	if n.wait(time.Second); len(n.transcript) > 0 {
+	n.wait(time.Second)
+	if len(n.transcript) > 0 {
 		t.Error(n.transcript)
 	}
 }
@@ -74,7 +75,8 @@ func TestARouteWaitsForNoOneRouterOfALANWhoseClientsRoam(t *testing.T) {
 		n := newNetwork(t, []int{1, 2})
 		n.routers = append(n.routers, nil)
 		for _, router := range []int{2, 3} {
-			if n.restart(router, func(c *Config) { c.Subnets = []netip.Prefix{lan} }); roams {
+			n.restart(router, func(c *Config) { c.Subnets = []netip.Prefix{lan} })
+			if roams {
 				n.routers[router].Roams(client)
 			}
 		}

@@ -95,7 +95,8 @@ func TestABacklogLeavesAtItsPaceAndALateStepMakesUpNoTime(t *testing.T) {
 		want string
 	}{{0, "a"}, {Pace - 1, "a"}, {Pace, "ab"}, {10 * Pace, "abc"}} {
 		now := start.Add(step.at)
-		if l.Release(now, 0, l.send(now)); l.left != step.want {
+		l.Release(now, 0, l.send(now))
+		if l.left != step.want {
 			t.Fatalf("after %v, %q have left", step.at, l.left)
 		}
 	}

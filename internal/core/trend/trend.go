@@ -172,8 +172,8 @@ func (l *link) followAirtime(now time.Time, q feedback.Quality) {
 }
 
 func (l *link) recedes() bool {
-	hasGrown := func(times time.Duration) bool {
-		return l.measured.Sub(l.carried) < staleAfter && l.airtime >= times*l.bestAirtime
+	hasGrown := func(times int) bool {
+		return l.measured.Sub(l.carried) < staleAfter && l.airtime >= time.Duration(times)*l.bestAirtime
 	}
 	switch fallen := l.best - l.signal; {
 	case l.signal == 0:

@@ -43,14 +43,17 @@ func TestALinkRecedesAsItsSignalFallsAndCeasesWhenThatRises(t *testing.T) {
 		signal += slope
 		return signals(signal, -60)
 	}
-	if r.run(3*time.Second, false, drive); r.Of(linkTo(1)).Receding || r.Interval(r.now) != movingInterval {
+	r.run(3*time.Second, false, drive)
+	if r.Of(linkTo(1)).Receding || r.Interval(r.now) != movingInterval {
 		t.Errorf("at %v dBm it is %+v, and measured each %v", signal, r.Of(linkTo(1)), r.Interval(r.now))
 	}
-	if r.run(3*time.Second, false, drive); !r.Of(linkTo(1)).IsLeft() || r.Of(linkTo(2)) != (Outlook{Cost: 1}) {
+	r.run(3*time.Second, false, drive)
+	if !r.Of(linkTo(1)).IsLeft() || r.Of(linkTo(2)) != (Outlook{Cost: 1}) {
 		t.Errorf("at %v dBm they are %+v and %+v", signal, r.Of(linkTo(1)), r.Of(linkTo(2)))
 	}
 	slope = 1
-	if r.run(3*time.Second, false, drive); r.Of(linkTo(1)) != (Outlook{Cost: 1}) {
+	r.run(3*time.Second, false, drive)
+	if r.Of(linkTo(1)) != (Outlook{Cost: 1}) {
 		t.Errorf("back at %v dBm it is %+v", signal, r.Of(linkTo(1)))
 	}
 }
@@ -106,7 +109,8 @@ func TestAFullTableTakesNoMoreLinksUntilSomeAreStale(t *testing.T) {
 		t.Error("it has taken one too many")
 	}
 	later := r.now.Add(staleAfter)
-	if r.Measure(later, last, feedback.Quality{Signal: -50}, false); r.Signal(later, last) != -50 {
+	r.Measure(later, last, feedback.Quality{Signal: -50}, false)
+	if r.Signal(later, last) != -50 {
 		t.Error("it has made no room")
 	}
 }

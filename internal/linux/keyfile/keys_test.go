@@ -9,7 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/seal"
 )
 
-var oldKey, newKey = []byte("the old key of this mesh"), []byte("the new key of this mesh")
+var newKey = []byte("the new key of this mesh")
 
 func TestAKeyFile(t *testing.T) {
 	keys, err := parseKeys([]byte("\ufeff# ours\r\n " + string(newKey) + " \r\n\r\nNone\r\n"))

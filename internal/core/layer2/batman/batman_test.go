@@ -201,7 +201,8 @@ func TestFramesLeaveALinkThatRecedesOnlyForABetterOne(t *testing.T) {
 	r.outlooks[linkTo(2)] = trend.Outlook{Cost: 8}
 	sent("")
 	r.outlooks[linkTo(2)], r.outlooks[linkTo(3)], r.outlooks[linkTo(4)] = trend.Outlook{Cost: 4, Receding: true}, trend.Outlook{Cost: 3}, trend.Outlook{Cost: 5}
-	if sent(""); !r.IsLeaving(r.now) {
+	sent("")
+	if !r.IsLeaving(r.now) {
 		t.Error("the log is not wanted")
 	}
 	r.outlooks[linkTo(3)] = trend.Outlook{Cost: 1}
