@@ -61,7 +61,11 @@ type Quality struct {
 }
 
 // HasFewRetries reports whether enough frames have been sent to show that hardly any collide.
-func (q Quality) HasFewRetries() bool { return q.Frames >= 32 && 10*q.Retries <= q.Frames }
+// It is false of a slow link, whose neighbour may wait long for its turn even so.
+func (q Quality) HasFewRetries() bool {
+	const leastFrames, leastBitrate = 32, 12_000
+	return q.Frames >= leastFrames && 10*q.Retries <= q.Frames && q.Bitrate >= leastBitrate
+}
 
 // Nobody is an address that no radio has.
 // A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.

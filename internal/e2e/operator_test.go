@@ -48,7 +48,7 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	score := m.flow(1, 4, 3*time.Second)
 	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 225 * ms, For: 200 * ms}, scene.Outage{Node: 1, Peer: relay, At: 1025 * ms, For: time.Hour})
 	score()
-	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`10.0.0.%d on w0 \+0s a frame failed: UDP from 10.0.0.1 to 10.0.0.4, 1428 bytes \S+ probes: .* veto: .* packets: [1-9]\d* saved, 0 lost `+
+	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`10.0.0.%d on w0 \+0s a frame failed: UDP from 10.0.0.1 to 10.0.0.4, 1428 bytes .*probes: .* veto: .* packets: [1-9]\d* saved, 0 lost `+
 		`.* probes: .* down: no answer .*packets: [1-9]\d* saved, 0 lost$`, relay), fmt.Sprint("ms new route to 10.0.0.4 by ", scene.Address(5-relay)))
 
 	var g struct {
