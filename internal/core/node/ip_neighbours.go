@@ -61,6 +61,9 @@ func (p *ipPlane) takePeerFrame(now time.Time, f PeerFrame) {
 			p.malformed++
 			return
 		}
+		if m.Kind == bypass.Found {
+			p.receipts.Spoke(f.From)
+		}
 		if m.Moves() && p.links.IsWatched(f.From) {
 			p.trends.lastReceded = now
 		}

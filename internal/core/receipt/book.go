@@ -210,6 +210,14 @@ func (b *Book) GivesReceipts(key mesh.Link) bool {
 	return b.byLink[key] != nil && b.byLink[key].answers
 }
 
+// Spoke says that a neighbour's ulfrad has sent a message of another kind.
+// The asks that it has not answered must then have come while it was away, and traces wait for it again.
+func (b *Book) Spoke(key mesh.Link) {
+	if l := b.byLink[key]; l != nil && l.isMute() {
+		l.unanswered, l.isPlain = 0, false
+	}
+}
+
 // Awaited counts the packets that may still be on their way over a link, and returns their destinations.
 // For TCP it adds the sources: their ACKs may leave by the same radio, and the sender would time out for want of them.
 func (b *Book) Awaited(now time.Time, key mesh.Link) (destinations []netip.Addr, packets int) {
