@@ -50,6 +50,15 @@ func (m *Monitor) FewRetries(now time.Time, key mesh.Link) {
 	}
 }
 
+// Filled says that the traffic of a slow link has lately taken much of its channel's time.
+// Polls could not show that soon enough, since the first of them are slow already, or fail.
+func (m *Monitor) Filled(now time.Time, key mesh.Link) {
+	if l := m.byLink[key]; l != nil {
+		l.radio.weigh(now, 1, 1)
+		l.radio.noteSilence(now, filledSilence)
+	}
+}
+
 // MayCollide reports whether a link's polls may fail by collisions. A channel that is merely full, as under TCP, only makes them slow.
 func (m *Monitor) MayCollide(now time.Time, key mesh.Link) bool {
 	return m.byLink[key] != nil && m.byLink[key].mayCollide(now)

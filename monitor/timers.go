@@ -103,6 +103,8 @@ const (
 	slowBy, echoSlowBy = 2 * time.Millisecond, 10 * time.Millisecond
 	// fewRetriesFor outlasts two readings of a radio's counters.
 	fewRetriesFor = 2500 * time.Millisecond
+	// filledSilence is how long a neighbour may wait for its turn on a slow channel that is full.
+	filledSilence = veto.DefaultLFN / 2
 	// crowdMemory is the time over which the share of slow polls is taken.
 	crowdMemory = 2 * time.Second
 	// afterTrouble is for how long the backlogs of a rescue nearby explain slow polls.

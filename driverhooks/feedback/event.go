@@ -63,9 +63,14 @@ type Quality struct {
 // HasFewRetries reports whether enough frames have been sent to show that hardly any collide.
 // It is false of a slow link, whose neighbour may wait long for its turn even so.
 func (q Quality) HasFewRetries() bool {
-	const leastFrames, leastBitrate = 32, 12_000
-	return q.Frames >= leastFrames && 10*q.Retries <= q.Frames && q.Bitrate >= leastBitrate
+	const leastFrames = 32
+	return q.Frames >= leastFrames && 10*q.Retries <= q.Frames && q.Bitrate >= slowBelow
 }
+
+// IsSlow reports whether the link's bitrate is known, and low.
+func (q Quality) IsSlow() bool { return q.Bitrate > 0 && q.Bitrate < slowBelow }
+
+const slowBelow = 12_000 // kbit/s
 
 // Nobody is an address that no radio has.
 // A driver that calls a probe to it acknowledged says so of every management frame, as some ath10k firmware does.

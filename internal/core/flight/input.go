@@ -34,12 +34,13 @@ const (
 	logged
 	nearby
 	fewRetries
+	filled
 )
 
 var kindNames = []string{
 	"", "acked", "answered", "failed", "heard", "joined", "left", "chosen",
 	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved",
-	"routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby", "few_retries",
+	"routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby", "few_retries", "filled",
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -124,6 +125,8 @@ func (p *player) tell(in Input) (work monitor.Work, err error) {
 		m.TroubleNearby(now, int(in.Interface))
 	case fewRetries:
 		m.FewRetries(now, in.key())
+	case filled:
+		m.Filled(now, in.key())
 	case meet:
 		m.Meet(now, in.key())
 	case wanted:

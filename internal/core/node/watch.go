@@ -126,6 +126,9 @@ func (w *watch) takeFeedback(e Feedback) {
 		if e.Quality.HasFewRetries() {
 			w.links.FewRetries(e.Time, e.link())
 		}
+		if w.trends.IsFull(e.link()) {
+			w.links.Filled(e.Time, e.link())
+		}
 		return
 	}
 	w.links.Feedback(feedback.Event(e))

@@ -71,6 +71,7 @@ type link struct {
 	// frameTime is that of one attempt, and airtime includes the retries.
 	frameTime, airtime, bestAirtime time.Duration
 	carried                         time.Time
+	isFull                          bool
 	bitrates                        [3]int // the last that were told
 }
 
@@ -87,6 +88,10 @@ func (t *Table) Of(key mesh.Link) Outlook {
 	}
 	return Outlook{}
 }
+
+// IsFull reports whether a link is slow, and was last measured with so many frames that full ones would take half of the air.
+// It is false while nodes move, when a low bitrate is more likely a sign of a link's end.
+func (t *Table) IsFull(key mesh.Link) bool { return t.links[key] != nil && t.links[key].isFull }
 
 // Signal returns that of a link in dBm, or zero.
 func (t *Table) Signal(now time.Time, key mesh.Link) int {
@@ -130,6 +135,9 @@ func (t *Table) Measure(now time.Time, key mesh.Link, q feedback.Quality, crowde
 	}
 	l.measured = now
 	l.Receding = l.recedes()
+	q.Bitrate = max(q.Bitrate, slices.Max(l.bitrates[:]))
+	isStill := now.Sub(t.moved) >= movingFor && !l.Receding
+	l.isFull = isStill && q.IsSlow() && 2*time.Duration(q.Frames)*timeOfFrame(q.Bitrate) >= min(since, stillInterval)
 }
 
 func (t *Table) find(now time.Time, key mesh.Link) *link {
@@ -153,13 +161,17 @@ func (l *link) followSignal(signal float64, since time.Duration) {
 	l.best = max(l.best-forgetting*since.Seconds(), l.slowSignal)
 }
 
+func timeOfFrame(bitrate int) time.Duration {
+	return overhead + frameBits*time.Millisecond/time.Duration(bitrate)
+}
+
 func (l *link) followAirtime(now time.Time, q feedback.Quality) {
 	// A radio tells the bitrate of its last frame, which rate control may have sent only to try it.
 	l.bitrates = [...]int{q.Bitrate, l.bitrates[0], l.bitrates[1]}
 	if slices.Contains(l.bitrates[:], 0) {
 		return
 	}
-	frameTime := overhead + frameBits*time.Millisecond/time.Duration(slices.Max(l.bitrates[:]))
+	frameTime := timeOfFrame(slices.Max(l.bitrates[:]))
 	airtime := frameTime * time.Duration(q.Frames+q.Retries) / time.Duration(q.Frames)
 	if now.Sub(l.carried) >= staleAfter {
 		l.frameTime, l.airtime, l.bestAirtime = frameTime, airtime, airtime
