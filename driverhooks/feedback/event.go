@@ -64,8 +64,11 @@ type Quality struct {
 // It is false of a slow link, whose neighbour may wait long for its turn even so.
 func (q Quality) HasFewRetries() bool {
 	const leastFrames = 32
-	return q.Frames >= leastFrames && 10*q.Retries <= q.Frames && q.Bitrate >= slowBelow
+	return q.Frames >= leastFrames && q.IsClean() && q.Bitrate >= slowBelow
 }
+
+// IsClean reports whether at most one frame in ten was retried.
+func (q Quality) IsClean() bool { return 10*q.Retries <= q.Frames }
 
 // IsSlow reports whether the link's bitrate is known, and low.
 func (q Quality) IsSlow() bool { return q.Bitrate > 0 && q.Bitrate < slowBelow }

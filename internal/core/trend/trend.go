@@ -125,7 +125,7 @@ func (t *Table) Measure(now time.Time, key mesh.Link, q feedback.Quality, crowde
 	if math.Abs(l.slowSignal-l.settled) >= recovered {
 		l.settled, t.moved = l.slowSignal, now
 	}
-	if q.Frames >= leastFrames && q.Bitrate > 0 && !crowded {
+	if q.Frames >= leastFrames && q.Bitrate > 0 && (!crowded || (l.isFull && q.IsClean())) {
 		l.followAirtime(now, q)
 	}
 	if !l.Receding {
