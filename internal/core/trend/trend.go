@@ -77,8 +77,8 @@ type link struct {
 
 // Table has the links of one node. Its zero value is empty.
 type Table struct {
-	links map[mesh.Link]*link
-	moved time.Time
+	links         map[mesh.Link]*link
+	moved, filled time.Time
 }
 
 // Of returns the outlook of a link.
@@ -125,7 +125,8 @@ func (t *Table) Measure(now time.Time, key mesh.Link, q feedback.Quality, crowde
 	if math.Abs(l.slowSignal-l.settled) >= recovered {
 		l.settled, t.moved = l.slowSignal, now
 	}
-	if q.Frames >= leastFrames && q.Bitrate > 0 && (!crowded || (l.isFull && q.IsClean())) {
+	isOwnLoad := now.Sub(t.filled) < staleAfter && q.IsClean()
+	if q.Frames >= leastFrames && q.Bitrate > 0 && (!crowded || isOwnLoad) {
 		l.followAirtime(now, q)
 	}
 	if !l.Receding {
@@ -138,6 +139,9 @@ func (t *Table) Measure(now time.Time, key mesh.Link, q feedback.Quality, crowde
 	q.Bitrate = max(q.Bitrate, slices.Max(l.bitrates[:]))
 	isStill := now.Sub(t.moved) >= movingFor && !l.Receding
 	l.isFull = isStill && q.IsSlow() && 2*time.Duration(q.Frames)*timeOfFrame(q.Bitrate) >= min(since, stillInterval)
+	if l.isFull {
+		t.filled = now
+	}
 }
 
 func (t *Table) find(now time.Time, key mesh.Link) *link {
