@@ -39,6 +39,8 @@ func (r *Router) Notify(now time.Time, event plugin.Event) (orders []plugin.Orde
 			}
 			r.weigh(now, n, e)
 		}
+	case plugin.Uplink:
+		r.takeUplink(now, e.Dead)
 	case plugin.Need:
 		if e.Ended {
 			r.needNoRoute(e.Destination)

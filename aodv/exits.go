@@ -87,7 +87,7 @@ func (r *Router) keeps(destination netip.Addr) bool {
 // staysOut reports whether a request is for a way that this node cannot be part of.
 func (r *Router) staysOut(now time.Time, m rreq) bool {
 	if subnet := r.ownSubnet(m.destination); subnet != nil {
-		return differ(m.end, r.endOf(subnet))
+		return differ(m.end, r.endOf(subnet)) || r.holdsBack(now, m)
 	}
 	return !r.isOwn(m.destination) &&
 		(r.refusesTransit || r.keeps(m.destination) || r.isOwn(m.shunned) || differ(m.end, r.knownRoute(m.destination).keptEnd(now)))

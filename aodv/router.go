@@ -78,6 +78,7 @@ type Stats struct {
 	Discoveries, FailedDiscoveries uint64
 	Malformed                      uint64
 	Foreign                        uint64
+	InternetRefused                uint64 // requests for a gateway, of which this node knows nothing
 	Overflowed                     uint64 // refused by a full table
 	Throttled                      uint64 // requests that came too fast
 	// Unauthentic and Replayed are counted by a Seal, before the router.
@@ -102,6 +103,7 @@ type Router struct {
 	prefixes         []netip.Prefix
 	internet         Internet
 	uplink           bool
+	deadUplink       deadUplink
 	multipath        bool
 	farQueries       bool
 	longerAlternates bool
@@ -167,6 +169,9 @@ func (r *Router) Receive(now time.Time, from mesh.Hop, ttl int, data []byte) err
 	switch {
 	case errors.Is(err, ErrForeign):
 		r.stats.Foreign++
+		if request, isRequest := m.(rreq); isRequest && request.destination == anywhere && r.inMesh(from.Address) {
+			r.stats.InternetRefused++
+		}
 		return err
 	case err != nil:
 		r.stats.Malformed++

@@ -64,7 +64,8 @@ type Device struct {
 	seal         Seal
 	log          *slog.Logger
 
-	echo   *echo
+	echo   *echo   // nil on a tunnel
+	pinger *pinger // nil on any other device
 	frames *wire.Wire
 	radio  *radio     // nil unless the interface is wireless
 	polls  *wire.Wire // nil if nothing could report on them
@@ -145,9 +146,8 @@ func (d *Device) Run(ctx context.Context, emit func(feedback.Event)) error {
 	}
 	tasks.Go(func() error { return d.sendHellos(running) })
 	tasks.Go(func() error { return d.readHellos(stamped) })
-	tasks.Go(func() error { return d.echo.readARP(d.mac, stamped) })
-	if d.echo.icmp != nil {
-		tasks.Go(func() error { return d.echo.readAdverts(stamped) })
+	for _, read := range d.echoReaders() {
+		tasks.Go(func() error { return read(stamped) })
 	}
 	for running.Err() == nil {
 		select {

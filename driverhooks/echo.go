@@ -94,6 +94,9 @@ func (e *echo) solicit(own mesh.MAC, target, to netip.Addr) error {
 // The kernel's entry takes the answer, and stays as it is if none comes.
 func (d *Device) Rediscover(target netip.Addr) error {
 	e := d.echo
+	if e == nil {
+		return nil
+	}
 	if target.Is6() && e.icmp != nil {
 		group := netip.MustParseAddr("ff02::1:ff00:0").As16() // RFC 4291 §2.7.1
 		copy(group[13:], target.AsSlice()[13:])
@@ -110,6 +113,27 @@ func (d *Device) Rediscover(target netip.Addr) error {
 
 func arpRequest(own mesh.MAC, sender, target netip.Addr) []byte {
 	return slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, own[:], sender.AsSlice(), make([]byte, len(own)), target.AsSlice())
+}
+
+func (d *Device) sendEcho(to mesh.MAC, addresses []netip.Addr) error {
+	if d.pinger != nil {
+		return d.ping(addresses)
+	}
+	return d.echo.send(d.mac, to, addresses)
+}
+
+// echoReaders returns the tasks that read the answers.
+func (d *Device) echoReaders() (readers []func(emit func(feedback.Event)) error) {
+	if d.pinger != nil {
+		for _, socket := range d.pinger.sockets {
+			readers = append(readers, func(emit func(feedback.Event)) error { return d.readPings(socket, emit) })
+		}
+		return readers
+	}
+	if d.echo.icmp != nil {
+		readers = append(readers, d.echo.readAdverts)
+	}
+	return append(readers, func(emit func(feedback.Event)) error { return d.echo.readARP(d.mac, emit) })
 }
 
 func (e *echo) readARP(own mesh.MAC, emit func(feedback.Event)) error {

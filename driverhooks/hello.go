@@ -96,12 +96,15 @@ func ignorePolls(w *wire.Wire) {
 		bpf.LoadAbsolute{Off: 1, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(dataProbe[1:]), SkipFalse: 1},
 		bpf.RetConstant{}, bpf.RetConstant{Val: pass},
 	})
-	_ = w.SetBPF(program) // readHellos ignores them too
+	_ = w.Narrow(program) // readHellos ignores them too
 }
 
 func (d *Device) readHellos(emit func(feedback.Event)) error {
-	return wire.Read(d.frames.Conn, 64, func(from mesh.MAC, b []byte) {
-		if bytes.HasPrefix(b, dataProbe) || from == d.mac || (d.seal != nil && d.seal.IsClosed()) {
+	return d.frames.Receive(64, func(from mesh.MAC, b []byte) {
+		if d.pinger != nil && d.takeTunnelEcho(b, emit) {
+			return
+		}
+		if bytes.HasPrefix(b, dataProbe) || (from == d.mac && d.pinger == nil) || (d.seal != nil && d.seal.IsClosed()) {
 			return
 		}
 		if e, heard := d.TakeHello(from, b); heard {

@@ -23,11 +23,11 @@ func Open(c Config) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: no such interface", c.Interface)
 	}
-	if len(iface.HardwareAddr) != len(mesh.MAC{}) {
-		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface", c.Interface)
+	if len(iface.HardwareAddr) != len(mesh.MAC{}) && !wire.IsTunnel(iface) {
+		return nil, fmt.Errorf("%s: not an Ethernet or 802.11 interface, nor a tunnel", c.Interface)
 	}
 	d := &Device{
-		iface: iface, mac: mesh.MAC(iface.HardwareAddr), interval: c.HelloInterval, meshForwards: c.MeshForwards, seal: c.Seal,
+		iface: iface, mac: wire.AddressOf(iface), interval: c.HelloInterval, meshForwards: c.MeshForwards, seal: c.Seal,
 		log: slog.New(slog.DiscardHandler), changed: make(chan struct{}, 1),
 		helloWanted: make(chan struct{}, 1), countersWanted: make(chan struct{}, 1),
 		qualitiesWanted: make(chan struct{}, 1), purgesWanted: make(chan purge, 4),
@@ -76,6 +76,10 @@ func (d *Device) openSource(c Config) (_ feedback.Source, reason string, err err
 		return feedback.Bus, "not a wireless device" + feedback.ByCarrier, nil
 	case c.Source == feedback.Probe:
 		return feedback.Probe, configured, nil
+	case wire.IsTunnel(d.iface) && d.chooser.Auto:
+		return feedback.Probe, "a tunnel", nil
+	case wire.IsTunnel(d.iface):
+		return "", "", fmt.Errorf("feedback %s cannot watch a tunnel; use auto", c.Source)
 	case c.Source == feedback.EBPF && wired:
 		_, err := d.openHook()
 		d.chooser.Wired = true
@@ -91,7 +95,7 @@ func (d *Device) openSource(c Config) (_ feedback.Source, reason string, err err
 	case !d.chooser.Auto:
 		return "", "", fmt.Errorf("feedback %s needs a wireless device, and this is not one; use auto or hello", c.Source)
 	case wired:
-		return feedback.Hello, "not a wireless device", nil
+		return feedback.Probe, "not a wireless device", nil
 	case c.Passive:
 		return feedback.NL80211, "an observer attaches nothing", nil
 	}
@@ -120,6 +124,9 @@ func (d *Device) openWires() (err error) {
 			return err
 		}
 		d.readers = append(d.readers, d.polls)
+	}
+	if wire.IsTunnel(d.iface) {
+		return d.openPinger()
 	}
 	if d.echo, err = openEcho(d.iface); err != nil {
 		return err

@@ -36,7 +36,7 @@ func (d *Device) ProbeWith(to mesh.MAC, addresses []netip.Addr, payload []byte) 
 	if err := d.poll(to, payload); reported {
 		return err
 	}
-	return d.count(d.echo.send(d.mac, to, addresses))
+	return d.count(d.sendEcho(to, addresses))
 }
 
 // trialFrame is longer than a poll, so that it can be told from one as ciphertext.
@@ -72,7 +72,7 @@ func (d *Device) Echo(to mesh.MAC, addresses []netip.Addr) error {
 	if trial {
 		_ = d.poll(to, dataProbe) // one that cannot be sent gets no status, which is the finding
 	}
-	return d.count(d.echo.send(d.mac, to, addresses))
+	return d.count(d.sendEcho(to, addresses))
 }
 
 func (d *Device) poll(to mesh.MAC, payload []byte) error {

@@ -50,11 +50,13 @@ type echoes struct {
 	logged      time.Time // when the log last showed its traffic
 	onDemand    bool      // so it is probed only when Follow says
 	lastEcho    time.Time
-	heard       time.Time   // when any frame last came from the neighbour
-	doubted     time.Time   // its first failure since the neighbour was last proved
-	fewRetries  time.Time   // when the radio last said that it had
-	budget      rate.Bucket // on a crowded radio
-	cost        rate.Median // the usual time that a poll or an echo takes
+	heard       time.Time     // when any frame last came from the neighbour
+	doubted     time.Time     // its first failure since the neighbour was last proved
+	fewRetries  time.Time     // when the radio last said that it had
+	least       time.Duration // the pause between its echoes, on a wire
+	isHurried   bool          // its audit is, since its ulfrad has stopped answering
+	budget      rate.Bucket   // on a crowded radio
+	cost        rate.Median   // the usual time that a poll or an echo takes
 }
 
 func (e *echoes) took(d time.Duration) { e.cost.Add(d, echoInterval/costShare/4) }
@@ -79,8 +81,10 @@ func (m *Monitor) radio(iface int) *radio {
 }
 
 func (r *radio) echoing() bool {
-	return r.distrusted || r.method == feedback.Echoed || r.method == feedback.EchoedOnly
+	return r.distrusted || r.method == feedback.Echoed || r.method == feedback.EchoedOnly || r.isWire()
 }
+
+func (r *radio) isWire() bool { return r.method == feedback.EchoedWire }
 
 func (r *radio) polling() bool { return r.method == feedback.Polled && !r.distrusted }
 
@@ -154,6 +158,7 @@ func (m *Monitor) Follow(now time.Time, key mesh.Link) {
 // Meanwhile the veto's probes did the asking, and a driver that has just reported a failure needs no audit.
 func (e *echoes) restart(now time.Time, state veto.State, r *radio) {
 	e.next, e.poll, e.unanswered = (time.Time{}), (time.Time{}), (time.Time{})
+	e.isHurried = false
 	if state == veto.Up && now.Before(e.activeUntil) && r.method != feedback.ByHellos {
 		e.next, e.poll = now.Add(auditInterval), now.Add(e.interval())
 		if r.echoing() {
@@ -169,7 +174,7 @@ func (e *echoes) unproven(now time.Time) time.Time {
 
 func (m *Monitor) answered(now time.Time, l *link) {
 	e := &l.echo
-	e.answers = true
+	e.answers, e.isHurried, l.Hung = true, false, false
 	if e.unanswered.IsZero() {
 		return
 	}
@@ -180,6 +185,10 @@ func (m *Monitor) answered(now time.Time, l *link) {
 		l.sampleEcho(now)
 	}
 	e.roundTrip, e.unanswered = max(now.Sub(e.unanswered), e.roundTrip*7/8), time.Time{}
+	if l.radio.isWire() {
+		e.least = l.wirePause()
+		e.next = deadline.Earliest(e.next, now.Add(e.interval()))
+	}
 	if !l.radio.echoing() || e.onDemand {
 		e.next = now.Add(max(auditInterval, 2*m.echoSpacing()))
 	}
@@ -194,6 +203,7 @@ func (m *Monitor) Confirmed(now time.Time, key mesh.Link) {
 	if l == nil {
 		return
 	}
+	l.echo.isHurried, l.Hung = false, false
 	if e := &l.echo; l.radio.echoing() && e.answers && !e.next.IsZero() {
 		e.next, e.unanswered = now.Add(e.interval()), time.Time{}
 		if e.onDemand {
@@ -203,6 +213,16 @@ func (m *Monitor) Confirmed(now time.Time, key mesh.Link) {
 		e.unanswered = time.Time{} // an audit's answer may be stuck in the neighbour's ordinary queue
 	}
 	m.alive(now, l)
+}
+
+// Unanswering says that a neighbour's ulfrad has stopped answering over a link whose frames seem to be acknowledged.
+// An audit then shows at once whether its whole host has hung.
+func (m *Monitor) Unanswering(now time.Time, key mesh.Link) {
+	l := m.byLink[key]
+	if l == nil || l.State != veto.Up || l.radio.echoing() || l.radio.crowded || !l.echo.answers || l.echo.next.IsZero() {
+		return
+	}
+	l.echo.isHurried, l.echo.next, l.echo.unanswered = true, now, time.Time{}
 }
 
 // echoSpacing is the least pause between one link's echoes that keeps all within the budget.
@@ -247,6 +267,11 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		if !e.answers && l.radio.method != feedback.EchoedOnly {
 			patience = max(patience, auditRetry)
 		}
+		if !e.answers && l.radio.isWire() { // the first answer is to show the round trip, so no second echo may be on its way
+			pause, patience = auditPatience, auditPatience
+		}
+	} else if e.isHurried = e.isHurried && (e.unanswered.IsZero() || e.heard.Before(e.unanswered)); e.isHurried {
+		pause, patience = probeTimeout, hurriedPatience+3*e.roundTrip
 	}
 	switch {
 	case now.After(e.activeUntil):
@@ -271,6 +296,7 @@ func (m *Monitor) runEchoes(now time.Time, l *link) {
 		}
 	default:
 		if !l.radio.echoing() {
+			l.Hung = true
 			m.setTrust(l, false)
 		}
 		m.failed(now, l, e.unproven(now))

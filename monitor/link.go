@@ -38,6 +38,7 @@ type Row struct {
 	Deadline  time.Time // of its lfn timer, if that runs
 	Marginal  bool      // it has lately spent much of its time in fades
 	Poor      bool      // it turns suspect so often that frames are being lost one by one, and not in fades
+	Hung      bool      // its radio acknowledges and its host does not answer, so only an echo can bring it back
 	Overdue   bool      // it is up, but its poll is being retried, and so may its packets be
 	Counts
 }

@@ -184,11 +184,12 @@ func (m *Monitor) Feedback(e feedback.Event) {
 		m.answered(now, l)
 		m.alive(now, l)
 	case feedback.Acked:
-		if !l.radio.echoing() && !l.needsSecondAck(now) {
+		if !l.radio.echoing() && !l.Hung && !l.needsSecondAck(now) {
 			m.alive(now, l)
 		}
 	case feedback.Failed:
 		if e.Late == 0 { // a counter may have risen long ago, or for a retry
+			l.Hung = false
 			m.setTrust(l, true)
 		}
 		switch {

@@ -38,7 +38,7 @@ func (m *Monitor) probe(now time.Time, l *link) {
 	} else if l.State == veto.Down {
 		l.nextProbe = now.Add(l.downPause(now))
 	}
-	m.work.Probes = append(m.work.Probes, Probe{l.Link, slices.Clone(l.Addresses), l.radio.echoing() || l.interval > 0})
+	m.work.Probes = append(m.work.Probes, Probe{l.Link, slices.Clone(l.Addresses), l.radio.echoing() || l.Hung || l.interval > 0})
 	if l.radio.distrusted && first {
 		// Most drivers report on no echo, and so could never win our trust back.
 		m.work.Probes = append(m.work.Probes, Probe{l.Link, slices.Clone(l.Addresses), false})

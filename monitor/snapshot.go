@@ -144,10 +144,12 @@ func (l *link) fields(verdictDue *time.Time) fields {
 		},
 		map[string]*time.Duration{
 			"interval": &l.interval, "chance": &l.hearing.chance, "round_trip": &e.roundTrip, "slowest": &e.slowest, "cost": &e.cost.Value,
+			"least_pause": &e.least,
 		},
 		map[string]*bool{
 			"marginal": &l.Marginal, "poor": &l.Poor, "overdue": &l.Overdue, "probed": &l.hearing.probed,
 			"answers": &e.answers, "on_demand": &e.onDemand, "sends_hello": &l.sendsHello, "spared": &l.spared,
+			"hung": &l.Hung, "hurried": &e.isHurried,
 		},
 	}
 	for i := range e.awaited {

@@ -63,7 +63,18 @@ const (
 
 // interval follows what a link's polls or echoes take. Where that is long, the air is crowded or the link is poor.
 func (e *echoes) interval() time.Duration {
-	return min(max(echoInterval, costShare*e.cost.Value), longestSpacing)
+	return max(min(max(echoInterval, costShare*e.cost.Value), longestSpacing), e.least)
+}
+
+// cablePause is for a wire that has never been silent, and so may have no radio in it.
+const cablePause = veto.DefaultLFN / 2
+
+// wirePause keeps one echo on its way at a time, since only then does an answer show the round trip.
+func (l *link) wirePause() time.Duration {
+	if l.Suspected == 0 {
+		return max(cablePause, l.echo.roundTrip*3/2)
+	}
+	return l.echo.roundTrip * 3 / 2
 }
 
 // Audits: the echoes that check what a driver reports.
@@ -72,6 +83,8 @@ const (
 	// An audit with no answer is repeated after auditRetry, and has found the driver out after auditPatience.
 	auditPatience = veto.LongestFade
 	auditRetry    = auditPatience / 5
+	// hurriedPatience is for a neighbour whose ulfrad has stopped answering too.
+	hurriedPatience = 3 * probeTimeout
 	// auditMute is the pause for a neighbour that has never answered, and whose silence proves nothing.
 	auditMute = 30 * time.Second
 )

@@ -39,6 +39,7 @@ const (
 	typeRefusal
 	typePacket
 	typePurgeQueue
+	typeUplink
 )
 
 const (
@@ -156,6 +157,12 @@ func (m PurgeQueue) encode(e *netlink.AttributeEncoder) messageType {
 	return typePurgeQueue
 }
 
+func (m Uplink) encode(e *netlink.AttributeEncoder) messageType {
+	e.Uint32(attrInterface, uint32(m.Interface))
+	e.Flag(attrFailed, m.Dead)
+	return typeUplink
+}
+
 func (m Packet) encode(e *netlink.AttributeEncoder) messageType {
 	e.Uint32(attrID, m.ID)
 	encodeHop(e, m.Hop)
@@ -194,6 +201,7 @@ func (m Link) encode(e *netlink.AttributeEncoder) messageType {
 	e.Flag(attrMarginal, m.Marginal)
 	e.Flag(attrRideOut, m.RideOut)
 	e.Flag(attrReceding, m.Receding)
+	e.Flag(attrFailed, m.Faulty)
 	encodeCount(e, attrCost, m.Cost)
 	for _, destination := range m.Waiting {
 		e.Bytes(attrWaiting, destination.AsSlice())

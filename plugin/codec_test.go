@@ -19,7 +19,7 @@ var (
 		Alternates{prefix, []Hop{{Interface: 3, Address: address}, {Interface: 4, Address: netip.MustParseAddr("fe80::2")}}, time.Second}, Alternates{Prefix: prefix},
 		Redundant{prefix, prefix, []Hop{{Interface: 3, Address: address}}, time.Second}, Redundant{Prefix: prefix},
 		stateBegin{7}, stateEnd{}, refusal{reason: "no"}, refusal{"why", Claim{Prefix: netip.MustParsePrefix("10.0.0.0/8")}}, Need{address, true, false}, Used{[]netip.Addr{address}},
-		Link{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, []netip.Addr{address, netip.MustParseAddr("fe80::2")}, Suspect, 200 * time.Millisecond, true, true, []netip.Addr{address}, 3, true},
+		Link{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, []netip.Addr{address, netip.MustParseAddr("fe80::2")}, Suspect, 200 * time.Millisecond, true, true, []netip.Addr{address}, 3, true, true},
 		Quality{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, -70, 24_000, 50, 7}, PurgeQueue{3, net.HardwareAddr{2, 0, 0, 0, 0, 2}, 2},
 	}
 )

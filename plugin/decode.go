@@ -172,6 +172,8 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 		return q, f.seen[attrInterface] && f.seen[attrMAC]
 	case typePurgeQueue:
 		return PurgeQueue{f.link.Interface, f.link.MAC, f.counts[attrFlows]}, f.seen[attrInterface] && f.seen[attrMAC]
+	case typeUplink:
+		return Uplink{f.link.Interface, f.seen[attrFailed]}, f.seen[attrInterface]
 	case typePacket:
 		return Packet{f.id, hop, f.data}, f.seen[attrID] && len(f.hops) == 1
 	case typeAlternates:
@@ -183,7 +185,7 @@ func (f fields) message(kind messageType) (m message, whole bool) {
 	case typeStateEnd:
 		return stateEnd{}, true
 	case typeLink:
-		f.link.Cost = f.counts[attrCost]
+		f.link.Cost, f.link.Faulty = f.counts[attrCost], f.seen[attrFailed]
 		return f.link, f.seen[attrInterface] && f.seen[attrState]
 	case typeNeed:
 		return Need{addr, f.seen[attrTransit], f.seen[attrEnded]}, addr.IsValid()

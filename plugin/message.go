@@ -21,7 +21,7 @@ const Version = 1
 // such as a routing protocol's own messages.
 const PassMark = mesh.PassMark
 
-// An Event is a message to a client: State, Link, Need, Used, Packet or PurgeQueue. A Session also has Refusal and Gone.
+// An Event is a message to a client: State, Link, Need, Used, Packet, PurgeQueue or Uplink. A Session also has Refusal and Gone.
 type Event interface{ isEvent() }
 
 // An Order is a message to the daemon: Watch, Feedback, Quality, Purge, Release, Lifetime,
@@ -77,6 +77,15 @@ type Link struct {
 	Cost int
 	// Receding marks a link whose signal falls, as when the neighbour moves away. It still works, but its flows should move while they can.
 	Receding bool
+	// Faulty marks a link that passes probes and loses traffic, such as large packets or all that is to be relayed. It should
+	// carry flows only as a last resort. It is also Receding, at the highest Cost.
+	Faulty bool
+}
+
+// Uplink says that a gateway's way out of the mesh has died, or works again. It is repeated every few seconds while the uplink is dead.
+type Uplink struct {
+	Interface int
+	Dead      bool
 }
 
 // MaxWaitingNamed bounds Link.Waiting.
@@ -206,6 +215,7 @@ func (Need) isEvent()       {}
 func (Used) isEvent()       {}
 func (Packet) isEvent()     {}
 func (PurgeQueue) isEvent() {}
+func (Uplink) isEvent()     {}
 func (Quality) isOrder()    {}
 func (Return) isOrder()     {}
 func (Watch) isOrder()      {}

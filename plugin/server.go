@@ -109,7 +109,7 @@ func (s *Server) Lend(destination netip.Addr, p Packet) {
 	}
 }
 
-// Publish sends a Link, Need, Used or PurgeQueue to every client, and never waits for one.
+// Publish sends a Link, Need, Used, PurgeQueue or Uplink to every client, and never waits for one.
 func (s *Server) Publish(event Event) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -129,6 +129,8 @@ func (s *Server) Publish(event Event) {
 		}
 		messages = append(messages, e)
 	case PurgeQueue:
+		messages = append(messages, e)
+	case Uplink:
 		messages = append(messages, e)
 	case Used:
 		for part := range slices.Chunk(e.Destinations, maxUsed) {

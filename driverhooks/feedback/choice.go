@@ -32,6 +32,7 @@ const (
 	Echoed                   // echoes find failures, of neighbours that have answered one
 	EchoedOnly               // as Echoed, and a neighbour that has never answered is down too
 	ByHellos                 // a neighbour that is silent for two intervals is down
+	EchoedWire               // as Echoed, on a cable, a tunnel, or a radio behind Ethernet
 )
 
 const (
@@ -241,6 +242,8 @@ func (c *Chooser) Choice() Choice {
 		return Choice{Bus, Trusted, c.Reason, true}
 	case c.Distrusted:
 		return Choice{Probe, Echoed, "the driver did not report a neighbour that had stopped answering" + ByEchoes, true}
+	case c.First == Probe && c.Auto:
+		return Choice{Probe, EchoedWire, c.Reason + ByEchoes, true}
 	case c.First == Probe && c.pollsWork:
 		return Choice{Probe, Polled, c.Reason + "; using data frames", true}
 	case c.First == Probe:

@@ -125,7 +125,10 @@ func (d *drilled) examine(c *cli.Context, monitor string) error {
 	if err != nil {
 		return fmt.Errorf("%s: no such interface", d.Neighbour.Interface)
 	}
-	mac, _ := net.ParseMAC(d.Neighbour.MAC) // findNeighbour has
+	mac, hasNone := net.ParseMAC(d.Neighbour.MAC)
+	if hasNone != nil {
+		mac = mesh.TunnelEnd[:]
+	}
 	if d.Radio, err = drill.Examine(c.Context, iface, mesh.MAC(mac), monitor); err != nil {
 		return err
 	}
@@ -184,6 +187,9 @@ func (d *drilled) table() command.Table {
 			either(d.Behaviour == drill.Silent, "find failures by echoes, which takes longer", "find a failure by its first frame or poll"),
 		},
 		{"neighbour's ulfrad", cmp.Or(d.Ulfrad, "none, or the first release: it gives no receipts, so a fade towards it loses some packets")},
+	}
+	if d.Behaviour == drill.NoRadio {
+		t = command.Table{t[0], t[1], {"so ulfra would", "find failures by echoes, while the link carries traffic"}, t[len(t)-1]}
 	}
 	if o := d.Cut; o != nil {
 		t.Add("cut for "+o.For.String(),

@@ -21,7 +21,7 @@ func historyTable(failures []control.Failure) (t command.Table) {
 		if i > 0 {
 			t.Add()
 		}
-		t.Add(f.Time.Local().Format("Jan 02 15:04:05.000"), f.String())
+		t.Add(f.Time.Local().Format("Jan 02 15:04:05.000"), f.Neighbour.String())
 		for _, step := range story(f) {
 			t.Add("  +"+step.after.String(), step.text)
 		}
@@ -34,7 +34,18 @@ type step struct {
 	text  string
 }
 
+func faultStory(f control.Failure) []step {
+	steps := []step{{0, "fault: " + f.Cause()}, {0, "fix: " + f.Fix()}}
+	if f.BackAfter > 0 {
+		steps = append(steps, step{f.BackAfter, "the fault has gone"})
+	}
+	return steps
+}
+
 func story(f control.Failure) []step {
+	if f.Verdict == control.Found {
+		return faultStory(f)
+	}
 	steps := []step{{0, "the link fell silent"}}
 	if p := f.Frame; p != nil {
 		steps[0].text = fmt.Sprintf("a frame failed: %s from %v to %v, %d bytes",

@@ -41,11 +41,14 @@ func nodeOf(macs []string, addresses []netip.Addr) graphNode {
 			names = append(names, a.String())
 		}
 	}
-	names = append(names, macs...)
+	names = append(names, slices.DeleteFunc(macs, func(mac string) bool { return mac == "" })...) // a tunnel has none
 	for _, a := range addresses {
 		if a.Is6() {
 			names = append(names, a.String())
 		}
+	}
+	if len(names) == 0 {
+		return graphNode{"unknown", []string{}}
 	}
 	return graphNode{names[0], names[1:]}
 }

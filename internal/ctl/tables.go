@@ -73,6 +73,9 @@ func statusTable(s *control.Status) command.Table {
 	if s.Trouble != "" {
 		t.Add("cannot serve", s.Trouble)
 	}
+	for _, f := range s.Faults {
+		t.Add("fault", f.Neighbour.String()+": "+f.Cause())
+	}
 	for _, l := range s.Lacks {
 		t.Add("no "+string(l.Feature), l.Cause)
 	}
@@ -229,8 +232,7 @@ func linksTable(links []control.Link) command.Table {
 	t := command.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "SUSPECTED", "VETOED", "DOWN"}}
 	observed := command.Table{nil, {"LINK", "FADES", "FAILURES", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
-		t.Add(l.Interface, cmp.Or(l.Name, l.MAC), list(l.Addresses),
-			l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""),
+		t.Add(l.Interface, cmp.Or(l.Name, l.MAC, "tunnel"), list(l.Addresses), stateOf(l),
 			l.For.String(), number(l.Suspected), number(l.Vetoed), number(l.DeclaredDown))
 		if o := l.Observed; o != nil {
 			observed.Add(l.String(), number(l.Vetoed), number(l.DeclaredDown),
@@ -241,4 +243,8 @@ func linksTable(links []control.Link) command.Table {
 		t = append(t, observed...)
 	}
 	return t
+}
+
+func stateOf(l control.Link) string {
+	return l.State + either(l.Fault != "", ", "+string(l.Fault), "") + either(l.Marginal, ", marginal", "") + either(l.Receding, ", receding", "")
 }

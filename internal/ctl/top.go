@@ -85,7 +85,7 @@ func topTable(s *control.Status, links []control.Link, last traffic) command.Tab
 		if l.Observed != nil {
 			l.Saved = l.Observed.Estimate.Saved
 		}
-		t.Add(l.String(), l.State+either(l.Marginal, ", marginal", "")+either(l.Receding, ", receding", ""),
+		t.Add(l.String(), stateOf(l),
 			l.For.String(), either(l.Signal != 0, number(l.Signal), "-"),
 			last.rate(l), number(l.Vetoed), number(l.DeclaredDown), number(l.Saved))
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/node"
+	"github.com/ulfra/ulfra/plugin"
 )
 
 // question is a request of ulfractl on its way to the loop.
@@ -88,19 +89,26 @@ func (d *daemon) handoff(h node.Handoff) control.Reply {
 func (d *daemon) status() *control.Status {
 	s := d.node.Status()
 	d.host.AddStatus(s)
-	s.Routing, s.BusClients = string(d.config.Routing), d.bus.Stats().Clients
+	s.Routing, s.BusClients = string(d.config.Routing), d.busStats().Clients
 	if !d.config.Routing.HasAdapter() {
 		s.Adapter = nil
 	}
 	for i, mac := range d.mesh.MACs {
-		s.Interfaces[i].MAC = mac
+		s.Interfaces[i].MAC, s.Interfaces[i].Routing = mac, s.Routing
 	}
 	return s
 }
 
 func (d *daemon) stats() *control.Stats {
-	s, bus := d.node.Stats(), d.bus.Stats()
+	s, bus := d.node.Stats(), d.busStats()
 	d.host.AddStats(s)
 	s.Bus = control.BusStats{Denied: bus.Denied, Malformed: bus.Malformed, Resyncs: bus.Resyncs}
 	return s
+}
+
+func (d *daemon) busStats() (stats plugin.ServerStats) {
+	if d.isCompanion {
+		return stats
+	}
+	return d.bus.Stats()
 }

@@ -31,11 +31,12 @@ type daemon struct {
 	bus     *plugin.Server
 	host    *linux.Host
 	routing routing
+	pairing
 
-	questions chan question
-	ready     chan struct{} // closed when the first packet would be served
-	stop      func()
-	alive     context.Context // ends with the daemon, and has its error as the cause
+	questions   chan question
+	ready       chan struct{} // closed when the first packet would be served
+	start, stop func()
+	alive       context.Context // ends with the daemon, and has its error as the cause
 
 	// The loop owns the rest.
 	node     *node.Node
@@ -44,17 +45,26 @@ type daemon struct {
 }
 
 func startDaemon(s *service, p plan) *daemon {
+	d := newDaemon(s, p, s.history)
+	if p.companion != nil {
+		d.pair(newDaemon(s, *p.companion, s.companionHistory))
+	}
+	go d.start()
+	return d
+}
+
+func newDaemon(s *service, p plan, h *history.History) *daemon {
 	p.config.LFN = s.lfn
 	stopping, stop := context.WithCancel(context.Background())
 	alive, end := context.WithCancelCause(context.Background())
 	d := &daemon{
-		plan: p, inbox: newInbox(), log: s.Log, control: s.control, history: s.history,
+		plan: p, inbox: newInbox(), log: s.Log, control: s.control, history: h,
 		questions: make(chan question), ready: make(chan struct{}), stop: stop, alive: alive,
 	}
 	if p.config.Routing == config.Batman {
 		d.names.Path = batHostsFile
 	}
-	go func() { end(d.run(stopping)) }()
+	d.start = func() { end(d.run(stopping)) }
 	return d
 }
 
@@ -65,14 +75,16 @@ func (d *daemon) run(ctx context.Context) (err error) {
 		err = errors.Join(err, step())
 	}
 	c := d.config
-	if d.bus, err = plugin.Listen(plugin.ServerConfig{Group: c.Group.ID, HasGroup: c.Group.Name != ""}); err != nil {
-		return err
+	if !d.isCompanion {
+		if d.bus, err = plugin.Listen(plugin.ServerConfig{Group: c.Group.ID, HasGroup: c.Group.Name != ""}); err != nil {
+			return err
+		}
+		defer undo(d.bus.Close)
 	}
-	defer undo(d.bus.Close)
 	d.host, err = linux.Open(linux.Config{
 		Wanted: d.profile(), NeedsFilter: d.whyItNeedsAFilter(), Feedback: c.FeedbackOf, MonitorInterfaces: c.MonitorInterfaces,
 		KeyFile: c.KeyFile, MTU: d.mesh.MTU, RedundantClasses: c.RedundantClasses,
-		BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log,
+		BatmanDevice: d.mesh.BatmanDevice, Introduce: d.introduce, Post: d.post, Log: d.log, IsSecond: d.isCompanion,
 	})
 	defer undo(d.host.Close)
 	if err != nil {
@@ -97,9 +109,20 @@ func (d *daemon) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	defer undo(d.stopCompanion)
+	if err := d.startCompanion(); err != nil {
+		return err
+	}
 	d.node = node.New(time.Now(), d.host.Profile(), d.history)
 	d.executor = node.Executor{Host: wholeHost{d.host, d}}
 	return d.serve(ctx)
+}
+
+func (d *daemon) serveBus(ctx context.Context) error {
+	if d.isCompanion {
+		return nil
+	}
+	return d.bus.Serve(ctx, func(from plugin.Sender, o plugin.Order) { d.post(node.Order{From: from, Order: o}) })
 }
 
 // serve runs the goroutines that read sockets, around the loop.
@@ -115,8 +138,11 @@ func (d *daemon) serve(ctx context.Context) error {
 	tasks, running := errgroup.WithContext(readers)
 	tasks.Go(func() error { return d.host.Run(running) })
 	tasks.Go(func() error { return d.routing.Run(running) })
+	tasks.Go(func() error { return d.serveBus(running) })
+	tasks.Go(func() error { return d.awaitCompanion(running) })
 	tasks.Go(func() error {
-		return d.bus.Serve(running, func(from plugin.Sender, o plugin.Order) { d.post(node.Order{From: from, Order: o}) })
+		d.watchUplink(running)
+		return nil
 	})
 	looping, stopLoop := context.WithCancel(ctx)
 	defer stopLoop()

@@ -1,12 +1,17 @@
 package daemon
 
 import (
+	"errors"
+	"fmt"
+	"maps"
 	"net"
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/daemon/survey"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
 )
 
 // plan is the settings for the interfaces that can be used now, under the names that they now have.
@@ -14,6 +19,9 @@ type plan struct {
 	config config.Config
 	mesh   survey.Mesh
 	absent []absence
+	// companion is the plan for batman-adv, on a node that is in a mesh at IP too.
+	companion  *plan
+	hasTunnels bool
 }
 
 type absence struct {
@@ -21,9 +29,66 @@ type absence struct {
 	why  error
 }
 
-// makePlan follows an interface that has been renamed, unless another has taken its name. It updates indexes.
-func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
-	c = c.InEffect()
+// memory is what one plan leaves for the next, by the names of the settings.
+type memory struct {
+	indexes  map[string]int       // that each last had
+	overMesh map[string]time.Time // when a tunnel last ran over the mesh
+}
+
+func newMemory() memory { return memory{map[string]int{}, map[string]time.Time{}} }
+
+func (m memory) clone() memory { return memory{maps.Clone(m.indexes), maps.Clone(m.overMesh)} }
+
+// overMeshFor outlasts the time in which routing may have no route for a tunnel's far end.
+const overMeshFor = time.Minute
+
+var errOverMesh = errors.New("it is a tunnel that runs over the mesh itself, and so is no way round a link of it")
+
+// makePlan updates the memory.
+func makePlan(c config.Config, m memory) (p plan, err error) {
+	for _, settings := range c.Meshes() {
+		next, err := planMesh(settings.InEffect(), m)
+		if err != nil {
+			return p, err
+		}
+		next.absent = append(p.absent, next.absent...)
+		if len(p.config.Interfaces) == 0 {
+			p = next
+		} else if p.absent = next.absent; len(next.config.Interfaces) > 0 {
+			p.companion = &next
+		}
+	}
+	return p, nil
+}
+
+// settings returns those of both meshes.
+func (p plan) settings() config.Config {
+	c := p.config
+	if p.companion != nil {
+		c.Interfaces, c.InterfaceRouting = slices.Concat(c.Interfaces, p.companion.config.Interfaces), map[string]config.Routing{}
+		for _, name := range p.companion.config.Interfaces {
+			c.InterfaceRouting[name] = config.Batman
+		}
+	}
+	return c
+}
+
+// runsOverMesh looks at a tunnel whose far end the kernel can name.
+func (p *plan) runsOverMesh(c config.Config, name string, m memory) bool {
+	ends := stacked.FarEnds(name)
+	if len(ends) == 0 || c.Routing.IsLayer2() {
+		return false
+	}
+	p.hasTunnels = true
+	if survey.AreBeyondMesh(c, name, ends) {
+		m.overMesh[name] = time.Now()
+	}
+	return time.Since(m.overMesh[name]) < overMeshFor
+}
+
+// planMesh follows an interface that has been renamed, unless another has taken its name.
+func planMesh(c config.Config, m memory) (p plan, err error) {
+	indexes := m.indexes
 	if c.Interfaces, err = survey.Named(c); err != nil {
 		return p, err
 	}
@@ -39,7 +104,9 @@ func makePlan(c config.Config, indexes map[string]int) (p plan, err error) {
 				present = renamed.Name
 			}
 		}
-		if err := p.add(&c, name, survey.Routed(present, c.Routing)); err != nil {
+		if p.runsOverMesh(c, present, m) {
+			p.absent = append(p.absent, absence{name, fmt.Errorf("%s: %w", name, errOverMesh)})
+		} else if err := p.add(&c, name, survey.Routed(present, c.Routing)); err != nil {
 			p.absent = append(p.absent, absence{name, err})
 		} else if iface, err := net.InterfaceByName(present); err == nil {
 			indexes[name] = iface.Index
@@ -78,6 +145,9 @@ func (p plan) sameAs(o plan) bool {
 	p.config.Verbose = o.config.Verbose
 	p.config.Metrics = o.config.Metrics
 	p.config.Wait = o.config.Wait
+	if (p.companion == nil) != (o.companion == nil) || (p.companion != nil && !p.companion.sameAs(*o.companion)) {
+		return false
+	}
 	return reflect.DeepEqual(p.config, o.config) && reflect.DeepEqual(p.mesh, o.mesh)
 }
 
@@ -91,10 +161,10 @@ func (p plan) firstName() string {
 
 // Survey looks up what the settings come to here. Under routing batman, a name may stand for several hard interfaces.
 func Survey(c config.Config) (survey.Mesh, error) {
-	if c.Routing != config.Batman {
-		return survey.Of(c.InEffect())
+	if meshes := c.Meshes(); len(meshes) == 1 && meshes[0].Routing != config.Batman {
+		return survey.Of(meshes[0].InEffect())
 	}
-	p, err := makePlan(c, map[string]int{})
+	p, err := makePlan(c, newMemory())
 	if err == nil && len(p.absent) > 0 {
 		err = p.absent[0].why
 	}

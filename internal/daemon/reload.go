@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/daemon/config"
@@ -31,7 +30,7 @@ func (s *service) tryReload(ctx context.Context) error {
 	if c.Socket != s.Config.Socket || c.Group != s.Config.Group {
 		return errors.New("a new socket or group takes a restart")
 	}
-	p, err := makePlan(c, maps.Clone(s.indexes))
+	p, err := makePlan(c, s.memory.clone())
 	if err == nil && len(p.config.Interfaces) == 0 && (!c.Wait || s.current != nil) {
 		err = p.absent[0].why
 	}
@@ -84,7 +83,7 @@ func (s *service) openMetrics(ctx context.Context) {
 			if status, stats := ask(control.GetStatus).Status, ask(control.GetStats).Stats; status != nil && stats != nil {
 				page = metrics.Text(status, ask(control.GetLinks).Links, stats)
 			}
-			if page != nil && s.Config.Routing == config.Batman {
+			if page != nil {
 				page = append(page, metrics.Originators(ask(control.GetPaths).Paths)...)
 			}
 		})

@@ -72,12 +72,15 @@ func (s *service) useLFN(lfn veto.Timeout) {
 	if s.current != nil {
 		s.current.post(node.SetLFN(lfn))
 	}
+	if s.current != nil && s.current.hasCompanion() {
+		s.current.other.post(node.SetLFN(lfn))
+	}
 }
 
 // ask adds what the service knows to the daemon's reply.
 func (s *service) ask(request control.Request) (reply control.Reply) {
 	if s.current != nil {
-		reply = s.current.answer(request)
+		reply = s.current.answerForBoth(request)
 	} else {
 		reply = s.answerIdle(request)
 	}
@@ -89,7 +92,7 @@ func (s *service) ask(request control.Request) (reply control.Reply) {
 		status.Goroutines = runtime.NumGoroutine()
 		status.ReloadError = s.reloadError
 		status.Trouble = s.trouble
-		settings := s.plan.config
+		settings := s.plan.settings()
 		for _, a := range s.plan.absent {
 			settings.Interfaces = append(slices.Clip(settings.Interfaces), a.name)
 			status.Interfaces = append(status.Interfaces, control.Interface{Name: a.name, Absent: true, Feedback: "none", Reason: a.why.Error()})
@@ -115,7 +118,9 @@ func (s *service) answerIdle(request control.Request) control.Reply {
 	case control.GetLFN:
 		return control.Reply{LFN: control.DescribeLFN(s.lfn)}
 	case control.GetHistory:
-		return control.Reply{History: s.history.List()}
+		reply := control.Reply{History: s.history.List()}
+		reply.Join(control.Reply{History: s.companionHistory.List()})
+		return reply
 	default:
 		return control.Reply{Error: "ulfrad has no interface to serve yet; see its status"}
 	}

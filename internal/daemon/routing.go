@@ -14,6 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/plugin/adapter"
 )
@@ -61,6 +62,7 @@ func (d *daemon) openAdapter() (routing, error) {
 	a, err := adapter.Open(adapter.Config{
 		Daemon: adapter.Daemon(d.config.Routing), Interfaces: d.mesh.Interfaces, FRRSocket: d.config.FRRSocket, Log: d.log,
 		Authenticates: func(yes bool) { d.post(node.Authenticated(yes)) }, Tells: func(hop plugin.Hop) { d.post(node.Telling(hop)) },
+		IsWay: func(iface int) bool { return !stacked.RunsOver(iface, d.mesh.Interfaces) },
 	})
 	return adapterRouting{adapter: a, routing: d.config.Routing}, err
 }
@@ -165,7 +167,7 @@ func (r aodvRouting) Describe(ctx context.Context, reply *control.Reply) error {
 			RREQSent: s.Sent.RREQ, RREPSent: s.Sent.RREP, RERRSent: s.Sent.RERR,
 			RREQReceived: s.Received.RREQ, RREPReceived: s.Received.RREP, RERRReceived: s.Received.RERR,
 			Discoveries: s.Discoveries, FailedDiscoveries: s.FailedDiscoveries, Malformed: s.Malformed, Foreign: s.Foreign, Overflowed: s.Overflowed,
-			Throttled: s.Throttled, Unauthentic: s.Unauthentic, Replayed: s.Replayed,
+			Throttled: s.Throttled, Unauthentic: s.Unauthentic, Replayed: s.Replayed, InternetRefused: s.InternetRefused,
 		}
 	}
 	details := map[netip.Prefix]aodv.Route{}

@@ -18,17 +18,21 @@ import (
 
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/history"
+	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/daemon/metrics"
 	"github.com/ulfra/ulfra/internal/daemon/survey"
 	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 	"github.com/ulfra/ulfra/internal/linux/kernel"
+	"github.com/ulfra/ulfra/internal/linux/stacked"
 	"github.com/ulfra/ulfra/veto"
 )
 
 const (
 	// settle lets a burst of changes to the interfaces end.
 	settle = 200 * time.Millisecond
+	// tunnelInterval is the pause between two looks at where a tunnel runs, which changes with the routes.
+	tunnelInterval = 10 * time.Second
 	// The pause before a daemon that has failed is tried again doubles between these.
 	leastRetry, mostRetry = time.Second, time.Minute
 )
@@ -54,14 +58,14 @@ type service struct {
 
 	current     *daemon // nil while no interface can be used
 	plan        plan
-	indexes     map[string]int // that each configured name last had
+	memory      memory
 	retry       time.Duration
 	trouble     string // why there is no daemon, though there are interfaces
 	reloadError string
 
-	lfn     veto.Timeout
-	history *history.History
-	past    control.Stats // of the daemons that have ended
+	lfn                       veto.Timeout
+	history, companionHistory *history.History
+	past                      control.Stats // of the daemons that have ended
 }
 
 // Run serves until the context ends. Whatever it returns, it has undone its changes.
@@ -70,9 +74,9 @@ func Run(ctx context.Context, o Options) (err error) {
 	defer cancel()
 	s := &service{
 		Options: o, started: time.Now(), calls: make(chan func()), check: time.NewTimer(settle),
-		indexes: map[string]int{}, history: history.New(),
+		memory: newMemory(), history: history.New(), companionHistory: history.New(),
 	}
-	first, err := makePlan(s.Config, s.indexes)
+	first, err := makePlan(s.Config, s.memory)
 	if err != nil {
 		return err
 	}
@@ -180,6 +184,7 @@ func (s *service) stop() error {
 	<-r.alive.Done()
 	s.past.Add(r.final)
 	s.history.Interrupt()
+	s.companionHistory.Interrupt()
 	if err := context.Cause(r.alive); !errors.Is(err, context.Canceled) {
 		return err
 	}
@@ -207,15 +212,21 @@ func (s *service) follow(ctx context.Context) {
 	if s.metrics == nil {
 		s.openMetrics(ctx) // its address may have just appeared
 	}
-	p, err := makePlan(s.Config, s.indexes)
+	p, err := makePlan(s.Config, s.memory)
 	switch {
 	case err == nil && s.current != nil && p.sameAs(s.plan):
 		s.plan, s.retry = p, 0
-		return
 	case err == nil:
 		err = s.restart(ctx, p)
 	}
 	if err != nil {
 		s.fail(err)
+		return
+	}
+	if s.current != nil {
+		s.current.post(node.OtherWays(stacked.HasOtherTunnel(p.mesh.Interfaces)))
+	}
+	if p.hasTunnels {
+		s.check.Reset(tunnelInterval)
 	}
 }

@@ -18,7 +18,8 @@ import (
 func Programs(s scene.Scene) []string {
 	programs := slices.Clone(peers.Of(s.Routing).Programs)
 	hasLAN := slices.ContainsFunc(s.Flows, func(f scene.Flow) bool { return f.FromLAN })
-	if s.Firewall || s.DropInvalid || s.Table != 0 || len(s.Gateways)+len(s.NoTransit)+len(s.Servers)+len(s.Private) > 0 || hasLAN {
+	closes := slices.ContainsFunc(s.Outages, func(o scene.Outage) bool { return o.Kind == scene.NoForwarding })
+	if closes || s.Firewall || s.DropInvalid || s.Table != 0 || len(s.Gateways)+len(s.NoTransit)+len(s.Servers)+len(s.Private) > 0 || hasLAN {
 		programs = append(programs, "ip", "nft")
 	}
 	return programs

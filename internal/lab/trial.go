@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/lab/air"
@@ -139,6 +140,10 @@ func (b Bench) play(ctx context.Context, t Trial) (Outcome, error) {
 		return Outcome{}, fmt.Errorf("the scene has %d nodes, and tier %s takes %d", t.Scene.Nodes, b.Tier, maxNodes[b.Tier])
 	case b.Tier == Hwsim && t.Scene.Has(scene.NoStatus):
 		return Outcome{}, errors.New("mac80211_hwsim must be given the status of every frame: play this scene on sim or air")
+	case b.Tier == Hwsim && t.Scene.Driver == scene.Ethernet:
+		return Outcome{}, errors.New("the guest's radios are in its nodes: play a scene behind Ethernet on sim or air")
+	case b.Tier == NS3 && slices.ContainsFunc(t.Scene.Outages, func(o scene.Outage) bool { return o.Kind != "" }):
+		return Outcome{}, errors.New("ns-3 has no grey failures: play this scene on another tier")
 	case b.Tier != Sim && t.Scene.Has(scene.CountsRetries):
 		return Outcome{}, errors.New("only sim has station counters that a scene can spoil")
 	case (b.Tier == Air || b.Tier == NS3) && len(t.Scene.Slow) > 0:

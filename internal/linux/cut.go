@@ -28,6 +28,9 @@ func (h *Host) Cut(link mesh.Link, lasts, failsAfter time.Duration) error {
 		return errors.New("another cut has not yet ended")
 	}
 	d := h.device(link.Interface)
+	if d.log.Tunnel {
+		return errors.New("a cut needs a neighbour with a MAC address, and a tunnel has none")
+	}
 	cut, err := steer.OpenCut(d.log.iface, link.MAC, lasts)
 	if err != nil {
 		return err

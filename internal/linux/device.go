@@ -61,6 +61,10 @@ func (h *Host) openDevices() error {
 		d.log.Config = tally.Config{Bridged: p.Layer == node.MeshPoint, Batman: p.Layer == node.Batman}
 		h.devices = append(h.devices, d)
 		d.log.iface, err = net.InterfaceByName(d.name)
+		if err == nil {
+			d.log.Tunnel = wire.IsTunnel(d.log.iface)
+			p.Interfaces[i].Tunnel = d.log.Tunnel
+		}
 		if err == nil && p.Layer == node.MeshPoint {
 			d.meshPoint, err = openMeshPoint(d.log.iface)
 		}
@@ -82,7 +86,7 @@ func talksToPeers(p node.Profile) bool {
 func (h *Host) openSockets() (err error) {
 	p := h.profile
 	for _, d := range h.devices {
-		iface := &net.Interface{Index: d.Index()}
+		iface := d.log.iface
 		d.messages, err = openMessages(iface, d.log.Bridged && p.Salvage)
 		if err == nil && talksToPeers(p) {
 			d.peers, err = wire.Open(iface, mesh.PeerEtherType, true)

@@ -64,6 +64,10 @@ func (h *Host) device(index int) *device {
 	return h.devices[slices.IndexFunc(h.devices, func(d *device) bool { return d.Index() == index })]
 }
 
+func (h *Host) isTunnel(index int) bool {
+	return slices.ContainsFunc(h.devices, func(d *device) bool { return d.Index() == index && d.log.Tunnel })
+}
+
 // SetRoutes marks a bypass's packets only while its route is there.
 func (h *Host) SetRoutes(wanted []fib.Override) (refusals []node.Input) {
 	bypasses := slices.DeleteFunc(slices.Clone(wanted), func(o fib.Override) bool { return o.Kind != fib.Bypass })
@@ -236,12 +240,13 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 		firewalled := h.profile.Filters && (route.Kind != fib.Mesh || len(h.devices) > 1) && h.isFirewalled()
 		answers = append(answers, node.Answer{Selector: question.Selector, Route: route, Firewalled: firewalled})
 	}
-	for _, hop := range q.Resolve {
+	isOnTunnel := func(hop mesh.Hop) bool { return h.isTunnel(hop.Interface) } // which has no neighbour table
+	for _, hop := range slices.DeleteFunc(q.Resolve, isOnTunnel) {
 		if err := kernel.Resolve(hop); err != nil {
 			h.log.Debug("cannot look up a neighbour", "neighbour", hop.Address, "error", err)
 		}
 	}
-	for _, hop := range q.Verify {
+	for _, hop := range slices.DeleteFunc(q.Verify, isOnTunnel) {
 		if err := kernel.Verify(hop); err != nil {
 			h.log.Debug("cannot have a neighbour checked", "neighbour", hop.Address, "error", err)
 		}
@@ -266,9 +271,7 @@ func (h *Host) Ask(q node.Queries) (answers []node.Input) {
 	if q.Logs {
 		answers = append(answers, h.readLogs())
 	}
-	for _, link := range q.Counts {
-		answers = append(answers, node.Traffic{Link: link, Counts: h.counts(link)})
-	}
+	answers = append(answers, q.FromLogs(logbook{h})...)
 	for _, m := range q.Mesh {
 		answers = append(answers, node.MeshTables{Interface: m.Interface, Tables: h.device(m.Interface).meshPoint.read(m.Query)})
 	}

@@ -31,6 +31,8 @@ type Config struct {
 	MTU               int    // the smallest in the mesh
 	RedundantClasses  []uint8
 	BatmanDevice      int
+	// IsSecond is set if another host of this process is open, and has swept already.
+	IsSecond bool
 
 	// Introduce says what the neighbours are told of a node with that profile.
 	Introduce func(node.Profile) hail.Answer
@@ -83,6 +85,9 @@ func (h *Host) goWithout(feature control.Feature, cause error) {
 // sweep removes what a daemon that was killed has left, whatever its settings were: its routes
 // forward still, its sysctls are set, and its table would feed the next queue of that number.
 func (h *Host) sweep() error {
+	if h.config.IsSecond {
+		return nil
+	}
 	err := errors.Join(routes.Sweep(), steer.Sweep())
 	table, noNftables := kernel.OpenTable(nil)
 	if noNftables != nil {

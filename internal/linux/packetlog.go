@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/linux/bpf/tap"
 	"github.com/ulfra/ulfra/internal/linux/stacked"
@@ -88,6 +89,7 @@ func (h *Host) SetLogging(logging node.Logging) {
 		if l.Log != nil {
 			l.SetPause(logging.Pause)
 			l.SetResting(!wanted || logging.Resting)
+			l.SetAsleep(slices.Contains(logging.Asleep, d.Index()))
 		}
 	}
 }
@@ -137,10 +139,29 @@ func (l *packetLog) counts(neighbour mesh.MAC) tally.Counts {
 	return l.Counts(neighbour)
 }
 
-func (h *Host) counts(link mesh.Link) tally.Counts {
-	return h.device(link.Interface).log.counts(link.MAC)
+// logbook implements node.Logbook.
+type logbook struct{ *Host }
+
+func (b logbook) CountsOf(link mesh.Link) tally.Counts {
+	return b.device(link.Interface).log.counts(link.MAC)
+}
+
+func (b logbook) LogOf(iface int) spot.Log {
+	if log := b.device(iface).log.Log; log != nil {
+		return log
+	}
+	return nil
+}
+
+func (b logbook) Logs() (logs []spot.Log) {
+	for _, d := range b.devices {
+		if d.log.Log != nil {
+			logs = append(logs, d.log.Log)
+		}
+	}
+	return logs
 }
 
 func (h *Host) pollWithTally(link mesh.Link, afresh bool) []byte {
-	return h.counts(link).Tally(time.Now(), afresh).Poll()
+	return logbook{h}.CountsOf(link).Tally(time.Now(), afresh).Poll()
 }

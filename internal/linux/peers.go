@@ -1,6 +1,7 @@
 package linux
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/binary"
@@ -17,6 +18,8 @@ import (
 	"github.com/ulfra/ulfra/internal/core/balance"
 	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
+	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/linux/hail"
 	"github.com/ulfra/ulfra/internal/linux/kernel"
 	"github.com/ulfra/ulfra/internal/linux/wire"
@@ -27,7 +30,7 @@ import (
 // This file has the frames between ulfrads. Each is sealed or opened here, and the node's one dispatcher has the rest.
 
 // maxFrame fits any message, with its seal.
-const maxFrame = max(receipt.MaxMessage, balance.MaxMessage) + seal.Overhead
+const maxFrame = max(receipt.MaxMessage, balance.MaxMessage, tally.Largest) + seal.Overhead
 
 // Send ignores errors: a message may be lost on the air too, and another follows.
 func (h *Host) Send(messages node.Messages) {
@@ -49,6 +52,12 @@ func (h *Host) Send(messages node.Messages) {
 		}
 		_ = socket.SendAs(dot11.Ulfra, m.To.MAC, d.Sealed(m.To.MAC, m.Marshal()))
 	}
+	for _, c := range messages.Canaries {
+		_ = h.device(c.To.Interface).sendIP(c.To.MAC, c.Packet)
+	}
+	for _, m := range messages.Spots {
+		h.device(m.To.Interface).sendSpot(m)
+	}
 	for _, link := range messages.Primers {
 		_ = h.device(link.Interface).video.SendAs(dot11.Ulfra, link.MAC, []byte(dot11.Poll))
 	}
@@ -68,12 +77,19 @@ func (h *Host) Send(messages node.Messages) {
 	}
 }
 
+// sendSpot pads a frame after its seal, which knows the message's length. It keeps within the interface's own MTU.
+func (d *device) sendSpot(m spot.Outgoing) {
+	frame := d.Sealed(m.To.MAC, m.Marshal())
+	padding := min(m.PadTo, d.log.iface.MTU) - d.messages.Overhead() - len(frame)
+	_ = d.messages.SendAs(dot11.Ulfra, m.To.MAC, append(frame, make([]byte, max(padding, 0))...))
+}
+
 // Sealed implements driverhooks.Seal. A mesh point answers for the stations behind it, so there a seal names no receiver.
 func (d *device) Sealed(to mesh.MAC, message []byte) []byte {
 	if d.log.Bridged {
 		to = mesh.Broadcast
 	}
-	return d.seal.Close(time.Now(), mesh.MAC(d.log.iface.HardwareAddr), to, message)
+	return d.seal.Close(time.Now(), wire.AddressOf(d.log.iface), to, message)
 }
 
 // IsClosed implements driverhooks.Seal.
@@ -99,22 +115,25 @@ func openMessages(iface *net.Interface, bridged bool) (*wire.Wire, error) {
 		bpf.LoadAbsolute{Off: at, Size: 2}, bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: first},
 		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: last - first, SkipTrue: 1}, bpf.RetConstant{Val: uint32(maxFrame)}, bpf.RetConstant{},
 	})
-	return w, w.SetBPF(program)
+	return w, w.Narrow(program)
 }
 
 // readPeers serves one of a device's sockets, until the context ends.
 func (h *Host) readPeers(ctx context.Context, d *device, w *wire.Wire) error {
 	defer context.AfterFunc(ctx, func() { _ = w.Close() })()
 	hails := hail.Server{Own: h.config.Introduce(h.profile)}
-	err := wire.Read(w.Conn, maxFrame, func(from mesh.MAC, frame []byte) {
+	err := w.Receive(maxFrame, func(from mesh.MAC, frame []byte) {
 		now, station := time.Now(), mesh.Link{Interface: d.Index(), MAC: from}
+		if d.log.Tunnel && w == d.messages && !bytes.HasPrefix(frame, []byte(dot11.Poll)) {
+			return // it is the device's own, and no filter has kept it away
+		}
 		if hail.IsHail(frame) {
 			if answer := hails.Answer(now, from, frame, d.seal.Trusts(now, station)); answer != nil {
 				_ = d.messages.SendAs(dot11.Ulfra, from, answer) // the question is repeated
 			}
 			return
 		}
-		messages, reply := d.seal.Open(now, mesh.MAC(d.log.iface.HardwareAddr), station, frame)
+		messages, reply := d.seal.Open(now, wire.AddressOf(d.log.iface), station, frame)
 		if reply != nil {
 			_ = d.messages.SendAs(dot11.Ulfra, from, reply) // the next message brings another
 		}
@@ -137,6 +156,7 @@ const firewallInterval = 30 * time.Second
 
 // forwarding returns the ways by which this node would relay others' packets. Only IPv4 is followed through the firewall.
 func (h *Host) forwarding() (ways node.Forwarding) {
+	ways = node.Forwarding{} // to the node, nil is not known
 	var all []*net.Interface
 	for _, d := range h.devices {
 		all = append(all, d.log.iface)

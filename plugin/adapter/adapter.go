@@ -39,6 +39,8 @@ type Config struct {
 	Authenticates func(bool)
 	// Tells, if set, is called just before the daemon is told that a hop's link is down.
 	Tells func(plugin.Hop)
+	// IsWay, if set, reports whether a way over another interface counts. One over a tunnel that runs over the mesh should not.
+	IsWay func(iface int) bool
 	Log   *slog.Logger // nil for none
 }
 
@@ -68,7 +70,7 @@ func Open(c Config) (*Adapter, error) {
 	if err != nil {
 		return nil, err
 	}
-	host.Tells = c.Tells
+	host.Tells, host.IsWay = c.Tells, c.IsWay
 	a := &Adapter{host: host}
 	switch c.Daemon {
 	case Babeld:

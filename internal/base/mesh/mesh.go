@@ -34,6 +34,9 @@ func (m MAC) IsUnicast() bool { return m[0]&1 == 0 && m != MAC{} }
 // Broadcast is the address of every neighbour.
 var Broadcast = MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
+// TunnelEnd stands in for the address of either end of a tunnel that has none, such as WireGuard. Such a device is one link.
+var TunnelEnd = MAC{2, 't', 'u', 'n', 'n', 'l'}
+
 // Hop is a neighbour as a route names it: an interface, and an IP address on it.
 type Hop struct {
 	Interface int

@@ -51,6 +51,7 @@ func (s *Stats) Counters() []Counter {
 		{"aodv_failed_discoveries", "Searches for a route given up.", &a.FailedDiscoveries},
 		{"aodv_malformed", "Messages that could not be read.", &a.Malformed},
 		{"aodv_foreign", "Messages from outside the prefixes.", &a.Foreign},
+		{"aodv_internet_refused", "Requests for a gateway that this node could not relay.", &a.InternetRefused},
 		{"aodv_overflowed", "Messages past a limit.", &a.Overflowed},
 		{"aodv_throttled", "Requests that came too fast.", &a.Throttled},
 		{"aodv_unauthentic", "Messages with no seal or a wrong one.", &a.Unauthentic},
@@ -79,6 +80,12 @@ func (s *Stats) Add(o Stats) {
 	s.Dropped, s.Held, s.HeldBytes = s.Dropped+o.Dropped, s.Held+o.Held, s.HeldBytes+o.HeldBytes
 	if s.DroppedBy == nil {
 		s.DroppedBy = map[string]uint64{}
+	}
+	if s.FaultsFound == nil {
+		s.FaultsFound = map[Fault]uint64{}
+	}
+	for fault, count := range o.FaultsFound {
+		s.FaultsFound[fault] += count
 	}
 	for why, count := range o.DroppedBy {
 		s.DroppedBy[why] += count

@@ -15,7 +15,12 @@ func (n Neighbour) Who() string {
 }
 
 // String names a link.
-func (n Neighbour) String() string { return n.Who() + " on " + n.Interface }
+func (n Neighbour) String() string {
+	if n.Who() == "" {
+		return n.Interface
+	}
+	return n.Who() + " on " + n.Interface
+}
 
 // Target names what a detour or a repair leads to.
 func (e Event) Target() string { return cmp.Or(e.PathName, e.Path, e.Route.String()) }
@@ -61,6 +66,10 @@ func (e Event) String() string {
 		text = fmt.Sprintf("%s for %v, held up to %v", packets, e.Destination, e.After)
 	case Drop:
 		text = packets + ": " + e.Reason
+	case Found:
+		text = fmt.Sprintf("%v: %s", e.Neighbour, e.Cause())
+	case Mended:
+		text = fmt.Sprintf("%v works again after %v", e.Neighbour, e.After)
 	case Missed:
 		text = fmt.Sprintf("%d events came too fast to show", e.Count)
 	}

@@ -5,10 +5,11 @@ import (
 	"time"
 )
 
-// Failure is one silence of a link. Each After counts from its Time.
+// Failure is one silence of a link, or with the Verdict Found one of its faults. Each After counts from its Time.
 type Failure struct {
 	Time time.Time `json:"time"`
 	Neighbour
+	Finding
 	Frame        *Frame         `json:"frame,omitempty"` // the first that failed, if its packet is known
 	Probes       int            `json:"probes"`
 	ProbesAfter  []Milliseconds `json:"probes_after_ms,omitempty"`

@@ -135,6 +135,7 @@ type Status struct {
 	Uptime      Milliseconds `json:"uptime_ms"`
 	LFN
 	Routing    string         `json:"routing"`
+	HasUplink  bool           `json:"has_uplink,omitempty"` // its default route leads out of the mesh
 	Waiting    Milliseconds   `json:"waiting_ms,omitempty"` // until AODV routes, after a start with no state
 	Prefixes   []netip.Prefix `json:"prefixes"`
 	Observing  bool           `json:"observing"`
@@ -143,6 +144,7 @@ type Status struct {
 	Multipath  string         `json:"multipath"`
 	Bypassing  bool           `json:"bridging"`
 	Lacks      []Lack         `json:"lacks,omitempty"`
+	Faults     []Failure      `json:"faults,omitempty"` // that stand now
 	Adapter    *Adapter       `json:"adapter,omitempty"`
 	Held       int            `json:"held"`
 	BusClients int            `json:"bus_clients"`
@@ -185,7 +187,8 @@ type Interface struct {
 	Addresses []netip.Addr `json:"addresses,omitempty"`
 	Running   bool         `json:"running"`
 	Absent    bool         `json:"absent,omitempty"` // it is awaited, for the Reason
-	Proven    bool         `json:"proven"`           // its feedback has been seen to work
+	Routing   string       `json:"routing,omitempty"`
+	Proven    bool         `json:"proven"` // its feedback has been seen to work
 	Feedback  string       `json:"feedback"`
 	Reason    string       `json:"reason"`
 	Links     int          `json:"links"`
@@ -224,9 +227,10 @@ type Link struct {
 	Receding bool         `json:"receding,omitempty"`
 	For      Milliseconds `json:"for_ms"`
 	Verdicts
-	Packets  uint64    `json:"packets"` // that the log has shown to be sent over it
-	Saved    uint64    `json:"saved"`   // in its silences
-	Signal   int       `json:"signal_dbm,omitempty"`
+	Packets uint64 `json:"packets"` // that the log has shown to be sent over it
+	Saved   uint64 `json:"saved"`   // in its silences
+	Signal  int    `json:"signal_dbm,omitempty"`
+	Finding
 	Observed *Observed `json:"observed,omitempty"`
 }
 
@@ -357,6 +361,8 @@ type Stats struct {
 	FailedFrames uint64            `json:"failed_frames"`
 	Vanished     uint64            `json:"vanished"`
 
+	FaultsFound map[Fault]uint64 `json:"faults_found"`
+
 	MalformedFrames uint64 `json:"malformed_frames"`
 	UnsealedFrames  uint64 `json:"unsealed_frames"`
 	LinksRefused    uint64 `json:"links_refused"`
@@ -413,6 +419,7 @@ type AODVStats struct {
 	FailedDiscoveries uint64 `json:"failed_discoveries"`
 	Malformed         uint64 `json:"malformed"`
 	Foreign           uint64 `json:"foreign"`
+	InternetRefused   uint64 `json:"internet_refused"` // requests for a gateway, which this node does not relay
 	Overflowed        uint64 `json:"overflowed"`
 	Throttled         uint64 `json:"throttled"`
 	Unauthentic       uint64 `json:"unauthentic"`
@@ -434,6 +441,8 @@ const (
 	Repair  EventKind = "repair" // of the mesh Path
 	Release EventKind = "release"
 	Drop    EventKind = "drop"
+	Found   EventKind = "fault"
+	Mended  EventKind = "mended" // the fault has gone
 	Missed  EventKind = "missed" // the watcher was too slow for Count events
 )
 
@@ -442,6 +451,7 @@ type Event struct {
 	Time time.Time `json:"time"`
 	Kind EventKind `json:"event"`
 	Neighbour
+	Finding
 	Destination netip.Addr   `json:"destination,omitzero"`
 	Route       netip.Prefix `json:"route,omitzero"`
 	Path        string       `json:"path,omitempty"`

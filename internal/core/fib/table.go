@@ -32,7 +32,9 @@ type Table struct {
 	nextHops map[mesh.Hop]int
 	own      []netip.Addr
 	outside  []netip.Prefix
-	ignored  uint64
+	// outsideRouted counts the routes, but for default ones, that lead to a router on an interface which is not watched.
+	outsideRouted int
+	ignored       uint64
 
 	overrides [Bypass]prefixMap[Override]
 	bypasses  map[mesh.Flow]Override
@@ -91,6 +93,9 @@ func (t *Table) count(r Route, sign int) {
 		t.own = list(t.own, r.Prefix.Addr(), sign)
 	} else if r.Kind == Elsewhere && r.Scope == (Scope{}) && r.Prefix.Bits() > 0 {
 		t.outside = list(t.outside, r.Prefix, sign)
+	}
+	if r.Kind == Elsewhere && r.Gateway.IsValid() && r.Prefix.Bits() > 0 {
+		t.outsideRouted += sign
 	}
 	for _, hop := range r.Hops() {
 		t.nextHops[hop] += sign
@@ -172,7 +177,7 @@ func (t *Table) routesTo(scope Scope, prefix netip.Prefix) []Route {
 // SetRoutes replaces all the routes. The overrides stay.
 func (t *Table) SetRoutes(routes []Route) {
 	t.scopes, t.size, t.nextHops = map[Scope]*prefixMap[[]Route]{{}: {}}, 0, map[mesh.Hop]int{}
-	t.own, t.outside = nil, nil
+	t.own, t.outside, t.outsideRouted = nil, nil, 0
 	t.changed(DefaultIPv4)
 	t.changed(DefaultIPv6)
 	for _, r := range routes {
@@ -185,6 +190,9 @@ var (
 	DefaultIPv4 = netip.PrefixFrom(netip.IPv4Unspecified(), 0)
 	DefaultIPv6 = netip.PrefixFrom(netip.IPv6Unspecified(), 0)
 )
+
+// HasOutsideRouters reports whether routing may have neighbours on an interface that is not watched.
+func (t *Table) HasOutsideRouters() bool { return t.outsideRouted > 0 }
 
 // Ignored counts the routes that came past the limit.
 func (t *Table) Ignored() uint64 { return t.ignored }

@@ -155,6 +155,7 @@ func (r *Recorder) Confirmed(now time.Time, link mesh.Link)     { r.onLink(now, 
 func (r *Recorder) TroubleNearby(now time.Time, link mesh.Link) { r.onLink(now, nearby, link) }
 func (r *Recorder) FewRetries(now time.Time, link mesh.Link)    { r.onLink(now, fewRetries, link) }
 func (r *Recorder) Filled(now time.Time, link mesh.Link)        { r.onLink(now, filled, link) }
+func (r *Recorder) Unanswering(now time.Time, link mesh.Link)   { r.onLink(now, unanswering, link) }
 func (r *Recorder) Meet(now time.Time, link mesh.Link)          { r.onLink(now, meet, link) }
 func (r *Recorder) WantedLink(now time.Time, link mesh.Link)    { r.onLink(now, wanted, link) }
 func (r *Recorder) Active(now time.Time, hop mesh.Hop)          { r.Carried(now, r.LinkOf(hop)) }

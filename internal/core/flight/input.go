@@ -35,12 +35,14 @@ const (
 	nearby
 	fewRetries
 	filled
+	unanswering
 )
 
 var kindNames = []string{
 	"", "acked", "answered", "failed", "heard", "joined", "left", "chosen",
 	"step", "stalled", "carried", "follow", "confirmed", "meet", "wanted", "resolved", "unresolved",
 	"routed", "watch", "interface_down", "set_lfn", "next_hop", "logged", "trouble_nearby", "few_retries", "filled",
+	"unanswering",
 }
 
 // MarshalText implements encoding.TextMarshaler.
@@ -127,6 +129,8 @@ func (p *player) tell(in Input) (work monitor.Work, err error) {
 		m.FewRetries(now, in.key())
 	case filled:
 		m.Filled(now, in.key())
+	case unanswering:
+		m.Unanswering(now, in.key())
 	case meet:
 		m.Meet(now, in.key())
 	case wanted:

@@ -38,6 +38,7 @@ type History struct {
 	draining        map[mesh.MAC]*control.Failure   // by the mesh destination whose frames are being sent again
 	saved           map[string]int                  // by the neighbour's MAC
 	frames          []failedFrame                   // since the last call of Packets
+	faults          faults
 }
 
 type failedFrame struct {
@@ -48,7 +49,8 @@ type failedFrame struct {
 // New returns an empty history.
 func New() *History {
 	return &History{
-		open: map[mesh.Link]*control.Failure{}, early: map[mesh.Link]*control.Failure{}, saved: map[string]int{},
+		faults: faults{standing: map[mesh.Link]*control.Failure{}},
+		open:   map[mesh.Link]*control.Failure{}, early: map[mesh.Link]*control.Failure{}, saved: map[string]int{},
 		waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{},
 	}
 }
@@ -102,6 +104,7 @@ func (h *History) Interrupt() {
 	}
 	clear(h.waiting)
 	clear(h.draining)
+	clear(h.faults.standing)
 }
 
 // Frame takes a failed frame's packet, before the event that it causes.
@@ -264,7 +267,7 @@ func lose(f *control.Failure, now time.Time, why backlog.Reason, count int) {
 
 // List returns copies, oldest first.
 func (h *History) List() []control.Failure {
-	all := slices.Concat(h.fades, h.failures)
+	all := slices.Concat(h.fades, h.failures, h.faults.records)
 	for _, f := range h.open {
 		if f.Verdict == control.Suspect {
 			all = append(all, f)

@@ -48,9 +48,15 @@ func (p *batmanPlane) take(now time.Time, input Input) {
 		p.takeFramesAfterLogs(now)
 	case PeerFrame:
 		p.watch.take(now, in)
+		if p.takeSpotMessage(now, in) {
+			return
+		}
 		if m, ok := p.parseReceipt(now, in); ok && p.receipts.Receive(now, in.From, m, !p.steerer.IsNeighbour(now, in.From)) {
 			p.links.Confirmed(now, in.From)
 		}
+	case OriginatorMessages:
+		p.spots.Heard(in.From)
+		p.lookout.take(now, in, p.rescuer.take)
 	default:
 		p.lookout.take(now, in, p.rescuer.take)
 	}
@@ -87,7 +93,7 @@ func (p *batmanPlane) describeSent(link mesh.Link, s *receipt.Sent) {
 	}
 }
 
-// wayOn is where batman-adv would send a neighbour's frames. It takes a wire for a way out of the mesh, since no trace follows one.
+// wayOn is where batman-adv would send a neighbour's frames. It takes an interface with no log for a way out of the mesh.
 func (p *batmanPlane) wayOn(now time.Time, _ mesh.Link, _, destination netip.Addr) (receipt.Way, mesh.Link) {
 	originator, isOne := batadv.OriginatorAt(destination)
 	if !isOne || !p.profile.Steers {

@@ -26,7 +26,7 @@ func newBatmanLookout(w *watch, c batman.Config) *batmanLookout {
 		l.unpolled[iface.Index] = iface.Wired
 	}
 	c.State = func(link mesh.Link) veto.State { return w.troubled[link] }
-	c.Outlook = w.trends.Of
+	c.Outlook = w.outlook
 	l.steerer = batman.New(c)
 	return l
 }
@@ -69,7 +69,7 @@ func (l *batmanLookout) takeFeedback(now time.Time, e Feedback, passOn func(time
 			l.trustCarrier(e.Time, e.Interface)
 		}
 		passOn(now, e)
-		l.setLogged(e.Interface, isRadio) // nothing else shows which links are in use
+		l.setLogged(e.Interface, isRadio || l.profile.Salvage) // nothing else shows which links are in use
 	case feedback.Failed, feedback.Left:
 		if !l.unpolled[e.Interface] && (e.Probe || l.steerer.IsInUse(e.Time, e.link())) {
 			passOn(now, e)

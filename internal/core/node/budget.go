@@ -29,6 +29,8 @@ type budget struct {
 	readAt         time.Time
 	processor      Processor
 	allowedBells   float64
+	wires          map[int]*wireLoad
+	lastWoken      time.Time // when the logs of cables last were
 
 	rest      time.Duration // the last
 	restUntil time.Time
@@ -42,6 +44,9 @@ func (w *watch) keepBudget(now time.Time, followsPackets bool) {
 	if w.sensing.Log.Resting && deadline.Due(b.restUntil, now) {
 		w.sensing.Log.Resting, w.restate, w.readings.Logs = false, true, true
 	}
+	if followsPackets {
+		w.wakeLogs(now)
+	}
 	lasted := now.Sub(b.since)
 	if lasted < time.Second && b.bells < 2*mostBells {
 		return
@@ -53,6 +58,7 @@ func (w *watch) keepBudget(now time.Time, followsPackets bool) {
 	if !w.sensing.Log.Resting { // a log that rests counts nothing
 		b.rate = float64(b.packets) / lasted.Seconds()
 	}
+	w.putCablesToSleep(now, lasted)
 	w.sensing.Log.Pause = pause
 	b.since = now
 	b.bells = 0

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/balance"
 	"github.com/ulfra/ulfra/internal/core/control"
@@ -12,6 +13,7 @@ import (
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/core/layer2/hwmp"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/proto/batadv"
 	"github.com/ulfra/ulfra/plugin"
@@ -69,6 +71,18 @@ type (
 		From   mesh.Link
 		Agreed time.Time
 	}
+	// Uplink says that the way out of the mesh has died, or works again.
+	Uplink struct {
+		Name string
+		Dead bool
+	}
+	// Shared says that the node's other mesh has found a link on the same radio suspect, or up again.
+	Shared struct {
+		Link   mesh.Link
+		Failed bool
+	}
+	// OtherWays says whether the node has a tunnel that is not watched, and that does not run over the mesh.
+	OtherWays bool
 	// Carrier says whether an interface can send.
 	Carrier struct {
 		Interface int
@@ -125,6 +139,14 @@ type (
 	FlowBytes map[mesh.Flow]uint64
 	// Logs has what each logged interface has sent and heard since it was last asked.
 	Logs []receipt.Log
+	// Sampled and Sighted are what the logs show for the spot checks.
+	Sampled spot.Sample
+	Sighted spot.Sighting
+	// Hearing says when any frame last came from a neighbour, even a broadcast.
+	Hearing struct {
+		Link mesh.Link
+		At   time.Time
+	}
 	// MeshTables answers a MeshQuery.
 	MeshTables struct {
 		Interface int
@@ -159,6 +181,12 @@ type Ingress struct {
 }
 
 func (Feedback) isInput()           {}
+func (Shared) isInput()             {}
+func (Uplink) isInput()             {}
+func (OtherWays) isInput()          {}
+func (Sampled) isInput()            {}
+func (Sighted) isInput()            {}
+func (Hearing) isInput()            {}
 func (Queued) isInput()             {}
 func (FlowPacket) isInput()         {}
 func (HeldFrame) isInput()          {}
@@ -200,4 +228,34 @@ func InputFor(iface int, bell tally.Bell, c tally.Counts) Input {
 		return Shortfall{link, c.Agreed}
 	}
 	return Traffic{link, c, true}
+}
+
+// Logbook has the logs of a host, by interface.
+type Logbook interface {
+	// LogOf returns nil for an interface that has none.
+	LogOf(iface int) spot.Log
+	Logs() []spot.Log
+	CountsOf(mesh.Link) tally.Counts
+}
+
+// FromLogs returns the answers that need only the newest end of the logs, or their counts.
+func (r Readings) FromLogs(book Logbook) (answers []Input) {
+	for _, link := range r.Counts {
+		answers = append(answers, Traffic{Link: link, Counts: book.CountsOf(link)})
+	}
+	for _, link := range r.Hearings {
+		counts := book.CountsOf(link)
+		answers = append(answers, Hearing{link, deadline.Latest(counts.Heard, counts.Overheard)})
+	}
+	for _, s := range r.Samples {
+		if log := book.LogOf(s.Interface); log != nil {
+			answers = append(answers, Sampled(s.Take(log)))
+		}
+	}
+	for _, s := range r.Sightings {
+		if log := book.LogOf(s.From.Interface); log != nil {
+			answers = append(answers, Sighted(s.Look(log, book.Logs())))
+		}
+	}
+	return answers
 }

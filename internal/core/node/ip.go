@@ -27,13 +27,14 @@ type ipPlane struct {
 	// divert lets a plane that is built on this one change a failed packet, or keep it from salvage.
 	divert func(now time.Time, link mesh.Link, p *salvage.Packet) (kept bool)
 
-	neighbours neighbours
-	windows    windows
-	usage      usage
-	lease      lease
-	rides      []*ride
-	telling    telling
-	strays     rate.Bucket
+	neighbours   neighbours
+	windows      windows
+	usage        usage
+	lease        lease
+	rides        []*ride
+	telling      telling
+	strays       rate.Bucket
+	hasOtherWays bool
 }
 
 func newIPPlane(now time.Time, w *watch, a *acts) *ipPlane {
@@ -51,6 +52,7 @@ func newIPPlane(now time.Time, w *watch, a *acts) *ipPlane {
 	book.SetHeld(p.salvage.HasBacklog)
 	p.rescuer = newRescuer(w, a, book, p.salvage)
 
+	p.dutyTo = p.findDuty
 	w.table.SetLinks(w.links.LinkOf, func(hop mesh.Hop) *backlog.Window { return p.windows.of(w.links.LinkOf(hop)) })
 	isPinned := func(now time.Time, hop mesh.Hop) bool { return p.isPinned(now, w.links.LinkOf(hop)) }
 	p.paths = multipath.New(profile.Multipath, w.table, book.IsTracing, isPinned)
@@ -59,7 +61,7 @@ func newIPPlane(now time.Time, w *watch, a *acts) *ipPlane {
 		Retrace:       profile.Bypass != NoBypass,
 		Early:         profile.Multipath.Detours(),
 		Relays:        p.relays,
-		Outlook:       w.trends.Of,
+		Outlook:       w.outlook,
 		Seed:          profile.Seed,
 	}, w.table, p.salvage, w.links.Monitor, book)
 	p.chooseBypassing()
@@ -99,6 +101,8 @@ func (p *ipPlane) take(now time.Time, input Input) {
 		p.usage.offloaded = in
 	case Usage:
 		p.takeUsage(now, in)
+	case OtherWays:
+		p.hasOtherWays = bool(in)
 	case Telling:
 		p.noteTelling(mesh.Hop(in))
 	case Authenticated, Sealed, Forwarding:

@@ -50,6 +50,7 @@ type lookup struct {
 func (p *ipPlane) takePeerFrame(now time.Time, f PeerFrame) {
 	p.watch.take(now, f)
 	switch {
+	case p.takeSpotMessage(now, f):
 	case bytes.HasPrefix(f.Data, []byte(dot11.Poll)):
 		if m, ok := p.parseReceipt(now, f); ok && p.receipts.Receive(now, f.From, m, !p.isKnown(now, f.From)) {
 			p.links.Confirmed(now, f.From)
@@ -61,6 +62,7 @@ func (p *ipPlane) takePeerFrame(now time.Time, f PeerFrame) {
 			p.malformed++
 			return
 		}
+		p.wakeLogs(now)
 		if m.Kind == bypass.Found {
 			p.receipts.Spoke(f.From)
 		}

@@ -2,12 +2,14 @@ package node
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/bypass"
 	"github.com/ulfra/ulfra/internal/core/fib"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/salvage"
 	"github.com/ulfra/ulfra/salvage/backlog"
@@ -57,6 +59,21 @@ func (p *ipPlane) wayOn(now time.Time, from mesh.Link, source, destination netip
 		return receipt.Unknown, mesh.Link{}
 	}
 	return receipt.Out, mesh.Link{}
+}
+
+// findDuty says whether a flow that has not gone on should have. With forwarding off, the kernel names no route for it.
+func (p *ipPlane) findDuty(now time.Time, from mesh.Link, flow mesh.Flow) spot.Duty {
+	way, next := p.wayOn(now, from, flow.Source, flow.Destination)
+	isClosed := p.neighbours.forwarding != nil && !slices.Contains(p.neighbours.forwarding, Ingress{from.Interface, flow.Destination.Is6()})
+	switch {
+	case way == receipt.Unknown:
+		return spot.Undecided
+	case p.salvage.HasBacklog(flow.Destination) || len(p.sensing.Log.Asleep) > 0:
+		return spot.Excused
+	case (way == receipt.Onward && p.links.IsCalm(next)) || (way == receipt.Out && isClosed):
+		return spot.Bound
+	}
+	return spot.Excused
 }
 
 // endFailedTrials takes each flow off the way round that its packets have not got through.

@@ -95,13 +95,16 @@ func (p *ipPlane) judgeRide(now time.Time, r *ride) (waiting []netip.Addr, over 
 }
 
 // mayHaveAnotherWay counts the links that are up, less the one that a relayed flow comes by.
-// A default route may have another gateway behind that one too.
+// A default route may have another gateway behind that one too, and an interface that is not watched may lead anywhere.
 func (p *ipPlane) mayHaveAnotherWay(flow fib.Selector) bool {
 	others := 0
 	for _, l := range p.links.Rows() {
 		if l.State == veto.Up && len(l.Addresses) > 0 {
 			others++
 		}
+	}
+	if p.hasOtherWays || p.table.HasOutsideRouters() {
+		return true
 	}
 	entersHere := p.profile.Name(flow.In) == ""
 	return others > 1 || (others == 1 && entersHere) || p.table.Answer(flow).Prefix.Bits() == 0

@@ -14,7 +14,7 @@ import (
 // Most drivers give no failed frame back, and mac80211's queues drop frames in silence. So the host logs what it sends and hears.
 // The logs are read only when something is to be judged by them: the executor asks before each input, and before each step.
 
-// chooseLog keeps none where hellos find the failures, as on a wire: the log costs every packet something.
+// chooseLog keeps none where hellos find the failures: the log costs every packet something.
 func (w *watch) chooseLog(iface int, method feedback.Method) {
 	p := w.profile
 	w.setLogged(iface, (p.Salvage || p.Observes) && (method != feedback.ByHellos || p.Upstream))

@@ -39,6 +39,7 @@ func (w *watch) reportLinks(now time.Time, work monitor.Work, each func(time.Tim
 			w.report(event)
 		}
 	}
+	w.nameFailures(now, work.Events)
 	for _, p := range work.Probes {
 		w.history.Probe(now, p.Link)
 	}
@@ -46,7 +47,8 @@ func (w *watch) reportLinks(now time.Time, work monitor.Work, each func(time.Tim
 
 func (w *watch) busLink(now time.Time, e monitor.Event) plugin.Link {
 	link := plugin.Link{Interface: e.Interface, Addresses: e.Addresses, State: plugin.Forgotten, Marginal: e.Marginal}
-	outlook := w.trends.Of(e.Link)
+	outlook := w.outlook(e.Link)
+	link.Faulty = w.faults.avoided[e.Link]
 	link.Cost, link.Receding = outlook.Cost, outlook.Receding
 	if !e.Forgotten {
 		link.State = [...]plugin.LinkState{veto.Up: plugin.Up, veto.Suspect: plugin.Suspect, veto.Down: plugin.Down}[e.State]
@@ -70,7 +72,7 @@ func detourKind(ended bool) control.EventKind {
 func (w *watch) describeRow(l monitor.Row) control.Neighbour {
 	d := control.Neighbour{Interface: w.profile.Name(l.Interface), Addresses: append([]netip.Addr{}, l.Addresses...)}
 	slices.SortFunc(d.Addresses, netip.Addr.Compare)
-	if l.MAC.IsUnicast() {
+	if l.MAC.IsUnicast() && l.MAC != mesh.TunnelEnd {
 		d.MAC = l.MAC.String()
 	}
 	return d

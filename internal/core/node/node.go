@@ -11,10 +11,12 @@ import (
 	"github.com/ulfra/ulfra/driverhooks/feedback"
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/base/timing"
 	"github.com/ulfra/ulfra/internal/core/history"
 	"github.com/ulfra/ulfra/internal/core/multipath"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
+	"github.com/ulfra/ulfra/veto"
 )
 
 // Node is the state of one mesh node. One goroutine must own it.
@@ -107,6 +109,8 @@ func (n *Node) handle(now time.Time, input Input) {
 		n.takeOrder(now, in)
 	case Feedback:
 		n.takeFeedback(now, in)
+	case Shared:
+		n.takeShared(now, in)
 	case Traffic:
 		if w.isLogged(in.Link.Interface) {
 			w.readings.Logs = w.readings.Logs || n.plane.followsPackets(now)
@@ -121,6 +125,17 @@ func (n *Node) handle(now time.Time, input Input) {
 func (n *Node) takeFeedback(now time.Time, in Feedback) {
 	if in.Neighbour != feedback.Nobody { // a drill sends frames to nobody
 		n.plane.take(now, in)
+	}
+}
+
+// takeShared makes it a driver's report. It is Late, and so says nothing of this mesh's own polls.
+func (n *Node) takeShared(now time.Time, in Shared) {
+	e := Feedback{Interface: in.Link.Interface, Neighbour: in.Link.MAC, Kind: feedback.Acked, Time: now}
+	if in.Failed {
+		e.Kind, e.Late = feedback.Failed, timing.FrameFails
+	}
+	if isUp := n.watch.links.State(in.Link) == veto.Up; isUp == in.Failed && (!isUp || n.watch.isInUse(now, in.Link)) {
+		n.takeFeedback(now, e)
 	}
 }
 
@@ -155,6 +170,7 @@ func (n *Node) step(now time.Time, verdicts monitor.Work) Output {
 		n.plane.step(now, verdicts)
 		w.chooseListening(now, verdicts)
 		w.readDueCounts(now)
+		w.lookForDownLinks(now)
 		w.keepBudget(now, n.plane.followsPackets(now))
 	}
 	out := Output{
@@ -175,5 +191,5 @@ func (n *Node) step(now time.Time, verdicts monitor.Work) Output {
 // Deadline returns when a step is next due, or zero.
 func (n *Node) Deadline() time.Time {
 	w := n.watch
-	return deadline.Earliest(w.stepAt, w.linksDue, w.nextCounts(), n.plane.deadline())
+	return deadline.Earliest(w.stepAt, w.linksDue, w.nextCounts(), w.nextPostMortem(), w.nextWaking(), n.plane.deadline())
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/core/layer2"
 	"github.com/ulfra/ulfra/internal/core/layer2/hwmp"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/monitor"
 	"github.com/ulfra/ulfra/plugin"
 	"github.com/ulfra/ulfra/salvage"
@@ -59,6 +60,8 @@ type Logging struct {
 	Pause time.Duration
 	// Resting keeps the packets from a log that the daemon itself keeps.
 	Resting bool
+	// Asleep are the busy cables whose log is off for a while.
+	Asleep []int
 }
 
 // Probe is one of the monitor's. A poll may carry the link's tally, as the log has it at that moment.
@@ -98,6 +101,8 @@ type Strays struct {
 type Messages struct {
 	Balance      []balance.Outgoing
 	Receipts     []receipt.Outgoing
+	Canaries     []spot.Canary
+	Spots        []spot.Outgoing
 	Tallies      []mesh.Link // for links that get no polls
 	Primers      []mesh.Link // each gets a poll in the video queue
 	Bypass       []bypass.Outgoing
@@ -151,6 +156,9 @@ type Readings struct {
 	Routes      []fib.Question
 	Logs        bool
 	Counts      []mesh.Link
+	Hearings    []mesh.Link
+	Samples     []spot.Sample
+	Sightings   []spot.Sighting
 	Mesh        []MeshQuery
 	Originators bool // the answer comes later
 	Qualities   bool // of the radios' links. They come later too, as feedback

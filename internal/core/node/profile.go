@@ -40,6 +40,8 @@ type Interface struct {
 	Index int
 	Name  string
 	LFN   *veto.Timeout // its own, if it has one
+	// Tunnel is set if it has no hardware addresses. It is then one link.
+	Tunnel bool
 	// These are set for a hard interface of batman-adv.
 	MTU   int
 	Wired bool

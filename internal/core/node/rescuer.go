@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 	"github.com/ulfra/ulfra/monitor"
@@ -24,6 +25,9 @@ type rescuer struct {
 	*acts
 	receipts *receipt.Book
 	stores   []store
+	spots    *spot.Checker
+	// dutyTo says whether the node should forward a flow. Only the IP plane can tell.
+	dutyTo func(now time.Time, from mesh.Link, flow mesh.Flow) spot.Duty
 
 	load load
 	// givesStatus has the interfaces that have reported on any frame. Elsewhere every poll is overdue, until an audit has shown why.
@@ -44,7 +48,10 @@ type store interface {
 func newRescuer(w *watch, a *acts, book *receipt.Book, stores ...store) *rescuer {
 	r := &rescuer{watch: w, acts: a, receipts: book, stores: stores, givesStatus: map[int]bool{}}
 	r.primers.primed = map[mesh.Link]bool{}
+	r.dutyTo = func(time.Time, mesh.Link, mesh.Flow) spot.Duty { return spot.Excused }
+	r.spots = r.newSpotChecker()
 	book.SetCrowded(w.links.IsCrowded)
+	book.SetDoubted(r.spots.DoubtedSince)
 	r.shareLFN()
 	return r
 }
@@ -77,6 +84,13 @@ func (r *rescuer) take(now time.Time, input Input) {
 		u := r.countTraffic(now, in)
 		r.pollIfDue(now, u, in.Rung)
 		r.tallyIfDue(now, u)
+		if !u.isStarting(now) && r.salvages() {
+			r.spots.Carried(now, u.Link, u.Sent)
+		}
+	case Sampled:
+		r.spots.Sampled(now, spot.Sample(in))
+	case Sighted:
+		r.spots.Sighted(spot.Sighting(in))
 	case Shortfall:
 		if r.salvages() {
 			r.receipts.Short(now, in.From, in.Agreed)
@@ -115,6 +129,7 @@ func (r *rescuer) parseReceipt(now time.Time, f PeerFrame) (m receipt.Message, o
 	}
 	if m.Kind == receipt.Trace || m.Kind == receipt.Aged || m.Kind == receipt.Trial {
 		r.links.TroubleNearby(now, f.From)
+		r.wakeLogs(now)
 	}
 	return m, true
 }
@@ -151,6 +166,7 @@ func (r *rescuer) heedsOverdue(link mesh.Link) bool {
 // beginStep reports whether some link may now have to be treated differently.
 func (r *rescuer) beginStep(now time.Time, verdicts monitor.Work) (changed bool) {
 	r.addTalliesToPolls(now)
+	r.forgetDownLinks(verdicts)
 	return r.weighLoad(now) || changesLinks(verdicts)
 }
 
@@ -251,12 +267,13 @@ func (r *rescuer) stepReceipts(now time.Time) {
 		}
 	}
 	r.readings.Logs = r.readings.Logs || r.receipts.HasQuestions()
+	r.stepSpots(now)
 }
 
 func (r *rescuer) publish(e plugin.Event) { r.routing.Bus = append(r.routing.Bus, e) }
 
 func (r *rescuer) deadline() time.Time {
-	return deadline.Earliest(r.receipts.Deadline(), r.expediting.deadline())
+	return deadline.Earliest(r.receipts.Deadline(), r.expediting.deadline(), r.spots.Deadline())
 }
 
 func (r *rescuer) describe(a answer) {

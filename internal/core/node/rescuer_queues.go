@@ -67,7 +67,7 @@ func (r *rescuer) prime(now time.Time, verdicts monitor.Work, isKnown func(time.
 	}
 	p.last = now
 	for _, l := range r.links.Rows() {
-		if !p.primed[l.Link] && l.State == veto.Up && r.isLogged(l.Interface) && !r.receipts.IsWatching(now) && isKnown(now, l.Link) {
+		if !p.primed[l.Link] && !r.isWire(l.Interface) && l.State == veto.Up && r.isLogged(l.Interface) && !r.receipts.IsWatching(now) && isKnown(now, l.Link) {
 			p.primed[l.Link] = true
 			r.messages.Primers = append(r.messages.Primers, l.Link)
 			return

@@ -51,7 +51,8 @@ func (r *rescuer) noteTallied(now time.Time, u *use) {
 // takesTallies is false where the driver reports each frame that fails. What else is lost has been dropped by a full queue.
 func (r *rescuer) takesTallies(now time.Time, link mesh.Link) bool {
 	method := r.methods[link.Interface]
-	return !r.load.isAside && method != feedback.Trusted && method != feedback.Audited && r.receipts.TakesTallies(now, link)
+	isTunnel := link.MAC == mesh.TunnelEnd // its log reads no tally
+	return !r.load.isAside && !isTunnel && method != feedback.Trusted && method != feedback.Audited && r.receipts.TakesTallies(now, link)
 }
 
 func (r *rescuer) addTalliesToPolls(now time.Time) {

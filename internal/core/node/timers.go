@@ -61,6 +61,15 @@ const (
 	lookupPause = time.Second
 )
 
+// postMortemLooks are when the log is searched for frames from a neighbour whose link is down. The later ones follow hellos.
+var postMortemLooks = [...]time.Duration{veto.LongestFade / 2, 5 * time.Second, 30 * time.Second}
+
+// Such a frame counts if it has come within heardLately, and no longer than heardBeforeVerdict before the verdict.
+const heardLately, heardBeforeVerdict = 5 * time.Second, veto.DefaultLFN * 3 / 4
+
+// A busy cable's log sleeps for wireSleep at a time, unless a link on it has been silent within wireMemory.
+const wireSleep, wireMemory = 10 * time.Second, 10 * time.Minute
+
 // Riding out a link that is down.
 const (
 	// Gone is the silence after which a neighbour is taken to be gone. Its packets are then better sent to another gateway than to none.

@@ -65,7 +65,9 @@ func (w *watch) count(now time.Time, t Traffic, isRescuing bool) *use {
 		u.began = now
 	}
 	if !u.Sent.IsZero() {
-		w.budget.packets += max(int(int32(t.Packets-u.Packets)), 0)
+		packets := max(int(int32(t.Packets-u.Packets)), 0)
+		w.budget.packets += packets
+		w.loadOf(t.Link.Interface).packets += packets
 	}
 	u.Counts, u.nextCounts = t.Counts, time.Time{}
 	if t.Rung {

@@ -22,6 +22,7 @@ func (w *watch) measureLinks(now time.Time) {
 	const early = 10 // so that a caller with the same interval is never just too soon
 	if t := &w.trends; !w.profile.Observes && now.Sub(t.asked) >= t.Interval(now)-t.Interval(now)/early {
 		t.asked, w.readings.Qualities = now, true
+		t.isFresh = t.isFresh || len(w.faults.avoided) > 0 // a wire tells nothing, and its flows must go on trying to move
 	}
 }
 
@@ -31,7 +32,9 @@ func (w *watch) weighLinks(now time.Time) (events []monitor.Event) {
 		return nil
 	}
 	w.trends.isFresh, w.trends.weighed = false, now
-	for _, link := range w.trends.Weigh(now) {
+	changed := append(w.faults.changed, w.trends.Weigh(now)...)
+	w.faults.changed = nil
+	for _, link := range changed {
 		if w.trends.Of(link).Receding {
 			w.trends.lastReceded = now
 		}

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -47,6 +48,7 @@ func (n *Node) Status() *control.Status {
 	s := &control.Status{
 		LFN: *n.LFN(), Prefixes: []netip.Prefix{}, Lacks: p.Lacks, LogsRest: w.sensing.Log.Resting,
 		Observing: p.Observes, Salvage: p.Salvage, Upstream: p.Upstream, Multipath: string(p.Multipath),
+		Faults: w.history.Faults(), HasUplink: w.table.HasUplink(),
 	}
 	links := map[int]int{}
 	for _, l := range w.links.Rows() {
@@ -67,6 +69,7 @@ func (n *Node) Stats() *control.Stats {
 		LinksRefused:    w.links.Refused(),
 		RoutesIgnored:   w.table.Ignored(),
 		MalformedFrames: w.malformed,
+		FaultsFound:     maps.Clone(w.faults.found),
 		Receipts:        control.ReceiptStats{LogRests: w.budget.rests},
 	}
 	setAccounts(s, backlog.NoAccounts())
@@ -93,6 +96,7 @@ func (n *Node) Links(now time.Time) []control.Link {
 			Marginal: l.Marginal, Verdicts: control.Verdicts(l.Counts), Packets: w.sentPackets[l.Link],
 		}
 		row.Signal, row.Receding = w.trends.Signal(now, l.Link), w.trends.Of(l.Link).Receding
+		row.Finding = w.history.FindingOf(l.Link)
 		row.Saved = w.history.Saved(row.Neighbour)
 		n.plane.describe(answer{link: &row, linkKey: l.Link})
 		links = append(links, row)

@@ -24,6 +24,7 @@ type watch struct {
 	links   *flight.Recorder // the link monitor, and a record of what it is told
 	table   *fib.Table
 	trends  trends
+	faults  faults
 
 	running     map[int]bool
 	methods     map[int]feedback.Method
@@ -58,11 +59,12 @@ func newWatch(now time.Time, p Profile, h *history.History) *watch {
 		profile:     p,
 		history:     h,
 		table:       fib.New(),
+		faults:      newFaults(),
 		running:     map[int]bool{},
 		methods:     map[int]feedback.Method{},
 		listening:   listening{lastProbed: map[mesh.Link]time.Time{}},
 		sentPackets: map[mesh.Link]uint64{},
-		budget:      budget{allowedBells: mostBells},
+		budget:      budget{allowedBells: mostBells, wires: map[int]*wireLoad{}},
 		sensing:     Sensing{Log: Logging{Pause: leastPause}},
 		stepAt:      now,
 	}
@@ -101,6 +103,10 @@ func (w *watch) take(now time.Time, input Input) {
 		w.takeRoutes(now, in)
 	case PeerFrame:
 		w.links.WantedLink(now, in.From) // a link that is down may be back, and the neighbour the first to know
+	case Hearing:
+		w.takeHearing(now, in)
+	case Uplink:
+		w.takeUplink(now, in)
 	case MalformedFrame:
 		w.malformed++
 	case Logs:
@@ -147,6 +153,7 @@ func (w *watch) takeNeighbour(now time.Time, entry Neighbour) {
 	case entry.Failed:
 		w.links.Unresolved(now, entry.Hop)
 	default:
+		w.noteNewMAC(now, entry)
 		w.links.Resolved(now, entry.Hop, entry.MAC, entry.Confirmed)
 	}
 }
@@ -170,14 +177,24 @@ func (w *watch) takeRoutes(now time.Time, input Input) {
 	}
 	for _, r := range added {
 		if hop, hasHop := r.NextHop(); hasHop {
+			w.meetOnTunnel(now, hop)
 			w.links.Routed(now, hop)
 		}
+	}
+}
+
+// meetOnTunnel stands in for ARP, which a tunnel does not have. Every next hop there is its far end.
+func (w *watch) meetOnTunnel(now time.Time, hop mesh.Hop) {
+	isNew := w.links.LinkOf(hop) == mesh.Link{} && !slices.Contains(w.table.OwnAddresses(), hop.Address)
+	if isNew && w.profile.iface(hop.Interface).Tunnel {
+		w.links.Resolved(now, hop, mesh.TunnelEnd, false)
 	}
 }
 
 func (w *watch) takeOrder(now time.Time, in Order) {
 	switch o := in.Order.(type) {
 	case plugin.Watch:
+		w.meetOnTunnel(now, o.Hop)
 		w.refuseIf(in, w.links.Watch(now, o.Hop, o.Idle, o.Duration))
 	case plugin.Redundant:
 		w.refuseIf(in, errNoCopies)
@@ -197,6 +214,12 @@ func (w *watch) stepLinks(now time.Time) monitor.Work {
 	}
 	work := w.links.Step(now)
 	work.Events = append(work.Events, w.weighLinks(now)...)
+	for _, e := range work.Events {
+		if e.Verdict == veto.Suspected {
+			w.loadOf(e.Interface).lastSilent = now
+			w.wakeLogs(now)
+		}
+	}
 	for _, p := range work.Probes {
 		w.probes = append(w.probes, Probe{Probe: p})
 		if u := w.useCheckedBy(p); u != nil {

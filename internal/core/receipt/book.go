@@ -61,6 +61,7 @@ type Book struct {
 	routes         Router
 	isHeld         func(netip.Addr) bool
 	isCrowded      func(iface int) bool
+	doubtedSince   func(mesh.Link) time.Time
 
 	links          []*link // in the order found, which makes runs repeatable
 	byLink         map[mesh.Link]*link
@@ -91,13 +92,17 @@ type Book struct {
 func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
 	return &Book{
 		relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(int) bool { return false },
-		byLink: map[mesh.Link]*link{}, wholeSince: now, lastID: uint16(seed),
+		doubtedSince: func(mesh.Link) time.Time { return time.Time{} },
+		byLink:       map[mesh.Link]*link{}, wholeSince: now, lastID: uint16(seed),
 		courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}},
 	}
 }
 
 // SetCrowded names the function that reports whether an interface's channel is.
 func (b *Book) SetCrowded(isCrowded func(iface int) bool) { b.isCrowded = isCrowded }
+
+// SetDoubted names the function that says from when a link's packets may not have got through, though the link is up.
+func (b *Book) SetDoubted(since func(mesh.Link) time.Time) { b.doubtedSince = since }
 
 // Counts returns the counters.
 func (b *Book) Counts() Counts { return b.counts }

@@ -139,7 +139,9 @@ func (b *Book) follow(e *entry, passage Passage) {
 		c.moveTo(e.link)
 		fallthrough
 	default:
-		c.sample(e)
+		if doubted := b.doubtedSince(e.link.Link); doubted.IsZero() || !e.sent.After(doubted) {
+			c.sample(e)
+		}
 	}
 }
 

@@ -2,6 +2,7 @@ package tally
 
 import (
 	"bytes"
+	"slices"
 	"time"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
@@ -32,32 +33,48 @@ type neighbour struct {
 	rung time.Time
 }
 
-// records are those that have not been read.
+// records are the last packets of one direction.
 type records struct {
-	packets []Packet
-	bytes   int
-	missed  time.Time // the last that has made room
+	packets  []Packet
+	bytes    int
+	wereRead int       // so many of the oldest
+	missed   time.Time // the last that has made room before it was read
 }
 
 func (r *records) add(room int, p Packet) {
 	r.packets, r.bytes = append(r.packets, p), r.bytes+RecordSize(len(p.Data))
 	for r.bytes > room {
-		r.bytes, r.missed = r.bytes-RecordSize(len(r.packets[0].Data)), r.packets[0].At
+		r.bytes -= RecordSize(len(r.packets[0].Data))
+		if r.wereRead > 0 {
+			r.wereRead--
+		} else {
+			r.missed = r.packets[0].At
+		}
 		r.packets[0], r.packets = Packet{}, r.packets[1:]
 	}
 }
 
 func (r *records) read(now time.Time, handle func(Packet)) (missed time.Time) {
 	missed = r.missed
-	for _, p := range r.packets {
+	for _, p := range r.unread() {
 		if now.Sub(p.At) > Memory {
 			missed = p.At
 		} else {
 			handle(p)
 		}
 	}
-	*r = records{}
+	r.wereRead, r.missed = len(r.packets), time.Time{}
 	return missed
+}
+
+func (r *records) unread() []Packet { return r.packets[r.wereRead:] }
+
+func (r *records) lately(since time.Time, visit func(Packet) bool) {
+	for _, p := range slices.Backward(r.packets) {
+		if !p.At.After(since) || !visit(p) {
+			return
+		}
+	}
 }
 
 func (l *Log) ensure(mac mesh.MAC) *neighbour {
@@ -132,6 +149,13 @@ func (l *Log) Heard(now time.Time, f Frame) (short bool) {
 	return kind == Tallied && n.takePacket(sumOf(f.EtherType, f.Payload))
 }
 
+// Overheard takes a neighbour's broadcast.
+func (l *Log) Overheard(now time.Time, from mesh.MAC) {
+	if n := l.neighbours[from]; n != nil {
+		n.Overheard = now
+	}
+}
+
 // Counts returns those of a neighbour.
 func (l *Log) Counts(mac mesh.MAC) (c Counts) {
 	if n := l.neighbours[mac]; n != nil {
@@ -151,9 +175,19 @@ func (l *Log) Read(now time.Time, heard, sent func(Packet)) (missed time.Time) {
 
 // Glance passes on the packets that have been sent since a time, and not yet read.
 func (l *Log) Glance(since time.Time, sent func(Packet)) {
-	for _, p := range l.sent.packets {
+	for _, p := range l.sent.unread() {
 		if p.At.After(since) {
 			sent(p)
 		}
 	}
+}
+
+// LatelySent passes on the packets that have been sent since a time, read or not. The newest comes first, and visit may end the walk.
+func (l *Log) LatelySent(since time.Time, visit func(Packet) (more bool)) {
+	l.sent.lately(since, visit)
+}
+
+// LatelyHeard does the same for those that have been heard.
+func (l *Log) LatelyHeard(since time.Time, visit func(Packet) (more bool)) {
+	l.heard.lately(since, visit)
 }

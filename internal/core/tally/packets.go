@@ -35,6 +35,8 @@ type Config struct {
 	Bridged bool
 	// Batman takes the frames in which batman-adv carries its clients', and no IP packet.
 	Batman bool
+	// Tunnel is for a device that has no link header. All its packets are for one neighbour, and the pings that probe it are upkeep.
+	Tunnel bool
 }
 
 // Packet is one that the log has recorded.
@@ -67,6 +69,8 @@ func (c Config) KindOf(etherType uint16, payload []byte) Kind {
 	case c.Batman && etherType == batadv.EtherType:
 		return kindOfFrame(payload)
 	case c.Batman || (etherType != dot11.IPv4 && etherType != dot11.IPv6):
+		return Upkeep
+	case c.Tunnel && etherType == dot11.IPv4 && len(payload) > 9 && payload[1]&^3 == ippacket.NetworkControl && payload[9] == ippacket.ICMP:
 		return Upkeep
 	}
 	return KindOfPacket(payload)

@@ -61,6 +61,8 @@ type Counts struct {
 	Sent, SentTCP, SentTallied time.Time
 	// Heard is when any frame of its own last came for this node.
 	Heard time.Time
+	// Overheard is when its last broadcast did, once it has been sent or has sent anything else.
+	Overheard time.Time
 	// Agreed is when the last of its tallies came that has proved right.
 	Agreed time.Time
 

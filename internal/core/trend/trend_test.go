@@ -80,7 +80,8 @@ func TestABitrateCountsUnlessItIsOnlyTriedOrTheChannelIsCrowded(t *testing.T) {
 		r, turn := newRig(), 0
 		r.run(5*time.Second, c.crowded, func() []feedback.Quality {
 			turn++
-			return []feedback.Quality{{Bitrate: c.bitrates[turn%len(c.bitrates)], Frames: 10}, {Bitrate: 54_000, Frames: 10}}
+			retries := map[bool]int{true: 5}[c.crowded] // collisions have lowered the bitrate
+			return []feedback.Quality{{Bitrate: c.bitrates[turn%len(c.bitrates)], Frames: 10, Retries: retries}, {Bitrate: 54_000, Frames: 10}}
 		})
 		if got := r.Of(linkTo(1)); got != (Outlook{Cost: c.want}) || r.changes > 1 {
 			t.Errorf("%s: %+v after %d changes", name, got, r.changes)

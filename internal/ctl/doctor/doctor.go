@@ -72,13 +72,16 @@ func Examine(ctx context.Context, p Patient) []Finding {
 	}
 	v.daemon(ctx, p.Socket)
 	v.settings(p)
-	devices := v.devices()
-	for _, name := range devices {
-		v.iface(ctx, name)
+	for _, settings := range v.config.Meshes() {
+		v.config = settings.InEffect()
+		devices := v.devices()
+		for _, name := range devices {
+			v.iface(ctx, name)
+		}
+		v.routing(ctx)
+		v.kernel(devices)
+		v.disk()
 	}
-	v.routing(ctx)
-	v.kernel(devices)
-	v.disk()
 	return v.findings
 }
 
@@ -108,6 +111,7 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 	}
 	v.links = v.ask(ctx, control.GetLinks).Links
 	v.judgeStatus()
+	v.faults(ctx)
 }
 
 func (v *visit) judgeStatus() {
@@ -152,6 +156,7 @@ func (v *visit) settings(p Patient) {
 	}
 	if len(p.Interfaces) > 0 {
 		v.config.Interfaces = p.Interfaces
+		maps.DeleteFunc(v.config.InterfaceRouting, func(name string, _ config.Routing) bool { return !slices.Contains(p.Interfaces, name) })
 		maps.DeleteFunc(v.config.MonitorInterfaces, func(name, _ string) bool { return !slices.Contains(p.Interfaces, name) })
 	}
 	if len(v.config.Interfaces) == 0 && err == nil && v.config.Routing != config.Batman {
@@ -162,8 +167,7 @@ func (v *visit) settings(p Patient) {
 	} else if file != "" {
 		v.well("config", file+" is valid")
 	}
-	v.config = v.config.InEffect()
-	if v.config.KeyFile == "" {
+	if v.config.KeyFile == "" || v.config.Observe {
 		return
 	}
 	if _, err := keyfile.Load(v.config.KeyFile); err != nil {

@@ -80,6 +80,8 @@ func (v *visit) iface(ctx context.Context, name string) {
 	switch i := slices.IndexFunc(v.status.Interfaces, func(i control.Interface) bool { return i.Name == name }); {
 	case i < 0:
 		v.find(Problem, name, "ulfrad does not watch it", "add it to the config, and run ulfractl reload")
+	case v.status.Interfaces[i].Absent && len(stacked.FarEnds(name)) > 0:
+		v.find(Note, name, "ulfrad does not watch it now: "+v.status.Interfaces[i].Reason, "none, if that is so on purpose")
 	case v.status.Interfaces[i].Absent:
 		v.find(Problem, name, "ulfrad waits for it: "+v.status.Interfaces[i].Reason, "give it an address in the mesh's prefix")
 	default:

@@ -29,6 +29,7 @@ const (
 
 // relaying looks at an interface that IP routes by.
 func (v *visit) relaying(table *kernel.Table, iface *net.Interface) {
+	v.rules(iface)
 	isAODV := v.config.Routing == config.AODV
 	for _, chain := range table.Stoppers(kernel.Trial{In: iface, Out: iface}) {
 		v.find(Problem, "firewall", fmt.Sprintf("the chain %s stops what this node should relay on %s", chain, iface.Name),
@@ -84,12 +85,14 @@ func claimants(iface *net.Interface) map[netip.Addr]mesh.MAC {
 }
 
 func (v *visit) neighbours(ctx context.Context, iface *net.Interface) {
-	if !v.config.Routing.IsLayer2() {
+	v.beyondAODV(iface)
+	if !v.config.Routing.IsLayer2() && !wire.IsTunnel(iface) {
 		for address, other := range claimants(iface) {
 			v.find(Problem, iface.Name, fmt.Sprintf("the station %v has the address %v too", other, address), "give each node an address of its own")
 		}
 	}
 	answers, _ := hail.Ask(ctx, iface, mesh.Broadcast) // then nobody has answered
+	v.twinMACs(iface, answers)
 	for i, a := range answers {
 		twin := slices.IndexFunc(answers[:i], func(o hail.Answer) bool { return o.Address == a.Address && o.Node != a.Node })
 		if twin >= 0 && !a.Address.IsUnspecified() {
@@ -101,7 +104,7 @@ func (v *visit) neighbours(ctx context.Context, iface *net.Interface) {
 	var plain []string
 	for _, l := range v.links {
 		helps := func(a hail.Answer) bool {
-			return a.From.String() == l.MAC && (a.Abilities&hail.Salvages != 0 || a.IsBare())
+			return (a.From.String() == l.MAC || wire.IsTunnel(iface)) && (a.Abilities&hail.Salvages != 0 || a.IsBare())
 		}
 		if l.Interface == iface.Name && l.State == "up" && !slices.ContainsFunc(answers, helps) {
 			plain = append(plain, l.Who())
@@ -137,6 +140,7 @@ func (v *visit) compare(subject string, a hail.Answer) {
 // routing looks at what the running daemon has made of its neighbours' messages.
 func (v *visit) routing(ctx context.Context) {
 	if reply := v.ask(ctx, control.GetStats); reply.Stats != nil {
+		v.internet(reply.Stats)
 		v.judgeAODV(reply.Stats)
 	}
 	if v.config.Routing != config.Batman {
@@ -165,7 +169,7 @@ func (v *visit) judgeAODV(s *control.Stats) {
 	switch a := s.AODV; {
 	case a.Unauthentic > 0 && a.RREQReceived+a.RREPReceived == 0:
 		v.find(Problem, "keys", fmt.Sprintf("none of the %d messages from its neighbours had this node's key", a.Unauthentic), keyFix)
-	case a.Foreign > 0 && a.RREPReceived == 0 && a.Foreign >= a.RREQReceived:
+	case a.Foreign > a.InternetRefused && a.RREPReceived == 0 && a.Foreign >= a.RREQReceived:
 		v.find(Problem, "routing", "its neighbours' messages are all for addresses outside its prefixes", "give every node the same prefix")
 	case a.FailedDiscoveries > 0 && a.RREPReceived == 0:
 		v.find(Note, "routing", fmt.Sprintf("none of its %d searches for a route has had an answer", a.Discoveries),

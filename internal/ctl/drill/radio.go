@@ -36,6 +36,7 @@ const (
 	Samples   Behaviour = "reports on the frames that ask, and on few others"
 	TellsAsks Behaviour = "reports on the frames that ask" // the others could not be seen
 	Silent    Behaviour = "reports nothing"
+	NoRadio   Behaviour = "is of a cable or a tunnel, and reports nothing of any radio beyond it"
 )
 
 // Radio is what the first part of a drill has found.
@@ -71,6 +72,9 @@ func Examine(ctx context.Context, iface *net.Interface, neighbour mesh.MAC, moni
 		return e.Radio, err
 	}
 	defer e.device.Close()
+	if e.Behaviour == NoRadio {
+		return e.Radio, nil
+	}
 	running, stop := context.WithCancel(ctx)
 	ended := make(chan error)
 	go func() {
@@ -102,8 +106,7 @@ func (e *examination) open(monitor string) (err error) {
 	}
 	switch chosen := e.device.Status(); chosen.Source {
 	case feedback.Bus:
-		e.device.Close()
-		return fmt.Errorf("%s is not a radio", e.iface.Name)
+		e.Behaviour = NoRadio
 	case feedback.EBPF, feedback.Monitor:
 		e.Source = string(chosen.Source)
 	default:

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"iter"
 	"maps"
 	"net/netip"
 	"os"
@@ -50,6 +49,7 @@ const (
 	MaxInterfaces = 32
 	MaxPrefixes   = 32
 	MaxClasses    = 8
+	MaxProbes     = 4
 	// LeastMaxAge and MostMaxAge bound max-age.
 	LeastMaxAge, MostMaxAge = 10 * time.Millisecond, time.Minute
 )
@@ -129,6 +129,9 @@ type Config struct {
 	Multipath        multipath.Mode
 	RedundantClasses []uint8 // DSCPs
 
+	UplinkHook   string
+	UplinkProbes []netip.Addr
+
 	// These are AODV's.
 	Announce []netip.Prefix
 	Internet aodv.Internet
@@ -137,7 +140,8 @@ type Config struct {
 
 	HelloInterval     time.Duration
 	MonitorInterfaces map[string]string // by the interface that each reports on
-	// These stand in for LFN, Feedback and Cost on the interfaces that they name.
+	// These stand in for Routing, LFN, Feedback and Cost on the interfaces that they name.
+	InterfaceRouting  map[string]Routing
 	InterfaceLFN      map[string]veto.Timeout
 	InterfaceFeedback map[string]feedback.Source
 	InterfaceCost     map[string]int
@@ -198,20 +202,10 @@ func Default() Config {
 	}
 }
 
-// Validate checks what no one setting can show.
-func (c *Config) Validate() error {
+// validateMesh takes the settings of one mesh.
+func (c *Config) validateMesh() error {
 	if len(c.Interfaces) == 0 && c.Routing != Batman {
 		return errors.New("no interface to watch: give --interface NAME")
-	}
-	for setting, named := range map[string]iter.Seq[string]{
-		"monitor-interface": maps.Keys(c.MonitorInterfaces), "lfn": maps.Keys(c.InterfaceLFN), "feedback": maps.Keys(c.InterfaceFeedback),
-		"cost": maps.Keys(c.InterfaceCost),
-	} {
-		for iface := range named {
-			if !slices.Contains(c.Interfaces, iface) && c.Routing != Batman { // there a name may stand for several
-				return fmt.Errorf("%s names %s, which is not an interface to watch", setting, iface)
-			}
-		}
 	}
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff) {
 		return errors.New("announce and internet are for routing aodv")
@@ -328,6 +322,14 @@ func parseInterface(name string) (string, error) {
 		return "", fmt.Errorf("%q is not the name of an interface", name)
 	}
 	return name, nil
+}
+
+func parseProbe(text string) (netip.Addr, error) {
+	address, err := netip.ParseAddr(text)
+	if err != nil || !address.Is4() || !address.IsGlobalUnicast() {
+		return netip.Addr{}, fmt.Errorf("%q is not the IPv4 address of a host", text)
+	}
+	return address, nil
 }
 
 func parsePrefix(text string) (netip.Prefix, error) {

@@ -55,7 +55,7 @@ func (s Setting) Get(c *Config) []string { return s.get(c) }
 
 func one(value string) []string { return []string{value} }
 
-func texts[T netip.Prefix | uint8](items []T) (v []string) {
+func texts[T netip.Prefix | netip.Addr | uint8](items []T) (v []string) {
 	for _, item := range items {
 		v = append(v, fmt.Sprint(item))
 	}
@@ -95,6 +95,19 @@ var Settings = []Setting{
 			return err
 		},
 		func(c *Config) []string { return one(string(c.Internet)) },
+	},
+	{
+		"uplink-probe", "ping the host `ADDRESS` while the uplink seems dead, so that a verdict rests on it; repeat for more", List,
+		func(c *Config, v []string) (err error) {
+			c.UplinkProbes, err = parseList(v, MaxProbes, parseProbe)
+			return err
+		},
+		func(c *Config) []string { return texts(c.UplinkProbes) },
+	},
+	{
+		"uplink-hook", "run `PROGRAM` with down or up, and the uplink's interface, when that dies or works again", Text,
+		func(c *Config, v []string) error { c.UplinkHook = v[0]; return nil },
+		func(c *Config) []string { return one(c.UplinkHook) },
 	},
 	{
 		"key-file", "authenticate the messages between ulfrads, and AODV's, with the keys in `FILE`", Text,
@@ -141,12 +154,13 @@ var Settings = []Setting{
 	},
 	{
 		"routing",
-		"find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other", Text,
-		func(c *Config, v []string) (err error) {
-			c.Routing, err = ParseChoice(v[0], AODV, Babeld, BFD, FRR, HWMP, Batman, External)
-			return err
+		"find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other; " +
+			"w0.29=batman is for one interface",
+		Keyed,
+		func(c *Config, v []string) error {
+			return setKeyed(&c.Routing, &c.InterfaceRouting, v, parseInterface, parseRouting, "an interface, such as eth1")
 		},
-		func(c *Config) []string { return one(string(c.Routing)) },
+		func(c *Config) []string { return getKeyed(c.Routing, c.InterfaceRouting) },
 	},
 	{
 		"frr-socket", "under routing frr, find bfdd's --dplaneaddr at `PATH`", Text,
@@ -274,6 +288,10 @@ func getMonitors(c *Config) (pairs []string) {
 	return pairs
 }
 
+func parseRouting(text string) (Routing, error) {
+	return ParseChoice(text, AODV, Babeld, BFD, FRR, HWMP, Batman, External)
+}
+
 func parseFeedback(text string) (feedback.Source, error) {
 	return ParseChoice(text, feedback.Auto, feedback.EBPF, feedback.Monitor, feedback.NL80211, feedback.Probe, feedback.Hello, feedback.Bus)
 }
@@ -291,7 +309,7 @@ func HasKey(value string) bool { return strings.Contains(value, "=") }
 
 // keyedValue is what a Keyed setting can hold.
 type keyedValue interface {
-	veto.Timeout | feedback.Source | time.Duration | int
+	veto.Timeout | feedback.Source | time.Duration | int | Routing
 }
 
 // setKeyed keeps what the values do not name, so that a flag can add to the file.

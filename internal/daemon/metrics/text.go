@@ -83,6 +83,18 @@ func Text(status *control.Status, links []control.Link, stats *control.Stats) []
 	for _, why := range slices.Sorted(maps.Keys(stats.DroppedBy)) {
 		sample(float64(stats.DroppedBy[why]), "reason", why)
 	}
+	sample = p.family("faults_found_total", "counter", "Links and uplinks that were found to lose traffic while they seemed to work.")
+	for _, fault := range control.Faults {
+		sample(float64(stats.FaultsFound[fault]), "fault", string(fault))
+	}
+	standing := map[control.Fault]float64{}
+	for _, f := range status.Faults {
+		standing[f.Fault]++
+	}
+	sample = p.family("faults", "gauge", "Those that have the fault now.")
+	for _, fault := range control.Faults {
+		sample(standing[fault], "fault", string(fault))
+	}
 	for _, c := range stats.Counters() {
 		p.family(c.Name+"_total", "counter", c.Help)(float64(*c.Value))
 	}

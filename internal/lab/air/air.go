@@ -159,7 +159,10 @@ func (r *Radios) Monitor(node int, report []byte) {
 func (*Radios) Ready(context.Context, scene.Scene) error { return nil }
 
 // DaemonFlags implements testbed.Radios.
-func (*Radios) DaemonFlags() []string {
+func (r *Radios) DaemonFlags() []string {
+	if r.Driver == scene.Ethernet {
+		return nil
+	}
 	return []string{"--monitor-interface", testbed.Interface + "=" + monitor}
 }
 

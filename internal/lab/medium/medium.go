@@ -93,7 +93,7 @@ func (m *Medium) Wasted() time.Duration { return m.wasted }
 // Add schedules an outage, in the medium's time.
 func (m *Medium) Add(o scene.Outage) {
 	m.world.add(o)
-	if o.Peer == 0 {
+	if o.Peer == 0 && o.Kind == "" {
 		m.reactions = append(m.reactions, reaction{outage: o})
 	}
 }
@@ -110,11 +110,14 @@ func (m *Medium) AppendWorking(neighbours []int, node int, now time.Duration) []
 
 // Joined reports whether two nodes hear each other, but for a fade.
 func (m *Medium) Joined(a, b int, now time.Duration) bool {
-	return m.world.joined(a, b, now) && m.world.joined(b, a, now)
+	return m.world.joined(a, b, now) && m.world.joined(b, a, now) && !m.world.either(a, b, scene.Hung, now)
 }
 
 // Send queues a frame. It reports false if the queue was full.
 func (m *Medium) Send(now time.Duration, f Frame) bool {
+	if m.world.suffers(f.From, f.To, scene.Hung, now) {
+		return false
+	}
 	if f.To >= len(m.channels) {
 		f.To = Nobody
 	}
@@ -181,6 +184,9 @@ func (m *Medium) Advance(now time.Duration) {
 }
 
 func (m *Medium) deliver(now time.Duration, to int, f Frame) {
+	if m.world.suffers(to, f.From, scene.Hung, now) || (f.Size > scene.LargeFrame && m.world.either(f.From, to, scene.LargeFrames, now)) {
+		return
+	}
 	f.Signal = m.lastSignal(to, f.From)
 	delay := m.world.links[[2]int{f.From, to}].Delay
 	if delay == 0 {

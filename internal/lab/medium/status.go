@@ -57,7 +57,7 @@ func (m *Medium) report(now time.Duration, s *contender, f Frame, acked bool) {
 
 func (m *Medium) returns(now time.Duration, s *contender, f Frame) bool {
 	switch m.driver {
-	case scene.FullMAC:
+	case scene.FullMAC, scene.Ethernet:
 		return false
 	case scene.Ath9k:
 		return f.Asks

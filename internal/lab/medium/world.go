@@ -87,14 +87,22 @@ func (w *world) signal(from, to int, at time.Duration) float64 {
 	return w.links[[2]int{from, to}].Signal
 }
 
-func (w *world) cuts(node, peer int, at time.Duration) bool {
+// suffers reports whether a node has an outage of a kind towards a peer. The empty kind is a silence.
+func (w *world) suffers(node, peer int, kind scene.OutageKind, at time.Duration) bool {
 	w.outages[node] = slices.DeleteFunc(w.outages[node], func(o scene.Outage) bool { return at-o.At >= o.For })
-	return slices.ContainsFunc(w.outages[node], func(o scene.Outage) bool { return (o.Peer == 0 || o.Peer == peer) && o.Covers(at) })
+	return slices.ContainsFunc(w.outages[node], func(o scene.Outage) bool {
+		return o.Kind == kind && (o.Peer == 0 || o.Peer == peer) && o.Covers(at)
+	})
+}
+
+// either is suffers for the two ends of a link.
+func (w *world) either(a, b int, kind scene.OutageKind, at time.Duration) bool {
+	return w.suffers(a, b, kind, at) || w.suffers(b, a, kind, at)
 }
 
 // joined is the truth about a link: it is there, though it may be fading.
 func (w *world) joined(from, to int, at time.Duration) bool {
-	return slices.Contains(w.inRange(from, at), to) && !w.cuts(from, to, at) && !w.cuts(to, from, at)
+	return slices.Contains(w.inRange(from, at), to) && !w.either(from, to, "", at) && !w.suffers(from, to, scene.OneWay, at)
 }
 
 func (w *world) hears(from, to int, at time.Duration) bool {

@@ -32,7 +32,24 @@ func Draw(seed uint64, daemons []Routing) Scene {
 	if chance(0.1) {
 		s.Slow = slices.Compact(slices.Sorted(slices.Values([]int{1 + random.IntN(s.Nodes), 1 + random.IntN(s.Nodes)})))
 	}
+	s.drawOtherLinks(rand.New(rand.NewPCG(seed, 7)))
 	return s
+}
+
+// drawOtherLinks puts some meshes behind Ethernet, gives some of those a link as slow as a tunnel, and makes some outages grey.
+func (s *Scene) drawOtherLinks(random *rand.Rand) {
+	if random.IntN(6) == 0 {
+		s.Driver = Ethernet
+		s.Links[random.IntN(len(s.Links))].Delay = []time.Duration{0, 10 * time.Millisecond, 60 * time.Millisecond}[random.IntN(3)]
+	}
+	for i := range s.Outages {
+		if o := &s.Outages[i]; random.IntN(5) == 0 {
+			o.Kind = OutageKinds[random.IntN(len(OutageKinds))]
+			if o.Kind == Hung || o.Kind == NoForwarding {
+				o.Peer = 0
+			}
+		}
+	}
 }
 
 // DrawQuiet returns a scene of the kind that people run, under one of the routing daemons: a chain, a tree, a ring or

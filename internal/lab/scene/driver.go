@@ -17,9 +17,11 @@ const (
 	Ath10k Driver = "ath10k"
 	// FullMAC reports nothing.
 	FullMAC Driver = "fullmac"
+	// Ethernet is a radio in a bridge at the end of a cable. The node sees only the cable.
+	Ethernet Driver = "ethernet"
 )
 
-// Drivers are all of them.
+// Drivers are those of a radio in the node.
 var Drivers = []Driver{Ath9k, MT7915, Ath10k, FullMAC, Hwsim}
 
 func (d Driver) String() string {
@@ -36,7 +38,7 @@ func (d Driver) KernelName() string {
 
 // ParseDriver reads the name of one.
 func ParseDriver(text string) (Driver, error) {
-	driver, err := config.ParseChoice(text, Ath9k, MT7915, Ath10k, FullMAC, "hwsim")
+	driver, err := config.ParseChoice(text, Ath9k, MT7915, Ath10k, FullMAC, Ethernet, "hwsim")
 	if driver == "hwsim" {
 		return Hwsim, nil
 	}

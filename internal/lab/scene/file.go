@@ -249,9 +249,12 @@ func (s *Scene) readOutage(section files.Section) error {
 	o := Outage{For: MaxDuration}
 	err := read(section, map[string]field{
 		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes),
-		"at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond),
+		"at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond), "kind": oneOf(&o.Kind, OutageKinds...),
 	}, "node", "at")
 	s.Outages = append(s.Outages, o)
+	if err == nil && o.Peer != 0 && (o.Kind == Hung || o.Kind == NoForwarding) {
+		err = fmt.Errorf("line %d: an outage of the kind %s is of a whole node, and has no peer", section.Line, o.Kind)
+	}
 	return err
 }
 

@@ -88,6 +88,30 @@ type Outage struct {
 	Node, Peer int
 	At, For    time.Duration
 	Kill       bool // the node's daemon is killed too, and starts again as the outage ends
+	// Kind, if set, makes it a grey failure and no silence.
+	Kind OutageKind
+}
+
+// OutageKind is a way to fail while some frames still pass.
+type OutageKind string
+
+// The kinds.
+const (
+	LargeFrames  OutageKind = "large-frames"  // frames over LargeFrame are acknowledged, and then dropped
+	OneWay       OutageKind = "one-way"       // the node is not heard, and still hears
+	Hung         OutageKind = "hung"          // the node's radio acknowledges, and its host does nothing
+	NoForwarding OutageKind = "no-forwarding" // the node's firewall drops all that it should relay
+)
+
+// OutageKinds lists them.
+var OutageKinds = []OutageKind{LargeFrames, OneWay, Hung, NoForwarding}
+
+// LargeFrame is the size in bytes above which a frame is.
+const LargeFrame = 1400
+
+// Suffers reports whether a node has a grey failure of a kind.
+func (s Scene) Suffers(node int, kind OutageKind, at time.Duration) bool {
+	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Node == node && o.Kind == kind && o.Covers(at) })
 }
 
 // Covers reports whether the outage is in force.
@@ -95,7 +119,7 @@ func (o Outage) Covers(at time.Duration) bool { return o.At <= at && at-o.At < o
 
 // Silent reports whether a node is cut off from all others.
 func (s Scene) Silent(node int, at time.Duration) bool {
-	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Node == node && o.Peer == 0 && o.Covers(at) })
+	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Node == node && o.Peer == 0 && o.Kind == "" && o.Covers(at) })
 }
 
 // Silence returns the time of all the outages together.

@@ -31,6 +31,7 @@ func (s Scene) TOML() string {
 	for _, l := range s.Links {
 		line(true, "[[links]]\nbetween = [\"%d-%d\"]", l.A, l.B)
 		line(l.Loss > 0, "loss = %v", l.Loss)
+		line(l.Delay > 0, "delay = %q", l.Delay)
 		line(l.Signal < 0, "signal = %v", l.Signal)
 		line(l.Bitrate > 0, "bitrate = %v", l.Bitrate)
 	}
@@ -38,6 +39,7 @@ func (s Scene) TOML() string {
 	for _, o := range s.Outages {
 		line(true, "[[outage]]\nnode = %d\nat = \"%v\"\nfor = \"%v\"", o.Node, o.At, o.For)
 		line(o.Peer != 0, "peer = %d", o.Peer)
+		line(o.Kind != "", "kind = %q", o.Kind)
 	}
 	for _, f := range s.Flows {
 		line(true, "[[flow]]\nfrom = %d", f.From)

@@ -10,6 +10,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/lab/medium"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -47,6 +48,9 @@ type station struct {
 
 func (h *host) openDevice() {
 	h.chooser.First, h.chooser.Auto = h.scheme.firstSource(), h.scheme.Feedback == feedback.Auto
+	if h.chooser.Auto && h.scene.Driver == scene.Ethernet {
+		h.chooser.First = feedback.Probe
+	}
 	h.chooser.Polls = h.chooser.First == feedback.Monitor || h.chooser.First == feedback.NL80211
 	if h.chooser.Auto && h.chooser.First == feedback.Monitor && feedback.MonitorHarm(h.scene.Driver.KernelName()) != "" {
 		h.chooser.First = feedback.NL80211
@@ -112,6 +116,9 @@ func (h *host) noteSent(f medium.Frame) {
 }
 
 func (h *host) noteHeard(f medium.Frame) {
+	if h.logged && f.To == medium.Broadcast {
+		h.log.Overheard(h.clock(), scene.MAC(f.From))
+	}
 	if h.logged && f.To != medium.Broadcast && h.log.Heard(h.clock(), loggedAs(f.From, f)) {
 		h.ring(tally.Bell{Neighbour: scene.MAC(f.From), Short: true})
 	}
@@ -127,6 +134,13 @@ func (h *host) readLog() node.Logs {
 	h.spend(time.Duration(len(log.Heard)+len(log.Sent)) * loggedCost)
 	return node.Logs{*log}
 }
+
+// LogOf implements node.Logbook, as do the next two.
+func (h *host) LogOf(int) spot.Log { return &h.log }
+
+func (h *host) Logs() []spot.Log { return []spot.Log{&h.log} }
+
+func (h *host) CountsOf(link mesh.Link) tally.Counts { return h.log.Counts(link.MAC) }
 
 func (h *host) pollWithTally(link mesh.Link, afresh bool) []byte {
 	return h.log.Counts(link.MAC).Tally(h.clock(), afresh).Poll()

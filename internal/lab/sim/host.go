@@ -112,8 +112,8 @@ func (*host) SetSteering(layer2.Steering) {}
 
 // Settle implements node.Host.
 func (h *host) Settle(p node.Packets) []node.Input {
-	for _, purge := range p.Purges {
-		h.result.Purged += h.air.Purge(h.number, scene.NodeOf(purge.Link.MAC), purge.Flows)
+	for i := 0; i < len(p.Purges) && h.scene.Driver != scene.Ethernet; i++ {
+		h.result.Purged += h.air.Purge(h.number, scene.NodeOf(p.Purges[i].Link.MAC), p.Purges[i].Flows)
 	}
 	for _, s := range p.Balanced {
 		h.transmit(scene.NodeOf(s.To.MAC), ip, s.Data)
@@ -150,6 +150,13 @@ func (h *host) Send(messages node.Messages) {
 		}
 		h.send(f)
 	}
+	for _, c := range messages.Canaries {
+		h.transmit(scene.NodeOf(c.To.MAC), ip, c.Packet)
+	}
+	for _, m := range messages.Spots {
+		frame := m.Marshal()
+		h.transmit(scene.NodeOf(m.To.MAC), receipts, append(frame, make([]byte, max(m.PadTo-len(frame), 0))...))
+	}
 	for _, link := range messages.Primers {
 		f := h.frame(scene.NodeOf(link.MAC), receipts, []byte(dot11.Poll))
 		f.Access = medium.Video
@@ -171,6 +178,8 @@ func (h *host) Publish(news node.News) {
 	h.routing.hear(news)
 	for _, e := range news.Reports {
 		switch mac, err := net.ParseMAC(e.MAC); {
+		case e.Kind == control.Found:
+			h.result.Faults = append(h.result.Faults, Found{h.number, h.now, e.Fault})
 		case err != nil:
 		case e.Kind == control.Down:
 			h.linkDeclaredDown(scene.NodeOf([6]byte(mac)), e.After.Duration())
@@ -209,10 +218,8 @@ func (h *host) Ask(q node.Queries) (answers []node.Input) {
 	if q.Logs {
 		answers = append(answers, h.readLog())
 	}
-	for _, link := range q.Counts {
-		answers = append(answers, node.Traffic{Link: link, Counts: h.log.Counts(link.MAC)})
-	}
-	if q.Qualities && !h.plain && !h.scheme.Passive {
+	answers = append(answers, q.FromLogs(h)...)
+	if q.Qualities && !h.plain && !h.scheme.Passive && h.scene.Driver != scene.Ethernet {
 		for _, l := range h.air.Qualities(h.number, h.now) {
 			h.feedback(l.Neighbour, feedback.Event{Kind: feedback.Measured, Quality: l.Quality})
 		}

@@ -80,6 +80,16 @@ type Result struct {
 	// PacketsRead are those that the nodes have read from their logs.
 	PacketsRead int
 	Purged      int // frames
+	// Faults are those that the nodes have found, and Standing those that are left at the end.
+	Faults   []Found
+	Standing []control.Failure
+}
+
+// Found is a fault that a node has found.
+type Found struct {
+	Node  int
+	At    time.Duration
+	Fault control.Fault
 }
 
 var epoch = time.Unix(1_000_000, 0)
@@ -156,6 +166,7 @@ func Run(ctx context.Context, s scene.Scene, scheme Scheme) (Result, error) {
 		w.result.Nodes = append(w.result.Nodes, *stats)
 		w.result.Feedback = append(w.result.Feedback, h.chosen.Source)
 		w.result.RouteErrors += h.routing.routeErrors()
+		w.result.Standing = append(w.result.Standing, h.node.Status().Faults...)
 		w.result.StillQueued += len(h.queue)
 	}
 	w.result.Reactions = w.air.Reactions()

@@ -227,9 +227,11 @@ func (h *host) input(from int, packet []byte) {
 	}
 	s := selectorOf(from, packet)
 	switch kind := h.lookup(s).Kind; {
+	case header.Source == header.Destination && kind == fib.Own: // a canary has come back
 	case kind == fib.Own || (kind == fib.Elsewhere && !h.isBypassed(s)):
 		h.balance(from, packet, false, func() { h.beforeRouting(from, packet, func() { h.leaveMesh(header, packet) }) })
-	case header.TTL > 1 && header.Source != scene.Address(h.number) && h.forwards(header, packet):
+	case header.TTL > 1 && header.Source != scene.Address(h.number) && !h.scene.Suffers(h.number, scene.NoForwarding, h.now) &&
+		h.forwards(header, packet):
 		packet = slices.Clone(packet) // the sender may yet salvage its own
 		packet[ttlOffset]--
 		h.output(from, packet)

@@ -21,7 +21,7 @@ func (m *Mesh) Drive(ctx context.Context) (stop func(), err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var drivers sync.WaitGroup
 	for i, n := range m.nodes {
-		if n.Daemon == nil || m.radios.HaveDrivers() || err != nil {
+		if n.Daemon == nil || m.radios.HaveDrivers() || m.Scene.Driver == scene.Ethernet || err != nil {
 			continue
 		}
 		err = n.Do(func() error {

@@ -121,6 +121,11 @@ func (m *Mesh) Play(ctx context.Context, tell func(Line)) (Result, error) {
 		}
 	}
 	flows.Go(func() error { return m.kill(ctx, start) })
+	for i, o := range m.Scene.Outages {
+		if o.Kind == scene.NoForwarding {
+			flows.Go(func() error { return m.stopForwarding(ctx, start, fmt.Sprint("closed", i), o) })
+		}
+	}
 	if err := flows.Wait(); err != nil {
 		return result, err
 	}
@@ -173,6 +178,19 @@ func (m *Mesh) kill(ctx context.Context, start time.Time) error {
 		}
 	}
 	return nil
+}
+
+// stopForwarding gives a node a firewall table that drops what it should relay, as Docker's does.
+func (m *Mesh) stopForwarding(ctx context.Context, start time.Time, table string, o scene.Outage) error {
+	n := m.Node(o.Node)
+	if !Sleep(ctx, time.Until(start.Add(o.At))) {
+		return nil
+	}
+	err := n.do("nft", "table inet "+table+" { chain forward { type filter hook forward priority 0; policy drop; }; }")
+	if err != nil || o.At+o.For >= m.Scene.Duration || !Sleep(ctx, time.Until(start.Add(o.At+o.For))) {
+		return err
+	}
+	return n.do("nft", "delete table inet "+table)
 }
 
 func (m *Mesh) tally(ctx context.Context, r *Result) error {
@@ -265,6 +283,9 @@ func (m *Mesh) isFalseAlarm(node int, e control.Event, at time.Duration) bool {
 }
 
 func describe(o scene.Outage) string {
+	if o.Kind != "" {
+		return fmt.Sprintf("FAULT    %s for %v", o.Kind, o.For)
+	}
 	if o.Peer == 0 {
 		return fmt.Sprintf("FAILURE  goes silent for %v", o.For)
 	}

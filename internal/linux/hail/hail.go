@@ -86,7 +86,7 @@ func open(iface *net.Interface) (*wire.Wire, error) {
 		bpf.LoadAbsolute{Off: 2, Size: 4}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32([]byte(answer[2:])), SkipFalse: 1},
 		bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{},
 	})
-	_ = w.SetBPF(program) // each frame is looked at again
+	_ = w.Narrow(program) // each frame is looked at again
 	return w, nil
 }
 
@@ -129,10 +129,10 @@ func Ask(ctx context.Context, iface *net.Interface, to mesh.MAC) (heard []Answer
 			time.Sleep(150*time.Millisecond + rand.N(20*time.Millisecond))
 		}
 	}()
-	_ = wire.Read(w.Conn, maxFrame, func(from mesh.MAC, frame []byte) {
+	_ = w.Receive(maxFrame, func(from mesh.MAC, frame []byte) {
 		a, ok := Parse(from, frame)
 		if ok && (from == to || !to.IsUnicast()) && len(heard) < MaxAnswers &&
-			!slices.ContainsFunc(heard, func(o Answer) bool { return o.From == from }) {
+			!slices.ContainsFunc(heard, func(o Answer) bool { return o.From == from && o.Node == a.Node }) {
 			heard = append(heard, a)
 		}
 	})

@@ -158,6 +158,10 @@ func (b builder) buildExemptions(chain *nftables.Chain) {
 		rule(b.c, chain, field(24, []byte{0xff, 0xc0}, expr.CmpOpEq, 0xfe, 0x80), accept)
 		rule(b.c, chain, isProtocol(unix.IPPROTO_ICMPV6), []expr.Any{load(1, ttlAt, 1), compare(expr.CmpOpEq, 255)}, accept)
 	}
+	if b.table.Family == nftables.TableFamilyIPv4 { // the answer to a ping that probes a tunnel
+		echoReply := []expr.Any{&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Len: 1}, compare(expr.CmpOpEq, 0)}
+		rule(b.c, chain, class, isProtocol(unix.IPPROTO_ICMP), echoReply, accept)
+	}
 	for _, ttl := range []byte{1, 255} {
 		rule(b.c, chain, class, []expr.Any{load(1, ttlAt, 1), compare(expr.CmpOpEq, ttl)}, accept)
 	}

@@ -97,3 +97,21 @@ func SplitsFlows() bool {
 	}
 	return split
 }
+
+// Discarding returns the priorities of the rules that refuse all packets from an interface, ahead of any rule that looks them up.
+func Discarding(iface string) (priorities []int) {
+	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
+		rules, _ := netlink.RuleList(family) // with none, nothing is discarded
+		for _, r := range rules {
+			applies := (r.IifName == "" || r.IifName == iface) && r.OifName == "" && r.Mark == 0 && !r.Invert && r.Table != unix.RT_TABLE_LOCAL
+			takesAll := r.Src == nil && r.Dst == nil && r.IPProto == 0 && r.Tos == 0 && r.UIDRange == nil
+			if applies && r.Table != 0 {
+				break
+			}
+			if applies && takesAll && r.Goto < 0 && !slices.Contains(priorities, r.Priority) {
+				priorities = append(priorities, r.Priority)
+			}
+		}
+	}
+	return priorities
+}

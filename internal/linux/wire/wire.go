@@ -8,10 +8,13 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 
 	"github.com/mdlayher/packet"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
 // voicePriority puts a frame in the radio's most urgent queue: cfg80211 takes
@@ -23,10 +26,15 @@ type Wire struct {
 	*packet.Conn
 	Interface int
 	etherType uint16
+	source    netip.Addr // on a tunnel, that of the packets which carry the frames
 }
 
 // Open opens a socket that sends urgent frames of the type and, if listening, receives them.
 func Open(iface *net.Interface, etherType uint16, listening bool) (*Wire, error) {
+	if IsTunnel(iface) {
+		conn, err := openOnTunnel(iface, etherType, listening)
+		return &Wire{conn, iface.Index, etherType, tunnelSource(iface)}, err
+	}
 	var config packet.Config
 	if !listening {
 		config.Filter, _ = bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
@@ -36,16 +44,19 @@ func Open(iface *net.Interface, etherType uint16, listening bool) (*Wire, error)
 		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
 	}
 	Prefer(conn, unix.SOL_SOCKET, unix.SO_PRIORITY, voicePriority)
-	return &Wire{conn, iface.Index, etherType}, nil
+	return &Wire{Conn: conn, Interface: iface.Index, etherType: etherType}, nil
 }
 
 // OpenSender opens a socket that sends ordinary frames of the type. The kernel never shows it one.
 func OpenSender(iface *net.Interface, etherType uint16) (*Wire, error) {
+	if IsTunnel(iface) {
+		return Open(iface, etherType, false)
+	}
 	conn, err := packet.Listen(iface, packet.Datagram, 0, nil)
 	if err != nil {
 		return nil, fmt.Errorf("cannot open a packet socket: %w", err)
 	}
-	return &Wire{conn, iface.Index, etherType}, nil
+	return &Wire{Conn: conn, Interface: iface.Index, etherType: etherType}, nil
 }
 
 // Prefer sets an option that the socket can do without.
@@ -65,6 +76,9 @@ func (w *Wire) Send(to [6]byte, payload []byte) error { return w.SendAs(w.etherT
 
 // SendAs sends a frame of another type.
 func (w *Wire) SendAs(etherType uint16, to [6]byte, payload []byte) error {
+	if w.source.IsValid() && etherType != dot11.IPv4 && etherType != dot11.IPv6 {
+		etherType, payload = w.wrap(etherType, payload)
+	}
 	address := unix.RawSockaddrLinklayer{
 		Family: unix.AF_PACKET, Ifindex: int32(w.Interface), Halen: uint8(len(to)), Protocol: NetworkOrder(etherType),
 	}

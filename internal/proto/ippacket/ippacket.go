@@ -127,19 +127,29 @@ func NewTCP(from, to netip.AddrPort, sequence uint32, payload []byte) []byte {
 	return append(append(b, 0, 0, 0, 0, size<<2, ack, 0, 0, 0, 0, 0, 0), payload...)
 }
 
+// NewControlHeader returns the header of a packet for a neighbour, as a routing protocol would send it.
+func NewControlHeader(from, to netip.Addr, protocol uint8, length int) []byte {
+	return newHeader(from, to, NetworkControl, 255, protocol, length)
+}
+
 // begin returns an IP header, and the ports.
-func begin(from, to netip.AddrPort, ttl, protocol uint8, length int) (b []byte) {
+func begin(from, to netip.AddrPort, ttl, protocol uint8, length int) []byte {
+	b := newHeader(from.Addr(), to.Addr(), 0, ttl, protocol, length)
+	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, from.Port()), to.Port())
+}
+
+func newHeader(from, to netip.Addr, class, ttl, protocol uint8, length int) (b []byte) {
 	be := binary.BigEndian
-	if to.Addr().Is4() {
-		b = be.AppendUint16([]byte{0x45, 0}, uint16(20+length))
+	if to.Is4() {
+		b = be.AppendUint16([]byte{0x45, class}, uint16(20+length))
 		b = append(b, 0, 0, 0x40, 0, ttl, protocol, 0, 0)
 	} else {
-		b = be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(length))
+		b = be.AppendUint16([]byte{0x60 | class>>4, class << 4, 0, 0}, uint16(length))
 		b = append(b, protocol, ttl)
 	}
-	b = append(append(b, from.Addr().AsSlice()...), to.Addr().AsSlice()...)
-	if to.Addr().Is4() {
+	b = append(append(b, from.AsSlice()...), to.AsSlice()...)
+	if to.Is4() {
 		be.PutUint16(b[10:], Checksum(b))
 	}
-	return be.AppendUint16(be.AppendUint16(b, from.Port()), to.Port())
+	return b
 }

@@ -23,6 +23,8 @@ const (
 	usualInterval = 1200
 	// forgetAfter outlasts babeld's memory of a silent neighbour.
 	forgetAfter = 5 * time.Minute
+	// lastResort is the cost of a faulty link. It is that of 32 good hops, and leaves room for a route's other links.
+	lastResort = 8192
 	// ownFor is for how long this node's addresses are believed.
 	ownFor = 10 * time.Second
 )
@@ -84,9 +86,14 @@ func (*Notifier) Step(time.Time) time.Time { return time.Time{} }
 func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	hop := d.Hop()
 	p, ok := parse(d.Data)
-	if !ok || d.From.Port() != port || d.TTL == 0 || !t.host.Has(d.Interface) ||
-		!hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
+	if !ok || d.From.Port() != port || d.TTL == 0 || !hop.Address.IsLinkLocalUnicast() || t.isOwn(now, d.Interface, hop.Address) {
 		return
+	}
+	for _, u := range p.updates {
+		t.offers.take(now, hop, u)
+	}
+	if !t.host.Has(d.Interface) {
+		return // its link is not watched, but it may be another way
 	}
 	n, known := t.neighbours[hop]
 	if !known {
@@ -103,9 +110,6 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 		t.host.Heard(now, hop)
 	}
 	n.heard, n.authenticated = now, p.authenticated
-	for _, u := range p.updates {
-		t.offers.take(now, hop, u)
-	}
 	mine := slices.IndexFunc(p.ihus, func(i ihu) bool { return !i.about.IsValid() || t.isOwn(now, d.Interface, i.about) })
 	if mine >= 0 {
 		n.last = p.ihus[mine]
@@ -114,6 +118,8 @@ func (t *Notifier) take(now time.Time, d follow.Datagram) {
 	t.neighbours[hop] = n
 	if mine >= 0 && t.host.IsDown(hop) {
 		t.Link(now, hop, true)
+	} else if mine >= 0 && t.host.IsFaulty(hop) {
+		t.Avoid(hop)
 	}
 }
 
@@ -124,15 +130,34 @@ func (t *Notifier) Link(_ time.Time, hop plugin.Hop, down bool) {
 	case !known || n.authenticated:
 	case down:
 		t.host.Told(t.inject(hop, ihu{cost: infinity, interval: cmp.Or(n.last.interval, usualInterval)}))
-	case n.last.interval > 0:
-		_ = t.inject(hop, n.last) // the next real one does the same
+	default:
+		t.Avoid(hop)
+	}
+}
+
+// Avoid implements follow.Avoider. It hands the daemon the last real IHU, at a higher cost while the link is faulty.
+func (t *Notifier) Avoid(hop plugin.Hop) {
+	n := t.neighbours[hop]
+	if t.host.IsFaulty(hop) {
+		n.last.cost = max(n.last.cost, lastResort)
+	}
+	if n.last.interval > 0 && !n.authenticated {
+		_ = t.inject(hop, n.last) // the next real one brings another try
 	}
 }
 
 // HasAnotherWay implements follow.Notifier.
 func (t *Notifier) HasAnotherWay(now time.Time, hop plugin.Hop, destinations []netip.Addr) bool {
 	isAlive := func(f offer) bool { return f.from != hop && !t.host.IsDown(f.from) && now.Sub(f.heard) <= offerLife }
-	lacksOne := func(destination netip.Addr) bool { return !t.offers.hasAsGood(destination, hop, isAlive) }
+	// A dearer way could make a node behind this one choose another gateway, and a bypass would not.
+	// But no bypass can take an interface that is not watched. So a way over one counts at any price.
+	isUsable := func(f, dead offer) bool {
+		if t.host.Has(f.from.Interface) {
+			return isAlive(f) && f.metric <= dead.metric
+		}
+		return isAlive(f) && (t.host.IsWay == nil || t.host.IsWay(f.from.Interface))
+	}
+	lacksOne := func(destination netip.Addr) bool { return !t.offers.hasAnother(destination, hop, isUsable) }
 	return !slices.ContainsFunc(destinations, lacksOne) && !t.offers.hasOtherExit(hop, isAlive)
 }
 

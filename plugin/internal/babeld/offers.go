@@ -61,13 +61,12 @@ func (o *offers) forget(stale func(offer) bool) {
 	maps.DeleteFunc(o.byPrefix, func(_ netip.Prefix, all []offer) bool { return len(all) == 0 })
 }
 
-// hasAsGood reports whether another neighbour offers a way to the destination that is no dearer than the dead one's.
-// A dearer way could make a node behind this one choose another gateway, or another holder of the address.
-func (o *offers) hasAsGood(destination netip.Addr, dead plugin.Hop, isAlive func(offer) bool) bool {
+// hasAnother reports whether a usable way to the destination is on offer, besides the dead neighbour's.
+func (o *offers) hasAnother(destination netip.Addr, dead plugin.Hop, isUsable func(f, dead offer) bool) bool {
 	for bits := destination.BitLen(); bits >= 0; bits-- {
 		all := o.byPrefix[netip.PrefixFrom(destination, bits).Masked()]
 		if i := slices.IndexFunc(all, func(f offer) bool { return f.from == dead }); i >= 0 {
-			return slices.ContainsFunc(all, func(f offer) bool { return isAlive(f) && f.metric <= all[i].metric })
+			return slices.ContainsFunc(all, func(f offer) bool { return isUsable(f, all[i]) })
 		}
 	}
 	return false

@@ -37,6 +37,12 @@ type Notifier interface {
 	Close()
 }
 
+// Avoider is a Notifier whose daemon can be told to use a link only as a last resort.
+type Avoider interface {
+	// Avoid is called when IsFaulty has changed for a hop.
+	Avoid(hop plugin.Hop)
+}
+
 // Status is an adapter's account of itself.
 type Status struct {
 	Neighbours int    // that the daemon was lately heard to have, and can be told of
@@ -48,6 +54,8 @@ type Status struct {
 type Host struct {
 	// Tells, if set, is called just before the daemon is told that a link is down.
 	Tells func(plugin.Hop)
+	// IsWay, if set, reports whether an interface that is not of the mesh leads round it, and is no tunnel over it.
+	IsWay func(iface int) bool
 
 	interfaces    []int
 	log           *slog.Logger
@@ -55,10 +63,10 @@ type Host struct {
 	bus           *plugin.Session
 	inbox         chan func(time.Time)
 
-	down      map[plugin.Hop]bool
-	looks     map[speaker]look
-	look      func(speaker) // begins one; set while the loop runs
-	nextSweep time.Time
+	down, faulty map[plugin.Hop]bool
+	looks        map[speaker]look
+	look         func(speaker) // begins one; set while the loop runs
+	nextSweep    time.Time
 
 	mu      sync.Mutex
 	watched map[plugin.Hop]time.Time // when each was last heard of
@@ -71,7 +79,8 @@ func NewHost(interfaces []int, log *slog.Logger, authenticates func(bool)) (*Hos
 	bus, err := plugin.OpenSession(plugin.ClientConfig{DaemonUID: uint32(os.Geteuid())})
 	return &Host{
 		interfaces: interfaces, log: log, authenticates: authenticates, bus: bus,
-		inbox: make(chan func(time.Time), 64), down: map[plugin.Hop]bool{}, looks: map[speaker]look{}, watched: map[plugin.Hop]time.Time{},
+		inbox: make(chan func(time.Time), 64), down: map[plugin.Hop]bool{}, faulty: map[plugin.Hop]bool{},
+		looks: map[speaker]look{}, watched: map[plugin.Hop]time.Time{},
 	}, err
 }
 
@@ -91,6 +100,9 @@ func (h *Host) Post(ctx context.Context, call func(now time.Time)) {
 
 // IsDown reports whether the daemon has been told that the hop's link is.
 func (h *Host) IsDown(hop plugin.Hop) bool { return h.down[hop] }
+
+// IsFaulty reports whether the hop's link is to be a last resort.
+func (h *Host) IsFaulty(hop plugin.Hop) bool { return h.faulty[hop] }
 
 // Heard notes a neighbour of the daemon's, and has its link watched.
 func (h *Host) Heard(now time.Time, hop plugin.Hop) {
@@ -220,6 +232,20 @@ func (h *Host) take(now time.Time, t Notifier, event plugin.Event) {
 			if is != was && e.State != plugin.Forgotten {
 				t.Link(now, hop, is)
 			}
+			h.setFaulty(t, hop, e.Faulty && e.State != plugin.Forgotten)
 		}
+	}
+}
+
+func (h *Host) setFaulty(t Notifier, hop plugin.Hop, faulty bool) {
+	if faulty == h.faulty[hop] {
+		return
+	}
+	delete(h.faulty, hop)
+	if faulty {
+		h.faulty[hop] = true
+	}
+	if avoider, can := t.(Avoider); can && !h.down[hop] {
+		avoider.Avoid(hop)
 	}
 }

@@ -38,6 +38,9 @@ type daemonLog struct {
 
 // OpenInDaemon starts a log that needs nothing of the kernel but a packet socket.
 func OpenInDaemon(iface *net.Interface, c tally.Config) (Log, error) {
+	if c.Tunnel {
+		return nil, errors.New("only the kernel can keep a tunnel's log, which needs eBPF and Linux 5.12")
+	}
 	s, err := openSocket(iface)
 	if err != nil {
 		return nil, err
@@ -126,6 +129,21 @@ func (d *daemonLog) Glance(sent func(tally.Packet)) {
 	defer d.mu.Unlock()
 	d.log.Glance(d.glanced, sent)
 	d.glanced = time.Now()
+}
+
+// SetAsleep does nothing: this log rests long before any traffic is that fast.
+func (*daemonLog) SetAsleep(bool) {}
+
+func (d *daemonLog) LatelySent(since time.Time, visit func(tally.Packet) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.log.LatelySent(since, visit)
+}
+
+func (d *daemonLog) LatelyHeard(since time.Time, visit func(tally.Packet) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.log.LatelyHeard(since, visit)
 }
 
 // take logs a batch of the frames that wait, and reports whether there may be more.

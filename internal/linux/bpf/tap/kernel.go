@@ -5,10 +5,12 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/linux/bpf/bpfload"
@@ -20,13 +22,15 @@ import (
 type kernelLog struct {
 	attached time.Time
 	wasRead  bool
+	isAsleep bool
 	glanced  uint32 // the place in the sent ring
 	socket
 	tally.Config
 	neighbours, cursors, pause bpfload.Map
 	sentRing, heardRing        ring
-	chunk                      []byte        // the one that is being read
-	paused                     time.Duration // what pause has
+	chunk                      []byte         // the one that is being read
+	found                      []tally.Packet // in that chunk
+	paused                     time.Duration  // what pause has
 	// The kernel's clock showed ticks at the origin.
 	origin time.Time
 	ticks  int64
@@ -115,6 +119,9 @@ func (k *kernelLog) Listen(ring func(tally.Bell)) {
 			if err != nil {
 				return false
 			}
+			if k.Tunnel {
+				frame = mesh.TunnelEnd[:]
+			}
 			ring(bellFor(frame, sent))
 		}
 	})
@@ -127,10 +134,47 @@ func (k *kernelLog) Read(heard, sent func(tally.Packet)) time.Time {
 	k.wasRead = true
 	missed := k.read(now, &k.heardRing, heard)
 	k.read(now, &k.sentRing, sent)
-	if isFirst && missed.IsZero() {
-		return k.attached
+	switch {
+	case k.isAsleep:
+		return now
+	case isFirst:
+		return deadline.Latest(missed, k.attached)
 	}
 	return missed
+}
+
+func (k *kernelLog) SetAsleep(asleep bool) {
+	if asleep != k.isAsleep {
+		k.setAsleep(asleep)
+		k.isAsleep, k.attached, k.wasRead = asleep, time.Now(), false
+	}
+}
+
+func (k *kernelLog) LatelySent(since time.Time, visit func(tally.Packet) bool) {
+	k.lately(k.sentRing, since, visit)
+}
+
+func (k *kernelLog) LatelyHeard(since time.Time, visit func(tally.Packet) bool) {
+	k.lately(k.heardRing, since, visit)
+}
+
+// lately reads a ring's chunks from the newest back. The packets of one lie in the chunk's buffer until the next is read.
+func (k *kernelLog) lately(r ring, since time.Time, visit func(tally.Packet) bool) {
+	end, now := k.cursor(&r), time.Now()
+	for range r.size/chunkSize - 2 {
+		start := (end - 1) &^ (chunkSize - 1)
+		r.next, k.found = start, k.found[:0]
+		k.readUpTo(now, &r, end, true, func(p tally.Packet) { k.found = append(k.found, p) })
+		for _, p := range slices.Backward(k.found) {
+			if !p.At.After(since) || !visit(p) {
+				return
+			}
+		}
+		if len(k.found) == 0 && end == start+chunkSize {
+			return // it has never been written, or long ago
+		}
+		end = start
+	}
 }
 
 func (k *kernelLog) Glance(sent func(tally.Packet)) {
@@ -163,7 +207,7 @@ func (k *kernelLog) Counts(neighbour mesh.MAC) tally.Counts {
 	return tally.Counts{
 		Packets: binary.NativeEndian.Uint32(e[packets:]), Tallied: binary.NativeEndian.Uint32(e[sentCount:]), Sum: tally.Sum(e[sentSum:]),
 		Sent: k.timeAt(e[sentAt:]), SentTCP: k.timeAt(e[sentTCPAt:]), SentTallied: k.timeAt(e[sentTalliedAt:]),
-		Heard: k.timeAt(e[heardAt:]), Agreed: k.timeAt(e[agreedAt:]),
+		Heard: k.timeAt(e[heardAt:]), Agreed: k.timeAt(e[agreedAt:]), Overheard: k.timeAt(e[overheardAt:]),
 	}
 }
 
@@ -175,14 +219,18 @@ func (k *kernelLog) cursor(r *ring) uint32 {
 
 // read passes on a ring's records since its last reading, and returns until when any is missing, or zero.
 func (k *kernelLog) read(now time.Time, r *ring, handle func(tally.Packet)) (missed time.Time) {
+	return k.readUpTo(now, r, k.cursor(r), false, handle)
+}
+
+// readUpTo stops at a place in the ring. With seeking, the next place need not be the start of a record.
+func (k *kernelLog) readUpTo(now time.Time, r *ring, end uint32, seeking bool, handle func(tally.Packet)) (missed time.Time) {
 	// unfinished is how much other processors may be writing at one time.
 	const unfinished = 8 << 10
 	if k.chunk == nil {
 		k.chunk = make([]byte, chunkSize+k.sentRing.slack)
 	}
-	chunk, seeking := k.chunk[:chunkSize+r.slack], false
+	chunk := k.chunk[:chunkSize+r.slack]
 	skipTo := func(place uint32) { r.next, seeking, missed = place, true, now }
-	end := k.cursor(r)
 	if kept := r.size - 2*chunkSize; end-r.next > kept {
 		skipTo((end - kept) &^ (chunkSize - 1))
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/linux/bpf/bpfload"
 	"github.com/ulfra/ulfra/internal/proto/batadv"
@@ -24,7 +25,7 @@ const skbLength, skbType, skbProtocol, skbTagged, skbSegment = 0, 4, 16, 20, 176
 const (
 	sentAt, heardAt, sentTCPAt, sentTalliedAt, rungAt, agreedAt, awaitedAt             = 0, 8, 16, 24, 32, 40, 48
 	packets, sentCount, sentSum, heardCount, heardSum, awaitedCount, awaitedSum, ahead = 56, 60, 64, 68, 72, 76, 80, 84
-	entrySize                                                                          = 88
+	overheardAt, entrySize                                                             = 88, 96
 )
 
 // Offsets in a record's header, which its packet follows.
@@ -52,28 +53,54 @@ func at(label string, code asm.Instructions) asm.Instructions {
 	return code
 }
 
+// header returns the size of the device's link header.
+func (k *kernelLog) header() int32 {
+	if k.Tunnel {
+		return 0
+	}
+	return ethernetHeader
+}
+
 func (k *kernelLog) program() asm.Instructions {
+	const broadcast = "broadcast"
+	var sortOut, overhear asm.Instructions
+	if !k.Tunnel {
+		sortOut = asm.Instructions{asm.LoadAbs(0, asm.Byte), asm.JSet.Imm(asm.R0, 1, broadcast)}
+		overhear = at(broadcast, k.overheard())
+	}
 	return slices.Concat(
 		asm.Instructions{
 			asm.Mov.Reg(skb, asm.R1),
 			asm.LoadMem(asm.R2, skb, skbTagged, asm.Word), // it belongs to a VLAN on the interface
 			asm.JNE.Imm(asm.R2, 0, quiet),
-			asm.LoadAbs(0, asm.Byte),
-			asm.JSet.Imm(asm.R0, 1, quiet),
+		},
+		sortOut,
+		asm.Instructions{
 			asm.LoadMem(asm.R2, skb, skbType, asm.Word),
 			asm.JEq.Imm(asm.R2, unix.PACKET_OUTGOING, "sent"),
 			asm.JGT.Imm(asm.R2, lastHeardType(k.Config), quiet),
 		},
-		assembly{k, "heard: "}.heard(), at("sent", assembly{k, "sent: "}.sent()),
+		assembly{k, "heard: "}.heard(), at("sent", assembly{k, "sent: "}.sent()), overhear,
 		asm.Instructions{
 			asm.Mov.Imm(asm.R0, ethernetHeader).WithSymbol(rings), asm.Return(),
 			asm.Mov.Imm(asm.R0, 0).WithSymbol(quiet), asm.Return(),
 		})
 }
 
+// overheard notes the time of a broadcast, if its sender has an entry.
+func (k *kernelLog) overheard() asm.Instructions {
+	return slices.Concat(
+		loadToStack(6, stackKey, 6), mapAndKey(k.neighbours, stackKey),
+		asm.Instructions{
+			asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, quiet),
+			asm.Mov.Reg(entry, asm.R0), asm.FnKtimeGetNs.Call(), asm.StoreMem(entry, overheardAt, asm.R0, asm.DWord),
+			asm.Ja.Label(quiet),
+		})
+}
+
 func (a assembly) sent() asm.Instructions {
 	var own asm.Instructions
-	if !a.Bridged {
+	if !a.Bridged && !a.Tunnel {
 		own = asm.Instructions{
 			asm.LoadAbs(6, asm.Word), asm.JNE.Imm32(asm.R0, int32(binary.BigEndian.Uint32(a.own[:])), quiet),
 			asm.LoadAbs(10, asm.Half), asm.JNE.Imm(asm.R0, int32(binary.BigEndian.Uint16(a.own[4:])), quiet),
@@ -177,7 +204,7 @@ func (a assembly) classify() asm.Instructions {
 	tcp := a.name("TCP")
 	tallied := a.name("other")
 	begin := asm.Instructions{
-		asm.Mov.Imm(offset, ethernetHeader),
+		asm.Mov.Imm(offset, a.header()),
 		asm.LoadMem(asm.R2, skb, skbProtocol, asm.Word),
 		asm.JEq.Imm(asm.R2, bpfload.OnWire(dot11.IPv4), ipv4),
 		asm.JEq.Imm(asm.R2, bpfload.OnWire(dot11.IPv6), ipv6),
@@ -199,6 +226,12 @@ func (a assembly) classify() asm.Instructions {
 			load(24, asm.Half), asm.JGE.Imm(asm.R0, 0xff00, quiet), asm.And.Imm(asm.R0, 0xffc0), asm.JEq.Imm(asm.R0, 0xfe80, quiet),
 			load(0, asm.Half), asm.RSh.Imm(asm.R0, 4),
 		}, a.skipRouting("IPv6", 7)...)
+	}
+	if a.Tunnel {
+		upkeep4 = append(asm.Instructions{
+			load(9, asm.Byte), asm.JNE.Imm(asm.R0, ippacket.ICMP, a.name("no probe")),
+			load(1, asm.Byte), asm.And.Imm(asm.R0, 0xfc), asm.JEq.Imm(asm.R0, ippacket.NetworkControl, quiet),
+		}, at(a.name("no probe"), upkeep4)...)
 	}
 	return slices.Concat(
 		begin,
@@ -273,9 +306,15 @@ func mapAndKey(m bpfload.Map, key int16) asm.Instructions {
 
 // findNeighbour sets entry by an address in the frame, and puts the time on the stack.
 func (a assembly) findNeighbour(addressAt int32) asm.Instructions {
-	found := a.name("found")
+	found, key := a.name("found"), loadToStack(addressAt, stackKey, 6)
+	if a.Tunnel {
+		key = asm.Instructions{asm.Mov.Imm(asm.R2, 0), asm.StoreMem(asm.RFP, stackKey, asm.R2, asm.DWord)}
+		for i, b := range mesh.TunnelEnd {
+			key = append(key, asm.StoreImm(asm.RFP, stackKey+int16(i), int64(b), asm.Byte))
+		}
+	}
 	return slices.Concat(
-		loadToStack(addressAt, stackKey, 6),
+		key,
 		mapAndKey(a.neighbours, stackKey), asm.Instructions{asm.FnMapLookupElem.Call(), asm.JNE.Imm(asm.R0, 0, found)},
 		mapAndKey(a.neighbours, stackKey),
 		asm.Instructions{
@@ -296,7 +335,7 @@ func (a assembly) record(r *ring, largest int32) asm.Instructions {
 	padded := a.name("padded")
 	code := asm.Instructions{
 		asm.LoadMem(length, skb, skbLength, asm.Word),
-		asm.Sub.Imm32(length, ethernetHeader),
+		asm.Sub.Imm32(length, a.header()),
 		asm.JLE.Imm(length, tally.Snap, sized),
 		asm.LoadMem(asm.R2, skb, skbSegment, asm.Word),
 		asm.JNE.Imm(asm.R2, 0, cut),
@@ -330,7 +369,7 @@ func (a assembly) record(r *ring, largest int32) asm.Instructions {
 		code = append(code, asm.StoreMem(record, tally.RecordHeader+lane, asm.R2, asm.DWord))
 	}
 	return append(code,
-		asm.Mov.Reg(asm.R1, skb).WithSymbol(padded), asm.Mov.Imm(asm.R2, ethernetHeader), asm.Mov.Reg(asm.R3, record),
+		asm.Mov.Reg(asm.R1, skb).WithSymbol(padded), asm.Mov.Imm(asm.R2, a.header()), asm.Mov.Reg(asm.R3, record),
 		asm.Add.Imm(asm.R3, tally.RecordHeader), asm.Mov.Reg(asm.R4, length),
 		asm.FnSkbLoadBytes.Call(),
 		asm.StoreMem(record, recordLength, length, asm.Half),
@@ -341,7 +380,7 @@ func (a assembly) record(r *ring, largest int32) asm.Instructions {
 		asm.LoadMem(asm.R2, asm.RFP, stackKey, asm.DWord),
 		asm.StoreMem(record, recordNeighbour, asm.R2, asm.DWord),
 		asm.LoadMem(asm.R2, skb, skbLength, asm.Word),
-		asm.Sub.Imm(asm.R2, ethernetHeader),
+		asm.Sub.Imm(asm.R2, a.header()),
 		asm.JEq.Reg(asm.R2, length, a.name("stamp")),
 		asm.StoreImm(record, recordCut, 1, asm.Byte),
 		asm.LoadMem(asm.R2, asm.RFP, stackStamp, asm.DWord).WithSymbol(a.name("stamp")),

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/core/tally"
 	"github.com/ulfra/ulfra/internal/linux/wire"
 )
@@ -37,13 +38,17 @@ type Log interface {
 	Read(heard, sent func(tally.Packet)) (missed time.Time)
 	// Glance passes on the sent packets that it still has, of those since the last glance. They stay for Read.
 	Glance(sent func(tally.Packet))
+	// SetAsleep takes the log off the interface, which then pays nothing for it.
+	SetAsleep(bool)
+	spot.Log
 }
 
 // socket sees every frame of an interface, once it has a filter that lets any through.
 type socket struct {
 	*packet.Conn
-	raw syscall.RawConn
-	own mesh.MAC
+	raw   syscall.RawConn
+	own   mesh.MAC
+	index int
 }
 
 var passNothing, _ = bpf.Assemble([]bpf.Instruction{bpf.RetConstant{}})
@@ -54,12 +59,24 @@ func openSocket(iface *net.Interface) (socket, error) {
 		return socket{}, fmt.Errorf("cannot open a packet socket: %w", err)
 	}
 	raw, _ := conn.SyscallConn() // it has just been opened
-	return socket{conn, raw, mesh.MAC(iface.HardwareAddr)}, nil
+	return socket{conn, raw, wire.AddressOf(iface), iface.Index}, nil
 }
 
 func (s socket) setOption(level, option, value int) (err error) {
 	closed := s.raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, value) })
 	return errors.Join(closed, err)
+}
+
+// setAsleep binds the socket to a type that no frame has. The kernel takes a type of zero for no change.
+func (s socket) setAsleep(asleep bool) {
+	const reservedType = 0xffff
+	etherType := uint16(unix.ETH_P_ALL)
+	if asleep {
+		etherType = reservedType
+	}
+	_ = s.raw.Control(func(fd uintptr) { // it fails only once the interface has gone
+		_ = unix.Bind(int(fd), &unix.SockaddrLinklayer{Protocol: wire.NetworkOrder(etherType), Ifindex: s.index})
+	})
 }
 
 // Stop implements Log.
@@ -72,7 +89,7 @@ func receive(fd uintptr, r *wire.Receiver) (frame []byte, sent bool, err error) 
 }
 
 func bellFor(frame []byte, sent bool) tally.Bell {
-	if sent {
+	if sent || len(frame) < ethernetHeader { // a tunnel's frame has just the neighbour's address
 		return tally.Bell{Neighbour: mesh.MAC(frame)}
 	}
 	return tally.Bell{Neighbour: mesh.MAC(frame[6:]), Short: true}
