@@ -192,6 +192,12 @@ func (l *link) heardWhileSuspect(heard time.Time, lfn time.Duration) {
 	}
 }
 
+// AwaitsEcho reports whether a link is watched by echoes, and its last is on its way. Any frame from the neighbour would now excuse its loss.
+func (m *Monitor) AwaitsEcho(key mesh.Link) bool {
+	l := m.byLink[key]
+	return l != nil && l.radio.echoing() && l.echo.answers && !l.echo.unanswered.IsZero()
+}
+
 // AwaitsAnswer reports whether a link's last poll or echo has had no answer, so that it matters when its neighbour was last heard.
 func (m *Monitor) AwaitsAnswer(key mesh.Link) bool {
 	l := m.byLink[key]

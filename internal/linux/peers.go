@@ -81,7 +81,11 @@ func (h *Host) Send(messages node.Messages) {
 func (d *device) sendSpot(m spot.Outgoing) {
 	frame := d.Sealed(m.To.MAC, m.Marshal())
 	padding := min(m.PadTo, d.log.iface.MTU) - d.messages.Overhead() - len(frame)
-	_ = d.messages.SendAs(dot11.Ulfra, m.To.MAC, append(frame, make([]byte, max(padding, 0))...))
+	socket := d.messages
+	if m.Queues() {
+		socket = d.ordinary
+	}
+	_ = socket.SendAs(dot11.Ulfra, m.To.MAC, append(frame, make([]byte, max(padding, 0))...))
 }
 
 // Sealed implements driverhooks.Seal. A mesh point answers for the stations behind it, so there a seal names no receiver.

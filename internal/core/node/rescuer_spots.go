@@ -18,7 +18,11 @@ func (r *rescuer) newSpotChecker() *spot.Checker {
 			isKept := r.isLogged(link.Interface) && !r.sensing.Log.Resting
 			return isKept && r.profile.Layer != MeshPoint && r.links.IsCalm(link) && r.receipts.Cooperates(link)
 		},
-		IsCrowded:    r.links.IsCrowded,
+		IsProbed: r.links.AwaitsEcho,
+		IsCrowded: func(link mesh.Link) bool {
+			row, _ := r.links.Row(link)
+			return r.links.IsCrowded(link.Interface) || r.trends.IsContended(link) || row.Poor || row.Marginal
+		},
 		OwnAddresses: func() []netip.Addr { return r.table.OwnAddresses() },
 		DutyTo:       func(now time.Time, from mesh.Link, flow mesh.Flow) spot.Duty { return r.dutyTo(now, from, flow) },
 		Echoless:     r.profile.Layer == Batman,

@@ -18,14 +18,17 @@ import (
 	"github.com/ulfra/ulfra/internal/core/tally"
 )
 
-// MaxLinks is how many are checked.
-const MaxLinks = 256
+// MaxLinks is how many are checked, and Budget how many checks a node sends in a second while all is well.
+const MaxLinks, Budget = 256, 10
 
 // Config is what a checker needs to know of its node.
 type Config struct {
 	// MayCheck reports whether a link is calm, and its neighbour is known to run an ulfrad that answers.
-	MayCheck     func(mesh.Link) bool
-	IsCrowded    func(iface int) bool
+	MayCheck func(mesh.Link) bool
+	// IsProbed reports whether a link's probe is on its way, whose result a check must not blur.
+	IsProbed func(mesh.Link) bool
+	// IsCrowded reports whether a frame of ours on a link may collide with its traffic.
+	IsCrowded    func(mesh.Link) bool
 	OwnAddresses func() []netip.Addr
 	// DutyTo says whether this node should forward a flow that comes by a link.
 	DutyTo func(now time.Time, from mesh.Link, flow mesh.Flow) Duty
@@ -65,6 +68,7 @@ type link struct {
 	due     time.Time // of its next check, or round
 	sampled time.Time // the end of its last sample
 	sample  Sample
+	checked time.Time // when it was last asked about one
 	proved  time.Time // the start of the last sample that was found in order
 
 	id         uint16
@@ -113,12 +117,22 @@ func (c *Checker) Carried(now time.Time, key mesh.Link, sent time.Time) {
 		c.links = append(c.links, l)
 	}
 	if l != nil && l.due.IsZero() && l.asked.IsZero() && sent.After(l.sampled) {
-		pause := interval
-		if c.config.IsCrowded(key.Interface) {
-			pause = crowdedInterval
-		}
-		l.due = deadline.Latest(now.Add(leastAge), l.sampled.Add(pause))
+		l.due = deadline.Latest(now.Add(leastAge), l.sampled.Add(c.pauseFor(now, key)))
 	}
+}
+
+// pauseFor shares the node's budget among its busy links.
+func (c *Checker) pauseFor(now time.Time, key mesh.Link) time.Duration {
+	var spacing time.Duration
+	for _, l := range c.links {
+		if now.Sub(l.sampled) < tally.Memory || !l.due.IsZero() {
+			spacing += time.Second / Budget
+		}
+	}
+	if c.config.IsCrowded(key) {
+		return max(crowdedInterval, crowdedInterval/interval*spacing)
+	}
+	return max(interval, spacing)
 }
 
 // Forget is for a link that is down, whose own verdict says more than any finding.
@@ -174,11 +188,15 @@ func (l *link) retryLater(now time.Time) {
 	l.retryAt = now.Add(l.retry)
 }
 
-// Sampled takes a sample, and asks the neighbour about it.
+// Sampled takes a sample, and asks the neighbour about it. A flow that is being answered needs no check, and so gets few.
 func (c *Checker) Sampled(now time.Time, s Sample) {
-	if l := c.find(s.Link); l != nil && s.Size > 0 && l.asked.IsZero() && l.fault == "" {
+	switch l := c.find(s.Link); {
+	case l == nil || s.Size == 0 || !l.asked.IsZero() || l.fault != "":
+	case s.IsAnswered && !l.isAvoided && now.Sub(l.checked) < answeredInterval:
+		l.proved = s.Since
+	default:
 		s.Size = min(s.Size, tally.Largest)
-		l.sample = s
+		l.sample, l.checked = s, now
 		c.ask(now, l, s.Flows)
 	}
 }
@@ -190,33 +208,31 @@ func (c *Checker) ask(now time.Time, l *link, flows []mesh.Flow) {
 	c.work.Sends = append(c.work.Sends, Outgoing{To: l.Link, Message: Message{Kind: Check, ID: l.id, Span: span, Size: l.sample.Size, Flows: flows}})
 }
 
-// Receive takes a neighbour's message, and reports whether that answers a check, which proves the link.
-func (c *Checker) Receive(now time.Time, from mesh.Link, m Message) (answers bool) {
+// Receive takes a neighbour's message. It reports whether that has ended a silence, which a Step has told of.
+func (c *Checker) Receive(now time.Time, from mesh.Link, m Message) (endsSilence bool) {
+	l := c.find(from)
 	if m.Kind == Check {
 		c.takeCheck(now, from, m)
+	}
+	if m.Kind == Check || l == nil {
 		return false
 	}
-	l := c.find(from)
+	endsSilence = !l.silent.IsZero()
 	switch {
-	case l == nil:
-		return false
 	case l.fault == control.LargeFrames && slices.Contains(l.paddedIDs, m.ID):
 		c.acquit(now, l)
-		return true
 	case l.asked.IsZero() || m.ID != l.id || len(m.Fates) != len(l.flows):
 		// An answer that is late shows all the same that the neighbour is there, and how long its answers take.
 		if l.unanswered > 0 {
 			l.roundTrip = min(max(2*l.roundTrip, leastPatience/2), longestSpan/3)
 		}
-		l.unanswered, l.silent = 0, time.Time{}
-		c.endHang(l)
-		return false
+	default:
+		l.roundTrip, l.asked = max(now.Sub(l.asked), l.roundTrip*7/8), time.Time{}
+		c.judge(now, l, m)
 	}
-	l.roundTrip = max(now.Sub(l.asked), l.roundTrip*7/8)
-	l.asked, l.unanswered, l.silent = time.Time{}, 0, time.Time{}
+	l.unanswered, l.silent = 0, time.Time{}
 	c.endHang(l)
-	c.judge(now, l, m)
-	return true
+	return endsSilence
 }
 
 // So many checks in a row with no answer have the neighbour's host probed. After the second number, the next waits for a retry.
@@ -232,7 +248,7 @@ func (c *Checker) missAnswer(now time.Time, l *link) {
 		c.ask(now, l, l.flows)
 		return
 	}
-	if c.config.Echoless && !l.silent.IsZero() && !c.config.IsCrowded(l.Interface) {
+	if c.config.Echoless && !l.silent.IsZero() && !c.config.IsCrowded(l.Link) {
 		finding := l.finding
 		if now.Sub(l.silent) >= hungAfter {
 			finding = control.Finding{Fault: control.Hung}
@@ -267,6 +283,8 @@ func (c *Checker) stepLink(now time.Time, l *link) {
 		}
 	case deadline.Due(l.retryAt, now):
 		c.tryAgain(now, l)
+	case deadline.Due(l.due, now) && c.config.IsProbed(l.Link):
+		l.due = now
 	case deadline.Due(l.due, now):
 		s := Sample{Link: l.Link, Since: deadline.Latest(l.sampled, now.Add(-longestSpan/2)), Until: now.Add(-leastAge)}
 		l.due, l.sampled = time.Time{}, s.Until

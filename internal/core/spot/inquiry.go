@@ -70,7 +70,7 @@ func (c *Checker) tryAgain(now time.Time, l *link) {
 }
 
 func (c *Checker) proofsFor(l *link) int {
-	if c.config.IsCrowded(l.Interface) {
+	if c.config.IsCrowded(l.Link) {
 		return 3 * proofs
 	}
 	return proofs

@@ -27,15 +27,18 @@ type Sample struct {
 	Since, Until time.Time
 	Size         int // of the largest packet, or zero if there was none
 	Flows        []mesh.Flow
+	// IsAnswered is set if packets have lately come back for the flow of the largest.
+	IsAnswered bool
 }
 
-// describe returns a packet's size on the link, and its header if IP routes it.
+// describe returns a packet's size on the link, and its header. In a frame of batman-adv that is the client's, with no TTL.
 func describe(p tally.Packet) (size int, h ippacket.Header) {
 	const leastTCPHeaders = 40
 	data := p.Data[:min(len(p.Data), tally.Snap)] // as much as the receiver's log has
 	if u, isFrame := batadv.ParseUnicast(data); isFrame {
-		inner, _ := ippacket.ParseStart(u.Packet()) // the size of any other frame is not known
-		return len(data) - len(u.Packet()) + inner.Length, h
+		h, _ = ippacket.ParseStart(u.Packet()) // the size of any other frame is not known
+		h.TTL = 0
+		return len(data) - len(u.Packet()) + h.Length, h
 	}
 	h, _ = ippacket.ParseStart(data) // a malformed one has no size
 	if p.Segment > 0 && h.Protocol == ippacket.TCP {
@@ -56,6 +59,7 @@ func isCanary(f mesh.Flow) bool { return f.Source == f.Destination }
 // Take returns the sample of the last few packets, with the time of the oldest as its start.
 func (s Sample) Take(log Log) Sample {
 	var newest time.Time
+	var back mesh.Flow
 	count := 0
 	log.LatelySent(s.Since, func(p tally.Packet) bool {
 		if count > 0 && newest.Sub(p.At) > sampleSpan {
@@ -68,13 +72,23 @@ func (s Sample) Take(log Log) Sample {
 		if count == 0 {
 			newest = p.At
 		}
-		s.Since, s.Size = p.At, max(s.Size, size)
-		if flow := flowOf(h); !isCanary(flow) && len(s.Flows) < sampledFlows && !slices.Contains(s.Flows, flow) {
+		if size > s.Size {
+			s.Size, back = size, mesh.Flow{Source: h.Destination, Destination: h.Source}
+		}
+		s.Since = p.At
+		if flow := flowOf(h); h.TTL > 0 && !isCanary(flow) && len(s.Flows) < sampledFlows && !slices.Contains(s.Flows, flow) {
 			s.Flows = append(s.Flows, flow)
 		}
 		count++
 		return count < sampledPackets
 	})
+	if count > 0 {
+		log.LatelyHeard(s.Since, func(p tally.Packet) bool {
+			_, h := describe(p)
+			s.IsAnswered = flowOf(h) == back
+			return !s.IsAnswered
+		})
+	}
 	return s
 }
 

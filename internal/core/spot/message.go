@@ -46,6 +46,9 @@ type Message struct {
 	Fates []Fate // of an answer, one for each flow
 }
 
+// Queues reports whether the message is to wait in the radio's ordinary queue, where it holds up no poll.
+func (m Message) Queues() bool { return m.Kind == Check }
+
 // ErrMalformed marks a frame that begins as a message, and is none.
 var ErrMalformed = errors.New("malformed spot check")
 

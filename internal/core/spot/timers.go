@@ -13,6 +13,8 @@ const (
 	interval = veto.LongestFade * 3 / 10
 	// crowdedInterval is for a channel on which each frame of ours may collide.
 	crowdedInterval = 10 * interval
+	// answeredInterval is for a link whose largest packets are being answered. Another flow may yet be in trouble.
+	answeredInterval = 10 * interval
 	// slack is how long a check waits to share another wake.
 	slack = timing.FrameFails
 	// A packet is sampled once it is leastAge old, since the check may overtake it. A sample covers sampleSpan of the traffic.

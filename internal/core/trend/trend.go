@@ -48,6 +48,8 @@ const (
 	leastFrames = 4
 	// A full frame takes its bits at the bitrate, and overhead for its backoff, preamble and acknowledgement.
 	frameBits, overhead = 12_000, 200 * time.Microsecond
+	// denseFrames in a second leave little room between them for ours.
+	denseFrames = 80
 	// With no signal to go by, a link recedes when its airtime has grown so many times.
 	blindGrowth = 4
 )
@@ -71,7 +73,7 @@ type link struct {
 	// frameTime is that of one attempt, and airtime includes the retries.
 	frameTime, airtime, bestAirtime time.Duration
 	carried                         time.Time
-	isFull                          bool
+	isFull, isContended             bool
 	bitrates                        [3]int // the last that were told
 }
 
@@ -92,6 +94,11 @@ func (t *Table) Of(key mesh.Link) Outlook {
 // IsFull reports whether a link is slow, and was last measured with so many frames that full ones would take half of the air.
 // It is false while nodes move, when a low bitrate is more likely a sign of a link's end.
 func (t *Table) IsFull(key mesh.Link) bool { return t.links[key] != nil && t.links[key].isFull }
+
+// IsContended reports whether a link was last measured with many frames, of which more than one in ten was retried.
+func (t *Table) IsContended(key mesh.Link) bool {
+	return t.links[key] != nil && t.links[key].isContended
+}
 
 // Signal returns that of a link in dBm, or zero.
 func (t *Table) Signal(now time.Time, key mesh.Link) int {
@@ -139,6 +146,7 @@ func (t *Table) Measure(now time.Time, key mesh.Link, q feedback.Quality, crowde
 	q.Bitrate = max(q.Bitrate, slices.Max(l.bitrates[:]))
 	isStill := now.Sub(t.moved) >= movingFor && !l.Receding
 	l.isFull = isStill && q.IsSlow() && 2*time.Duration(q.Frames)*timeOfFrame(q.Bitrate) >= min(since, stillInterval)
+	l.isContended = float64(q.Frames) >= denseFrames*min(since, stillInterval).Seconds() && !q.IsClean()
 	if l.isFull {
 		t.filled = now
 	}

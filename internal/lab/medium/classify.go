@@ -9,6 +9,7 @@ import (
 	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/balance"
 	"github.com/ulfra/ulfra/internal/core/receipt"
+	"github.com/ulfra/ulfra/internal/core/spot"
 	"github.com/ulfra/ulfra/internal/lab/scene"
 	"github.com/ulfra/ulfra/internal/proto/batadv"
 	"github.com/ulfra/ulfra/internal/proto/dot11"
@@ -72,6 +73,8 @@ func (f *Frame) Describe(etherType uint16, payload []byte) {
 		f.Asks = dot11.IsPoll(payload)
 		message, _ := seal.Inside(payload)
 		if m, err := receipt.Parse(message); err == nil && m.Queues() {
+			f.Access = BestEffort
+		} else if m, err := spot.Parse(message); err == nil && m.Queues() {
 			f.Access = BestEffort
 		}
 	case err == nil && (etherType == dot11.IPv4 || etherType == dot11.IPv6):

@@ -152,7 +152,7 @@ func (t *Notifier) HasAnotherWay(now time.Time, hop plugin.Hop, destinations []n
 	// A dearer way could make a node behind this one choose another gateway, and a bypass would not.
 	// But no bypass can take an interface that is not watched. So a way over one counts at any price.
 	isUsable := func(f, dead offer) bool {
-		if t.host.Has(f.from.Interface) {
+		if f.from.Interface == hop.Interface || t.host.Has(f.from.Interface) {
 			return isAlive(f) && f.metric <= dead.metric
 		}
 		return isAlive(f) && (t.host.IsWay == nil || t.host.IsWay(f.from.Interface))
