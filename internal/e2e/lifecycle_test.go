@@ -73,7 +73,7 @@ func TestAKilledRelayForwardsAndARestartCleansUp(t *testing.T) {
 
 // diamond is 1-{2,3}-4 on veths, which give no feedback. Each node has one /32
 // on both its interfaces, and a strict reverse-path filter.
-func diamond(t *testing.T) (nodes [5]*netns.Namespace, daemons [5]*testbed.Daemon) {
+func diamond(t *testing.T, flags ...string) (nodes [5]*netns.Namespace, daemons [5]*testbed.Daemon) {
 	t.Parallel()
 	for n := 1; n <= 4; n++ {
 		nodes[n] = labtest.Namespace(t)
@@ -84,7 +84,7 @@ func diamond(t *testing.T) (nodes [5]*netns.Namespace, daemons [5]*testbed.Daemo
 		check(t, nodes[n].Up("e0", address), nodes[n].Up("e1", address), nodes[n].Sysctl("ipv4/conf/all/rp_filter", "1"))
 	}
 	for n := 1; n <= 4; n++ {
-		daemons[n] = daemon(t, nodes[n], "--interface", "e0", "e1", "--prefix", "10.0.0.0/24", "--hello-interval", "500ms")
+		daemons[n] = daemon(t, nodes[n], append([]string{"--interface", "e0", "e1", "--prefix", "10.0.0.0/24"}, flags...)...)
 	}
 	run(t, nodes[1], "ping -n -c 1 -W 20 10.0.0.4")
 	return nodes, daemons
@@ -102,7 +102,7 @@ func wiredFlow(nodes [5]*netns.Namespace) testbed.Stream {
 }
 
 func TestHellosFindASilentWire(t *testing.T) {
-	nodes, daemons := diamond(t)
+	nodes, daemons := diamond(t, "--feedback", "hello", "--hello-interval", "500ms")
 	relay := relayOf(t, nodes[1])
 	run(t, nodes[relay], "nft add table netdev mute")
 	for _, wire := range []string{"e0", "e1"} {

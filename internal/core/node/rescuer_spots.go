@@ -18,7 +18,8 @@ func (r *rescuer) newSpotChecker() *spot.Checker {
 			isKept := r.isLogged(link.Interface) && !r.sensing.Log.Resting
 			return isKept && r.profile.Layer != MeshPoint && r.links.IsCalm(link) && r.receipts.Cooperates(link)
 		},
-		IsProbed: r.links.AwaitsEcho,
+		AddressesOf: r.links.Addresses,
+		IsProbed:    r.links.AwaitsEcho,
 		IsCrowded: func(link mesh.Link) bool {
 			row, _ := r.links.Row(link)
 			return r.links.IsCrowded(link.Interface) || r.trends.IsContended(link) || row.Poor || row.Marginal

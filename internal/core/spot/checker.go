@@ -30,6 +30,7 @@ type Config struct {
 	// IsCrowded reports whether a frame of ours on a link may collide with its traffic.
 	IsCrowded    func(mesh.Link) bool
 	OwnAddresses func() []netip.Addr
+	AddressesOf  func(mesh.Link) []netip.Addr
 	// DutyTo says whether this node should forward a flow that comes by a link.
 	DutyTo func(now time.Time, from mesh.Link, flow mesh.Flow) Duty
 	// Echoless is set if no echo could show that a neighbour's host is alive. One that answers no check is then avoided.

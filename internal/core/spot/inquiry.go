@@ -85,9 +85,10 @@ func (c *Checker) nextRound(now time.Time, l *link) {
 		c.ask(now, l, nil)
 		return
 	}
-	// The neighbour has a route to some of this node's addresses, and nothing here says to which.
-	flows := slices.Clone(l.sample.Flows)
-	for _, own := range c.config.OwnAddresses() {
+	// The neighbour has a route to some of this node's addresses, and most likely to those that are like its own.
+	flows, peers := slices.Clone(l.sample.Flows), c.config.AddressesOf(l.Link)
+	byLikeness := func(a, b netip.Addr) int { return likeness(b, peers) - likeness(a, peers) }
+	for _, own := range slices.SortedStableFunc(slices.Values(c.config.OwnAddresses()), byLikeness) {
 		isOfFamily := slices.ContainsFunc(l.sample.Flows, func(f mesh.Flow) bool { return f.Destination.Is4() == own.Is4() })
 		if end := netip.AddrPortFrom(own, discardPort); own.IsGlobalUnicast() && isOfFamily && len(flows) < MaxFlows {
 			flows = append(flows, mesh.Flow{Source: own, Destination: own})
@@ -99,6 +100,15 @@ func (c *Checker) nextRound(now time.Time, l *link) {
 	} else {
 		c.ask(now, l, flows)
 	}
+}
+
+// likeness returns the length of the longest prefix that an address shares with any of some others.
+func likeness(address netip.Addr, others []netip.Addr) int {
+	bits := address.BitLen()
+	for bits > 0 && !slices.ContainsFunc(others, netip.PrefixFrom(address, bits).Contains) {
+		bits--
+	}
+	return bits
 }
 
 func (c *Checker) endRound(now time.Time, l *link, proves bool) {
@@ -117,8 +127,8 @@ func (c *Checker) endRound(now time.Time, l *link, proves bool) {
 		}
 		c.setFinding(l, finding, true)
 		l.inquiry = inquiry{}
-	case l.rounds >= needed+spareRounds:
-		l.inquiry, l.restUntil = inquiry{}, now.Add(restAfter)
+	case l.rounds >= needed+spareRounds: // a relay that has no route back forwards no canary, and stops none
+		c.acquit(now, l)
 	default:
 		l.due = now.Add(roundPause)
 	}

@@ -53,11 +53,11 @@ type Radios struct {
 func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 	var devices radio
 	err := ns.Do(func() (err error) {
-		if devices.tap, err = open(testbed.Interface, unix.IFF_TAP|unix.IFF_NO_PI, unix.ARPHRD_ETHER); err != nil {
+		if devices.tap, err = OpenTun(testbed.Interface, unix.IFF_TAP|unix.IFF_NO_PI, unix.ARPHRD_ETHER); err != nil {
 			return err
 		}
 		devices.showsPriority = showPriority()
-		devices.status, err = open(monitor, unix.IFF_TUN, unix.ARPHRD_IEEE80211_RADIOTAP)
+		devices.status, err = OpenTun(monitor, unix.IFF_TUN, unix.ARPHRD_IEEE80211_RADIOTAP)
 		return err
 	})
 	r.mu.Lock()
@@ -77,7 +77,8 @@ func (r *Radios) Attach(node int, ns *netns.Namespace, air *medium.Live) error {
 		ns.Netlink.LinkSetGSOMaxSegs(tap, 1), ns.Up(monitor), ns.Up(testbed.Interface))
 }
 
-func open(name string, flags uint16, linkType int) (*os.File, error) {
+// OpenTun makes a tap or a tun, in the caller's namespace.
+func OpenTun(name string, flags uint16, linkType int) (*os.File, error) {
 	fd, err := unix.Open(Tun, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", Tun, err)
