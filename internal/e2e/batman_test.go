@@ -32,6 +32,15 @@ func (m mesh) originator(node, other int) control.Originator {
 }
 
 // batmanRelay waits until node 1 has both ways to node 4, and returns the one in use.
+// nameRoofs is for a guest, whose bat-hosts it writes.
+func nameRoofs(t *testing.T, nodes int) {
+	var names string
+	for node := 1; node <= nodes; node++ {
+		names += fmt.Sprintf("02:00:00:00:00:0%d roof%[1]d\n", node)
+	}
+	check(t, os.MkdirAll("/etc", 0o755), os.WriteFile("/etc/bat-hosts", []byte(names), 0o644))
+}
+
 func (m mesh) batmanRelay() int {
 	m.t.Helper()
 	eventually(m.t, "there is an alternate", func() bool {
@@ -55,15 +64,14 @@ func TestInGuestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 	}
 	m := onRadios(t, s, hwsim.IBSS)
 	m.Device = "w0.29"
-	var names string
+	nameRoofs(t, 4)
 	for node := 1; node <= 4; node++ {
 		m.run(node, "ip link add link w0 name w0.29 up type vlan proto 802.1ad id 29")
 		m.run(node, "tc qdisc add dev w0.29 ingress") // as SQM does
-		names += fmt.Sprintf("02:00:00:00:00:0%d roof%[1]d\n", node)
 		check(t, peers.BatmanV.Start(m.Mesh, node, peers.Options{}))
 		m.run(node, "batctl hardif w0.29 throughput_override 10mbit") // its estimates would go on moving the routes for a minute
 	}
-	check(t, os.MkdirAll("/etc", 0o755), os.WriteFile("/etc/bat-hosts", []byte(names), 0o644), m.StartAll(t.Context(), "--routing", "batman"))
+	check(t, m.StartAll(t.Context(), "--routing", "batman"))
 	relay := m.batmanRelay()
 	run(t, m.Node(1).Host, "ping -n -c 1 -w 20 10.0.0.4")
 

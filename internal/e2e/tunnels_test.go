@@ -252,6 +252,7 @@ func TestInGuestOneUlfradServesTwoMeshesAndSteersRoundGreyFailures(t *testing.T)
 	}
 	m := onRadios(t, s, hwsim.IBSS)
 	m.Device = "w0.29"
+	nameRoofs(t, 4)
 	for node := 1; node <= 4; node++ {
 		m.run(node, "ip link add link w0 name w0.17 up type vlan proto 802.1ad id 17", "ip link add link w0 name w0.29 up type vlan proto 802.1ad id 29",
 			fmt.Sprintf("ip address add 10.0.1.%d/32 dev w0.17", node))
@@ -262,16 +263,9 @@ func TestInGuestOneUlfradServesTwoMeshesAndSteersRoundGreyFailures(t *testing.T)
 	}
 	near, far := netip.MustParseAddr("10.0.1.1"), netip.MustParseAddr("10.0.1.4")
 	m.awaitDevice(1, far, "w0.17")
-	batmanRelay := func() int {
-		eventually(t, "there is an alternate", func() bool {
-			time.Sleep(500 * ms)
-			return len(m.originator(1, 4).Alternates) > 0
-		})
-		return map[string]int{"02:00:00:00:00:02": 2, "02:00:00:00:00:03": 3}[m.originator(1, 4).NextHop.MAC]
-	}
 	run(t, m.Node(1).Host, "ping -n -c 1 -w 20 10.0.0.4")
 	for _, kind := range []scene.OutageKind{scene.LargeFrames, scene.Hung} {
-		o := scene.Outage{Node: batmanRelay(), Kind: kind, At: time.Second, For: 2 * time.Second}
+		o := scene.Outage{Node: m.batmanRelay(), Kind: kind, At: time.Second, For: 2 * time.Second}
 		score := flow(t, m.Stream(s.Flows[0]), 3*time.Second)
 		m.Air.Add(time.Now(), o)
 		got := score()
@@ -282,7 +276,7 @@ func TestInGuestOneUlfradServesTwoMeshesAndSteersRoundGreyFailures(t *testing.T)
 		eventually(t, "the fault has gone", func() bool { return len(m.status(1).Faults) == 0 })
 	}
 
-	relay := batmanRelay()
+	relay := m.batmanRelay()
 	routed := stream(m.Node(1).Namespace, m.Node(4).Namespace, near, far)
 	packets, frames := flow(t, routed, 3*time.Second), flow(t, m.Stream(scene.Flow{From: 1, To: 4, Rate: 20, Size: 1400}), 3*time.Second)
 	m.Air.Add(time.Now(), scene.Outage{Node: 1, At: 1025 * ms, For: 120 * ms}, scene.Outage{Node: relay, At: 2025 * ms, For: time.Hour})

@@ -197,6 +197,9 @@ func (c *Checker) Sampled(now time.Time, s Sample) {
 		l.proved = s.Since
 	default:
 		s.Size = min(s.Size, tally.Largest)
+		if l.isAvoided && len(s.Flows) == 0 {
+			s.Flows = l.sample.Flows // it has only canaries, and the next retry needs more
+		}
 		l.sample, l.checked = s, now
 		c.ask(now, l, s.Flows)
 	}
