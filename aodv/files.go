@@ -1,6 +1,8 @@
 package aodv
 
 import (
+	"errors"
+	"os"
 	"time"
 )
 
@@ -11,16 +13,18 @@ const sequenceReserve = 1 << 20
 // loadState reads the state file, and marks it as that of a running node.
 func (r *Runner) loadState(now time.Time) Memory {
 	m, err := LoadMemory(r.config.StateFile)
-	cause := "the last run did not stop cleanly"
+	cause, isFirstStart := "the last run did not stop cleanly", errors.Is(err, os.ErrNotExist)
 	if err != nil {
 		// Neighbours may remember our number. One from the clock has risen faster than requests could raise it.
 		m, cause = Memory{Sequence: uint32(now.UnixMilli() / (1000 / (2 * rreqRateLimit))), Lost: true}, "cannot use the state file: "+err.Error()
 	}
 	// A file that cannot be marked may be one that an earlier run could not mark either.
 	if err := r.reserve(m.Sequence); err != nil {
-		m.Lost, cause = true, "cannot write the state file: "+err.Error()
+		m.Lost, isFirstStart, cause = true, false, "cannot write the state file: "+err.Error()
 	}
-	if m.Lost {
+	if isFirstStart {
+		r.config.Log.Info("this is AODV's first start, so it waits before it routes freely", "wait", deletePeriod)
+	} else if m.Lost {
 		r.config.Log.Warn("AODV waits, and meanwhile takes only routes that their destinations have proved, so as to make no loop",
 			"wait", deletePeriod, "cause", cause, "file", r.config.StateFile)
 	}

@@ -44,6 +44,7 @@ var rooms = map[string][]string{
 	`cmd/ulfrad`:              {daemon},
 	`cmd/ulfractl`:            {ctl},
 	`packaging/both|internal`: {daemon, ctl},
+	`packaging/apk`:           nil,
 }
 
 type goPackage struct {

@@ -143,14 +143,6 @@ func (m *Monitor) IsCalm(key mesh.Link) bool {
 	return l == nil || (l.State == veto.Up && !l.Overdue)
 }
 
-// Fades returns the fades that a link remembers, oldest first.
-func (m *Monitor) Fades(key mesh.Link) []time.Duration {
-	if l := m.byLink[key]; l != nil {
-		return l.history.Fades()
-	}
-	return nil
-}
-
 // Feedback takes one event from a device.
 func (m *Monitor) Feedback(e feedback.Event) {
 	key, now := mesh.Link{Interface: e.Interface, MAC: e.Neighbour}, e.Time

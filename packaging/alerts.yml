@@ -36,3 +36,8 @@ groups:
         for: 15m
         annotations:
           summary: "Run ulfractl doctor on {{ $labels.instance }}."
+      - alert: UlfraFault
+        expr: ulfra_faults > 0
+        for: 2m
+        annotations:
+          summary: "{{ $labels.instance }} has found a fault: {{ $labels.fault }}. Run ulfractl doctor."

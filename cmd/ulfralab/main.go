@@ -121,6 +121,7 @@ func getRights(ctx context.Context) error {
 	return command.ExitStatus(cmd.ProcessState.ExitCode())
 }
 
-func printLine(l testbed.Line) {
-	fmt.Printf("%7.3fs  node %d  %s\n", l.At.Seconds(), l.Node, l.Text)
+// logOf returns what prints each thing that happens in a scene.
+func logOf(s scene.Scene) func(testbed.Line) {
+	return func(l testbed.Line) { fmt.Printf("%7.3fs  %s  %s\n", l.At.Seconds(), s.NameOf(l.Node), l.Text) }
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/ulfra/ulfra/internal/ctl/report"
 	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab"
-	"github.com/ulfra/ulfra/internal/lab/atlas"
 	"github.com/ulfra/ulfra/veto"
 )
 
@@ -91,32 +90,4 @@ func printReplay(c *cli.Context, r report.Report, played lab.Replayed) error {
 		t = append(t, nil, []string{"The events are the same, byte for byte."})
 	}
 	return t.Print(os.Stdout)
-}
-
-func mapCommand() *cli.Command {
-	return &cli.Command{
-		Name: "map", Usage: "merge nodes' reports, or NetJSON graphs, into one page with a map and a timeline",
-		ArgsUsage: "FILE...", Action: drawMap,
-		Flags: []cli.Flag{&cli.StringFlag{Name: "out", Value: "mesh.html", Usage: "write the page to `FILE`"}},
-	}
-}
-
-func drawMap(c *cli.Context) error {
-	if c.NArg() == 0 {
-		return command.UsageError{Err: errors.New("it takes the nodes' files: ulfralab map reports/*.json")}
-	}
-	var mesh atlas.Mesh
-	for _, path := range c.Args().Slice() {
-		if err := mesh.AddFile(path); err != nil {
-			return command.UsageError{Err: err}
-		}
-	}
-	page, err := mesh.Page()
-	if err != nil {
-		return err
-	}
-	if warning := mesh.Warning(); warning != "" {
-		fmt.Fprintln(os.Stderr, "ulfralab:", warning)
-	}
-	return os.WriteFile(c.String("out"), page, 0o644)
 }

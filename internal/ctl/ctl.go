@@ -36,8 +36,8 @@ func Main() {
 	app := &cli.App{
 		Name: "ulfractl", Usage: "show and set the state of ulfrad", Flags: flags(),
 		Commands: []*cli.Command{
-			query(control.GetStatus, "the daemon, and how each interface is watched"),
-			query(control.GetLinks, "the neighbours, and the state of each link"),
+			query(control.GetStatus, "whether this node is protected, what that has saved and cost today, and how each interface is watched"),
+			query(control.GetLinks, "the neighbours, with each link's state, fades, failures and packets saved"),
 			query(control.GetRoutes, "the routes that lead through a neighbour"),
 			query(control.GetPaths, "the peers and mesh paths of 802.11s, or the originators of batman-adv"),
 			query(control.GetStats, "the counters"),

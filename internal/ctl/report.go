@@ -67,11 +67,12 @@ func gather(c *cli.Context, nameless bool) report.Report {
 		reply, _ := ctlsock.Ask(c.Context, c.String("socket"), control.Request{Command: what, Nameless: nameless})
 		return reply
 	}
+	links := ask(control.GetLinks)
 	r := report.Report{
 		Format: report.Format, Taken: time.Now(), Version: command.Version(),
 		Kernel: unix.ByteSliceToString(system.Release[:]), Machine: runtime.GOARCH, Drivers: map[string]string{},
 		Recording: ask(control.GetRecording).Recording, History: ask(control.GetHistory).History,
-		Status: ask(control.GetStatus).Status, Links: ask(control.GetLinks).Links, Stats: ask(control.GetStats).Stats,
+		Status: ask(control.GetStatus).Status, Links: links.Links, PastLinks: links.PastLinks, Stats: ask(control.GetStats).Stats,
 	}
 	r.Findings = doctor.Examine(c.Context, doctor.Patient{Socket: c.String("socket"), Nameless: nameless})
 	for i := 0; r.Status != nil && i < len(r.Status.Interfaces); i++ {

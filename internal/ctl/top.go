@@ -75,19 +75,21 @@ func (t traffic) rate(l control.Link) string {
 // topTable puts the links in trouble first, so that a small screen has them.
 func topTable(s *control.Status, links []control.Link, last traffic) command.Table {
 	rank := func(l control.Link) int { return slices.Index([]string{"suspect", "down", "up"}, l.State) }
-	slices.SortStableFunc(links, func(a, b control.Link) int { return cmp.Or(rank(a)-rank(b), cmp.Compare(b.Suspected, a.Suspected)) })
+	slices.SortStableFunc(links, func(a, b control.Link) int {
+		return cmp.Or(rank(a)-rank(b), cmp.Compare(b.Fades+b.Failures, a.Fades+a.Failures))
+	})
 	heading := fmt.Sprintf("%s  routing %s, lfn %s, %d links, %d packets held",
 		time.Now().Format(time.TimeOnly), s.Routing, s.Text, len(links), s.Held)
 	t := command.Table{
-		{heading}, nil, {"NEIGHBOUR", "STATE", "FOR", "DBM", "PACKETS/S", "FADES", "DOWN", either(s.Observing, "WOULD SAVE (ESTIMATE)", "SAVED")},
+		{heading}, nil, {"NEIGHBOUR", "STATE", "FOR", "DBM", "PACKETS/S", "FADES", "FAILURES", either(s.Observing, "WOULD SAVE (ESTIMATE)", "SAVED")},
 	}
 	for _, l := range links {
-		if l.Observed != nil {
+		if s.Observing && l.Observed != nil {
 			l.Saved = l.Observed.Estimate.Saved
 		}
 		t.Add(l.String(), stateOf(l),
 			l.For.String(), either(l.Signal != 0, number(l.Signal), "-"),
-			last.rate(l), number(l.Vetoed), number(l.DeclaredDown), number(l.Saved))
+			last.rate(l), number(l.Fades), number(l.Failures), number(l.Saved))
 	}
 	return t
 }

@@ -10,10 +10,16 @@ import (
 	"github.com/ulfra/ulfra/plugin"
 )
 
-// question is a request of ulfractl on its way to the loop.
-type question struct {
-	control.Request
-	replies chan control.Reply
+// inLoop has the loop make a call, and reports whether it has. It does not once the daemon is stopping.
+func (d *daemon) inLoop(call func()) bool {
+	done := make(chan struct{})
+	select {
+	case d.questions <- func() { call(); close(done) }:
+		<-done
+		return true
+	case <-d.closed:
+		return false
+	}
 }
 
 // answer serves a request, from outside the loop.
@@ -22,17 +28,11 @@ func (d *daemon) answer(request control.Request) control.Reply {
 	if request.Command == control.GetPaths && d.host.Profile().Layer == node.Batman {
 		d.host.ReadOriginators()
 	}
-	q := question{request, make(chan control.Reply, 1)}
-	select {
-	case d.questions <- q:
-	case <-d.closed:
+	var reply control.Reply
+	if !d.inLoop(func() { reply = d.reply(request) }) {
 		return stopping
 	}
-	reply := <-q.replies
 	d.host.AddSignals(reply.Links)
-	if !request.Nameless {
-		d.nameReply(&reply)
-	}
 	if d.routing.Describe(d.alive, &reply) != nil {
 		return stopping
 	}
@@ -57,10 +57,6 @@ func (d *daemon) reply(request control.Request) control.Reply {
 		return control.Reply{Stats: d.stats()}
 	case control.GetLFN:
 		return control.Reply{LFN: d.node.LFN()}
-	case control.Tune:
-		return control.Reply{Tuning: d.node.Tuning()}
-	case control.GetHistory:
-		return control.Reply{History: d.history.List()}
 	case control.GetRecording:
 		return control.Reply{Recording: d.node.Recording()}
 	case control.CutLink:
@@ -89,12 +85,12 @@ func (d *daemon) handoff(h node.Handoff) control.Reply {
 func (d *daemon) status() *control.Status {
 	s := d.node.Status()
 	d.host.AddStatus(s)
-	s.Routing, s.BusClients = string(d.config.Routing), d.busStats().Clients
+	s.BusClients = d.busStats().Clients
 	if !d.config.Routing.HasAdapter() {
 		s.Adapter = nil
 	}
 	for i, mac := range d.mesh.MACs {
-		s.Interfaces[i].MAC, s.Interfaces[i].Routing = mac, s.Routing
+		s.Interfaces[i].MAC = mac
 	}
 	return s
 }

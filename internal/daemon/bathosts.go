@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 	"unicode"
+
+	"github.com/ulfra/ulfra/internal/base/files"
 )
 
 // This file gives hardware addresses the names that batctl shows for them.
@@ -23,8 +25,9 @@ const (
 
 // parseBatHosts reads lines of an address and a name.
 // Like batctl, it passes over any other line, and lets the last name for an address stand.
-func parseBatHosts(text string) map[string]string {
+func parseBatHosts(data []byte) map[string]string {
 	names := map[string]string{}
+	text, _ := files.Decode(data) // what it has decoded still counts
 	for line := range strings.Lines(strings.ToValidUTF8(text, "?")) {
 		words := strings.Fields(line)
 		if len(words) < 2 || len(words[1]) > maxHostName || strings.ContainsFunc(words[1], func(r rune) bool { return !unicode.IsPrint(r) }) {
@@ -73,6 +76,6 @@ func (n *batHosts) read() {
 	}
 	defer func() { _ = file.Close() }()
 	if text, err := io.ReadAll(io.LimitReader(file, maxHostsBytes)); err == nil {
-		n.names, n.changed = parseBatHosts(string(text)), info.ModTime()
+		n.names, n.changed = parseBatHosts(text), info.ModTime()
 	}
 }

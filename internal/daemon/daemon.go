@@ -33,7 +33,7 @@ type daemon struct {
 	routing routing
 	pairing
 
-	questions   chan question
+	questions   chan func()
 	ready       chan struct{} // closed when the first packet would be served
 	start, stop func()
 	alive       context.Context // ends with the daemon, and has its error as the cause
@@ -59,7 +59,7 @@ func newDaemon(s *service, p plan, h *history.History) *daemon {
 	alive, end := context.WithCancelCause(context.Background())
 	d := &daemon{
 		plan: p, inbox: newInbox(), log: s.Log, control: s.control, history: h,
-		questions: make(chan question), ready: make(chan struct{}), stop: stop, alive: alive,
+		questions: make(chan func()), ready: make(chan struct{}), stop: stop, alive: alive,
 	}
 	if p.config.Routing == config.Batman {
 		d.names.Path = batHostsFile

@@ -22,11 +22,11 @@ func (d *daemon) loop(alarm *wire.Alarm, stop <-chan struct{}) {
 			d.handle(in)
 		case in := <-d.others:
 			d.handle(in)
-		case q := <-d.questions:
+		case answer := <-d.questions:
 			// The answer is to reflect what came before the question, and say nothing that the kernel does not yet have.
 			d.drain(d.handle)
 			d.turn()
-			q.replies <- d.reply(q.Request)
+			answer()
 		}
 		d.drain(d.handle)
 		d.turn()
@@ -45,7 +45,7 @@ func (d *daemon) checkReady() {
 	default:
 		if d.node.IsReady(d.routing.Claims()) {
 			for _, i := range d.status().Interfaces {
-				d.log.Info("watching", "interface", i.Name, "feedback", i.Feedback, "lfn", d.node.LFN().Text, "routing", d.config.Routing)
+				d.log.Info("watching", "interface", i.Name, "feedback", i.Feedback, "lfn", d.node.LFN().Text, "routing", d.switchedOn.Routing)
 			}
 			close(d.ready)
 		}

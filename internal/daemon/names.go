@@ -1,41 +1,44 @@
 package daemon
 
 import (
-	"slices"
-
 	"github.com/ulfra/ulfra/internal/core/control"
 )
 
 // This file adds the names of bat-hosts to what the operator is told.
 
-func (d *daemon) nameNeighbour(n *control.Neighbour) { n.Name = d.names.Of(n.MAC) }
+func (n *batHosts) nameNeighbour(who *control.Neighbour) { who.Name = n.Of(who.MAC) }
 
-func (d *daemon) nameEvent(e *control.Event) {
-	d.nameNeighbour(&e.Neighbour)
-	e.PathName = d.names.Of(e.Path)
+func (n *batHosts) nameEvent(e *control.Event) {
+	n.nameNeighbour(&e.Neighbour)
+	e.PathName = n.Of(e.Path)
 }
 
-func (d *daemon) nameReply(reply *control.Reply) {
+func (n *batHosts) nameReply(reply *control.Reply) {
 	for i := range reply.Links {
-		d.nameNeighbour(&reply.Links[i].Neighbour)
+		n.nameNeighbour(&reply.Links[i].Neighbour)
+	}
+	for i := range reply.PastLinks {
+		n.nameNeighbour(&reply.PastLinks[i].Neighbour)
+	}
+	for i := 0; reply.Tuning != nil && i < len(reply.Tuning.Links); i++ {
+		n.nameNeighbour(&reply.Tuning.Links[i].Neighbour)
 	}
 	for i := range reply.History {
 		f := &reply.History[i]
-		d.nameNeighbour(&f.Neighbour)
-		f.Routes = slices.Clone(f.Routes) // they are the history's own
+		n.nameNeighbour(&f.Neighbour)
 		for i, r := range f.Routes {
-			f.Routes[i].DestinationName, f.Routes[i].NextHopName = d.names.Of(r.Destination), d.names.Of(r.NextHop)
+			f.Routes[i].DestinationName, f.Routes[i].NextHopName = n.Of(r.Destination), n.Of(r.NextHop)
 		}
 	}
 	for i := 0; reply.Paths != nil && i < len(reply.Paths.Originators); i++ {
 		o := &reply.Paths.Originators[i]
-		o.Name = d.names.Of(o.Address)
-		d.nameNeighbour(&o.NextHop)
+		o.Name = n.Of(o.Address)
+		n.nameNeighbour(&o.NextHop)
 		if o.Detour != nil {
-			d.nameNeighbour(o.Detour)
+			n.nameNeighbour(o.Detour)
 		}
 		for i := range o.Alternates {
-			d.nameNeighbour(&o.Alternates[i])
+			n.nameNeighbour(&o.Alternates[i])
 		}
 	}
 }

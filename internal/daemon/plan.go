@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -19,6 +20,10 @@ type plan struct {
 	config config.Config
 	mesh   survey.Mesh
 	absent []absence
+	// switchedOn is config with what an observer leaves out.
+	switchedOn config.Config
+	// unrouted says why no interface can be served, if that is for want of a routing.
+	unrouted error
 	// companion is the plan for batman-adv, on a node that is in a mesh at IP too.
 	companion  *plan
 	hasTunnels bool
@@ -33,11 +38,14 @@ type absence struct {
 type memory struct {
 	indexes  map[string]int       // that each last had
 	overMesh map[string]time.Time // when a tunnel last ran over the mesh
+	daemons  *survey.Daemons      // that routing auto has found
 }
 
-func newMemory() memory { return memory{map[string]int{}, map[string]time.Time{}} }
+func newMemory() memory { return memory{map[string]int{}, map[string]time.Time{}, &survey.Daemons{}} }
 
-func (m memory) clone() memory { return memory{maps.Clone(m.indexes), maps.Clone(m.overMesh)} }
+func (m memory) clone() memory {
+	return memory{maps.Clone(m.indexes), maps.Clone(m.overMesh), new(*m.daemons)}
+}
 
 // overMeshFor outlasts the time in which routing may have no route for a tunnel's far end.
 const overMeshFor = time.Minute
@@ -46,11 +54,15 @@ var errOverMesh = errors.New("it is a tunnel that runs over the mesh itself, and
 
 // makePlan updates the memory.
 func makePlan(c config.Config, m memory) (p plan, err error) {
+	if c, err = survey.Resolve(c, m.daemons); err != nil {
+		return plan{switchedOn: c, unrouted: err}, nil
+	}
 	for _, settings := range c.Meshes() {
 		next, err := planMesh(settings.InEffect(), m)
 		if err != nil {
 			return p, err
 		}
+		next.switchedOn = settings.On(next.config)
 		next.absent = append(p.absent, next.absent...)
 		if len(p.config.Interfaces) == 0 {
 			p = next
@@ -63,7 +75,7 @@ func makePlan(c config.Config, m memory) (p plan, err error) {
 
 // settings returns those of both meshes.
 func (p plan) settings() config.Config {
-	c := p.config
+	c := p.switchedOn
 	if p.companion != nil {
 		c.Interfaces, c.InterfaceRouting = slices.Concat(c.Interfaces, p.companion.config.Interfaces), map[string]config.Routing{}
 		for _, name := range p.companion.config.Interfaces {
@@ -145,28 +157,35 @@ func (p plan) sameAs(o plan) bool {
 	p.config.Verbose = o.config.Verbose
 	p.config.Metrics = o.config.Metrics
 	p.config.Wait = o.config.Wait
+	p.config.NamesRouting = o.config.NamesRouting
 	if (p.companion == nil) != (o.companion == nil) || (p.companion != nil && !p.companion.sameAs(*o.companion)) {
 		return false
 	}
 	return reflect.DeepEqual(p.config, o.config) && reflect.DeepEqual(p.mesh, o.mesh)
 }
 
-// firstName returns that of an interface, whether it can be used or not.
-func (p plan) firstName() string {
-	if len(p.config.Interfaces) > 0 {
-		return p.config.Interfaces[0]
+// whyIdle returns the cause for a plan with no interface to serve, and nil for any other.
+func (p plan) whyIdle() error {
+	switch {
+	case len(p.config.Interfaces) > 0:
+		return nil
+	case p.unrouted != nil:
+		return p.unrouted
 	}
-	return p.absent[0].name
+	return p.absent[0].why
 }
 
-// Survey looks up what the settings come to here. Under routing batman, a name may stand for several hard interfaces.
+// Survey looks up what the settings come to here. A name may stand for several interfaces, or be left to be found.
 func Survey(c config.Config) (survey.Mesh, error) {
-	if meshes := c.Meshes(); len(meshes) == 1 && meshes[0].Routing != config.Batman {
+	if meshes := c.Meshes(); len(meshes) == 1 && !meshes[0].Routing.FindsInterfaces() {
+		if _, err := survey.Resolve(c, &survey.Daemons{}); err != nil {
+			return survey.Mesh{}, err
+		}
 		return survey.Of(meshes[0].InEffect())
 	}
 	p, err := makePlan(c, newMemory())
 	if err == nil && len(p.absent) > 0 {
 		err = p.absent[0].why
 	}
-	return p.mesh, err
+	return p.mesh, cmp.Or(err, p.unrouted)
 }

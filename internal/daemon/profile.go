@@ -3,12 +3,20 @@ package daemon
 import (
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"github.com/ulfra/ulfra/driverhooks/feedback"
 	"github.com/ulfra/ulfra/internal/base/deadline"
 	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/daemon/config"
 )
+
+// routingTakes has how long each protocol goes on using a dead neighbour, with the timers that it is shipped with.
+// For AODV that is two hellos, and for a daemon that is not known it is the least of those that are.
+var routingTakes = map[config.Routing]time.Duration{
+	config.AODV: 2 * time.Second, config.Babeld: 10 * time.Second, config.BFD: time.Second, config.FRR: time.Second,
+	config.HWMP: time.Second, config.Batman: 5 * time.Second, config.External: time.Second,
+}
 
 // profile returns what the settings ask of the node.
 func (p plan) profile() node.Profile {
@@ -17,6 +25,7 @@ func (p plan) profile() node.Profile {
 		Observes: c.Observe, Filters: !c.Observe, Salvage: c.Salvage, Upstream: c.Upstream,
 		HoldWithdrawn: c.HoldsWithdrawn(), RefusesTransit: !c.Transit, MaxAge: c.MaxAge,
 		Multipath: c.MultipathMode(), LFN: c.LFN, HelloInterval: c.HelloInterval, Seed: rand.Uint64(), Origin: deadline.Origin,
+		RoutingTakes: routingTakes[c.Routing],
 	}
 	for i, name := range c.Interfaces {
 		iface := node.Interface{Index: p.mesh.Interfaces[i], Name: name}

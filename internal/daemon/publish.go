@@ -29,7 +29,7 @@ func (h wholeHost) Publish(news node.News) {
 		}
 	}
 	for _, event := range news.Reports {
-		d.nameEvent(&event)
+		d.names.nameEvent(&event)
 		d.control.Publish(event)
 		d.logEvent(event)
 		d.share(event)

@@ -31,8 +31,8 @@ func (s *service) tryReload(ctx context.Context) error {
 		return errors.New("a new socket or group takes a restart")
 	}
 	p, err := makePlan(c, s.memory.clone())
-	if err == nil && len(p.config.Interfaces) == 0 && (!c.Wait || s.current != nil) {
-		err = p.absent[0].why
+	if err == nil && (!c.Wait || s.current != nil) {
+		err = p.whyIdle()
 	}
 	if err == nil && c.KeyFile != "" {
 		_, err = keyfile.Load(c.KeyFile)
@@ -81,7 +81,8 @@ func (s *service) openMetrics(ctx context.Context) {
 		s.do(ctx, func() {
 			ask := func(c control.Command) control.Reply { return s.ask(control.Request{Command: c}) }
 			if status, stats := ask(control.GetStatus).Status, ask(control.GetStats).Stats; status != nil && stats != nil {
-				page = metrics.Text(status, ask(control.GetLinks).Links, stats)
+				links := ask(control.GetLinks)
+				page = append(metrics.Text(status, links.Links, stats), metrics.Links(links.Links, links.PastLinks)...)
 			}
 			if page != nil {
 				page = append(page, metrics.Originators(ask(control.GetPaths).Paths)...)

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/core/control"
+	"github.com/ulfra/ulfra/internal/core/history"
 	"github.com/ulfra/ulfra/internal/core/node"
 	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/veto"
@@ -79,34 +81,63 @@ func (s *service) useLFN(lfn veto.Timeout) {
 
 // ask adds what the service knows to the daemon's reply.
 func (s *service) ask(request control.Request) (reply control.Reply) {
-	if s.current != nil {
+	switch {
+	case request.Command == control.GetHistory:
+		reply.History = s.book().Records
+	case request.Command == control.Tune:
+		_, links := s.book().Sums(time.Now())
+		reply.Tuning = history.Tune(links, *control.DescribeLFN(s.lfn))
+	case s.current != nil:
 		reply = s.current.answerForBoth(request)
-	} else {
+	default:
 		reply = s.answerIdle(request)
 	}
-	if reply.Stats != nil {
+	switch {
+	case reply.Stats != nil:
 		reply.Stats.Add(s.past)
+		reply.Stats.Total = s.total(reply.Stats)
+	case reply.Status != nil:
+		s.addStatus(reply.Status)
+	case reply.Links != nil:
+		s.addAccounts(&reply)
 	}
-	if status := reply.Status; status != nil {
-		status.PID, status.Version, status.Uptime = os.Getpid(), command.Version(), control.InMilliseconds(time.Since(s.started))
-		status.Goroutines = runtime.NumGoroutine()
-		status.ReloadError = s.reloadError
-		status.Trouble = s.trouble
-		settings := s.plan.settings()
-		for _, a := range s.plan.absent {
-			settings.Interfaces = append(slices.Clip(settings.Interfaces), a.name)
-			status.Interfaces = append(status.Interfaces, control.Interface{Name: a.name, Absent: true, Feedback: "none", Reason: a.why.Error()})
+	if d := s.current; d != nil && !request.Nameless {
+		if d.hasCompanion() {
+			d = d.other
 		}
-		status.Settings = settings.TOML()
+		d.names.nameReply(&reply)
 	}
 	return reply
+}
+
+func (s *service) addStatus(status *control.Status) {
+	status.PID, status.Version, status.Uptime = os.Getpid(), command.Version(), control.InMilliseconds(time.Since(s.started))
+	status.Goroutines, status.Memory = runtime.NumGoroutine(), residentMemory()
+	status.ReloadError, status.Trouble = s.reloadError, s.trouble
+	if s.plan.unrouted != nil {
+		status.Trouble = s.plan.unrouted.Error()
+	}
+	settings := s.plan.settings()
+	status.Routing = string(settings.Routing)
+	for i, iface := range status.Interfaces {
+		status.Interfaces[i].Routing = string(cmp.Or(settings.InterfaceRouting[iface.Name], settings.Routing))
+	}
+	for _, a := range s.plan.absent {
+		settings.Interfaces = append(slices.Clip(settings.Interfaces), a.name)
+		status.Interfaces = append(status.Interfaces, control.Interface{Name: a.name, Absent: true, Feedback: "none", Reason: a.why.Error()})
+	}
+	status.Settings = settings.TOML()
+	status.Protection, _ = status.Judge()
+	if stats := s.ask(control.Request{Command: control.GetStats}).Stats; stats != nil {
+		status.Total, status.Today = stats.Total, s.account.today(stats.Total)
+	}
 }
 
 func (s *service) answerIdle(request control.Request) control.Reply {
 	switch request.Command {
 	case control.GetStatus:
 		return control.Reply{Status: &control.Status{
-			LFN: *control.DescribeLFN(s.lfn), Routing: string(s.Config.Routing), Multipath: string(s.Config.MultipathMode()),
+			LFN: *control.DescribeLFN(s.lfn), Observing: s.Config.Observe, Multipath: string(s.Config.MultipathMode()),
 			Prefixes: []netip.Prefix{}, Interfaces: []control.Interface{},
 		}}
 	case control.GetLinks:
@@ -117,10 +148,6 @@ func (s *service) answerIdle(request control.Request) control.Reply {
 		return control.Reply{Stats: &control.Stats{}}
 	case control.GetLFN:
 		return control.Reply{LFN: control.DescribeLFN(s.lfn)}
-	case control.GetHistory:
-		reply := control.Reply{History: s.history.List()}
-		reply.Join(control.Reply{History: s.companionHistory.List()})
-		return reply
 	default:
 		return control.Reply{Error: "ulfrad has no interface to serve yet; see its status"}
 	}

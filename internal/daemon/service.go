@@ -33,6 +33,8 @@ const (
 	settle = 200 * time.Millisecond
 	// tunnelInterval is the pause between two looks at where a tunnel runs, which changes with the routes.
 	tunnelInterval = 10 * time.Second
+	// These are the pauses between two looks for a routing daemon, before one has been found and after.
+	seekInterval, foundInterval = 3 * time.Second, 30 * time.Second
 	// The pause before a daemon that has failed is tried again doubles between these.
 	leastRetry, mostRetry = time.Second, time.Minute
 )
@@ -66,6 +68,7 @@ type service struct {
 	lfn                       veto.Timeout
 	history, companionHistory *history.History
 	past                      control.Stats // of the daemons that have ended
+	account                   account
 }
 
 // Run serves until the context ends. Whatever it returns, it has undone its changes.
@@ -74,14 +77,14 @@ func Run(ctx context.Context, o Options) (err error) {
 	defer cancel()
 	s := &service{
 		Options: o, started: time.Now(), calls: make(chan func()), check: time.NewTimer(settle),
-		memory: newMemory(), history: history.New(), companionHistory: history.New(),
+		memory: newMemory(), companionHistory: history.New(),
 	}
 	first, err := makePlan(s.Config, s.memory)
 	if err != nil {
 		return err
 	}
-	if len(first.config.Interfaces) == 0 && !s.Config.Wait {
-		if err = first.absent[0].why; errors.Is(err, survey.ErrNoInterface) {
+	if err := first.whyIdle(); err != nil && !s.Config.Wait {
+		if errors.Is(err, survey.ErrNoInterface) {
 			err = fmt.Errorf("%w; with --wait, ulfrad waits for it", err)
 		}
 		return err
@@ -91,9 +94,10 @@ func Run(ctx context.Context, o Options) (err error) {
 	}
 	unlock, err := kernel.Lock()
 	if err != nil {
-		return fmt.Errorf("%s: %w", first.firstName(), err)
+		return err
 	}
 	defer unlock()
+	s.loadAccount()
 	if s.control, err = ctlsock.Listen(s.Config.Socket, s.Config.Group); err != nil {
 		return err
 	}
@@ -116,6 +120,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	defer answering.Wait()
 	answering.Go(func() { s.control.Serve(ctx, s.answer) })
 	s.supervise(ctx, changes)
+	defer s.saveAccount()
 	return s.stop()
 }
 
@@ -125,6 +130,7 @@ func (s *service) supervise(ctx context.Context, changes <-chan struct{}) {
 	_ = s.notifier.Notify(sdnotify.Ready)
 	watchdog, due := time.NewTimer(0), true
 	defer watchdog.Stop()
+	hours := time.Tick(time.Hour)
 	for {
 		var failed <-chan struct{}
 		if s.current != nil {
@@ -147,6 +153,8 @@ func (s *service) supervise(ctx context.Context, changes <-chan struct{}) {
 		case <-s.check.C:
 			due = false
 			s.follow(ctx)
+		case <-hours:
+			s.keepAccount()
 		case <-watchdog.C:
 			s.feed(watchdog)
 		}
@@ -169,6 +177,9 @@ func (s *service) start(ctx context.Context, p plan) error {
 		if !slices.ContainsFunc(s.plan.absent, func(old absence) bool { return old.why.Error() == a.why.Error() }) {
 			s.Log.Warn("waiting for an interface", "cause", a.why)
 		}
+	}
+	if p.unrouted != nil && fmt.Sprint(p.unrouted) != fmt.Sprint(s.plan.unrouted) {
+		s.Log.Info("waiting", "cause", p.unrouted)
 	}
 	s.plan, s.trouble = p, ""
 	return nil
@@ -226,7 +237,12 @@ func (s *service) follow(ctx context.Context) {
 	if s.current != nil {
 		s.current.post(node.OtherWays(stacked.HasOtherTunnel(p.mesh.Interfaces)))
 	}
-	if p.hasTunnels {
+	switch {
+	case p.unrouted != nil:
+		s.check.Reset(seekInterval)
+	case p.hasTunnels:
 		s.check.Reset(tunnelInterval)
+	case s.Config.Routing == config.Auto:
+		s.check.Reset(foundInterval)
 	}
 }

@@ -142,7 +142,7 @@ func TestAnIPv6NextHopWithoutUlfraAnswersProbes(t *testing.T) {
 	t.Parallel()
 	near, far := labtest.Namespace(t), labtest.Namespace(t)
 	check(t, near.Wire("e0", far, "e0"), near.Up("e0", "fe80::1/64"), far.Up("e0", "fe80::2/64"))
-	d := daemon(t, near, "--interface", "e0", "--routing", "external", "--hello-interval", "500ms")
+	d := daemon(t, near, "--interface", "e0", "--routing", "external", "--feedback", "hello", "--hello-interval", "500ms")
 	run(t, near, "ip route add fd00::/64 via fe80::2 dev e0")
 	run(t, near, "ping -n -c 1 -W 20 fe80::2%e0")
 	eventually(t, "it has been probed a while", func() bool { return stats(t, d).Probes >= 4 })

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/flight"
 	"github.com/ulfra/ulfra/internal/ctl/report"
 	"github.com/ulfra/ulfra/internal/lab/scene"
@@ -46,15 +45,13 @@ func (r Replayed) IsSame() bool {
 	return err == nil && err2 == nil && bytes.Equal(recorded, events)
 }
 
-// SceneOf returns a report's silences as a scene.
-// Node 1 is the report's, and sends to each neighbour that has had one. Long pauses between them are cut short.
+// SceneOf returns a report's silences as a scene. Node 1 is the report's, and sends to each neighbour that has had one.
 func SceneOf(r report.Report) (scene.Scene, error) {
-	const longestPause, longestSilence, mostNeighbours = 2 * time.Second, 10 * time.Second, 16
+	const mostNeighbours, mostSilences = 16, 256
 	s := scene.Scene{Name: "report", Nodes: 1, Seed: 1, PHY: scene.OFDM}
 	var links []string
-	var at, quiet time.Duration // in the scene: when the last silence began, and when all had ended
-	var last time.Time
-	for _, f := range r.History[:min(len(r.History), 1024)] {
+	var silences []scene.Silence
+	for _, f := range r.History[:min(len(r.History), mostSilences)] {
 		link := f.Interface + " " + f.MAC
 		if !slices.Contains(links, link) && len(links) < mostNeighbours {
 			links, s.Nodes = append(links, link), s.Nodes+1
@@ -64,22 +61,14 @@ func SceneOf(r report.Report) (scene.Scene, error) {
 				s.Driver = scene.Drivers[i]
 			}
 		}
-		lasted := min(f.BackAfter.Duration(), longestSilence)
-		if f.Verdict == control.Veto {
-			lasted = min(f.VerdictAfter.Duration(), longestSilence)
-		} else if lasted == 0 {
-			lasted = longestSilence
-		}
-		if neighbour := slices.Index(links, link); neighbour >= 0 && f.Verdict != control.Suspect {
-			at, last = (at + min(max(f.Time.Sub(last), 0), quiet+longestPause-at)).Round(time.Millisecond), f.Time
-			s.Outages = append(s.Outages,
-				scene.Outage{Node: 1, Peer: neighbour + 2, At: at, For: max(lasted.Round(time.Millisecond), time.Millisecond)})
-			quiet = max(quiet, at+lasted)
+		if neighbour := slices.Index(links, link); neighbour >= 0 && (f.IsFade() || f.IsFailure(r.Taken)) {
+			lasted, _ := f.Length()
+			silences = append(silences, scene.Silence{A: 1, B: neighbour + 2, Began: f.Time, Lasted: lasted.Duration()})
 		}
 	}
-	if len(s.Outages) == 0 {
+	if len(silences) == 0 {
 		return s, errors.New("the report has no fade and no failure to make a scene of")
 	}
-	s.Duration = (quiet + longestPause).Round(time.Second)
+	s.Reenact(silences)
 	return s, nil
 }

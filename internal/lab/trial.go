@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/ulfra/ulfra/internal/lab/air"
 	"github.com/ulfra/ulfra/internal/lab/guest"
 	"github.com/ulfra/ulfra/internal/lab/hwsim"
@@ -121,6 +123,27 @@ func (b Bench) Run(ctx context.Context, t Trial) (Outcome, error) {
 		}
 	}
 	return o, err
+}
+
+// RunBeside also runs the trial's scene without ulfra, of which nothing is told. Small meshes on Air run at the same time.
+func (b Bench) RunBeside(ctx context.Context, t Trial) (with, without Outcome, err error) {
+	const small = 16
+	playing, ctx := errgroup.WithContext(ctx)
+	if b.Tier != Air || t.Scene.Nodes > small {
+		playing.SetLimit(1)
+	}
+	playing.Go(func() (err error) {
+		with, err = b.Run(ctx, t)
+		return err
+	})
+	playing.Go(func() (err error) {
+		quiet := b
+		quiet.Tell = nil
+		without, err = quiet.Run(ctx, Trial{Scene: t.Scene.WithoutUlfra(), Flags: t.Flags})
+		return err
+	})
+	err = playing.Wait()
+	return with, without, err
 }
 
 func (b Bench) openRadios(ctx context.Context, s scene.Scene) (testbed.Radios, error) {

@@ -31,6 +31,9 @@ func (r Reason) String() string {
 // Unreachable reports whether the packet's sender is owed an ICMP error.
 func (r Reason) Unreachable() bool { return r == Expired || r == Purged }
 
+// IsLoss is false for a packet that has arrived, or that another node sends again.
+func (r Reason) IsLoss() bool { return r != Vetoed && r != TurnedBack }
+
 // Accounts always balance: Taken = Released + all of Dropped + Held.
 type Accounts struct {
 	Taken, Released uint64

@@ -13,6 +13,8 @@ import (
 	"unicode"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/ulfra/ulfra/internal/base/files"
 )
 
 // Exit statuses.
@@ -47,7 +49,7 @@ func run(app *cli.App, args []string, endings ...os.Signal) {
 		app.Action, args = func(*cli.Context) error { fmt.Print(text); return err }, args[:1]
 	}
 	misused := func(c *cli.Context, err error, _ bool) error {
-		return UsageError{fmt.Errorf("%w; see %s --help", err, c.Command.HelpName)}
+		return UsageError{fmt.Errorf("%w%s; see %s --help", err, suggestFlag(c, err), c.Command.HelpName)}
 	}
 	var explainMisuse func([]*cli.Command)
 	explainMisuse = func(commands []*cli.Command) {
@@ -64,7 +66,11 @@ func run(app *cli.App, args []string, endings ...os.Signal) {
 				_ = cli.ShowAppHelp(c)
 				return ExitStatus(Misused)
 			}
-			return misused(c, fmt.Errorf("unknown command %q", c.Args().First()), false)
+			var names []string
+			for _, known := range app.VisibleCommands() {
+				names = append(names, known.Name)
+			}
+			return UsageError{files.Unknown("command", c.Args().First(), names)}
 		}
 	}
 
@@ -81,11 +87,33 @@ func run(app *cli.App, args []string, endings ...os.Signal) {
 	if interrupted && errors.Is(err, context.Canceled) {
 		os.Exit(Interrupted)
 	}
-	fmt.Fprintf(os.Stderr, "%s: %s\n", app.Name, OneLine(err.Error()))
+	fmt.Fprintf(os.Stderr, "%s: %s\n", app.Name, OneLine(shorten(err.Error())))
 	if _, ok := errors.AsType[UsageError](err); ok {
 		os.Exit(Misused)
 	}
 	os.Exit(Failed)
+}
+
+// suggestFlag returns words to add to the parser's error, if that is for a slip of a flag's name.
+func suggestFlag(c *cli.Context, err error) string {
+	typed, isUnknown := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
+	var names []string
+	for _, f := range slices.Concat(c.Command.VisibleFlags(), c.App.VisibleFlags()) {
+		names = append(names, f.Names()[0])
+	}
+	if best := files.Nearest(typed, names); isUnknown && best != "" {
+		return " (did you mean --" + best + "?)"
+	}
+	return ""
+}
+
+// shorten cuts the middle out of an error that quotes a long input.
+func shorten(text string) string {
+	const kept = 500
+	if len(text) <= 2*kept {
+		return text
+	}
+	return text[:kept] + " ... " + text[len(text)-kept:]
 }
 
 // WordsLast lets a command's own flags follow its words, which the parser takes only before them.

@@ -1,8 +1,7 @@
-// Package files reads text and TOML as people save them, and replaces files safely.
+// Package files reads text, TOML and JSON as people save them, and replaces files safely.
 package files
 
 import (
-	"bytes"
 	"fmt"
 	"io"
 	"os"
@@ -33,17 +32,24 @@ func Read(path string) ([]byte, error) {
 // plain undoes the other line ends that editors write, and the no-break spaces of pasted text.
 var plain = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ")
 
-// Text returns a file's text. The file is UTF-8, unless a byte-order mark says that it is UTF-16.
-func Text(data []byte) ([]byte, error) {
+// Decode returns a file's text with plain line ends. The file is UTF-8, unless a byte-order mark says that it is UTF-16.
+func Decode(data []byte) (string, error) {
 	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	return plain.Replace(string(data)), err
+}
+
+// Text is Decode for a file in which every byte counts, and so refuses one in another encoding.
+func Text(data []byte) ([]byte, error) {
+	text, err := Decode(data)
 	if err != nil {
 		return nil, err
 	}
-	data = []byte(plain.Replace(string(data)))
-	for i, line := range bytes.Split(data, []byte("\n")) {
-		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
-			return nil, fmt.Errorf("line %d: not UTF-8; save the file in that encoding", i+1)
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
+		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
+			return nil, fmt.Errorf("line %d: not UTF-8; save the file in that encoding", number)
 		}
 	}
-	return data, nil
+	return []byte(text), nil
 }

@@ -7,8 +7,10 @@ import (
 	"strings"
 
 	"github.com/pelletier/go-toml/v2/unstable"
-	"github.com/xrash/smetrics"
 )
+
+// MaxKeys is how many a section may have, which is more than any file has a use for.
+const MaxKeys = 256
 
 // Entry is a key with its values: one, or those of an array.
 type Entry struct {
@@ -34,14 +36,19 @@ func ParseTOML(data []byte) ([]Section, error) {
 	var p unstable.Parser
 	p.Reset(text)
 	sections := []Section{{}}
+	line, counted := 1, uint32(0)
 	for p.NextExpression() {
 		node := p.Expression()
-		name, line := keyOf(&p, node)
+		name, offset := keyOf(node)
+		line, counted = line+bytes.Count(text[counted:offset], []byte("\n")), offset
 		if node.Kind != unstable.KeyValue {
 			sections = append(sections, Section{Name: name, Line: line})
 			continue
 		}
 		section := &sections[len(sections)-1]
+		if len(section.Entries) == MaxKeys {
+			return nil, fmt.Errorf("line %d: a section has at most %d keys", line, MaxKeys)
+		}
 		for _, e := range section.Entries {
 			if e.Key == name {
 				return nil, fmt.Errorf("line %d: %q was already set on line %d", line, name, e.Line)
@@ -61,12 +68,12 @@ func ParseTOML(data []byte) ([]Section, error) {
 	return sections, p.Error()
 }
 
-func keyOf(p *unstable.Parser, node *unstable.Node) (name string, line int) {
+func keyOf(node *unstable.Node) (name string, offset uint32) {
 	var parts []string
 	for keys := node.Key(); keys.Next(); {
-		parts, line = append(parts, string(keys.Node().Data)), p.Shape(keys.Node().Raw).Start.Line
+		parts, offset = append(parts, string(keys.Node().Data)), keys.Node().Raw.Offset
 	}
-	return strings.ReplaceAll(strings.ToLower(strings.TrimSpace(strings.Join(parts, "."))), "_", "-"), line
+	return strings.ReplaceAll(strings.ToLower(strings.TrimSpace(strings.Join(parts, "."))), "_", "-"), offset
 }
 
 func valuesOf(node *unstable.Node, outermost bool) (values []string, ok bool) {
@@ -81,18 +88,4 @@ func valuesOf(node *unstable.Node, outermost bool) (values []string, ok bool) {
 		values = append(values, item...)
 	}
 	return values, outermost
-}
-
-// Unknown returns the error for a name that is none of the known ones.
-func Unknown(what, name string, known []string) error {
-	best, least := "", 3
-	for _, candidate := range known {
-		if d := smetrics.WagnerFischer(name, candidate, 1, 1, 1); d < least {
-			best, least = candidate, d
-		}
-	}
-	if best == "" {
-		return fmt.Errorf("unknown %s %q; the %ss are %s", what, name, what, strings.Join(known, ", "))
-	}
-	return fmt.Errorf("unknown %s %q; did you mean %q?", what, name, best)
 }

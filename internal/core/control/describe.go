@@ -52,7 +52,7 @@ func (e Event) String() string {
 			text += fmt.Sprintf(" did not answer for %v", e.After)
 		}
 	case Up:
-		text = fmt.Sprintf("%v is back after %v", e.Neighbour, e.After)
+		text = fmt.Sprintf("%v is back after a silence of %v", e.Neighbour, e.After)
 	case Detour:
 		text = fmt.Sprintf("%v goes by %v", e.Target(), e.Neighbour)
 	case Bypass:

@@ -1,12 +1,8 @@
 package control
 
-import "slices"
-
 // Join adds what the daemon of a node's second mesh has replied to the same request.
 func (r *Reply) Join(o Reply) {
 	r.Links, r.Recording = append(r.Links, o.Links...), append(r.Recording, o.Recording...)
-	r.History = append(r.History, o.History...)
-	slices.SortStableFunc(r.History, func(a, b Failure) int { return a.Time.Compare(b.Time) })
 	if r.Stats != nil {
 		r.Stats.Add(*o.Stats)
 	}

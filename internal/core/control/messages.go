@@ -67,6 +67,7 @@ type Reply struct {
 	Error     string           `json:"error,omitempty"`
 	Status    *Status          `json:"status,omitempty"`
 	Links     []Link           `json:"links,omitzero"`
+	PastLinks []Link           `json:"past_links,omitempty"` // that the account has, and the link table no longer
 	Routes    []Route          `json:"routes,omitzero"`
 	Paths     *MeshPaths       `json:"paths,omitempty"`
 	History   []Failure        `json:"history,omitzero"`
@@ -133,6 +134,11 @@ type Status struct {
 	ReloadError string       `json:"reload_error,omitempty"` // of the last reload
 	Trouble     string       `json:"trouble,omitempty"`      // why it serves no interface, and is trying again
 	Uptime      Milliseconds `json:"uptime_ms"`
+	Memory      int          `json:"memory_bytes"` // resident
+	Protection  Protection   `json:"protection"`
+	// Total is the whole account, and Today its last 24 hours.
+	Total Period `json:"total,omitzero"`
+	Today Period `json:"today,omitzero"`
 	LFN
 	Routing    string         `json:"routing"`
 	HasUplink  bool           `json:"has_uplink,omitempty"` // its default route leads out of the mesh
@@ -227,8 +233,8 @@ type Link struct {
 	Receding bool         `json:"receding,omitempty"`
 	For      Milliseconds `json:"for_ms"`
 	Verdicts
+	Outcome
 	Packets uint64 `json:"packets"` // that the log has shown to be sent over it
-	Saved   uint64 `json:"saved"`   // in its silences
 	Signal  int    `json:"signal_dbm,omitempty"`
 	Finding
 	Observed *Observed `json:"observed,omitempty"`
@@ -339,9 +345,10 @@ type MeshPath struct {
 // Stats are the counters since the daemon started.
 type Stats struct {
 	Verdicts
-	Probes  uint64 `json:"probes"`
-	Hellos  uint64 `json:"hellos"`
-	Detours uint64 `json:"detours"`
+	Probes     uint64 `json:"probes"`
+	Hellos     uint64 `json:"hellos"`
+	SpotChecks uint64 `json:"spot_checks"` // and their answers
+	Detours    uint64 `json:"detours"`
 	// FramesPurged were dropped from a radio's queue for a neighbour in trouble.
 	FramesPurged uint64 `json:"frames_purged"`
 	// These count this node's own searches.
@@ -360,6 +367,10 @@ type Stats struct {
 	DroppedBy    map[string]uint64 `json:"dropped_by"`
 	FailedFrames uint64            `json:"failed_frames"`
 	Vanished     uint64            `json:"vanished"`
+	// Unneeded were held, though they had arrived or another node sends them again. They are no part of Taken.
+	Unneeded uint64 `json:"unneeded"`
+	// Total is the account, which outlasts the daemon.
+	Total Period `json:"total,omitzero"`
 
 	FaultsFound map[Fault]uint64 `json:"faults_found"`
 

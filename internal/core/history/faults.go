@@ -18,7 +18,7 @@ type faults struct {
 func (h *History) Found(now time.Time, key mesh.Link, n control.Neighbour, finding control.Finding) {
 	h.Mended(now, key)
 	f := &control.Failure{Time: now, Neighbour: n, Finding: finding, Verdict: control.Found}
-	h.faults.records = keep(h.faults.records, f)
+	h.file(f)
 	if finding.Fault != control.NewMAC { // that one is over once it has been found
 		h.faults.standing[key] = f
 	}

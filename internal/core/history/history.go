@@ -1,4 +1,5 @@
-// Package history remembers the recent failures of links, and what became of their packets. It reads no clock.
+// Package history is a node's one account of its links' silences, and of what became of their packets. It has a record of each
+// recent one, and the sums of all that came before. It reads no clock.
 package history
 
 import (
@@ -36,9 +37,9 @@ type History struct {
 	waiting         map[netip.Addr]*control.Failure
 	released        map[netip.Addr]*control.Failure // in the last step
 	draining        map[mesh.MAC]*control.Failure   // by the mesh destination whose frames are being sent again
-	saved           map[string]int                  // by the neighbour's MAC
 	frames          []failedFrame                   // since the last call of Packets
 	faults          faults
+	past            past
 }
 
 type failedFrame struct {
@@ -50,7 +51,7 @@ type failedFrame struct {
 func New() *History {
 	return &History{
 		faults: faults{standing: map[mesh.Link]*control.Failure{}},
-		open:   map[mesh.Link]*control.Failure{}, early: map[mesh.Link]*control.Failure{}, saved: map[string]int{},
+		open:   map[mesh.Link]*control.Failure{}, early: map[mesh.Link]*control.Failure{},
 		waiting: map[netip.Addr]*control.Failure{}, released: map[netip.Addr]*control.Failure{}, draining: map[mesh.MAC]*control.Failure{},
 	}
 }
@@ -58,20 +59,9 @@ func New() *History {
 // Open returns the record of a link's present silence, for an observer to add to, or nil.
 func (h *History) Open(key mesh.Link) *control.Failure { return h.open[key] }
 
-// Saved counts the packets that were saved in a link's silences.
-func (h *History) Saved(link control.Neighbour) uint64 { return uint64(h.saved[link.MAC]) }
-
 // save counts packets that have left, or with less than none takes back some that have not.
-func (h *History) save(f *control.Failure, now time.Time, count int) {
+func save(f *control.Failure, now time.Time, count int) {
 	f.Saved, f.LastAfter = f.Saved+count, since(f, now)
-	h.credit(f.MAC, count)
-}
-
-// credit leaves out an early record, which has no address yet.
-func (h *History) credit(mac string, count int) {
-	if _, known := h.saved[mac]; known || (mac != "" && len(h.saved) < monitor.MaxLinks) {
-		h.saved[mac] += count
-	}
 }
 
 // earlyRecord returns one that becomes the link's record if it falls silent soon.
@@ -93,7 +83,6 @@ func (h *History) begin(now time.Time, key mesh.Link, n control.Neighbour) *cont
 	for i := range f.Routes {
 		f.Routes[i].After = 0
 	}
-	h.credit(f.MAC, f.Saved)
 	return f
 }
 
@@ -115,16 +104,26 @@ func (h *History) Frame(key mesh.Link, packet []byte) {
 	}
 }
 
-func keep(list []*control.Failure, f *control.Failure) []*control.Failure {
-	return append(slices.Delete(list, 0, max(0, len(list)+1-MaxEach)), f)
+// file keeps the record of a silence or a fault that is over. The oldest of its kind makes room, and goes into the sums.
+func (h *History) file(f *control.Failure) {
+	list := &h.fades
+	switch f.Verdict {
+	case control.Down:
+		list = &h.failures
+	case control.Found:
+		list = &h.faults.records
+	default:
+	}
+	if len(*list) == MaxEach {
+		h.past.add(*(*list)[0], time.Time{})
+		*list = slices.Delete(*list, 0, 1)
+	}
+	*list = append(*list, f)
 }
 
-// Link takes a link's event.
-func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
+// Link takes a link's event, and returns the record of the silence that it is about, or nil.
+func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) *control.Failure {
 	f := h.open[e.Link]
-	if e.Forgotten {
-		delete(h.saved, n.MAC)
-	}
 	if f == nil && (e.Verdict == veto.Suspected || e.Verdict == veto.Declared) {
 		f = h.begin(now, e.Link, n)
 		if i := slices.IndexFunc(h.frames, func(frame failedFrame) bool { return frame.key == e.Link }); i >= 0 {
@@ -137,7 +136,7 @@ func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
 	case e.Verdict == veto.Vetoed:
 		f.Verdict, f.VerdictAfter = control.Veto, since(f, now)
 	case e.Verdict == veto.Declared:
-		f.Verdict, f.VerdictAfter, h.failures = control.Down, since(f, now), keep(h.failures, f)
+		f.Verdict, f.VerdictAfter = control.Down, since(f, now)
 	case e.Verdict == veto.Recovered:
 		f.BackAfter = since(f, now)
 	}
@@ -146,12 +145,11 @@ func (h *History) Link(now time.Time, e monitor.Event, n control.Neighbour) {
 		h.attributeFrames()
 		h.close(e.Link)
 	}
+	return f
 }
 
 func (h *History) close(key mesh.Link) {
-	if f := h.open[key]; f.Verdict != control.Down {
-		h.fades = keep(h.fades, f)
-	}
+	h.file(h.open[key])
 	delete(h.open, key)
 }
 
@@ -194,7 +192,7 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 	}
 	for _, r := range work.Releases {
 		if f := h.waiting[r.Destination]; f != nil {
-			h.save(f, now, 1)
+			save(f, now, 1)
 			h.released[r.Destination] = f
 			if via := r.Way.Via.Address; !slices.Contains(f.Addresses, via) {
 				reroute(f, now, r.Destination.String(), via.String())
@@ -213,7 +211,7 @@ func (h *History) Packets(now time.Time, work salvage.Work, held *salvage.Manage
 func (h *History) Unsent(now time.Time, destinations []netip.Addr) {
 	for _, destination := range destinations {
 		if f := h.released[destination]; f != nil {
-			h.save(f, now, -1)
+			save(f, now, -1)
 			lose(f, now, backlog.Refused, 1)
 		}
 	}
@@ -230,20 +228,20 @@ func (h *History) Frames(now time.Time, o layer2.Outcome) {
 		h.draining[o.Destination] = f
 	}
 	if o.Released > 0 {
-		h.save(f, now, o.Released)
+		save(f, now, o.Released)
 	}
 	lose(f, now, backlog.Purged, o.Purged)
 	lose(f, now, backlog.Expired, o.Expired)
 	lose(f, now, backlog.Late, o.Late)
 }
 
-// Move takes the new way of such a path.
-func (h *History) Move(now time.Time, m layer2.Move) {
-	f := h.open[m.Path.Via]
+// Move takes the new way that a link's packets for a destination have been given.
+func (h *History) Move(now time.Time, from mesh.Link, destination, via string) {
+	f := h.open[from]
 	if f == nil {
-		f = h.earlyRecord(now, m.Path.Via)
+		f = h.earlyRecord(now, from)
 	}
-	reroute(f, now, m.Path.Destination.String(), m.Via.MAC.String())
+	reroute(f, now, destination, via)
 }
 
 func reroute(f *control.Failure, now time.Time, destination, via string) {
@@ -253,9 +251,8 @@ func reroute(f *control.Failure, now time.Time, destination, via string) {
 	}
 }
 
-// lose leaves out a vetoed copy, whose original has most likely arrived.
 func lose(f *control.Failure, now time.Time, why backlog.Reason, count int) {
-	if count == 0 || why == backlog.Vetoed || why == backlog.TurnedBack {
+	if count == 0 || !why.IsLoss() {
 		return
 	}
 	if f.LostBy == nil {
@@ -265,19 +262,18 @@ func lose(f *control.Failure, now time.Time, why backlog.Reason, count int) {
 	f.LostBy[why.String()] += count
 }
 
-// List returns copies, oldest first.
-func (h *History) List() []control.Failure {
-	all := slices.Concat(h.fades, h.failures, h.faults.records)
-	for _, f := range h.open {
-		if f.Verdict == control.Suspect {
-			all = append(all, f)
-		}
-	}
-	slices.SortStableFunc(all, func(a, b *control.Failure) int { return a.Time.Compare(b.Time) })
+// records returns copies of all, oldest first.
+func (h *History) records() []control.Failure {
+	all := slices.Concat(h.fades, h.failures, h.faults.records, slices.Collect(maps.Values(h.open)))
 	list := make([]control.Failure, len(all))
 	for i, f := range all {
 		list[i] = *f
-		list[i].LostBy = maps.Clone(f.LostBy)
+		list[i].LostBy, list[i].Routes = maps.Clone(f.LostBy), slices.Clone(f.Routes)
 	}
+	sortByTime(list)
 	return list
+}
+
+func sortByTime(records []control.Failure) {
+	slices.SortStableFunc(records, func(a, b control.Failure) int { return a.Time.Compare(b.Time) })
 }

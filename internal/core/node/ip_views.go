@@ -2,9 +2,11 @@ package node
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/base/mesh"
 	"github.com/ulfra/ulfra/internal/core/bypass"
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/fib"
@@ -18,13 +20,28 @@ import (
 
 func (p *ipPlane) reportWays(now time.Time, detours []multipath.Change, bypasses []bypass.Span) {
 	for _, c := range detours {
+		if c.Ending == "" {
+			p.recordMove(now, c.Route, c.Route.Prefix, c.Via)
+		}
 		p.report(control.Event{
 			Time: now, Kind: detourKind(c.Ending != ""), Neighbour: p.describeHop(c.Via), Route: c.Route.Prefix,
 			Reason: string(c.Ending), After: control.InMilliseconds(c.Lasted),
 		})
 	}
 	for _, s := range bypasses {
+		p.recordMove(now, p.table.RouteFor(s.Destination), fib.Host(s.Destination), s.Via)
 		p.report(control.Event{Time: now, Kind: control.Bypass, Neighbour: p.describeHop(s.Via), Destination: s.Destination})
+	}
+}
+
+// recordMove takes a way round the link of a route.
+func (p *ipPlane) recordMove(now time.Time, from fib.Route, to netip.Prefix, via mesh.Hop) {
+	destination := to.String()
+	if to.IsSingleIP() {
+		destination = to.Addr().String()
+	}
+	if hop, hasHop := from.NextHop(); hasHop && hop != via {
+		p.history.Move(now, p.links.LinkOf(hop), destination, via.Address.String())
 	}
 }
 
@@ -43,7 +60,9 @@ func (p *ipPlane) reportPackets(now time.Time, work salvage.Work) {
 	}
 	dropped := map[backlog.Reason]int{}
 	for _, drop := range work.Drops {
-		dropped[drop.Reason]++
+		if drop.Reason.IsLoss() {
+			dropped[drop.Reason]++
+		}
 	}
 	for _, why := range slices.Sorted(maps.Keys(dropped)) {
 		p.report(control.Event{Time: now, Kind: control.Drop, Count: dropped[why], Reason: why.String()})

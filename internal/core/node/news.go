@@ -24,8 +24,10 @@ func (w *watch) report(e control.Event) { w.news.Reports = append(w.news.Reports
 // reportLinks also gives each event to the plane, once the history has it.
 func (w *watch) reportLinks(now time.Time, work monitor.Work, each func(time.Time, monitor.Event)) {
 	for _, e := range work.Events {
+		var record *control.Failure
 		if e.Verdict != veto.Unchanged || e.Forgotten {
-			w.history.Link(now, e, w.describeRow(e.Row))
+			record = w.history.Link(now, e, w.describeRow(e.Row))
+			w.followSilence(now, e, record)
 		}
 		each(now, e)
 		if e.Forgotten {
@@ -33,8 +35,8 @@ func (w *watch) reportLinks(now time.Time, work monitor.Work, each func(time.Tim
 		}
 		if kind, shown := eventKinds[e.Verdict]; shown {
 			event := control.Event{Time: now, Kind: kind, Neighbour: w.describeRow(e.Row)}
-			if e.Was != veto.Up {
-				event.After = control.InMilliseconds(e.Lasted)
+			if record != nil {
+				event.After = max(record.VerdictAfter, record.BackAfter)
 			}
 			w.report(event)
 		}

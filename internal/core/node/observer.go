@@ -112,9 +112,6 @@ func (o *observer) describe(a answer) {
 	if a.stats != nil {
 		a.stats.Estimate = o.estimates.Total()
 	}
-	if a.link != nil {
-		a.link.Observed = o.estimates.Of(a.linkKey)
-	}
 }
 
 // batmanObserver is the observer of a mesh of batman-adv.

@@ -70,6 +70,8 @@ type Profile struct {
 	LFN            veto.Timeout // at the start
 	HelloInterval  time.Duration
 	Lacks          []control.Lack
+	// RoutingTakes is how long the routing protocol, as it is shipped, needs by itself to leave a link that has failed.
+	RoutingTakes time.Duration
 
 	Seed uint64
 	// Origin is the time from which periodic work is counted, so that it can share a wake with other timers.

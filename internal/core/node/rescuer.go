@@ -35,6 +35,7 @@ type rescuer struct {
 	expediting   expediting
 	primers      primers
 	failedTrials uint64
+	spotFrames   uint64
 	unsent       uint64 // released packets that the host could not send
 }
 
@@ -288,6 +289,7 @@ func (r *rescuer) describe(a answer) {
 		s.Receipts.Left = c.Left
 		s.Receipts.Repeated = c.Repeated
 		s.TrialsFailed = r.failedTrials
+		s.SpotChecks = r.spotFrames
 	}
 }
 

@@ -31,7 +31,7 @@ func (r *rescuer) steer(now time.Time, rules []layer2.Rule) {
 
 func (r *rescuer) reportMove(now time.Time, kind control.EventKind, m layer2.Move) {
 	if m.Ending == "" {
-		r.history.Move(now, m)
+		r.history.Move(now, m.Path.Via, m.Path.Destination.String(), m.Via.MAC.String())
 	}
 	r.report(control.Event{
 		Time: now, Kind: kind, Neighbour: r.describeLink(m.Via), Path: m.Path.Destination.String(),

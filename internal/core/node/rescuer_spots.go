@@ -58,6 +58,7 @@ func (r *rescuer) stepSpots(now time.Time) {
 	work := r.spots.Step(now)
 	r.readings.Samples, r.readings.Sightings = work.Samples, work.Sightings
 	r.messages.Canaries, r.messages.Spots = work.Canaries, work.Sends
+	r.spotFrames += uint64(len(work.Canaries) + len(work.Sends))
 	for _, link := range work.Silent {
 		r.links.Unanswering(now, link)
 		r.stepAt = now

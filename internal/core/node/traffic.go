@@ -26,6 +26,7 @@ type use struct {
 	probed, tallied time.Time
 	probedAfter     uint32    // so many packets
 	nextCounts      time.Time // when they are to be read, if no bell comes first
+	pace            pace
 }
 
 func (u *use) isStarting(now time.Time) bool { return now.Sub(u.began) < quietStart }
@@ -68,7 +69,9 @@ func (w *watch) count(now time.Time, t Traffic, isRescuing bool) *use {
 		packets := max(int(int32(t.Packets-u.Packets)), 0)
 		w.budget.packets += packets
 		w.loadOf(t.Link.Interface).packets += packets
+		w.countSaved(now, t.Link, packets)
 	}
+	u.pace.note(u.Counts, t.Counts)
 	u.Counts, u.nextCounts = t.Counts, time.Time{}
 	if t.Rung {
 		w.budget.bells++

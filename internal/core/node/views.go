@@ -21,9 +21,6 @@ type answer struct {
 	status *control.Status
 	stats  *control.Stats
 	routes *[]control.Route
-	// link is a row of the link table, and linkKey says whose.
-	link    *control.Link
-	linkKey mesh.Link
 	// paths are those of a mesh at layer 2. readTables returns the kernel's, for a mesh point.
 	paths      *control.MeshPaths
 	readTables func(iface int) hwmp.Tables
@@ -82,23 +79,24 @@ func setAccounts(s *control.Stats, a backlog.Accounts) {
 	s.Held, s.HeldBytes = a.Held, a.HeldBytes
 	s.DroppedBy = map[string]uint64{}
 	for why, count := range a.Dropped {
+		if !why.IsLoss() {
+			s.Taken, s.Unneeded, count = s.Taken-count, s.Unneeded+count, 0
+		}
 		s.Dropped += count
 		s.DroppedBy[why.String()] = count
 	}
 }
 
-// Links returns the link table.
+// Links returns the link table. The account of each link is the history's.
 func (n *Node) Links(now time.Time) []control.Link {
 	w, links := n.watch, []control.Link{}
 	for _, l := range w.links.Rows() {
 		row := control.Link{
 			Neighbour: w.describeRow(l), State: l.State.String(), For: control.InMilliseconds(now.Sub(l.Since)),
-			Marginal: l.Marginal, Verdicts: control.Verdicts(l.Counts), Packets: w.sentPackets[l.Link],
+			Marginal: l.Marginal, Packets: w.sentPackets[l.Link],
 		}
 		row.Signal, row.Receding = w.trends.Signal(now, l.Link), w.trends.Of(l.Link).Receding
 		row.Finding = w.history.FindingOf(l.Link)
-		row.Saved = w.history.Saved(row.Neighbour)
-		n.plane.describe(answer{link: &row, linkKey: l.Link})
 		links = append(links, row)
 	}
 	return links

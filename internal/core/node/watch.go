@@ -32,6 +32,7 @@ type watch struct {
 	troubled    map[mesh.Link]veto.State // the links whose packets are not treated as up
 	listening   listening
 	uses        []*use
+	savings     []*saving
 	sentPackets map[mesh.Link]uint64
 	budget      budget
 	logsRead    time.Time
@@ -94,11 +95,7 @@ func (w *watch) take(now time.Time, input Input) {
 	case Neighbour:
 		w.takeNeighbour(now, in)
 	case Carrier:
-		w.running[in.Interface] = in.Running
-		w.news.Carriers = append(w.news.Carriers, in)
-		if !in.Running {
-			w.links.InterfaceDown(now, in.Interface)
-		}
+		w.takeCarrier(now, in)
 	case Routes, RouteAdded, RouteDeleted:
 		w.takeRoutes(now, in)
 	case PeerFrame:
@@ -119,6 +116,21 @@ func (w *watch) take(now time.Time, input Input) {
 		w.links.SetLFN(veto.Timeout(in))
 	case Stop:
 		w.stopping = true
+	}
+}
+
+// takeCarrier has the links of an interface that is back probed, since nothing else would show that an idle one works again.
+func (w *watch) takeCarrier(now time.Time, c Carrier) {
+	isBack := c.Running && !w.running[c.Interface]
+	w.running[c.Interface] = c.Running
+	w.news.Carriers = append(w.news.Carriers, c)
+	if !c.Running {
+		w.links.InterfaceDown(now, c.Interface)
+	}
+	for _, l := range w.links.Rows() {
+		if isBack && l.Interface == c.Interface && l.State == veto.Down {
+			w.links.Feedback(feedback.Event{Time: now, Interface: l.Interface, Neighbour: l.MAC, Kind: feedback.Joined})
+		}
 	}
 }
 

@@ -52,7 +52,6 @@ type flow struct {
 type Observer struct {
 	flows    map[netip.Addr]*flow
 	silences map[mesh.Link]*silence
-	links    map[mesh.Link]*control.Observed
 	unseen   map[mesh.Link]*unseen
 	total    control.Estimate
 	swept    time.Time
@@ -62,7 +61,7 @@ type Observer struct {
 func New() *Observer {
 	return &Observer{
 		flows: map[netip.Addr]*flow{}, silences: map[mesh.Link]*silence{},
-		links: map[mesh.Link]*control.Observed{}, unseen: map[mesh.Link]*unseen{},
+		unseen: map[mesh.Link]*unseen{},
 	}
 }
 
@@ -84,20 +83,12 @@ func (o *Observer) IsCounting(now time.Time) bool {
 	return false
 }
 
-// Of returns what is known of a link.
-func (o *Observer) Of(link mesh.Link) *control.Observed {
-	if o.links[link] == nil {
-		return &control.Observed{}
-	}
-	return new(*o.links[link])
-}
-
 // Link takes a link's event, with the history's record of the silence that it begins, and the number of other links that are up.
 func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure, otherLinks int) {
 	s := o.silences[e.Link]
 	if s == nil && record != nil && e.State != veto.Up && !e.Forgotten {
 		s = &silence{link: e.Link, began: now, record: record}
-		o.silences[e.Link], o.links[e.Link] = s, o.Of(e.Link)
+		o.silences[e.Link] = s
 		for _, f := range o.flows {
 			if f.link == e.Link && now.Sub(f.recent[0]) < time.Second {
 				o.catch(f, s)
@@ -119,7 +110,6 @@ func (o *Observer) Link(now time.Time, e monitor.Event, record *control.Failure,
 		}
 	}
 	if e.Forgotten {
-		delete(o.links, e.Link)
 		delete(o.unseen, e.Link)
 	}
 }
@@ -176,9 +166,6 @@ func (o *Observer) count(f *flow, lost, saved int) {
 	more := control.Estimate{Lost: uint64(lost), Saved: uint64(saved)}
 	o.total.Add(more)
 	f.caught.record.Estimate.Add(more)
-	if l := o.links[f.caught.link]; l != nil {
-		l.Estimate.Add(more)
-	}
 }
 
 // Sent takes a packet that a link was given at a time. It is relayed if a neighbour had sent it here.
@@ -216,10 +203,8 @@ func (o *Observer) resume(at time.Time, f *flow, moved bool) {
 	if moved {
 		o.count(f, 0, f.lost-f.saved) // there was another way all along
 	}
-	if l := o.links[s.link]; moved && s.wentDown && l != nil && s.record.ReroutedAfter == 0 {
+	if moved && s.wentDown && s.record.ReroutedAfter == 0 {
 		s.record.ReroutedAfter = control.InMilliseconds(at.Sub(s.began))
-		l.Reroutes++
-		l.ReroutedAfter += (s.record.ReroutedAfter - l.ReroutedAfter) / control.Milliseconds(l.Reroutes)
 	}
 	f.caught = nil
 }

@@ -45,8 +45,8 @@ func TestTheEstimate(t *testing.T) {
 			}
 			now = now.Add(100 * time.Millisecond)
 		}
-		if o.Total() != c.want || record.Estimate != c.want || o.Of(a).Estimate != c.want || o.Of(a).ReroutedAfter != c.rerouted {
-			t.Errorf("%s: %+v, %+v", name, o.Of(a), record)
+		if o.Total() != c.want || record.Estimate != c.want || record.ReroutedAfter != c.rerouted {
+			t.Errorf("%s: %+v, %+v", name, o.Total(), record)
 		}
 	}
 }

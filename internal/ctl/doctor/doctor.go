@@ -16,6 +16,7 @@ import (
 
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/daemon/config"
+	"github.com/ulfra/ulfra/internal/daemon/survey"
 	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 	"github.com/ulfra/ulfra/internal/linux/kernel"
 	"github.com/ulfra/ulfra/internal/linux/keyfile"
@@ -71,14 +72,17 @@ func Examine(ctx context.Context, p Patient) []Finding {
 		return v.findings
 	}
 	v.daemon(ctx, p.Socket)
-	v.settings(p)
+	if !v.settings(p) {
+		return v.findings
+	}
 	for _, settings := range v.config.Meshes() {
-		v.config = settings.InEffect()
+		v.config = settings // an observer is judged as it would be if it were switched on
 		devices := v.devices()
 		for _, name := range devices {
 			v.iface(ctx, name)
 		}
 		v.routing(ctx)
+		v.wouldAdapt()
 		v.kernel(devices)
 		v.disk()
 	}
@@ -117,7 +121,7 @@ func (v *visit) daemon(ctx context.Context, socket string) {
 func (v *visit) judgeStatus() {
 	if v.status.Observing {
 		v.find(Note, "ulfrad", "it only observes, and so protects no packet",
-			"when its estimates in ulfractl links suit you, take observe out of its settings, and reload")
+			"when the estimate in ulfractl status suits you and no problem is named here, take observe out of its settings, and reload")
 	}
 	if v.status.ReloadError != "" {
 		v.find(Problem, "config", "the last reload was refused: "+v.status.ReloadError,
@@ -143,7 +147,8 @@ func (v *visit) judgeStatus() {
 	}
 }
 
-func (v *visit) settings(p Patient) {
+// settings reports false if they come to no routing, and so to no interface to look at.
+func (v *visit) settings(p Patient) bool {
 	file := p.ConfigFile
 	if _, err := os.Stat(config.DefaultFile); err == nil && file == "" && v.status == nil {
 		file = config.DefaultFile
@@ -159,7 +164,10 @@ func (v *visit) settings(p Patient) {
 		maps.DeleteFunc(v.config.InterfaceRouting, func(name string, _ config.Routing) bool { return !slices.Contains(p.Interfaces, name) })
 		maps.DeleteFunc(v.config.MonitorInterfaces, func(name, _ string) bool { return !slices.Contains(p.Interfaces, name) })
 	}
-	if len(v.config.Interfaces) == 0 && err == nil && v.config.Routing != config.Batman {
+	if file == "" && v.status == nil && !v.config.NamesRouting && len(v.config.Interfaces) == 0 {
+		v.config.Routing = config.Auto
+	}
+	if len(v.config.Interfaces) == 0 && err == nil && !v.config.Routing.FindsInterfaces() {
 		v.find(Problem, "config", "no interface is named",
 			fmt.Sprintf(`set interface = "wlan0" in %s, or give --interface`, cmp.Or(file, "the config")))
 	} else if err = cmp.Or(err, v.config.Validate()); err != nil {
@@ -167,28 +175,55 @@ func (v *visit) settings(p Patient) {
 	} else if file != "" {
 		v.well("config", file+" is valid")
 	}
-	if v.config.KeyFile == "" || v.config.Observe {
+	if _, err := keyfile.Load(v.config.KeyFile); v.config.KeyFile != "" && err != nil {
+		v.find(Problem, "keys", err.Error(), "mend the key file")
+	}
+	if err := survey.Intrusion(v.config); err != nil && v.config.Routing == config.AODV {
+		v.find(Problem, "routing", err.Error(), "set routing")
+	}
+	if v.config.Routing != config.Auto {
+		return true
+	}
+	if v.config, err = survey.Resolve(v.config, &survey.Daemons{}); err != nil && v.status == nil {
+		v.find(Problem, "routing", err.Error(), "start the routing daemon, or set routing and interface")
+	}
+	return err == nil
+}
+
+// wouldAdapt looks at the routing daemon from outside, where no adapter runs that could say more.
+func (v *visit) wouldAdapt() {
+	if !v.config.Routing.HasAdapter() || (v.status != nil && !v.status.Observing) {
 		return
 	}
-	if _, err := keyfile.Load(v.config.KeyFile); err != nil {
-		v.find(Problem, "keys", err.Error(), "mend the key file")
+	var running survey.Daemons
+	running.Update(v.config)
+	switch d := running.Routed; {
+	case d.Routing == v.config.Routing:
+		v.well("adapter", fmt.Sprintf("%s runs on %s, and can be told of failures unless its messages are authenticated",
+			d.Name, strings.Join(d.Interfaces, ", ")))
+	case len(d.Interfaces) > 0:
+		v.find(Problem, "adapter", fmt.Sprintf("routing is %s, but %s runs on %s", v.config.Routing, d.Name, strings.Join(d.Interfaces, ", ")),
+			"set routing to auto")
+	default:
+		v.find(Problem, "adapter", fmt.Sprintf("no daemon that routing %s could tell of failures is running", v.config.Routing),
+			"start it, as its page of the manual says")
 	}
 }
 
 // disk writes nothing. It looks at the nearest directory that exists.
 func (v *visit) disk() {
-	if v.config.Routing != config.AODV {
-		return
-	}
 	directory := filepath.Dir(v.config.StateFile())
 	var space unix.Statfs_t
 	for unix.Statfs(directory, &space) != nil && directory != filepath.Dir(directory) {
 		directory = filepath.Dir(directory)
 	}
-	const fix = "set state to a file that can be written; until then AODV must have each route proved for 15 s after each start"
+	level, fix := Note, "set state to a file that can be written; until then a restart loses the account of fades and failures"
+	if v.config.Routing == config.AODV {
+		level, fix = Problem, fix+", and AODV waits for 15 s after each start"
+	}
 	if err := unix.Access(directory, unix.W_OK); err != nil {
-		v.find(Problem, "state", fmt.Sprintf("%s cannot be written: %v", directory, err), fix)
+		v.find(level, "state", fmt.Sprintf("%s cannot be written: %v", directory, err), fix)
 	} else if space.Bfree == 0 && space.Blocks > 0 {
-		v.find(Problem, "state", directory+" is full", fix)
+		v.find(level, "state", directory+" is full", fix)
 	}
 }

@@ -21,7 +21,7 @@ func (v *visit) kernel(devices []string) {
 		err = table.TryQueueing()
 	}
 	switch c := v.config; {
-	case c.Routing.IsLayer2() || c.Observe:
+	case c.Routing.IsLayer2():
 	case err != nil:
 		fix := "OpenWrt: opkg install kmod-nft-queue (from 25.12: apk add). Debian: modprobe -a nfnetlink_queue nft_queue, and reboot if the kernel was upgraded"
 		if errors.Is(err, kernel.ErrQueuesTaken) {

@@ -158,7 +158,7 @@ func (v *visit) routing(ctx context.Context) {
 		return
 	}
 	v.well("batman-adv", fmt.Sprintf("%s, with %d originators", reply.Paths.Algorithm, len(all)))
-	if len(bare) > 0 && !v.config.Observe {
+	if len(bare) > 0 {
 		name := cmp.Or(bare[0].Name, bare[0].Address)
 		v.find(Note, "batman-adv", fmt.Sprintf("%d originators, such as %s, have no loop-free alternate: their frames can only be held",
 			len(bare), name), "none, short of another link")

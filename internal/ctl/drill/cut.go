@@ -1,13 +1,18 @@
 package drill
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
+
+	"github.com/mdlayher/packet"
+	"golang.org/x/sys/unix"
 
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/linux/ctlsock"
@@ -30,7 +35,7 @@ type Outcome struct {
 	LongestGap control.Milliseconds `json:"longest_gap_ms"`
 }
 
-// Cut has the daemon cut a link while a target is pinged. It cuts nothing if the target does not answer.
+// Cut has the daemon cut a link while a target is pinged. It cuts nothing unless the pings cross that link, and are answered.
 func Cut(ctx context.Context, socket string, cut control.Cut, target netip.Addr) (Outcome, error) {
 	o := Outcome{Target: target, For: cut.For}
 	network := "ip6:58"
@@ -44,6 +49,8 @@ func Cut(ctx context.Context, socket string, cut control.Cut, target netip.Addr)
 	count := int((before + cut.For.Duration() + after) / PingInterval)
 	id, arrivals := uint16(rand.Uint32()), make(chan time.Time, count)
 	go listen(conn, target, id, arrivals)
+	mark := binary.BigEndian.AppendUint64(nil, rand.Uint64())
+	crossed, err := watchFor(mark, cut)
 	began := time.Now()
 	for ; o.Sent < count && err == nil; o.Sent++ {
 		time.Sleep(time.Until(began.Add(time.Duration(o.Sent) * PingInterval)))
@@ -52,11 +59,13 @@ func Cut(ctx context.Context, socket string, cut control.Cut, target netip.Addr)
 			err = ctx.Err()
 		case len(arrivals) == 0:
 			err = fmt.Errorf("%v answers no ping, so nothing was cut", target)
+		case !crossed():
+			err = fmt.Errorf("the pings to %v do not cross this link, so nothing was cut; ping an address that is routed over it", target)
 		default:
 			_, err = ctlsock.Ask(ctx, socket, control.Request{Command: control.CutLink, Cut: &cut})
 		}
 		_ = conn.SetWriteDeadline(time.Now().Add(PingInterval))
-		_, _ = conn.WriteToIP(ping(target, id, uint16(o.Sent)), &net.IPAddr{IP: target.AsSlice(), Zone: target.Zone()}) // then it is lost
+		_, _ = conn.WriteToIP(ping(target, id, uint16(o.Sent), mark), &net.IPAddr{IP: target.AsSlice(), Zone: target.Zone()}) // then it is lost
 	}
 	ended := time.Now()
 	if err == nil {
@@ -75,10 +84,38 @@ func Cut(ctx context.Context, socket string, cut control.Cut, target netip.Addr)
 	return o, err
 }
 
+// watchFor looks at the frames for the neighbour until the cut is due. The function that it returns reports whether one had the mark.
+// It goes by the frames, since no table shows the way under every kind of routing.
+func watchFor(mark []byte, cut control.Cut) (seen func() bool, err error) {
+	iface, err := net.InterfaceByName(cut.Interface)
+	if err != nil {
+		return nil, err
+	}
+	frames, err := packet.Listen(iface, packet.Raw, unix.ETH_P_ALL, nil)
+	if err != nil {
+		return nil, err
+	}
+	_ = frames.SetReadDeadline(time.Now().Add(before))
+	neighbour, _ := net.ParseMAC(cut.MAC) // the daemon will refuse a link that has none
+	var found atomic.Bool
+	go func() {
+		defer func() { _ = frames.Close() }()
+		for b := make([]byte, 256); !found.Load(); {
+			n, _, err := frames.ReadFrom(b)
+			if err != nil {
+				return
+			}
+			found.Store(bytes.HasPrefix(b[:n], neighbour) && bytes.Contains(b[:n], mark))
+		}
+	}()
+	return found.Load, nil
+}
+
 // ping leaves the checksum of ICMPv6 to the kernel.
-func ping(target netip.Addr, id, number uint16) []byte {
+func ping(target netip.Addr, id, number uint16, data []byte) []byte {
 	const request4, request6 = 8, 128
 	b := binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16([]byte{request6, 0, 0, 0}, id), number)
+	b = append(b, data...)
 	if target.Is4() {
 		b[0] = request4
 		binary.BigEndian.PutUint16(b[2:], ippacket.Checksum(b))

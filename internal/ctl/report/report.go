@@ -10,6 +10,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/ulfra/ulfra/internal/base/files"
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/core/flight"
 	"github.com/ulfra/ulfra/internal/ctl/doctor"
@@ -38,6 +39,7 @@ type Report struct {
 	Findings  []doctor.Finding  `json:"findings"`
 	Status    *control.Status   `json:"status,omitempty"`
 	Links     []control.Link    `json:"links,omitempty"`
+	PastLinks []control.Link    `json:"past_links,omitempty"`
 	Stats     *control.Stats    `json:"stats,omitempty"`
 	History   []control.Failure `json:"history,omitempty"`
 	Recording []flight.Stretch  `json:"recording,omitempty"`
@@ -56,21 +58,32 @@ func (r Report) Marshal() ([]byte, error) {
 // ErrNotReport marks JSON of another kind.
 var ErrNotReport = errors.New("it is not a report of ulfractl")
 
-// ReadFile returns the contents of a file that is not too large to be a report.
+// Read returns a file's JSON, unless it is past the limits of a report. Its error does not name the file.
+func Read(file io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(file, MaxBytes+1))
+	if len(data) > MaxBytes {
+		return nil, fmt.Errorf("it has more than %d MiB, which no report has", MaxBytes>>20)
+	} else if err != nil {
+		return nil, err
+	}
+	return files.JSON(data)
+}
+
+// ReadFile is Read for a path.
 func ReadFile(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	text, err := io.ReadAll(io.LimitReader(file, MaxBytes+1))
-	if len(text) > MaxBytes {
-		return nil, fmt.Errorf("%s: it has more than %d MiB, which no report has", path, MaxBytes>>20)
+	text, err := Read(file)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	return text, err
+	return text, nil
 }
 
-// Parse reads one.
+// Parse takes what Read has returned.
 func Parse(text []byte) (r Report, err error) {
 	var start struct {
 		Format int `json:"ulfra_report"`

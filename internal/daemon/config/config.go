@@ -19,6 +19,7 @@ import (
 
 	"github.com/ulfra/ulfra/aodv"
 	"github.com/ulfra/ulfra/driverhooks/feedback"
+	"github.com/ulfra/ulfra/internal/base/files"
 	"github.com/ulfra/ulfra/internal/core/multipath"
 	"github.com/ulfra/ulfra/internal/linux/ctlsock"
 	"github.com/ulfra/ulfra/plugin/adapter"
@@ -60,6 +61,7 @@ type Routing string
 // The choices of routing.
 const (
 	AODV     Routing = "aodv"
+	Auto     Routing = "auto" // whichever other daemon runs, and never AODV
 	Babeld   Routing = "babeld"
 	BFD      Routing = "bfd"      // a daemon that runs BFD, such as BIRD
 	FRR      Routing = "frr"      // with ulfrad as the data plane of its bfdd
@@ -70,6 +72,9 @@ const (
 
 // IsLayer2 reports whether the mesh forwards below IP.
 func (r Routing) IsLayer2() bool { return r == HWMP || r == Batman }
+
+// FindsInterfaces reports whether the settings need name none.
+func (r Routing) FindsInterfaces() bool { return r == Batman || r == Auto }
 
 // HasAdapter reports whether ulfrad tells the daemon of links by the daemon's own means.
 func (r Routing) HasAdapter() bool { return r == Babeld || r == BFD || r == FRR }
@@ -118,6 +123,9 @@ type Config struct {
 	Verbose    bool
 	Wait       bool           // for an interface, if none can be used at the start
 	Metrics    netip.AddrPort // invalid for none
+
+	// NamesRouting is false if the settings leave routing out, and so come to AODV.
+	NamesRouting bool
 
 	Transit bool // the node may relay for others
 	MaxAge  backlog.MaxAge
@@ -204,8 +212,8 @@ func Default() Config {
 
 // validateMesh takes the settings of one mesh.
 func (c *Config) validateMesh() error {
-	if len(c.Interfaces) == 0 && c.Routing != Batman {
-		return errors.New("no interface to watch: give --interface NAME")
+	if len(c.Interfaces) == 0 && !c.Routing.FindsInterfaces() {
+		return errors.New("no interface to watch: give --interface NAME, or --routing auto beside another routing daemon")
 	}
 	if c.Routing != AODV && (len(c.Announce) > 0 || c.Internet != aodv.InternetOff) {
 		return errors.New("announce and internet are for routing aodv")
@@ -256,7 +264,8 @@ func (c *Config) validateLayer2() error {
 	return nil
 }
 
-// StateFile returns where AODV keeps its state. Daemons that share a machine differ in their socket.
+// StateFile returns where AODV keeps its state, and the name with which the daemon's other files begin.
+// Daemons that share a machine differ in their socket.
 func (c *Config) StateFile() string {
 	if c.State == "" && c.Socket != DefaultSocket {
 		return c.Socket + ".state"
@@ -284,13 +293,24 @@ func ParseDuration(text string, least, most time.Duration) (time.Duration, error
 	d, err := time.ParseDuration(strings.TrimSpace(tidy))
 	switch {
 	case err != nil && bareNumber.MatchString(tidy):
-		return 0, fmt.Errorf("%s has no unit; write \"%sms\" for milliseconds", tidy, tidy)
+		return 0, lacksUnit(tidy, least, most)
 	case err != nil:
 		return 0, fmt.Errorf("%q is not a duration such as \"200ms\"", text)
 	case d < least || d > most:
 		return 0, fmt.Errorf("%v is not between %v and %v", d, least, most)
 	}
 	return d, nil
+}
+
+// lacksUnit offers the units with which a number would be in its range.
+func lacksUnit(number string, least, most time.Duration) error {
+	var offers []string
+	for _, unit := range [][2]string{{"ms", "milliseconds"}, {"s", "seconds"}} {
+		if d, err := time.ParseDuration(number + unit[0]); err == nil && d >= least && d <= most {
+			offers = append(offers, fmt.Sprintf("%q for %s", number+unit[0], unit[1]))
+		}
+	}
+	return fmt.Errorf("%s has no unit; write %s", number, cmp.Or(strings.Join(offers, ", or "), fmt.Sprintf("from %v to %v", least, most)))
 }
 
 // ParseChoice reads one of the choices, in any case.
@@ -302,7 +322,11 @@ func ParseChoice[T ~string](text string, choices ...T) (T, error) {
 			return choice, nil
 		}
 	}
-	return "", fmt.Errorf("%q is not one of %s", text, strings.Join(names, ", "))
+	err := fmt.Errorf("%q is not one of %s", text, strings.Join(names, ", "))
+	if best := files.Nearest(strings.ToLower(text), names); best != "" {
+		err = fmt.Errorf("%w; did you mean %q?", err, best)
+	}
+	return "", err
 }
 
 func parseSwitch(text string) (bool, error) {

@@ -71,6 +71,10 @@ func TestMaxAgeIsForAllPacketsOrForOneClass(t *testing.T) {
 func TestAMistakeGetsItsLineAndCause(t *testing.T) {
 	for text, want := range map[string]string{
 		`lfm = "1s"`:                `line 2: unknown key "lfm"; did you mean "lfn"?`,
+		`routing = "bird"`:          `beside bird, write bfd for its OSPF`,
+		`routing = "babel"`:         `did you mean "babeld"?`,
+		`lfn = 2`:                   `write "2ms" for milliseconds, or "2s" for seconds`,
+		`max-age = 2`:               `2 has no unit; write "2s" for seconds`,
 		`colour = 1`:                `line 2: unknown key "colour"; the keys are interface,`,
 		`lfn = 200`:                 `line 2: lfn: 200 has no unit; write "200ms"`,
 		`lfn = 200ms`:               `line 2: not TOML`,

@@ -48,9 +48,19 @@ func (c *Config) only(routing Routing, interfaces []string, isSecond bool) Confi
 	return one
 }
 
+// On returns the settings for the interfaces of others, with what is set there for each of those.
+func (c Config) On(o Config) Config {
+	c.Interfaces, c.MonitorInterfaces = o.Interfaces, o.MonitorInterfaces
+	c.InterfaceLFN, c.InterfaceFeedback, c.InterfaceCost = o.InterfaceLFN, o.InterfaceFeedback, o.InterfaceCost
+	return c
+}
+
 // Validate checks what no one setting can show.
 func (c *Config) Validate() error {
 	for _, name := range slices.Sorted(maps.Keys(c.InterfaceRouting)) {
+		if c.Routing == Auto || c.InterfaceRouting[name] == Auto {
+			return errors.New("routing auto is for all the interfaces, so no one of them can have a routing of its own")
+		}
 		if !slices.Contains(c.Interfaces, name) {
 			return fmt.Errorf("routing names %s, which is not an interface to watch", name)
 		}
@@ -72,7 +82,7 @@ func (c *Config) validateNames() error {
 		"cost": maps.Keys(c.InterfaceCost),
 	} {
 		for iface := range named {
-			if !slices.Contains(c.Interfaces, iface) && c.Routing != Batman { // there a name may stand for several
+			if !slices.Contains(c.Interfaces, iface) && !c.Routing.FindsInterfaces() { // there a name may stand for several
 				return fmt.Errorf("%s names %s, which is not an interface to watch", setting, iface)
 			}
 		}

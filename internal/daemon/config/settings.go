@@ -115,7 +115,7 @@ var Settings = []Setting{
 		func(c *Config) []string { return one(c.KeyFile) },
 	},
 	{
-		"state", "keep AODV's sequence number in `FILE` (default: /var/lib/ulfra/state, or beside a socket of your own)", Text,
+		"state", "keep AODV's sequence number in `FILE`, and the account beside it (default: /var/lib/ulfra/state, or beside a socket of your own)", Text,
 		func(c *Config, v []string) error { c.State = v[0]; return nil },
 		func(c *Config) []string { return one(c.State) },
 	},
@@ -154,10 +154,11 @@ var Settings = []Setting{
 	},
 	{
 		"routing",
-		"find routes by `PROTOCOL`: aodv; babeld, bfd (BIRD), frr, hwmp (802.11s) or batman (batman-adv) to work beside that one; external for any other; " +
-			"w0.29=batman is for one interface",
+		"find routes by `PROTOCOL`: auto to work beside whichever daemon runs; aodv; or beside babeld, bfd (BIRD), frr, hwmp (802.11s), " +
+			"batman (batman-adv) or external (any other); w0.29=batman is for one interface",
 		Keyed,
 		func(c *Config, v []string) error {
+			c.NamesRouting = c.NamesRouting || slices.ContainsFunc(v, func(value string) bool { return !HasKey(value) })
 			return setKeyed(&c.Routing, &c.InterfaceRouting, v, parseInterface, parseRouting, "an interface, such as eth1")
 		},
 		func(c *Config) []string { return getKeyed(c.Routing, c.InterfaceRouting) },
@@ -288,8 +289,18 @@ func getMonitors(c *Config) (pairs []string) {
 	return pairs
 }
 
+// routingFor has the choice for each name by which people know a daemon.
+var routingFor = map[string]string{
+	"bird": "bfd for its OSPF, or babeld for its Babel", "bird2": "bfd for its OSPF, or babeld for its Babel",
+	"ospf": "bfd, or frr", "olsr": "external, with olsrd's plugin", "olsrd": "external, with olsrd's plugin",
+	"batman-adv": "batman", "802.11s": "hwmp",
+}
+
 func parseRouting(text string) (Routing, error) {
-	return ParseChoice(text, AODV, Babeld, BFD, FRR, HWMP, Batman, External)
+	if choice, known := routingFor[strings.ToLower(text)]; known {
+		return "", fmt.Errorf("beside %s, write %s; or write auto", text, choice)
+	}
+	return ParseChoice(text, Auto, AODV, Babeld, BFD, FRR, HWMP, Batman, External)
 }
 
 func parseFeedback(text string) (feedback.Source, error) {

@@ -40,13 +40,20 @@ func bit(is bool) float64 {
 	return 0
 }
 
-// Text returns the page. No label names a neighbour or a destination, so its size depends only on the interfaces.
+// Text returns the first part of the page. No label names a neighbour or a destination, so its size depends only on the interfaces.
 func Text(status *control.Status, links []control.Link, stats *control.Stats) []byte {
 	var p page
 	p.family("info", "gauge", "The version and the mode.")(1, "version", status.Version,
 		"routing", status.Routing, "multipath", status.Multipath)
 	p.family("uptime_seconds", "gauge", "Time since the daemon started.")(status.Uptime.Duration().Seconds())
 	p.family("goroutines", "gauge", "Goroutines of the daemon.")(float64(status.Goroutines))
+	p.family("memory_bytes", "gauge", "Its resident memory.")(float64(status.Memory))
+	p.family("processor_seconds", "gauge", "The time that it has had, divided by the cores.")(stats.Total.Cost.Processor.Duration().Seconds())
+	p.family("protected", "gauge", "1 if it does all its work, 0.5 if a part, and 0 if none. ulfractl status says why.")(
+		map[control.Protection]float64{control.Protected: 1, control.PartlyProtected: 0.5}[status.Protection])
+	for _, g := range accountGauges {
+		p.family(g.name, "gauge", g.help)(g.of(stats.Total.Outcome, stats.Total.Estimate))
+	}
 	p.family("salvage_enabled", "gauge", "Whether packets are held.")(bit(status.Salvage))
 	p.family("reload_failed", "gauge", "Whether the last reload was refused.")(bit(status.ReloadError != ""))
 	p.family("adapter_problem", "gauge",
@@ -95,7 +102,9 @@ func Text(status *control.Status, links []control.Link, stats *control.Stats) []
 	for _, fault := range control.Faults {
 		sample(standing[fault], "fault", string(fault))
 	}
-	for _, c := range stats.Counters() {
+	settled := *stats
+	settled.Taken -= uint64(stats.Held) // one that is held may yet turn out to be unneeded, and a counter must not fall
+	for _, c := range settled.Counters() {
 		p.family(c.Name+"_total", "counter", c.Help)(float64(*c.Value))
 	}
 	return p.Bytes()

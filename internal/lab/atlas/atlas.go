@@ -1,19 +1,17 @@
-// Package atlas joins what many nodes have reported into one page, which has no script and needs no server.
+// Package atlas joins what many nodes have reported, and what their community publishes, into one mesh.
+// It makes a page of that, which has no script and needs no server, or a scene.
 package atlas
 
 import (
-	"cmp"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"net/netip"
-	"path/filepath"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
+	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/core/control"
 	"github.com/ulfra/ulfra/internal/ctl/doctor"
-	"github.com/ulfra/ulfra/internal/ctl/report"
+	"github.com/ulfra/ulfra/internal/lab/scene"
 )
 
 // Limits of a mesh.
@@ -21,175 +19,203 @@ const (
 	MaxNodes    = 1000
 	MaxLinks    = 10_000
 	MaxSilences = 50_000
+	// timesSeen is under how many addresses a node may be known, and from how many files a link, before they are joined.
+	timesSeen = 8
+)
+
+var errTooLarge = fmt.Errorf("a page has at most %d nodes, %d links and %d silences", MaxNodes, MaxLinks, MaxSilences)
+
+// naming says where a name comes from. A later one is better.
+type naming int
+
+const (
+	byAddress naming = iota
+	byNeighbour
+	byFile
+	byCommunity
 )
 
 type node struct {
 	name     string
+	naming   naming
 	reported bool
 	findings []doctor.Finding
+	same     *node // that it has turned out to be
 }
 
-// link has what both its ends have seen.
-type link struct {
-	a, b            int
-	fades, failures uint64
-	saved           uint64
-	estimated       bool
-	isDown          bool
-	silences        []control.Failure
+func (n *node) real() *node {
+	for n.same != nil {
+		n = n.same
+	}
+	return n
+}
+
+// sighting is a link as one of its ends has it, on one interface. It is not measured if only routing has published it.
+type sighting struct {
+	from, to     *node
+	iface, radio string
+}
+
+type measurement struct {
+	row      control.Link
+	silences []control.Failure
 }
 
 // Mesh is empty as its zero value.
 type Mesh struct {
 	nodes     []*node
-	byAddress map[string]int
-	links     []*link
+	byAddress map[string]*node
+	sightings []sighting
+	measured  map[sighting]*measurement
 	silences  int
 	disguises []string
+	routings  []string
+	unreached []string
 }
 
-// node returns the one that has any of the addresses. Only a node's own report, or its label, gives it a name for good.
-func (m *Mesh) node(name string, isOwn bool, addresses ...string) int {
+// node returns the one that has any of the addresses. If several have, they are one.
+func (m *Mesh) node(name string, by naming, addresses ...string) *node {
 	if m.byAddress == nil {
-		m.byAddress = map[string]int{}
+		m.byAddress = map[string]*node{}
 	}
-	addresses = slices.DeleteFunc(addresses, func(address string) bool { return address == "" })
-	index := len(m.nodes)
-	for _, address := range addresses {
-		if known, is := m.byAddress[address]; is {
-			index = min(index, known)
+	var n *node
+	for i, address := range addresses {
+		addresses[i] = strings.ToLower(strings.TrimSpace(address))
+		switch known := m.byAddress[addresses[i]]; {
+		case known == nil:
+		case n == nil:
+			n = known.real()
+		default:
+			n.absorb(known.real())
 		}
 	}
-	if index == len(m.nodes) {
-		m.nodes = append(m.nodes, &node{name: name})
+	if n == nil {
+		n = &node{}
+		m.nodes = append(m.nodes, n)
 	}
 	for _, address := range addresses {
-		m.byAddress[address] = index
-	}
-	if isOwn {
-		m.nodes[index].name = name
-	}
-	return index
-}
-
-func (m *Mesh) link(a, b int) *link {
-	a, b = min(a, b), max(a, b)
-	i := slices.IndexFunc(m.links, func(l *link) bool { return l.a == a && l.b == b })
-	if i < 0 {
-		i, m.links = len(m.links), append(m.links, &link{a: a, b: b})
-	}
-	return m.links[i]
-}
-
-func (l *link) add(row control.Link) {
-	l.fades = l.fades + row.Vetoed
-	l.failures = l.failures + row.DeclaredDown
-	l.saved = l.saved + row.Saved
-	l.isDown = l.isDown || row.State == "down"
-	if row.Observed != nil {
-		l.saved, l.estimated = l.saved+row.Observed.Estimate.Saved, true
-	}
-}
-
-func addressesOf(mac string, addresses []netip.Addr) []string {
-	all := []string{mac}
-	for _, a := range addresses {
-		if !a.IsLinkLocalUnicast() {
-			all = append(all, a.String())
+		if address != "" && address != "00:00:00:00:00:00" {
+			m.byAddress[address] = n
 		}
 	}
-	return all
+	n.rename(name, by)
+	return n
 }
 
-// AddFile takes a report, whose node is named after the file, or a NetJSON NetworkGraph.
-func (m *Mesh) AddFile(path string) error {
-	text, err := report.ReadFile(path)
-	if err != nil {
-		return err
+func (n *node) rename(name string, by naming) {
+	if name = strings.TrimSpace(name); name == "" || (n.name != "" && by <= n.naming) {
+		return
 	}
-	if err := m.add(strings.TrimSuffix(filepath.Base(path), filepath.Ext(path)), text); err != nil {
-		return fmt.Errorf("%s: %w", path, err)
+	if utf8.RuneCountInString(name) > scene.MaxName {
+		name = fmt.Sprintf("%.*s…", scene.MaxName-1, name)
 	}
-	return nil
+	n.name, n.naming = command.OneLine(name), by
 }
 
-var errTooLarge = fmt.Errorf("a page has at most %d nodes, %d links and %d silences", MaxNodes, MaxLinks, MaxSilences)
+func (n *node) absorb(o *node) {
+	if o == n {
+		return
+	}
+	n.rename(o.name, o.naming)
+	if o.reported {
+		n.reported, n.findings = true, o.findings
+	}
+	o.same = n
+}
+
+func (m *Mesh) sight(from, to *node, n control.Neighbour) *measurement {
+	s := sighting{from, to, n.Interface, n.MAC}
+	if m.measured == nil {
+		m.measured = map[sighting]*measurement{}
+	}
+	if m.measured[s] == nil {
+		m.sightings, m.measured[s] = append(m.sightings, s), &measurement{}
+	}
+	return m.measured[s]
+}
 
 func (m *Mesh) isFull() bool {
-	return len(m.nodes) > MaxNodes || len(m.links) > MaxLinks || m.silences > MaxSilences
+	return len(m.nodes) > timesSeen*MaxNodes || len(m.sightings) > timesSeen*MaxLinks || m.silences > MaxSilences
 }
 
-func (m *Mesh) add(name string, text []byte) error {
-	r, err := report.Parse(text)
-	if errors.Is(err, report.ErrNotReport) {
-		err = m.addGraph(text)
-	} else if err == nil {
-		m.addReport(name, r)
-	}
-	if err == nil && m.isFull() {
-		return errTooLarge
-	}
-	return err
+// end is what one end has seen of a link, on all its radios.
+type end struct {
+	control.Outcome
+	wouldSave uint64
+	silences  []control.Failure
 }
 
-func (m *Mesh) addReport(name string, r report.Report) {
-	var own []string
-	for _, i := range cmp.Or(r.Status, &control.Status{}).Interfaces {
-		own = append(own, addressesOf(i.MAC, i.Addresses)...)
-	}
-	self := m.node(name, true, own...)
-	m.nodes[self].reported, m.nodes[self].findings = true, slices.DeleteFunc(r.Findings,
-		func(f doctor.Finding) bool { return f.Level != doctor.Problem })
-	if !slices.Contains(m.disguises, r.Disguise) {
-		m.disguises = append(m.disguises, r.Disguise)
-	}
-	to := func(n control.Neighbour) *link {
-		return m.link(self, m.node(n.Who(), false, addressesOf(n.MAC, n.Addresses)...))
-	}
-	for i := 0; i < len(r.Links) && !m.isFull(); i++ {
-		to(r.Links[i].Neighbour).add(r.Links[i])
-	}
-	for i := 0; i < len(r.History) && !m.isFull(); i++ {
-		l := to(r.History[i].Neighbour)
-		l.silences, m.silences = append(l.silences, r.History[i]), m.silences+1
-	}
+// link joins two nodes, by their places in the graph.
+type link struct {
+	a, b               int
+	ends               [2]end
+	isMeasured, isDown bool
 }
 
-// addGraph takes the counts of a link from its properties, where ulfractl has written them.
-func (m *Mesh) addGraph(text []byte) error {
-	var g struct {
-		Type  string
-		Self  string `json:"router_id"`
-		Nodes []struct {
-			ID, Label string
-			Addresses []string `json:"local_addresses"`
-		}
-		Links []struct {
-			Source, Target string
-			Properties     json.RawMessage
+// keener returns the end that has seen more. A silence is the same one at both ends, so theirs are not added up.
+func (l *link) keener() end {
+	if a, b := l.ends[0], l.ends[1]; a.Fades+a.Failures >= b.Fades+b.Failures {
+		return a
+	}
+	return l.ends[1]
+}
+
+// graph is a mesh once all its files have been read.
+type graph struct {
+	nodes []*node
+	links []*link
+}
+
+func (m *Mesh) join() (g graph, err error) {
+	places, links := map[*node]int{}, map[[2]int]*link{}
+	for _, n := range m.nodes {
+		if n.same == nil {
+			n.rename("unknown", byAddress)
+			places[n], g.nodes = len(g.nodes), append(g.nodes, n)
 		}
 	}
-	if err := json.Unmarshal(text, &g); err != nil || g.Type != "NetworkGraph" {
-		return errors.New("it is neither a report of ulfractl nor a NetJSON NetworkGraph")
+	for _, s := range m.sightings {
+		from, to := places[s.from.real()], places[s.to.real()]
+		if from == to {
+			continue
+		}
+		key := [2]int{min(from, to), max(from, to)}
+		if links[key] == nil {
+			links[key] = &link{a: key[0], b: key[1]}
+			g.links = append(g.links, links[key])
+		}
+		links[key].add(slices.Index(key[:], from), m.measured[s])
 	}
-	for i := 0; i < len(g.Nodes) && !m.isFull(); i++ {
-		n := g.Nodes[i]
-		known := m.nodes[m.node(cmp.Or(n.Label, n.ID), n.Label != "", append(n.Addresses, n.ID)...)]
-		known.reported = known.reported || n.ID == g.Self
+	if len(g.nodes) > MaxNodes || len(g.links) > MaxLinks {
+		return g, errTooLarge
 	}
-	for i := 0; i < len(g.Links) && !m.isFull(); i++ {
-		l := g.Links[i]
-		var row control.Link
-		_ = json.Unmarshal(l.Properties, &row) // another program's are its own
-		m.link(m.node(l.Source, false, l.Source), m.node(l.Target, false, l.Target)).add(row)
-	}
-	return nil
+	return g, nil
 }
 
-// Warning says why the nodes could not all be joined, or nothing.
-func (m *Mesh) Warning() string {
-	if len(m.disguises) > 1 {
-		return "These reports have their addresses replaced in different ways, so their nodes cannot be joined. Take them all with the same --secret."
+// add takes a link for measured only if it has had traffic or a silence. Nothing probes an idle one.
+func (l *link) add(side int, seen *measurement) {
+	row, e := seen.row, &l.ends[side]
+	if row.Fades+row.Failures == 0 { // an older release has only its verdicts
+		row.Fades, row.Failures = row.Vetoed, row.DeclaredDown
 	}
-	return ""
+	e.Add(row.Outcome)
+	e.silences = append(e.silences, seen.silences...)
+	if row.Observed != nil {
+		e.wouldSave += row.Observed.Estimate.Saved
+	}
+	l.isMeasured = l.isMeasured || row.Packets+row.Fades+row.Failures > 0
+	l.isDown = l.isDown || row.State == "down"
+}
+
+func (m *Mesh) noteUnreached(host string, cause error) {
+	m.unreached = append(m.unreached, command.OneLine(fmt.Sprintf("There is no report of %s: %.200v", host, cause)))
+}
+
+// Warnings say what is missing, and why the nodes could not all be joined.
+func (m *Mesh) Warnings() []string {
+	if len(m.disguises) < 2 {
+		return m.unreached
+	}
+	return append([]string{"These files have their addresses replaced in different ways, so their nodes cannot be joined. " +
+		"Take all reports with the same --secret, or beside a published map with --real-addresses."}, m.unreached...)
 }

@@ -5,9 +5,9 @@ import "math"
 type point struct{ X, Y float64 }
 
 // layout places the nodes within a box. Links pull their ends together, and all nodes push each other apart.
-func (m *Mesh) layout(width, height, margin float64) []point {
+func (g graph) layout(width, height, margin float64) []point {
 	const rounds, goldenAngle, gravity = 300, 2.399963, 0.08
-	at := make([]point, len(m.nodes))
+	at := make([]point, len(g.nodes))
 	for i := range at {
 		radius := math.Sqrt(float64(i) + 0.5)
 		at[i] = point{radius * math.Cos(float64(i)*goldenAngle), radius * math.Sin(float64(i)*goldenAngle)}
@@ -25,7 +25,7 @@ func (m *Mesh) layout(width, height, margin float64) []point {
 				apply(a, b, func(distance float64) float64 { return 1 / distance })
 			}
 		}
-		for _, l := range m.links {
+		for _, l := range g.links {
 			apply(l.a, l.b, func(distance float64) float64 { return -distance * distance })
 		}
 		longest := math.Sqrt(float64(len(at))) / 3 * float64(rounds-round) / rounds

@@ -10,7 +10,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
+	"github.com/ulfra/ulfra/internal/base/command"
 	"github.com/ulfra/ulfra/internal/base/files"
 	"github.com/ulfra/ulfra/internal/daemon/config"
 	"github.com/ulfra/ulfra/internal/lab/judge"
@@ -23,6 +25,9 @@ const (
 	MaxDuration  = time.Hour
 	maxSize      = 1472 // fills a 1500-byte packet
 	maxFlows     = 256
+	maxLinks     = 20_000
+	maxEvents    = 10_000 // outages and faults
+	MaxName      = 64     // letters
 	maxGateways  = 255
 	maxPatrolled = 100
 )
@@ -39,6 +44,16 @@ func Load(path string) (Scene, error) {
 	}
 	s.Name = strings.TrimSuffix(filepath.Base(path), ".toml")
 	return s, nil
+}
+
+// Oddities returns what is valid in a scene, and most likely a mistake.
+func (s Scene) Oddities() (notes []string) {
+	for _, o := range s.Outages {
+		if o.At >= s.Duration {
+			notes = append(notes, fmt.Sprintf("the outage of %s at %v never comes, since the scene's duration is %v", s.NameOf(o.Node), o.At, s.Duration))
+		}
+	}
+	return notes
 }
 
 // field reads the values of one key.
@@ -134,7 +149,7 @@ func parse(data []byte) (Scene, error) {
 		"phy": oneOf(&s.PHY, OFDM, DSSS), "without-ulfra": nodes(&s.Plain), "gateways": nodes(&s.Gateways),
 		"table": number(&s.Table, 1, 252), "firewall": flag(&s.Firewall),
 		"drop-invalid": flag(&s.DropInvalid), "no-transit": nodes(&s.NoTransit), "servers": nodes(&s.Servers), "private-lans": nodes(&s.Private),
-		"slow-daemons": nodes(&s.Slow), "rts": flag(&s.RTS), "collisions": flag(&s.Collisions),
+		"names": s.readNames, "slow-daemons": nodes(&s.Slow), "rts": flag(&s.RTS), "collisions": flag(&s.Collisions),
 		"interval": duration(&s.Interval, 40*time.Millisecond),
 		"driver": single(func(text string) (err error) {
 			s.Driver, err = ParseDriver(text)
@@ -145,13 +160,19 @@ func parse(data []byte) (Scene, error) {
 			return err
 		}),
 	}, "nodes")
+	if err == nil && len(s.Names) > 0 && len(s.Names) != s.Nodes {
+		err = fmt.Errorf("line 1: there are %d nodes and %d names", s.Nodes, len(s.Names))
+	}
+	linked := map[[2]int]bool{}
 	readers := map[string]func(files.Section) error{
-		"links": s.readLinks, "movement": s.readMovement, "patrol": s.readPatrol,
+		"links": func(section files.Section) error { return s.readLinks(section, linked) }, "movement": s.readMovement, "patrol": s.readPatrol,
 		"fades": s.readFades, "outage": s.readOutage, "fault": s.readFault, "flow": s.readFlow,
 	}
 	for _, section := range sections[1:] {
 		switch reader := readers[section.Name]; {
 		case err != nil:
+		case len(s.Outages)+len(s.Faults) > maxEvents:
+			err = fmt.Errorf("line %d: a scene has at most %d outages and faults", section.Line, maxEvents)
 		case reader == nil:
 			err = fmt.Errorf("line %d: %w", section.Line, files.Unknown("section", section.Name, slices.Sorted(maps.Keys(readers))))
 		default:
@@ -190,11 +211,32 @@ func parse(data []byte) (Scene, error) {
 	return s, nil
 }
 
-func (s *Scene) readLinks(section files.Section) error {
+func (s *Scene) readNames(names []string) error {
+	for _, name := range names {
+		if name == "" || utf8.RuneCountInString(name) > MaxName || command.OneLine(name) != name {
+			return fmt.Errorf("%q is not a name of up to %d letters", name, MaxName)
+		}
+	}
+	s.Names = names
+	return nil
+}
+
+// node reads a node's number, or else its name.
+func (s *Scene) node(into *int) field {
+	return single(func(text string) error {
+		err := number(into, 1, s.Nodes)([]string{text})
+		if i := slices.Index(s.Names, text); err != nil && i >= 0 {
+			*into, err = i+1, nil
+		}
+		return err
+	})
+}
+
+func (s *Scene) readLinks(section files.Section, linked map[[2]int]bool) error {
 	var quality Link
 	first := len(s.Links)
 	err := read(section, map[string]field{
-		"between": s.addLinks, "loss": number(&quality.Loss, 0, 1),
+		"between": func(pairs []string) error { return s.addLinks(pairs, linked) }, "loss": number(&quality.Loss, 0, 1),
 		"unicast-loss": number(&quality.UnicastLoss, 0, 1), "ack-loss": number(&quality.AckLoss, 0, 1),
 		"channel": number(&quality.Channel, 0, MaxChannel), "bitrate": number(&quality.Bitrate, 0.1, 1000), "delay": duration(&quality.Delay, 0),
 		"signal": number(&quality.Signal, -100, -1),
@@ -206,17 +248,21 @@ func (s *Scene) readLinks(section files.Section) error {
 	return err
 }
 
-func (s *Scene) addLinks(pairs []string) error {
+func (s *Scene) addLinks(pairs []string, linked map[[2]int]bool) error {
+	if len(s.Links)+len(pairs) > maxLinks {
+		return fmt.Errorf("a scene has at most %d links", maxLinks)
+	}
 	for _, pair := range pairs {
 		l := Link{OneWay: strings.Contains(pair, ">")}
 		a, b, _ := strings.Cut(strings.Replace(pair, ">", "-", 1), "-")
 		if errors.Join(number(&l.A, 1, s.Nodes)([]string{a}), number(&l.B, 1, s.Nodes)([]string{b})) != nil || l.A == l.B {
 			return fmt.Errorf("%q is not two of the nodes 1 to %d, such as \"1-2\", or \"1>2\" for one way", pair, s.Nodes)
 		}
-		if slices.ContainsFunc(s.Links, func(o Link) bool { return min(o.A, o.B) == min(l.A, l.B) && max(o.A, o.B) == max(l.A, l.B) }) {
+		ends := [2]int{min(l.A, l.B), max(l.A, l.B)}
+		if linked[ends] {
 			return fmt.Errorf("nodes %d and %d are already linked", l.A, l.B)
 		}
-		s.Links = append(s.Links, l)
+		s.Links, linked[ends] = append(s.Links, l), true
 	}
 	return nil
 }
@@ -248,7 +294,7 @@ func (s *Scene) readFades(section files.Section) error {
 func (s *Scene) readOutage(section files.Section) error {
 	o := Outage{For: MaxDuration}
 	err := read(section, map[string]field{
-		"node": number(&o.Node, 1, s.Nodes), "peer": number(&o.Peer, 1, s.Nodes),
+		"node": s.node(&o.Node), "peer": s.node(&o.Peer),
 		"at": duration(&o.At, 0), "for": duration(&o.For, time.Millisecond), "kind": oneOf(&o.Kind, OutageKinds...),
 	}, "node", "at")
 	s.Outages = append(s.Outages, o)
@@ -261,7 +307,7 @@ func (s *Scene) readOutage(section files.Section) error {
 func (s *Scene) readFault(section files.Section) error {
 	var f Fault
 	err := read(section, map[string]field{
-		"node": number(&f.Node, 1, s.Nodes), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries, AcksWhenUnsure),
+		"node": s.node(&f.Node), "kind": oneOf(&f.Kind, AcksEverything, NoStatus, FailsBroadcasts, CountsRetries, AcksWhenUnsure),
 		"at": duration(&f.At, 0),
 	}, "node", "kind")
 	s.Faults = append(s.Faults, f)
@@ -271,7 +317,7 @@ func (s *Scene) readFault(section files.Section) error {
 func (s *Scene) readFlow(section files.Section) error {
 	f, protocol := Flow{Rate: 25, Size: 1400}, "udp"
 	err := read(section, map[string]field{
-		"from": number(&f.From, 1, s.Nodes), "rate": number(&f.Rate, 1, MaxRate),
+		"from": s.node(&f.From), "rate": number(&f.Rate, 1, MaxRate),
 		"size": number(&f.Size, judge.MinSize, maxSize), "lan": flag(&f.FromLAN),
 		"protocol": oneOf(&protocol, "udp", "tcp"), "download": flag(&f.Download), "ipv6": flag(&f.IPv6), "repeat": number(&f.Repeat, 1, MaxRate),
 		"withdraw": duration(&f.Withdraw, time.Millisecond),
@@ -285,7 +331,7 @@ func (s *Scene) readFlow(section files.Section) error {
 			case f.To != 0:
 				return nil
 			}
-			return number(&f.To, 1, s.Nodes)([]string{text})
+			return s.node(&f.To)([]string{text})
 		}),
 	}, "from", "to")
 	f.TCP = protocol == "tcp"

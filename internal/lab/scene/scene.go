@@ -14,6 +14,7 @@ import (
 type Scene struct {
 	Name     string
 	Nodes    int
+	Names    []string // of the nodes, if they have any
 	Seed     uint64
 	Duration time.Duration
 	PHY      PHY
@@ -32,6 +33,17 @@ type Scene struct {
 	Site
 	// Draw varies the air's own chances, such as backoff and loss, and leaves the scene's fades and movement as they are.
 	Draw uint64
+}
+
+// NameOf returns a flow's end, or any node, for people.
+func (s Scene) NameOf(node int) string {
+	switch {
+	case node < 0:
+		return map[int]string{Internet: "the Internet", Server: "the server"}[node]
+	case len(s.Names) > 0:
+		return s.Names[node-1]
+	}
+	return fmt.Sprint("node ", node)
 }
 
 // PHY names the radios' timing and rates.

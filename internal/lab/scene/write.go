@@ -15,6 +15,13 @@ func (s Scene) TOML() string {
 	}
 	list := func(nodes []int) string { return strings.ReplaceAll(fmt.Sprint(nodes), " ", ", ") }
 	line(true, "nodes = %d\nduration = \"%v\"\nseed = %d", s.Nodes, s.Duration, s.Seed)
+	if len(s.Names) > 0 {
+		line(true, "names = [")
+		for i, name := range s.Names {
+			line(true, "  %q, # %d", name, i+1)
+		}
+		line(true, "]")
+	}
 	line(s.Driver != Hwsim, "driver = %q", s.Driver)
 	line(s.Collisions, "collisions = true")
 	line(s.Routing != AODV, "routing = %q", s.Routing)

@@ -265,7 +265,7 @@ func (m *Mesh) narrate(ctx context.Context, start time.Time, tell func(Line)) (s
 	for _, o := range m.Scene.Outages {
 		voices.Go(func() {
 			if Sleep(ctx, time.Until(start.Add(o.At))) {
-				say(Line{At: o.At, Node: o.Node, Text: describe(o)})
+				say(Line{At: o.At, Node: o.Node, Text: describe(m.Scene, o)})
 			}
 		})
 	}
@@ -282,12 +282,12 @@ func (m *Mesh) isFalseAlarm(node int, e control.Event, at time.Duration) bool {
 	})
 }
 
-func describe(o scene.Outage) string {
+func describe(s scene.Scene, o scene.Outage) string {
 	if o.Kind != "" {
 		return fmt.Sprintf("FAULT    %s for %v", o.Kind, o.For)
 	}
 	if o.Peer == 0 {
 		return fmt.Sprintf("FAILURE  goes silent for %v", o.For)
 	}
-	return fmt.Sprintf("FADE     its link to node %d fades for %v", o.Peer, o.For)
+	return fmt.Sprintf("FADE     its link to %s is silent for %v", s.NameOf(o.Peer), o.For)
 }

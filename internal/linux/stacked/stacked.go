@@ -63,6 +63,9 @@ func under(links []netlink.Link, s Stack, depth int) Stack {
 	return below[0]
 }
 
+// IsOnMeshRadio reports whether an interface is one, or is stacked on one.
+func IsOnMeshRadio(iface *net.Interface) bool { return isMeshRadio(Under(iface).Radio.Index) }
+
 // isMeshRadio leaves out an access point, whose clients are no mesh.
 func isMeshRadio(index int) bool {
 	conn, err := nl80211.Dial()

@@ -74,7 +74,20 @@ func (d *defaults) parseUpdate(body []byte) (u update, ok bool) {
 	u.origin = d.origin
 	address, _ := netip.AddrFromSlice(bytes[:size])
 	u.prefix = netip.PrefixFrom(address, bits).Masked()
-	return u, true
+	return u, !hasMandatory(body[header+max(sent, 0):])
+}
+
+// hasMandatory looks for a sub-TLV that changes what an update means (§4.4), such as the source prefix of RFC 9079.
+func hasMandatory(subTLVs []byte) bool {
+	const mandatory = 0x80
+	for len(subTLVs) > 0 && subTLVs[0] < mandatory {
+		size := 1
+		if subTLVs[0] != typePad1 && len(subTLVs) > 1 {
+			size = 2 + int(subTLVs[1])
+		}
+		subTLVs = subTLVs[min(size, len(subTLVs)):]
+	}
+	return len(subTLVs) > 0
 }
 
 type packet struct {
