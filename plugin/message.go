@@ -1,5 +1,5 @@
 // Package plugin is the netlink bus between ulfrad and a routing daemon: link
-// events go out, and orders about held packets come in. docs/bus.md gives the
+// events go out, and orders about held packets come in. docs/reference/bus.md gives the
 // wire format.
 //
 // Both ends check the credentials that the kernel attaches to each message,

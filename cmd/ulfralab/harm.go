@@ -64,7 +64,7 @@ func findPrograms(tier lab.Tier, scenes ...scene.Scene) error {
 	for i := 0; i < len(scenes) && tier != lab.Sim; i++ {
 		for _, program := range lab.Programs(scenes[i]) {
 			if _, err := exec.LookPath(program); err != nil {
-				return fmt.Errorf("%s is not on the PATH; ./run fetches each routing daemon but olsrd, for which see docs/olsrd.md", program)
+				return fmt.Errorf("%s is not on the PATH; ./run fetches each routing daemon but olsrd, for which see docs/reference/olsrd.md", program)
 			}
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/exp/apidiff"
 )
 
-// manual is the page that shows the Go client of the bus.
+// manual is the page that shows the Go client of the bus, where the released commit has it.
 const manual = "docs/bus.md"
 
 var (

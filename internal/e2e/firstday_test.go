@@ -36,7 +36,8 @@ func TestAnObserverChangesNothingAndEstimatesWhatAReloadThenSaves(t *testing.T) 
 	}
 	lost, stats := lose(), m.stats(1)
 	wantNetwork(t, m.Node(1).Namespace, before)
-	wantText(t, m.ctl(1, "links")+m.ctl(1, "history")+m.ctl(1, "status"), `WOULD SAVE \(ESTIMATE\) 10.0.0.2 on w0 \d+ 1 - \d+ \d+ `, "as an estimate: ", "observing it holds nothing")
+	wantText(t, m.ctl(1, "links")+m.ctl(1, "history")+m.ctl(1, "status"), `WOULD SAVE \(ESTIMATE\) 10.0.0.2 on w0 - \d+ \d+ `, "as an estimate: ", "protected no: it only observes.* routing babeld ")
+	wantFindings(t, m.Node(1).Namespace, m.Node(1).Daemon.Socket, "", 1, "problem adapter no daemon that routing babeld could tell", "ok kernel")
 	if event, err := bus.Receive(within(t, 100*ms)); err == nil || stats.Taken+stats.Receipts.Sent > 0 {
 		t.Errorf("it has told the bus %+v, and counts %+v", event, stats)
 	}

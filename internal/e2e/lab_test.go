@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"bytes"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -59,28 +58,18 @@ func TestTheDemoOfTheInstalledDeb(t *testing.T) {
 	p, wantNothingLeft := startLabAt(t, installed(t, "usr/bin/ulfralab"), "demo")
 	status, output := p.WaitFor(3*time.Minute), p.Output()
 	wantNothingLeft()
-	delivered := func(scheme string) int {
-		found := regexp.MustCompile(fmt.Sprintf(`(?m)^%s +500 +(\d+)`, scheme)).FindStringSubmatch(output)
-		if found == nil {
-			t.Fatalf("no row for %s:\n%s", scheme, output)
-		}
-		count, _ := strconv.Atoi(found[1])
-		return count
-	}
-	for _, line := range []string{"FAILURE", "FADE", "suspect", "veto", "down", "release"} {
-		if !strings.Contains(output, "  "+line+" ") {
-			t.Errorf("no line for %s", line)
-		}
-	}
 	// A relay takes with it a packet that it had acknowledged, if it has one.
-	if status != 0 || delivered("ulfra") < 495 || delivered("hellos, no salvage") > 480 {
+	wantText(t, output, `stream: packets lost ([2-9]\d|\d{3}) of 500 [0-5] of 500`, `download: arrived by the end .* 100.0% download`)
+	if status != 0 || strings.Count(output, " fails ") != 5 || strings.Count(output, "\n") > 24 {
 		t.Errorf("exit status %d:\n%s", status, output)
 	}
 }
 
 func TestCtrlCLeavesNothing(t *testing.T) {
-	p, wantNothingLeft := startLab(t, "demo")
-	eventually(t, "it is under way", func() bool { return strings.Contains(p.Output(), "FAILURE") })
+	p, wantNothingLeft := startLab(t, "demo", "--verbose")
+	eventually(t, "it is under way", func() bool {
+		return strings.Contains(p.Output(), "  FAILURE ") && strings.Contains(p.Output(), "  suspect ")
+	})
 	if status := p.Stop(syscall.SIGINT); status != 130 {
 		t.Errorf("exit status %d:\n%s", status, p.Output())
 	}

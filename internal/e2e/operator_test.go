@@ -48,8 +48,8 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	score := m.flow(1, 4, 3*time.Second)
 	m.Air.Add(time.Now(), scene.Outage{Node: 1, Peer: relay, At: 225 * ms, For: 200 * ms}, scene.Outage{Node: 1, Peer: relay, At: 1025 * ms, For: time.Hour})
 	score()
-	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`10.0.0.%d on w0 \+0s a frame failed: UDP from 10.0.0.1 to 10.0.0.4, 1428 bytes .*probes: .* veto: .* packets: [1-9]\d* saved, 0 lost `+
-		`.* probes: .* down: no answer .*packets: [1-9]\d* saved, 0 lost$`, relay), fmt.Sprint("ms new route to 10.0.0.4 by ", scene.Address(5-relay)))
+	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`10.0.0.%d on w0: a fade of \d+ms \+0s a frame failed: UDP from 10.0.0.1 to 10.0.0.4, 1428 bytes .*probes: .* veto: .* packets: [1-9]\d* saved, 0 lost `+
+		`.* probes: .* down: no answer .*packets: [1-9]\d* saved, 0 lost$`, relay), fmt.Sprint("s new route to 10.0.0.4 by ", scene.Address(5-relay)))
 
 	var g struct {
 		Type         string
@@ -61,10 +61,9 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	}
 	top, await := m.program(1, exec.Command(binary("ulfractl"), "--socket", m.Node(1).Daemon.Socket, "top"))
 	eventually(t, "it has drawn twice", func() bool { return strings.Count(top.Output(), "NEIGHBOUR") >= 2 })
-	wantText(t, top.Output(), `2 links, 0 packets held .* DBM PACKETS/S FADES DOWN SAVED .* down \S+ - 0 \d+ 1 [1-9]\d* .* up `)
+	wantText(t, top.Output(), `2 links, 0 packets held .* DBM PACKETS/S FADES FAILURES SAVED .* down \S+ - 0 \d+ 1 [1-9]\d* .* up `)
 
-	// The last way fails too, and the history agrees with the counters. Those also have the copies that were not needed,
-	// and any packet that was on its way into the kernel's queue as a hold ended. That one waits for nothing, and so is not saved.
+	// The last way fails too, and the history agrees with the counters. It also has the packets that took the way round unheld.
 	m.cut(1, 5-relay, time.Hour)
 	m.flow(1, 4, 250*ms)()
 	eventually(t, "nothing is held", func() bool { return m.stats(1).Held == 0 })
@@ -74,9 +73,8 @@ func TestHistoryTopAndNetJSON(t *testing.T) {
 	for _, f := range failures {
 		saved, lost = saved+uint64(f.Saved), lost+uint64(f.Lost)
 	}
-	const holds = 2
 	after := m.stats(1)
-	if passed := after.Released - before.Released - saved; passed > holds || lost != after.Dropped-after.DroppedBy["vetoed"] || lost < 5 {
+	if saved <= after.Released-before.Released || saved > 60 || lost != after.Dropped || lost < 5 {
 		t.Errorf("the counters have %d released, and these dropped: %v. The history has:\n%s", after.Released-before.Released, after.DroppedBy, m.ctl(1, "history"))
 	}
 	m.Node(1).Daemon.Stop(syscall.SIGTERM)

@@ -67,15 +67,28 @@ func TestTheDebHasManualsCompletionAndAVersion(t *testing.T) {
 }
 
 func TestTheIpksInitScriptTurnsUCIIntoAConfig(t *testing.T) {
-	ipks, _ := filepath.Glob(installed(t, "../*.ipk"))
-	directory := t.TempDir()
-	wantText(t, shell(t, `cd "$1" && tar -xzf "$2" && tar -xzf data.tar.gz && tar -xzOf control.tar.gz ./control`, directory, ipks[0]), "^Package: ulfra .* Depends: kmod-nft-queue ")
-	wantText(t, shell(t, `cd "$1" && usr/bin/ulfractl --version && usr/sbin/ulfrad --version && cat lib/upgrade/keep.d/ulfra`, directory), "^ulfractl version .* ulfrad version .* /etc/ulfra/$")
-	start := func(more string) string { return shell(t, `. testdata/openwrt.sh`, directory, more) }
-	wantText(t, start(""), "^$")
-	good := `option enabled 1; list interface mesh; list lfn 1s; list lfn mesh=2s; option hello_interval '2 s'; option key_file '/a "b"\$(c)'`
-	wantText(t, start(good), `^command /usr/sbin/ulfrad --config \S+ --wait watchdog 1 30 .*interface = \["phy0-mesh0", "phy1-mesh0"\]`, `"phy1-mesh0=2s"`, `key-file = "/a \\u0022b\\u0022\\u005c\$\(c\)"`, `hello-interval = "2s"`)
-	wantText(t, start(good+"; option lnf 1s"), `is refused: .*did you mean "lfn"\? command /usr/sbin/ulfrad .*hello-interval = "2s"`)
+	labtest.Long(t)
+	const script = `tar -xzOf ulfra_*.ipk ./control.tar.gz | tar -xzO ./control | grep Depends && false
+opkg install ulfra_*.ipk; ulfractl --version; cat /lib/upgrade/keep.d/ulfra
+cat >>/etc/config/ulfra <<'END'
+list interface w9; list interface mesh; list lfn 1s; list lfn mesh=2s; option hello_interval '2 s'; option uplink_hook '/a "b"\$(c)'
+END
+service ulfra reload; ulfrad --check --config /var/etc/ulfra.toml
+uci set ulfra.main.lnf=1s; service ulfra reload; ulfrad --check --config /var/etc/ulfra.toml
+service ulfra stop; uci set ulfra.main.enabled=0; service ulfra start; ulfractl status || true`
+	output, _ := build(t, scene.Line(1)).machine(1, script)
+	wantText(t, output, `ulfractl version .* /etc/ulfra/ `, `interface = \["w9", "phy1-mesh0"\]`, `"phy1-mesh0=2s"`, `uplink-hook = "/a \\u0022b\\u0022\\u005c\$\(c\)"`,
+		`is refused: .*did you mean "lfn"\? .*hello-interval = "2s".* no ulfrad listens`)
+}
+
+// The feed's Makefile runs under a stand-in for the SDK's rules, which does the steps that those would.
+func TestTheFeedInstallsTheReleasedProgramByItsHash(t *testing.T) {
+	labtest.Long(t)
+	labtest.NeedPrograms(t, "make")
+	const script = `sdk=$PWD/testdata/sdk && cd "$1" && tar -xzf "$2"/ulfra-feed-*.tar.gz &&
+make -s -C ulfra-feed/ulfra TOPDIR="$sdk" BUILD_DIR="$1" ARCH="$(uname -m)" && mkdir ipk && tar -xzOf "$(ls "$2"/*.ipk | head -n 1)" ./data.tar.gz | tar -xz -C ipk &&
+diff -r --no-dereference ipk root && root/usr/bin/ulfractl --version && ls ulfra-feed/olsrd-mod-ulfra/src/*/*.c`
+	wantText(t, shell(t, script, t.TempDir(), installed(t, "..")), `\.tar\.gz: OK ulfractl version .*/ulfra\.c .*/olsrd_ulfra\.c$`)
 }
 
 func systemdMachine(t *testing.T) guest.Machine {

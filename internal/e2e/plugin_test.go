@@ -23,7 +23,7 @@ import (
 
 // fromDocs returns the first block of a language in the page on the bus.
 func fromDocs(t *testing.T, language string) []byte {
-	page, err := os.ReadFile("../../docs/bus.md")
+	page, err := os.ReadFile("../../docs/reference/bus.md")
 	check(t, err)
 	return regexp.MustCompile("(?s)\n\n```" + language + "\n(.*?)```").FindSubmatch(page)[1]
 }

@@ -210,7 +210,7 @@ func TestPacketsThatARelayTurnsBackAreSentAgainByTheirSource(t *testing.T) {
 			relay, returned := m.nextHop(1, 4), count(t, m.Node(1).Namespace, "iifname w0 ip saddr 10.0.0.1 ip daddr 10.0.0.4")
 			score := flow(t, stream, 2*time.Second)
 			m.Air.Add(time.Now(), scene.Outage{Node: relay, Peer: 4, At: 525 * ms, For: time.Hour})
-			if s, back := score(), returned(); s.Delivered != s.Sent || s.Duplicated > 0 || back > 0 || m.stats(relay).DroppedBy["turned_back"] == 0 {
+			if s, back := score(), returned(); s.Delivered != s.Sent || s.Duplicated > 0 || back > 0 || m.stats(relay).Unneeded == 0 {
 				t.Errorf("%d were handed back: %+v", back, s)
 			}
 		})

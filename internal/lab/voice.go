@@ -82,7 +82,7 @@ func clientVia(node int) *netlink.Route {
 	return &netlink.Route{Dst: &net.IPNet{IP: RoamingClient.AsSlice(), Mask: net.CIDRMask(32, 32)}, Gw: scene.Address(node).AsSlice()}
 }
 
-// Move does what docs/multipath.md has an operator's script do, with the client changing sides half way.
+// Move does what docs/protocols/multipath.md has an operator's script do, with the client changing sides half way.
 func (r *Roamer) Move(ctx context.Context, takes time.Duration) error {
 	old, next := r.nodes[r.at], r.nodes[1-r.at]
 	handoff := func(node int, neighbour netip.Addr) error {

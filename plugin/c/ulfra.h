@@ -1,5 +1,5 @@
 /* A client of ulfrad's plugin bus, in C99 with nothing but libc. Copy this file
- * and ulfra.c into your program. docs/bus.md says what each message means.
+ * and ulfra.c into your program. docs/reference/bus.md says what each message means.
  *
  * No call blocks or allocates. One thread must own a client.
  */

@@ -1,5 +1,5 @@
 // Command dsr is a small Dynamic Source Routing daemon (RFC 4728), and the worked
-// example of the plugin API: bus.go. docs/dsr.md says what it leaves out.
+// example of the plugin API: bus.go. docs/reference/dsr.md says what it leaves out.
 package main
 
 import (

@@ -13,7 +13,7 @@ import (
 // Kind is what a message is for.
 type Kind uint8
 
-// The kinds. docs/receipts.md has their layout.
+// The kinds. docs/protocols/receipts.md has their layout.
 const (
 	Ask     Kind = iota + 1 // which of these packets has the neighbour heard?
 	Receipt                 // its answer

@@ -14,7 +14,7 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/ippacket"
 )
 
-// The first two are the examples of docs/receipts.md.
+// The first two are the examples of docs/protocols/receipts.md.
 var examples = map[string]Message{
 	"756c667202010002000700000a0b0c0d400102030440": {Kind: Ask, ID: 7, Digests: []Digest{{0x0a0b0c0d, 64}, {0x01020304, 64}}},
 	"756c667202020002000703e840":                   {Kind: Receipt, ID: 7, Span: 1000 * ms, Heard: []bool{false, true}},

@@ -12,7 +12,7 @@ import (
 	"github.com/ulfra/ulfra/internal/proto/dot11"
 )
 
-// Kind is what a message is for. The numbers follow those of the receipts. docs/faults.md has the layout.
+// Kind is what a message is for. The numbers follow those of the receipts. docs/protocols/faults.md has the layout.
 type Kind uint8
 
 // The kinds.

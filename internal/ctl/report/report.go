@@ -1,4 +1,4 @@
-// Package report is the file in which an operator sends what a node has seen. docs/first-day.md describes it.
+// Package report is the file in which an operator sends what a node has seen. docs/reference/observing.md describes it.
 package report
 
 import (

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -28,7 +29,7 @@ func TestPrometheusTakesThePageAndTheAlerts(t *testing.T) {
 	page := sample(1000)
 	for _, args := range [][]string{{"check", "metrics"}, {"check", "rules", alerts}} {
 		cmd := exec.Command("promtool", args...)
-		cmd.Stdin = bytes.NewReader(page)
+		cmd.Stdin = bytes.NewReader(slices.Concat(page, Links(neighbours(2), nil)))
 		if output, err := cmd.CombinedOutput(); err != nil {
 			t.Errorf("%v: %s", err, output)
 		}
@@ -56,4 +57,18 @@ func FuzzRequest(f *testing.F) {
 			t.Fatalf("%+v, %v", response, err)
 		}
 	})
+}
+
+func TestOnlyTheWorstLinksHaveSeries(t *testing.T) {
+	page := string(Links(neighbours(1000), nil))
+	if strings.Count(page, "\nulfra_link_fades{") != MaxLinks || !strings.Contains(page, `mac="999",neighbour="999"} 999`) || !strings.Contains(page, "left_out 936") {
+		t.Error(page)
+	}
+}
+
+func neighbours(count int) (links []control.Link) {
+	for i := range count {
+		links = append(links, control.Link{Neighbour: control.Neighbour{MAC: strconv.Itoa(i)}, State: "up", Outcome: control.Outcome{Fades: uint64(i)}})
+	}
+	return links
 }

@@ -1,23 +1,35 @@
-# Stands in for OpenWrt's shell functions, as far as the init script uses them.
-# $1 is the unpacked ipk, and $2 further lines of UCI.
-root=$1 more=$2
-PATH=$root/usr/sbin:$PATH
+# Stands in for OpenWrt's rc.common, procd and UCI, as far as the init script uses them. $1 is that script, and $2 its action.
 declare -A values
 reset_cb() { option_cb() { :; }; list_cb() { :; }; }
 config() { CONFIG_SECTION=$2; }
 option() { values[$1]=$2; option_cb "$@"; }
 list() { values[$1]+="$2"$'\n'; list_cb "$@"; }
-config_load() { . "$root/etc/config/$1"; eval "$more"; }
+config_load() { . "/etc/config/$1"; }
 config_get_bool() { printf -v "$1" %s "${values[$3]:-$4}"; }
 config_list_foreach() { while read -r item; do [ -z "$item" ] || "$3" "$item" "$4"; done <<<"${values[$2]}"; }
-IPKG_INSTROOT=$root
-mkdir -p "$root/lib/functions"
-echo 'network_get_device() { [ "$2" = mesh ] && printf -v "$1" phy1-mesh0; }; network_get_physdev() { false; }' >"$root/lib/functions/network.sh"
 logger() { echo "${*: -1}"; }
-procd_open_instance() { :; }
-procd_set_param() { echo "$@"; }
-procd_close_instance() { ulfrad --config "$CONFIG" --check 2>/dev/null; }
 
-. "$root/etc/init.d/ulfra"
-CONFIG=$root/var/etc/ulfra.toml
-start_service
+pidfile=/run/procd.pid
+running() { [ -f $pidfile ]; }
+procd_open_instance() { :; }
+procd_set_param() { [ "$1" != command ] || command=("${@:2}"); }
+procd_close_instance() {
+	running && return
+	"${command[@]}" >/run/ulfrad.log 2>&1 &
+	echo $! >$pidfile
+	until ulfractl status >/dev/null 2>&1; do kill -0 $! && sleep 0.1 || exit; done
+}
+# The reload by ulfractl returns once the one by the signal is over too.
+procd_send_signal() { kill -HUP "$(<$pidfile)" && ulfractl reload; }
+
+enabled() { :; }
+start() { start_service; }
+reload() { reload_service; }
+stop() {
+	kill "$(<$pidfile)"
+	while [ -e /run/ulfra/ulfrad.sock ]; do sleep 0.1; done
+	rm $pidfile
+}
+
+. "$1"
+"$2"

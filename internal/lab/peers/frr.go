@@ -16,7 +16,7 @@ import (
 
 var frrDaemons = []string{"zebra", "bfdd", "ospfd"}
 
-// FRRSample is the ospfd.conf that docs/frr.md shows. The lab's nodes differ from it only in their address, and in what a scene adds.
+// FRRSample is the ospfd.conf that docs/reference/frr.md shows. The lab's nodes differ from it only in their address, and in what a scene adds.
 const FRRSample = `interface w0
  ip ospf network point-to-multipoint
  ip ospf bfd

@@ -110,7 +110,7 @@ func babeldOwnOnly(s scene.Scene, node int) []string {
 	return append(lines, "out deny")
 }
 
-// BIRDSample is what docs/bird.md shows, for a node whose neighbours are 10.0.0.2 and 10.0.0.3.
+// BIRDSample is what docs/reference/bird.md shows, for a node whose neighbours are 10.0.0.2 and 10.0.0.3.
 // The lab's nodes differ from it only in those, and in what a scene adds.
 const BIRDSample = `protocol device {}
 protocol kernel { ipv4 { export where source != RTS_STATIC; }; }
@@ -121,7 +121,7 @@ protocol ospf {
 }
 `
 
-// BIRDBabelSample is what docs/babeld.md shows.
+// BIRDBabelSample is what docs/reference/babeld.md shows.
 const BIRDBabelSample = `protocol device {}
 protocol direct { ipv4; interface "lo"; }
 protocol kernel { ipv4 { export where source = RTS_BABEL; }; }
@@ -171,7 +171,7 @@ func startBIRD(m *testbed.Mesh, node int, text string) error {
 		m.StartOther(node, "bird", "-f", "-c", path, "-s", m.Path(node, "bird")))
 }
 
-// OlsrdSample is what docs/olsrd.md shows.
+// OlsrdSample is what docs/reference/olsrd.md shows.
 const OlsrdSample = `LoadPlugin "/usr/local/lib/olsrd_ulfra.so" {
 }
 `

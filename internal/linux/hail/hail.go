@@ -1,5 +1,5 @@
 // Package hail asks the neighbours' ulfrads what they can do, for the doctor and the drill, and answers that question.
-// docs/first-day.md has the frames.
+// docs/reference/observing.md has the frames.
 package hail
 
 import (
