@@ -22,7 +22,7 @@ func historyTable(failures []control.Failure) (t command.Table) {
 		if i > 0 {
 			t.Add()
 		}
-		t.Add(f.Time.Local().Format("Jan 02 15:04:05.000"), f.Neighbour.String()+": "+f.Summary(time.Now()))
+		t.Add(f.Time.Local().Format("Jan 02 15:04:05.000"), f.String()+": "+f.Summary(time.Now()))
 		for _, step := range story(f) {
 			t.Add("  +"+step.after.String(), step.text)
 		}

@@ -35,7 +35,7 @@ func summary(s *control.Status) command.Table {
 			100*cost.Processor.Duration().Seconds()/running.Seconds(), s.Memory/1e6, float64(cost.Frames)/running.Seconds())},
 	}
 	for _, f := range s.Faults {
-		t.Add("fault", f.Neighbour.String()+": "+f.Cause())
+		t.Add("fault", f.String()+": "+f.Cause())
 	}
 	return t
 }

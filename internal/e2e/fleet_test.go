@@ -101,6 +101,6 @@ func TestInGuestTheRobotsRecipeForBatmanAdv(t *testing.T) {
 	// Its samples are not sent again by DDS, and the relay may take one with it.
 	reports := regexp.MustCompile(`total (\d+) lost (\d+)`).FindAllStringSubmatch(subscriber.Output(), -1)
 	if last := reports[len(reports)-1]; len(last[1]) < 3 || !slices.Contains([]string{"0", "1"}, last[2]) {
-		t.Error(subscriber.Output())
+		t.Error(m.ctl(1, "history"), m.ctl(1, "stats"), m.ctl(1, "paths"), m.ctl(4, "stats"))
 	}
 }

@@ -177,7 +177,8 @@ func TestATunnelOverTheMeshIsNotWatched(t *testing.T) {
 func (m mesh) wantEachLinkSpared(rate int, tunnel func() (silence func(bool))) {
 	t := m.t
 	silence := map[string]func(bool){"t0": tunnel(), "e0": m.cable("e0", "10.8.0", 1, 2), "w0": func(silent bool) {
-		if m.Air.Restore(); silent {
+		m.Air.Restore()
+		if silent {
 			m.cut(1, 2, time.Hour)
 		}
 	}}

@@ -131,7 +131,7 @@ func (c *Checker) pauseFor(now time.Time, key mesh.Link) time.Duration {
 		}
 	}
 	if c.config.IsCrowded(key) {
-		return max(crowdedInterval, crowdedInterval/interval*spacing)
+		return max(crowdedInterval, time.Duration(int64(spacing)*int64(crowdedInterval/interval)))
 	}
 	return max(interval, spacing)
 }

@@ -100,7 +100,7 @@ func (j *Judge) Take(now time.Time, incoming, outgoing []Packet) {
 	if len(incoming) > 0 {
 		j.answered = now
 	}
-	if len(incoming) > 0 || (now.Sub(j.lastVain) > untriedAfter && !(j.dead && j.Probes)) {
+	if len(incoming) > 0 || (now.Sub(j.lastVain) > untriedAfter && (!j.dead || !j.Probes)) {
 		j.firstVain, j.lastVain, j.dead = time.Time{}, now, false
 		clear(j.newHosts)
 	}

@@ -25,9 +25,9 @@ const recent = 24 * time.Hour
 func (v *visit) faults(ctx context.Context) {
 	var named []string
 	name := func(level Level, f control.Failure, when string) {
-		if key := f.Neighbour.String() + string(f.Fault); !slices.Contains(named, key) {
+		if key := f.String() + string(f.Fault); !slices.Contains(named, key) {
 			named = append(named, key)
-			v.find(level, f.Neighbour.String(), when+f.Cause(), f.Fix())
+			v.find(level, f.String(), when+f.Cause(), f.Fix())
 		}
 	}
 	for _, f := range v.status.Faults {

@@ -27,7 +27,7 @@ start() { start_service; }
 reload() { reload_service; }
 stop() {
 	kill "$(<$pidfile)"
-	while [ -e /run/ulfra/ulfrad.sock ]; do sleep 0.1; done
+	while kill -0 "$(<$pidfile)" 2>/dev/null; do sleep 0.1; done
 	rm $pidfile
 }
 
