@@ -93,14 +93,20 @@ func TestInGuestTheRobotsRecipeForBatmanAdv(t *testing.T) {
 	t.Setenv("CYCLONEDDS_URI", "file:///etc/cyclonedds.xml")
 	subscriber, await := m.program(4, exec.Command("ddsperf", "-u", "-k", "all", "-1", "sub"))
 	m.program(1, exec.Command("ddsperf", "-u", "pub", "20Hz", "size", "200"))
-	await(" total ")
-	time.Sleep(time.Second)
-	m.cut(m.batmanRelay(), 0, time.Hour)
-	time.Sleep(5 * time.Second)
+	await(" 3.00")
+	counts := func() (total, lost int) {
+		reports := regexp.MustCompile(`total \d+ lost \d+`).FindAllString(subscriber.Output(), -1)
+		_, err := fmt.Sscanf(reports[len(reports)-1], "total %d lost %d", &total, &lost)
+		check(t, err)
+		return total, lost
+	}
+	relay := m.batmanRelay()
+	totalBefore, lostBefore := counts() // it misses two or three in its first seconds, also with no ulfrad
+	m.cut(relay, 0, time.Hour)
+	time.Sleep(4 * time.Second)
 	wantText(t, m.ctl(1, "status"), `^protected yes: .* 1 failure, 1 with a way round; [1-9]\d+ packets saved`)
-	// Its samples are not sent again by DDS, and the relay may take one with it.
-	reports := regexp.MustCompile(`total (\d+) lost (\d+)`).FindAllStringSubmatch(subscriber.Output(), -1)
-	if last := reports[len(reports)-1]; len(last[1]) < 3 || !slices.Contains([]string{"0", "1"}, last[2]) {
-		t.Error(m.ctl(1, "history"), m.ctl(1, "stats"), m.ctl(1, "paths"), m.ctl(4, "stats"))
+	// DDS does not send these samples again, and the relay may take one with it.
+	if total, lost := counts(); total-totalBefore < 59 || lost-lostBefore > 1 {
+		t.Error(m.ctl(1, "history"))
 	}
 }
