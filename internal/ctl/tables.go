@@ -108,7 +108,7 @@ func linksTable(links []control.Link) command.Table {
 	t := command.Table{{"INTERFACE", "NEIGHBOUR", "ADDRESSES", "STATE", "FOR", "FADES", "FAILURES", "SILENT", "SAVED", "LOST"}}
 	observed := command.Table{nil, {"WHILE OBSERVING", "ROUTING TOOK", "LOST (ESTIMATE)", "ULFRA WOULD SAVE (ESTIMATE)"}}
 	for _, l := range links {
-		t.Add(l.Interface, cmp.Or(l.Name, l.MAC, "-"), list(l.Addresses), stateOf(l), either(l.State != "", l.For.String(), "-"),
+		t.Add(l.Interface, cmp.Or(l.Name, l.MAC, either(l.State != "", "tunnel", "-")), list(l.Addresses), stateOf(l), either(l.State != "", l.For.String(), "-"),
 			number(l.Fades), number(l.Failures), l.Silent.String(), number(l.Saved), number(l.Lost))
 		if o := l.Observed; o != nil {
 			observed.Add(l.String(), either(o.Reroutes > 0, o.ReroutedAfter.String(), "-"), number(o.Estimate.Lost), number(o.Estimate.Saved))

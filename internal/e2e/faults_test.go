@@ -45,7 +45,7 @@ func TestAGreyFailureIsRoutedRoundAndNamed(t *testing.T) {
 				}
 				eventually(t, "the fault is named", func() bool { return m.hasFault(1, control.Fault(kind)) })
 				cause := control.Finding{Fault: control.Fault(kind), Bytes: 1428}.Cause()
-				wantText(t, m.ctl(1, "history"), `10.0.0.2 on w0 \+0s fault: `+cause+` \+0s fix: `)
+				wantText(t, m.ctl(1, "history"), `10.0.0.2 on w0: a fault \+0s fault: `+cause+` \+0s fix: `)
 				wantFindings(t, m.Node(1).Namespace, m.Node(1).Daemon.Socket, "", 1, "problem 10.0.0.2 on w0 "+cause+" fix: ")
 			})
 		}
@@ -110,7 +110,7 @@ func TestANeighbourWithANewMACAddressIsNamed(t *testing.T) {
 	if got := score(); got.Sent-got.Delivered > 20 {
 		t.Errorf("%+v", got)
 	}
-	wantText(t, m.ctl(1, "history"), "10.0.0.2 on w0 .0s fault: the neighbour's MAC address has changed")
+	wantText(t, m.ctl(1, "history"), "10.0.0.2 on w0: a fault .0s fault: the neighbour's MAC address has changed")
 }
 
 // pings keeps a node pinging the Internet, and returns what waits for the number that were lost.

@@ -78,7 +78,7 @@ func TestAFailedStartGetsOneLineAndChangesNothing(t *testing.T) {
 	check(t, ns.Do(func() (err error) { squatter, err = net.ListenPacket("udp4", ":654"); return err }))
 	try(ulfrad("--interface w0"), "UDP port 654")
 	check(t, squatter.Close(), m.Start(t.Context(), 1))
-	try(ulfrad("--interface w0"), "w0: another ulfrad")
+	try(ulfrad("--interface w0"), "another ulfrad")
 	m.stats(1)
 }
 
@@ -169,8 +169,8 @@ func TestUlfractl(t *testing.T) {
 	}
 	m.ping(1, 3)
 	for _, c := range [][2]string{
-		{"links", "w0 02:00:00:00:00:02 10.0.0.2 up"}, {"routes", "10.0.0.3/32 10.0.0.2 w0 up 0 2"}, {"status", "w0 up 1 monitor"},
-		{"stats", "packets released 1"}, {"get lfn", "200ms"}, {"set lfn 120ms", "120ms"}, {"get lfn --json", `"lfn_ms": 120`},
+		{"links", "w0 02:00:00:00:00:02 10.0.0.2 up"}, {"routes", "10.0.0.3/32 10.0.0.2 w0 up 0 2"}, {"status", "w0 up aodv 1 monitor"},
+		{"stats", "packets held 1 sent on 1"}, {"get lfn", "200ms"}, {"set lfn 120ms", "120ms"}, {"get lfn --json", `"lfn_ms": 120`},
 		{"--json links", `"state": "up"`}, {"--json routes", `"next_hop": "10.0.0.2"`}, {"--json status", `"feedback": "monitor"`},
 	} {
 		if status, output := ulfractl(c[0], group); status != 0 || !strings.Contains(strings.Join(strings.Fields(output), " "), c[1]) {

@@ -125,8 +125,9 @@ func TestAKilledRelayIsNotTakenForADeadWire(t *testing.T) {
 	}
 }
 
+// It takes hellos to be sure of an idle link's return.
 func TestAnInterfaceGoesDownAndComesBack(t *testing.T) {
-	nodes, daemons := diamond(t)
+	nodes, daemons := diamond(t, "--feedback", "hello")
 	for round, wire := range []string{"e0", "e1", "e0"} {
 		run(t, nodes[1], "ip link set "+wire+" down")
 		eventually(t, "its link is down", func() bool { return stats(t, daemons[1]).DeclaredDown == uint64(round+1) })

@@ -35,9 +35,10 @@ func newFaults() faults {
 // postMortem looks for frames from a neighbour whose link is down.
 type postMortem struct {
 	mesh.Link
-	declared time.Time
-	looks    int
-	wasHeard bool // and has been probed since
+	declared  time.Time
+	looks     int
+	wasHeard  bool // at the last look
+	deafLooks int  // at which it was heard, and then did not answer
 }
 
 // outlook returns what is made of a link that is up.
@@ -102,26 +103,34 @@ func (w *watch) noteNewMAC(now time.Time, entry Neighbour) {
 	}
 }
 
-// nameFailures takes the monitor's verdicts.
+// nameFailures takes the monitor's verdicts. Collisions too can fail a link's probes or its echoes for seconds,
+// so it names only what a later probe shows again, and calls a link one-way only after two, on a radio that is not crowded.
 func (w *watch) nameFailures(now time.Time, events []monitor.Event) {
 	for _, e := range events {
 		i := slices.IndexFunc(w.faults.postMortems, func(p postMortem) bool { return p.Link == e.Link })
+		isLookedAt := e.Verdict == veto.StillDown && i >= 0 && w.faults.postMortems[i].looks > 0
 		var finding control.Finding
 		switch {
-		case e.Verdict == veto.Declared && e.Hung:
-			finding.Fault = control.Hung
 		case e.Verdict == veto.Declared:
 			// Some frames of a weak link arrive by chance.
-			if e.Was == veto.Suspect && w.isLogged(e.Interface) && !e.Marginal && !e.Poor && !w.trends.Of(e.Link).Receding {
+			isSound := !e.Marginal && !e.Poor && !w.trends.Of(e.Link).Receding
+			if e.Hung || (e.Was == veto.Suspect && w.isLogged(e.Interface) && isSound) {
 				w.faults.postMortems = append(w.faults.postMortems, postMortem{Link: e.Link, declared: now})
 			}
-		case e.Verdict == veto.StillDown && i >= 0 && w.faults.postMortems[i].wasHeard:
+		case isLookedAt && e.Hung:
+			finding.Fault = control.Hung
+		case isLookedAt && w.faults.postMortems[i].wasHeard && !w.links.IsCrowded(e.Interface):
+			p := &w.faults.postMortems[i]
+			p.wasHeard, p.deafLooks = false, p.deafLooks+1
+			if p.deafLooks < 2 {
+				continue
+			}
 			finding.Fault = control.OneWay
-			fallthrough
-		case e.Verdict == veto.Recovered || e.Forgotten:
-			w.faults.postMortems = slices.DeleteFunc(w.faults.postMortems, func(p postMortem) bool { return p.Link == e.Link })
-		default:
+		case e.Verdict != veto.Recovered && !e.Forgotten:
 			continue
+		}
+		if e.Verdict != veto.Declared {
+			w.faults.postMortems = slices.DeleteFunc(w.faults.postMortems, func(p postMortem) bool { return p.Link == e.Link })
 		}
 		w.setFinding(now, e.Link, w.describeRow(e.Row), finding)
 	}
@@ -143,17 +152,22 @@ func (w *watch) nextPostMortem() (at time.Time) {
 
 func (w *watch) lookForDownLinks(now time.Time) {
 	for i, p := range w.faults.postMortems {
-		if deadline.Due(p.due(), now) {
-			w.faults.postMortems[i].looks++
+		if !deadline.Due(p.due(), now) {
+			continue
+		}
+		w.faults.postMortems[i].looks++
+		if row, _ := w.links.Row(p.Link); row.Hung {
+			w.links.WantedLink(now, p.Link)
+		} else {
 			w.readings.Hearings = append(w.readings.Hearings, p.Link)
 		}
 	}
 }
 
-// takeHearing has a down link probed, if its neighbour has been heard since the link's probes began to fail.
+// takeHearing has a down link probed, if its neighbour has been heard since the verdict.
 func (w *watch) takeHearing(now time.Time, h Hearing) {
 	for i, p := range w.faults.postMortems {
-		if p.Link == h.Link && h.At.After(p.declared.Add(-heardBeforeVerdict)) && now.Sub(h.At) < heardLately {
+		if p.Link == h.Link && h.At.After(p.declared) && now.Sub(h.At) < heardLately {
 			w.faults.postMortems[i].wasHeard = true
 			w.links.WantedLink(now, h.Link)
 		}

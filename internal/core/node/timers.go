@@ -61,11 +61,12 @@ const (
 	lookupPause = time.Second
 )
 
-// postMortemLooks are when the log is searched for frames from a neighbour whose link is down. The later ones follow hellos.
-var postMortemLooks = [...]time.Duration{veto.LongestFade / 2, 5 * time.Second, 30 * time.Second}
+// postMortemLooks are when the log is searched for frames from a neighbour whose link is down. The first outlasts a bout of collisions,
+// and a routing daemon's hello interval.
+var postMortemLooks = [...]time.Duration{5 * time.Second, 10 * time.Second, 30 * time.Second, time.Minute}
 
-// Such a frame counts if it has come within heardLately, and no longer than heardBeforeVerdict before the verdict.
-const heardLately, heardBeforeVerdict = 5 * time.Second, veto.DefaultLFN * 3 / 4
+// Such a frame counts if it has come within heardLately.
+const heardLately = 5 * time.Second
 
 // A busy cable's log sleeps for wireSleep at a time, unless a link on it has been silent within wireMemory.
 const wireSleep, wireMemory = 10 * time.Second, 10 * time.Minute

@@ -86,6 +86,7 @@ type link struct {
 	isAvoided bool
 	retryAt   time.Time
 	retry     time.Duration // the last pause before one
+	confirmed int           // by so many retries
 }
 
 // Checker is one node's part. One goroutine must own it.
@@ -160,10 +161,14 @@ func (c *Checker) endHang(l *link) {
 
 // Verdict returns a link's finding, and whether flows are to keep off it.
 func (c *Checker) Verdict(key mesh.Link) (finding control.Finding, isAvoided bool) {
-	if l := c.find(key); l != nil {
+	switch l := c.find(key); {
+	case l == nil:
+		return finding, false
+	case l.finding.Fault == control.LargeFrames && l.confirmed < confirmations:
+		return finding, true
+	default:
 		return l.finding, l.isAvoided
 	}
-	return finding, false
 }
 
 // DoubtedSince returns from when a link's packets may not have got through, or zero while there is no reason to think so.
@@ -180,7 +185,7 @@ func (c *Checker) setFinding(l *link, finding control.Finding, isAvoided bool) {
 	}
 	l.finding, l.isAvoided = finding, isAvoided
 	if !isAvoided {
-		l.retryAt, l.retry = time.Time{}, 0
+		l.retryAt, l.retry, l.confirmed = time.Time{}, 0, 0
 	}
 }
 

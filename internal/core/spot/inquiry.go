@@ -15,6 +15,8 @@ const (
 	smallPacket = 256
 	// So many rounds must show a fault, and three times as many on a crowded channel. An inquiry has spareRounds that show nothing.
 	proofs, spareRounds = 3, 2
+	// Collisions too spare small frames. So a link that drops large ones is avoided at once, and named after so many retries.
+	confirmations = 2
 	// discardPort is that of a canary. It has the TTL for just one relay.
 	discardPort, canaryTTL = 9, 2
 )
@@ -124,6 +126,9 @@ func (c *Checker) endRound(now time.Time, l *link, proves bool) {
 		if !l.isAvoided {
 			l.retry = 0
 			l.retryLater(now)
+		} else if l.confirmed < confirmations {
+			l.confirmed++
+			c.work.Changed = append(c.work.Changed, l.Link)
 		}
 		c.setFinding(l, finding, true)
 		l.inquiry = inquiry{}

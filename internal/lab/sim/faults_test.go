@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -63,14 +64,17 @@ func TestAnHourOfLoadedAirHasNoFault(t *testing.T) {
 	t.Parallel()
 	labtest.Long(t)
 	for seed := range uint64(30) {
-		s := scene.Ladder(200, 0, 2*time.Minute, seed)
-		s.Driver, s.Collisions = append(scene.Drivers, scene.Ethernet)[seed%6], seed%5 < 3
-		s.Flows = append(s.Flows, scene.Flow{From: 6, To: 2, Rate: 50 << (seed % 4), Size: 1400, TCP: true})
-		if seed%2 == 0 {
-			s.Fades = scene.Fitted
-		}
-		if r := play(t, s, schemesForMoving()["aodv"]); len(r.Faults) > 0 {
-			t.Errorf("seed %d, %v: %v", seed, s.Driver, r.Faults)
-		}
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			t.Parallel()
+			s := scene.Ladder(200, 0, 2*time.Minute, seed)
+			s.Driver, s.Collisions = append(scene.Drivers, scene.Ethernet)[seed%6], seed%5 < 3
+			s.Flows = append(s.Flows, scene.Flow{From: 6, To: 2, Rate: 50 << (seed % 4), Size: 1400, TCP: true})
+			if seed%2 == 0 {
+				s.Fades = scene.Fitted
+			}
+			if r := play(t, s, schemesForMoving()["aodv"]); len(r.Faults) > 0 {
+				t.Errorf("seed %d, %v: %v", seed, s.Driver, r.Faults)
+			}
+		})
 	}
 }
