@@ -158,6 +158,31 @@ func TestAFlowThatItsDaemonMovesToADeadLinkReturnsToItsPath(t *testing.T) {
 	}
 }
 
+// Node 2 gets the flow from its daemon while it still relays the bypass, and so has no path of its own when its link fails.
+func TestARouteThatIsWithdrawnUpstreamOfABypassIsBypassedToo(t *testing.T) {
+	w := newWorld(t, 1, 5, []int{1, 3, 5}, [2]int{1, 2}, [2]int{2, 5}, [2]int{2, 4}, [2]int{4, 5})
+	route := func(node, next int) {
+		w.nodes[node].routes.Replace(routeVia(next))
+		w.nodes[node].routes.Rerouted(w.now, exit.Prefix)
+	}
+	route(2, 4)
+	w.join(1, 3, false)
+	w.stream(200 * ms)
+	w.wantWay(1, 2, 5)
+	route(1, 2)
+	w.stream(settle + 200*ms)
+	route(2, 5)
+	w.stream(Lifetime + margin)
+	w.join(2, 5, false)
+	w.stream(time.Second)
+	w.wantWay(2, 4, 5)
+	w.nodes[1].routes.Delete(routeVia(2))
+	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.nodes[1].Changed(w.now, routeVia(2))
+	w.stream(200 * ms)
+	w.wantWay(1, 2, 4, 5)
+}
+
 func TestAFlowThatHasSettledAtAnotherExitIsNotLedBackToItsFormerOne(t *testing.T) {
 	w := newWorld(t, 1, 4, []int{1, 2}, [2]int{1, 3}, [2]int{1, 4}, [2]int{4, 2})
 	w.nodes[3].routes.Add(exit)

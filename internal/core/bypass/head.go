@@ -40,6 +40,12 @@ func (b *Finder) Around(link mesh.Link) (destinations []netip.Addr) {
 	return destinations
 }
 
+// leadsRoundSilence reports whether this node heads a bypass that it has found by hearsay. It may have no failed link of its own to show.
+func (b *Finder) leadsRoundSilence(flow mesh.Flow) bool {
+	e := b.standing(flow)
+	return e != nil && e.role == head && e.silenced
+}
+
 func (b *Finder) headed() (count int) {
 	for _, e := range b.entries {
 		if e.stands() && e.role == head {

@@ -139,7 +139,7 @@ func (b *Finder) sought(now time.Time, a arrival, route fib.Decision) {
 	s.Hops++
 	course, _ := b.book.CourseOf(a.Flow)
 	if s.place != (receipt.Place{}) {
-		s.Silenced = s.Silenced || b.hasFailed(now, course.Link) || b.hasFailed(now, s.place.From)
+		s.Silenced = s.Silenced || b.hasFailed(now, course.Link) || b.hasFailed(now, s.place.From) || b.leadsRoundSilence(a.Flow)
 	}
 	switch {
 	case s.place.After && !b.maySkip(s):
