@@ -183,6 +183,24 @@ func TestARouteThatIsWithdrawnUpstreamOfABypassIsBypassedToo(t *testing.T) {
 	w.wantWay(1, 2, 4, 5)
 }
 
+func TestADaemonsLoopIsNotTakenForTheFlowsPath(t *testing.T) {
+	w := newWorld(t, 1, 5, []int{1, 2, 4, 5}, [2]int{1, 3}, [2]int{3, 5})
+	w.nodes[3].routes.Add(routeVia(1))
+	w.join(2, 4, false)
+	w.stream(200 * ms)
+	w.nodes[1].routes.Replace(routeVia(3))
+	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.stream(2 * settle)
+	if course, _ := w.nodes[3].book.CourseOf(flow); course.Link == key(1) {
+		t.Errorf("node 3 takes the way back for the flow's path: %+v", course)
+	}
+	w.nodes[3].routes.Delete(routeVia(1))
+	w.nodes[3].routes.Rerouted(w.now, exit.Prefix)
+	w.nodes[3].Changed(w.now, routeVia(1))
+	w.stream(200 * ms)
+	w.wantWay(3, 5)
+}
+
 func TestAFlowThatHasSettledAtAnotherExitIsNotLedBackToItsFormerOne(t *testing.T) {
 	w := newWorld(t, 1, 4, []int{1, 2}, [2]int{1, 3}, [2]int{1, 4}, [2]int{4, 2})
 	w.nodes[3].routes.Add(exit)

@@ -109,9 +109,9 @@ func (b *Book) ensureCourse(now time.Time, flow mesh.Flow) *course {
 	return b.courses[flow]
 }
 
-// follow takes a packet that has just been added.
+// follow takes a packet that has just been added. One that its route sends back where it came from is in a loop, and shows no path.
 func (b *Book) follow(e *entry, passage Passage) {
-	if passage == Unrouted {
+	if passage == Unrouted || (passage == OwnRoute && b.HeardBy(e.Sum) == e.link.Link) {
 		return
 	}
 	c := b.ensureCourse(e.sent, e.ends)
