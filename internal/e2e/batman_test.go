@@ -85,7 +85,7 @@ func TestInGuestBatmanAdvsFramesAreSteeredRoundADeadRelay(t *testing.T) {
 			t.Errorf("%+v", got)
 		}
 	}
-	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`roof%d on w0.29 .*new route to roof4 by roof%d.*packets: [1-9]\d* saved, 0 lost`, relay, 5-relay))
+	wantText(t, m.ctl(1, "history"), fmt.Sprintf(`roof%d on w0.29: .*new route to roof4 by roof%d.*packets: [1-9]\d* saved, 0 lost`, relay, 5-relay))
 	if stats := m.stats(relay); stats.Vetoed == 0 || stats.Released == 0 || m.stats(1).DeclaredDown != 1 {
 		t.Errorf("%+v, %+v", stats, m.stats(1))
 	}

@@ -266,7 +266,7 @@ func TestInGuestOneUlfradServesTwoMeshesAndSteersRoundGreyFailures(t *testing.T)
 	m.awaitDevice(1, far, "w0.17")
 	run(t, m.Node(1).Host, "ping -n -c 1 -w 20 10.0.0.4")
 	for _, kind := range []scene.OutageKind{scene.LargeFrames, scene.Hung} {
-		o := scene.Outage{Node: m.batmanRelay(), Kind: kind, At: time.Second, For: 2 * time.Second}
+		o := scene.Outage{Node: m.batmanRelay(), Kind: kind, At: time.Second, For: time.Hour}
 		score := flow(t, m.Stream(s.Flows[0]), 3*time.Second)
 		m.Air.Add(time.Now(), o)
 		got := score()
@@ -274,7 +274,12 @@ func TestInGuestOneUlfradServesTwoMeshesAndSteersRoundGreyFailures(t *testing.T)
 		if got.Sent-got.Delivered >= 50 {
 			t.Errorf("%s: %+v", kind, got)
 		}
+		if kind == scene.LargeFrames { // batman-adv itself gives up a hung neighbour before that is named
+			eventually(t, "the fault is named", func() bool { return len(m.status(1).Faults) > 0 })
+		}
+		m.Air.Restore()
 		eventually(t, "the fault has gone", func() bool { return len(m.status(1).Faults) == 0 })
+		time.Sleep(2 * time.Second)
 	}
 
 	relay := m.batmanRelay()

@@ -58,8 +58,9 @@ func (w *watch) followSilence(now time.Time, e monitor.Event, record *control.Fa
 	s := &saving{link: e.Link, record: record, began: now.Add(-timing.FrameFails), rate: own.rate(now)}
 	s.until = now.Add(w.history.RoutingTook(w.profile.RoutingTakes))
 	for _, u := range w.uses {
-		if u != own {
-			s.othersRate += u.rate(now)
+		// A link that has missed three of its usual packets has lost its flow, perhaps to the one that is now silent.
+		if rate := u.rate(now); u != own && rate*(now.Sub(u.Sent)-w.sensing.Log.Pause).Seconds() < 3 {
+			s.othersRate += rate
 		}
 	}
 	w.savings = append(w.savings, s)

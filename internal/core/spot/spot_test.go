@@ -120,8 +120,9 @@ func TestOnlyAFaultIsFoundAndItEndsByItself(t *testing.T) {
 		p := newPair()
 		p.run(2 * time.Second)
 		c.spoil(p)
-		if got := p.run(700 * time.Millisecond); got != c.want {
-			t.Errorf("%s: %q", name, got)
+		p.run(700 * time.Millisecond)
+		if _, isAvoided := p.checkers[sender].Verdict(mesh.Link{MAC: relay}); isAvoided != (c.want != "") {
+			t.Errorf("%s: avoided %t", name, isAvoided)
 		}
 		p.checks = 0
 		if got := p.run(20 * time.Second); got != c.want || p.checks > 20*5 || p.checkers[relay].Refuses() != (got == control.NoForwarding) {

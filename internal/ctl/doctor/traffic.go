@@ -23,7 +23,7 @@ import (
 // This file looks for why a node would pass no traffic, and for the neighbours beside which ulfra can do less.
 
 const (
-	zoneFix = "OpenWrt: put the mesh in a zone with input and forward ACCEPT, as the manual's install page shows"
+	zoneFix = "OpenWrt: put the mesh in a zone with input and forward ACCEPT, as the manual's page on packages shows"
 	keyFix  = "give every node the same key-file"
 )
 
