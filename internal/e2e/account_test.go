@@ -168,8 +168,12 @@ func TestSavedMeansTheSameToAnObserverAndAfterwards(t *testing.T) {
 		check(t, peers.Babeld.Start(m.Mesh, node, peers.Options{Timer: time.Second}), m.Start(t.Context(), node, "--config", file, "--wait"))
 	}
 	failRelay := func(settle time.Duration) (lost int) {
-		eventually(t, "babeld has a route", func() bool { return m.gateway(1, 4) != 0 && m.gateway(4, 1) != 0 })
 		time.Sleep(settle)
+		// A reload has made the nodes forget their former next hops, and only a next hop may be on a way round.
+		eventually(t, "babeld uses every link", func() bool {
+			isUnused := func(l scene.Link) bool { return m.gateway(l.A, l.B) != l.B || m.gateway(l.B, l.A) != l.A }
+			return !slices.ContainsFunc(s.Links, isUnused) && m.gateway(1, 4) != 0 && m.gateway(4, 1) != 0
+		})
 		score := flow(t, m.Stream(scene.Flow{From: 1, To: 4, Rate: 50, Size: 200}), 9*time.Second)
 		time.Sleep(1500 * ms)
 		m.cut(m.gateway(1, 4), 0, 7500*ms)
