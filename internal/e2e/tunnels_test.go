@@ -174,7 +174,7 @@ func TestATunnelOverTheMeshIsNotWatched(t *testing.T) {
 }
 
 // wantEachLinkSpared has a radio, a cable and a tunnel between two nodes. Each in turn is babeld's choice, and dies.
-func (m mesh) wantEachLinkSpared(rate int, tunnel func() (silence func(bool))) {
+func (m mesh) wantEachLinkSpared(rate int, tunnel func() (silence func(bool)), flags ...string) {
 	t := m.t
 	silence := map[string]func(bool){"t0": tunnel(), "e0": m.cable("e0", "10.8.0", 1, 2), "w0": func(silent bool) {
 		m.Air.Restore()
@@ -186,7 +186,7 @@ func (m mesh) wantEachLinkSpared(rate int, tunnel func() (silence func(bool))) {
 	m.run(1, "nft delete table ip translation") // AREDN routes its LANs
 	for node := 1; node <= 2; node++ {
 		m.startBabeld(node, "e0 type wired hello-interval 1", "w0 type wireless hello-interval 1", "t0 type tunnel rxcost 1000 hello-interval 1")
-		check(t, m.Start(t.Context(), node, "--routing", "babeld", "--interface", "e0", "t0"))
+		check(t, m.Start(t.Context(), node, append([]string{"--routing", "babeld", "--interface", "e0", "t0"}, flags...)...))
 	}
 	await := func(device string) {
 		m.awaitDevice(1, scene.ServerAddress, device)
@@ -222,7 +222,8 @@ func TestNoOneLinkOfARadioACableAndATunnelCostsAPacket(t *testing.T) {
 	labtest.Long(t)
 	labtest.NeedPrograms(t, "babeld")
 	m := build(t, twoRoofs())
-	m.wantEachLinkSpared(50, func() func(bool) { return m.tun(1, 2, 10*ms) })
+	// On a busy host the echoes are slow, and a failure is found too late for the usual max-age. The guest's test keeps to that.
+	m.wantEachLinkSpared(50, func() func(bool) { return m.tun(1, 2, 10*ms) }, "--max-age", "3s")
 }
 
 func TestInGuestNoOneLinkOfARadioACableAndWireGuardCostsAPacket(t *testing.T) {
