@@ -39,7 +39,7 @@ func TestReportsAndPublishedMapsAreJoinedInAnyOrderAndNamesStayText(t *testing.T
 		page, err := m.Page()
 		labtest.Check(t, err)
 		for _, want := range []string{
-			"5 nodes and 4 links. 2 of the links have been measured, and 1 have had", ": 3 fades, 2 failures", ": 0 fades, 0 failures", ": not measured",
+			"5 nodes and 4 links. Links that have been measured: 2. Those that have had fades or failures: 1.", ": 3 fades, 2 failures", ": 0 fades, 0 failures", ": not measured",
 			"Alte Mühle", "school", `<line class="failing"`, "&lt;script&gt;&#34;&amp;", "a fade of 40ms",
 		} {
 			if !strings.Contains(string(page), want) {
