@@ -301,6 +301,22 @@ func TestAFailedFrameIsSalvagedAsSoonAsNoReceiptCanBeExpected(t *testing.T) {
 	s.want(false, 1)
 }
 
+func TestANeighbourThatWasFirstAskedAsItFailedIsNotTakenToRunNoUlfrad(t *testing.T) {
+	for soundFor, wantSilent := range map[time.Duration]bool{0: false, time.Second: true} {
+		s := newSquare(t)
+		b, l := s.books[1], s.books[1].link(s.now, key(2))
+		for range muteAfter {
+			b.ask(s.now, l)
+		}
+		failed := s.now.Add(soundFor + 50*ms)
+		b.Suspect(failed, key(2), time.Time{}, true)
+		b.Up(failed.Add(3*time.Second), key(2))
+		if l.isSilent(failed.Add(4*time.Second)) != wantSilent {
+			t.Errorf("asked %v before its silence: %+v", soundFor, l)
+		}
+	}
+}
+
 func TestANeighbourCannotMakeUsSendWithoutBound(t *testing.T) {
 	s := newSquare(t)
 	s.lies = true

@@ -122,9 +122,9 @@ func (b *Book) Up(now time.Time, key mesh.Link) {
 	for _, e := range l.entries {
 		e.faded = e.faded || (l.answers && l.isUnproven(e))
 	}
-	// The asks that it has missed are no fault of its daemon's.
-	if !l.isMute() {
-		l.unanswered = 0
+	// The asks that it has missed are no fault of its daemon's, unless they began while the link was still sound.
+	if !l.isMute() || l.firstUnanswered.After(deadline.Earliest(l.unproven, l.troubled.Add(-Interval))) {
+		l.unanswered, l.isPlain = 0, false
 	}
 	if l.handsOver {
 		l.asksSoon = true

@@ -49,7 +49,8 @@ type link struct {
 	quickest               time.Duration // of all round trips
 	roundTrip              rate.Median   // less that
 	unanswered             int
-	rounds                 []*round // that await their receipt
+	firstUnanswered        time.Time // when the first of those was sent
+	rounds                 []*round  // that await their receipt
 	lastAsk                time.Time
 	lastAnswer             time.Time
 	failures, trueFailures int // given back by the driver; and found missing, since the last that had arrived
@@ -243,7 +244,10 @@ func (b *Book) ask(now time.Time, l *link) {
 	l.turn, l.shorts.unanswered = time.Time{}, false
 	l.lastAsk = now
 	l.unasked = 0
-	l.unanswered = l.unanswered + 1
+	if l.unanswered == 0 {
+		l.firstUnanswered = now
+	}
+	l.unanswered++
 	m.ID = r.id
 	if l.answers && l.unanswered > goneAfter {
 		l.answers, l.unanswered = false, muteAfter
