@@ -158,6 +158,20 @@ func TestAFlowThatItsDaemonMovesToADeadLinkReturnsToItsPath(t *testing.T) {
 	}
 }
 
+func TestAFlowThatItsDaemonMovesToALinkThatIsDownKeepsToItsPath(t *testing.T) {
+	w := diamond(t)
+	w.join(1, 3, false)
+	w.try(1, 3)
+	w.stream(200 * ms)
+	w.nodes[1].routes.Replace(routeVia(3))
+	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	before := w.nodes[4].arrived
+	w.stream(3 * Lifetime)
+	if found, _ := w.nodes[1].Counts(); found != 1 || w.nodes[4].arrived-before != 150 {
+		t.Errorf("%d of 150 packets have arrived, by %d bypasses", w.nodes[4].arrived-before, found)
+	}
+}
+
 // Node 2 gets the flow from its daemon while it still relays the bypass, and so has no path of its own when its link fails.
 func TestARouteThatIsWithdrawnUpstreamOfABypassIsBypassedToo(t *testing.T) {
 	w := newWorld(t, 1, 5, []int{1, 3, 5}, [2]int{1, 2}, [2]int{2, 5}, [2]int{2, 4}, [2]int{4, 5})

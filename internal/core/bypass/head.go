@@ -23,7 +23,7 @@ type heading struct {
 	former   mesh.Link    // the link of the flow's own route
 	upstream mesh.Link    // the link by which the flow comes, if it is relayed and leaves by another
 	busy     time.Time
-	silenced bool // it was found by hearsay, and the link that has failed is another node's
+	silenced bool // the link that has failed is not the former one, and may be another node's
 	moved    bool // it was found before any link had failed
 	renewAt  time.Time
 	renewals int
@@ -40,7 +40,7 @@ func (b *Finder) Around(link mesh.Link) (destinations []netip.Addr) {
 	return destinations
 }
 
-// leadsRoundSilence reports whether this node heads a bypass that it has found by hearsay. It may have no failed link of its own to show.
+// leadsRoundSilence reports whether this node heads a bypass round a silence that the flow's former link does not show.
 func (b *Finder) leadsRoundSilence(flow mesh.Flow) bool {
 	e := b.standing(flow)
 	return e != nil && e.role == head && e.silenced

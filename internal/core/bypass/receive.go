@@ -340,7 +340,8 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from mesh.Link) 
 	}
 	course, _ := b.book.CourseOf(s.Flow)
 	e.role, e.asked, e.place = head, s.Samples, receipt.Place{Before: true}
-	e.heading = heading{selector: wait.Selector, former: course.Link, busy: now, silenced: s.Samples != course.Samples && s.Silenced}
+	e.heading = heading{selector: wait.Selector, former: course.Link, busy: now}
+	e.silenced = s.Silenced && (s.Samples != course.Samples || b.isMovedToFailure(wait, course))
 	if from := b.book.CameFrom(wait.Newest); from != course.Link {
 		e.upstream = from
 	}

@@ -126,11 +126,17 @@ func (b *Finder) goalOf(now time.Time, s *search) (goal Goal, silenced, found bo
 		return e.goal, b.hasFailed(now, e.next), true
 	}
 	course, _ := b.book.CourseOf(s.Flow)
-	silenced = b.hasFailed(now, course.Link)
+	silenced = b.hasFailed(now, course.Link) || b.isMovedToFailure(s.wait, course)
 	if former, known := b.formerPath(now, s, course); known && (course.Sums[0] == 0 || s.sent%2 == 1) {
 		course.Samples, course.Link, silenced = former, mesh.Link{}, true
 	}
 	return b.goalAfter(now, course, s.wait.HasTCP), silenced, course.Sums[0] != 0 && b.headed() < MaxHeaded
+}
+
+// isMovedToFailure reports whether the daemon has given a flow a link that was in trouble already, so that no packet has taken it.
+func (b *Finder) isMovedToFailure(w salvage.Wait, course receipt.Course) bool {
+	link := b.links.LinkOf(w.Hop)
+	return link != course.Link && link != (mesh.Link{}) && !b.links.IsCalm(link)
 }
 
 // goalAfter keeps a connection from skipping a neighbour whose firewall might take it for invalid when it comes back.
