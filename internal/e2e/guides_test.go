@@ -147,7 +147,7 @@ func TestTheGuideForACommunityMesh(t *testing.T) {
 		"Town hall to Mill with 500 0 .* without 500 0 ", "protected yes: ", `cut for 2s \d+ of 250 pings to 10.0.0.4 lost`, "the pings to 10.0.0.1 do not cross this link")
 	page, err := os.ReadFile(home + "/mesh.html")
 	check(t, err)
-	wantText(t, string(page), "3 nodes and 2 links. 1 of the links", "Town hall – Mill: 0 fades", "Mill – School: not measured")
+	wantText(t, string(page), "3 nodes and 2 links. Links that have been measured: 1", "Town hall – Mill: 0 fades", "Mill – School: not measured")
 }
 
 func TestTheREADMEsCommandsForEachPackage(t *testing.T) {

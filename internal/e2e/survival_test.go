@@ -174,7 +174,11 @@ func TestAnInterfaceIsLateRenamedReaddressedAndMadeAgain(t *testing.T) {
 			_, err := near.Run("ping", "-n", "-c", "1", "-W", "2", "10.0.0.2")
 			return err == nil && strings.Contains(run(t, near, "ip route show 10.0.0.2 proto 154"), "src "+address)
 		})
-		eventually(t, "the count has changed", func() bool { return stats(t, d).Taken != taken }) // the route may have come by the peer's search
+		// That route may have come by the peer's search, with no packet held.
+		eventually(t, "the count has changed", func() bool {
+			_, _ = near.Run("ping", "-n", "-c", "1", "-W", "0.1", "10.0.0.78") // nobody has that address
+			return stats(t, d).Taken != taken
+		})
 		if s := stats(t, d); s.Taken <= taken || !strings.Contains(run(t, near, "ip route get 10.0.0.2"), "dev "+name+" src "+address) {
 			t.Errorf("no route was sought, or the counts began again: %+v", s)
 		}

@@ -127,6 +127,7 @@ func TestADearerWayOverAnUnwatchedTunnelSavesEveryPacket(t *testing.T) {
 		m.startBabeld(node, map[bool][]string{true: {"w0"}, false: {"w0", "t0 rxcost 2000"}}[node == 2]...)
 	}
 	check(t, m.StartAll(t.Context(), "--routing", "babeld"))
+	time.Sleep(25 * time.Second) // as shipped, babeld takes about 40 s to prefer the radios
 	m.awaitDevice(1, scene.Address(3), "w0")
 	m.awaitDevice(3, scene.Address(1), "w0")
 	time.Sleep(5 * time.Second) // babeld takes two hellos to believe in the tunnel
