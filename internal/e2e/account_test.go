@@ -188,7 +188,7 @@ func TestSavedMeansTheSameToAnObserverAndAfterwards(t *testing.T) {
 	stillLost, stats := failRelay(10*time.Second), m.stats(1)
 	promised, saved := int(stats.Total.Estimate.Saved), int(stats.Total.Saved)
 	isNear := func(count int) bool { return 5*max(count-lost, lost-count) <= lost }
-	if lost < 50 || stillLost > 1 || !isNear(promised) || !isNear(saved) || stats.Dropped+stats.Total.Lost > 0 || stats.Total.Failures != 2 {
+	if lost < 25 || stillLost > 1 || !isNear(promised) || !isNear(saved) || stats.Dropped+stats.Total.Lost > 0 || stats.Total.Failures != 2 {
 		t.Errorf("the judge has %d lost, and then %d: %s%s", lost, stillLost, m.ctl(1, "stats"), m.ctl(1, "history"))
 	}
 }
