@@ -114,18 +114,14 @@ func TestAfterAFailureAFlowKeepsOutOfItsDaemonsLoop(t *testing.T) {
 	w.stream(100 * ms)
 	w.join(2, 4, true)
 	w.stream(3 * time.Second)
-	reroute := func(next int) {
-		w.nodes[2].routes.Replace(routeVia(next))
-		w.nodes[2].routes.Rerouted(w.now, exit.Prefix)
-	}
 	before := w.nodes[4].arrived
-	reroute(1)
+	w.reroute(2, 1)
 	w.stream(3 * time.Second)
 	w.wantWay(2, 4)
 	if arrived := w.nodes[4].arrived - before; arrived != 150 {
 		t.Errorf("%d of 150 packets have arrived", arrived)
 	}
-	reroute(4)
+	w.reroute(2, 4)
 	w.stream(20 * ms)
 	w.wantWay(2)
 }
@@ -134,8 +130,7 @@ func TestABypassOutlastsARouteThatLeadsBack(t *testing.T) {
 	w := newWorld(t, 1, 5, []int{1, 2, 3, 5}, [2]int{2, 4}, [2]int{4, 5})
 	w.join(2, 3, false)
 	w.stream(200 * ms)
-	w.nodes[2].routes.Replace(routeVia(1))
-	w.nodes[2].routes.Rerouted(w.now, exit.Prefix)
+	w.reroute(2, 1)
 	before := w.nodes[5].arrived
 	w.stream(2 * settle)
 	w.wantWay(2, 4, 5)
@@ -147,8 +142,7 @@ func TestABypassOutlastsARouteThatLeadsBack(t *testing.T) {
 func TestAFlowThatItsDaemonMovesToADeadLinkReturnsToItsPath(t *testing.T) {
 	w := diamond(t)
 	w.join(1, 3, false)
-	w.nodes[1].routes.Replace(routeVia(3))
-	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.reroute(1, 3)
 	w.stream(300 * ms)
 	before := w.nodes[4].arrived
 	w.stream(time.Second)
@@ -163,8 +157,7 @@ func TestAFlowThatItsDaemonMovesToALinkThatIsDownKeepsToItsPath(t *testing.T) {
 	w.join(1, 3, false)
 	w.try(1, 3)
 	w.stream(200 * ms)
-	w.nodes[1].routes.Replace(routeVia(3))
-	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.reroute(1, 3)
 	before := w.nodes[4].arrived
 	w.stream(3 * Lifetime)
 	if found, _ := w.nodes[1].Counts(); found != 1 || w.nodes[4].arrived-before != 150 {
@@ -175,24 +168,18 @@ func TestAFlowThatItsDaemonMovesToALinkThatIsDownKeepsToItsPath(t *testing.T) {
 // Node 2 gets the flow from its daemon while it still relays the bypass, and so has no path of its own when its link fails.
 func TestARouteThatIsWithdrawnUpstreamOfABypassIsBypassedToo(t *testing.T) {
 	w := newWorld(t, 1, 5, []int{1, 3, 5}, [2]int{1, 2}, [2]int{2, 5}, [2]int{2, 4}, [2]int{4, 5})
-	route := func(node, next int) {
-		w.nodes[node].routes.Replace(routeVia(next))
-		w.nodes[node].routes.Rerouted(w.now, exit.Prefix)
-	}
-	route(2, 4)
+	w.reroute(2, 4)
 	w.join(1, 3, false)
 	w.stream(200 * ms)
 	w.wantWay(1, 2, 5)
-	route(1, 2)
+	w.reroute(1, 2)
 	w.stream(settle + 200*ms)
-	route(2, 5)
+	w.reroute(2, 5)
 	w.stream(Lifetime + margin)
 	w.join(2, 5, false)
 	w.stream(time.Second)
 	w.wantWay(2, 4, 5)
-	w.nodes[1].routes.Delete(routeVia(2))
-	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
-	w.nodes[1].Changed(w.now, routeVia(2))
+	w.withdraw(1, 2)
 	w.stream(200 * ms)
 	w.wantWay(1, 2, 4, 5)
 }
@@ -202,15 +189,12 @@ func TestADaemonsLoopIsNotTakenForTheFlowsPath(t *testing.T) {
 	w.nodes[3].routes.Add(routeVia(1))
 	w.join(2, 4, false)
 	w.stream(200 * ms)
-	w.nodes[1].routes.Replace(routeVia(3))
-	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.reroute(1, 3)
 	w.stream(2 * settle)
 	if course, _ := w.nodes[3].book.CourseOf(flow); course.Link == key(1) {
 		t.Errorf("node 3 takes the way back for the flow's path: %+v", course)
 	}
-	w.nodes[3].routes.Delete(routeVia(1))
-	w.nodes[3].routes.Rerouted(w.now, exit.Prefix)
-	w.nodes[3].Changed(w.now, routeVia(1))
+	w.withdraw(3, 1)
 	w.stream(200 * ms)
 	w.wantWay(3, 5)
 }
@@ -221,8 +205,7 @@ func TestAFlowThatHasSettledAtAnotherExitIsNotLedBackToItsFormerOne(t *testing.T
 	w.join(1, 2, false)
 	w.stream(200 * ms)
 	w.wantWay(1, 4, 2)
-	w.nodes[1].routes.Replace(routeVia(3))
-	w.nodes[1].routes.Rerouted(w.now, exit.Prefix)
+	w.reroute(1, 3)
 	w.stream(2 * settle)
 	before := w.nodes[2].arrived
 	w.join(1, 3, false)
@@ -291,9 +274,7 @@ func TestAfterASilencePacketsWaitForTheDaemonAndAfterADeliberateWithdrawalTheyDo
 		w.nodes[3].routes.Add(exit)
 		w.join(1, 2, !silent)
 		w.stream(100 * ms)
-		b.routes.Delete(routeVia(2))
-		b.routes.Rerouted(w.now, exit.Prefix)
-		b.Changed(w.now, routeVia(2))
+		w.withdraw(1, 2)
 		w.stream(20 * ms)
 		if wentOn := w.nodes[3].arrived > 0; wentOn == silent {
 			t.Errorf("silent %t: %d packets took the wider route at once", silent, w.nodes[3].arrived)

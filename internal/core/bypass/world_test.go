@@ -232,3 +232,16 @@ func (w *world) wantWay(way ...int) {
 		w.t.Fatalf("the way is %v, want %v", got, way)
 	}
 }
+
+// reroute has a node's daemon choose another next hop.
+func (w *world) reroute(n, next int) {
+	w.nodes[n].routes.Replace(routeVia(next))
+	w.nodes[n].routes.Rerouted(w.now, exit.Prefix)
+}
+
+// withdraw has it remove its route by a next hop.
+func (w *world) withdraw(n, next int) {
+	w.nodes[n].routes.Delete(routeVia(next))
+	w.nodes[n].routes.Rerouted(w.now, exit.Prefix)
+	w.nodes[n].Changed(w.now, routeVia(next))
+}
