@@ -30,6 +30,8 @@ type echo struct {
 	arp  *wire.Wire
 	icmp *socket.Conn // nil on a kernel without IPv6
 
+	targets targets
+
 	mu        sync.Mutex
 	solicited map[netip.Addr]mesh.MAC
 }
@@ -67,15 +69,18 @@ func listenForAdverts(iface *net.Interface) (*socket.Conn, error) {
 var errNoAddress = errors.New("the neighbour has no address to probe")
 
 func (e *echo) send(own, to mesh.MAC, addresses []netip.Addr) error {
-	if i := slices.IndexFunc(addresses, netip.Addr.Is4); i >= 0 {
-		// With no sender address this is RFC 5227's probe, which changes no cache
-		// and passes any reverse-path filter.
-		return e.arp.Send(to, arpRequest(own, netip.IPv4Unspecified(), addresses[i]))
+	if e.icmp == nil {
+		addresses = slices.DeleteFunc(slices.Clone(addresses), netip.Addr.Is6)
 	}
-	if e.icmp == nil || len(addresses) == 0 {
+	if len(addresses) == 0 {
 		return errNoAddress
 	}
-	target := addresses[max(0, slices.IndexFunc(addresses, netip.Addr.IsLinkLocalUnicast))]
+	target := e.targets.choose(to, addresses)
+	if target.Is4() {
+		// With no sender address this is RFC 5227's probe, which changes no cache
+		// and passes any reverse-path filter.
+		return e.arp.Send(to, arpRequest(own, netip.IPv4Unspecified(), target))
+	}
 	e.mu.Lock()
 	if len(e.solicited) >= maxSolicited {
 		clear(e.solicited)
@@ -140,6 +145,7 @@ func (e *echo) readARP(own mesh.MAC, emit func(feedback.Event)) error {
 	return wire.Read(e.arp.Conn, 64, func(from mesh.MAC, b []byte) {
 		// A neighbour may answer the kernel's ARP and yet not ours, which names no sender.
 		if isReply := len(b) >= 28 && b[6] == 0 && b[7] == 2; isReply && mesh.MAC(b[18:]) == own && [4]byte(b[24:]) == [4]byte{} {
+			e.targets.answered(from, netip.AddrFrom4([4]byte(b[14:])))
 			emit(feedback.Event{Neighbour: from, Kind: feedback.Answered})
 		}
 	})
@@ -161,6 +167,7 @@ func (e *echo) readAdverts(emit func(feedback.Event)) error {
 		delete(e.solicited, target)
 		e.mu.Unlock()
 		if asked {
+			e.targets.answered(mac, target)
 			emit(feedback.Event{Neighbour: mac, Kind: feedback.Answered})
 		}
 	}

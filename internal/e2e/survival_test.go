@@ -212,6 +212,22 @@ func TestAnInterfaceIsLateRenamedReaddressedAndMadeAgain(t *testing.T) {
 	}
 }
 
+func TestANeighbourThatIsRenumberedKeepsItsLink(t *testing.T) {
+	t.Parallel()
+	near, far := labtest.Namespace(t), labtest.Namespace(t)
+	check(t, near.Wire("e0", far, "e0"), near.Up("e0", "10.0.0.1/24"), far.Up("e0", "10.0.0.2/24", "10.0.1.2/24"))
+	run(t, near, "ip route add 10.0.1.0/24 dev e0")
+	d := daemon(t, near, "--interface", "e0", "--routing", "external", "--lfn", "2s")
+	run(t, near, "ping -n -c 10 -i 0.1 10.0.0.2")
+	run(t, near, "ping -n -c 1 10.0.1.2")
+	run(t, far, "ip route add default via 10.0.0.1 dev e0 onlink")
+	run(t, far, "ip address del 10.0.0.2/24 dev e0")
+	got := flow(t, stream(near, far, scene.Address(1), netip.MustParseAddr("10.0.1.2")), 4*time.Second)()
+	if s := stats(t, d); got.Delivered != got.Sent || s.DeclaredDown > 0 {
+		t.Errorf("%+v, %+v", got, s)
+	}
+}
+
 func TestAStrangerChangesNothingAndReadsNothing(t *testing.T) {
 	m := start(t, scene.Line(2))
 	d := m.Node(1).Daemon
