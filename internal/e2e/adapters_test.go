@@ -138,7 +138,9 @@ func (s sidecar) wantTold(streams ...testbed.Stream) {
 			s.t.Errorf("%+v, %+v", got, s.stats(1))
 		}
 	}
-	// A worse cost alone may move the flow. Only a link that is gone sends the relay's own packets three hops round.
+	// A worse cost alone may have moved the flow, and a daemon is told only while packets wait.
+	// Only a link that is gone sends the relay's own packets three hops round.
+	_, _ = s.Node(1).Run("ping", "-n", "-c", "1", "-W", "1", scene.Address(relay).String())
 	if changes() == 0 {
 		s.t.Error("the daemon kept the link")
 	}

@@ -56,6 +56,7 @@ func TestARelayThatRunsDockerIsLeftAndTriedAgain(t *testing.T) {
 	m := build(t, loadScene(t, "docker-relay", scene.AODV))
 	check(t, m.StartAll(t.Context(), "--metrics", "127.0.0.1:9654"))
 	m.want(func(r testbed.Result) bool { return r.Sent-r.Delivered < 100 }) // the first search, and the first greeting, come on top
+	eventually(t, "the fault is named", func() bool { return m.hasFault(1, control.NoForwarding) })
 	wantText(t, m.scrape(1), `ulfra_faults_found_total{fault="no-forwarding"} 1`, `ulfra_faults{fault="no-forwarding"} 1`)
 	m.ping(1, 2)
 	m.run(2, "nft delete table inet closed0")

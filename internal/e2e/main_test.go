@@ -228,7 +228,12 @@ func daemon(t *testing.T, ns *netns.Namespace, flags ...string) *testbed.Daemon 
 	t.Helper()
 	d, err := testbed.StartDaemon(t.Context(), ns, binary("ulfrad"), socketPath(t), flags...)
 	check(t, err)
-	t.Cleanup(func() { d.Stop(syscall.SIGTERM) })
+	t.Cleanup(func() {
+		d.Stop(syscall.SIGTERM)
+		if t.Failed() {
+			t.Logf("ulfrad %v:\n%s", flags, d.Output())
+		}
+	})
 	return d
 }
 

@@ -13,7 +13,7 @@ mount --bind "$home/run" /run/ulfra
 cd "$home"
 
 sudo() { "$@"; }
-apt() { dpkg --install "$2"; }
+apt() { nice -n 19 dpkg --no-triggers --install "$2"; } # man-db's trigger would index every page of this machine
 
 # It stands in for systemd, by the lines of the deb's unit.
 systemctl() {

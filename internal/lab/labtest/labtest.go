@@ -77,21 +77,26 @@ func Check(t testing.TB, errs ...error) {
 // A test that has failed, as when a program of its own has died, waits no longer.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for began := time.Now(); !holds(); time.Sleep(pause(time.Since(began))) {
+	for began := time.Now(); ; {
+		looked := time.Now()
+		if holds() {
+			return
+		}
 		if time.Since(began) > 40*time.Second || t.Failed() {
 			t.Fatalf("waited in vain until %s", what)
 		}
+		time.Sleep(pause(time.Since(began), time.Since(looked)))
 	}
 }
 
-// pause is the time between two looks at a state.
-// In a guest it grows with the wait: each look is slow to emulate, and idle time costs nothing.
-func pause(waited time.Duration) time.Duration {
+// pause is the time between two looks at a state. A look may start a program, and a dozen tests that did so all the time
+// would leave their meshes no processor. In a guest the pause also grows with the wait, since idle time costs nothing there.
+func pause(waited, lookTook time.Duration) time.Duration {
 	const shortest, longest = 10 * time.Millisecond, 250 * time.Millisecond
-	if !guest.Inside() {
-		return shortest
+	if guest.Inside() {
+		return min(max(waited/5, shortest), longest)
 	}
-	return min(max(waited/5, shortest), longest)
+	return min(max(50*lookTook, shortest), longest)
 }
 
 // AsNobody makes a command run without privilege, in the further groups given.
