@@ -187,7 +187,8 @@ func TestFloodsHitLimitsAndEstablishedFlowsLoseNothing(t *testing.T) {
 	for node := 2; node <= 6; node++ {
 		check(t, m.Start(t.Context(), node))
 	}
-	check(t, m.Start(t.Context(), 1, "--interface", "e0", "--lfn", "500ms"))
+	// The floods make its radio crowded, which with this lfn puts the verdict off for about as long as a packet may usually wait.
+	check(t, m.Start(t.Context(), 1, "--interface", "e0", "--lfn", "500ms", "--max-age", "5s"))
 	m.ping(1, 6)
 	// On a slow machine the floods outlast the first flow, and this keeps its route in use for the second.
 	keeper, err := testbed.StartProcess(m.Node(1).Namespace, exec.Command("ping", "-n", "-q", "-i", "0.2", "-w", "120", scene.Address(6).String()))

@@ -76,7 +76,7 @@ func compile(ctx context.Context, note func(string)) (string, error) {
 	}
 	note("compiling the medium of ns-3 into " + filepath.Dir(program))
 	partial := fmt.Sprint(program, ".", os.Getpid())
-	compiler := exec.CommandContext(ctx, "g++", "-std=c++17", "-pthread", "-o", partial, "-x", "c++", "-",
+	compiler := exec.CommandContext(ctx, "nice", "g++", "-std=c++17", "-pthread", "-o", partial, "-x", "c++", "-",
 		"-lns3-wifi", "-lns3-propagation", "-lns3-mobility", "-lns3-network", "-lns3-core")
 	compiler.Stdin = strings.NewReader(source)
 	if err := os.MkdirAll(filepath.Dir(program), 0o755); err != nil {
