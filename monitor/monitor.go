@@ -157,11 +157,10 @@ func (m *Monitor) Feedback(e feedback.Event) {
 	if l == nil {
 		return
 	}
-	if (e.Kind == feedback.Acked || e.Probe) && l.echo.awaited.take(now, e.Kind == feedback.Acked) {
-		l.echo.doubtedAck = now
-		return
-	}
 	if e.Kind == feedback.Acked || e.Probe {
+		if l.doubtsStatus(now, e.Kind == feedback.Acked) {
+			return
+		}
 		l.reported(now, e.Kind == feedback.Acked)
 		l.overdue.due = time.Time{}
 	}

@@ -35,6 +35,25 @@ func (a *awaitedPolls) take(now time.Time, acked bool) (doubted bool) {
 	return doubted
 }
 
+// doubtsStatus takes a status, and reports whether it is to be ignored.
+// The old poll's status may simply have been lost, and each later acknowledgement would then be taken for that of the poll before.
+// So a link that is up gets another poll at once, and an acknowledgement that is beyond doubt settles all its polls.
+func (l *link) doubtsStatus(now time.Time, acked bool) bool {
+	e := &l.echo
+	doubted := e.awaited.take(now, acked)
+	if doubted {
+		e.doubtedAck = now
+	}
+	switch {
+	case l.State != veto.Up || !acked:
+	case doubted:
+		e.poll = now
+	default:
+		e.awaited = awaitedPolls{}
+	}
+	return doubted
+}
+
 // needsSecondAck is for a link in trouble whose polls go without status.
 // The acknowledgement may be such a false one, for an ordinary frame. So it has a poll sent at once.
 func (l *link) needsSecondAck(now time.Time) bool {

@@ -132,3 +132,16 @@ func TestBacklogsOnABusyChannelAreNotTakenForACrowd(t *testing.T) {
 		t.Errorf("%d of %d", r.Delivered, r.Sent)
 	}
 }
+
+func TestAPollWhoseStatusIsLostHoldsNoPacketAfterwards(t *testing.T) {
+	t.Parallel()
+	s := scene.Line(3)
+	s.Driver, s.Duration = scene.Ath9k, 10*time.Second
+	s.Flows = []scene.Flow{{From: 1, To: 3, Rate: 50, Size: 1400, TCP: true}, {From: 3, To: 1, Rate: 200, Size: 100}}
+	for at := 2 * time.Second; at < 2500*time.Millisecond; at += 50 * time.Millisecond {
+		s.Outages = []scene.Outage{{Node: 2, At: at, For: 130 * time.Millisecond, Kind: scene.Hung}}
+		if f := play(t, s, beside).Flows[1]; f.Sent-f.Within(150*time.Millisecond) > 60 {
+			t.Errorf("a hang at %v: %d of %d on time", at, f.Within(150*time.Millisecond), f.Sent)
+		}
+	}
+}
