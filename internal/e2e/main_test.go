@@ -51,6 +51,9 @@ func buildAndRun(m *testing.M) int {
 	if guest.Inside() {
 		return m.Run()
 	}
+	// The air of every test runs in this process. With only a thread for each core, a goroutine that starts a program
+	// or computes would keep some air waiting for tens of milliseconds, and its nodes would find their channel crowded.
+	runtime.GOMAXPROCS(max(runtime.NumCPU(), 24))
 	var err error
 	if binaries, err = os.MkdirTemp("", "ulfra-e2e"); err != nil {
 		panic(err)
