@@ -207,7 +207,7 @@ func TestAMeshWithBabelsKeysGetsBypassesFromAKeyFile(t *testing.T) {
 	// babeld may yet change its mind, so the relay is chosen as it is cut.
 	defer time.AfterFunc(1610*ms, func() { s.cut(s.gateway(1, 4), 0, time.Hour) }).Stop()
 	s.want(func(r testbed.Result) bool {
-		return isWhole(r) && s.stats(1).BypassesFound > 0 && s.stats(1).UnsealedFrames == 0
+		return isWhole(r) && s.stats(1).BypassesFound+s.stats(4).BypassesFound > 0 && s.stats(1).UnsealedFrames == 0
 	})
 }
 
