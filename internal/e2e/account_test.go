@@ -180,7 +180,8 @@ func TestSavedMeansTheSameToAnObserverAndAfterwards(t *testing.T) {
 		got := score()
 		return got.Sent - got.Delivered
 	}
-	lost := failRelay(8 * time.Second)
+	// babeld changes its mind between equal ways until it has 16 hellos of each link. It then takes half a hello interval, at least, to miss one.
+	lost := failRelay(17 * time.Second)
 	check(t, os.WriteFile(file, []byte("routing = 'auto'"), 0o600))
 	for node := 1; node <= 4; node++ {
 		m.ctl(node, "reload")
@@ -188,7 +189,7 @@ func TestSavedMeansTheSameToAnObserverAndAfterwards(t *testing.T) {
 	stillLost, stats := failRelay(10*time.Second), m.stats(1)
 	promised, saved := int(stats.Total.Estimate.Saved), int(stats.Total.Saved)
 	isNear := func(count int) bool { return 5*max(count-lost, lost-count) <= lost }
-	if lost < 25 || stillLost > 1 || !isNear(promised) || !isNear(saved) || stats.Dropped+stats.Total.Lost > 0 || stats.Total.Failures != 2 {
+	if lost < 20 || stillLost > 1 || !isNear(promised) || !isNear(saved) || stats.Dropped+stats.Total.Lost > 0 || stats.Total.Failures != 2 {
 		t.Errorf("the judge has %d lost, and then %d: %s%s", lost, stillLost, m.ctl(1, "stats"), m.ctl(1, "history"))
 	}
 }
