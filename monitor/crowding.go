@@ -35,6 +35,7 @@ type crowding struct {
 	quickest      time.Duration
 	sampled       time.Time
 	nearbyTrouble time.Time
+	fewRetries    time.Time     // when any of its links last had
 	lastTroubled  time.Time     // when a link that is not up was last probed
 	excuse        time.Duration // as of excusedAt
 	excusedAt     time.Time
@@ -46,7 +47,7 @@ func (m *Monitor) IsCrowded(iface int) bool { return m.radios[iface] != nil && m
 // FewRetries says that a link has lately carried many frames, and nearly all at their first attempt.
 func (m *Monitor) FewRetries(now time.Time, key mesh.Link) {
 	if l := m.byLink[key]; l != nil {
-		l.echo.fewRetries = now
+		l.echo.fewRetries, l.radio.fewRetries = now, now
 	}
 }
 
@@ -94,8 +95,10 @@ func (r *radio) slowFrom() time.Duration {
 }
 
 // isBlameless reports whether no rescue, of this node's or a neighbour's, can have made a poll slow.
+// Collisions bring rescues too, without end. So a rescue counts only on a radio whose frames have lately needed few retries.
 func (c *crowding) isBlameless(now time.Time, took time.Duration) bool {
-	if !c.crowded && now.Sub(deadline.Latest(c.lastTroubled, c.nearbyTrouble)) <= afterTrouble {
+	isRescuing := now.Sub(deadline.Latest(c.lastTroubled, c.nearbyTrouble)) <= afterTrouble
+	if !c.crowded && isRescuing && now.Sub(c.fewRetries) < fewRetriesFor {
 		return false
 	}
 	return now.Sub(c.lastTroubled) > took+probeTimeout

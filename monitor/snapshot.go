@@ -117,7 +117,7 @@ func (m *Monitor) fields() fields {
 func (r *radio) fields() fields {
 	return fields{
 		map[string]*time.Time{
-			"last_failed": &r.lastFailed, "sampled": &r.sampled,
+			"last_failed": &r.lastFailed, "sampled": &r.sampled, "few_retries": &r.fewRetries,
 			"last_troubled": &r.lastTroubled, "nearby_trouble": &r.nearbyTrouble, "excused": &r.excusedAt,
 		},
 		map[string]*time.Duration{"hello": &r.hello, "quickest": &r.quickest, "excuse": &r.excuse},

@@ -51,7 +51,7 @@ func newRescuer(w *watch, a *acts, book *receipt.Book, stores ...store) *rescuer
 	r.primers.primed = map[mesh.Link]bool{}
 	r.dutyTo = func(time.Time, mesh.Link, mesh.Flow) spot.Duty { return spot.Excused }
 	r.spots = r.newSpotChecker()
-	book.SetCrowded(w.links.IsCrowded)
+	book.SetCrowded(w.links.MayCollide)
 	book.SetDoubted(r.spots.DoubtedSince)
 	r.shareLFN()
 	return r

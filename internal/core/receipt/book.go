@@ -60,7 +60,7 @@ type Book struct {
 	relays         bool
 	routes         Router
 	isHeld         func(netip.Addr) bool
-	isCrowded      func(iface int) bool
+	isCrowded      func(time.Time, mesh.Link) bool
 	doubtedSince   func(mesh.Link) time.Time
 
 	links          []*link // in the order found, which makes runs repeatable
@@ -91,15 +91,15 @@ type Book struct {
 // New returns an empty book. With relays, the mesh is one link, as under 802.11s, and receipts cross all of it.
 func New(now time.Time, relays bool, routes Router, seed uint64) *Book {
 	return &Book{
-		relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(int) bool { return false },
+		relays: relays, routes: routes, isHeld: func(netip.Addr) bool { return false }, isCrowded: func(time.Time, mesh.Link) bool { return false },
 		doubtedSince: func(mesh.Link) time.Time { return time.Time{} },
 		byLink:       map[mesh.Link]*link{}, wholeSince: now, lastID: uint16(seed),
 		courses: map[mesh.Flow]*course{}, tracing: tracing{doubts: map[uint32]*doubt{}},
 	}
 }
 
-// SetCrowded names the function that reports whether an interface's channel is.
-func (b *Book) SetCrowded(isCrowded func(iface int) bool) { b.isCrowded = isCrowded }
+// SetCrowded names the function that reports whether a link's frames may collide.
+func (b *Book) SetCrowded(isCrowded func(time.Time, mesh.Link) bool) { b.isCrowded = isCrowded }
 
 // SetDoubted names the function that says from when a link's packets may not have got through, though the link is up.
 func (b *Book) SetDoubted(since func(mesh.Link) time.Time) { b.doubtedSince = since }
@@ -341,7 +341,7 @@ func (b *Book) Step(now time.Time) []Outgoing {
 		}
 	}
 	for _, l := range b.links {
-		l.spacing, l.crowded = spacing, b.isCrowded(l.Interface)
+		l.spacing, l.crowded = spacing, b.isCrowded(now, l.Link)
 		b.tellOfShortfall(now, l)
 		if deadline.Due(l.judgeDue, now) {
 			l.judgeDue = time.Time{}
