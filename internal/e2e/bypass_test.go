@@ -73,8 +73,8 @@ func TestABypassCarriesAFlowThatRoutingHasStranded(t *testing.T) {
 	}
 }
 
-// A daemon that has not yet learnt of a failure may move a flow off its bypass, and onto another way to the dead relay.
-func TestABypassFollowsAFlowThatRoutingMovesToTheSameDeadRelay(t *testing.T) {
+// staticLadder has the next hops towards node 6 that are given.
+func staticLadder(t *testing.T, nextHops map[int]int) mesh {
 	s := scene.Ladder(25, 0, 0, 1)
 	s.Fades = scene.Fades{}
 	m := build(t, s)
@@ -87,10 +87,28 @@ func TestABypassFollowsAFlowThatRoutingMovesToTheSameDeadRelay(t *testing.T) {
 			m.run(from, fmt.Sprintf("ip route add %v via %[1]v dev w0 onlink", scene.Address(to)))
 		}
 	}
-	for node, via := range map[int]int{1: 2, 2: 4, 3: 4} {
+	for node, via := range nextHops {
 		m.run(node, fmt.Sprint("ip route add 10.0.0.6 via ", scene.Address(via)))
 	}
 	check(t, m.StartAll(t.Context(), "--routing", "external", "--bridge", "on"))
+	return m
+}
+
+// Node 3 has never carried the flow, and no search has named its path.
+func TestAFlowThatRoutingMovesTowardsAnUnnoticedFailureLosesNothing(t *testing.T) {
+	m := staticLadder(t, map[int]int{1: 2, 2: 4, 3: 5})
+	score := m.flow(1, 6, 5*time.Second)
+	m.cut(5, 0, time.Hour)
+	time.Sleep(2 * time.Second)
+	m.run(1, "ip route replace 10.0.0.6 via 10.0.0.3")
+	if got := score(); got.Delivered != got.Sent || m.stats(3).BypassesFound == 0 {
+		t.Errorf("%+v\n%s", got, m.ctl(3, "history"))
+	}
+}
+
+// A daemon that has not yet learnt of a failure may move a flow off its bypass, and onto another way to the dead relay.
+func TestABypassFollowsAFlowThatRoutingMovesToTheSameDeadRelay(t *testing.T) {
+	m := staticLadder(t, map[int]int{1: 2, 2: 4, 3: 4})
 	score := m.flow(1, 6, 6*time.Second)
 	m.Air.Add(time.Now(), scene.Outage{Node: 4, At: 2 * time.Second, For: time.Hour})
 	eventually(t, "node 2 has a bypass", func() bool { return m.stats(2).BypassesFound > 0 })

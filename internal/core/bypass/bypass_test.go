@@ -22,7 +22,11 @@ func diamond(t *testing.T) *world {
 // Node 7 has an exit too, to which every node off the path has a route.
 func TestNoScheduleMakesALoopOrChangesTheExit(t *testing.T) {
 	var found uint64
+	seeds := []uint64{311, 392} // in these a relay shares two bypasses, and has its own Seek answered after its part has ended
 	for seed := range uint64(70) {
+		seeds = append(seeds, seed)
+	}
+	for _, seed := range seeds {
 		const nodes = 7
 		w := newWorld(t, seed, nodes, []int{1, 2, 3, 4})
 		w.nodes[5].routes.Add(routeVia(7))
@@ -149,6 +153,39 @@ func TestAFlowThatItsDaemonMovesToADeadLinkReturnsToItsPath(t *testing.T) {
 	w.wantWay(1, 2)
 	if arrived := w.nodes[4].arrived - before; arrived != 50 {
 		t.Errorf("%d of 50 packets have arrived", arrived)
+	}
+}
+
+// Node 3 has never carried the flow, and has heard no Seek for it.
+func TestAFlowThatItsDaemonMovesTowardsADeadRelayReturnsToItsPath(t *testing.T) {
+	for _, unnoticed := range []time.Duration{0, 300 * ms} {
+		w := newWorld(t, 1, 6, []int{1, 2, 4, 6}, [2]int{1, 3})
+		w.reroute(3, 5)
+		w.reroute(1, 3)
+		w.deafUntil = w.now.Add(unnoticed)
+		w.stream(unnoticed + 200*ms)
+		before := w.nodes[6].arrived
+		w.stream(3 * Lifetime)
+		w.wantWay(1, 2)
+		if arrived := w.nodes[6].arrived - before; arrived != 150 {
+			t.Errorf("with the failure unnoticed for %v, %d of 150 packets have arrived", unnoticed, arrived)
+		}
+	}
+}
+
+func TestAFlowThatHasSettledFurtherOnIsNotLedBackToItsFormerExit(t *testing.T) {
+	for _, settled := range []time.Duration{time.Second, 2 * settle} {
+		w := newWorld(t, 1, 4, []int{1, 2}, [2]int{1, 3}, [2]int{3, 4})
+		w.nodes[4].routes.Add(exit)
+		w.reroute(3, 4)
+		w.reroute(1, 3)
+		w.stream(settled)
+		before := w.nodes[2].arrived
+		w.join(3, 4, false)
+		w.stream(2 * settle)
+		if strays := w.nodes[2].arrived - before; strays > 0 {
+			t.Errorf("after %v, %d packets have left by the former exit", settled, strays)
+		}
 	}
 }
 
@@ -287,9 +324,9 @@ func TestAfterASilencePacketsWaitForTheDaemonAndAfterADeliberateWithdrawalTheyDo
 }
 
 func TestAFloodOfSeeksIsBounded(t *testing.T) {
-	w := diamond(t)
+	w, goal := diamond(t), Goal{Samples: receipt.Samples{TTL: 64}}
 	for id := range uint32(5000) {
-		w.nodes[3].Receive(w.now, key(1), Message{Kind: Seek, Flow: mesh.Flow{Source: address(50), Destination: address(51)}, ID: id})
+		w.nodes[3].Receive(w.now, key(1), Message{Kind: Seek, Flow: mesh.Flow{Source: address(50), Destination: address(51)}, ID: id, Goal: goal})
 	}
 	w.join(1, 3, false)
 	w.join(3, 4, false)

@@ -11,6 +11,7 @@ import (
 
 // A daemon may move a flow to a node whose own route still leads to the dead relay. No node further on has heard the
 // packets that this one has sent. But it has heard the Seek of the node that had the flow before, and can seek the same path.
+// Where it has heard none, it asks the neighbour that has moved the flow, which still knows that path.
 
 // hearsay is what a Seek has said of a flow's path.
 type hearsay struct {
@@ -20,7 +21,7 @@ type hearsay struct {
 }
 
 func (b *Finder) overhear(now time.Time, m Message) {
-	if !m.Silenced {
+	if !m.Silenced || m.isPathless() {
 		return
 	}
 	b.hearsay = slices.DeleteFunc(b.hearsay, func(h hearsay) bool { return h.Flow == m.Flow || now.Sub(h.at) > silenceMemory })
@@ -34,7 +35,10 @@ func (b *Finder) lastKnownPath(now time.Time, flow mesh.Flow, course receipt.Cou
 			return h.Samples
 		}
 	}
-	return course.Former // the daemon may have moved it to a link that was dead already
+	if course.IsUntried() { // the daemon may have moved it to a link that was dead already
+		return course.Former
+	}
+	return receipt.Samples{}
 }
 
 // formerPath returns samples of that path.
@@ -49,6 +53,31 @@ func (b *Finder) formerPath(now time.Time, s *search, course receipt.Course) (re
 	oldest := slices.DeleteFunc(known.Sums[:], func(sum uint32) bool { return sum == 0 })
 	copy(samples.Sums[1:], oldest[max(len(oldest)-receipt.SampleCount+1, 0):])
 	return samples, true
+}
+
+// askUpstream is for a flow that is new at this node. It names a waiting packet, and no path, to the neighbour which has sent that.
+func (b *Finder) askUpstream(now time.Time, s *search) {
+	course, _ := b.book.CourseOf(s.Flow)
+	newest, _ := receipt.DigestOf(s.wait.Newest)
+	upstream := b.book.HeardBy(newest.Sum)
+	isNew := now.Sub(s.began) < newFor && s.began.Sub(course.Steady) > newFor
+	if !isNew || upstream == (mesh.Link{}) || b.standing(s.Flow) != nil || b.headed() >= MaxHeaded || !b.own.Allow(now, ownSeeks) {
+		return
+	}
+	course.Samples, course.Link = receipt.Samples{Sums: [receipt.SampleCount]uint32{newest.Sum}}, mesh.Link{}
+	m := Message{Kind: Seek, Flow: s.Flow, ID: b.random.Uint32(), Goal: b.goalAfter(now, course, s.wait.HasTCP), Silenced: true, Early: s.wait.Suspect}
+	b.send(upstream, b.sight(now, sighting{Message: m}))
+}
+
+// namePath gives such a Seek the path off which this node's daemon has just moved the flow. It reports false if there is none.
+func (b *Finder) namePath(now time.Time, s *sighting, course receipt.Course) bool {
+	if e := b.standing(s.Flow); e != nil && e.asked == s.asked {
+		s.Goal = e.goal
+		return true
+	}
+	course.Samples, course.Link = course.Former, mesh.Link{}
+	s.Goal = b.goalAfter(now, course, s.Skips != anySkips)
+	return s.place.Before && now.Sub(course.Moved) < newFor && !s.isPathless()
 }
 
 // avoidLoops is for the flows that a failure has lately touched. A link-state daemon may turn such a flow's

@@ -39,6 +39,9 @@ type Goal struct {
 	Skips uint8
 }
 
+// isPathless reports whether its one sample is of a packet that has not left the seeker.
+func (g Goal) isPathless() bool { return g.TTL == 0 }
+
 // Message is one frame.
 type Message struct {
 	Kind Kind

@@ -33,6 +33,7 @@ type sighting struct {
 	from     mesh.Link // zero for one of its own
 	asked    receipt.Samples
 	place    receipt.Place
+	asRelay  bool // this node was one of the flow's bypass at the time
 	answered bool
 }
 
@@ -47,6 +48,7 @@ func (b *Finder) sighting(m Message) *sighting {
 func (b *Finder) sight(now time.Time, s sighting) Message {
 	if e := b.entry(s.Flow); e != nil {
 		s.Sequence = latest(s.Sequence, e.sequence)
+		s.asRelay = e.stands() && e.role == relay
 	}
 	for _, shunned := range b.shuns {
 		if shunned.Flow == s.Flow && !slices.Contains(s.Shunned[:], shunned.relay.Address) {
@@ -86,7 +88,7 @@ func (b *Finder) Receive(now time.Time, from mesh.Link, m Message) {
 			b.withdraw(now, e)
 		case e.role == head || e.previous != from:
 		case m.Busy && b.takeOver(now, e):
-		case e.place.Before || b.agreesWithRouting(e):
+		case (e.role == onPath && e.place.Before) || b.agreesWithRouting(e):
 			m.Busy = m.Busy && b.agreesWithRouting(e)
 			b.send(e.next, m)
 			e.role = onPath // it need give up nothing that it holds
@@ -142,6 +144,7 @@ func (b *Finder) sought(now time.Time, a arrival, route fib.Decision) {
 		s.Silenced = s.Silenced || b.hasFailed(now, course.Link) || b.hasFailed(now, s.place.From) || b.leadsRoundSilence(a.Flow)
 	}
 	switch {
+	case s.isPathless() && !b.namePath(now, &s, course):
 	case s.place.After && !b.maySkip(s):
 	case s.place.After && b.goesOn(s, course, route):
 		if s.Silenced && b.mayTake(now, s) {
@@ -335,7 +338,7 @@ func (b *Finder) takeRole(now time.Time, e *entry, s *sighting, from mesh.Link) 
 	switch {
 	case hasPart:
 		return from == e.next || b.links.IsCalm(from)
-	case s.Renews || !b.links.IsCalm(from):
+	case s.Renews || s.asRelay || !b.links.IsCalm(from): // a relay whose part has ended has no route of the flow's to go back to
 		return false
 	}
 	course, _ := b.book.CourseOf(s.Flow)

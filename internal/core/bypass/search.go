@@ -22,6 +22,9 @@ var (
 // vainSeeks is how many show a search during a fade to be in vain.
 const vainSeeks = 4
 
+// ownSeeksFirst is how many go unanswered before the neighbour upstream is asked.
+const ownSeeksFirst = 2
+
 type search struct {
 	mesh.Flow
 	wait        salvage.Wait
@@ -103,6 +106,9 @@ func (b *Finder) pursue(now time.Time, s *search) {
 		pause, budget, limit = usualFade, &b.rare, rareSeeks
 	}
 	goal, silenced, hasGoal := b.goalOf(now, s)
+	if b.enabled && (!hasGoal || s.sent == ownSeeksFirst) {
+		b.askUpstream(now, s)
+	}
 	if !b.enabled || !hasGoal {
 		pause = longPause
 	}

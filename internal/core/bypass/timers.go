@@ -45,6 +45,8 @@ const (
 	longPatience = timing.DaemonRejoins
 	// A flow that is to leave a link sends quickMoves Seeks a movePause apart. The pause then doubles, up to the longest.
 	quickMoves, movePause, longestMovePause = 2, 150 * time.Millisecond, 30 * time.Second
+	// newFor is how long after its daemon has moved it a flow may be led back to its former path.
+	newFor = Lifetime
 	// coolDown is the pause after a search that gave up.
 	coolDown = 2 * time.Second
 )

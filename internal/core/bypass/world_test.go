@@ -67,6 +67,8 @@ type world struct {
 	loss   float64
 	seeks  int
 	sent   uint32
+
+	deafUntil time.Time // no node learns the fate of a frame before then, as on a link that is not polled yet
 }
 
 // newWorld has the daemons route the flow along a path, whose last node is its exit. The other links are spare.
@@ -140,9 +142,11 @@ func (w *world) run(d time.Duration) {
 // try reports to a node whether a frame has been acknowledged, a moment later.
 func (w *world) try(from, to int) bool {
 	kind := map[bool]feedback.Kind{true: feedback.Acked, false: feedback.Failed}[w.links[[2]int{from, to}]]
-	w.after(5*ms, func() {
-		w.nodes[from].links.Feedback(feedback.Event{Interface: 1, Neighbour: key(to).MAC, Kind: kind, Time: w.now})
-	})
+	if !w.now.Before(w.deafUntil) {
+		w.after(5*ms, func() {
+			w.nodes[from].links.Feedback(feedback.Event{Interface: 1, Neighbour: key(to).MAC, Kind: kind, Time: w.now})
+		})
+	}
 	return kind == feedback.Acked
 }
 

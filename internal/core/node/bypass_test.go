@@ -70,7 +70,9 @@ func TestPacketsThatMissedTheHoldFollowANewRouteOrABypass(t *testing.T) {
 }
 
 // othersSeek is for a flow that does not pass this node.
-var othersSeek = bypass.Message{Kind: bypass.Seek, Flow: mesh.Flow{Source: address(7), Destination: address(8)}, ID: 7}
+var othersSeek = bypass.Message{
+	Kind: bypass.Seek, Flow: mesh.Flow{Source: address(7), Destination: address(8)}, ID: 7, Goal: bypass.Goal{Samples: receipt.Samples{TTL: 64}},
+}
 
 func TestABypassIsThereBeforeNeighboursHearOfIt(t *testing.T) {
 	r := logging(t, bypassing, packet(0))

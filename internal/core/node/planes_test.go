@@ -51,6 +51,7 @@ func (r *rig) anyInput(random *rand.Rand) node.Input {
 		Source: address(1), Destination: address(far), Digests: []receipt.Digest{digest}, Heard: []bool{false},
 	}
 	seek := bypass.Message{Kind: bypass.Seek, Flow: mesh.Flow{Source: address(7), Destination: address(1)}, ID: random.Uint32()}
+	seek.TTL = uint8(64 * random.IntN(2))
 	prefix, hops := fib.Host(address(far)), []plugin.Hop{hop(right)}
 	inputs := []node.Input{
 		r.failed(neighbour, p), r.failed(neighbour, nil), r.acked(neighbour), r.acked(neighbour),

@@ -42,24 +42,30 @@ type Samples struct {
 type Course struct {
 	Link mesh.Link // by which its own route has sent it
 	Samples
-	// Steady is the last time that a sample was taken, and its link was still healthy at the next.
+	// Steady is the last time that a sample was taken, and its link was still healthy two samples later.
+	// One would not do, since a link that has been idle is not polled at once.
 	Steady time.Time
-	// Former has the samples of its previous link, until this one has been steady.
+	// Former has the samples of its previous link, which it has left at Moved.
 	Former  Samples
+	Moved   time.Time
 	Sent    time.Time // its last packet, by any way
 	sentTCP time.Time
 }
+
+// IsUntried reports whether the flow has had another link, and has not yet run steadily by this one.
+func (c Course) IsUntried() bool { return c.Former != (Samples{}) && c.Steady.Before(c.Moved) }
 
 // HasTCP reports whether the flow has lately carried a connection.
 func (c Course) HasTCP(now time.Time) bool { return now.Sub(c.sentTCP) < tcpMemory }
 
 type course struct {
 	Course
-	link              *link // nil while it has only taken a bypass
-	sampled, repeated time.Time
-	relayedUntil      time.Time // the end of this node's last part as a relay of another node's bypass
-	twins             uint16    // a bit for each of the last packets
-	lastSum           uint32
+	link         *link        // nil while it has only taken a bypass
+	sampled      [2]time.Time // the newest first
+	repeated     time.Time
+	relayedUntil time.Time // the end of this node's last part as a relay of another node's bypass
+	twins        uint16    // a bit for each of the last packets
+	lastSum      uint32
 }
 
 // CourseOf reports false of a flow that this node has neither been seen to send, nor been a relay for.
@@ -81,7 +87,7 @@ func (b *Book) IsUntried(destination netip.Addr, key mesh.Link) (untried bool) {
 		if flow.Destination != destination || c.link == nil {
 			continue
 		}
-		if c.Link == key && c.Former == (Samples{}) {
+		if c.Link == key && !c.IsUntried() {
 			return false
 		}
 		untried = true
@@ -136,7 +142,7 @@ func (b *Book) follow(e *entry, passage Passage) {
 	case moved && c.link != nil && e.link.cooperates && e.sent.Sub(c.link.lastTrouble) < trialSpan:
 		b.try(e, false)
 	case moved:
-		c.moveTo(e.link)
+		c.moveTo(e.sent, e.link)
 		fallthrough
 	default:
 		if doubted := b.doubtedSince(e.link.Link); doubted.IsZero() || !e.sent.After(doubted) {
@@ -145,25 +151,27 @@ func (b *Book) follow(e *entry, passage Passage) {
 	}
 }
 
-func (c *course) moveTo(l *link) {
-	if c.Sums[0] != 0 {
+func (c *course) moveTo(now time.Time, l *link) {
+	if c.Sums[0] != 0 || !c.IsUntried() {
 		c.Former = c.Samples
 	}
+	c.Moved = now
 	c.link = l
 	c.Link = l.Link
 	c.Samples = Samples{}
-	c.sampled = time.Time{}
+	c.sampled = [2]time.Time{}
 }
 
 func (c *course) sample(e *entry) {
-	if e.sent.Sub(c.sampled) < sampleInterval || !e.link.troubled.IsZero() {
+	if e.sent.Sub(c.sampled[0]) < sampleInterval || !e.link.troubled.IsZero() {
 		return
 	}
-	if c.sampled.After(e.link.wentDown) {
-		c.Steady, c.Former = c.sampled, Samples{}
+	if c.sampled[1].After(e.link.wentDown) {
+		c.Steady = c.sampled[1]
 	}
 	copy(c.Sums[1:], c.Sums[:])
-	c.Sums[0], c.TTL, c.sampled = e.Sum, e.TTL, e.sent
+	c.Sums[0], c.TTL = e.Sum, e.TTL
+	c.sampled = [2]time.Time{e.sent, c.sampled[0]}
 }
 
 // noteAlike marks a packet of a flow that has lately repeated itself.
