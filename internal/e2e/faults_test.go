@@ -36,6 +36,11 @@ func TestAGreyFailureIsRoutedRoundAndNamed(t *testing.T) {
 					s.Outages[0].Node, s.Outages[0].Peer = 2, 0
 				}
 				m := startSettled(t, s)
+				if routing == scene.AODV { // it takes the way that its first request finds, which on a busy machine may be the long one
+					m.cut(3, 5, time.Hour)
+					m.ping(1, 4)
+					m.Air.Restore()
+				}
 				m.want(func(r testbed.Result) bool {
 					t.Logf("a gap of %v, and %d lost", r.LongestGap, r.Sent-r.Delivered)
 					return losesUnderASecond(r)

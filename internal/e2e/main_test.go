@@ -54,6 +54,7 @@ func buildAndRun(m *testing.M) int {
 	// The air of every test runs in this process. With only a thread for each core, a goroutine that starts a program
 	// or computes would keep some air waiting for tens of milliseconds, and its nodes would find their channel crowded.
 	runtime.GOMAXPROCS(max(runtime.NumCPU(), 24))
+	go favourMeshes()
 	var err error
 	if binaries, err = os.MkdirTemp("", "ulfra-e2e"); err != nil {
 		panic(err)
