@@ -1,6 +1,7 @@
 package receipt
 
 import (
+	"cmp"
 	"maps"
 	"math/bits"
 	"net/netip"
@@ -61,6 +62,7 @@ func (c Course) HasTCP(now time.Time) bool { return now.Sub(c.sentTCP) < tcpMemo
 type course struct {
 	Course
 	link         *link        // nil while it has only taken a bypass
+	from         mesh.Link    // by which its packets last came
 	sampled      [2]time.Time // the newest first
 	repeated     time.Time
 	relayedUntil time.Time // the end of this node's last part as a relay of another node's bypass
@@ -117,10 +119,15 @@ func (b *Book) ensureCourse(now time.Time, flow mesh.Flow) *course {
 
 // follow takes a packet that has just been added. One that its route sends back where it came from is in a loop, and shows no path.
 func (b *Book) follow(e *entry, passage Passage) {
-	if passage == Unrouted || (passage == OwnRoute && b.HeardBy(e.Sum) == e.link.Link) {
+	if passage == Unrouted {
+		return
+	}
+	from := b.HeardBy(e.Sum)
+	if passage == OwnRoute && from == e.link.Link {
 		return
 	}
 	c := b.ensureCourse(e.sent, e.ends)
+	c.from = cmp.Or(from, c.from)
 	// Copies from a failure upstream come as a burst of packets that differ, and count as one.
 	continuesBurst := e.sent.Sub(c.Sent) <= burstGap && e.Sum != c.lastSum
 	c.Sent, c.lastSum = e.sent, e.Sum

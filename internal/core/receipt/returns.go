@@ -1,6 +1,7 @@
 package receipt
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/ulfra/ulfra/internal/base/mesh"
@@ -10,13 +11,18 @@ import (
 // A packet must not meet the same connection tracking twice: NAT would take it for a new connection. So a relay
 // whose only way leads back does not hand its packets back. It names them, and the neighbour sends them again from its own log.
 
-// CameFrom returns the link by which a packet was heard, or the zero Link.
+// CameFrom returns the link by which a packet was heard, or the zero Link. What has been read of the log may have
+// a packet's departure and not its arrival. That one is taken to have come as its flow does.
 func (b *Book) CameFrom(packet []byte) mesh.Link {
 	d, _ := DigestOf(packet) // a malformed one was not heard
-	return b.HeardBy(d.Sum)
+	from := b.HeardBy(d.Sum)
+	if c := b.courses[EndsOf(packet)]; c != nil {
+		return cmp.Or(from, c.from)
+	}
+	return from
 }
 
-// HeardBy is CameFrom for the sum of a packet's digest.
+// HeardBy returns the link by which the log shows that a packet has come, from the sum of its digest.
 func (b *Book) HeardBy(sum uint32) mesh.Link {
 	if r, _ := b.heard.find(sum); r.link != nil {
 		return r.link.Link

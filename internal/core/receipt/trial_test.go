@@ -65,6 +65,22 @@ func TestAReturnedPacketIsSalvagedFromTheLog(t *testing.T) {
 	s.want(false, 2)
 }
 
+func TestAPacketWhoseArrivalWasNotReadHasComeAsItsFlowDoes(t *testing.T) {
+	s := newSquare(t)
+	s.books[2].Read(s.now, Log{Interface: 1, Sent: []Sent{{To: key(4).MAC, At: s.now, Packet: udp(0, 63), Passage: OwnRoute}}})
+	if from := s.books[2].CameFrom(udp(0, 63)); from != (mesh.Link{}) {
+		t.Errorf("a flow that was never heard has come by %v", from)
+	}
+	digest, _ := DigestOf(udp(1, 64))
+	s.books[2].Read(s.now, Log{
+		Interface: 1, Heard: []Heard{{From: key(1).MAC, At: s.now, Digest: digest}},
+		Sent: []Sent{{To: key(4).MAC, At: s.now, Packet: udp(1, 63), Passage: OwnRoute}},
+	})
+	if from := s.books[2].CameFrom(udp(0, 63)); from != key(1) {
+		t.Errorf("it has come by %v", from)
+	}
+}
+
 func TestTheNodesAlongARouteLearnHowOldAPacketIs(t *testing.T) {
 	s := newSquare(t)
 	since := s.now.Add(-600 * ms)
