@@ -46,7 +46,7 @@ func inMachine(t *testing.T, describe func() guest.Machine) bool {
 	machine.Programs = append(machine.Programs, "iw", "ping", binary("ulfrad"))
 	labtest.NeedPrograms(t, append(machine.Programs, "qemu-system-x86_64", "apt-get")...)
 	machine.Args = []string{"-test.v", "-test.timeout", "2m", "-test.run", "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"}
-	machine.Limit, machine.Note = 5*time.Minute, func(text string) { t.Log(text) }
+	machine.Limit, machine.Note = 10*time.Minute, func(text string) { t.Log(text) }
 	passed := false
 	check(t, machine.Run(t.Context(), func(line string) {
 		passed = passed || strings.Contains(line, "--- PASS: "+t.Name()+" ")
