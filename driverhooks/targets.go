@@ -40,8 +40,11 @@ func (t *targets) choose(neighbour mesh.MAC, addresses []netip.Addr) netip.Addr 
 	known.unanswered++
 	t.byMAC[neighbour] = known
 
+	if missed == 0 || missed%2 == 1 {
+		return known.usual
+	}
 	others := slices.DeleteFunc(slices.Clone(addresses), func(a netip.Addr) bool { return a == known.usual })
-	if missed == 0 || missed%2 == 1 || len(others) == 0 {
+	if len(others) == 0 {
 		return known.usual
 	}
 	return others[(missed/2-1)%len(others)]

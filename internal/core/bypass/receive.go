@@ -33,7 +33,7 @@ type sighting struct {
 	from     mesh.Link // zero for one of its own
 	asked    receipt.Samples
 	place    receipt.Place
-	asRelay  bool // this node was one of the flow's bypass at the time
+	asRelay  bool // this node was a relay of the flow's bypass at the time
 	answered bool
 }
 
